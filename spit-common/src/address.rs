@@ -1,0 +1,70 @@
+//! IPv4 and IPv6 addresses in one form.
+
+use bytemuck::{Pod, Zeroable};
+use core::fmt;
+use core::net::{IpAddr, Ipv6Addr};
+
+/// An IPv6 address as two numbers, with IPv4 mapped into `::ffff:0:0/96`.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[repr(C)]
+pub struct Address {
+    pub high: u64,
+    pub low: u64,
+}
+
+impl Address {
+    /// The source of a call record that names none.
+    pub const UNKNOWN: Self = Self { high: 0, low: 0 };
+
+    #[inline(always)]
+    pub const fn v4(address: u32) -> Self {
+        Self { high: 0, low: 0xffff << 32 | address as u64 }
+    }
+
+    #[inline(always)]
+    pub const fn is_v4(self) -> bool {
+        self.high == 0 && self.low >> 32 == 0xffff
+    }
+
+    /// The mask that keeps the first `length` of the 128 bits.
+    pub fn mask(length: u8) -> Self {
+        Self::from(!u128::MAX.checked_shr(length.into()).unwrap_or(0))
+    }
+
+    #[inline(always)]
+    #[must_use]
+    pub const fn masked(self, mask: Self) -> Self {
+        Self { high: self.high & mask.high, low: self.low & mask.low }
+    }
+
+    pub fn ip(self) -> IpAddr {
+        Ipv6Addr::from_bits(u128::from(self.high) << 64 | u128::from(self.low)).to_canonical()
+    }
+}
+
+impl From<u128> for Address {
+    fn from(bits: u128) -> Self {
+        Self { high: (bits >> 64) as u64, low: bits as u64 }
+    }
+}
+
+impl From<IpAddr> for Address {
+    fn from(ip: IpAddr) -> Self {
+        match ip {
+            IpAddr::V4(ip) => Self::v4(ip.to_bits()),
+            IpAddr::V6(ip) => Self::from(ip.to_bits()),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.ip(), formatter)
+    }
+}
+
+impl fmt::Debug for Address {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, formatter)
+    }
+}

@@ -1,0 +1,203 @@
+//! Judges an incoming INVITE with no To tag: the only message that is ever stopped.
+
+use super::lookup::Findings;
+use super::{Classifier, lifetime};
+use crate::identity::Identity;
+use crate::key::{About, Key};
+use crate::machine::forget;
+use crate::packet::Direction;
+use crate::settings::Options;
+use crate::sip::{Header, Overrun};
+use crate::tables::{Entry, Marks, State, Table, Tables};
+use crate::verdict::{Action, Reason, Verdict};
+
+/// What further INVITEs under one Call-ID may use up before one counts as a new call. A
+/// retransmission costs one, so this covers two transactions on two hops.
+const REPEAT_ALLOWANCE: u16 = 32;
+/// What an INVITE to another callee costs.
+const FORK_COST: u16 = 4;
+
+/// How an INVITE stands to the calls that are known.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Novelty {
+    New,
+    /// It repeats or forks a call that is already counted.
+    Repeat,
+    /// It repeats a call that the gateway is already handling.
+    UnderWay,
+    /// It repeats a call that was stopped.
+    Stopped,
+}
+
+impl<T: Tables, const N: usize> Classifier<'_, T, N> {
+    #[inline(always)]
+    pub(super) fn admit(&mut self) -> Result<Verdict, Overrun> {
+        self.read_caller(self.work.findings.is_declared_trunk())?;
+        self.read_callee()?;
+        match self.novelty() {
+            Novelty::UnderWay => return Ok(Verdict::pass(Reason::SAME_CALL)),
+            Novelty::Repeat => self.work.findings |= Findings::REPEAT | Findings::COUNTED,
+            Novelty::Stopped => self.work.findings |= Findings::REPEAT,
+            Novelty::New => {}
+        }
+        forget();
+        self.gather_findings()?;
+        self.work.verdict = self.judge();
+        forget();
+        let verdict: Verdict = self.work.verdict;
+        if self.work.headers.is_unfinished() {
+            // The daemon reads the rest and counts the call. From a trunk, the rest may overturn
+            // a block.
+            if verdict.lets_through() {
+                return Err(Overrun);
+            } else if self.work.findings.is_declared_trunk() {
+                return Ok(Verdict { action: Action::DROP, reason: Reason::PARTLY_READ });
+            }
+        }
+        self.record();
+        forget();
+        Ok(self.work.verdict)
+    }
+
+    /// The callee is the Request-URI. To is read too where that is no public number, since a trunk
+    /// may send every call to one account and name the number only there.
+    #[inline(always)]
+    fn read_callee(&mut self) -> Result<(), Overrun> {
+        self.work.to.clear();
+        self.work.call.callee = self.work.target.identity();
+        if !self.work.target.identity().is_number() {
+            self.read_to()?;
+            if self.work.findings.is_declared_trunk() && !self.work.target.dialled.is_number() {
+                self.work.call.callee = self.work.to.identity();
+            }
+        }
+        forget();
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn novelty(&mut self) -> Novelty {
+        let (key, work) = (self.call_key(Direction::In), &*self.work);
+        let Some(Entry { value: call, .. }) = self.tables.calls().get(key, work.now) else {
+            return Novelty::New;
+        };
+        let same: bool = call.callee == work.call.callee
+            && (call.caller == work.caller.identity()
+                || call.is(Marks::WITHHELD)
+                    && (work.caller.is_withheld() || work.caller.is_userless())
+                || work.headers.is_unfinished());
+        if call.state == State::STOPPED {
+            return if same { Novelty::Stopped } else { Novelty::New };
+        }
+        call.repeats = call.repeats.saturating_add(if same { 1 } else { FORK_COST });
+        let open: bool = matches!(call.state, State::TRYING | State::CHALLENGED | State::FAILED);
+        let just_closed: bool = work.now < call.settled + lifetime::CLOSED;
+        if call.repeats > REPEAT_ALLOWANCE
+            || !(open || just_closed && (same || call.state != State::ENDED))
+        {
+            Novelty::New
+        } else if same && call.is(Marks::UNDER_WAY) {
+            Novelty::UnderWay
+        } else {
+            Novelty::Repeat
+        }
+    }
+
+    #[inline(always)]
+    fn gather_findings(&mut self) -> Result<(), Overrun> {
+        self.work.contact.clear();
+        self.look_up_caller()?;
+        if !self.work.caller.is_withheld() {
+            self.consult_learned(About::Caller(self.work.caller.identity(), self.work.peer));
+        }
+        forget();
+        let findings: Findings = self.work.findings;
+        let settled: bool = findings.is_blocked() && !findings.is_exempt();
+        if !settled || self.work.caller.is_withheld() {
+            self.read_contact()?;
+            self.look_up_contact();
+        }
+        forget();
+        Ok(())
+    }
+
+    /// The policy, in order of precedence.
+    #[inline(always)]
+    fn judge(&mut self) -> Verdict {
+        let findings: Findings = self.work.findings;
+        if findings.contains(Findings::EMERGENCY) {
+            return Verdict::pass(Reason::EMERGENCY);
+        }
+        if findings.is_declared_trunk()
+            && let Some(priority) = self.work.headers.get(Header::Priority)
+            && self.work.text.is_psap_callback(priority)
+        {
+            return Verdict::pass(Reason::EMERGENCY_CALL_BACK);
+        }
+        forget();
+        self.work.verdict = if self.work.findings.contains(Findings::ALLOWED) {
+            return Verdict::pass(Reason::ALLOWLIST);
+        } else if self.work.findings.is_blocked() {
+            self.block()
+        } else if self.is_flooding() {
+            self.stop(Action::DROP, Reason::FLOOD)
+        } else if self.work.findings.contains(Findings::COUNTED) {
+            return Verdict::pass(Reason::SAME_CALL);
+        } else {
+            return Verdict::pass(Reason::NEW_CALL);
+        };
+        forget();
+        if self.either_callee(|this, callee| this.is_in_emergency(callee)) {
+            return Verdict::pass(Reason::EMERGENCY_CALL_BACK);
+        }
+        if self.either_callee(|this, callee| this.was_rung_by(callee)) {
+            return Verdict::pass(Reason::CALL_BACK);
+        }
+        self.work.verdict
+    }
+
+    #[inline(always)]
+    fn block(&self) -> Verdict {
+        let findings: Findings = self.work.findings;
+        let action: Action =
+            if findings.is_trunk() { self.settings.trunk_action } else { self.settings.action };
+        let listed: bool = findings.contains(Findings::LISTED);
+        self.stop(action, if listed { Reason::BLOCKLIST } else { Reason::LEARNED })
+    }
+
+    /// Whether the source is over its limit, and this caller has never proved itself there.
+    #[inline(always)]
+    fn is_flooding(&mut self) -> bool {
+        if self.work.findings.is_trunk() || !self.settings.options.contains(Options::LIMIT_FLOODS) {
+            return false;
+        }
+        let (peer, now) = (self.work.peer, self.work.now);
+        if self.source(peer, lifetime::UNPROVEN).is_none_or(|source| source.admits(now)) {
+            return false;
+        }
+        forget();
+        let key: Key = self.key(About::Caller(self.work.caller.identity(), self.work.peer));
+        self.tables.counters().get(key, self.work.now).is_none_or(|entry| entry.value.proven == 0)
+    }
+
+    #[inline(always)]
+    fn either_callee(&mut self, test: impl Fn(&mut Self, Identity) -> bool) -> bool {
+        if test(self, self.work.target.identity()) {
+            return true;
+        }
+        forget();
+        !self.work.to.identity().is_none() && test(self, self.work.to.identity())
+    }
+
+    #[inline(always)]
+    fn is_in_emergency(&mut self, callee: Identity) -> bool {
+        let key: Key = self.key(About::InEmergency(callee));
+        self.tables.emergencies().get(key, self.work.now).is_some()
+    }
+
+    #[inline(always)]
+    fn was_rung_by(&mut self, callee: Identity) -> bool {
+        let key: Key = self.key(About::CallBack { from: self.work.caller.identity(), to: callee });
+        self.tables.notes().get(key, self.work.now).is_some()
+    }
+}

@@ -1,0 +1,115 @@
+//! Notes an outgoing INVITE with no To tag: a call to an identity, or on to voicemail.
+
+use super::lookup::Findings;
+use super::record::NAME_EVERY;
+use super::{Classifier, lifetime};
+use crate::event::Step;
+use crate::key::{About, Key};
+use crate::machine::{forget, increment};
+use crate::packet::Direction;
+use crate::sip::{Header, Overrun};
+use crate::tables::{Call, Marks, State, Table, Tables};
+use crate::time::Time;
+use crate::verdict::{Reason, Verdict};
+
+impl<T: Tables, const N: usize> Classifier<'_, T, N> {
+    /// Expects the To party to have been read.
+    #[inline(always)]
+    pub(super) fn dial(&mut self) -> Result<Reason, Overrun> {
+        self.read_caller(true)?;
+        let work = &mut *self.work;
+        // A Request-URI that is no public number is some phone's address, which its From never is.
+        if work.target.identity().is_number() {
+            work.to.name.identity = work.target.identity();
+        }
+        work.call = Call {
+            caller: work.caller.identity(),
+            callee: work.to.identity(),
+            peer: work.peer,
+            started: work.now,
+            marks: Marks::OUTGOING,
+            ..Call::default()
+        };
+        work.call.marks.set(Marks::WITHHELD, work.caller.is_withheld());
+        work.call.marks.set(Marks::REFERRED, work.headers.has(Header::ReferredBy));
+        forget();
+        let repeat: bool = self.is_dialled_already();
+        self.work.findings.set(Findings::REPEAT, repeat);
+        forget();
+        if self.work.findings.contains(Findings::EMERGENCY) {
+            self.work.call.marks |= Marks::EMERGENCY;
+            self.note_emergency();
+        } else if self.work.findings.contains(Findings::VOICEMAIL) {
+            self.note_deposit();
+        }
+        forget();
+        if self.work.findings.contains(Findings::REPEAT) {
+            return Ok(Reason::SAME_CALL);
+        }
+        self.open_call(Direction::Out, lifetime::RINGING);
+        self.count_call_to();
+        forget();
+        self.report(Step::SETUP, Verdict::pass(Reason::NEW_CALL));
+        Ok(Reason::NEW_CALL)
+    }
+
+    /// The gateway is trusted not to reuse a Call-ID, so it may fork and retry as it likes.
+    #[inline(always)]
+    fn is_dialled_already(&mut self) -> bool {
+        let (key, now): (Key, Time) = (self.call_key(Direction::Out), self.work.now);
+        let Some(mut entry) = self.tables.calls().get(key, now) else {
+            return false;
+        };
+        if entry.value.state == State::FAILED {
+            entry.keep(now + lifetime::RINGING);
+        }
+        true
+    }
+
+    /// A call that a REFER brought about is not the subscriber's own wish to reach the callee.
+    #[inline(always)]
+    fn count_call_to(&mut self) {
+        if self.work.call.is(Marks::REFERRED) {
+            return;
+        }
+        if let Some(counters) = self.counters(lifetime::PROVEN) {
+            let earlier: u32 = counters.setups_to;
+            increment(&mut counters.setups_to);
+            if earlier.is_multiple_of(NAME_EVERY) && self.work.to.identity().is_named() {
+                self.tables.introduce(&self.work.to.name);
+            }
+        }
+        forget();
+        let (call, now): (&Call, Time) = (&self.work.call, self.work.now);
+        if !call.is(Marks::WITHHELD) {
+            let key: Key = self.key(About::CallBack { from: call.callee, to: call.caller });
+            self.tables.notes().claim(key, now, now + lifetime::CALL_BACK);
+        }
+    }
+
+    /// A proxy keeps the Call-ID. A back-to-back agent keeps only the caller, whose next hang-up is
+    /// then taken for the deposit's.
+    #[inline(always)]
+    fn note_deposit(&mut self) {
+        let (key, now): (Key, Time) = (self.call_key(Direction::In), self.work.now);
+        if let Some(entry) = self.tables.calls().get(key, now) {
+            entry.value.marks |= Marks::DEPOSIT;
+        } else if !self.work.findings.contains(Findings::REPEAT) {
+            let key: Key = self.key(About::Deposit(self.work.call.caller));
+            self.tables.notes().claim(key, now, now + lifetime::DEPOSIT);
+        }
+    }
+
+    /// Adds [`Findings::VOICEMAIL`] if the gateway marks this message as a missed call's.
+    #[inline(always)]
+    pub(super) fn look_for_diversion(&mut self) {
+        for header in [Header::Diversion, Header::HistoryInfo] {
+            if let Some(value) = self.work.headers.get(header)
+                && self.work.text.is_missed_call(value)
+            {
+                self.work.findings |= Findings::VOICEMAIL;
+            }
+            forget();
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! The state machine of one call.
+
+use super::lifetime;
+use crate::address::Address;
+use crate::machine::forget;
+use crate::sip::Method;
+use crate::tables::{Call, Entry, Marks, State};
+use crate::time::Time;
+
+flags! {
+    /// What a message did to its call. The consequences are drawn afterwards, in one place, from a
+    /// copy of the call.
+    Progress: u64 {
+        const KNOWN = 1;
+        /// The gateway sent a final response, which the caller must acknowledge.
+        const FINAL_SENT = 1 << 1;
+        /// The caller quoted the gateway's tag.
+        const ACKNOWLEDGED = 1 << 2;
+        /// It did so for the first time in this call.
+        const PROVED = 1 << 3;
+        const ANSWERED = 1 << 4;
+        const FINISHED = 1 << 5;
+        const REFERRED = 1 << 6;
+    }
+}
+
+/// The parts of a message that move a call.
+pub struct Message {
+    pub method: Method,
+    pub status: u32,
+    pub peer: Address,
+    /// The callee's tag, wherever the message has it.
+    pub to_tag: u64,
+    pub now: Time,
+}
+
+/// Whether the caller is expected to send its INVITE again, changed.
+#[inline(always)]
+const fn asks_again(status: u32) -> bool {
+    matches!(status, 300..=399 | 401 | 407 | 422 | 494)
+}
+
+#[inline(always)]
+pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool) -> Progress {
+    let call: &mut Call = entry.value;
+    call.marks |= Marks::UNDER_WAY;
+    let open: bool = matches!(call.state, State::TRYING | State::CHALLENGED | State::FAILED);
+    if voicemail && open {
+        call.marks |= Marks::DEPOSIT;
+    }
+    if message.status < 200 {
+        return Progress::empty();
+    }
+    let mut progress: Progress = Progress::empty();
+    // After a refusal that may be retried, such as 488, an answer still counts.
+    let retried: bool = call.state == State::ENDED && call.status >= 300 && message.status < 300;
+    if (open || retried) && (call.tag, u32::from(call.status)) != (message.to_tag, message.status) {
+        if message.status < 300 || !call.is(Marks::CANCELLED) {
+            call.settled = message.now;
+        }
+        call.marks -= Marks::TAG_SENT;
+        (call.tag, call.status) = (message.to_tag, message.status as u16);
+        let (state, lifetime) = match message.status {
+            ..300 => (State::ANSWERED, lifetime::TALKING),
+            status if asks_again(status) => (State::CHALLENGED, lifetime::RINGING),
+            _ => (State::FAILED, lifetime::RINGING),
+        };
+        (call.state, *entry.until) = (state, message.now + lifetime);
+        if state == State::ANSWERED && call.is(Marks::OUTGOING) {
+            call.state = State::TALKING;
+            progress = Progress::ANSWERED;
+        }
+    }
+    forget();
+    // A response can be steered elsewhere by Via, and then proves nothing about the source.
+    let sent_home: bool = call.tag == message.to_tag && call.peer == message.peer;
+    if sent_home && !call.is(Marks::TAG_SENT | Marks::OUTGOING) {
+        call.marks |= Marks::TAG_SENT;
+        progress = Progress::FINAL_SENT;
+    }
+    progress
+}
+
+/// A request from the caller's side.
+#[inline(always)]
+pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
+    let call: &mut Call = entry.value;
+    if message.method == Method::CANCEL {
+        if matches!(call.state, State::TRYING | State::CHALLENGED) && !call.is(Marks::CANCELLED) {
+            call.marks |= Marks::CANCELLED;
+            call.settled = message.now;
+        }
+        return Progress::empty();
+    }
+    if call.tag != message.to_tag {
+        return Progress::empty();
+    }
+    let mut progress: Progress = Progress::empty();
+    if call.is(Marks::TAG_SENT) && call.tag != 0 {
+        progress = Progress::ACKNOWLEDGED;
+        progress.set(Progress::PROVED, !call.is(Marks::PROVEN));
+        call.marks |= Marks::PROVEN;
+    }
+    let acknowledged: bool = message.method == Method::ACK && !progress.is_empty();
+    if message.method == Method::BYE {
+        progress |= hang_up(entry, message, Marks::CALLER_HUNG_UP);
+    } else if message.method == Method::REFER && !call.is(Marks::REFERRED | Marks::OUTGOING) {
+        call.marks |= Marks::REFERRED;
+        progress |= Progress::REFERRED;
+    } else if acknowledged && call.state == State::ANSWERED {
+        call.state = State::TALKING;
+        progress |= Progress::ANSWERED;
+    } else if acknowledged && call.state == State::FAILED {
+        (call.state, *entry.until) = (State::ENDED, message.now + lifetime::CLOSED);
+        progress |= Progress::FINISHED;
+    }
+    progress
+}
+
+/// Only the first BYE of an answered call is a hang-up.
+#[inline(always)]
+pub fn hang_up(entry: &mut Entry<'_, Call>, message: &Message, by: Marks) -> Progress {
+    let call: &mut Call = entry.value;
+    if call.tag != message.to_tag || !matches!(call.state, State::ANSWERED | State::TALKING) {
+        return Progress::empty();
+    }
+    call.marks |= by;
+    (call.state, *entry.until) = (State::ENDED, message.now + lifetime::CLOSED);
+    Progress::FINISHED
+}

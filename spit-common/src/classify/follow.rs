@@ -1,0 +1,186 @@
+//! Finds the call that a message belongs to, and counts and reports its progress. Every message
+//! here passes.
+
+use super::dialog::{Message, Progress, hang_up, request, response};
+use super::lookup::Findings;
+use super::{Classifier, lifetime};
+use crate::event::Step;
+use crate::key::{About, Key};
+use crate::machine::{forget, increment};
+use crate::packet::Direction;
+use crate::sip::{Header, Method, Overrun};
+use crate::tables::{Call, Entry, Marks, State, Table, Tables};
+use crate::time::Time;
+use crate::verdict::{Reason, Verdict};
+
+impl<T: Tables, const N: usize> Classifier<'_, T, N> {
+    /// Whether this is the gateway's acceptance of a REGISTER.
+    #[inline(always)]
+    pub(super) fn is_registration(&self, direction: Direction) -> bool {
+        direction == Direction::Out
+            && self.work.responds_to == Method::REGISTER
+            && (200..300).contains(&self.work.line.status)
+    }
+
+    #[inline(always)]
+    pub(super) fn read_cseq(&mut self) -> Result<(), Overrun> {
+        self.work.responds_to = match self.work.headers.get(Header::CSeq) {
+            Some(value) => self.work.text.cseq_method(value)?,
+            None if self.work.headers.is_unfinished() => return Err(Overrun),
+            None => Method::OTHER,
+        };
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn follow(&mut self, direction: Direction) -> Result<Reason, Overrun> {
+        self.work.progress = Progress::empty();
+        if self.is_registration(direction) {
+            self.register();
+            return Ok(Reason::OTHER_MESSAGE);
+        }
+        if self.work.line.method != Method::RESPONSE {
+            self.advance(direction, request);
+        } else if self.work.responds_to == Method::INVITE {
+            let voicemail: bool = self.work.findings.contains(Findings::VOICEMAIL);
+            self.advance(direction.reverse(), |entry, message| response(entry, message, voicemail));
+        } else {
+            return Ok(Reason::OTHER_MESSAGE);
+        }
+        forget();
+        // A callee's BYE travels against its call, and has the callee's tag in From.
+        if self.work.line.method == Method::BYE && !self.work.progress.contains(Progress::FINISHED)
+        {
+            let from = self.work.headers.value(Header::From);
+            self.work.to_tag = self.work.text.tag(&self.settings.secret, from)?;
+            forget();
+            self.advance(direction.reverse(), |entry, message| {
+                hang_up(entry, message, Marks::CALLEE_HUNG_UP)
+            });
+        }
+        forget();
+        if self.work.progress.is_empty() {
+            return Ok(Reason::UNKNOWN_CALL);
+        }
+        self.draw_consequences();
+        Ok(Reason::IN_CALL)
+    }
+
+    /// Applies `step` to this message's call in the direction `leg`, if there is one.
+    #[inline(always)]
+    fn advance(
+        &mut self,
+        leg: Direction,
+        step: impl Fn(&mut Entry<'_, Call>, &Message) -> Progress,
+    ) {
+        let (key, work) = (self.call_key(leg), &mut *self.work);
+        if let Some(mut entry) = self.tables.calls().get(key, work.now) {
+            let (method, status) = (work.line.method, work.line.status);
+            let message =
+                Message { method, status, peer: work.peer, to_tag: work.to_tag, now: work.now };
+            work.progress |= Progress::KNOWN;
+            if entry.value.state != State::STOPPED {
+                work.progress |= step(&mut entry, &message);
+                forget();
+                work.call = *entry.value;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn draw_consequences(&mut self) {
+        let hung_up: Marks = Marks::CALLER_HUNG_UP | Marks::CALLEE_HUNG_UP;
+        if self
+            .work
+            .progress
+            .intersects(Progress::FINAL_SENT | Progress::ACKNOWLEDGED | Progress::ANSWERED)
+        {
+            self.credit_source();
+        }
+        forget();
+        if self.work.progress.contains(Progress::FINISHED) && self.work.call.is(hung_up) {
+            self.claim_deposit();
+        }
+        forget();
+        if self.work.progress.intersects(Progress::PROVED | Progress::FINISHED | Progress::REFERRED)
+        {
+            self.count();
+        }
+        forget();
+        if self.work.progress.intersects(Progress::ANSWERED | Progress::FINISHED) {
+            let finished: bool = self.work.progress.contains(Progress::FINISHED);
+            let step: Step = if finished { Step::FINISHED } else { Step::ANSWERED };
+            self.report(step, Verdict::pass(Reason::IN_CALL));
+        }
+    }
+
+    #[inline(always)]
+    fn credit_source(&mut self) {
+        let (progress, now): (Progress, Time) = (self.work.progress, self.work.now);
+        let conversed: bool = progress.contains(Progress::ANSWERED);
+        let lifetime = if conversed { lifetime::PROVEN } else { lifetime::UNPROVEN };
+        let Some(source) = self.source(self.work.call.peer, lifetime) else {
+            return;
+        };
+        if progress.contains(Progress::FINAL_SENT) {
+            source.owes_acknowledgement(now);
+        } else {
+            source.acknowledged();
+        }
+        if conversed {
+            source.establish();
+        }
+    }
+
+    #[inline(always)]
+    fn claim_deposit(&mut self) {
+        let key: Key = self.key(About::Deposit(self.work.call.caller));
+        if !self.work.call.is(Marks::OUTGOING)
+            && let Some(note) = self.tables.notes().get(key, self.work.now)
+        {
+            *note.until = Time::NEVER;
+            self.work.call.marks |= Marks::DEPOSIT;
+        }
+    }
+
+    #[inline(always)]
+    fn count(&mut self) {
+        let (progress, marks): (Progress, Marks) = (self.work.progress, self.work.call.marks);
+        let proven: bool = marks.intersects(Marks::PROVEN | Marks::OUTGOING);
+        let Some(counters) =
+            self.counters(if proven { lifetime::PROVEN } else { lifetime::UNPROVEN })
+        else {
+            return;
+        };
+        if progress.contains(Progress::PROVED) {
+            increment(&mut counters.proven);
+        }
+        if progress.contains(Progress::REFERRED) {
+            increment(&mut counters.refers);
+        }
+        if progress.contains(Progress::FINISHED)
+            && marks.intersects(Marks::CALLER_HUNG_UP | Marks::CALLEE_HUNG_UP)
+        {
+            if marks.contains(Marks::CALLER_HUNG_UP) != marks.contains(Marks::OUTGOING) {
+                increment(&mut counters.hangups_from);
+            } else {
+                increment(&mut counters.hangups_to);
+            }
+            if marks.contains(Marks::DEPOSIT) {
+                increment(&mut counters.deposits);
+            }
+        }
+    }
+
+    /// Expects the To party to have been read.
+    #[inline(always)]
+    fn register(&mut self) {
+        let (caller, peer) = (self.work.to.identity(), self.work.peer);
+        self.work.call = Call { caller, peer, ..Call::default() };
+        if let Some(source) = self.source(peer, lifetime::PROVEN) {
+            source.establish();
+        }
+        forget();
+        self.report(Step::REGISTERED, Verdict::pass(Reason::OTHER_MESSAGE));
+    }
+}

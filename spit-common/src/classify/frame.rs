@@ -1,0 +1,113 @@
+//! Picks out the frames that may hold SIP, and gets the message out of them.
+
+use super::Classifier;
+use crate::machine::forget;
+use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER};
+use crate::settings::Ports;
+use crate::tables::{Role, Tables};
+use crate::verdict::{Action, Reason, Verdict};
+
+/// A frame that may hold SIP.
+#[derive(Clone, Copy, Debug)]
+pub struct Sighting {
+    outline: Outline,
+    ports_hidden: bool,
+    /// Whether the gateway's own port is a SIP port. If only the far end's is, the gateway may have
+    /// dialled out from a passing port: what comes back is followed, but no call can begin there.
+    listening: bool,
+}
+
+/// The whole of what traffic other than SIP goes through.
+#[inline(always)]
+pub fn sight(
+    frame: &(impl Frame + ?Sized),
+    ports: &Ports,
+    direction: Direction,
+) -> Option<Sighting> {
+    let outline: Outline = Outline::of(frame)?;
+    match outline.layer4(frame) {
+        Layer4::Other => None,
+        Layer4::Hidden => Some(Sighting { outline, ports_hidden: true, listening: false }),
+        Layer4::Ports { source, destination } => {
+            let listening: bool = ports.contains(destination);
+            (listening || ports.contains(source)).then_some(Sighting {
+                outline,
+                ports_hidden: false,
+                listening: listening || direction == Direction::Out,
+            })
+        }
+    }
+}
+
+impl<T: Tables, const N: usize> Classifier<'_, T, N> {
+    /// Classifies a frame, and leaves its IP layer in `packet`.
+    #[inline(always)]
+    pub fn frame(
+        &mut self,
+        frame: &(impl Frame + ?Sized),
+        sighting: Sighting,
+        direction: Direction,
+        packet: &mut Packet,
+    ) -> Verdict {
+        self.work.listening = sighting.listening.into();
+        if sighting.outline.read(frame, packet).is_none() {
+            return Verdict::pass(Reason::NOT_SIP);
+        }
+        self.work.peer = packet.peer(direction);
+        if sighting.ports_hidden {
+            return self.hidden(direction, packet);
+        }
+        forget();
+        if packet.protocol == TCP {
+            return self.segment(frame, direction, packet);
+        }
+        let at: usize = usize::from(packet.payload_at) + UDP_HEADER;
+        let length: usize = usize::from(packet.payload_length).saturating_sub(UDP_HEADER);
+        let partial: bool = packet.fragment.more != 0;
+        let copy = |buffer: &mut [u8]| frame.copy(at, buffer);
+        if self.work.text.load(length, partial, copy).is_none() {
+            return Verdict::pass(Reason::MALFORMED);
+        }
+        forget();
+        self.classify(direction)
+    }
+
+    #[inline(always)]
+    fn hidden(&mut self, direction: Direction, packet: &Packet) -> Verdict {
+        if packet.fragment.offset != 0 {
+            Verdict::pass(Reason::FRAGMENT)
+        } else if direction == Direction::In && self.evader().is_some() {
+            self.stop(Action::DROP, Reason::EVASION)
+        } else {
+            Verdict::pass(Reason::UNREAD)
+        }
+    }
+
+    /// A lost segment stalls every call on its connection, so TCP is the daemon's to read, and only
+    /// a source that sends nothing but blocked calls loses any.
+    #[inline(always)]
+    fn segment(
+        &mut self,
+        frame: &(impl Frame + ?Sized),
+        direction: Direction,
+        packet: &Packet,
+    ) -> Verdict {
+        const FIN_SYN_RST: u8 = 0x07;
+        const SYN_ACK: u8 = 0x12;
+        const SYN: u8 = 0x02;
+        let Some([words, flags]) = frame.bytes(usize::from(packet.payload_at) + 12) else {
+            return Verdict::pass(Reason::TCP);
+        };
+        if direction == Direction::In
+            && self.work.listening != 0
+            && let Some(role) = self.evader()
+            && (flags & SYN_ACK == SYN || role.contains(Role::CUT_OFF))
+        {
+            return self.stop(Action::DROP, Reason::EVASION);
+        }
+        let bare: bool = packet.payload_length <= u16::from(words >> 4) * 4
+            && flags & FIN_SYN_RST == 0
+            && packet.fragment.more == 0;
+        Verdict::pass(if bare { Reason::OTHER_MESSAGE } else { Reason::TCP })
+    }
+}

@@ -1,0 +1,64 @@
+//! What the classifier tells the daemon.
+
+use crate::packet::Packet;
+use crate::tables::Call;
+use crate::time::Time;
+use crate::verdict::Verdict;
+use bytemuck::{Pod, Zeroable};
+
+codes! {
+    Step: u16 {
+        /// A new call. The kernel reports only outgoing ones: nothing is known of an incoming call
+        /// until its sender has proved itself.
+        SETUP = 0,
+        /// An incoming call's answer was acknowledged, or an outgoing call was answered.
+        ANSWERED = 1,
+        /// A hang-up, or the acknowledgement of a failure.
+        FINISHED = 2,
+        /// A new call was stopped, or would have been.
+        STOPPED = 3,
+        /// The gateway accepted a REGISTER for `call.caller` from `call.peer`.
+        REGISTERED = 4,
+    }
+}
+
+/// A step in the life of a call.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Event {
+    pub time: Time,
+    pub call: Call,
+    pub step: Step,
+    /// Of a stopped call.
+    pub verdict: Verdict,
+    _padding: u32,
+}
+sized!(Event, 88);
+
+impl Event {
+    #[inline(always)]
+    pub const fn new(time: Time, step: Step, call: Call) -> Self {
+        let verdict: Verdict = Verdict::pass(crate::verdict::Reason::NEW_CALL);
+        Self { time, call, step, verdict, _padding: 0 }
+    }
+}
+
+/// Precedes a part of an IP payload on the slow path's ring.
+///
+/// A payload of more than [`Handover::CHUNK`] bytes is sent as fragments, which the daemon has to
+/// put together anyway.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Handover {
+    pub packet: Packet,
+    pub time: Time,
+    pub interface: u32,
+    pub verdict: Verdict,
+    /// Non-zero on egress.
+    pub outgoing: u16,
+}
+sized!(Handover, 64);
+
+impl Handover {
+    pub const CHUNK: usize = 4096;
+}

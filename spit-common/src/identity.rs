@@ -1,0 +1,110 @@
+//! Who is calling, in 64 bits.
+
+use bytemuck::{Pod, Zeroable};
+use core::fmt;
+
+/// A telephone number, or the keyed hash of any other name.
+///
+/// A number is kept whole, one digit to a nibble under a leading marker nibble, so that it needs no
+/// name table and a prefix is a shift.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Identity(pub u64);
+
+const INTERNATIONAL: u64 = 1;
+const AS_DIALLED: u64 = 2;
+const NAMED: u64 = 1 << 63;
+
+impl Identity {
+    /// Nobody in particular: a withheld caller on a trunk, or an address that cannot be read.
+    pub const NONE: Self = Self(0);
+    /// E.164's limit. Longer strings of digits are names.
+    pub const MAX_DIGITS: usize = 15;
+
+    #[inline(always)]
+    pub const fn international(nibbles: u64, count: usize) -> Self {
+        Self(INTERNATIONAL << ((4 * count) & 63) | nibbles)
+    }
+
+    /// A number whose country is not known.
+    #[inline(always)]
+    pub const fn as_dialled(nibbles: u64, count: usize) -> Self {
+        Self(AS_DIALLED << ((4 * count) & 63) | nibbles)
+    }
+
+    #[inline(always)]
+    pub const fn named(hash: u64) -> Self {
+        Self(NAMED | hash >> 1)
+    }
+
+    #[inline(always)]
+    pub const fn is_none(self) -> bool {
+        self.0 == 0
+    }
+
+    #[inline(always)]
+    pub const fn is_named(self) -> bool {
+        self.0 & NAMED != 0
+    }
+
+    #[inline(always)]
+    pub const fn is_number(self) -> bool {
+        self.0 as i64 > 0
+    }
+
+    /// The number without its last `count` digits.
+    #[inline(always)]
+    #[must_use]
+    pub const fn without_last(self, count: u64) -> Self {
+        Self(self.0 >> ((4 * count) & 63))
+    }
+
+    /// How many digits a number has.
+    #[inline(always)]
+    pub const fn digits(self) -> usize {
+        (self.0 | 1).ilog2() as usize / 4
+    }
+}
+
+impl fmt::Display for Identity {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.is_number() {
+            return formatter.write_str(if self.is_none() { "anonymous" } else { "(unnamed)" });
+        }
+        let count: usize = self.digits();
+        let plus: &str = if self.0 >> (4 * count) == INTERNATIONAL { "+" } else { "" };
+        write!(formatter, "{plus}{:0count$x}", self.0 & !(u64::MAX << (4 * count)))
+    }
+}
+
+impl fmt::Debug for Identity {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_named() {
+            write!(formatter, "#{:016x}", self.0)
+        } else {
+            fmt::Display::fmt(self, formatter)
+        }
+    }
+}
+
+/// The canonical text of a named identity, `user@host`, with escapes decoded.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Name {
+    pub identity: Identity,
+    pub length: u64,
+    /// Room for a word written at any offset below 256.
+    pub bytes: [u8; 264],
+}
+sized!(Name, 280);
+
+impl Name {
+    /// Longer users are cut here, so they differ only by their beginning and their host.
+    pub const MAX_USER: usize = 128;
+    /// Longer hosts are cut here.
+    pub const MAX_HOST: usize = 112;
+
+    pub fn text(&self) -> &[u8] {
+        &self.bytes[..self.bytes.len().min(self.length as usize)]
+    }
+}

@@ -1,0 +1,123 @@
+//! Keyed hashing of text, and the keys of every table.
+//!
+//! The hash is multilinear: each 32 bits of input are multiplied by a secret 64-bit factor of their
+//! own. Two inputs chosen without the secret collide with a probability of at most 2⁻³², however
+//! they are chosen, at two multiplications a word. Being linear, a hash must never be shown to a
+//! caller.
+
+use crate::address::Address;
+use crate::identity::Identity;
+use bytemuck::{Pod, Zeroable};
+
+/// The words of text that get factors of their own. Later words share them.
+const TEXT_WORDS: usize = 64;
+
+/// The random factors.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Secret {
+    text: [[u64; 2]; TEXT_WORDS],
+    fields: [[u64; 2]; 3],
+    kinds: [u64; 16],
+}
+
+/// Names an entry in a table.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Key(pub u64);
+
+/// What a key stands for.
+#[derive(Clone, Copy, Debug)]
+pub enum About {
+    /// The operator's entry for one identity.
+    Listed(Identity),
+    /// The operator's entry for the numbers that begin with these digits.
+    Prefix(Identity),
+    /// The operator's entry for a domain, by [`Secret::domain`].
+    Domain(u64),
+    /// The operator's entry for an address range, or a declared trunk.
+    Range {
+        network: Address,
+        length: u8,
+    },
+    /// A called number or address with a meaning of its own.
+    Destination(Identity),
+    /// An identity at an address.
+    Caller(Identity, Address),
+    /// A Contact at an address.
+    Contact(Identity, Address),
+    Source(Address),
+    /// A source whose blocked calls came in a form that the kernel cannot read.
+    Evader(Address),
+    /// `from` may ring `to` back.
+    CallBack {
+        from: Identity,
+        to: Identity,
+    },
+    /// A subscriber who has made an emergency call.
+    InEmergency(Identity),
+    /// A caller who was sent on to voicemail under another Call-ID.
+    Deposit(Identity),
+    /// The call with this Call-ID that came in.
+    CallIn(u64),
+    /// The call with this Call-ID that went out.
+    CallOut(u64),
+}
+
+#[inline(always)]
+const fn weigh(factors: [u64; 2], word: u64) -> u64 {
+    factors[0].wrapping_mul(word & 0xffff_ffff).wrapping_add(factors[1].wrapping_mul(word >> 32))
+}
+
+impl Secret {
+    /// The share of a text's hash that comes from the word at `index`.
+    #[inline(always)]
+    pub fn text(&self, index: usize, word: u64) -> u64 {
+        weigh(self.text[index % TEXT_WORDS], word)
+    }
+
+    /// Hashes a domain from its last byte, so that each parent domain is a partial sum.
+    pub fn domain(&self, name: &[u8]) -> u64 {
+        let bytes = name.iter().rev().enumerate();
+        bytes.fold(0, |sum: u64, (index, byte)| sum.wrapping_add(self.domain_byte(index, *byte)))
+    }
+
+    #[inline(always)]
+    pub fn domain_byte(&self, from_end: usize, byte: u8) -> u64 {
+        self.text(from_end, byte.to_ascii_lowercase().into())
+    }
+
+    #[inline(always)]
+    pub fn key(&self, about: About) -> Key {
+        let (kind, fields): (usize, [u64; 3]) = match about {
+            About::Listed(identity) => (0, [identity.0, 0, 0]),
+            About::Prefix(digits) => (1, [digits.0, 0, 0]),
+            About::Domain(hash) => (2, [hash, 0, 0]),
+            About::Range { network, length } => (3, [length.into(), network.high, network.low]),
+            About::Destination(identity) => (4, [identity.0, 0, 0]),
+            About::Caller(identity, at) => (5, [identity.0, at.high, at.low]),
+            About::Contact(identity, at) => (6, [identity.0, at.high, at.low]),
+            About::Source(at) => (7, [0, at.high, at.low]),
+            About::CallBack { from, to } => (8, [from.0, to.0, 0]),
+            About::InEmergency(identity) => (9, [identity.0, 0, 0]),
+            About::Deposit(identity) => (10, [identity.0, 0, 0]),
+            About::CallIn(call_id) => (11, [call_id, 0, 0]),
+            About::CallOut(call_id) => (12, [call_id, 0, 0]),
+            About::Evader(at) => (13, [0, at.high, at.low]),
+        };
+        let sum: u64 = self.kinds[kind]
+            .wrapping_add(weigh(self.fields[0], fields[0]))
+            .wrapping_add(weigh(self.fields[1], fields[1]))
+            .wrapping_add(weigh(self.fields[2], fields[2]));
+        // Consecutive numbers give evenly spaced sums, which would crowd some buckets.
+        Key((sum ^ sum >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    }
+}
+
+impl Key {
+    /// Spreads keys evenly over `0..count`.
+    #[inline(always)]
+    pub const fn among(self, count: u32) -> u32 {
+        (((self.0 >> 32) * count as u64) >> 32) as u32
+    }
+}

@@ -1,0 +1,99 @@
+//! What the daemon tells the classifier. It changes in place while packets flow.
+
+use crate::address::Address;
+use crate::key::Secret;
+use crate::number::DialPlan;
+use crate::time::TickClock;
+use crate::verdict::Action;
+use bytemuck::{Pod, Zeroable};
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Settings {
+    pub clock: TickClock,
+    pub options: Options,
+    /// What a blocked INVITE gets.
+    pub action: Action,
+    /// What it gets on a trunk.
+    pub trunk_action: Action,
+    /// The words of the rule filter that are in use, less one.
+    pub filter_mask: u32,
+    pub plan: DialPlan,
+    pub patterns: Patterns,
+    pub secret: Secret,
+    pub ports: Ports,
+}
+sized!(Settings, 10_640);
+
+flags! {
+    Options: u16 {
+        /// Decide and report, but stop nothing.
+        const OBSERVE = 1;
+        const LIMIT_FLOODS = 2;
+    }
+}
+
+/// The SIP ports, one bit each.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Ports([u8; 8192]);
+
+impl Ports {
+    #[inline(always)]
+    pub const fn contains(&self, port: u16) -> bool {
+        self.0[port as usize / 8] >> (port % 8) & 1 != 0
+    }
+}
+
+impl FromIterator<u16> for Ports {
+    fn from_iter<I: IntoIterator<Item = u16>>(ports: I) -> Self {
+        let mut set: Self = Self::zeroed();
+        for port in ports {
+            set.0[usize::from(port / 8)] |= 1 << (port % 8);
+        }
+        set
+    }
+}
+
+/// The shapes of list entry that exist. The classifier looks for no other, so an operator pays only
+/// for the kinds of entry in use.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Patterns {
+    /// Bit `n` is set if a number prefix of `n` digits is listed.
+    pub prefix_lengths: u32,
+    /// Non-zero if a domain is listed.
+    pub domains: u32,
+    /// For IPv6, then for IPv4.
+    pub ranges: [RangeLengths; 2],
+}
+
+/// Every IPv4 prefix length, and as many for IPv6. An entry with one more is refused.
+pub const MAX_RANGE_LENGTHS: usize = 33;
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct RangeLengths {
+    pub count: u64,
+    pub masks: [Address; MAX_RANGE_LENGTHS],
+    pub lengths: [u8; MAX_RANGE_LENGTHS],
+    _padding: [u8; 7],
+}
+
+impl RangeLengths {
+    /// Adds a prefix length of 0 to 128, and says whether there was room.
+    pub fn add(&mut self, length: u8) -> bool {
+        let count: usize = self.count as usize;
+        if self.lengths[..count].contains(&length) {
+            return true;
+        }
+        if count == MAX_RANGE_LENGTHS {
+            return false;
+        }
+        self.masks[count] = Address::mask(length);
+        self.lengths[count] = length;
+        core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::Release);
+        self.count += 1;
+        true
+    }
+}

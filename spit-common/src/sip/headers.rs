@@ -1,0 +1,197 @@
+//! One pass over the lines of a message, which notes where the wanted headers are.
+
+use super::text::{Span, Text, has};
+use crate::machine::forget;
+use crate::word::Word;
+use bytemuck::{Pod, Zeroable};
+
+/// The kernel takes a step for each line, and one more for each 48 bytes of a long line. A message
+/// that needs more is left to the daemon.
+const KERNEL_STEPS: usize = 96;
+const WORDS_PER_STEP: usize = 6;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Header {
+    /// The start line, from its method on.
+    Start,
+    From,
+    To,
+    CallId,
+    Contact,
+    CSeq,
+    AssertedIdentity,
+    Priority,
+    ReferredBy,
+    Diversion,
+    /// The last one, which is the latest.
+    HistoryInfo,
+    Other,
+}
+
+/// A set of headers.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Wanted(u64);
+
+impl Wanted {
+    /// Never satisfied, so that the scan runs to the end of the headers.
+    pub const ALL: Self = Self(u64::MAX);
+
+    pub const fn of(headers: &[Header]) -> Self {
+        match headers {
+            [] => Self(0),
+            [first, rest @ ..] => Self(1 << *first as u64 | Self::of(rest).0),
+        }
+    }
+}
+
+/// What a scan found. The scan keeps its state here too, out of the verifier's sight.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Headers {
+    values: [Span; 16],
+    found: u64,
+    wanted: Wanted,
+    /// The header that the line being read belongs to.
+    current: u64,
+    /// Non-zero if the scan stopped while a wanted header might still follow.
+    unfinished: u64,
+}
+
+impl Headers {
+    /// A header's value, from after its colon to its last line feed.
+    #[inline(always)]
+    pub fn get(&self, header: Header) -> Option<Span> {
+        self.has(header).then_some(self.values[header as usize])
+    }
+
+    /// The value of a header that is known to be there.
+    #[inline(always)]
+    pub const fn value(&self, header: Header) -> Span {
+        self.values[header as usize]
+    }
+
+    #[inline(always)]
+    pub const fn has_all(&self, wanted: Wanted) -> bool {
+        wanted.0 & !self.found == 0
+    }
+
+    #[inline(always)]
+    pub const fn has(&self, header: Header) -> bool {
+        self.found >> header as u64 & 1 != 0
+    }
+
+    #[inline(always)]
+    pub const fn is_unfinished(&self) -> bool {
+        self.unfinished != 0
+    }
+
+    #[inline(always)]
+    fn begin(&mut self, header: Header, at: usize) {
+        self.current = header as u64;
+        self.values[header as usize].start = at as u64;
+        self.found |= 1 << header as u64;
+    }
+
+    /// Gives up, and disowns the header that was cut short.
+    #[inline(always)]
+    fn abandon(&mut self) {
+        self.found &= !(1 << (self.current & 63));
+        self.unfinished = 1;
+    }
+}
+
+impl<const N: usize> Text<N> {
+    /// Scans from `start`, in the start line, until the `wanted` headers are found.
+    #[inline(always)]
+    pub fn scan(&self, start: u64, wanted: Wanted, headers: &mut Headers) {
+        let mut at: usize = start as usize;
+        (headers.found, headers.unfinished, headers.wanted) = (0, 0, wanted);
+        headers.begin(Header::Start, at);
+        for () in Self::steps(KERNEL_STEPS) {
+            forget();
+            let Some(line_feed) = self.line_feed(at) else {
+                at = at.wrapping_add(WORDS_PER_STEP * Word::BYTES);
+                continue;
+            };
+            headers.values[headers.current as usize % 16].end = line_feed as u64;
+            at = line_feed.wrapping_add(1);
+            if at >= self.length() {
+                if self.is_partial() {
+                    headers.abandon();
+                }
+                return;
+            }
+            let first: u8 = self.byte(at);
+            if first <= b' ' {
+                if first == b'\r' || first == b'\n' {
+                    return;
+                }
+                continue;
+            }
+            if headers.has_all(headers.wanted) {
+                return;
+            }
+            headers.current = Header::Other as u64;
+            if self.note_header(at, first, headers).is_none() {
+                break;
+            }
+        }
+        forget();
+        headers.abandon();
+    }
+
+    /// The next line feed within one step of `at`.
+    #[inline(always)]
+    pub(crate) fn line_feed(&self, at: usize) -> Option<usize> {
+        for words in 0..WORDS_PER_STEP {
+            if let Some(index) = self.word_after(at, words).equal(b'\n').first() {
+                return Some(at.wrapping_add(words * Word::BYTES + index));
+            }
+        }
+        None
+    }
+
+    /// Notes the header that begins at `at`, if it is one of ours. `None` is an overrun.
+    #[inline(always)]
+    fn note_header(&self, at: usize, first: u8, headers: &mut Headers) -> Option<()> {
+        let (header, length): (Header, usize) = match first | 0x20 {
+            b'f' => (Header::From, if has!(self, at, "from") { 4 } else { 1 }),
+            b't' => (Header::To, if has!(self, at, "to") { 2 } else { 1 }),
+            b'c' if has!(self, at, "call-id") => (Header::CallId, 7),
+            b'c' if has!(self, at, "contact") => (Header::Contact, 7),
+            b'c' if has!(self, at, "cseq") => (Header::CSeq, 4),
+            b'i' => (Header::CallId, 1),
+            b'm' => (Header::Contact, 1),
+            b'p' if has!(self, at, "p-asserted-identity") => (Header::AssertedIdentity, 19),
+            b'p' if has!(self, at, "priority") => (Header::Priority, 8),
+            b'r' if has!(self, at, "referred-by") => (Header::ReferredBy, 11),
+            b'b' => (Header::ReferredBy, 1),
+            b'd' if has!(self, at, "diversion") => (Header::Diversion, 9),
+            b'h' if has!(self, at, "history-info") => (Header::HistoryInfo, 12),
+            _ => return Some(()),
+        };
+        // Through memory, so that the verifier walks what follows once and not for each name.
+        headers.current = header as u64;
+        headers.values[Header::Other as usize].start = at.wrapping_add(length) as u64;
+        forget();
+        let header: u64 = core::mem::replace(&mut headers.current, Header::Other as u64) % 16;
+        let colon: usize = self.colon(headers.values[Header::Other as usize].start())?;
+        let repeated: bool = headers.found >> header & 1 != 0;
+        if self.byte(colon) == b':' && (!repeated || header == Header::HistoryInfo as u64) {
+            headers.current = header;
+            headers.values[header as usize].start = colon.wrapping_add(1) as u64;
+            headers.found |= 1 << header;
+        }
+        Some(())
+    }
+
+    /// Where the colon must be, if the name ended at `at`. `None` is an overrun.
+    #[inline(always)]
+    pub(crate) fn colon(&self, at: usize) -> Option<usize> {
+        if self.byte(at) > b' ' {
+            return Some(at);
+        }
+        self.find(at, self.length(), 1, |word: Word| word.not_blank() | word.equal(b'\n')).ok()
+    }
+}

@@ -1,0 +1,17 @@
+//! Reads the few parts of a SIP message that the classifier needs, a word at a time.
+//!
+//! The reading is as lenient as a SIP server's: whatever Kamailio takes for a call from a caller
+//! must be a call from that caller here. Where a header is repeated, the first counts.
+
+mod headers;
+mod name_addr;
+mod parameters;
+mod start_line;
+mod text;
+mod uri;
+
+pub use headers::{Header, Headers, Wanted};
+pub use parameters::Verstat;
+pub use start_line::{Method, StartLine};
+pub use text::{HOST_WINDOW, KERNEL_WINDOW, Overrun, Span, Text};
+pub use uri::{Party, Traits};

@@ -1,0 +1,78 @@
+//! Small values that qualify a call: its STIR/SHAKEN result, its priority, why it was diverted.
+
+use super::text::{Overrun, Span, Text, has};
+use crate::key::Secret;
+use crate::word::Word;
+
+/// A step reads a word, or one `=`. The kernel does not see a parameter past them.
+const KERNEL_STEPS: usize = 32;
+
+codes! {
+    /// What a trunk's STIR/SHAKEN verification said of the calling number.
+    Verstat: u8 {
+        ABSENT = 0,
+        PASSED = 1,
+        FAILED = 2,
+        /// Nothing was signed, or nothing was checked.
+        UNVERIFIED = 3,
+    }
+}
+
+impl<const N: usize> Text<N> {
+    /// The hash of a Call-ID, or zero if it is empty.
+    #[inline(always)]
+    pub fn call_id(&self, secret: &Secret, value: Span) -> Result<u64, Overrun> {
+        self.hash(secret, self.skip_blanks(value.start(), value.end())?, Word::blank)
+    }
+
+    /// Reads `verstat` anywhere from the start of the URI on, and so not from a display name.
+    #[inline(always)]
+    pub fn verstat(&self, uri_and_parameters: Span) -> Verstat {
+        let named = |equals: usize| has!(self, equals.wrapping_sub(8), ";verstat");
+        match self.find_value(uri_and_parameters, named) {
+            None => Verstat::ABSENT,
+            Some(at) if has!(self, at, "tn-validation-passed") => Verstat::PASSED,
+            Some(at) if has!(self, at, "tn-validation-failed") => Verstat::FAILED,
+            Some(_) => Verstat::UNVERIFIED,
+        }
+    }
+
+    /// Whether a Priority value marks a call back from an emergency service (RFC 7090).
+    #[inline(always)]
+    pub fn is_psap_callback(&self, value: Span) -> bool {
+        self.skip_blanks(value.start(), value.end()).is_ok_and(|at| has!(self, at, "psap-callback"))
+    }
+
+    /// Whether a Diversion (RFC 5806) or History-Info (RFC 4458) value says that the callee was
+    /// busy or did not answer, which is how gateways mark a call sent to voicemail.
+    #[inline(always)]
+    pub fn is_missed_call(&self, value: Span) -> bool {
+        let missed = |equals: usize| {
+            let at: usize = equals.wrapping_add(1);
+            if has!(self, equals.wrapping_sub(5), "cause") {
+                return has!(self, at, "408") || has!(self, at, "486");
+            }
+            let at: usize = at.wrapping_add(usize::from(self.byte(at) == b'"'));
+            has!(self, equals.wrapping_sub(6), "reason")
+                && (has!(self, at, "no-answe") || has!(self, at, "user-bus"))
+        };
+        self.find_value(value, missed).is_some()
+    }
+
+    /// The offset after the first `=` that passes `test`.
+    #[inline(always)]
+    fn find_value(&self, span: Span, test: impl Fn(usize) -> bool) -> Option<usize> {
+        let mut at: usize = span.start();
+        for () in Self::steps(KERNEL_STEPS) {
+            let equals: Option<usize> = self.word(at).equal(b'=').first();
+            at = at.wrapping_add(equals.map_or(Word::BYTES, |index: usize| index + 1));
+            if at >= span.end() {
+                break;
+            }
+            if equals.is_some() && test(at.wrapping_sub(1)) {
+                return Some(at);
+            }
+        }
+        None
+    }
+}

@@ -1,0 +1,89 @@
+//! One call in one direction. A proxied call is two of these.
+
+use crate::address::Address;
+use crate::identity::Identity;
+use crate::sip::Verstat;
+use crate::time::Time;
+use bytemuck::{Pod, Zeroable};
+
+codes! {
+    State: u8 {
+        /// No final response yet.
+        TRYING = 0,
+        /// Challenged or redirected, so another INVITE is due.
+        CHALLENGED = 1,
+        /// Refused, and not yet acknowledged.
+        FAILED = 2,
+        /// Answered, and not yet acknowledged.
+        ANSWERED = 3,
+        TALKING = 4,
+        ENDED = 5,
+        /// The gateway never saw it.
+        STOPPED = 6,
+    }
+}
+
+flags! {
+    /// What is known of a call.
+    Marks: u16 {
+        /// The gateway sent the INVITE.
+        const OUTGOING = 1 << 0;
+        /// From named nobody, so `caller` is the Contact.
+        const WITHHELD = 1 << 1;
+        /// The peer is a declared trunk.
+        const TRUNK = 1 << 2;
+        /// An emergency call, or an emergency service's call back. Never evidence.
+        const EMERGENCY = 1 << 3;
+        /// The callee's side has responded, or the daemon has admitted the call.
+        const UNDER_WAY = 1 << 4;
+        /// The To tag was sent to the address that the INVITE came from.
+        const TAG_SENT = 1 << 5;
+        /// The caller quoted that tag, and so does receive packets at that address.
+        const PROVEN = 1 << 6;
+        const CANCELLED = 1 << 7;
+        const CALLER_HUNG_UP = 1 << 8;
+        const CALLEE_HUNG_UP = 1 << 9;
+        /// Sent on to voicemail.
+        const DEPOSIT = 1 << 10;
+        /// The caller sent a REFER in it. Of an outgoing call: a REFER caused it.
+        const REFERRED = 1 << 11;
+        /// The operator's allowlist covers it.
+        const ALLOWED = 1 << 12;
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Call {
+    pub caller: Identity,
+    pub callee: Identity,
+    pub contact: Identity,
+    /// Where an incoming INVITE came from, or where an outgoing one went.
+    pub peer: Address,
+    pub started: Time,
+    /// When it was answered, cancelled or refused.
+    pub settled: Time,
+    /// The hash of the callee's To tag.
+    pub tag: u64,
+    /// The final response.
+    pub status: u16,
+    pub marks: Marks,
+    /// What further INVITEs have used of the call's allowance.
+    pub repeats: u16,
+    pub state: State,
+    pub verstat: Verstat,
+}
+sized!(Call, 72);
+
+impl Call {
+    #[inline(always)]
+    pub const fn is(&self, marks: Marks) -> bool {
+        self.marks.intersects(marks)
+    }
+
+    /// The identity whose counters the call moves.
+    #[inline(always)]
+    pub const fn subject(&self) -> Identity {
+        if self.is(Marks::OUTGOING) { self.callee } else { self.caller }
+    }
+}

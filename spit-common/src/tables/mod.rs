@@ -1,0 +1,61 @@
+//! The state that the classifier keeps, and the traits that hide where it lives.
+
+mod bucket;
+mod call;
+mod counters;
+mod rule;
+mod source;
+
+pub use bucket::{Bucket, WAYS};
+pub use call::{Call, Marks, State};
+pub use counters::Counters;
+pub use rule::{FilterBits, Role, Rule};
+pub use source::{Pace, Source};
+
+use crate::event::Event;
+use crate::identity::Name;
+use crate::key::Key;
+use crate::time::Time;
+
+/// A value and the time until which it is kept.
+pub struct Entry<'a, T> {
+    pub value: &'a mut T,
+    pub until: &'a mut Time,
+}
+
+impl<T> Entry<'_, T> {
+    /// Keeps the entry until at least `until`.
+    #[inline(always)]
+    pub fn keep(&mut self, until: Time) {
+        if *self.until < until {
+            *self.until = until;
+        }
+    }
+}
+
+/// A table whose entries expire, and may be evicted before they do.
+pub trait Table<T> {
+    fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, T>>;
+
+    /// The entry for `key`, zeroed if it is new, and kept until at least `until`.
+    fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>>;
+}
+
+/// Everything that outlives a packet.
+pub trait Tables {
+    /// Replay wants every setup. The daemon has no use for one that may be forged.
+    const REPORTS_INCOMING_SETUPS: bool;
+
+    /// Rules are never evicted.
+    fn rule(&mut self, key: Key) -> Option<&mut Rule>;
+    fn calls(&mut self) -> &mut impl Table<Call>;
+    fn counters(&mut self) -> &mut impl Table<Counters>;
+    fn sources(&mut self) -> &mut impl Table<Source>;
+    /// Who rang whom, and who was sent to voicemail.
+    fn notes(&mut self) -> &mut impl Table<()>;
+    /// Who has made an emergency call. A table of its own, so that no other traffic can evict it.
+    fn emergencies(&mut self) -> &mut impl Table<()>;
+    fn report(&mut self, event: &Event);
+    /// Gives the text behind an identity that later events will carry.
+    fn introduce(&mut self, name: &Name);
+}

@@ -1,0 +1,50 @@
+//! What the operator and the detectors have said about an identity, a prefix or an address.
+
+use crate::key::Key;
+use crate::time::Time;
+use bytemuck::{Pod, Zeroable};
+
+flags! {
+    /// What an address or a destination is.
+    Role: u64 {
+        const DECLARED_TRUNK = 1;
+        /// A source that behaves like a trunk.
+        const INFERRED_TRUNK = 2;
+        const EMERGENCY = 4;
+        const VOICEMAIL = 8;
+        /// An evader whose open connections are cut, and not only its new ones.
+        const CUT_OFF = 16;
+    }
+}
+
+/// The classifier compares the deadlines with the time itself, so a block ends even if the daemon
+/// is dead.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Rule {
+    pub allowed_until: Time,
+    pub blocked_until: Time,
+    pub role: Role,
+    /// The new calls that each deadline has applied to.
+    pub allow_hits: u32,
+    pub block_hits: u32,
+}
+sized!(Rule, 32);
+
+/// A key's place in the Bloom filter that stands in front of the rules.
+///
+/// An INVITE is checked against six rules or more, and nearly all of them do not exist. The filter
+/// answers those with one load in place of a call into the hash map.
+#[derive(Clone, Copy, Debug)]
+pub struct FilterBits {
+    pub word: u32,
+    pub bits: u64,
+}
+
+impl FilterBits {
+    #[inline(always)]
+    pub const fn of(key: Key, mask: u32) -> Self {
+        let word: u32 = (key.0 >> 32) as u32 & mask;
+        Self { word, bits: 1 << (key.0 >> 26 & 63) | 1 << (key.0 >> 20 & 63) }
+    }
+}

@@ -1,0 +1,89 @@
+//! The limit on a source that sends INVITEs and acknowledges nothing.
+//!
+//! Such a source proves nothing, so the detectors cannot judge it, and its address may be forged. It
+//! is slowed and never blocked: one acknowledgement lifts the limit, and a source that has held a
+//! conversation or registered a phone is exempt.
+
+use crate::time::Time;
+use bytemuck::{Pod, Zeroable};
+use core::time::Duration;
+
+/// A source may send this many INVITEs with no acknowledgement, and then one each interval.
+const BURST: u32 = 500;
+const BURST_INTERVAL: Duration = Duration::from_millis(10);
+/// A source that ignores this many final responses in a row gets one INVITE each interval.
+const IGNORED_RESPONSES: u32 = 30;
+const IGNORED_INTERVAL: Duration = Duration::from_secs(10);
+/// The time that the first of those responses gets to be acknowledged.
+const ROUND_TRIP: Duration = Duration::from_secs(2);
+/// A limited source is reported this often.
+const REPORT_INTERVAL: Duration = Duration::from_secs(10);
+
+/// A rate limit in one word: the time at which its allowance will be whole again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Pace(Time);
+
+impl Pace {
+    /// Takes one from an allowance of `burst` that regains one each `interval` nanoseconds.
+    #[inline(always)]
+    pub fn allow(&mut self, now: Time, interval: u64, burst: u64) -> bool {
+        let whole_at: u64 = self.0.max(now).0.wrapping_add(interval);
+        let allowed: bool = whole_at.wrapping_sub(now.0) <= interval.wrapping_mul(burst);
+        if allowed {
+            self.0 = Time(whole_at);
+        }
+        allowed
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Source {
+    pace: Pace,
+    reports: Pace,
+    first_ignored: Time,
+    ignored: u32,
+    /// Non-zero once the source has held a conversation or registered a phone.
+    established: u32,
+}
+sized!(Source, 32);
+
+impl Source {
+    /// Whether one more INVITE is within the limit.
+    #[inline(always)]
+    pub fn admits(&mut self, now: Time) -> bool {
+        if self.established != 0 {
+            true
+        } else if self.ignored >= IGNORED_RESPONSES && now >= self.first_ignored + ROUND_TRIP {
+            self.pace.allow(now, IGNORED_INTERVAL.as_nanos() as u64, 1)
+        } else {
+            self.pace.allow(now, BURST_INTERVAL.as_nanos() as u64, BURST.into())
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_report_due(&mut self, now: Time) -> bool {
+        self.reports.allow(now, REPORT_INTERVAL.as_nanos() as u64, 1)
+    }
+
+    /// The gateway sent it a final response.
+    #[inline(always)]
+    pub fn owes_acknowledgement(&mut self, now: Time) {
+        if self.ignored == 0 {
+            self.first_ignored = now;
+        }
+        self.ignored = self.ignored.saturating_add(1);
+    }
+
+    #[inline(always)]
+    pub fn acknowledged(&mut self) {
+        self.pace = Pace::default();
+        self.ignored = 0;
+    }
+
+    #[inline(always)]
+    pub fn establish(&mut self) {
+        self.established = 1;
+    }
+}

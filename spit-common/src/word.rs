@@ -1,0 +1,167 @@
+//! Eight bytes of text in one register, the first byte lowest.
+
+const ONES: u64 = 0x0101_0101_0101_0101;
+const HIGHS: u64 = 0x80 * ONES;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Word(pub u64);
+
+/// The bytes of a word that passed a test. Only the first is exact: a borrow may mark later ones.
+#[derive(Clone, Copy, Debug)]
+pub struct Hits(u64);
+
+impl Word {
+    pub const BYTES: usize = 8;
+
+    /// The first eight bytes of `text`, padded with zeros.
+    pub const fn of(text: &str) -> Self {
+        let mut word: u64 = 0;
+        let mut index: usize = 0;
+        while index < text.len() && index < Self::BYTES {
+            word |= (text.as_bytes()[index] as u64) << (8 * index);
+            index += 1;
+        }
+        Self(word)
+    }
+
+    #[inline(always)]
+    pub const fn byte(self, index: usize) -> u8 {
+        (self.0 >> (8 * (index & 7))) as u8
+    }
+
+    /// The first `count` bytes, then zeros.
+    #[inline(always)]
+    pub const fn head(self, count: usize) -> Self {
+        if count >= Self::BYTES { self } else { Self(self.0 & !(u64::MAX << (8 * count))) }
+    }
+
+    #[inline(always)]
+    pub const fn equal(self, byte: u8) -> Hits {
+        Self(self.0 ^ (byte as u64 * ONES)).below(1)
+    }
+
+    #[inline(always)]
+    pub const fn below(self, byte: u8) -> Hits {
+        Hits(self.0.wrapping_sub(byte as u64 * ONES) & !self.0 & HIGHS)
+    }
+
+    /// Spaces, tabs, line ends and other control characters.
+    #[inline(always)]
+    pub const fn blank(self) -> Hits {
+        self.below(b'!')
+    }
+
+    #[inline(always)]
+    pub const fn not_blank(self) -> Hits {
+        Hits((self.0.wrapping_add((0x80 - b'!' as u64) * ONES) | self.0) & HIGHS)
+    }
+
+    #[inline(always)]
+    pub const fn not_digit(self) -> Hits {
+        let offset: u64 = self.0 ^ (b'0' as u64 * ONES);
+        Hits((offset.wrapping_add((0x80 - 10) * ONES) | offset) & HIGHS)
+    }
+
+    /// The first `count` bytes, which are digits, as one nibble each with the last lowest.
+    #[inline(always)]
+    pub const fn nibbles(self, count: usize) -> u64 {
+        let bytes: u64 = self.0.swap_bytes() & (0x0f * ONES);
+        let pairs: u64 = (bytes | bytes >> 4) & 0x00ff_00ff_00ff_00ff;
+        let fours: u64 = (pairs | pairs >> 8) & 0x0000_ffff_0000_ffff;
+        ((fours | fours >> 16) & 0xffff_ffff) >> ((32 - 4 * count) & 63)
+    }
+
+    #[inline(always)]
+    pub const fn lowercase(self) -> Self {
+        let ascii: u64 = self.0 & !HIGHS;
+        let from_a: u64 = ascii + (0x80 - b'A' as u64) * ONES;
+        let past_z: u64 = ascii + (0x7f - b'Z' as u64) * ONES;
+        Self(self.0 | (from_a & !past_z & !self.0 & HIGHS) >> 2)
+    }
+}
+
+/// Up to eight bytes to compare with in any letter case.
+#[derive(Clone, Copy, Debug)]
+pub struct Caseless {
+    lowercase: u64,
+    /// The bits that must match: all but the case bit of each letter.
+    mask: u64,
+}
+
+impl Caseless {
+    /// The part of `text` that starts at byte `from`.
+    pub const fn new(text: &str, from: usize) -> Self {
+        let (mut lowercase, mut mask): (u64, u64) = (0, 0);
+        let mut index: usize = 0;
+        while from + index < text.len() && index < Word::BYTES {
+            let byte: u8 = text.as_bytes()[from + index];
+            let bits: u64 = if byte.is_ascii_alphabetic() { 0xdf } else { 0xff };
+            lowercase |= (byte as u64 & bits) << (8 * index);
+            mask |= bits << (8 * index);
+            index += 1;
+        }
+        Self { lowercase, mask }
+    }
+
+    #[inline(always)]
+    pub const fn begins(self, word: Word) -> bool {
+        word.0 & self.mask == self.lowercase
+    }
+}
+
+impl Hits {
+    #[inline(always)]
+    pub const fn first(self) -> Option<usize> {
+        if self.0 == 0 {
+            return None;
+        }
+        // BPF cannot count zeros. The lowest hit shifts a table of indices into the top byte.
+        let lowest: u64 = (self.0 & self.0.wrapping_neg()) >> 7;
+        Some((lowest.wrapping_mul(0x0001_0203_0405_0607) >> 56) as usize)
+    }
+}
+
+impl core::ops::BitOr for Hits {
+    type Output = Self;
+
+    #[inline(always)]
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_test_agrees_with_a_byte_loop() {
+        for background in [0u8, b' ', b'5', b'A', b'z', 0x7f, 0x80, 0xff] {
+            for (index, byte) in (0..8).flat_map(|i| (0..=255u8).map(move |b| (i, b))) {
+                let mut bytes = [background; 8];
+                bytes[index] = byte;
+                let word = Word(u64::from_le_bytes(bytes));
+                let first = |test: fn(&u8) -> bool| bytes.iter().position(test);
+                assert_eq!(word.equal(b'\n').first(), first(|b| *b == b'\n'));
+                assert_eq!(word.blank().first(), first(|b| *b <= b' '));
+                assert_eq!(word.not_blank().first(), first(|b| *b > b' '));
+                assert_eq!(word.not_digit().first(), first(|b| !b.is_ascii_digit()));
+                assert_eq!(word.lowercase().0.to_le_bytes(), bytes.map(|b| b.to_ascii_lowercase()));
+            }
+        }
+    }
+
+    #[test]
+    fn digits_pack_into_nibbles() {
+        assert_eq!(Word::of("13125550").nibbles(8), 0x1312_5550);
+        assert_eq!(Word::of("199@host").nibbles(3), 0x199);
+        assert_eq!(Word::of("@").nibbles(0), 0);
+    }
+
+    #[test]
+    fn only_letters_ignore_case() {
+        let name = Caseless::new("to:", 0);
+        assert!(name.begins(Word::of("tO: x")));
+        assert!(!name.begins(Word::of("to\x1a x")));
+    }
+}

@@ -1,0 +1,92 @@
+//! The packet of each hook, as the classifier's [`Frame`].
+
+use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use spit_common::machine::opaque;
+use spit_common::packet::{Direction, Frame};
+
+pub trait Hook: Frame {
+    const DIRECTION: Direction;
+    type Context: aya_ebpf::EbpfContext;
+
+    fn context(&self) -> &Self::Context;
+    fn interface(&self) -> u32;
+}
+
+pub struct Ingress(pub XdpContext);
+pub struct Egress(pub TcContext);
+
+/// Reads in place from the linear part of a packet.
+#[inline(always)]
+fn linear<const N: usize>(start: usize, end: usize, at: usize) -> Option<[u8; N]> {
+    // The verifier learns nothing from a bounds check on an offset that may pass 64 KiB.
+    let first: usize = start + (at & 0x3fff);
+    // Left to itself, the optimiser rewrites the check into a form that the verifier cannot read.
+    if opaque(first + N) > end {
+        return None;
+    }
+    // SAFETY: the bytes lie between the start and the end of the packet.
+    Some(unsafe { (first as *const [u8; N]).read() })
+}
+
+impl Frame for Ingress {
+    #[inline(always)]
+    fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
+        linear(self.0.data(), self.0.data_end(), at)
+    }
+
+    #[inline(always)]
+    fn copy(&self, at: usize, buffer: &mut [u8]) -> Option<()> {
+        let (to, length) = (buffer.as_mut_ptr().cast(), buffer.len() as u32);
+        // SAFETY: the helper checks the packet's bounds and writes `length` bytes.
+        (unsafe { bpf_xdp_load_bytes(self.0.ctx, at as u32, to, length) } == 0).then_some(())
+    }
+}
+
+impl Frame for Egress {
+    /// The stack builds a packet's headers in its linear part.
+    #[inline(always)]
+    fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
+        linear(self.0.data(), self.0.data_end(), at)
+    }
+
+    #[inline(always)]
+    fn copy(&self, at: usize, buffer: &mut [u8]) -> Option<()> {
+        let (to, length) = (buffer.as_mut_ptr().cast(), buffer.len() as u32);
+        // SAFETY: the helper checks the packet's bounds and writes `length` bytes.
+        (unsafe { bpf_skb_load_bytes(self.0.skb.skb.cast(), at as u32, to, length) } == 0)
+            .then_some(())
+    }
+}
+
+impl Hook for Ingress {
+    const DIRECTION: Direction = Direction::In;
+    type Context = XdpContext;
+
+    #[inline(always)]
+    fn context(&self) -> &XdpContext {
+        &self.0
+    }
+
+    #[inline(always)]
+    fn interface(&self) -> u32 {
+        // SAFETY: the kernel passes a valid context.
+        unsafe { (*self.0.ctx).ingress_ifindex }
+    }
+}
+
+impl Hook for Egress {
+    const DIRECTION: Direction = Direction::Out;
+    type Context = TcContext;
+
+    #[inline(always)]
+    fn context(&self) -> &TcContext {
+        &self.0
+    }
+
+    #[inline(always)]
+    fn interface(&self) -> u32 {
+        // SAFETY: the kernel passes a valid context.
+        unsafe { (*self.0.skb.skb).ifindex }
+    }
+}

@@ -1,0 +1,62 @@
+//! Copies a packet to the daemon's slow path.
+
+use crate::frames::Hook;
+use crate::maps;
+use aya_log_ebpf::debug;
+use spit_common::event::Handover;
+use spit_common::machine::{Steps, forget, opaque};
+use spit_common::packet::{Direction, Fragment};
+
+/// One record of the slow path's ring.
+#[repr(C)]
+pub struct Copy {
+    pub head: Handover,
+    bytes: [u8; Handover::CHUNK],
+    /// Where the next chunk begins in the frame, and how much is left.
+    at: u64,
+    left: u64,
+    /// The packet's own `more`, for its last chunk.
+    more: u64,
+}
+
+impl Copy {
+    #[inline(always)]
+    pub fn hand_over<H: Hook>(&mut self, frame: &H) {
+        self.head.interface = frame.interface();
+        self.head.outgoing = u16::from(H::DIRECTION == Direction::Out);
+        self.at = self.head.packet.payload_at.into();
+        self.left = self.head.packet.payload_length.into();
+        let fragment: &mut Fragment = &mut self.head.packet.fragment;
+        self.more = fragment.more.into();
+        if fragment.more == 0 && fragment.offset == 0 && self.left > Handover::CHUNK as u64 {
+            // SAFETY: the helper takes no arguments.
+            fragment.id = unsafe { aya_ebpf::helpers::bpf_get_prandom_u32() };
+        }
+        for () in Steps(0x1_0000 / Handover::CHUNK) {
+            forget();
+            let length: usize = opaque(self.left.min(Handover::CHUNK as u64) as usize);
+            if length == 0 || length > Handover::CHUNK {
+                return;
+            }
+            if frame.copy(self.at as usize, &mut self.bytes[..length]).is_none() {
+                debug!(frame.context(), "a packet is shorter than its IP header says");
+                return;
+            }
+            self.at += length as u64;
+            self.left -= length as u64;
+            self.head.packet.fragment.more = u16::from(self.left | self.more != 0);
+            // SAFETY: `bytes` follows `head` with no gap.
+            let record: &[u8] = unsafe {
+                core::slice::from_raw_parts(
+                    (&raw const *self).cast(),
+                    size_of::<Handover>() + length,
+                )
+            };
+            if !maps::send_copy(record) {
+                return;
+            }
+            let fragment: &mut Fragment = &mut self.head.packet.fragment;
+            fragment.offset = fragment.offset.wrapping_add(Handover::CHUNK as u16);
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! The maps, as the classifier's [`Tables`]. The loader sets their sizes.
+
+use crate::handover;
+use aya_ebpf::Global;
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::{Array, HashMap, PerCpuArray, RingBuf};
+use spit_common::classify::Workspace;
+use spit_common::event::{Event, Step};
+use spit_common::identity::Name;
+use spit_common::key::Key;
+use spit_common::settings::Settings;
+use spit_common::sip::KERNEL_WINDOW;
+use spit_common::tables::{
+    Bucket, Call, Counters, Entry, FilterBits, Pace, Rule, Source, Table, Tables,
+};
+use spit_common::time::Time;
+use spit_common::verdict::Tally;
+
+/// Each processor reports this many stopped calls a second, and as many names, so that a flood
+/// leaves room on the ring for finished calls. The rest are counted.
+const REPORTS_PER_SECOND: u64 = 5000;
+
+#[map]
+static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
+static TICKS: Array<u64> = Array::with_max_entries(1, 0);
+#[map]
+static TALLY: PerCpuArray<Tally> = PerCpuArray::with_max_entries(1, 0);
+#[map]
+static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
+#[map]
+static RULES: HashMap<Key, Rule> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+#[map]
+static FILTER: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
+static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
+#[map]
+static COPIES: RingBuf = RingBuf::with_byte_size(4096, 0);
+
+/// Declares an array of buckets, the constant that holds its length, and its [`Table`].
+macro_rules! table {
+    ($table:ident, $map:ident, $buckets:ident, $value:ty) => {
+        #[map]
+        static $map: Array<Bucket<$value>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+        #[unsafe(no_mangle)]
+        static $buckets: Global<u32> = Global::new(1);
+
+        struct $table;
+
+        impl $table {
+            #[inline(always)]
+            fn bucket(&mut self, key: Key) -> Option<&mut Bucket<$value>> {
+                exclusive($map.get_ptr_mut(key.among($buckets.load())))
+            }
+        }
+
+        impl Table<$value> for $table {
+            #[inline(always)]
+            fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, $value>> {
+                self.bucket(key)?.get(key, now)
+            }
+
+            #[inline(always)]
+            fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, $value>> {
+                self.bucket(key)?.claim(key, now, until)
+            }
+        }
+    };
+}
+
+table!(CallTable, CALLS, CALLS_BUCKETS, Call);
+table!(CounterTable, COUNTERS, COUNTERS_BUCKETS, Counters);
+table!(SourceTable, SOURCES, SOURCES_BUCKETS, Source);
+table!(NoteTable, NOTES, NOTES_BUCKETS, ());
+table!(EmergencyTable, EMERGENCIES, EMERGENCIES_BUCKETS, ());
+
+/// One processor's working memory.
+#[repr(C)]
+pub struct Scratch {
+    pub work: Workspace<KERNEL_WINDOW>,
+    pub copy: handover::Copy,
+    pub paces: Paces,
+}
+
+#[repr(C)]
+pub struct Paces {
+    stopped: Pace,
+    names: Pace,
+}
+
+#[inline(always)]
+fn exclusive<'a, T>(value: Option<*mut T>) -> Option<&'a mut T> {
+    // SAFETY: a map's value outlives the program's run. Another processor may write to a shared
+    // one meanwhile; every bit pattern is valid, and the verifier bounds each access regardless.
+    value.map(|pointer: *mut T| unsafe { &mut *pointer })
+}
+
+#[inline(always)]
+pub fn settings() -> Option<&'static Settings> {
+    SETTINGS.get(0)
+}
+
+#[inline(always)]
+pub fn scratch() -> Option<&'static mut Scratch> {
+    exclusive(SCRATCH.get_ptr_mut(0))
+}
+
+#[inline(always)]
+pub fn tally() -> Option<&'static mut Tally> {
+    exclusive(TALLY.get_ptr_mut(0))
+}
+
+#[inline(always)]
+pub fn ticks() -> Option<&'static mut u64> {
+    exclusive(TICKS.get_ptr_mut(0))
+}
+
+#[inline(always)]
+pub fn tick_count() -> u64 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { aya_ebpf::helpers::bpf_jiffies64() }
+}
+
+/// Wakes the daemon, which may have a call to admit or to answer.
+#[inline(always)]
+pub fn send_copy(record: &[u8]) -> bool {
+    let sent: bool = COPIES.output::<[u8]>(record, 0).is_ok();
+    if !sent && let Some(tally) = tally() {
+        tally.copies_lost += 1;
+    }
+    sent
+}
+
+/// The daemon polls for events, since waking it would cost more than the rest of the packet.
+#[inline(always)]
+fn send_event<T>(record: &T) {
+    if EVENTS.output::<T>(record, BPF_RB_NO_WAKEUP.into()).is_err()
+        && let Some(tally) = tally()
+    {
+        tally.events_lost += 1;
+    }
+}
+
+#[inline(always)]
+fn is_within_budget(pace: &mut Pace, settings: &Settings) -> bool {
+    let now: Time = settings.clock.at(tick_count());
+    let within: bool = pace.allow(now, 1_000_000_000 / REPORTS_PER_SECOND, REPORTS_PER_SECOND);
+    if !within && let Some(tally) = tally() {
+        tally.reports_shed += 1;
+    }
+    within
+}
+
+pub struct KernelTables<'a> {
+    settings: &'a Settings,
+    paces: &'a mut Paces,
+    tables: (CallTable, CounterTable, SourceTable, NoteTable, EmergencyTable),
+}
+
+impl<'a> KernelTables<'a> {
+    #[inline(always)]
+    pub fn new(settings: &'a Settings, paces: &'a mut Paces) -> Self {
+        let tables = (CallTable, CounterTable, SourceTable, NoteTable, EmergencyTable);
+        Self { settings, paces, tables }
+    }
+}
+
+impl Tables for KernelTables<'_> {
+    const REPORTS_INCOMING_SETUPS: bool = false;
+
+    #[inline(always)]
+    fn rule(&mut self, key: Key) -> Option<&mut Rule> {
+        let FilterBits { word, bits } = FilterBits::of(key, self.settings.filter_mask);
+        if FILTER.get(word)? & bits != bits {
+            return None;
+        }
+        exclusive(RULES.get_ptr_mut(key))
+    }
+
+    #[inline(always)]
+    fn calls(&mut self) -> &mut impl Table<Call> {
+        &mut self.tables.0
+    }
+
+    #[inline(always)]
+    fn counters(&mut self) -> &mut impl Table<Counters> {
+        &mut self.tables.1
+    }
+
+    #[inline(always)]
+    fn sources(&mut self) -> &mut impl Table<Source> {
+        &mut self.tables.2
+    }
+
+    #[inline(always)]
+    fn notes(&mut self) -> &mut impl Table<()> {
+        &mut self.tables.3
+    }
+
+    #[inline(always)]
+    fn emergencies(&mut self) -> &mut impl Table<()> {
+        &mut self.tables.4
+    }
+
+    #[inline(always)]
+    fn report(&mut self, event: &Event) {
+        if event.step != Step::STOPPED || is_within_budget(&mut self.paces.stopped, self.settings) {
+            send_event(event);
+        }
+    }
+
+    #[inline(always)]
+    fn introduce(&mut self, name: &Name) {
+        if is_within_budget(&mut self.paces.names, self.settings) {
+            send_event(name);
+        }
+    }
+}
