@@ -56,8 +56,10 @@ pub struct Handover {
     pub verdict: Verdict,
     /// Non-zero on egress.
     pub outgoing: u16,
+    /// The start of the frame, which holds its Ethernet header and VLAN tags.
+    pub link: [u8; 32],
 }
-sized!(Handover, 64);
+sized!(Handover, 96);
 
 impl Handover {
     pub const CHUNK: usize = 4096;

@@ -19,6 +19,7 @@ pub struct Secret {
     text: [[u64; 2]; TEXT_WORDS],
     fields: [[u64; 2]; 3],
     kinds: [u64; 16],
+    tags: [u64; 3],
 }
 
 /// Names an entry in a table.
@@ -85,6 +86,15 @@ impl Secret {
     #[inline(always)]
     pub fn domain_byte(&self, from_end: usize, byte: u8) -> u64 {
         self.text(from_end, byte.to_ascii_lowercase().into())
+    }
+
+    /// The To tag of our own answers in a call: eight letters, the first lowest. They hold 32 bits of
+    /// a mix that is not linear and has secrets of its own.
+    #[inline(always)]
+    pub const fn tag(&self, call_id: u64) -> u64 {
+        let once: u64 = (call_id ^ self.tags[0]).wrapping_mul(self.tags[1] | 1);
+        let twice: u64 = (once ^ once >> 29).wrapping_mul(self.tags[2] | 1);
+        ((twice ^ twice >> 36) & 0x0f0f_0f0f_0f0f_0f0f) + u64::from_le_bytes([b'a'; 8])
     }
 
     #[inline(always)]

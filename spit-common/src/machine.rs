@@ -2,6 +2,8 @@
 
 #![expect(unsafe_code, reason = "inline assembly and atomics on shared memory")]
 
+use core::ops::ControlFlow;
+
 /// Hides a value from the optimiser, which would otherwise drop a check that the verifier needs.
 #[inline(always)]
 #[must_use]
@@ -13,6 +15,21 @@ pub fn opaque(value: usize) -> usize {
         // without an instruction, which the kernel rejects.
         unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
         value
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    value
+}
+
+/// Hides a value from the verifier, which would otherwise walk what follows once for each value or
+/// range that it has seen. It costs a load and an addition.
+#[inline(always)]
+#[must_use]
+pub fn blur(value: usize) -> usize {
+    #[cfg(target_arch = "bpf")]
+    {
+        static mut ZERO: usize = 0;
+        // SAFETY: nothing writes to it.
+        value.wrapping_add(unsafe { (&raw const ZERO).read_volatile() })
     }
     #[cfg(not(target_arch = "bpf"))]
     value
@@ -42,6 +59,81 @@ impl Iterator for Steps {
         self.0 = opaque(self.0).checked_sub(1)?;
         Some(())
     }
+}
+
+/// Runs `step` on `state` until it breaks with a result, at most `limit` times.
+///
+/// The verifier spends several hundred instructions on each round of a loop that branches, and a
+/// call to `bpf_loop` costs more time than a round. So the first `inline` rounds, which are all that
+/// ordinary messages need, are a plain loop, and the rest are a callback.
+#[inline(always)]
+pub fn repeat<const W: usize>(
+    inline: usize,
+    limit: usize,
+    mut state: [usize; W],
+    mut step: impl FnMut(&mut [usize; W]) -> ControlFlow<usize>,
+) -> Option<usize> {
+    let rounds: usize = if cfg!(target_arch = "bpf") { inline } else { limit };
+    if rounds != 0 {
+        for () in Steps(rounds) {
+            forget();
+            if let ControlFlow::Break(result) = step(&mut state) {
+                return Some(blur(result));
+            }
+        }
+    }
+    call_back(limit - rounds, state, step)
+}
+
+#[cfg(not(target_arch = "bpf"))]
+fn call_back<State, Step>(_rounds: usize, _state: State, _step: Step) -> Option<usize> {
+    None
+}
+
+#[cfg(target_arch = "bpf")]
+#[inline(always)]
+fn call_back<const W: usize, Step>(rounds: usize, state: [usize; W], step: Step) -> Option<usize>
+where
+    Step: FnMut(&mut [usize; W]) -> ControlFlow<usize>,
+{
+    struct Loop<const W: usize, Step> {
+        state: [usize; W],
+        step: Step,
+        done: usize,
+    }
+
+    // The pointer has no type, since the kernel refuses the BTF of some closures.
+    extern "C" fn round<const W: usize, Step>(_index: u32, this: *mut u8) -> usize
+    where
+        Step: FnMut(&mut [usize; W]) -> ControlFlow<usize>,
+    {
+        // SAFETY: the helper passes on the pointer that it was given below.
+        let this: &mut Loop<W, Step> = unsafe { &mut *this.cast() };
+        // Before 6.7 the verifier takes the first round for the only one, and would cut out as dead
+        // whatever the first state does not reach.
+        let mut state: [usize; W] = this.state;
+        for word in &mut state {
+            *word = blur(*word);
+        }
+        let flow: ControlFlow<usize> = (this.step)(&mut state);
+        if let ControlFlow::Break(result) = flow {
+            state[0] = result;
+        }
+        for (kept, word) in this.state.iter_mut().zip(state) {
+            *kept = blur(word);
+        }
+        this.done = blur(usize::from(flow.is_break()));
+        usize::from(flow.is_break())
+    }
+
+    const BPF_LOOP: usize = 181;
+    type Round = extern "C" fn(u32, *mut u8) -> usize;
+    let mut this: Loop<W, Step> = Loop { state, step, done: 0 };
+    // SAFETY: a helper is called by its number, and this is its signature.
+    let bpf_loop: extern "C" fn(u32, Round, *mut u8, u64) -> i64 =
+        unsafe { core::mem::transmute(BPF_LOOP) };
+    bpf_loop(rounds as u32, round::<W, Step>, (&raw mut this).cast(), 0);
+    (this.done != 0).then_some(this.state[0])
 }
 
 /// Adds one to a counter that other processors share.

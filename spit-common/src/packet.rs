@@ -1,7 +1,7 @@
 //! Finds the addresses, ports and payload of an Ethernet frame.
 
 use crate::address::Address;
-use crate::machine::Steps;
+use crate::machine::{Steps, blur};
 use bytemuck::{Pod, Zeroable};
 
 /// Frames with more tags are not read.
@@ -124,7 +124,7 @@ impl Outline {
                 break;
             }
             ether_type = be16(frame, at + 2)?;
-            at += 4;
+            at = blur(at + 4);
         }
         match ether_type {
             0x0800 => Self::v4(frame, at),
@@ -164,7 +164,7 @@ impl Outline {
             } else {
                 payload_at += usize::from(header[1]) * 8;
             }
-            payload_at += 8;
+            payload_at = blur(payload_at + 8);
             protocol = header[0];
         }
         Some(Self { ip_at, v6: true, payload_at, protocol, fragment })
@@ -217,5 +217,27 @@ impl Packet {
             Direction::In => self.source,
             Direction::Out => self.destination,
         }
+    }
+}
+
+/// A UDP header, as one big-endian number.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct UdpHeader(pub u64);
+
+impl UdpHeader {
+    #[inline(always)]
+    pub fn at(frame: &(impl Frame + ?Sized), at: usize) -> Self {
+        Self(frame.bytes(at).map_or(0, u64::from_be_bytes))
+    }
+
+    #[inline(always)]
+    pub const fn source(self) -> u16 {
+        (self.0 >> 48) as u16
+    }
+
+    #[inline(always)]
+    pub const fn destination(self) -> u16 {
+        (self.0 >> 32) as u16
     }
 }

@@ -3,6 +3,7 @@
 use crate::address::Address;
 use crate::key::Secret;
 use crate::number::DialPlan;
+use crate::sip::Template;
 use crate::time::TickClock;
 use crate::verdict::Action;
 use bytemuck::{Pod, Zeroable};
@@ -18,12 +19,16 @@ pub struct Settings {
     pub trunk_action: Action,
     /// The words of the rule filter that are in use, less one.
     pub filter_mask: u32,
+    /// The least time between answers on one processor, in nanoseconds.
+    pub answer_interval: u64,
+    /// For a rejection, then for a diversion.
+    pub templates: [Template; 2],
     pub plan: DialPlan,
     pub patterns: Patterns,
     pub secret: Secret,
     pub ports: Ports,
 }
-sized!(Settings, 10_640);
+sized!(Settings, 11_472);
 
 flags! {
     Options: u16 {

@@ -1,5 +1,6 @@
 //! What happens to a packet, and why.
 
+use crate::machine::opaque;
 use bytemuck::{Pod, Zeroable};
 
 /// Declares codes that also have a name in reports.
@@ -26,6 +27,8 @@ named_codes! {
         DROP = 1 "drop",
         /// Passed only because spit is observing.
         OBSERVE = 2 "observe",
+        REJECT = 3 "reject",
+        DIVERT = 4 "divert",
     }
 }
 
@@ -53,15 +56,24 @@ named_codes! {
         FLOOD = 12 "flood",
         /// Unreadable here, and from a source that hid blocked calls that way before.
         EVASION = 13 "evasion",
+        /// It acknowledges an answer that spit gave.
+        OWN_ANSWER = 14 "own-answer",
         /// More than the kernel can read.
-        UNREAD = 14 "unread",
+        UNREAD = 15 "unread",
         /// Part of a call that the kernel does not know.
-        UNKNOWN_CALL = 15 "unknown-call",
-        TCP = 16 "tcp",
-        FRAGMENT = 17 "fragment",
+        UNKNOWN_CALL = 16 "unknown-call",
+        TCP = 17 "tcp",
+        FRAGMENT = 18 "fragment",
         /// Blocked on a trunk by the headers that the kernel could read. If the rest clear it, the
         /// daemon admits the retransmission.
-        PARTLY_READ = 18 "partly-read",
+        PARTLY_READ = 19 "partly-read",
+    }
+}
+
+impl Action {
+    #[inline(always)]
+    pub const fn answers(self) -> bool {
+        matches!(self, Self::REJECT | Self::DIVERT)
     }
 }
 
@@ -105,13 +117,15 @@ pub struct Tally {
     pub reports_shed: u64,
     /// Packets that found the slow path's ring full.
     pub copies_lost: u64,
+    /// Stopped INVITEs that got no answer, for its size or its rate.
+    pub answers_withheld: u64,
 }
-sized!(Tally, 4120);
+sized!(Tally, 4128);
 
 impl Tally {
     #[inline(always)]
     pub fn packets(&mut self, direction: crate::packet::Direction, verdict: Verdict) -> &mut u64 {
-        let by_reason = &mut self.packets[direction as usize][usize::from(verdict.action.0) % 8];
-        &mut by_reason[usize::from(verdict.reason.0) % 32]
+        let by_reason = &mut self.packets[direction as usize][opaque(verdict.action.0.into()) % 8];
+        &mut by_reason[opaque(verdict.reason.0.into()) % 32]
     }
 }

@@ -29,10 +29,10 @@ impl Word {
         (self.0 >> (8 * (index & 7))) as u8
     }
 
-    /// The first `count` bytes, then zeros.
+    /// The first `count` bytes, eight at most, then zeros.
     #[inline(always)]
     pub const fn head(self, count: usize) -> Self {
-        if count >= Self::BYTES { self } else { Self(self.0 & !(u64::MAX << (8 * count))) }
+        Self(self.0 & !(u64::MAX << ((4 * count) & 63) << ((4 * count) & 63)))
     }
 
     #[inline(always)]

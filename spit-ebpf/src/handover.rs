@@ -2,9 +2,10 @@
 
 use crate::frames::Hook;
 use crate::maps;
+use core::ops::ControlFlow::{self, Break, Continue};
 use aya_log_ebpf::debug;
 use spit_common::event::Handover;
-use spit_common::machine::{Steps, forget, opaque};
+use spit_common::machine::{opaque, repeat};
 use spit_common::packet::{Direction, Fragment};
 
 /// One record of the slow path's ring.
@@ -22,6 +23,7 @@ pub struct Copy {
 impl Copy {
     #[inline(always)]
     pub fn hand_over<H: Hook>(&mut self, frame: &H) {
+        self.head.link = frame.bytes(0).unwrap_or_default();
         self.head.interface = frame.interface();
         self.head.outgoing = u16::from(H::DIRECTION == Direction::Out);
         self.at = self.head.packet.payload_at.into();
@@ -32,31 +34,31 @@ impl Copy {
             // SAFETY: the helper takes no arguments.
             fragment.id = unsafe { aya_ebpf::helpers::bpf_get_prandom_u32() };
         }
-        for () in Steps(0x1_0000 / Handover::CHUNK) {
-            forget();
-            let length: usize = opaque(self.left.min(Handover::CHUNK as u64) as usize);
-            if length == 0 || length > Handover::CHUNK {
-                return;
-            }
-            if frame.copy(self.at as usize, &mut self.bytes[..length]).is_none() {
-                debug!(frame.context(), "a packet is shorter than its IP header says");
-                return;
-            }
-            self.at += length as u64;
-            self.left -= length as u64;
-            self.head.packet.fragment.more = u16::from(self.left | self.more != 0);
-            // SAFETY: `bytes` follows `head` with no gap.
-            let record: &[u8] = unsafe {
-                core::slice::from_raw_parts(
-                    (&raw const *self).cast(),
-                    size_of::<Handover>() + length,
-                )
-            };
-            if !maps::send_copy(record) {
-                return;
-            }
-            let fragment: &mut Fragment = &mut self.head.packet.fragment;
-            fragment.offset = fragment.offset.wrapping_add(Handover::CHUNK as u16);
+        repeat(1, 0x1_0000 / Handover::CHUNK, [0], #[inline(always)] move |_| self.send_chunk(frame));
+    }
+
+    #[inline(always)]
+    fn send_chunk<H: Hook>(&mut self, frame: &H) -> ControlFlow<usize> {
+        let length: usize = opaque(self.left.min(Handover::CHUNK as u64) as usize);
+        if length == 0 || length > Handover::CHUNK {
+            return Break(0);
         }
+        if frame.copy(self.at as usize, &mut self.bytes[..length]).is_none() {
+            debug!(frame.context(), "a packet is shorter than its IP header says");
+            return Break(0);
+        }
+        self.at += length as u64;
+        self.left -= length as u64;
+        self.head.packet.fragment.more = u16::from(self.left | self.more != 0);
+        // SAFETY: `bytes` follows `head` with no gap.
+        let record: &[u8] = unsafe {
+            core::slice::from_raw_parts((&raw const *self).cast(), size_of::<Handover>() + length)
+        };
+        if !maps::send_copy(record) || self.left == 0 {
+            return Break(0);
+        }
+        let fragment: &mut Fragment = &mut self.head.packet.fragment;
+        fragment.offset = fragment.offset.wrapping_add(Handover::CHUNK as u16);
+        Continue(())
     }
 }

@@ -4,13 +4,14 @@ use crate::handover;
 use aya_ebpf::Global;
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, HashMap, PerCpuArray, RingBuf};
+use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
+use aya_ebpf::programs::XdpContext;
 use spit_common::classify::Workspace;
 use spit_common::event::{Event, Step};
 use spit_common::identity::Name;
 use spit_common::key::Key;
 use spit_common::settings::Settings;
-use spit_common::sip::KERNEL_WINDOW;
+use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
     Bucket, Call, Counters, Entry, FilterBits, Pace, Rule, Source, Table, Tables,
 };
@@ -37,6 +38,8 @@ static FILTER: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
 static COPIES: RingBuf = RingBuf::with_byte_size(4096, 0);
+#[map]
+static ANSWER: ProgramArray = ProgramArray::with_max_entries(1, 0);
 
 /// Declares an array of buckets, the constant that holds its length, and its [`Table`].
 macro_rules! table {
@@ -81,12 +84,22 @@ pub struct Scratch {
     pub work: Workspace<KERNEL_WINDOW>,
     pub copy: handover::Copy,
     pub paces: Paces,
+    pub answer: Answer<KERNEL_WINDOW>,
 }
 
 #[repr(C)]
 pub struct Paces {
     stopped: Pace,
     names: Pace,
+    /// Trunks have an allowance of their own, which a flood from elsewhere cannot use up.
+    answers: [Pace; 2],
+}
+
+impl Paces {
+    #[inline(always)]
+    pub fn may_answer(&mut self, trunk: bool, now: Time, interval: u64) -> bool {
+        self.answers[usize::from(trunk)].allow_within(now, interval, 1_000_000_000)
+    }
 }
 
 #[inline(always)]
@@ -120,6 +133,13 @@ pub fn ticks() -> Option<&'static mut u64> {
 pub fn tick_count() -> u64 {
     // SAFETY: the helper takes no arguments.
     unsafe { aya_ebpf::helpers::bpf_jiffies64() }
+}
+
+/// Returns only if that program is missing.
+#[inline(always)]
+pub fn go_to_answer(context: &XdpContext) {
+    // SAFETY: nothing needs to be dropped.
+    let _ = unsafe { ANSWER.tail_call(context, 0) };
 }
 
 /// Wakes the daemon, which may have a call to admit or to answer.

@@ -147,10 +147,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Verdict::pass(Reason::NEW_CALL);
         };
         forget();
-        if self.either_callee(|this, callee| this.is_in_emergency(callee)) {
+        if self.either_callee(#[inline(always)] |this, callee| this.is_in_emergency(callee)) {
             return Verdict::pass(Reason::EMERGENCY_CALL_BACK);
         }
-        if self.either_callee(|this, callee| this.was_rung_by(callee)) {
+        if self.either_callee(#[inline(always)] |this, callee| this.was_rung_by(callee)) {
             return Verdict::pass(Reason::CALL_BACK);
         }
         self.work.verdict

@@ -2,7 +2,7 @@
 
 use super::Classifier;
 use crate::machine::forget;
-use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER};
+use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader};
 use crate::settings::Ports;
 use crate::tables::{Role, Tables};
 use crate::verdict::{Action, Reason, Verdict};
@@ -61,6 +61,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if packet.protocol == TCP {
             return self.segment(frame, direction, packet);
         }
+        self.work.udp = UdpHeader::at(frame, packet.payload_at.into());
         let at: usize = usize::from(packet.payload_at) + UDP_HEADER;
         let length: usize = usize::from(packet.payload_length).saturating_sub(UDP_HEADER);
         let partial: bool = packet.fragment.more != 0;

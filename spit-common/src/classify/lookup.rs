@@ -4,11 +4,12 @@ use super::Classifier;
 use crate::address::Address;
 use crate::identity::Identity;
 use crate::key::{About, Key};
-use crate::machine::{forget, increment, opaque};
+use crate::machine::{forget, increment, repeat};
 use crate::settings::{MAX_RANGE_LENGTHS, RangeLengths};
 use crate::sip::{Header, Overrun, Span};
 use crate::tables::{Role, Rule, Tables};
 use crate::time::Time;
+use core::ops::ControlFlow::{Break, Continue};
 
 /// The kernel matches listed domains against this much of the end of a host.
 pub const MAX_DOMAIN: usize = 63;
@@ -102,18 +103,18 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// The ranges that hold the peer, and what has been learned of it.
     #[inline(always)]
     pub(super) fn look_up_peer(&mut self) {
-        let mut index: usize = 0;
-        while index < MAX_RANGE_LENGTHS {
-            forget();
-            let peer: Address = self.work.peer;
-            let in_use: &RangeLengths = &self.settings.patterns.ranges[usize::from(peer.is_v4())];
-            if index as u64 >= in_use.count {
-                break;
+        let mut this: Classifier<'_, T, N> = self.reborrow();
+        repeat(3, MAX_RANGE_LENGTHS, [0], #[inline(always)] move |[index]| {
+            let peer: Address = this.work.peer;
+            let in_use: &RangeLengths = &this.settings.patterns.ranges[usize::from(peer.is_v4())];
+            if *index as u64 >= in_use.count || *index >= MAX_RANGE_LENGTHS {
+                return Break(0);
             }
-            let network: Address = peer.masked(in_use.masks[index]);
-            self.consult_list(About::Range { network, length: in_use.lengths[index] });
-            index = opaque(index + 1);
-        }
+            let network: Address = peer.masked(in_use.masks[*index]);
+            this.consult_list(About::Range { network, length: in_use.lengths[*index] });
+            *index += 1;
+            Continue(())
+        });
         forget();
         if !self.work.findings.is_declared_trunk() {
             self.consult_learned(About::Source(self.work.peer));
@@ -203,39 +204,39 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
     }
 
+    /// A step takes the shortest length of listed prefix that is left.
     #[inline(always)]
     fn look_up_prefixes(&mut self) {
-        self.work.scratch = self.work.caller.identity().digits() as u64;
-        let mut length: usize = 1;
-        while length <= Identity::MAX_DIGITS {
-            forget();
-            let digits: u64 = self.work.scratch;
-            if self.settings.patterns.prefix_lengths >> length & 1 != 0 && length as u64 <= digits {
-                let dropped: u64 = digits - length as u64;
-                self.consult_list(About::Prefix(self.work.caller.identity().without_last(dropped)));
-            }
-            length = opaque(length + 1);
-        }
+        let lengths: usize = self.settings.patterns.prefix_lengths as usize;
+        let mut this: Classifier<'_, T, N> = self.reborrow();
+        repeat(0, Identity::MAX_DIGITS, [lengths], #[inline(always)] move |[lengths]| {
+            let number: Identity = this.work.caller.identity();
+            let length: usize = lengths.trailing_zeros() as usize;
+            let Some(dropped) = number.digits().checked_sub(length) else {
+                return Break(0);
+            };
+            this.consult_list(About::Prefix(number.without_last(dropped as u64)));
+            *lengths &= lengths.wrapping_sub(1);
+            if *lengths == 0 { Break(0) } else { Continue(()) }
+        });
     }
 
     /// Walks the host from its end, where each dot closes a parent domain.
     #[inline(always)]
     fn look_up_domains(&mut self) {
-        self.work.scratch = 0;
-        let mut from_end: usize = 0;
-        while from_end < MAX_DOMAIN {
-            forget();
-            let host: Span = self.work.uri;
-            let at: usize = host.end().wrapping_sub(from_end + 1);
+        let mut this: Classifier<'_, T, N> = self.reborrow();
+        repeat(0, MAX_DOMAIN, [0, 0], #[inline(always)] move |[from_end, sum]| {
+            let host: Span = this.work.uri;
+            let at: usize = host.end().wrapping_sub(from_end.wrapping_add(1));
             if at < host.start() {
-                break;
+                return Break(0);
             }
-            let share: u64 = self.settings.secret.domain_byte(from_end, self.work.text.byte(at));
-            self.work.scratch = self.work.scratch.wrapping_add(share);
-            if at == host.start() || self.work.text.byte(at.wrapping_sub(1)) == b'.' {
-                self.consult_list(About::Domain(self.work.scratch));
+            let share: u64 = this.settings.secret.domain_byte(*from_end, this.work.text.byte(at));
+            (*from_end, *sum) = (from_end.wrapping_add(1), sum.wrapping_add(share as usize));
+            if at == host.start() || this.work.text.byte(at.wrapping_sub(1)) == b'.' {
+                this.consult_list(About::Domain(*sum as u64));
             }
-            from_end = opaque(from_end + 1);
-        }
+            Continue(())
+        });
     }
 }

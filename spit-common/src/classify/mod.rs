@@ -2,7 +2,7 @@
 //!
 //! `frame` finds the message. `admit` judges an incoming INVITE by the rules that `lookup` finds,
 //! and `record` stores the outcome. `dial` notes an outgoing INVITE, and `follow` takes each call
-//! from there to its end through the states of `dialog`.
+//! from there to its end through the states of `dialog`. `respond` answers a stopped call.
 
 mod admit;
 mod dial;
@@ -11,6 +11,7 @@ mod follow;
 mod frame;
 mod lookup;
 mod record;
+mod respond;
 
 pub use frame::{Sighting, sight};
 pub use lookup::MAX_DOMAIN;
@@ -19,7 +20,7 @@ use crate::address::Address;
 use crate::event::{Event, Step};
 use crate::key::{About, Key};
 use crate::machine::forget;
-use crate::packet::Direction;
+use crate::packet::{Direction, UdpHeader};
 use crate::settings::{Options, Settings};
 use crate::sip::{Header, Headers, Method, Overrun, Party, Span, StartLine, Text, Wanted};
 use crate::tables::{Call, Counters, Entry, Source, Table, Tables};
@@ -57,6 +58,8 @@ pub struct Workspace<const N: usize> {
     pub text: Text<N>,
     /// The far end of the packet.
     pub peer: Address,
+    /// Zero for any other transport.
+    pub udp: UdpHeader,
     pub line: StartLine,
     pub headers: Headers,
     /// The call that an INVITE asks for.
@@ -71,8 +74,6 @@ pub struct Workspace<const N: usize> {
     /// Non-zero if the packet is on one of the gateway's SIP ports.
     listening: u64,
     uri: Span,
-    /// A loop's running value, out of the verifier's sight.
-    scratch: u64,
     to_tag: u64,
     findings: Findings,
     event: Event,
@@ -80,6 +81,14 @@ pub struct Workspace<const N: usize> {
     /// The method in a response's CSeq.
     responds_to: Method,
     verdict: Verdict,
+}
+
+impl<const N: usize> Workspace<N> {
+    /// Whether the INVITE in hand came from a trunk, declared or inferred.
+    #[inline(always)]
+    pub const fn is_from_trunk(&self) -> bool {
+        self.findings.is_trunk()
+    }
 }
 
 pub struct Classifier<'a, T, const N: usize> {
@@ -108,6 +117,12 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         self.work.text.set(message);
         (self.work.peer, self.work.listening) = (peer, 1);
         self.classify(direction)
+    }
+
+    /// A copy for a callback to keep, so that the original can stay in registers.
+    #[inline(always)]
+    fn reborrow(&mut self) -> Classifier<'_, T, N> {
+        Classifier { settings: self.settings, tables: self.tables, work: self.work }
     }
 
     #[inline(always)]
@@ -163,6 +178,9 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
             (Method::INVITE, _) if self.work.to_tag != 0 => Ok(Verdict::pass(Reason::IN_CALL)),
             (Method::INVITE, Direction::In) => self.admit(),
             (Method::INVITE, Direction::Out) => self.dial().map(Verdict::pass),
+            (_, Direction::In) if self.acknowledges_our_answer() => {
+                Ok(Verdict { action: Action::DROP, reason: Reason::OWN_ANSWER })
+            }
             _ => self.follow(direction).map(Verdict::pass),
         }
     }

@@ -1,14 +1,18 @@
 //! One pass over the lines of a message, which notes where the wanted headers are.
 
-use super::text::{Span, Text, has};
+use super::text::{KERNEL_WINDOW, STEP, Span, Text, has};
 use crate::machine::forget;
 use crate::word::Word;
+use core::ops::ControlFlow::{self, Break, Continue};
 use bytemuck::{Pod, Zeroable};
 
-/// The kernel takes a step for each line, and one more for each 48 bytes of a long line. A message
-/// that needs more is left to the daemon.
-const KERNEL_STEPS: usize = 96;
-const WORDS_PER_STEP: usize = 6;
+/// A step reads a line, or [`STEP`] bytes of a long one. This many reach the end of a carrier's
+/// headers.
+const INLINE_STEPS: usize = 32;
+
+/// How a scan ends.
+const WHOLE: usize = 0;
+const CUT_SHORT: usize = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Header {
@@ -105,51 +109,38 @@ impl<const N: usize> Text<N> {
     /// Scans from `start`, in the start line, until the `wanted` headers are found.
     #[inline(always)]
     pub fn scan(&self, start: u64, wanted: Wanted, headers: &mut Headers) {
-        let mut at: usize = start as usize;
         (headers.found, headers.unfinished, headers.wanted) = (0, 0, wanted);
-        headers.begin(Header::Start, at);
-        for () in Self::steps(KERNEL_STEPS) {
-            forget();
-            let Some(line_feed) = self.line_feed(at) else {
-                at = at.wrapping_add(WORDS_PER_STEP * Word::BYTES);
-                continue;
-            };
-            headers.values[headers.current as usize % 16].end = line_feed as u64;
-            at = line_feed.wrapping_add(1);
-            if at >= self.length() {
-                if self.is_partial() {
-                    headers.abandon();
-                }
-                return;
-            }
-            let first: u8 = self.byte(at);
-            if first <= b' ' {
-                if first == b'\r' || first == b'\n' {
-                    return;
-                }
-                continue;
-            }
-            if headers.has_all(headers.wanted) {
-                return;
-            }
-            headers.current = Header::Other as u64;
-            if self.note_header(at, first, headers).is_none() {
-                break;
-            }
-        }
+        headers.begin(Header::Start, start as usize);
+        let (text, scanning) = (self, &mut *headers);
+        let whole = Self::repeat(INLINE_STEPS, [start as usize], #[inline(always)] move |[at]| {
+            text.scan_step(at, scanning)
+        });
         forget();
-        headers.abandon();
+        if whole != Ok(WHOLE) {
+            headers.abandon();
+        }
     }
 
-    /// The next line feed within one step of `at`.
     #[inline(always)]
-    pub(crate) fn line_feed(&self, at: usize) -> Option<usize> {
-        for words in 0..WORDS_PER_STEP {
-            if let Some(index) = self.word_after(at, words).equal(b'\n').first() {
-                return Some(at.wrapping_add(words * Word::BYTES + index));
-            }
+    fn scan_step(&self, at: &mut usize, headers: &mut Headers) -> ControlFlow<usize> {
+        let Some(line_feed) = self.next(*at, b'\n') else {
+            *at = at.wrapping_add(STEP);
+            return Continue(());
+        };
+        headers.values[headers.current as usize % 16].end = line_feed as u64;
+        *at = line_feed.wrapping_add(1);
+        if *at >= self.length() {
+            return Break(if self.is_partial() { CUT_SHORT } else { WHOLE });
         }
-        None
+        let first: u8 = self.byte(*at);
+        if first <= b' ' {
+            return if first == b'\r' || first == b'\n' { Break(WHOLE) } else { Continue(()) };
+        }
+        if headers.has_all(headers.wanted) {
+            return Break(WHOLE);
+        }
+        headers.current = Header::Other as u64;
+        self.note_header(*at, first, headers).map_or(Break(CUT_SHORT), Continue)
     }
 
     /// Notes the header that begins at `at`, if it is one of ours. `None` is an overrun.
@@ -192,6 +183,11 @@ impl<const N: usize> Text<N> {
         if self.byte(at) > b' ' {
             return Some(at);
         }
-        self.find(at, self.length(), 1, |word: Word| word.not_blank() | word.equal(b'\n')).ok()
+        let word: Word = self.word(at);
+        match (word.not_blank() | word.equal(b'\n')).first() {
+            Some(index) => Some(at.wrapping_add(index)),
+            None if N <= KERNEL_WINDOW => None,
+            None => self.find(at, self.length(), 0, |it: Word| it.not_blank() | it.equal(b'\n')).ok(),
+        }
     }
 }

@@ -3,6 +3,7 @@
 //! The reading is as lenient as a SIP server's: whatever Kamailio takes for a call from a caller
 //! must be a call from that caller here. Where a header is repeated, the first counts.
 
+mod answer;
 mod headers;
 mod name_addr;
 mod parameters;
@@ -10,6 +11,7 @@ mod start_line;
 mod text;
 mod uri;
 
+pub use answer::{Answer, Template};
 pub use headers::{Header, Headers, Wanted};
 pub use parameters::Verstat;
 pub use start_line::{Method, StartLine};

@@ -2,13 +2,9 @@
 
 use super::text::{Overrun, Span, Text, has};
 use crate::key::Secret;
-use crate::word::Word;
-
-/// A step reads a word of the display name, or one quote or escape in it.
-const KERNEL_STEPS: usize = 24;
-const KERNEL_URI_WORDS: usize = 32;
-/// A step reads a word of the parameters, or one delimiter among them.
-const KERNEL_PARAMETER_STEPS: usize = 16;
+use crate::machine::blur;
+use crate::word::{Hits, Word};
+use core::ops::ControlFlow::{Break, Continue};
 
 impl<const N: usize> Text<N> {
     /// Where the URI begins, and an offset that it does not pass. In angle brackets it ends
@@ -17,32 +13,45 @@ impl<const N: usize> Text<N> {
     pub fn uri(&self, value: Span) -> Result<Span, Overrun> {
         let end: usize = value.end();
         let start: usize = self.skip_blanks(value.start(), end)?;
-        let mut at: usize = start;
-        let mut quoted: bool = false;
-        for () in Self::steps(KERNEL_STEPS) {
-            if at >= end {
-                return Ok(Span::new(start, end));
+        // Without brackets, parameters belong to the header and end the URI.
+        let ends_uri = move |at: usize| self.byte(at) == b'<' || self.has_scheme(start);
+        let stop: usize = self.find_unquoted(start, end, 5, ends_uri)?;
+        Ok(if stop < end && self.byte(stop) == b'<' {
+            Span::new(stop.wrapping_add(1), end)
+        } else {
+            Span::new(start, stop)
+        })
+    }
+
+    /// The first `;` or `<` outside quotes that `accept` takes, or else `end`. A step reads
+    /// a word, or as far as a quote, an escape or a delimiter.
+    #[inline(always)]
+    fn find_unquoted(
+        &self,
+        at: usize,
+        end: usize,
+        inline: usize,
+        accept: impl Fn(usize) -> bool,
+    ) -> Result<usize, Overrun> {
+        let stop: usize = Self::repeat(inline, [at, 0], #[inline(always)] move |[at, quoted]| {
+            let word: Word = self.word(*at);
+            let special: Hits =
+                word.equal(b'"') | word.equal(b'\\') | word.equal(b'<') | word.equal(b';');
+            if let Some(index) = special.first() {
+                let found: usize = at.wrapping_add(index);
+                *at = found.wrapping_add(1);
+                match word.byte(index) {
+                    b'"' => *quoted ^= 1,
+                    b'\\' => *at = at.wrapping_add(*quoted),
+                    _ if *quoted == 0 && accept(found) => return Break(found),
+                    _ => {}
+                }
+            } else {
+                *at = at.wrapping_add(Word::BYTES);
             }
-            let word: Word = self.word(at);
-            let special =
-                if quoted { word.equal(b'\\') } else { word.equal(b'<') | word.equal(b';') };
-            let Some(index) = (special | word.equal(b'"')).first() else {
-                at = at.wrapping_add(Word::BYTES);
-                continue;
-            };
-            let found: usize = at.wrapping_add(index);
-            at = found.wrapping_add(1);
-            match word.byte(index) {
-                _ if found >= end => {}
-                b'<' => return Ok(Span::new(at, end)),
-                b'"' => quoted = !quoted,
-                b'\\' => at = at.wrapping_add(1),
-                // Without brackets, parameters belong to the header and end the URI.
-                _ if self.has_scheme(start) => return Ok(Span::new(start, found)),
-                _ => {}
-            }
-        }
-        Err(Overrun)
+            if *at >= end { Break(end) } else { Continue(()) }
+        })?;
+        Ok(stop.min(end))
     }
 
     #[inline(always)]
@@ -54,7 +63,7 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     pub fn tag(&self, secret: &Secret, value: Span) -> Result<u64, Overrun> {
         match self.find_tag(value)? {
-            Some(at) => self.hash(secret, at, |word: Word| word.blank() | word.equal(b';')),
+            Some(at) => self.hash(secret, at, 6, |word: Word| word.blank() | word.equal(b';')),
             None => Ok(0),
         }
     }
@@ -68,38 +77,35 @@ impl<const N: usize> Text<N> {
             return Ok(None);
         }
         let uri: Span = self.uri(value)?;
-        let mut at: usize = if self.byte(uri.start().wrapping_sub(1)) == b'<' {
-            self.find(uri.start(), end, KERNEL_URI_WORDS, |word: Word| word.equal(b'>'))?
+        let at: usize = if self.byte(uri.start().wrapping_sub(1)) == b'<' {
+            self.find(uri.start(), end, 8, |word: Word| word.equal(b'>'))?
         } else {
             uri.end()
         };
-        let mut quoted: bool = false;
-        for () in Self::steps(KERNEL_PARAMETER_STEPS) {
-            if at >= end {
-                return Ok(None);
-            }
-            let word: Word = self.word(at);
-            let special = word.equal(if quoted { b'\\' } else { b';' });
-            let Some(index) = (special | word.equal(b'"')).first() else {
-                at = at.wrapping_add(Word::BYTES);
-                continue;
-            };
-            at = at.wrapping_add(index + 1);
-            match word.byte(index) {
-                b'"' => quoted = !quoted,
-                b'\\' => at = at.wrapping_add(1),
-                _ => {
-                    let name: usize = self.skip_blanks(at, end)?;
-                    if name < end && has!(self, name, "tag") {
-                        let equals: usize = self.skip_blanks(name.wrapping_add(3), end)?;
-                        if self.byte(equals) == b'=' {
-                            let tag: usize = self.skip_blanks(equals.wrapping_add(1), end)?;
-                            return Ok((tag < end).then_some(tag));
-                        }
-                    }
-                }
-            }
+        let semicolon: usize = self.find_unquoted(blur(at), end, 1, #[inline(always)] move |at: usize| {
+            self.byte(at) == b';' && self.after_tag(at, end) != Ok(None)
+        })?;
+        if semicolon >= end {
+            return Ok(None);
         }
-        Err(Overrun)
+        let Some(equals) = self.after_tag(semicolon, end)? else {
+            return Ok(None);
+        };
+        let tag: usize = self.skip_blanks(equals, end)?;
+        Ok((tag < end).then_some(tag))
+    }
+
+    /// The offset after `;tag=`, if that is what begins at `semicolon`.
+    #[inline(always)]
+    fn after_tag(&self, semicolon: usize, end: usize) -> Result<Option<usize>, Overrun> {
+        if has!(self, semicolon, ";tag=") {
+            return Ok(Some(semicolon.wrapping_add(5)));
+        }
+        let name: usize = self.skip_blanks(semicolon.wrapping_add(1), end)?;
+        if !has!(self, name, "tag") {
+            return Ok(None);
+        }
+        let equals: usize = self.skip_blanks(name.wrapping_add(3), end)?;
+        Ok((self.byte(equals) == b'=').then_some(equals.wrapping_add(1)))
     }
 }

@@ -1,11 +1,9 @@
 //! Small values that qualify a call: its STIR/SHAKEN result, its priority, why it was diverted.
 
-use super::text::{Overrun, Span, Text, has};
+use super::text::{Overrun, STEP, Span, Text, has};
 use crate::key::Secret;
 use crate::word::Word;
-
-/// A step reads a word, or one `=`. The kernel does not see a parameter past them.
-const KERNEL_STEPS: usize = 32;
+use core::ops::ControlFlow::{Break, Continue};
 
 codes! {
     /// What a trunk's STIR/SHAKEN verification said of the calling number.
@@ -22,13 +20,13 @@ impl<const N: usize> Text<N> {
     /// The hash of a Call-ID, or zero if it is empty.
     #[inline(always)]
     pub fn call_id(&self, secret: &Secret, value: Span) -> Result<u64, Overrun> {
-        self.hash(secret, self.skip_blanks(value.start(), value.end())?, Word::blank)
+        self.hash(secret, self.skip_blanks(value.start(), value.end())?, 10, Word::blank)
     }
 
     /// Reads `verstat` anywhere from the start of the URI on, and so not from a display name.
     #[inline(always)]
     pub fn verstat(&self, uri_and_parameters: Span) -> Verstat {
-        let named = |equals: usize| has!(self, equals.wrapping_sub(8), ";verstat");
+        let named = move |equals: usize| has!(self, equals.wrapping_sub(8), ";verstat");
         match self.find_value(uri_and_parameters, named) {
             None => Verstat::ABSENT,
             Some(at) if has!(self, at, "tn-validation-passed") => Verstat::PASSED,
@@ -47,7 +45,7 @@ impl<const N: usize> Text<N> {
     /// busy or did not answer, which is how gateways mark a call sent to voicemail.
     #[inline(always)]
     pub fn is_missed_call(&self, value: Span) -> bool {
-        let missed = |equals: usize| {
+        let missed = move |equals: usize| {
             let at: usize = equals.wrapping_add(1);
             if has!(self, equals.wrapping_sub(5), "cause") {
                 return has!(self, at, "408") || has!(self, at, "486");
@@ -62,17 +60,13 @@ impl<const N: usize> Text<N> {
     /// The offset after the first `=` that passes `test`.
     #[inline(always)]
     fn find_value(&self, span: Span, test: impl Fn(usize) -> bool) -> Option<usize> {
-        let mut at: usize = span.start();
-        for () in Self::steps(KERNEL_STEPS) {
-            let equals: Option<usize> = self.word(at).equal(b'=').first();
-            at = at.wrapping_add(equals.map_or(Word::BYTES, |index: usize| index + 1));
-            if at >= span.end() {
-                break;
-            }
-            if equals.is_some() && test(at.wrapping_sub(1)) {
-                return Some(at);
-            }
-        }
-        None
+        let end: usize = span.end();
+        let found: usize = Self::repeat(0, [span.start()], #[inline(always)] move |[at]| {
+            let equals: Option<usize> = self.next(*at, b'=');
+            *at = equals.unwrap_or(at.wrapping_add(STEP - 1)).wrapping_add(1);
+            if *at >= end || equals.is_some_and(&test) { Break(*at) } else { Continue(()) }
+        })
+        .ok()?;
+        (found < end).then_some(found)
     }
 }

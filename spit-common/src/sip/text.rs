@@ -1,15 +1,21 @@
 //! A copy of a message that can be read at any offset without a bounds check.
 
 use crate::key::Secret;
-use crate::machine::{Steps, opaque};
+use crate::machine::{Steps, blur, opaque, repeat};
 use crate::word::{Hits, Word};
 use bytemuck::{Pod, Zeroable};
+use core::ops::ControlFlow::{self, Break, Continue};
 
 /// The bytes of a message that the kernel sees. Headers past them are left to the daemon.
 pub const KERNEL_WINDOW: usize = 4096;
 /// The bytes of a message that the host sees, which is any datagram.
 pub const HOST_WINDOW: usize = 65536;
 
+/// The steps that the kernel takes in any one loop. A message that needs more is left to the daemon.
+const KERNEL_STEPS: usize = 256;
+
+/// The bytes that are searched with no loop, which cover most lines.
+pub(crate) const STEP: usize = 48;
 /// Room for the longest read that starts at the last offset.
 const MARGIN: usize = 64;
 
@@ -69,11 +75,14 @@ macro_rules! has {
 pub(crate) use has;
 
 impl<const N: usize> Text<N> {
-    /// The steps that a loop may take: `kernel` under the verifier, and enough for any text on the
-    /// host.
+    /// Takes steps until one breaks. The kernel takes the first `inline` of them without a call.
     #[inline(always)]
-    pub(crate) const fn steps(kernel: usize) -> Steps {
-        Steps(if N <= KERNEL_WINDOW { kernel } else { N })
+    pub(crate) fn repeat<const W: usize>(
+        inline: usize,
+        state: [usize; W],
+        step: impl FnMut(&mut [usize; W]) -> ControlFlow<usize>,
+    ) -> Result<usize, Overrun> {
+        repeat(inline, if N <= KERNEL_WINDOW { KERNEL_STEPS } else { N }, state, step).ok_or(Overrun)
     }
 
     /// Takes a message of `length` bytes, of which `copy` supplies as many as fit. With `partial`,
@@ -138,31 +147,51 @@ impl<const N: usize> Text<N> {
         Word(u64::from_le(word))
     }
 
-    /// The offset of the first byte from `at` that passes `test`, or else `end`.
+    /// The next `byte` within one [`STEP`] of `at`.
+    #[inline(always)]
+    pub(crate) fn next(&self, at: usize, byte: u8) -> Option<usize> {
+        for words in 0..STEP / Word::BYTES {
+            if let Some(index) = self.word_after(at, words).equal(byte).first() {
+                return Some(at.wrapping_add(words * Word::BYTES + index));
+            }
+        }
+        None
+    }
+
+    /// The offset of the first byte from `at` that passes `test`, or else `end`. Ordinary messages
+    /// have it within `inline` words.
     #[inline(always)]
     pub(crate) fn find(
         &self,
-        mut at: usize,
+        at: usize,
         end: usize,
-        kernel_words: usize,
+        inline: usize,
         test: impl Fn(Word) -> Hits,
     ) -> Result<usize, Overrun> {
-        for () in Self::steps(kernel_words) {
-            if let Some(index) = test(self.word(at)).first() {
-                return Ok(end.min(at.wrapping_add(index)));
+        let found: usize = Self::repeat(inline, [at], #[inline(always)] move |[at]| {
+            if let Some(index) = test(self.word(*at)).first() {
+                return Break(at.wrapping_add(index));
+            }
+            *at = at.wrapping_add(Word::BYTES);
+            if *at >= end { Break(end) } else { Continue(()) }
+        })?;
+        Ok(found.min(end))
+    }
+
+    /// Skips white space, which includes the line ends inside a folded header, and gives `end` or
+    /// more if there is nothing else. The kernel skips three words of it.
+    #[inline(always)]
+    pub(crate) fn skip_blanks(&self, mut at: usize, end: usize) -> Result<usize, Overrun> {
+        for () in Steps(if N <= KERNEL_WINDOW { 3 } else { N }) {
+            if let Some(index) = self.word(at).not_blank().first() {
+                return Ok(blur(at.wrapping_add(index)));
             }
             at = at.wrapping_add(Word::BYTES);
             if at >= end {
-                return Ok(end);
+                return Ok(blur(at));
             }
         }
         Err(Overrun)
-    }
-
-    /// Skips white space, which includes the line ends inside a folded header.
-    #[inline(always)]
-    pub(crate) fn skip_blanks(&self, at: usize, end: usize) -> Result<usize, Overrun> {
-        self.find(at, end, 3, Word::not_blank)
     }
 
     /// Hashes from `at` to the first byte that passes `stop`. Empty text gives zero.
@@ -171,19 +200,19 @@ impl<const N: usize> Text<N> {
         &self,
         secret: &Secret,
         at: usize,
+        inline: usize,
         stop: impl Fn(Word) -> Hits,
     ) -> Result<u64, Overrun> {
-        const KERNEL_WORDS: usize = 32;
-        let mut sum: u64 = 0;
-        let mut index: usize = 0;
-        while index < Self::steps(KERNEL_WORDS).0 {
-            let word: Word = self.word(at.wrapping_add(index * Word::BYTES));
+        const { assert!(usize::BITS == 64, "a hash is kept in a usize") };
+        let sum: usize = Self::repeat(inline, [0, 0], #[inline(always)] move |[sum, index]| {
+            let word: Word = self.word(at.wrapping_add(index.wrapping_mul(Word::BYTES)));
             if let Some(count) = stop(word).first() {
-                return Ok(sum.wrapping_add(secret.text(index, word.head(count).0)));
+                return Break(sum.wrapping_add(secret.text(*index, word.head(count).0) as usize));
             }
-            sum = sum.wrapping_add(secret.text(index, word.0));
-            index = opaque(index + 1);
-        }
-        Err(Overrun)
+            *sum = sum.wrapping_add(secret.text(*index, word.0) as usize);
+            *index = index.wrapping_add(1);
+            Continue(())
+        })?;
+        Ok(sum as u64)
     }
 }

@@ -3,17 +3,11 @@
 use super::text::{Overrun, Span, Text, has};
 use crate::identity::{Identity, Name};
 use crate::key::Secret;
-use crate::machine::{forget, opaque};
+use crate::machine::{forget, repeat};
 use crate::number::{DialPlan, Digits};
 use crate::word::{Hits, Word};
 use bytemuck::{Pod, Zeroable};
-
-/// A step reads up to eight digits and one separator or escape.
-const KERNEL_NUMBER_STEPS: usize = 18;
-/// A step reads a word of the user, or one escape.
-const KERNEL_USER_STEPS: usize = 20;
-const KERNEL_USER_WORDS: usize = 24;
-const HOST_WORDS: usize = Name::MAX_HOST / Word::BYTES;
+use core::ops::ControlFlow::{self, Break, Continue};
 
 /// What a URI names.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -90,15 +84,16 @@ impl Party {
 
     #[inline(always)]
     fn hash(&mut self, secret: &Secret) {
-        let length: usize = self.name.length as usize;
-        let mut sum: u64 = secret.text(63, length as u64);
-        let mut index: usize = 0;
-        while index < 31 && index * Word::BYTES < length {
-            let word: Word = self.word(index).head(length - index * Word::BYTES);
-            sum = sum.wrapping_add(secret.text(index, word.0));
-            index = opaque(index + 1);
-        }
-        self.name.identity = Identity::named(sum);
+        // The name is followed by zeros to the end of its last word.
+        let this: &Self = self;
+        let first: [usize; 2] = [secret.text(63, this.name.length) as usize, 0];
+        let sum: Option<usize> = repeat(5, 32, first, #[inline(always)] move |[sum, index]| {
+            *sum = sum.wrapping_add(secret.text(*index, this.word(*index).0) as usize);
+            *index = index.wrapping_add(1);
+            let whole: bool = index.wrapping_mul(Word::BYTES) as u64 >= this.name.length;
+            if whole { Break(*sum) } else { Continue(()) }
+        });
+        self.name.identity = Identity::named(sum.unwrap_or(0) as u64);
     }
 
     #[inline(always)]
@@ -197,37 +192,40 @@ impl<const N: usize> Text<N> {
             party.traits |= Traits::PLUS;
             at = at.wrapping_add(1);
         }
-        for () in Self::steps(KERNEL_NUMBER_STEPS) {
-            forget();
-            let word: Word = self.word(at);
-            let Some(count) = word.not_digit().first() else {
-                party.digits = party.digits.then(Digits { nibbles: word.nibbles(8), count: 8 });
-                at = at.wrapping_add(Word::BYTES);
-                continue;
-            };
-            party.digits =
-                party.digits.then(Digits { nibbles: word.nibbles(count), count: count as u64 });
-            at = at.wrapping_add(count);
-            let mut byte: u8 = word.byte(count);
-            if matches!(byte, b'@' | b';' | b':' | b'>' | ..=b' ') {
-                party.after_digits = at as u64;
-                return Ok((1..=Digits::MAX).contains(&party.digits.count));
-            }
-            if let Some(escaped) = self.escape(at) {
-                (byte, at) = (escaped, at.wrapping_add(2));
-            }
-            at = at.wrapping_add(1);
-            match byte {
-                b'0'..=b'9' => {
-                    let digit: Digits = Digits { nibbles: u64::from(byte & 0xf), count: 1 };
-                    party.digits = party.digits.then(digit);
-                }
-                b'+' if party.digits.count == 0 => party.traits |= Traits::PLUS,
-                b'-' | b'.' | b'(' | b')' | b' ' => {}
-                _ => return Ok(false),
-            }
+        let numeric: usize =
+            Self::repeat(2, [at], #[inline(always)] move |[at]| self.digits_step(at, party))?;
+        Ok(numeric != 0)
+    }
+
+    /// Reads up to eight digits, and one separator or escape.
+    #[inline(always)]
+    fn digits_step(&self, at: &mut usize, party: &mut Party) -> ControlFlow<usize> {
+        let word: Word = self.word(*at);
+        let Some(count) = word.not_digit().first() else {
+            party.digits = party.digits.then(Digits { nibbles: word.nibbles(8), count: 8 });
+            *at = at.wrapping_add(Word::BYTES);
+            return Continue(());
+        };
+        party.digits = party.digits.then(Digits { nibbles: word.nibbles(count), count: count as u64 });
+        *at = at.wrapping_add(count);
+        let mut byte: u8 = word.byte(count);
+        if matches!(byte, b'@' | b';' | b':' | b'>' | ..=b' ') {
+            party.after_digits = *at as u64;
+            return Break((1..=Digits::MAX).contains(&party.digits.count).into());
         }
-        Err(Overrun)
+        if let Some(escaped) = self.escape(*at) {
+            (byte, *at) = (escaped, at.wrapping_add(2));
+        }
+        *at = at.wrapping_add(1);
+        match byte {
+            b'0'..=b'9' => {
+                party.digits = party.digits.then(Digits { nibbles: u64::from(byte & 0xf), count: 1 });
+            }
+            b'+' if party.digits.count == 0 => party.traits |= Traits::PLUS,
+            b'-' | b'.' | b'(' | b')' | b' ' => {}
+            _ => return Break(false.into()),
+        }
+        Continue(())
     }
 
     /// The byte that a `%XX` at `at` stands for.
@@ -268,7 +266,7 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     fn at_sign(&self, from: usize, end: usize) -> Result<Option<usize>, Overrun> {
         let stop = |word: Word| word.equal(b'@') | uri_end(word);
-        let at: usize = self.find(from, end, KERNEL_USER_WORDS, stop)?;
+        let at: usize = self.find(from, end, 2, stop)?;
         Ok((at < end && self.byte(at) == b'@').then_some(at))
     }
 
@@ -281,14 +279,14 @@ impl<const N: usize> Text<N> {
         }
         let start: usize = self.at_sign(user, end)?.map_or(user, |at: usize| at.wrapping_add(1));
         let bracketed: bool = self.byte(start) == b'[';
-        let stop = |word: Word| {
+        let stop = move |word: Word| {
             let inner: Hits = if bracketed { word.equal(b']') } else { colon_or_semicolon(word) };
             inner | uri_end(word) | word.equal(b'?') | word.equal(b',')
         };
-        let last: usize = self.find(start, end, HOST_WORDS, stop)?;
+        let last: usize = self.find(start, end, 3, stop)?;
         Ok(match (self.byte(last.wrapping_sub(1)), self.byte(last)) {
             (_, b']') => Span::new(start, last.wrapping_add(1)),
-            (b'.', _) => Span::new(start, last.wrapping_sub(1)),
+            (b'.', _) if last > start => Span::new(start, last.wrapping_sub(1)),
             _ => Span::new(start, last),
         })
     }
@@ -310,7 +308,7 @@ impl<const N: usize> Text<N> {
             party.append(const { Word::of("@") }, usize::from(!party.traits.contains(Traits::TEL)));
         }
         forget();
-        self.copy_host(party.host, party);
+        self.copy_host(party);
         forget();
         if party.name.length == 0 {
             party.clear();
@@ -325,44 +323,45 @@ impl<const N: usize> Text<N> {
 
     #[inline(always)]
     fn copy_user(&self, party: &mut Party) -> Result<(), Overrun> {
-        let mut at: usize = party.address.start();
-        for () in Self::steps(KERNEL_USER_STEPS) {
-            forget();
+        Self::repeat(2, [party.address.start()], #[inline(always)] move |[at]| {
             if party.name.length >= Name::MAX_USER as u64 {
-                return Ok(());
+                return Break(0);
             }
-            let word: Word = self.word(at);
+            let word: Word = self.word(*at);
             let stop: Hits =
                 word.equal(b'@') | word.equal(b'%') | colon_or_semicolon(word) | uri_end(word);
             let Some(count) = stop.first() else {
                 party.append(word, Word::BYTES);
-                at = at.wrapping_add(Word::BYTES);
-                continue;
+                *at = at.wrapping_add(Word::BYTES);
+                return Continue(());
             };
             party.append(word, count);
             if word.byte(count) != b'%' {
-                return Ok(());
+                return Break(0);
             }
             let escaped: Option<u8> = self.escape(at.wrapping_add(count));
             party.append(Word(escaped.unwrap_or(b'%').into()), 1);
-            at = at.wrapping_add(count + if escaped.is_some() { 3 } else { 1 });
-        }
-        Err(Overrun)
+            *at = at.wrapping_add(count + if escaped.is_some() { 3 } else { 1 });
+            Continue(())
+        })
+        .map(drop)
     }
 
     #[inline(always)]
-    fn copy_host(&self, host: Span, party: &mut Party) {
-        let mut at: usize = host.start();
-        if has!(self, at, "anonymous.invalid") {
+    fn copy_host(&self, party: &mut Party) {
+        if has!(self, party.host.start(), "anonymous.invalid") {
             party.traits |= Traits::WITHHELD;
         }
-        for () in crate::machine::Steps(HOST_WORDS) {
-            forget();
-            if at >= host.end() {
-                break;
+        repeat(3, Name::MAX_HOST / Word::BYTES, [party.host.start()], #[inline(always)] move |[at]| {
+            let left: usize = party.host.end().wrapping_sub(*at);
+            let word: Word = self.word(*at).lowercase();
+            if left <= Word::BYTES {
+                party.append(word, left);
+                return Break(0);
             }
-            party.append(self.word(at).lowercase(), Word::BYTES.min(host.end() - at));
-            at = at.wrapping_add(Word::BYTES);
-        }
+            party.append(word, Word::BYTES);
+            *at = at.wrapping_add(Word::BYTES);
+            Continue(())
+        });
     }
 }

@@ -7,7 +7,7 @@
 
 use super::Entry;
 use crate::key::Key;
-use crate::machine::{exchange, opaque};
+use crate::machine::{blur, exchange, opaque};
 use crate::time::Time;
 use bytemuck::Zeroable;
 
@@ -25,15 +25,12 @@ pub struct Bucket<T> {
 impl<T: Zeroable> Bucket<T> {
     #[inline(always)]
     fn way(&self, key: Key) -> Option<usize> {
-        self.keys.iter().position(|held: &Key| *held == key).map(opaque)
+        self.keys.iter().position(|held: &Key| *held == key)
     }
 
     #[inline(always)]
     fn entry(&mut self, way: usize) -> Entry<'_, T> {
-        // The verifier cannot tell that this zero is one. Seeing four constant offsets, it would
-        // walk whatever uses the entry four times.
-        let zero: usize = opaque(self.keys[0].0 as usize) ^ opaque(self.keys[0].0 as usize);
-        let way: usize = (way ^ zero) % WAYS;
+        let way: usize = blur(way) % WAYS;
         Entry { value: &mut self.values[way], until: &mut self.until[way] }
     }
 
@@ -60,13 +57,13 @@ impl<T: Zeroable> Bucket<T> {
 
     #[inline(always)]
     fn evict(&mut self, key: Key) -> Option<usize> {
-        let (mut first, mut until): (usize, Time) = (0, self.until[0]);
-        for way in 1..WAYS {
-            if self.until[way] < until {
-                (first, until) = (way, self.until[way]);
-            }
+        // Each deadline carries its way in its lowest bits, and the least is taken with no branch.
+        let mut least: u64 = u64::MAX >> 1;
+        for (way, until) in self.until.iter().enumerate() {
+            let excess: u64 = (until.0 >> 3 << 2 | way as u64).wrapping_sub(least);
+            least = least.wrapping_add(excess & opaque(((excess as i64) >> 63) as usize) as u64);
         }
-        let way: usize = opaque(first) % WAYS;
+        let way: usize = blur(least as usize) % WAYS;
         let old: Key = self.keys[way];
         self.until[way] = Time::NEVER;
         exchange(&mut self.keys[way].0, old.0, key.0).then_some(way)

@@ -28,8 +28,14 @@ impl Pace {
     /// Takes one from an allowance of `burst` that regains one each `interval` nanoseconds.
     #[inline(always)]
     pub fn allow(&mut self, now: Time, interval: u64, burst: u64) -> bool {
+        self.allow_within(now, interval, interval.wrapping_mul(burst))
+    }
+
+    /// The same, with the allowance given as the nanoseconds that it takes to regain.
+    #[inline(always)]
+    pub fn allow_within(&mut self, now: Time, interval: u64, span: u64) -> bool {
         let whole_at: u64 = self.0.max(now).0.wrapping_add(interval);
-        let allowed: bool = whole_at.wrapping_sub(now.0) <= interval.wrapping_mul(burst);
+        let allowed: bool = whole_at.wrapping_sub(now.0) <= span;
         if allowed {
             self.0 = Time(whole_at);
         }
@@ -80,6 +86,11 @@ impl Source {
     pub fn acknowledged(&mut self) {
         self.pace = Pace::default();
         self.ignored = 0;
+    }
+
+    #[inline(always)]
+    pub const fn is_established(&self) -> bool {
+        self.established != 0
     }
 
     #[inline(always)]

@@ -1,0 +1,138 @@
+//! Turns a frame round, with an answer in place of its INVITE.
+
+use crate::maps::{self, KernelTables, Scratch};
+use spit_common::classify::Classifier;
+use spit_common::event::Handover;
+use aya_ebpf::helpers::{bpf_xdp_adjust_tail, bpf_xdp_store_bytes};
+use aya_ebpf::programs::XdpContext;
+use spit_common::machine::{forget, opaque};
+use spit_common::packet::{Packet, UDP, UDP_HEADER};
+use spit_common::settings::Settings;
+use spit_common::sip::{Answer, KERNEL_WINDOW, Overrun};
+use spit_common::verdict::Action;
+
+/// What fits the smallest MTU of IPv6. The daemon sends longer answers, in fragments.
+const LONGEST: usize = 1232;
+const HOP_LIMIT: u8 = 64;
+const V4_HEADER: usize = 20;
+const V6_HEADER: usize = 40;
+
+/// True if the frame is now the answer. Otherwise the verdict has become a drop, or else the daemon
+/// is to answer.
+#[inline(always)]
+pub fn answer(context: &XdpContext, settings: &Settings, scratch: &mut Scratch) -> bool {
+    let Scratch { work, copy, paces, answer } = scratch;
+    let Handover { packet, time, verdict, .. } = &mut copy.head;
+    if paces.may_answer(work.is_from_trunk(), *time, settings.answer_interval) {
+        if !is_plain(packet) {
+            return false;
+        }
+        let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
+        match Classifier::new(settings, &mut tables, work, *time).answer(verdict.action, answer) {
+            Ok(true) => return turn_round(context, packet, work.udp.destination(), answer).is_some(),
+            Ok(false) => {}
+            Err(Overrun) => return false,
+        }
+    }
+    verdict.action = Action::DROP;
+    if let Some(tally) = maps::tally() {
+        tally.answers_withheld += 1;
+    }
+    false
+}
+
+/// Whether the frame's headers can serve for the reply: no options, and no fragment.
+#[inline(always)]
+fn is_plain(packet: &Packet) -> bool {
+    let header: usize = if packet.ip_version == 4 { V4_HEADER } else { V6_HEADER };
+    packet.fragment.more == 0 && usize::from(packet.payload_at) == usize::from(packet.ip_at) + header
+}
+
+/// `None` leaves the frame as it was, unless its headers lie outside its first buffer.
+#[inline(always)]
+fn turn_round(
+    context: &XdpContext,
+    packet: &Packet,
+    own_port: u16,
+    answer: &mut Answer<KERNEL_WINDOW>,
+) -> Option<()> {
+    forget();
+    if answer.length() > LONGEST {
+        return None;
+    }
+    let at: usize = usize::from(packet.payload_at) + UDP_HEADER;
+    // Any padding that followed the request now follows the answer, and IP ignores it.
+    let growth: i32 = (UDP_HEADER + answer.length()) as i32 - i32::from(packet.payload_length);
+    // SAFETY: no pointer into the packet is held.
+    if unsafe { bpf_xdp_adjust_tail(context.ctx, growth) } != 0 {
+        return None;
+    }
+    let text: &[u8] = answer.bytes();
+    if text.is_empty() {
+        return None;
+    }
+    // SAFETY: the helper checks the packet's bounds and reads `text.len()` bytes.
+    unsafe {
+        bpf_xdp_store_bytes(context.ctx, at as u32, text.as_ptr().cast_mut().cast(), text.len() as u32)
+    };
+    forget();
+    let length: u16 = (UDP_HEADER + answer.length()) as u16;
+    let ports: [u16; 2] = [own_port.to_be(), (answer.port as u16).to_be()];
+    let sum: u64 = answer.sum(LONGEST)
+        + u64::from(ports[0])
+        + u64::from(ports[1])
+        + 2 * u64::from(length.to_be())
+        + u64::from(u16::from(UDP).to_be());
+    let addresses: u64 = if packet.ip_version == 4 {
+        turn_v4(in_place(context, packet.ip_at.into())?, length)
+    } else {
+        turn_v6(in_place(context, packet.ip_at.into())?, length)
+    };
+    // A checksum of zero would mean that there is none.
+    let checksum: u16 = Some(checksum(sum + addresses)).filter(|sum| *sum != 0).unwrap_or(0xffff);
+    *in_place(context, packet.payload_at.into())? = [ports[0], ports[1], length.to_be(), checksum];
+    let stations: &mut [[u16; 3]; 2] = in_place(context, 0)?;
+    stations.swap(0, 1);
+    Some(())
+}
+
+#[inline(always)]
+fn in_place<'a, T>(context: &XdpContext, at: usize) -> Option<&'a mut T> {
+    let first: usize = context.data() + (at & 0xff);
+    // SAFETY: the bytes lie inside the packet, and headers begin at even offsets.
+    (opaque(first + size_of::<T>()) <= context.data_end()).then(|| unsafe { &mut *(first as *mut T) })
+}
+
+/// Gives the sum of the addresses, as the next one does.
+#[inline(always)]
+fn turn_v4(header: &mut [u16; V4_HEADER / 2], payload: u16) -> u64 {
+    const DO_NOT_FRAGMENT: u16 = 0x4000;
+    header[1] = (payload + V4_HEADER as u16).to_be();
+    (header[2], header[3]) = (0, DO_NOT_FRAGMENT.to_be());
+    (header[4], header[5]) = (u16::from_ne_bytes([HOP_LIMIT, UDP]), 0);
+    let (source, destination) = header[6..].split_at_mut(2);
+    source.swap_with_slice(destination);
+    header[5] = checksum(sum(header));
+    sum(&header[6..])
+}
+
+#[inline(always)]
+fn turn_v6(header: &mut [u16; V6_HEADER / 2], payload: u16) -> u64 {
+    (header[2], header[3]) = (payload.to_be(), u16::from_ne_bytes([UDP, HOP_LIMIT]));
+    let (source, destination) = header[4..].split_at_mut(8);
+    source.swap_with_slice(destination);
+    sum(&header[4..])
+}
+
+#[inline(always)]
+fn sum(words: &[u16]) -> u64 {
+    words.iter().map(|word: &u16| u64::from(*word)).sum()
+}
+
+#[inline(always)]
+fn checksum(mut sum: u64) -> u16 {
+    for _ in 0..4 {
+        sum = (sum & 0xffff) + (sum >> 16);
+    }
+    !(sum as u16)
+}
