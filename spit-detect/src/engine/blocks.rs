@@ -1,0 +1,109 @@
+//! Who is blocked, for how long, and how often before.
+
+use super::{Decision, Engine, Subject};
+use crate::assessment::Assessment;
+use crate::policy::Detectors;
+use spit_common::address::Address;
+use spit_common::identity::Identity;
+use spit_common::tables::Call;
+use spit_common::time::Time;
+use std::time::Duration;
+
+/// An offence counts towards a longer block for this long after its own block ends.
+pub const OFFENCE_MEMORY: Duration = Duration::from_hours(30 * 24);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sentence {
+    until: Time,
+    offences: u32,
+}
+
+impl Engine {
+    /// The block that covers a call.
+    pub fn blocking(&self, call: &Call) -> Option<Subject> {
+        let subjects: [Subject; 3] = [
+            Self::subject_of(call),
+            Subject::Contact(call.contact, call.peer),
+            Subject::Source(call.peer),
+        ];
+        subjects.into_iter().find(|subject: &Subject| self.is_blocked(*subject))
+    }
+
+    fn is_blocked(&self, subject: Subject) -> bool {
+        self.sentences.get(&subject).is_some_and(|sentence: &Sentence| sentence.until > self.now)
+    }
+
+    pub(super) fn block(&mut self, mut subject: Subject, why: Assessment) {
+        if let Subject::Source(address) = subject {
+            // The evidence stays, so a spammer who now changes Contact too is blocked at once.
+            if let Some(contact) = self.source(address).shared_contact() {
+                subject = Subject::Contact(contact, address);
+            }
+        } else if self.policy.detectors == Detectors::Default {
+            self.caller(subject).history.clear();
+        }
+        if let Some(training) = &mut self.training {
+            training.exclude(subject);
+        }
+        if self.is_blocked(subject) {
+            return;
+        }
+        let sentence: &mut Sentence = self.sentences.entry(subject).or_default();
+        sentence.until = self.now + self.policy.block_length(sentence.offences);
+        sentence.offences += 1;
+        let Sentence { until, offences } = *sentence;
+        self.decide(Decision::Block { subject, until, offence: offences, why: Box::new(why) });
+    }
+
+    pub(super) fn lift(&mut self, subject: Subject, why: &'static str) {
+        if self.is_blocked(subject) {
+            self.sentences.remove(&subject);
+            self.decide(Decision::Lift { subject, why });
+        }
+    }
+
+    /// Neither a trunk's address nor its Contact stays blocked.
+    pub(super) fn lift_shared(&mut self, address: Address) {
+        let shared = |it: &Subject| it.source() == address && !matches!(it, Subject::Caller(..));
+        for subject in self.sentences.keys().copied().filter(shared).collect::<Vec<Subject>>() {
+            self.lift(subject, "its address turned out to be a trunk");
+        }
+    }
+
+    /// Notes whether a published block rests on S, and so ends when S is normal.
+    pub(super) fn hold_on_s(&mut self, subject: Subject, held: bool) {
+        if held && let Some(identity) = subject.identity() {
+            let subjects: &mut Vec<Subject> = &mut self.callee(identity).held_on_s;
+            if !subjects.contains(&subject) {
+                subjects.push(subject);
+            }
+        }
+    }
+
+    pub(super) fn held_on_s(&self, identity: Identity) -> Vec<Subject> {
+        self.callees.get(&identity).map(|callee| callee.held_on_s.clone()).unwrap_or_default()
+    }
+
+    pub(super) fn sweep_sentences(&mut self) {
+        let oldest: Time = self.now - OFFENCE_MEMORY;
+        self.sentences.retain(|_, sentence: &mut Sentence| sentence.until >= oldest);
+    }
+
+    /// Takes back a block from an earlier run, whether or not it has ended.
+    pub fn restore_block(&mut self, subject: Subject, until: Time, offences: u32) {
+        self.sentences.insert(subject, Sentence { until, offences });
+    }
+
+    /// Forgets the evidence and the offences of the subjects that the operator has cleared.
+    pub fn pardon(&mut self, pardoned: impl Fn(Subject) -> bool) {
+        for subject in self.sentences.extract_if(|it, _| pardoned(*it)).map(|(subject, _)| subject) {
+            if let Some(source) = self.sources.get_mut(&subject.source()) {
+                source.first_calls.clear();
+            }
+        }
+        for (_, caller) in self.callers.iter_mut().filter(|(subject, _)| pardoned(**subject)) {
+            caller.history.clear();
+            caller.counters = None;
+        }
+    }
+}

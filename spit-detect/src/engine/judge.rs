@@ -1,0 +1,190 @@
+//! The default: one score for each subject, against one threshold.
+
+use super::{Caller, Engine, Subject};
+use crate::assessment::{Assessment, Reading, describe, seen};
+use crate::history::{History, KEPT_CALLS, Summary};
+use crate::mahalanobis::{corrected_distance, published_distance, window};
+use crate::policy::{Detectors, Test};
+use crate::sample::Sample;
+use crate::score::{Breakdown, Scorer};
+
+/// Whoever rings fewer numbers may be a nuisance, but is no spammer.
+const MIN_CALLEES: usize = 4;
+/// The latest calls are also judged alone, for a caller who has just turned. Being looked at afresh
+/// with every call, they must show this much more.
+const SHORT_WINDOW: usize = 14;
+const SHORT_WINDOW_MARGIN: f32 = 3.5;
+
+const ABNORMAL_WINDOW: f32 = 1.0;
+const FAILED_VERIFICATION: f32 = 2.0;
+const PASSED_VERIFICATION: f32 = -1.0;
+/// Added to the threshold for the dynamic allowlist, and for an address with any honest use.
+const GOOD_HISTORY: f32 = 3.0;
+/// Added to the threshold during an entropy alarm, for callers with no good history.
+const UNDER_ATTACK: f32 = -1.5;
+/// Added to the threshold for an address, since there are far fewer of those than callers.
+const AN_ADDRESS: f32 = -3.0;
+
+/// A subject's history, and what it is held against.
+struct Case<'a> {
+    history: &'a History,
+    scorer: &'a Scorer,
+    received: u16,
+    distance: Option<f32>,
+    threshold: f32,
+}
+
+/// The window that comes nearest to its threshold.
+struct Weighing {
+    summary: Summary,
+    score: f32,
+    threshold: f32,
+}
+
+impl Engine {
+    fn case(&self, subject: Subject) -> Option<Case<'_>> {
+        let threshold: f32 = self.policy.sensitivity.threshold();
+        if let Subject::Source(address) = subject {
+            let source = self.sources.get(&address)?;
+            return Some(Case {
+                history: &source.first_calls,
+                scorer: &self.source_scorer,
+                received: 0,
+                distance: None,
+                threshold: threshold + AN_ADDRESS + GOOD_HISTORY * f32::from(source.has_honest_use()),
+            });
+        }
+        let caller: &Caller = self.callers.get(&subject)?;
+        let received: u16 = self.received(subject);
+        let standing: f32 = if caller.is_allowed() {
+            GOOD_HISTORY
+        } else if self.alarmed && received == 0 && !caller.local && !caller.windows.is_mostly_normal() {
+            UNDER_ATTACK
+        } else {
+            0.0
+        };
+        Some(Case {
+            history: &caller.history,
+            scorer: &self.caller_scorer,
+            received,
+            distance: self.distance(caller).map(|(distance, _)| distance),
+            threshold: threshold + standing,
+        })
+    }
+
+    /// The Mahalanobis distance of a caller's last window, and its threshold.
+    pub(super) fn distance(&self, caller: &Caller) -> Option<(f32, f32)> {
+        let calls = self.policy.runs(Test::Mahalanobis).then(|| window(caller.history.samples()))?;
+        Some(match self.policy.detectors {
+            Detectors::Default => {
+                (corrected_distance(calls, &self.baseline)?, self.baseline.distance_threshold)
+            }
+            Detectors::Paper => (published_distance(calls)?, self.baseline.paper_distance_threshold),
+        })
+    }
+
+    /// Keeps the record on which the dynamic allowlist rests.
+    pub(super) fn judge_window(&mut self, subject: Subject) {
+        let Some((distance, threshold)) = self.callers.get(&subject).and_then(|it| self.distance(it))
+        else {
+            return;
+        };
+        if let Some(caller) = self.callers.get_mut(&subject)
+            && caller.windows.note(self.now.as_secs(), distance > threshold)
+            && let Some(training) = &mut self.training
+        {
+            training.add_window(subject, window(caller.history.samples()));
+        }
+    }
+
+    fn mahalanobis_points(&self, case: &Case<'_>) -> f32 {
+        let abnormal: bool = case.distance.is_some_and(|it: f32| it > self.baseline.distance_threshold);
+        ABNORMAL_WINDOW * f32::from(abnormal)
+    }
+
+    /// One result covers a number, so many calls weigh no more than one.
+    fn verstat_points(&self, summary: &Summary) -> f32 {
+        let points: f32 = FAILED_VERIFICATION * summary.failed_verification as f32
+            + PASSED_VERIFICATION * summary.verified as f32;
+        f32::from(self.policy.runs(Test::Verstat)) * points / summary.calls.max(1) as f32
+    }
+
+    fn weigh_window(&self, case: &Case<'_>, calls: usize, margin: f32) -> Option<Weighing> {
+        let summary: Summary = case.history.summary(calls, case.received, self.now);
+        // No kind of spammer rings each number twice, and most callers are spared the arithmetic.
+        (summary.callees >= MIN_CALLEES.max(summary.calls / 2)).then(|| self.weighing(case, summary, margin))
+    }
+
+    fn weighing(&self, case: &Case<'_>, summary: Summary, margin: f32) -> Weighing {
+        let score: f32 =
+            case.scorer.score(&summary) + self.mahalanobis_points(case) + self.verstat_points(&summary);
+        Weighing { summary, score, threshold: case.threshold + margin }
+    }
+
+    fn weigh(&self, case: &Case<'_>) -> Option<Weighing> {
+        let long: Option<Weighing> = self.weigh_window(case, KEPT_CALLS, 0.0);
+        let short: Option<Weighing> = (case.history.samples().len() > SHORT_WINDOW)
+            .then(|| self.weigh_window(case, SHORT_WINDOW, SHORT_WINDOW_MARGIN))
+            .flatten();
+        let excess = |it: &Weighing| it.score - it.threshold;
+        long.into_iter().chain(short).max_by(|a, b| excess(a).total_cmp(&excess(b)))
+    }
+
+    pub(super) fn judge(&mut self, subject: Subject) {
+        let guilty: bool = self.case(subject).is_some_and(|case: Case<'_>| {
+            case.history.samples().len() >= MIN_CALLEES
+                && self.weigh(&case).is_some_and(|it: Weighing| it.score >= it.threshold)
+        });
+        if guilty && let Some(why) = self.assess_score(subject) {
+            self.block(subject, why);
+        }
+    }
+
+    pub(super) fn assess_score(&self, subject: Subject) -> Option<Assessment> {
+        let case: Case<'_> = self.case(subject)?;
+        let weighed: Option<Weighing> = self.weigh(&case);
+        let judged: bool = weighed.is_some();
+        let Weighing { summary, score, threshold } = weighed.unwrap_or_else(|| {
+            self.weighing(&case, case.history.summary(KEPT_CALLS, case.received, self.now), 0.0)
+        });
+        let samples: &[Sample] = case.history.samples();
+        let Breakdown { spam, honest, points } = case.scorer.breakdown(&summary);
+        let reading = |(test, value)| Reading { test, seen: seen(test, &summary), value, threshold: None };
+        let mut tests: Vec<Reading> = points.into_iter().map(reading).collect();
+        if summary.verified + summary.failed_verification > 0 {
+            tests.push(reading((Test::Verstat, self.verstat_points(&summary))));
+        }
+        if let Some(value) = case.distance {
+            let seen: String = format!("adds {:.0} to the score", self.mahalanobis_points(&case));
+            let threshold: Option<f32> = Some(self.baseline.distance_threshold);
+            tests.push(Reading { test: Test::Mahalanobis, seen, value, threshold });
+        }
+        tests.extend(self.entropy_reading());
+        let many_names: bool = matches!(subject, Subject::Source(_));
+        Some(Assessment {
+            summary: describe(&samples[samples.len() - summary.calls..], &summary, many_names),
+            likeness: Some(match (judged, score > 0.0) {
+                (false, _) => "too few different numbers to be spam".to_owned(),
+                (true, true) => format!("more like {spam} than like {honest}"),
+                (true, false) => format!("more like {honest} than like {spam}"),
+            }),
+            score: judged.then_some(score),
+            threshold: Some(threshold),
+            tests,
+        })
+    }
+
+    pub(super) fn entropy_reading(&self) -> Option<Reading> {
+        let (_, reading) = self.entropy.latest()?;
+        let seen: &str = if self.alarmed { "of all callers: an attack" } else { "of all callers" };
+        let threshold: Option<f32> = Some(reading.threshold);
+        Some(Reading { test: Test::Entropy, seen: seen.to_owned(), value: reading.entropy, threshold })
+    }
+}
+
+impl Caller {
+    /// Whether it is on the dynamic allowlist.
+    pub(super) fn is_allowed(&self) -> bool {
+        self.local && self.windows.is_mostly_normal()
+    }
+}

@@ -1,0 +1,243 @@
+//! Keeps the evidence on every caller, and turns it into blocks.
+//!
+//! `observe` files each event, `judge` and `published` weigh a caller by the default and by the
+//! published tests, and `blocks` keeps the sentences.
+
+mod blocks;
+mod judge;
+mod observe;
+mod published;
+
+use crate::assessment::Assessment;
+use crate::baseline::Baseline;
+use crate::entropy::{EntropyReading, EntropyWatch};
+use crate::history::History;
+use crate::mahalanobis::Record;
+use crate::paper::Windows;
+use crate::policy::{Detectors, Policy};
+use crate::score::Scorer;
+use crate::source::Source;
+use crate::training::Training;
+pub use blocks::OFFENCE_MEMORY;
+use blocks::Sentence;
+use hashbrown::HashMap;
+use spit_common::address::Address;
+use spit_common::identity::Identity;
+use spit_common::time::Time;
+use std::time::Duration;
+
+/// A caller or an address that has been silent this long is forgotten.
+const MEMORY: Duration = Duration::from_hours(7 * 24);
+const SWEEP_EVERY: Duration = Duration::from_hours(1);
+
+/// Whom evidence is about. From can be forged, so it always includes an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Subject {
+    Caller(Identity, Address),
+    /// A caller whose From is withheld or keeps changing.
+    Contact(Identity, Address),
+    /// One whose Contact changes too.
+    Source(Address),
+}
+
+impl Subject {
+    pub const fn identity(self) -> Option<Identity> {
+        match self {
+            Self::Caller(identity, _) | Self::Contact(identity, _) => Some(identity),
+            Self::Source(_) => None,
+        }
+    }
+
+    pub const fn source(self) -> Address {
+        let (Self::Caller(_, source) | Self::Contact(_, source) | Self::Source(source)) = self;
+        source
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Decision {
+    /// `offence` counts from one.
+    Block { subject: Subject, until: Time, offence: u32, why: Box<Assessment> },
+    /// A block ends early.
+    Lift { subject: Subject, why: &'static str },
+    /// The address is to be treated as a trunk.
+    Trunk { source: Address, until: Time },
+    /// With the callers that made the most of the calls that look alike.
+    Alarm { reading: EntropyReading, contributors: Vec<((Identity, Address), usize)> },
+    AlarmOver,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Caller {
+    history: History,
+    seen: Time,
+    /// When its first call began.
+    first_call: Time,
+    windows: Record,
+    /// Its REGISTER succeeded.
+    local: bool,
+    counters: Option<Box<Windows>>,
+}
+
+/// An identity that the gateway has called, at whatever address.
+#[derive(Clone, Debug, Default)]
+struct Callee {
+    seen: Time,
+    received: u16,
+    counters: Option<Box<Windows>>,
+    /// Where the published S/T test has blocked it.
+    held_on_s: Vec<Subject>,
+}
+
+pub struct Engine {
+    policy: Policy,
+    baseline: Baseline,
+    caller_scorer: Scorer,
+    source_scorer: Scorer,
+    callers: HashMap<Subject, Caller>,
+    callees: HashMap<Identity, Callee>,
+    sources: HashMap<Address, Source>,
+    sentences: HashMap<Subject, Sentence>,
+    entropy: EntropyWatch,
+    /// Whether the last word on entropy was an alarm.
+    alarmed: bool,
+    training: Option<Training>,
+    now: Time,
+    next_sweep: Time,
+    decisions: Vec<(Time, Decision)>,
+}
+
+/// Makes room in a full table, by dropping the quarter of its entries that are worth least.
+fn make_room<K, V>(table: &mut HashMap<K, V>, limit: usize, worth: impl Fn(&V) -> Time) {
+    if table.len() >= limit.max(4) {
+        let mut worths: Vec<Time> = table.values().map(&worth).collect();
+        let mut surplus: usize = worths.len() / 4;
+        let cut: Time = *worths.select_nth_unstable(surplus).1;
+        table.retain(|_, value: &mut V| {
+            let dropped: bool = surplus > 0 && worth(value) <= cut;
+            surplus -= usize::from(dropped);
+            !dropped
+        });
+    }
+}
+
+impl Engine {
+    pub fn new(policy: Policy, baseline: Baseline) -> Self {
+        Self {
+            caller_scorer: Scorer::for_callers(&policy),
+            source_scorer: Scorer::for_sources(&policy),
+            entropy: EntropyWatch::new(&policy, &baseline),
+            policy,
+            baseline,
+            callers: HashMap::new(),
+            callees: HashMap::new(),
+            sources: HashMap::new(),
+            sentences: HashMap::new(),
+            alarmed: false,
+            training: None,
+            now: Time::NEVER,
+            next_sweep: Time::NEVER,
+            decisions: Vec::new(),
+        }
+    }
+
+    /// From now on, also gathers what a baseline is fitted to.
+    pub fn start_training(&mut self) {
+        self.training.get_or_insert_default();
+    }
+
+    pub fn training(&self) -> Option<&Training> {
+        self.training.as_ref()
+    }
+
+    pub fn entropy(&self) -> &EntropyWatch {
+        &self.entropy
+    }
+
+    pub fn callers(&self) -> usize {
+        self.callers.len()
+    }
+
+    /// The decisions made since the last call, each with its time.
+    pub fn decisions(&mut self) -> impl Iterator<Item = (Time, Decision)> {
+        self.decisions.drain(..)
+    }
+
+    fn decide(&mut self, decision: Decision) {
+        self.decisions.push((self.now, decision));
+    }
+
+    /// Lets time pass. Events do so too.
+    pub fn advance(&mut self, now: Time) {
+        self.now = self.now.max(now);
+        self.entropy.advance(self.now);
+        self.report_alarm();
+        if self.now >= self.next_sweep {
+            self.next_sweep = self.now + SWEEP_EVERY;
+            self.sweep();
+        }
+    }
+
+    fn report_alarm(&mut self) {
+        let alarmed: bool = self.entropy.is_alarmed();
+        if std::mem::replace(&mut self.alarmed, alarmed) != alarmed {
+            self.decide(match self.entropy.latest() {
+                Some((_, reading)) if alarmed => {
+                    Decision::Alarm { reading, contributors: self.entropy.contributors().to_vec() }
+                }
+                _ => Decision::AlarmOver,
+            });
+        }
+    }
+
+    fn sweep(&mut self) {
+        let oldest: Time = self.now - MEMORY;
+        self.callers.retain(|_, caller: &mut Caller| caller.seen >= oldest);
+        self.callees.retain(|_, callee: &mut Callee| callee.seen >= oldest);
+        self.sources.retain(|_, source: &mut Source| source.seen >= oldest);
+        self.sweep_sentences();
+    }
+
+    /// Each call is worth an hour of recency, so that a flood of one-call names evicts its own kind.
+    fn caller(&mut self, subject: Subject) -> &mut Caller {
+        make_room(&mut self.callers, self.policy.max_callers, |caller: &Caller| {
+            let calls: usize = caller.history.samples().len() + 24 * usize::from(caller.local);
+            caller.seen + Duration::from_hours(calls as u64)
+        });
+        let caller: &mut Caller = self.callers.entry(subject).or_default();
+        caller.seen = self.now;
+        caller
+    }
+
+    fn callee(&mut self, identity: Identity) -> &mut Callee {
+        make_room(&mut self.callees, self.policy.max_callers, |callee: &Callee| callee.seen);
+        let callee: &mut Callee = self.callees.entry(identity).or_default();
+        callee.seen = self.now;
+        callee
+    }
+
+    fn source(&mut self, address: Address) -> &mut Source {
+        make_room(&mut self.sources, self.policy.max_callers, |it: &Source| it.seen.max(it.trunk_until));
+        let source: &mut Source = self.sources.entry(address).or_default();
+        source.seen = self.now;
+        source
+    }
+
+    fn received(&self, subject: Subject) -> u16 {
+        let callee: Option<&Callee> = subject.identity().and_then(|it| self.callees.get(&it));
+        callee.map_or(0, |callee: &Callee| callee.received)
+    }
+
+    /// Every subject on which there is evidence.
+    pub fn subjects(&self) -> impl Iterator<Item = Subject> {
+        let sources = self.sources.iter().filter(|(_, it)| it.first_calls.samples().len() > 1);
+        self.callers.keys().copied().chain(sources.map(|(address, _)| Subject::Source(*address)))
+    }
+
+    pub fn assess(&self, subject: Subject) -> Option<Assessment> {
+        match self.policy.detectors {
+            Detectors::Default => self.assess_score(subject),
+            Detectors::Paper => self.assess_published(subject),
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Files each event as evidence.
+
+use super::{Caller, Decision, Engine, MEMORY, Subject};
+use crate::policy::{Detectors, Test};
+use crate::sample::{Outcome, Sample};
+use crate::source::Source;
+use spit_common::address::Address;
+use spit_common::event::{Event, Step};
+use spit_common::tables::{Call, Marks};
+use spit_common::time::Time;
+use std::time::Duration;
+
+/// A source that goes on behaving like a trunk is reported again this long before that would lapse.
+const RENEWAL: Duration = Duration::from_hours(6 * 24);
+
+impl Engine {
+    pub fn observe(&mut self, event: &Event) {
+        self.advance(event.time);
+        let call: &Call = &event.call;
+        if call.is(Marks::EMERGENCY) {
+            return;
+        }
+        match event.step {
+            Step::REGISTERED => self.observe_registration(call),
+            _ if call.is(Marks::OUTGOING) => self.observe_outgoing(event),
+            Step::STOPPED if self.policy.detectors == Detectors::Paper => self.count_stopped(call),
+            // Only a sender that receives our packets can be held to what it sent.
+            Step::ANSWERED | Step::FINISHED if call.is(Marks::PROVEN) && !call.is(Marks::ALLOWED) => {
+                self.observe_incoming(event);
+            }
+            _ => {}
+        }
+    }
+
+    fn observe_registration(&mut self, call: &Call) {
+        let caller: &mut Caller = self.caller(Subject::Caller(call.caller, call.peer));
+        if !std::mem::replace(&mut caller.local, true) {
+            self.source(call.peer).note_phone();
+        }
+        self.look_for_trunk(call.peer);
+    }
+
+    fn observe_outgoing(&mut self, event: &Event) {
+        let call: &Call = &event.call;
+        if call.is(Marks::REFERRED) || call.callee.is_none() || call.callee == call.caller {
+            return;
+        }
+        if event.step == Step::SETUP {
+            let received: &mut u16 = &mut self.callee(call.callee).received;
+            *received = received.wrapping_add(1);
+        } else if event.step == Step::ANSWERED && call.peer != Address::UNKNOWN {
+            self.source(call.peer).note_call_out();
+            self.look_for_trunk(call.peer);
+        }
+        if self.policy.detectors == Detectors::Paper {
+            self.count_outgoing(event);
+        }
+    }
+
+    fn observe_incoming(&mut self, event: &Event) {
+        let call: &Call = &event.call;
+        let subject: Subject = Self::subject_of(call);
+        let Some(sample) = Sample::of(event, self.received(subject)) else {
+            return;
+        };
+        if sample.log_duration().is_some() && self.policy.runs(Test::Entropy) {
+            self.observe_duration(event);
+        }
+        let shared: bool = call.is(Marks::WITHHELD) && self.is_trunk(call);
+        if call.caller.is_none() || shared || self.blocking(call).is_some() {
+            return;
+        }
+        let caller: &mut Caller = self.caller(subject);
+        let is_new: bool = caller.first_call == Time::NEVER;
+        if is_new {
+            caller.first_call = call.started.max(Time(1));
+        }
+        let is_first: bool = caller.first_call == call.started.max(Time(1));
+        let ends_a_call: bool = sample.outcome != Outcome::Talking && caller.history.finish(&sample);
+        if !ends_a_call {
+            caller.history.insert(sample);
+        }
+        self.judge_window(subject);
+        match self.policy.detectors {
+            Detectors::Default => self.judge(subject),
+            Detectors::Paper => self.judge_published(subject, event),
+        }
+        if (is_new || is_first && ends_a_call) && !call.is(Marks::TRUNK) && call.peer != Address::UNKNOWN {
+            self.observe_first_call(call, sample, is_new);
+        }
+    }
+
+    pub(super) fn subject_of(call: &Call) -> Subject {
+        if call.is(Marks::WITHHELD) {
+            Subject::Contact(call.caller, call.peer)
+        } else {
+            Subject::Caller(call.caller, call.peer)
+        }
+    }
+
+    fn observe_duration(&mut self, event: &Event) {
+        let (call, now): (&Call, Time) = (&event.call, self.now);
+        let reading = self.entropy.add(now, event.time.since(call.settled), (call.caller, call.peer));
+        if let (Some(reading), Some(training)) = (reading, &mut self.training) {
+            training.add_entropy(self.entropy.hour(now), reading.entropy);
+        }
+        self.report_alarm();
+    }
+
+    fn observe_first_call(&mut self, call: &Call, sample: Sample, is_new: bool) {
+        let source: &mut Source = self.source(call.peer);
+        source.note_end(&sample);
+        if is_new {
+            source.note_caller(call.contact);
+            source.first_calls.insert(Sample { received: 0, ..sample });
+        } else {
+            source.first_calls.finish(&sample);
+        }
+        if !self.look_for_trunk(call.peer)
+            && self.policy.detectors == Detectors::Default
+            && self.policy.runs(Test::Rotation)
+        {
+            self.judge(Subject::Source(call.peer));
+        }
+    }
+
+    fn is_trunk(&self, call: &Call) -> bool {
+        call.is(Marks::TRUNK) || self.sources.get(&call.peer).is_some_and(|it| it.trunk_until > self.now)
+    }
+
+    /// Says whether the address counts as a trunk, and reports it when it begins to.
+    fn look_for_trunk(&mut self, address: Address) -> bool {
+        let (now, until): (Time, Time) = (self.now, self.now + MEMORY);
+        let source: &mut Source = self.source(address);
+        let known: bool = source.trunk_until > now;
+        if (known || source.behaves_like_trunk()) && source.trunk_until < now + RENEWAL {
+            source.trunk_until = until;
+            self.decide(Decision::Trunk { source: address, until });
+            self.lift_shared(address);
+            return true;
+        }
+        known
+    }
+
+    /// Takes back an address that an earlier run found to be a trunk.
+    pub fn restore_trunk(&mut self, address: Address, until: Time) {
+        self.source(address).trunk_until = until;
+    }
+}

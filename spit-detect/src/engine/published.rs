@@ -1,0 +1,101 @@
+//! The three tests, joined as their papers join them.
+
+use super::{Caller, Engine, Subject};
+use crate::assessment::{Assessment, Reading, describe};
+use crate::history::KEPT_CALLS;
+use crate::paper::{Balance, LIMITS, Windows};
+use crate::policy::Test;
+use spit_common::event::{Event, Step};
+use spit_common::tables::{Call, Marks};
+
+/// What an event adds to the counters of its call's subject.
+fn share(event: &Event) -> Balance {
+    let call: &Call = &event.call;
+    let outgoing: bool = call.is(Marks::OUTGOING);
+    let ended: bool = event.step == Step::FINISHED;
+    let [by_caller, by_callee] = [Marks::CALLER_HUNG_UP, Marks::CALLEE_HUNG_UP].map(|it| ended && call.is(it));
+    let (own, other): (bool, bool) = if outgoing { (by_callee, by_caller) } else { (by_caller, by_callee) };
+    Balance {
+        setups_from: (!outgoing && (!ended || !(200..300).contains(&call.status))).into(),
+        setups_to: (outgoing && event.step == Step::SETUP).into(),
+        hangups_from: own.into(),
+        hangups_to: other.into(),
+        corrections: (!outgoing && ended && call.is(Marks::DEPOSIT | Marks::REFERRED)).into(),
+    }
+}
+
+impl Engine {
+    /// Over the short window and the long one.
+    fn balances(&self, subject: Subject) -> [Balance; 2] {
+        let made = self.callers.get(&subject).and_then(|caller| caller.counters.as_deref());
+        let callee = subject.identity().and_then(|identity| self.callees.get(&identity));
+        let [made, received]: [[Balance; 2]; 2] = [made, callee.and_then(|it| it.counters.as_deref())]
+            .map(|windows: Option<&Windows>| windows.map(|it| it.at(self.now)).unwrap_or_default());
+        [made[0] + received[0], made[1] + received[1]]
+    }
+
+    pub(super) fn count_outgoing(&mut self, event: &Event) {
+        let (now, identity) = (self.now, event.call.callee);
+        self.callee(identity).counters.get_or_insert_default().add(now, share(event));
+        if event.step == Step::SETUP {
+            for subject in self.held_on_s(identity) {
+                if !self.balances(subject).iter().any(Balance::is_s_high) {
+                    self.lift(subject, "S is back to normal");
+                }
+            }
+        }
+    }
+
+    /// A blocked caller has no hang-ups, but its setups still hold the block.
+    pub(super) fn count_stopped(&mut self, call: &Call) {
+        let (subject, now) = (Self::subject_of(call), self.now);
+        if self.blocking(call) == Some(subject) {
+            let setup: Balance = Balance { setups_from: 1, ..Balance::default() };
+            self.caller(subject).counters.get_or_insert_default().add(now, setup);
+        }
+    }
+
+    pub(super) fn judge_published(&mut self, subject: Subject, event: &Event) {
+        let now = self.now;
+        self.caller(subject).counters.get_or_insert_default().add(now, share(event));
+        let unbalanced: bool = self.policy.runs(Test::Setups)
+            && self.policy.runs(Test::HangUps)
+            && self.balances(subject).iter().any(Balance::is_alarming);
+        let suppressed: bool = self.alarmed
+            && self.callers.get(&subject).is_some_and(|caller: &Caller| {
+                caller.local
+                    && !caller.is_allowed()
+                    && self.distance(caller).is_some_and(|(distance, threshold)| distance > threshold)
+            });
+        if (unbalanced || suppressed) && let Some(why) = self.assess_published(subject) {
+            self.block(subject, why);
+            self.hold_on_s(subject, unbalanced);
+        }
+    }
+
+    pub(super) fn assess_published(&self, subject: Subject) -> Option<Assessment> {
+        let caller: &Caller = self.callers.get(&subject)?;
+        let summary = caller.history.summary(KEPT_CALLS, self.received(subject), self.now);
+        let [short, long]: [Balance; 2] = self.balances(subject);
+        let it: Balance = if short.is_alarming() { short } else { long };
+        let reading = |test: Test, seen: String, value: f64, limit: f64| Reading {
+            test,
+            seen,
+            value: value as f32,
+            threshold: Some(limit as f32),
+        };
+        let setups: String = format!("S: {} from it, {} to it", it.setups_from, it.setups_to);
+        let hangups: String = format!("T: {} from it, {} to it", it.hangups_from, it.hangups_to);
+        let mut tests: Vec<Reading> = vec![
+            reading(Test::Setups, setups, it.s(), LIMITS[0]),
+            reading(Test::HangUps, hangups, it.t(), LIMITS[1]),
+        ];
+        if let Some((distance, limit)) = self.distance(caller) {
+            let seen: String = "of the last 15 minutes".to_owned();
+            tests.push(reading(Test::Mahalanobis, seen, distance.into(), limit.into()));
+        }
+        tests.extend(self.entropy_reading());
+        let summary: String = describe(caller.history.samples(), &summary, false);
+        Some(Assessment { summary, tests, ..Assessment::default() })
+    }
+}

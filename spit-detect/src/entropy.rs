@@ -1,0 +1,188 @@
+//! The entropy of all callers' durations, which falls under a bulk attack (Sengar, Wang and
+//! Nichols).
+
+use crate::baseline::{Baseline, Moments};
+use crate::policy::{Detectors, Policy};
+use serde::{Deserialize, Serialize};
+use spit_common::address::Address;
+use spit_common::identity::Identity;
+use spit_common::time::Time;
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+pub const BIN_SECONDS: u64 = 15;
+/// The last holds every call of 15 minutes or more.
+pub const BINS: usize = 61;
+
+const PUBLISHED_THRESHOLD: f32 = 1.75;
+/// A window of a fixed number of calls has the same bias on a quiet gateway as on a busy one.
+const WINDOW_CALLS: usize = 120;
+const READ_EVERY: usize = 10;
+const ALARM_DEVIATIONS: f32 = 4.0;
+/// An alarm ends this far above its threshold.
+const HYSTERESIS: f32 = 0.1;
+/// The profile follows about this many readings.
+const MEMORY: f32 = 300.0;
+/// The baseline counts as this many.
+const BASELINE_READINGS: f32 = 30.0;
+const DEVIATIONS: [f32; 2] = [0.09, 0.16];
+/// Only short calls have had time to end at first, so the threshold rises over this long.
+const WARM_UP: f32 = 400.0;
+/// An alarm that lasts longer is the site's new normal, and is learned.
+const LONGEST_ATTACK: Duration = Duration::from_hours(1);
+/// An alarm that no call has confirmed for this long is over.
+const LAPSE: Duration = Duration::from_mins(10);
+const CONTRIBUTORS: usize = 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct EntropyReading {
+    pub entropy: f32,
+    pub threshold: f32,
+    pub alarm: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Finished {
+    bin: usize,
+    caller: (Identity, Address),
+}
+
+#[derive(Debug)]
+pub struct EntropyWatch {
+    published: bool,
+    utc_offset: i32,
+    calls: VecDeque<Finished>,
+    bins: [u32; BINS],
+    /// For each hour of the day, with the readings that it rests on.
+    profile: [(Moments, f32); 24],
+    first_call: Option<Time>,
+    unread: usize,
+    /// The end of the published test's window.
+    window_end: Time,
+    alarm_since: Option<Time>,
+    latest: Option<(Time, EntropyReading)>,
+    contributors: Vec<((Identity, Address), usize)>,
+}
+
+impl EntropyWatch {
+    pub fn new(policy: &Policy, baseline: &Baseline) -> Self {
+        Self {
+            published: policy.detectors == Detectors::Paper,
+            utc_offset: policy.utc_offset,
+            calls: VecDeque::new(),
+            bins: [0; BINS],
+            profile: baseline.entropy.map(|moments: Moments| (moments, BASELINE_READINGS)),
+            first_call: None,
+            unread: 0,
+            window_end: Time::NEVER,
+            alarm_since: None,
+            latest: None,
+            contributors: Vec::new(),
+        }
+    }
+
+    pub fn latest(&self) -> Option<(Time, EntropyReading)> {
+        self.latest
+    }
+
+    pub fn is_alarmed(&self) -> bool {
+        self.alarm_since.is_some()
+    }
+
+    /// The callers with the most calls in the two fullest bins when the alarm began.
+    pub fn contributors(&self) -> &[((Identity, Address), usize)] {
+        &self.contributors
+    }
+
+    pub(crate) fn hour(&self, time: Time) -> usize {
+        (time.as_secs() as i64 + i64::from(self.utc_offset)).rem_euclid(86_400) as usize / 3600
+    }
+
+    /// Takes a call that ended at `now`, and gives a reading if one is due.
+    pub fn add(&mut self, now: Time, talk: Duration, caller: (Identity, Address)) -> Option<EntropyReading> {
+        let mut reading: Option<EntropyReading> = self.advance(now);
+        let bin: usize = ((talk.as_secs() / BIN_SECONDS) as usize).min(BINS - 1);
+        self.first_call.get_or_insert(now - talk);
+        self.bins[bin] += 1;
+        self.calls.push_back(Finished { bin, caller });
+        if self.calls.len() > WINDOW_CALLS
+            && let Some(oldest) = self.calls.pop_front()
+            && !self.published
+        {
+            self.bins[oldest.bin] -= 1;
+        }
+        self.unread += 1;
+        if !self.published && self.calls.len() == WINDOW_CALLS && self.unread >= READ_EVERY {
+            reading = Some(self.read_against_profile(now));
+        }
+        reading
+    }
+
+    /// Lets time pass, which closes the published test's window.
+    pub fn advance(&mut self, now: Time) -> Option<EntropyReading> {
+        let mut reading: Option<EntropyReading> = None;
+        if self.published && now >= self.window_end {
+            if self.unread > 0 {
+                reading = Some(self.read(self.window_end, PUBLISHED_THRESHOLD, 0.0));
+            }
+            let length: u64 = match self.hour(now) {
+                0..9 => 1800,
+                9..18 => 60,
+                _ => 900,
+            };
+            self.window_end = Time::from_secs((now.as_secs() / length + 1) * length);
+            self.bins = [0; BINS];
+            self.calls.clear();
+        }
+        if self.latest.is_some_and(|(time, _)| now.since(time) > LAPSE) {
+            self.alarm_since = None;
+        }
+        reading
+    }
+
+    fn read_against_profile(&mut self, now: Time) -> EntropyReading {
+        let hour: usize = self.hour(now);
+        let (usual, readings): (Moments, f32) = self.profile[hour];
+        let deviation: f32 = usual.deviation.clamp(DEVIATIONS[0], DEVIATIONS[1]);
+        let warmth: f32 = (now.since(self.first_call.unwrap_or(now)).as_secs_f32() / WARM_UP).min(1.0);
+        let threshold: f32 = (usual.mean - ALARM_DEVIATIONS * deviation) * warmth.sqrt();
+        let reading: EntropyReading = self.read(now, threshold, HYSTERESIS);
+        if warmth >= 1.0 && self.alarm_since.is_none_or(|since: Time| now.since(since) > LONGEST_ATTACK) {
+            // The readings on the way down to an alarm must not drag the profile after them.
+            let step: f32 = (reading.entropy - usual.mean).clamp(-2.5 * deviation, 2.5 * deviation);
+            let variance: f32 = usual.deviation.powi(2);
+            let learned: Moments = Moments {
+                mean: usual.mean + step / readings,
+                deviation: (variance + (step * step - variance) / readings).sqrt(),
+            };
+            self.profile[hour] = (learned, (readings + 1.0).min(MEMORY));
+        }
+        reading
+    }
+
+    fn read(&mut self, now: Time, threshold: f32, hysteresis: f32) -> EntropyReading {
+        let total: f32 = self.bins.iter().sum::<u32>() as f32;
+        let shares = self.bins.iter().filter(|count| **count > 0).map(|count| *count as f32 / total);
+        let entropy: f32 = shares.map(|share: f32| share * share.recip().ln()).sum();
+        let alarm: bool = entropy < threshold + if self.is_alarmed() { hysteresis } else { 0.0 };
+        if alarm && !self.is_alarmed() {
+            self.name_contributors();
+        }
+        self.alarm_since = alarm.then(|| self.alarm_since.unwrap_or(now));
+        let reading: EntropyReading = EntropyReading { entropy, threshold, alarm };
+        (self.unread, self.latest) = (0, Some((now, reading)));
+        reading
+    }
+
+    fn name_contributors(&mut self) {
+        let mut counts: [u32; BINS] = self.bins;
+        counts.sort_unstable();
+        let mut calls: BTreeMap<(Identity, Address), usize> = BTreeMap::new();
+        for call in self.calls.iter().filter(|call| self.bins[call.bin] >= counts[BINS - 2]) {
+            *calls.entry(call.caller).or_default() += 1;
+        }
+        self.contributors = calls.into_iter().collect();
+        self.contributors.sort_by_key(|(_, calls)| std::cmp::Reverse(*calls));
+        self.contributors.truncate(CONTRIBUTORS);
+    }
+}

@@ -1,0 +1,131 @@
+//! A subject's latest calls, and their summary.
+
+use crate::sample::{Outcome, Sample, log_seconds};
+use spit_common::sip::Verstat;
+use spit_common::time::Time;
+use std::time::Duration;
+
+/// Older calls are forgotten, so that a good past cannot cover for spam for long.
+pub const KEPT_CALLS: usize = 40;
+/// A longer gap is a break between spells of calling, and says nothing more of their pace.
+const LONGEST_GAP: Duration = Duration::from_hours(1);
+/// Short calls end first. So a call still under way counts as lasting this much longer, with a
+/// weight that grows to one over [`FULL_WEIGHT`].
+const EXPECTED_REST: f32 = 60.0;
+const FULL_WEIGHT: f32 = 40.0;
+
+/// In the order in which the calls began.
+#[derive(Clone, Debug, Default)]
+pub struct History(Vec<Sample>);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Mean {
+    sum: f32,
+    pub weight: f32,
+}
+
+impl Mean {
+    pub fn add(&mut self, value: f32, weight: f32) {
+        self.sum += value * weight;
+        self.weight += weight;
+    }
+
+    pub fn value(self) -> Option<f32> {
+        (self.weight > 0.0).then(|| self.sum / self.weight)
+    }
+}
+
+/// All that the score needs of some calls.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Summary {
+    pub calls: usize,
+    pub callees: usize,
+    outcomes: [u8; Outcome::COUNT],
+    /// The calls to the subject over the same time.
+    pub calls_back: usize,
+    pub log_duration: Mean,
+    pub log_gap: Mean,
+    pub verified: usize,
+    pub failed_verification: usize,
+}
+
+impl Summary {
+    pub fn count(&self, outcomes: &[Outcome]) -> usize {
+        outcomes.iter().map(|outcome: &Outcome| usize::from(self.outcomes[*outcome as usize])).sum()
+    }
+
+    pub fn answered(&self) -> usize {
+        use Outcome::{Abandoned, Missed, NoSuchNumber, Unanswered};
+        self.calls - self.count(&[Missed, Abandoned, NoSuchNumber, Unanswered])
+    }
+}
+
+impl History {
+    pub fn samples(&self) -> &[Sample] {
+        &self.0
+    }
+
+    pub fn clear(&mut self) {
+        self.0 = Vec::new();
+    }
+
+    /// Completes the call that `sample` ends, and says whether it was here.
+    pub fn finish(&mut self, sample: &Sample) -> bool {
+        let is_its_start = |held: &&mut Sample| {
+            held.outcome == Outcome::Talking
+                && (held.started, held.callee) == (sample.started, sample.callee)
+        };
+        let held: Option<&mut Sample> = self.0.iter_mut().rev().find(is_its_start);
+        held.map(|held| (held.outcome, held.talk) = (sample.outcome, sample.talk)).is_some()
+    }
+
+    pub fn insert(&mut self, sample: Sample) {
+        let mut place: usize = self.0.partition_point(|held: &Sample| held.started <= sample.started);
+        if self.0.len() == KEPT_CALLS {
+            let Some(earlier) = place.checked_sub(1) else {
+                return;
+            };
+            self.0.remove(0);
+            place = earlier;
+        } else if self.0.len() == self.0.capacity() {
+            // Most callers call once or twice.
+            self.0.reserve_exact(self.0.len().clamp(1, KEPT_CALLS - self.0.len()));
+        }
+        self.0.insert(place, sample);
+        for index in place.max(1)..self.0.len().min(place + 2) {
+            let gap: Duration = self.0[index].started.since(self.0[index - 1].started);
+            self.0[index].log_gap = log_seconds(gap.min(LONGEST_GAP));
+        }
+    }
+
+    /// Summarises the `latest` calls. The subject has by now been called `received` times.
+    pub fn summary(&self, latest: usize, received: u16, now: Time) -> Summary {
+        let samples: &[Sample] = &self.0[self.0.len().saturating_sub(latest)..];
+        let mut summary: Summary = Summary { calls: samples.len(), ..Summary::default() };
+        let mut callees: [u32; KEPT_CALLS] = [0; KEPT_CALLS];
+        for (index, sample) in samples.iter().enumerate() {
+            if !callees[..summary.callees].contains(&sample.callee) {
+                callees[summary.callees] = sample.callee;
+                summary.callees += 1;
+            }
+            summary.outcomes[sample.outcome as usize] += 1;
+            summary.verified += usize::from(sample.verstat == Verstat::PASSED);
+            summary.failed_verification += usize::from(sample.verstat == Verstat::FAILED);
+            if index > 0 {
+                summary.log_gap.add(sample.log_gap, 1.0);
+            }
+            if let Some(log_duration) = sample.log_duration() {
+                summary.log_duration.add(log_duration, 1.0);
+            } else if sample.outcome == Outcome::Talking {
+                let so_far: f32 = (now.since(sample.started).as_secs_f32() - sample.talk).max(0.0);
+                // A call whose end was missed must not count as endless.
+                let expected: f32 = (so_far + EXPECTED_REST).min(600.0);
+                summary.log_duration.add(expected.ln(), (so_far / FULL_WEIGHT).min(1.0));
+            }
+        }
+        // Until the window is full, calls received before the first call made count too.
+        let before: u16 = if samples.len() < latest { 0 } else { samples[0].received };
+        summary.calls_back = usize::from(received.wrapping_sub(before)).min(KEPT_CALLS);
+        summary
+    }
+}

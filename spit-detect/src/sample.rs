@@ -1,0 +1,100 @@
+//! One call, as evidence.
+
+use spit_common::event::{Event, Step};
+use spit_common::identity::Identity;
+use spit_common::sip::Verstat;
+use spit_common::tables::{Call, Marks};
+use spit_common::time::Time;
+use std::time::Duration;
+
+/// A caller who gives up sooner never meant to be answered. One ring takes about six seconds.
+const ONE_RING: Duration = Duration::from_secs(7);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// Answered, and not yet over.
+    Talking,
+    CallerHungUp,
+    CalleeHungUp,
+    /// Answered, in a record that does not say who hung up.
+    Talked,
+    Deposit,
+    Referred,
+    /// Busy, declined, or left to ring.
+    Missed,
+    /// Cancelled within one ring.
+    Abandoned,
+    NoSuchNumber,
+    /// In a record that does not say why.
+    Unanswered,
+}
+
+impl Outcome {
+    pub const COUNT: usize = 10;
+
+    /// `None` for a failure that says nothing of the caller, such as the gateway's own.
+    fn of(event: &Event) -> Option<Self> {
+        let call: &Call = &event.call;
+        Some(match call.status {
+            200..=299 if event.step == Step::ANSWERED => Self::Talking,
+            200..=299 if call.is(Marks::REFERRED) => Self::Referred,
+            200..=299 if call.is(Marks::DEPOSIT) => Self::Deposit,
+            200..=299 if call.is(Marks::CALLER_HUNG_UP) => Self::CallerHungUp,
+            200..=299 if call.is(Marks::CALLEE_HUNG_UP) => Self::CalleeHungUp,
+            200..=299 => Self::Talked,
+            _ if call.is(Marks::CANCELLED) && call.settled.since(call.started) < ONE_RING => {
+                Self::Abandoned
+            }
+            0 | 403 => Self::Unanswered,
+            404 | 410 | 484 | 485 | 604 => Self::NoSuchNumber,
+            408 | 480 | 486 | 487 | 600 | 603 | 607 => Self::Missed,
+            _ => return None,
+        })
+    }
+
+    pub const fn was_answered(self) -> bool {
+        (self as u8) < Self::Missed as u8
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Sample {
+    pub started: Time,
+    /// Enough of the callee's identity to tell it from the others in one history.
+    pub callee: u32,
+    /// The logarithm of the seconds of talk. While the call lasts, the seconds that it rang.
+    pub talk: f32,
+    /// The logarithm of the seconds since the call before.
+    pub log_gap: f32,
+    /// How many calls the caller had received by then, modulo 2¹⁶.
+    pub received: u16,
+    pub outcome: Outcome,
+    pub verstat: Verstat,
+}
+
+/// The low bits of a number are its last digits, and those of a name are random.
+pub const fn fingerprint(identity: Identity) -> u32 {
+    (identity.0 ^ (identity.0 >> 32).wrapping_mul(0x9e37_79b9)) as u32
+}
+
+/// Times under a second are all alike, and would otherwise weigh without bound.
+pub fn log_seconds(span: Duration) -> f32 {
+    span.as_secs_f32().max(1.0).ln()
+}
+
+impl Sample {
+    pub fn of(event: &Event, received: u16) -> Option<Self> {
+        let (call, outcome): (&Call, Outcome) = (&event.call, Outcome::of(event)?);
+        let talk: f32 = match outcome {
+            Outcome::Talking => call.settled.since(call.started).as_secs_f32(),
+            _ => log_seconds(event.time.since(call.settled)),
+        };
+        let (started, callee, verstat) = (call.started, fingerprint(call.callee), call.verstat);
+        Some(Self { started, callee, talk, log_gap: f32::NAN, received, outcome, verstat })
+    }
+
+    /// The logarithm of the seconds of talk, once that is known.
+    pub fn log_duration(&self) -> Option<f32> {
+        (self.outcome.was_answered() && self.outcome != Outcome::Talking).then_some(self.talk)
+    }
+}
