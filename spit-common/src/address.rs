@@ -6,6 +6,7 @@ use core::net::{IpAddr, Ipv6Addr};
 
 /// An IPv6 address as two numbers, with IPv4 mapped into `::ffff:0:0/96`.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[repr(C)]
 pub struct Address {
     pub high: u64,

@@ -8,6 +8,7 @@ use core::fmt;
 /// A number is kept whole, one digit to a nibble under a leading marker nibble, so that it needs no
 /// name table and a prefix is a shift.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[repr(transparent)]
 pub struct Identity(pub u64);
 

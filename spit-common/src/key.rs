@@ -7,6 +7,7 @@
 
 use crate::address::Address;
 use crate::identity::Identity;
+use crate::packet::UdpHeader;
 use bytemuck::{Pod, Zeroable};
 
 /// The words of text that get factors of their own. Later words share them.
@@ -50,6 +51,10 @@ pub enum About {
     Source(Address),
     /// A source whose blocked calls came in a form that the kernel cannot read.
     Evader(Address),
+    /// A source that has brought nothing but blocked calls over TCP.
+    CutOff(Address),
+    /// A datagram that was dropped unread, and that the daemon found honest.
+    Cleared(UdpHeader, Address),
     /// `from` may ring `to` back.
     CallBack {
         from: Identity,
@@ -114,6 +119,8 @@ impl Secret {
             About::CallIn(call_id) => (11, [call_id, 0, 0]),
             About::CallOut(call_id) => (12, [call_id, 0, 0]),
             About::Evader(at) => (13, [0, at.high, at.low]),
+            About::CutOff(at) => (14, [0, at.high, at.low]),
+            About::Cleared(udp, at) => (15, [udp.0, at.high, at.low]),
         };
         let sum: u64 = self.kinds[kind]
             .wrapping_add(weigh(self.fields[0], fields[0]))

@@ -35,7 +35,7 @@ impl Digits {
 
     /// What follows `prefix`, if the digits begin with it and go on.
     #[inline(always)]
-    fn after(self, prefix: Self) -> Option<Self> {
+    pub fn after(self, prefix: Self) -> Option<Self> {
         if prefix.count == 0 || self.count <= prefix.count {
             return None;
         }

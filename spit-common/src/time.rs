@@ -6,6 +6,7 @@ use core::time::Duration;
 
 /// Nanoseconds since 1970. The daemon's clock starts from the wall clock and never steps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[repr(transparent)]
 pub struct Time(pub u64);
 

@@ -54,7 +54,7 @@ named_codes! {
         LEARNED = 11 "learned",
         /// Its source sends INVITEs and acknowledges no answer.
         FLOOD = 12 "flood",
-        /// Unreadable here, and from a source that hid blocked calls that way before.
+        /// From a source that has brought blocked calls over TCP, or behind IPv6 extension headers.
         EVASION = 13 "evasion",
         /// It acknowledges an answer that spit gave.
         OWN_ANSWER = 14 "own-answer",
@@ -64,8 +64,8 @@ named_codes! {
         UNKNOWN_CALL = 16 "unknown-call",
         TCP = 17 "tcp",
         FRAGMENT = 18 "fragment",
-        /// Blocked on a trunk by the headers that the kernel could read. If the rest clear it, the
-        /// daemon admits the retransmission.
+        /// More than the kernel can read, and perhaps a blocked call. If the daemon clears it, its
+        /// retransmission passes.
         PARTLY_READ = 19 "partly-read",
     }
 }
@@ -93,6 +93,12 @@ pub struct Verdict {
 }
 
 impl Verdict {
+    pub fn all() -> impl Iterator<Item = Self> {
+        Action::ALL
+            .iter()
+            .flat_map(|&action| Reason::ALL.iter().map(move |&reason| Self { action, reason }))
+    }
+
     #[inline(always)]
     pub const fn pass(reason: Reason) -> Self {
         Self { action: Action::PASS, reason }

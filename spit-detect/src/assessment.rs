@@ -74,14 +74,17 @@ pub(crate) fn describe(samples: &[Sample], summary: &Summary, many_names: bool) 
         opening += ", each under a new name";
     }
     let mut clauses: Vec<String> = vec![opening];
-    let [caller, callee] = [Outcome::CallerHungUp, Outcome::CalleeHungUp].map(|it| summary.count(&[it]));
+    let [caller, callee] =
+        [Outcome::CallerHungUp, Outcome::CalleeHungUp].map(|it| summary.count(&[it]));
     let (side, most) = if caller > callee { ("caller", caller) } else { ("callee", callee) };
     match mean_talk(samples).map(span) {
         Some(talk) if most > 0 => clauses.push(format!(
             "the {side} hung up on {} answered, after {talk} on average",
             part(most, caller + callee)
         )),
-        Some(talk) => clauses.push(format!("{} answered, for {talk} on average", summary.answered())),
+        Some(talk) => {
+            clauses.push(format!("{} answered, for {talk} on average", summary.answered()))
+        }
         None if summary.answered() == 0 => clauses.push("none answered".to_owned()),
         None => {}
     }
@@ -123,11 +126,17 @@ pub(crate) fn seen(test: Test, summary: &Summary) -> String {
         Test::Pace => typical(summary.log_gap.value(), "between calls"),
         Test::NewCallees => format!("{} of {calls}", summary.callees),
         Test::Unanswered => {
-            format!("{} of {calls}, {} within one ring", calls - summary.answered(), count(Abandoned))
+            format!(
+                "{} of {calls}, {} within one ring",
+                calls - summary.answered(),
+                count(Abandoned)
+            )
         }
         Test::UnknownNumbers => format!("{} of {calls}", count(NoSuchNumber)),
         Test::Deposits => format!("{} to voicemail, {} by REFER", count(Deposit), count(Referred)),
-        Test::Verstat => format!("{} passed, {} failed", summary.verified, summary.failed_verification),
+        Test::Verstat => {
+            format!("{} passed, {} failed", summary.verified, summary.failed_verification)
+        }
         Test::Mahalanobis | Test::Entropy | Test::Rotation => String::new(),
     }
 }

@@ -47,14 +47,21 @@ struct Finished {
     caller: (Identity, Address),
 }
 
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Profile {
+    /// The baseline that it began from.
+    origin: [Moments; 24],
+    /// For each hour of the day, with the readings that it rests on.
+    hours: [(Moments, f32); 24],
+}
+
 #[derive(Debug)]
 pub struct EntropyWatch {
     published: bool,
     utc_offset: i32,
     calls: VecDeque<Finished>,
     bins: [u32; BINS],
-    /// For each hour of the day, with the readings that it rests on.
-    profile: [(Moments, f32); 24],
+    pub(crate) profile: Profile,
     first_call: Option<Time>,
     unread: usize,
     /// The end of the published test's window.
@@ -71,7 +78,10 @@ impl EntropyWatch {
             utc_offset: policy.utc_offset,
             calls: VecDeque::new(),
             bins: [0; BINS],
-            profile: baseline.entropy.map(|moments: Moments| (moments, BASELINE_READINGS)),
+            profile: Profile {
+                origin: baseline.entropy,
+                hours: baseline.entropy.map(|moments: Moments| (moments, BASELINE_READINGS)),
+            },
             first_call: None,
             unread: 0,
             window_end: Time::NEVER,
@@ -79,6 +89,17 @@ impl EntropyWatch {
             latest: None,
             contributors: Vec::new(),
         }
+    }
+
+    pub(crate) fn restore(&mut self, profile: &Profile) {
+        if profile.origin == self.profile.origin {
+            self.profile = *profile;
+        }
+    }
+
+    /// Closes the published test's last window, at the end of an input.
+    pub(crate) fn finish(&mut self) {
+        self.advance(self.window_end);
     }
 
     pub fn latest(&self) -> Option<(Time, EntropyReading)> {
@@ -99,7 +120,12 @@ impl EntropyWatch {
     }
 
     /// Takes a call that ended at `now`, and gives a reading if one is due.
-    pub fn add(&mut self, now: Time, talk: Duration, caller: (Identity, Address)) -> Option<EntropyReading> {
+    pub fn add(
+        &mut self,
+        now: Time,
+        talk: Duration,
+        caller: (Identity, Address),
+    ) -> Option<EntropyReading> {
         let mut reading: Option<EntropyReading> = self.advance(now);
         let bin: usize = ((talk.as_secs() / BIN_SECONDS) as usize).min(BINS - 1);
         self.first_call.get_or_insert(now - talk);
@@ -142,12 +168,15 @@ impl EntropyWatch {
 
     fn read_against_profile(&mut self, now: Time) -> EntropyReading {
         let hour: usize = self.hour(now);
-        let (usual, readings): (Moments, f32) = self.profile[hour];
+        let (usual, readings): (Moments, f32) = self.profile.hours[hour];
         let deviation: f32 = usual.deviation.clamp(DEVIATIONS[0], DEVIATIONS[1]);
-        let warmth: f32 = (now.since(self.first_call.unwrap_or(now)).as_secs_f32() / WARM_UP).min(1.0);
+        let warmth: f32 =
+            (now.since(self.first_call.unwrap_or(now)).as_secs_f32() / WARM_UP).min(1.0);
         let threshold: f32 = (usual.mean - ALARM_DEVIATIONS * deviation) * warmth.sqrt();
         let reading: EntropyReading = self.read(now, threshold, HYSTERESIS);
-        if warmth >= 1.0 && self.alarm_since.is_none_or(|since: Time| now.since(since) > LONGEST_ATTACK) {
+        if warmth >= 1.0
+            && self.alarm_since.is_none_or(|since: Time| now.since(since) > LONGEST_ATTACK)
+        {
             // The readings on the way down to an alarm must not drag the profile after them.
             let step: f32 = (reading.entropy - usual.mean).clamp(-2.5 * deviation, 2.5 * deviation);
             let variance: f32 = usual.deviation.powi(2);
@@ -155,14 +184,15 @@ impl EntropyWatch {
                 mean: usual.mean + step / readings,
                 deviation: (variance + (step * step - variance) / readings).sqrt(),
             };
-            self.profile[hour] = (learned, (readings + 1.0).min(MEMORY));
+            self.profile.hours[hour] = (learned, (readings + 1.0).min(MEMORY));
         }
         reading
     }
 
     fn read(&mut self, now: Time, threshold: f32, hysteresis: f32) -> EntropyReading {
         let total: f32 = self.bins.iter().sum::<u32>() as f32;
-        let shares = self.bins.iter().filter(|count| **count > 0).map(|count| *count as f32 / total);
+        let shares =
+            self.bins.iter().filter(|count| **count > 0).map(|count| *count as f32 / total);
         let entropy: f32 = shares.map(|share: f32| share * share.recip().ln()).sum();
         let alarm: bool = entropy < threshold + if self.is_alarmed() { hysteresis } else { 0.0 };
         if alarm && !self.is_alarmed() {

@@ -1,6 +1,7 @@
 //! A subject's latest calls, and their summary.
 
 use crate::sample::{Outcome, Sample, log_seconds};
+use serde::{Deserialize, Serialize};
 use spit_common::sip::Verstat;
 use spit_common::time::Time;
 use std::time::Duration;
@@ -15,7 +16,7 @@ const EXPECTED_REST: f32 = 60.0;
 const FULL_WEIGHT: f32 = 40.0;
 
 /// In the order in which the calls began.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct History(Vec<Sample>);
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -80,7 +81,8 @@ impl History {
     }
 
     pub fn insert(&mut self, sample: Sample) {
-        let mut place: usize = self.0.partition_point(|held: &Sample| held.started <= sample.started);
+        let mut place: usize =
+            self.0.partition_point(|held: &Sample| held.started <= sample.started);
         if self.0.len() == KEPT_CALLS {
             let Some(earlier) = place.checked_sub(1) else {
                 return;

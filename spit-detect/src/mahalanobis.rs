@@ -3,6 +3,7 @@
 use crate::baseline::Baseline;
 use crate::history::Mean;
 use crate::sample::Sample;
+use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
 pub const WINDOW: Duration = Duration::from_mins(15);
@@ -28,7 +29,10 @@ pub fn window(samples: &[Sample]) -> impl Iterator<Item = [f32; 2]> + Clone {
 
 /// The corrected distance: on logarithms, against fixed moments, counting only calls that are
 /// faster and shorter, and growing with their number. A gap that is not known is `NaN`.
-pub fn corrected_distance(calls: impl Iterator<Item = [f32; 2]>, baseline: &Baseline) -> Option<f32> {
+pub fn corrected_distance(
+    calls: impl Iterator<Item = [f32; 2]>,
+    baseline: &Baseline,
+) -> Option<f32> {
     let mut means: [Mean; 2] = [Mean::default(); 2];
     for call in calls {
         for (mean, value) in means.iter_mut().zip(call).filter(|(_, value)| !value.is_nan()) {
@@ -44,7 +48,9 @@ pub fn corrected_distance(calls: impl Iterator<Item = [f32; 2]>, baseline: &Base
             below / usual.deviation * seen.weight.sqrt()
         });
     let rho: f32 = baseline.correlation;
-    Some(((gap * gap - 2.0 * rho * gap * duration + duration * duration) / (1.0 - rho * rho)).sqrt())
+    Some(
+        ((gap * gap - 2.0 * rho * gap * duration + duration * duration) / (1.0 - rho * rho)).sqrt(),
+    )
 }
 
 /// The published distance: between the means in seconds, with the pooled covariance.
@@ -56,21 +62,22 @@ pub fn published_distance(calls: impl Iterator<Item = [f32; 2]> + Clone) -> Opti
         calls.filter(|call: &[f32; 2]| !call[0].is_nan()).map(|call| call.map(f32::exp)).collect();
     let mut scatter: [f32; 3] = [0.0; 3];
     let [ours, theirs]: [[f32; 2]; 2] = [&seen[..], &REFERENCE].map(|calls: &[[f32; 2]]| {
-        let mean: [f32; 2] =
-            [0, 1].map(|at: usize| calls.iter().map(|call| call[at]).sum::<f32>() / calls.len() as f32);
+        let mean: [f32; 2] = [0, 1]
+            .map(|at: usize| calls.iter().map(|call| call[at]).sum::<f32>() / calls.len() as f32);
         for [x, y] in calls.iter().map(|call| [call[0] - mean[0], call[1] - mean[1]]) {
             scatter = [scatter[0] + x * x, scatter[1] + x * y, scatter[2] + y * y];
         }
         mean
     });
-    let [xx, xy, yy]: [f32; 3] = scatter.map(|sum: f32| sum / (seen.len() + REFERENCE.len() - 2) as f32);
+    let [xx, xy, yy]: [f32; 3] =
+        scatter.map(|sum: f32| sum / (seen.len() + REFERENCE.len() - 2) as f32);
     let (x, y): (f32, f32) = (ours[0] - theirs[0], ours[1] - theirs[1]);
     Some(((yy * x * x - 2.0 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)).sqrt())
 }
 
 /// How a caller's windows have been judged. Local callers whose windows are mostly normal form the
 /// dynamic allowlist.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Record {
     normal: u16,
     abnormal: u16,
@@ -104,7 +111,8 @@ mod tests {
     #[test]
     fn only_faster_and_shorter_is_far() {
         let baseline = Baseline::default();
-        let distance = |gap, duration| corrected_distance(calls(10, gap, duration), &baseline).unwrap();
+        let distance =
+            |gap, duration| corrected_distance(calls(10, gap, duration), &baseline).unwrap();
         assert_eq!(distance(800.0, 900.0), 0.0);
         assert!(distance(17.0, 8.0) > baseline.distance_threshold);
         assert_eq!(corrected_distance(calls(4, 1.0, 1.0), &baseline), None);
@@ -112,7 +120,9 @@ mod tests {
 
     #[test]
     fn the_reference_caller_is_at_no_distance_from_itself() {
-        assert!(published_distance(REFERENCE.into_iter().map(|call| call.map(f32::ln))).unwrap() < 0.01);
+        assert!(
+            published_distance(REFERENCE.into_iter().map(|call| call.map(f32::ln))).unwrap() < 0.01
+        );
         assert!(published_distance(calls(200, 4.0, 5.0)).unwrap() > 6.05);
     }
 }

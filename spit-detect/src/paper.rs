@@ -1,6 +1,8 @@
 //! MacIntosh and Vinokurov's S and T, as published.
 
-use spit_common::tables::Counters;
+use serde::{Deserialize, Serialize};
+use spit_common::event::{Event, Step};
+use spit_common::tables::{Call, Counters, Marks};
 use spit_common::time::Time;
 use statrs::distribution::{ContinuousCDF, Normal};
 use std::ops::Add;
@@ -16,7 +18,7 @@ pub static LIMITS: LazyLock<[f64; 2]> =
     LazyLock::new(|| [0.99, 0.995].map(|level: f64| Normal::standard().inverse_cdf(level)));
 
 /// An identity's counters. `from` is what it sent, and `to` what was sent to it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Balance {
     pub setups_from: u32,
     pub setups_to: u32,
@@ -32,6 +34,24 @@ fn imbalance(from: u32, to: u32) -> f64 {
 }
 
 impl Balance {
+    /// What an event adds to the counters of its call's subject.
+    pub fn of(event: &Event) -> Self {
+        let call: &Call = &event.call;
+        let outgoing: bool = call.is(Marks::OUTGOING);
+        let ended: bool = event.step == Step::FINISHED;
+        let [by_caller, by_callee] =
+            [Marks::CALLER_HUNG_UP, Marks::CALLEE_HUNG_UP].map(|it| ended && call.is(it));
+        let (own, other): (bool, bool) =
+            if outgoing { (by_callee, by_caller) } else { (by_caller, by_callee) };
+        Self {
+            setups_from: (!outgoing && (!ended || !(200..300).contains(&call.status))).into(),
+            setups_to: (outgoing && event.step == Step::SETUP).into(),
+            hangups_from: own.into(),
+            hangups_to: other.into(),
+            corrections: (!outgoing && ended && call.is(Marks::DEPOSIT | Marks::REFERRED)).into(),
+        }
+    }
+
     fn own_hangups(&self) -> u32 {
         self.hangups_from.saturating_sub(self.corrections)
     }
@@ -80,7 +100,7 @@ impl Add for Balance {
 }
 
 /// The counters over the short and the long window.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Windows {
     updated: Time,
     /// For each window, the half before and the present one.

@@ -58,6 +58,21 @@ pub enum Test {
 }
 
 impl Test {
+    pub const ALL: [Self; 12] = [
+        Self::Setups,
+        Self::HangUps,
+        Self::Duration,
+        Self::Pace,
+        Self::Mahalanobis,
+        Self::Entropy,
+        Self::NewCallees,
+        Self::Unanswered,
+        Self::UnknownNumbers,
+        Self::Deposits,
+        Self::Verstat,
+        Self::Rotation,
+    ];
+
     pub const fn name(self) -> &'static str {
         match self {
             Self::Setups => "setups",

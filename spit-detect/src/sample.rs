@@ -1,5 +1,6 @@
 //! One call, as evidence.
 
+use serde::{Deserialize, Serialize};
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::sip::Verstat;
@@ -10,7 +11,7 @@ use std::time::Duration;
 /// A caller who gives up sooner never meant to be answered. One ring takes about six seconds.
 const ONE_RING: Duration = Duration::from_secs(7);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
     /// Answered, and not yet over.
     Talking,
@@ -57,7 +58,7 @@ impl Outcome {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Sample {
     pub started: Time,
     /// Enough of the callee's identity to tell it from the others in one history.

@@ -2,6 +2,7 @@
 
 use crate::history::History;
 use crate::sample::{Outcome, Sample};
+use serde::{Deserialize, Serialize};
 use spit_common::identity::Identity;
 use spit_common::time::Time;
 
@@ -18,7 +19,7 @@ const OFFICE_PHONES: u32 = 3;
 /// A Contact is blocked in place of its address once this many new callers in a row have had it.
 const CONTACT_RUN: u32 = 4;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Source {
     /// The first call of each caller. One who keeps a name is judged under that name.
     pub first_calls: History,
@@ -35,7 +36,8 @@ pub struct Source {
 impl Source {
     pub fn note_caller(&mut self, contact: Identity) {
         self.callers = self.callers.saturating_add(1);
-        self.contact_run = if contact == self.contact { self.contact_run.saturating_add(1) } else { 1 };
+        self.contact_run =
+            if contact == self.contact { self.contact_run.saturating_add(1) } else { 1 };
         self.contact = contact;
     }
 

@@ -7,18 +7,19 @@ use crate::baseline::{Baseline, Moments};
 use crate::engine::Subject;
 use crate::mahalanobis::{corrected_distance, published_distance};
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 
 const WINDOWS_PER_CALLER: usize = 8;
 /// Past these, further callers and readings are not kept.
 const MAX_CALLERS: usize = 20_000;
 const MAX_READINGS: usize = 20_000;
-/// With less than these, that part of the baseline stays as it is built in.
+/// With less than these, that part of the baseline is not fitted.
 const MIN_CALLERS: usize = 10;
 const MIN_READINGS: usize = 30;
 
 type Window = Vec<[f32; 2]>;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Training {
     /// `None` for a caller who was blocked.
     callers: HashMap<Subject, Option<Vec<Window>>>,
@@ -64,11 +65,14 @@ impl Training {
     pub fn size(&self) -> (usize, usize) {
         let enough = |count: usize, least: usize| if count >= least { count } else { 0 };
         let readings: usize = self.entropy.iter().map(Vec::len).sum();
-        (enough(self.callers.values().flatten().count(), MIN_CALLERS), enough(readings, MIN_READINGS))
+        (
+            enough(self.callers.values().flatten().count(), MIN_CALLERS),
+            enough(readings, MIN_READINGS),
+        )
     }
 
-    pub fn fit(&self) -> Baseline {
-        let mut baseline: Baseline = Baseline::default();
+    /// What there is too little of stays as it is in `baseline`.
+    pub fn fit(&self, mut baseline: Baseline) -> Baseline {
         let (callers, readings): (usize, usize) = self.size();
         if callers > 0 {
             self.fit_callers(&mut baseline);
@@ -93,10 +97,11 @@ impl Training {
         let agreement: f32 = agree.count() as f32 / calls().count() as f32;
         baseline.correlation = (std::f32::consts::PI * (agreement - 0.5)).sin().clamp(-0.8, 0.8);
         let each = || windows.iter().map(|window| window.iter().copied());
-        let mut corrected: Vec<f32> = each().filter_map(|it| corrected_distance(it, baseline)).collect();
+        let mut corrected: Vec<f32> =
+            each().filter_map(|it| corrected_distance(it, baseline)).collect();
         // The last 0.1% may be spam that went unblocked, so the tail is scaled from the ninth decile.
         let tail: f32 = 2.1 * quantile(&mut corrected, 0.9);
-        baseline.distance_threshold = baseline.distance_threshold.max(tail);
+        baseline.distance_threshold = Baseline::default().distance_threshold.max(tail);
         let mut published: Vec<f32> = each().filter_map(published_distance).collect();
         baseline.paper_distance_threshold = 5.0 * quantile(&mut published, 0.5).max(0.2);
     }

@@ -2,8 +2,8 @@
 
 use crate::frames::Hook;
 use crate::maps;
-use core::ops::ControlFlow::{self, Break, Continue};
 use aya_log_ebpf::debug;
+use core::ops::ControlFlow::{self, Break, Continue};
 use spit_common::event::Handover;
 use spit_common::machine::{opaque, repeat};
 use spit_common::packet::{Direction, Fragment};
@@ -34,7 +34,13 @@ impl Copy {
             // SAFETY: the helper takes no arguments.
             fragment.id = unsafe { aya_ebpf::helpers::bpf_get_prandom_u32() };
         }
-        repeat(1, 0x1_0000 / Handover::CHUNK, [0], #[inline(always)] move |_| self.send_chunk(frame));
+        repeat(
+            1,
+            0x1_0000 / Handover::CHUNK,
+            [0],
+            #[inline(always)]
+            move |_| self.send_chunk(frame),
+        );
     }
 
     #[inline(always)]

@@ -1,10 +1,10 @@
 //! Turns a frame round, with an answer in place of its INVITE.
 
 use crate::maps::{self, KernelTables, Scratch};
-use spit_common::classify::Classifier;
-use spit_common::event::Handover;
 use aya_ebpf::helpers::{bpf_xdp_adjust_tail, bpf_xdp_store_bytes};
 use aya_ebpf::programs::XdpContext;
+use spit_common::classify::Classifier;
+use spit_common::event::Handover;
 use spit_common::machine::{forget, opaque};
 use spit_common::packet::{Packet, UDP, UDP_HEADER};
 use spit_common::settings::Settings;
@@ -29,7 +29,9 @@ pub fn answer(context: &XdpContext, settings: &Settings, scratch: &mut Scratch) 
         }
         let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
         match Classifier::new(settings, &mut tables, work, *time).answer(verdict.action, answer) {
-            Ok(true) => return turn_round(context, packet, work.udp.destination(), answer).is_some(),
+            Ok(true) => {
+                return turn_round(context, packet, work.udp.destination(), answer).is_some();
+            }
             Ok(false) => {}
             Err(Overrun) => return false,
         }
@@ -45,7 +47,8 @@ pub fn answer(context: &XdpContext, settings: &Settings, scratch: &mut Scratch) 
 #[inline(always)]
 fn is_plain(packet: &Packet) -> bool {
     let header: usize = if packet.ip_version == 4 { V4_HEADER } else { V6_HEADER };
-    packet.fragment.more == 0 && usize::from(packet.payload_at) == usize::from(packet.ip_at) + header
+    packet.fragment.more == 0
+        && usize::from(packet.payload_at) == usize::from(packet.ip_at) + header
 }
 
 /// `None` leaves the frame as it was, unless its headers lie outside its first buffer.
@@ -73,7 +76,12 @@ fn turn_round(
     }
     // SAFETY: the helper checks the packet's bounds and reads `text.len()` bytes.
     unsafe {
-        bpf_xdp_store_bytes(context.ctx, at as u32, text.as_ptr().cast_mut().cast(), text.len() as u32)
+        bpf_xdp_store_bytes(
+            context.ctx,
+            at as u32,
+            text.as_ptr().cast_mut().cast(),
+            text.len() as u32,
+        )
     };
     forget();
     let length: u16 = (UDP_HEADER + answer.length()) as u16;
@@ -100,7 +108,8 @@ fn turn_round(
 fn in_place<'a, T>(context: &XdpContext, at: usize) -> Option<&'a mut T> {
     let first: usize = context.data() + (at & 0xff);
     // SAFETY: the bytes lie inside the packet, and headers begin at even offsets.
-    (opaque(first + size_of::<T>()) <= context.data_end()).then(|| unsafe { &mut *(first as *mut T) })
+    (opaque(first + size_of::<T>()) <= context.data_end())
+        .then(|| unsafe { &mut *(first as *mut T) })
 }
 
 /// Gives the sum of the addresses, as the next one does.

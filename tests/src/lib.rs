@@ -1,0 +1,18 @@
+//! The lab that the end-to-end tests, the demo and the benchmarks share.
+//!
+//! Everything runs in network namespaces that have no name, and so end with their last process.
+
+pub mod frames;
+mod host;
+pub mod kamailio;
+mod lab;
+mod process;
+pub mod sip;
+pub mod sipp;
+pub mod twin;
+
+pub use host::Host;
+pub use lab::{
+    GATEWAY, GATEWAY_V6, INTERFACE, Lab, Mount, PEER, address, address_v6, binary, spit,
+};
+pub use process::{Process, output, wait_for};

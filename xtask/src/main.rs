@@ -1,1 +1,49 @@
-fn main(){}
+//! `cargo xtask`: everything that is done with a checkout. Each task installs what it lacks.
+
+mod demo;
+mod ebpf;
+mod machine;
+mod test;
+
+use anyhow::Result;
+use clap::Parser;
+use std::process::ExitCode;
+
+#[derive(Debug, Parser)]
+#[command(name = "cargo xtask")]
+enum Task {
+    /// Watch spit stop a SIPp spammer among honest callers
+    Demo,
+    /// Run the tests
+    Test {
+        /// Run only the tests whose names hold this
+        filter: Option<String>,
+    },
+    /// Check formatting and lints, of the eBPF crate too
+    Lint,
+    /// Build the eBPF object that is committed and embedded
+    BuildEbpf {
+        /// Fail if the committed object differs, and change nothing
+        #[arg(long)]
+        check: bool,
+    },
+}
+
+fn run(task: Task) -> Result<()> {
+    match task {
+        Task::Demo => demo::run(),
+        Task::Test { filter } => test::run(filter.as_deref()),
+        Task::Lint => test::lint(),
+        Task::BuildEbpf { check } => ebpf::build(check),
+    }
+}
+
+fn main() -> ExitCode {
+    match run(Task::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

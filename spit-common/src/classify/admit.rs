@@ -45,13 +45,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.work.verdict = self.judge();
         forget();
         let verdict: Verdict = self.work.verdict;
+        // The daemon reads the rest and counts the call. From a trunk, the rest may overturn a block.
         if self.work.headers.is_unfinished() {
-            // The daemon reads the rest and counts the call. From a trunk, the rest may overturn
-            // a block.
             if verdict.lets_through() {
+                self.work.findings -= Findings::LISTED | Findings::LEARNED;
                 return Err(Overrun);
             } else if self.work.findings.is_declared_trunk() {
-                return Ok(Verdict { action: Action::DROP, reason: Reason::PARTLY_READ });
+                return Err(Overrun);
             }
         }
         self.record();
@@ -147,10 +147,16 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Verdict::pass(Reason::NEW_CALL);
         };
         forget();
-        if self.either_callee(#[inline(always)] |this, callee| this.is_in_emergency(callee)) {
+        if self.either_callee(
+            #[inline(always)]
+            |this, callee| this.is_in_emergency(callee),
+        ) {
             return Verdict::pass(Reason::EMERGENCY_CALL_BACK);
         }
-        if self.either_callee(#[inline(always)] |this, callee| this.was_rung_by(callee)) {
+        if self.either_callee(
+            #[inline(always)]
+            |this, callee| this.was_rung_by(callee),
+        ) {
             return Verdict::pass(Reason::CALL_BACK);
         }
         self.work.verdict

@@ -43,7 +43,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.advance(direction, request);
         } else if self.work.responds_to == Method::INVITE {
             let voicemail: bool = self.work.findings.contains(Findings::VOICEMAIL);
-            self.advance(direction.reverse(), #[inline(always)] |entry, message| response(entry, message, voicemail));
+            self.advance(
+                direction.reverse(),
+                #[inline(always)]
+                |entry, message| response(entry, message, voicemail),
+            );
         } else {
             return Ok(Reason::OTHER_MESSAGE);
         }
@@ -54,9 +58,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             let from = self.work.headers.value(Header::From);
             self.work.to_tag = self.work.text.tag(&self.settings.secret, from)?;
             forget();
-            self.advance(direction.reverse(), #[inline(always)] |entry, message| {
-                hang_up(entry, message, Marks::CALLEE_HUNG_UP)
-            });
+            self.advance(
+                direction.reverse(),
+                #[inline(always)]
+                |entry, message| hang_up(entry, message, Marks::CALLEE_HUNG_UP),
+            );
         }
         forget();
         if self.work.progress.is_empty() {

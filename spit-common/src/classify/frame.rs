@@ -1,10 +1,11 @@
 //! Picks out the frames that may hold SIP, and gets the message out of them.
 
 use super::Classifier;
+use crate::key::About;
 use crate::machine::forget;
 use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader};
 use crate::settings::Ports;
-use crate::tables::{Role, Tables};
+use crate::tables::Tables;
 use crate::verdict::{Action, Reason, Verdict};
 
 /// A frame that may hold SIP.
@@ -77,7 +78,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn hidden(&mut self, direction: Direction, packet: &Packet) -> Verdict {
         if packet.fragment.offset != 0 {
             Verdict::pass(Reason::FRAGMENT)
-        } else if direction == Direction::In && self.evader().is_some() {
+        } else if direction == Direction::In && self.is_barred(About::Evader(self.work.peer)) {
             self.stop(Action::DROP, Reason::EVASION)
         } else {
             Verdict::pass(Reason::UNREAD)
@@ -94,15 +95,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         packet: &Packet,
     ) -> Verdict {
         const FIN_SYN_RST: u8 = 0x07;
-        const SYN_ACK: u8 = 0x12;
-        const SYN: u8 = 0x02;
         let Some([words, flags]) = frame.bytes(usize::from(packet.payload_at) + 12) else {
             return Verdict::pass(Reason::TCP);
         };
         if direction == Direction::In
             && self.work.listening != 0
-            && let Some(role) = self.evader()
-            && (flags & SYN_ACK == SYN || role.contains(Role::CUT_OFF))
+            && self.is_barred(About::CutOff(self.work.peer))
         {
             return self.stop(Action::DROP, Reason::EVASION);
         }

@@ -7,7 +7,7 @@ use crate::key::{About, Key};
 use crate::machine::{forget, increment, repeat};
 use crate::settings::{MAX_RANGE_LENGTHS, RangeLengths};
 use crate::sip::{Header, Overrun, Span};
-use crate::tables::{Role, Rule, Tables};
+use crate::tables::{Role, Tables};
 use crate::time::Time;
 use core::ops::ControlFlow::{Break, Continue};
 
@@ -104,29 +104,34 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn look_up_peer(&mut self) {
         let mut this: Classifier<'_, T, N> = self.reborrow();
-        repeat(3, MAX_RANGE_LENGTHS, [0], #[inline(always)] move |[index]| {
-            let peer: Address = this.work.peer;
-            let in_use: &RangeLengths = &this.settings.patterns.ranges[usize::from(peer.is_v4())];
-            if *index as u64 >= in_use.count || *index >= MAX_RANGE_LENGTHS {
-                return Break(0);
-            }
-            let network: Address = peer.masked(in_use.masks[*index]);
-            this.consult_list(About::Range { network, length: in_use.lengths[*index] });
-            *index += 1;
-            Continue(())
-        });
+        repeat(
+            3,
+            MAX_RANGE_LENGTHS,
+            [0],
+            #[inline(always)]
+            move |[index]| {
+                let peer: Address = this.work.peer;
+                let in_use: &RangeLengths =
+                    &this.settings.patterns.ranges[usize::from(peer.is_v4())];
+                if *index as u64 >= in_use.count || *index >= MAX_RANGE_LENGTHS {
+                    return Break(0);
+                }
+                let network: Address = peer.masked(in_use.masks[*index]);
+                this.consult_list(About::Range { network, length: in_use.lengths[*index] });
+                *index += 1;
+                Continue(())
+            },
+        );
         forget();
         if !self.work.findings.is_declared_trunk() {
             self.consult_learned(About::Source(self.work.peer));
         }
     }
 
-    /// The role of the peer's rule as an evader, while that holds.
     #[inline(always)]
-    pub(super) fn evader(&mut self) -> Option<Role> {
-        let key: Key = self.key(About::Evader(self.work.peer));
-        let rule: &mut Rule = self.tables.rule(key)?;
-        (rule.blocked_until > self.work.now).then_some(rule.role)
+    pub(super) fn is_barred(&mut self, about: About) -> bool {
+        let key: Key = self.key(about);
+        self.tables.rule(key).is_some_and(|rule| rule.blocked_until > self.work.now)
     }
 
     /// Reads the Request-URI. Only it can make an emergency call, since To routes nothing.
@@ -209,34 +214,47 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn look_up_prefixes(&mut self) {
         let lengths: usize = self.settings.patterns.prefix_lengths as usize;
         let mut this: Classifier<'_, T, N> = self.reborrow();
-        repeat(0, Identity::MAX_DIGITS, [lengths], #[inline(always)] move |[lengths]| {
-            let number: Identity = this.work.caller.identity();
-            let length: usize = lengths.trailing_zeros() as usize;
-            let Some(dropped) = number.digits().checked_sub(length) else {
-                return Break(0);
-            };
-            this.consult_list(About::Prefix(number.without_last(dropped as u64)));
-            *lengths &= lengths.wrapping_sub(1);
-            if *lengths == 0 { Break(0) } else { Continue(()) }
-        });
+        repeat(
+            0,
+            Identity::MAX_DIGITS,
+            [lengths],
+            #[inline(always)]
+            move |[lengths]| {
+                let number: Identity = this.work.caller.identity();
+                let length: usize = lengths.trailing_zeros() as usize;
+                let Some(dropped) = number.digits().checked_sub(length) else {
+                    return Break(0);
+                };
+                this.consult_list(About::Prefix(number.without_last(dropped as u64)));
+                *lengths &= lengths.wrapping_sub(1);
+                if *lengths == 0 { Break(0) } else { Continue(()) }
+            },
+        );
     }
 
     /// Walks the host from its end, where each dot closes a parent domain.
     #[inline(always)]
     fn look_up_domains(&mut self) {
         let mut this: Classifier<'_, T, N> = self.reborrow();
-        repeat(0, MAX_DOMAIN, [0, 0], #[inline(always)] move |[from_end, sum]| {
-            let host: Span = this.work.uri;
-            let at: usize = host.end().wrapping_sub(from_end.wrapping_add(1));
-            if at < host.start() {
-                return Break(0);
-            }
-            let share: u64 = this.settings.secret.domain_byte(*from_end, this.work.text.byte(at));
-            (*from_end, *sum) = (from_end.wrapping_add(1), sum.wrapping_add(share as usize));
-            if at == host.start() || this.work.text.byte(at.wrapping_sub(1)) == b'.' {
-                this.consult_list(About::Domain(*sum as u64));
-            }
-            Continue(())
-        });
+        repeat(
+            0,
+            MAX_DOMAIN,
+            [0, 0],
+            #[inline(always)]
+            move |[from_end, sum]| {
+                let host: Span = this.work.uri;
+                let at: usize = host.end().wrapping_sub(from_end.wrapping_add(1));
+                if at < host.start() {
+                    return Break(0);
+                }
+                let share: u64 =
+                    this.settings.secret.domain_byte(*from_end, this.work.text.byte(at));
+                (*from_end, *sum) = (from_end.wrapping_add(1), sum.wrapping_add(share as usize));
+                if at == host.start() || this.work.text.byte(at.wrapping_sub(1)) == b'.' {
+                    this.consult_list(About::Domain(*sum as u64));
+                }
+                Continue(())
+            },
+        );
     }
 }

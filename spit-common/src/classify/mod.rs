@@ -198,7 +198,8 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         }
     }
 
-    /// What the kernel cannot read passes, unless its sender has used that to get round a block.
+    /// What the kernel cannot read passes. If it may be a blocked call, it waits for the daemon
+    /// to read it, and its retransmission passes once that has cleared it.
     #[inline(always)]
     fn unread(&mut self, direction: Direction) -> Verdict {
         forget();
@@ -207,11 +208,16 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
             && self.work.listening != 0
             && self.work.to_tag == 0
             && !self.work.findings.is_exempt();
-        if may_be_call && self.evader().is_some() {
-            self.stop(Action::DROP, Reason::EVASION)
-        } else {
-            Verdict::pass(Reason::UNREAD)
+        if may_be_call
+            && (self.work.findings.is_blocked() || self.is_barred(About::Evader(self.work.peer)))
+        {
+            forget();
+            let cleared: Key = self.key(About::Cleared(self.work.udp, self.work.peer));
+            if self.tables.notes().get(cleared, self.work.now).is_none() {
+                return self.stop(Action::DROP, Reason::PARTLY_READ);
+            }
         }
+        Verdict::pass(Reason::UNREAD)
     }
 
     #[inline(always)]

@@ -11,12 +11,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Builds the answer to the INVITE in hand. False if there is to
     /// be none, because a sender that may be forged would get more than it sent.
     #[inline(always)]
-    pub fn answer(
-        &mut self,
-        action: Action,
-        answer: &mut Answer<N>,
-    ) -> Result<bool, Overrun> {
-        let template: &Template = &self.settings.templates[blur(usize::from(action == Action::DIVERT)) % 2];
+    pub fn answer(&mut self, action: Action, answer: &mut Answer<N>) -> Result<bool, Overrun> {
+        let template: &Template =
+            &self.settings.templates[blur(usize::from(action == Action::DIVERT)) % 2];
         let tag: u64 = self.settings.secret.tag(self.work.call_id);
         self.work.text.answer(self.work.line.rest, template, tag, answer)?;
         answer.port = self.work.text.response_port(answer, self.work.udp.source())?.into();
@@ -28,7 +25,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn is_source_proven(&mut self) -> bool {
         let key: Key = self.key(About::Source(self.work.peer));
         self.work.findings.is_trunk()
-            || self.tables.sources().get(key, self.work.now).is_some_and(|it| it.value.is_established())
+            || self
+                .tables
+                .sources()
+                .get(key, self.work.now)
+                .is_some_and(|it| it.value.is_established())
     }
 
     /// The tag follows from the Call-ID, so no state is needed to know it again.

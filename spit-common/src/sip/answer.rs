@@ -153,9 +153,12 @@ impl<const N: usize> Text<N> {
         answer.kept = answer.length;
         answer.tag = tag;
         let copying: &mut Answer<N> = answer;
-        let end: usize = Self::repeat(INLINE_STEPS, [start as usize], #[inline(always)] move |[at]| {
-            self.copy_step(at, copying)
-        })?;
+        let end: usize = Self::repeat(
+            INLINE_STEPS,
+            [start as usize],
+            #[inline(always)]
+            move |[at]| self.copy_step(at, copying),
+        )?;
         forget();
         if end >= self.length() && self.is_partial() {
             return Err(Overrun);
@@ -241,21 +244,26 @@ impl<const N: usize> Text<N> {
         if named == source {
             return Ok(source);
         }
-        let symmetric: usize = Self::repeat(0, [at], #[inline(always)] move |[at]| {
-            let word: Word = self.word(*at);
-            let Some(index) = delimiter(word).first() else {
-                *at = at.wrapping_add(Word::BYTES);
-                return Continue(());
-            };
-            *at = at.wrapping_add(index + 1);
-            if word.byte(index) != b';' {
-                Break(false.into())
-            } else if has!(self, *at, "rport") || has!(self, *at, " rport") {
-                Break(true.into())
-            } else {
-                Continue(())
-            }
-        })?;
+        let symmetric: usize = Self::repeat(
+            0,
+            [at],
+            #[inline(always)]
+            move |[at]| {
+                let word: Word = self.word(*at);
+                let Some(index) = delimiter(word).first() else {
+                    *at = at.wrapping_add(Word::BYTES);
+                    return Continue(());
+                };
+                *at = at.wrapping_add(index + 1);
+                if word.byte(index) != b';' {
+                    Break(false.into())
+                } else if has!(self, *at, "rport") || has!(self, *at, " rport") {
+                    Break(true.into())
+                } else {
+                    Continue(())
+                }
+            },
+        )?;
         Ok(if symmetric != 0 { source } else { named })
     }
 

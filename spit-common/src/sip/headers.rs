@@ -3,8 +3,8 @@
 use super::text::{KERNEL_WINDOW, STEP, Span, Text, has};
 use crate::machine::forget;
 use crate::word::Word;
-use core::ops::ControlFlow::{self, Break, Continue};
 use bytemuck::{Pod, Zeroable};
+use core::ops::ControlFlow::{self, Break, Continue};
 
 /// A step reads a line, or [`STEP`] bytes of a long one. This many reach the end of a carrier's
 /// headers.
@@ -112,9 +112,12 @@ impl<const N: usize> Text<N> {
         (headers.found, headers.unfinished, headers.wanted) = (0, 0, wanted);
         headers.begin(Header::Start, start as usize);
         let (text, scanning) = (self, &mut *headers);
-        let whole = Self::repeat(INLINE_STEPS, [start as usize], #[inline(always)] move |[at]| {
-            text.scan_step(at, scanning)
-        });
+        let whole = Self::repeat(
+            INLINE_STEPS,
+            [start as usize],
+            #[inline(always)]
+            move |[at]| text.scan_step(at, scanning),
+        );
         forget();
         if whole != Ok(WHOLE) {
             headers.abandon();
@@ -187,7 +190,9 @@ impl<const N: usize> Text<N> {
         match (word.not_blank() | word.equal(b'\n')).first() {
             Some(index) => Some(at.wrapping_add(index)),
             None if N <= KERNEL_WINDOW => None,
-            None => self.find(at, self.length(), 0, |it: Word| it.not_blank() | it.equal(b'\n')).ok(),
+            None => {
+                self.find(at, self.length(), 0, |it: Word| it.not_blank() | it.equal(b'\n')).ok()
+            }
         }
     }
 }

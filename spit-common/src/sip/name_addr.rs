@@ -33,24 +33,29 @@ impl<const N: usize> Text<N> {
         inline: usize,
         accept: impl Fn(usize) -> bool,
     ) -> Result<usize, Overrun> {
-        let stop: usize = Self::repeat(inline, [at, 0], #[inline(always)] move |[at, quoted]| {
-            let word: Word = self.word(*at);
-            let special: Hits =
-                word.equal(b'"') | word.equal(b'\\') | word.equal(b'<') | word.equal(b';');
-            if let Some(index) = special.first() {
-                let found: usize = at.wrapping_add(index);
-                *at = found.wrapping_add(1);
-                match word.byte(index) {
-                    b'"' => *quoted ^= 1,
-                    b'\\' => *at = at.wrapping_add(*quoted),
-                    _ if *quoted == 0 && accept(found) => return Break(found),
-                    _ => {}
+        let stop: usize = Self::repeat(
+            inline,
+            [at, 0],
+            #[inline(always)]
+            move |[at, quoted]| {
+                let word: Word = self.word(*at);
+                let special: Hits =
+                    word.equal(b'"') | word.equal(b'\\') | word.equal(b'<') | word.equal(b';');
+                if let Some(index) = special.first() {
+                    let found: usize = at.wrapping_add(index);
+                    *at = found.wrapping_add(1);
+                    match word.byte(index) {
+                        b'"' => *quoted ^= 1,
+                        b'\\' => *at = at.wrapping_add(*quoted),
+                        _ if *quoted == 0 && accept(found) => return Break(found),
+                        _ => {}
+                    }
+                } else {
+                    *at = at.wrapping_add(Word::BYTES);
                 }
-            } else {
-                *at = at.wrapping_add(Word::BYTES);
-            }
-            if *at >= end { Break(end) } else { Continue(()) }
-        })?;
+                if *at >= end { Break(end) } else { Continue(()) }
+            },
+        )?;
         Ok(stop.min(end))
     }
 
@@ -82,9 +87,13 @@ impl<const N: usize> Text<N> {
         } else {
             uri.end()
         };
-        let semicolon: usize = self.find_unquoted(blur(at), end, 1, #[inline(always)] move |at: usize| {
-            self.byte(at) == b';' && self.after_tag(at, end) != Ok(None)
-        })?;
+        let semicolon: usize = self.find_unquoted(
+            blur(at),
+            end,
+            1,
+            #[inline(always)]
+            move |at: usize| self.byte(at) == b';' && self.after_tag(at, end) != Ok(None),
+        )?;
         if semicolon >= end {
             return Ok(None);
         }

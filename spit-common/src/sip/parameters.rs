@@ -7,6 +7,7 @@ use core::ops::ControlFlow::{Break, Continue};
 
 codes! {
     /// What a trunk's STIR/SHAKEN verification said of the calling number.
+    #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
     Verstat: u8 {
         ABSENT = 0,
         PASSED = 1,
@@ -61,11 +62,16 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     fn find_value(&self, span: Span, test: impl Fn(usize) -> bool) -> Option<usize> {
         let end: usize = span.end();
-        let found: usize = Self::repeat(0, [span.start()], #[inline(always)] move |[at]| {
-            let equals: Option<usize> = self.next(*at, b'=');
-            *at = equals.unwrap_or(at.wrapping_add(STEP - 1)).wrapping_add(1);
-            if *at >= end || equals.is_some_and(&test) { Break(*at) } else { Continue(()) }
-        })
+        let found: usize = Self::repeat(
+            0,
+            [span.start()],
+            #[inline(always)]
+            move |[at]| {
+                let equals: Option<usize> = self.next(*at, b'=');
+                *at = equals.unwrap_or(at.wrapping_add(STEP - 1)).wrapping_add(1);
+                if *at >= end || equals.is_some_and(&test) { Break(*at) } else { Continue(()) }
+            },
+        )
         .ok()?;
         (found < end).then_some(found)
     }

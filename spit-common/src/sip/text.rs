@@ -82,7 +82,8 @@ impl<const N: usize> Text<N> {
         state: [usize; W],
         step: impl FnMut(&mut [usize; W]) -> ControlFlow<usize>,
     ) -> Result<usize, Overrun> {
-        repeat(inline, if N <= KERNEL_WINDOW { KERNEL_STEPS } else { N }, state, step).ok_or(Overrun)
+        repeat(inline, if N <= KERNEL_WINDOW { KERNEL_STEPS } else { N }, state, step)
+            .ok_or(Overrun)
     }
 
     /// Takes a message of `length` bytes, of which `copy` supplies as many as fit. With `partial`,
@@ -168,13 +169,18 @@ impl<const N: usize> Text<N> {
         inline: usize,
         test: impl Fn(Word) -> Hits,
     ) -> Result<usize, Overrun> {
-        let found: usize = Self::repeat(inline, [at], #[inline(always)] move |[at]| {
-            if let Some(index) = test(self.word(*at)).first() {
-                return Break(at.wrapping_add(index));
-            }
-            *at = at.wrapping_add(Word::BYTES);
-            if *at >= end { Break(end) } else { Continue(()) }
-        })?;
+        let found: usize = Self::repeat(
+            inline,
+            [at],
+            #[inline(always)]
+            move |[at]| {
+                if let Some(index) = test(self.word(*at)).first() {
+                    return Break(at.wrapping_add(index));
+                }
+                *at = at.wrapping_add(Word::BYTES);
+                if *at >= end { Break(end) } else { Continue(()) }
+            },
+        )?;
         Ok(found.min(end))
     }
 
@@ -204,15 +210,22 @@ impl<const N: usize> Text<N> {
         stop: impl Fn(Word) -> Hits,
     ) -> Result<u64, Overrun> {
         const { assert!(usize::BITS == 64, "a hash is kept in a usize") };
-        let sum: usize = Self::repeat(inline, [0, 0], #[inline(always)] move |[sum, index]| {
-            let word: Word = self.word(at.wrapping_add(index.wrapping_mul(Word::BYTES)));
-            if let Some(count) = stop(word).first() {
-                return Break(sum.wrapping_add(secret.text(*index, word.head(count).0) as usize));
-            }
-            *sum = sum.wrapping_add(secret.text(*index, word.0) as usize);
-            *index = index.wrapping_add(1);
-            Continue(())
-        })?;
+        let sum: usize = Self::repeat(
+            inline,
+            [0, 0],
+            #[inline(always)]
+            move |[sum, index]| {
+                let word: Word = self.word(at.wrapping_add(index.wrapping_mul(Word::BYTES)));
+                if let Some(count) = stop(word).first() {
+                    return Break(
+                        sum.wrapping_add(secret.text(*index, word.head(count).0) as usize),
+                    );
+                }
+                *sum = sum.wrapping_add(secret.text(*index, word.0) as usize);
+                *index = index.wrapping_add(1);
+                Continue(())
+            },
+        )?;
         Ok(sum as u64)
     }
 }

@@ -87,12 +87,18 @@ impl Party {
         // The name is followed by zeros to the end of its last word.
         let this: &Self = self;
         let first: [usize; 2] = [secret.text(63, this.name.length) as usize, 0];
-        let sum: Option<usize> = repeat(5, 32, first, #[inline(always)] move |[sum, index]| {
-            *sum = sum.wrapping_add(secret.text(*index, this.word(*index).0) as usize);
-            *index = index.wrapping_add(1);
-            let whole: bool = index.wrapping_mul(Word::BYTES) as u64 >= this.name.length;
-            if whole { Break(*sum) } else { Continue(()) }
-        });
+        let sum: Option<usize> = repeat(
+            5,
+            32,
+            first,
+            #[inline(always)]
+            move |[sum, index]| {
+                *sum = sum.wrapping_add(secret.text(*index, this.word(*index).0) as usize);
+                *index = index.wrapping_add(1);
+                let whole: bool = index.wrapping_mul(Word::BYTES) as u64 >= this.name.length;
+                if whole { Break(*sum) } else { Continue(()) }
+            },
+        );
         self.name.identity = Identity::named(sum.unwrap_or(0) as u64);
     }
 
@@ -192,8 +198,12 @@ impl<const N: usize> Text<N> {
             party.traits |= Traits::PLUS;
             at = at.wrapping_add(1);
         }
-        let numeric: usize =
-            Self::repeat(2, [at], #[inline(always)] move |[at]| self.digits_step(at, party))?;
+        let numeric: usize = Self::repeat(
+            2,
+            [at],
+            #[inline(always)]
+            move |[at]| self.digits_step(at, party),
+        )?;
         Ok(numeric != 0)
     }
 
@@ -206,7 +216,8 @@ impl<const N: usize> Text<N> {
             *at = at.wrapping_add(Word::BYTES);
             return Continue(());
         };
-        party.digits = party.digits.then(Digits { nibbles: word.nibbles(count), count: count as u64 });
+        party.digits =
+            party.digits.then(Digits { nibbles: word.nibbles(count), count: count as u64 });
         *at = at.wrapping_add(count);
         let mut byte: u8 = word.byte(count);
         if matches!(byte, b'@' | b';' | b':' | b'>' | ..=b' ') {
@@ -219,7 +230,8 @@ impl<const N: usize> Text<N> {
         *at = at.wrapping_add(1);
         match byte {
             b'0'..=b'9' => {
-                party.digits = party.digits.then(Digits { nibbles: u64::from(byte & 0xf), count: 1 });
+                party.digits =
+                    party.digits.then(Digits { nibbles: u64::from(byte & 0xf), count: 1 });
             }
             b'+' if party.digits.count == 0 => party.traits |= Traits::PLUS,
             b'-' | b'.' | b'(' | b')' | b' ' => {}
@@ -323,27 +335,32 @@ impl<const N: usize> Text<N> {
 
     #[inline(always)]
     fn copy_user(&self, party: &mut Party) -> Result<(), Overrun> {
-        Self::repeat(2, [party.address.start()], #[inline(always)] move |[at]| {
-            if party.name.length >= Name::MAX_USER as u64 {
-                return Break(0);
-            }
-            let word: Word = self.word(*at);
-            let stop: Hits =
-                word.equal(b'@') | word.equal(b'%') | colon_or_semicolon(word) | uri_end(word);
-            let Some(count) = stop.first() else {
-                party.append(word, Word::BYTES);
-                *at = at.wrapping_add(Word::BYTES);
-                return Continue(());
-            };
-            party.append(word, count);
-            if word.byte(count) != b'%' {
-                return Break(0);
-            }
-            let escaped: Option<u8> = self.escape(at.wrapping_add(count));
-            party.append(Word(escaped.unwrap_or(b'%').into()), 1);
-            *at = at.wrapping_add(count + if escaped.is_some() { 3 } else { 1 });
-            Continue(())
-        })
+        Self::repeat(
+            2,
+            [party.address.start()],
+            #[inline(always)]
+            move |[at]| {
+                if party.name.length >= Name::MAX_USER as u64 {
+                    return Break(0);
+                }
+                let word: Word = self.word(*at);
+                let stop: Hits =
+                    word.equal(b'@') | word.equal(b'%') | colon_or_semicolon(word) | uri_end(word);
+                let Some(count) = stop.first() else {
+                    party.append(word, Word::BYTES);
+                    *at = at.wrapping_add(Word::BYTES);
+                    return Continue(());
+                };
+                party.append(word, count);
+                if word.byte(count) != b'%' {
+                    return Break(0);
+                }
+                let escaped: Option<u8> = self.escape(at.wrapping_add(count));
+                party.append(Word(escaped.unwrap_or(b'%').into()), 1);
+                *at = at.wrapping_add(count + if escaped.is_some() { 3 } else { 1 });
+                Continue(())
+            },
+        )
         .map(drop)
     }
 
@@ -352,16 +369,22 @@ impl<const N: usize> Text<N> {
         if has!(self, party.host.start(), "anonymous.invalid") {
             party.traits |= Traits::WITHHELD;
         }
-        repeat(3, Name::MAX_HOST / Word::BYTES, [party.host.start()], #[inline(always)] move |[at]| {
-            let left: usize = party.host.end().wrapping_sub(*at);
-            let word: Word = self.word(*at).lowercase();
-            if left <= Word::BYTES {
-                party.append(word, left);
-                return Break(0);
-            }
-            party.append(word, Word::BYTES);
-            *at = at.wrapping_add(Word::BYTES);
-            Continue(())
-        });
+        repeat(
+            3,
+            Name::MAX_HOST / Word::BYTES,
+            [party.host.start()],
+            #[inline(always)]
+            move |[at]| {
+                let left: usize = party.host.end().wrapping_sub(*at);
+                let word: Word = self.word(*at).lowercase();
+                if left <= Word::BYTES {
+                    party.append(word, left);
+                    return Break(0);
+                }
+                party.append(word, Word::BYTES);
+                *at = at.wrapping_add(Word::BYTES);
+                Continue(())
+            },
+        );
     }
 }

@@ -12,8 +12,6 @@ flags! {
         const INFERRED_TRUNK = 2;
         const EMERGENCY = 4;
         const VOICEMAIL = 8;
-        /// An evader whose open connections are cut, and not only its new ones.
-        const CUT_OFF = 16;
     }
 }
 

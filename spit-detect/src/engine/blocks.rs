@@ -96,7 +96,8 @@ impl Engine {
 
     /// Forgets the evidence and the offences of the subjects that the operator has cleared.
     pub fn pardon(&mut self, pardoned: impl Fn(Subject) -> bool) {
-        for subject in self.sentences.extract_if(|it, _| pardoned(*it)).map(|(subject, _)| subject) {
+        for subject in self.sentences.extract_if(|it, _| pardoned(*it)).map(|(subject, _)| subject)
+        {
             if let Some(source) = self.sources.get_mut(&subject.source()) {
                 source.first_calls.clear();
             }

@@ -51,14 +51,20 @@ impl Engine {
                 scorer: &self.source_scorer,
                 received: 0,
                 distance: None,
-                threshold: threshold + AN_ADDRESS + GOOD_HISTORY * f32::from(source.has_honest_use()),
+                threshold: threshold
+                    + AN_ADDRESS
+                    + GOOD_HISTORY * f32::from(source.has_honest_use()),
             });
         }
         let caller: &Caller = self.callers.get(&subject)?;
         let received: u16 = self.received(subject);
         let standing: f32 = if caller.is_allowed() {
             GOOD_HISTORY
-        } else if self.alarmed && received == 0 && !caller.local && !caller.windows.is_mostly_normal() {
+        } else if self.alarmed
+            && received == 0
+            && !caller.local
+            && !caller.windows.is_mostly_normal()
+        {
             UNDER_ATTACK
         } else {
             0.0
@@ -74,18 +80,22 @@ impl Engine {
 
     /// The Mahalanobis distance of a caller's last window, and its threshold.
     pub(super) fn distance(&self, caller: &Caller) -> Option<(f32, f32)> {
-        let calls = self.policy.runs(Test::Mahalanobis).then(|| window(caller.history.samples()))?;
+        let calls =
+            self.policy.runs(Test::Mahalanobis).then(|| window(caller.history.samples()))?;
         Some(match self.policy.detectors {
             Detectors::Default => {
                 (corrected_distance(calls, &self.baseline)?, self.baseline.distance_threshold)
             }
-            Detectors::Paper => (published_distance(calls)?, self.baseline.paper_distance_threshold),
+            Detectors::Paper => {
+                (published_distance(calls)?, self.baseline.paper_distance_threshold)
+            }
         })
     }
 
     /// Keeps the record on which the dynamic allowlist rests.
     pub(super) fn judge_window(&mut self, subject: Subject) {
-        let Some((distance, threshold)) = self.callers.get(&subject).and_then(|it| self.distance(it))
+        let Some((distance, threshold)) =
+            self.callers.get(&subject).and_then(|it| self.distance(it))
         else {
             return;
         };
@@ -98,7 +108,8 @@ impl Engine {
     }
 
     fn mahalanobis_points(&self, case: &Case<'_>) -> f32 {
-        let abnormal: bool = case.distance.is_some_and(|it: f32| it > self.baseline.distance_threshold);
+        let abnormal: bool =
+            case.distance.is_some_and(|it: f32| it > self.baseline.distance_threshold);
         ABNORMAL_WINDOW * f32::from(abnormal)
     }
 
@@ -112,12 +123,14 @@ impl Engine {
     fn weigh_window(&self, case: &Case<'_>, calls: usize, margin: f32) -> Option<Weighing> {
         let summary: Summary = case.history.summary(calls, case.received, self.now);
         // No kind of spammer rings each number twice, and most callers are spared the arithmetic.
-        (summary.callees >= MIN_CALLEES.max(summary.calls / 2)).then(|| self.weighing(case, summary, margin))
+        (summary.callees >= MIN_CALLEES.max(summary.calls / 2))
+            .then(|| self.weighing(case, summary, margin))
     }
 
     fn weighing(&self, case: &Case<'_>, summary: Summary, margin: f32) -> Weighing {
-        let score: f32 =
-            case.scorer.score(&summary) + self.mahalanobis_points(case) + self.verstat_points(&summary);
+        let score: f32 = case.scorer.score(&summary)
+            + self.mahalanobis_points(case)
+            + self.verstat_points(&summary);
         Weighing { summary, score, threshold: case.threshold + margin }
     }
 
@@ -140,6 +153,28 @@ impl Engine {
         }
     }
 
+    /// The subjects that are nearest to their thresholds, and then those with the most calls.
+    pub fn suspects(&self, count: usize) -> Vec<Subject> {
+        let rank = |subject: Subject| {
+            let case: Case<'_> = self.case(subject)?;
+            let calls: usize = case.history.samples().len();
+            let weighed: Option<Weighing> =
+                (calls >= MIN_CALLEES).then(|| self.weigh(&case)).flatten();
+            (calls > 0).then(|| {
+                (weighed.map_or(calls as f32 - 1e4, |it| it.score - it.threshold), subject)
+            })
+        };
+        let mut ranked: Vec<(f32, Subject)> = self.subjects().filter_map(rank).collect();
+        let order =
+            |a: &(f32, Subject), b: &(f32, Subject)| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1));
+        if ranked.len() > count {
+            ranked.select_nth_unstable_by(count, order);
+            ranked.truncate(count);
+        }
+        ranked.sort_unstable_by(order);
+        ranked.into_iter().map(|(_, subject)| subject).collect()
+    }
+
     pub(super) fn assess_score(&self, subject: Subject) -> Option<Assessment> {
         let case: Case<'_> = self.case(subject)?;
         let weighed: Option<Weighing> = self.weigh(&case);
@@ -149,7 +184,8 @@ impl Engine {
         });
         let samples: &[Sample] = case.history.samples();
         let Breakdown { spam, honest, points } = case.scorer.breakdown(&summary);
-        let reading = |(test, value)| Reading { test, seen: seen(test, &summary), value, threshold: None };
+        let reading =
+            |(test, value)| Reading { test, seen: seen(test, &summary), value, threshold: None };
         let mut tests: Vec<Reading> = points.into_iter().map(reading).collect();
         if summary.verified + summary.failed_verification > 0 {
             tests.push(reading((Test::Verstat, self.verstat_points(&summary))));
@@ -178,7 +214,12 @@ impl Engine {
         let (_, reading) = self.entropy.latest()?;
         let seen: &str = if self.alarmed { "of all callers: an attack" } else { "of all callers" };
         let threshold: Option<f32> = Some(reading.threshold);
-        Some(Reading { test: Test::Entropy, seen: seen.to_owned(), value: reading.entropy, threshold })
+        Some(Reading {
+            test: Test::Entropy,
+            seen: seen.to_owned(),
+            value: reading.entropy,
+            threshold,
+        })
     }
 }
 

@@ -4,6 +4,7 @@
 //! published tests, and `blocks` keeps the sentences.
 
 mod blocks;
+mod evidence;
 mod judge;
 mod observe;
 mod published;
@@ -20,7 +21,9 @@ use crate::source::Source;
 use crate::training::Training;
 pub use blocks::OFFENCE_MEMORY;
 use blocks::Sentence;
+pub use evidence::Evidence;
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::time::Time;
@@ -31,7 +34,7 @@ const MEMORY: Duration = Duration::from_hours(7 * 24);
 const SWEEP_EVERY: Duration = Duration::from_hours(1);
 
 /// Whom evidence is about. From can be forged, so it always includes an address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Subject {
     Caller(Identity, Address),
     /// A caller whose From is withheld or keeps changing.
@@ -57,17 +60,31 @@ impl Subject {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Decision {
     /// `offence` counts from one.
-    Block { subject: Subject, until: Time, offence: u32, why: Box<Assessment> },
+    Block {
+        subject: Subject,
+        until: Time,
+        offence: u32,
+        why: Box<Assessment>,
+    },
     /// A block ends early.
-    Lift { subject: Subject, why: &'static str },
+    Lift {
+        subject: Subject,
+        why: &'static str,
+    },
     /// The address is to be treated as a trunk.
-    Trunk { source: Address, until: Time },
+    Trunk {
+        source: Address,
+        until: Time,
+    },
     /// With the callers that made the most of the calls that look alike.
-    Alarm { reading: EntropyReading, contributors: Vec<((Identity, Address), usize)> },
+    Alarm {
+        reading: EntropyReading,
+        contributors: Vec<((Identity, Address), usize)>,
+    },
     AlarmOver,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Caller {
     history: History,
     seen: Time,
@@ -80,7 +97,7 @@ struct Caller {
 }
 
 /// An identity that the gateway has called, at whatever address.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Callee {
     seen: Time,
     received: u16,
@@ -144,6 +161,27 @@ impl Engine {
     /// From now on, also gathers what a baseline is fitted to.
     pub fn start_training(&mut self) {
         self.training.get_or_insert_default();
+    }
+
+    pub fn stop_training(&mut self) {
+        self.training = None;
+    }
+
+    /// Keeps the evidence and the blocks.
+    pub fn reconfigure(&mut self, policy: Policy, baseline: Baseline) {
+        if (policy.detectors, &baseline.entropy) != (self.policy.detectors, &self.baseline.entropy)
+        {
+            self.entropy = EntropyWatch::new(&policy, &baseline);
+        }
+        (self.caller_scorer, self.source_scorer) =
+            (Scorer::for_callers(&policy), Scorer::for_sources(&policy));
+        (self.policy, self.baseline) = (policy, baseline);
+    }
+
+    /// Draws the conclusions that wait for more time to pass, at the end of an input.
+    pub fn finish(&mut self) {
+        self.entropy.finish();
+        self.report_alarm();
     }
 
     pub fn training(&self) -> Option<&Training> {
@@ -217,7 +255,9 @@ impl Engine {
     }
 
     fn source(&mut self, address: Address) -> &mut Source {
-        make_room(&mut self.sources, self.policy.max_callers, |it: &Source| it.seen.max(it.trunk_until));
+        make_room(&mut self.sources, self.policy.max_callers, |it: &Source| {
+            it.seen.max(it.trunk_until)
+        });
         let source: &mut Source = self.sources.entry(address).or_default();
         source.seen = self.now;
         source

@@ -25,7 +25,9 @@ impl Engine {
             _ if call.is(Marks::OUTGOING) => self.observe_outgoing(event),
             Step::STOPPED if self.policy.detectors == Detectors::Paper => self.count_stopped(call),
             // Only a sender that receives our packets can be held to what it sent.
-            Step::ANSWERED | Step::FINISHED if call.is(Marks::PROVEN) && !call.is(Marks::ALLOWED) => {
+            Step::ANSWERED | Step::FINISHED
+                if call.is(Marks::PROVEN) && !call.is(Marks::ALLOWED) =>
+            {
                 self.observe_incoming(event);
             }
             _ => {}
@@ -76,7 +78,8 @@ impl Engine {
             caller.first_call = call.started.max(Time(1));
         }
         let is_first: bool = caller.first_call == call.started.max(Time(1));
-        let ends_a_call: bool = sample.outcome != Outcome::Talking && caller.history.finish(&sample);
+        let ends_a_call: bool =
+            sample.outcome != Outcome::Talking && caller.history.finish(&sample);
         if !ends_a_call {
             caller.history.insert(sample);
         }
@@ -85,7 +88,10 @@ impl Engine {
             Detectors::Default => self.judge(subject),
             Detectors::Paper => self.judge_published(subject, event),
         }
-        if (is_new || is_first && ends_a_call) && !call.is(Marks::TRUNK) && call.peer != Address::UNKNOWN {
+        if (is_new || is_first && ends_a_call)
+            && !call.is(Marks::TRUNK)
+            && call.peer != Address::UNKNOWN
+        {
             self.observe_first_call(call, sample, is_new);
         }
     }
@@ -100,7 +106,8 @@ impl Engine {
 
     fn observe_duration(&mut self, event: &Event) {
         let (call, now): (&Call, Time) = (&event.call, self.now);
-        let reading = self.entropy.add(now, event.time.since(call.settled), (call.caller, call.peer));
+        let reading =
+            self.entropy.add(now, event.time.since(call.settled), (call.caller, call.peer));
         if let (Some(reading), Some(training)) = (reading, &mut self.training) {
             training.add_entropy(self.entropy.hour(now), reading.entropy);
         }
@@ -125,7 +132,8 @@ impl Engine {
     }
 
     fn is_trunk(&self, call: &Call) -> bool {
-        call.is(Marks::TRUNK) || self.sources.get(&call.peer).is_some_and(|it| it.trunk_until > self.now)
+        call.is(Marks::TRUNK)
+            || self.sources.get(&call.peer).is_some_and(|it| it.trunk_until > self.now)
     }
 
     /// Says whether the address counts as a trunk, and reports it when it begins to.

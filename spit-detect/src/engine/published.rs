@@ -6,37 +6,23 @@ use crate::history::KEPT_CALLS;
 use crate::paper::{Balance, LIMITS, Windows};
 use crate::policy::Test;
 use spit_common::event::{Event, Step};
-use spit_common::tables::{Call, Marks};
-
-/// What an event adds to the counters of its call's subject.
-fn share(event: &Event) -> Balance {
-    let call: &Call = &event.call;
-    let outgoing: bool = call.is(Marks::OUTGOING);
-    let ended: bool = event.step == Step::FINISHED;
-    let [by_caller, by_callee] = [Marks::CALLER_HUNG_UP, Marks::CALLEE_HUNG_UP].map(|it| ended && call.is(it));
-    let (own, other): (bool, bool) = if outgoing { (by_callee, by_caller) } else { (by_caller, by_callee) };
-    Balance {
-        setups_from: (!outgoing && (!ended || !(200..300).contains(&call.status))).into(),
-        setups_to: (outgoing && event.step == Step::SETUP).into(),
-        hangups_from: own.into(),
-        hangups_to: other.into(),
-        corrections: (!outgoing && ended && call.is(Marks::DEPOSIT | Marks::REFERRED)).into(),
-    }
-}
+use spit_common::tables::Call;
 
 impl Engine {
     /// Over the short window and the long one.
     fn balances(&self, subject: Subject) -> [Balance; 2] {
         let made = self.callers.get(&subject).and_then(|caller| caller.counters.as_deref());
         let callee = subject.identity().and_then(|identity| self.callees.get(&identity));
-        let [made, received]: [[Balance; 2]; 2] = [made, callee.and_then(|it| it.counters.as_deref())]
-            .map(|windows: Option<&Windows>| windows.map(|it| it.at(self.now)).unwrap_or_default());
+        let [made, received]: [[Balance; 2]; 2] =
+            [made, callee.and_then(|it| it.counters.as_deref())].map(
+                |windows: Option<&Windows>| windows.map(|it| it.at(self.now)).unwrap_or_default(),
+            );
         [made[0] + received[0], made[1] + received[1]]
     }
 
     pub(super) fn count_outgoing(&mut self, event: &Event) {
         let (now, identity) = (self.now, event.call.callee);
-        self.callee(identity).counters.get_or_insert_default().add(now, share(event));
+        self.callee(identity).counters.get_or_insert_default().add(now, Balance::of(event));
         if event.step == Step::SETUP {
             for subject in self.held_on_s(identity) {
                 if !self.balances(subject).iter().any(Balance::is_s_high) {
@@ -57,7 +43,7 @@ impl Engine {
 
     pub(super) fn judge_published(&mut self, subject: Subject, event: &Event) {
         let now = self.now;
-        self.caller(subject).counters.get_or_insert_default().add(now, share(event));
+        self.caller(subject).counters.get_or_insert_default().add(now, Balance::of(event));
         let unbalanced: bool = self.policy.runs(Test::Setups)
             && self.policy.runs(Test::HangUps)
             && self.balances(subject).iter().any(Balance::is_alarming);
@@ -65,9 +51,13 @@ impl Engine {
             && self.callers.get(&subject).is_some_and(|caller: &Caller| {
                 caller.local
                     && !caller.is_allowed()
-                    && self.distance(caller).is_some_and(|(distance, threshold)| distance > threshold)
+                    && self
+                        .distance(caller)
+                        .is_some_and(|(distance, threshold)| distance > threshold)
             });
-        if (unbalanced || suppressed) && let Some(why) = self.assess_published(subject) {
+        if (unbalanced || suppressed)
+            && let Some(why) = self.assess_published(subject)
+        {
             self.block(subject, why);
             self.hold_on_s(subject, unbalanced);
         }

@@ -89,7 +89,8 @@ impl Model {
         Self {
             name: kind.name,
             log_weight: kind.weight.ln(),
-            shares: shares.map(|Share(mean, calls)| [mean, 1.0 - mean, 1.0].map(|it| rising(it * calls))),
+            shares: shares
+                .map(|Share(mean, calls)| [mean, 1.0 - mean, 1.0].map(|it| rising(it * calls))),
             times: [kind.duration, kind.gap]
                 .map(|Seconds(typical, factor)| (typical.ln(), factor.ln().powi(2))),
         }
@@ -97,7 +98,9 @@ impl Model {
 
     fn terms(&self, counts: &Counts) -> Terms {
         let mut terms: Terms = [0.0; TERMS.len()];
-        for ((term, [a, b, both]), (yes, no)) in terms.iter_mut().zip(&self.shares).zip(counts.shares) {
+        for ((term, [a, b, both]), (yes, no)) in
+            terms.iter_mut().zip(&self.shares).zip(counts.shares)
+        {
             *term = a[yes] + b[no] - both[yes + no];
         }
         for (index, (mean, between)) in self.times.into_iter().enumerate() {
@@ -133,7 +136,9 @@ impl Scorer {
 
     /// An address may carry calls at any pace, and the calls to it are not to its callers.
     pub fn for_sources(policy: &Policy) -> Self {
-        Self::new(&SHARED, |test: Test| policy.runs(test) && !matches!(test, Test::Pace | Test::Setups))
+        Self::new(&SHARED, |test: Test| {
+            policy.runs(test) && !matches!(test, Test::Pace | Test::Setups)
+        })
     }
 
     fn new(honest: &[Kind], runs: impl Fn(Test) -> bool) -> Self {
@@ -167,13 +172,18 @@ impl Scorer {
         let counts: Counts = Counts::of(summary);
         let [spam, honest]: [&Model; 2] = [&self.spam, &self.honest].map(|models| {
             let likelier = |best, next| {
-                if self.likelihood(next, &counts) > self.likelihood(best, &counts) { next } else { best }
+                if self.likelihood(next, &counts) > self.likelihood(best, &counts) {
+                    next
+                } else {
+                    best
+                }
             };
             models.iter().fold(&models[0], likelier)
         });
         let (against, in_favour): (Terms, Terms) = (spam.terms(&counts), honest.terms(&counts));
         let mut points: Vec<(Test, f32)> = Vec::new();
-        for (index, test) in TERMS.into_iter().enumerate().filter(|(at, _)| self.counted[*at] > 0.0) {
+        for (index, test) in TERMS.into_iter().enumerate().filter(|(at, _)| self.counted[*at] > 0.0)
+        {
             let more: f32 = against[index] - in_favour[index];
             match points.iter_mut().find(|(known, _)| *known == test) {
                 Some((_, sum)) => *sum += more,

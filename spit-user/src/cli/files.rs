@@ -1,0 +1,221 @@
+//! `spit replay`, `spit train` and `spit inspect`, which need neither root nor a daemon.
+
+use super::output::{Output, table};
+use crate::capture::inspect::{Inspector, Reading};
+use crate::capture::{self, Place, is_capture};
+use crate::config::{ConfigFile, DetectionFlags, Network};
+use crate::input::Input;
+use crate::naming::Region;
+use crate::records::RecordFlags;
+use crate::replay::{Outcome, Replay};
+use crate::store::baseline;
+use crate::text::counted;
+use crate::wire::Message;
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use spit_detect::{Baseline, Training};
+use std::io::{self, BufRead, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+use tracing::{info, warn};
+
+/// The table of a longer replay is cut, and says so.
+const SHOWN: usize = 200;
+
+#[derive(Debug, Args)]
+struct Sources {
+    /// Captures (pcap, pcapng) or call records (CSV), gzipped or not; - is standard input
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// The gateway's address in a capture, so that only calls to it are judged (repeatable)
+    #[arg(long, value_name = "CIDR")]
+    local: Vec<Network>,
+    #[command(flatten)]
+    detection: DetectionFlags,
+    #[command(flatten)]
+    records: RecordFlags,
+}
+
+#[derive(Debug, Args)]
+pub struct ReplayFlags {
+    #[command(flatten)]
+    sources: Sources,
+    /// Also write one HTML page with plots
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub struct TrainFlags {
+    #[command(flatten)]
+    sources: Sources,
+    /// Where to write the baseline [default: standard output]
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub struct InspectFlags {
+    /// Captures, or files that each hold one SIP message; - is standard input
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// The country whose national numbers are read, such as US or DE
+    #[arg(long, value_name = "CC")]
+    region: Option<Region>,
+    #[command(flatten)]
+    file: ConfigFile,
+}
+
+impl Sources {
+    /// `written` is where the result goes. Also gives the inputs' names.
+    fn replay(&self, training: bool, written: Option<&Path>) -> Result<(Replay, Vec<String>)> {
+        if let Some(written) = written.and_then(|it: &Path| it.canonicalize().ok()) {
+            ensure!(
+                !self.files.iter().any(|it| it.canonicalize().is_ok_and(|it| it == written)),
+                "{} is an input, and would be overwritten",
+                written.display()
+            );
+        }
+        let mut replay: Replay = Replay::new(self.detection.config()?, self.local.clone())?;
+        if training {
+            replay.start_training();
+        }
+        let inputs: Vec<Input> =
+            self.files.iter().map(|path: &PathBuf| Input::open(path)).collect::<Result<_>>()?;
+        let names: Vec<String> = inputs.iter().map(|it: &Input| it.name.clone()).collect();
+        replay.read(inputs, &self.records)?;
+        Ok((replay, names))
+    }
+}
+
+pub fn replay(flags: &ReplayFlags, output: Output) -> Result<()> {
+    let (replay, names): (Replay, Vec<String>) =
+        flags.sources.replay(false, flags.report.as_deref())?;
+    let outcome: Outcome = replay.finish()?;
+    let reported = flags.report.as_ref().map(|path: &PathBuf| {
+        std::fs::write(path, crate::pages::report(&outcome, &names)?)
+            .with_context(|| format!("cannot write {}", path.display()))
+    });
+    output.show(&outcome, || outcome_text(&outcome))?;
+    reported.unwrap_or(Ok(()))
+}
+
+fn outcome_text(outcome: &Outcome) -> String {
+    let callers = outcome.identities.iter().filter(|it| it.totals.setups_from > 0);
+    let mut text: String = format!(
+        "{} from {}.\n",
+        counted(outcome.calls, "call", "calls"),
+        counted(callers.count() as u64, "caller", "callers")
+    );
+    text.extend(
+        outcome
+            .inferred_trunks
+            .iter()
+            .take(SHOWN)
+            .map(|it: &String| format!("{it} behaves like a trunk.\n")),
+    );
+    text.extend(
+        outcome
+            .alarms
+            .iter()
+            .take(SHOWN)
+            .map(|it| format!("{} entropy alarm: {}.\n", it.time, it.reason)),
+    );
+    let firsts: Vec<_> = outcome.blocks.iter().filter(|it| it.offence == 1).collect();
+    let stopped: String = counted(outcome.calls_stopped, "call", "calls");
+    text += &match firsts.len() as u64 {
+        0 if outcome.calls_stopped == 0 => return text + "Nobody would have been blocked.",
+        0 => {
+            return text
+                + &format!(
+                    "Nobody would have been blocked, but the flood limit would have stopped {stopped}."
+                );
+        }
+        count => format!(
+            "{} would have been blocked, and {stopped} stopped.\n\n",
+            counted(count, "caller", "callers")
+        ),
+    };
+    let rows = firsts.iter().take(SHOWN).map(|it| {
+        let [identity, source] =
+            [&it.notice.identity, &it.notice.source].map(|it| it.clone().unwrap_or("-".to_owned()));
+        [
+            it.notice.time.to_string(),
+            identity,
+            source,
+            it.calls_before_block.to_string(),
+            it.notice.reason.clone(),
+        ]
+    });
+    text += &table(["WHEN", "CALLER", "AT", ">CALLS", "WHY"], rows);
+    if firsts.len().max(outcome.alarms.len()) > SHOWN {
+        text += "\n--json has the rest.";
+    }
+    text
+}
+
+pub fn train(flags: &TrainFlags, output: Output) -> Result<()> {
+    let (replay, _) = flags.sources.replay(true, flags.output.as_deref())?;
+    let training: &Training = replay.training().filter(|it: &&Training| it.size() != (0, 0)).context(
+        "there are too few calls to train on: it takes about 500 answered calls, or ten callers who each made five in a quarter of an hour",
+    )?;
+    let ((callers, readings), fitted): ((usize, usize), Baseline) =
+        (training.size(), training.fit(Baseline::default()));
+    if callers == 0 || readings == 0 {
+        warn!(
+            "the input says too little about {}, so that part stays as it is built in",
+            if callers == 0 { "busy callers" } else { "entropy" }
+        );
+    }
+    let words: String = format!(
+        "fitted to {} and {} of entropy",
+        counted(callers as u64, "busy caller", "busy callers"),
+        counted(readings as u64, "reading", "readings")
+    );
+    let Some(path) = &flags.output else {
+        info!("{words}");
+        return Output { json: true }.show(&baseline::Versioned::from(fitted), String::new);
+    };
+    baseline::write(path, fitted)?;
+    let summary = serde_json::json!({ "callers": callers, "entropy_readings": readings, "output": path.display().to_string() });
+    output.show(&summary, || format!("{words}; use it with --baseline {}", path.display()))
+}
+
+pub fn inspect(flags: &InspectFlags, output: Output) -> Result<()> {
+    let region: Option<Region> =
+        flags.region.map_or_else(|| flags.file.read().map(|it| it.region), |it| Ok(Some(it)))?;
+    let mut inspector: Inspector =
+        Inspector::new(region.map(|it: Region| it.0).unwrap_or_default())?;
+    let mut stdout = BufWriter::new(io::stdout().lock());
+    let mut show =
+        |reading: Reading| output.write(&mut stdout, &reading, || reading_text(&reading));
+    for path in &flags.files {
+        let mut input: Input = Input::open(path)?;
+        if is_capture(input.bytes.fill_buf()?) {
+            capture::read(vec![input], |place: Place, it: Message<'_>| {
+                inspector.message(place.frame, &it).map_or(Ok(()), &mut show)
+            })?;
+        } else {
+            let (mut input, mut bytes): (Input, Vec<u8>) = (input.decoded()?, Vec::new());
+            input.bytes.by_ref().take(u16::MAX.into()).read_to_end(&mut bytes)?;
+            let first_line: &[u8] =
+                bytes.trim_ascii_start().split(|it: &u8| *it == b'\n').next().unwrap_or_default();
+            ensure!(
+                memchr::memmem::find(&first_line.to_ascii_uppercase(), b"SIP/").is_some(),
+                "{} is neither a capture nor a SIP message",
+                input.name
+            );
+            show(inspector.sip(&bytes))?;
+        }
+    }
+    Ok(stdout.flush()?)
+}
+
+fn reading_text(it: &Reading) -> String {
+    let what: String =
+        it.method.clone().or(it.status.map(|it: u32| it.to_string())).unwrap_or_default();
+    let [from, to, call_id] =
+        [&it.identity, &it.to, &it.call_id].map(|it| it.as_deref().unwrap_or("-"));
+    let notes = [(it.new_call, "  new call"), (it.withheld, "  withheld")]
+        .map(|(is, note)| if is { note } else { "" });
+    format!("{:>6}  {what:<9} from {from}  to {to}  in {call_id}{}", it.frame, notes.concat())
+}

@@ -1,0 +1,200 @@
+//! `spit block` and `spit allow`.
+
+use super::output::{Output, table};
+use crate::config::length;
+use crate::control::client::Client;
+use crate::control::replies::{Added, Page, Removed};
+use crate::control::{Addition, Request};
+use crate::input::dates::Dates;
+use crate::input::{Input, progress};
+use crate::lists::{Draft, Entry, List, file};
+use crate::text::{counted, grouped, printable};
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand};
+use indicatif::ProgressBar;
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use tracing::warn;
+
+/// The drafts in one request, which at their longest stay within the daemon's limit.
+const PART: usize = 400;
+
+#[derive(Debug, Args)]
+pub struct Terms {
+    /// How long it lasts, such as 2h or 7d [default: for good]
+    #[arg(long = "for", value_name = "TIME", value_parser = length)]
+    lasting: Option<Duration>,
+    /// Why, for whoever reads the list
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    reason: String,
+    /// Take an entry that covers a trunk
+    #[arg(long)]
+    force: bool,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Verb {
+    /// Add an entry, or change its expiry and reason
+    Add {
+        /// A number, a prefix such as '+1900*', a SIP address, a domain or an address range
+        identity: String,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Remove an entry. From the blocklist, this also ends learned blocks and clears their evidence
+    Remove { identity: String },
+    /// Show the entries
+    List,
+    /// Add every entry of a plain list, a CSV file or APIBAN's JSON, or else none
+    Import {
+        /// The file, or - for standard input
+        file: PathBuf,
+        /// Check the file, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+        #[command(flatten)]
+        terms: Terms,
+        #[command(flatten)]
+        dates: Dates,
+    },
+    /// Write the entries as CSV that import reads back
+    Export {
+        /// Where to write them [default: standard output]
+        file: Option<PathBuf>,
+    },
+}
+
+pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Result<()> {
+    let addition = |Terms { lasting, reason, force }: Terms, origin: String, dry_run: bool| {
+        Addition { list, drafts: Vec::new(), lasting, reason, origin, force, dry_run }
+    };
+    match verb {
+        Verb::Add { identity, terms } => {
+            client.ask::<()>(&Request::Stage(vec![Draft { identity, ..Draft::default() }]))?;
+            let added: Added =
+                client.ask(&Request::Add(addition(terms, "operator".to_owned(), false)))?;
+            added.warnings.iter().for_each(|warning: &String| warn!("{warning}"));
+            let entry: Entry = added.entry.context("the entry was not added")?;
+            let until: String = entry.expires.map(|it| format!(" until {it}")).unwrap_or_default();
+            output.show(&entry, || format!("{} is on the {}{until}", entry.identity, list.name()))
+        }
+        Verb::Remove { identity } => {
+            let removed: Removed = client.ask(&Request::Remove { list, identity })?;
+            removed.warnings.iter().for_each(|warning: &String| warn!("{warning}"));
+            output.show(&removed, || format!("{} is off the {}", removed.identity, list.name()))
+        }
+        Verb::Import { file, dry_run, terms, mut dates } => {
+            let name: String = printable(file.file_name().unwrap_or_default().as_encoded_bytes());
+            import(
+                client,
+                &file,
+                &mut dates,
+                addition(terms, format!("import {name}"), dry_run),
+                output,
+            )
+        }
+        Verb::List if !output.json => show(entries(client, list).collect::<Result<_>>()?, list),
+        Verb::List | Verb::Export { file: None } => {
+            write(entries(client, list), io::stdout().lock(), output)
+        }
+        Verb::Export { file: Some(path) } => {
+            let mut whole: Vec<u8> = Vec::new();
+            write(entries(client, list), &mut whole, output)?;
+            std::fs::write(&path, whole).with_context(|| format!("cannot write {}", path.display()))
+        }
+    }
+}
+
+fn import(
+    client: &mut Client,
+    path: &Path,
+    dates: &mut Dates,
+    addition: Addition,
+    output: Output,
+) -> Result<()> {
+    let input: Input = Input::open(path)?;
+    let (name, list, dry_run): (String, List, bool) =
+        (input.name.clone(), addition.list, addition.dry_run);
+    let file::Contents { drafts, learned } = file::read(input, dates)?;
+    let bar: ProgressBar = progress(Some(drafts.len() as u64), "sending".to_owned());
+    let mut drafts = bar.wrap_iter(drafts.into_iter()).peekable();
+    while drafts.peek().is_some() {
+        client.ask::<()>(&Request::Stage(drafts.by_ref().take(PART).collect()))?;
+    }
+    bar.finish_and_clear();
+    let spinner: ProgressBar = progress(None, "checking and storing".to_owned());
+    spinner.enable_steady_tick(Duration::from_millis(100));
+    let added: Result<Added> = client.ask(&Request::Add(addition));
+    spinner.finish_and_clear();
+    let added: Added = added.with_context(|| format!("cannot import {name}"))?;
+    added.warnings.iter().for_each(|warning: &String| warn!("{warning}"));
+    if learned > 0 {
+        warn!(
+            "left out {}, which hold only where they were learned",
+            counted(learned, "learned block", "learned blocks")
+        );
+    }
+    let Added { added, updated, expired, .. } = added;
+    output.show(&serde_json::json!({ "added": added, "updated": updated, "expired": expired, "dry_run": dry_run }), || {
+        let verb: &str = if dry_run { "would add" } else { "added" };
+        let more = [(updated, "already on it"), (expired, "left out as expired")].into_iter().filter(|(count, _)| *count > 0);
+        let more: String = more.map(|(count, what)| format!("; {} {what}", grouped(count))).collect();
+        format!("{verb} {} to the {}{more}", counted(added, "entry", "entries"), list.name())
+    })
+}
+
+fn entries(client: &mut Client, list: List) -> impl Iterator<Item = Result<Entry>> {
+    let mut next: Option<Option<String>> = Some(None);
+    let pages = std::iter::from_fn(move || {
+        let page: Result<Page> = client.ask(&Request::List { list, after: next.take()? });
+        Some(page.map_or_else(
+            |error| vec![Err(error)],
+            |page: Page| {
+                next = page.next.map(Some);
+                page.entries.into_iter().map(Ok).collect()
+            },
+        ))
+    });
+    pages.flatten()
+}
+
+fn write(
+    entries: impl Iterator<Item = Result<Entry>>,
+    to: impl Write,
+    output: Output,
+) -> Result<()> {
+    let mut to = BufWriter::new(to);
+    if !output.json {
+        return file::write(entries, to);
+    }
+    to.write_all(b"[")?;
+    for (index, entry) in entries.enumerate() {
+        write!(to, "{}{}", if index == 0 { "" } else { ",\n" }, serde_json::to_string(&entry?)?)?;
+    }
+    to.write_all(b"]\n")?;
+    Ok(to.flush()?)
+}
+
+fn show(entries: Vec<Entry>, list: List) -> Result<()> {
+    let row = |it: Entry| {
+        let expires: String = it.expires.map_or("never".to_owned(), |it| it.to_string());
+        [
+            it.identity,
+            it.source.unwrap_or("any".to_owned()),
+            expires,
+            grouped(it.hits),
+            it.origin,
+            it.reason,
+        ]
+    };
+    let text: String = if entries.is_empty() {
+        format!("the {} is empty", list.name())
+    } else {
+        table(
+            ["IDENTITY", "AT", "EXPIRES", ">HITS", "ORIGIN", "REASON"],
+            entries.into_iter().map(row),
+        )
+    };
+    Ok(writeln!(io::stdout(), "{text}")?)
+}

@@ -1,0 +1,137 @@
+//! The command line. `lists`, `reports` and `top` talk to the daemon, and `files` needs none.
+
+mod files;
+mod lists;
+mod logging;
+mod output;
+mod reports;
+mod top;
+
+use crate::config::{Config, ConfigFile, DEFAULT_SOCKET, LogFormat, RunFlags};
+use crate::control::client::Client;
+use crate::kernel::{self, Pins};
+use crate::lists::List;
+use anyhow::{Result, bail};
+use clap::{Parser, Subcommand};
+use output::Output;
+use serde_json::json;
+use std::path::PathBuf;
+
+/// A spam-call filter for SIP gateways
+#[derive(Debug, Parser)]
+#[command(name = "spit", version, max_term_width = 100)]
+pub struct Cli {
+    /// The daemon's control socket [default: /run/spit/spit.sock]
+    #[arg(long, global = true, env = "SPIT_SOCKET", value_name = "PATH", display_order = 900)]
+    socket: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long, global = true, display_order = 900)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Attach to interfaces and run the daemon
+    Run(Box<RunFlags>),
+    /// Show interfaces, packets by verdict, table use, losses and alarms
+    Status,
+    /// Watch the most suspicious callers
+    Top(top::Flags),
+    /// Say why a caller is blocked, or how near it is
+    Explain {
+        /// A number, a prefix, a SIP address, a domain or an IP address
+        identity: String,
+    },
+    /// Follow decisions and stopped calls
+    Events(reports::EventFlags),
+    /// Change or show the blocklist
+    #[command(subcommand)]
+    Block(lists::Verb),
+    /// Change or show the allowlist, which beats every block
+    #[command(subcommand)]
+    Allow(lists::Verb),
+    /// Show who would be blocked in captures or call records
+    Replay(files::ReplayFlags),
+    /// Show how each message of a capture, or one raw SIP message, is read
+    Inspect(files::InspectFlags),
+    /// Fit a site's baseline to captures or call records
+    Train(files::TrainFlags),
+    /// Check a config, and change nothing
+    CheckConfig {
+        /// The same as --config
+        #[arg(value_name = "FILE", conflicts_with = "config")]
+        path: Option<PathBuf>,
+        #[command(flatten)]
+        flags: Box<RunFlags>,
+    },
+    /// Remove what a stopped daemon left in the kernel
+    Detach {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Where links and maps are pinned [default: /sys/fs/bpf/spit]
+        #[arg(long, value_name = "DIR")]
+        pin_dir: Option<PathBuf>,
+    },
+}
+
+pub fn run() -> Result<()> {
+    let Cli { socket, json, command } = Cli::parse();
+    let output: Output = Output { json };
+    let connect = || {
+        // A config that cannot be read is the daemon's to complain of.
+        let configured =
+            || ConfigFile::default().read().map_or(DEFAULT_SOCKET.into(), |it: Config| it.socket);
+        Client::connect(&socket.clone().unwrap_or_else(configured))
+    };
+    if !matches!(command, Command::Run(_)) {
+        logging::start(None);
+    }
+    match command {
+        Command::Run(flags) => {
+            let flags: RunFlags = RunFlags { socket: socket.clone(), ..*flags };
+            let config: Config = flags.config()?;
+            logging::start(Some(if json { LogFormat::Json } else { config.log_format }));
+            crate::daemon::run(&flags, config)
+        }
+        Command::Status => reports::status(&mut connect()?, output),
+        Command::Top(flags) => top::run(&mut connect()?, &flags, output),
+        Command::Explain { identity } => reports::explain(&mut connect()?, identity, output),
+        Command::Events(flags) => reports::events(&mut connect()?, &flags, output),
+        Command::Block(verb) => lists::run(&mut connect()?, List::Block, verb, output),
+        Command::Allow(verb) => lists::run(&mut connect()?, List::Allow, verb, output),
+        Command::Replay(flags) => files::replay(&flags, output),
+        Command::Inspect(flags) => files::inspect(&flags, output),
+        Command::Train(flags) => files::train(&flags, output),
+        Command::CheckConfig { path, mut flags } => {
+            flags.detection.file.config = path.or(flags.detection.file.config.take());
+            flags.config()?;
+            let path = flags.detection.file.path().map(|it| it.display().to_string());
+            let words = || {
+                path.as_ref()
+                    .map_or("there is no config file, so the defaults apply".to_owned(), |it| {
+                        format!("{it} is valid")
+                    })
+            };
+            output.show(&json!({ "valid": true, "config": path }), words)
+        }
+        Command::Detach { file, pin_dir } => {
+            detach(&pin_dir.map_or_else(|| file.read().map(|it| it.pin_dir), Ok)?, output)
+        }
+    }
+}
+
+fn detach(directory: &std::path::Path, output: Output) -> Result<()> {
+    let interfaces: Vec<String> = match directory.try_exists() {
+        Ok(true) => {
+            Pins::open(directory)?.as_ref().map(kernel::detach).transpose()?.unwrap_or_default()
+        }
+        Ok(false) => Vec::new(),
+        Err(error) => bail!("cannot look into {} ({error}): run as root", directory.display()),
+    };
+    output.show(&json!({ "detached": interfaces }), || match interfaces.as_slice() {
+        [] => format!("nothing is attached through {}", directory.display()),
+        all => format!("detached from {}", all.join(", ")),
+    })
+}

@@ -1,0 +1,177 @@
+//! `spit status`, `spit explain` and `spit events`.
+
+use super::output::{Output, table};
+use crate::config::length;
+use crate::control::Request;
+use crate::control::client::Client;
+use crate::control::replies::{Caller, Explanation, Status, Totals};
+use crate::input::dates::Dates;
+use crate::notice::{Notice, who};
+use crate::text::{counted, grouped, printable, time_of};
+use anyhow::{Context, Result};
+use jiff::Timestamp;
+use spit_common::time::Time;
+use spit_detect::{Assessment, Reading};
+
+#[derive(Debug, clap::Args)]
+pub struct EventFlags {
+    /// Print what has happened since a time ago, such as 2h, or since a date, and end
+    #[arg(long, value_name = "TIME", value_parser = since)]
+    since: Option<Time>,
+    /// With --since, go on to follow
+    #[arg(long, short)]
+    follow: bool,
+}
+
+fn since(text: &str) -> Result<Time> {
+    let ago: Result<Time> = length(text).map(|it| time_of(Timestamp::now()) - it);
+    ago.or_else(|_| Dates::default().read(text))
+        .ok()
+        .context("not a time ago such as 2h, or a date such as 2026-03-01T12:00:00Z")
+}
+
+pub fn events(client: &mut Client, flags: &EventFlags, output: Output) -> Result<()> {
+    client.send(&Request::Events {
+        since: flags.since,
+        follow: flags.follow || flags.since.is_none(),
+    })?;
+    while let Some(notice) = client.receive::<Notice>()? {
+        output.show(&notice, || format!("{} {notice}", notice.time))?;
+    }
+    Ok(())
+}
+
+pub fn status(client: &mut Client, output: Output) -> Result<()> {
+    let status: Status = client.ask(&Request::Status)?;
+    output.show(&status, || status_text(&status))
+}
+
+pub fn headline(status: &Status) -> String {
+    let interfaces = status.interfaces.iter().map(|it| match it.mode {
+        Some(mode) => format!("{} ({} XDP)", it.name, mode.name()),
+        None => format!("{} (missing)", it.name),
+    });
+    let doing: &str = if status.observe { "observing" } else { "enforcing" };
+    format!(
+        "spit {} is {doing} on {}",
+        status.version,
+        interfaces.collect::<Vec<String>>().join(", ")
+    )
+}
+
+fn status_text(status: &Status) -> String {
+    let or_none =
+        |all: Vec<String>| if all.is_empty() { "none".to_owned() } else { all.join(", ") };
+    let losses = status
+        .losses
+        .iter()
+        .filter(|(_, count)| **count > 0)
+        .map(|(kind, count)| format!("{} {kind}", grouped(*count)));
+    let entropy = status
+        .entropy
+        .map(|it| format!("{:.2}, with an alarm below {:.2}", it.entropy, it.threshold));
+    let facts: [(&str, String); 8] = [
+        (
+            "since",
+            format!("{}, {}", status.started, if status.pinned { "pinned" } else { "unpinned" }),
+        ),
+        ("calls ended", grouped(status.calls_finished)),
+        (
+            "blocked",
+            format!(
+                "{} by the detectors, {} by the blocklist",
+                grouped(status.learned_blocks),
+                grouped(status.blocklist)
+            ),
+        ),
+        ("allowed", grouped(status.allowlist)),
+        ("inferred trunks", or_none(status.inferred_trunks.clone())),
+        ("entropy", entropy.unwrap_or("too few calls so far".to_owned())),
+        ("alarms", or_none(status.alarms.clone())),
+        ("losses", or_none(losses.collect())),
+    ];
+    let facts: String =
+        facts.iter().map(|(name, value)| format!("  {name:<16} {value}\n")).collect();
+    let packets = status.packets.iter().map(|it| {
+        [
+            it.path.clone(),
+            it.direction.clone(),
+            it.verdict.clone(),
+            it.reason.clone(),
+            grouped(it.count),
+        ]
+    });
+    let tables =
+        status.tables.iter().map(|it| [it.name.clone(), grouped(it.used), grouped(it.size)]);
+    format!(
+        "{}\n{facts}\n{}\n\n{}",
+        headline(status),
+        table(["READ BY", "WAY", "VERDICT", "REASON", ">PACKETS"], packets),
+        table(["TABLE", ">USED", ">SIZE"], tables)
+    )
+}
+
+pub fn explain(client: &mut Client, identity: String, output: Output) -> Result<()> {
+    let it: Explanation = client.ask(&Request::Explain { identity })?;
+    output.show(&it, || {
+        let mut text: String = format!("{} is {}.\n", it.identity, it.decision);
+        for entry in it.allowlist.iter().chain(&it.blocklist) {
+            let reason: &str =
+                if entry.reason.is_empty() { "no reason given" } else { &entry.reason };
+            let line: String = format!(
+                "{}: {reason} ({}; {})",
+                entry.identity,
+                entry.origin,
+                counted(entry.hits, "hit", "hits")
+            );
+            text += &format!("  {}\n", printable(line));
+        }
+        text.extend(it.callers.iter().map(caller_text));
+        if !it.history.is_empty() {
+            text += "\nLately:\n";
+            text.extend(
+                it.history.iter().map(|notice: &Notice| format!("  {} {notice}\n", notice.time)),
+            );
+        }
+        text
+    })
+}
+
+fn caller_text(caller: &Caller) -> String {
+    let Totals { setups_from, setups_to, hangups_from, hangups_to, s, t } = caller.totals;
+    let summary: &str = caller
+        .evidence
+        .as_ref()
+        .map_or("no call has proved to be from this address", |it| &it.summary);
+    let mut text: String =
+        format!("\n{}: {summary}.\n", who(&caller.identity, Some(&caller.source)));
+    if let Some(Assessment { likeness, score, threshold, tests, .. }) = &caller.evidence {
+        text.extend(likeness.iter().map(|likeness: &String| format!("That is {likeness}.\n")));
+        let limit = |it: Option<f32>| it.map(|it: f32| format!("{it:.2}")).unwrap_or_default();
+        let row = |it: &Reading| {
+            let value: String = if it.threshold.is_some() {
+                format!("{:.2}", it.value)
+            } else {
+                format!("{:+.2}", it.value)
+            };
+            [it.test.name().to_owned(), value, limit(it.threshold), it.seen.clone()]
+        };
+        let total = score.map(|it: f32| {
+            [
+                "score".to_owned(),
+                format!("{it:.2}"),
+                limit(*threshold),
+                "all tests, against all kinds of caller".to_owned(),
+            ]
+        });
+        let tests: String =
+            table(["TEST", ">VALUE", ">THRESHOLD", "SEEN"], tests.iter().map(row).chain(total));
+        text.extend(tests.lines().map(|line: &str| format!("  {line}\n")));
+    }
+    if caller.identity != caller.source {
+        text += &format!(
+            "Counters: {setups_from} setups from it and {setups_to} to it (S = {s:.2}); {hangups_from} hang-ups from it and {hangups_to} to it (T = {t:.2}).\n"
+        );
+    }
+    text
+}

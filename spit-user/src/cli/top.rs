@@ -1,0 +1,119 @@
+//! `spit top`.
+
+use super::output::{Output, table};
+use super::reports::headline;
+use crate::control::Request;
+use crate::control::client::Client;
+use crate::control::replies::{Caller, Status};
+use crate::text::grouped;
+use anyhow::Result;
+use crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use crossterm::style::{Print, PrintStyledContent, Stylize};
+use crossterm::terminal::{
+    self, Clear, ClearType, DisableLineWrap, EnableLineWrap, EnterAlternateScreen,
+    LeaveAlternateScreen,
+};
+use crossterm::{cursor, execute, queue};
+use spit_detect::Assessment;
+use std::io::{self, IsTerminal, Write};
+use std::time::Duration;
+
+const REFRESH: Duration = Duration::from_secs(1);
+/// The lines above the first caller.
+const HEAD: usize = 4;
+
+#[derive(Debug, clap::Args)]
+pub struct Flags {
+    /// Print once and end, as when the output is no terminal
+    #[arg(long)]
+    once: bool,
+    /// The callers to print with --once or --json
+    #[arg(long, short = 'n', value_name = "N", default_value_t = 20)]
+    count: usize,
+}
+
+/// Gives the terminal back when it is dropped.
+struct Screen;
+
+impl Screen {
+    fn take() -> Result<Self> {
+        terminal::enable_raw_mode()?;
+        let screen: Self = Self;
+        execute!(io::stdout(), EnterAlternateScreen, DisableLineWrap, cursor::Hide)?;
+        Ok(screen)
+    }
+}
+
+impl Drop for Screen {
+    fn drop(&mut self) {
+        let _ = execute!(io::stdout(), cursor::Show, EnableLineWrap, LeaveAlternateScreen);
+        let _ = terminal::disable_raw_mode();
+    }
+}
+
+fn callers_text(callers: &[Caller]) -> String {
+    let row = |it: &Caller| {
+        let evidence: Option<&Assessment> = it.evidence.as_ref();
+        let score: Option<String> =
+            evidence.and_then(|it| Some(format!("{:.1}/{:.1}", it.score?, it.threshold?)));
+        [
+            it.identity.chars().take(32).collect(),
+            it.source.clone(),
+            if it.blocked_until.is_some() { "blocked" } else { "" }.to_owned(),
+            score.unwrap_or("-".to_owned()),
+            format!("{:.1}", it.totals.s),
+            format!("{:.1}", it.totals.t),
+            evidence.map(|it| it.summary.clone()).unwrap_or_default(),
+        ]
+    };
+    table(["CALLER", "AT", "STATE", ">SCORE", ">S", ">T", "SEEN"], callers.iter().map(row))
+}
+
+fn draw(status: &Status, callers: &[Caller], width: usize) -> Result<()> {
+    let alarms: String = status.alarms.iter().map(|it: &String| format!("; ALARM: {it}")).collect();
+    let totals: String = format!(
+        "{} calls ended, {} blocked by the detectors{alarms}; q quits",
+        grouped(status.calls_finished),
+        grouped(status.learned_blocks)
+    );
+    let text: String = format!("{}\n{totals}\n\n{}", headline(status), callers_text(callers));
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    for (number, line) in text.lines().enumerate() {
+        let line: String = line.chars().take(width).collect();
+        queue!(out, cursor::MoveTo(0, number as u16), Clear(ClearType::CurrentLine))?;
+        match number.checked_sub(HEAD).and_then(|at: usize| callers.get(at)) {
+            Some(caller) if caller.blocked_until.is_some() => {
+                queue!(out, PrintStyledContent(line.red()))?
+            }
+            None if number == HEAD - 1 => {
+                queue!(out, PrintStyledContent(format!("{line:width$}").reverse()))?
+            }
+            _ => queue!(out, Print(line))?,
+        }
+    }
+    if text.lines().count() < terminal::size()?.1.into() {
+        queue!(out, cursor::MoveToNextLine(1), Clear(ClearType::FromCursorDown))?;
+    }
+    Ok(out.flush()?)
+}
+
+pub fn run(client: &mut Client, flags: &Flags, output: Output) -> Result<()> {
+    if flags.once || output.json || !io::stdout().is_terminal() {
+        let callers: Vec<Caller> = client.ask(&Request::Top { count: flags.count })?;
+        return output.show(&callers, || callers_text(&callers));
+    }
+    let _screen: Screen = Screen::take()?;
+    loop {
+        let (width, height): (u16, u16) = terminal::size()?;
+        let callers: Vec<Caller> =
+            client.ask(&Request::Top { count: usize::from(height).saturating_sub(HEAD) })?;
+        draw(&client.ask(&Request::Status)?, &callers, width.into())?;
+        if event::poll(REFRESH)?
+            && let Event::Key(key) = event::read()?
+            && (matches!(key.code, KeyCode::Char('q') | KeyCode::Esc)
+                || (key.code, key.modifiers) == (KeyCode::Char('c'), KeyModifiers::CONTROL))
+        {
+            return Ok(());
+        }
+    }
+}

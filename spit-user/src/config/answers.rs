@@ -1,0 +1,74 @@
+//! The text of the answers that blocked calls get.
+
+use super::Config;
+use anyhow::{Context, Result, bail, ensure};
+use spit_common::sip::Template;
+use spit_common::verdict::Action;
+
+const END: &str = "Content-Length: 0\r\n\r\n";
+/// What fits in a [`Template`] beside the rest of its header.
+const LONGEST_URI: usize = 200;
+
+/// A URI from the config goes into a header, where it must not end its quotes or its line.
+fn checked<'a>(key: &str, uri: &'a str, schemes: &[&str], forbidden: &str) -> Result<&'a str> {
+    ensure!(
+        schemes.iter().any(|it| uri.starts_with(it) && uri.len() > it.len()),
+        "{key} must begin with {}",
+        schemes.join(" or ")
+    );
+    ensure!(uri.len() <= LONGEST_URI, "{key} is longer than {LONGEST_URI} bytes");
+    if let Some(bad) = uri.chars().find(|it: &char| {
+        !it.is_ascii_graphic() || "\"<>\\".contains(*it) || forbidden.contains(*it)
+    }) {
+        bail!("{key} holds {bad:?}, which must be percent-encoded");
+    }
+    Ok(uri)
+}
+
+fn rejection(config: &Config) -> Result<(&'static str, String)> {
+    let schemes: [&str; 4] = ["https://", "http://", "tel:", "mailto:"];
+    let redress: Option<&str> = config
+        .redress_url
+        .as_deref()
+        .map(|it| checked("redress-url", it, &schemes, ";"))
+        .transpose()?;
+    Ok(match (config.reject_code, redress) {
+        (603, None) => ("603 Decline", String::new()),
+        (603, Some(url)) => {
+            let contact: String = match url.split_once(':') {
+                Some(("tel", number)) => format!("tel={number}"),
+                Some(("mailto", address)) => format!("email={address}"),
+                _ => format!("url={url}"),
+            };
+            let reason: String =
+                format!("Reason: SIP;cause=603;text=\"v=analytics1;{contact}\";location=RLN\r\n");
+            ("603 Network Blocked", reason)
+        }
+        (607, _) => ("607 Unwanted", String::new()),
+        (608, None) => ("608 Rejected", String::new()),
+        // RFC 8688: the URL serves a signed jCard.
+        (608, Some(url)) => ("608 Rejected", format!("Call-Info: <{url}>;purpose=jwscard\r\n")),
+        _ => bail!("reject-code must be 603, 607 or 608"),
+    })
+}
+
+fn diversion(config: &Config) -> Result<(&'static str, String)> {
+    let contact: String = match &config.divert_to {
+        Some(uri) => {
+            format!("Contact: <{}>\r\n", checked("divert-to", uri, &["sip:", "sips:"], "")?)
+        }
+        None if config.actions().contains(&Action::DIVERT) => {
+            bail!("the action divert needs divert-to, the SIP URI of a voicemail service")
+        }
+        None => String::new(),
+    };
+    Ok(("302 Moved Temporarily", contact))
+}
+
+pub fn templates(config: &Config) -> Result<[Template; 2]> {
+    let template = |(status, headers): (&str, String)| {
+        Template::new(&format!("SIP/2.0 {status}\r\n"), &(headers + END))
+            .context("an answer is too long")
+    };
+    Ok([template(rejection(config)?)?, template(diversion(config)?)?])
+}

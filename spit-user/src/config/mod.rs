@@ -1,0 +1,298 @@
+//! The configuration: a TOML file, the flags that override it, and what follows from both.
+
+mod answers;
+mod flags;
+mod values;
+
+pub use flags::{ConfigFile, DetectionFlags, RunFlags};
+pub use values::{Length, Network, length};
+
+use crate::naming::Region;
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use spit_common::number::DialPlan;
+use spit_common::settings::{Options, Settings};
+use spit_common::verdict::Action;
+use spit_detect::{Baseline, Detectors, Policy, Sensitivity, Test};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use values::one_or_many;
+
+pub const DEFAULT_FILE: &str = "/etc/spit/spit.toml";
+pub const DEFAULT_SOCKET: &str = "/run/spit/spit.sock";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Reaction {
+    /// Say nothing
+    Drop,
+    /// Answer 603, or the configured code
+    Reject,
+    /// Answer 302 towards voicemail
+    Divert,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+/// `packaging/spit.toml` describes each key.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    #[serde(deserialize_with = "one_or_many")]
+    pub interface: Vec<String>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub port: Vec<u16>,
+    pub region: Option<Region>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub trunk: Vec<Network>,
+    pub emergency: Vec<String>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub voicemail: Vec<String>,
+
+    pub observe: bool,
+    pub action: Option<Reaction>,
+    pub trunk_action: Option<Reaction>,
+    pub reject_code: u16,
+    pub redress_url: Option<String>,
+    pub divert_to: Option<String>,
+    pub answers_per_second: u32,
+
+    pub detectors: Detectors,
+    pub sensitivity: Sensitivity,
+    #[serde(deserialize_with = "one_or_many")]
+    pub disable: Vec<Test>,
+    pub limit_floods: bool,
+    pub first_block: Length,
+    pub longest_block: Length,
+    pub baseline: Option<PathBuf>,
+
+    pub state_dir: PathBuf,
+    pub pin_dir: PathBuf,
+    pub socket: PathBuf,
+    pub group: Option<String>,
+    pub stay_attached: bool,
+    pub log_format: LogFormat,
+    pub http: Option<values::Listen>,
+    pub hep: Option<Hep>,
+    pub tables: Sizes,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Hep {
+    pub listen: SocketAddr,
+    pub key: Option<String>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub senders: Vec<Network>,
+    #[serde(default = "Hep::default_rate")]
+    pub messages_per_second: u32,
+}
+
+impl Hep {
+    const fn default_rate() -> u32 {
+        20_000
+    }
+}
+
+/// How many entries each table holds.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Sizes {
+    pub callers: u32,
+    pub calls: u32,
+    /// List entries and learned blocks together.
+    pub rules: u32,
+}
+
+impl Default for Sizes {
+    fn default() -> Self {
+        Self { callers: 100_000, calls: 65_536, rules: 1 << 20 }
+    }
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        let policy: Policy = Policy::default();
+        Self {
+            interface: Vec::new(),
+            port: vec![5060],
+            region: None,
+            trunk: Vec::new(),
+            emergency: ["112", "911", "999", "000"].map(str::to_owned).into(),
+            voicemail: Vec::new(),
+            observe: false,
+            action: None,
+            trunk_action: None,
+            reject_code: 603,
+            redress_url: None,
+            divert_to: None,
+            answers_per_second: 10_000,
+            detectors: policy.detectors,
+            sensitivity: policy.sensitivity,
+            disable: Vec::new(),
+            limit_floods: true,
+            first_block: Length(policy.first_block),
+            longest_block: Length(policy.longest_block),
+            baseline: None,
+            state_dir: "/var/lib/spit".into(),
+            pin_dir: "/sys/fs/bpf/spit".into(),
+            socket: DEFAULT_SOCKET.into(),
+            group: None,
+            stay_attached: false,
+            log_format: LogFormat::Text,
+            http: None,
+            hep: None,
+            tables: Sizes::default(),
+        }
+    }
+}
+
+impl Config {
+    pub fn read(path: &Path) -> Result<Self> {
+        let read = || {
+            let input = crate::input::Input::new("it", std::fs::File::open(path)?)?.decoded()?;
+            let text: String = std::io::read_to_string(std::io::Read::take(input.bytes, 1 << 22))?;
+            anyhow::Ok(toml::from_str(&text)?)
+        };
+        read().with_context(|| format!("bad config {}", path.display()))
+    }
+
+    /// Finds the faults that no single value shows.
+    pub fn check(&self) -> Result<()> {
+        ensure!(
+            !self.port.is_empty() && !self.port.contains(&0),
+            "port: give at least one, from 1 to 65535"
+        );
+        ensure!(
+            self.answers_per_second > 0,
+            "answers-per-second must be above zero: use action = \"drop\" for none"
+        );
+        ensure!(
+            self.first_block.0 <= self.longest_block.0,
+            "first-block is longer than longest-block"
+        );
+        let Sizes { callers, calls, rules } = self.tables;
+        for (key, size) in [("callers", callers), ("calls", calls), ("rules", rules)] {
+            ensure!((64..=1 << 24).contains(&size), "tables.{key} must be from 64 to {}", 1 << 24);
+        }
+        if let Some(hep) = &self.hep {
+            ensure!(
+                !hep.senders.is_empty(),
+                "hep.senders is empty: name the addresses that may send"
+            );
+            ensure!(hep.messages_per_second > 0, "hep.messages-per-second must be above zero");
+            ensure!(
+                hep.key.as_ref().is_some_and(|key: &String| !key.is_empty())
+                    || hep.listen.ip().is_loopback(),
+                "hep.key is needed unless hep.listen is on loopback: a sender's address can be forged"
+            );
+        }
+        self.baseline(false)?;
+        crate::host::HostRules::new(self, crate::naming::random_secret()?).map(drop)
+    }
+
+    /// Where the daemon keeps what it learns while observing.
+    pub fn learned_baseline(&self) -> PathBuf {
+        self.state_dir.join("baseline.json")
+    }
+
+    /// The configured baseline, or else with `or_learned` the daemon's, or else the built-in one.
+    pub fn baseline(&self, or_learned: bool) -> Result<Baseline> {
+        let learned: Option<PathBuf> =
+            Some(self.learned_baseline()).filter(|it: &PathBuf| or_learned && it.exists());
+        self.baseline
+            .clone()
+            .or(learned)
+            .map_or(Ok(Baseline::default()), |it: PathBuf| crate::store::baseline::read(&it))
+    }
+
+    pub fn plan(&self) -> DialPlan {
+        self.region.map(|region: Region| region.0).unwrap_or_default()
+    }
+
+    pub fn policy(&self) -> Policy {
+        Policy {
+            detectors: self.detectors,
+            sensitivity: self.sensitivity,
+            disabled: self.disable.clone(),
+            first_block: self.first_block.0,
+            longest_block: self.longest_block.0,
+            max_callers: self.tables.callers as usize,
+            utc_offset: 0,
+        }
+    }
+
+    /// What a blocked INVITE gets from anyone, and from a trunk.
+    pub fn actions(&self) -> [Action; 2] {
+        let trunk: Reaction = self.trunk_action.or(self.action).unwrap_or(Reaction::Reject);
+        [self.action.unwrap_or(Reaction::Drop), trunk].map(|reaction: Reaction| match reaction {
+            Reaction::Drop => Action::DROP,
+            Reaction::Reject => Action::REJECT,
+            Reaction::Divert => Action::DIVERT,
+        })
+    }
+
+    /// Writes the settings that come from the config, and leaves the others.
+    pub fn apply(&self, settings: &mut Settings) -> Result<()> {
+        settings.templates = answers::templates(self)?;
+        let mut options: Options = Options::empty();
+        options.set(Options::OBSERVE, self.observe);
+        options
+            .set(Options::LIMIT_FLOODS, self.limit_floods && self.detectors == Detectors::Default);
+        settings.options = options;
+        [settings.action, settings.trunk_action] = self.actions();
+        settings.answer_interval = 1_000_000_000 / u64::from(self.answers_per_second.max(1));
+        settings.plan = self.plan();
+        settings.ports = self.port.iter().copied().collect();
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fault(text: &str) -> String {
+        let config = toml::from_str::<Config>(text).map_err(anyhow::Error::from);
+        format!("{:#}", config.and_then(|it| it.check()).unwrap_err())
+    }
+
+    #[test]
+    fn each_fault_is_named() {
+        for (text, cause) in [
+            ("prot = 5060", "unknown field `prot`"),
+            ("port = 70000", "line 1"),
+            ("port = []", "at least one"),
+            ("region = \"XX\"", "country code"),
+            ("trunk = [\"192.0.2.0/40\"]", "192.0.2.0/40"),
+            ("action = \"divert\"", "divert-to"),
+            ("reject-code = 404", "603, 607 or 608"),
+            ("redress-url = \"https://x.example/\\r\\nVia: x\"", "redress-url"),
+            ("emergency = [\"\"]", "emergency"),
+            ("first-block = \"soon\"", "such as 2h"),
+            ("[hep]\nlisten = \"192.0.2.1:9060\"\nsenders = \"192.0.2.2\"", "hep.key"),
+        ] {
+            assert!(fault(text).contains(cause), "{text}: {}", fault(text));
+        }
+    }
+
+    #[test]
+    fn the_packaged_file_is_the_defaults_and_its_examples_are_valid() {
+        let text = include_str!("../../../packaging/spit.toml");
+        assert_eq!(toml::from_str::<Config>(text).unwrap(), Config::default());
+        let examples: String = text
+            .lines()
+            .filter(|it| !it.starts_with("# "))
+            .map(|it| it.trim_start_matches('#').to_owned() + "\n")
+            .collect();
+        let config = Config { baseline: None, ..toml::from_str(&examples).unwrap() };
+        config.check().unwrap();
+        assert!(config.hep.is_some());
+    }
+}

@@ -1,0 +1,138 @@
+//! What the daemon reports. With `--json` these are printed as they are.
+
+use crate::kernel::{Mode, TableUse};
+use crate::lists::Entry;
+use crate::notice::Notice;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use spit_detect::{Assessment, Balance, EntropyReading};
+use std::collections::BTreeMap;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub started: Timestamp,
+    pub observe: bool,
+    pub pinned: bool,
+    pub interfaces: Vec<Interface>,
+    pub packets: Vec<Packets>,
+    /// Calls that have ended with a proven or a called party, since the daemon started.
+    pub calls_finished: u64,
+    pub blocks_made: u64,
+    pub blocklist: u64,
+    pub allowlist: u64,
+    pub learned_blocks: u64,
+    pub inferred_trunks: Vec<String>,
+    pub tables: Vec<TableUse>,
+    pub losses: BTreeMap<String, u64>,
+    pub entropy: Option<EntropyReading>,
+    /// `entropy` while an attack lasts, `store` while it cannot be written, `rules` while that table
+    /// is full, and `interface` while one is missing.
+    pub alarms: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    /// Neither is there while the interface is not.
+    pub mode: Option<Mode>,
+    pub egress: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Packets {
+    /// `kernel`, or `daemon` for the messages of the slow path and of HEP.
+    pub path: String,
+    pub direction: String,
+    pub verdict: String,
+    pub reason: String,
+    pub count: u64,
+}
+
+/// MacIntosh and Vinokurov's counters, and what follows from them.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Totals {
+    pub setups_from: u32,
+    pub setups_to: u32,
+    pub hangups_from: u32,
+    pub hangups_to: u32,
+    pub s: f64,
+    pub t: f64,
+}
+
+impl From<Balance> for Totals {
+    fn from(balance: Balance) -> Self {
+        let Balance { setups_from, setups_to, hangups_from, hangups_to, .. } = balance;
+        Self { setups_from, setups_to, hangups_from, hangups_to, s: balance.s(), t: balance.t() }
+    }
+}
+
+/// What is known of one caller at one address.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Caller {
+    pub identity: String,
+    pub source: String,
+    #[serde(flatten)]
+    pub totals: Totals,
+    /// The end of its learned block.
+    pub blocked_until: Option<Timestamp>,
+    /// While it is blocked, the evidence on which that was decided.
+    pub evidence: Option<Assessment>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Explanation {
+    pub identity: String,
+    pub blocked: bool,
+    /// In words.
+    pub decision: String,
+    pub blocklist: Vec<Entry>,
+    pub allowlist: Vec<Entry>,
+    pub callers: Vec<Caller>,
+    /// The latest decisions and stopped calls.
+    pub history: Vec<Notice>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Added {
+    pub added: u64,
+    /// Those that were on the list already.
+    pub updated: u64,
+    /// Those that were left out, being past their expiry.
+    pub expired: u64,
+    /// The entry, if there was only one.
+    pub entry: Option<Entry>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Removed {
+    pub identity: String,
+    /// Entries and learned blocks.
+    pub removed: u64,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Page {
+    pub entries: Vec<Entry>,
+    pub next: Option<String>,
+}
+
+/// One stretch of the last hour.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Moment {
+    pub time: Timestamp,
+    pub calls_per_minute: f64,
+    pub stopped_per_minute: f64,
+    pub entropy: Option<EntropyReading>,
+}
+
+/// What the web page shows.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Overview {
+    pub status: Status,
+    pub moments: Vec<Moment>,
+    pub callers: Vec<Caller>,
+    pub blocks: Vec<Entry>,
+}

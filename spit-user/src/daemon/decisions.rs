@@ -1,0 +1,146 @@
+//! From events to the detectors, and from their decisions to the kernel and the store.
+
+use super::Daemon;
+use crate::kernel::Report;
+use crate::naming::Names;
+use crate::notice::{Kind, Notice, subject_text};
+use crate::rules::{Rules, about};
+use crate::store::{Held, Learned};
+use anyhow::Result;
+use spit_common::event::{Event, Step};
+use spit_common::time::Time;
+use spit_common::verdict::{Action, Reason};
+use spit_detect::{Decision, OFFENCE_MEMORY};
+use tracing::error;
+
+/// After this many events the loop looks at its other work.
+const BATCH: usize = 4096;
+
+fn stopped_call(event: &Event, names: &Names, observing: bool) -> Notice {
+    let (kind, action): (Kind, Option<Action>) = match event.verdict.action {
+        Action::OBSERVE if observing => (Kind::Observed, None),
+        Action::OBSERVE => (Kind::Unstoppable, None),
+        action => (Kind::Stopped, Some(action)),
+    };
+    let reason: &str = match event.verdict.reason {
+        Reason::BLOCKLIST => "on the blocklist",
+        Reason::FLOOD => "its source floods, and acknowledges no answer",
+        _ => "blocked by the detectors",
+    };
+    Notice {
+        callee: Some(names.text(event.call.callee)),
+        action: action.map(|it: Action| it.name().to_owned()),
+        ..Notice::new(event.time, kind, Some(names.text(event.call.caller)), reason)
+            .at(event.call.peer)
+    }
+}
+
+impl Daemon {
+    /// Says whether more may be waiting.
+    pub(super) fn read_events(&mut self) -> bool {
+        let mut events: Vec<Event> = Vec::new();
+        let more: bool = self.kernel.read_reports(BATCH, |report: Report<'_>| match report {
+            Report::Event(event) => events.push(*event),
+            Report::Name(name) => self.names.learn(name),
+        });
+        self.observe(&events);
+        more
+    }
+
+    pub(super) fn observe(&mut self, events: &[Event]) {
+        for event in events {
+            self.counts.events += 1;
+            self.counts.calls_finished += u64::from(event.step == Step::FINISHED);
+            self.names.keep(event.call.caller);
+            self.engine.observe(event);
+            if event.step == Step::STOPPED {
+                self.journal.tell(stopped_call(event, &self.names, self.config.observe));
+            }
+        }
+        self.carry_out_decisions();
+    }
+
+    pub(super) fn carry_out_decisions(&mut self) {
+        for (time, decision) in self.engine.decisions().collect::<Vec<(Time, Decision)>>() {
+            let mut notice: Notice = Notice::of(time, &decision, &self.names);
+            let is_renewal: bool = matches!(&decision, Decision::Trunk { source, .. } if self.trunks.contains_key(source));
+            if self.config.observe && notice.kind == Kind::Block {
+                notice.action = Some(Action::OBSERVE.name().to_owned());
+            }
+            match self.enforce(decision) {
+                Ok(()) if is_renewal => {}
+                Ok(()) => self.journal.tell(notice),
+                Err(error) => {
+                    self.counts.rules_refused += 1;
+                    error!("a decision has no effect ({notice}): {error:#}");
+                }
+            }
+        }
+    }
+
+    fn enforce(&mut self, decision: Decision) -> Result<()> {
+        let (held, learned): (Held, Learned) = match decision {
+            Decision::Block { subject, until, offence, why } => {
+                self.counts.blocks_made += 1;
+                (
+                    Held::Block(subject),
+                    Learned { name: subject_text(subject, &self.names), until, offence, why: *why },
+                )
+            }
+            Decision::Trunk { source, until } => {
+                (Held::Trunk(source), Learned { until, ..Learned::default() })
+            }
+            Decision::Lift { subject, .. } => {
+                self.journal.learn(Held::Block(subject), None);
+                self.blocks.remove(&subject);
+                return self.kernel.bar(about(subject), Time::NEVER);
+            }
+            Decision::Alarm { .. } | Decision::AlarmOver => return Ok(()),
+        };
+        self.journal.learn(held, Some(learned.clone()));
+        self.hold(held, learned)
+    }
+
+    fn hold(&mut self, held: Held, learned: Learned) -> Result<()> {
+        match held {
+            Held::Block(subject) => {
+                self.kernel.bar(about(subject), learned.until)?;
+                self.blocks.insert(subject, learned);
+            }
+            Held::Trunk(source) => {
+                self.slow_path.pardon(&mut self.kernel, |it| it == source)?;
+                self.kernel.infer_trunk(source, true)?;
+                self.trunks.insert(source, learned.until);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn load_learned(&mut self) -> Result<()> {
+        let (now, mut current): (Time, Vec<(Held, Learned)>) = (self.kernel.now(), Vec::new());
+        self.store.each_learned(|held: Held, learned: Learned| {
+            match held {
+                _ if learned.until + OFFENCE_MEMORY < now => self.journal.learn(held, None),
+                Held::Block(subject) => {
+                    self.engine.restore_block(subject, learned.until, learned.offence)
+                }
+                Held::Trunk(source) => self.engine.restore_trunk(source, learned.until),
+            }
+            current.extend((learned.until > now).then_some((held, learned)));
+            Ok(())
+        })?;
+        current.into_iter().try_for_each(|(held, learned)| self.hold(held, learned))
+    }
+
+    /// The kernel ends a block by itself. This frees its place.
+    pub(super) fn expire_learned(&mut self, now: Time) -> Result<()> {
+        for (subject, _) in self.blocks.extract_if(.., |_, block: &mut Learned| block.until <= now)
+        {
+            self.kernel.bar(about(subject), Time::NEVER)?;
+        }
+        for (source, _) in self.trunks.extract_if(.., |_, until: &mut Time| *until <= now) {
+            self.kernel.infer_trunk(source, false)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,142 @@
+//! Takes the signalling that a gateway mirrors by HEP, which is how calls over TLS are seen.
+
+use super::{Counts, Daemon};
+use crate::config::Hep;
+use crate::wire::hep::Mirrored;
+use crate::wire::{Flow, Message, Transport, is_sip};
+use anyhow::{Context, Result};
+use nix::ifaddrs::getifaddrs;
+use nix::sys::socket::{setsockopt, sockopt};
+use spit_common::address::Address;
+use spit_common::packet::Direction;
+use spit_common::tables::Pace;
+use spit_common::time::Time;
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+use subtle::ConstantTimeEq;
+use tokio::net::UdpSocket;
+use tracing::warn;
+
+/// A mirrored message waits this long, so that a call that is also on the wire is known by then.
+const DELAY: Duration = Duration::from_millis(100);
+/// Past this, further messages are shed.
+const MAX_WAITING_BYTES: usize = 8 << 20;
+const BATCH: usize = 256;
+const ADDRESSES_EVERY: Duration = Duration::from_secs(10);
+const COMPLAIN_EVERY: Duration = Duration::from_mins(1);
+
+#[derive(Default)]
+pub struct HepListener {
+    listening: Option<(UdpSocket, Hep)>,
+    buffer: Vec<u8>,
+    waiting: VecDeque<(Time, Flow, Vec<u8>)>,
+    waiting_bytes: usize,
+    rate: Pace,
+    complaints: Pace,
+    /// This machine's addresses, and when they were read.
+    local: (Vec<IpAddr>, Time),
+}
+
+fn admit<'a>(
+    packet: &'a [u8],
+    sender: SocketAddr,
+    config: &Hep,
+) -> Result<Mirrored<'a>, &'static str> {
+    if !config.senders.iter().any(|it| it.0.contains(&sender.ip().to_canonical())) {
+        return Err("it is not in hep.senders");
+    }
+    let mirrored: Mirrored<'_> = Mirrored::read(packet).ok_or("it is not HEP v3")?;
+    let fits: bool =
+        config.key.as_ref().is_none_or(|key: &String| key.as_bytes().ct_eq(mirrored.key).into());
+    fits.then_some(mirrored).ok_or("its key is not hep.key")
+}
+
+impl HepListener {
+    /// With no config it never hears anything.
+    pub async fn new(config: Option<Hep>) -> Result<Self> {
+        let Some(config) = config else {
+            return Ok(Self::default());
+        };
+        let socket: UdpSocket = UdpSocket::bind(config.listen)
+            .await
+            .with_context(|| format!("cannot listen for HEP at {}", config.listen))?;
+        setsockopt(&socket, sockopt::RcvBufForce, &(2 << 20))?;
+        Ok(Self { listening: Some((socket, config)), buffer: vec![0; 1 << 16], ..Self::default() })
+    }
+
+    pub async fn readable(&self) {
+        match &self.listening {
+            Some((socket, _)) => drop(socket.readable().await),
+            None => std::future::pending().await,
+        }
+    }
+
+    pub(super) fn receive(&mut self, now: Time, counts: &mut Counts) {
+        let Some((socket, config)) = &self.listening else {
+            return;
+        };
+        let rate: u64 = config.messages_per_second.into();
+        for _ in 0..BATCH {
+            let Ok((length, sender)) = socket.try_recv_from(&mut self.buffer) else {
+                return;
+            };
+            match admit(&self.buffer[..length], sender, config) {
+                Err(fault) => {
+                    counts.hep_refused += 1;
+                    if self.complaints.allow(now, COMPLAIN_EVERY.as_nanos() as u64, 1) {
+                        warn!("refused HEP from {}: {fault}", sender.ip());
+                    }
+                }
+                Ok(mirrored) if !is_sip(mirrored.payload) => {}
+                Ok(mirrored)
+                    if self.waiting_bytes < MAX_WAITING_BYTES
+                        && self.rate.allow(now, 1_000_000_000 / rate, rate) =>
+                {
+                    self.waiting_bytes += mirrored.payload.len();
+                    self.waiting.push_back((now, mirrored.flow, mirrored.payload.to_vec()));
+                }
+                Ok(_) => counts.hep_shed += 1,
+            }
+        }
+    }
+
+    fn is_local(&mut self, address: Address, now: Time) -> bool {
+        if now > self.local.1 + ADDRESSES_EVERY {
+            let all = getifaddrs().into_iter().flatten().filter_map(|it| it.address);
+            let ips = all.filter_map(|it| {
+                it.as_sockaddr_in()
+                    .map(|it| it.ip().into())
+                    .or(it.as_sockaddr_in6().map(|it| it.ip().into()))
+            });
+            self.local = (ips.collect(), now);
+        }
+        address.ip().is_unspecified() || self.local.0.contains(&address.ip())
+    }
+}
+
+impl Daemon {
+    /// HEP does not say which way a message went. Unless one end alone is this machine, it is taken
+    /// both ways, as in replay.
+    pub(super) fn read_mirrored(&mut self, hep: &mut HepListener) {
+        let now: Time = self.kernel.now();
+        while let Some((time, flow, bytes)) =
+            hep.waiting.pop_front_if(|(time, ..)| *time + DELAY <= now)
+        {
+            hep.waiting_bytes -= bytes.len();
+            let directions: &[Direction] =
+                match [flow.source, flow.destination].map(|end| hep.is_local(end.address, now)) {
+                    [false, true] => &[Direction::In],
+                    [true, false] => &[Direction::Out],
+                    _ => &[Direction::In, Direction::Out],
+                };
+            for direction in directions {
+                self.read_passed(
+                    &Message { flow, transport: Transport::Hep, bytes: &bytes },
+                    *direction,
+                    time,
+                );
+            }
+        }
+    }
+}

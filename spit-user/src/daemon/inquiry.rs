@@ -1,0 +1,262 @@
+//! Answers the operator's questions, and changes nothing.
+
+use super::Daemon;
+use crate::control::replies::{Caller, Explanation, Interface, Overview, Packets, Status};
+use crate::kernel::TableUse;
+use crate::lists::{Entry, List, Pattern};
+use crate::notice::{Notice, subject_text};
+use crate::store::Learned;
+use crate::text::{time_of, timestamp};
+use anyhow::Result;
+use hashbrown::HashMap;
+use spit_common::identity::Identity;
+use spit_common::packet::Direction;
+use spit_common::tables::Counters;
+use spit_common::time::Time;
+use spit_common::verdict::{Tally, Verdict};
+use spit_detect::{Balance, Subject};
+use std::collections::BTreeSet;
+
+/// The most callers that one answer describes.
+const MAX_CALLERS: usize = 1000;
+const EXPLAINED_CALLERS: usize = 20;
+const EXPLAINED_NOTICES: usize = 10;
+const SHOWN_BLOCKS: usize = 200;
+
+fn packets(path: &str, mut tally: Tally) -> Vec<Packets> {
+    let mut packets: Vec<Packets> = Vec::new();
+    for (direction, way) in [(Direction::In, "in"), (Direction::Out, "out")] {
+        for Verdict { action, reason } in Verdict::all() {
+            let [path, direction_name, verdict, why] =
+                [path, way, action.name(), reason.name()].map(str::to_owned);
+            let count: u64 = *tally.packets(direction, Verdict { action, reason });
+            packets.extend((count > 0).then_some(Packets {
+                path,
+                direction: direction_name,
+                verdict,
+                reason: why,
+                count,
+            }));
+        }
+    }
+    packets
+}
+
+fn decision(blocklist: &[Entry], allowlist: &[Entry], callers: &[Caller]) -> (bool, String) {
+    let until = |entry: &Entry| entry.expires.map(|it| format!(" until {it}")).unwrap_or_default();
+    let learned = callers.iter().find_map(|it: &Caller| Some((&it.source, it.blocked_until?)));
+    match (allowlist.first(), blocklist.first(), learned) {
+        (Some(entry), ..) => {
+            (false, format!("allowed{}, by the allowlist entry {}", until(entry), entry.identity))
+        }
+        (_, Some(entry), _) => {
+            (true, format!("blocked{}, by the blocklist entry {}", until(entry), entry.identity))
+        }
+        (_, _, Some((source, until))) => {
+            (true, format!("blocked at {source} until {until}, by the detectors"))
+        }
+        _ if callers.is_empty() => {
+            (false, "not blocked, and no calls from it are known".to_owned())
+        }
+        _ => (false, "not blocked".to_owned()),
+    }
+}
+
+impl Daemon {
+    pub(super) fn status(&mut self) -> Result<Status> {
+        let (tally, now): (Tally, Time) = (self.kernel.tally()?, self.kernel.now());
+        let interface = |name: &String| {
+            let attached = self.kernel.attachments().iter().find(|it| it.interface == *name);
+            Interface {
+                name: name.clone(),
+                mode: attached.map(|it| it.mode),
+                egress: attached.map(|it| it.egress_hook().to_owned()),
+            }
+        };
+        let interfaces: Vec<Interface> = self.config.interface.iter().map(interface).collect();
+        let rules: TableUse = self.kernel.rules.usage();
+        let alarms: [(&str, bool); 4] = [
+            ("entropy", self.engine.entropy().is_alarmed()),
+            ("store", self.journal.failed_at.is_some()),
+            ("rules", rules.used >= rules.size),
+            ("interface", interfaces.iter().any(|it: &Interface| it.mode.is_none())),
+        ];
+        let evidence = TableUse {
+            name: "evidence".to_owned(),
+            used: self.engine.callers() as u64,
+            size: self.config.tables.callers.into(),
+        };
+        let losses: [(&str, u64); 9] = [
+            ("events", tally.events_lost),
+            ("reports", tally.reports_shed),
+            ("copies", tally.copies_lost),
+            ("answers", tally.answers_withheld + self.slow_path.tally.answers_withheld),
+            ("reassembly", self.slow_path.shed()),
+            ("hep-refused", self.counts.hep_refused),
+            ("hep-shed", self.counts.hep_shed),
+            ("history", self.journal.notices_lost),
+            ("rules", self.counts.rules_refused),
+        ];
+        // A store that cannot be opened must not take away the status that says so.
+        let [blocklist, allowlist] =
+            [List::Block, List::Allow].map(|list: List| self.store.length(list).unwrap_or(0));
+        Ok(Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            started: timestamp(self.upkeep.started),
+            observe: self.config.observe,
+            pinned: self.kernel.is_pinned(),
+            interfaces,
+            packets: packets("kernel", tally)
+                .into_iter()
+                .chain(packets("daemon", *self.slow_path.tally))
+                .collect(),
+            calls_finished: self.counts.calls_finished,
+            blocks_made: self.counts.blocks_made,
+            blocklist,
+            allowlist,
+            learned_blocks: self
+                .blocks
+                .values()
+                .filter(|block: &&Learned| block.until > now)
+                .count() as u64,
+            inferred_trunks: self.trunks.keys().map(ToString::to_string).collect(),
+            tables: self.kernel.tables.usage(now).into_iter().chain([rules, evidence]).collect(),
+            losses: losses.into_iter().map(|(name, count)| (name.to_owned(), count)).collect(),
+            entropy: self.engine.entropy().latest().map(|(_, reading)| reading),
+            alarms: alarms
+                .into_iter()
+                .filter(|(_, on)| *on)
+                .map(|(name, _)| name.to_owned())
+                .collect(),
+        })
+    }
+
+    /// The counters come from the kernel's table. Calls to an identity count at any address.
+    fn describe(&self, subjects: &[Subject]) -> Vec<Caller> {
+        let now: Time = self.kernel.now();
+        let mut rows: HashMap<Identity, Vec<Counters>> =
+            subjects.iter().filter_map(|it| Some((it.identity()?, Vec::new()))).collect();
+        for counters in self.kernel.tables.counters.live(now) {
+            rows.get_mut(&counters.identity)
+                .into_iter()
+                .for_each(|rows: &mut Vec<Counters>| rows.push(*counters));
+        }
+        let describe = |subject: &Subject| {
+            let share = |it: &Counters| {
+                if it.peer == subject.source() {
+                    it.into()
+                } else {
+                    Balance { setups_to: it.setups_to, ..Balance::default() }
+                }
+            };
+            let own =
+                subject.identity().and_then(|it: Identity| rows.get(&it)).into_iter().flatten();
+            let block: Option<&Learned> =
+                self.blocks.get(subject).filter(|it: &&Learned| it.until > now);
+            Caller {
+                identity: block.map_or_else(
+                    || subject_text(*subject, &self.names),
+                    |it: &Learned| it.name.clone(),
+                ),
+                source: subject.source().to_string(),
+                totals: own.map(share).fold(Balance::default(), std::ops::Add::add).into(),
+                blocked_until: block.map(|it: &Learned| timestamp(it.until)),
+                evidence: block
+                    .map(|it: &Learned| it.why.clone())
+                    .or_else(|| self.engine.assess(*subject)),
+            }
+        };
+        subjects.iter().map(describe).collect()
+    }
+
+    /// The latest blocks, in up to half of the places, and then the callers nearest to one.
+    pub(super) fn top(&self, count: usize) -> Vec<Caller> {
+        let count: usize = count.min(MAX_CALLERS);
+        let suspects: Vec<Subject> = self
+            .engine
+            .suspects(count)
+            .into_iter()
+            .filter(|it| !self.blocks.contains_key(it))
+            .collect();
+        let mut subjects: Vec<Subject> = self.blocks.keys().copied().collect();
+        subjects.sort_by_key(|subject: &Subject| std::cmp::Reverse(self.blocks[subject].until));
+        subjects.truncate(count - suspects.len().min(count / 2));
+        subjects.extend(suspects);
+        self.describe(&subjects[..count.min(subjects.len())])
+    }
+
+    pub(super) fn overview(&mut self) -> Result<Overview> {
+        let mut blocks: Vec<Entry> = self.page(List::Block, None)?.entries;
+        blocks.truncate(SHOWN_BLOCKS);
+        let moments = self.upkeep.moments.iter().copied().collect();
+        Ok(Overview { status: self.status()?, moments, callers: self.top(MAX_CALLERS), blocks })
+    }
+
+    pub(super) fn history(&mut self, since: Time, identity: &str) -> Result<Vec<Notice>> {
+        let quoted: String =
+            if identity.is_empty() { String::new() } else { serde_json::to_string(identity)? };
+        let mut notices: Vec<Notice> = self.store.history(since, &quoted)?;
+        notices.extend(self.journal.unwritten.iter().cloned());
+        notices.retain(|it: &Notice| {
+            let is_about: bool =
+                [&it.identity, &it.source].iter().any(|it| it.as_deref() == Some(identity));
+            time_of(it.time) >= Time::from_secs(since.as_secs())
+                && (identity.is_empty() || is_about)
+        });
+        Ok(notices)
+    }
+
+    pub(super) fn explain(&mut self, typed: &str) -> Result<Explanation> {
+        let pattern: Pattern = Pattern::parse(typed, &mut self.reader)?;
+        let blocked = self
+            .blocks
+            .iter()
+            .filter(|(it, block)| pattern.covers_subject(**it, &block.name))
+            .map(|(it, _)| *it);
+        let counted =
+            self.kernel.tables.counters.live(self.kernel.now()).filter(|it| it.setups_from > 0);
+        let known = self
+            .engine
+            .subjects()
+            .chain(counted.map(|it: &Counters| Subject::Caller(it.identity, it.peer)));
+        let name = |subject: &Subject| {
+            subject.identity().and_then(|it| self.names.get(it)).unwrap_or_default()
+        };
+        let known: BTreeSet<Subject> = known
+            .filter(|it: &Subject| pattern.covers_subject(*it, name(it)))
+            .take(MAX_CALLERS)
+            .collect();
+        // A block on a caller's address stops that caller too.
+        let shared = known
+            .iter()
+            .map(|it: &Subject| Subject::Source(it.source()))
+            .filter(|it| self.blocks.contains_key(it));
+        let mut subjects: Vec<Subject> = Vec::new();
+        for subject in blocked.chain(shared).chain(known.iter().copied()) {
+            if subjects.len() < EXPLAINED_CALLERS && !subjects.contains(&subject) {
+                subjects.push(subject);
+            }
+        }
+        let (identity, callers): (String, Vec<Caller>) =
+            (pattern.to_string(), self.describe(&subjects));
+        let (mut blocklist, mut allowlist) =
+            (self.covering(List::Block, &pattern)?, self.covering(List::Allow, &pattern)?);
+        if let [only] = subjects.as_slice()
+            && !matches!(pattern, Pattern::Range(_))
+        {
+            let address: Pattern = Pattern::Range(only.source().ip().into());
+            blocklist.extend(self.covering(List::Block, &address)?);
+            allowlist.extend(self.covering(List::Allow, &address)?);
+        }
+        let (blocked, mut decision): (bool, String) = decision(&blocklist, &allowlist, &callers);
+        if blocked && self.config.observe {
+            decision += "; its calls still pass, since spit is only observing";
+        }
+        let (calls, mut history): (Vec<Notice>, Vec<Notice>) =
+            self.history(Time::NEVER, &identity)?.into_iter().partition(|it| it.kind.is_call());
+        history.drain(..history.len().saturating_sub(EXPLAINED_NOTICES));
+        history.extend_from_slice(&calls[calls.len().saturating_sub(EXPLAINED_NOTICES / 2)..]);
+        history.sort_by_key(|it: &Notice| it.time);
+        Ok(Explanation { identity, blocked, decision, blocklist, allowlist, callers, history })
+    }
+}

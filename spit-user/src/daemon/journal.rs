@@ -1,0 +1,90 @@
+//! Tells what happens to the log and to followers, and writes it to the store in batches.
+
+use crate::notice::Notice;
+use crate::store::{Change, Held, Learned, Store};
+use spit_common::time::Time;
+use std::collections::BTreeMap;
+use std::time::Duration;
+use tokio::sync::broadcast;
+use tracing::{debug, error, info};
+
+/// Past this many unwritten notices, further calls are only counted.
+const MAX_UNWRITTEN: usize = 20_000;
+const FOLLOWER_BACKLOG: usize = 8192;
+const RETRY: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Journal {
+    pub unwritten: Vec<Notice>,
+    learned: BTreeMap<Held, Option<Learned>>,
+    /// Only while someone follows, since its backlog takes a megabyte or two.
+    followers: Option<broadcast::Sender<Notice>>,
+    pub failed_at: Option<Time>,
+    pub notices_lost: u64,
+}
+
+impl Journal {
+    pub fn follow(&mut self) -> broadcast::Receiver<Notice> {
+        self.followers.get_or_insert_with(|| broadcast::Sender::new(FOLLOWER_BACKLOG)).subscribe()
+    }
+
+    pub fn tell(&mut self, notice: Notice) {
+        let (kind, identity, source) =
+            (notice.kind.name(), notice.identity.as_deref(), notice.source.as_deref());
+        if notice.kind.is_call() {
+            debug!(kind, identity, source, "{notice}");
+        } else {
+            info!(kind, identity, source, "{notice}");
+        }
+        self.followers.take_if(|followers| followers.send(notice.clone()).is_err());
+        if self.unwritten.len() < MAX_UNWRITTEN * if notice.kind.is_call() { 1 } else { 2 } {
+            self.unwritten.push(notice);
+        } else {
+            self.notices_lost += 1;
+        }
+    }
+
+    pub fn learn(&mut self, held: Held, learned: Option<Learned>) {
+        self.learned.insert(held, learned);
+    }
+
+    /// The operator's change to this has been written, and outranks ours.
+    pub fn forget(&mut self, held: Held) {
+        self.learned.remove(&held);
+    }
+
+    /// A block is written at once, so that a new daemon cannot come up without it.
+    pub fn is_urgent(&self) -> bool {
+        !self.learned.is_empty()
+    }
+
+    /// What cannot be written waits for the next attempt.
+    pub fn save(&mut self, store: &mut Store, now: Time) {
+        if self.unwritten.is_empty() && self.learned.is_empty()
+            || self.failed_at.is_some_and(|it| now < it + RETRY)
+        {
+            return;
+        }
+        let written = store.write(now, |change: &Change| {
+            self.learned
+                .iter()
+                .try_for_each(|(held, learned)| change.learn(*held, learned.as_ref()))?;
+            change.remember(&self.unwritten)
+        });
+        match (written, self.failed_at) {
+            (Ok(()), failed_at) => {
+                (self.unwritten, self.learned, self.failed_at) =
+                    (Vec::new(), BTreeMap::new(), None);
+                failed_at.inspect(|_| info!("the store can be written again"));
+            }
+            (Err(error), failed_at) => {
+                self.failed_at = Some(now);
+                if failed_at.is_none() {
+                    error!(
+                        "{error:#}; filtering goes on, and new decisions are kept in memory until it can be"
+                    );
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! Bars a source whose blocked calls reach the gateway in a form that the kernel cannot stop.
+//!
+//! Over UDP, its unreadable INVITEs then wait for the daemon. Over TCP it is cut off, but only if it
+//! is nothing but a spammer. A trunk is never barred.
+
+use super::{Daemon, SlowPath};
+use crate::kernel::Kernel;
+use crate::notice::{Kind, Notice};
+use crate::rules::Rules;
+use crate::text::timestamp;
+use crate::wire::Transport;
+use anyhow::Result;
+use hashbrown::HashMap;
+use spit_common::address::Address;
+use spit_common::event::{Event, Step};
+use spit_common::identity::Identity;
+use spit_common::key::About;
+use spit_common::packet::Direction;
+use spit_common::tables::{Call, Marks};
+use spit_common::time::Time;
+use spit_common::verdict::{Action, Verdict};
+use spit_detect::Subject;
+use std::time::Duration;
+
+const EVADER: Duration = Duration::from_hours(1);
+const CUT_OFF: Duration = Duration::from_mins(10);
+/// A source is cut off at this many blocked calls in a row. One alone may be a quiet trunk's first.
+const BLOCKED_IN_A_ROW: u32 = 3;
+/// A source with more callers than this is cut off only if its address or their Contact is blocked.
+const FEW_CALLERS: usize = 4;
+/// Past these, further sources are neither barred nor remembered.
+const MAX_BARS: usize = 4096;
+const MAX_SOURCES: usize = 65_536;
+const MEMORY: Duration = Duration::from_hours(24);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Bar {
+    Evader(Address),
+    CutOff(Address),
+}
+
+impl Bar {
+    const fn about(self) -> (About, Address) {
+        match self {
+            Self::Evader(source) => (About::Evader(source), source),
+            Self::CutOff(source) => (About::CutOff(source), source),
+        }
+    }
+}
+
+struct Barred {
+    since: Time,
+    until: Time,
+    caller: Identity,
+    /// It has slipped a blocked call in under an honest datagram's clearance.
+    abused_clearance: bool,
+}
+
+/// What a source has done over TCP.
+#[derive(Default)]
+struct Conduct {
+    seen: Time,
+    callers: Vec<Identity>,
+    first_contact: Option<Identity>,
+    has_other_contacts: bool,
+    /// It has registered, been called, or made a call that always passes.
+    is_subscriber: bool,
+    blocked_in_a_row: u32,
+}
+
+#[derive(Default)]
+pub struct Bars {
+    barred: HashMap<Bar, Barred>,
+    conduct: HashMap<Address, Conduct>,
+}
+
+impl Bars {
+    pub fn may_clear(&self, source: Address) -> bool {
+        self.barred.get(&Bar::Evader(source)).is_none_or(|it: &Barred| !it.abused_clearance)
+    }
+
+    fn note(&mut self, event: &Event) -> Option<&Conduct> {
+        let call: &Call = &event.call;
+        if self.conduct.len() >= MAX_SOURCES && !self.conduct.contains_key(&call.peer) {
+            return None;
+        }
+        let conduct: &mut Conduct = self.conduct.entry(call.peer).or_default();
+        conduct.seen = event.time;
+        conduct.is_subscriber |= event.step == Step::REGISTERED
+            || call.is(Marks::OUTGOING | Marks::EMERGENCY | Marks::ALLOWED);
+        if event.step == Step::SETUP {
+            if conduct.callers.len() <= FEW_CALLERS && !conduct.callers.contains(&call.caller) {
+                conduct.callers.push(call.caller);
+            }
+            let blocked: bool = event.verdict.action != Action::PASS;
+            conduct.has_other_contacts |=
+                !blocked && *conduct.first_contact.get_or_insert(call.contact) != call.contact;
+            conduct.blocked_in_a_row = if blocked { conduct.blocked_in_a_row + 1 } else { 0 };
+        }
+        Some(conduct)
+    }
+}
+
+impl SlowPath {
+    /// Ends the bars on the sources that `pardoned` picks.
+    pub fn pardon(
+        &mut self,
+        kernel: &mut Kernel,
+        pardoned: impl Fn(Address) -> bool,
+    ) -> Result<()> {
+        self.pardon_callers(kernel, |_, source: Address| pardoned(source))
+    }
+
+    pub fn pardon_callers(
+        &mut self,
+        kernel: &mut Kernel,
+        pardoned: impl Fn(Identity, Address) -> bool,
+    ) -> Result<()> {
+        let mut ended = self
+            .bars
+            .barred
+            .extract_if(|bar: &Bar, it: &mut Barred| pardoned(it.caller, bar.about().1));
+        ended.try_for_each(|(bar, _)| kernel.bar(bar.about().0, Time::NEVER))
+    }
+
+    pub fn expire(&mut self, kernel: &mut Kernel, now: Time) -> Result<()> {
+        self.assembler.advance(now);
+        self.firsts.retain(|_, first| now.since(first.time) < Duration::from_mins(1));
+        self.bars.conduct.retain(|_, it: &mut Conduct| now.since(it.seen) < MEMORY);
+        let mut ended = self.bars.barred.extract_if(|_, it: &mut Barred| it.until <= now);
+        ended.try_for_each(|(bar, _)| kernel.bar(bar.about().0, Time::NEVER))
+    }
+}
+
+impl Daemon {
+    /// Takes the outcome of a message that has reached the gateway.
+    pub(super) fn watch_source(
+        &mut self,
+        transport: Transport,
+        direction: Direction,
+        verdict: Verdict,
+        events: &[Event],
+        now: Time,
+    ) {
+        let is_udp: bool = matches!(transport, Transport::Udp(_));
+        let blocked: bool = direction == Direction::In
+            && verdict.action == Action::OBSERVE
+            && !self.slow_path.work.is_from_trunk();
+        if is_udp {
+            if blocked {
+                self.bar(
+                    Bar::Evader(self.slow_path.work.peer),
+                    self.slow_path.work.caller.identity(),
+                    now,
+                    EVADER,
+                );
+            }
+            return;
+        }
+        for event in
+            events.iter().filter(|it: &&Event| matches!(it.step, Step::SETUP | Step::REGISTERED))
+        {
+            let call: &Call = &event.call;
+            let Some(conduct) = self.slow_path.bars.note(event).filter(|_| blocked) else {
+                continue;
+            };
+            let is_blocked = |caller: &Identity| {
+                *caller == call.caller
+                    || self
+                        .engine
+                        .blocking(&Call { caller: *caller, contact: Identity::NONE, ..*call })
+                        .is_some()
+            };
+            let is_only_spam: bool = match self
+                .engine
+                .blocking(&Call { contact: conduct.first_contact.unwrap_or_default(), ..*call })
+            {
+                Some(Subject::Source(_)) => true,
+                Some(Subject::Contact(..)) if !conduct.has_other_contacts => true,
+                _ => conduct.callers.len() <= FEW_CALLERS && conduct.callers.iter().all(is_blocked),
+            };
+            if is_only_spam
+                && !conduct.is_subscriber
+                && conduct.blocked_in_a_row >= BLOCKED_IN_A_ROW
+                && self.bar(Bar::CutOff(call.peer), call.caller, now, CUT_OFF)
+            {
+                let notice: Notice = Notice::new(
+                    now,
+                    Kind::CutOff,
+                    Some(call.peer.to_string()),
+                    "it brings nothing but blocked calls",
+                );
+                self.journal.tell(Notice {
+                    expires: Some(timestamp(now + CUT_OFF)),
+                    ..notice.at(call.peer)
+                });
+            }
+        }
+    }
+
+    /// Says whether the bar is new.
+    fn bar(&mut self, bar: Bar, caller: Identity, time: Time, length: Duration) -> bool {
+        let (barred, until) = (&mut self.slow_path.bars.barred, time + length);
+        if let Some(known) = barred.get_mut(&bar).filter(|it| it.until > time) {
+            // Packets that were already on their way prove nothing.
+            known.abused_clearance |= time > known.since + Duration::from_millis(100);
+            return false;
+        }
+        if barred.len() >= MAX_BARS || self.kernel.bar(bar.about().0, until).is_err() {
+            self.counts.rules_refused += 1;
+            return false;
+        }
+        barred.insert(
+            bar,
+            Barred { since: self.kernel.now(), until, caller, abused_clearance: false },
+        );
+        true
+    }
+}

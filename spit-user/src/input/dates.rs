@@ -1,0 +1,172 @@
+//! Instants as exports and spreadsheets write them.
+
+use crate::text::{quoted, time_of};
+use anyhow::{Context, Result, bail, ensure};
+use jiff::Timestamp;
+use jiff::civil::{self, Date, DateTime};
+use jiff::fmt::{rfc2822, strtime};
+use jiff::tz::TimeZone;
+use spit_common::time::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Order {
+    /// 31/01/2026
+    Dmy,
+    /// 01/31/2026
+    Mdy,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Dates {
+    /// The time zone of dates that name none, such as Europe/Berlin
+    #[arg(long, value_name = "ZONE", default_value = "UTC", value_parser = zone)]
+    pub timezone: TimeZone,
+    /// How to read a date such as 01/02/2026
+    #[arg(long, value_name = "ORDER")]
+    pub date_order: Option<Order>,
+}
+
+fn zone(name: &str) -> Result<TimeZone, jiff::Error> {
+    if name == "UTC" { Ok(TimeZone::UTC) } else { TimeZone::get(name) }
+}
+
+impl Default for Dates {
+    fn default() -> Self {
+        Self { timezone: TimeZone::UTC, date_order: None }
+    }
+}
+
+/// Seconds since 1970, or the milli-, micro- or nanoseconds that only a larger number can be.
+fn epoch(text: &str) -> Option<Time> {
+    let (whole, fraction): (&str, &str) = text.split_once(['.', ',']).unwrap_or((text, ""));
+    let count: u64 = whole.parse().ok()?;
+    let unit: u64 = match count {
+        ..10_000_000_000 => 1_000_000_000,
+        100_000_000_000..10_000_000_000_000 => 1_000_000,
+        100_000_000_000_000..10_000_000_000_000_000 => 1000,
+        100_000_000_000_000_000..10_000_000_000_000_000_000 => 1,
+        _ => return None,
+    };
+    let (mut nanoseconds, mut place): (u64, u64) = (count * unit, unit);
+    for digit in fraction.chars() {
+        place /= 10;
+        nanoseconds += u64::from(digit.to_digit(10)?) * place;
+    }
+    Some(Time(nanoseconds))
+}
+
+fn clock(text: &str) -> Option<civil::Time> {
+    let text: String = text.trim_start_matches([',', ' ']).replace(['\u{202f}', '\u{a0}'], " ");
+    if text.is_empty() {
+        return Some(civil::Time::midnight());
+    }
+    let formats: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
+    formats.iter().find_map(|format: &&str| strtime::parse(format, &text).ok()?.to_time().ok())
+}
+
+impl Dates {
+    pub fn read(&mut self, text: &str) -> Result<Time> {
+        if let Some(time) = epoch(text) {
+            return Ok(time);
+        }
+        let text: &str = text.strip_suffix(" UTC").map_or(text, str::trim_end);
+        let has_offset: bool =
+            text.get(16..).is_some_and(|it: &str| it.contains(['Z', 'z', '+', '-']));
+        let absolute = || {
+            let joined: String = text.replace(" +", "+").replace(" -", "-");
+            joined
+                .parse::<Timestamp>()
+                .ok()
+                .or_else(|| Some(rfc2822::parse(text).ok()?.timestamp()))
+        };
+        let instant: Timestamp = match has_offset.then(absolute).flatten() {
+            Some(instant) => instant,
+            None => {
+                let local: DateTime = self.local(text, has_offset)?;
+                self.timezone.to_timestamp(local)?
+            }
+        };
+        ensure!(
+            (0..10_000_000_000).contains(&instant.as_second()),
+            "{} is before 1970 or after 2285",
+            quoted(text)
+        );
+        Ok(time_of(instant))
+    }
+
+    fn local(&mut self, text: &str, has_offset: bool) -> Result<DateTime> {
+        if !has_offset && let Ok(iso) = text.parse() {
+            return Ok(iso);
+        }
+        let unknown = || {
+            format!("{} is not epoch seconds or a date such as 2026-03-01 12:00:00", quoted(text))
+        };
+        for format in ["%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d-%b-%Y"] {
+            if let Ok((date, used)) = strtime::BrokenDownTime::parse_prefix(format, text)
+                && let (Ok(date), Some(time)) = (date.to_date(), text.get(used..).and_then(clock))
+                && date.year() >= 1970
+            {
+                return Ok(date.to_datetime(time));
+            }
+        }
+        let (date, time): (&str, &str) = text.split_once([' ', ',', 'T']).unwrap_or((text, ""));
+        let parts: Option<Vec<i16>> =
+            date.split(['/', '.', '-']).map(|it: &str| it.parse().ok()).collect();
+        let (Some(&[first, second, third]), Some(time)) = (parts.as_deref(), clock(time)) else {
+            bail!(unknown());
+        };
+        let (year, month, day): (i16, i16, i16) = if first > 31 {
+            (first, second, third)
+        } else {
+            // One date that can be read in one way only settles the order for the rest.
+            let evident: Option<Order> = match (first, second) {
+                _ if date.contains('.') => Some(Order::Dmy),
+                (13.., _) => Some(Order::Dmy),
+                (_, 13..) => Some(Order::Mdy),
+                _ => None,
+            };
+            self.date_order = self.date_order.or(evident);
+            let year: i16 = if third < 100 { third + 2000 } else { third };
+            match self.date_order.or((first == second).then_some(Order::Dmy)) {
+                Some(Order::Dmy) => (year, second, first),
+                Some(Order::Mdy) => (year, first, second),
+                None => bail!(
+                    "{} may have its day or its month first: pass --date-order dmy or mdy",
+                    quoted(text)
+                ),
+            }
+        };
+        let date = || Date::new(year, month.try_into().ok()?, day.try_into().ok()?).ok();
+        Ok(date().with_context(unknown)?.to_datetime(time))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_instant_in_many_spellings() {
+        for text in [
+            "1773502200",
+            "1773502200000",
+            "1773502200.0",
+            "2026-03-14T15:30:00Z",
+            "2026-03-14 16:30:00 +0100",
+            "2026-03-14 15:30:00",
+            "2026/03/14 15:30",
+            "14.03.2026 15:30:00",
+            "3/14/26 3:30 PM",
+            "Mar 14, 2026 3:30:00 PM",
+            "Sat, 14 Mar 2026 15:30:00 +0000",
+        ] {
+            assert_eq!(Dates::default().read(text).unwrap(), Time::from_secs(1773502200), "{text}");
+        }
+    }
+
+    #[test]
+    fn an_ambiguous_date_asks_for_its_order() {
+        let error = Dates::default().read("01/02/2026 10:00").unwrap_err();
+        assert!(error.to_string().contains("--date-order"));
+    }
+}

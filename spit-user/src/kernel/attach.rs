@@ -1,0 +1,243 @@
+//! Puts the programs on interfaces, in place of an earlier daemon's with no gap.
+
+use super::{EGRESS, INGRESS, Kernel, Pins};
+use crate::text::quoted;
+use anyhow::{Context, Error, Result, anyhow, bail};
+use aya::programs::links::{FdLink, PinnedLink};
+use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
+use aya::programs::xdp::XdpLink;
+use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode};
+use aya::util::KernelVersion;
+use nix::errno::Errno;
+use nix::ifaddrs::getifaddrs;
+use nix::libc::{ARPHRD_ETHER, ARPHRD_LOOPBACK};
+use serde::{Deserialize, Serialize};
+use std::path::PathBuf;
+
+/// Our place in a clsact qdisc: "sp" and "it".
+const PRIORITY: u16 = 0x7370;
+const HANDLE: TcHandle = TcHandle::new(0, 0x6974);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Mode {
+    Native,
+    Generic,
+}
+
+impl Mode {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Native => "native",
+            Self::Generic => "generic",
+        }
+    }
+}
+
+enum Egress {
+    Tcx(#[expect(dead_code, reason = "closing it detaches")] FdLink),
+    /// It lasts until it is removed, pinned or not.
+    Clsact,
+}
+
+/// Dropping it detaches the programs, unless their links are pinned.
+pub struct Attachment {
+    pub interface: String,
+    pub index: u32,
+    pub mode: Mode,
+    _ingress: FdLink,
+    egress: Egress,
+}
+
+impl Attachment {
+    pub const fn egress_hook(&self) -> &'static str {
+        match self.egress {
+            Egress::Tcx(_) => "tcx",
+            Egress::Clsact => "clsact",
+        }
+    }
+}
+
+pub fn interface_index(name: &str) -> Result<u32> {
+    let links =
+        getifaddrs()?.filter_map(|it| Some((it.interface_name, *it.address?.as_link_addr()?)));
+    let links: Vec<(String, nix::sys::socket::LinkAddr)> = links.collect();
+    let Ok(index) = nix::net::if_::if_nametoindex(name) else {
+        let known: Vec<&str> = links.iter().map(|(name, _)| name.as_str()).collect();
+        bail!("there is no interface {}: this machine has {}", quoted(name), known.join(", "));
+    };
+    match links
+        .iter()
+        .find(|(_, link)| link.ifindex() == index as usize)
+        .map(|(_, link)| link.hatype())
+    {
+        Some(ARPHRD_ETHER | ARPHRD_LOOPBACK) => Ok(index),
+        _ => bail!(
+            "{name} does not carry Ethernet frames: mirror a tunnel's signalling by HEP instead"
+        ),
+    }
+}
+
+fn is_busy(error: &ProgramError) -> bool {
+    let ProgramError::SyscallError(error) = error else {
+        return false;
+    };
+    matches!(error.io_error.raw_os_error().map(Errno::from_raw), Some(Errno::EBUSY | Errno::EEXIST))
+}
+
+fn keep(link: FdLink, path: Option<PathBuf>) -> Result<FdLink> {
+    match path {
+        Some(path) => Ok(link.pin(path).context("cannot pin a link")?.into()),
+        None => Ok(link),
+    }
+}
+
+/// Updates the link that is pinned at `path`. One whose interface has gone is unpinned.
+fn take_over<T>(path: Option<PathBuf>, update: impl FnOnce(FdLink) -> Result<T>) -> Option<T> {
+    let path: PathBuf = path?;
+    let link: FdLink = PinnedLink::from_pin(&path).ok()?.into();
+    update(link).inspect_err(|_| drop(std::fs::remove_file(&path))).ok()
+}
+
+fn ingress(
+    program: &mut Xdp,
+    name: &str,
+    index: u32,
+    pins: Option<&Pins>,
+) -> Result<(Mode, FdLink)> {
+    let path =
+        |mode: Mode| pins.map(|pins: &Pins| pins.path(&format!("xdp-{}@{name}", mode.name())));
+    for mode in [Mode::Native, Mode::Generic] {
+        let update = |link: FdLink| {
+            let id = program.attach_to_link(XdpLink::try_from(link)?)?;
+            Ok(FdLink::try_from(program.take_link(id)?)?)
+        };
+        if let Some(link) = take_over(path(mode), update) {
+            return Ok((mode, link));
+        }
+    }
+    let mut failure: Error = anyhow!("no mode was tried");
+    for (mode, flags) in [(Mode::Native, XdpMode::Driver), (Mode::Generic, XdpMode::Skb)] {
+        match program.attach_to_if_index(index, flags) {
+            Ok(id) => match FdLink::try_from(program.take_link(id)?) {
+                Ok(link) => return Ok((mode, keep(link, path(mode))?)),
+                Err(error) => failure = error.into(),
+            },
+            Err(error) if is_busy(&error) => bail!(
+                "another XDP program is attached to {name}: `ip link show {name}` names it. If it is \
+                 an earlier spit's, run `spit detach` with that one's --pin-dir"
+            ),
+            Err(error) => failure = error.into(),
+        }
+    }
+    Err(failure.context(format!("cannot attach XDP to {name}")))
+}
+
+fn clsact_filter(name: &str) -> std::io::Result<SchedClassifierLink> {
+    SchedClassifierLink::attached(name, TcAttachType::Egress, PRIORITY, HANDLE, None)
+}
+
+fn egress(program: &mut SchedClassifier, name: &str, pins: Option<&Pins>) -> Result<Egress> {
+    if KernelVersion::current().is_ok_and(|it: KernelVersion| it < KernelVersion::new(6, 6, 0)) {
+        // The qdisc may be there already, and is left for whoever else uses it.
+        let _ = tc::qdisc_add_clsact(name);
+        let options = TcAttachOptions::Netlink(NlOptions {
+            priority: PRIORITY,
+            handle: HANDLE,
+            classid: None,
+        });
+        let id = program
+            .attach_to_link(clsact_filter(name)?)
+            .or_else(|_| program.attach_with_options(name, TcAttachType::Egress, options))?;
+        std::mem::forget(program.take_link(id)?);
+        return Ok(Egress::Clsact);
+    }
+    let path: Option<PathBuf> = pins.map(|pins: &Pins| pins.path(&format!("tcx@{name}")));
+    let update = |link: FdLink| {
+        let id = program.attach_to_link(SchedClassifierLink::try_from(link)?)?;
+        Ok(FdLink::try_from(program.take_link(id)?)?)
+    };
+    if let Some(link) = take_over(path.clone(), update) {
+        return Ok(Egress::Tcx(link));
+    }
+    // First in line, since an earlier program may redirect the packet.
+    let options: TcAttachOptions = TcAttachOptions::TcxOrder(LinkOrder::first());
+    let id = program.attach_with_options(name, TcAttachType::Egress, options)?;
+    Ok(Egress::Tcx(keep(program.take_link(id)?.try_into()?, path)?))
+}
+
+/// Takes the programs off the interfaces that `unwanted` picks, and names those.
+fn unpin_links(pins: &Pins, unwanted: impl Fn(&str) -> bool) -> Result<Vec<String>> {
+    let names: Vec<String> = pins.names()?;
+    let links = names.iter().filter_map(|it: &String| it.strip_prefix("xdp-")?.split_once('@'));
+    let interfaces: Vec<String> =
+        links.map(|(_, name)| name.to_owned()).filter(|it| unwanted(it)).collect();
+    for name in &interfaces {
+        // Dropping the link removes the filter, if there is one.
+        drop(clsact_filter(name));
+    }
+    pins.remove(|pin: &str| pin.split_once('@').is_some_and(|(_, name)| unwanted(name)))?;
+    Ok(interfaces)
+}
+
+/// Removes everything that a daemon left, and names the interfaces that it was on.
+pub fn detach(pins: &Pins) -> Result<Vec<String>> {
+    let interfaces: Vec<String> = unpin_links(pins, |_| true)?;
+    pins.remove(|_| true)?;
+    Ok(interfaces)
+}
+
+impl Kernel {
+    pub fn attachments(&self) -> &[Attachment] {
+        &self.attachments
+    }
+
+    pub const fn is_pinned(&self) -> bool {
+        self.pins.is_some()
+    }
+
+    pub fn attach(&mut self, name: &str) -> Result<&Attachment> {
+        let (index, pins): (u32, Option<&Pins>) = (interface_index(name)?, self.pins.as_ref());
+        let program: &mut Xdp = self.ebpf.program_mut(INGRESS).context(INGRESS)?.try_into()?;
+        let (mode, link): (Mode, FdLink) = ingress(program, name, index, pins)?;
+        let program: &mut SchedClassifier =
+            self.ebpf.program_mut(EGRESS).context(EGRESS)?.try_into()?;
+        let egress: Egress = egress(program, name, pins).with_context(|| {
+            pins.map(|pins: &Pins| unpin_links(pins, |it: &str| it == name));
+            format!("cannot attach to the egress of {name}")
+        })?;
+        Ok(self.attachments.push_mut(Attachment {
+            interface: name.to_owned(),
+            index,
+            mode,
+            _ingress: link,
+            egress,
+        }))
+    }
+
+    /// Lets go of every interface that `unwanted` picks, an earlier daemon's too.
+    pub fn detach(&mut self, unwanted: impl Fn(&str) -> bool) -> Result<()> {
+        for gone in self.attachments.extract_if(.., |it: &mut Attachment| unwanted(&it.interface)) {
+            if matches!(gone.egress, Egress::Clsact) {
+                drop(clsact_filter(&gone.interface));
+            }
+        }
+        self.pins.as_ref().map_or(Ok(()), |pins: &Pins| unpin_links(pins, unwanted).map(drop))
+    }
+
+    /// Keeps the answering program reachable without us, and then lets go of an earlier daemon's.
+    pub fn pin_answer(&self) -> Result<()> {
+        let (Some(pins), aya::maps::Map::ProgramArray(map)) = (&self.pins, &self.answer) else {
+            return Ok(());
+        };
+        let own: String = format!("answer-{}", map.info()?.id());
+        map.pin(pins.path(&own))?;
+        pins.remove(|name: &str| name.starts_with("answer-") && name != own)
+    }
+
+    /// Leaves nothing in the kernel.
+    pub fn remove(mut self) -> Result<()> {
+        self.detach(|_| true)?;
+        self.pins.as_ref().map_or(Ok(()), |pins: &Pins| detach(pins).map(drop))
+    }
+}

@@ -1,0 +1,232 @@
+//! Loads the eBPF object, and is the daemon's only way to its maps.
+
+mod attach;
+mod clock;
+mod fitness;
+mod pins;
+mod shared;
+mod tables;
+
+pub use attach::{Attachment, Mode, detach, interface_index};
+pub use clock::Step as ClockStep;
+pub use fitness::check_fitness;
+pub use pins::Pins;
+pub use tables::{RuleMap, SharedTable, SharedTables, TableUse};
+
+use crate::config::{Config, Sizes};
+use crate::rules::Rules;
+use anyhow::{Context, Result, ensure};
+use aya::maps::{Array, Map, MapData, PerCpuArray, ProgramArray, RingBuf};
+use aya::programs::{Program, SchedClassifier, TestRun, TestRunOptions, Xdp};
+use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
+use aya_log::EbpfLogger;
+use clock::Clock;
+use shared::Shared;
+use spit_common::event::Event;
+use spit_common::identity::Name;
+use spit_common::key::{Key, Secret};
+use spit_common::settings::Settings;
+use spit_common::tables::{Rule, WAYS};
+use spit_common::time::Time;
+use spit_common::verdict::Tally;
+use tokio::io::unix::AsyncFd;
+
+/// Built by `cargo xtask build-ebpf` and committed, so that users run the bytecode that was tested.
+static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../spit-ebpf/object/spit.o");
+
+pub const INGRESS: &str = "spit_ingress";
+pub const EGRESS: &str = "spit_egress";
+const ANSWER: &str = "spit_answer";
+const TICKS: &str = "spit_ticks";
+const SEND: &str = "spit_send";
+
+/// Room for 40,000 events, which is a fifth of a second at the highest rate the daemon takes.
+const EVENT_BYTES: u32 = 4 << 20;
+const COPY_BYTES: u32 = 2 << 20;
+const EMERGENCIES: u32 = 4096;
+
+/// What comes off the event ring.
+pub enum Report<'a> {
+    Event(&'a Event),
+    Name(&'a Name),
+}
+
+pub struct Kernel {
+    ebpf: Ebpf,
+    settings: Shared<Settings>,
+    pub rules: RuleMap,
+    pub tables: SharedTables,
+    events: RingBuf<MapData>,
+    tally: PerCpuArray<MapData, [u64; size_of::<Tally>() / 8]>,
+    /// The kernel empties this map when its last handle closes, unless it is pinned.
+    answer: Map,
+    logger: Option<EbpfLogger<&'static dyn log::Log>>,
+    clock: Clock,
+    attachments: Vec<Attachment>,
+    pins: Option<Pins>,
+}
+
+fn take(ebpf: &mut Ebpf, name: &str) -> Result<Map> {
+    ebpf.take_map(name).with_context(|| format!("the eBPF object has no map {name}"))
+}
+
+fn open(sizes: Sizes, pins: Option<&Pins>) -> Result<Ebpf> {
+    let buckets = |entries: u32| entries.div_ceil(WAYS as u32);
+    let tables: [(&str, &str, u32); 5] = [
+        ("CALLS", "CALLS_BUCKETS", buckets(sizes.calls)),
+        ("COUNTERS", "COUNTERS_BUCKETS", buckets(sizes.callers)),
+        ("SOURCES", "SOURCES_BUCKETS", buckets((sizes.callers / 4).max(1024))),
+        ("NOTES", "NOTES_BUCKETS", buckets(sizes.callers.max(4096))),
+        ("EMERGENCIES", "EMERGENCIES_BUCKETS", buckets(EMERGENCIES)),
+    ];
+    let mut loader: EbpfLoader<'_> = EbpfLoader::new();
+    loader.btf(None).verifier_log_level(VerifierLogLevel::STATS);
+    loader.map_max_entries("RULES", sizes.rules).map_max_entries("COPIES", COPY_BYTES);
+    loader.map_max_entries("FILTER", RuleMap::filter_words(sizes.rules));
+    for (_, constant, count) in &tables {
+        loader.override_global(constant, count, true);
+    }
+    // Rules and settings are made anew from the store. Only these outlive a daemon.
+    let lasting = tables.iter().map(|(name, _, count)| (*name, *count));
+    for (name, count) in lasting.chain([("EVENTS", EVENT_BYTES), ("TALLY", 1)]) {
+        loader.map_max_entries(name, count);
+        if let Some(pins) = pins {
+            loader.map_pin_path(name, pins.map(name, count)?);
+        }
+    }
+    loader.load(OBJECT).context("cannot create the BPF maps: is there enough memory for [tables]?")
+}
+
+impl Kernel {
+    /// Loads the programs, and attaches nothing.
+    pub fn load(config: &Config, secret: Secret, pins: Option<Pins>) -> Result<Self> {
+        let mut ebpf: Ebpf = open(config.tables, pins.as_ref())?;
+        let logger = EbpfLogger::init(&mut ebpf).ok();
+        for (name, program) in ebpf.programs_mut() {
+            match program {
+                Program::Xdp(program) => program.load(),
+                Program::SchedClassifier(program) => program.load(),
+                _ => continue,
+            }
+            .with_context(|| format!("the kernel refused the program {name}"))?;
+        }
+        let mut answer: Map = take(&mut ebpf, "ANSWER")?;
+        let answering: &Program = ebpf.program(ANSWER).context(ANSWER)?;
+        ProgramArray::try_from(&mut answer)?.set(0, answering.fd()?, 0)?;
+        let mut kernel: Self = Self {
+            settings: Shared::new(take(&mut ebpf, "SETTINGS")?)?,
+            rules: RuleMap::new(&mut ebpf, config.tables.rules)?,
+            tables: SharedTables::new(&mut ebpf)?,
+            events: take(&mut ebpf, "EVENTS")?.try_into()?,
+            tally: take(&mut ebpf, "TALLY")?.try_into()?,
+            clock: Clock::start()?,
+            attachments: Vec::new(),
+            ebpf,
+            answer,
+            logger,
+            pins,
+        };
+        kernel.settings().secret = secret;
+        kernel.settings().filter_mask = RuleMap::filter_words(config.tables.rules) - 1;
+        kernel.set_clock()?;
+        kernel.configure(config, None)?;
+        Ok(kernel)
+    }
+
+    pub fn now(&self) -> Time {
+        self.clock.now()
+    }
+
+    /// Brings the programs' clock into step with ours, and ours with the wall clock.
+    pub fn set_clock(&mut self) -> Result<Option<ClockStep>> {
+        let step: Option<ClockStep> = self.clock.follow_wall();
+        self.run(TICKS, &[0; 64], None)?;
+        let ticks: Array<&MapData, u64> = self.ebpf.map("TICKS").context(TICKS)?.try_into()?;
+        let ticks: u64 = ticks.get(&0, 0)?;
+        self.clock.adjust(&mut self.settings[0].clock, ticks);
+        Ok(step)
+    }
+
+    /// Sends a whole frame out of an interface.
+    pub fn send(&self, interface: u32, frame: &[u8]) -> Result<()> {
+        // `struct __sk_buff`, as far as the first word of its control block.
+        let mut context: [u32; 13] = [0; 13];
+        context[12] = interface;
+        let fate: u32 = self.run(SEND, frame, Some(bytemuck::bytes_of(&context)))?;
+        ensure!(fate == 0, "the interface did not take the frame");
+        Ok(())
+    }
+
+    fn run(&self, name: &str, frame: &[u8], ctx_in: Option<&[u8]>) -> Result<u32> {
+        let options = TestRunOptions { data_in: Some(frame), ctx_in, ..TestRunOptions::new() };
+        Ok(self.program::<SchedClassifier>(name)?.test_run(options)?.return_value)
+    }
+
+    pub fn program<'a, P>(&'a self, name: &str) -> Result<&'a P>
+    where
+        &'a P: TryFrom<&'a Program, Error = aya::programs::ProgramError>,
+    {
+        Ok(self.ebpf.program(name).with_context(|| format!("no program {name}"))?.try_into()?)
+    }
+
+    /// The instructions that the verifier walked for each program that sees packets.
+    pub fn verified(&self) -> Result<[(&'static str, u32); 3]> {
+        let count =
+            |info: aya::programs::ProgramInfo| info.verified_instruction_count().unwrap_or(0);
+        Ok([
+            (INGRESS, count(self.program::<Xdp>(INGRESS)?.info()?)),
+            (ANSWER, count(self.program::<Xdp>(ANSWER)?.info()?)),
+            (EGRESS, count(self.program::<SchedClassifier>(EGRESS)?.info()?)),
+        ])
+    }
+
+    /// Gives up to `limit` reports, and says whether more may be waiting.
+    pub fn read_reports(&mut self, limit: usize, mut each: impl FnMut(Report<'_>)) -> bool {
+        if let Some(logger) = &mut self.logger {
+            logger.flush();
+        }
+        for _ in 0..limit {
+            let Some(record) = self.events.next() else {
+                return false;
+            };
+            if let Ok(event) = bytemuck::try_from_bytes(&record) {
+                each(Report::Event(event));
+            } else if let Ok(name) = bytemuck::try_from_bytes(&record) {
+                each(Report::Name(name));
+            }
+        }
+        true
+    }
+
+    /// The slow path's ring, which can be taken once.
+    pub fn take_copies(&mut self) -> Result<AsyncFd<RingBuf<MapData>>> {
+        Ok(shared::watch(take(&mut self.ebpf, "COPIES")?.try_into()?)?)
+    }
+
+    /// The sum over all processors.
+    pub fn tally(&self) -> Result<Tally> {
+        let mut sum: [u64; size_of::<Tally>() / 8] = [0; _];
+        for processor in self.tally.get(&0, 0)?.iter() {
+            sum.iter_mut().zip(processor).for_each(|(total, count)| *total += count);
+        }
+        Ok(*bytemuck::from_bytes(bytemuck::cast_slice(&sum)))
+    }
+
+    pub fn key(&self, about: spit_common::key::About) -> Key {
+        self.secret().key(about)
+    }
+
+    pub fn secret(&self) -> &Secret {
+        &self.settings[0].secret
+    }
+}
+
+impl Rules for Kernel {
+    fn settings(&mut self) -> &mut Settings {
+        &mut self.settings[0]
+    }
+
+    fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
+        self.rules.edit(key, change)
+    }
+}

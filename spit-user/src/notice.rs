@@ -1,0 +1,172 @@
+//! A decision or a stopped call, as it is logged, followed and remembered.
+
+use crate::naming::Names;
+use crate::text::{counted, printable, timestamp};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use spit_common::address::Address;
+use spit_common::time::Time;
+use spit_detect::{Assessment, Decision, Subject, span};
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    Block,
+    Unblock,
+    Allow,
+    Disallow,
+    Import,
+    Trunk,
+    Alarm,
+    AlarmOver,
+    /// A source's TCP is refused.
+    CutOff,
+    Stopped,
+    /// A call that would have been stopped, were spit not only observing.
+    Observed,
+    /// A blocked caller's call that could not be stopped here.
+    Unstoppable,
+}
+
+impl Kind {
+    /// As in JSON.
+    pub fn name(self) -> String {
+        serde_json::to_value(self)
+            .ok()
+            .and_then(|it| Some(it.as_str()?.to_owned()))
+            .unwrap_or_default()
+    }
+
+    pub const fn is_call(self) -> bool {
+        matches!(self, Self::Stopped | Self::Observed | Self::Unstoppable)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Notice {
+    pub time: Timestamp,
+    pub kind: Kind,
+    pub identity: Option<String>,
+    pub source: Option<String>,
+    pub reason: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub callee: Option<String>,
+    /// What a stopped call got. Of a block, `observe` if spit is only observing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub action: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub evidence: Option<Box<Assessment>>,
+}
+
+pub fn source_text(address: Address) -> Option<String> {
+    (address != Address::UNKNOWN).then(|| address.to_string())
+}
+
+/// A subject's identity, or the address that stands for it.
+pub fn subject_text(subject: Subject, names: &Names) -> String {
+    subject.identity().map_or_else(|| subject.source().to_string(), |it| names.text(it))
+}
+
+/// An identity, and its address if that says more.
+pub fn who(identity: &str, source: Option<&str>) -> String {
+    match source {
+        Some(source) if source != identity => format!("{identity} at {source}"),
+        _ => identity.to_owned(),
+    }
+}
+
+impl Notice {
+    pub fn new(
+        time: Time,
+        kind: Kind,
+        identity: Option<String>,
+        reason: impl Into<String>,
+    ) -> Self {
+        let (time, reason): (Timestamp, String) = (timestamp(time), reason.into());
+        Self {
+            time,
+            kind,
+            identity,
+            reason,
+            source: None,
+            callee: None,
+            action: None,
+            expires: None,
+            evidence: None,
+        }
+    }
+
+    #[must_use]
+    pub fn at(self, source: Address) -> Self {
+        Self { source: source_text(source), ..self }
+    }
+
+    pub fn of(time: Time, decision: &Decision, names: &Names) -> Self {
+        let about = |kind: Kind, subject: &Subject, reason: &str| {
+            Self::new(time, kind, Some(subject_text(*subject, names)), reason).at(subject.source())
+        };
+        match decision {
+            Decision::Block { subject, until, why, .. } => Self {
+                expires: Some(timestamp(*until)),
+                evidence: Some(why.clone()),
+                ..about(Kind::Block, subject, &why.summary)
+            },
+            Decision::Lift { subject, why } => about(Kind::Unblock, subject, why),
+            Decision::Trunk { source, .. } => about(
+                Kind::Trunk,
+                &Subject::Source(*source),
+                "it carries many callers; declare it with --trunk if it is one",
+            ),
+            Decision::Alarm { reading, contributors } => {
+                let each = contributors.iter().map(|((identity, source), calls)| {
+                    let caller: String =
+                        who(&names.text(*identity), source_text(*source).as_deref());
+                    format!("{caller} ({})", counted(*calls as u64, "call", "calls"))
+                });
+                let reason: String = format!(
+                    "call durations are too alike, with entropy {:.2} under {:.2}; most are from {}",
+                    reading.entropy,
+                    reading.threshold,
+                    each.collect::<Vec<String>>().join(", ")
+                );
+                Self::new(time, Kind::Alarm, None, reason)
+            }
+            Decision::AlarmOver => Self::new(time, Kind::AlarmOver, None, ""),
+        }
+    }
+}
+
+impl fmt::Display for Notice {
+    /// Without the time.
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let who: String = who(self.identity.as_deref().unwrap_or_default(), self.source.as_deref());
+        let call: String =
+            format!("a call from {who} to {}", self.callee.as_deref().unwrap_or_default());
+        let lasting = self
+            .expires
+            .map(|it| format!(" for {}", span(it.duration_since(self.time).unsigned_abs())));
+        let lasting: String = lasting.unwrap_or_default();
+        let what: String = match self.kind {
+            Kind::Block if self.action.is_some() => format!("would have blocked {who}{lasting}"),
+            Kind::Import => "imported a list".to_owned(),
+            Kind::Block => format!("blocked {who}{lasting}"),
+            Kind::Unblock => format!("unblocked {who}"),
+            Kind::Allow => format!("allowed {who}{lasting}"),
+            Kind::Disallow => format!("took {who} off the allowlist"),
+            Kind::Trunk => format!("treating {who} as a trunk"),
+            Kind::Alarm => "entropy alarm".to_owned(),
+            Kind::AlarmOver => "the entropy alarm is over".to_owned(),
+            Kind::CutOff => format!("refusing TCP from {who}{lasting}"),
+            Kind::Stopped => {
+                format!("stopped {call} ({})", self.action.as_deref().unwrap_or_default())
+            }
+            Kind::Observed => format!("would have stopped {call}"),
+            Kind::Unstoppable => format!("{call} could not be stopped here"),
+        };
+        let colon: &str = if self.reason.is_empty() { "" } else { ": " };
+        formatter.write_str(&printable(format!("{what}{colon}{}", self.reason)))
+    }
+}

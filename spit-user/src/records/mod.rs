@@ -1,0 +1,154 @@
+//! Call records, turned into the events that the same calls would have caused on the wire.
+
+mod layout;
+mod row;
+mod sort;
+
+use crate::config::Config;
+use crate::input::Input;
+use crate::input::dates::Dates;
+use crate::input::table::{Faults, Row, Table};
+use crate::naming::{Names, Reader};
+use anyhow::{Context, Result};
+use layout::Layout;
+use row::RowReader;
+use sort::Sorter;
+use spit_common::address::Address;
+use spit_common::event::{Event, Step};
+use spit_common::identity::Identity;
+use spit_common::tables::{Call, Marks};
+use spit_common::time::Time;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use tracing::warn;
+
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct RecordFlags {
+    #[command(flatten)]
+    pub dates: Dates,
+    /// Leave out the rows that cannot be read, and name them
+    #[arg(long)]
+    pub skip_bad_rows: bool,
+}
+
+/// One call. Records sort by their start, and then by the order in which they were read.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, bytemuck::Pod, bytemuck::Zeroable,
+)]
+#[repr(C)]
+struct Record {
+    started: Time,
+    place: u64,
+    /// When it was answered, cancelled or refused.
+    settled: Time,
+    ended: Time,
+    caller: Identity,
+    callee: Identity,
+    source: Address,
+    status: u32,
+    marks: u32,
+}
+
+impl Record {
+    fn event(&self, time: Time, step: Step, outgoing: bool) -> Event {
+        let mut marks: Marks = Marks::from_bits_retain(self.marks as u16);
+        if outgoing {
+            marks = marks - Marks::TRUNK - Marks::PROVEN | Marks::OUTGOING;
+        }
+        let peer: Address = if outgoing { Address::UNKNOWN } else { self.source };
+        let Self { started, settled, caller, callee, .. } = *self;
+        Event::new(
+            time,
+            step,
+            Call {
+                caller,
+                callee,
+                peer,
+                started,
+                settled,
+                marks,
+                status: self.status as u16,
+                ..Call::default()
+            },
+        )
+    }
+}
+
+/// The calls of some files, in the order of time.
+pub struct Records(Sorter);
+
+impl Records {
+    pub fn read(
+        inputs: Vec<Input>,
+        flags: &RecordFlags,
+        config: &Config,
+        reader: &mut Reader,
+        names: &mut Names,
+    ) -> Result<Self> {
+        let mut sorter: Sorter = Sorter::default();
+        for input in inputs {
+            let mut table: Table =
+                Table::new(input.decoded()?, |row: &Row| Layout::of(row).is_some())?;
+            let layout: Layout = Layout::of_table(&mut table)?;
+            let mut rows: RowReader<'_> =
+                RowReader::new(&layout, config, flags.dates.clone(), reader, names)?;
+            let (mut row, mut faults): (Row, Faults) = (Row::new(), Faults::default());
+            while let Some(line) = table.read(&mut row)? {
+                match rows.read(&row) {
+                    Ok(Some(record)) => sorter.push(record)?,
+                    Ok(None) => {}
+                    Err(error) => faults.add(line, &error),
+                }
+            }
+            match faults.check() {
+                Err(error) if flags.skip_bad_rows => warn!("{}: left out {error}", table.name),
+                checked => checked.with_context(|| {
+                    format!("cannot read {} (--skip-bad-rows reads the rest)", table.name)
+                })?,
+            }
+        }
+        Ok(Self(sorter))
+    }
+
+    pub const fn count(&self) -> u64 {
+        self.0.count()
+    }
+
+    /// Gives each call's events, both as its caller's and as its callee's.
+    pub fn play(self, mut each: impl FnMut(&Event) -> Result<()>) -> Result<()> {
+        let mut calls: Vec<Record> = Vec::new();
+        let mut free: Vec<usize> = Vec::new();
+        // The next step of each call under way: its time, whether it is the last, and the call's place.
+        let mut due: BinaryHeap<Reverse<(Time, u64, bool, usize)>> = BinaryHeap::new();
+        let mut records = self.0.into_sorted()?;
+        loop {
+            let next: Option<Record> = records.next().transpose()?;
+            while let Some(&Reverse((time, place, last, at))) = due.peek()
+                && next.is_none_or(|it: Record| time <= it.started)
+            {
+                due.pop();
+                let record: &Record = &calls[at];
+                each(&record.event(
+                    time,
+                    if last { Step::FINISHED } else { Step::ANSWERED },
+                    false,
+                ))?;
+                if last {
+                    each(&record.event(time, Step::FINISHED, true))?;
+                    free.push(at);
+                } else {
+                    due.push(Reverse((record.ended, place, true, at)));
+                }
+            }
+            let Some(record) = next else {
+                return Ok(());
+            };
+            each(&record.event(record.started, Step::SETUP, false))?;
+            each(&record.event(record.started, Step::SETUP, true))?;
+            let at: usize = free.pop().unwrap_or(calls.len());
+            calls.resize(calls.len().max(at + 1), record);
+            calls[at] = record;
+            due.push(Reverse((record.settled, record.place, record.status != 200, at)));
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! Reads one row as a call.
+
+use super::Record;
+use super::layout::Layout;
+use crate::config::Config;
+use crate::input::dates::Dates;
+use crate::input::table::{Row, heading};
+use crate::naming::{Names, Reader};
+use crate::text::quoted;
+use anyhow::{Context, Result, bail, ensure};
+use spit_common::address::Address;
+use spit_common::identity::Identity;
+use spit_common::sip::Party;
+use spit_common::tables::Marks;
+use spit_common::time::Time;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+/// Anything longer is a mistake, such as a timestamp in the wrong column.
+const LONGEST_CALL: f64 = 31.0 * 86_400.0;
+/// For a cancelled call in a record that does not say how long it rang.
+const BRIEF_RING: Duration = Duration::from_secs(3);
+
+const ANSWERED: u32 = 200;
+/// Unanswered, for no known reason.
+const UNKNOWN: u32 = 0;
+
+pub struct RowReader<'a> {
+    layout: &'a Layout,
+    config: &'a Config,
+    dates: Dates,
+    reader: &'a mut Reader,
+    names: &'a mut Names,
+    destinations: Vec<(Identity, Marks)>,
+    /// Of the row before. A PBX writes one for each phone that a call rang.
+    last: Option<(Time, Identity, Identity)>,
+}
+
+fn cell(row: &Row, at: Option<usize>) -> Result<&str> {
+    let bytes: &[u8] = at.and_then(|at: usize| row.get(at)).unwrap_or_default().trim_ascii();
+    let text: &str =
+        str::from_utf8(bytes).ok().with_context(|| format!("{} is not UTF-8", quoted(bytes)))?;
+    // A quote that follows a space is not taken off by the CSV reader.
+    Ok(text.strip_prefix('"').and_then(|it: &str| it.strip_suffix('"')).unwrap_or(text))
+}
+
+/// Seconds, or `h:mm:ss`. Zero or less is no time.
+fn seconds(text: &str) -> Result<Duration> {
+    let number = |part: &str| {
+        part.parse::<u32>()
+            .map(f64::from)
+            .or_else(|_| part.replace(',', ".").replace('\u{2212}', "-").parse())
+            .ok()
+    };
+    let is_grouped: bool =
+        text.rsplit_once(',').is_some_and(|(whole, rest)| rest.len() == 3 && whole != "0");
+    ensure!(
+        !is_grouped,
+        "the duration {} may have a decimal comma or a thousands separator",
+        quoted(text)
+    );
+    let total: Option<f64> =
+        text.split(':').try_fold(0.0, |sum: f64, part: &str| Some(sum * 60.0 + number(part)?));
+    let total: Option<f64> = total.filter(|it: &f64| it.is_finite() && *it < LONGEST_CALL);
+    Ok(Duration::from_secs_f64(
+        total
+            .with_context(|| format!("the duration {} is not a call's seconds", quoted(text)))?
+            .max(0.0),
+    ))
+}
+
+fn outcome(text: &str, talked: bool, has_causes: bool) -> Result<(u32, Marks)> {
+    let by_talk: u32 = if talked { ANSWERED } else { UNKNOWN };
+    Ok(match heading(text.as_bytes()).as_str() {
+        "" => (by_talk, Marks::empty()),
+        "voicemail" => (ANSWERED, Marks::DEPOSIT),
+        _ if has_causes && talked => (ANSWERED, Marks::empty()),
+        "answered" => (ANSWERED, Marks::empty()),
+        "noanswer" | "nouserresponse" | "callrejected" | "usernotregistered"
+        | "subscriberabsent" => (480, Marks::empty()),
+        "busy" | "userbusy" => (486, Marks::empty()),
+        "cancelled" | "canceled" | "cancel" | "originatorcancel" => (487, Marks::CANCELLED),
+        "failed" | "unallocatednumber" | "noroutedestination" | "invalidnumberformat" => {
+            (404, Marks::empty())
+        }
+        "normalclearing" => (by_talk, Marks::empty()),
+        // The gateway's own failure, which says nothing of the caller.
+        "congestion" => (503, Marks::empty()),
+        _ if has_causes => (503, Marks::empty()),
+        _ => bail!(
+            "the status {} is not answered, no-answer, busy, cancelled, voicemail or failed",
+            quoted(text)
+        ),
+    })
+}
+
+fn source(text: &str) -> Result<Address> {
+    let address: Option<IpAddr> =
+        text.parse().or_else(|_| text.parse().map(|it: SocketAddr| it.ip())).ok();
+    match address {
+        Some(address) => Ok(address.to_canonical().into()),
+        None if text.is_empty() => Ok(Address::UNKNOWN),
+        None => bail!("the source {} is not an IP address", quoted(text)),
+    }
+}
+
+impl<'a> RowReader<'a> {
+    pub fn new(
+        layout: &'a Layout,
+        config: &'a Config,
+        dates: Dates,
+        reader: &'a mut Reader,
+        names: &'a mut Names,
+    ) -> Result<Self> {
+        let mut destinations: Vec<(Identity, Marks)> = Vec::new();
+        for (texts, marks) in
+            [(&config.emergency, Marks::EMERGENCY), (&config.voicemail, Marks::DEPOSIT)]
+        {
+            for text in texts {
+                destinations.push((reader.party(text)?.dialled, marks));
+            }
+        }
+        Ok(Self { layout, config, dates, reader, names, destinations, last: None })
+    }
+
+    /// `None` for a header, and for another leg of the call before.
+    pub fn read(&mut self, row: &Row) -> Result<Option<Record>> {
+        let layout: &Layout = self.layout;
+        let is_header =
+            |header: &Row| header.iter().zip(row).all(|(ours, its)| ours == its.trim_ascii());
+        match self.call(row) {
+            Err(_)
+                if layout.header.as_ref().is_some_and(is_header)
+                    || Layout::of(row).is_some_and(|it| {
+                        it.is_ok_and(|it| {
+                            it.header.is_some()
+                                && Layout { header: layout.header.clone(), ..it } == *layout
+                        })
+                    }) =>
+            {
+                Ok(None)
+            }
+            Ok(record) if layout.length.is_some() => {
+                let call: (Time, Identity, Identity) =
+                    (record.started, record.caller, record.callee);
+                Ok((self.last.replace(call) != Some(call) || record.status == ANSWERED)
+                    .then_some(record))
+            }
+            read => read.map(Some),
+        }
+    }
+
+    fn party(&mut self, text: &str) -> Result<&Party> {
+        let party: &Party = self.reader.party(text)?;
+        self.names.learn(&party.name);
+        Ok(party)
+    }
+
+    fn call(&mut self, row: &Row) -> Result<Record> {
+        let layout: &Layout = self.layout;
+        let needed: usize =
+            1 + layout.timestamp.max(layout.caller).max(layout.callee).max(layout.talk);
+        ensure!(row.len() >= needed, "the row has {} of {needed} fields", row.len());
+        if let Some(header) = &layout.header {
+            ensure!(
+                row.iter().skip(header.len()).all(<[u8]>::is_empty),
+                "the row has more fields than the header"
+            );
+        }
+        let date: &str = cell(row, Some(layout.timestamp))?;
+        let started: Time = match layout.time_of_day {
+            Some(_) => self.dates.read(&format!("{date} {}", cell(row, layout.time_of_day)?))?,
+            None => self.dates.read(date)?,
+        };
+        let status: &str = cell(row, layout.status)?;
+        let talk: Duration = match cell(row, Some(layout.talk))? {
+            "" if !status.is_empty()
+                && outcome(status, false, layout.has_causes)?.0 != ANSWERED =>
+            {
+                Duration::ZERO
+            }
+            text => seconds(text)?,
+        };
+        let (mut status, mut marks): (u32, Marks) =
+            outcome(status, !talk.is_zero(), layout.has_causes)?;
+        let ringing: Duration = match layout.length {
+            Some(_) => seconds(cell(row, layout.length)?)?.saturating_sub(talk),
+            None if status == ANSWERED => Duration::ZERO,
+            None => BRIEF_RING,
+        };
+        // Asterisk writes a cancelled call as unanswered. How soon it ended tells the two apart.
+        if status == 480 && layout.application.is_some() {
+            (status, marks) = (487, Marks::CANCELLED);
+        }
+        marks.set(
+            Marks::DEPOSIT,
+            marks.contains(Marks::DEPOSIT)
+                || cell(row, layout.application)?.eq_ignore_ascii_case("voicemail"),
+        );
+        marks |= match cell(row, layout.hangup_by)? {
+            text if text.eq_ignore_ascii_case("caller") => Marks::CALLER_HUNG_UP,
+            text if text.eq_ignore_ascii_case("callee") => Marks::CALLEE_HUNG_UP,
+            "" => Marks::empty(),
+            text => bail!("hangup_by is {}, and not caller or callee", quoted(text)),
+        };
+        if status != ANSWERED {
+            marks -= Marks::CALLER_HUNG_UP | Marks::CALLEE_HUNG_UP;
+        }
+        let source: Address = source(cell(row, layout.source)?)?;
+        marks.set(
+            Marks::TRUNK,
+            source != Address::UNKNOWN
+                && self.config.trunk.iter().any(|it| it.0.contains(&source.ip())),
+        );
+        let caller: &Party = self.party(cell(row, Some(layout.caller))?)?;
+        // A record has no Contact to tell withheld callers apart. A lone 0 is an extension.
+        let is_withheld: bool = caller.is_withheld() && cell(row, Some(layout.caller))? != "0";
+        let caller: Identity = if is_withheld { Identity::NONE } else { caller.identity() };
+        let (callee, dialled): (Identity, Identity) =
+            self.party(cell(row, Some(layout.callee))?).map(|it| (it.identity(), it.dialled))?;
+        marks |= self
+            .destinations
+            .iter()
+            .filter(|(it, _)| *it == dialled)
+            .map(|(_, marks)| *marks)
+            .collect();
+        let (settled, marks): (Time, u32) =
+            (started + ringing, (marks | Marks::PROVEN).bits().into());
+        Ok(Record {
+            started,
+            place: 0,
+            settled,
+            ended: settled + talk,
+            caller,
+            callee,
+            source,
+            status,
+            marks,
+        })
+    }
+}

@@ -1,0 +1,269 @@
+//! Counts a whole input by identity, and keeps what was decided on the way.
+
+use crate::control::replies::Totals;
+use crate::naming::Names;
+use crate::notice::{Notice, source_text};
+use crate::text::{grouped, timestamp};
+use hashbrown::HashMap;
+use jiff::Timestamp;
+use serde::Serialize;
+use spit_common::address::Address;
+use spit_common::event::{Event, Step};
+use spit_common::identity::Identity;
+use spit_common::tables::{Call, Marks};
+use spit_common::time::Time;
+use spit_common::verdict::Reason;
+use spit_detect::{BIN_SECONDS, BINS, Balance, Decision, EntropyReading, Subject};
+use std::ops::Range;
+use tracing::warn;
+
+/// Past this many identities that have only been called, further ones are not counted until they
+/// call. So memory follows the callers, and not the numbers that a dialer walks through.
+const MAX_CALLEES: usize = 1_000_000;
+/// Past this many readings, each two are thinned to the lower.
+const MAX_READINGS: usize = 2000;
+
+#[derive(Debug, Serialize)]
+pub struct Outcome {
+    pub calls: u64,
+    /// The calls that a block would have stopped.
+    pub calls_stopped: u64,
+    pub identities: Vec<Row>,
+    pub blocks: Vec<Block>,
+    pub alarms: Vec<Alarm>,
+    pub inferred_trunks: Vec<String>,
+    #[serde(skip)]
+    pub period: Option<Range<Time>>,
+    #[serde(skip)]
+    pub entropy: Vec<(Time, EntropyReading)>,
+    /// Answered calls by duration, of callers who were not blocked and of those who were.
+    #[serde(skip)]
+    pub durations: [Vec<u64>; 2],
+}
+
+#[derive(Debug, Serialize)]
+pub struct Row {
+    pub identity: String,
+    pub source: Option<String>,
+    #[serde(flatten)]
+    pub totals: Totals,
+    pub blocked: bool,
+    pub calls_before_block: Option<u32>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Block {
+    #[serde(flatten)]
+    pub notice: Notice,
+    /// Since the start of the input.
+    pub calls_before_block: u32,
+    /// From one.
+    pub offence: u32,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Alarm {
+    pub kind: &'static str,
+    pub time: Timestamp,
+    pub until: Option<Timestamp>,
+    pub reason: String,
+}
+
+#[derive(Default)]
+struct Caller {
+    balance: Balance,
+    calls_before_block: Option<u32>,
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    calls: u64,
+    calls_stopped: u64,
+    callers: HashMap<(Identity, Address), Caller>,
+    /// The calls to each identity, and where the first went.
+    callees: HashMap<Identity, (Balance, Address)>,
+    uncounted: u64,
+    /// The calls from each address.
+    sources: HashMap<Address, u32>,
+    blocks: Vec<Block>,
+    alarms: Vec<Alarm>,
+    trunks: Vec<Address>,
+    period: Option<Range<Time>>,
+    entropy: Vec<(Time, EntropyReading)>,
+    last_reading: Option<(Time, EntropyReading)>,
+    /// The readings that each kept one stands for, less one, and how many the last does so far.
+    thinning: (u32, u32),
+    durations: [Vec<u64>; 2],
+}
+
+impl Ledger {
+    pub const fn calls(&self) -> u64 {
+        self.calls
+    }
+
+    /// `block` is the one that covers a new call.
+    pub fn note(&mut self, event: &Event, block: Option<Subject>) {
+        let call: &Call = &event.call;
+        let period: &mut Range<Time> = self.period.get_or_insert(event.time..event.time);
+        period.end = period.end.max(event.time);
+        match (event.step, call.is(Marks::OUTGOING)) {
+            (Step::SETUP | Step::FINISHED, true) => self.note_call_to(event),
+            (Step::SETUP, false) => {
+                let is_stopped: bool = block.is_some() && event.verdict.reason != Reason::CALL_BACK
+                    || event.verdict.reason == Reason::FLOOD;
+                self.calls += 1;
+                self.calls_stopped += u64::from(is_stopped);
+                *self.sources.entry(call.peer).or_default() += 1;
+                if !call.caller.is_none() {
+                    let caller: &mut Caller =
+                        self.callers.entry((call.caller, call.peer)).or_default();
+                    if is_stopped {
+                        caller.calls_before_block.get_or_insert(caller.balance.setups_from);
+                    }
+                    caller.balance.setups_from += 1;
+                }
+            }
+            (Step::FINISHED, false) if (200..300).contains(&call.status) => {
+                let caller: Option<&mut Caller> = self.callers.get_mut(&(call.caller, call.peer));
+                let blocked: bool = caller.is_some_and(|caller: &mut Caller| {
+                    caller.balance = caller.balance + Balance::of(event);
+                    caller.calls_before_block.is_some()
+                });
+                let bins: &mut Vec<u64> = &mut self.durations[usize::from(blocked)];
+                bins.resize(BINS, 0);
+                bins[((event.time.since(call.settled).as_secs() / BIN_SECONDS) as usize)
+                    .min(BINS - 1)] += 1;
+            }
+            _ => {}
+        }
+    }
+
+    fn note_call_to(&mut self, event: &Event) {
+        let (call, share): (&Call, Balance) = (&event.call, Balance::of(event));
+        if call.is(Marks::REFERRED) || call.callee.is_none() || share == Balance::default() {
+            return;
+        }
+        let has_room: bool = self.callees.len() < MAX_CALLEES + self.callers.len();
+        match self.callees.get_mut(&call.callee) {
+            Some((balance, _)) => *balance = *balance + share,
+            None if has_room => drop(self.callees.insert(call.callee, (share, call.peer))),
+            None => self.uncounted += u64::from(share.setups_to),
+        }
+    }
+
+    pub fn note_entropy(&mut self, latest: Option<(Time, EntropyReading)>) {
+        let Some(reading) =
+            latest.filter(|_| std::mem::replace(&mut self.last_reading, latest) != latest)
+        else {
+            return;
+        };
+        let lower = |a: (Time, EntropyReading), b: (Time, EntropyReading)| {
+            if b.1.entropy < a.1.entropy { b } else { a }
+        };
+        match self.entropy.last_mut() {
+            Some(last) if self.thinning.1 < self.thinning.0 => {
+                (*last, self.thinning.1) = (lower(*last, reading), self.thinning.1 + 1)
+            }
+            _ => {
+                self.entropy.push(reading);
+                self.thinning.1 = 0;
+            }
+        }
+        if self.entropy.len() >= MAX_READINGS {
+            self.entropy = self.entropy.as_chunks().0.iter().map(|[a, b]| lower(*a, *b)).collect();
+            self.thinning.0 = 2 * self.thinning.0 + 1;
+        }
+    }
+
+    pub fn note_decision(&mut self, time: Time, decision: &Decision, names: &Names) {
+        let notice: Notice = Notice::of(time, decision, names);
+        match *decision {
+            Decision::Block { subject, offence, .. } => {
+                let caller = subject
+                    .identity()
+                    .and_then(|it: Identity| self.callers.get_mut(&(it, subject.source())));
+                let own: Option<u32> = caller.map(|caller: &mut Caller| {
+                    caller.calls_before_block.get_or_insert(caller.balance.setups_from);
+                    caller.balance.setups_from
+                });
+                let calls_before_block: u32 =
+                    own.or(self.sources.get(&subject.source()).copied()).unwrap_or(0);
+                self.blocks.push(Block { notice, calls_before_block, offence });
+            }
+            Decision::Alarm { .. } => self.alarms.push(Alarm {
+                kind: "entropy",
+                time: notice.time,
+                until: None,
+                reason: notice.reason,
+            }),
+            Decision::AlarmOver => self
+                .alarms
+                .last_mut()
+                .into_iter()
+                .for_each(|it: &mut Alarm| it.until = Some(timestamp(time))),
+            Decision::Trunk { source, .. } if !self.trunks.contains(&source) => {
+                self.trunks.push(source)
+            }
+            Decision::Trunk { .. } | Decision::Lift { .. } => {}
+        }
+    }
+
+    pub fn close(self, names: &Names) -> Outcome {
+        if self.uncounted > 0 {
+            warn!(
+                "{} calls went to numbers past the first {} that were called, and are not in setups_to",
+                grouped(self.uncounted),
+                grouped(MAX_CALLEES as u64)
+            );
+        }
+        let row = |identity: Identity,
+                   source: Address,
+                   balance: Balance,
+                   calls_before_block: Option<u32>| Row {
+            identity: names.text(identity),
+            source: source_text(source),
+            totals: balance.into(),
+            blocked: calls_before_block.is_some(),
+            calls_before_block,
+        };
+        let mut only_called: HashMap<Identity, (Balance, Address)> = self.callees.clone();
+        let mut identities: Vec<Row> = Vec::new();
+        for ((identity, source), caller) in self.callers {
+            only_called.remove(&identity);
+            let called: Balance =
+                self.callees.get(&identity).map(|(balance, _)| *balance).unwrap_or_default();
+            identities.push(row(
+                identity,
+                source,
+                caller.balance + called,
+                caller.calls_before_block,
+            ));
+        }
+        identities.extend(
+            only_called
+                .into_iter()
+                .map(|(identity, (balance, at))| row(identity, at, balance, None)),
+        );
+        identities.sort_unstable_by(|a: &Row, b: &Row| {
+            (b.blocked, b.totals.setups_from, &a.identity, &a.source).cmp(&(
+                a.blocked,
+                a.totals.setups_from,
+                &b.identity,
+                &b.source,
+            ))
+        });
+        let Self { calls, calls_stopped, blocks, alarms, period, entropy, durations, .. } = self;
+        let inferred_trunks: Vec<String> = self.trunks.iter().map(ToString::to_string).collect();
+        Outcome {
+            calls,
+            calls_stopped,
+            identities,
+            blocks,
+            alarms,
+            inferred_trunks,
+            period,
+            entropy,
+            durations,
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Runs captures and call records through the daemon's classifier and detectors, with no kernel.
+
+mod ledger;
+
+pub use ledger::{Alarm, Outcome, Row};
+
+use crate::capture::{self, Place, is_capture};
+use crate::config::{Config, Network};
+use crate::host::HostRules;
+use crate::input::{Input, progress};
+use crate::naming::{Names, Reader, random_secret};
+use crate::records::{RecordFlags, Records};
+use crate::rules::{Rules, about};
+use crate::wire::{Flow, Message};
+use anyhow::{Result, ensure};
+use indicatif::ProgressBar;
+use ledger::Ledger;
+use spit_common::address::Address;
+use spit_common::event::{Event, Step};
+use spit_common::packet::Direction;
+use spit_common::tables::Marks;
+use spit_common::time::Time;
+use spit_detect::{Decision, Engine, Training};
+use std::io::BufRead;
+
+/// The fewest callers that replay keeps evidence on. It has no gateway's memory to spare.
+const CALLERS: u32 = 4_000_000;
+
+pub struct Replay {
+    config: Config,
+    /// The gateway's addresses. With none, every caller is judged.
+    local: Vec<Network>,
+    host: HostRules,
+    engine: Engine,
+    names: Names,
+    ledger: Ledger,
+}
+
+impl Replay {
+    pub fn new(mut config: Config, local: Vec<Network>) -> Result<Self> {
+        // What was stopped cannot be taken out of the input, so it is followed to its end.
+        config.observe = true;
+        config.tables.callers = config.tables.callers.max(CALLERS);
+        Ok(Self {
+            host: HostRules::new(&config, random_secret()?)?,
+            engine: Engine::new(config.policy(), config.baseline(false)?),
+            names: Names::new(CALLERS as usize),
+            ledger: Ledger::default(),
+            config,
+            local,
+        })
+    }
+
+    pub fn start_training(&mut self) {
+        self.engine.start_training();
+    }
+
+    pub fn training(&self) -> Option<&Training> {
+        self.engine.training()
+    }
+
+    /// Files of one kind, merged by time.
+    pub fn read(&mut self, mut inputs: Vec<Input>, flags: &RecordFlags) -> Result<()> {
+        let mut captures: usize = 0;
+        for input in &mut inputs {
+            captures += usize::from(is_capture(input.bytes.fill_buf()?));
+        }
+        if captures > 0 {
+            ensure!(
+                captures == inputs.len(),
+                "captures and call records cannot be replayed together: a call in both would count twice"
+            );
+            return capture::read(inputs, |place: Place, message: Message<'_>| {
+                self.message(&message, place.time)
+            });
+        }
+        let mut reader: Reader = Reader::new(self.host.settings.secret, self.config.plan());
+        let records: Records =
+            Records::read(inputs, flags, &self.config, &mut reader, &mut self.names)?;
+        let bar: ProgressBar = progress(Some(records.count()), "replaying".to_owned());
+        records.play(|event: &Event| {
+            if event.step == Step::SETUP && self.ledger.calls().is_multiple_of(4096) {
+                bar.set_position(self.ledger.calls());
+            }
+            self.event(event)
+        })
+    }
+
+    pub fn message(&mut self, message: &Message<'_>, time: Time) -> Result<()> {
+        message.as_sip(|flow: Flow, bytes: &[u8]| {
+            let is_local = |at: Address| {
+                self.local.is_empty() || self.local.iter().any(|it| it.0.contains(&at.ip()))
+            };
+            let (source, destination): (Address, Address) =
+                (flow.source.address, flow.destination.address);
+            for (direction, own, peer) in
+                [(Direction::In, destination, source), (Direction::Out, source, destination)]
+            {
+                if is_local(own) {
+                    self.host.classify(bytes, direction, peer, time);
+                }
+            }
+        });
+        self.host.tables.reports.names.drain(..).for_each(|name| self.names.learn(&name));
+        std::mem::take(&mut self.host.tables.reports.events)
+            .iter()
+            .try_for_each(|event: &Event| self.event(event))
+    }
+
+    pub fn event(&mut self, event: &Event) -> Result<()> {
+        self.engine.observe(event);
+        let is_new_call: bool =
+            event.step == Step::SETUP && !event.call.is(Marks::OUTGOING | Marks::EMERGENCY);
+        self.ledger.note(event, if is_new_call { self.engine.blocking(&event.call) } else { None });
+        self.ledger.note_entropy(self.engine.entropy().latest());
+        self.carry_out_decisions()
+    }
+
+    fn carry_out_decisions(&mut self) -> Result<()> {
+        for (time, decision) in self.engine.decisions() {
+            match &decision {
+                Decision::Block { subject, until, .. } => self.host.bar(about(*subject), *until)?,
+                Decision::Lift { subject, .. } => self.host.bar(about(*subject), Time::NEVER)?,
+                Decision::Trunk { source, .. } => self.host.infer_trunk(*source, true)?,
+                Decision::Alarm { .. } | Decision::AlarmOver => {}
+            }
+            self.ledger.note_decision(time, &decision, &self.names);
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<Outcome> {
+        self.engine.finish();
+        self.ledger.note_entropy(self.engine.entropy().latest());
+        self.carry_out_decisions()?;
+        Ok(self.ledger.close(&self.names))
+    }
+}

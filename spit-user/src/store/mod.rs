@@ -1,0 +1,145 @@
+//! What outlives the daemon, in the state directory.
+//!
+//! `spit.db` holds the secret, the lists, the learned blocks and the history. `evidence` and
+//! `baseline` are files of their own, since losing them costs only time.
+
+pub mod baseline;
+pub mod evidence;
+mod history;
+mod learned;
+mod lists;
+
+pub use learned::{Held, Learned};
+pub use lists::Listed;
+
+use crate::naming::random_secret;
+use anyhow::{Context, Error, Result, anyhow, ensure};
+use redb::{
+    Builder, Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable,
+    TableDefinition, WriteTransaction,
+};
+use spit_common::key::Secret;
+use spit_common::time::Time;
+use std::fs::{DirBuilder, File};
+use std::io::{BufWriter, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use tempfile::NamedTempFile;
+
+const FORMAT: u32 = 1;
+const CACHE_BYTES: usize = 8 << 20;
+const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
+
+pub struct Store {
+    path: PathBuf,
+    /// After a failed write the file must be opened again.
+    database: Option<Database>,
+    pub secret: Secret,
+}
+
+/// Writes a file whole or not at all, for its owner alone to read.
+fn replace(path: &Path, write: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+    let attempt = || {
+        let draft: NamedTempFile = NamedTempFile::new_in(parent(path))?;
+        let mut output: BufWriter<&File> = BufWriter::new(draft.as_file());
+        write(&mut output)?;
+        output.into_inner().map_err(std::io::IntoInnerError::into_error)?.sync_all()?;
+        draft.persist(path).map_err(|it| it.error)?;
+        anyhow::Ok(File::open(parent(path))?.sync_all()?)
+    };
+    attempt().with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|it: &&Path| *it != Path::new("")).unwrap_or(Path::new("."))
+}
+
+/// The store appears under its name only once it is whole, so an empty file is a damaged one.
+fn create(path: &Path) -> Result<()> {
+    let draft: NamedTempFile = NamedTempFile::new_in(parent(path))?;
+    let database: Database = Builder::new().create(draft.path())?;
+    let transaction: WriteTransaction = database.begin_write()?;
+    let mut meta = transaction.open_table(META)?;
+    meta.insert("format", &FORMAT.to_le_bytes()[..])?;
+    meta.insert("secret", bytemuck::bytes_of(&random_secret()?))?;
+    drop(meta);
+    lists::create(&transaction)?;
+    learned::create(&transaction)?;
+    history::create(&transaction)?;
+    transaction.commit()?;
+    drop(database);
+    draft.persist_noclobber(path).map_err(|it| it.error)?;
+    Ok(File::open(parent(path))?.sync_all()?)
+}
+
+fn open(path: &Path) -> Result<Database> {
+    let mut builder: Builder = Builder::new();
+    builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
+    let shown = path.display();
+    builder.open(path).map_err(|error: DatabaseError| match error {
+        DatabaseError::DatabaseAlreadyOpen => anyhow!("a spit daemon is running with the store {shown}: stop it first"),
+        DatabaseError::Storage(redb::StorageError::Io(error)) if error.raw_os_error().is_some() => {
+            Error::new(error).context(format!("cannot open the store {shown}"))
+        }
+        error => anyhow!("the store {shown} is damaged, and was left as it is ({error}): restore it from a backup, or move it away to start with empty lists"),
+    })
+}
+
+impl Store {
+    pub fn open(directory: &Path) -> Result<Self> {
+        let path: PathBuf = directory.join("spit.db");
+        let prepare = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+            if path.try_exists()? { Ok(()) } else { create(&path) }
+        };
+        prepare().with_context(|| format!("cannot make a store in {}", directory.display()))?;
+        let mut store: Self = Self { path, database: None, secret: bytemuck::Zeroable::zeroed() };
+        let format: u32 = store.meta("format")?.map_or(0, u32::from_le_bytes);
+        ensure!(
+            format == FORMAT,
+            "the store {} has format {format}, and this spit reads format {FORMAT}: install the release that wrote it",
+            store.path.display()
+        );
+        store.secret = store.meta("secret")?.context("the store has no secret")?;
+        Ok(store)
+    }
+
+    fn meta<T: bytemuck::Pod>(&mut self, key: &str) -> Result<Option<T>> {
+        let table = self.read()?.open_table(META)?;
+        Ok(table.get(key)?.and_then(|it| bytemuck::try_pod_read_unaligned(it.value()).ok()))
+    }
+
+    /// The daemon's time at its last write.
+    pub fn last_written(&mut self) -> Result<Time> {
+        Ok(self
+            .meta("written")?
+            .map_or(Time::NEVER, |bytes: [u8; 8]| Time(u64::from_le_bytes(bytes))))
+    }
+
+    fn database(&mut self) -> Result<&Database> {
+        let database: Database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
+        Ok(self.database.insert(database))
+    }
+
+    fn read(&mut self) -> Result<ReadTransaction> {
+        Ok(self.database()?.begin_read()?)
+    }
+
+    /// Returns once the change is on disk. If it fails, nothing has changed.
+    pub fn write<T>(&mut self, now: Time, change: impl FnOnce(&Change) -> Result<T>) -> Result<T> {
+        let attempt = |database: &Database| {
+            let transaction: Change = Change(database.begin_write()?);
+            let result: T = change(&transaction)?;
+            transaction.0.open_table(META)?.insert("written", &now.0.to_le_bytes()[..])?;
+            transaction.0.commit()?;
+            anyhow::Ok(result)
+        };
+        self.database().and_then(attempt).with_context(|| {
+            self.database = None;
+            format!("cannot write to the store {}", self.path.display())
+        })
+    }
+}
+
+/// One atomic change to the store.
+pub struct Change(WriteTransaction);

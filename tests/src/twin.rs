@@ -1,0 +1,193 @@
+//! The loaded programs and the host's classifier, side by side. Each frame goes to both, and they
+//! must agree on its verdict and on every event.
+
+use crate::frames;
+use crate::lab::{GATEWAY, GATEWAY_V6, address};
+use anyhow::{Context, Result, ensure};
+use aya::programs::{SchedClassifier, TestRun, TestRunOptions, Xdp};
+use spit_common::classify::{Classifier, Workspace, sight};
+use spit_common::event::{Event, Step};
+use spit_common::identity::Identity;
+use spit_common::key::Key;
+use spit_common::packet::{Direction, Packet};
+use spit_common::settings::Settings;
+use spit_common::sip::KERNEL_WINDOW;
+use spit_common::tables::{Counters, Marks, Rule};
+use spit_common::time::{TickClock, Time};
+use spit_common::verdict::{Action, Reason, Tally, Verdict};
+use spit_user::config::Config;
+use spit_user::host::HostRules;
+use spit_user::kernel::{EGRESS, INGRESS, Kernel, Report, check_fitness};
+use spit_user::lists::{List, Pattern};
+use spit_user::naming::{Names, Reader, random_secret};
+use spit_user::rules::Rules;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+const XDP_DROP: u32 = 1;
+const XDP_PASS: u32 = 2;
+const XDP_TX: u32 = 3;
+const TC_ACT_UNSPEC: u32 = u32::MAX;
+
+pub struct Twin {
+    pub kernel: Kernel,
+    host: HostRules,
+    work: Box<Workspace<KERNEL_WINDOW>>,
+    reader: Reader,
+    pub names: Names,
+    /// It stands still until it is moved.
+    pub now: Time,
+    /// The far end of the messages that follow.
+    pub peer: IpAddr,
+    pub events: Vec<Event>,
+    /// The frame that XDP last sent back, if it did so for the last frame.
+    pub answer: Option<Vec<u8>>,
+}
+
+impl Twin {
+    pub fn new(config: &str) -> Result<Self> {
+        check_fitness()?;
+        let config: Config = toml::from_str(config)?;
+        let secret = random_secret()?;
+        Ok(Self {
+            kernel: Kernel::load(&config, secret, None)?,
+            host: HostRules::new(&config, secret)?,
+            work: bytemuck::zeroed_box(),
+            reader: Reader::new(secret, config.plan()),
+            names: Names::new(1 << 16),
+            now: Time::from_secs(1_800_000_000),
+            peer: address(7).into(),
+            events: Vec::new(),
+            answer: None,
+        })
+    }
+
+    pub fn wait(&mut self, time: Duration) {
+        self.now = self.now + time;
+    }
+
+    pub fn identity(&mut self, text: &str) -> Result<Identity> {
+        Ok(self.reader.party(text)?.identity())
+    }
+
+    pub fn put(&mut self, list: List, entry: &str) -> Result<()> {
+        let pattern: Pattern = Pattern::parse(entry, &mut self.reader)?;
+        self.list(list, &pattern, Time::FOREVER)
+    }
+
+    /// The kernel's counters for an identity at the peer.
+    pub fn counters(&mut self, identity: &str) -> Result<Counters> {
+        let wanted = (self.identity(identity)?, self.peer.into());
+        Ok(self
+            .kernel
+            .tables
+            .counters
+            .live(self.now)
+            .find(|it| (it.identity, it.peer) == wanted)
+            .copied()
+            .unwrap_or_default())
+    }
+
+    /// The peer's socket and the gateway's.
+    pub fn ends(&self) -> (SocketAddr, SocketAddr) {
+        (
+            (self.peer, 5060).into(),
+            if self.peer.is_ipv4() { (GATEWAY, 5060).into() } else { (GATEWAY_V6, 5060).into() },
+        )
+    }
+
+    pub fn incoming(&self, message: impl AsRef<[u8]>) -> Vec<u8> {
+        frames::udp(self.ends().0, self.ends().1, message)
+    }
+
+    pub fn receive(&mut self, message: impl AsRef<[u8]>) -> Result<Verdict> {
+        self.frame(Direction::In, &self.incoming(message))
+    }
+
+    pub fn send(&mut self, message: impl AsRef<[u8]>) -> Result<Verdict> {
+        self.frame(Direction::Out, &frames::udp(self.ends().1, self.ends().0, message))
+    }
+
+    pub fn frame(&mut self, direction: Direction, frame: &[u8]) -> Result<Verdict> {
+        let earlier: usize = self.events.len();
+        let verdict: Verdict = self.in_kernel(direction, frame)?;
+        *self.host.settings = *self.kernel.settings();
+        let on_host: Verdict = sight(frame, &self.host.settings.ports, direction).map_or(
+            Verdict::pass(Reason::NOT_SIP),
+            |it| {
+                Classifier::new(
+                    &self.host.settings,
+                    &mut self.host.tables,
+                    &mut self.work,
+                    self.now,
+                )
+                .frame(frame, it, direction, &mut Packet::default())
+            },
+        );
+        let mut events: Vec<Event> = std::mem::take(&mut self.host.tables.reports).events;
+        events.retain(|it: &Event| it.step != Step::SETUP || it.call.is(Marks::OUTGOING));
+        // Only the kernel sends answers, and so only it withholds one.
+        let withheld: bool =
+            on_host.action.answers() && verdict == Verdict { action: Action::DROP, ..on_host };
+        let shown = String::from_utf8_lossy(frame);
+        ensure!(
+            verdict == on_host || withheld,
+            "the kernel says {verdict:?} and the host {on_host:?} of {shown:?}"
+        );
+        ensure!(
+            self.events[earlier..] == events,
+            "the kernel reports {:?} and the host {events:?} of {shown:?}",
+            &self.events[earlier..]
+        );
+        Ok(verdict)
+    }
+
+    /// Runs the kernel's program alone, and checks that what it does is what it counts.
+    pub fn in_kernel(&mut self, direction: Direction, frame: &[u8]) -> Result<Verdict> {
+        self.kernel.settings().clock = TickClock { origin: self.now.0, tick: 0 };
+        let (mut before, mut out): (Tally, Vec<u8>) =
+            (self.kernel.tally()?, vec![0; frame.len() + 4096]);
+        let options = TestRunOptions {
+            data_in: Some(frame),
+            data_out: Some(&mut out),
+            ..TestRunOptions::new()
+        };
+        let result = match direction {
+            Direction::In => self.kernel.program::<Xdp>(INGRESS)?.test_run(options)?,
+            Direction::Out => self.kernel.program::<SchedClassifier>(EGRESS)?.test_run(options)?,
+        };
+        out.truncate(result.data_size_out as usize);
+        let mut after: Tally = self.kernel.tally()?;
+        let verdict: Option<Verdict> = Verdict::all()
+            .find(|it: &Verdict| after.packets(direction, *it) != before.packets(direction, *it));
+        let verdict: Verdict = verdict.context("the packet was not counted")?;
+        match (direction, result.return_value) {
+            (Direction::In, XDP_PASS) | (Direction::Out, TC_ACT_UNSPEC)
+                if verdict.lets_through() =>
+            {
+                ensure!(out == frame, "a packet that passed was changed")
+            }
+            (Direction::In, XDP_DROP) if !verdict.lets_through() => {}
+            (Direction::In, XDP_TX) if verdict.action.answers() => {}
+            (_, fate) => anyhow::bail!("the program returned {fate} for {verdict:?}"),
+        }
+        self.answer = (result.return_value == XDP_TX).then_some(out);
+        self.kernel.read_reports(usize::MAX, |report: Report<'_>| match report {
+            Report::Event(event) => self.events.push(*event),
+            Report::Name(name) => self.names.learn(name),
+        });
+        Ok(verdict)
+    }
+}
+
+impl Rules for Twin {
+    fn settings(&mut self) -> &mut Settings {
+        self.kernel.settings()
+    }
+
+    fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
+        self.kernel.edit(key, change)?;
+        self.host
+            .edit(key, |rule: &mut Rule| *rule = self.kernel.rules.get(key).unwrap_or_default())
+    }
+}

@@ -1,0 +1,145 @@
+//! Builds the eBPF object. It comes out the same, byte for byte, from any folder.
+
+use crate::machine::{self, Need, cargo, root, run};
+use anyhow::{Context, Result, ensure};
+use sha2::{Digest, Sha256};
+use spit_lab::output;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+const TARGET: &str = "bpfel-unknown-none";
+const OBJECT: &str = "spit-ebpf/object/spit.o";
+/// Holds the digest of the sources that the object was built from.
+const STAMP: &str = "spit-ebpf/object/sources.sha256";
+const SOURCES: [&str; 5] = [
+    "spit-common/src",
+    "spit-common/Cargo.toml",
+    "spit-ebpf/src",
+    "spit-ebpf/Cargo.toml",
+    "spit-ebpf/Cargo.lock",
+];
+
+/// Debian's compiler comes with a `core` for BPF, which rustup's does not.
+const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
+const COMPILER: [Need; 2] = [("rustc-web", None), ("libstd-rust-web-dev-bpf", None)];
+const LLVM: [Need; 2] = [("llvm-22", Some("llvm-strip-22")), ("llvm-22-dev", None)];
+const LINKER: &str = "0.13.0";
+
+fn files(path: PathBuf, found: &mut Vec<PathBuf>) -> Result<()> {
+    if path.is_dir() {
+        return fs::read_dir(path)?.try_for_each(|entry| files(entry?.path(), found));
+    }
+    found.push(path);
+    Ok(())
+}
+
+fn digest() -> Result<String> {
+    let (mut found, mut hash): (Vec<PathBuf>, Sha256) = (Vec::new(), Sha256::new());
+    SOURCES.iter().try_for_each(|it: &&str| files(root().join(it), &mut found))?;
+    found.sort();
+    for path in found {
+        hash.update(fs::read(path)?);
+    }
+    Ok(hash.finalize().iter().map(|byte: &u8| format!("{byte:02x}")).collect::<String>() + "\n")
+}
+
+fn install_tools() -> Result<()> {
+    machine::install(&[COMPILER, LLVM].concat())
+        .context("the eBPF toolchain is Debian 12's: docs/development.md has another way")?;
+    if !output(Command::new("bpf-linker").arg("--version"))
+        .is_ok_and(|it: String| it.contains(LINKER))
+    {
+        let prefix: String = output(Command::new("llvm-config-22").arg("--prefix"))?;
+        let arguments = [
+            "install",
+            "bpf-linker",
+            "--version",
+            LINKER,
+            "--locked",
+            "--no-default-features",
+            "--features",
+            "llvm-22",
+        ];
+        run(cargo(&arguments).env("LLVM_PREFIX", prefix.trim()))?;
+    }
+    Ok(())
+}
+
+/// Compiles a crate for BPF, and gives its object without debugging sections.
+pub fn compile(folder: &str, name: &str) -> Result<Vec<u8>> {
+    install_tools()?;
+    let (folder, builds): (PathBuf, PathBuf) =
+        (root().join(folder), machine::target()?.join("ebpf"));
+    run(cargo(&["fetch", "--locked"]).current_dir(&folder))?;
+    let home: PathBuf = std::env::var_os("CARGO_HOME")
+        .map(PathBuf::from)
+        .or(std::env::home_dir().map(|it| it.join(".cargo")))
+        .context("no home")?;
+    let registries =
+        fs::read_dir(home.join("registry/src"))?.flatten().map(|it| (it.path(), "crates"));
+    let remap =
+        |(from, to): (PathBuf, &str)| format!("--remap-path-prefix={}={to}", from.display());
+    let mut flags: Vec<String> = [
+        "-Clink-arg=--btf",
+        "-Ctarget-cpu=v3",
+        "-Clink-arg=--cpu-features=+allows-misaligned-mem-access",
+    ]
+    .map(String::from)
+    .into();
+    flags.extend([(root().to_owned(), ".")].into_iter().chain(registries).map(remap));
+    let mut build: Command =
+        cargo(&["build", "--locked", "--release", "--target", TARGET, "--target-dir"]);
+    build.arg(&builds).current_dir(&folder).env("RUSTC", DEBIAN_RUSTC).env("RUSTC_BOOTSTRAP", "1");
+    run(build.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")))?;
+    let built: PathBuf = builds.join(TARGET).join("release").join(name);
+    let stripped: PathBuf = built.with_extension("o");
+    run(Command::new("llvm-strip-22").arg("-g").arg("-o").args([&stripped, &built]))?;
+    Ok(fs::read(stripped)?)
+}
+
+pub fn build(check: bool) -> Result<()> {
+    let (object, path): (Vec<u8>, &Path) = (compile("spit-ebpf", "spit")?, &root().join(OBJECT));
+    let is_same: bool = fs::read(path).is_ok_and(|committed: Vec<u8>| committed == object);
+    ensure!(
+        is_same || !check,
+        "{OBJECT} is not what the sources build: run `cargo xtask build-ebpf`"
+    );
+    if !is_same {
+        fs::write(path, object)?;
+    }
+    if !check {
+        fs::write(root().join(STAMP), digest()?)?;
+    }
+    Ok(())
+}
+
+/// Lints a crate for BPF with Debian's clippy, which matches Debian's compiler.
+pub fn lint(folder: &str) -> Result<()> {
+    machine::install(&[&COMPILER[..], &[("rust-web-clippy", None)]].concat())?;
+    let mut check: Command = cargo(&["check", "--locked", "--target", TARGET, "--target-dir"]);
+    check
+        .arg(machine::target()?.join("ebpf-lint"))
+        .current_dir(root().join(folder))
+        .env("RUSTC", DEBIAN_RUSTC)
+        .env("RUSTC_BOOTSTRAP", "1");
+    run(check
+        .env("RUSTC_WORKSPACE_WRAPPER", "/usr/bin/clippy-driver")
+        .env("CLIPPY_ARGS", "-Dwarnings")
+        .env("SYSROOT", "/usr"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_committed_object_is_not_stale() {
+        let stamp = fs::read_to_string(root().join(STAMP)).unwrap();
+        assert_eq!(
+            stamp,
+            digest().unwrap(),
+            "the eBPF sources have changed: run `cargo xtask build-ebpf`"
+        );
+    }
+}

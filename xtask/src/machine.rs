@@ -1,0 +1,138 @@
+//! Gets this machine ready for a task: packages, builds, and root where there is no way round it.
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::unistd::geteuid;
+use std::env;
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+/// Set in the copy of this program that does a task's real work.
+const PREPARED: &str = "SPIT_XTASK_PREPARED";
+/// Stops a package from starting its service as it is installed.
+const SERVICE_POLICY: &str = "/usr/sbin/policy-rc.d";
+
+/// A Debian package, and a program of it that shows it is there. Without one, dpkg is asked.
+pub type Need = (&'static str, Option<&'static str>);
+
+pub const LAB: [Need; 3] =
+    [("iproute2", Some("ip")), ("ethtool", Some("ethtool")), ("sip-tester", Some("sipp"))];
+pub const KAMAILIO: Need = ("kamailio", Some("kamailio"));
+pub const TSHARK: Need = ("tshark", Some("tshark"));
+
+pub fn root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is in the workspace")
+}
+
+/// Where builds go.
+pub fn target() -> Result<PathBuf> {
+    Ok(env::current_exe()?
+        .ancestors()
+        .nth(2)
+        .context("xtask is not in a target folder")?
+        .to_owned())
+}
+
+/// The search path, with the folders that only root's usually has.
+pub fn path() -> OsString {
+    let mut path: OsString = env::var_os("PATH").unwrap_or_default();
+    path.push(":/usr/sbin:/sbin");
+    path
+}
+
+pub fn has(program: &str) -> bool {
+    env::split_paths(&path()).any(|folder: PathBuf| folder.join(program).is_file())
+}
+
+pub fn run(command: &mut Command) -> Result<()> {
+    let name: OsString = command.get_program().to_owned();
+    ensure!(
+        command.status().with_context(|| format!("cannot run {name:?}"))?.success(),
+        "{command:?} failed"
+    );
+    Ok(())
+}
+
+pub fn cargo(arguments: &[&str]) -> Command {
+    let mut command: Command = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    // What `cargo run` sets for us would make build scripts run again.
+    for (name, _) in env::vars()
+        .filter(|(name, _)| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
+    {
+        command.env_remove(name);
+    }
+    command.current_dir(root()).args(arguments).env("PATH", path());
+    command
+}
+
+/// Runs `env`, by sudo unless we are root.
+fn as_root() -> Command {
+    let mut command: Command = Command::new(if geteuid().is_root() { "env" } else { "sudo" });
+    command.args((!geteuid().is_root()).then_some("env"));
+    let mut path_setting: OsString = "PATH=".into();
+    path_setting.push(path());
+    command.arg(path_setting);
+    command
+}
+
+fn is_installed(package: &str) -> bool {
+    let mut query: Command = Command::new("dpkg-query");
+    spit_lab::output(query.args(["--show", "--showformat=${db:Status-Status}", package]))
+        .is_ok_and(|it: String| it == "installed")
+}
+
+/// Never removes a package, and starts no service.
+pub fn install(needs: &[Need]) -> Result<()> {
+    let lacking = needs
+        .iter()
+        .filter(|(package, program)| !program.map_or_else(|| is_installed(package), has));
+    let packages: Vec<&str> = lacking.map(|(package, _)| *package).collect();
+    if packages.is_empty() {
+        return Ok(());
+    }
+    let names: String = packages.join(" ");
+    ensure!(has("apt-get"), "install what Debian calls {names}, and try again");
+    eprintln!("Installing {names}");
+    let script: String = format!(
+        "[ -e {SERVICE_POLICY} ] || {{ trap 'rm {SERVICE_POLICY}' EXIT; trap exit INT TERM; printf '#!/bin/sh\\nexit 101\\n' >{SERVICE_POLICY}; chmod +x {SERVICE_POLICY}; }}
+         apt-get -qq update
+         apt-get -qq install --yes --no-remove --no-install-recommends {names} || exit
+         case ' {names} ' in *' kamailio '*|*' prometheus '*) for unit in {names}; do
+             case $unit in kamailio|prometheus) systemctl disable --quiet $unit 2>/dev/null || true;; esac
+         done;; esac"
+    );
+    run(as_root()
+        .args(["DEBIAN_FRONTEND=noninteractive", "sh", "-c", &script])
+        .stdout(Stdio::null()))
+    .or_else(|_| bail!("cannot install {names}"))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Profile {
+    Quick,
+    Release,
+}
+
+/// Builds `spit` and this program, and gives their folder.
+pub fn build(profile: Profile) -> Result<PathBuf> {
+    let (name, folder): (&str, &str) =
+        if profile == Profile::Release { ("release", "release") } else { ("dev", "debug") };
+    run(&mut cargo(&["build", "--locked", "--workspace", "--profile", name]))?;
+    Ok(target()?.join(folder))
+}
+
+/// Installs and builds as the user, and then starts this task again, as root if it must be. It
+/// returns only in that second start.
+pub fn prepare(needs: &[Need], profile: Profile, needs_root: bool) -> Result<()> {
+    if env::var_os(PREPARED).is_some() {
+        return Ok(());
+    }
+    install(needs)?;
+    let program: PathBuf = build(profile)?.join("xtask");
+    let mut command: Command = if needs_root { as_root() } else { Command::new("env") };
+    command
+        .arg(format!("{PREPARED}=1"))
+        .args(env::var("SPIT_BINARY").map(|it: String| format!("SPIT_BINARY={it}")));
+    Err(command.arg(program).args(env::args_os().skip(1)).exec()).context("cannot start as root")
+}
