@@ -22,7 +22,7 @@ pub use assessment::{Assessment, Reading, span};
 pub use baseline::{Baseline, Moments};
 pub use engine::{Decision, Engine, Evidence, OFFENCE_MEMORY, Subject};
 pub use entropy::{BIN_SECONDS, BINS, EntropyReading, EntropyWatch};
-pub use mahalanobis::corrected_distance;
+pub use mahalanobis::{corrected_distance, published_distance};
 pub use paper::Balance;
 pub use policy::{Detectors, Policy, Sensitivity, Test};
 pub use training::Training;

@@ -5,14 +5,16 @@ use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 use spit_lab::output;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 const TARGET: &str = "bpfel-unknown-none";
-const OBJECT: &str = "spit-ebpf/object/spit.o";
+/// The product's programs, and the benchmark's.
+const OBJECTS: [&str; 2] = ["spit", "probes"];
 /// Holds the digest of the sources that the object was built from.
 const STAMP: &str = "spit-ebpf/object/sources.sha256";
-const SOURCES: [&str; 5] = [
+const SOURCES: [&str; 6] = [
+    "spit-ebpf/probes",
     "spit-common/src",
     "spit-common/Cargo.toml",
     "spit-ebpf/src",
@@ -66,11 +68,11 @@ fn install_tools() -> Result<()> {
     Ok(())
 }
 
-/// Compiles a crate for BPF, and gives its object without debugging sections.
-pub fn compile(folder: &str, name: &str) -> Result<Vec<u8>> {
+/// Gives the folder that holds the objects.
+fn compile() -> Result<PathBuf> {
     install_tools()?;
     let (folder, builds): (PathBuf, PathBuf) =
-        (root().join(folder), machine::target()?.join("ebpf"));
+        (root().join("spit-ebpf"), machine::target()?.join("ebpf"));
     run(cargo(&["fetch", "--locked"]).current_dir(&folder))?;
     let home: PathBuf = std::env::var_os("CARGO_HOME")
         .map(PathBuf::from)
@@ -92,21 +94,19 @@ pub fn compile(folder: &str, name: &str) -> Result<Vec<u8>> {
         cargo(&["build", "--locked", "--release", "--target", TARGET, "--target-dir"]);
     build.arg(&builds).current_dir(&folder).env("RUSTC", DEBIAN_RUSTC).env("RUSTC_BOOTSTRAP", "1");
     run(build.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")))?;
-    let built: PathBuf = builds.join(TARGET).join("release").join(name);
-    let stripped: PathBuf = built.with_extension("o");
-    run(Command::new("llvm-strip-22").arg("-g").arg("-o").args([&stripped, &built]))?;
-    Ok(fs::read(stripped)?)
+    Ok(builds.join(TARGET).join("release"))
 }
 
 pub fn build(check: bool) -> Result<()> {
-    let (object, path): (Vec<u8>, &Path) = (compile("spit-ebpf", "spit")?, &root().join(OBJECT));
-    let is_same: bool = fs::read(path).is_ok_and(|committed: Vec<u8>| committed == object);
-    ensure!(
-        is_same || !check,
-        "{OBJECT} is not what the sources build: run `cargo xtask build-ebpf`"
-    );
-    if !is_same {
-        fs::write(path, object)?;
+    let folder: PathBuf = compile()?;
+    for name in OBJECTS {
+        let (built, committed): (PathBuf, String) = (folder.join(name), format!("spit-ebpf/object/{name}.o"));
+        let stripped: PathBuf = built.with_extension("o");
+        run(Command::new("llvm-strip-22").arg("-g").arg("-o").args([&stripped, &built]))?;
+        if fs::read(root().join(&committed)).ok() != Some(fs::read(&stripped)?) {
+            ensure!(!check, "{committed} is not what the sources build: run `cargo xtask build-ebpf`");
+            fs::write(root().join(committed), fs::read(stripped)?)?;
+        }
     }
     if !check {
         fs::write(root().join(STAMP), digest()?)?;
@@ -114,13 +114,13 @@ pub fn build(check: bool) -> Result<()> {
     Ok(())
 }
 
-/// Lints a crate for BPF with Debian's clippy, which matches Debian's compiler.
-pub fn lint(folder: &str) -> Result<()> {
+/// Lints with Debian's clippy, which matches Debian's compiler.
+pub fn lint() -> Result<()> {
     machine::install(&[&COMPILER[..], &[("rust-web-clippy", None)]].concat())?;
     let mut check: Command = cargo(&["check", "--locked", "--target", TARGET, "--target-dir"]);
     check
         .arg(machine::target()?.join("ebpf-lint"))
-        .current_dir(root().join(folder))
+        .current_dir(root().join("spit-ebpf"))
         .env("RUSTC", DEBIAN_RUSTC)
         .env("RUSTC_BOOTSTRAP", "1");
     run(check

@@ -1,8 +1,12 @@
 //! `cargo xtask`: everything that is done with a checkout. Each task installs what it lacks.
 
+mod accuracy;
+mod bench;
 mod demo;
 mod ebpf;
 mod machine;
+mod report;
+mod simulation;
 mod test;
 
 use anyhow::Result;
@@ -19,6 +23,10 @@ enum Task {
         /// Run only the tests whose names hold this
         filter: Option<String>,
     },
+    /// Measure speed and memory, beside Kamailio and iptables
+    Bench(bench::Flags),
+    /// Measure the detectors on simulated traffic
+    Accuracy(accuracy::Flags),
     /// Check formatting and lints, of the eBPF crate too
     Lint,
     /// Build the eBPF object that is committed and embedded
@@ -33,6 +41,8 @@ fn run(task: Task) -> Result<()> {
     match task {
         Task::Demo => demo::run(),
         Task::Test { filter } => test::run(filter.as_deref()),
+        Task::Bench(flags) => bench::run(&flags),
+        Task::Accuracy(flags) => accuracy::run(&flags),
         Task::Lint => test::lint(),
         Task::BuildEbpf { check } => ebpf::build(check),
     }

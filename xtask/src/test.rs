@@ -18,9 +18,6 @@ const NEEDS: [Need; 11] = [
     ("curl", Some("curl")),
 ];
 
-/// The crates outside the workspace that are built for BPF.
-const EBPF_CRATES: [&str; 1] = ["spit-ebpf"];
-
 pub fn run(filter: Option<&str>) -> Result<()> {
     machine::install(&[&LAB[..], &NEEDS].concat())?;
     machine::build(Profile::Quick)?;
@@ -36,7 +33,7 @@ pub fn run(filter: Option<&str>) -> Result<()> {
 }
 
 pub fn lint() -> Result<()> {
-    for folder in [&["."][..], &EBPF_CRATES].concat() {
+    for folder in [".", "spit-ebpf"] {
         machine::run(cargo(&["fmt", "--all", "--check"]).current_dir(root().join(folder)))?;
     }
     machine::run(&mut cargo(&["check", "--locked", "--workspace"]))?;
@@ -48,5 +45,5 @@ pub fn lint() -> Result<()> {
         "--",
         "-Dwarnings",
     ]))?;
-    EBPF_CRATES.into_iter().try_for_each(crate::ebpf::lint)
+    crate::ebpf::lint()
 }

@@ -1,0 +1,115 @@
+//! The programs that the benchmark measures spit with. They are no part of the product.
+
+#![no_std]
+#![no_main]
+
+mod plan;
+
+use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_DROP};
+use aya_ebpf::helpers::{bpf_redirect, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_store_bytes};
+use aya_ebpf::macros::{classifier, map, xdp};
+use aya_ebpf::maps::{Array, HashMap, ProgramArray};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use plan::{Plan, TEMPLATE};
+use spit_common::machine::opaque;
+
+#[map]
+static PLAN: Array<Plan> = Array::with_max_entries(1, 0);
+#[map]
+static FRAME: Array<[u8; TEMPLATE]> = Array::with_max_entries(1, 0);
+#[map]
+static NEXT: ProgramArray = ProgramArray::with_max_entries(1, 0);
+#[map]
+static NEXT_OUT: ProgramArray = ProgramArray::with_max_entries(1, 0);
+#[map]
+static BLOCKED: HashMap<u64, u64> = HashMap::with_max_entries(1024, 0);
+
+#[xdp(frags)]
+#[inline(always)]
+pub fn empty(_context: XdpContext) -> u32 {
+    XDP_DROP
+}
+
+/// Reads as many bytes as the reference INVITE has up to the end of its headers, and looks once.
+#[xdp(frags)]
+#[inline(always)]
+pub fn floor(context: XdpContext) -> u32 {
+    let Some(words) = at::<[u64; 75]>(context.data(), context.data_end(), 0) else {
+        return XDP_ABORTED;
+    };
+    let sum: u64 = words.iter().fold(0, |sum: u64, word: &u64| sum.wrapping_add(*word));
+    if BLOCKED.get_ptr(sum).is_some() { XDP_ABORTED } else { XDP_DROP }
+}
+
+/// Makes each repetition of a test run a new call, and passes it on.
+#[xdp(frags)]
+#[inline(always)]
+pub fn feed(context: XdpContext) -> u32 {
+    let (Some(plan), Some(frame)) = (plan(), FRAME.get(0)) else {
+        return XDP_ABORTED;
+    };
+    let length: usize = opaque(plan.restore as usize);
+    if length > 0 && length <= TEMPLATE {
+        // SAFETY: no pointer into the packet is held, and the template has `length` bytes.
+        unsafe {
+            bpf_xdp_adjust_tail(context.ctx, length as i32 - bpf_xdp_get_buff_len(context.ctx) as i32);
+            bpf_xdp_store_bytes(context.ctx, 0, frame.as_ptr().cast_mut().cast(), length as u32);
+        }
+    }
+    vary(plan, context.data(), context.data_end());
+    // SAFETY: nothing needs to be dropped, and the helper takes no pointers.
+    unsafe {
+        NEXT.tail_call(&context, 0);
+        bpf_redirect(plan.interface, 0) as u32
+    }
+}
+
+#[classifier]
+#[inline(always)]
+pub fn feed_out(context: TcContext) -> i32 {
+    if let Some(plan) = plan() {
+        vary(plan, context.data(), context.data_end());
+    }
+    // SAFETY: nothing needs to be dropped.
+    unsafe { NEXT_OUT.tail_call(&context, 0) };
+    0
+}
+
+#[inline(always)]
+fn plan() -> Option<&'static mut Plan> {
+    // SAFETY: one thread feeds at a time.
+    PLAN.get_ptr_mut(0).map(|plan: *mut Plan| unsafe { &mut *plan })
+}
+
+#[inline(always)]
+fn at<'a, T>(start: usize, end: usize, offset: u32) -> Option<&'a mut T> {
+    let first: usize = start + offset as usize % TEMPLATE;
+    // SAFETY: the bytes lie inside the packet.
+    (opaque(first + size_of::<T>()) <= end).then(|| unsafe { &mut *(first as *mut T) })
+}
+
+#[inline(always)]
+fn vary(plan: &mut Plan, start: usize, end: usize) {
+    let call: u32 = plan.counter;
+    plan.counter = call.wrapping_add(1);
+    if let Some(id) = at::<[u8; 8]>(start, end, plan.call_at).filter(|_| plan.call_at != 0) {
+        let nibbles: u64 = (u64::from(call) | u64::from(call) << 28) & 0x0f0f_0f0f_0f0f_0f0f;
+        *id = (nibbles + u64::from_ne_bytes([b'a'; 8])).to_ne_bytes();
+    }
+    if let Some(digits) = at::<[u8; 6]>(start, end, plan.caller_at).filter(|_| plan.caller_at != 0) {
+        let mut caller: u32 = call.checked_rem(plan.callers).unwrap_or(0);
+        for digit in digits.iter_mut().rev() {
+            let tens: u32 = ((u64::from(caller) * 0xcccc_cccd) >> 35) as u32;
+            (*digit, caller) = (b'0'.wrapping_add(caller.wrapping_sub(10 * tens) as u8), tens);
+        }
+    }
+}
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
+    loop {}
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

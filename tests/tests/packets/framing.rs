@@ -1,0 +1,86 @@
+//! The layers under SIP, and messages that are too much for the kernel.
+
+use super::*;
+use spit_common::key::About;
+use spit_common::packet::Direction::In;
+use spit_common::time::Time;
+use spit_lab::frames::{self, fragments, tagged, with_options};
+use spit_lab::{address, address_v6};
+use spit_user::rules::Rules;
+
+#[test]
+fn tags_options_and_jumbo_frames_change_nothing() {
+    let mut twin = blocking("");
+    for peer in [address(7).into(), address_v6(7).into()] {
+        twin.peer = peer;
+        for (caller, verdict) in [(SPAMMER, LISTED), (ALICE, NEW_CALL)] {
+            let shapes: [fn(&[u8]) -> Vec<u8>; 6] = [
+                |it| it.to_vec(),
+                |it| tagged(it, &[0x8100]),
+                |it| tagged(it, &[0x88a8, 0x8100]),
+                |it| with_options(it, 1),
+                |it| tagged(&with_options(it, 5), &[0x9100, 0x88a8, 0x8100]),
+                |it| [it, &[0; 30]].concat(),
+            ];
+            for shape in shapes {
+                let frame = shape(&twin.incoming(Dialog::new(caller, BOB).invite()));
+                assert_eq!(twin.frame(In, &frame).unwrap(), verdict);
+            }
+            // Past one page, a test run puts the rest of the frame in further buffers.
+            let jumbo = Dialog { body: "a".repeat(5000), ..Dialog::new(caller, BOB).padded(3700) };
+            assert_eq!(twin.receive(jumbo.invite()).unwrap(), verdict);
+        }
+    }
+}
+
+#[test]
+fn only_the_configured_ports_are_read() {
+    let mut twin = blocking("port = [5070, 6000]");
+    for (from, to, verdict) in [(5060, 5060, Verdict::pass(Reason::NOT_SIP)), (40000, 5070, LISTED), (5060, 6000, LISTED), (5070, 40000, Verdict::pass(Reason::NOT_SIP))] {
+        let frame = frames::udp((address(7), from).into(), (address(1), to).into(), Dialog::new(SPAMMER, BOB).invite());
+        assert_eq!(twin.frame(In, &frame).unwrap(), verdict, "{from} to {to}");
+    }
+}
+
+#[test]
+fn a_first_fragment_that_names_a_blocked_caller_is_dropped() {
+    let mut twin = blocking("");
+    for peer in [address(7).into(), address_v6(7).into()] {
+        twin.peer = peer;
+        for (caller, verdict) in [(SPAMMER, LISTED), (ALICE, NEW_CALL)] {
+            let parts = fragments(&twin.incoming(Dialog::new(caller, BOB).with(&format!("Identity: {}", "x".repeat(2000))).invite()), 1232);
+            assert_eq!(twin.frame(In, &parts[0]).unwrap(), verdict);
+            assert_eq!(twin.frame(In, &parts[1]).unwrap(), Verdict::pass(Reason::FRAGMENT));
+        }
+    }
+}
+
+#[test]
+fn what_the_kernel_cannot_read_passes_until_its_source_has_abused_that() {
+    let mut twin = blocking("");
+    let unreadable = [
+        twin.incoming(Dialog::new(SPAMMER, BOB).padded(5000).invite()),
+        twin.incoming("\r\n".repeat(100) + &Dialog::new(SPAMMER, BOB).invite()),
+        twin.incoming(Dialog { early: "a:\r\n".repeat(400), ..Dialog::new(SPAMMER, BOB) }.invite()),
+        fragments(&twin.incoming(Dialog::new(SPAMMER, BOB).invite()), 16).remove(0),
+        fragments(&twin.incoming(Dialog::new(SPAMMER, BOB).padded(1500).invite()), 1232).remove(0),
+    ];
+    for frame in &unreadable {
+        assert_eq!(twin.frame(In, frame).unwrap(), Verdict::pass(Reason::UNREAD));
+    }
+    twin.bar(About::Evader(twin.peer.into()), Time::FOREVER).unwrap();
+    for frame in &unreadable {
+        assert_eq!(twin.frame(In, frame).unwrap(), Verdict { action: Action::DROP, reason: Reason::PARTLY_READ });
+    }
+    assert_eq!(call(&mut twin, ALICE, BOB), NEW_CALL);
+    assert!(twin.receive(Dialog::new(ALICE, "112").padded(5000).invite()).unwrap().lets_through());
+}
+
+#[test]
+fn a_tcp_segment_is_never_dropped_for_its_caller() {
+    let mut twin = blocking("");
+    let segment = frames::tcp(twin.ends().0, twin.ends().1, 1, Dialog::new(SPAMMER, BOB).invite());
+    assert_eq!(twin.frame(In, &segment).unwrap(), Verdict::pass(Reason::TCP));
+    twin.bar(About::CutOff(twin.peer.into()), Time::FOREVER).unwrap();
+    assert_eq!(twin.frame(In, &segment).unwrap().action, Action::DROP);
+}

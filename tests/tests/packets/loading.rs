@@ -1,0 +1,47 @@
+//! What the verifier and the hooks of this kernel make of the programs.
+
+use super::*;
+use spit_lab::Host;
+use spit_user::config::Config;
+use spit_user::kernel::Kernel;
+use spit_user::naming::random_secret;
+use spit_user::rules::Rules;
+
+#[test]
+fn every_program_leaves_the_verifier_fourfold_headroom() {
+    let verified = Twin::new("").unwrap().kernel.verified().unwrap();
+    println!("verified instructions: {verified:?}");
+    assert!(verified.iter().all(|(_, count)| (1..=250_000).contains(count)), "{verified:?}");
+}
+
+/// By TCX or by clsact, whichever this kernel has.
+#[test]
+fn both_hooks_see_packets_while_attached_and_none_after() {
+    let host = Host::new().unwrap();
+    let (gateway, phone) = (host.udp(([127, 0, 0, 1], 5060)).unwrap(), host.udp(([127, 0, 0, 1], 5062)).unwrap());
+    phone.connect("127.0.0.1:5060").unwrap();
+    let first_to_arrive = |callers: [&str; 2]| {
+        for caller in callers {
+            phone.send(Dialog::new(caller, BOB).invite().as_bytes()).unwrap();
+        }
+        let mut buffer = [0; 2048];
+        let length = gateway.recv(&mut buffer).unwrap();
+        callers.into_iter().find(|it| String::from_utf8_lossy(&buffer[..length]).contains(it)).unwrap().to_owned()
+    };
+    host.enter(|| {
+        let load = || Kernel::load(&Config::default(), random_secret()?, None);
+        // A daemon that is killed leaves a clsact filter, which the next one replaces.
+        load()?.attach("lo")?;
+        let mut kernel = load()?;
+        println!("egress by {}", kernel.attach("lo")?.egress_hook());
+        kernel.bar(spit_common::key::About::Listed(spit_common::identity::Identity::international(0x13125550199, 11)), spit_common::time::Time::FOREVER)?;
+        assert_eq!(first_to_arrive([SPAMMER, ALICE]), ALICE);
+        let sent = |kernel: &Kernel| *kernel.tally().unwrap().packets(spit_common::packet::Direction::Out, NEW_CALL);
+        assert_eq!(sent(&kernel), 2);
+        kernel.detach(|_| true)?;
+        assert_eq!(first_to_arrive([SPAMMER, ALICE]), SPAMMER);
+        assert_eq!(sent(&kernel), 2);
+        Ok(())
+    })
+    .unwrap();
+}

@@ -1,0 +1,46 @@
+//! How well the detectors do on simulated traffic, with the published tests beside the default.
+//! `docs/detection.md` has the method.
+
+mod callers;
+mod entropy;
+mod mahalanobis;
+
+use crate::machine::{self, Profile};
+use crate::simulation::{self, Week};
+use anyhow::{Result, ensure};
+use std::path::PathBuf;
+
+#[derive(Debug, clap::Args)]
+pub struct Flags {
+    /// The first seed. The detectors were tuned on seeds below 100
+    #[arg(long, default_value_t = 1001)]
+    seed: u64,
+    /// The number of weeks, each with the next seed
+    #[arg(long, default_value_t = 5)]
+    weeks: u64,
+    /// The honest callers in each week
+    #[arg(long, default_value_t = 20_000)]
+    callers: usize,
+    /// Measure nothing, but write the first week there as calls.csv, calls.pcap and labels.csv
+    #[arg(long, value_name = "DIR")]
+    write: Option<PathBuf>,
+}
+
+fn percent(some: usize, all: usize) -> f64 {
+    100.0 * some as f64 / all.max(1) as f64
+}
+
+pub fn run(flags: &Flags) -> Result<()> {
+    machine::prepare(&[], Profile::Release, false)?;
+    if let Some(folder) = &flags.write {
+        let week: Week = Week::new(flags.seed, flags.callers);
+        std::fs::create_dir_all(folder)?;
+        simulation::write_records(&folder.join("calls.csv"), &week, 1)?;
+        simulation::write_labels(&folder.join("labels.csv"), &week)?;
+        return simulation::write_capture(&folder.join("calls.pcap"), &week);
+    }
+    let misses: Vec<String> = [callers::run(flags)?, mahalanobis::run(flags.seed), entropy::run(flags.seed)].concat();
+    ensure!(misses.is_empty(), "these targets were missed:\n  {}", misses.join("\n  "));
+    println!("Every target is met.");
+    Ok(())
+}

@@ -1,0 +1,97 @@
+//! Runs frames through a program, or out of an interface, from inside the kernel.
+
+#[path = "../../../spit-ebpf/probes/plan.rs"]
+mod plan;
+
+use super::messages::{CALL_ID, CALLER};
+use anyhow::{Context, Result, ensure};
+use aya::Ebpf;
+use aya::maps::{Array, ProgramArray};
+use aya::programs::{Program, ProgramFd, SchedClassifier, TestRun, TestRunAttrs, TestRunOptions, Xdp};
+use plan::{Plan, TEMPLATE};
+use spit_lab::{Lab, PEER};
+use std::ops::Range;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../spit-ebpf/object/probes.o");
+
+/// Frames that are all the same but for their Call-ID, and their caller if there are several.
+#[derive(Clone)]
+pub struct Calls<'a> {
+    pub frame: &'a [u8],
+    pub numbers: Range<u32>,
+    pub callers: u32,
+}
+
+pub struct Feed(Ebpf);
+
+/// The nanoseconds that each of `repeat` runs takes.
+pub fn time(program: &impl for<'a> TestRun<Opts<'a> = TestRunOptions<'a>, Result = aya::programs::TestRunResult>, frame: &[u8], repeat: u32) -> Result<f64> {
+    // The kernel's own figure is cut to whole nanoseconds.
+    let began = std::time::Instant::now();
+    program.test_run(TestRunOptions { data_in: Some(frame), repeat, ..TestRunOptions::new() })?;
+    Ok(began.elapsed().as_nanos() as f64 / f64::from(repeat))
+}
+
+impl Feed {
+    pub fn load() -> Result<Self> {
+        let mut ebpf: Ebpf = Ebpf::load(OBJECT)?;
+        for (_, program) in ebpf.programs_mut() {
+            match program {
+                Program::Xdp(program) => program.load()?,
+                Program::SchedClassifier(program) => program.load()?,
+                _ => {}
+            }
+        }
+        Ok(Self(ebpf))
+    }
+
+    pub fn xdp(&mut self, name: &str) -> Result<&mut Xdp> {
+        Ok(self.0.program_mut(name).context("no such probe")?.try_into()?)
+    }
+
+    fn prepare(&mut self, calls: &Calls<'_>, plan: Plan) -> Result<()> {
+        let find = |text: &str| calls.frame.windows(text.len()).position(|it: &[u8]| it == text.as_bytes()).context("not a frame of the reference call");
+        let caller_at: usize = if calls.callers > 1 { find(CALLER)? + CALLER.len() - 6 } else { 0 };
+        let plan: Plan = Plan { call_at: find(CALL_ID)? as u32, caller_at: caller_at as u32, callers: calls.callers, counter: calls.numbers.start, ..plan };
+        if plan.restore != 0 {
+            let mut template: [u8; TEMPLATE] = [0; TEMPLATE];
+            template[..calls.frame.len()].copy_from_slice(calls.frame);
+            Array::<_, [u8; TEMPLATE]>::try_from(self.0.map_mut("FRAME").context("FRAME")?)?.set(0, template, 0)?;
+        }
+        Ok(Array::<_, [u32; 6]>::try_from(self.0.map_mut("PLAN").context("PLAN")?)?.set(0, bytemuck::cast::<Plan, [u32; 6]>(plan), 0)?)
+    }
+
+    /// Makes these the programs that frames are fed to.
+    pub fn aim(&mut self, ingress: &ProgramFd, egress: Option<&ProgramFd>) -> Result<()> {
+        for (map, program) in [("NEXT", Some(ingress)), ("NEXT_OUT", egress)] {
+            if let Some(program) = program {
+                ProgramArray::try_from(self.0.map_mut(map).context(map)?)?.set(0, program, 0)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// With `restore`, the program may rewrite the frame. The time includes the feeding.
+    pub fn incoming(&mut self, calls: &Calls<'_>, restore: bool) -> Result<f64> {
+        self.prepare(calls, Plan { restore: if restore { calls.frame.len() as u32 } else { 0 }, ..Plan::default() })?;
+        time(self.xdp("feed")?, calls.frame, calls.numbers.len() as u32)
+    }
+
+    pub fn outgoing(&mut self, calls: &Calls<'_>) -> Result<f64> {
+        self.prepare(calls, Plan::default())?;
+        let program: &SchedClassifier = self.0.program("feed_out").context("no such probe")?.try_into()?;
+        time(program, calls.frame, calls.numbers.len() as u32)
+    }
+
+    /// Sends to the lab's gateway, which takes each batch on the same processor before the next.
+    pub fn transmit(&mut self, lab: &Lab, calls: &Calls<'_>) -> Result<f64> {
+        ensure!(!calls.numbers.is_empty(), "nothing to send");
+        lab.world.enter(|| {
+            self.prepare(calls, Plan { interface: nix::net::if_::if_nametoindex(PEER)?, ..Plan::default() })?;
+            let (repeat, attrs) = (calls.numbers.len() as u32, TestRunAttrs::new().xdp_live_frames(64));
+            let began = std::time::Instant::now();
+            self.xdp("feed")?.test_run(TestRunOptions { data_in: Some(calls.frame), repeat, attrs, ..TestRunOptions::new() })?;
+            Ok(began.elapsed().as_nanos() as f64 / f64::from(repeat))
+        })
+    }
+}

@@ -1,0 +1,51 @@
+//! Honest SIPp calls to Kamailio during an INVITE flood, with spit and without.
+
+use super::feed::{Calls, Feed};
+use super::messages::{CALLER, MILLION, REFERENCE, incoming};
+use super::peers;
+use crate::report::print_table;
+use anyhow::{Result, ensure};
+use spit_lab::sipp::{self, Call, Counts, Ending, Sipp};
+use spit_lab::{Lab, Process, address};
+use std::time::{Duration, Instant};
+
+const PER_SECOND: u32 = 500_000;
+const BATCH: u32 = 20_000;
+const LONGEST: Duration = Duration::from_secs(60);
+const HONEST_CALLS: usize = 60;
+
+/// Also gives the flood's real rate.
+fn trial(callers: u32, protected: bool) -> Result<(Counts, f64)> {
+    let (lab, mut feed, frame): (Lab, Feed, Vec<u8>) = (Lab::new()?, Feed::load()?, incoming(REFERENCE, 5060));
+    let _kamailio: Process = peers::protect(&lab, false)?;
+    let _daemon: Option<Process> = protected.then(|| lab.daemon(&[])).transpose()?;
+    if protected {
+        lab.cli(&["block", "add", CALLER])?;
+    }
+    let calls: Vec<Call> = sipp::honest("+16175550111", HONEST_CALLS, 500).into_iter().map(|it| Call { ending: Ending::CallerHangsUp, ..it }).collect();
+    // All of the retransmissions that RFC 3261 gives an INVITE.
+    let mut honest: Sipp = Sipp::caller(&lab, address(11).into(), &calls, 10.0, &["-max_invite_retrans", "6"])?;
+    let (began, mut sent): (Instant, u32) = (Instant::now(), 0);
+    while !honest.process.has_ended()? && began.elapsed() < LONGEST {
+        std::thread::sleep((Duration::from_secs(1) * sent / PER_SECOND).saturating_sub(began.elapsed()));
+        feed.transmit(&lab, &Calls { frame: &frame, numbers: sent..sent + BATCH, callers })?;
+        sent += BATCH;
+    }
+    let rate: f64 = f64::from(sent) / began.elapsed().as_secs_f64();
+    Ok((honest.finish()?, rate))
+}
+
+pub fn run() -> Result<()> {
+    let (mut rows, mut is_shown): (Vec<Vec<String>>, bool) = (Vec::new(), true);
+    for (flood, callers) in [("a blocked caller", 1), ("ever-new callers", MILLION)] {
+        for (guard, protected) in [("Kamailio alone", false), ("with spit", true)] {
+            let (counts, rate): (Counts, f64) = trial(callers, protected)?;
+            is_shown &= (counts.successful == HONEST_CALLS as u64) == protected;
+            let completed: String = format!("{} of {HONEST_CALLS}", counts.successful);
+            rows.push(vec![format!("{flood}, {guard}"), format!("{rate:.0}"), completed, counts.retransmissions.to_string()]);
+        }
+    }
+    print_table(&["A flood from one source", "INVITEs a second", "honest calls completed", "their retransmissions"], rows);
+    ensure!(is_shown, "Kamailio should lose honest calls alone, and none with spit");
+    Ok(())
+}

@@ -1,0 +1,53 @@
+//! The frames that are measured. All are made from the reference INVITE.
+
+use spit_lab::{GATEWAY, address, frames};
+
+pub const REFERENCE: &str = include_str!("reference-invite.sip");
+pub const CALLER: &str = "+13125550199";
+/// The first eight bytes of its Call-ID.
+pub const CALL_ID: &str = "6b1f0c7e";
+pub const MILLION: u32 = 1_000_000;
+
+/// The caller with other last six digits.
+pub fn caller(number: u32) -> String {
+    format!("{}{number:06}", &CALLER[..CALLER.len() - 6])
+}
+
+/// It has no UDP checksum, so that it can be varied in place.
+pub fn incoming(message: impl AsRef<[u8]>, port: u16) -> Vec<u8> {
+    let mut frame: Vec<u8> = frames::udp((address(7), port).into(), (GATEWAY, port).into(), message);
+    frame[40..42].fill(0);
+    frame
+}
+
+pub fn outgoing(message: &str) -> Vec<u8> {
+    frames::udp((GATEWAY, 5060).into(), (address(7), 5060).into(), message)
+}
+
+/// As it comes from a carrier: routed over three hops, asserted and signed.
+pub fn carrier() -> String {
+    let hops: String = (1..=2)
+        .map(|hop: u8| format!("Record-Route: <sip:203.0.113.{hop};lr=on;ftag=as6f3b1c20;did=a3f.9c71>\r\nVia: SIP/2.0/UDP 203.0.113.{hop}:5060;branch=z9hG4bK83fe.6d0c1b7a94e2f5{hop}.0\r\n"))
+        .collect();
+    let signed: String = format!(
+        "P-Asserted-Identity: <sip:{CALLER};verstat=TN-Validation-Passed@carrier.example>\r\n\
+         Identity: {};info=<https://certs.carrier.example/1.pem>;alg=ES256;ppt=shaken\r\nUser-Agent",
+        "eyJhbGci".repeat(54)
+    );
+    REFERENCE.replace("Max-Forwards", &(hops + "Max-Forwards")).replace("User-Agent", &signed)
+}
+
+/// A later message of the reference call.
+pub fn within(line: &str, method: &str) -> String {
+    let headers: &str = &REFERENCE[REFERENCE.find("\r\n").unwrap_or(0)..REFERENCE.find("User-Agent").unwrap_or(0)];
+    let headers: String = headers.replace("net>\r\n", "net>;tag=9fxced76sl\r\n").replace("102 INVITE", &format!("102 {method}"));
+    format!("{line}{headers}Content-Length: 0\r\n\r\n")
+}
+
+pub fn answer() -> Vec<u8> {
+    outgoing(&within("SIP/2.0 200 OK", "INVITE"))
+}
+
+pub fn request(method: &str) -> Vec<u8> {
+    incoming(within(&format!("{method} sip:+12025550142@198.51.100.1 SIP/2.0"), method), 5060)
+}

@@ -1,0 +1,85 @@
+//! What a packet costs, beside the floors and the peers, all in one run. `docs/performance.md` has
+//! the method.
+
+mod daemon;
+mod feed;
+mod files;
+mod flood;
+mod messages;
+mod packets;
+mod peers;
+mod plot;
+mod wire;
+
+use crate::machine::{self, KAMAILIO, LAB, Profile};
+use crate::report::print_table;
+use anyhow::{Context, Result, ensure};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Part {
+    Packets,
+    Wire,
+    Daemon,
+    Flood,
+    Files,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Flags {
+    /// The parts to run [default: all]
+    parts: Vec<Part>,
+    /// Draw the cost of a blocked INVITE as SVG
+    #[arg(long, value_name = "FILE")]
+    plot: Option<PathBuf>,
+}
+
+/// Every contender runs once in each round, so that a noisy moment hits them alike.
+const ROUNDS: usize = 9;
+
+/// Nanoseconds per packet, by contender.
+#[derive(Default)]
+pub struct Costs {
+    order: Vec<&'static str>,
+    samples: BTreeMap<&'static str, Vec<f64>>,
+}
+
+impl Costs {
+    fn add(&mut self, name: &'static str, nanoseconds: f64) {
+        if !self.order.contains(&name) {
+            self.order.push(name);
+        }
+        self.samples.entry(name).or_default().push(nanoseconds);
+    }
+
+    fn median(&self, name: &str) -> f64 {
+        let mut samples: Vec<f64> = self.samples[name].clone();
+        samples.sort_by(f64::total_cmp);
+        samples[samples.len() / 2]
+    }
+
+    fn print(&self, title: &str) {
+        let row = |name: &&str| vec![name.to_string(), format!("{:.0}", self.median(name)), format!("{:.3}", 1e3 / self.median(name))];
+        print_table(&[title, "ns per packet", "million a second"], self.order.iter().map(row));
+    }
+}
+
+/// The processor time that a process has had, in nanoseconds.
+fn processor_time(process: u32) -> Result<u64> {
+    let statistics: String = std::fs::read_to_string(format!("/proc/{process}/schedstat"))?;
+    Ok(statistics.split(' ').next().context("no schedstat")?.parse()?)
+}
+
+pub fn run(flags: &Flags) -> Result<()> {
+    machine::prepare(&[&LAB[..], &[KAMAILIO, ("iptables", Some("iptables-restore")), ("time", Some("time"))]].concat(), Profile::Release, true)?;
+    let wanted = |part: Part| flags.parts.is_empty() || flags.parts.contains(&part);
+    ensure!(flags.plot.is_none() || wanted(Part::Packets) && wanted(Part::Wire), "the plot needs the parts packets and wire");
+    let packets: Option<Costs> = wanted(Part::Packets).then(packets::run).transpose()?;
+    let wire: Option<Costs> = wanted(Part::Wire).then(wire::run).transpose()?;
+    if let (Some(path), Some(packets), Some(wire)) = (&flags.plot, packets, wire) {
+        plot::draw(path, &packets, &wire)?;
+    }
+    let rest: [(Part, fn() -> Result<()>); 3] = [(Part::Daemon, daemon::run), (Part::Flood, flood::run), (Part::Files, files::run)];
+    rest.into_iter().filter(|(part, _)| wanted(*part)).try_for_each(|(_, run)| run())
+}

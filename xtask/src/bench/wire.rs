@@ -1,0 +1,54 @@
+//! End to end over veth, where iptables can take part too.
+
+use super::feed::{Calls, Feed};
+use super::messages::{self, CALLER, REFERENCE, incoming};
+use super::packets::Contender;
+use super::{Costs, ROUNDS};
+use anyhow::{Result, ensure};
+use aya::programs::XdpMode;
+use spit_common::verdict::{Action, Reason, Verdict};
+use spit_lab::{INTERFACE, Lab};
+
+pub const GENERATOR: &str = "the generator and an empty program";
+const SPIT: &str = "spit, dropping";
+pub const ONE_STRING: &str = "iptables -m string, 1 entry";
+pub const MANY_STRINGS: &str = "iptables -m string, 1,000 entries";
+
+const COUNT: u32 = 200_000;
+
+/// The caller's rule is in the middle, where it is on average.
+fn with_strings(entries: u32) -> Result<Lab> {
+    let caller = |at: u32| if at == entries / 2 { CALLER.to_owned() } else { messages::caller(at) };
+    let rule = |at: u32| format!("-A PREROUTING -p udp --dport 5060 -m string --algo bm --string \"sip:{}@\" -j DROP\n", caller(at));
+    let lab: Lab = Lab::new()?;
+    let rules = lab.write("rules", format!("*raw\n{}COMMIT\n", (0..entries).map(rule).collect::<String>()))?;
+    lab.gateway.run(&format!("iptables-restore {}", rules.display()))?;
+    Ok(lab)
+}
+
+fn dropped_by_iptables(lab: &Lab) -> Result<u32> {
+    let rules: String = lab.gateway.run("iptables-save --counters --table raw")?;
+    Ok(rules.lines().filter_map(|it: &str| it.strip_prefix('[')?.split(':').next()?.parse::<u32>().ok()).sum())
+}
+
+pub fn run() -> Result<Costs> {
+    let (frame, mut feed, mut costs): (Vec<u8>, Feed, Costs) = (incoming(REFERENCE, 5060), Feed::load()?, Costs::default());
+    let (bare, filtered): (Lab, Lab) = (Lab::new()?, Lab::new()?);
+    let mut spit: Contender = Contender::new("", [CALLER.to_owned()])?;
+    bare.gateway.enter(|| Ok(feed.xdp("empty")?.attach(INTERFACE, XdpMode::Driver)?))?;
+    filtered.gateway.enter(|| spit.kernel.attach(INTERFACE).map(drop))?;
+    let peers: [(&str, Lab, u32); 2] = [(ONE_STRING, with_strings(1)?, COUNT), (MANY_STRINGS, with_strings(1000)?, COUNT / 100)];
+    for round in 0..ROUNDS as u32 {
+        let calls = |count: u32| Calls { frame: &frame, numbers: round * COUNT..round * COUNT + count, callers: 1 };
+        costs.add(GENERATOR, feed.transmit(&bare, &calls(COUNT))?);
+        let dropped: Verdict = Verdict { action: Action::DROP, reason: Reason::BLOCKLIST };
+        costs.add(SPIT, spit.checked(dropped, COUNT, |_| feed.transmit(&filtered, &calls(COUNT)))?);
+        for (name, lab, count) in &peers {
+            costs.add(name, feed.transmit(lab, &calls(*count))?);
+            ensure!(dropped_by_iptables(lab)? == (round + 1) * count, "{name} did not see every packet");
+        }
+    }
+    filtered.gateway.enter(|| spit.kernel.detach(|_| true))?;
+    costs.print("Over veth, with the generator on the same core");
+    Ok(costs)
+}
