@@ -45,6 +45,12 @@ impl Word {
         Hits(self.0.wrapping_sub(byte as u64 * ONES) & !self.0 & HIGHS)
     }
 
+    /// Line feeds, and also tabs, NULs and most bytes outside ASCII, for half the work of `equal`.
+    #[inline(always)]
+    pub const fn perhaps_line_feed(self) -> Hits {
+        Hits(self.0.wrapping_sub((b'\n' as u64 + 1) * ONES) & HIGHS)
+    }
+
     /// Spaces, tabs, line ends and other control characters.
     #[inline(always)]
     pub const fn blank(self) -> Hits {
@@ -106,6 +112,12 @@ impl Caseless {
     #[inline(always)]
     pub const fn begins(self, word: Word) -> bool {
         word.0 & self.mask == self.lowercase
+    }
+
+    /// Zero if `word` begins with it.
+    #[inline(always)]
+    pub const fn difference(self, word: Word) -> u64 {
+        word.0 & self.mask ^ self.lowercase
     }
 }
 

@@ -6,7 +6,7 @@
 mod plan;
 
 use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_DROP};
-use aya_ebpf::helpers::{bpf_redirect, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_store_bytes};
+use aya_ebpf::helpers::{bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_store_bytes};
 use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::{Array, HashMap, ProgramArray};
 use aya_ebpf::programs::{TcContext, XdpContext};
@@ -57,11 +57,9 @@ pub fn feed(context: XdpContext) -> u32 {
         }
     }
     vary(plan, context.data(), context.data_end());
-    // SAFETY: nothing needs to be dropped, and the helper takes no pointers.
-    unsafe {
-        NEXT.tail_call(&context, 0);
-        bpf_redirect(plan.interface, 0) as u32
-    }
+    // SAFETY: nothing needs to be dropped.
+    unsafe { NEXT.tail_call(&context, 0) };
+    XDP_ABORTED
 }
 
 #[classifier]

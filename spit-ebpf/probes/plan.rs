@@ -16,6 +16,4 @@ pub struct Plan {
     pub callers: u32,
     /// The number of the next call.
     pub counter: u32,
-    /// The interface to send the frame out of, if no program follows.
-    pub interface: u32,
 }

@@ -1,14 +1,29 @@
 //! The packet of each hook, as the classifier's [`Frame`].
 
+use crate::maps::{STAGES_IN, STAGES_OUT};
+use aya_ebpf::bindings::TC_ACT_UNSPEC;
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
+use spit_common::verdict::Verdict;
 use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use spit_common::machine::opaque;
 use spit_common::packet::{Direction, Frame};
 
+/// A program's place in its hook's array of stages.
+#[derive(Clone, Copy)]
+pub enum Stage {
+    Conclude,
+    Answer,
+}
+
 pub trait Hook: Frame {
     const DIRECTION: Direction;
     type Context: aya_ebpf::EbpfContext;
+    type Fate;
 
+    fn fate(verdict: Verdict) -> Self::Fate;
+    /// Returns only if that program is missing.
+    fn go_to(&self, stage: Stage);
     fn context(&self) -> &Self::Context;
     fn interface(&self) -> u32;
 }
@@ -62,6 +77,18 @@ impl Frame for Egress {
 impl Hook for Ingress {
     const DIRECTION: Direction = Direction::In;
     type Context = XdpContext;
+    type Fate = u32;
+
+    #[inline(always)]
+    fn fate(verdict: Verdict) -> u32 {
+ if verdict.lets_through() { XDP_PASS } else { XDP_DROP }
+    }
+
+    #[inline(always)]
+    fn go_to(&self, stage: Stage) {
+        // SAFETY: nothing needs to be dropped.
+        unsafe { STAGES_IN.tail_call(&self.0, stage as u32) };
+    }
 
     #[inline(always)]
     fn context(&self) -> &XdpContext {
@@ -78,6 +105,18 @@ impl Hook for Ingress {
 impl Hook for Egress {
     const DIRECTION: Direction = Direction::Out;
     type Context = TcContext;
+    type Fate = i32;
+
+    #[inline(always)]
+    fn fate(_: Verdict) -> i32 {
+ TC_ACT_UNSPEC
+    }
+
+    #[inline(always)]
+    fn go_to(&self, stage: Stage) {
+        // SAFETY: nothing needs to be dropped.
+        unsafe { STAGES_OUT.tail_call(&self.0, stage as u32) };
+    }
 
     #[inline(always)]
     fn context(&self) -> &TcContext {

@@ -35,7 +35,7 @@ impl Copy {
             fragment.id = unsafe { aya_ebpf::helpers::bpf_get_prandom_u32() };
         }
         repeat(
-            1,
+            0,
             0x1_0000 / Handover::CHUNK,
             [0],
             #[inline(always)]

@@ -8,15 +8,15 @@ mod handover;
 mod maps;
 mod reply;
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
-use aya_ebpf::bindings::{TC_ACT_OK, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_TX};
+use aya_ebpf::bindings::{TC_ACT_OK, TC_ACT_SHOT};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use frames::{Egress, Hook, Ingress};
+use frames::{Egress, Hook, Ingress, Stage};
 use maps::{KernelTables, Scratch};
-use spit_common::classify::{Classifier, Sighting, sight};
+use spit_common::classify::{Classifier, sight};
 use spit_common::machine::forget;
-use spit_common::settings::Settings;
+use spit_common::packet::Direction;
 use spit_common::time::Time;
 use spit_common::verdict::{Reason, Verdict};
 
@@ -24,18 +24,17 @@ use spit_common::verdict::{Reason, Verdict};
 #[xdp(frags)]
 #[inline(always)]
 pub fn spit_ingress(context: XdpContext) -> u32 {
-    let frame: Ingress = Ingress(context);
-    let Some(scratch) = classify(&frame) else {
-        return leave::<Ingress, _>(Verdict::pass(Reason::NOT_SIP), XDP_PASS);
-    };
-    if scratch.copy.head.verdict.action.answers() {
-        maps::go_to_answer(&frame.0);
-    }
-    finish(&frame, scratch)
+    begin(&Ingress(context))
 }
 
-/// Takes over from `spit_ingress` for an INVITE that is to be answered. As a program of its own it
-/// has its own budget with the verifier.
+/// Takes over for a new call.
+#[xdp(frags)]
+#[inline(always)]
+pub fn spit_admit(context: XdpContext) -> u32 {
+    conclude(&Ingress(context))
+}
+
+/// Takes over for an INVITE that is to be answered.
 #[xdp(frags)]
 #[inline(always)]
 pub fn spit_answer(context: XdpContext) -> u32 {
@@ -44,7 +43,8 @@ pub fn spit_answer(context: XdpContext) -> u32 {
         return XDP_DROP;
     };
     if reply::answer(&frame.0, settings, scratch) {
-        return leave::<Ingress, _>(scratch.copy.head.verdict, XDP_TX);
+        count::<Ingress>(scratch.copy.head.verdict);
+        return XDP_TX;
     }
     finish(&frame, scratch)
 }
@@ -53,15 +53,14 @@ pub fn spit_answer(context: XdpContext) -> u32 {
 #[classifier]
 #[inline(always)]
 pub fn spit_egress(context: TcContext) -> i32 {
-    let frame: Egress = Egress(context);
-    let Some(scratch) = classify(&frame) else {
-        return leave::<Egress, _>(Verdict::pass(Reason::NOT_SIP), TC_ACT_UNSPEC);
-    };
-    if scratch.copy.head.verdict.reason.needs_slow_path() {
-        scratch.copy.hand_over(&frame);
-    }
-    forget();
-    leave::<Egress, _>(scratch.copy.head.verdict, TC_ACT_UNSPEC)
+    begin(&Egress(context))
+}
+
+/// Takes over for a new call or a registration.
+#[classifier]
+#[inline(always)]
+pub fn spit_dial(context: TcContext) -> i32 {
+    conclude(&Egress(context))
 }
 
 /// Never attached. The daemon runs it to learn the tick count, which no system call gives.
@@ -82,42 +81,69 @@ pub fn spit_send(context: TcContext) -> i32 {
     if context.clone_redirect(context.cb()[0], 0).is_ok() { TC_ACT_OK } else { TC_ACT_SHOT }
 }
 
-/// Every packet leaves through here, counted.
 #[inline(always)]
-fn leave<H: Hook, Fate>(verdict: Verdict, fate: Fate) -> Fate {
+fn count<H: Hook>(verdict: Verdict) {
     if let Some(tally) = maps::tally() {
         *tally.packets(H::DIRECTION, verdict) += 1;
     }
-    fate
 }
 
-/// Passes or drops a frame, with a copy for the daemon if that has to read or answer it.
+/// Every packet that is not answered leaves through here, counted.
 #[inline(always)]
-fn finish(frame: &Ingress, scratch: &mut Scratch) -> u32 {
+fn leave<H: Hook>(verdict: Verdict) -> H::Fate {
+    count::<H>(verdict);
+    H::fate(verdict)
+}
+
+#[inline(always)]
+fn begin<H: Hook>(frame: &H) -> H::Fate {
+    const NOT_SIP: Verdict = Verdict::pass(Reason::NOT_SIP);
+    let Some(settings) = maps::settings() else {
+        return leave::<H>(NOT_SIP);
+    };
+    let Some(sighting) = sight(frame, &settings.ports, H::DIRECTION) else {
+        return leave::<H>(NOT_SIP);
+    };
+    let Some(scratch) = maps::scratch() else {
+        return leave::<H>(NOT_SIP);
+    };
+    let Scratch { work, copy, paces, .. } = scratch;
+    let now: Time = settings.clock.at(maps::tick_count());
+    copy.head.time = now;
+    let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
+    let mut classifier = Classifier::new(settings, &mut tables, work, now);
+    copy.head.verdict = classifier.frame(frame, sighting, H::DIRECTION, &mut copy.head.packet).unwrap_or_else(|| {
+        frame.go_to(Stage::Conclude);
+        Verdict::pass(Reason::UNREAD)
+    });
+    finish(frame, scratch)
+}
+
+#[inline(always)]
+fn conclude<H: Hook>(frame: &H) -> H::Fate {
+    let (Some(settings), Some(scratch)) = (maps::settings(), maps::scratch()) else {
+        return leave::<H>(Verdict::pass(Reason::UNREAD));
+    };
+    let Scratch { work, copy, paces, .. } = scratch;
+    let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
+    copy.head.verdict = Classifier::new(settings, &mut tables, work, copy.head.time).conclude(H::DIRECTION);
+    forget();
+    if H::DIRECTION == Direction::In && copy.head.verdict.action.answers() {
+        frame.go_to(Stage::Answer);
+    }
+    finish(frame, scratch)
+}
+
+/// Gives the daemon a copy of the frame, if that has to read or answer it.
+#[inline(always)]
+fn finish<H: Hook>(frame: &H, scratch: &mut Scratch) -> H::Fate {
     forget();
     let Verdict { action, reason } = scratch.copy.head.verdict;
     if reason.needs_slow_path() || action.answers() {
         scratch.copy.hand_over(frame);
     }
     forget();
-    let verdict: Verdict = scratch.copy.head.verdict;
-    leave::<Ingress, _>(verdict, if verdict.lets_through() { XDP_PASS } else { XDP_DROP })
-}
-
-/// Leaves the verdict in the scratch memory, unless the frame is of no interest.
-#[inline(always)]
-fn classify<H: Hook>(frame: &H) -> Option<&'static mut Scratch> {
-    let settings: &Settings = maps::settings()?;
-    let sighting: Sighting = sight(frame, &settings.ports, H::DIRECTION)?;
-    let scratch: &mut Scratch = maps::scratch()?;
-    let Scratch { work, copy, paces, .. } = scratch;
-    let now: Time = settings.clock.at(maps::tick_count());
-    copy.head.time = now;
-    let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
-    let mut classifier = Classifier::new(settings, &mut tables, work, now);
-    copy.head.verdict = classifier.frame(frame, sighting, H::DIRECTION, &mut copy.head.packet);
-    forget();
-    Some(scratch)
+    leave::<H>(scratch.copy.head.verdict)
 }
 
 #[panic_handler]

@@ -5,7 +5,6 @@ use aya_ebpf::Global;
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
-use aya_ebpf::programs::XdpContext;
 use spit_common::classify::Workspace;
 use spit_common::event::{Event, Step};
 use spit_common::identity::Name;
@@ -39,7 +38,9 @@ static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
 static COPIES: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
-static ANSWER: ProgramArray = ProgramArray::with_max_entries(1, 0);
+pub static STAGES_IN: ProgramArray = ProgramArray::with_max_entries(2, 0);
+#[map]
+pub static STAGES_OUT: ProgramArray = ProgramArray::with_max_entries(1, 0);
 
 /// Declares an array of buckets, the constant that holds its length, and its [`Table`].
 macro_rules! table {
@@ -133,13 +134,6 @@ pub fn ticks() -> Option<&'static mut u64> {
 pub fn tick_count() -> u64 {
     // SAFETY: the helper takes no arguments.
     unsafe { aya_ebpf::helpers::bpf_jiffies64() }
-}
-
-/// Returns only if that program is missing.
-#[inline(always)]
-pub fn go_to_answer(context: &XdpContext) {
-    // SAFETY: nothing needs to be dropped.
-    let _ = unsafe { ANSWER.tail_call(context, 0) };
 }
 
 /// Wakes the daemon, which may have a call to admit or to answer.

@@ -115,13 +115,8 @@ impl Twin {
         let on_host: Verdict = sight(frame, &self.host.settings.ports, direction).map_or(
             Verdict::pass(Reason::NOT_SIP),
             |it| {
-                Classifier::new(
-                    &self.host.settings,
-                    &mut self.host.tables,
-                    &mut self.work,
-                    self.now,
-                )
-                .frame(frame, it, direction, &mut Packet::default())
+                let mut classifier = Classifier::new(&self.host.settings, &mut self.host.tables, &mut self.work, self.now);
+classifier.frame(frame, it, direction, &mut Packet::default()).unwrap_or_else(|| classifier.conclude(direction))
             },
         );
         let mut events: Vec<Event> = std::mem::take(&mut self.host.tables.reports).events;

@@ -85,6 +85,8 @@ fn compile() -> Result<PathBuf> {
     let mut flags: Vec<String> = [
         "-Clink-arg=--btf",
         "-Ctarget-cpu=v3",
+// Without these two, clearing a few words is a call to a loop over bytes.
+"-Clink-arg=--disable-expand-memcpy-in-order", "-Clink-arg=--disable-memory-builtins",
         "-Clink-arg=--cpu-features=+allows-misaligned-mem-access",
     ]
     .map(String::from)

@@ -107,7 +107,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn gather_findings(&mut self) -> Result<(), Overrun> {
         self.work.contact.clear();
         self.look_up_caller()?;
-        if !self.work.caller.is_withheld() {
+        if !self.work.caller.is_withheld() && !self.work.findings.is_blocked() {
             self.consult_learned(About::Caller(self.work.caller.identity(), self.work.peer));
         }
         forget();

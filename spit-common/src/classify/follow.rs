@@ -35,10 +35,6 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn follow(&mut self, direction: Direction) -> Result<Reason, Overrun> {
         self.work.progress = Progress::empty();
-        if self.is_registration(direction) {
-            self.register();
-            return Ok(Reason::OTHER_MESSAGE);
-        }
         if self.work.line.method != Method::RESPONSE {
             self.advance(direction, request);
         } else if self.work.responds_to == Method::INVITE {
@@ -180,7 +176,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     /// Expects the To party to have been read.
     #[inline(always)]
-    fn register(&mut self) {
+    pub(super) fn register(&mut self) {
         let (caller, peer) = (self.work.to.identity(), self.work.peer);
         self.work.call = Call { caller, peer, ..Call::default() };
         if let Some(source) = self.source(peer, lifetime::PROVEN) {

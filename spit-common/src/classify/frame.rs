@@ -3,7 +3,7 @@
 use super::Classifier;
 use crate::key::About;
 use crate::machine::forget;
-use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader};
+use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader, plain_ports};
 use crate::settings::Ports;
 use crate::tables::Tables;
 use crate::verdict::{Action, Reason, Verdict};
@@ -25,6 +25,9 @@ pub fn sight(
     ports: &Ports,
     direction: Direction,
 ) -> Option<Sighting> {
+    if plain_ports(frame).is_some_and(|[from, to]| !ports.contains(to) && !ports.contains(from)) {
+        return None;
+    }
     let outline: Outline = Outline::of(frame)?;
     match outline.layer4(frame) {
         Layer4::Other => None,
@@ -41,7 +44,8 @@ pub fn sight(
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
-    /// Classifies a frame, and leaves its IP layer in `packet`.
+    /// Classifies a frame, and leaves its IP layer in `packet`. `None` leaves the verdict to
+    /// [`Self::conclude`].
     #[inline(always)]
     pub fn frame(
         &mut self,
@@ -49,18 +53,18 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         sighting: Sighting,
         direction: Direction,
         packet: &mut Packet,
-    ) -> Verdict {
+    ) -> Option<Verdict> {
         self.work.listening = sighting.listening.into();
         if sighting.outline.read(frame, packet).is_none() {
-            return Verdict::pass(Reason::NOT_SIP);
+            return Some(Verdict::pass(Reason::NOT_SIP));
         }
         self.work.peer = packet.peer(direction);
         if sighting.ports_hidden {
-            return self.hidden(direction, packet);
+            return Some(self.hidden(direction, packet));
         }
         forget();
         if packet.protocol == TCP {
-            return self.segment(frame, direction, packet);
+            return Some(self.segment(frame, direction, packet));
         }
         self.work.udp = UdpHeader::at(frame, packet.payload_at.into());
         let at: usize = usize::from(packet.payload_at) + UDP_HEADER;
@@ -68,7 +72,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let partial: bool = packet.fragment.more != 0;
         let copy = |buffer: &mut [u8]| frame.copy(at, buffer);
         if self.work.text.load(length, partial, copy).is_none() {
-            return Verdict::pass(Reason::MALFORMED);
+            return Some(Verdict::pass(Reason::MALFORMED));
         }
         forget();
         self.classify(direction)

@@ -116,7 +116,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     pub fn message(&mut self, message: &[u8], direction: Direction, peer: Address) -> Verdict {
         self.work.text.set(message);
         (self.work.peer, self.work.listening) = (peer, 1);
-        self.classify(direction)
+        self.classify(direction).unwrap_or_else(|| self.conclude(direction))
     }
 
     /// A copy for a callback to keep, so that the original can stay in registers.
@@ -125,24 +125,48 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         Classifier { settings: self.settings, tables: self.tables, work: self.work }
     }
 
+    /// `None` leaves the verdict to [`Self::conclude`].
     #[inline(always)]
-    fn classify(&mut self, direction: Direction) -> Verdict {
+    fn classify(&mut self, direction: Direction) -> Option<Verdict> {
         (self.work.findings, self.work.to_tag) = (Findings::default(), 0);
-        self.read(direction).unwrap_or_else(|Overrun| self.unread(direction))
+        self.read(direction).unwrap_or_else(|Overrun| Some(self.unread(direction)))
+    }
+
+    /// Reads the parties of a new call or a registration, and gives its verdict. In the kernel this
+    /// is a program of its own, since the verifier walks each party's reading anew.
+    #[inline(always)]
+    pub fn conclude(&mut self, direction: Direction) -> Verdict {
+        let verdict: Result<Verdict, Overrun> = match direction {
+            Direction::In => self.admit(),
+            Direction::Out => self.dial_or_register().map(Verdict::pass),
+        };
+        verdict.unwrap_or_else(|Overrun| self.unread(direction))
     }
 
     #[inline(always)]
-    fn read(&mut self, direction: Direction) -> Result<Verdict, Overrun> {
+    fn dial_or_register(&mut self) -> Result<Reason, Overrun> {
+        self.read_to()?;
+        forget();
+        if self.work.line.method == Method::INVITE {
+            return self.dial();
+        }
+        self.register();
+        Ok(Reason::OTHER_MESSAGE)
+    }
+
+    #[inline(always)]
+    fn read(&mut self, direction: Direction) -> Result<Option<Verdict>, Overrun> {
+        let pass = |reason: Reason| Ok(Some(Verdict::pass(reason)));
         // A first line that cannot be read may be an INVITE's.
         let unreadable = self.work.text.start_line(&mut self.work.line);
         unreadable.inspect_err(|Overrun| self.work.line.method = Method::INVITE)?;
         forget();
         if self.work.line.method == Method::OTHER {
-            return Ok(Verdict::pass(Reason::OTHER_MESSAGE));
+            return pass(Reason::OTHER_MESSAGE);
         }
         if direction == Direction::In && self.work.line.method == Method::INVITE {
             if self.work.listening == 0 {
-                return Ok(Verdict::pass(Reason::NOT_SIP));
+                return pass(Reason::NOT_SIP);
             }
             self.look_up_peer();
         }
@@ -155,7 +179,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         }
         if !self.work.headers.has_all(const { Wanted::of(&DIALOG) }) {
             let unfinished: bool = self.work.headers.is_unfinished();
-            return if unfinished { Err(Overrun) } else { Ok(Verdict::pass(Reason::MALFORMED)) };
+            return if unfinished { Err(Overrun) } else { pass(Reason::MALFORMED) };
         }
         let (secret, work) = (&self.settings.secret, &mut *self.work);
         work.call_id = work.text.call_id(secret, work.headers.value(Header::CallId))?;
@@ -169,19 +193,16 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         forget();
         if direction == Direction::Out {
             self.look_for_diversion();
-            if self.work.line.method == Method::INVITE || self.is_registration(direction) {
-                self.read_to()?;
-            }
         }
         forget();
-        match (self.work.line.method, direction) {
-            (Method::INVITE, _) if self.work.to_tag != 0 => Ok(Verdict::pass(Reason::IN_CALL)),
-            (Method::INVITE, Direction::In) => self.admit(),
-            (Method::INVITE, Direction::Out) => self.dial().map(Verdict::pass),
-            (_, Direction::In) if self.acknowledges_our_answer() => {
-                Ok(Verdict { action: Action::DROP, reason: Reason::OWN_ANSWER })
+        match self.work.line.method {
+            Method::INVITE if self.work.to_tag != 0 => pass(Reason::IN_CALL),
+            Method::INVITE => Ok(None),
+            _ if self.is_registration(direction) => Ok(None),
+            _ if direction == Direction::In && self.acknowledges_our_answer() => {
+                Ok(Some(Verdict { action: Action::DROP, reason: Reason::OWN_ANSWER }))
             }
-            _ => self.follow(direction).map(Verdict::pass),
+            _ => pass(self.follow(direction)?),
         }
     }
 

@@ -1,36 +1,18 @@
 //! One pass over the lines of a message, which notes where the wanted headers are.
 
-use super::text::{KERNEL_WINDOW, STEP, Span, Text, has};
+use super::header_names::{Header, Name};
+use super::text::{KERNEL_WINDOW, STEP, Span, Text};
 use crate::machine::forget;
 use crate::word::Word;
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
 
-/// A step reads a line, or [`STEP`] bytes of a long one. This many reach the end of a carrier's
-/// headers.
-const INLINE_STEPS: usize = 32;
+/// A step reads a line, or [`STEP`] bytes of a long one. This many reach the end of a PBX's headers.
+const INLINE_STEPS: usize = 20;
 
 /// How a scan ends.
 const WHOLE: usize = 0;
 const CUT_SHORT: usize = 1;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Header {
-    /// The start line, from its method on.
-    Start,
-    From,
-    To,
-    CallId,
-    Contact,
-    CSeq,
-    AssertedIdentity,
-    Priority,
-    ReferredBy,
-    Diversion,
-    /// The last one, which is the latest.
-    HistoryInfo,
-    Other,
-}
 
 /// A set of headers.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
@@ -126,12 +108,10 @@ impl<const N: usize> Text<N> {
 
     #[inline(always)]
     fn scan_step(&self, at: &mut usize, headers: &mut Headers) -> ControlFlow<usize> {
-        let Some(line_feed) = self.next(*at, b'\n') else {
-            *at = at.wrapping_add(STEP);
+        let Some(line_feed) = self.line_feed(at) else {
             return Continue(());
         };
         headers.values[headers.current as usize % 16].end = line_feed as u64;
-        *at = line_feed.wrapping_add(1);
         if *at >= self.length() {
             return Break(if self.is_partial() { CUT_SHORT } else { WHOLE });
         }
@@ -143,39 +123,32 @@ impl<const N: usize> Text<N> {
             return Break(WHOLE);
         }
         headers.current = Header::Other as u64;
-        self.note_header(*at, first, headers).map_or(Break(CUT_SHORT), Continue)
+        match self.name_at(*at) {
+            Some(name) => self.note_header(*at, name, headers).map_or(Break(CUT_SHORT), Continue),
+            None => Continue(()),
+        }
     }
 
-    /// Notes the header that begins at `at`, if it is one of ours. `None` is an overrun.
+    /// Moves `at` past the next line feed and gives its offset, or else moves it some way on.
     #[inline(always)]
-    fn note_header(&self, at: usize, first: u8, headers: &mut Headers) -> Option<()> {
-        let (header, length): (Header, usize) = match first | 0x20 {
-            b'f' => (Header::From, if has!(self, at, "from") { 4 } else { 1 }),
-            b't' => (Header::To, if has!(self, at, "to") { 2 } else { 1 }),
-            b'c' if has!(self, at, "call-id") => (Header::CallId, 7),
-            b'c' if has!(self, at, "contact") => (Header::Contact, 7),
-            b'c' if has!(self, at, "cseq") => (Header::CSeq, 4),
-            b'i' => (Header::CallId, 1),
-            b'm' => (Header::Contact, 1),
-            b'p' if has!(self, at, "p-asserted-identity") => (Header::AssertedIdentity, 19),
-            b'p' if has!(self, at, "priority") => (Header::Priority, 8),
-            b'r' if has!(self, at, "referred-by") => (Header::ReferredBy, 11),
-            b'b' => (Header::ReferredBy, 1),
-            b'd' if has!(self, at, "diversion") => (Header::Diversion, 9),
-            b'h' if has!(self, at, "history-info") => (Header::HistoryInfo, 12),
-            _ => return Some(()),
+    fn line_feed(&self, at: &mut usize) -> Option<usize> {
+        let Some(found) = self.next(*at, Word::perhaps_line_feed) else {
+            *at = at.wrapping_add(STEP);
+            return None;
         };
-        // Through memory, so that the verifier walks what follows once and not for each name.
-        headers.current = header as u64;
-        headers.values[Header::Other as usize].start = at.wrapping_add(length) as u64;
-        forget();
-        let header: u64 = core::mem::replace(&mut headers.current, Header::Other as u64) % 16;
-        let colon: usize = self.colon(headers.values[Header::Other as usize].start())?;
-        let repeated: bool = headers.found >> header & 1 != 0;
-        if self.byte(colon) == b':' && (!repeated || header == Header::HistoryInfo as u64) {
-            headers.current = header;
-            headers.values[header as usize].start = colon.wrapping_add(1) as u64;
-            headers.found |= 1 << header;
+        *at = found.wrapping_add(1);
+        (self.byte(found) == b'\n').then_some(found)
+    }
+
+    /// Notes the header whose name is at `at`. `None` is an overrun.
+    #[inline(always)]
+    fn note_header(&self, at: usize, name: &Name, headers: &mut Headers) -> Option<()> {
+        let colon: usize = self.colon(at.wrapping_add(name.length))?;
+        let bit: u64 = 1 << (name.header % 64);
+        if self.byte(colon) == b':' && headers.found & bit & !(1 << Header::HistoryInfo as u64) == 0 {
+            headers.current = name.header as u64;
+            headers.values[name.header % 16].start = colon.wrapping_add(1) as u64;
+            headers.found |= bit;
         }
         Some(())
     }

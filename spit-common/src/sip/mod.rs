@@ -4,6 +4,7 @@
 //! must be a call from that caller here. Where a header is repeated, the first counts.
 
 mod answer;
+mod header_names;
 mod headers;
 mod name_addr;
 mod parameters;
@@ -12,7 +13,8 @@ mod text;
 mod uri;
 
 pub use answer::{Answer, Template};
-pub use headers::{Header, Headers, Wanted};
+pub use header_names::Header;
+pub use headers::{Headers, Wanted};
 pub use parameters::Verstat;
 pub use start_line::{Method, StartLine};
 pub use text::{HOST_WINDOW, KERNEL_WINDOW, Overrun, Span, Text};

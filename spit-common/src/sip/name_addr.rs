@@ -13,14 +13,31 @@ impl<const N: usize> Text<N> {
     pub fn uri(&self, value: Span) -> Result<Span, Overrun> {
         let end: usize = value.end();
         let start: usize = self.skip_blanks(value.start(), end)?;
+        if let Some(bracket) = self.plain_bracket(start, end) {
+            return Ok(Span::new(bracket.wrapping_add(1), end));
+        }
         // Without brackets, parameters belong to the header and end the URI.
         let ends_uri = move |at: usize| self.byte(at) == b'<' || self.has_scheme(start);
-        let stop: usize = self.find_unquoted(start, end, 5, ends_uri)?;
+        let stop: usize = self.find_unquoted(start, end, 2, ends_uri)?;
         Ok(if stop < end && self.byte(stop) == b'<' {
             Span::new(stop.wrapping_add(1), end)
         } else {
             Span::new(start, stop)
         })
+    }
+
+    /// The `<` that comes first, or that follows a display name in quotes with no escape in it.
+    /// Nearly every header has one of these, and needs no state to read.
+    #[inline(always)]
+    fn plain_bracket(&self, start: usize, end: usize) -> Option<usize> {
+        let mut at: usize = start;
+        if self.byte(start) == b'"' {
+            let quote: usize = self.next(start.wrapping_add(1), |word: Word| word.equal(b'"') | word.equal(b'\\'))?;
+            let after: Word = self.word(blur(quote));
+            let spaced: usize = usize::from(after.byte(1) == b' ');
+            at = (after.byte(0) == b'"').then_some(blur(quote.wrapping_add(1 + spaced)))?;
+        }
+        (self.byte(at) == b'<' && at < end).then_some(at)
     }
 
     /// The first `;` or `<` outside quotes that `accept` takes, or else `end`. A step reads

@@ -1,7 +1,8 @@
 //! Small values that qualify a call: its STIR/SHAKEN result, its priority, why it was diverted.
 
-use super::text::{Overrun, STEP, Span, Text, has};
+use super::text::{Overrun, Span, Text, has};
 use crate::key::Secret;
+use crate::machine::blur;
 use crate::word::Word;
 use core::ops::ControlFlow::{Break, Continue};
 
@@ -67,8 +68,8 @@ impl<const N: usize> Text<N> {
             [span.start()],
             #[inline(always)]
             move |[at]| {
-                let equals: Option<usize> = self.next(*at, b'=');
-                *at = equals.unwrap_or(at.wrapping_add(STEP - 1)).wrapping_add(1);
+                let equals: Option<usize> = self.word(*at).equal(b'=').first().map(|it: usize| blur(at.wrapping_add(it)));
+*at = equals.unwrap_or(at.wrapping_add(Word::BYTES - 1)).wrapping_add(1);
                 if *at >= end || equals.is_some_and(&test) { Break(*at) } else { Continue(()) }
             },
         )

@@ -148,11 +148,11 @@ impl<const N: usize> Text<N> {
         Word(u64::from_le(word))
     }
 
-    /// The next `byte` within one [`STEP`] of `at`.
+    /// The next byte that passes `test`, within one [`STEP`] of `at`.
     #[inline(always)]
-    pub(crate) fn next(&self, at: usize, byte: u8) -> Option<usize> {
+    pub(crate) fn next(&self, at: usize, test: impl Fn(Word) -> Hits) -> Option<usize> {
         for words in 0..STEP / Word::BYTES {
-            if let Some(index) = self.word_after(at, words).equal(byte).first() {
+            if let Some(index) = test(self.word_after(at, words)).first() {
                 return Some(at.wrapping_add(words * Word::BYTES + index));
             }
         }

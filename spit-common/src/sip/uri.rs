@@ -193,13 +193,24 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     fn digits(&self, party: &mut Party) -> Result<bool, Overrun> {
         let mut at: usize = party.address.start();
-        party.digits = Digits::default();
         if self.byte(at) == b'+' {
             party.traits |= Traits::PLUS;
             at = at.wrapping_add(1);
         }
+        // Nearly every public number is eight to fifteen digits and then the `@`.
+        let (first, second): (Word, Word) = (self.word(at), self.word_after(at, 1));
+        if first.not_digit().first().is_none()
+            && let Some(count) = second.not_digit().first()
+            && second.byte(count) == b'@'
+        {
+            let rest: Digits = Digits { nibbles: second.nibbles(count), count: count as u64 };
+            party.digits = Digits { nibbles: first.nibbles(8), count: 8 }.then(rest);
+            party.after_digits = at.wrapping_add(Word::BYTES + count) as u64;
+            return Ok(true);
+        }
+        party.digits = Digits::default();
         let numeric: usize = Self::repeat(
-            2,
+            1,
             [at],
             #[inline(always)]
             move |[at]| self.digits_step(at, party),

@@ -197,11 +197,12 @@ impl Daemon {
     }
 
     fn attach_all(&mut self) -> Result<()> {
+        let stages: Vec<String> = self.kernel.pin_stages()?;
         for name in self.config.interface.clone() {
             self.attach(&name)?;
         }
-        self.kernel.pin_answer()?;
-        self.kernel.detach(|name: &str| !self.config.interface.iter().any(|it: &String| it == name))
+        self.kernel.detach(|name: &str| !self.config.interface.iter().any(|it: &String| it == name))?;
+        self.kernel.unpin_other_stages(&stages)
     }
 
     fn attach(&mut self, name: &str) -> Result<()> {

@@ -225,14 +225,21 @@ impl Kernel {
         self.pins.as_ref().map_or(Ok(()), |pins: &Pins| unpin_links(pins, unwanted).map(drop))
     }
 
-    /// Keeps the answering program reachable without us, and then lets go of an earlier daemon's.
-    pub fn pin_answer(&self) -> Result<()> {
-        let (Some(pins), aya::maps::Map::ProgramArray(map)) = (&self.pins, &self.answer) else {
-            return Ok(());
-        };
-        let own: String = format!("answer-{}", map.info()?.id());
-        map.pin(pins.path(&own))?;
-        pins.remove(|name: &str| name.starts_with("answer-") && name != own)
+    /// Keeps the later stages reachable without us, and gives their pins.
+    pub fn pin_stages(&self) -> Result<Vec<String>> {
+        let mut names: Vec<String> = Vec::new();
+        for stages in &self.stages {
+            if let (Some(pins), aya::maps::Map::ProgramArray(map)) = (&self.pins, stages) {
+                map.pin(pins.path(names.push_mut(format!("stages-{}", map.info()?.id()))))?;
+            }
+        }
+        Ok(names)
+    }
+
+    /// Lets go of an earlier daemon's stages, once none of its programs is attached.
+    pub fn unpin_other_stages(&self, own: &[String]) -> Result<()> {
+        let is_other = |name: &str| name.starts_with("stages-") && !own.iter().any(|it: &String| it == name);
+        self.pins.as_ref().map_or(Ok(()), |pins: &Pins| pins.remove(is_other))
     }
 
     /// Leaves nothing in the kernel.

@@ -17,7 +17,7 @@ use crate::config::{Config, Sizes};
 use crate::rules::Rules;
 use anyhow::{Context, Result, ensure};
 use aya::maps::{Array, Map, MapData, PerCpuArray, ProgramArray, RingBuf};
-use aya::programs::{Program, SchedClassifier, TestRun, TestRunOptions, Xdp};
+use aya::programs::{Program, SchedClassifier, TestRun, TestRunOptions};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use aya_log::EbpfLogger;
 use clock::Clock;
@@ -36,7 +36,8 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../spit-ebpf/object/sp
 
 pub const INGRESS: &str = "spit_ingress";
 pub const EGRESS: &str = "spit_egress";
-const ANSWER: &str = "spit_answer";
+/// The arrays of programs that those two go on to.
+const STAGES: [(&str, &[&str]); 2] = [("STAGES_IN", &["spit_admit", "spit_answer"]), ("STAGES_OUT", &["spit_dial"])];
 const TICKS: &str = "spit_ticks";
 const SEND: &str = "spit_send";
 
@@ -58,8 +59,8 @@ pub struct Kernel {
     pub tables: SharedTables,
     events: RingBuf<MapData>,
     tally: PerCpuArray<MapData, [u64; size_of::<Tally>() / 8]>,
-    /// The kernel empties this map when its last handle closes, unless it is pinned.
-    answer: Map,
+    /// The kernel empties such a map when its last handle closes, unless it is pinned.
+    stages: Vec<Map>,
     logger: Option<EbpfLogger<&'static dyn log::Log>>,
     clock: Clock,
     attachments: Vec<Attachment>,
@@ -110,9 +111,13 @@ impl Kernel {
             }
             .with_context(|| format!("the kernel refused the program {name}"))?;
         }
-        let mut answer: Map = take(&mut ebpf, "ANSWER")?;
-        let answering: &Program = ebpf.program(ANSWER).context(ANSWER)?;
-        ProgramArray::try_from(&mut answer)?.set(0, answering.fd()?, 0)?;
+        let mut stages: Vec<Map> = Vec::new();
+        for (array, programs) in STAGES {
+            let mut array = ProgramArray::try_from(stages.push_mut(take(&mut ebpf, array)?))?;
+            for (place, name) in (0..).zip(programs) {
+                array.set(place, ebpf.program(name).context(*name)?.fd()?, 0)?;
+            }
+        }
         let mut kernel: Self = Self {
             settings: Shared::new(take(&mut ebpf, "SETTINGS")?)?,
             rules: RuleMap::new(&mut ebpf, config.tables.rules)?,
@@ -122,7 +127,7 @@ impl Kernel {
             clock: Clock::start()?,
             attachments: Vec::new(),
             ebpf,
-            answer,
+            stages,
             logger,
             pins,
         };
@@ -170,14 +175,12 @@ impl Kernel {
     }
 
     /// The instructions that the verifier walked for each program that sees packets.
-    pub fn verified(&self) -> Result<[(&'static str, u32); 3]> {
-        let count =
-            |info: aya::programs::ProgramInfo| info.verified_instruction_count().unwrap_or(0);
-        Ok([
-            (INGRESS, count(self.program::<Xdp>(INGRESS)?.info()?)),
-            (ANSWER, count(self.program::<Xdp>(ANSWER)?.info()?)),
-            (EGRESS, count(self.program::<SchedClassifier>(EGRESS)?.info()?)),
-        ])
+    pub fn verified(&self) -> Result<Vec<(&'static str, u32)>> {
+        let count = |name: &'static str| {
+            let program: &Program = self.ebpf.program(name).context(name)?;
+            Ok((name, program.info()?.verified_instruction_count().unwrap_or(0)))
+        };
+        [&[INGRESS], STAGES[0].1, &[EGRESS], STAGES[1].1].concat().into_iter().map(count).collect()
     }
 
     /// Gives up to `limit` reports, and says whether more may be waiting.

@@ -1,6 +1,6 @@
 //! The directory in bpffs that keeps links and maps alive without a daemon.
 //!
-//! A link is `xdp-native@eth0` or the like, with `_` for each dot, which bpffs refuses. A map's name
+//! A link is `xdp-native@eth0` or the like, with `_d` for each dot, which bpffs refuses. A map's name
 //! holds its layout and its size, because a pinned map is reused with no check of either.
 
 use anyhow::{Context, Result, bail};
@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 const MAP: &str = "map-";
 /// Everything that spit pins begins with one of these. Nothing else is ever removed.
-const OURS: [&str; 5] = [MAP, "answer-", "xdp-", "tcx@", "clsact-"];
+const OURS: [&str; 4] = [MAP, "stages-", "xdp-", "tcx@"];
 
 pub struct Pins {
     directory: PathBuf,

@@ -1,15 +1,14 @@
-//! Runs frames through a program, or out of an interface, from inside the kernel.
+//! Runs frames through a program from inside the kernel.
 
 #[path = "../../../spit-ebpf/probes/plan.rs"]
 mod plan;
 
 use super::messages::{CALL_ID, CALLER};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{Array, ProgramArray};
-use aya::programs::{Program, ProgramFd, SchedClassifier, TestRun, TestRunAttrs, TestRunOptions, Xdp};
+use aya::programs::{Program, ProgramFd, SchedClassifier, TestRun, TestRunOptions, Xdp};
 use plan::{Plan, TEMPLATE};
-use spit_lab::{Lab, PEER};
 use std::ops::Range;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../spit-ebpf/object/probes.o");
@@ -58,7 +57,7 @@ impl Feed {
             template[..calls.frame.len()].copy_from_slice(calls.frame);
             Array::<_, [u8; TEMPLATE]>::try_from(self.0.map_mut("FRAME").context("FRAME")?)?.set(0, template, 0)?;
         }
-        Ok(Array::<_, [u32; 6]>::try_from(self.0.map_mut("PLAN").context("PLAN")?)?.set(0, bytemuck::cast::<Plan, [u32; 6]>(plan), 0)?)
+        Ok(Array::<_, [u32; 5]>::try_from(self.0.map_mut("PLAN").context("PLAN")?)?.set(0, bytemuck::cast::<Plan, [u32; 5]>(plan), 0)?)
     }
 
     /// Makes these the programs that frames are fed to.
@@ -81,17 +80,5 @@ impl Feed {
         self.prepare(calls, Plan::default())?;
         let program: &SchedClassifier = self.0.program("feed_out").context("no such probe")?.try_into()?;
         time(program, calls.frame, calls.numbers.len() as u32)
-    }
-
-    /// Sends to the lab's gateway, which takes each batch on the same processor before the next.
-    pub fn transmit(&mut self, lab: &Lab, calls: &Calls<'_>) -> Result<f64> {
-        ensure!(!calls.numbers.is_empty(), "nothing to send");
-        lab.world.enter(|| {
-            self.prepare(calls, Plan { interface: nix::net::if_::if_nametoindex(PEER)?, ..Plan::default() })?;
-            let (repeat, attrs) = (calls.numbers.len() as u32, TestRunAttrs::new().xdp_live_frames(64));
-            let began = std::time::Instant::now();
-            self.xdp("feed")?.test_run(TestRunOptions { data_in: Some(calls.frame), repeat, attrs, ..TestRunOptions::new() })?;
-            Ok(began.elapsed().as_nanos() as f64 / f64::from(repeat))
-        })
     }
 }

@@ -1,7 +1,7 @@
 //! Honest SIPp calls to Kamailio during an INVITE flood, with spit and without.
 
-use super::feed::{Calls, Feed};
-use super::messages::{CALLER, MILLION, REFERENCE, incoming};
+use super::generator::{BATCH, Generator};
+use super::messages::{CALLER, MILLION};
 use super::peers;
 use crate::report::print_table;
 use anyhow::{Result, ensure};
@@ -10,13 +10,13 @@ use spit_lab::{Lab, Process, address};
 use std::time::{Duration, Instant};
 
 const PER_SECOND: u32 = 500_000;
-const BATCH: u32 = 20_000;
 const LONGEST: Duration = Duration::from_secs(60);
 const HONEST_CALLS: usize = 60;
 
 /// Also gives the flood's real rate.
 fn trial(callers: u32, protected: bool) -> Result<(Counts, f64)> {
-    let (lab, mut feed, frame): (Lab, Feed, Vec<u8>) = (Lab::new()?, Feed::load()?, incoming(REFERENCE, 5060));
+    let lab: Lab = Lab::new()?;
+    let mut flood: Generator = Generator::new(&lab, callers)?;
     let _kamailio: Process = peers::protect(&lab, false)?;
     let _daemon: Option<Process> = protected.then(|| lab.daemon(&[])).transpose()?;
     if protected {
@@ -25,13 +25,12 @@ fn trial(callers: u32, protected: bool) -> Result<(Counts, f64)> {
     let calls: Vec<Call> = sipp::honest("+16175550111", HONEST_CALLS, 500).into_iter().map(|it| Call { ending: Ending::CallerHangsUp, ..it }).collect();
     // All of the retransmissions that RFC 3261 gives an INVITE.
     let mut honest: Sipp = Sipp::caller(&lab, address(11).into(), &calls, 10.0, &["-max_invite_retrans", "6"])?;
-    let (began, mut sent): (Instant, u32) = (Instant::now(), 0);
+    let began: Instant = Instant::now();
     while !honest.process.has_ended()? && began.elapsed() < LONGEST {
-        std::thread::sleep((Duration::from_secs(1) * sent / PER_SECOND).saturating_sub(began.elapsed()));
-        feed.transmit(&lab, &Calls { frame: &frame, numbers: sent..sent + BATCH, callers })?;
-        sent += BATCH;
+        std::thread::sleep((Duration::from_secs(1) * flood.sent / PER_SECOND).saturating_sub(began.elapsed()));
+        flood.send(20 * BATCH)?;
     }
-    let rate: f64 = f64::from(sent) / began.elapsed().as_secs_f64();
+    let rate: f64 = f64::from(flood.sent) / began.elapsed().as_secs_f64();
     Ok((honest.finish()?, rate))
 }
 

@@ -5,6 +5,7 @@ mod daemon;
 mod feed;
 mod files;
 mod flood;
+mod generator;
 mod messages;
 mod packets;
 mod peers;

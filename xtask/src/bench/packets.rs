@@ -112,7 +112,7 @@ pub fn run() -> Result<Costs> {
     let mut passing: Contender = Contender::new("", other())?;
     let mut passing_all: Contender = Contender::new(large, (0..MILLION).map(|it: u32| format!("+19005{it:06}")))?;
     let mut passing_trunk: Contender = Contender::new(trunk, other())?;
-    let mut ending: Contender = Contender::new("[tables]\ncalls = 4000000", other())?;
+    let mut ending: Contender = Contender::new("[tables]\ncalls = 1000000", other())?;
     let (mut feed, mut costs): (Feed, Costs) = (Feed::load()?, Costs::default());
     let peers: [(&str, Kamailio); 2] = [(KAMAILIO_DROPS, Kamailio::start(false)?), (KAMAILIO_REJECTS, Kamailio::start(true)?)];
     for _ in 0..ROUNDS {
@@ -144,6 +144,6 @@ pub fn run() -> Result<Costs> {
     ];
     let row = |(name, a, b, target): (&str, &str, &str, &str)| vec![name.to_owned(), format!("{:.2}", costs.median(a) / costs.median(b)), target.to_owned()];
     print_table(&["Ratio", "measured", "target"], ratios.map(row));
-    print_table(&["Program", "instructions verified"], blocking.kernel.verified()?.map(|(name, count)| vec![name.to_owned(), count.to_string()]));
+    print_table(&["Program", "instructions verified"], blocking.kernel.verified()?.into_iter().map(|(name, count)| vec![name.to_owned(), count.to_string()]));
     Ok(costs)
 }

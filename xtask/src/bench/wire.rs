@@ -1,7 +1,8 @@
 //! End to end over veth, where iptables can take part too.
 
-use super::feed::{Calls, Feed};
-use super::messages::{self, CALLER, REFERENCE, incoming};
+use super::feed::Feed;
+use super::generator::Generator;
+use super::messages::{self, CALLER};
 use super::packets::Contender;
 use super::{Costs, ROUNDS};
 use anyhow::{Result, ensure};
@@ -32,23 +33,24 @@ fn dropped_by_iptables(lab: &Lab) -> Result<u32> {
 }
 
 pub fn run() -> Result<Costs> {
-    let (frame, mut feed, mut costs): (Vec<u8>, Feed, Costs) = (incoming(REFERENCE, 5060), Feed::load()?, Costs::default());
+    let (mut feed, mut costs): (Feed, Costs) = (Feed::load()?, Costs::default());
     let (bare, filtered): (Lab, Lab) = (Lab::new()?, Lab::new()?);
     let mut spit: Contender = Contender::new("", [CALLER.to_owned()])?;
     bare.gateway.enter(|| Ok(feed.xdp("empty")?.attach(INTERFACE, XdpMode::Driver)?))?;
     filtered.gateway.enter(|| spit.kernel.attach(INTERFACE).map(drop))?;
     let peers: [(&str, Lab, u32); 2] = [(ONE_STRING, with_strings(1)?, COUNT), (MANY_STRINGS, with_strings(1000)?, COUNT / 100)];
-    for round in 0..ROUNDS as u32 {
-        let calls = |count: u32| Calls { frame: &frame, numbers: round * COUNT..round * COUNT + count, callers: 1 };
-        costs.add(GENERATOR, feed.transmit(&bare, &calls(COUNT))?);
+    let labs: [&Lab; 4] = [&bare, &filtered, &peers[0].1, &peers[1].1];
+    let mut generators: Vec<Generator> = labs.into_iter().map(|lab: &Lab| Generator::new(lab, 1)).collect::<Result<_>>()?;
+    for _ in 0..ROUNDS {
+        costs.add(GENERATOR, generators[0].send(COUNT)?);
         let dropped: Verdict = Verdict { action: Action::DROP, reason: Reason::BLOCKLIST };
-        costs.add(SPIT, spit.checked(dropped, COUNT, |_| feed.transmit(&filtered, &calls(COUNT)))?);
-        for (name, lab, count) in &peers {
-            costs.add(name, feed.transmit(lab, &calls(*count))?);
-            ensure!(dropped_by_iptables(lab)? == (round + 1) * count, "{name} did not see every packet");
+        costs.add(SPIT, spit.checked(dropped, COUNT, |_| generators[1].send(COUNT))?);
+        for ((name, lab, count), generator) in peers.iter().zip(&mut generators[2..]) {
+            costs.add(name, generator.send(*count)?);
+            ensure!(dropped_by_iptables(lab)? == generator.sent, "{name} did not see every packet");
         }
     }
     filtered.gateway.enter(|| spit.kernel.detach(|_| true))?;
-    costs.print("Over veth, with the generator on the same core");
+    costs.print("Over veth, where the generator is the bottleneck");
     Ok(costs)
 }
