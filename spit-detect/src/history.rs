@@ -8,6 +8,11 @@ use std::time::Duration;
 
 /// Older calls are forgotten, so that a good past cannot cover for spam for long.
 pub const KEPT_CALLS: usize = 40;
+/// The published Mahalanobis test needs every call of its window, and gets this many.
+const MOST_CALLS: usize = 500;
+/// The threshold rises by this much each time that a record grows e-fold, from about this length.
+const ALLOWANCE: f32 = 2.5;
+const LONG_RECORD: f32 = 200.0;
 /// A longer gap is a break between spells of calling, and says nothing more of their pace.
 const LONGEST_GAP: Duration = Duration::from_hours(1);
 /// Short calls end first. So a call still under way counts as lasting this much longer, with a
@@ -15,9 +20,13 @@ const LONGEST_GAP: Duration = Duration::from_hours(1);
 const EXPECTED_REST: f32 = 60.0;
 const FULL_WEIGHT: f32 = 40.0;
 
-/// In the order in which the calls began.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct History(Vec<Sample>);
+pub struct History {
+    /// In the order in which the calls began.
+    samples: Vec<Sample>,
+    /// The calls that have made way for later ones.
+    forgotten: u32,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Mean {
@@ -55,6 +64,10 @@ impl Summary {
         outcomes.iter().map(|outcome: &Outcome| usize::from(self.outcomes[*outcome as usize])).sum()
     }
 
+    pub fn ended(&self) -> usize {
+        self.calls - self.count(&[Outcome::Talking])
+    }
+
     pub fn answered(&self) -> usize {
         use Outcome::{Abandoned, Missed, NoSuchNumber, Unanswered};
         self.calls - self.count(&[Missed, Abandoned, NoSuchNumber, Unanswered])
@@ -63,11 +76,17 @@ impl Summary {
 
 impl History {
     pub fn samples(&self) -> &[Sample] {
-        &self.0
+        &self.samples
+    }
+
+    /// What a long record adds to the threshold. A busy caller is looked at through ever-new windows,
+    /// and one in so many of them will look odd by chance.
+    pub fn allowance(&self) -> f32 {
+        ALLOWANCE * (self.forgotten as f32 / LONG_RECORD).ln_1p()
     }
 
     pub fn clear(&mut self) {
-        self.0 = Vec::new();
+        *self = Self::default();
     }
 
     /// Completes the call that `sample` ends, and says whether it was here.
@@ -76,33 +95,32 @@ impl History {
             held.outcome == Outcome::Talking
                 && (held.started, held.callee) == (sample.started, sample.callee)
         };
-        let held: Option<&mut Sample> = self.0.iter_mut().rev().find(is_its_start);
+        let held: Option<&mut Sample> = self.samples.iter_mut().rev().find(is_its_start);
         held.map(|held| (held.outcome, held.talk) = (sample.outcome, sample.talk)).is_some()
     }
 
-    pub fn insert(&mut self, sample: Sample) {
-        let mut place: usize =
-            self.0.partition_point(|held: &Sample| held.started <= sample.started);
-        if self.0.len() == KEPT_CALLS {
-            let Some(earlier) = place.checked_sub(1) else {
-                return;
-            };
-            self.0.remove(0);
-            place = earlier;
-        } else if self.0.len() == self.0.capacity() {
+    /// Past [`KEPT_CALLS`], only calls from `since` on are kept.
+    pub fn insert(&mut self, sample: Sample, since: Time) {
+        let old: usize = self.samples.partition_point(|held: &Sample| held.started < since);
+        let over = |limit: usize| (self.samples.len() + 1).saturating_sub(limit);
+        let surplus: usize = over(KEPT_CALLS).min(old).max(over(MOST_CALLS));
+        self.samples.drain(..surplus);
+        self.forgotten = self.forgotten.saturating_add(surplus as u32);
+        if self.samples.len() == self.samples.capacity() {
             // Most callers call once or twice.
-            self.0.reserve_exact(self.0.len().clamp(1, KEPT_CALLS - self.0.len()));
+            self.samples.reserve_exact(self.samples.len().clamp(1, 8));
         }
-        self.0.insert(place, sample);
-        for index in place.max(1)..self.0.len().min(place + 2) {
-            let gap: Duration = self.0[index].started.since(self.0[index - 1].started);
-            self.0[index].log_gap = log_seconds(gap.min(LONGEST_GAP));
+        let place: usize = self.samples.partition_point(|held: &Sample| held.started <= sample.started);
+        self.samples.insert(place, sample);
+        for index in place.max(1)..self.samples.len().min(place + 2) {
+            let gap: Duration = self.samples[index].started.since(self.samples[index - 1].started);
+            self.samples[index].log_gap = log_seconds(gap.min(LONGEST_GAP));
         }
     }
 
     /// Summarises the `latest` calls. The subject has by now been called `received` times.
     pub fn summary(&self, latest: usize, received: u16, now: Time) -> Summary {
-        let samples: &[Sample] = &self.0[self.0.len().saturating_sub(latest)..];
+        let samples: &[Sample] = &self.samples[self.samples.len().saturating_sub(latest)..];
         let mut summary: Summary = Summary { calls: samples.len(), ..Summary::default() };
         let mut callees: [u32; KEPT_CALLS] = [0; KEPT_CALLS];
         for (index, sample) in samples.iter().enumerate() {
@@ -117,7 +135,8 @@ impl History {
                 summary.log_gap.add(sample.log_gap, 1.0);
             }
             if let Some(log_duration) = sample.log_duration() {
-                summary.log_duration.add(log_duration, 1.0);
+                // Anyone's message is short, and a deposit already counts as one.
+                summary.log_duration.add(log_duration, f32::from(sample.outcome != Outcome::Deposit));
             } else if sample.outcome == Outcome::Talking {
                 let so_far: f32 = (now.since(sample.started).as_secs_f32() - sample.talk).max(0.0);
                 // A call whose end was missed must not count as endless.

@@ -27,9 +27,9 @@ impl Sensitivity {
     /// The score, a natural logarithm of odds, at which a caller is blocked.
     pub const fn threshold(self) -> f32 {
         match self {
-            Self::Cautious => 11.5,
-            Self::Normal => 8.5,
-            Self::Strict => 6.5,
+            Self::Cautious => 10.5,
+            Self::Normal => 7.5,
+            Self::Strict => 6.0,
         }
     }
 }

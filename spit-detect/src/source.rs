@@ -26,6 +26,8 @@ pub struct Source {
     pub seen: Time,
     pub trunk_until: Time,
     callers: u32,
+    /// The callers that have called again.
+    returning: u32,
     conversations: u32,
     calls_out: u32,
     phones: u32,
@@ -49,6 +51,10 @@ impl Source {
         }
     }
 
+    pub fn note_returning_caller(&mut self) {
+        self.returning = self.returning.saturating_add(1);
+    }
+
     pub fn note_call_out(&mut self) {
         self.calls_out = self.calls_out.saturating_add(1);
     }
@@ -65,7 +71,7 @@ impl Source {
 
     /// Whether anything speaks for it, short of making it a trunk.
     pub fn has_honest_use(&self) -> bool {
-        self.phones > 0 || self.calls_out > 0 || self.conversations >= 2.max(self.callers / 5)
+        self.phones > 0 || self.calls_out > 0 || self.conversations.max(self.returning) >= 2.max(self.callers / 5)
     }
 
     /// The Contact that its latest callers share.

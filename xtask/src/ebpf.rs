@@ -28,20 +28,12 @@ const COMPILER: [Need; 2] = [("rustc-web", None), ("libstd-rust-web-dev-bpf", No
 const LLVM: [Need; 2] = [("llvm-22", Some("llvm-strip-22")), ("llvm-22-dev", None)];
 const LINKER: &str = "0.13.0";
 
-fn files(path: PathBuf, found: &mut Vec<PathBuf>) -> Result<()> {
-    if path.is_dir() {
-        return fs::read_dir(path)?.try_for_each(|entry| files(entry?.path(), found));
-    }
-    found.push(path);
-    Ok(())
-}
-
 fn digest() -> Result<String> {
-    let (mut found, mut hash): (Vec<PathBuf>, Sha256) = (Vec::new(), Sha256::new());
-    SOURCES.iter().try_for_each(|it: &&str| files(root().join(it), &mut found))?;
-    found.sort();
-    for path in found {
-        hash.update(fs::read(path)?);
+    let mut hash: Sha256 = Sha256::new();
+    for source in SOURCES {
+        for path in machine::files(&root().join(source))? {
+            hash.update(fs::read(path)?);
+        }
     }
     Ok(hash.finalize().iter().map(|byte: &u8| format!("{byte:02x}")).collect::<String>() + "\n")
 }

@@ -34,6 +34,19 @@ pub fn target() -> Result<PathBuf> {
         .to_owned())
 }
 
+/// Every file at or under `path`, in order.
+pub fn files(path: &Path) -> Result<Vec<PathBuf>> {
+    if !path.is_dir() {
+        return Ok(vec![path.to_owned()]);
+    }
+    let mut found: Vec<PathBuf> = Vec::new();
+    for entry in path.read_dir()? {
+        found.extend(files(&entry?.path())?);
+    }
+    found.sort();
+    Ok(found)
+}
+
 /// The search path, with the folders that only root's usually has.
 pub fn path() -> OsString {
     let mut path: OsString = env::var_os("PATH").unwrap_or_default();

@@ -2,15 +2,20 @@
 
 mod accuracy;
 mod bench;
+mod conformance;
 mod demo;
+mod dist;
 mod ebpf;
+mod fuzz;
 mod machine;
+mod old_kernel;
 mod report;
 mod simulation;
 mod test;
 
 use anyhow::Result;
 use clap::Parser;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(Debug, Parser)]
@@ -27,6 +32,17 @@ enum Task {
     Bench(bench::Flags),
     /// Measure the detectors on simulated traffic
     Accuracy(accuracy::Flags),
+    /// Compare `spit inspect` with tshark on every capture and SIP message in a folder
+    Conformance { folder: PathBuf },
+    /// Run the packet tests on Debian's 6.1 kernel under QEMU
+    TestKernel {
+        /// Run only the tests whose names hold this
+        filter: Option<String>,
+    },
+    /// Fuzz the parsers
+    Fuzz(fuzz::Flags),
+    /// Build the Debian package
+    Dist,
     /// Check formatting and lints, of the eBPF crate too
     Lint,
     /// Build the eBPF object that is committed and embedded
@@ -43,6 +59,10 @@ fn run(task: Task) -> Result<()> {
         Task::Test { filter } => test::run(filter.as_deref()),
         Task::Bench(flags) => bench::run(&flags),
         Task::Accuracy(flags) => accuracy::run(&flags),
+        Task::Conformance { folder } => conformance::run(&folder),
+        Task::TestKernel { filter } => old_kernel::test(filter.as_deref()),
+        Task::Fuzz(flags) => fuzz::fuzz(&flags),
+        Task::Dist => dist::build(),
         Task::Lint => test::lint(),
         Task::BuildEbpf { check } => ebpf::build(check),
     }

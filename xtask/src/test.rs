@@ -33,7 +33,7 @@ pub fn run(filter: Option<&str>) -> Result<()> {
 }
 
 pub fn lint() -> Result<()> {
-    for folder in [".", "spit-ebpf"] {
+    for folder in [".", "fuzz", "spit-ebpf"] {
         machine::run(cargo(&["fmt", "--all", "--check"]).current_dir(root().join(folder)))?;
     }
     machine::run(&mut cargo(&["check", "--locked", "--workspace"]))?;
@@ -45,5 +45,7 @@ pub fn lint() -> Result<()> {
         "--",
         "-Dwarnings",
     ]))?;
+    let mut fuzz = cargo(&["clippy", "--locked", "--all-targets", "--target-dir"]);
+    machine::run(fuzz.arg(machine::target()?.join("fuzz")).args(["--", "-Dwarnings"]).current_dir(root().join("fuzz")))?;
     crate::ebpf::lint()
 }

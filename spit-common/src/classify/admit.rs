@@ -45,12 +45,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.work.verdict = self.judge();
         forget();
         let verdict: Verdict = self.work.verdict;
-        // The daemon reads the rest and counts the call. From a trunk, the rest may overturn a block.
+        // The daemon reads the rest and counts the call. From a trunk or a withheld caller,
+        // the rest may overturn a block.
         if self.work.headers.is_unfinished() {
             if verdict.lets_through() {
                 self.work.findings -= Findings::LISTED | Findings::LEARNED;
                 return Err(Overrun);
-            } else if self.work.findings.is_declared_trunk() {
+            } else if self.work.findings.is_declared_trunk() || self.work.caller.is_withheld() {
                 return Err(Overrun);
             }
         }
@@ -84,8 +85,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let same: bool = call.callee == work.call.callee
             && (call.caller == work.caller.identity()
                 || call.is(Marks::WITHHELD)
-                    && (work.caller.is_withheld() || work.caller.is_userless())
-                || work.headers.is_unfinished());
+                    && (work.caller.is_withheld() || work.caller.is_userless()));
         if call.state == State::STOPPED {
             return if same { Novelty::Stopped } else { Novelty::New };
         }

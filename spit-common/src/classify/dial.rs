@@ -46,6 +46,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.work.findings.contains(Findings::REPEAT) {
             return Ok(Reason::SAME_CALL);
         }
+        // The rest may name another caller. An emergency has been noted all the same.
+        if self.work.headers.is_unfinished() {
+            return Err(Overrun);
+        }
         self.open_call(Direction::Out, lifetime::RINGING);
         self.count_call_to();
         forget();

@@ -136,8 +136,13 @@ impl<const N: usize> Text<N> {
             *at = at.wrapping_add(STEP);
             return None;
         };
-        *at = found.wrapping_add(1);
-        (self.byte(found) == b'\n').then_some(found)
+        let word: Word = self.word(found);
+        if word.byte(0) == b'\n' {
+            *at = found.wrapping_add(1);
+            return Some(found);
+        }
+        *at = found.wrapping_add(word.equal(b'\n').first().unwrap_or(Word::BYTES));
+        None
     }
 
     /// Notes the header whose name is at `at`. `None` is an overrun.

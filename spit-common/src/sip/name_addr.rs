@@ -18,7 +18,11 @@ impl<const N: usize> Text<N> {
         }
         // Without brackets, parameters belong to the header and end the URI.
         let ends_uri = move |at: usize| self.byte(at) == b'<' || self.has_scheme(start);
-        let stop: usize = self.find_unquoted(start, end, 2, ends_uri)?;
+        let mut stop: usize = self.find_unquoted(start, end, 2, ends_uri)?;
+        if stop >= end {
+            // A quote that is never closed quotes nothing.
+            stop = self.find(start, end, 0, |word: Word| word.equal(b'<'))?;
+        }
         Ok(if stop < end && self.byte(stop) == b'<' {
             Span::new(stop.wrapping_add(1), end)
         } else {

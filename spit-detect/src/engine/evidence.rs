@@ -8,6 +8,7 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use spit_common::address::Address;
 use spit_common::identity::Identity;
+use spit_common::time::Time;
 use std::borrow::Cow;
 
 #[derive(Serialize, Deserialize)]
@@ -15,6 +16,7 @@ pub struct Evidence<'a> {
     callers: Cow<'a, HashMap<Subject, Caller>>,
     callees: Cow<'a, HashMap<Identity, Callee>>,
     sources: Cow<'a, HashMap<Address, Source>>,
+    began: Time,
     profile: Profile,
     training: Cow<'a, Option<Training>>,
 }
@@ -25,6 +27,7 @@ impl Engine {
             callers: Cow::Borrowed(&self.callers),
             callees: Cow::Borrowed(&self.callees),
             sources: Cow::Borrowed(&self.sources),
+            began: self.began,
             profile: self.entropy.profile,
             training: Cow::Borrowed(&self.training),
         }
@@ -35,6 +38,7 @@ impl Engine {
         self.callers = evidence.callers.into_owned();
         self.callees = evidence.callees.into_owned();
         self.sources = evidence.sources.into_owned();
+        self.began = evidence.began;
         self.entropy.restore(&evidence.profile);
         if self.training.is_some() {
             self.training = evidence.training.into_owned().or(self.training.take());

@@ -7,13 +7,17 @@ use crate::mahalanobis::{corrected_distance, published_distance, window};
 use crate::policy::{Detectors, Test};
 use crate::sample::Sample;
 use crate::score::{Breakdown, Scorer};
+use spit_common::time::Time;
+use std::time::Duration;
 
-/// Whoever rings fewer numbers may be a nuisance, but is no spammer.
-const MIN_CALLEES: usize = 4;
+/// Whoever rings fewer numbers may be a nuisance, or may have misdialled, but is no spammer.
+const MIN_CALLEES: usize = 6;
+/// Nor is anyone judged on fewer calls that are over, since the shortest end first.
+const MIN_ENDED: usize = 4;
 /// The latest calls are also judged alone, for a caller who has just turned. Being looked at afresh
 /// with every call, they must show this much more.
 const SHORT_WINDOW: usize = 14;
-const SHORT_WINDOW_MARGIN: f32 = 3.5;
+const SHORT_WINDOW_MARGIN: f32 = 4.5;
 
 const ABNORMAL_WINDOW: f32 = 1.0;
 const FAILED_VERIFICATION: f32 = 2.0;
@@ -22,8 +26,16 @@ const PASSED_VERIFICATION: f32 = -1.0;
 const GOOD_HISTORY: f32 = 3.0;
 /// Added to the threshold during an entropy alarm, for callers with no good history.
 const UNDER_ATTACK: f32 = -1.5;
-/// Added to the threshold for an address, since there are far fewer of those than callers.
-const AN_ADDRESS: f32 = -3.0;
+/// Added to the threshold for an address that appears in the first day of watching, as the site's
+/// honest trunks and offices all do, and for one that appears later with a burst of names.
+const EARLY_ADDRESS: f32 = 1.5;
+const LATE_ADDRESS: f32 = -4.0;
+const BURST: Duration = Duration::from_mins(20);
+const SETTLING: Duration = Duration::from_hours(24);
+/// Blocking an address may stop many callers, so it takes more calls than blocking one does.
+const MIN_NAMES: usize = 8;
+/// For this long, the calls from an address that have ended are mostly its failed and its shortest.
+const YOUTH: Duration = Duration::from_secs(90);
 
 /// A subject's history, and what it is held against.
 struct Case<'a> {
@@ -31,6 +43,7 @@ struct Case<'a> {
     scorer: &'a Scorer,
     received: u16,
     distance: Option<f32>,
+    least_callees: usize,
     threshold: f32,
 }
 
@@ -46,14 +59,23 @@ impl Engine {
         let threshold: f32 = self.policy.sensitivity.threshold();
         if let Subject::Source(address) = subject {
             let source = self.sources.get(&address)?;
+            let first: Time = source.first_calls.samples().first()?.started;
+            let is_young: bool = self.now.since(first) < YOUTH;
+            let standing: f32 = if source.has_honest_use() {
+                GOOD_HISTORY
+            } else if first.since(self.began) > SETTLING {
+                let lately = source.first_calls.samples().iter().filter(|it| self.now.since(it.started) < BURST);
+                LATE_ADDRESS * f32::from(lately.count() >= MIN_NAMES)
+            } else {
+                EARLY_ADDRESS
+            };
             return Some(Case {
                 history: &source.first_calls,
-                scorer: &self.source_scorer,
+                scorer: if is_young { &self.scorers.young_sources } else { &self.scorers.sources },
                 received: 0,
                 distance: None,
-                threshold: threshold
-                    + AN_ADDRESS
-                    + GOOD_HISTORY * f32::from(source.has_honest_use()),
+                threshold: threshold + standing,
+least_callees: MIN_NAMES,
             });
         }
         let caller: &Caller = self.callers.get(&subject)?;
@@ -71,10 +93,11 @@ impl Engine {
         };
         Some(Case {
             history: &caller.history,
-            scorer: &self.caller_scorer,
+            scorer: &self.scorers.callers,
             received,
             distance: self.distance(caller).map(|(distance, _)| distance),
             threshold: threshold + standing,
+least_callees: MIN_CALLEES,
         })
     }
 
@@ -123,7 +146,7 @@ impl Engine {
     fn weigh_window(&self, case: &Case<'_>, calls: usize, margin: f32) -> Option<Weighing> {
         let summary: Summary = case.history.summary(calls, case.received, self.now);
         // No kind of spammer rings each number twice, and most callers are spared the arithmetic.
-        (summary.callees >= MIN_CALLEES.max(summary.calls / 2))
+        (summary.callees >= case.least_callees.max(summary.calls / 2) && summary.ended() >= MIN_ENDED)
             .then(|| self.weighing(case, summary, margin))
     }
 
@@ -131,7 +154,7 @@ impl Engine {
         let score: f32 = case.scorer.score(&summary)
             + self.mahalanobis_points(case)
             + self.verstat_points(&summary);
-        Weighing { summary, score, threshold: case.threshold + margin }
+        Weighing { summary, score, threshold: case.threshold + margin + case.history.allowance() }
     }
 
     fn weigh(&self, case: &Case<'_>) -> Option<Weighing> {
@@ -200,7 +223,7 @@ impl Engine {
         Some(Assessment {
             summary: describe(&samples[samples.len() - summary.calls..], &summary, many_names),
             likeness: Some(match (judged, score > 0.0) {
-                (false, _) => "too few different numbers to be spam".to_owned(),
+                (false, _) => "too few calls to different numbers to be spam".to_owned(),
                 (true, true) => format!("more like {spam} than like {honest}"),
                 (true, false) => format!("more like {honest} than like {spam}"),
             }),

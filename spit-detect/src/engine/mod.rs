@@ -16,7 +16,7 @@ use crate::history::History;
 use crate::mahalanobis::Record;
 use crate::paper::Windows;
 use crate::policy::{Detectors, Policy};
-use crate::score::Scorer;
+use crate::score::Scorers;
 use crate::source::Source;
 use crate::training::Training;
 pub use blocks::OFFENCE_MEMORY;
@@ -109,8 +109,7 @@ struct Callee {
 pub struct Engine {
     policy: Policy,
     baseline: Baseline,
-    caller_scorer: Scorer,
-    source_scorer: Scorer,
+    scorers: Scorers,
     callers: HashMap<Subject, Caller>,
     callees: HashMap<Identity, Callee>,
     sources: HashMap<Address, Source>,
@@ -119,6 +118,8 @@ pub struct Engine {
     /// Whether the last word on entropy was an alarm.
     alarmed: bool,
     training: Option<Training>,
+    /// Of the first event ever.
+    began: Time,
     now: Time,
     next_sweep: Time,
     decisions: Vec<(Time, Decision)>,
@@ -141,8 +142,7 @@ fn make_room<K, V>(table: &mut HashMap<K, V>, limit: usize, worth: impl Fn(&V) -
 impl Engine {
     pub fn new(policy: Policy, baseline: Baseline) -> Self {
         Self {
-            caller_scorer: Scorer::for_callers(&policy),
-            source_scorer: Scorer::for_sources(&policy),
+            scorers: Scorers::new(&policy),
             entropy: EntropyWatch::new(&policy, &baseline),
             policy,
             baseline,
@@ -152,6 +152,7 @@ impl Engine {
             sentences: HashMap::new(),
             alarmed: false,
             training: None,
+            began: Time::FOREVER,
             now: Time::NEVER,
             next_sweep: Time::NEVER,
             decisions: Vec::new(),
@@ -173,8 +174,7 @@ impl Engine {
         {
             self.entropy = EntropyWatch::new(&policy, &baseline);
         }
-        (self.caller_scorer, self.source_scorer) =
-            (Scorer::for_callers(&policy), Scorer::for_sources(&policy));
+        self.scorers = Scorers::new(&policy);
         (self.policy, self.baseline) = (policy, baseline);
     }
 

@@ -1,6 +1,7 @@
 //! Files each event as evidence.
 
 use super::{Caller, Decision, Engine, MEMORY, Subject};
+use crate::mahalanobis::WINDOW;
 use crate::policy::{Detectors, Test};
 use crate::sample::{Outcome, Sample};
 use crate::source::Source;
@@ -16,6 +17,7 @@ const RENEWAL: Duration = Duration::from_hours(6 * 24);
 impl Engine {
     pub fn observe(&mut self, event: &Event) {
         self.advance(event.time);
+        self.began = self.began.min(event.time);
         let call: &Call = &event.call;
         if call.is(Marks::EMERGENCY) {
             return;
@@ -72,6 +74,7 @@ impl Engine {
         if call.caller.is_none() || shared || self.blocking(call).is_some() {
             return;
         }
+        let kept_since: Time = if self.policy.detectors == Detectors::Paper { call.started - WINDOW } else { Time::FOREVER };
         let caller: &mut Caller = self.caller(subject);
         let is_new: bool = caller.first_call == Time::NEVER;
         if is_new {
@@ -81,18 +84,21 @@ impl Engine {
         let ends_a_call: bool =
             sample.outcome != Outcome::Talking && caller.history.finish(&sample);
         if !ends_a_call {
-            caller.history.insert(sample);
+            caller.history.insert(sample, kept_since);
         }
+        let is_second: bool = !ends_a_call && caller.history.samples().len() == 2;
         self.judge_window(subject);
         match self.policy.detectors {
             Detectors::Default => self.judge(subject),
             Detectors::Paper => self.judge_published(subject, event),
         }
-        if (is_new || is_first && ends_a_call)
-            && !call.is(Marks::TRUNK)
-            && call.peer != Address::UNKNOWN
-        {
+        if call.is(Marks::TRUNK) || call.peer == Address::UNKNOWN {
+            return;
+        }
+        if is_new || is_first && ends_a_call {
             self.observe_first_call(call, sample, is_new);
+        } else if is_second {
+            self.source(call.peer).note_returning_caller();
         }
     }
 
@@ -119,7 +125,7 @@ impl Engine {
         source.note_end(&sample);
         if is_new {
             source.note_caller(call.contact);
-            source.first_calls.insert(Sample { received: 0, ..sample });
+            source.first_calls.insert(Sample { received: 0, ..sample }, Time::FOREVER);
         } else {
             source.first_calls.finish(&sample);
         }

@@ -85,7 +85,8 @@ impl Engine {
             tests.push(reading(Test::Mahalanobis, seen, distance.into(), limit.into()));
         }
         tests.extend(self.entropy_reading());
-        let summary: String = describe(caller.history.samples(), &summary, false);
+        let samples = caller.history.samples();
+        let summary: String = describe(&samples[samples.len() - summary.calls..], &summary, false);
         Some(Assessment { summary, tests, ..Assessment::default() })
     }
 }

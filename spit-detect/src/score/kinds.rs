@@ -94,7 +94,7 @@ pub const HONEST: [Kind; 8] = [
         ..PERSON
     },
     // One number for a whole firm, so that calls overlap and come at any pace.
-    Kind { name: "a switchboard", weight: 0.002, gap: Seconds(25.0, 4.0), ..BUSINESS },
+    Kind { name: "a switchboard", weight: 0.002, gap: Seconds(15.0, 5.0), ..BUSINESS },
     // Staff who are told to let the customer hang up, after a real conversation.
     Kind {
         name: "a service desk",
@@ -133,7 +133,7 @@ pub const SHARED: [Kind; 2] = [
 
 const RECORDED: Kind = Kind {
     name: "a recorded message",
-    weight: 0.25,
+    weight: 0.19,
     answered: Share(0.72, 4.0),
     no_such_number: Share(0.1, 3.0),
     abandoned: Share(0.2, 2.0),
@@ -141,7 +141,7 @@ const RECORDED: Kind = Kind {
     refers: Share(0.05, 1.5),
     caller_hangs_up: Share(0.05, 16.0),
     new_callees: Share(0.98, 25.0),
-    calls_back: Share(0.005, 30.0),
+    calls_back: Share(0.012, 30.0),
     duration: Seconds(10.0, 1.8),
     gap: Seconds(12.0, 3.5),
 };
@@ -202,7 +202,7 @@ pub const SPAM: [Kind; 9] = [
         gap: Seconds(6.0, 5.0),
         ..RECORDED
     },
-    Kind { name: "a slow dialer", weight: 0.14, gap: Seconds(420.0, 2.2), ..RECORDED },
+    Kind { name: "a slow dialer", weight: 0.2, caller_hangs_up: Share(0.07, 20.0), duration: Seconds(11.0, 1.6), gap: Seconds(550.0, 1.8), ..RECORDED },
     Kind {
         name: "a slow, hasty dialer",
         weight: 0.04,

@@ -129,18 +129,26 @@ pub struct Breakdown {
     pub points: Vec<(Test, f32)>,
 }
 
-impl Scorer {
-    pub fn for_callers(policy: &Policy) -> Self {
-        Self::new(&HONEST, |test: Test| policy.runs(test))
-    }
-
+pub struct Scorers {
+    pub callers: Scorer,
     /// An address may carry calls at any pace, and the calls to it are not to its callers.
-    pub fn for_sources(policy: &Policy) -> Self {
-        Self::new(&SHARED, |test: Test| {
-            policy.runs(test) && !matches!(test, Test::Pace | Test::Setups)
-        })
-    }
+    pub sources: Scorer,
+    /// Leaves out, too, what depends on which calls have had time to end.
+    pub young_sources: Scorer,
+}
 
+impl Scorers {
+    pub fn new(policy: &Policy) -> Self {
+        let without = |honest: &[Kind], left_out: &[Test]| Scorer::new(honest, |it: Test| policy.runs(it) && !left_out.contains(&it));
+        Self {
+            callers: without(&HONEST, &[]),
+            sources: without(&SHARED, &[Test::Pace, Test::Setups]),
+            young_sources: without(&SHARED, &[Test::Pace, Test::Setups, Test::Duration, Test::Unanswered]),
+        }
+    }
+}
+
+impl Scorer {
     fn new(honest: &[Kind], runs: impl Fn(Test) -> bool) -> Self {
         Self {
             honest: honest.iter().map(Model::new).collect(),

@@ -240,6 +240,7 @@ impl Daemon {
 
     fn stop(mut self) -> Result<()> {
         self.read_events();
+        self.journal.failed_at = None;
         self.journal.save(&mut self.store, self.kernel.now());
         self.save_evidence();
         self.save_baseline();

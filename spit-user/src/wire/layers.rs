@@ -73,18 +73,6 @@ fn gre(bytes: &[u8]) -> Option<(u16, &[u8])> {
     })
 }
 
-/// Gives each DATA chunk that holds a whole message.
-fn sctp(flow: Flow, mut chunks: &[u8], sink: &mut Sink<'_>) -> Option<()> {
-    const WHOLE: u8 = 3;
-    loop {
-        let length: usize = be16(chunks, 2).filter(|it: &u16| *it >= 4)?.into();
-        if chunks[0] == 0 && chunks[1] & WHOLE == WHOLE {
-            sink(Message { flow, transport: Transport::Sctp, bytes: chunks.get(16..length)? });
-        }
-        chunks = chunks.get(length.next_multiple_of(4)..)?;
-    }
-}
-
 impl Assembler {
     /// Takes a captured frame with a `LINKTYPE_` number, and says whether that type is known.
     pub fn frame(&mut self, link: i32, bytes: &[u8], sink: &mut Sink<'_>) -> bool {
@@ -157,7 +145,7 @@ impl Assembler {
                 return gre(payload)
                     .and_then(|(inner, bytes)| self.link(inner, bytes, depth + 1, sink));
             }
-            132 => return sctp(flow, payload.get(12..)?, sink),
+            132 => return self.chunks.add(flow, payload.get(12..)?, sink),
             _ => {}
         }
         Some(())

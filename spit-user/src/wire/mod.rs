@@ -1,13 +1,14 @@
 //! From IP packets to whole messages. Captures and the daemon's slow path both come through here.
 //!
-//! `layers` peels headers and tunnels, `fragments` and `streams` put bytes back in order, and
-//! `framing` cuts a stream into messages. `h225` and `hep` read those two protocols.
+//! `layers` peels headers and tunnels, `fragments`, `streams` and `sctp` put bytes back in order,
+//! and `framing` cuts a stream into messages. `h225` and `hep` read those two protocols.
 
 mod fragments;
 mod framing;
 pub mod h225;
 pub mod hep;
 mod layers;
+mod sctp;
 mod streams;
 
 pub use framing::is_sip;
@@ -98,6 +99,7 @@ pub struct Datagram<'a> {
 pub struct Assembler {
     fragments: Fragments,
     streams: Streams,
+    chunks: sctp::Chunks,
     now: Time,
 }
 

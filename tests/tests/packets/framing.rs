@@ -77,6 +77,27 @@ fn what_the_kernel_cannot_read_passes_until_its_source_has_abused_that() {
 }
 
 #[test]
+fn a_party_that_may_be_named_past_the_window_is_left_to_the_daemon() {
+    let mut twin = blocking("");
+    let late = |dialog: Dialog| dialog.with(&format!("X: {}", "é".repeat(2500))).with(&format!("P-Asserted-Identity: <tel:{ALICE}>")).invite();
+    assert_eq!(twin.send(late(Dialog::new(BOB, "+14155550100"))).unwrap(), Verdict::pass(Reason::UNREAD));
+    twin.send(late(Dialog::new(BOB, "112"))).unwrap();
+    assert_eq!(call(&mut twin, SPAMMER, BOB).reason, Reason::EMERGENCY_CALL_BACK);
+    twin.put(List::Block, "198.51.100.7").unwrap();
+    let contact_last = late(Dialog::new("anonymous", ALICE)).replace("Contact", "X").replace("P-Asserted-Identity", "Contact");
+    assert_eq!(twin.receive(contact_last).unwrap().reason, Reason::PARTLY_READ);
+}
+
+#[test]
+fn a_blocked_caller_cannot_hide_an_unfinished_invite_under_anothers_call_id() {
+    let (mut twin, honest) = (blocking(""), Dialog::new(ALICE, BOB));
+    twin.receive(honest.invite()).unwrap();
+    twin.send(honest.response(180)).unwrap();
+    let borrowed = Dialog { id: honest.id, ..Dialog::new(SPAMMER, BOB) }.invite().replace("Contact:", "Contact         :");
+    assert_eq!(twin.receive(borrowed).unwrap(), LISTED);
+}
+
+#[test]
 fn a_tcp_segment_is_never_dropped_for_its_caller() {
     let mut twin = blocking("");
     let segment = frames::tcp(twin.ends().0, twin.ends().1, 1, Dialog::new(SPAMMER, BOB).invite());

@@ -21,6 +21,7 @@ fn a_number_is_one_identity_in_every_spelling() {
         "<SIP:%2b%31312555019%39@x.example>",
         "<sip:+13125550199:secret@x.example>",
         "<sip:+13125550199;verstat=TN-Validation-Passed@x.example>",
+        r#"\"unclosed\" <sip:+13125550199@x.example>"#,
         "Some One <sip:+13125550199;npdi;rn=+16175550111@x.example>;verstat=No-TN-Validation",
         r#""<sip:+16175550111@x.example>;tag=1 \" \\" <sip:+13125550199@x.example>"#,
     ] {

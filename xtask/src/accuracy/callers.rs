@@ -36,7 +36,7 @@ fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usi
     }
     // A spammer with many names has got through whatever was not stopped under any of them.
     let (mut through, mut blocked): (Vec<u32>, Vec<bool>) = (vec![0; week.parties.len()], vec![false; week.parties.len()]);
-    let mut hurt: usize = 0;
+    let (mut hurt, mut told): (usize, Vec<String>) = (0, Vec::new());
     for row in outcome.identities.iter().filter(|it| it.totals.setups_from > 0) {
         if let Some(&party) = owners.get(&row.identity) {
             through[party] += row.calls_before_block.unwrap_or(row.totals.setups_from);
@@ -45,7 +45,8 @@ fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usi
         if row.blocked && owners.get(&row.identity).is_none_or(|party: &usize| !week.parties[*party].kind.is_spam()) {
             hurt += 1;
             let why = outcome.blocks.iter().find(|it| it.notice.identity.as_ref() == Some(&row.identity) || it.notice.source == row.source);
-            if let (Detectors::Default, Some(block)) = (detectors, why) {
+            if let (Detectors::Default, Some(block)) = (detectors, why) && !told.contains(&block.notice.reason) {
+told.push(block.notice.reason.clone());
                 let hour: f64 = (block.notice.time.as_second() as f64 - EPOCH) / 3600.0;
                 let kind: &str = owners.get(&row.identity).map_or("calls back", |party: &usize| week.parties[*party].kind.name());
                 eprintln!("wrongly, among {kind} in hour {hour:.0}: {}", block.notice);

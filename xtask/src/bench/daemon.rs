@@ -15,7 +15,8 @@ use std::time::{Duration, Instant};
 
 const CALLS_PER_SECOND: u32 = 100_000;
 const CALLS: u32 = 3 * MILLION;
-const BATCH: u32 = 1000;
+/// Each run of the feed first waits some milliseconds, so the calls come in bursts.
+const BATCH: u32 = 20_000;
 const REST: Duration = Duration::from_secs(20);
 
 fn program(lab: &Lab, hook: &str) -> Result<ProgramInfo> {
@@ -63,9 +64,7 @@ pub fn run() -> Result<()> {
             feed.outgoing(&answer)?;
             feed.incoming(&ack, false)?;
             feed.incoming(&bye, false)?;
-            if first.is_multiple_of(CALLS_PER_SECOND / 4) {
-                peak = peak.max(memory(&lab, &daemon)?);
-            }
+            peak = peak.max(memory(&lab, &daemon)?);
         }
         Ok(())
     })?;

@@ -25,10 +25,9 @@ pub struct Feed(Ebpf);
 
 /// The nanoseconds that each of `repeat` runs takes.
 pub fn time(program: &impl for<'a> TestRun<Opts<'a> = TestRunOptions<'a>, Result = aya::programs::TestRunResult>, frame: &[u8], repeat: u32) -> Result<f64> {
-    // The kernel's own figure is cut to whole nanoseconds.
-    let began = std::time::Instant::now();
-    program.test_run(TestRunOptions { data_in: Some(frame), repeat, ..TestRunOptions::new() })?;
-    Ok(began.elapsed().as_nanos() as f64 / f64::from(repeat))
+    // The call itself also waits some milliseconds for the XDP dispatcher, which the kernel leaves out.
+    let options = TestRunOptions { data_in: Some(frame), repeat, ..TestRunOptions::new() };
+    Ok(program.test_run(options)?.duration.as_nanos() as f64)
 }
 
 impl Feed {

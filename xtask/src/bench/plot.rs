@@ -2,7 +2,7 @@
 
 use super::Costs;
 use super::packets::{DROPPED, EMPTY, KAMAILIO_DROPS, KAMAILIO_REJECTS, REJECTED};
-use super::wire::{GENERATOR, MANY_STRINGS, ONE_STRING};
+use super::wire::{NO_STRING, MANY_STRINGS, ONE_STRING};
 use anyhow::Result;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
@@ -10,7 +10,7 @@ use std::path::Path;
 
 pub fn draw(path: &Path, packets: &Costs, wire: &Costs) -> Result<()> {
     let (ours, theirs): (RGBColor, RGBColor) = (RGBColor(0x25, 0x63, 0xb0), RGBColor(0x9a, 0xa3, 0xaf));
-    let on_wire = |name: &'static str| (name, wire.median(name) - wire.median(GENERATOR), theirs);
+    let on_wire = |name: &'static str| (name, wire.median(name) - wire.median(NO_STRING), theirs);
     let mut bars: Vec<(&str, f64, RGBColor)> = vec![
         ("an empty XDP program", packets.median(EMPTY), theirs),
         ("spit, dropping", packets.median(DROPPED), ours),

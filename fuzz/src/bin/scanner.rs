@@ -1,0 +1,115 @@
+//! Messages, separated by 0xff. The kernel's window and the host's must agree on all that the
+//! kernel reads, and an answer must be a response.
+
+#![no_main]
+
+use bytemuck::Zeroable;
+use spit_common::address::Address;
+use spit_common::classify::{Classifier, Workspace};
+use spit_common::event::Event;
+use spit_common::identity::Name;
+use spit_common::key::{About, Key};
+use spit_common::packet::Direction;
+use spit_common::settings::Settings;
+use spit_common::sip::{Answer, HOST_WINDOW, KERNEL_WINDOW, Template};
+use spit_common::tables::{Bucket, Call, Counters, Entry, Role, Rule, Source, Table, Tables};
+use spit_common::time::Time;
+use spit_common::verdict::{Action, Reason, Verdict};
+
+#[derive(Zeroable)]
+struct OneBucket<T>(Bucket<T>);
+
+impl<T: Zeroable> Table<T> for OneBucket<T> {
+    fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, T>> {
+        self.0.get(key, now)
+    }
+
+    fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>> {
+        self.0.claim(key, now, until)
+    }
+}
+
+/// One key in eight is blocked, and one source is a trunk.
+#[derive(Zeroable)]
+struct Small {
+    trunk: Key,
+    rule: Rule,
+    last: Event,
+    calls: OneBucket<Call>,
+    counters: OneBucket<Counters>,
+    sources: OneBucket<Source>,
+    notes: OneBucket<()>,
+}
+
+impl Tables for Small {
+    const REPORTS_INCOMING_SETUPS: bool = true;
+
+    fn rule(&mut self, key: Key) -> Option<&mut Rule> {
+        let role: Role = if key == self.trunk { Role::DECLARED_TRUNK } else { Role::empty() };
+        self.rule = Rule { role, blocked_until: Time(u64::from(key.among(8) == 0) << 62), ..Rule::default() };
+        Some(&mut self.rule)
+    }
+
+    fn calls(&mut self) -> &mut impl Table<Call> {
+        &mut self.calls
+    }
+
+    fn counters(&mut self) -> &mut impl Table<Counters> {
+        &mut self.counters
+    }
+
+    fn sources(&mut self) -> &mut impl Table<Source> {
+        &mut self.sources
+    }
+
+    fn notes(&mut self) -> &mut impl Table<()> {
+        &mut self.notes
+    }
+
+    fn emergencies(&mut self) -> &mut impl Table<()> {
+        &mut self.notes
+    }
+
+    fn report(&mut self, event: &Event) {
+        self.last = *event;
+    }
+
+    fn introduce(&mut self, name: &Name) {
+        assert!(name.length <= (Name::MAX_USER + 1 + Name::MAX_HOST) as u64);
+    }
+}
+
+fn settings() -> Box<Settings> {
+    let mut settings: Box<Settings> = bytemuck::zeroed_box();
+    for (index, word) in (1..).zip(bytemuck::cast_slice_mut::<u8, u64>(bytemuck::bytes_of_mut(&mut settings.secret))) {
+        *word = 0x9e37_79b9_7f4a_7c15_u64.wrapping_pow(index);
+    }
+    (settings.action, settings.trunk_action) = (Action::REJECT, Action::REJECT);
+    (settings.patterns.prefix_lengths, settings.patterns.domains) = (1 << 4, 1);
+    settings.templates[0] = Template::new("SIP/2.0 603 Decline\r\n", "\r\n").expect("it is short");
+    settings
+}
+
+fn read<const N: usize>(settings: &Settings, input: &[u8]) -> Vec<(Verdict, Event)> {
+    let (mut work, mut answer): (Box<Workspace<N>>, Box<Answer<N>>) = (bytemuck::zeroed_box(), bytemuck::zeroed_box());
+    let mut tables: Small = Small { trunk: settings.secret.key(About::Source(Address::v4(1))), ..Small::zeroed() };
+    let classify = |(&choice, message): (&u8, &[u8])| {
+        let direction: Direction = if choice & 1 == 0 { Direction::In } else { Direction::Out };
+        let mut classifier = Classifier::new(settings, &mut tables, &mut work, Time::from_secs(1));
+        let verdict: Verdict = classifier.message(message, direction, Address::v4(u32::from(choice >> 1 & 3)));
+        if verdict.action.answers() && classifier.answer(verdict.action, &mut answer) == Ok(true) && message.len() < N / 4 {
+            assert!(answer.bytes().starts_with(b"SIP/2.0 603 Decline\r\n") && answer.bytes().ends_with(b"\r\n"));
+        }
+        (verdict, tables.last)
+    };
+    input.split(|byte: &u8| *byte == 0xff).filter_map(<[u8]>::split_first).map(classify).collect()
+}
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let settings: Box<Settings> = settings();
+    let kernel = read::<KERNEL_WINDOW>(&settings, input).into_iter();
+    let is_read = |(verdict, _): &(Verdict, Event)| !matches!(verdict.reason, Reason::UNREAD | Reason::PARTLY_READ);
+    for (kernel, host) in kernel.take_while(is_read).zip(read::<HOST_WINDOW>(&settings, input)) {
+        assert_eq!((kernel.0.action, kernel.1.call.caller, kernel.1.step), (host.0.action, host.1.call.caller, host.1.step));
+    }
+});

@@ -1,0 +1,36 @@
+# Example alerts for Prometheus. They expect spit's /metrics to be scraped as the job "spit".
+groups:
+  - name: spit
+    rules:
+      - alert: SpitDown
+        expr: up{job="spit"} == 0
+        for: 2m
+        annotations:
+          summary: The daemon is not answering. Pinned blocks hold, but no new spammer is detected.
+      - alert: SpitNotAttached
+        expr: spit_attached == 0
+        for: 1m
+        annotations:
+          summary: "{{ $labels.interface }} is not being filtered."
+      - alert: SpitBulkAttack
+        expr: spit_alarm{kind="entropy"} == 1
+        annotations:
+          summary: Call durations are too alike. `spit events --since 1h` names the contributors.
+      - alert: SpitCannotKeepDecisions
+        expr: spit_alarm{kind=~"store|rules"} == 1
+        annotations:
+          summary: The disk or the table of rules is full.
+      - alert: SpitManyBlocks
+        expr: increase(spit_blocks_total[15m]) > 20
+        annotations:
+          summary: Many callers were blocked. Check with `spit block list` that none is honest.
+      - alert: SpitLosingEvidence
+        expr: rate(spit_losses_total{kind=~"events|copies|hep-shed"}[5m]) > 0
+        for: 5m
+        annotations:
+          summary: The daemon is falling behind, so detection is slower.
+      - alert: SpitTableNearlyFull
+        expr: spit_table_entries / spit_table_capacity > 0.8
+        for: 30m
+        annotations:
+          summary: "The table {{ $labels.table }} is over 80% full. Raise it under [tables]."

@@ -1,0 +1,87 @@
+//! Signalling that Kamailio mirrors by HEP.
+
+use super::*;
+use spit_lab::sip::header;
+use spit_lab::{Process, kamailio, output, wait_for};
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Command, Stdio};
+
+fn listening(lab: &Lab, more: &str) -> Process {
+    let config = lab.write("spit.toml", format!("[hep]\nlisten = '127.0.0.1:9060'\nkey = 'sesame'\nsenders = ['127.0.0.1', '{GATEWAY}']\n{more}")).unwrap();
+    lab.daemon(&["--config", config.to_str().unwrap()]).unwrap()
+}
+
+/// It answers every call itself, over UDP and TLS.
+fn mirroring_gateway(lab: &Lab) -> Process {
+    let (key, certificate) = (lab.new_path("key.pem"), lab.new_path("certificate.pem"));
+    output(Command::new("openssl").args(["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=gateway.example", "-keyout"]).arg(&key).arg("-out").arg(&certificate)).unwrap();
+    let tls = format!("modparam(\"tls\", \"private_key\", {key:?})\nmodparam(\"tls\", \"certificate\", {certificate:?})\nmodparam(\"tls\", \"tls_method\", \"TLSv1.2+\")\n");
+    let settings = format!("enable_tls=yes\nlisten=udp:{GATEWAY}:5060\nlisten=tls:{GATEWAY}:5061");
+    let snippet = include_str!("../../../packaging/kamailio-hep.cfg").replace("THE KEY", "sesame");
+    kamailio::start(lab, &lab.gateway, &settings, &["tls", "pv", "sl"], &(tls + &snippet), "if (method != \"ACK\") { sl_send_reply(\"200\", \"OK\"); }").unwrap()
+}
+
+/// Sends an INVITE, an ACK and a BYE, and waits for both answers.
+fn whole_call(mut dialog: Dialog, mut exchange: impl FnMut(&str, bool) -> String) {
+    let answer = exchange(&dialog.invite(), true);
+    dialog.to_tag = header(&answer, "To").unwrap().split_once("tag=").unwrap().1.to_owned();
+    exchange(&dialog.request("ACK"), false);
+    assert!(exchange(&dialog.request("BYE"), true).starts_with("SIP/2.0 200"));
+}
+
+#[test]
+fn a_tls_call_is_seen_through_kamailio_and_a_plain_one_counts_once() {
+    let lab = Lab::new().unwrap();
+    let (_daemon, _gateway) = (listening(&lab, ""), mirroring_gateway(&lab));
+    let phone = lab.world.udp((address(7), 5060)).unwrap();
+    whole_call(Dialog::new(ALICE, BOB), |message, is_answered| {
+        phone.send_to(message.as_bytes(), (GATEWAY, 5060)).unwrap();
+        if is_answered { receive(&phone) } else { String::new() }
+    });
+
+    let mut command = Command::new("timeout");
+    command.args(["120", "openssl", "s_client", "-quiet", "-no_ign_eof", "-nocommands", "-connect", &format!("{GATEWAY}:5061")]);
+    let mut client = lab.world.enter(|| Ok(command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?)).unwrap();
+    let (mut to, mut from) = (client.stdin.take().unwrap(), BufReader::new(client.stdout.take().unwrap()).lines());
+    for number in 0..12 {
+        let dialog = Dialog { via: "SIP/2.0/TLS 192.0.2.9;rport;branch=z9hG4bK1".into(), ..Dialog::new(SPAMMER, &format!("+141555501{number:02}")) };
+        whole_call(dialog, |message, is_answered| {
+            to.write_all(message.as_bytes()).unwrap();
+            if is_answered { from.by_ref().map(Result::unwrap).take_while(|it| !it.is_empty()).collect::<Vec<_>>().join("\n") } else { String::new() }
+        });
+    }
+    drop(to);
+    client.wait().unwrap();
+    expect_counts(&lab, SPAMMER, [12, 12, 0]);
+    assert_eq!(lab.wait_for_event("block").unwrap()["identity"], SPAMMER);
+    assert_eq!(lab.wait_for_event("unstoppable").unwrap()["identity"], SPAMMER);
+    assert!(lab.packets("daemon", "same-call").unwrap() > 0, "the plain call was not mirrored");
+    expect_counts(&lab, ALICE, [1, 1, 0]);
+}
+
+fn hep(key: &str, message: &str) -> Vec<u8> {
+    let chunks: [(u8, &[u8]); 7] = [(3, &address(7).octets()), (4, &GATEWAY.octets()), (7, &[19, 197]), (8, &[19, 197]), (11, &[1]), (14, key.as_bytes()), (15, message.as_bytes())];
+    let body: Vec<u8> = chunks.into_iter().flat_map(|(kind, value)| [&[0, 0, 0, kind], &(6 + value.len() as u16).to_be_bytes()[..], value].concat()).collect();
+    [b"HEP3", &(6 + body.len() as u16).to_be_bytes()[..], &body].concat()
+}
+
+#[test]
+fn a_wrong_key_a_wrong_sender_and_too_high_a_rate_are_refused() {
+    let lab = Lab::new().unwrap();
+    let mut daemon = listening(&lab, "messages-per-second = 2");
+    let send = |host: u8, packet: &[u8]| lab.gateway.udp(([127, 0, 0, host], 0)).unwrap().send_to(packet, "127.0.0.1:9060").unwrap();
+    send(1, &hep("guess", &Dialog::new(SPAMMER, BOB).invite()));
+    send(2, &hep("sesame", &Dialog::new(SPAMMER, BOB).invite()));
+    send(1, b"HEP3\0\x0c\0\0\0\0\0\0");
+    for _ in 0..50 {
+        send(1, &hep("sesame", &Dialog::new(ALICE, BOB).invite()));
+    }
+    let losses = wait_for("every message", || {
+        let (losses, read) = (lab.json(&["status"])?["losses"].take(), lab.packets("daemon", "new-call")?);
+        Ok((losses["hep-shed"].as_u64().unwrap() + read == 50).then_some(losses))
+    })
+    .unwrap();
+    assert!(losses["hep-refused"] == 3 && losses["hep-shed"] != 0, "{losses}");
+    daemon.wait_for_log("its key is not hep.key").unwrap();
+    expect_counts(&lab, SPAMMER, [0, 0, 0]);
+}

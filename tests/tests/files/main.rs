@@ -1,0 +1,31 @@
+//! `spit replay`, `spit inspect` and `spit train`, as a user runs them.
+
+mod captures;
+mod records;
+
+use serde_json::Value;
+use spit_lab::spit;
+use std::process::Output;
+
+const SPAMMER: &str = "+13125550199";
+
+/// The files are added to the arguments.
+fn run(arguments: &[&str], files: &[&[u8]]) -> Output {
+    let (folder, mut command) = (tempfile::tempdir().unwrap(), spit(arguments).unwrap());
+    for (number, contents) in files.iter().enumerate() {
+        std::fs::write(folder.path().join(number.to_string()), contents).unwrap();
+        command.arg(folder.path().join(number.to_string()));
+    }
+    command.output().unwrap()
+}
+
+fn replay(flags: &[&str], files: &[&[u8]]) -> Value {
+    let output = run(&[&["replay", "--json"], flags].concat(), files);
+    serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)))
+}
+
+fn refusal(arguments: &[&str], files: &[&[u8]]) -> String {
+    let output = run(arguments, files);
+    assert_eq!((output.status.code(), output.stdout.len()), (Some(1), 0));
+    String::from_utf8(output.stderr).unwrap()
+}
