@@ -20,6 +20,14 @@ pub fn opaque(value: usize) -> usize {
     value
 }
 
+/// A length that is known to lie from 1 to `limit`, a power of two. Before 6.8 the verifier learns
+/// nothing from a comparison with zero, and refuses to copy a length that may be zero.
+#[inline(always)]
+#[must_use]
+pub fn at_least_one(length: usize, limit: usize) -> usize {
+    (opaque(length.wrapping_sub(1)) & (limit - 1)) + 1
+}
+
 /// Hides a value from the verifier, which would otherwise walk what follows once for each value or
 /// range that it has seen. It costs a load and an addition.
 #[inline(always)]

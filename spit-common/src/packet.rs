@@ -119,7 +119,8 @@ const FRAGMENT: u8 = 44;
 #[inline(always)]
 pub fn plain_ports(frame: &(impl Frame + ?Sized)) -> Option<[u16; 2]> {
     let [version]: [u8; 1] = frame.bytes(14)?;
-    let is_plain: bool = be16(frame, 12)? == 0x0800 && version == 0x45 && be16(frame, 20)? & 0x1fff == 0;
+    let is_plain: bool =
+        be16(frame, 12)? == 0x0800 && version == 0x45 && be16(frame, 20)? & 0x1fff == 0;
     is_plain.then_some([be16(frame, 34)?, be16(frame, 36)?])
 }
 

@@ -110,7 +110,8 @@ impl History {
             // Most callers call once or twice.
             self.samples.reserve_exact(self.samples.len().clamp(1, 8));
         }
-        let place: usize = self.samples.partition_point(|held: &Sample| held.started <= sample.started);
+        let place: usize =
+            self.samples.partition_point(|held: &Sample| held.started <= sample.started);
         self.samples.insert(place, sample);
         for index in place.max(1)..self.samples.len().min(place + 2) {
             let gap: Duration = self.samples[index].started.since(self.samples[index - 1].started);
@@ -136,7 +137,9 @@ impl History {
             }
             if let Some(log_duration) = sample.log_duration() {
                 // Anyone's message is short, and a deposit already counts as one.
-                summary.log_duration.add(log_duration, f32::from(sample.outcome != Outcome::Deposit));
+                summary
+                    .log_duration
+                    .add(log_duration, f32::from(sample.outcome != Outcome::Deposit));
             } else if sample.outcome == Outcome::Talking {
                 let so_far: f32 = (now.since(sample.started).as_secs_f32() - sample.talk).max(0.0);
                 // A call whose end was missed must not count as endless.

@@ -71,7 +71,9 @@ impl Source {
 
     /// Whether anything speaks for it, short of making it a trunk.
     pub fn has_honest_use(&self) -> bool {
-        self.phones > 0 || self.calls_out > 0 || self.conversations.max(self.returning) >= 2.max(self.callers / 5)
+        self.phones > 0
+            || self.calls_out > 0
+            || self.conversations.max(self.returning) >= 2.max(self.callers / 5)
     }
 
     /// The Contact that its latest callers share.

@@ -6,7 +6,9 @@ use spit_common::identity::Identity;
 use spit_common::sip::Verstat;
 use spit_common::tables::{Call, Marks};
 use spit_common::time::Time;
-use spit_detect::{Balance, Baseline, Decision, Detectors, Engine, Policy, Sensitivity, Subject, Test};
+use spit_detect::{
+    Balance, Baseline, Decision, Detectors, Engine, Policy, Sensitivity, Subject, Test,
+};
 use std::time::Duration;
 
 const CALLER: Identity = Identity::international(0x13125550199, 11);
@@ -25,9 +27,22 @@ struct Gateway {
 
 impl Gateway {
     fn new(policy: Policy) -> Self {
-        let call = Call { caller: CALLER, contact: Identity::named(2), callee: Identity::named(0), peer: SOURCE, status: 200, ..Call::default() };
+        let call = Call {
+            caller: CALLER,
+            contact: Identity::named(2),
+            callee: Identity::named(0),
+            peer: SOURCE,
+            status: 200,
+            ..Call::default()
+        };
         // At ten in the morning.
-        Self { engine: Engine::new(policy, Baseline::default()), now: Time::from_secs(1_772_445_600), call, gap: 20, decisions: Vec::new() }
+        Self {
+            engine: Engine::new(policy, Baseline::default()),
+            now: Time::from_secs(1_772_445_600),
+            call,
+            gap: 20,
+            decisions: Vec::new(),
+        }
     }
 
     fn paper() -> Self {
@@ -48,7 +63,13 @@ impl Gateway {
     }
 
     fn ring_back(&mut self, marks: Marks) {
-        let call = Call { caller: Identity::named(9), callee: self.call.caller, peer: SOURCE, marks: marks | Marks::OUTGOING, ..Call::default() };
+        let call = Call {
+            caller: Identity::named(9),
+            callee: self.call.caller,
+            peer: SOURCE,
+            marks: marks | Marks::OUTGOING,
+            ..Call::default()
+        };
         self.tell(self.now, Step::SETUP, call);
         self.tell(self.now, Step::ANSWERED, call);
     }
@@ -76,14 +97,25 @@ fn the_papers_table_comes_out_and_one_call_fewer_raises_no_alarm() {
         // The honest calls are balanced in both setups and hang-ups, as the paper has them.
         let balance = |spam: u32| {
             let half = (all - spam).div_ceil(2);
-            Balance { setups_from: half + spam, setups_to: half, hangups_from: half, hangups_to: half + spam, corrections: 0 }
+            Balance {
+                setups_from: half + spam,
+                setups_to: half,
+                hangups_from: half,
+                hangups_to: half + spam,
+                corrections: 0,
+            }
         };
         assert!(balance(spam).is_alarming() && !balance(spam - 1).is_alarming(), "{spam} of {all}");
         for (spam, alarm) in [(spam, true), (spam - 1, false)] {
             let (mut gateway, Balance { setups_to, .. }) = (Gateway::paper(), balance(spam));
             gateway.gap = 0;
             for _ in 0..setups_to {
-                let call = Call { callee: CALLER, marks: Marks::OUTGOING | Marks::CALLEE_HUNG_UP, status: 200, ..Call::default() };
+                let call = Call {
+                    callee: CALLER,
+                    marks: Marks::OUTGOING | Marks::CALLEE_HUNG_UP,
+                    status: 200,
+                    ..Call::default()
+                };
                 gateway.tell(gateway.now, Step::SETUP, call);
                 gateway.tell(gateway.now, Step::FINISHED, call);
                 gateway.talk(0, CALLEE_ENDS);
@@ -99,7 +131,9 @@ fn as_published_deposits_and_refers_leave_t_and_a_block_is_held_on_s_alone() {
     for marks in [Marks::DEPOSIT, Marks::REFERRED] {
         assert_eq!(Gateway::paper().spam(CALLER_ENDS | marks), None);
         // Without equation 7 these would balance the callee's hang-ups.
-        let mixed = Gateway::paper().until_blocked(|it, number| it.talk(12, if number % 2 == 0 { CALLEE_ENDS } else { CALLER_ENDS | marks }));
+        let mixed = Gateway::paper().until_blocked(|it, number| {
+            it.talk(12, if number % 2 == 0 { CALLEE_ENDS } else { CALLER_ENDS | marks })
+        });
         assert_eq!(mixed, Some(40));
     }
     let mut gateway = Gateway::paper();
@@ -128,7 +162,11 @@ fn as_published_the_long_window_catches_what_the_short_one_forgets() {
 #[test]
 fn as_published_an_attack_suppresses_local_callers_off_the_dynamic_allowlist() {
     let blocked = |registers: bool, has_history: bool, attack: bool| {
-        let mut gateway = Gateway::new(Policy { detectors: Detectors::Paper, disabled: vec![Test::Setups], ..Policy::default() });
+        let mut gateway = Gateway::new(Policy {
+            detectors: Detectors::Paper,
+            disabled: vec![Test::Setups],
+            ..Policy::default()
+        });
         if registers {
             gateway.tell(gateway.now, Step::REGISTERED, gateway.call);
         }
@@ -137,22 +175,42 @@ fn as_published_an_attack_suppresses_local_callers_off_the_dynamic_allowlist() {
             gateway.talk([15, 100, 40, 70][number % 4], CALLEE_ENDS);
         }
         gateway.gap = 1;
-        let mut background = (0..).map(|it: u64| Call { caller: Identity::named(100 + 2 * it), peer: Address::UNKNOWN, status: 200, marks: CALLEE_ENDS, ..Call::default() });
+        let mut background = (0..).map(|it: u64| Call {
+            caller: Identity::named(100 + 2 * it),
+            peer: Address::UNKNOWN,
+            status: 200,
+            marks: CALLEE_ENDS,
+            ..Call::default()
+        });
         let found = gateway.until_blocked(|it, _| {
             for bin in 0..if attack { 0 } else { 40 } {
                 let settled = it.now - Duration::from_secs(15 * bin);
-                it.tell(it.now, Step::FINISHED, Call { settled, started: settled, ..background.next().unwrap() });
+                it.tell(
+                    it.now,
+                    Step::FINISHED,
+                    Call { settled, started: settled, ..background.next().unwrap() },
+                );
             }
             it.talk(3, CALLEE_ENDS);
         });
         found.is_some()
     };
-    assert_eq!([blocked(true, false, true), blocked(true, true, true), blocked(false, false, true), blocked(true, false, false)], [true, false, false, false]);
+    assert_eq!(
+        [
+            blocked(true, false, true),
+            blocked(true, true, true),
+            blocked(false, false, true),
+            blocked(true, false, false)
+        ],
+        [true, false, false, false]
+    );
 }
 
 #[test]
 fn only_proven_calls_are_evidence_and_only_at_their_own_address() {
-    for marks in [Marks::CALLEE_HUNG_UP, CALLEE_ENDS | Marks::EMERGENCY, CALLEE_ENDS | Marks::ALLOWED] {
+    for marks in
+        [Marks::CALLEE_HUNG_UP, CALLEE_ENDS | Marks::EMERGENCY, CALLEE_ENDS | Marks::ALLOWED]
+    {
         assert_eq!(Gateway::new(Policy::default()).spam(marks), None);
     }
     let mut gateway = Gateway::new(Policy::default());
@@ -167,11 +225,22 @@ fn sensitivity_verstat_and_switched_off_tests_move_the_moment_of_a_block() {
         (gateway.gap, gateway.call.verstat) = (500, verstat);
         gateway.spam(CALLEE_ENDS).unwrap_or(u64::MAX)
     };
-    let [strict, normal, cautious] = [Sensitivity::Strict, Sensitivity::Normal, Sensitivity::Cautious].map(|sensitivity| calls(Policy { sensitivity, ..Policy::default() }, Verstat::ABSENT));
+    let [strict, normal, cautious] =
+        [Sensitivity::Strict, Sensitivity::Normal, Sensitivity::Cautious]
+            .map(|sensitivity| calls(Policy { sensitivity, ..Policy::default() }, Verstat::ABSENT));
     assert!(strict < normal && normal < cautious, "{strict} {normal} {cautious}");
-    assert!(calls(Policy::default(), Verstat::FAILED) < normal && normal < calls(Policy::default(), Verstat::PASSED));
-    assert!(calls(Policy { disabled: vec![Test::HangUps], ..Policy::default() }, Verstat::ABSENT) > normal);
-    assert_eq!(calls(Policy { disabled: Test::ALL.into(), ..Policy::default() }, Verstat::FAILED), u64::MAX);
+    assert!(
+        calls(Policy::default(), Verstat::FAILED) < normal
+            && normal < calls(Policy::default(), Verstat::PASSED)
+    );
+    assert!(
+        calls(Policy { disabled: vec![Test::HangUps], ..Policy::default() }, Verstat::ABSENT)
+            > normal
+    );
+    assert_eq!(
+        calls(Policy { disabled: Test::ALL.into(), ..Policy::default() }, Verstat::FAILED),
+        u64::MAX
+    );
 }
 
 #[test]
@@ -179,7 +248,9 @@ fn each_offence_earns_a_longer_block_until_a_pardon() {
     let mut gateway = Gateway::new(Policy::default());
     let offend = |gateway: &mut Gateway| {
         gateway.spam(CALLEE_ENDS).unwrap();
-        let Some(&Decision::Block { until, .. }) = gateway.decisions.last() else { panic!("no block") };
+        let Some(&Decision::Block { until, .. }) = gateway.decisions.last() else {
+            panic!("no block")
+        };
         until.since(std::mem::replace(&mut gateway.now, until)).as_secs().div_ceil(3600)
     };
     assert_eq!([(); 6].map(|()| offend(&mut gateway)), [1, 4, 16, 64, 168, 168]);
@@ -189,7 +260,8 @@ fn each_offence_earns_a_longer_block_until_a_pardon() {
 
 fn rotate(gateway: &mut Gateway, contacts: u64, marks: Marks) -> Option<Subject> {
     gateway.until_blocked(|it, number| {
-        (it.call.caller, it.call.contact) = (Identity::named(1000 + 2 * number), Identity::named(2 + 2 * (number % contacts)));
+        (it.call.caller, it.call.contact) =
+            (Identity::named(1000 + 2 * number), Identity::named(2 + 2 * (number % contacts)));
         it.talk(8, marks);
     })?;
     gateway.engine.blocking(&gateway.call)
@@ -197,8 +269,14 @@ fn rotate(gateway: &mut Gateway, contacts: u64, marks: Marks) -> Option<Subject>
 
 #[test]
 fn a_rotating_caller_is_blocked_by_contact_or_address_but_no_trunk_is() {
-    assert_eq!(rotate(&mut Gateway::new(Policy::default()), 1, CALLEE_ENDS), Some(Subject::Contact(Identity::named(2), SOURCE)));
-    assert_eq!(rotate(&mut Gateway::new(Policy::default()), 1000, CALLEE_ENDS), Some(Subject::Source(SOURCE)));
+    assert_eq!(
+        rotate(&mut Gateway::new(Policy::default()), 1, CALLEE_ENDS),
+        Some(Subject::Contact(Identity::named(2), SOURCE))
+    );
+    assert_eq!(
+        rotate(&mut Gateway::new(Policy::default()), 1000, CALLEE_ENDS),
+        Some(Subject::Source(SOURCE))
+    );
     assert_eq!(rotate(&mut Gateway::new(Policy::default()), 1, CALLEE_ENDS | Marks::TRUNK), None);
     let [mut trunk, mut office] = [(); 2].map(|()| Gateway::new(Policy::default()));
     for number in 0..5 {
@@ -217,8 +295,14 @@ fn a_rotating_caller_is_blocked_by_contact_or_address_but_no_trunk_is() {
 fn a_busy_trunks_first_minute_of_failed_calls_does_not_block_it() {
     let mut gateway = Gateway::new(Policy::default());
     for number in 0..30 {
-        let (status, marks) = [(486, Marks::PROVEN), (487, Marks::PROVEN | Marks::CANCELLED), (486, Marks::PROVEN), (200, CALLER_ENDS)][number % 4];
-        (gateway.call.caller, gateway.call.status, gateway.gap) = (Identity::named(10 + 2 * number as u64), status, 0);
+        let (status, marks) = [
+            (486, Marks::PROVEN),
+            (487, Marks::PROVEN | Marks::CANCELLED),
+            (486, Marks::PROVEN),
+            (200, CALLER_ENDS),
+        ][number % 4];
+        (gateway.call.caller, gateway.call.status, gateway.gap) =
+            (Identity::named(10 + 2 * number as u64), status, 0);
         gateway.talk(1, marks);
     }
     assert_eq!(gateway.decisions, []);
@@ -228,12 +312,28 @@ fn a_busy_trunks_first_minute_of_failed_calls_does_not_block_it() {
 fn an_entropy_alarm_names_its_contributors_and_blocks_nobody() {
     let mut gateway = Gateway::new(Policy::default());
     for number in 0..900 {
-        let (caller, talk) = if number < 700 { (Identity::named(10 + 2 * number), number * 37 % 240) } else { (CALLER, 8) };
+        let (caller, talk) = if number < 700 {
+            (Identity::named(10 + 2 * number), number * 37 % 240)
+        } else {
+            (CALLER, 8)
+        };
         gateway.now = gateway.now + Duration::from_secs(1);
         let settled = gateway.now - Duration::from_secs(talk);
-        gateway.tell(gateway.now, Step::FINISHED, Call { caller, settled, started: settled, marks: CALLEE_ENDS | Marks::TRUNK, ..gateway.call });
+        gateway.tell(
+            gateway.now,
+            Step::FINISHED,
+            Call {
+                caller,
+                settled,
+                started: settled,
+                marks: CALLEE_ENDS | Marks::TRUNK,
+                ..gateway.call
+            },
+        );
     }
-    let [Decision::Alarm { contributors, .. }] = &gateway.decisions[..] else { panic!("{:?}", gateway.decisions) };
+    let [Decision::Alarm { contributors, .. }] = &gateway.decisions[..] else {
+        panic!("{:?}", gateway.decisions)
+    };
     assert_eq!(contributors[0].0, (CALLER, SOURCE));
 }
 
@@ -242,7 +342,16 @@ fn a_flood_of_names_stays_within_its_limit_and_keeps_a_block() {
     let mut gateway = Gateway::new(Policy { max_callers: 100, ..Policy::default() });
     gateway.spam(CALLEE_ENDS).unwrap();
     for number in 0..5000 {
-        gateway.tell(gateway.now, Step::FINISHED, Call { caller: Identity::named(10 + 2 * number), marks: Marks::PROVEN | Marks::TRUNK, status: 486, ..gateway.call });
+        gateway.tell(
+            gateway.now,
+            Step::FINISHED,
+            Call {
+                caller: Identity::named(10 + 2 * number),
+                marks: Marks::PROVEN | Marks::TRUNK,
+                status: 486,
+                ..gateway.call
+            },
+        );
     }
     assert!(gateway.engine.callers() <= 100 && gateway.is_blocked());
 }

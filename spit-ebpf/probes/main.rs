@@ -52,7 +52,10 @@ pub fn feed(context: XdpContext) -> u32 {
     if length > 0 && length <= TEMPLATE {
         // SAFETY: no pointer into the packet is held, and the template has `length` bytes.
         unsafe {
-            bpf_xdp_adjust_tail(context.ctx, length as i32 - bpf_xdp_get_buff_len(context.ctx) as i32);
+            bpf_xdp_adjust_tail(
+                context.ctx,
+                length as i32 - bpf_xdp_get_buff_len(context.ctx) as i32,
+            );
             bpf_xdp_store_bytes(context.ctx, 0, frame.as_ptr().cast_mut().cast(), length as u32);
         }
     }
@@ -94,7 +97,8 @@ fn vary(plan: &mut Plan, start: usize, end: usize) {
         let nibbles: u64 = (u64::from(call) | u64::from(call) << 28) & 0x0f0f_0f0f_0f0f_0f0f;
         *id = (nibbles + u64::from_ne_bytes([b'a'; 8])).to_ne_bytes();
     }
-    if let Some(digits) = at::<[u8; 6]>(start, end, plan.caller_at).filter(|_| plan.caller_at != 0) {
+    if let Some(digits) = at::<[u8; 6]>(start, end, plan.caller_at).filter(|_| plan.caller_at != 0)
+    {
         let mut caller: u32 = call.checked_rem(plan.callers).unwrap_or(0);
         for digit in digits.iter_mut().rev() {
             let tens: u32 = ((u64::from(caller) * 0xcccc_cccd) >> 35) as u32;

@@ -3,11 +3,11 @@
 use crate::maps::{STAGES_IN, STAGES_OUT};
 use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use spit_common::verdict::Verdict;
 use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use spit_common::machine::opaque;
 use spit_common::packet::{Direction, Frame};
+use spit_common::verdict::Verdict;
 
 /// A program's place in its hook's array of stages.
 #[derive(Clone, Copy)]
@@ -81,7 +81,7 @@ impl Hook for Ingress {
 
     #[inline(always)]
     fn fate(verdict: Verdict) -> u32 {
- if verdict.lets_through() { XDP_PASS } else { XDP_DROP }
+        if verdict.lets_through() { XDP_PASS } else { XDP_DROP }
     }
 
     #[inline(always)]
@@ -109,7 +109,7 @@ impl Hook for Egress {
 
     #[inline(always)]
     fn fate(_: Verdict) -> i32 {
- TC_ACT_UNSPEC
+        TC_ACT_UNSPEC
     }
 
     #[inline(always)]

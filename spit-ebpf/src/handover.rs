@@ -5,7 +5,7 @@ use crate::maps;
 use aya_log_ebpf::debug;
 use core::ops::ControlFlow::{self, Break, Continue};
 use spit_common::event::Handover;
-use spit_common::machine::{opaque, repeat};
+use spit_common::machine::{at_least_one, repeat};
 use spit_common::packet::{Direction, Fragment};
 
 /// One record of the slow path's ring.
@@ -45,10 +45,11 @@ impl Copy {
 
     #[inline(always)]
     fn send_chunk<H: Hook>(&mut self, frame: &H) -> ControlFlow<usize> {
-        let length: usize = opaque(self.left.min(Handover::CHUNK as u64) as usize);
-        if length == 0 || length > Handover::CHUNK {
+        if self.left == 0 {
             return Break(0);
         }
+        let length: usize =
+            at_least_one(self.left.min(Handover::CHUNK as u64) as usize, Handover::CHUNK);
         if frame.copy(self.at as usize, &mut self.bytes[..length]).is_none() {
             debug!(frame.context(), "a packet is shorter than its IP header says");
             return Break(0);

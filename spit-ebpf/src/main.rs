@@ -112,10 +112,12 @@ fn begin<H: Hook>(frame: &H) -> H::Fate {
     copy.head.time = now;
     let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
     let mut classifier = Classifier::new(settings, &mut tables, work, now);
-    copy.head.verdict = classifier.frame(frame, sighting, H::DIRECTION, &mut copy.head.packet).unwrap_or_else(|| {
-        frame.go_to(Stage::Conclude);
-        Verdict::pass(Reason::UNREAD)
-    });
+    copy.head.verdict = classifier
+        .frame(frame, sighting, H::DIRECTION, &mut copy.head.packet)
+        .unwrap_or_else(|| {
+            frame.go_to(Stage::Conclude);
+            Verdict::pass(Reason::UNREAD)
+        });
     finish(frame, scratch)
 }
 
@@ -126,7 +128,8 @@ fn conclude<H: Hook>(frame: &H) -> H::Fate {
     };
     let Scratch { work, copy, paces, .. } = scratch;
     let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
-    copy.head.verdict = Classifier::new(settings, &mut tables, work, copy.head.time).conclude(H::DIRECTION);
+    copy.head.verdict =
+        Classifier::new(settings, &mut tables, work, copy.head.time).conclude(H::DIRECTION);
     forget();
     if H::DIRECTION == Direction::In && copy.head.verdict.action.answers() {
         frame.go_to(Stage::Answer);

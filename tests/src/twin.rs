@@ -115,8 +115,15 @@ impl Twin {
         let on_host: Verdict = sight(frame, &self.host.settings.ports, direction).map_or(
             Verdict::pass(Reason::NOT_SIP),
             |it| {
-                let mut classifier = Classifier::new(&self.host.settings, &mut self.host.tables, &mut self.work, self.now);
-classifier.frame(frame, it, direction, &mut Packet::default()).unwrap_or_else(|| classifier.conclude(direction))
+                let mut classifier = Classifier::new(
+                    &self.host.settings,
+                    &mut self.host.tables,
+                    &mut self.work,
+                    self.now,
+                );
+                classifier
+                    .frame(frame, it, direction, &mut Packet::default())
+                    .unwrap_or_else(|| classifier.conclude(direction))
             },
         );
         let mut events: Vec<Event> = std::mem::take(&mut self.host.tables.reports).events;

@@ -52,14 +52,28 @@ fn pack(binary: &Path, folder: &Path) -> Result<PathBuf> {
     }
     fs::create_dir_all(at("usr/share/man/man1"))?;
     clap_mangen::generate_to(Cli::command(), at("usr/share/man/man1"))?;
-    let [architecture, libc] = ["dpkg --print-architecture", "getconf GNU_LIBC_VERSION"].map(|it: &str| output(Command::new("sh").args(["-c", it])));
-    let (architecture, version): (String, &str) = (architecture?.trim().to_owned(), env!("CARGO_PKG_VERSION"));
+    let [architecture, libc] = ["dpkg --print-architecture", "getconf GNU_LIBC_VERSION"]
+        .map(|it: &str| output(Command::new("sh").args(["-c", it])));
+    let (architecture, version): (String, &str) =
+        (architecture?.trim().to_owned(), env!("CARGO_PKG_VERSION"));
     let control: String = fs::read_to_string(root().join("packaging/debian/control"))?;
-    put(&at("DEBIAN/control"), control.replace("$version", version).replace("$architecture", &architecture).replace("$libc", libc?.trim().trim_start_matches("glibc ")))?;
-    let finish: &str = "gzip -9n usr/share/man/man1/*; chmod -R u=rwX,go=rX .; chmod 755 usr/bin/spit DEBIAN/p*";
+    put(
+        &at("DEBIAN/control"),
+        control
+            .replace("$version", version)
+            .replace("$architecture", &architecture)
+            .replace("$libc", libc?.trim().trim_start_matches("glibc ")),
+    )?;
+    let finish: &str =
+        "gzip -9n usr/share/man/man1/*; chmod -R u=rwX,go=rX .; chmod 755 usr/bin/spit DEBIAN/p*";
     run(Command::new("sh").args(["-ec", finish]).current_dir(&staging))?;
     let package: PathBuf = folder.join(format!("spit_{version}_{architecture}.deb"));
-    output(Command::new("dpkg-deb").args(["--root-owner-group", "-Zgzip", "--build"]).arg(staging.path()).arg(&package))?;
+    output(
+        Command::new("dpkg-deb")
+            .args(["--root-owner-group", "-Zgzip", "--build"])
+            .arg(staging.path())
+            .arg(&package),
+    )?;
     Ok(package)
 }
 
@@ -78,9 +92,16 @@ mod tests {
     fn the_package_holds_a_program_that_accepts_its_config() {
         let folder = tempfile::tempdir().unwrap();
         let package = pack(&spit_lab::binary().unwrap(), folder.path()).unwrap();
-        run(Command::new("dpkg-deb").arg("--extract").arg(package).arg(folder.path().join("root"))).unwrap();
+        run(Command::new("dpkg-deb").arg("--extract").arg(package).arg(folder.path().join("root")))
+            .unwrap();
         let at = |path: &str| folder.path().join("root").join(path);
-        assert!(output(Command::new(at("usr/bin/spit")).arg("check-config").arg(at("etc/spit/spit.toml"))).unwrap().ends_with("is valid\n"));
+        assert!(
+            output(
+                Command::new(at("usr/bin/spit")).arg("check-config").arg(at("etc/spit/spit.toml"))
+            )
+            .unwrap()
+            .ends_with("is valid\n")
+        );
         for path in ["usr/share/man/man1/spit-block-import.1.gz", COMPLETIONS[0].1, FILES[1].1] {
             assert!(at(path).metadata().unwrap().len() > 200, "{path}");
         }

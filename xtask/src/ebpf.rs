@@ -77,8 +77,9 @@ fn compile() -> Result<PathBuf> {
     let mut flags: Vec<String> = [
         "-Clink-arg=--btf",
         "-Ctarget-cpu=v3",
-// Without these two, clearing a few words is a call to a loop over bytes.
-"-Clink-arg=--disable-expand-memcpy-in-order", "-Clink-arg=--disable-memory-builtins",
+        // Without these two, clearing a few words is a call to a loop over bytes.
+        "-Clink-arg=--disable-expand-memcpy-in-order",
+        "-Clink-arg=--disable-memory-builtins",
         "-Clink-arg=--cpu-features=+allows-misaligned-mem-access",
     ]
     .map(String::from)
@@ -94,11 +95,15 @@ fn compile() -> Result<PathBuf> {
 pub fn build(check: bool) -> Result<()> {
     let folder: PathBuf = compile()?;
     for name in OBJECTS {
-        let (built, committed): (PathBuf, String) = (folder.join(name), format!("spit-ebpf/object/{name}.o"));
+        let (built, committed): (PathBuf, String) =
+            (folder.join(name), format!("spit-ebpf/object/{name}.o"));
         let stripped: PathBuf = built.with_extension("o");
         run(Command::new("llvm-strip-22").arg("-g").arg("-o").args([&stripped, &built]))?;
         if fs::read(root().join(&committed)).ok() != Some(fs::read(&stripped)?) {
-            ensure!(!check, "{committed} is not what the sources build: run `cargo xtask build-ebpf`");
+            ensure!(
+                !check,
+                "{committed} is not what the sources build: run `cargo xtask build-ebpf`"
+            );
             fs::write(root().join(committed), fs::read(stripped)?)?;
         }
     }

@@ -22,7 +22,8 @@ pub struct Flags {
 }
 
 fn seed(target: &str) -> Vec<u8> {
-    let dialog: Dialog = Dialog::new("\"A\" <sip:%2B1-312@a.example>", "+12025550122").with("P-Asserted-Identity: <tel:+1;verstat=x>");
+    let dialog: Dialog = Dialog::new("\"A\" <sip:%2B1-312@a.example>", "+12025550122")
+        .with("P-Asserted-Identity: <tel:+1;verstat=x>");
     let invite: String = dialog.invite();
     match target {
         "scanner" => [(2, invite), (3, dialog.response(200)), (2, dialog.request("ACK")), (3, dialog.callee_bye())].map(|(choice, text)| [&[choice], text.as_bytes()].concat()).join(&0xff),
@@ -38,14 +39,27 @@ fn seed(target: &str) -> Vec<u8> {
 pub fn fuzz(flags: &Flags) -> Result<()> {
     machine::install(&[("g++", Some("c++"))])?;
     // With a target named, build scripts are left uninstrumented.
-    let (folder, triple): (PathBuf, String) = (machine::target()?.join("fuzz"), format!("{}-unknown-linux-gnu", std::env::consts::ARCH));
-    run(cargo(&["build", "--locked", "--release", "--target", &triple, "--target-dir"]).arg(&folder).current_dir(root().join("fuzz")).env("RUSTFLAGS", COVERAGE))?;
-    for target in TARGETS.into_iter().filter(|it: &&str| flags.targets.is_empty() || flags.targets.iter().any(|named| named == it)) {
+    let (folder, triple): (PathBuf, String) =
+        (machine::target()?.join("fuzz"), format!("{}-unknown-linux-gnu", std::env::consts::ARCH));
+    run(cargo(&["build", "--locked", "--release", "--target", &triple, "--target-dir"])
+        .arg(&folder)
+        .current_dir(root().join("fuzz"))
+        .env("RUSTFLAGS", COVERAGE))?;
+    for target in TARGETS.into_iter().filter(|it: &&str| {
+        flags.targets.is_empty() || flags.targets.iter().any(|named| named == it)
+    }) {
         let corpus: PathBuf = folder.join("corpus").join(target);
         std::fs::create_dir_all(&corpus)?;
         std::fs::write(corpus.join("seed"), seed(target))?;
-        let limits: [String; 3] = [format!("-max_total_time={}", flags.seconds), "-max_len=6000".to_owned(), "-timeout=20".to_owned()];
-        run(Command::new(folder.join(&triple).join("release").join(target)).args(limits).arg(corpus).current_dir(&folder))?;
+        let limits: [String; 3] = [
+            format!("-max_total_time={}", flags.seconds),
+            "-max_len=6000".to_owned(),
+            "-timeout=20".to_owned(),
+        ];
+        run(Command::new(folder.join(&triple).join("release").join(target))
+            .args(limits)
+            .arg(corpus)
+            .current_dir(&folder))?;
     }
     Ok(())
 }

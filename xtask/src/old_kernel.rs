@@ -10,7 +10,11 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
-const NEEDS: [Need; 3] = [("qemu-system-x86", Some("qemu-system-x86_64")), ("busybox-static", Some("busybox")), ("cpio", Some("cpio"))];
+const NEEDS: [Need; 3] = [
+    ("qemu-system-x86", Some("qemu-system-x86_64")),
+    ("busybox-static", Some("busybox")),
+    ("cpio", Some("cpio")),
+];
 /// What a clsact attachment needs.
 const MODULES: [&str; 2] = ["sch_ingress", "cls_bpf"];
 const PASSED: &str = "the tests ended with 0";
@@ -22,29 +26,62 @@ fn shell(folder: &Path, script: &str) -> Result<()> {
 /// It is unpacked, and not installed.
 fn kernel(folder: &Path) -> Result<Vec<PathBuf>> {
     if !folder.join("kernel").exists() {
-        let depends: String = output(Command::new("apt-cache").args(["depends", "linux-image-cloud-amd64"]))?;
-        let package: Option<&str> = depends.split_whitespace().find(|it: &&str| it.starts_with("linux-image-6.1."));
-        let package: &str = package.context("apt has no 6.1 kernel: this task needs Debian 12's packages")?;
-        shell(folder, &format!("apt-get -qq download {package}; dpkg-deb --extract {package}_*.deb unpacking; rm {package}_*.deb; mv unpacking kernel"))?;
+        let depends: String =
+            output(Command::new("apt-cache").args(["depends", "linux-image-cloud-amd64"]))?;
+        let package: Option<&str> =
+            depends.split_whitespace().find(|it: &&str| it.starts_with("linux-image-6.1."));
+        let package: &str =
+            package.context("apt has no 6.1 kernel: this task needs Debian 12's packages")?;
+        shell(
+            folder,
+            &format!(
+                "apt-get -qq download {package}; dpkg-deb --extract {package}_*.deb unpacking; rm {package}_*.deb; mv unpacking kernel"
+            ),
+        )?;
     }
     machine::files(&folder.join("kernel"))
 }
 
 fn test_program() -> Result<String> {
-    let built: String = output(cargo(&["test", "--locked", "--workspace", "--test", "packets", "--no-run", "--message-format", "json"]).stderr(Stdio::inherit()))?;
+    let built: String = output(
+        cargo(&[
+            "test",
+            "--locked",
+            "--workspace",
+            "--test",
+            "packets",
+            "--no-run",
+            "--message-format",
+            "json",
+        ])
+        .stderr(Stdio::inherit()),
+    )?;
     let artefacts = built.lines().filter_map(|line: &str| serde_json::from_str::<Value>(line).ok());
     let mut tests = artefacts.filter(|it: &Value| it["target"]["name"] == "packets");
-    tests.find_map(|it: Value| Some(it["executable"].as_str()?.to_owned())).context("the packet tests were not built")
+    tests
+        .find_map(|it: Value| Some(it["executable"].as_str()?.to_owned()))
+        .context("the packet tests were not built")
 }
 
 pub fn test(filter: Option<&str>) -> Result<()> {
     machine::install(&NEEDS)?;
     let folder: PathBuf = machine::target()?.join("old-kernel");
     fs::create_dir_all(&folder)?;
-    let (files, program, root): (Vec<PathBuf>, String, PathBuf) = (kernel(&folder)?, test_program()?, folder.join("root"));
-    let find = |start: &str| files.iter().find(|it| it.file_name().is_some_and(|it| it.to_string_lossy().starts_with(start))).with_context(|| format!("the kernel has no {start}"));
-    shell(&folder, &format!("rm -rf root; mkdir -p root/bin root/proc root/sys root/dev; cp '{program}' root/packets; cp \"$(command -v busybox)\" root/bin; \
-         for it in $(ldd root/packets root/bin/busybox 2>/dev/null | grep -o ' /[^ ]*\\|\t/[^ ]*'); do cp --parents \"$it\" root; done"))?;
+    let (files, program, root): (Vec<PathBuf>, String, PathBuf) =
+        (kernel(&folder)?, test_program()?, folder.join("root"));
+    let find = |start: &str| {
+        files
+            .iter()
+            .find(|it| it.file_name().is_some_and(|it| it.to_string_lossy().starts_with(start)))
+            .with_context(|| format!("the kernel has no {start}"))
+    };
+    shell(
+        &folder,
+        &format!(
+            "rm -rf root; mkdir -p root/bin root/proc root/sys root/dev; cp '{program}' root/packets; cp \"$(command -v busybox)\" root/bin; \
+         for it in $(ldd root/packets root/bin/busybox 2>/dev/null | grep -o ' /[^ ]*\\|\t/[^ ]*'); do cp --parents \"$it\" root; done"
+        ),
+    )?;
     for module in MODULES {
         fs::copy(find(&format!("{module}.ko"))?, root.join(module))?;
     }
@@ -58,8 +95,26 @@ pub fn test(filter: Option<&str>) -> Result<()> {
     fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
     shell(&root, "find . | cpio --quiet -o -H newc >../initramfs")?;
     let mut qemu: Command = Command::new("timeout");
-    qemu.args(["--foreground", "1500", "qemu-system-x86_64", "-accel", "tcg", "-nic", "none", "-smp", "2", "-m", "2048", "-nographic", "-no-reboot", "-kernel"]);
-    qemu.arg(find("vmlinuz")?).arg("-initrd").arg(folder.join("initramfs")).args(["-append", "console=ttyS0 quiet panic=-1"]);
+    qemu.args([
+        "--foreground",
+        "1500",
+        "qemu-system-x86_64",
+        "-accel",
+        "tcg",
+        "-nic",
+        "none",
+        "-smp",
+        "2",
+        "-m",
+        "2048",
+        "-nographic",
+        "-no-reboot",
+        "-kernel",
+    ]);
+    qemu.arg(find("vmlinuz")?)
+        .arg("-initrd")
+        .arg(folder.join("initramfs"))
+        .args(["-append", "console=ttyS0 quiet panic=-1"]);
     let mut guest: Child = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
     let mut passed: bool = false;
     for line in BufReader::new(guest.stdout.take().context("QEMU has no output")?).split(b'\n') {

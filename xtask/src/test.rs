@@ -46,6 +46,10 @@ pub fn lint() -> Result<()> {
         "-Dwarnings",
     ]))?;
     let mut fuzz = cargo(&["clippy", "--locked", "--all-targets", "--target-dir"]);
-    machine::run(fuzz.arg(machine::target()?.join("fuzz")).args(["--", "-Dwarnings"]).current_dir(root().join("fuzz")))?;
+    machine::run(
+        fuzz.arg(machine::target()?.join("fuzz"))
+            .args(["--", "-Dwarnings"])
+            .current_dir(root().join("fuzz")),
+    )?;
     crate::ebpf::lint()
 }

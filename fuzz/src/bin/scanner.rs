@@ -46,7 +46,11 @@ impl Tables for Small {
 
     fn rule(&mut self, key: Key) -> Option<&mut Rule> {
         let role: Role = if key == self.trunk { Role::DECLARED_TRUNK } else { Role::empty() };
-        self.rule = Rule { role, blocked_until: Time(u64::from(key.among(8) == 0) << 62), ..Rule::default() };
+        self.rule = Rule {
+            role,
+            blocked_until: Time(u64::from(key.among(8) == 0) << 62),
+            ..Rule::default()
+        };
         Some(&mut self.rule)
     }
 
@@ -81,7 +85,9 @@ impl Tables for Small {
 
 fn settings() -> Box<Settings> {
     let mut settings: Box<Settings> = bytemuck::zeroed_box();
-    for (index, word) in (1..).zip(bytemuck::cast_slice_mut::<u8, u64>(bytemuck::bytes_of_mut(&mut settings.secret))) {
+    for (index, word) in
+        (1..).zip(bytemuck::cast_slice_mut::<u8, u64>(bytemuck::bytes_of_mut(&mut settings.secret)))
+    {
         *word = 0x9e37_79b9_7f4a_7c15_u64.wrapping_pow(index);
     }
     (settings.action, settings.trunk_action) = (Action::REJECT, Action::REJECT);
@@ -91,14 +97,23 @@ fn settings() -> Box<Settings> {
 }
 
 fn read<const N: usize>(settings: &Settings, input: &[u8]) -> Vec<(Verdict, Event)> {
-    let (mut work, mut answer): (Box<Workspace<N>>, Box<Answer<N>>) = (bytemuck::zeroed_box(), bytemuck::zeroed_box());
-    let mut tables: Small = Small { trunk: settings.secret.key(About::Source(Address::v4(1))), ..Small::zeroed() };
+    let (mut work, mut answer): (Box<Workspace<N>>, Box<Answer<N>>) =
+        (bytemuck::zeroed_box(), bytemuck::zeroed_box());
+    let mut tables: Small =
+        Small { trunk: settings.secret.key(About::Source(Address::v4(1))), ..Small::zeroed() };
     let classify = |(&choice, message): (&u8, &[u8])| {
         let direction: Direction = if choice & 1 == 0 { Direction::In } else { Direction::Out };
         let mut classifier = Classifier::new(settings, &mut tables, &mut work, Time::from_secs(1));
-        let verdict: Verdict = classifier.message(message, direction, Address::v4(u32::from(choice >> 1 & 3)));
-        if verdict.action.answers() && classifier.answer(verdict.action, &mut answer) == Ok(true) && message.len() < N / 4 {
-            assert!(answer.bytes().starts_with(b"SIP/2.0 603 Decline\r\n") && answer.bytes().ends_with(b"\r\n"));
+        let verdict: Verdict =
+            classifier.message(message, direction, Address::v4(u32::from(choice >> 1 & 3)));
+        if verdict.action.answers()
+            && classifier.answer(verdict.action, &mut answer) == Ok(true)
+            && message.len() < N / 4
+        {
+            assert!(
+                answer.bytes().starts_with(b"SIP/2.0 603 Decline\r\n")
+                    && answer.bytes().ends_with(b"\r\n")
+            );
         }
         (verdict, tables.last)
     };
@@ -108,8 +123,13 @@ fn read<const N: usize>(settings: &Settings, input: &[u8]) -> Vec<(Verdict, Even
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let settings: Box<Settings> = settings();
     let kernel = read::<KERNEL_WINDOW>(&settings, input).into_iter();
-    let is_read = |(verdict, _): &(Verdict, Event)| !matches!(verdict.reason, Reason::UNREAD | Reason::PARTLY_READ);
+    let is_read = |(verdict, _): &(Verdict, Event)| {
+        !matches!(verdict.reason, Reason::UNREAD | Reason::PARTLY_READ)
+    };
     for (kernel, host) in kernel.take_while(is_read).zip(read::<HOST_WINDOW>(&settings, input)) {
-        assert_eq!((kernel.0.action, kernel.1.call.caller, kernel.1.step), (host.0.action, host.1.call.caller, host.1.step));
+        assert_eq!(
+            (kernel.0.action, kernel.1.call.caller, kernel.1.step),
+            (host.0.action, host.1.call.caller, host.1.step)
+        );
     }
 });

@@ -3,7 +3,9 @@
 use super::Classifier;
 use crate::key::About;
 use crate::machine::forget;
-use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader, plain_ports};
+use crate::packet::{
+    Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader, plain_ports,
+};
 use crate::settings::Ports;
 use crate::tables::Tables;
 use crate::verdict::{Action, Reason, Verdict};

@@ -244,7 +244,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             move |[from_end, sum]| {
                 let host: Span = this.work.uri;
                 let at: usize = host.end().wrapping_sub(from_end.wrapping_add(1));
-                if at < host.start() {
+                if *from_end >= host.end().wrapping_sub(host.start()) {
                     return Break(0);
                 }
                 let share: u64 =

@@ -1,7 +1,7 @@
 //! Turns an INVITE into the final response to it.
 
 use super::text::{Overrun, STEP, Text, has};
-use crate::machine::{Steps, blur, forget, opaque};
+use crate::machine::{Steps, at_least_one, blur, forget, opaque};
 use crate::word::Word;
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
@@ -71,7 +71,11 @@ impl<const N: usize> Answer<N> {
     /// Empty if the response did not fit.
     #[inline(always)]
     pub fn bytes(&self) -> &[u8] {
-        self.window.get(..opaque(self.length())).unwrap_or_default()
+        if (1..=N).contains(&self.length()) {
+            &self.window[..at_least_one(self.length(), N)]
+        } else {
+            &[]
+        }
     }
 
     /// Writes the word that begins `words` whole words past the end.

@@ -150,7 +150,8 @@ impl<const N: usize> Text<N> {
     fn note_header(&self, at: usize, name: &Name, headers: &mut Headers) -> Option<()> {
         let colon: usize = self.colon(at.wrapping_add(name.length))?;
         let bit: u64 = 1 << (name.header % 64);
-        if self.byte(colon) == b':' && headers.found & bit & !(1 << Header::HistoryInfo as u64) == 0 {
+        if self.byte(colon) == b':' && headers.found & bit & !(1 << Header::HistoryInfo as u64) == 0
+        {
             headers.current = name.header as u64;
             headers.values[name.header % 16].start = colon.wrapping_add(1) as u64;
             headers.found |= bit;

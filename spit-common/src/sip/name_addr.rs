@@ -36,7 +36,8 @@ impl<const N: usize> Text<N> {
     fn plain_bracket(&self, start: usize, end: usize) -> Option<usize> {
         let mut at: usize = start;
         if self.byte(start) == b'"' {
-            let quote: usize = self.next(start.wrapping_add(1), |word: Word| word.equal(b'"') | word.equal(b'\\'))?;
+            let quote: usize = self
+                .next(start.wrapping_add(1), |word: Word| word.equal(b'"') | word.equal(b'\\'))?;
             let after: Word = self.word(blur(quote));
             let spaced: usize = usize::from(after.byte(1) == b' ');
             at = (after.byte(0) == b'"').then_some(blur(quote.wrapping_add(1 + spaced)))?;

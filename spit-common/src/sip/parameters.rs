@@ -68,8 +68,9 @@ impl<const N: usize> Text<N> {
             [span.start()],
             #[inline(always)]
             move |[at]| {
-                let equals: Option<usize> = self.word(*at).equal(b'=').first().map(|it: usize| blur(at.wrapping_add(it)));
-*at = equals.unwrap_or(at.wrapping_add(Word::BYTES - 1)).wrapping_add(1);
+                let equals: Option<usize> =
+                    self.word(*at).equal(b'=').first().map(|it: usize| blur(at.wrapping_add(it)));
+                *at = equals.unwrap_or(at.wrapping_add(Word::BYTES - 1)).wrapping_add(1);
                 if *at >= end || equals.is_some_and(&test) { Break(*at) } else { Continue(()) }
             },
         )

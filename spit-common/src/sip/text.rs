@@ -1,7 +1,7 @@
 //! A copy of a message that can be read at any offset without a bounds check.
 
 use crate::key::Secret;
-use crate::machine::{Steps, blur, opaque, repeat};
+use crate::machine::{Steps, at_least_one, blur, opaque, repeat};
 use crate::word::{Hits, Word};
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
@@ -100,7 +100,7 @@ impl<const N: usize> Text<N> {
         self.partial = u64::from(partial || length >= N);
         // The search for a line's end stops here, and needs no check of its own.
         self.window[kept] = b'\n';
-        if opaque(kept) == 0 { Some(()) } else { copy(&mut self.window[..kept]) }
+        if kept == 0 { Some(()) } else { copy(&mut self.window[..at_least_one(kept, N)]) }
     }
 
     /// Takes a whole message.

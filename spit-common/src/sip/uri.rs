@@ -160,6 +160,9 @@ impl<const N: usize> Text<N> {
     ) -> Result<(), Overrun> {
         party.clear();
         let at: usize = uri.start();
+        if at >= uri.end() {
+            return Ok(());
+        }
         let (scheme, traits): (usize, Traits) = if has!(self, at, "sip:") {
             (4, Traits::empty())
         } else if has!(self, at, "tel:") {

@@ -64,7 +64,11 @@ impl Engine {
             let standing: f32 = if source.has_honest_use() {
                 GOOD_HISTORY
             } else if first.since(self.began) > SETTLING {
-                let lately = source.first_calls.samples().iter().filter(|it| self.now.since(it.started) < BURST);
+                let lately = source
+                    .first_calls
+                    .samples()
+                    .iter()
+                    .filter(|it| self.now.since(it.started) < BURST);
                 LATE_ADDRESS * f32::from(lately.count() >= MIN_NAMES)
             } else {
                 EARLY_ADDRESS
@@ -75,7 +79,7 @@ impl Engine {
                 received: 0,
                 distance: None,
                 threshold: threshold + standing,
-least_callees: MIN_NAMES,
+                least_callees: MIN_NAMES,
             });
         }
         let caller: &Caller = self.callers.get(&subject)?;
@@ -97,7 +101,7 @@ least_callees: MIN_NAMES,
             received,
             distance: self.distance(caller).map(|(distance, _)| distance),
             threshold: threshold + standing,
-least_callees: MIN_CALLEES,
+            least_callees: MIN_CALLEES,
         })
     }
 
@@ -146,7 +150,8 @@ least_callees: MIN_CALLEES,
     fn weigh_window(&self, case: &Case<'_>, calls: usize, margin: f32) -> Option<Weighing> {
         let summary: Summary = case.history.summary(calls, case.received, self.now);
         // No kind of spammer rings each number twice, and most callers are spared the arithmetic.
-        (summary.callees >= case.least_callees.max(summary.calls / 2) && summary.ended() >= MIN_ENDED)
+        (summary.callees >= case.least_callees.max(summary.calls / 2)
+            && summary.ended() >= MIN_ENDED)
             .then(|| self.weighing(case, summary, margin))
     }
 

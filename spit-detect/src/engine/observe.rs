@@ -74,7 +74,11 @@ impl Engine {
         if call.caller.is_none() || shared || self.blocking(call).is_some() {
             return;
         }
-        let kept_since: Time = if self.policy.detectors == Detectors::Paper { call.started - WINDOW } else { Time::FOREVER };
+        let kept_since: Time = if self.policy.detectors == Detectors::Paper {
+            call.started - WINDOW
+        } else {
+            Time::FOREVER
+        };
         let caller: &mut Caller = self.caller(subject);
         let is_new: bool = caller.first_call == Time::NEVER;
         if is_new {

@@ -202,7 +202,14 @@ pub const SPAM: [Kind; 9] = [
         gap: Seconds(6.0, 5.0),
         ..RECORDED
     },
-    Kind { name: "a slow dialer", weight: 0.2, caller_hangs_up: Share(0.07, 20.0), duration: Seconds(11.0, 1.6), gap: Seconds(550.0, 1.8), ..RECORDED },
+    Kind {
+        name: "a slow dialer",
+        weight: 0.2,
+        caller_hangs_up: Share(0.07, 20.0),
+        duration: Seconds(11.0, 1.6),
+        gap: Seconds(550.0, 1.8),
+        ..RECORDED
+    },
     Kind {
         name: "a slow, hasty dialer",
         weight: 0.04,

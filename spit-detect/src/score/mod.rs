@@ -139,11 +139,16 @@ pub struct Scorers {
 
 impl Scorers {
     pub fn new(policy: &Policy) -> Self {
-        let without = |honest: &[Kind], left_out: &[Test]| Scorer::new(honest, |it: Test| policy.runs(it) && !left_out.contains(&it));
+        let without = |honest: &[Kind], left_out: &[Test]| {
+            Scorer::new(honest, |it: Test| policy.runs(it) && !left_out.contains(&it))
+        };
         Self {
             callers: without(&HONEST, &[]),
             sources: without(&SHARED, &[Test::Pace, Test::Setups]),
-            young_sources: without(&SHARED, &[Test::Pace, Test::Setups, Test::Duration, Test::Unanswered]),
+            young_sources: without(
+                &SHARED,
+                &[Test::Pace, Test::Setups, Test::Duration, Test::Unanswered],
+            ),
         }
     }
 }

@@ -8,12 +8,13 @@ pub use flags::{ConfigFile, DetectionFlags, RunFlags};
 pub use values::{Length, Network, length};
 
 use crate::naming::Region;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use spit_common::number::DialPlan;
 use spit_common::settings::{Options, Settings};
 use spit_common::verdict::Action;
 use spit_detect::{Baseline, Detectors, Policy, Sensitivity, Test};
+use std::io::Read;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use values::one_or_many;
@@ -157,8 +158,15 @@ impl Config {
     pub fn read(path: &Path) -> Result<Self> {
         let read = || {
             let input = crate::input::Input::new("it", std::fs::File::open(path)?)?.decoded()?;
-            let text: String = std::io::read_to_string(std::io::Read::take(input.bytes, 1 << 22))?;
-            anyhow::Ok(toml::from_str(&text)?)
+            let mut bytes: Vec<u8> = Vec::new();
+            input.bytes.take(1 << 22).read_to_end(&mut bytes)?;
+            if let Some(at) = bytes
+                .split(|it: &u8| *it == b'\n')
+                .position(|line: &[u8]| str::from_utf8(line).is_err())
+            {
+                bail!("line {} is not UTF-8: save the file as UTF-8", at + 1);
+            }
+            Ok(toml::from_slice(&bytes)?)
         };
         read().with_context(|| format!("bad config {}", path.display()))
     }

@@ -201,7 +201,8 @@ impl Daemon {
         for name in self.config.interface.clone() {
             self.attach(&name)?;
         }
-        self.kernel.detach(|name: &str| !self.config.interface.iter().any(|it: &String| it == name))?;
+        self.kernel
+            .detach(|name: &str| !self.config.interface.iter().any(|it: &String| it == name))?;
         self.kernel.unpin_other_stages(&stages)
     }
 

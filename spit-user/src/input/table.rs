@@ -74,8 +74,17 @@ fn is_remark(line: &[u8]) -> bool {
     line.trim_ascii_start().starts_with(b"#") || line.starts_with(b"sep=")
 }
 
+/// Whether a line could be left out unread. Anything like data is read, and is named if it is bad.
+fn is_title(row: &Row) -> bool {
+    let cells: Vec<&[u8]> = row.iter().filter(|cell: &&[u8]| !cell.is_empty()).collect();
+    let is_data = |cell: &&[u8]| {
+        cell[0] == b'+' || cell[0].is_ascii_digit() || !cell.contains(&b' ') && cell.contains(&b'.')
+    };
+    cells.len() < 3 && !cells.first().is_some_and(is_data)
+}
+
 impl Table {
-    /// Begins at the first row that `is_start` knows, or else at the top.
+    /// Begins at the first row that `is_start` knows, if only titles stand above it.
     pub fn new(mut input: Input, is_start: impl Fn(&Row) -> bool) -> Result<Self> {
         let head: &[u8] = input.bytes.fill_buf()?;
         ensure!(
@@ -101,7 +110,9 @@ impl Table {
                 .map_or(b',', |(delimiter, _)| *delimiter),
         };
         let first: Option<Row> = start.map(|start: usize| rows[start].1.clone());
-        let skipped: usize = start.unwrap_or(0);
+        let skipped: usize = start
+            .filter(|it: &usize| rows[..*it].iter().all(|(_, row)| is_title(row)))
+            .unwrap_or(0);
         let bytes: usize = lines[..skipped].iter().map(|line| line.len()).sum();
         input.bytes.consume(bytes);
         // The added line feed ends the last row as it does every other.
@@ -117,7 +128,7 @@ impl Table {
         })
     }
 
-    /// The row that `is_start` knew. It is also the first that is read.
+    /// The row that `is_start` knew. It is read like any other.
     pub fn first(&self) -> Option<&Row> {
         self.first.as_ref()
     }

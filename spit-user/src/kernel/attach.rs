@@ -238,7 +238,8 @@ impl Kernel {
 
     /// Lets go of an earlier daemon's stages, once none of its programs is attached.
     pub fn unpin_other_stages(&self, own: &[String]) -> Result<()> {
-        let is_other = |name: &str| name.starts_with("stages-") && !own.iter().any(|it: &String| it == name);
+        let is_other =
+            |name: &str| name.starts_with("stages-") && !own.iter().any(|it: &String| it == name);
         self.pins.as_ref().map_or(Ok(()), |pins: &Pins| pins.remove(is_other))
     }
 

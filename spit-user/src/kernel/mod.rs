@@ -37,7 +37,8 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../spit-ebpf/object/sp
 pub const INGRESS: &str = "spit_ingress";
 pub const EGRESS: &str = "spit_egress";
 /// The arrays of programs that those two go on to.
-const STAGES: [(&str, &[&str]); 2] = [("STAGES_IN", &["spit_admit", "spit_answer"]), ("STAGES_OUT", &["spit_dial"])];
+const STAGES: [(&str, &[&str]); 2] =
+    [("STAGES_IN", &["spit_admit", "spit_answer"]), ("STAGES_OUT", &["spit_dial"])];
 const TICKS: &str = "spit_ticks";
 const SEND: &str = "spit_send";
 

@@ -43,6 +43,15 @@ struct Columns {
 
 impl Columns {
     fn of_header(row: &Row) -> Option<Self> {
+        // An entry may have "phone" or "domain" for its reason.
+        let is_entry = |cell: &[u8]| {
+            cell.iter().filter(|it| it.is_ascii_digit()).count() > 3
+                || cell.contains(&b'@')
+                || !cell.ends_with(b".") && cell.contains(&b'.')
+        };
+        if row.iter().any(is_entry) {
+            return None;
+        }
         let find = |names: &[&str]| {
             names.iter().find_map(|name: &&str| row.iter().position(|cell| heading(cell) == *name))
         };
@@ -69,7 +78,7 @@ pub fn read(input: Input, dates: &mut Dates) -> Result<Contents> {
     let mut table: Table = Table::new(input, |row: &Row| Columns::of_header(row).is_some())?;
     let header: Option<Columns> = table.first().and_then(Columns::of_header);
     let mut row: Row = Row::new();
-    let has_header: bool = header.is_some() && table.read(&mut row)?.is_some();
+    let has_header: bool = header.is_some();
     let columns: Columns = header.unwrap_or(Columns { reason: Some(1), ..Columns::default() });
     let (mut drafts, mut learned, mut faults) = (Vec::new(), 0, Faults::default());
     while let Some(line) = table.read(&mut row)? {

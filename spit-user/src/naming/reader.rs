@@ -59,6 +59,8 @@ pub fn tidy(text: &str) -> Result<Cow<'_, str>> {
         | '\u{202a}'..='\u{202e}'
         | '\u{2066}'..='\u{2069}'
         | '\u{feff}' => None,
+        // A spreadsheet's thousands separator.
+        ',' if text.rsplit(',').next().is_some_and(|it: &str| it.len() == 3) => None,
         _ if character.is_whitespace() => Some(' '),
         _ => Some(character),
     };
@@ -144,6 +146,7 @@ mod tests {
         for text in [
             "+1 (312) 555-0199",
             "312.555.0199",
+            "13,125,550,199",
             "1\u{2011}312\u{a0}555\u{2013}0199",
             "011 1 312 555 0199",
             "'+13125550199",

@@ -31,7 +31,9 @@ pub struct Layout {
 }
 
 fn is_count(row: &Row, at: usize) -> bool {
-    row.get(at).is_some_and(|cell: &[u8]| !cell.is_empty() && cell.iter().all(u8::is_ascii_digit))
+    row.get(at).is_some_and(|cell: &[u8]| {
+        !cell.is_empty() && cell.iter().all(|it: &u8| it.is_ascii_digit() || *it == b'.')
+    })
 }
 
 fn is_constant(row: &Row, at: usize) -> bool {

@@ -22,6 +22,9 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use tracing::warn;
 
+/// A spreadsheet's numbers for the years 2010 to 2049.
+const SPREADSHEET_DAYS: std::ops::Range<u64> = 40_179..54_789;
+
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct RecordFlags {
     #[command(flatten)]
@@ -93,12 +96,23 @@ impl Records {
             let mut rows: RowReader<'_> =
                 RowReader::new(&layout, config, flags.dates.clone(), reader, names)?;
             let (mut row, mut faults): (Row, Faults) = (Row::new(), Faults::default());
+            let mut may_be_days: Option<bool> = None;
             while let Some(line) = table.read(&mut row)? {
                 match rows.read(&row) {
-                    Ok(Some(record)) => sorter.push(record)?,
+                    Ok(Some(record)) => {
+                        *may_be_days.get_or_insert(true) &=
+                            SPREADSHEET_DAYS.contains(&record.started.as_secs());
+                        sorter.push(record)?;
+                    }
                     Ok(None) => {}
                     Err(error) => faults.add(line, &error),
                 }
+            }
+            if may_be_days == Some(true) {
+                warn!(
+                    "{}: its timestamps were read as seconds, but look like a spreadsheet's day numbers: if so, format that column as dates",
+                    table.name
+                );
             }
             match faults.check() {
                 Err(error) if flags.skip_bad_rows => warn!("{}: left out {error}", table.name),

@@ -20,7 +20,8 @@ impl Chunks {
             let &[kind, flags, high, low] = chunks.first_chunk()?;
             let length: usize = usize::from(u16::from_be_bytes([high, low])).max(4);
             if kind == DATA {
-                let (data, sequence): (&[u8], u32) = (chunks.get(16..length)?, u32::from_be_bytes(*chunks[4..].first_chunk()?));
+                let (data, sequence): (&[u8], u32) =
+                    (chunks.get(16..length)?, u32::from_be_bytes(*chunks[4..].first_chunk()?));
                 self.data(flow, flags, sequence, data, sink);
             }
             chunks = chunks.get(length.next_multiple_of(4)..)?;

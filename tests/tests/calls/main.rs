@@ -28,8 +28,15 @@ fn receive(socket: &UdpSocket) -> String {
 
 impl Line {
     fn new(lab: &Lab, v6: bool) -> Self {
-        let [phone, gateway]: [SocketAddr; 2] = if v6 { [address_v6(7), GATEWAY_V6].map(|it| (it, 5060).into()) } else { [address(7), GATEWAY].map(|it| (it, 5060).into()) };
-        let line = Self { phone: lab.world.udp(phone).unwrap(), gateway: lab.gateway.udp(gateway).unwrap() };
+        let [phone, gateway]: [SocketAddr; 2] = if v6 {
+            [address_v6(7), GATEWAY_V6].map(|it| (it, 5060).into())
+        } else {
+            [address(7), GATEWAY].map(|it| (it, 5060).into())
+        };
+        let line = Self {
+            phone: lab.world.udp(phone).unwrap(),
+            gateway: lab.gateway.udp(gateway).unwrap(),
+        };
         line.phone.connect(gateway).unwrap();
         line.gateway.connect(phone).unwrap();
         assert!(line.passes(&Dialog::new(ALICE, BOB).opening("OPTIONS")));
@@ -42,7 +49,8 @@ impl Line {
         one_processor.set(nix::sched::sched_getcpu().unwrap()).unwrap();
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &one_processor).unwrap();
+                nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &one_processor)
+                    .unwrap();
                 self.phone.send(message.as_bytes()).unwrap();
                 self.phone.send(b"marker").unwrap();
             });
@@ -60,8 +68,11 @@ impl Line {
 fn expect_counts(lab: &Lab, identity: &str, expected: [u64; 3]) {
     let counts = || {
         let explained = lab.json(&["explain", identity]).unwrap();
-        ["setups_from", "hangups_from", "hangups_to"].map(|it| explained["callers"][0][it].as_u64().unwrap_or(0))
+        ["setups_from", "hangups_from", "hangups_to"]
+            .map(|it| explained["callers"][0][it].as_u64().unwrap_or(0))
     };
-    let reached = spit_lab::wait_for("the counts", || Ok(Some(counts()).filter(|it| it.iter().zip(expected).all(|(seen, due)| *seen >= due))));
+    let reached = spit_lab::wait_for("the counts", || {
+        Ok(Some(counts()).filter(|it| it.iter().zip(expected).all(|(seen, due)| *seen >= due)))
+    });
     assert_eq!(reached.unwrap_or_else(|_| counts()), expected);
 }

@@ -14,11 +14,37 @@ fn listening(lab: &Lab, more: &str) -> Process {
 /// It answers every call itself, over UDP and TLS.
 fn mirroring_gateway(lab: &Lab) -> Process {
     let (key, certificate) = (lab.new_path("key.pem"), lab.new_path("certificate.pem"));
-    output(Command::new("openssl").args(["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=gateway.example", "-keyout"]).arg(&key).arg("-out").arg(&certificate)).unwrap();
-    let tls = format!("modparam(\"tls\", \"private_key\", {key:?})\nmodparam(\"tls\", \"certificate\", {certificate:?})\nmodparam(\"tls\", \"tls_method\", \"TLSv1.2+\")\n");
+    output(
+        Command::new("openssl")
+            .args([
+                "req",
+                "-x509",
+                "-newkey",
+                "rsa:2048",
+                "-nodes",
+                "-subj",
+                "/CN=gateway.example",
+                "-keyout",
+            ])
+            .arg(&key)
+            .arg("-out")
+            .arg(&certificate),
+    )
+    .unwrap();
+    let tls = format!(
+        "modparam(\"tls\", \"private_key\", {key:?})\nmodparam(\"tls\", \"certificate\", {certificate:?})\nmodparam(\"tls\", \"tls_method\", \"TLSv1.2+\")\n"
+    );
     let settings = format!("enable_tls=yes\nlisten=udp:{GATEWAY}:5060\nlisten=tls:{GATEWAY}:5061");
     let snippet = include_str!("../../../packaging/kamailio-hep.cfg").replace("THE KEY", "sesame");
-    kamailio::start(lab, &lab.gateway, &settings, &["tls", "pv", "sl"], &(tls + &snippet), "if (method != \"ACK\") { sl_send_reply(\"200\", \"OK\"); }").unwrap()
+    kamailio::start(
+        lab,
+        &lab.gateway,
+        &settings,
+        &["tls", "pv", "sl"],
+        &(tls + &snippet),
+        "if (method != \"ACK\") { sl_send_reply(\"200\", \"OK\"); }",
+    )
+    .unwrap()
 }
 
 /// Sends an INVITE, an ACK and a BYE, and waits for both answers.
@@ -40,14 +66,44 @@ fn a_tls_call_is_seen_through_kamailio_and_a_plain_one_counts_once() {
     });
 
     let mut command = Command::new("timeout");
-    command.args(["120", "openssl", "s_client", "-quiet", "-no_ign_eof", "-nocommands", "-connect", &format!("{GATEWAY}:5061")]);
-    let mut client = lab.world.enter(|| Ok(command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?)).unwrap();
-    let (mut to, mut from) = (client.stdin.take().unwrap(), BufReader::new(client.stdout.take().unwrap()).lines());
+    command.args([
+        "120",
+        "openssl",
+        "s_client",
+        "-quiet",
+        "-no_ign_eof",
+        "-nocommands",
+        "-connect",
+        &format!("{GATEWAY}:5061"),
+    ]);
+    let mut client = lab
+        .world
+        .enter(|| {
+            Ok(command
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .stderr(Stdio::null())
+                .spawn()?)
+        })
+        .unwrap();
+    let (mut to, mut from) =
+        (client.stdin.take().unwrap(), BufReader::new(client.stdout.take().unwrap()).lines());
     for number in 0..12 {
-        let dialog = Dialog { via: "SIP/2.0/TLS 192.0.2.9;rport;branch=z9hG4bK1".into(), ..Dialog::new(SPAMMER, &format!("+141555501{number:02}")) };
+        let dialog = Dialog {
+            via: "SIP/2.0/TLS 192.0.2.9;rport;branch=z9hG4bK1".into(),
+            ..Dialog::new(SPAMMER, &format!("+141555501{number:02}"))
+        };
         whole_call(dialog, |message, is_answered| {
             to.write_all(message.as_bytes()).unwrap();
-            if is_answered { from.by_ref().map(Result::unwrap).take_while(|it| !it.is_empty()).collect::<Vec<_>>().join("\n") } else { String::new() }
+            if is_answered {
+                from.by_ref()
+                    .map(Result::unwrap)
+                    .take_while(|it| !it.is_empty())
+                    .collect::<Vec<_>>()
+                    .join("\n")
+            } else {
+                String::new()
+            }
         });
     }
     drop(to);
@@ -60,8 +116,21 @@ fn a_tls_call_is_seen_through_kamailio_and_a_plain_one_counts_once() {
 }
 
 fn hep(key: &str, message: &str) -> Vec<u8> {
-    let chunks: [(u8, &[u8]); 7] = [(3, &address(7).octets()), (4, &GATEWAY.octets()), (7, &[19, 197]), (8, &[19, 197]), (11, &[1]), (14, key.as_bytes()), (15, message.as_bytes())];
-    let body: Vec<u8> = chunks.into_iter().flat_map(|(kind, value)| [&[0, 0, 0, kind], &(6 + value.len() as u16).to_be_bytes()[..], value].concat()).collect();
+    let chunks: [(u8, &[u8]); 7] = [
+        (3, &address(7).octets()),
+        (4, &GATEWAY.octets()),
+        (7, &[19, 197]),
+        (8, &[19, 197]),
+        (11, &[1]),
+        (14, key.as_bytes()),
+        (15, message.as_bytes()),
+    ];
+    let body: Vec<u8> = chunks
+        .into_iter()
+        .flat_map(|(kind, value)| {
+            [&[0, 0, 0, kind], &(6 + value.len() as u16).to_be_bytes()[..], value].concat()
+        })
+        .collect();
     [b"HEP3", &(6 + body.len() as u16).to_be_bytes()[..], &body].concat()
 }
 
@@ -69,7 +138,9 @@ fn hep(key: &str, message: &str) -> Vec<u8> {
 fn a_wrong_key_a_wrong_sender_and_too_high_a_rate_are_refused() {
     let lab = Lab::new().unwrap();
     let mut daemon = listening(&lab, "messages-per-second = 2");
-    let send = |host: u8, packet: &[u8]| lab.gateway.udp(([127, 0, 0, host], 0)).unwrap().send_to(packet, "127.0.0.1:9060").unwrap();
+    let send = |host: u8, packet: &[u8]| {
+        lab.gateway.udp(([127, 0, 0, host], 0)).unwrap().send_to(packet, "127.0.0.1:9060").unwrap()
+    };
     send(1, &hep("guess", &Dialog::new(SPAMMER, BOB).invite()));
     send(2, &hep("sesame", &Dialog::new(SPAMMER, BOB).invite()));
     send(1, b"HEP3\0\x0c\0\0\0\0\0\0");
@@ -77,7 +148,8 @@ fn a_wrong_key_a_wrong_sender_and_too_high_a_rate_are_refused() {
         send(1, &hep("sesame", &Dialog::new(ALICE, BOB).invite()));
     }
     let losses = wait_for("every message", || {
-        let (losses, read) = (lab.json(&["status"])?["losses"].take(), lab.packets("daemon", "new-call")?);
+        let (losses, read) =
+            (lab.json(&["status"])?["losses"].take(), lab.packets("daemon", "new-call")?);
         Ok((losses["hep-shed"].as_u64().unwrap() + read == 50).then_some(losses))
     })
     .unwrap();

@@ -4,7 +4,9 @@ use super::*;
 use std::io::{Read, Write};
 
 fn import(lab: &Lab, contents: impl AsRef<[u8]>, flags: &[&str]) -> anyhow::Result<Value> {
-    lab.json(&[&["block", "import", lab.write("list.csv", contents)?.to_str().unwrap()], flags].concat())
+    lab.json(
+        &[&["block", "import", lab.write("list.csv", contents)?.to_str().unwrap()], flags].concat(),
+    )
 }
 
 #[test]
@@ -16,8 +18,14 @@ fn an_entry_takes_effect_counts_its_hits_and_can_be_removed() {
     assert_eq!(lab.json(&["block", "list"]).unwrap(), json!([entry]));
     lab.cli(&["allow", "add", "+1312*"]).unwrap();
     assert!(gets_through(&lab, SPAMMER));
-    assert_says(&lab.cli(&["explain", SPAMMER]).unwrap(), &["allowed, by the allowlist entry +1312*"]);
-    assert_says(&refusal(&lab, &["allow", "remove", SPAMMER]), &["not on the allowlist, but the entry +1312* covers"]);
+    assert_says(
+        &lab.cli(&["explain", SPAMMER]).unwrap(),
+        &["allowed, by the allowlist entry +1312*"],
+    );
+    assert_says(
+        &refusal(&lab, &["allow", "remove", SPAMMER]),
+        &["not on the allowlist, but the entry +1312* covers"],
+    );
     lab.cli(&["allow", "remove", "+1312*"]).unwrap();
     assert!(!gets_through(&lab, SPAMMER));
     lab.cli(&["block", "remove", SPAMMER]).unwrap();
@@ -27,27 +35,58 @@ fn an_entry_takes_effect_counts_its_hits_and_can_be_removed() {
 #[test]
 fn lists_are_read_as_people_and_services_write_them() {
     let (lab, _daemon) = running(&["--region", "US"]);
-    let utf16: Vec<u8> = "\u{feff}Name\tPhone Number\r\nX\t312.555.0101\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf16: Vec<u8> = "\u{feff}Name\tPhone Number\r\nX\t312.555.0101\r\n"
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
     let files: [&[u8]; 5] = [
         &utf16,
         b"\xef\xbb\xbfsep=;\r\nnumber;comment\r\n\"+1 (312) 555-0102\";\"a; b\"\r\n;\r\n",
-        b"# mine\r13125550103 # robot\r\rsip:Bob@Spam.Example\r",
+        b"# mine\r13125550103 # robot\r\rsip:Bob@Spam.Example,phone\r",
         b"# TOTAL NETBLOCK: 2\n203.0.113.0/25\n203.0.113.200/32\n",
         br#"{"ipaddress":["192.0.2.1"],"ID":"1700000000"}"#,
     ];
     for file in files {
         import(&lab, file, &[]).unwrap();
     }
-    assert_eq!(listed(&lab, "block"), ["+13125550101", "+13125550102", "+13125550103", "192.0.2.1", "203.0.113.0/25", "203.0.113.200", "Bob@spam.example"]);
+    assert_eq!(
+        listed(&lab, "block"),
+        [
+            "+13125550101",
+            "+13125550102",
+            "+13125550103",
+            "192.0.2.1",
+            "203.0.113.0/25",
+            "203.0.113.200",
+            "Bob@spam.example"
+        ]
+    );
 }
 
 #[test]
 fn an_import_is_all_or_nothing_and_names_its_bad_lines() {
     let (lab, _daemon) = running(&["--trunk", "198.51.100.8"]);
-    let error = import(&lab, "+13125550101\n1.31256E+10\n\nnonsense\n198.51.100.0/24\n", &[]).unwrap_err().to_string();
-    assert_says(&error, &["line 2: \"1.31256E+10\" is in scientific notation", "line 4", "line 5", "covers the trunk 198.51.100.8", "--force"]);
-    assert_says(&import(&lab, "1".repeat(300_000), &[]).unwrap_err().to_string(), &["line 1", "longer than"]);
-    assert_eq!(import(&lab, "+13125550101\n+1 312 555 0101\n", &["--dry-run"]).unwrap()["added"], 1);
+    let error = import(&lab, "+13125550101\n1.31256E+10\n\nnonsense\n198.51.100.0/24\n", &[])
+        .unwrap_err()
+        .to_string();
+    assert_says(
+        &error,
+        &[
+            "line 2: \"1.31256E+10\" is in scientific notation",
+            "line 4",
+            "line 5",
+            "covers the trunk 198.51.100.8",
+            "--force",
+        ],
+    );
+    assert_says(
+        &import(&lab, "1".repeat(300_000), &[]).unwrap_err().to_string(),
+        &["line 1", "longer than"],
+    );
+    assert_eq!(
+        import(&lab, "+13125550101\n+1 312 555 0101\n", &["--dry-run"]).unwrap()["added"],
+        1
+    );
     assert!(listed(&lab, "block").is_empty());
     assert_eq!(import(&lab, "198.51.100.0/24", &["--force"]).unwrap()["added"], 1);
 }
@@ -55,12 +94,22 @@ fn an_import_is_all_or_nothing_and_names_its_bad_lines() {
 #[test]
 fn an_export_reads_back_and_holds_no_formula() {
     let ((lab, _daemon), (other, _other)) = (running(&[]), running(&[]));
-    for (entry, reason) in [(SPAMMER, "=cmd|' /C calc'!A0"), ("+1900*", "two\nlines, \"quoted\""), ("=1+1@x.example", "@x"), ("0301234567", "'"), ("2001:db8:1::/48", "")] {
+    for (entry, reason) in [
+        (SPAMMER, "=cmd|' /C calc'!A0"),
+        ("+1900*", "two\nlines, \"quoted\""),
+        ("=1+1@x.example", "@x"),
+        ("0301234567", "'"),
+        ("2001:db8:1::/48", ""),
+    ] {
         lab.cli(&["block", "add", entry, "--reason", reason, "--for", "3d"]).unwrap();
     }
     import(&lab, (0..12_000).map(|it| format!("+1415{it:07}\n")).collect::<String>(), &[]).unwrap();
     let exported = lab.cli(&["block", "export"]).unwrap();
-    assert!(!exported.split([',', '\n']).any(|cell| cell.trim_start_matches('"').starts_with(['=', '+', '-', '@'])));
+    assert!(
+        !exported
+            .split([',', '\n'])
+            .any(|cell| cell.trim_start_matches('"').starts_with(['=', '+', '-', '@']))
+    );
     assert_eq!(import(&other, exported, &[]).unwrap()["added"], 12_005);
     assert!(other.json(&["block", "list"]).unwrap() == lab.json(&["block", "list"]).unwrap());
 }
@@ -68,8 +117,11 @@ fn an_export_reads_back_and_holds_no_formula() {
 #[test]
 fn a_bad_or_endless_request_is_refused() {
     let (lab, _daemon) = running(&[]);
-    for (request, refused) in [(b"hello\n".to_vec(), "cannot read this request"), (vec![b'x'; 4 << 20], "longer than")] {
-        let (mut socket, mut reply) = (std::os::unix::net::UnixStream::connect(lab.path("socket")).unwrap(), String::new());
+    for (request, refused) in
+        [(b"hello\n".to_vec(), "cannot read this request"), (vec![b'x'; 4 << 20], "longer than")]
+    {
+        let (mut socket, mut reply) =
+            (std::os::unix::net::UnixStream::connect(lab.path("socket")).unwrap(), String::new());
         socket.write_all(&request).unwrap();
         socket.read_to_string(&mut reply).unwrap();
         assert_says(&reply, &[refused]);

@@ -22,7 +22,8 @@ fn running(flags: &[&str]) -> (Lab, Process) {
 
 /// Whether an INVITE from this caller reaches the gateway ahead of a marker that follows it.
 fn gets_through(lab: &Lab, caller: &str) -> bool {
-    let (gateway, phone) = (lab.gateway.udp((GATEWAY, 5060)).unwrap(), lab.world.udp((address(7), 5060)).unwrap());
+    let (gateway, phone) =
+        (lab.gateway.udp((GATEWAY, 5060)).unwrap(), lab.world.udp((address(7), 5060)).unwrap());
     for message in [&Dialog::new(caller, "+12025550122").invite(), "marker"] {
         phone.send_to(message.as_bytes(), (GATEWAY, 5060)).unwrap();
     }
@@ -38,15 +39,33 @@ fn refusal(lab: &Lab, arguments: &[&str]) -> String {
 
 #[track_caller]
 fn assert_says(text: &str, parts: &[&str]) {
-    assert!(parts.iter().all(|it| text.contains(it)) && !text.contains("panicked"), "{parts:?} is not in {text}");
+    assert!(
+        parts.iter().all(|it| text.contains(it)) && !text.contains("panicked"),
+        "{parts:?} is not in {text}"
+    );
 }
 
 fn listed(lab: &Lab, list: &str) -> Vec<String> {
-    lab.json(&[list, "list"]).unwrap().as_array().unwrap().iter().map(|it| it["identity"].as_str().unwrap().to_owned()).collect()
+    lab.json(&[list, "list"])
+        .unwrap()
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| it["identity"].as_str().unwrap().to_owned())
+        .collect()
 }
 
 /// Plays this many calls of a recording from 198.51.100.7.
 fn play_spam(lab: &Lab, caller: &str, calls: usize) {
     let _gateway = Sipp::gateway(lab, GATEWAY.into(), &[]).unwrap();
-    Sipp::caller(lab, address(7).into(), &sipp::spam(caller, calls, &[Ending::CalleeHangsUp], 50), 8.0, &[]).unwrap().finish().unwrap();
+    Sipp::caller(
+        lab,
+        address(7).into(),
+        &sipp::spam(caller, calls, &[Ending::CalleeHangsUp], 50),
+        8.0,
+        &[],
+    )
+    .unwrap()
+    .finish()
+    .unwrap();
 }

@@ -13,7 +13,12 @@ fn as_nobody(lab: &Lab, privileges: &[&str], arguments: &[&str]) -> Process {
         std::fs::set_permissions(lab.path(""), PermissionsExt::from_mode(0o777)).unwrap();
     }
     let mut wrapped = Command::new("setpriv");
-    wrapped.args(["--reuid=65534", "--clear-groups"]).args(privileges).arg(copy).args(command.get_args()).env("SPIT_SOCKET", lab.path("socket"));
+    wrapped
+        .args(["--reuid=65534", "--clear-groups"])
+        .args(privileges)
+        .arg(copy)
+        .args(command.get_args())
+        .env("SPIT_SOCKET", lab.path("socket"));
     lab.start(&lab.gateway, &mut wrapped).unwrap()
 }
 
@@ -38,12 +43,20 @@ fn each_obstacle_gets_one_message_and_leaves_nothing_attached() {
 
     let mut old = Command::new("setarch");
     let run = lab.command(&["run"]).unwrap();
-    let said = lab.gateway.enter(|| spit_lab::output(old.arg("--uname-2.6").arg(run.get_program()).args(run.get_args()))).unwrap_err();
+    let said = lab
+        .gateway
+        .enter(|| {
+            spit_lab::output(old.arg("--uname-2.6").arg(run.get_program()).args(run.get_args()))
+        })
+        .unwrap_err();
     assert_says(&said.to_string(), &["this kernel is 2.6", "Linux 6.1 or later"]);
 
     let mut other = spit_lab::twin::Twin::new("").unwrap();
     lab.gateway.enter(|| other.kernel.attach("lo").map(drop)).unwrap();
-    assert_says(&refusal(&lab, &["run", "-i", INTERFACE, "-i", "lo"]), &["another XDP program is attached to lo"]);
+    assert_says(
+        &refusal(&lab, &["run", "-i", INTERFACE, "-i", "lo"]),
+        &["another XDP program is attached to lo"],
+    );
     assert!(!lab.is_attached().unwrap() && lab.path("bpf/spit").read_dir().unwrap().count() == 0);
 }
 
@@ -51,9 +64,16 @@ fn each_obstacle_gets_one_message_and_leaves_nothing_attached() {
 fn it_says_each_interfaces_mode_and_a_clean_stop_detaches() {
     let (lab, mut daemon) = running(&["-i", INTERFACE, "-i", "lo"]);
     assert_says(&daemon.log(), &["gateway0: XDP in native mode", "lo: XDP in generic mode"]);
-    assert_says(&lab.cli(&["status"]).unwrap(), &["enforcing on gateway0 (native XDP), lo (generic XDP)"]);
+    assert_says(
+        &lab.cli(&["status"]).unwrap(),
+        &["enforcing on gateway0 (native XDP), lo (generic XDP)"],
+    );
     assert!(daemon.stop(Signal::SIGTERM).unwrap().success());
-    assert!(!lab.is_attached().unwrap() && !lab.path("socket").exists() && lab.path("bpf/spit").read_dir().unwrap().count() == 0);
+    assert!(
+        !lab.is_attached().unwrap()
+            && !lab.path("socket").exists()
+            && lab.path("bpf/spit").read_dir().unwrap().count() == 0
+    );
 }
 
 #[test]
@@ -83,18 +103,30 @@ fn the_units_capabilities_are_enough() {
     let set: String = names.split(' ').map(|it| format!(",+{}", it[4..].to_lowercase())).collect();
     let flags = ["bounding-set", "inh-caps", "ambient-caps"].map(|it| format!("--{it}=-all{set}"));
     let lab = Lab::new().unwrap();
-    let mut daemon = as_nobody(&lab, &["--regid=65534", "--no-new-privs", &flags[0], &flags[1], &flags[2]], &["run", "--action", "reject"]);
+    let mut daemon = as_nobody(
+        &lab,
+        &["--regid=65534", "--no-new-privs", &flags[0], &flags[1], &flags[2]],
+        &["run", "--action", "reject"],
+    );
     daemon.wait_for_log("ready, and").unwrap();
     play_spam(&lab, SPAMMER, 15);
     assert!(lab.json(&["status"]).unwrap()["pinned"] == true && !gets_through(&lab, SPAMMER));
-    assert!(daemon.stop(Signal::SIGTERM).unwrap().success() && !lab.is_attached().unwrap(), "{}", daemon.log());
+    assert!(
+        daemon.stop(Signal::SIGTERM).unwrap().success() && !lab.is_attached().unwrap(),
+        "{}",
+        daemon.log()
+    );
 }
 
 #[test]
 fn only_root_and_the_group_may_use_the_socket() {
     let lab = Lab::new().unwrap();
     let config = lab.write("spit.toml", "group = 'daemon'").unwrap();
-    for (flags, group, allowed) in [(&[][..], "daemon", false), (&["--config", config.to_str().unwrap()], "daemon", true), (&["--config", config.to_str().unwrap()], "65534", false)] {
+    for (flags, group, allowed) in [
+        (&[][..], "daemon", false),
+        (&["--config", config.to_str().unwrap()], "daemon", true),
+        (&["--config", config.to_str().unwrap()], "65534", false),
+    ] {
         let _daemon = lab.daemon(flags).unwrap();
         let mut client = as_nobody(&lab, &[&format!("--regid={group}")], &["status"]);
         assert_eq!(client.wait().unwrap().success(), allowed);
@@ -110,7 +142,10 @@ fn sighup_applies_a_good_config_and_keeps_the_old_for_a_bad_one() {
     lab.cli(&["block", "add", "030 1234567"]).unwrap();
     assert!(gets_through(&lab, "0301234567"));
     lab.wait_for_event("observed").unwrap();
-    for (text, said) in [("region = 'DE'", "reloaded the config"), ("observe = maybe", "the old one stays in force")] {
+    for (text, said) in [
+        ("region = 'DE'", "reloaded the config"),
+        ("observe = maybe", "the old one stays in force"),
+    ] {
         std::fs::write(&config, text).unwrap();
         daemon.signal(Signal::SIGHUP).unwrap();
         daemon.wait_for_log(said).unwrap();
@@ -122,12 +157,20 @@ fn sighup_applies_a_good_config_and_keeps_the_old_for_a_bad_one() {
 fn it_tells_systemd_when_it_is_ready_and_can_log_json() {
     let lab = Lab::new().unwrap();
     let systemd = std::os::unix::net::UnixDatagram::bind(lab.path("notify")).unwrap();
-    let mut daemon = lab.start(&lab.gateway, lab.command(&["run", "--log-format", "json"]).unwrap().env("NOTIFY_SOCKET", lab.path("notify"))).unwrap();
+    let mut daemon = lab
+        .start(
+            &lab.gateway,
+            lab.command(&["run", "--log-format", "json"])
+                .unwrap()
+                .env("NOTIFY_SOCKET", lab.path("notify")),
+        )
+        .unwrap();
     daemon.wait_for_log("ready, and").unwrap();
     let mut said = [0; 7];
     systemd.recv(&mut said).unwrap();
     assert_eq!(&said, b"READY=1");
     lab.cli(&["block", "add", SPAMMER]).unwrap();
-    let lines: Vec<Value> = daemon.log().lines().map(|it| serde_json::from_str(it).unwrap()).collect();
+    let lines: Vec<Value> =
+        daemon.log().lines().map(|it| serde_json::from_str(it).unwrap()).collect();
     assert!(lines.iter().any(|it| it["kind"] == "block" && it["identity"] == SPAMMER), "{lines:?}");
 }

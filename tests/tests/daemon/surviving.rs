@@ -13,13 +13,33 @@ fn two_hundred_kills_under_load_lose_nothing() {
     let (lab, mut daemon) = running(&["--action", "reject"]);
     lab.cli(&["block", "add", SPAMMER]).unwrap();
     let gateway = Sipp::gateway(&lab, GATEWAY.into(), &[]).unwrap();
-    let honest = Sipp::caller(&lab, address(11).into(), &sipp::honest(ALICE, 24_000, 300), 20.0, &["-max_invite_retrans", "6"]).unwrap();
-    let spammer = Sipp::caller(&lab, address(7).into(), &sipp::spam(SPAMMER, 60_000, &[Ending::CallerHangsUp], 0), 50.0, &[]).unwrap();
+    let honest = Sipp::caller(
+        &lab,
+        address(11).into(),
+        &sipp::honest(ALICE, 24_000, 300),
+        20.0,
+        &["-max_invite_retrans", "6"],
+    )
+    .unwrap();
+    let spammer = Sipp::caller(
+        &lab,
+        address(7).into(),
+        &sipp::spam(SPAMMER, 60_000, &[Ending::CallerHangsUp], 0),
+        50.0,
+        &[],
+    )
+    .unwrap();
     let (mut random, done) = (StdRng::seed_from_u64(6), AtomicBool::new(false));
     let (confirmed, killed) = std::thread::scope(|scope| {
         let operator = scope.spawn(|| {
-            let numbers = (0..).take_while(|_| !done.load(Relaxed)).inspect(|_| std::thread::sleep(Duration::from_millis(15)));
-            numbers.filter_map(|it| lab.json(&["block", "add", &format!("+1900{it:07}"), "--for", "2h"]).ok()).collect::<Vec<Value>>()
+            let numbers = (0..)
+                .take_while(|_| !done.load(Relaxed))
+                .inspect(|_| std::thread::sleep(Duration::from_millis(15)));
+            numbers
+                .filter_map(|it| {
+                    lab.json(&["block", "add", &format!("+1900{it:07}"), "--for", "2h"]).ok()
+                })
+                .collect::<Vec<Value>>()
         });
         let mut start_up = Duration::from_millis(500);
         let killed = (0..200).try_for_each(|round| {
@@ -41,8 +61,13 @@ fn two_hundred_kills_under_load_lose_nothing() {
     });
     killed.unwrap();
     let entries = lab.json(&["block", "list"]).unwrap();
-    assert!(confirmed.len() > 50 && confirmed.iter().all(|it| entries.as_array().unwrap().contains(it)), "{} were confirmed", confirmed.len());
-    let (honest, spammer, gateway) = (honest.stop().unwrap(), spammer.stop().unwrap(), gateway.stop().unwrap());
+    assert!(
+        confirmed.len() > 50 && confirmed.iter().all(|it| entries.as_array().unwrap().contains(it)),
+        "{} were confirmed",
+        confirmed.len()
+    );
+    let (honest, spammer, gateway) =
+        (honest.stop().unwrap(), spammer.stop().unwrap(), gateway.stop().unwrap());
     assert!(honest.successful > 500 && spammer.calls > 500, "{honest:?}");
     assert_eq!((honest.failed, gateway.logged(SPAMMER)), (0, 0));
     assert!(!gets_through(&lab, confirmed[0]["identity"].as_str().unwrap()));
@@ -67,7 +92,9 @@ fn blocks_and_evidence_survive_a_reboot_and_an_upgrade() {
     lab.cli(&["block", "add", "+1900*", "--for", "2h", "--reason", "premium"]).unwrap();
     play_spam(&lab, "robot", 15);
     play_spam(&lab, "carol", 3);
-    let held = || (lab.json(&["block", "list"]).unwrap().as_array().unwrap().iter().map(|it| json!([it["identity"], it["expires"], it["reason"]])).collect::<Vec<_>>(), lab.json(&["explain", "carol@phones.example"]).unwrap()["callers"][0]["evidence"]["summary"].take());
+    let held = || {
+        (lab.json(&["block", "list"]).unwrap().as_array().unwrap().iter().map(|it| json!([it["identity"], it["expires"], it["reason"]])).collect::<Vec<_>>(), lab.json(&["explain", "carol@phones.example"]).unwrap()["callers"][0]["evidence"]["summary"].take())
+    };
     let before = held();
     assert!(before.0.len() == 2 && before.1.as_str().unwrap().starts_with("3 calls"), "{before:?}");
     daemon.stop(Signal::SIGTERM).unwrap();
@@ -77,25 +104,43 @@ fn blocks_and_evidence_survive_a_reboot_and_an_upgrade() {
     assert!(!gets_through(&lab, "sip:robot@phones.example"));
 
     // As if an older release had pinned a table of another shape under that name.
-    let pins = || fs::read_dir(lab.path("bpf/spit")).unwrap().map(|it| it.unwrap().file_name().into_string().unwrap());
-    let [calls, sources] = ["map-CALLS", "map-SOURCES"].map(|start| lab.path("bpf/spit").join(pins().find(|it| it.starts_with(start)).unwrap()));
+    let pins = || {
+        fs::read_dir(lab.path("bpf/spit"))
+            .unwrap()
+            .map(|it| it.unwrap().file_name().into_string().unwrap())
+    };
+    let [calls, sources] = ["map-CALLS", "map-SOURCES"]
+        .map(|start| lab.path("bpf/spit").join(pins().find(|it| it.starts_with(start)).unwrap()));
     fs::remove_file(calls).unwrap();
     fs::rename(sources, lab.path("bpf/spit/map-CALLS-v0-16384")).unwrap();
     let _daemon = lab.daemon(&[]).unwrap();
-    assert!(held() == before && !gets_through(&lab, "sip:robot@phones.example") && pins().all(|it| !it.contains("-v0-")));
+    assert!(
+        held() == before
+            && !gets_through(&lab, "sip:robot@phones.example")
+            && pins().all(|it| !it.contains("-v0-"))
+    );
 }
 
 #[test]
 fn the_first_formats_still_open() {
     let lab = Lab::new().unwrap();
     let packed = lab.write("state.tar.gz", include_bytes!("../../stored/format-1.tar.gz")).unwrap();
-    spit_lab::output(std::process::Command::new("tar").arg("-xf").arg(packed).arg("-C").arg(lab.path(""))).unwrap();
+    spit_lab::output(
+        std::process::Command::new("tar").arg("-xf").arg(packed).arg("-C").arg(lab.path("")),
+    )
+    .unwrap();
     // Its evidence is too old to be kept for long, but it must be read.
     let daemon = lab.daemon(&[]).unwrap();
     assert!(!daemon.log().contains("warning"), "{}", daemon.log());
     assert_eq!(listed(&lab, "allow"), ["alerts@school.example"]);
-    assert!(listed(&lab, "block").ends_with(&["+1900*".into(), "203.0.113.0/24".into()]) && !gets_through(&lab, "+19005550100"));
-    assert_says(&lab.cli(&["events", "--since", "2026-01-01"]).unwrap(), &["blocked +1900*: premium", "blocked +13125550199 at 198.51.100.7"]);
+    assert!(
+        listed(&lab, "block").ends_with(&["+1900*".into(), "203.0.113.0/24".into()])
+            && !gets_through(&lab, "+19005550100")
+    );
+    assert_says(
+        &lab.cli(&["events", "--since", "2026-01-01"]).unwrap(),
+        &["blocked +1900*: premium", "blocked +13125550199 at 198.51.100.7"],
+    );
 }
 
 #[test]
@@ -105,8 +150,12 @@ fn a_damaged_store_is_named_and_never_overwritten() {
     daemon.stop(Signal::SIGTERM).unwrap();
     let (path, whole) = (lab.path("state/spit.db"), fs::read(lab.path("state/spit.db")).unwrap());
     let mut flipped = whole.clone();
-    (0..whole.len()).filter(|at| whole[*at..].starts_with(b"a reason to")).for_each(|at| flipped[at] ^= 1);
-    for damaged in [&b"something else entirely".repeat(99), &whole[..whole.len() / 2], &[], &flipped] {
+    (0..whole.len())
+        .filter(|at| whole[*at..].starts_with(b"a reason to"))
+        .for_each(|at| flipped[at] ^= 1);
+    for damaged in
+        [&b"something else entirely".repeat(99), &whole[..whole.len() / 2], &[], &flipped]
+    {
         fs::write(&path, damaged).unwrap();
         assert_says(&refusal(&lab, &["run"]), &["spit.db is damaged", "left as it is"]);
         assert!(fs::read(&path).unwrap() == damaged && !lab.is_attached().unwrap());
@@ -114,8 +163,12 @@ fn a_damaged_store_is_named_and_never_overwritten() {
     fs::write(&path, whole).unwrap();
     fs::write(lab.path("state/evidence"), "spit evidence 1\nrubbish").unwrap();
     let daemon = lab.daemon(&[]).unwrap();
-    let aside = daemon.log().split_once("was moved to ").unwrap().1.lines().next().unwrap().to_owned();
-    assert!(fs::read_to_string(aside).unwrap().ends_with("rubbish") && listed(&lab, "block") == [SPAMMER]);
+    let aside =
+        daemon.log().split_once("was moved to ").unwrap().1.lines().next().unwrap().to_owned();
+    assert!(
+        fs::read_to_string(aside).unwrap().ends_with("rubbish")
+            && listed(&lab, "block") == [SPAMMER]
+    );
 }
 
 #[test]
@@ -125,8 +178,13 @@ fn a_full_disk_refuses_changes_and_filtering_goes_on() {
     let mut daemon = lab.daemon(&[]).unwrap();
     lab.cli(&["block", "add", SPAMMER]).unwrap();
     fs::write(lab.path("state/filler"), vec![1; 8 << 20]).unwrap_err();
-    let list = lab.write("list.txt", (0..50_000).map(|it| format!("+1900{it:07}\n")).collect::<String>()).unwrap();
-    assert_says(&refusal(&lab, &["block", "import", list.to_str().unwrap()]), &["cannot write to the store", "No space left"]);
+    let list = lab
+        .write("list.txt", (0..50_000).map(|it| format!("+1900{it:07}\n")).collect::<String>())
+        .unwrap();
+    assert_says(
+        &refusal(&lab, &["block", "import", list.to_str().unwrap()]),
+        &["cannot write to the store", "No space left"],
+    );
     assert!(gets_through(&lab, "+19000000001") && !gets_through(&lab, SPAMMER));
     play_spam(&lab, "+13125550123", 15);
     assert!(!gets_through(&lab, "+13125550123"));
@@ -142,11 +200,17 @@ fn a_full_table_refuses_entries_and_keeps_room_for_learned_blocks() {
     let lab = Lab::new().unwrap();
     let config = lab.write("spit.toml", "[tables]\nrules = 64").unwrap();
     let _daemon = lab.daemon(&["--config", config.to_str().unwrap()]).unwrap();
-    let list = lab.write("list.txt", (0..58).map(|it| format!("+1900{it:07}\n")).collect::<String>()).unwrap();
+    let list = lab
+        .write("list.txt", (0..58).map(|it| format!("+1900{it:07}\n")).collect::<String>())
+        .unwrap();
     lab.cli(&["block", "import", list.to_str().unwrap()]).unwrap();
     assert_says(&refusal(&lab, &["block", "add", ALICE]), &["room for 0 more", "tables.rules"]);
     play_spam(&lab, SPAMMER, 15);
-    assert!(!gets_through(&lab, SPAMMER) && !gets_through(&lab, "+19000000000") && gets_through(&lab, ALICE));
+    assert!(
+        !gets_through(&lab, SPAMMER)
+            && !gets_through(&lab, "+19000000000")
+            && gets_through(&lab, ALICE)
+    );
 }
 
 #[test]
@@ -157,7 +221,10 @@ fn an_interface_that_comes_back_is_filtered_again() {
     daemon.wait_for_log("the interface gateway0 has gone").unwrap();
     assert_eq!(lab.json(&["status"]).unwrap()["alarms"], json!(["interface"]));
     lab.connect().unwrap();
-    wait_for("the alarm to end", || Ok((lab.json(&["status"])?["alarms"] == json!([])).then_some(()))).unwrap();
+    wait_for("the alarm to end", || {
+        Ok((lab.json(&["status"])?["alarms"] == json!([])).then_some(()))
+    })
+    .unwrap();
     assert!(!gets_through(&lab, SPAMMER));
 
     daemon.stop(Signal::SIGKILL).unwrap();

@@ -17,11 +17,16 @@ fn ends() -> (SocketAddr, SocketAddr) {
 }
 
 fn pcap(link: u32, frames: &[Vec<u8>]) -> Vec<u8> {
-    [pcap_header(link), frames.iter().flat_map(|it| pcap_record(Duration::ZERO, it)).collect()].concat()
+    [pcap_header(link), frames.iter().flat_map(|it| pcap_record(Duration::ZERO, it)).collect()]
+        .concat()
 }
 
 fn inspect(file: &[u8]) -> Vec<Value> {
-    String::from_utf8(run(&["inspect", "--json"], &[file]).stdout).unwrap().lines().map(|it| serde_json::from_str(it).unwrap()).collect()
+    String::from_utf8(run(&["inspect", "--json"], &[file]).stdout)
+        .unwrap()
+        .lines()
+        .map(|it| serde_json::from_str(it).unwrap())
+        .collect()
 }
 
 /// Each way's frames of thirty calls of a recording, ten seconds apart.
@@ -29,9 +34,22 @@ fn spam() -> [Vec<u8>; 2] {
     let ((caller, gateway), mut files) = (ends(), [pcap_header(1), pcap_header(1)]);
     for number in 0..30 {
         let dialog = Dialog::new(SPAMMER, &format!("+141555501{number:02}"));
-        for (way, after, message) in [(0, 0, dialog.invite()), (0, 1, dialog.invite()), (1, 2, dialog.response(200)), (0, 3, dialog.request("ACK")), (1, 9, dialog.callee_bye())] {
-            let frame = if way == 0 { frames::udp(caller, gateway, message) } else { frames::udp(gateway, caller, message) };
-            files[way].extend(pcap_record(Duration::from_secs(1_772_366_400 + 10 * number + after), &frame));
+        for (way, after, message) in [
+            (0, 0, dialog.invite()),
+            (0, 1, dialog.invite()),
+            (1, 2, dialog.response(200)),
+            (0, 3, dialog.request("ACK")),
+            (1, 9, dialog.callee_bye()),
+        ] {
+            let frame = if way == 0 {
+                frames::udp(caller, gateway, message)
+            } else {
+                frames::udp(gateway, caller, message)
+            };
+            files[way].extend(pcap_record(
+                Duration::from_secs(1_772_366_400 + 10 * number + after),
+                &frame,
+            ));
         }
     }
     files
@@ -55,11 +73,28 @@ fn every_link_and_tunnel_gives_the_same_message() {
     let frame = frames::udp(ends().0, ends().1, &message);
     let ip = &frame[14..];
     let wrap = |protocol: u8, parts: &[&[u8]]| {
-        let header = etherparse::Ipv4Header::new(parts.concat().len() as u16, 9, protocol.into(), [192, 0, 2, 1], [192, 0, 2, 2]).unwrap();
+        let header = etherparse::Ipv4Header::new(
+            parts.concat().len() as u16,
+            9,
+            protocol.into(),
+            [192, 0, 2, 1],
+            [192, 0, 2, 2],
+        )
+        .unwrap();
         [&frame[..14], &header.to_bytes(), &parts.concat()].concat()
     };
     let sctp = |flags: u8, sequence: u8, data: &str| {
-        wrap(132, &[&[0x13; 12], &[0, flags], &(16 + data.len() as u16).to_be_bytes(), &[0, 0, 0, sequence], &[0; 8], data.as_bytes()])
+        wrap(
+            132,
+            &[
+                &[0x13; 12],
+                &[0, flags],
+                &(16 + data.len() as u16).to_be_bytes(),
+                &[0, 0, 0, sequence],
+                &[0; 8],
+                data.as_bytes(),
+            ],
+        )
     };
     for (name, link, frames) in [
         ("stacked tags", 1, vec![tagged(&frame, &[0x88a8, 0x8100])]),
@@ -67,17 +102,36 @@ fn every_link_and_tunnel_gives_the_same_message() {
         ("raw IP", 101, vec![ip.to_vec()]),
         ("cooked v1", 113, vec![[&[0; 14][..], &[8, 0], ip].concat()]),
         ("cooked v2", 276, vec![[&[8, 0][..], &[0; 18], ip].concat()]),
-        ("PPPoE", 1, vec![[&frame[..12], &[0x88, 0x64, 0x11, 0, 0, 1, 0, 0, 0, 0x21], ip].concat()]),
+        (
+            "PPPoE",
+            1,
+            vec![[&frame[..12], &[0x88, 0x64, 0x11, 0, 0, 1, 0, 0, 0, 0x21], ip].concat()],
+        ),
         ("IP in IP", 1, vec![wrap(4, &[ip])]),
         ("GRE", 1, vec![wrap(47, &[&[0x20, 0, 8, 0, 0, 0, 0, 1], ip])]),
         ("ERSPAN", 1, vec![wrap(47, &[&[0x10, 0, 0x88, 0xbe], &[0; 12], &frame])]),
         ("SCTP", 1, vec![sctp(3, 0, &message)]),
-("SCTP in two chunks", 1, vec![sctp(2, 4, &message[..50]), sctp(1, 5, &message[50..])]),
+        ("SCTP in two chunks", 1, vec![sctp(2, 4, &message[..50]), sctp(1, 5, &message[50..])]),
         ("fragments, last first", 1, fragments(&frame, 64).into_iter().rev().collect()),
-        ("IPv6 fragments", 1, fragments(&frames::udp((address_v6(7), 1).into(), (address_v6(1), 2).into(), &message), 96)),
+        (
+            "IPv6 fragments",
+            1,
+            fragments(
+                &frames::udp((address_v6(7), 1).into(), (address_v6(1), 2).into(), &message),
+                96,
+            ),
+        ),
     ] {
         let read = inspect(&pcap(link, &frames));
-        assert_eq!(json!(read.iter().map(|it| [&it["frame"], &it["method"], &it["identity"]]).collect::<Vec<_>>()), json!([[frames.len(), "INVITE", SPAMMER]]), "{name}");
+        assert_eq!(
+            json!(
+                read.iter()
+                    .map(|it| [&it["frame"], &it["method"], &it["identity"]])
+                    .collect::<Vec<_>>()
+            ),
+            json!([[frames.len(), "INVITE", SPAMMER]]),
+            "{name}"
+        );
     }
     assert_eq!(inspect(message.as_bytes())[0]["identity"], SPAMMER);
 }
@@ -85,11 +139,15 @@ fn every_link_and_tunnel_gives_the_same_message() {
 #[test]
 fn gzip_a_pipe_and_a_file_cut_short_are_read() {
     let [whole, _] = spam();
-    let mut packed = flate2::write::GzEncoder::new(tempfile::tempfile().unwrap(), Default::default());
+    let mut packed =
+        flate2::write::GzEncoder::new(tempfile::tempfile().unwrap(), Default::default());
     packed.write_all(&whole).unwrap();
     let mut packed = packed.finish().unwrap();
     std::io::Seek::rewind(&mut packed).unwrap();
-    assert_eq!(spit_lab::output(spit(&["inspect", "-"]).unwrap().stdin(packed)).unwrap().lines().count(), 90);
+    assert_eq!(
+        spit_lab::output(spit(&["inspect", "-"]).unwrap().stdin(packed)).unwrap().lines().count(),
+        90
+    );
     let cut = run(&["inspect"], &[&whole[..whole.len() - 7]]);
     assert!(cut.status.success() && String::from_utf8_lossy(&cut.stdout).lines().count() == 89);
     assert!(String::from_utf8_lossy(&cut.stderr).contains("is cut short after frame 89"));

@@ -21,7 +21,8 @@ fn run(arguments: &[&str], files: &[&[u8]]) -> Output {
 
 fn replay(flags: &[&str], files: &[&[u8]]) -> Value {
     let output = run(&[&["replay", "--json"], flags].concat(), files);
-    serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)))
+    serde_json::from_slice(&output.stdout)
+        .unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)))
 }
 
 fn refusal(arguments: &[&str], files: &[&[u8]]) -> String {

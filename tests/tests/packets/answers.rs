@@ -20,10 +20,16 @@ fn answer(twin: &Twin) -> (u16, String) {
             assert_eq!(ip.header_checksum, ip.calc_header_checksum());
             (udp.to_header().calc_checksum_ipv4(&ip, udp.payload()), ip.destination.into())
         }
-        NetSlice::Ipv6(ip) => (udp.to_header().calc_checksum_ipv6(&ip.header().to_header(), udp.payload()), ip.header().destination().into()),
+        NetSlice::Ipv6(ip) => (
+            udp.to_header().calc_checksum_ipv6(&ip.header().to_header(), udp.payload()),
+            ip.header().destination().into(),
+        ),
         NetSlice::Arp(_) => panic!("the answer is not IP"),
     };
-    assert_eq!((udp.checksum(), udp.source_port(), twin.peer), (checksum.unwrap(), 5060, destination));
+    assert_eq!(
+        (udp.checksum(), udp.source_port(), twin.peer),
+        (checksum.unwrap(), 5060, destination)
+    );
     (udp.destination_port(), String::from_utf8(udp.payload().to_vec()).unwrap())
 }
 
@@ -34,14 +40,26 @@ fn with_offer() -> Dialog {
 #[test]
 fn a_rejection_has_every_via_in_order_and_one_tag_for_each_call() {
     let mut twin = blocking("action = 'reject'");
-    for (peer, tags) in [(address(7).into(), &[][..]), (address_v6(7).into(), &[]), (address(7).into(), &[0x88a8, 0x8100]), (address_v6(7).into(), &[0x8100])] {
+    for (peer, tags) in [
+        (address(7).into(), &[][..]),
+        (address_v6(7).into(), &[]),
+        (address(7).into(), &[0x88a8, 0x8100]),
+        (address_v6(7).into(), &[0x8100]),
+    ] {
         twin.peer = peer;
         for length in 0..9 {
-            let second = format!("v: SIP/2.0/TCP a.example;branch={},\r\n SIP/2.0/UDP b.example\r\n", "z".repeat(length * 7));
-            let dialog = Dialog { early: second.clone(), ..with_offer() }.with("VIA : SIP/2.0/UDP c.example");
+            let second = format!(
+                "v: SIP/2.0/TCP a.example;branch={},\r\n SIP/2.0/UDP b.example\r\n",
+                "z".repeat(length * 7)
+            );
+            let dialog = Dialog { early: second.clone(), ..with_offer() }
+                .with("VIA : SIP/2.0/UDP c.example");
             let frame = tagged(&twin.incoming(dialog.invite()), tags);
             assert_eq!(twin.frame(In, &frame).unwrap().action, Action::REJECT);
-            assert_eq!(twin.answer.as_ref().unwrap()[12..14 + 4 * tags.len()], frame[12..14 + 4 * tags.len()]);
+            assert_eq!(
+                twin.answer.as_ref().unwrap()[12..14 + 4 * tags.len()],
+                frame[12..14 + 4 * tags.len()]
+            );
             let (_, text) = answer(&twin);
             let (_, tag) = header(&text, "To").unwrap().split_once(";tag=").unwrap();
             let Dialog { via, from, target, id, .. } = &dialog;
@@ -54,7 +72,10 @@ fn a_rejection_has_every_via_in_order_and_one_tag_for_each_call() {
             assert_eq!(answer(&twin).1, expected);
             assert!(twin.receive(dialog.request("ACK")).unwrap().lets_through());
             let ack = Dialog { to_tag: tag.into(), ..dialog }.request("ACK");
-            assert_eq!(twin.receive(ack).unwrap(), Verdict { action: Action::DROP, reason: Reason::OWN_ANSWER });
+            assert_eq!(
+                twin.receive(ack).unwrap(),
+                Verdict { action: Action::DROP, reason: Reason::OWN_ANSWER }
+            );
         }
     }
     assert_eq!(twin.events.len(), 36, "each stopped call is reported once");
@@ -63,24 +84,42 @@ fn a_rejection_has_every_via_in_order_and_one_tag_for_each_call() {
 #[test]
 fn each_configured_answer_has_its_form() {
     for (config, status, line) in [
-        ("action = 'reject'\nredress-url = 'https://example.com'", "603 Network Blocked", "Reason: SIP;cause=603;text=\"v=analytics1;url=https://example.com\";location=RLN"),
+        (
+            "action = 'reject'\nredress-url = 'https://example.com'",
+            "603 Network Blocked",
+            "Reason: SIP;cause=603;text=\"v=analytics1;url=https://example.com\";location=RLN",
+        ),
         ("action = 'reject'\nreject-code = 607", "607 Unwanted", "Content-Length: 0"),
         ("action = 'reject'\nreject-code = 608", "608 Rejected", "Content-Length: 0"),
-        ("action = 'divert'\ndivert-to = 'sip:box@pbx.example'", "302 Moved Temporarily", "Contact: <sip:box@pbx.example>"),
+        (
+            "action = 'divert'\ndivert-to = 'sip:box@pbx.example'",
+            "302 Moved Temporarily",
+            "Contact: <sip:box@pbx.example>",
+        ),
         ("trunk = '198.51.100.7'", "603 Decline", "Content-Length: 0"),
     ] {
         let mut twin = blocking(config);
         twin.receive(with_offer().invite()).unwrap();
         let (_, text) = answer(&twin);
-        assert!(text.starts_with(&format!("SIP/2.0 {status}\r\n")) && text.lines().any(|it| it == line), "{text}");
-        assert_eq!((twin.events[0].call.caller.to_string(), twin.events[0].call.callee.to_string()), (SPAMMER.into(), BOB.into()));
+        assert!(
+            text.starts_with(&format!("SIP/2.0 {status}\r\n")) && text.lines().any(|it| it == line),
+            "{text}"
+        );
+        assert_eq!(
+            (twin.events[0].call.caller.to_string(), twin.events[0].call.callee.to_string()),
+            (SPAMMER.into(), BOB.into())
+        );
     }
 }
 
 #[test]
 fn an_answer_goes_to_the_port_that_via_asks_for() {
     let mut twin = blocking("action = 'reject'");
-    for (via, port) in [("a.example:5099;branch=1", 5099), ("a.example;branch=1", 5060), ("[2001:db8::7]:65535;branch=1;rport", 40000)] {
+    for (via, port) in [
+        ("a.example:5099;branch=1", 5099),
+        ("a.example;branch=1", 5060),
+        ("[2001:db8::7]:65535;branch=1;rport", 40000),
+    ] {
         let invite = Dialog { via: format!("SIP/2.0/UDP {via}"), ..with_offer() }.invite();
         twin.frame(In, &frames::udp((address(7), 40000).into(), twin.ends().1, invite)).unwrap();
         assert_eq!(answer(&twin).0, port, "{via}");
@@ -89,14 +128,22 @@ fn an_answer_goes_to_the_port_that_via_asks_for() {
 
 #[test]
 fn answers_do_not_amplify() {
-    let mut twin = blocking("action = 'reject'\nredress-url = 'https://example.com/appeal'\nanswers-per-second = 10");
+    let mut twin = blocking(
+        "action = 'reject'\nredress-url = 'https://example.com/appeal'\nanswers-per-second = 10",
+    );
     let mut one_processor = nix::sched::CpuSet::new();
     one_processor.set(nix::sched::sched_getcpu().unwrap()).unwrap();
     nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &one_processor).unwrap();
     assert_eq!(call(&mut twin, SPAMMER, BOB), LISTED, "the answer would be longer than the INVITE");
     connect(&mut twin, &Dialog::new(ALICE, BOB));
-    assert_eq!(call(&mut twin, SPAMMER, BOB).action, Action::REJECT, "the source has proved itself");
+    assert_eq!(
+        call(&mut twin, SPAMMER, BOB).action,
+        Action::REJECT,
+        "the source has proved itself"
+    );
     twin.wait(Duration::from_secs(5));
-    let answered = (0..50).filter(|_| twin.receive(with_offer().invite()).unwrap().action == Action::REJECT).count();
+    let answered = (0..50)
+        .filter(|_| twin.receive(with_offer().invite()).unwrap().action == Action::REJECT)
+        .count();
     assert_eq!((answered, twin.kernel.tally().unwrap().answers_withheld), (10, 41));
 }

@@ -32,7 +32,8 @@ fn retransmissions_challenges_forks_and_reinvites_are_one_setup() {
 fn one_call_id_for_call_after_call_hides_nothing() {
     let (mut twin, first) = (Twin::new("").unwrap(), Dialog::new(ALICE, BOB));
     for number in 0..10 {
-        let dialog = Dialog { id: first.id.clone(), ..Dialog::new(ALICE, &format!("+1415555000{number}")) };
+        let dialog =
+            Dialog { id: first.id.clone(), ..Dialog::new(ALICE, &format!("+1415555000{number}")) };
         connect(&mut twin, &dialog);
         twin.send(dialog.callee_bye()).unwrap();
     }
@@ -78,7 +79,10 @@ fn a_duration_runs_from_the_answer_to_the_bye() {
     twin.wait(Duration::from_secs(41));
     twin.receive(dialog.request("BYE")).unwrap();
     let last = twin.events.last().unwrap();
-    assert_eq!((last.step, last.time.since(last.call.settled)), (Step::FINISHED, Duration::from_secs(42)));
+    assert_eq!(
+        (last.step, last.time.since(last.call.settled)),
+        (Step::FINISHED, Duration::from_secs(42))
+    );
 }
 
 #[test]
@@ -95,9 +99,15 @@ fn cancel_busy_a_stray_bye_and_an_endless_dialog_give_no_hang_up() {
         twin.receive(dialog.request("ACK")).unwrap();
         twin.receive(dialog.request("BYE")).unwrap();
         let last = twin.events.last().unwrap();
-        assert_eq!((last.step, last.call.status, last.call.is(Marks::CANCELLED)), (Step::FINISHED, status, status == 487));
+        assert_eq!(
+            (last.step, last.call.status, last.call.is(Marks::CANCELLED)),
+            (Step::FINISHED, status, status == 487)
+        );
     }
-    assert_eq!(twin.receive(Dialog::new(ALICE, BOB).request("BYE")).unwrap().reason, Reason::UNKNOWN_CALL);
+    assert_eq!(
+        twin.receive(Dialog::new(ALICE, BOB).request("BYE")).unwrap().reason,
+        Reason::UNKNOWN_CALL
+    );
     let endless = Dialog::new(ALICE, BOB);
     connect(&mut twin, &endless);
     twin.wait(Duration::from_hours(13));
@@ -112,7 +122,9 @@ fn deposits_and_refers_are_marked_and_a_referred_call_is_no_call_back() {
         |it| Dialog { target: "sip:voicemail@example.com".into(), ..it.clone() }.invite(),
         |_| Dialog::new(ALICE, "voicemail").invite(),
         |it| it.clone().with("Diversion: <sip:bob@example.com>;reason=no-answer").response(181),
-        |it| it.clone().with("History-Info: <sip:box@example.com;cause=486>;index=1.1").response(183),
+        |it| {
+            it.clone().with("History-Info: <sip:box@example.com;cause=486>;index=1.1").response(183)
+        },
     ];
     for (done, message) in onward.into_iter().enumerate() {
         let dialog = Dialog::new(ALICE, BOB);
@@ -126,7 +138,8 @@ fn deposits_and_refers_are_marked_and_a_referred_call_is_no_call_back() {
     connect(&mut twin, &dialog);
     twin.receive(dialog.request("REFER")).unwrap();
     twin.receive(dialog.request("REFER")).unwrap();
-    twin.send(Dialog::new(BOB, ALICE).with("Referred-By: <sip:alice@example.com>").invite()).unwrap();
+    twin.send(Dialog::new(BOB, ALICE).with("Referred-By: <sip:alice@example.com>").invite())
+        .unwrap();
     let counters = twin.counters(ALICE).unwrap();
     assert_eq!((counters.refers, counters.setups_to), (1, 0));
 }
@@ -137,9 +150,21 @@ fn a_name_travels_with_its_first_call_and_a_full_ring_counts_its_losses() {
     call(&mut twin, "carol", BOB);
     let carol = twin.identity("carol@example.com").unwrap();
     assert_eq!(twin.names.text(carol), "carol@example.com");
-    let frame = spit_lab::frames::udp(twin.ends().1, twin.ends().0, Dialog::new(ALICE, BOB).response_to("REGISTER", 200));
-    let options = aya::programs::TestRunOptions { data_in: Some(&frame), repeat: 50_000, ..Default::default() };
-    aya::programs::TestRun::test_run(twin.kernel.program::<aya::programs::SchedClassifier>(spit_user::kernel::EGRESS).unwrap(), options).unwrap();
+    let frame = spit_lab::frames::udp(
+        twin.ends().1,
+        twin.ends().0,
+        Dialog::new(ALICE, BOB).response_to("REGISTER", 200),
+    );
+    let options = aya::programs::TestRunOptions {
+        data_in: Some(&frame),
+        repeat: 50_000,
+        ..Default::default()
+    };
+    aya::programs::TestRun::test_run(
+        twin.kernel.program::<aya::programs::SchedClassifier>(spit_user::kernel::EGRESS).unwrap(),
+        options,
+    )
+    .unwrap();
     let mut read = 0;
     twin.kernel.read_reports(usize::MAX, |_| read += 1);
     let lost = twin.kernel.tally().unwrap().events_lost;

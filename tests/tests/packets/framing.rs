@@ -36,8 +36,17 @@ fn tags_options_and_jumbo_frames_change_nothing() {
 #[test]
 fn only_the_configured_ports_are_read() {
     let mut twin = blocking("port = [5070, 6000]");
-    for (from, to, verdict) in [(5060, 5060, Verdict::pass(Reason::NOT_SIP)), (40000, 5070, LISTED), (5060, 6000, LISTED), (5070, 40000, Verdict::pass(Reason::NOT_SIP))] {
-        let frame = frames::udp((address(7), from).into(), (address(1), to).into(), Dialog::new(SPAMMER, BOB).invite());
+    for (from, to, verdict) in [
+        (5060, 5060, Verdict::pass(Reason::NOT_SIP)),
+        (40000, 5070, LISTED),
+        (5060, 6000, LISTED),
+        (5070, 40000, Verdict::pass(Reason::NOT_SIP)),
+    ] {
+        let frame = frames::udp(
+            (address(7), from).into(),
+            (address(1), to).into(),
+            Dialog::new(SPAMMER, BOB).invite(),
+        );
         assert_eq!(twin.frame(In, &frame).unwrap(), verdict, "{from} to {to}");
     }
 }
@@ -48,7 +57,14 @@ fn a_first_fragment_that_names_a_blocked_caller_is_dropped() {
     for peer in [address(7).into(), address_v6(7).into()] {
         twin.peer = peer;
         for (caller, verdict) in [(SPAMMER, LISTED), (ALICE, NEW_CALL)] {
-            let parts = fragments(&twin.incoming(Dialog::new(caller, BOB).with(&format!("Identity: {}", "x".repeat(2000))).invite()), 1232);
+            let parts = fragments(
+                &twin.incoming(
+                    Dialog::new(caller, BOB)
+                        .with(&format!("Identity: {}", "x".repeat(2000)))
+                        .invite(),
+                ),
+                1232,
+            );
             assert_eq!(twin.frame(In, &parts[0]).unwrap(), verdict);
             assert_eq!(twin.frame(In, &parts[1]).unwrap(), Verdict::pass(Reason::FRAGMENT));
         }
@@ -70,21 +86,34 @@ fn what_the_kernel_cannot_read_passes_until_its_source_has_abused_that() {
     }
     twin.bar(About::Evader(twin.peer.into()), Time::FOREVER).unwrap();
     for frame in &unreadable {
-        assert_eq!(twin.frame(In, frame).unwrap(), Verdict { action: Action::DROP, reason: Reason::PARTLY_READ });
+        assert_eq!(
+            twin.frame(In, frame).unwrap(),
+            Verdict { action: Action::DROP, reason: Reason::PARTLY_READ }
+        );
     }
     assert_eq!(call(&mut twin, ALICE, BOB), NEW_CALL);
     assert!(twin.receive(Dialog::new(ALICE, "112").padded(5000).invite()).unwrap().lets_through());
 }
 
 #[test]
-fn a_party_that_may_be_named_past_the_window_is_left_to_the_daemon() {
+fn a_party_that_may_be_named_past_the_last_step_is_left_to_the_daemon() {
     let mut twin = blocking("");
-    let late = |dialog: Dialog| dialog.with(&format!("X: {}", "é".repeat(2500))).with(&format!("P-Asserted-Identity: <tel:{ALICE}>")).invite();
-    assert_eq!(twin.send(late(Dialog::new(BOB, "+14155550100"))).unwrap(), Verdict::pass(Reason::UNREAD));
+    let late = |dialog: Dialog| {
+        dialog
+            .with(&["X: é"; 300].join("\r\n"))
+            .with(&format!("P-Asserted-Identity: <tel:{ALICE}>"))
+            .invite()
+    };
+    assert_eq!(
+        twin.send(late(Dialog::new(BOB, "+14155550100"))).unwrap(),
+        Verdict::pass(Reason::UNREAD)
+    );
     twin.send(late(Dialog::new(BOB, "112"))).unwrap();
     assert_eq!(call(&mut twin, SPAMMER, BOB).reason, Reason::EMERGENCY_CALL_BACK);
     twin.put(List::Block, "198.51.100.7").unwrap();
-    let contact_last = late(Dialog::new("anonymous", ALICE)).replace("Contact", "X").replace("P-Asserted-Identity", "Contact");
+    let contact_last = late(Dialog::new("anonymous", ALICE))
+        .replace("Contact", "X")
+        .replace("P-Asserted-Identity", "Contact");
     assert_eq!(twin.receive(contact_last).unwrap().reason, Reason::PARTLY_READ);
 }
 
@@ -93,7 +122,9 @@ fn a_blocked_caller_cannot_hide_an_unfinished_invite_under_anothers_call_id() {
     let (mut twin, honest) = (blocking(""), Dialog::new(ALICE, BOB));
     twin.receive(honest.invite()).unwrap();
     twin.send(honest.response(180)).unwrap();
-    let borrowed = Dialog { id: honest.id, ..Dialog::new(SPAMMER, BOB) }.invite().replace("Contact:", "Contact         :");
+    let borrowed = Dialog { id: honest.id, ..Dialog::new(SPAMMER, BOB) }
+        .invite()
+        .replace("Contact:", "Contact         :");
     assert_eq!(twin.receive(borrowed).unwrap(), LISTED);
 }
 

@@ -10,16 +10,21 @@ use std::time::Duration;
 
 #[test]
 fn only_a_new_call_is_stopped() {
-    let (mut twin, talking, ringing) = (Twin::new("").unwrap(), Dialog::new(SPAMMER, BOB), Dialog::new(SPAMMER, BOB));
+    let (mut twin, talking, ringing) =
+        (Twin::new("").unwrap(), Dialog::new(SPAMMER, BOB), Dialog::new(SPAMMER, BOB));
     connect(&mut twin, &talking);
     twin.receive(ringing.invite()).unwrap();
     twin.send(ringing.response(407)).unwrap();
     twin.put(List::Block, SPAMMER).unwrap();
     assert_eq!(call(&mut twin, SPAMMER, BOB), LISTED);
-    let others = ["REGISTER", "OPTIONS", "SUBSCRIBE", "MESSAGE", "CANCEL"].map(|method| Dialog::new(SPAMMER, BOB).opening(method));
+    let others = ["REGISTER", "OPTIONS", "SUBSCRIBE", "MESSAGE", "CANCEL"]
+        .map(|method| Dialog::new(SPAMMER, BOB).opening(method));
     let within = ["INVITE", "ACK", "UPDATE", "REFER", "BYE"].map(|method| talking.request(method));
-    let unparsed = ["", "\r\n\r\n", "INVITE", "INVITE sip:b@y SIP/2.0\r\n\r\n", "\u{80}\0\0\u{1}RTP"].map(String::from);
-    let rest = [ringing.invite(), Dialog::new(SPAMMER, BOB).request("INVITE"), talking.response(200)];
+    let unparsed =
+        ["", "\r\n\r\n", "INVITE", "INVITE sip:b@y SIP/2.0\r\n\r\n", "\u{80}\0\0\u{1}RTP"]
+            .map(String::from);
+    let rest =
+        [ringing.invite(), Dialog::new(SPAMMER, BOB).request("INVITE"), talking.response(200)];
     for message in [&others[..], &within, &unparsed, &rest].concat() {
         assert_eq!(twin.receive(&message).unwrap().action, Action::PASS, "{message}");
     }
@@ -29,11 +34,21 @@ fn only_a_new_call_is_stopped() {
 #[test]
 fn emergency_calls_and_their_call_backs_always_pass() {
     let mut twin = blocking("trunk = '198.51.100.8'\naction = 'drop'");
-    for target in ["112", "911", "999", "000", "tel:112", "sip:911;phone-context=+1@x.example", "urn:service:sos", "URN:service:sos.fire"] {
+    for target in [
+        "112",
+        "911",
+        "999",
+        "000",
+        "tel:112",
+        "sip:911;phone-context=+1@x.example",
+        "urn:service:sos",
+        "URN:service:sos.fire",
+    ] {
         assert_eq!(call(&mut twin, SPAMMER, target).reason, Reason::EMERGENCY, "{target}");
     }
     assert_eq!(call(&mut twin, SPAMMER, "9110"), LISTED);
-    let only_in_to = Dialog::new(SPAMMER, BOB).invite().replace(&format!("To: <sip:{BOB}"), "To: <sip:911");
+    let only_in_to =
+        Dialog::new(SPAMMER, BOB).invite().replace(&format!("To: <sip:{BOB}"), "To: <sip:911");
     assert_eq!(twin.receive(only_in_to).unwrap(), LISTED);
     let psap = || Dialog::new(SPAMMER, BOB).with("Priority: psap-callback").invite();
     assert_eq!(twin.receive(psap()).unwrap(), LISTED);
@@ -98,7 +113,10 @@ fn a_learned_block_holds_at_one_address_and_the_kernel_ends_it() {
     let mut twin = Twin::new("").unwrap();
     let (alice, until) = (twin.identity(ALICE).unwrap(), twin.now + Duration::from_hours(1));
     twin.bar(About::Caller(alice, twin.peer.into()), until).unwrap();
-    assert_eq!(call(&mut twin, ALICE, BOB), Verdict { action: Action::DROP, reason: Reason::LEARNED });
+    assert_eq!(
+        call(&mut twin, ALICE, BOB),
+        Verdict { action: Action::DROP, reason: Reason::LEARNED }
+    );
     twin.peer = address(8).into();
     assert_eq!(call(&mut twin, ALICE, BOB), NEW_CALL);
     (twin.peer, twin.now) = (address(7).into(), until);
@@ -119,7 +137,10 @@ fn nothing_learned_stops_a_declared_trunks_address_or_contact() {
 
 #[test]
 fn a_flood_of_identities_evicts_neither_a_block_nor_a_call() {
-    let (mut twin, talking) = (blocking("limit-floods = false\n[tables]\ncallers = 64\ncalls = 64"), Dialog::new(ALICE, BOB));
+    let (mut twin, talking) = (
+        blocking("limit-floods = false\n[tables]\ncallers = 64\ncalls = 64"),
+        Dialog::new(ALICE, BOB),
+    );
     connect(&mut twin, &talking);
     for number in 0..3000 {
         let frame = twin.incoming(Dialog::new(&format!("+1415555{number:04}"), BOB).invite());
@@ -133,7 +154,9 @@ fn a_flood_of_identities_evicts_neither_a_block_nor_a_call() {
 #[test]
 fn a_source_that_acknowledges_nothing_is_slowed_and_an_office_is_not() {
     let mut twin = Twin::new("").unwrap();
-    let burst = |twin: &mut Twin| (0..600).filter(|it| call(twin, &format!("+1415555{it:04}"), BOB) == NEW_CALL).count();
+    let burst = |twin: &mut Twin| {
+        (0..600).filter(|it| call(twin, &format!("+1415555{it:04}"), BOB) == NEW_CALL).count()
+    };
     assert_eq!(burst(&mut twin), 500);
     assert_eq!(call(&mut twin, ALICE, "112").reason, Reason::EMERGENCY);
     twin.peer = address(8).into();

@@ -27,7 +27,11 @@ fn a_number_is_one_identity_in_every_spelling() {
     ] {
         assert_eq!(call(&mut twin, from, BOB), LISTED, "{from}");
     }
-    for from in ["<sip:+131255501990@x.example>", "<sip:+1312555019@x.example>", "\"+13125550199\" <sip:carol@x.example>"] {
+    for from in [
+        "<sip:+131255501990@x.example>",
+        "<sip:+1312555019@x.example>",
+        "\"+13125550199\" <sip:carol@x.example>",
+    ] {
         assert_eq!(call(&mut twin, from, BOB), NEW_CALL, "{from}");
     }
 }
@@ -37,7 +41,11 @@ fn any_other_user_is_named_with_its_host() {
     let mut twin = Twin::new("").unwrap();
     twin.put(List::Block, "Carol@example.com").unwrap();
     twin.put(List::Block, "1001@pbx.example").unwrap();
-    for from in ["<sip:Carol@EXAMPLE.com:5061;transport=tls>", "<sip:%43arol@example.com.>", "<sip:1001@pbx.example>"] {
+    for from in [
+        "<sip:Carol@EXAMPLE.com:5061;transport=tls>",
+        "<sip:%43arol@example.com.>",
+        "<sip:1001@pbx.example>",
+    ] {
         assert_eq!(call(&mut twin, from, BOB), LISTED, "{from}");
     }
     for from in ["<sip:carol@example.com>", "<sip:Carol@example.org>", "<sip:1001@other.example>"] {
@@ -74,7 +82,10 @@ fn headers_are_read_in_every_form() {
 fn a_from_with_no_user_has_no_tag_in_its_identity() {
     let mut twin = Twin::new("").unwrap();
     for tag in 0..3 {
-        let invite = Dialog::new(ALICE, BOB).invite().replace(&format!("<sip:{ALICE}@example.com>;tag=caller"), &format!("sip:192.0.2.9;tag={tag}"));
+        let invite = Dialog::new(ALICE, BOB).invite().replace(
+            &format!("<sip:{ALICE}@example.com>;tag=caller"),
+            &format!("sip:192.0.2.9;tag={tag}"),
+        );
         twin.receive(invite).unwrap();
     }
     assert_eq!(twin.counters("sip:192.0.2.9").unwrap().setups_from, 3);
@@ -83,7 +94,9 @@ fn a_from_with_no_user_has_no_tag_in_its_identity() {
 #[test]
 fn asserted_identity_and_verstat_count_only_from_a_declared_trunk() {
     let mut twin = blocking("trunk = '198.51.100.8'\naction = 'drop'");
-    let asserted = |from: &str, number: &str| Dialog::new(from, BOB).with(&format!("P-Asserted-Identity: <tel:{number}>")).invite();
+    let asserted = |from: &str, number: &str| {
+        Dialog::new(from, BOB).with(&format!("P-Asserted-Identity: <tel:{number}>")).invite()
+    };
     assert_eq!(twin.receive(asserted(ALICE, SPAMMER)).unwrap(), NEW_CALL);
     assert_eq!(twin.receive(asserted(SPAMMER, ALICE)).unwrap(), LISTED);
     twin.peer = address(8).into();
@@ -103,7 +116,12 @@ fn asserted_identity_and_verstat_count_only_from_a_declared_trunk() {
 #[test]
 fn withheld_callers_are_told_apart_by_contact() {
     let mut twin = Twin::new("").unwrap();
-    for from in ["<sip:anonymous@anonymous.invalid>", "<sip:Anonymous@x.example>", "<tel:+266696687>", "<sip:0000000000@x.example>"] {
+    for from in [
+        "<sip:anonymous@anonymous.invalid>",
+        "<sip:Anonymous@x.example>",
+        "<tel:+266696687>",
+        "<sip:0000000000@x.example>",
+    ] {
         for contact in ["<sip:one@192.0.2.9>", "<sip:two@192.0.2.9>"] {
             twin.receive(Dialog::new(from, BOB).with_contact(contact).invite()).unwrap();
         }
@@ -112,8 +130,14 @@ fn withheld_callers_are_told_apart_by_contact() {
     assert_eq!(twin.counters("anonymous@anonymous.invalid").unwrap().setups_from, 0);
     let (one, peer) = (twin.identity("one@192.0.2.9").unwrap(), twin.peer.into());
     twin.bar(About::Contact(one, peer), Time::FOREVER).unwrap();
-    let verdicts = [("anonymous", "one"), (ALICE, "one"), ("anonymous", "two")]
-        .map(|(from, user)| twin.receive(Dialog::new(from, BOB).with_contact(&format!("<sip:{user}@192.0.2.9>")).invite()).unwrap().reason);
+    let verdicts =
+        [("anonymous", "one"), (ALICE, "one"), ("anonymous", "two")].map(|(from, user)| {
+            twin.receive(
+                Dialog::new(from, BOB).with_contact(&format!("<sip:{user}@192.0.2.9>")).invite(),
+            )
+            .unwrap()
+            .reason
+        });
     assert_eq!(verdicts, [Reason::LEARNED, Reason::LEARNED, Reason::NEW_CALL]);
 }
 
@@ -139,11 +163,33 @@ fn each_kind_of_entry_covers_what_it_says() {
             assert_eq!(call(&mut twin, ALICE, BOB), verdict, "{peer}");
         }
     }
-    assert_eq!(twin.receive(Dialog::new(ALICE, BOB).with_contact(&format!("<sip:{SPAMMER}@192.0.2.9>")).invite()).unwrap(), LISTED);
+    assert_eq!(
+        twin.receive(
+            Dialog::new(ALICE, BOB).with_contact(&format!("<sip:{SPAMMER}@192.0.2.9>")).invite()
+        )
+        .unwrap(),
+        LISTED
+    );
+}
+
+#[test]
+fn a_caller_with_no_address_takes_none_from_other_bytes() {
+    let mut twin = blocking("");
+    twin.put(List::Block, "spam.example").unwrap();
+    let empty = Dialog::new(ALICE, BOB)
+        .invite()
+        .replace(&format!("<sip:{ALICE}@example.com>;tag=caller"), &format!("\r\nsip:{SPAMMER}@x"));
+    assert_eq!(twin.receive(empty).unwrap(), NEW_CALL);
+    let nameless = Dialog::new("<nobody>", BOB).invite();
+    let filler = "x".repeat(4095 - nameless.len() - ".spam.example".len());
+    assert_eq!(twin.receive(format!("{nameless}{filler}.spam.example")).unwrap(), NEW_CALL);
 }
 
 #[test]
 fn a_name_hashes_differently_under_each_secret() {
     let [mut one, mut other] = [(); 2].map(|()| Twin::new("").unwrap());
-    assert_ne!(one.identity("carol@example.com").unwrap(), other.identity("carol@example.com").unwrap());
+    assert_ne!(
+        one.identity("carol@example.com").unwrap(),
+        other.identity("carol@example.com").unwrap()
+    );
 }

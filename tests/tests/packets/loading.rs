@@ -18,7 +18,8 @@ fn every_program_leaves_the_verifier_fourfold_headroom() {
 #[test]
 fn both_hooks_see_packets_while_attached_and_none_after() {
     let host = Host::new().unwrap();
-    let (gateway, phone) = (host.udp(([127, 0, 0, 1], 5060)).unwrap(), host.udp(([127, 0, 0, 1], 5062)).unwrap());
+    let (gateway, phone) =
+        (host.udp(([127, 0, 0, 1], 5060)).unwrap(), host.udp(([127, 0, 0, 1], 5062)).unwrap());
     phone.connect("127.0.0.1:5060").unwrap();
     let first_to_arrive = |callers: [&str; 2]| {
         for caller in callers {
@@ -26,7 +27,11 @@ fn both_hooks_see_packets_while_attached_and_none_after() {
         }
         let mut buffer = [0; 2048];
         let length = gateway.recv(&mut buffer).unwrap();
-        callers.into_iter().find(|it| String::from_utf8_lossy(&buffer[..length]).contains(it)).unwrap().to_owned()
+        callers
+            .into_iter()
+            .find(|it| String::from_utf8_lossy(&buffer[..length]).contains(it))
+            .unwrap()
+            .to_owned()
     };
     host.enter(|| {
         let load = || Kernel::load(&Config::default(), random_secret()?, None);
@@ -34,9 +39,17 @@ fn both_hooks_see_packets_while_attached_and_none_after() {
         load()?.attach("lo")?;
         let mut kernel = load()?;
         println!("egress by {}", kernel.attach("lo")?.egress_hook());
-        kernel.bar(spit_common::key::About::Listed(spit_common::identity::Identity::international(0x13125550199, 11)), spit_common::time::Time::FOREVER)?;
+        kernel.bar(
+            spit_common::key::About::Listed(spit_common::identity::Identity::international(
+                0x13125550199,
+                11,
+            )),
+            spit_common::time::Time::FOREVER,
+        )?;
         assert_eq!(first_to_arrive([SPAMMER, ALICE]), ALICE);
-        let sent = |kernel: &Kernel| *kernel.tally().unwrap().packets(spit_common::packet::Direction::Out, NEW_CALL);
+        let sent = |kernel: &Kernel| {
+            *kernel.tally().unwrap().packets(spit_common::packet::Direction::Out, NEW_CALL)
+        };
         assert_eq!(sent(&kernel), 2);
         kernel.detach(|_| true)?;
         assert_eq!(first_to_arrive([SPAMMER, ALICE]), SPAMMER);

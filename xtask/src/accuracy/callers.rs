@@ -18,11 +18,18 @@ use std::net::{IpAddr, SocketAddr};
 type Results = BTreeMap<Kind, Vec<Option<u32>>>;
 
 fn replay(week: &Week, detectors: Detectors) -> Result<Outcome> {
-    let mut replay: Replay = Replay::new(Config { detectors, ..Config::default() }, vec![Network(IpAddr::from(GATEWAY).into())])?;
-    let end = |socket: SocketAddr| Endpoint { address: Address::from(socket.ip()), port: socket.port() };
+    let mut replay: Replay = Replay::new(
+        Config { detectors, ..Config::default() },
+        vec![Network(IpAddr::from(GATEWAY).into())],
+    )?;
+    let end =
+        |socket: SocketAddr| Endpoint { address: Address::from(socket.ip()), port: socket.port() };
     week.play(|sent| {
         let flow: Flow = Flow { source: end(sent.from), destination: end(sent.to) };
-        replay.message(&Message { flow, transport: Transport::Tcp, bytes: sent.text.as_bytes() }, Time::NEVER + sent.time)
+        replay.message(
+            &Message { flow, transport: Transport::Tcp, bytes: sent.text.as_bytes() },
+            Time::NEVER + sent.time,
+        )
     })?;
     replay.finish()
 }
@@ -35,20 +42,31 @@ fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usi
         owners.extend(call.party.map(|party: usize| (format!("+1{}", call.caller), party)));
     }
     // A spammer with many names has got through whatever was not stopped under any of them.
-    let (mut through, mut blocked): (Vec<u32>, Vec<bool>) = (vec![0; week.parties.len()], vec![false; week.parties.len()]);
+    let (mut through, mut blocked): (Vec<u32>, Vec<bool>) =
+        (vec![0; week.parties.len()], vec![false; week.parties.len()]);
     let (mut hurt, mut told): (usize, Vec<String>) = (0, Vec::new());
     for row in outcome.identities.iter().filter(|it| it.totals.setups_from > 0) {
         if let Some(&party) = owners.get(&row.identity) {
             through[party] += row.calls_before_block.unwrap_or(row.totals.setups_from);
             blocked[party] |= row.blocked;
         }
-        if row.blocked && owners.get(&row.identity).is_none_or(|party: &usize| !week.parties[*party].kind.is_spam()) {
+        if row.blocked
+            && owners
+                .get(&row.identity)
+                .is_none_or(|party: &usize| !week.parties[*party].kind.is_spam())
+        {
             hurt += 1;
-            let why = outcome.blocks.iter().find(|it| it.notice.identity.as_ref() == Some(&row.identity) || it.notice.source == row.source);
-            if let (Detectors::Default, Some(block)) = (detectors, why) && !told.contains(&block.notice.reason) {
-told.push(block.notice.reason.clone());
+            let why = outcome.blocks.iter().find(|it| {
+                it.notice.identity.as_ref() == Some(&row.identity) || it.notice.source == row.source
+            });
+            if let (Detectors::Default, Some(block)) = (detectors, why)
+                && !told.contains(&block.notice.reason)
+            {
+                told.push(block.notice.reason.clone());
                 let hour: f64 = (block.notice.time.as_second() as f64 - EPOCH) / 3600.0;
-                let kind: &str = owners.get(&row.identity).map_or("calls back", |party: &usize| week.parties[*party].kind.name());
+                let kind: &str = owners
+                    .get(&row.identity)
+                    .map_or("calls back", |party: &usize| week.parties[*party].kind.name());
                 eprintln!("wrongly, among {kind} in hour {hour:.0}: {}", block.notice);
             }
         }
@@ -69,27 +87,63 @@ fn summarise(callers: &[Option<u32>]) -> (f64, Option<u32>) {
 pub fn run(flags: &Flags) -> Result<Vec<String>> {
     let weeks = |detectors: Detectors| {
         let mut results: Results = Results::new();
-        let each = (flags.seed..flags.seed + flags.weeks).map(|seed: u64| judge(&Week::new(seed, flags.callers), detectors, &mut results));
+        let each = (flags.seed..flags.seed + flags.weeks)
+            .map(|seed: u64| judge(&Week::new(seed, flags.callers), detectors, &mut results));
         each.collect::<Result<Vec<usize>>>().map(|hurt: Vec<usize>| (hurt, results))
     };
     let (ours, theirs) = std::thread::scope(|scope| {
         let published = scope.spawn(|| weeks(Detectors::Paper));
-        anyhow::Ok((weeks(Detectors::Default)?, published.join().map_err(|_| anyhow!("a replay panicked"))??))
+        anyhow::Ok((
+            weeks(Detectors::Default)?,
+            published.join().map_err(|_| anyhow!("a replay panicked"))??,
+        ))
     })?;
     let (mut rows, mut misses): (Vec<Vec<String>>, Vec<String>) = (Vec::new(), Vec::new());
     for (kind, callers) in &ours.1 {
         let cells = |callers: &[Option<u32>]| match summarise(callers) {
-            (share, median) if kind.is_spam() => [format!("{share:.1}%"), median.map_or("never".to_owned(), |it: u32| it.to_string())],
+            (share, median) if kind.is_spam() => [
+                format!("{share:.1}%"),
+                median.map_or("never".to_owned(), |it: u32| it.to_string()),
+            ],
             _ => [callers.iter().flatten().count().to_string(), String::new()],
         };
-        rows.push([[kind.name().to_owned(), callers.len().to_string()], cells(callers), cells(&theirs.1[kind])].concat());
-        let ((share, median), limit): ((f64, Option<u32>), u32) = (summarise(callers), if *kind == Kind::Slow { 15 } else { 10 });
-        if kind.is_spam() && *kind != Kind::Distributed && (share < 99.0 || median.is_none_or(|it: u32| it > limit)) {
-            misses.push(format!("{}: 99% blocked, after a median of at most {limit} calls", kind.name()));
+        rows.push(
+            [
+                [kind.name().to_owned(), callers.len().to_string()],
+                cells(callers),
+                cells(&theirs.1[kind]),
+            ]
+            .concat(),
+        );
+        let ((share, median), limit): ((f64, Option<u32>), u32) =
+            (summarise(callers), if *kind == Kind::Slow { 15 } else { 10 });
+        if kind.is_spam()
+            && *kind != Kind::Distributed
+            && (share < 99.0 || median.is_none_or(|it: u32| it > limit))
+        {
+            misses.push(format!(
+                "{}: 99% blocked, after a median of at most {limit} calls",
+                kind.name()
+            ));
         }
     }
-    print_table(&["Simulated", "callers", "blocked", "median calls", "as published: blocked", "median calls"], rows);
+    print_table(
+        &[
+            "Simulated",
+            "callers",
+            "blocked",
+            "median calls",
+            "as published: blocked",
+            "median calls",
+        ],
+        rows,
+    );
     println!("Honest callers blocked in each week: {:?}; as published: {:?}\n", ours.0, theirs.0);
-    misses.extend(ours.0.iter().any(|hurt: &usize| hurt * 10_000 > flags.callers).then(|| "at most 2 of 20,000 honest callers in each week".to_owned()));
+    misses.extend(
+        ours.0
+            .iter()
+            .any(|hurt: &usize| hurt * 10_000 > flags.callers)
+            .then(|| "at most 2 of 20,000 honest callers in each week".to_owned()),
+    );
     Ok(misses)
 }

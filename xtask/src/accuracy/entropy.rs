@@ -18,8 +18,15 @@ const TRIALS: usize = 400;
 const DAYS: usize = 100;
 
 /// The end and the length of each call that begins in `from..until`.
-fn calls(draw: &mut Draw, per_second: f64, from: f64, until: f64, talk: fn(&mut Draw) -> f64) -> Vec<(f64, f64)> {
-    let (mut calls, mut time): (Vec<(f64, f64)>, f64) = (Vec::new(), from + draw.exponential(1.0 / per_second));
+fn calls(
+    draw: &mut Draw,
+    per_second: f64,
+    from: f64,
+    until: f64,
+    talk: fn(&mut Draw) -> f64,
+) -> Vec<(f64, f64)> {
+    let (mut calls, mut time): (Vec<(f64, f64)>, f64) =
+        (Vec::new(), from + draw.exponential(1.0 / per_second));
     while time < until {
         let length: f64 = talk(draw);
         calls.push((time + length, length));
@@ -38,10 +45,15 @@ fn alarmed_minutes(mut calls: Vec<(f64, f64)>, until: f64) -> [Vec<u32>; 2] {
     calls.retain(|(end, _)| *end < until);
     calls.sort_by(|a, b| a.0.total_cmp(&b.0));
     [Detectors::Default, Detectors::Paper].map(|detectors: Detectors| {
-        let mut watch: EntropyWatch = EntropyWatch::new(&Policy { detectors, ..Policy::default() }, &Baseline::default());
+        let mut watch: EntropyWatch =
+            EntropyWatch::new(&Policy { detectors, ..Policy::default() }, &Baseline::default());
         let mut minutes: Vec<u32> = Vec::new();
         for (end, talk) in &calls {
-            watch.add(Time::NEVER + Duration::from_secs_f64(EPOCH + OPENING + end), Duration::from_secs_f64(*talk), Default::default());
+            watch.add(
+                Time::NEVER + Duration::from_secs_f64(EPOCH + OPENING + end),
+                Duration::from_secs_f64(*talk),
+                Default::default(),
+            );
             minutes.extend(watch.is_alarmed().then_some((end / 60.0) as u32));
         }
         minutes.dedup();
@@ -50,26 +62,50 @@ fn alarmed_minutes(mut calls: Vec<(f64, f64)>, until: f64) -> [Vec<u32>; 2] {
 }
 
 pub fn run(seed: u64) -> Vec<String> {
-    let (mut draw, mut rows, mut misses): (Draw, Vec<Vec<String>>, Vec<String>) = (Draw::new(seed), Vec::new(), Vec::new());
+    let (mut draw, mut rows, mut misses): (Draw, Vec<Vec<String>>, Vec<String>) =
+        (Draw::new(seed), Vec::new(), Vec::new());
     for per_second in [2.0, 5.0, 10.0, 20.0] {
         let mut caught: [usize; 2] = [0; 2];
         for _ in 0..TRIALS {
             let start: f64 = BEFORE_ATTACK + draw.between(0.0, 60.0);
             let mut all: Vec<(f64, f64)> = honest(&mut draw, 90.0, start + IN_TIME);
-            all.extend(calls(&mut draw, per_second, start, start + ATTACK, |draw: &mut Draw| draw.exponential(15.0)));
+            all.extend(calls(&mut draw, per_second, start, start + ATTACK, |draw: &mut Draw| {
+                draw.exponential(15.0)
+            }));
             for (count, minutes) in caught.iter_mut().zip(alarmed_minutes(all, start + IN_TIME)) {
-                *count += usize::from(minutes.iter().any(|minute: &u32| f64::from(*minute + 1) * 60.0 > start));
+                *count += usize::from(
+                    minutes.iter().any(|minute: &u32| f64::from(*minute + 1) * 60.0 > start),
+                );
             }
         }
         let [ours, published]: [f64; 2] = caught.map(|count: usize| percent(count, TRIALS));
-        misses.extend((per_second >= 5.0 && ours < 95.0).then(|| format!("entropy: 95% of attacks at {per_second} calls a second")));
-        rows.push(vec![format!("30 s attacks at {per_second} calls a second, caught"), format!("{ours:.1}%"), format!("{published:.1}%")]);
+        misses.extend(
+            (per_second >= 5.0 && ours < 95.0)
+                .then(|| format!("entropy: 95% of attacks at {per_second} calls a second")),
+        );
+        rows.push(vec![
+            format!("30 s attacks at {per_second} calls a second, caught"),
+            format!("{ours:.1}%"),
+            format!("{published:.1}%"),
+        ]);
     }
     for per_minute in [90.0, 10.0] {
-        let days: Vec<[Vec<u32>; 2]> = (0..DAYS).map(|_| alarmed_minutes(honest(&mut draw, per_minute, WORKING_DAY), WORKING_DAY)).collect();
-        let [ours, published]: [f64; 2] = [0, 1].map(|at: usize| percent(days.iter().map(|it| it[at].len()).sum(), DAYS * WORKING_DAY as usize / 60));
-        misses.extend((ours >= 0.37).then(|| format!("entropy: under 0.37% false alarms at {per_minute} calls a minute")));
-        rows.push(vec![format!("minutes of false alarm at {per_minute} calls a minute"), format!("{ours:.3}%"), format!("{published:.3}%")]);
+        let days: Vec<[Vec<u32>; 2]> = (0..DAYS)
+            .map(|_| alarmed_minutes(honest(&mut draw, per_minute, WORKING_DAY), WORKING_DAY))
+            .collect();
+        let [ours, published]: [f64; 2] = [0, 1].map(|at: usize| {
+            percent(days.iter().map(|it| it[at].len()).sum(), DAYS * WORKING_DAY as usize / 60)
+        });
+        misses.extend(
+            (ours >= 0.37).then(|| {
+                format!("entropy: under 0.37% false alarms at {per_minute} calls a minute")
+            }),
+        );
+        rows.push(vec![
+            format!("minutes of false alarm at {per_minute} calls a minute"),
+            format!("{ours:.3}%"),
+            format!("{published:.3}%"),
+        ]);
     }
     print_table(&["Entropy", "default", "as published"], rows);
     misses

@@ -6,8 +6,17 @@ use crate::simulation::Draw;
 use spit_detect::{Baseline, corrected_distance, published_distance};
 
 /// The mean seconds between calls, the calls, and the average of that row of the paper's table.
-const TABLE: [(f64, usize, f64); 9] =
-    [(30.0, 20, 95.8), (30.0, 15, 84.2), (30.0, 10, 80.0), (20.0, 20, 87.5), (20.0, 15, 84.2), (20.0, 10, 78.3), (15.0, 20, 85.0), (15.0, 15, 83.3), (15.0, 10, 80.0)];
+const TABLE: [(f64, usize, f64); 9] = [
+    (30.0, 20, 95.8),
+    (30.0, 15, 84.2),
+    (30.0, 10, 80.0),
+    (20.0, 20, 87.5),
+    (20.0, 15, 84.2),
+    (20.0, 10, 78.3),
+    (15.0, 20, 85.0),
+    (15.0, 15, 83.3),
+    (15.0, 10, 80.0),
+];
 const SPAM_TALK: f64 = 15.0;
 const WINDOW: f64 = 900.0;
 const TRIALS: usize = 4000;
@@ -20,11 +29,17 @@ fn call(index: usize, gap: f64, talk: f64) -> [f32; 2] {
 
 /// The percentages of windows that the corrected and the published test each flag.
 fn flagged(windows: impl Iterator<Item = Vec<[f32; 2]>>) -> [f64; 2] {
-    let (baseline, mut counts, mut all): (Baseline, [usize; 2], usize) = (Baseline::default(), [0; 2], 0);
+    let (baseline, mut counts, mut all): (Baseline, [usize; 2], usize) =
+        (Baseline::default(), [0; 2], 0);
     for window in windows {
         let calls = window.iter().copied();
-        counts[0] += usize::from(corrected_distance(calls.clone(), &baseline).is_some_and(|it: f32| it > baseline.distance_threshold));
-        counts[1] += usize::from(published_distance(calls).is_some_and(|it: f32| it > baseline.paper_distance_threshold));
+        counts[0] += usize::from(
+            corrected_distance(calls.clone(), &baseline)
+                .is_some_and(|it: f32| it > baseline.distance_threshold),
+        );
+        counts[1] += usize::from(
+            published_distance(calls).is_some_and(|it: f32| it > baseline.paper_distance_threshold),
+        );
         all += 1;
     }
     counts.map(|count: usize| percent(count, all))
@@ -44,17 +59,33 @@ fn honest_window(draw: &mut Draw) -> Vec<[f32; 2]> {
 }
 
 pub fn run(seed: u64) -> Vec<String> {
-    let (mut draw, mut rows, mut misses): (Draw, Vec<Vec<String>>, Vec<String>) = (Draw::new(seed), Vec::new(), Vec::new());
+    let (mut draw, mut rows, mut misses): (Draw, Vec<Vec<String>>, Vec<String>) =
+        (Draw::new(seed), Vec::new(), Vec::new());
     for (gap, calls, paper) in TABLE {
-        let attack = |_| (0..calls).map(|index: usize| call(index, draw.exponential(gap), draw.exponential(SPAM_TALK))).collect();
-        let ([ours, published], name): ([f64; 2], String) = (flagged((0..TRIALS).map(attack)), format!("{calls} calls, {gap} s apart"));
+        let attack = |_| {
+            (0..calls)
+                .map(|index: usize| call(index, draw.exponential(gap), draw.exponential(SPAM_TALK)))
+                .collect()
+        };
+        let ([ours, published], name): ([f64; 2], String) =
+            (flagged((0..TRIALS).map(attack)), format!("{calls} calls, {gap} s apart"));
         misses.extend((ours <= paper).then(|| format!("Mahalanobis on {name}: over {paper}%")));
-        rows.push(vec![name, format!("{ours:.1}%"), format!("{published:.1}%"), format!("{paper:.1}%")]);
+        rows.push(vec![
+            name,
+            format!("{ours:.1}%"),
+            format!("{published:.1}%"),
+            format!("{paper:.1}%"),
+        ]);
     }
     let judged = std::iter::repeat_with(|| honest_window(&mut draw)).filter(|it| it.len() >= 5);
     let [ours, published]: [f64; 2] = flagged(judged.take(HONEST_WINDOWS));
     misses.extend((ours > 0.1).then(|| "Mahalanobis: at most 0.1% false alarms".to_owned()));
-    rows.push(vec!["honest windows of 5 calls or more".to_owned(), format!("{ours:.3}%"), format!("{published:.3}%"), String::new()]);
+    rows.push(vec![
+        "honest windows of 5 calls or more".to_owned(),
+        format!("{ours:.3}%"),
+        format!("{published:.3}%"),
+        String::new(),
+    ]);
     print_table(&["Mahalanobis flags", "default", "as published", "the paper's Table 1"], rows);
     misses
 }

@@ -39,7 +39,8 @@ pub fn run(flags: &Flags) -> Result<()> {
         simulation::write_labels(&folder.join("labels.csv"), &week)?;
         return simulation::write_capture(&folder.join("calls.pcap"), &week);
     }
-    let misses: Vec<String> = [callers::run(flags)?, mahalanobis::run(flags.seed), entropy::run(flags.seed)].concat();
+    let misses: Vec<String> =
+        [callers::run(flags)?, mahalanobis::run(flags.seed), entropy::run(flags.seed)].concat();
     ensure!(misses.is_empty(), "these targets were missed:\n  {}", misses.join("\n  "));
     println!("Every target is met.");
     Ok(())

@@ -20,19 +20,26 @@ const BATCH: u32 = 20_000;
 const REST: Duration = Duration::from_secs(20);
 
 fn program(lab: &Lab, hook: &str) -> Result<ProgramInfo> {
-    let link: FdLink = PinnedLink::from_pin(lab.path(&format!("bpf/spit/{hook}@{INTERFACE}")))?.into();
+    let link: FdLink =
+        PinnedLink::from_pin(lab.path(&format!("bpf/spit/{hook}@{INTERFACE}")))?.into();
     let id: u32 = link.info()?.program_id();
-    loaded_programs().flatten().find(|it: &ProgramInfo| it.id() == id).context("the daemon's program has gone")
+    loaded_programs()
+        .flatten()
+        .find(|it: &ProgramInfo| it.id() == id)
+        .context("the daemon's program has gone")
 }
 
 fn field(path: &str, name: &str) -> Result<u64> {
     let text: String = std::fs::read_to_string(path)?;
-    text.lines().find_map(|it: &str| it.strip_prefix(name)?.split_whitespace().next()?.parse().ok()).context("no such field in /proc")
+    text.lines()
+        .find_map(|it: &str| it.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
+        .context("no such field in /proc")
 }
 
 /// In megabytes: the maps, the daemon's own pages and its binary. Mapped maps count once.
 fn memory(lab: &Lab, daemon: &Process) -> Result<f64> {
-    let mut bytes: u64 = 1024 * field(&format!("/proc/{}/status", daemon.id()), "RssAnon:")? + spit_lab::binary()?.metadata()?.len();
+    let mut bytes: u64 = 1024 * field(&format!("/proc/{}/status", daemon.id()), "RssAnon:")?
+        + spit_lab::binary()?.metadata()?.len();
     for id in program(lab, "xdp-native")?.map_ids()?.unwrap_or_default() {
         let map: MapData = MapData::from_id(id)?;
         bytes += field(&format!("/proc/self/fdinfo/{}", map.fd().as_fd().as_raw_fd()), "memlock:")?;
@@ -50,16 +57,30 @@ pub fn run() -> Result<()> {
     let small: Lab = Lab::new()?;
     let by_default: f64 = memory(&small, &small.daemon(&[])?)?;
     let lab: Lab = Lab::new()?;
-    let config = lab.write("spit.toml", "trunk = '198.51.100.7'\n[tables]\ncallers = 1250000\ncalls = 262144")?;
+    let config = lab.write(
+        "spit.toml",
+        "trunk = '198.51.100.7'\n[tables]\ncallers = 1250000\ncalls = 262144",
+    )?;
     let daemon: Process = lab.daemon(&["--config", &config.to_string_lossy()])?;
     let mut feed: Feed = Feed::load()?;
     feed.aim(&program(&lab, "xdp-native")?.fd()?, Some(&program(&lab, "tcx")?.fd()?))?;
-    let frames: [Vec<u8>; 4] = [incoming(REFERENCE, 5060), messages::answer(), messages::request("ACK"), messages::request("BYE")];
+    let frames: [Vec<u8>; 4] = [
+        incoming(REFERENCE, 5060),
+        messages::answer(),
+        messages::request("ACK"),
+        messages::request("BYE"),
+    ];
     let (began, mut peak): (Instant, f64) = (Instant::now(), 0.0);
     let busy: f64 = percent_of_a_core(&daemon, || {
         for first in (0..CALLS).step_by(BATCH as usize) {
-            std::thread::sleep((Duration::from_secs(1) * first / CALLS_PER_SECOND).saturating_sub(began.elapsed()));
-            let [invite, answer, ack, bye] = frames.each_ref().map(|frame| Calls { frame, numbers: first..first + BATCH, callers: MILLION });
+            std::thread::sleep(
+                (Duration::from_secs(1) * first / CALLS_PER_SECOND).saturating_sub(began.elapsed()),
+            );
+            let [invite, answer, ack, bye] = frames.each_ref().map(|frame| Calls {
+                frame,
+                numbers: first..first + BATCH,
+                callers: MILLION,
+            });
             feed.incoming(&invite, false)?;
             feed.outgoing(&answer)?;
             feed.incoming(&ack, false)?;
@@ -73,14 +94,31 @@ pub fn run() -> Result<()> {
         std::thread::sleep(REST);
         Ok(())
     })?;
-    let tracked = status["tables"].as_array().into_iter().flatten().find(|it| it["name"] == "evidence").map(|it| it["used"].to_string());
+    let tracked = status["tables"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .find(|it| it["name"] == "evidence")
+        .map(|it| it["used"].to_string());
     let rows: [[String; 3]; 8] = [
-        ["calls finished a second".into(), format!("{:.0}", status["calls_finished"].as_f64().unwrap_or(0.0) / took.as_secs_f64()), "100000".into()],
-        [format!("calls finished, of {CALLS}"), status["calls_finished"].to_string(), String::new()],
+        [
+            "calls finished a second".into(),
+            format!("{:.0}", status["calls_finished"].as_f64().unwrap_or(0.0) / took.as_secs_f64()),
+            "100000".into(),
+        ],
+        [
+            format!("calls finished, of {CALLS}"),
+            status["calls_finished"].to_string(),
+            String::new(),
+        ],
         ["events lost".into(), status["losses"]["events"].to_string(), "0".into()],
         ["% of a core meanwhile".into(), format!("{busy:.0}"), String::new()],
         ["identities tracked".into(), tracked.unwrap_or_default(), "1000000".into()],
-        ["MB, kernel and daemon".into(), format!("{:.0}", peak.max(memory(&lab, &daemon)?)), "under 512".into()],
+        [
+            "MB, kernel and daemon".into(),
+            format!("{:.0}", peak.max(memory(&lab, &daemon)?)),
+            "under 512".into(),
+        ],
         ["% of a core at rest afterwards".into(), format!("{resting:.2}"), "under 1".into()],
         ["MB with the default tables".into(), format!("{by_default:.0}"), "under 64".into()],
     ];

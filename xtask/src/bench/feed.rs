@@ -24,7 +24,11 @@ pub struct Calls<'a> {
 pub struct Feed(Ebpf);
 
 /// The nanoseconds that each of `repeat` runs takes.
-pub fn time(program: &impl for<'a> TestRun<Opts<'a> = TestRunOptions<'a>, Result = aya::programs::TestRunResult>, frame: &[u8], repeat: u32) -> Result<f64> {
+pub fn time(
+    program: &impl for<'a> TestRun<Opts<'a> = TestRunOptions<'a>, Result = aya::programs::TestRunResult>,
+    frame: &[u8],
+    repeat: u32,
+) -> Result<f64> {
     // The call itself also waits some milliseconds for the XDP dispatcher, which the kernel leaves out.
     let options = TestRunOptions { data_in: Some(frame), repeat, ..TestRunOptions::new() };
     Ok(program.test_run(options)?.duration.as_nanos() as f64)
@@ -48,15 +52,32 @@ impl Feed {
     }
 
     fn prepare(&mut self, calls: &Calls<'_>, plan: Plan) -> Result<()> {
-        let find = |text: &str| calls.frame.windows(text.len()).position(|it: &[u8]| it == text.as_bytes()).context("not a frame of the reference call");
+        let find = |text: &str| {
+            calls
+                .frame
+                .windows(text.len())
+                .position(|it: &[u8]| it == text.as_bytes())
+                .context("not a frame of the reference call")
+        };
         let caller_at: usize = if calls.callers > 1 { find(CALLER)? + CALLER.len() - 6 } else { 0 };
-        let plan: Plan = Plan { call_at: find(CALL_ID)? as u32, caller_at: caller_at as u32, callers: calls.callers, counter: calls.numbers.start, ..plan };
+        let plan: Plan = Plan {
+            call_at: find(CALL_ID)? as u32,
+            caller_at: caller_at as u32,
+            callers: calls.callers,
+            counter: calls.numbers.start,
+            ..plan
+        };
         if plan.restore != 0 {
             let mut template: [u8; TEMPLATE] = [0; TEMPLATE];
             template[..calls.frame.len()].copy_from_slice(calls.frame);
-            Array::<_, [u8; TEMPLATE]>::try_from(self.0.map_mut("FRAME").context("FRAME")?)?.set(0, template, 0)?;
+            Array::<_, [u8; TEMPLATE]>::try_from(self.0.map_mut("FRAME").context("FRAME")?)?
+                .set(0, template, 0)?;
         }
-        Ok(Array::<_, [u32; 5]>::try_from(self.0.map_mut("PLAN").context("PLAN")?)?.set(0, bytemuck::cast::<Plan, [u32; 5]>(plan), 0)?)
+        Ok(Array::<_, [u32; 5]>::try_from(self.0.map_mut("PLAN").context("PLAN")?)?.set(
+            0,
+            bytemuck::cast::<Plan, [u32; 5]>(plan),
+            0,
+        )?)
     }
 
     /// Makes these the programs that frames are fed to.
@@ -71,13 +92,17 @@ impl Feed {
 
     /// With `restore`, the program may rewrite the frame. The time includes the feeding.
     pub fn incoming(&mut self, calls: &Calls<'_>, restore: bool) -> Result<f64> {
-        self.prepare(calls, Plan { restore: if restore { calls.frame.len() as u32 } else { 0 }, ..Plan::default() })?;
+        self.prepare(
+            calls,
+            Plan { restore: if restore { calls.frame.len() as u32 } else { 0 }, ..Plan::default() },
+        )?;
         time(self.xdp("feed")?, calls.frame, calls.numbers.len() as u32)
     }
 
     pub fn outgoing(&mut self, calls: &Calls<'_>) -> Result<f64> {
         self.prepare(calls, Plan::default())?;
-        let program: &SchedClassifier = self.0.program("feed_out").context("no such probe")?.try_into()?;
+        let program: &SchedClassifier =
+            self.0.program("feed_out").context("no such probe")?.try_into()?;
         time(program, calls.frame, calls.numbers.len() as u32)
     }
 }

@@ -22,12 +22,18 @@ fn trial(callers: u32, protected: bool) -> Result<(Counts, f64)> {
     if protected {
         lab.cli(&["block", "add", CALLER])?;
     }
-    let calls: Vec<Call> = sipp::honest("+16175550111", HONEST_CALLS, 500).into_iter().map(|it| Call { ending: Ending::CallerHangsUp, ..it }).collect();
+    let calls: Vec<Call> = sipp::honest("+16175550111", HONEST_CALLS, 500)
+        .into_iter()
+        .map(|it| Call { ending: Ending::CallerHangsUp, ..it })
+        .collect();
     // All of the retransmissions that RFC 3261 gives an INVITE.
-    let mut honest: Sipp = Sipp::caller(&lab, address(11).into(), &calls, 10.0, &["-max_invite_retrans", "6"])?;
+    let mut honest: Sipp =
+        Sipp::caller(&lab, address(11).into(), &calls, 10.0, &["-max_invite_retrans", "6"])?;
     let began: Instant = Instant::now();
     while !honest.process.has_ended()? && began.elapsed() < LONGEST {
-        std::thread::sleep((Duration::from_secs(1) * flood.sent / PER_SECOND).saturating_sub(began.elapsed()));
+        std::thread::sleep(
+            (Duration::from_secs(1) * flood.sent / PER_SECOND).saturating_sub(began.elapsed()),
+        );
         flood.send(20 * BATCH)?;
     }
     let rate: f64 = f64::from(flood.sent) / began.elapsed().as_secs_f64();
@@ -41,10 +47,23 @@ pub fn run() -> Result<()> {
             let (counts, rate): (Counts, f64) = trial(callers, protected)?;
             is_shown &= (counts.successful == HONEST_CALLS as u64) == protected;
             let completed: String = format!("{} of {HONEST_CALLS}", counts.successful);
-            rows.push(vec![format!("{flood}, {guard}"), format!("{rate:.0}"), completed, counts.retransmissions.to_string()]);
+            rows.push(vec![
+                format!("{flood}, {guard}"),
+                format!("{rate:.0}"),
+                completed,
+                counts.retransmissions.to_string(),
+            ]);
         }
     }
-    print_table(&["A flood from one source", "INVITEs a second", "honest calls completed", "their retransmissions"], rows);
+    print_table(
+        &[
+            "A flood from one source",
+            "INVITEs a second",
+            "honest calls completed",
+            "their retransmissions",
+        ],
+        rows,
+    );
     ensure!(is_shown, "Kamailio should lose honest calls alone, and none with spit");
     Ok(())
 }

@@ -20,7 +20,8 @@ impl Generator {
     pub fn new(lab: &Lab, callers: u32) -> Result<Self> {
         // The sender's kernel cuts each batch up, so that the gateway gets single packets.
         lab.world.run(&format!("ethtool --offload {PEER} tx on tx-udp-segmentation off"))?;
-        lab.world.run(&format!("ip neighbour replace {GATEWAY} lladdr 02:00:00:00:00:01 dev {PEER}"))?;
+        lab.world
+            .run(&format!("ip neighbour replace {GATEWAY} lladdr 02:00:00:00:00:01 dev {PEER}"))?;
         let socket: UdpSocket = lab.world.udp((address(7), 5060))?;
         socket.connect((GATEWAY, 5060))?;
         setsockopt(&socket, sockopt::UdpGsoSegment, &(REFERENCE.len() as i32))?;
@@ -30,13 +31,17 @@ impl Generator {
     /// The nanoseconds that each took. The gateway's kernel takes each batch on the same processor
     /// before the next is sent, so they include its work.
     pub fn send(&mut self, count: u32) -> Result<f64> {
-        let [call_at, caller_at] = [CALL_ID, CALLER].map(|it: &str| REFERENCE.find(it).context("not the reference INVITE"));
-        let (call_at, caller_at, began): (usize, usize, Instant) = (call_at?, caller_at?, Instant::now());
+        let [call_at, caller_at] = [CALL_ID, CALLER]
+            .map(|it: &str| REFERENCE.find(it).context("not the reference INVITE"));
+        let (call_at, caller_at, began): (usize, usize, Instant) =
+            (call_at?, caller_at?, Instant::now());
         for _ in 0..count / BATCH {
             for invite in self.batch.chunks_mut(REFERENCE.len()) {
-                invite[call_at..][..CALL_ID.len()].copy_from_slice(format!("{:08x}", self.sent).as_bytes());
+                invite[call_at..][..CALL_ID.len()]
+                    .copy_from_slice(format!("{:08x}", self.sent).as_bytes());
                 if self.callers > 1 {
-                    invite[caller_at..][..CALLER.len()].copy_from_slice(caller(self.sent % self.callers).as_bytes());
+                    invite[caller_at..][..CALLER.len()]
+                        .copy_from_slice(caller(self.sent % self.callers).as_bytes());
                 }
                 self.sent += 1;
             }

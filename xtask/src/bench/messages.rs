@@ -15,7 +15,8 @@ pub fn caller(number: u32) -> String {
 
 /// It has no UDP checksum, so that it can be varied in place.
 pub fn incoming(message: impl AsRef<[u8]>, port: u16) -> Vec<u8> {
-    let mut frame: Vec<u8> = frames::udp((address(7), port).into(), (GATEWAY, port).into(), message);
+    let mut frame: Vec<u8> =
+        frames::udp((address(7), port).into(), (GATEWAY, port).into(), message);
     frame[40..42].fill(0);
     frame
 }
@@ -39,8 +40,11 @@ pub fn carrier() -> String {
 
 /// A later message of the reference call.
 pub fn within(line: &str, method: &str) -> String {
-    let headers: &str = &REFERENCE[REFERENCE.find("\r\n").unwrap_or(0)..REFERENCE.find("User-Agent").unwrap_or(0)];
-    let headers: String = headers.replace("net>\r\n", "net>;tag=9fxced76sl\r\n").replace("102 INVITE", &format!("102 {method}"));
+    let headers: &str =
+        &REFERENCE[REFERENCE.find("\r\n").unwrap_or(0)..REFERENCE.find("User-Agent").unwrap_or(0)];
+    let headers: String = headers
+        .replace("net>\r\n", "net>;tag=9fxced76sl\r\n")
+        .replace("102 INVITE", &format!("102 {method}"));
     format!("{line}{headers}Content-Length: 0\r\n\r\n")
 }
 

@@ -61,7 +61,13 @@ impl Costs {
     }
 
     fn print(&self, title: &str) {
-        let row = |name: &&str| vec![name.to_string(), format!("{:.0}", self.median(name)), format!("{:.3}", 1e3 / self.median(name))];
+        let row = |name: &&str| {
+            vec![
+                name.to_string(),
+                format!("{:.0}", self.median(name)),
+                format!("{:.3}", 1e3 / self.median(name)),
+            ]
+        };
         print_table(&[title, "ns per packet", "million a second"], self.order.iter().map(row));
     }
 }
@@ -73,14 +79,23 @@ fn processor_time(process: u32) -> Result<u64> {
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
-    machine::prepare(&[&LAB[..], &[KAMAILIO, ("iptables", Some("iptables-restore")), ("time", Some("time"))]].concat(), Profile::Release, true)?;
+    machine::prepare(
+        &[&LAB[..], &[KAMAILIO, ("iptables", Some("iptables-restore")), ("time", Some("time"))]]
+            .concat(),
+        Profile::Release,
+        true,
+    )?;
     let wanted = |part: Part| flags.parts.is_empty() || flags.parts.contains(&part);
-    ensure!(flags.plot.is_none() || wanted(Part::Packets) && wanted(Part::Wire), "the plot needs the parts packets and wire");
+    ensure!(
+        flags.plot.is_none() || wanted(Part::Packets) && wanted(Part::Wire),
+        "the plot needs the parts packets and wire"
+    );
     let packets: Option<Costs> = wanted(Part::Packets).then(packets::run).transpose()?;
     let wire: Option<Costs> = wanted(Part::Wire).then(wire::run).transpose()?;
     if let (Some(path), Some(packets), Some(wire)) = (&flags.plot, packets, wire) {
         plot::draw(path, &packets, &wire)?;
     }
-    let rest: [(Part, fn() -> Result<()>); 3] = [(Part::Daemon, daemon::run), (Part::Flood, flood::run), (Part::Files, files::run)];
+    let rest: [(Part, fn() -> Result<()>); 3] =
+        [(Part::Daemon, daemon::run), (Part::Flood, flood::run), (Part::Files, files::run)];
     rest.into_iter().filter(|(part, _)| wanted(*part)).try_for_each(|(_, run)| run())
 }

@@ -51,22 +51,38 @@ impl Contender {
         for entry in blocked {
             kernel.list(List::Block, &Pattern::parse(&entry, &mut reader)?, Time::FOREVER)?;
         }
-        time(kernel.program::<SchedClassifier>(EGRESS)?, &messages::outgoing(&messages::within("SIP/2.0 200 OK", "REGISTER")), 1)?;
+        time(
+            kernel.program::<SchedClassifier>(EGRESS)?,
+            &messages::outgoing(&messages::within("SIP/2.0 200 OK", "REGISTER")),
+            1,
+        )?;
         Ok(Self { kernel, calls_fed: 0 })
     }
 
     /// Fails unless exactly `count` packets get `verdict` while `work` runs.
-    pub fn checked(&mut self, verdict: Verdict, count: u32, work: impl FnOnce(&Kernel) -> Result<f64>) -> Result<f64> {
+    pub fn checked(
+        &mut self,
+        verdict: Verdict,
+        count: u32,
+        work: impl FnOnce(&Kernel) -> Result<f64>,
+    ) -> Result<f64> {
         self.kernel.read_reports(usize::MAX, |_| {});
         let before: u64 = *self.kernel.tally()?.packets(Direction::In, verdict);
         let cost: f64 = work(&self.kernel)?;
         let counted: u64 = *self.kernel.tally()?.packets(Direction::In, verdict) - before;
-        ensure!(counted == u64::from(count), "{counted} of {count} packets were {} as {}", verdict.action.name(), verdict.reason.name());
+        ensure!(
+            counted == u64::from(count),
+            "{counted} of {count} packets were {} as {}",
+            verdict.action.name(),
+            verdict.reason.name()
+        );
         Ok(cost)
     }
 
     fn hot(&mut self, frame: &[u8], verdict: Verdict, repeat: u32) -> Result<f64> {
-        self.checked(verdict, repeat, |kernel: &Kernel| time(kernel.program::<Xdp>(INGRESS)?, frame, repeat))
+        self.checked(verdict, repeat, |kernel: &Kernel| {
+            time(kernel.program::<Xdp>(INGRESS)?, frame, repeat)
+        })
     }
 
     fn next(&mut self, count: u32) -> Range<u32> {
@@ -76,14 +92,25 @@ impl Contender {
 
     /// What it costs more than the empty program does, when each is fed the same calls.
     fn excess(&mut self, feed: &mut Feed, calls: &Calls<'_>, verdict: Verdict) -> Result<f64> {
-        let (restore, empty): (bool, ProgramFd) = (verdict.action.answers(), feed.xdp("empty")?.fd()?.try_clone()?);
+        let (restore, empty): (bool, ProgramFd) =
+            (verdict.action.answers(), feed.xdp("empty")?.fd()?.try_clone()?);
         feed.aim(&empty, None)?;
         let feeding: f64 = feed.incoming(calls, restore)?;
-        feed.aim(self.kernel.program::<Xdp>(INGRESS)?.fd()?, Some(self.kernel.program::<SchedClassifier>(EGRESS)?.fd()?))?;
-        Ok(self.checked(verdict, calls.numbers.len() as u32, |_| feed.incoming(calls, restore))? - feeding)
+        feed.aim(
+            self.kernel.program::<Xdp>(INGRESS)?.fd()?,
+            Some(self.kernel.program::<SchedClassifier>(EGRESS)?.fd()?),
+        )?;
+        Ok(self.checked(verdict, calls.numbers.len() as u32, |_| feed.incoming(calls, restore))?
+            - feeding)
     }
 
-    fn varied(&mut self, feed: &mut Feed, frame: &[u8], callers: u32, verdict: Verdict) -> Result<f64> {
+    fn varied(
+        &mut self,
+        feed: &mut Feed,
+        frame: &[u8],
+        callers: u32,
+        verdict: Verdict,
+    ) -> Result<f64> {
         let numbers: Range<u32> = self.next(REPEAT);
         self.excess(feed, &Calls { frame, numbers, callers }, verdict)
     }
@@ -91,7 +118,8 @@ impl Contender {
     fn hang_ups(&mut self, feed: &mut Feed, invite: &[u8]) -> Result<f64> {
         let numbers: Range<u32> = self.next(WHOLE_CALLS);
         let calls = |frame| Calls { frame, numbers: numbers.clone(), callers: 1 };
-        let (answer, ack, bye) = (messages::answer(), messages::request("ACK"), messages::request("BYE"));
+        let (answer, ack, bye) =
+            (messages::answer(), messages::request("ACK"), messages::request("BYE"));
         self.excess(feed, &calls(invite), Verdict::pass(Reason::NEW_CALL))?;
         feed.outgoing(&calls(&answer))?;
         feed.incoming(&calls(&ack), false)?;
@@ -100,21 +128,36 @@ impl Contender {
 }
 
 pub fn run() -> Result<Costs> {
-    let (new_call, dropped): (Verdict, Verdict) = (Verdict::pass(Reason::NEW_CALL), Verdict { action: Action::DROP, reason: Reason::BLOCKLIST });
-    let (invite, carrier, rtp) = (incoming(REFERENCE, 5060), incoming(messages::carrier(), 5060), incoming([0x80; 172], 16384));
-    ensure!(DROPPED_CARRIER.contains(&spit_user::text::grouped(messages::carrier().len() as u64)), "the carrier's INVITE has {} bytes", messages::carrier().len());
+    let (new_call, dropped): (Verdict, Verdict) = (
+        Verdict::pass(Reason::NEW_CALL),
+        Verdict { action: Action::DROP, reason: Reason::BLOCKLIST },
+    );
+    let (invite, carrier, rtp) = (
+        incoming(REFERENCE, 5060),
+        incoming(messages::carrier(), 5060),
+        incoming([0x80; 172], 16384),
+    );
+    ensure!(
+        DROPPED_CARRIER.contains(&spit_user::text::grouped(messages::carrier().len() as u64)),
+        "the carrier's INVITE has {} bytes",
+        messages::carrier().len()
+    );
     let (one, other) = (|| [CALLER.to_owned()], || ["+19005550100".to_owned()]);
-    let (trunk, large): (&str, &str) = ("trunk = '198.51.100.7'\naction = 'drop'", "[tables]\ncallers = 1500000");
+    let (trunk, large): (&str, &str) =
+        ("trunk = '198.51.100.7'\naction = 'drop'", "[tables]\ncallers = 1500000");
     let mut blocking: Contender = Contender::new("", one())?;
     let mut blocking_all: Contender = Contender::new(large, (0..MILLION).map(messages::caller))?;
     let mut blocking_trunk: Contender = Contender::new(trunk, one())?;
-    let mut rejecting: Contender = Contender::new("action = 'reject'\nanswers-per-second = 100000000", one())?;
+    let mut rejecting: Contender =
+        Contender::new("action = 'reject'\nanswers-per-second = 100000000", one())?;
     let mut passing: Contender = Contender::new("", other())?;
-    let mut passing_all: Contender = Contender::new(large, (0..MILLION).map(|it: u32| format!("+19005{it:06}")))?;
+    let mut passing_all: Contender =
+        Contender::new(large, (0..MILLION).map(|it: u32| format!("+19005{it:06}")))?;
     let mut passing_trunk: Contender = Contender::new(trunk, other())?;
     let mut ending: Contender = Contender::new("[tables]\ncalls = 1000000", other())?;
     let (mut feed, mut costs): (Feed, Costs) = (Feed::load()?, Costs::default());
-    let peers: [(&str, Kamailio); 2] = [(KAMAILIO_DROPS, Kamailio::start(false)?), (KAMAILIO_REJECTS, Kamailio::start(true)?)];
+    let peers: [(&str, Kamailio); 2] =
+        [(KAMAILIO_DROPS, Kamailio::start(false)?), (KAMAILIO_REJECTS, Kamailio::start(true)?)];
     for _ in 0..ROUNDS {
         let empty: f64 = time(feed.xdp("empty")?, &invite, 10 * REPEAT)?;
         costs.add(EMPTY, empty);
@@ -122,11 +165,26 @@ pub fn run() -> Result<Costs> {
         costs.add(RTP, blocking.hot(&rtp, Verdict::pass(Reason::NOT_SIP), 10 * REPEAT)?);
         costs.add(DROPPED, blocking.hot(&invite, dropped, REPEAT)?);
         costs.add(DROPPED_NEW, empty + blocking.varied(&mut feed, &invite, 1, dropped)?);
-        costs.add(DROPPED_MILLION, empty + blocking_all.varied(&mut feed, &invite, MILLION, dropped)?);
+        costs.add(
+            DROPPED_MILLION,
+            empty + blocking_all.varied(&mut feed, &invite, MILLION, dropped)?,
+        );
         costs.add(DROPPED_CARRIER, empty + blocking_trunk.varied(&mut feed, &carrier, 1, dropped)?);
-        costs.add(REJECTED, empty + rejecting.varied(&mut feed, &invite, 1, Verdict { action: Action::REJECT, ..dropped })?);
+        costs.add(
+            REJECTED,
+            empty
+                + rejecting.varied(
+                    &mut feed,
+                    &invite,
+                    1,
+                    Verdict { action: Action::REJECT, ..dropped },
+                )?,
+        );
         costs.add(HONEST, empty + passing.varied(&mut feed, &invite, 1, new_call)?);
-        costs.add(HONEST_MILLION, empty + passing_all.varied(&mut feed, &invite, MILLION, new_call)?);
+        costs.add(
+            HONEST_MILLION,
+            empty + passing_all.varied(&mut feed, &invite, MILLION, new_call)?,
+        );
         costs.add(HONEST_CARRIER, empty + passing_trunk.varied(&mut feed, &carrier, 1, new_call)?);
         costs.add(BYE, empty + ending.hang_ups(&mut feed, &invite)?);
         for (name, kamailio) in &peers {
@@ -142,8 +200,21 @@ pub fn run() -> Result<Costs> {
         ("RTP / empty", RTP, EMPTY, "at most 1.15"),
         ("dropped / header-reading floor", DROPPED, FLOOR, ""),
     ];
-    let row = |(name, a, b, target): (&str, &str, &str, &str)| vec![name.to_owned(), format!("{:.2}", costs.median(a) / costs.median(b)), target.to_owned()];
+    let row = |(name, a, b, target): (&str, &str, &str, &str)| {
+        vec![
+            name.to_owned(),
+            format!("{:.2}", costs.median(a) / costs.median(b)),
+            target.to_owned(),
+        ]
+    };
     print_table(&["Ratio", "measured", "target"], ratios.map(row));
-    print_table(&["Program", "instructions verified"], blocking.kernel.verified()?.into_iter().map(|(name, count)| vec![name.to_owned(), count.to_string()]));
+    print_table(
+        &["Program", "instructions verified"],
+        blocking
+            .kernel
+            .verified()?
+            .into_iter()
+            .map(|(name, count)| vec![name.to_owned(), count.to_string()]),
+    );
     Ok(costs)
 }

@@ -11,13 +11,22 @@ const SAMPLE: Duration = Duration::from_millis(400);
 
 /// It answers every other request with 200, so that SIPp can complete calls with it.
 pub fn protect(lab: &Lab, rejects: bool) -> Result<Process> {
-    let parameters: String = format!("modparam(\"htable\", \"htable\", \"blocked=>size=10;\")\nevent_route[htable:mod-init] {{ $sht(blocked=>{CALLER}) = 1; }}");
+    let parameters: String = format!(
+        "modparam(\"htable\", \"htable\", \"blocked=>size=10;\")\nevent_route[htable:mod-init] {{ $sht(blocked=>{CALLER}) = 1; }}"
+    );
     let route: String = format!(
         "if (method == \"INVITE\" && $sht(blocked=>$fU) != $null) {{ {} exit; }}\n\
          if (method != \"ACK\") {{ append_to_reply(\"Contact: <sip:{GATEWAY}>\\r\\n\"); sl_send_reply(\"200\", \"OK\"); }}",
         if rejects { "sl_send_reply(\"603\", \"Decline\");" } else { "" }
     );
-    kamailio::start(lab, &lab.gateway, &format!("listen=udp:{GATEWAY}:5060"), &["pv", "sl", "textops", "htable"], &parameters, &route)
+    kamailio::start(
+        lab,
+        &lab.gateway,
+        &format!("listen=udp:{GATEWAY}:5060"),
+        &["pv", "sl", "textops", "htable"],
+        &parameters,
+        &route,
+    )
 }
 
 pub struct Kamailio {
@@ -38,9 +47,12 @@ impl Kamailio {
     fn progress(&self) -> Result<(u64, u64)> {
         let id: u32 = self.process.id();
         let counts: String = std::fs::read_to_string(format!("/proc/{id}/net/snmp"))?;
-        let read: Option<u64> = counts.lines().find_map(|it: &str| it.strip_prefix("Udp: ")?.split(' ').next()?.parse().ok());
+        let read: Option<u64> = counts
+            .lines()
+            .find_map(|it: &str| it.strip_prefix("Udp: ")?.split(' ').next()?.parse().ok());
         let children: String = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children"))?;
-        let time: Result<u64> = children.split_whitespace().map(|child: &str| processor_time(child.parse()?)).sum();
+        let time: Result<u64> =
+            children.split_whitespace().map(|child: &str| processor_time(child.parse()?)).sum();
         Ok((read.context("no UDP counts")?, time?))
     }
 

@@ -21,17 +21,29 @@ const COUNT: u32 = 200_000;
 /// The caller's rule is in the middle, where it is on average. With none, the port is dropped.
 fn with_strings(entries: u32) -> Result<Lab> {
     let caller = |at: u32| if at == entries / 2 { CALLER.to_owned() } else { messages::caller(at) };
-    let rule = |at: u32| format!("-A PREROUTING -p udp --dport 5060 -m string --algo bm --string \"sip:{}@\" -j DROP\n", caller(at));
-    let by_port: &str = if entries == 0 { "-A PREROUTING -p udp --dport 5060 -j DROP\n" } else { "" };
+    let rule = |at: u32| {
+        format!(
+            "-A PREROUTING -p udp --dport 5060 -m string --algo bm --string \"sip:{}@\" -j DROP\n",
+            caller(at)
+        )
+    };
+    let by_port: &str =
+        if entries == 0 { "-A PREROUTING -p udp --dport 5060 -j DROP\n" } else { "" };
     let lab: Lab = Lab::new()?;
-    let rules = lab.write("rules", format!("*raw\n{}{by_port}COMMIT\n", (0..entries).map(rule).collect::<String>()))?;
+    let rules = lab.write(
+        "rules",
+        format!("*raw\n{}{by_port}COMMIT\n", (0..entries).map(rule).collect::<String>()),
+    )?;
     lab.gateway.run(&format!("iptables-restore {}", rules.display()))?;
     Ok(lab)
 }
 
 fn dropped_by_iptables(lab: &Lab) -> Result<u32> {
     let rules: String = lab.gateway.run("iptables-save --counters --table raw")?;
-    Ok(rules.lines().filter_map(|it: &str| it.strip_prefix('[')?.split(':').next()?.parse::<u32>().ok()).sum())
+    Ok(rules
+        .lines()
+        .filter_map(|it: &str| it.strip_prefix('[')?.split(':').next()?.parse::<u32>().ok())
+        .sum())
 }
 
 pub fn run() -> Result<Costs> {
@@ -40,9 +52,14 @@ pub fn run() -> Result<Costs> {
     let mut spit: Contender = Contender::new("", [CALLER.to_owned()])?;
     bare.gateway.enter(|| Ok(feed.xdp("empty")?.attach(INTERFACE, XdpMode::Driver)?))?;
     filtered.gateway.enter(|| spit.kernel.attach(INTERFACE).map(drop))?;
-    let peers: [(&str, Lab, u32); 3] = [(NO_STRING, with_strings(0)?, COUNT), (ONE_STRING, with_strings(1)?, COUNT), (MANY_STRINGS, with_strings(1000)?, COUNT / 100)];
+    let peers: [(&str, Lab, u32); 3] = [
+        (NO_STRING, with_strings(0)?, COUNT),
+        (ONE_STRING, with_strings(1)?, COUNT),
+        (MANY_STRINGS, with_strings(1000)?, COUNT / 100),
+    ];
     let labs: [&Lab; 5] = [&bare, &filtered, &peers[0].1, &peers[1].1, &peers[2].1];
-    let mut generators: Vec<Generator> = labs.into_iter().map(|lab: &Lab| Generator::new(lab, 1)).collect::<Result<_>>()?;
+    let mut generators: Vec<Generator> =
+        labs.into_iter().map(|lab: &Lab| Generator::new(lab, 1)).collect::<Result<_>>()?;
     for _ in 0..ROUNDS {
         costs.add(GENERATOR, generators[0].send(COUNT)?);
         let dropped: Verdict = Verdict { action: Action::DROP, reason: Reason::BLOCKLIST };

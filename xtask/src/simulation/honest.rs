@@ -2,8 +2,14 @@
 
 use super::{DAY, Draw, Ending, Kind, SHARED_SOURCES, Week};
 
-const KINDS: [(f64, Kind); 6] =
-    [(0.02, Kind::Business), (0.008, Kind::Desk), (0.007, Kind::Courier), (0.015, Kind::Redialer), (0.0005, Kind::Switchboard), (1.0, Kind::Person)];
+const KINDS: [(f64, Kind); 6] = [
+    (0.02, Kind::Business),
+    (0.008, Kind::Desk),
+    (0.007, Kind::Courier),
+    (0.015, Kind::Redialer),
+    (0.0005, Kind::Switchboard),
+    (1.0, Kind::Person),
+];
 const HOUR: f64 = 3600.0;
 
 struct Habits {
@@ -46,7 +52,12 @@ impl Habits {
         };
         match kind {
             Kind::Business => business,
-            Kind::Desk => Self { new: draw.between(0.8, 1.0), returned: 0.0, unanswered: draw.between(0.15, 0.5), ..business },
+            Kind::Desk => Self {
+                new: draw.between(0.8, 1.0),
+                returned: 0.0,
+                unanswered: draw.between(0.15, 0.5),
+                ..business
+            },
             Kind::Courier => Self {
                 calls_a_day: draw.between(24.0, 90.0),
                 new: 1.0,
@@ -55,27 +66,49 @@ impl Habits {
                 ..business
             },
             // A whole firm or a call centre under one number, so that its calls overlap.
-            Kind::Switchboard => Self { calls_a_day: draw.spread(300.0, 4000.0), returned: draw.between(0.0, 0.2), ..business },
+            Kind::Switchboard => Self {
+                calls_a_day: draw.spread(300.0, 4000.0),
+                returned: draw.between(0.0, 0.2),
+                ..business
+            },
             _ => person,
         }
     }
 
     fn ending(&self, draw: &mut Draw) -> Ending {
         if draw.chance(self.unanswered) {
-            return draw.one_of(&[(0.4, Ending::Cancelled), (0.15, Ending::Busy), (0.05, Ending::NoSuchNumber), (1.0, Ending::NoAnswer)]);
+            return draw.one_of(&[
+                (0.4, Ending::Cancelled),
+                (0.15, Ending::Busy),
+                (0.05, Ending::NoSuchNumber),
+                (1.0, Ending::NoAnswer),
+            ]);
         }
-        let talked: Ending = if draw.chance(self.hangs_up_first) { Ending::CallerHangsUp } else { Ending::CalleeHangsUp };
-        draw.one_of(&[(self.voicemail, Ending::Voicemail), (self.transferred, Ending::Refer), (1.0, talked)])
+        let talked: Ending = if draw.chance(self.hangs_up_first) {
+            Ending::CallerHangsUp
+        } else {
+            Ending::CalleeHangsUp
+        };
+        draw.one_of(&[
+            (self.voicemail, Ending::Voicemail),
+            (self.transferred, Ending::Refer),
+            (1.0, talked),
+        ])
     }
 }
 
 impl Week {
     /// Half are behind a trunk or an office's NAT, the largest of which carry thousands.
     pub(super) fn add_honest_caller(&mut self) {
-        let (kind, shared): (Kind, u32) = (self.draw.one_of(&KINDS), (f64::from(SHARED_SOURCES) * self.draw.between(0.0, 0.999).powi(4)) as u32);
+        let (kind, shared): (Kind, u32) = (
+            self.draw.one_of(&KINDS),
+            (f64::from(SHARED_SOURCES) * self.draw.between(0.0, 0.999).powi(4)) as u32,
+        );
         let behind: Option<u32> = self.draw.chance(0.5).then_some(shared);
-        let (party, habits): (usize, Habits) = (self.add_party(kind, behind), Habits::draw(kind, &mut self.draw));
-        let mut known: Vec<u64> = (0..self.draw.between(2.0, 9.0) as usize).map(|_| self.draw.subscriber()).collect();
+        let (party, habits): (usize, Habits) =
+            (self.add_party(kind, behind), Habits::draw(kind, &mut self.draw));
+        let mut known: Vec<u64> =
+            (0..self.draw.between(2.0, 9.0) as usize).map(|_| self.draw.subscriber()).collect();
         let opens: f64 = self.draw.between(7.0, 22.0 - habits.hours) * HOUR;
         for day in (0..7).map(|day: u8| f64::from(day) * DAY + opens) {
             let (mut time, mut free_at): (f64, f64) = (day, day);
@@ -89,12 +122,18 @@ impl Week {
                     let last: usize = known.len() - 1;
                     known.swap(0, last);
                 } else {
-                    let friend: usize = (self.draw.between(0.0, 0.999).powi(2) * known.len() as f64) as usize;
+                    let friend: usize =
+                        (self.draw.between(0.0, 0.999).powi(2) * known.len() as f64) as usize;
                     known.swap(0, friend);
                 }
-                let start: f64 = if kind == Kind::Switchboard { time } else { time.max(free_at + 3.0) };
-                let (ending, talk): (Ending, f64) = (habits.ending(&mut self.draw), self.draw.typically(habits.talk.0, habits.talk.1));
-                let talk: f64 = if ending == Ending::Voicemail { self.draw.spread(2.0, 45.0) } else { talk };
+                let start: f64 =
+                    if kind == Kind::Switchboard { time } else { time.max(free_at + 3.0) };
+                let (ending, talk): (Ending, f64) = (
+                    habits.ending(&mut self.draw),
+                    self.draw.typically(habits.talk.0, habits.talk.1),
+                );
+                let talk: f64 =
+                    if ending == Ending::Voicemail { self.draw.spread(2.0, 45.0) } else { talk };
                 let call = self.add_call(party, start, known[0], ending, talk);
                 free_at = start + call.ringing + call.talk;
                 if self.draw.chance(habits.returned) {
@@ -110,7 +149,12 @@ impl Week {
     fn add_redialling(&mut self, party: usize, mut time: f64) {
         let callee: u64 = self.draw.subscriber();
         for _ in 0..self.draw.between(3.0, 26.0) as usize {
-            let ending: Ending = self.draw.one_of(&[(0.5, Ending::Busy), (0.3, Ending::Cancelled), (0.1, Ending::CalleeHangsUp), (1.0, Ending::NoAnswer)]);
+            let ending: Ending = self.draw.one_of(&[
+                (0.5, Ending::Busy),
+                (0.3, Ending::Cancelled),
+                (0.1, Ending::CalleeHangsUp),
+                (1.0, Ending::NoAnswer),
+            ]);
             let talk: f64 = self.draw.spread(1.0, 15.0);
             let call = self.add_call(party, time, callee, ending, talk);
             time += call.ringing + call.talk + self.draw.spread(2.0, 60.0);

@@ -147,11 +147,23 @@ impl Week {
         let index: usize = self.parties.len();
         let number: u64 = 2_000_000_000 + 37 * index as u64;
         let contact: u64 = behind.map_or(number, u64::from);
-        self.parties.push(Party { kind, number, contact, source: source(behind.unwrap_or(SHARED_SOURCES + index as u32)) });
+        self.parties.push(Party {
+            kind,
+            number,
+            contact,
+            source: source(behind.unwrap_or(SHARED_SOURCES + index as u32)),
+        });
         index
     }
 
-    fn add_call(&mut self, party: usize, start: f64, callee: u64, ending: Ending, talk: f64) -> &mut Call {
+    fn add_call(
+        &mut self,
+        party: usize,
+        start: f64,
+        callee: u64,
+        ending: Ending,
+        talk: f64,
+    ) -> &mut Call {
         let Party { number, source, contact, .. } = self.parties[party];
         let ringing: f64 = match ending {
             Ending::Busy | Ending::NoSuchNumber => self.draw.between(0.2, 2.0),
@@ -160,7 +172,17 @@ impl Week {
             _ => self.draw.between(2.0, 14.0),
         };
         let talk: f64 = if ending.is_answered() { talk.clamp(0.5, 7200.0) } else { 0.0 };
-        self.calls.push_mut(Call { start, ringing, talk, ending, caller: number, callee, contact, source, party: Some(party) })
+        self.calls.push_mut(Call {
+            start,
+            ringing,
+            talk,
+            ending,
+            caller: number,
+            callee,
+            contact,
+            source,
+            party: Some(party),
+        })
     }
 
     /// The callee of the last call rings its caller back.
@@ -168,9 +190,27 @@ impl Week {
         let Some(&last) = self.calls.last() else {
             return;
         };
-        let (delay, talk): (f64, f64) = (self.draw.spread(30.0, 30.0 * 3600.0), self.draw.typically(44.0, 1.37));
-        let ending: Ending = self.draw.one_of(&[(0.38, Ending::CallerHangsUp), (0.38, Ending::CalleeHangsUp), (0.24, Ending::NoAnswer)]);
-        let (start, talk): (f64, f64) = (last.start + last.ringing + last.talk + delay, if ending.is_answered() { talk.min(7200.0) } else { 0.0 });
-        self.calls.push(Call { start, ringing: 9.0, talk, ending, caller: last.callee, callee: last.caller, contact: 0, source: source(0), party: None });
+        let (delay, talk): (f64, f64) =
+            (self.draw.spread(30.0, 30.0 * 3600.0), self.draw.typically(44.0, 1.37));
+        let ending: Ending = self.draw.one_of(&[
+            (0.38, Ending::CallerHangsUp),
+            (0.38, Ending::CalleeHangsUp),
+            (0.24, Ending::NoAnswer),
+        ]);
+        let (start, talk): (f64, f64) = (
+            last.start + last.ringing + last.talk + delay,
+            if ending.is_answered() { talk.min(7200.0) } else { 0.0 },
+        );
+        self.calls.push(Call {
+            start,
+            ringing: 9.0,
+            talk,
+            ending,
+            caller: last.callee,
+            callee: last.caller,
+            contact: 0,
+            source: source(0),
+            party: None,
+        });
     }
 }

@@ -28,7 +28,9 @@ pub struct Sent {
 pub fn write_records(path: &Path, week: &Week, weeks: u32) -> Result<u64> {
     let mut file: BufWriter<File> = BufWriter::new(File::create(path)?);
     writeln!(file, "timestamp,caller,callee,duration,hangup_by,status,source")?;
-    for (shift, call) in (0..weeks).flat_map(|it: u32| week.calls.iter().map(move |call: &Call| (f64::from(it) * WEEK, call))) {
+    for (shift, call) in (0..weeks)
+        .flat_map(|it: u32| week.calls.iter().map(move |call: &Call| (f64::from(it) * WEEK, call)))
+    {
         let outcome: &str = match call.ending {
             // A record has no word for a REFER.
             Ending::CallerHangsUp | Ending::Refer => "caller,answered",
@@ -39,28 +41,47 @@ pub fn write_records(path: &Path, week: &Week, weeks: u32) -> Result<u64> {
             Ending::Busy => ",busy",
             Ending::NoSuchNumber => ",failed",
         };
-        writeln!(file, "{:.1},+1{},+1{},{:.1},{outcome},{}", EPOCH + shift + call.start, call.caller, call.callee, call.talk, call.source)?;
+        writeln!(
+            file,
+            "{:.1},+1{},+1{},{:.1},{outcome},{}",
+            EPOCH + shift + call.start,
+            call.caller,
+            call.callee,
+            call.talk,
+            call.source
+        )?;
     }
     file.flush()?;
     Ok(week.calls.len() as u64 * u64::from(weeks))
 }
 
 pub fn write_labels(path: &Path, week: &Week) -> Result<()> {
-    let rows = week.parties.iter().map(|it| format!("+1{},{},{},\"{}\"\n", it.number, it.source, it.kind.is_spam(), it.kind.name()));
+    let rows = week.parties.iter().map(|it| {
+        format!("+1{},{},{},\"{}\"\n", it.number, it.source, it.kind.is_spam(), it.kind.name())
+    });
     Ok(std::fs::write(path, "identity,source,spam,kind\n".to_owned() + &rows.collect::<String>())?)
 }
 
 pub fn write_capture(path: &Path, week: &Week) -> Result<()> {
     let mut file: BufWriter<File> = BufWriter::new(File::create(path)?);
     file.write_all(&frames::pcap_header(1))?;
-    week.play(|sent: &Sent| Ok(file.write_all(&frames::pcap_record(sent.time, &frames::udp(sent.from, sent.to, &sent.text)))?))?;
+    week.play(|sent: &Sent| {
+        Ok(file.write_all(&frames::pcap_record(
+            sent.time,
+            &frames::udp(sent.from, sent.to, &sent.text),
+        ))?)
+    })?;
     Ok(file.flush()?)
 }
 
 /// The caller's leg in full, and the INVITE that the gateway sends on.
 fn messages(number: usize, call: &Call) -> Vec<Sent> {
-    let dialog: Dialog = Dialog { id: format!("{number}@simulated"), ..Dialog::new(&format!("+1{}", call.caller), &format!("+1{}", call.callee)) };
-    let dialog: Dialog = dialog.with_contact(&format!("<sip:line{}@{}>", call.contact, call.source));
+    let dialog: Dialog = Dialog {
+        id: format!("{number}@simulated"),
+        ..Dialog::new(&format!("+1{}", call.caller), &format!("+1{}", call.callee))
+    };
+    let dialog: Dialog =
+        dialog.with_contact(&format!("<sip:line{}@{}>", call.contact, call.source));
     let (settled, ended): (f64, f64) = (call.ringing, call.ringing + call.talk);
     let status: u16 = match call.ending {
         Ending::NoAnswer => 480,
@@ -69,7 +90,11 @@ fn messages(number: usize, call: &Call) -> Vec<Sent> {
         Ending::NoSuchNumber => 404,
         _ => 200,
     };
-    let last: Dialog = if call.ending == Ending::Voicemail { dialog.clone().with("Diversion: <sip:callee@example.com>;reason=no-answer") } else { dialog.clone() };
+    let last: Dialog = if call.ending == Ending::Voicemail {
+        dialog.clone().with("Diversion: <sip:callee@example.com>;reason=no-answer")
+    } else {
+        dialog.clone()
+    };
     let (caller, gateway): (Ipv4Addr, Ipv4Addr) = (call.source, GATEWAY);
     let steps: [(bool, f64, Ipv4Addr, Ipv4Addr, &dyn Fn() -> String); 8] = [
         (true, 0.0, caller, gateway, &|| dialog.invite()),
@@ -79,30 +104,37 @@ fn messages(number: usize, call: &Call) -> Vec<Sent> {
         (true, settled, caller, gateway, &|| dialog.request("ACK")),
         (call.ending == Ending::Refer, ended, caller, gateway, &|| dialog.request("REFER")),
         (call.ending == Ending::CalleeHangsUp, ended, gateway, caller, &|| dialog.callee_bye()),
-        (status == 200 && call.ending != Ending::CalleeHangsUp, ended, caller, gateway, &|| dialog.request("BYE")),
+        (status == 200 && call.ending != Ending::CalleeHangsUp, ended, caller, gateway, &|| {
+            dialog.request("BYE")
+        }),
     ];
-    let sent = |(_, after, from, to, text): (bool, f64, Ipv4Addr, Ipv4Addr, &dyn Fn() -> String)| Sent {
-        time: Duration::from_secs_f64(EPOCH + call.start + after),
-        from: (from, 5060).into(),
-        to: (to, 5060).into(),
-        text: text(),
-    };
+    let sent =
+        |(_, after, from, to, text): (bool, f64, Ipv4Addr, Ipv4Addr, &dyn Fn() -> String)| Sent {
+            time: Duration::from_secs_f64(EPOCH + call.start + after),
+            from: (from, 5060).into(),
+            to: (to, 5060).into(),
+            text: text(),
+        };
     steps.into_iter().filter(|(happens, ..)| *happens).map(sent).collect()
 }
 
 impl Week {
     /// Gives every message, in the order of time.
     pub fn play(&self, mut each: impl FnMut(&Sent) -> Result<()>) -> Result<()> {
-        let mut due: BinaryHeap<Reverse<(Duration, usize, usize, SocketAddr, SocketAddr, String)>> = BinaryHeap::new();
+        let mut due: BinaryHeap<Reverse<(Duration, usize, usize, SocketAddr, SocketAddr, String)>> =
+            BinaryHeap::new();
         for (number, call) in self.calls.iter().map(Some).chain([None]).enumerate() {
-            let until: Duration = call.map_or(Duration::MAX, |it: &Call| Duration::from_secs_f64(EPOCH + it.start));
+            let until: Duration =
+                call.map_or(Duration::MAX, |it: &Call| Duration::from_secs_f64(EPOCH + it.start));
             while due.peek().is_some_and(|Reverse((time, ..))| *time < until)
                 && let Some(Reverse((time, _, _, from, to, text))) = due.pop()
             {
                 each(&Sent { time, from, to, text })?;
             }
             let next = call.into_iter().flat_map(|it: &Call| messages(number, it)).enumerate();
-            due.extend(next.map(|(step, it)| Reverse((it.time, number, step, it.from, it.to, it.text))));
+            due.extend(
+                next.map(|(step, it)| Reverse((it.time, number, step, it.from, it.to, it.text))),
+            );
         }
         Ok(())
     }
