@@ -117,11 +117,11 @@ const FRAGMENT: u8 = 44;
 /// Where the ports would be in IPv4 with no tag and no options, as nearly all media is. Its offsets
 /// are constants, unlike those of an [`Outline`].
 #[inline(always)]
-pub fn plain_ports(frame: &(impl Frame + ?Sized)) -> Option<[u16; 2]> {
-    let [version]: [u8; 1] = frame.bytes(14)?;
-    let is_plain: bool =
-        be16(frame, 12)? == 0x0800 && version == 0x45 && be16(frame, 20)? & 0x1fff == 0;
-    is_plain.then_some([be16(frame, 34)?, be16(frame, 36)?])
+pub fn plain_ports(frame: &(impl Frame + ?Sized)) -> Option<[u8; 4]> {
+    let ports: [u8; 4] = frame.bytes(34)?;
+    let (kind, place): (u32, u16) =
+        (u32::from_le_bytes(frame.bytes(12)?), u16::from_le_bytes(frame.bytes(20)?));
+    (kind & 0x00ff_ffff == 0x0045_0008 && place & 0xff1f == 0).then_some(ports)
 }
 
 impl Outline {

@@ -28,7 +28,7 @@ pub struct Settings {
     pub secret: Secret,
     pub ports: Ports,
 }
-sized!(Settings, 11_472);
+sized!(Settings, 11_480);
 
 flags! {
     Options: u16 {
@@ -38,25 +38,41 @@ flags! {
     }
 }
 
-/// The SIP ports, one bit each.
+/// The SIP ports.
 #[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(transparent)]
-pub struct Ports([u8; 8192]);
+#[repr(C)]
+pub struct Ports {
+    /// The bits on which they all agree, and what those are: twice over, in network order.
+    agreed: u32,
+    pattern: u32,
+    set: [u8; 8192],
+}
 
 impl Ports {
     #[inline(always)]
     pub const fn contains(&self, port: u16) -> bool {
-        self.0[port as usize / 8] >> (port % 8) & 1 != 0
+        self.set[port as usize / 8] >> (port % 8) & 1 != 0
+    }
+
+    /// True only if neither of two ports, as they are in a packet, is one of these. With a single
+    /// SIP port it is true of all others.
+    #[inline(always)]
+    pub const fn rules_out(&self, both: [u8; 4]) -> bool {
+        let differences: u32 = (u32::from_ne_bytes(both) ^ self.pattern) & self.agreed;
+        differences & 0xffff != 0 && differences >> 16 != 0
     }
 }
 
 impl FromIterator<u16> for Ports {
     fn from_iter<I: IntoIterator<Item = u16>>(ports: I) -> Self {
-        let mut set: Self = Self::zeroed();
+        let (mut all, mut ones, mut zeros): (Self, u16, u16) = (Self::zeroed(), !0, !0);
         for port in ports {
-            set.0[usize::from(port / 8)] |= 1 << (port % 8);
+            all.set[usize::from(port / 8)] |= 1 << (port % 8);
+            (ones, zeros) = (ones & port, zeros & !port);
         }
-        set
+        [all.agreed, all.pattern] =
+            [ones | zeros, ones].map(|bits: u16| u32::from(bits.to_be()) * 0x1_0001);
+        all
     }
 }
 

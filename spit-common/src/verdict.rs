@@ -129,6 +129,12 @@ pub struct Tally {
 sized!(Tally, 4128);
 
 impl Tally {
+    /// The same as `packets` for what is not SIP, at a constant offset.
+    #[inline(always)]
+    pub const fn not_sip(&mut self, direction: crate::packet::Direction) -> &mut u64 {
+        &mut self.packets[direction as usize][Action::PASS.0 as usize][Reason::NOT_SIP.0 as usize]
+    }
+
     #[inline(always)]
     pub fn packets(&mut self, direction: crate::packet::Direction, verdict: Verdict) -> &mut u64 {
         let by_reason = &mut self.packets[direction as usize][opaque(verdict.action.0.into()) % 8];

@@ -97,15 +97,13 @@ fn leave<H: Hook>(verdict: Verdict) -> H::Fate {
 
 #[inline(always)]
 fn begin<H: Hook>(frame: &H) -> H::Fate {
-    const NOT_SIP: Verdict = Verdict::pass(Reason::NOT_SIP);
-    let Some(settings) = maps::settings() else {
-        return leave::<H>(NOT_SIP);
-    };
-    let Some(sighting) = sight(frame, &settings.ports, H::DIRECTION) else {
-        return leave::<H>(NOT_SIP);
-    };
-    let Some(scratch) = maps::scratch() else {
-        return leave::<H>(NOT_SIP);
+    let sighted = maps::settings()
+        .and_then(|it| Some((it, sight(frame, &it.ports, H::DIRECTION)?, maps::scratch()?)));
+    let Some((settings, sighting, scratch)) = sighted else {
+        if let Some(tally) = maps::tally() {
+            *tally.not_sip(H::DIRECTION) += 1;
+        }
+        return H::fate(Verdict::pass(Reason::NOT_SIP));
     };
     let Scratch { work, copy, paces, .. } = scratch;
     let now: Time = settings.clock.at(maps::tick_count());

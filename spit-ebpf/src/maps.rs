@@ -6,7 +6,7 @@ use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
 use spit_common::classify::Workspace;
-use spit_common::event::{Event, Step};
+use spit_common::event::Event;
 use spit_common::identity::Name;
 use spit_common::key::Key;
 use spit_common::settings::Settings;
@@ -218,10 +218,13 @@ impl Tables for KernelTables<'_> {
     }
 
     #[inline(always)]
+    fn has_room_for_stopped(&mut self) -> bool {
+        is_within_budget(&mut self.paces.stopped, self.settings)
+    }
+
+    #[inline(always)]
     fn report(&mut self, event: &Event) {
-        if event.step != Step::STOPPED || is_within_budget(&mut self.paces.stopped, self.settings) {
-            send_event(event);
-        }
+        send_event(event);
     }
 
     #[inline(always)]

@@ -27,7 +27,7 @@ pub fn sight(
     ports: &Ports,
     direction: Direction,
 ) -> Option<Sighting> {
-    if plain_ports(frame).is_some_and(|[from, to]| !ports.contains(to) && !ports.contains(from)) {
+    if plain_ports(frame).is_some_and(|both: [u8; 4]| ports.rules_out(both)) {
         return None;
     }
     let outline: Outline = Outline::of(frame)?;

@@ -28,7 +28,7 @@ flags! {
         const REPEAT = 1 << 11;
         /// Its call is already in the counters.
         const COUNTED = 1 << 12;
-        /// It is part of a flood that has just been reported.
+        /// It would have been stopped, but is only counted.
         const UNREPORTED = 1 << 13;
     }
 }

@@ -25,12 +25,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         {
             return;
         }
-        // A flood gets no state of its own.
-        if verdict.reason == Reason::FLOOD {
-            let (peer, now) = (self.work.peer, self.work.now);
-            if !self.source(peer, lifetime::UNPROVEN).is_some_and(|it| it.is_report_due(now)) {
-                self.work.findings |= Findings::UNREPORTED;
+        if verdict.action != Action::PASS && !self.is_worth_reporting() {
+            // A stopped call is stored only so that it is reported once.
+            if !self.work.verdict.lets_through() {
+                return;
             }
+            self.work.findings |= Findings::UNREPORTED;
         }
         forget();
         self.describe_call();
@@ -47,6 +47,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.work.call.state = State::STOPPED;
             self.open_call(Direction::In, lifetime::CLOSED);
         }
+    }
+
+    /// A flood from one source is reported now and then.
+    #[inline(always)]
+    fn is_worth_reporting(&mut self) -> bool {
+        if self.work.verdict.reason != Reason::FLOOD {
+            return self.tables.has_room_for_stopped();
+        }
+        let (peer, now) = (self.work.peer, self.work.now);
+        self.source(peer, lifetime::UNPROVEN).is_some_and(|it| it.is_report_due(now))
+            && self.tables.has_room_for_stopped()
     }
 
     #[inline(always)]

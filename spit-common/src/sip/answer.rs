@@ -52,8 +52,6 @@ pub struct Answer<const N: usize> {
     window: [u8; N],
     margin: [u8; MARGIN],
     length: u64,
-    /// The length before the header being copied.
-    kept: u64,
     line: Line,
     tag: u64,
     /// Where the first Via's value begins in the request, or zero.
@@ -154,7 +152,6 @@ impl<const N: usize> Text<N> {
     ) -> Result<(), Overrun> {
         (answer.length, answer.top_via, answer.line) = (0, 0, Line::LEFT_OUT);
         answer.append_words(&template.head, template.head_length);
-        answer.kept = answer.length;
         answer.tag = tag;
         let copying: &mut Answer<N> = answer;
         let end: usize = Self::repeat(
@@ -172,28 +169,30 @@ impl<const N: usize> Text<N> {
         Ok(())
     }
 
-    /// Every line is copied as it is searched for its end, and then taken back if it is not wanted.
-    /// Breaks with the offset of the blank line.
+    /// A wanted line is copied as it is searched for its end. Breaks with the offset of the blank line.
     #[inline(always)]
     fn copy_step(&self, at: &mut usize, answer: &mut Answer<N>) -> ControlFlow<usize> {
-        let Some(count) = self.copy_line(*at, answer) else {
-            answer.grow(STEP);
-            *at = at.wrapping_add(STEP);
-            return Continue(());
-        };
-        answer.grow(count);
-        *at = blur(at.wrapping_add(count));
+        if answer.line == Line::LEFT_OUT {
+            if self.line_feed(at).is_none() {
+                return Continue(());
+            }
+        } else {
+            let count: Option<usize> = self.copy_line(*at, answer);
+            answer.grow(count.unwrap_or(STEP));
+            *at = at.wrapping_add(count.unwrap_or(STEP));
+            if count.is_none() {
+                return Continue(());
+            }
+        }
+        *at = blur(*at);
         forget();
         if *at < self.length() && matches!(self.byte(*at), b' ' | b'\t') {
             return Continue(());
         }
-        if answer.line == Line::LEFT_OUT {
-            answer.length = answer.kept;
-        } else if answer.line == Line::TAGGED {
+        if answer.line == Line::TAGGED {
             answer.add_tag(1 + u64::from(self.byte(at.wrapping_sub(2)) == b'\r'));
         }
         forget();
-        answer.kept = answer.length;
         let first: u8 = self.byte(*at);
         if *at >= self.length() || first == b'\r' || first == b'\n' {
             return Break(*at);

@@ -131,7 +131,7 @@ impl<const N: usize> Text<N> {
 
     /// Moves `at` past the next line feed and gives its offset, or else moves it some way on.
     #[inline(always)]
-    fn line_feed(&self, at: &mut usize) -> Option<usize> {
+    pub(super) fn line_feed(&self, at: &mut usize) -> Option<usize> {
         let Some(found) = self.next(*at, Word::perhaps_line_feed) else {
             *at = at.wrapping_add(STEP);
             return None;

@@ -55,6 +55,12 @@ pub trait Tables {
     fn notes(&mut self) -> &mut impl Table<()>;
     /// Who has made an emergency call. A table of its own, so that no other traffic can evict it.
     fn emergencies(&mut self) -> &mut impl Table<()>;
+    /// Whether one more stopped call can be reported. One that cannot is only counted.
+    #[inline(always)]
+    fn has_room_for_stopped(&mut self) -> bool {
+        true
+    }
+
     fn report(&mut self, event: &Event);
     /// Gives the text behind an identity that later events will carry.
     fn introduce(&mut self, name: &Name);

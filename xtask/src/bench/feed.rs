@@ -13,7 +13,8 @@ use std::ops::Range;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../spit-ebpf/object/probes.o");
 
-/// Frames that are all the same but for their Call-ID, and their caller if there are several.
+/// Frames that are all the same but for their Call-ID, and their caller if there are several. With
+/// no callers, they are all one frame.
 #[derive(Clone)]
 pub struct Calls<'a> {
     pub frame: &'a [u8],
@@ -61,7 +62,7 @@ impl Feed {
         };
         let caller_at: usize = if calls.callers > 1 { find(CALLER)? + CALLER.len() - 6 } else { 0 };
         let plan: Plan = Plan {
-            call_at: find(CALL_ID)? as u32,
+            call_at: if calls.callers == 0 { 0 } else { find(CALL_ID)? as u32 },
             caller_at: caller_at as u32,
             callers: calls.callers,
             counter: calls.numbers.start,

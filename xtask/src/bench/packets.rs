@@ -25,6 +25,7 @@ const DROPPED_NEW: &str = "  each with a new Call-ID";
 const DROPPED_MILLION: &str = "  a million callers, all on the list";
 const DROPPED_CARRIER: &str = "  1,687 bytes, from a trunk";
 pub const REJECTED: &str = "blocked INVITE, rejected";
+const REJECTED_NEW: &str = "  each with a new Call-ID, rejected";
 const HONEST: &str = "honest INVITE, tracked";
 const HONEST_MILLION: &str = "  a million callers, a million others listed";
 const HONEST_CARRIER: &str = "  1,687 bytes from a trunk";
@@ -170,16 +171,18 @@ pub fn run() -> Result<Costs> {
             empty + blocking_all.varied(&mut feed, &invite, MILLION, dropped)?,
         );
         costs.add(DROPPED_CARRIER, empty + blocking_trunk.varied(&mut feed, &carrier, 1, dropped)?);
-        costs.add(
-            REJECTED,
-            empty
-                + rejecting.varied(
-                    &mut feed,
-                    &invite,
-                    1,
-                    Verdict { action: Action::REJECT, ..dropped },
-                )?,
-        );
+        for (name, callers) in [(REJECTED, 0), (REJECTED_NEW, 1)] {
+            costs.add(
+                name,
+                empty
+                    + rejecting.varied(
+                        &mut feed,
+                        &invite,
+                        callers,
+                        Verdict { action: Action::REJECT, ..dropped },
+                    )?,
+            );
+        }
         costs.add(HONEST, empty + passing.varied(&mut feed, &invite, 1, new_call)?);
         costs.add(
             HONEST_MILLION,
