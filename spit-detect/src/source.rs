@@ -76,6 +76,10 @@ impl Source {
             || self.conversations.max(self.returning) >= 2.max(self.callers / 5)
     }
 
+    pub fn callers_of_stranger(&self) -> Option<usize> {
+        (self.phones == 0 && self.calls_out == 0).then_some(self.callers as usize)
+    }
+
     /// The Contact that its latest callers share.
     pub fn shared_contact(&self) -> Option<Identity> {
         (self.contact_run >= CONTACT_RUN && !self.contact.is_none()).then_some(self.contact)

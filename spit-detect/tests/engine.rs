@@ -355,3 +355,36 @@ fn a_flood_of_names_stays_within_its_limit_and_keeps_a_block() {
     }
     assert!(gateway.engine.callers() <= 100 && gateway.is_blocked());
 }
+
+#[test]
+fn calls_under_way_speak_for_a_new_address_and_can_lift_its_block() {
+    for (wrong_numbers, is_blocked) in [(4, false), (25, true)] {
+        let mut gateway = Gateway::new(Policy::default());
+        gateway.talk(60, CALLER_ENDS);
+        gateway.now = gateway.now + Duration::from_hours(48);
+        let (now, usual) = (
+            gateway.now,
+            Call {
+                peer: Address::v4(9),
+                started: gateway.now,
+                settled: gateway.now,
+                ..gateway.call
+            },
+        );
+        let call = |number: u64, status, marks| Call {
+            caller: Identity::named(10 + 2 * number),
+            callee: Identity::named(2 * number),
+            status,
+            marks,
+            ..usual
+        };
+        (0..8).for_each(|it| gateway.tell(now, Step::ANSWERED, call(it, 200, Marks::PROVEN)));
+        (8..8 + wrong_numbers)
+            .for_each(|it| gateway.tell(now, Step::FINISHED, call(it, 404, Marks::PROVEN)));
+        assert_eq!(gateway.engine.blocking(&usual).is_some(), is_blocked);
+        (0..8).for_each(|it| {
+            gateway.tell(now + Duration::from_mins(5), Step::FINISHED, call(it, 200, CALLER_ENDS))
+        });
+        assert_eq!(gateway.engine.blocking(&usual), None);
+    }
+}

@@ -113,7 +113,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         forget();
         let findings: Findings = self.work.findings;
         let settled: bool = findings.is_blocked() && !findings.is_exempt();
-        if !settled || self.work.caller.is_withheld() {
+        // A trunk's Contact stands for all of its callers.
+        if !findings.is_declared_trunk() && (!settled || self.work.caller.is_withheld()) {
             self.read_contact()?;
             self.look_up_contact();
         }

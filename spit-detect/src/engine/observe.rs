@@ -71,7 +71,18 @@ impl Engine {
             self.observe_duration(event);
         }
         let shared: bool = call.is(Marks::WITHHELD) && self.is_trunk(call);
-        if call.caller.is_none() || shared || self.blocking(call).is_some() {
+        if call.caller.is_none() || shared {
+            return;
+        }
+        if let Some(block) = self.blocking(call) {
+            // The calls that were under way may yet show a blocked address to be a trunk.
+            if !matches!(block, Subject::Caller(..))
+                && call.peer != Address::UNKNOWN
+                && self.source(call.peer).first_calls.finish(&sample)
+            {
+                self.source(call.peer).note_end(&sample);
+                self.look_for_trunk(call.peer);
+            }
             return;
         }
         let kept_since: Time = if self.policy.detectors == Detectors::Paper {
@@ -154,10 +165,17 @@ impl Engine {
         if (known || source.behaves_like_trunk()) && source.trunk_until < now + RENEWAL {
             source.trunk_until = until;
             self.decide(Decision::Trunk { source: address, until });
-            self.lift_shared(address);
+            if !known {
+                self.lift_shared(address);
+            }
             return true;
         }
         known
+    }
+
+    /// How many callers an address is known to have had, unless it has registered or been called.
+    pub fn callers_of_stranger(&self, address: Address) -> Option<usize> {
+        self.sources.get(&address).map_or(Some(0), Source::callers_of_stranger)
     }
 
     /// Takes back an address that an earlier run found to be a trunk.

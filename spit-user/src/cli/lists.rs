@@ -66,9 +66,17 @@ pub enum Verb {
 }
 
 pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Result<()> {
-    let addition = |Terms { lasting, reason, force }: Terms, origin: String, dry_run: bool| {
-        Addition { list, drafts: Vec::new(), lasting, reason, origin, force, dry_run }
-    };
+    let addition =
+        |Terms { lasting, reason, force }: Terms, origin: String, dry_run: bool| Addition {
+            list,
+            drafts: Vec::new(),
+            is_import: false,
+            lasting,
+            reason,
+            origin,
+            force,
+            dry_run,
+        };
     match verb {
         Verb::Add { identity, terms } => {
             client.ask::<()>(&Request::Stage(vec![Draft { identity, ..Draft::default() }]))?;
@@ -125,7 +133,7 @@ fn import(
     bar.finish_and_clear();
     let spinner: ProgressBar = progress(None, "checking and storing".to_owned());
     spinner.enable_steady_tick(Duration::from_millis(100));
-    let added: Result<Added> = client.ask(&Request::Add(addition));
+    let added: Result<Added> = client.ask(&Request::Add(Addition { is_import: true, ..addition }));
     spinner.finish_and_clear();
     let added: Added = added.with_context(|| format!("cannot import {name}"))?;
     added.warnings.iter().for_each(|warning: &String| warn!("{warning}"));

@@ -1,7 +1,7 @@
 //! The flags that stand for keys of the config, and outrank them.
 
 use super::values::Listen;
-use super::{Config, DEFAULT_FILE, LogFormat, Network, Reaction};
+use super::{Config, DEFAULT_FILE, LogFormat, Network, Reaction, Strangers};
 use crate::naming::Region;
 use anyhow::Result;
 use clap::Args;
@@ -113,6 +113,9 @@ pub struct RunFlags {
     /// The voicemail URI for --action divert
     #[arg(long, value_name = "URI")]
     pub divert_to: Option<String>,
+    /// What a caller with no history gets
+    #[arg(long)]
+    pub strangers: Option<Strangers>,
     #[command(flatten)]
     pub detection: DetectionFlags,
     /// Where lists and evidence are kept [default: /var/lib/spit]
@@ -144,6 +147,7 @@ impl RunFlags {
         replace(&mut config.reject_code, &self.reject_code);
         config.redress_url = self.redress_url.clone().or(config.redress_url);
         config.divert_to = self.divert_to.clone().or(config.divert_to);
+        replace(&mut config.strangers, &self.strangers);
         replace(&mut config.state_dir, &self.state_dir);
         replace(&mut config.pin_dir, &self.pin_dir);
         replace(&mut config.socket, &self.socket);

@@ -35,6 +35,14 @@ pub enum Reaction {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
+pub enum Strangers {
+    /// Let it ring, and judge it by its calls
+    #[default]
+    Pass,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
 pub enum LogFormat {
     #[default]
     Text,
@@ -63,6 +71,7 @@ pub struct Config {
     pub redress_url: Option<String>,
     pub divert_to: Option<String>,
     pub answers_per_second: u32,
+    pub strangers: Strangers,
 
     pub detectors: Detectors,
     pub sensitivity: Sensitivity,
@@ -134,6 +143,7 @@ impl Default for Config {
             redress_url: None,
             divert_to: None,
             answers_per_second: 10_000,
+            strangers: Strangers::Pass,
             detectors: policy.detectors,
             sensitivity: policy.sensitivity,
             disable: Vec::new(),

@@ -52,6 +52,8 @@ pub struct Addition {
     pub lasting: Option<Duration>,
     pub reason: String,
     pub origin: String,
+    /// An import never cuts short an entry that is already there.
+    pub is_import: bool,
     pub force: bool,
     pub dry_run: bool,
 }

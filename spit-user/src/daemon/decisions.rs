@@ -97,8 +97,9 @@ impl Daemon {
             }
             Decision::Alarm { .. } | Decision::AlarmOver => return Ok(()),
         };
-        self.journal.learn(held, Some(learned.clone()));
-        self.hold(held, learned)
+        self.hold(held, learned.clone())?;
+        self.journal.learn(held, Some(learned));
+        Ok(())
     }
 
     fn hold(&mut self, held: Held, learned: Learned) -> Result<()> {
@@ -129,7 +130,17 @@ impl Daemon {
             current.extend((learned.until > now).then_some((held, learned)));
             Ok(())
         })?;
-        current.into_iter().try_for_each(|(held, learned)| self.hold(held, learned))
+        // Trunks are stored last, and matter most.
+        let refused: Vec<anyhow::Error> = current
+            .into_iter()
+            .rev()
+            .filter_map(|(held, learned)| self.hold(held, learned).err())
+            .collect();
+        self.counts.rules_refused += refused.len() as u64;
+        if let Some(error) = refused.first() {
+            error!("{} learned blocks are not in force: {error:#}", refused.len());
+        }
+        Ok(())
     }
 
     /// The kernel ends a block by itself. This frees its place.

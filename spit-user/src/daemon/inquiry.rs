@@ -249,6 +249,21 @@ impl Daemon {
             allowlist.extend(self.covering(List::Allow, &address)?);
         }
         let (blocked, mut decision): (bool, String) = decision(&blocklist, &allowlist, &callers);
+        let is_at_its_address = |it: &Subject| {
+            matches!(it, Subject::Contact(..))
+                && subjects.iter().any(|own| own.source() == it.source())
+        };
+        if let Some((subject, block)) = self
+            .blocks
+            .iter()
+            .find(|(it, _)| !blocked && allowlist.is_empty() && is_at_its_address(it))
+        {
+            decision += &format!(
+                ", but calls from {} whose Contact is {} are",
+                subject.source(),
+                block.name
+            );
+        }
         if blocked && self.config.observe {
             decision += "; its calls still pass, since spit is only observing";
         }

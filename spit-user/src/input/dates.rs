@@ -42,7 +42,7 @@ fn epoch(text: &str) -> Option<Time> {
     let count: u64 = whole.parse().ok()?;
     let unit: u64 = match count {
         ..10_000_000_000 => 1_000_000_000,
-        100_000_000_000..10_000_000_000_000 => 1_000_000,
+        1_000_000_000_000..10_000_000_000_000 => 1_000_000,
         100_000_000_000_000..10_000_000_000_000_000 => 1000,
         100_000_000_000_000_000..10_000_000_000_000_000_000 => 1,
         _ => return None,
@@ -69,6 +69,7 @@ impl Dates {
         if let Some(time) = epoch(text) {
             return Ok(time);
         }
+        let is_utc: bool = text.ends_with(" UTC");
         let text: &str = text.strip_suffix(" UTC").map_or(text, str::trim_end);
         let has_offset: bool =
             text.get(16..).is_some_and(|it: &str| it.contains(['Z', 'z', '+', '-']));
@@ -83,7 +84,11 @@ impl Dates {
             Some(instant) => instant,
             None => {
                 let local: DateTime = self.local(text, has_offset)?;
-                self.timezone.to_timestamp(local)?
+                if is_utc {
+                    TimeZone::UTC.to_timestamp(local)
+                } else {
+                    self.timezone.to_timestamp(local)
+                }?
             }
         };
         ensure!(
@@ -97,6 +102,14 @@ impl Dates {
     fn local(&mut self, text: &str, has_offset: bool) -> Result<DateTime> {
         if !has_offset && let Ok(iso) = text.parse() {
             return Ok(iso);
+        }
+        if text.len() >= 12
+            && let Some(compact) = ["%Y%m%d%H%M%S", "%Y%m%d%H%M"]
+                .iter()
+                .find_map(|it: &&str| DateTime::strptime(it, text).ok())
+                .filter(|_| text.len().is_multiple_of(2))
+        {
+            return Ok(compact);
         }
         let unknown = || {
             format!("{} is not epoch seconds or a date such as 2026-03-01 12:00:00", quoted(text))
@@ -154,6 +167,8 @@ mod tests {
             "2026-03-14T15:30:00Z",
             "2026-03-14 16:30:00 +0100",
             "2026-03-14 15:30:00",
+            "202603141530",
+            "20260314153000",
             "2026/03/14 15:30",
             "14.03.2026 15:30:00",
             "3/14/26 3:30 PM",
@@ -162,6 +177,15 @@ mod tests {
         ] {
             assert_eq!(Dates::default().read(text).unwrap(), Time::from_secs(1773502200), "{text}");
         }
+    }
+
+    #[test]
+    fn a_date_that_names_its_zone_keeps_it() {
+        let mut dates = Dates { timezone: TimeZone::fixed(jiff::tz::offset(-6)), date_order: None };
+        assert_eq!(
+            dates.read("2026-03-14 15:30:00 UTC").unwrap(),
+            dates.read("2026-03-14 09:30:00").unwrap()
+        );
     }
 
     #[test]

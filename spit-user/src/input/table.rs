@@ -57,6 +57,8 @@ impl Read for Lines {
 pub struct Table {
     pub name: String,
     pub delimiter: u8,
+    /// A row with this many cells is data, even if it begins like a remark.
+    pub data_width: usize,
     reader: csv::Reader<io::Chain<Lines, &'static [u8]>>,
     first: Option<Row>,
     /// The lines above `first`.
@@ -122,6 +124,7 @@ impl Table {
         Ok(Self {
             name: input.name,
             delimiter,
+            data_width: usize::MAX,
             reader: builder.from_reader(lines),
             first,
             skipped: skipped as u64,
@@ -146,13 +149,28 @@ impl Table {
                 return Ok(None);
             }
             let cells: &[u8] = row.as_slice();
-            if cells.trim_ascii().is_empty() || is_remark(&row[0]) {
+            if cells.trim_ascii().is_empty()
+                || is_remark(&row[0]) && (row.len() < self.data_width || row[0].starts_with(b"# "))
+            {
                 continue;
             }
             let inside: u64 = cells.iter().filter(|byte: &&u8| **byte == b'\n').count() as u64;
             let line: u64 = self.skipped + self.reader.position().line() - 1 - inside;
             if cells.ends_with(b"\n") && self.reader.get_ref().get_ref().1.is_empty() {
                 bail!("{}, line {}: a quote is never closed", self.name, line + 1);
+            }
+            let is_like_row = |part: &[u8]| {
+                part.iter().filter(|byte: &&u8| **byte == self.delimiter).count() >= 3
+            };
+            if inside > 0
+                && row.iter().any(|cell: &[u8]| {
+                    cell.split(|byte: &u8| *byte == b'\n').skip(1).any(is_like_row)
+                })
+            {
+                tracing::warn!(
+                    "{}, line {line}: a quoted cell takes in the next {inside} lines, which look like rows",
+                    self.name
+                );
             }
             return Ok(Some(line));
         }

@@ -46,7 +46,7 @@ impl Columns {
         // An entry may have "phone" or "domain" for its reason.
         let is_entry = |cell: &[u8]| {
             cell.iter().filter(|it| it.is_ascii_digit()).count() > 3
-                || cell.contains(&b'@')
+                || cell.iter().any(|it: &u8| b"@+*".contains(it))
                 || !cell.ends_with(b".") && cell.contains(&b'.')
         };
         if row.iter().any(is_entry) {

@@ -66,9 +66,7 @@ pub fn tidy(text: &str) -> Result<Cow<'_, str>> {
     };
     let typed: String = text.trim_start_matches('\'').chars().filter_map(plain).collect();
     let typed: &str = typed.trim();
-    if !is_number(typed.trim_end_matches('*'))
-        || typed.split('/').next().is_some_and(is_dotted_quad)
-    {
+    if !is_number(typed.trim_end_matches('*')) || is_like_address(typed) {
         return Ok(text.into());
     }
     let whole: Option<&str> = typed.strip_suffix(".0").or_else(|| typed.strip_suffix(".00"));
@@ -79,11 +77,18 @@ pub fn tidy(text: &str) -> Result<Cow<'_, str>> {
     Ok(typed.replace(['-', '.', '(', ')', '/', ' '], "").into())
 }
 
-fn is_dotted_quad(text: &str) -> bool {
-    text.split('.').count() == 4
-        && text
-            .split('.')
-            .all(|part: &str| part.len() <= 3 && part.bytes().all(|it| it.is_ascii_digit()))
+/// An IPv4 address, or shorthand for some such as `185.53.88.*`, which must not pass for a number.
+fn is_like_address(text: &str) -> bool {
+    let start: &str =
+        text.split(['/', '-', '*']).next().unwrap_or(text).trim_end_matches(['.', ' ']);
+    let parts = start.split('.');
+    let is_octets: bool = parts.clone().all(|it: &str| {
+        it.len() <= 3 && !it.is_empty() && it.bytes().all(|byte: u8| byte.is_ascii_digit())
+    });
+    let is_shorthand: bool = start != text
+        && parts.clone().count() > 1
+        && parts.clone().all(|it: &str| it.parse::<u8>().is_ok());
+    is_octets && (parts.count() == 4 || is_shorthand)
 }
 
 pub struct Reader {

@@ -43,6 +43,11 @@ fn is_constant(row: &Row, at: usize) -> bool {
 }
 
 impl Layout {
+    /// The cells that a row needs.
+    pub fn width(&self) -> usize {
+        1 + self.timestamp.max(self.caller).max(self.callee).max(self.talk)
+    }
+
     /// `Master.csv` of Asterisk's `cdr_csv`.
     fn asterisk(row: &Row) -> Option<Self> {
         let shape = Self {

@@ -56,7 +56,7 @@ impl Record {
     fn event(&self, time: Time, step: Step, outgoing: bool) -> Event {
         let mut marks: Marks = Marks::from_bits_retain(self.marks as u16);
         if outgoing {
-            marks = marks - Marks::TRUNK - Marks::PROVEN | Marks::OUTGOING;
+            marks = (marks - Marks::TRUNK - Marks::PROVEN) | Marks::OUTGOING;
         }
         let peer: Address = if outgoing { Address::UNKNOWN } else { self.source };
         let Self { started, settled, caller, callee, .. } = *self;
@@ -93,6 +93,7 @@ impl Records {
             let mut table: Table =
                 Table::new(input.decoded()?, |row: &Row| Layout::of(row).is_some())?;
             let layout: Layout = Layout::of_table(&mut table)?;
+            table.data_width = layout.width();
             let mut rows: RowReader<'_> =
                 RowReader::new(&layout, config, flags.dates.clone(), reader, names)?;
             let (mut row, mut faults): (Row, Faults) = (Row::new(), Faults::default());
@@ -108,6 +109,7 @@ impl Records {
                     Err(error) => faults.add(line, &error),
                 }
             }
+            rows.last.into_iter().try_for_each(|last: Record| sorter.push(last))?;
             if may_be_days == Some(true) {
                 warn!(
                     "{}: its timestamps were read as seconds, but look like a spreadsheet's day numbers: if so, format that column as dates",

@@ -32,8 +32,8 @@ pub struct RowReader<'a> {
     reader: &'a mut Reader,
     names: &'a mut Names,
     destinations: Vec<(Identity, Marks)>,
-    /// Of the row before. A PBX writes one for each phone that a call rang.
-    last: Option<(Time, Identity, Identity)>,
+    /// It waits for the next row, since a PBX writes one for each phone that a call rang.
+    pub last: Option<Record>,
 }
 
 fn cell(row: &Row, at: Option<usize>) -> Result<&str> {
@@ -123,7 +123,7 @@ impl<'a> RowReader<'a> {
         Ok(Self { layout, config, dates, reader, names, destinations, last: None })
     }
 
-    /// `None` for a header, and for another leg of the call before.
+    /// `None` for a header. Of a PBX's file, gives the call before once this row is of another.
     pub fn read(&mut self, row: &Row) -> Result<Option<Record>> {
         let layout: &Layout = self.layout;
         let is_header =
@@ -141,10 +141,12 @@ impl<'a> RowReader<'a> {
                 Ok(None)
             }
             Ok(record) if layout.length.is_some() => {
-                let call: (Time, Identity, Identity) =
-                    (record.started, record.caller, record.callee);
-                Ok((self.last.replace(call) != Some(call) || record.status == ANSWERED)
-                    .then_some(record))
+                let call = |it: &Record| (it.started, it.caller, it.callee);
+                if let Some(last) = self.last.as_mut().filter(|it| call(it) == call(&record)) {
+                    *last = if record.status == ANSWERED { record } else { *last };
+                    return Ok(None);
+                }
+                Ok(self.last.replace(record))
             }
             read => read.map(Some),
         }
@@ -158,8 +160,7 @@ impl<'a> RowReader<'a> {
 
     fn call(&mut self, row: &Row) -> Result<Record> {
         let layout: &Layout = self.layout;
-        let needed: usize =
-            1 + layout.timestamp.max(layout.caller).max(layout.callee).max(layout.talk);
+        let needed: usize = layout.width();
         ensure!(row.len() >= needed, "the row has {} of {needed} fields", row.len());
         if let Some(header) = &layout.header {
             ensure!(
@@ -183,6 +184,14 @@ impl<'a> RowReader<'a> {
         };
         let (mut status, mut marks): (u32, Marks) =
             outcome(status, !talk.is_zero(), layout.has_causes)?;
+        // Only a PBX's own file tells a call of under a second from one that was not answered.
+        if status == ANSWERED
+            && talk.is_zero()
+            && layout.length.is_none()
+            && !marks.contains(Marks::DEPOSIT)
+        {
+            status = UNKNOWN;
+        }
         let ringing: Duration = match layout.length {
             Some(_) => seconds(cell(row, layout.length)?)?.saturating_sub(talk),
             None if status == ANSWERED => Duration::ZERO,

@@ -14,6 +14,7 @@ use spit_common::tables::{Call, Marks};
 use spit_common::time::Time;
 use spit_common::verdict::Reason;
 use spit_detect::{BIN_SECONDS, BINS, Balance, Decision, EntropyReading, Subject};
+use std::collections::BTreeSet;
 use std::ops::Range;
 use tracing::warn;
 
@@ -87,7 +88,7 @@ pub struct Ledger {
     sources: HashMap<Address, u32>,
     blocks: Vec<Block>,
     alarms: Vec<Alarm>,
-    trunks: Vec<Address>,
+    trunks: BTreeSet<Address>,
     period: Option<Range<Time>>,
     entropy: Vec<(Time, EntropyReading)>,
     last_reading: Option<(Time, EntropyReading)>,
@@ -201,10 +202,8 @@ impl Ledger {
                 .last_mut()
                 .into_iter()
                 .for_each(|it: &mut Alarm| it.until = Some(timestamp(time))),
-            Decision::Trunk { source, .. } if !self.trunks.contains(&source) => {
-                self.trunks.push(source)
-            }
-            Decision::Trunk { .. } | Decision::Lift { .. } => {}
+            Decision::Trunk { source, .. } => drop(self.trunks.insert(source)),
+            Decision::Lift { .. } => {}
         }
     }
 

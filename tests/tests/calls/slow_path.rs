@@ -117,6 +117,7 @@ fn a_spammer_alone_on_tcp_is_cut_off() {
     let calls =
         lab.json(&["explain", SPAMMER]).unwrap()["callers"][0]["setups_from"].as_u64().unwrap();
     assert!(calls < 40, "{calls} calls got through");
+    assert_eq!(lab.json(&["block", "remove", "198.51.100.7"]).unwrap()["removed"], 2);
 }
 
 #[test]
@@ -145,6 +146,21 @@ fn a_connection_with_other_callers_loses_nothing_and_the_call_is_reported() {
             8
         );
     }
+}
+
+#[test]
+fn calls_that_prove_nothing_cut_nobody_off() {
+    let lab = Lab::new().unwrap();
+    let _daemon = lab.daemon(&[]).unwrap();
+    lab.cli(&["block", "add", SPAMMER]).unwrap();
+    let _listener = lab.gateway.enter(|| Ok(TcpListener::bind((GATEWAY, 5060))?)).unwrap();
+    let mut phone = lab.world.enter(|| Ok(TcpStream::connect((GATEWAY, 5060))?)).unwrap();
+    for _ in 0..10 {
+        let dialog = Dialog::new(SPAMMER, BOB);
+        phone.write_all((dialog.invite() + &dialog.request("ACK")).as_bytes()).unwrap();
+    }
+    expect_counts(&lab, SPAMMER, [10, 0, 0]);
+    assert!(lab.events().unwrap().iter().all(|it| it["kind"] != "cut-off"));
 }
 
 #[test]

@@ -73,7 +73,7 @@ fn spell(random: &mut StdRng, number: usize) -> String {
         pick(&["", "", " ", "\t "]),
         pick(&gaps)
     );
-    let mut lines = vec![
+    let mut lines = [
         from.replace('#', &format!("{number:04}")),
         "t: <sip:b@y>".into(),
         format!("Call-ID: {number}"),

@@ -128,3 +128,17 @@ fn a_bad_or_endless_request_is_refused() {
     }
     assert!(listed(&lab, "block").is_empty());
 }
+
+#[test]
+fn an_import_lengthens_an_entry_but_never_cuts_one_short() {
+    let (lab, _daemon) = running(&[]);
+    lab.cli(&["block", "add", SPAMMER, "--reason", "fraud"]).unwrap();
+    let brief = lab.json(&["block", "add", ALICE, "--for", "1h"]).unwrap();
+    assert_eq!(
+        import(&lab, format!("{SPAMMER}\n{ALICE}"), &["--for", "1d"]).unwrap()["updated"],
+        2
+    );
+    let entries = lab.json(&["block", "list"]).unwrap();
+    assert_eq!((&entries[0]["expires"], &entries[0]["reason"]), (&json!(null), &json!("fraud")));
+    assert!(entries[1]["expires"].as_str() > brief["expires"].as_str());
+}

@@ -80,6 +80,17 @@ fn the_files_of_asterisk_and_freeswitch_need_no_header() {
 }
 
 #[test]
+fn each_call_counts_once() {
+    let leg = |talk: u32, outcome: &str| {
+        format!(",1001,1002,in,,,,Dial,,2026-03-14 10:00:00,,,9,{talk},{outcome},DOCUMENTATION\n")
+    };
+    let legs = leg(0, "NO ANSWER") + &leg(5, "ANSWERED") + &leg(0, "BUSY");
+    assert_eq!(replay(&[], &[legs.as_bytes()])["calls"], 1);
+    let outcome = replay(&[], &[b"callee,caller,timestamp,duration,hangup_by,status\n# a, b, c, d\n#31#4155550001,7,1,0,callee,answered"]);
+    assert_eq!(json!([outcome["calls"], outcome["identities"][0]["hangups_to"]]), json!([1, 0]));
+}
+
+#[test]
 fn a_bad_row_is_named_by_its_line() {
     for (row, cause) in [
         ("yesterday,1,2,3", "\"yesterday\" is not epoch seconds"),

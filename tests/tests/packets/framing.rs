@@ -14,7 +14,7 @@ fn tags_options_and_jumbo_frames_change_nothing() {
     for peer in [address(7).into(), address_v6(7).into()] {
         twin.peer = peer;
         for (caller, verdict) in [(SPAMMER, LISTED), (ALICE, NEW_CALL)] {
-            let shapes: [fn(&[u8]) -> Vec<u8>; 6] = [
+            let shapes: [fn(&[u8]) -> _; 6] = [
                 |it| it.to_vec(),
                 |it| tagged(it, &[0x8100]),
                 |it| tagged(it, &[0x88a8, 0x8100]),

@@ -129,6 +129,7 @@ fn nothing_learned_stops_a_declared_trunks_address_or_contact() {
     let (contact, peer) = (twin.identity("phone@192.0.2.9").unwrap(), twin.peer.into());
     twin.bar(About::Contact(contact, peer), Time::FOREVER).unwrap();
     twin.bar(About::Source(peer), Time::FOREVER).unwrap();
+    twin.put(List::Block, "phone@192.0.2.9").unwrap();
     for number in 0..700 {
         assert_eq!(call(&mut twin, &format!("+1617555{number:04}"), BOB), NEW_CALL);
     }

@@ -95,7 +95,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     if let (Some(path), Some(packets), Some(wire)) = (&flags.plot, packets, wire) {
         plot::draw(path, &packets, &wire)?;
     }
-    let rest: [(Part, fn() -> Result<()>); 3] =
-        [(Part::Daemon, daemon::run), (Part::Flood, flood::run), (Part::Files, files::run)];
-    rest.into_iter().filter(|(part, _)| wanted(*part)).try_for_each(|(_, run)| run())
+    wanted(Part::Daemon).then(daemon::run).transpose()?;
+    wanted(Part::Flood).then(flood::run).transpose()?;
+    wanted(Part::Files).then(files::run).transpose().map(drop)
 }

@@ -16,6 +16,7 @@ use std::time::Duration;
 const ONWARD: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 
 /// One SIP message on the gateway's wire.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub struct Sent {
     /// Since 1970.
     pub time: Duration,
@@ -74,6 +75,9 @@ pub fn write_capture(path: &Path, week: &Week) -> Result<()> {
     Ok(file.flush()?)
 }
 
+/// Whether it happens, how long after the start, from where, to where, and what it says.
+type Step<'a> = (bool, f64, Ipv4Addr, Ipv4Addr, &'a dyn Fn() -> String);
+
 /// The caller's leg in full, and the INVITE that the gateway sends on.
 fn messages(number: usize, call: &Call) -> Vec<Sent> {
     let dialog: Dialog = Dialog {
@@ -96,7 +100,7 @@ fn messages(number: usize, call: &Call) -> Vec<Sent> {
         dialog.clone()
     };
     let (caller, gateway): (Ipv4Addr, Ipv4Addr) = (call.source, GATEWAY);
-    let steps: [(bool, f64, Ipv4Addr, Ipv4Addr, &dyn Fn() -> String); 8] = [
+    let steps: [Step<'_>; 8] = [
         (true, 0.0, caller, gateway, &|| dialog.invite()),
         (status != 404, 0.0, gateway, ONWARD, &|| dialog.invite()),
         (status == 487, settled, caller, gateway, &|| dialog.opening("CANCEL")),
@@ -108,33 +112,29 @@ fn messages(number: usize, call: &Call) -> Vec<Sent> {
             dialog.request("BYE")
         }),
     ];
-    let sent =
-        |(_, after, from, to, text): (bool, f64, Ipv4Addr, Ipv4Addr, &dyn Fn() -> String)| Sent {
-            time: Duration::from_secs_f64(EPOCH + call.start + after),
-            from: (from, 5060).into(),
-            to: (to, 5060).into(),
-            text: text(),
-        };
+    let sent = |(_, after, from, to, text): Step<'_>| Sent {
+        time: Duration::from_secs_f64(EPOCH + call.start + after),
+        from: (from, 5060).into(),
+        to: (to, 5060).into(),
+        text: text(),
+    };
     steps.into_iter().filter(|(happens, ..)| *happens).map(sent).collect()
 }
 
 impl Week {
     /// Gives every message, in the order of time.
     pub fn play(&self, mut each: impl FnMut(&Sent) -> Result<()>) -> Result<()> {
-        let mut due: BinaryHeap<Reverse<(Duration, usize, usize, SocketAddr, SocketAddr, String)>> =
-            BinaryHeap::new();
+        let mut due: BinaryHeap<Reverse<(Duration, usize, usize, Sent)>> = BinaryHeap::new();
         for (number, call) in self.calls.iter().map(Some).chain([None]).enumerate() {
             let until: Duration =
                 call.map_or(Duration::MAX, |it: &Call| Duration::from_secs_f64(EPOCH + it.start));
             while due.peek().is_some_and(|Reverse((time, ..))| *time < until)
-                && let Some(Reverse((time, _, _, from, to, text))) = due.pop()
+                && let Some(Reverse((.., sent))) = due.pop()
             {
-                each(&Sent { time, from, to, text })?;
+                each(&sent)?;
             }
             let next = call.into_iter().flat_map(|it: &Call| messages(number, it)).enumerate();
-            due.extend(
-                next.map(|(step, it)| Reverse((it.time, number, step, it.from, it.to, it.text))),
-            );
+            due.extend(next.map(|(step, it)| Reverse((it.time, number, step, it))));
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 //! Over UDP, its unreadable INVITEs then wait for the daemon. Over TCP it is cut off, but only if it
 //! is nothing but a spammer. A trunk is never barred.
 
+use super::conduct::Conduct;
 use super::{Daemon, SlowPath};
 use crate::kernel::Kernel;
 use crate::notice::{Kind, Notice};
@@ -12,22 +13,17 @@ use crate::wire::Transport;
 use anyhow::Result;
 use hashbrown::HashMap;
 use spit_common::address::Address;
-use spit_common::event::{Event, Step};
+use spit_common::event::Event;
 use spit_common::identity::Identity;
 use spit_common::key::About;
 use spit_common::packet::Direction;
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::Call;
 use spit_common::time::Time;
 use spit_common::verdict::{Action, Verdict};
-use spit_detect::Subject;
 use std::time::Duration;
 
 const EVADER: Duration = Duration::from_hours(1);
 const CUT_OFF: Duration = Duration::from_mins(10);
-/// A source is cut off at this many blocked calls in a row. One alone may be a quiet trunk's first.
-const BLOCKED_IN_A_ROW: u32 = 3;
-/// A source with more callers than this is cut off only if its address or their Contact is blocked.
-const FEW_CALLERS: usize = 4;
 /// Past these, further sources are neither barred nor remembered.
 const MAX_BARS: usize = 4096;
 const MAX_SOURCES: usize = 65_536;
@@ -56,18 +52,6 @@ struct Barred {
     abused_clearance: bool,
 }
 
-/// What a source has done over TCP.
-#[derive(Default)]
-struct Conduct {
-    seen: Time,
-    callers: Vec<Identity>,
-    first_contact: Option<Identity>,
-    has_other_contacts: bool,
-    /// It has registered, been called, or made a call that always passes.
-    is_subscriber: bool,
-    blocked_in_a_row: u32,
-}
-
 #[derive(Default)]
 pub struct Bars {
     barred: HashMap<Bar, Barred>,
@@ -77,27 +61,6 @@ pub struct Bars {
 impl Bars {
     pub fn may_clear(&self, source: Address) -> bool {
         self.barred.get(&Bar::Evader(source)).is_none_or(|it: &Barred| !it.abused_clearance)
-    }
-
-    fn note(&mut self, event: &Event) -> Option<&Conduct> {
-        let call: &Call = &event.call;
-        if self.conduct.len() >= MAX_SOURCES && !self.conduct.contains_key(&call.peer) {
-            return None;
-        }
-        let conduct: &mut Conduct = self.conduct.entry(call.peer).or_default();
-        conduct.seen = event.time;
-        conduct.is_subscriber |= event.step == Step::REGISTERED
-            || call.is(Marks::OUTGOING | Marks::EMERGENCY | Marks::ALLOWED);
-        if event.step == Step::SETUP {
-            if conduct.callers.len() <= FEW_CALLERS && !conduct.callers.contains(&call.caller) {
-                conduct.callers.push(call.caller);
-            }
-            let blocked: bool = event.verdict.action != Action::PASS;
-            conduct.has_other_contacts |=
-                !blocked && *conduct.first_contact.get_or_insert(call.contact) != call.contact;
-            conduct.blocked_in_a_row = if blocked { conduct.blocked_in_a_row + 1 } else { 0 };
-        }
-        Some(conduct)
     }
 }
 
@@ -116,11 +79,21 @@ impl SlowPath {
         kernel: &mut Kernel,
         pardoned: impl Fn(Identity, Address) -> bool,
     ) -> Result<()> {
-        let mut ended = self
+        for (bar, _) in self
             .bars
             .barred
-            .extract_if(|bar: &Bar, it: &mut Barred| pardoned(it.caller, bar.about().1));
-        ended.try_for_each(|(bar, _)| kernel.bar(bar.about().0, Time::NEVER))
+            .extract_if(|bar: &Bar, it: &mut Barred| pardoned(it.caller, bar.about().1))
+        {
+            self.bars.conduct.entry(bar.about().1).and_modify(Conduct::pardon);
+            kernel.bar(bar.about().0, Time::NEVER)?;
+        }
+        Ok(())
+    }
+
+    pub fn cut_off(&self) -> impl Iterator<Item = Address> {
+        self.bars.barred.keys().filter_map(|bar: &Bar| {
+            if let Bar::CutOff(source) = bar { Some(*source) } else { None }
+        })
     }
 
     pub fn expire(&mut self, kernel: &mut Kernel, now: Time) -> Result<()> {
@@ -157,31 +130,14 @@ impl Daemon {
             }
             return;
         }
-        for event in
-            events.iter().filter(|it: &&Event| matches!(it.step, Step::SETUP | Step::REGISTERED))
-        {
-            let call: &Call = &event.call;
-            let Some(conduct) = self.slow_path.bars.note(event).filter(|_| blocked) else {
+        for event in events {
+            let (call, known): (&Call, _) = (&event.call, &mut self.slow_path.bars.conduct);
+            if known.len() >= MAX_SOURCES && !known.contains_key(&call.peer) {
                 continue;
-            };
-            let is_blocked = |caller: &Identity| {
-                *caller == call.caller
-                    || self
-                        .engine
-                        .blocking(&Call { caller: *caller, contact: Identity::NONE, ..*call })
-                        .is_some()
-            };
-            let is_only_spam: bool = match self
-                .engine
-                .blocking(&Call { contact: conduct.first_contact.unwrap_or_default(), ..*call })
-            {
-                Some(Subject::Source(_)) => true,
-                Some(Subject::Contact(..)) if !conduct.has_other_contacts => true,
-                _ => conduct.callers.len() <= FEW_CALLERS && conduct.callers.iter().all(is_blocked),
-            };
-            if is_only_spam
-                && !conduct.is_subscriber
-                && conduct.blocked_in_a_row >= BLOCKED_IN_A_ROW
+            }
+            let conduct: &mut Conduct = known.entry(call.peer).or_default();
+            if conduct.note(event, blocked)
+                && conduct.is_only_spam(call, &self.engine)
                 && self.bar(Bar::CutOff(call.peer), call.caller, now, CUT_OFF)
             {
                 let notice: Notice = Notice::new(

@@ -5,6 +5,7 @@
 //! that the kernel held back.
 
 mod bars;
+mod conduct;
 mod reply;
 mod tables;
 

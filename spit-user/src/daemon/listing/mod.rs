@@ -1,0 +1,177 @@
+//! The two lists, between the store and the kernel. A change is checked whole, then stored, and only
+//! then enforced.
+
+mod add;
+mod remove;
+
+use super::Daemon;
+use crate::control::replies::Page;
+use crate::lists::{Entry, List, Pattern};
+use crate::rules::{Rules, about};
+use crate::store::{Change, Listed};
+use crate::text::timestamp;
+use anyhow::{Context, Result};
+use ipnet::IpNet;
+use spit_common::tables::Rule;
+use spit_common::time::Time;
+use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::ops::ControlFlow::{Break, Continue};
+
+const PAGE: usize = 5000;
+const fn side(list: List, rule: Rule) -> (Time, u32) {
+    match list {
+        List::Block => (rule.blocked_until, rule.block_hits),
+        List::Allow => (rule.allowed_until, rule.allow_hits),
+    }
+}
+
+fn entry(listed: Listed<'_>, hits: u32) -> Entry {
+    Entry {
+        identity: listed.identity.to_owned(),
+        expires: (listed.until != Time::FOREVER).then(|| timestamp(listed.until)),
+        reason: listed.reason.to_owned(),
+        origin: listed.origin.to_owned(),
+        source: None,
+        hits: hits.into(),
+    }
+}
+
+impl Daemon {
+    /// Puts the stored lists into the kernel, and drops the entries that have expired.
+    pub(super) fn load_lists(&mut self) -> Result<()> {
+        self.sweep_lists(true)
+    }
+
+    pub(super) fn sweep_lists(&mut self, load: bool) -> Result<()> {
+        let now: Time = self.kernel.now();
+        let mut ranges: Vec<Pattern> = Vec::new();
+        self.upkeep.next_expiry = Time::FOREVER;
+        for list in [List::Block, List::Allow] {
+            // An entry's text changes when its national number comes to be understood.
+            let (mut gone, mut renamed): (Vec<String>, Vec<(Entry, Time)>) =
+                (Vec::new(), Vec::new());
+            self.store.scan(list, Unbounded, |listed: Listed<'_>| {
+                let mut pattern =
+                    || Pattern::parse(listed.identity, &mut self.reader).context("in the store");
+                if listed.until <= now {
+                    self.kernel.list(list, &pattern()?, Time::NEVER)?;
+                    gone.push(listed.identity.to_owned());
+                    return Ok(Continue(()));
+                }
+                self.upkeep.next_expiry = self.upkeep.next_expiry.min(listed.until);
+                if load {
+                    let pattern: Pattern = pattern()?;
+                    self.kernel.list(list, &pattern, listed.until)?;
+                    ranges.extend(
+                        (list == List::Block && matches!(pattern, Pattern::Range(_)))
+                            .then(|| pattern.clone()),
+                    );
+                    if !listed.identity.starts_with('+') && pattern.to_string() != listed.identity {
+                        gone.push(listed.identity.to_owned());
+                        renamed.push((
+                            Entry { identity: pattern.to_string(), ..entry(listed, 0) },
+                            listed.until,
+                        ));
+                    }
+                }
+                Ok(Continue(()))
+            })?;
+            let tidy = |change: &Change| {
+                change.unlist(list, gone.iter().map(String::as_str))?;
+                let each = renamed.iter().map(|(it, until)| Listed {
+                    identity: &it.identity,
+                    until: *until,
+                    reason: &it.reason,
+                    origin: &it.origin,
+                });
+                change.list(list, each)
+            };
+            if !gone.is_empty()
+                && let Err(error) = self.store.write(now, tidy)
+            {
+                tracing::warn!("expired entries stay in the store for now: {error:#}");
+            }
+        }
+        for (range, trunk) in
+            ranges.iter().filter_map(|it: &Pattern| Some((it, self.covered_trunk(it)?)))
+        {
+            tracing::warn!(
+                "the blocklist entry {range} covers the trunk {}, and so all of its callers",
+                Pattern::Range(trunk)
+            );
+        }
+        Ok(())
+    }
+
+    fn rule(&self, list: List, pattern: &Pattern) -> (Time, u32) {
+        side(list, self.kernel.rules.get(pattern.key(self.kernel.secret())).unwrap_or_default())
+    }
+
+    fn covered_trunk(&self, pattern: &Pattern) -> Option<IpNet> {
+        let Pattern::Range(range) = pattern else {
+            return None;
+        };
+        let mut trunks = self
+            .config
+            .trunk
+            .iter()
+            .map(|it| it.0)
+            .chain(self.trunks.keys().map(|it| it.ip().into()));
+        trunks.find(|trunk: &IpNet| range.contains(trunk) || trunk.contains(range))
+    }
+
+    /// The entries in force that cover all that `pattern` does.
+    pub(super) fn covering(&mut self, list: List, pattern: &Pattern) -> Result<Vec<Entry>> {
+        let mut entries: Vec<Entry> = Vec::new();
+        for wider in pattern.and_wider() {
+            let ((until, hits), text): ((Time, u32), String) =
+                (self.rule(list, &wider), wider.to_string());
+            if until > self.kernel.now() {
+                self.store.scan(list, Included(&text), |listed: Listed<'_>| {
+                    entries.extend((listed.identity == text).then(|| entry(listed, hits)));
+                    Ok(Break(()))
+                })?;
+            }
+        }
+        Ok(entries)
+    }
+
+    pub(super) fn learned_entries(&self) -> impl Iterator<Item = Entry> {
+        let now: Time = self.kernel.now();
+        self.blocks.iter().filter(move |(_, block)| block.until > now).map(|(subject, block)| {
+            let hits: u32 = self
+                .kernel
+                .rules
+                .get(self.kernel.key(about(*subject)))
+                .map_or(0, |it: Rule| it.block_hits);
+            let listed = Listed {
+                identity: &block.name,
+                until: block.until,
+                reason: &block.why.summary,
+                origin: "learned",
+            };
+            Entry { source: Some(subject.source().to_string()), ..entry(listed, hits) }
+        })
+    }
+
+    /// The blocklist begins with the learned blocks.
+    pub(super) fn page(&mut self, list: List, after: Option<&str>) -> Result<Page> {
+        let learned: bool = list == List::Block && after.is_none();
+        let mut page: Page =
+            Page { entries: self.learned_entries().take_while(|_| learned).collect(), next: None };
+        let now: Time = self.kernel.now();
+        self.store.scan(list, after.map_or(Unbounded, Excluded), |listed: Listed<'_>| {
+            if listed.until > now {
+                let key =
+                    Pattern::parse(listed.identity, &mut self.reader)?.key(self.kernel.secret());
+                page.entries.push(entry(
+                    listed,
+                    side(list, self.kernel.rules.get(key).unwrap_or_default()).1,
+                ));
+            }
+            page.next = (page.entries.len() >= PAGE).then(|| listed.identity.to_owned());
+            Ok(if page.next.is_some() { Break(()) } else { Continue(()) })
+        })?;
+        Ok(page)
+    }
+}
