@@ -102,6 +102,7 @@ impl EntropyWatch {
         self.advance(self.window_end);
     }
 
+    #[inline]
     pub fn latest(&self) -> Option<(Time, EntropyReading)> {
         self.latest
     }

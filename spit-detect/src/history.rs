@@ -79,6 +79,15 @@ impl History {
         &self.samples
     }
 
+    /// How far the last dozen or so calls are from being to `count` different numbers.
+    pub fn callees_wanted(&self, count: usize) -> usize {
+        let latest: &[Sample] = &self.samples[self.samples.len().saturating_sub(2 * count + 2)..];
+        let is_new = |(at, it): &(usize, &Sample)| {
+            latest[..*at].iter().all(|earlier: &Sample| earlier.callee != it.callee)
+        };
+        count.saturating_sub(latest.iter().enumerate().filter(is_new).count())
+    }
+
     /// What a long record adds to the threshold. A busy caller is looked at through ever-new windows,
     /// and one in so many of them will look odd by chance.
     pub fn allowance(&self) -> f32 {
@@ -101,17 +110,22 @@ impl History {
 
     /// Past [`KEPT_CALLS`], only calls from `since` on are kept.
     pub fn insert(&mut self, sample: Sample, since: Time) {
-        let old: usize = self.samples.partition_point(|held: &Sample| held.started < since);
         let over = |limit: usize| (self.samples.len() + 1).saturating_sub(limit);
-        let surplus: usize = over(KEPT_CALLS).min(old).max(over(MOST_CALLS));
+        let old = self
+            .samples
+            .iter()
+            .take(over(KEPT_CALLS))
+            .take_while(|held: &&Sample| held.started < since);
+        let surplus: usize = old.count().max(over(MOST_CALLS));
         self.samples.drain(..surplus);
         self.forgotten = self.forgotten.saturating_add(surplus as u32);
         if self.samples.len() == self.samples.capacity() {
             // Most callers call once or twice.
             self.samples.reserve_exact(self.samples.len().clamp(1, 8));
         }
-        let place: usize =
-            self.samples.partition_point(|held: &Sample| held.started <= sample.started);
+        let earlier: Option<usize> =
+            self.samples.iter().rposition(|held: &Sample| held.started <= sample.started);
+        let place: usize = earlier.map_or(0, |at: usize| at + 1);
         self.samples.insert(place, sample);
         for index in place.max(1)..self.samples.len().min(place + 2) {
             let gap: Duration = self.samples[index].started.since(self.samples[index - 1].started);

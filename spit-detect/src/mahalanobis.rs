@@ -86,13 +86,18 @@ pub struct Record {
 }
 
 impl Record {
-    /// Counts the first judgement in each window, and says whether this was it.
-    pub fn note(&mut self, seconds: u64, abnormal: bool) -> bool {
-        let window: u32 = (seconds / WINDOW.as_secs() + 1) as u32;
-        let first: bool = std::mem::replace(&mut self.counted, window) != window;
+    const fn window(seconds: u64) -> u32 {
+        (seconds / WINDOW.as_secs() + 1) as u32
+    }
+
+    /// Only the first judgement in each window counts.
+    pub const fn is_due(self, seconds: u64) -> bool {
+        self.counted != Self::window(seconds)
+    }
+
+    pub fn note(&mut self, seconds: u64, abnormal: bool) {
         let count: &mut u16 = if abnormal { &mut self.abnormal } else { &mut self.normal };
-        *count = count.saturating_add(first.into());
-        first
+        (*count, self.counted) = (count.saturating_add(1), Self::window(seconds));
     }
 
     pub fn is_mostly_normal(self) -> bool {

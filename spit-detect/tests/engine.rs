@@ -51,7 +51,7 @@ impl Gateway {
 
     fn tell(&mut self, time: Time, step: Step, call: Call) {
         self.engine.observe(&Event::new(time, step, call));
-        self.decisions.extend(self.engine.decisions().map(|(_, it)| it));
+        self.decisions.extend(self.engine.decisions().into_iter().map(|(_, it)| it));
     }
 
     fn talk(&mut self, seconds: u64, marks: Marks) {

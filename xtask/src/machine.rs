@@ -59,10 +59,12 @@ pub fn has(program: &str) -> bool {
 }
 
 pub fn run(command: &mut Command) -> Result<()> {
-    let name: OsString = command.get_program().to_owned();
+    let words = [command.get_program()].into_iter().chain(command.get_args().take(4));
+    let line: String =
+        words.map(|it| it.to_string_lossy().into_owned()).collect::<Vec<String>>().join(" ");
     ensure!(
-        command.status().with_context(|| format!("cannot run {name:?}"))?.success(),
-        "{command:?} failed"
+        command.status().with_context(|| format!("cannot run `{line}`"))?.success(),
+        "`{line}` failed"
     );
     Ok(())
 }

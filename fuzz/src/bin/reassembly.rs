@@ -31,7 +31,11 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         };
         match kind % 4 {
             0 => {
-                drop(assembler.frame(LINKS[usize::from(detail) % LINKS.len()], payload, &mut sink))
+                assert!(assembler.frame(
+                    LINKS[usize::from(detail) % LINKS.len()],
+                    payload,
+                    &mut sink
+                ));
             }
             1 => {
                 let fragment = Fragment {

@@ -19,6 +19,11 @@ const MIN_ENDED: usize = 4;
 const SHORT_WINDOW: usize = 14;
 const SHORT_WINDOW_MARGIN: f32 = 4.5;
 
+/// An answer or a hang-up hardly ever moves a score by more than this. A caller who is several such
+/// steps from its threshold is not weighed again until it has taken them, or this many.
+const MOST_PER_STEP: f32 = 2.5;
+const LONGEST_RESPITE: u8 = 10;
+
 const ABNORMAL_WINDOW: f32 = 1.0;
 const FAILED_VERIFICATION: f32 = 2.0;
 const PASSED_VERIFICATION: f32 = -1.0;
@@ -132,11 +137,11 @@ impl Engine {
         else {
             return;
         };
-        if let Some(caller) = self.callers.get_mut(&subject)
-            && caller.windows.note(self.now.as_secs(), distance > threshold)
-            && let Some(training) = &mut self.training
-        {
-            training.add_window(subject, window(caller.history.samples()));
+        if let Some(caller) = self.callers.get_mut(&subject) {
+            caller.windows.note(self.now.as_secs(), distance > threshold);
+            if let Some(training) = &mut self.training {
+                training.add_window(subject, window(caller.history.samples()));
+            }
         }
     }
 
@@ -169,8 +174,11 @@ impl Engine {
     }
 
     fn weigh(&self, case: &Case<'_>) -> Option<Weighing> {
-        let long: Option<Weighing> = self.weigh_window(case, KEPT_CALLS, 0.0);
-        let short: Option<Weighing> = (case.history.samples().len() > SHORT_WINDOW)
+        let calls: usize = case.history.samples().len();
+        let long: Option<Weighing> = (calls >= case.least_callees)
+            .then(|| self.weigh_window(case, KEPT_CALLS, 0.0))
+            .flatten();
+        let short: Option<Weighing> = (calls > SHORT_WINDOW)
             .then(|| self.weigh_window(case, SHORT_WINDOW, SHORT_WINDOW_MARGIN))
             .flatten();
         let excess = |it: &Weighing| it.score - it.threshold;
@@ -178,12 +186,20 @@ impl Engine {
     }
 
     pub(super) fn judge(&mut self, subject: Subject) {
-        let guilty: bool = self.case(subject).is_some_and(|case: Case<'_>| {
-            case.history.samples().len() >= MIN_CALLEES
-                && self.weigh(&case).is_some_and(|it: Weighing| it.score >= it.threshold)
-        });
-        if guilty && let Some(why) = self.assess_score(subject) {
+        let Some(case) = self.case(subject) else {
+            return;
+        };
+        let shortfall: f32 = match self.weigh(&case) {
+            Some(weighing) => weighing.threshold - weighing.score,
+            None => MOST_PER_STEP * case.history.callees_wanted(case.least_callees).max(1) as f32,
+        };
+        if shortfall <= 0.0
+            && let Some(why) = self.assess_score(subject)
+        {
             self.block(subject, why);
+        } else if let Some(caller) = self.callers.get_mut(&subject) {
+            caller.respite =
+                ((shortfall / MOST_PER_STEP) as u8).saturating_sub(1).min(LONGEST_RESPITE);
         }
     }
 
@@ -192,8 +208,7 @@ impl Engine {
         let rank = |subject: Subject| {
             let case: Case<'_> = self.case(subject)?;
             let calls: usize = case.history.samples().len();
-            let weighed: Option<Weighing> =
-                (calls >= MIN_CALLEES).then(|| self.weigh(&case)).flatten();
+            let weighed: Option<Weighing> = self.weigh(&case);
             (calls > 0).then(|| {
                 (weighed.map_or(calls as f32 - 1e4, |it| it.score - it.threshold), subject)
             })

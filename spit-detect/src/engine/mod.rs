@@ -31,7 +31,7 @@ use std::time::Duration;
 
 /// A caller or an address that has been silent this long is forgotten.
 const MEMORY: Duration = Duration::from_hours(7 * 24);
-const SWEEP_EVERY: Duration = Duration::from_hours(1);
+const SWEEP_EVERY: Duration = Duration::from_hours(12);
 
 /// Whom evidence is about. From can be forged, so it always includes an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -93,6 +93,9 @@ struct Caller {
     windows: Record,
     /// Its REGISTER succeeded.
     local: bool,
+    /// The steps that it may take before it is weighed again.
+    #[serde(skip)]
+    respite: u8,
     counters: Option<Box<Windows>>,
 }
 
@@ -197,8 +200,9 @@ impl Engine {
     }
 
     /// The decisions made since the last call, each with its time.
-    pub fn decisions(&mut self) -> impl Iterator<Item = (Time, Decision)> {
-        self.decisions.drain(..)
+    #[inline]
+    pub fn decisions(&mut self) -> Vec<(Time, Decision)> {
+        if self.decisions.is_empty() { Vec::new() } else { std::mem::take(&mut self.decisions) }
     }
 
     fn decide(&mut self, decision: Decision) {

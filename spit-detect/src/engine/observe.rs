@@ -1,7 +1,7 @@
 //! Files each event as evidence.
 
 use super::{Caller, Decision, Engine, MEMORY, Subject};
-use crate::mahalanobis::WINDOW;
+use crate::mahalanobis::{MIN_CALLS, WINDOW};
 use crate::policy::{Detectors, Test};
 use crate::sample::{Outcome, Sample};
 use crate::source::Source;
@@ -90,6 +90,7 @@ impl Engine {
         } else {
             Time::FOREVER
         };
+        let now: Time = self.now;
         let caller: &mut Caller = self.caller(subject);
         let is_new: bool = caller.first_call == Time::NEVER;
         if is_new {
@@ -102,8 +103,16 @@ impl Engine {
             caller.history.insert(sample, kept_since);
         }
         let is_second: bool = !ends_a_call && caller.history.samples().len() == 2;
-        self.judge_window(subject);
+        let has_respite: bool = caller.respite > 0;
+        caller.respite = caller.respite.saturating_sub(1);
+        let fifth_last: Option<&Sample> = caller.history.samples().iter().nth_back(MIN_CALLS - 1);
+        if caller.windows.is_due(now.as_secs())
+            && fifth_last.is_some_and(|it: &Sample| it.started >= call.started - WINDOW)
+        {
+            self.judge_window(subject);
+        }
         match self.policy.detectors {
+            Detectors::Default if has_respite => {}
             Detectors::Default => self.judge(subject),
             Detectors::Paper => self.judge_published(subject, event),
         }

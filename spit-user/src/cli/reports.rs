@@ -156,12 +156,17 @@ fn caller_text(caller: &Caller) -> String {
             };
             [it.test.name().to_owned(), value, limit(it.threshold), it.seen.clone()]
         };
-        let total = score.map(|it: f32| {
+        let added: f32 =
+            tests.iter().filter(|it: &&Reading| it.threshold.is_none()).map(|it| it.value).sum();
+        let total = score.iter().flat_map(|score: &f32| {
             [
-                "score".to_owned(),
-                format!("{it:.2}"),
-                limit(*threshold),
-                "all tests, against all kinds of caller".to_owned(),
+                [
+                    "the rest".to_owned(),
+                    format!("{:+.2}", score - added),
+                    String::new(),
+                    "mostly how common each kind of caller is".to_owned(),
+                ],
+                ["score".to_owned(), format!("{score:.2}"), limit(*threshold), String::new()],
             ]
         });
         let tests: String =

@@ -61,7 +61,7 @@ impl Daemon {
     }
 
     pub(super) fn carry_out_decisions(&mut self) {
-        for (time, decision) in self.engine.decisions().collect::<Vec<(Time, Decision)>>() {
+        for (time, decision) in self.engine.decisions() {
             let mut notice: Notice = Notice::of(time, &decision, &self.names);
             let is_renewal: bool = matches!(&decision, Decision::Trunk { source, .. } if self.trunks.contains_key(source));
             if self.config.observe && notice.kind == Kind::Block {

@@ -53,18 +53,18 @@ fn plot(x: &Axis, y: &Axis, draw: impl FnOnce(&mut Chart<'_, '_>) -> Result<()>)
     {
         let area = SVGBackend::with_string(&mut svg, (540, 300)).into_drawing_area();
         let mut frame = ChartBuilder::on(&area);
-        frame.margin(8).margin_right(32).x_label_area_size(42).y_label_area_size(58);
+        frame.margin(8).margin_right(32).x_label_area_size(48).y_label_area_size(64);
         let mut chart: Chart<'_, '_> =
             frame.build_cartesian_2d(x.range.clone(), y.range.clone())?;
         let (x_label, y_label) = (|it: &f64| x.label(*it), |it: &f64| y.label(*it));
         let mut mesh = chart.configure_mesh();
         mesh.x_desc(x.title)
             .y_desc(y.title)
-            .x_labels(6)
+            .x_labels(if x.is_time { 4 } else { 6 })
             .y_labels(6)
             .max_light_lines(0)
             .bold_line_style(BLACK.mix(0.08));
-        mesh.label_style(("sans-serif", 15))
+        mesh.label_style(("sans-serif", 19))
             .x_label_formatter(&x_label)
             .y_label_formatter(&y_label)
             .draw()?;

@@ -3,7 +3,7 @@
 use crate::control::replies::Totals;
 use crate::naming::Names;
 use crate::notice::{Notice, source_text};
-use crate::text::{grouped, timestamp};
+use crate::text::grouped;
 use hashbrown::HashMap;
 use jiff::Timestamp;
 use serde::Serialize;
@@ -13,7 +13,7 @@ use spit_common::identity::Identity;
 use spit_common::tables::{Call, Marks};
 use spit_common::time::Time;
 use spit_common::verdict::Reason;
-use spit_detect::{BIN_SECONDS, BINS, Balance, Decision, EntropyReading, Subject};
+use spit_detect::{BIN_SECONDS, BINS, Balance, Decision, EntropyReading};
 use std::collections::BTreeSet;
 use std::ops::Range;
 use tracing::warn;
@@ -91,26 +91,21 @@ pub struct Ledger {
     trunks: BTreeSet<Address>,
     period: Option<Range<Time>>,
     entropy: Vec<(Time, EntropyReading)>,
-    last_reading: Option<(Time, EntropyReading)>,
     /// The readings that each kept one stands for, less one, and how many the last does so far.
     thinning: (u32, u32),
     durations: [Vec<u64>; 2],
 }
 
 impl Ledger {
-    pub const fn calls(&self) -> u64 {
-        self.calls
-    }
-
-    /// `block` is the one that covers a new call.
-    pub fn note(&mut self, event: &Event, block: Option<Subject>) {
+    /// `is_blocked` is of a new call.
+    pub fn note(&mut self, event: &Event, is_blocked: bool) {
         let call: &Call = &event.call;
         let period: &mut Range<Time> = self.period.get_or_insert(event.time..event.time);
         period.end = period.end.max(event.time);
         match (event.step, call.is(Marks::OUTGOING)) {
             (Step::SETUP | Step::FINISHED, true) => self.note_call_to(event),
             (Step::SETUP, false) => {
-                let is_stopped: bool = block.is_some() && event.verdict.reason != Reason::CALL_BACK
+                let is_stopped: bool = is_blocked && event.verdict.reason != Reason::CALL_BACK
                     || event.verdict.reason == Reason::FLOOD;
                 self.calls += 1;
                 self.calls_stopped += u64::from(is_stopped);
@@ -152,12 +147,7 @@ impl Ledger {
         }
     }
 
-    pub fn note_entropy(&mut self, latest: Option<(Time, EntropyReading)>) {
-        let Some(reading) =
-            latest.filter(|_| std::mem::replace(&mut self.last_reading, latest) != latest)
-        else {
-            return;
-        };
+    pub fn note_entropy(&mut self, reading: (Time, EntropyReading)) {
         let lower = |a: (Time, EntropyReading), b: (Time, EntropyReading)| {
             if b.1.entropy < a.1.entropy { b } else { a }
         };
@@ -176,8 +166,7 @@ impl Ledger {
         }
     }
 
-    pub fn note_decision(&mut self, time: Time, decision: &Decision, names: &Names) {
-        let notice: Notice = Notice::of(time, decision, names);
+    pub fn note_decision(&mut self, decision: &Decision, notice: Notice) {
         match *decision {
             Decision::Block { subject, offence, .. } => {
                 let caller = subject
@@ -201,7 +190,7 @@ impl Ledger {
                 .alarms
                 .last_mut()
                 .into_iter()
-                .for_each(|it: &mut Alarm| it.until = Some(timestamp(time))),
+                .for_each(|it: &mut Alarm| it.until = Some(notice.time)),
             Decision::Trunk { source, .. } => drop(self.trunks.insert(source)),
             Decision::Lift { .. } => {}
         }

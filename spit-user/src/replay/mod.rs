@@ -1,5 +1,6 @@
 //! Runs captures and call records through the daemon's classifier and detectors, with no kernel.
 
+mod clerk;
 mod ledger;
 
 pub use ledger::{Alarm, Outcome, Row};
@@ -9,18 +10,19 @@ use crate::config::{Config, Network};
 use crate::host::HostRules;
 use crate::input::{Input, progress};
 use crate::naming::{Names, Reader, random_secret};
+use crate::notice::Notice;
 use crate::records::{RecordFlags, Records};
 use crate::rules::{Rules, about};
 use crate::wire::{Flow, Message};
 use anyhow::{Result, ensure};
+use clerk::{Clerk, Item};
 use indicatif::ProgressBar;
-use ledger::Ledger;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::packet::Direction;
 use spit_common::tables::Marks;
 use spit_common::time::Time;
-use spit_detect::{Decision, Engine, Training};
+use spit_detect::{Decision, Engine, EntropyReading, Training};
 use std::io::BufRead;
 
 /// The fewest callers that replay keeps evidence on. It has no gateway's memory to spare.
@@ -33,7 +35,8 @@ pub struct Replay {
     host: HostRules,
     engine: Engine,
     names: Names,
-    ledger: Ledger,
+    clerk: Clerk,
+    last_reading: Option<(Time, EntropyReading)>,
 }
 
 impl Replay {
@@ -45,7 +48,8 @@ impl Replay {
             host: HostRules::new(&config, random_secret()?)?,
             engine: Engine::new(config.policy(), config.baseline(false)?),
             names: Names::new(CALLERS as usize),
-            ledger: Ledger::default(),
+            clerk: Clerk::start(),
+            last_reading: None,
             config,
             local,
         })
@@ -78,9 +82,11 @@ impl Replay {
         let records: Records =
             Records::read(inputs, flags, &self.config, &mut reader, &mut self.names)?;
         let bar: ProgressBar = progress(Some(records.count()), "replaying".to_owned());
+        let mut calls: u64 = 0;
         records.play(|event: &Event| {
-            if event.step == Step::SETUP && self.ledger.calls().is_multiple_of(4096) {
-                bar.set_position(self.ledger.calls());
+            if event.step == Step::SETUP && event.call.is(Marks::OUTGOING) {
+                calls += 1;
+                calls.is_multiple_of(4096).then(|| bar.set_position(calls));
             }
             self.event(event)
         })
@@ -111,12 +117,18 @@ impl Replay {
         self.engine.observe(event);
         let is_new_call: bool =
             event.step == Step::SETUP && !event.call.is(Marks::OUTGOING | Marks::EMERGENCY);
-        self.ledger.note(event, if is_new_call { self.engine.blocking(&event.call) } else { None });
-        self.ledger.note_entropy(self.engine.entropy().latest());
+        self.clerk
+            .note(Item::Event(*event, is_new_call && self.engine.blocking(&event.call).is_some()));
         self.carry_out_decisions()
     }
 
     fn carry_out_decisions(&mut self) -> Result<()> {
+        let latest: Option<(Time, EntropyReading)> = self.engine.entropy().latest();
+        if let Some((time, reading)) =
+            latest.filter(|_| std::mem::replace(&mut self.last_reading, latest) != latest)
+        {
+            self.clerk.note(Item::Entropy(time, reading));
+        }
         for (time, decision) in self.engine.decisions() {
             match &decision {
                 Decision::Block { subject, until, .. } => self.host.bar(about(*subject), *until)?,
@@ -124,15 +136,15 @@ impl Replay {
                 Decision::Trunk { source, .. } => self.host.infer_trunk(*source, true)?,
                 Decision::Alarm { .. } | Decision::AlarmOver => {}
             }
-            self.ledger.note_decision(time, &decision, &self.names);
+            let notice: Notice = Notice::of(time, &decision, &self.names);
+            self.clerk.note(Item::Decision(Box::new((decision, notice))));
         }
         Ok(())
     }
 
     pub fn finish(mut self) -> Result<Outcome> {
         self.engine.finish();
-        self.ledger.note_entropy(self.engine.entropy().latest());
         self.carry_out_decisions()?;
-        Ok(self.ledger.close(&self.names))
+        Ok(self.clerk.finish()?.close(&self.names))
     }
 }

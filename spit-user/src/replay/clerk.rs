@@ -1,0 +1,58 @@
+//! Keeps the ledger on a thread of its own, since it waits for memory as much as the detectors do.
+
+use super::ledger::Ledger;
+use crate::notice::Notice;
+use anyhow::{Result, anyhow};
+use spit_common::event::Event;
+use spit_common::time::Time;
+use spit_detect::{Decision, EntropyReading};
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::thread::JoinHandle;
+
+const BATCH: usize = 2048;
+
+pub enum Item {
+    /// With whether a block covers it, if it is a new call.
+    Event(Event, bool),
+    Entropy(Time, EntropyReading),
+    Decision(Box<(Decision, Notice)>),
+}
+
+pub struct Clerk {
+    batch: Vec<Item>,
+    batches: SyncSender<Vec<Item>>,
+    thread: JoinHandle<Ledger>,
+}
+
+impl Clerk {
+    pub fn start() -> Self {
+        let (batches, received) = sync_channel::<Vec<Item>>(4);
+        let thread: JoinHandle<Ledger> = std::thread::spawn(move || {
+            let mut ledger: Ledger = Ledger::default();
+            for item in received.into_iter().flatten() {
+                match item {
+                    Item::Event(event, is_blocked) => ledger.note(&event, is_blocked),
+                    Item::Entropy(time, reading) => ledger.note_entropy((time, reading)),
+                    Item::Decision(both) => ledger.note_decision(&both.0, both.1),
+                }
+            }
+            ledger
+        });
+        Self { batch: Vec::new(), batches, thread }
+    }
+
+    pub fn note(&mut self, item: Item) {
+        self.batch.push(item);
+        if self.batch.len() == BATCH {
+            // A thread that has failed says so when it is joined.
+            let _ =
+                self.batches.send(std::mem::replace(&mut self.batch, Vec::with_capacity(BATCH)));
+        }
+    }
+
+    pub fn finish(self) -> Result<Ledger> {
+        let _ = self.batches.send(self.batch);
+        drop(self.batches);
+        self.thread.join().map_err(|_| anyhow!("the count of the input failed"))
+    }
+}
