@@ -1,6 +1,6 @@
 //! What the engine has gathered, to be kept across a restart. Blocks are kept by their owner.
 
-use super::{Callee, Caller, Engine, Subject};
+use super::{Callee, Callers, Engine};
 use crate::entropy::Profile;
 use crate::source::Source;
 use crate::training::Training;
@@ -13,7 +13,7 @@ use std::borrow::Cow;
 
 #[derive(Serialize, Deserialize)]
 pub struct Evidence<'a> {
-    callers: Cow<'a, HashMap<Subject, Caller>>,
+    callers: Cow<'a, Callers>,
     callees: Cow<'a, HashMap<Identity, Callee>>,
     sources: Cow<'a, HashMap<Address, Source>>,
     began: Time,

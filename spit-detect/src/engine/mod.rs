@@ -109,11 +109,14 @@ struct Callee {
     held_on_s: Vec<Subject>,
 }
 
+/// Dense, since a hash table with a million of them would be half empty.
+type Callers = indexmap::IndexMap<Subject, Caller, hashbrown::DefaultHashBuilder>;
+
 pub struct Engine {
     policy: Policy,
     baseline: Baseline,
     scorers: Scorers,
-    callers: HashMap<Subject, Caller>,
+    callers: Callers,
     callees: HashMap<Identity, Callee>,
     sources: HashMap<Address, Source>,
     sentences: HashMap<Subject, Sentence>,
@@ -128,17 +131,21 @@ pub struct Engine {
     decisions: Vec<(Time, Decision)>,
 }
 
-/// Makes room in a full table, by dropping the quarter of its entries that are worth least.
+/// Picks, by their worth, the entries of a full table that stay: all but the quarter worth least.
+fn thinning(mut worths: Vec<Time>) -> impl FnMut(Time) -> bool {
+    let mut surplus: usize = worths.len() / 4;
+    let cut: Time = *worths.select_nth_unstable(surplus).1;
+    move |worth: Time| {
+        let dropped: bool = surplus > 0 && worth <= cut;
+        surplus -= usize::from(dropped);
+        !dropped
+    }
+}
+
 fn make_room<K, V>(table: &mut HashMap<K, V>, limit: usize, worth: impl Fn(&V) -> Time) {
     if table.len() >= limit.max(4) {
-        let mut worths: Vec<Time> = table.values().map(&worth).collect();
-        let mut surplus: usize = worths.len() / 4;
-        let cut: Time = *worths.select_nth_unstable(surplus).1;
-        table.retain(|_, value: &mut V| {
-            let dropped: bool = surplus > 0 && worth(value) <= cut;
-            surplus -= usize::from(dropped);
-            !dropped
-        });
+        let mut stays = thinning(table.values().map(&worth).collect());
+        table.retain(|_, value: &mut V| stays(worth(value)));
     }
 }
 
@@ -149,7 +156,7 @@ impl Engine {
             entropy: EntropyWatch::new(&policy, &baseline),
             policy,
             baseline,
-            callers: HashMap::new(),
+            callers: Callers::default(),
             callees: HashMap::new(),
             sources: HashMap::new(),
             sentences: HashMap::new(),
@@ -242,10 +249,14 @@ impl Engine {
 
     /// Each call is worth an hour of recency, so that a flood of one-call names evicts its own kind.
     fn caller(&mut self, subject: Subject) -> &mut Caller {
-        make_room(&mut self.callers, self.policy.max_callers, |caller: &Caller| {
-            let calls: usize = caller.history.samples().len() + 24 * usize::from(caller.local);
-            caller.seen + Duration::from_hours(calls as u64)
-        });
+        if self.callers.len() >= self.policy.max_callers.max(4) {
+            let worth = |caller: &Caller| {
+                let calls: usize = caller.history.samples().len() + 24 * usize::from(caller.local);
+                caller.seen + Duration::from_hours(calls as u64)
+            };
+            let mut stays = thinning(self.callers.values().map(worth).collect());
+            self.callers.retain(|_, caller: &mut Caller| stays(worth(caller)));
+        }
         let caller: &mut Caller = self.callers.entry(subject).or_default();
         caller.seen = self.now;
         caller

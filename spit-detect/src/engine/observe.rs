@@ -9,12 +9,32 @@ use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::tables::{Call, Marks};
 use spit_common::time::Time;
+use std::hint::black_box;
 use std::time::Duration;
 
 /// A source that goes on behaving like a trunk is reported again this long before that would lapse.
 const RENEWAL: Duration = Duration::from_hours(6 * 24);
 
 impl Engine {
+    /// Looks up what the next few events will need. Their waits for memory then overlap, where in
+    /// [`Self::observe`] they would come one after another.
+    pub fn anticipate(&self, events: &[Event]) {
+        for call in
+            events.iter().filter(|it: &&Event| it.step == Step::SETUP).map(|it: &Event| &it.call)
+        {
+            black_box(self.callees.get(&call.subject()).map(|it| it.received));
+            if !call.is(Marks::OUTGOING) {
+                let samples = self
+                    .callers
+                    .get(&Self::subject_of(call))
+                    .map(|it: &Caller| it.history.samples());
+                black_box(samples.map(|all: &[Sample]| {
+                    all.iter().step_by(2).fold(0, |sum: u32, it| sum ^ it.callee)
+                }));
+            }
+        }
+    }
+
     pub fn observe(&mut self, event: &Event) {
         self.advance(event.time);
         self.began = self.began.min(event.time);

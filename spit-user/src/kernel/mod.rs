@@ -42,8 +42,11 @@ const STAGES: [(&str, &[&str]); 2] =
 const TICKS: &str = "spit_ticks";
 const SEND: &str = "spit_send";
 
-/// Room for 40,000 events, which is a fifth of a second at the highest rate the daemon takes.
-const EVENT_BYTES: u32 = 4 << 20;
+/// The event ring grows with the table of calls, from room for 40,000 events. It has to last while
+/// the daemon saves its evidence.
+const fn event_bytes(calls: u32) -> u32 {
+    (if calls < 1 << 16 { 1 << 16 } else { calls }).next_power_of_two() * 64
+}
 const COPY_BYTES: u32 = 2 << 20;
 const EMERGENCIES: u32 = 4096;
 
@@ -90,7 +93,7 @@ fn open(sizes: Sizes, pins: Option<&Pins>) -> Result<Ebpf> {
     }
     // Rules and settings are made anew from the store. Only these outlive a daemon.
     let lasting = tables.iter().map(|(name, _, count)| (*name, *count));
-    for (name, count) in lasting.chain([("EVENTS", EVENT_BYTES), ("TALLY", 1)]) {
+    for (name, count) in lasting.chain([("EVENTS", event_bytes(sizes.calls)), ("TALLY", 1)]) {
         loader.map_max_entries(name, count);
         if let Some(pins) = pins {
             loader.map_pin_path(name, pins.map(name, count)?);

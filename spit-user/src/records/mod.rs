@@ -131,7 +131,27 @@ impl Records {
     }
 
     /// Gives each call's events, both as its caller's and as its callee's.
-    pub fn play(self, mut each: impl FnMut(&Event) -> Result<()>) -> Result<()> {
+    pub fn play(self, mut each: impl FnMut(&[Event]) -> Result<()>) -> Result<()> {
+        const BATCH: usize = 2048;
+        std::thread::scope(|scope| {
+            let (batches, received) = std::sync::mpsc::sync_channel::<Vec<Event>>(4);
+            let merging = scope.spawn(move || {
+                let mut batch: Vec<Event> = Vec::new();
+                self.merge(|event: &Event| {
+                    batch.push(*event);
+                    if batch.len() == BATCH {
+                        batches.send(std::mem::replace(&mut batch, Vec::with_capacity(BATCH)))?;
+                    }
+                    Ok(())
+                })?;
+                anyhow::Ok(batches.send(batch)?)
+            });
+            received.into_iter().try_for_each(|batch: Vec<Event>| each(&batch))?;
+            merging.join().ok().context("the records could not be merged")?
+        })
+    }
+
+    fn merge(self, mut each: impl FnMut(&Event) -> Result<()>) -> Result<()> {
         let mut calls: Vec<Record> = Vec::new();
         let mut free: Vec<usize> = Vec::new();
         // The next step of each call under way: its time, whether it is the last, and the call's place.

@@ -4,7 +4,7 @@ use crate::control::replies::Totals;
 use crate::naming::Names;
 use crate::notice::{Notice, source_text};
 use crate::text::grouped;
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use jiff::Timestamp;
 use serde::Serialize;
 use spit_common::address::Address;
@@ -214,10 +214,10 @@ impl Ledger {
             blocked: calls_before_block.is_some(),
             calls_before_block,
         };
-        let mut only_called: HashMap<Identity, (Balance, Address)> = self.callees.clone();
+        let has_called: HashSet<Identity> =
+            self.callers.keys().map(|(identity, _)| *identity).collect();
         let mut identities: Vec<Row> = Vec::new();
         for ((identity, source), caller) in self.callers {
-            only_called.remove(&identity);
             let called: Balance =
                 self.callees.get(&identity).map(|(balance, _)| *balance).unwrap_or_default();
             identities.push(row(
@@ -227,11 +227,9 @@ impl Ledger {
                 caller.calls_before_block,
             ));
         }
-        identities.extend(
-            only_called
-                .into_iter()
-                .map(|(identity, (balance, at))| row(identity, at, balance, None)),
-        );
+        let only_called = self.callees.into_iter().filter(|(it, _)| !has_called.contains(it));
+        identities
+            .extend(only_called.map(|(identity, (balance, at))| row(identity, at, balance, None)));
         identities.sort_unstable_by(|a: &Row, b: &Row| {
             (b.blocked, b.totals.setups_from, &a.identity, &a.source).cmp(&(
                 a.blocked,

@@ -28,6 +28,8 @@ use std::io::BufRead;
 /// The fewest callers that replay keeps evidence on. It has no gateway's memory to spare.
 const CALLERS: u32 = 4_000_000;
 
+const LOOK_AHEAD: usize = 128;
+
 pub struct Replay {
     config: Config,
     /// The gateway's addresses. With none, every caller is judged.
@@ -82,13 +84,12 @@ impl Replay {
         let records: Records =
             Records::read(inputs, flags, &self.config, &mut reader, &mut self.names)?;
         let bar: ProgressBar = progress(Some(records.count()), "replaying".to_owned());
-        let mut calls: u64 = 0;
-        records.play(|event: &Event| {
-            if event.step == Step::SETUP && event.call.is(Marks::OUTGOING) {
-                calls += 1;
-                calls.is_multiple_of(4096).then(|| bar.set_position(calls));
-            }
-            self.event(event)
+        records.play(|events: &[Event]| {
+            bar.inc(events.iter().filter(|it: &&Event| it.step == Step::SETUP).count() as u64 / 2);
+            events.chunks(LOOK_AHEAD).try_for_each(|next: &[Event]| {
+                self.engine.anticipate(next);
+                next.iter().try_for_each(|event: &Event| self.event(event))
+            })
         })
     }
 

@@ -13,7 +13,8 @@ use spit_lab::{INTERFACE, Lab, Process};
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
-const CALLS_PER_SECOND: u32 = 100_000;
+/// A little over the target, since the feed cannot make up for every delay.
+const CALLS_PER_SECOND: u32 = 110_000;
 const CALLS: u32 = 3 * MILLION;
 /// Each run of the feed first waits some milliseconds, so the calls come in bursts.
 const BATCH: u32 = 20_000;
@@ -59,7 +60,7 @@ pub fn run() -> Result<()> {
     let lab: Lab = Lab::new()?;
     let config = lab.write(
         "spit.toml",
-        "trunk = '198.51.100.7'\n[tables]\ncallers = 1250000\ncalls = 262144",
+        "trunk = '198.51.100.7'\n[tables]\ncallers = 1250000\ncalls = 524288",
     )?;
     let daemon: Process = lab.daemon(&["--config", &config.to_string_lossy()])?;
     let mut feed: Feed = Feed::load()?;
