@@ -58,7 +58,6 @@ pub(crate) struct Profile {
 #[derive(Debug)]
 pub struct EntropyWatch {
     published: bool,
-    utc_offset: i32,
     calls: VecDeque<Finished>,
     bins: [u32; BINS],
     pub(crate) profile: Profile,
@@ -75,7 +74,6 @@ impl EntropyWatch {
     pub fn new(policy: &Policy, baseline: &Baseline) -> Self {
         Self {
             published: policy.detectors == Detectors::Paper,
-            utc_offset: policy.utc_offset,
             calls: VecDeque::new(),
             bins: [0; BINS],
             profile: Profile {
@@ -116,8 +114,9 @@ impl EntropyWatch {
         &self.contributors
     }
 
-    pub(crate) fn hour(&self, time: Time) -> usize {
-        (time.as_secs() as i64 + i64::from(self.utc_offset)).rem_euclid(86_400) as usize / 3600
+    /// Of the day, in UTC.
+    pub(crate) const fn hour(time: Time) -> usize {
+        (time.as_secs() / 3600 % 24) as usize
     }
 
     /// Takes a call that ended at `now`, and gives a reading if one is due.
@@ -152,7 +151,7 @@ impl EntropyWatch {
             if self.unread > 0 {
                 reading = Some(self.read(self.window_end, PUBLISHED_THRESHOLD, 0.0));
             }
-            let length: u64 = match self.hour(now) {
+            let length: u64 = match Self::hour(now) {
                 0..9 => 1800,
                 9..18 => 60,
                 _ => 900,
@@ -168,7 +167,7 @@ impl EntropyWatch {
     }
 
     fn read_against_profile(&mut self, now: Time) -> EntropyReading {
-        let hour: usize = self.hour(now);
+        let hour: usize = Self::hour(now);
         let (usual, readings): (Moments, f32) = self.profile.hours[hour];
         let deviation: f32 = usual.deviation.clamp(DEVIATIONS[0], DEVIATIONS[1]);
         let warmth: f32 =

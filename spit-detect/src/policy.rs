@@ -101,8 +101,6 @@ pub struct Policy {
     pub longest_block: Duration,
     /// Past this many callers, those with the least and oldest evidence are forgotten.
     pub max_callers: usize,
-    /// Seconds from UTC to the site's time, for the profile by time of day.
-    pub utc_offset: i32,
 }
 
 impl Default for Policy {
@@ -114,7 +112,6 @@ impl Default for Policy {
             first_block: Duration::from_hours(1),
             longest_block: Duration::from_hours(7 * 24),
             max_callers: 100_000,
-            utc_offset: 0,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Files each event as evidence.
 
 use super::{Caller, Decision, Engine, MEMORY, Subject};
+use crate::entropy::EntropyWatch;
 use crate::mahalanobis::{MIN_CALLS, WINDOW};
 use crate::policy::{Detectors, Test};
 use crate::sample::{Outcome, Sample};
@@ -159,7 +160,7 @@ impl Engine {
         let reading =
             self.entropy.add(now, event.time.since(call.settled), (call.caller, call.peer));
         if let (Some(reading), Some(training)) = (reading, &mut self.training) {
-            training.add_entropy(self.entropy.hour(now), reading.entropy);
+            training.add_entropy(EntropyWatch::hour(now), reading.entropy);
         }
         self.report_alarm();
     }

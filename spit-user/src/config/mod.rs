@@ -242,7 +242,6 @@ impl Config {
             first_block: self.first_block.0,
             longest_block: self.longest_block.0,
             max_callers: self.tables.callers as usize,
-            utc_offset: 0,
         }
     }
 

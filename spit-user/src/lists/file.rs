@@ -4,13 +4,17 @@ use super::{Draft, Entry};
 use crate::input::Input;
 use crate::input::dates::Dates;
 use crate::input::table::{Faults, Row, Table, heading};
-use crate::text::timestamp;
+use crate::text::{quoted, timestamp};
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
+use spit_common::time::Time;
 use std::io::{BufRead, Write};
 
 /// A file with more is refused.
 pub const MAX_ENTRIES: usize = 4_000_000;
+
+/// Anything sooner, in 2001, is a count of something else, such as a spreadsheet's days.
+const EARLIEST_EXPIRY: Time = Time::from_secs(1_000_000_000);
 
 const IDENTITY: [&str; 14] = [
     "identity",
@@ -121,7 +125,15 @@ fn draft(row: &Row, columns: &Columns, has_header: bool, dates: &mut Dates) -> R
     }
     let expires = match cell(columns.expires)?.as_str() {
         "" | "never" => None,
-        date => Some(timestamp(dates.read(date)?)),
+        date => {
+            let time: Time = dates.read(date)?;
+            ensure!(
+                time > EARLIEST_EXPIRY,
+                "the expiry {} is not a date: format that column as dates",
+                quoted(date)
+            );
+            Some(timestamp(time))
+        }
     };
     Ok(Draft { identity, line: 0, expires, reason, origin: cell(columns.origin)? })
 }

@@ -87,6 +87,10 @@ fn an_import_is_all_or_nothing_and_names_its_bad_lines() {
         import(&lab, "+13125550101\n+1 312 555 0101\n", &["--dry-run"]).unwrap()["added"],
         1
     );
+    assert_says(
+        &import(&lab, "number,expires\n+13125550101,46460.4", &[]).unwrap_err().to_string(),
+        &["line 2", "not a date"],
+    );
     assert!(listed(&lab, "block").is_empty());
     assert_eq!(import(&lab, "198.51.100.0/24", &["--force"]).unwrap()["added"], 1);
 }

@@ -27,7 +27,8 @@ pub fn draw(path: &Path, packets: &Costs, wire: &Costs) -> Result<()> {
     let mut frame = ChartBuilder::on(&area);
     let mut chart = frame
         .margin(10)
-        .margin_left(240)
+        .margin_left(250)
+        .margin_right(30)
         .x_label_area_size(40)
         .build_cartesian_2d((1.0..bars[0].1 * 8.0).log_scale(), 0.0..bars.len() as f64)?;
     let mut mesh = chart.configure_mesh();
