@@ -88,6 +88,7 @@ fn compile() -> Result<PathBuf> {
     let mut build: Command =
         cargo(&["build", "--locked", "--release", "--target", TARGET, "--target-dir"]);
     build.arg(&builds).current_dir(&folder).env("RUSTC", DEBIAN_RUSTC).env("RUSTC_BOOTSTRAP", "1");
+    build.env("RUSTC_WRAPPER", folder.join("stable-rustc"));
     run(build.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")))?;
     Ok(builds.join(TARGET).join("release"))
 }
