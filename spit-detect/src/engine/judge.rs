@@ -65,13 +65,14 @@ impl Engine {
         if let Subject::Source(address) = subject {
             let source = self.sources.get(&address)?;
             let first: Time = source.first_calls.samples().first()?.started;
-            let is_young: bool = self.now.since(first) < YOUTH;
             // Leaving tests out must not leave out what speaks for it.
-            let score =
-                |it: &Scorer| it.score(&source.first_calls.summary(KEPT_CALLS, 0, self.now));
-            let is_young: bool = is_young
+            let youth_helps = || {
+                let summary: Summary = source.first_calls.summary(KEPT_CALLS, 0, self.now);
+                self.scorers.young_sources.score(&summary) < self.scorers.sources.score(&summary)
+            };
+            let is_young: bool = self.now.since(first) < YOUTH
                 && source.first_calls.samples().len() >= MIN_NAMES
-                && score(&self.scorers.young_sources) < score(&self.scorers.sources);
+                && youth_helps();
             let standing: f32 = if source.has_honest_use() {
                 GOOD_HISTORY
             } else if first.since(self.began) > SETTLING {

@@ -102,12 +102,14 @@ impl Daemon {
         let (list, now, mut added): (List, Time, Added) =
             (addition.list, self.kernel.now(), Added::default());
         let mut checked: Vec<Checked> = self.check_all(&mut addition, &mut added)?;
-        added.updated =
-            checked.iter().filter(|it: &&Checked| self.rule(list, &it.pattern).0 > now).count()
-                as u64;
-        added.added = checked.len() as u64 - added.updated;
         checked.retain(|it: &Checked| {
-            !addition.is_import || self.rule(list, &it.pattern).0 < it.until
+            let listed_until: Time = self.rule(list, &it.pattern).0;
+            if listed_until > now {
+                added.updated += 1;
+            } else {
+                added.added += 1;
+            }
+            !addition.is_import || listed_until < it.until
         });
         let usage = self.kernel.rules.usage();
         let room: u64 = (usage.size - usage.size / RESERVE).saturating_sub(usage.used);
