@@ -15,7 +15,7 @@ use spit_common::settings::{Options, Settings};
 use spit_common::verdict::Action;
 use spit_detect::{Baseline, Detectors, Policy, Sensitivity, Test};
 use std::io::Read;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use values::one_or_many;
 
@@ -243,6 +243,10 @@ impl Config {
             longest_block: self.longest_block.0,
             max_callers: self.tables.callers as usize,
         }
+    }
+
+    pub fn is_declared_trunk(&self, address: IpAddr) -> bool {
+        self.trunk.iter().any(|it: &Network| it.0.contains(&address))
     }
 
     /// What a blocked INVITE gets from anyone, and from a trunk.

@@ -246,8 +246,7 @@ impl Daemon {
         }
         self.config = config;
         let (config, kernel) = (&self.config, &mut self.kernel);
-        self.slow_path
-            .pardon(kernel, |source| config.trunk.iter().any(|it| it.0.contains(&source.ip())))?;
+        self.slow_path.pardon(kernel, |source| config.is_declared_trunk(source.ip()))?;
         if (self.config.region, &self.config.trunk) != (old.region, &old.trunk) {
             self.reader = Reader::new(self.store.secret, self.config.plan());
             self.load_lists()?;

@@ -218,8 +218,7 @@ impl<'a> RowReader<'a> {
         let source: Address = source(cell(row, layout.source)?)?;
         marks.set(
             Marks::TRUNK,
-            source != Address::UNKNOWN
-                && self.config.trunk.iter().any(|it| it.0.contains(&source.ip())),
+            source != Address::UNKNOWN && self.config.is_declared_trunk(source.ip()),
         );
         let caller: &Party = self.party(cell(row, Some(layout.caller))?)?;
         // A record has no Contact to tell withheld callers apart. A lone 0 is an extension.
