@@ -19,6 +19,12 @@ pub trait Frame {
     fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]>;
     /// Fills `buffer` from `at`, unless the frame is too short.
     fn copy(&self, at: usize, buffer: &mut [u8]) -> Option<()>;
+
+    /// The same, for the copy that every SIP message pays for.
+    #[inline(always)]
+    fn copy_quickly(&self, at: usize, buffer: &mut [u8]) -> Option<()> {
+        self.copy(at, buffer)
+    }
 }
 
 impl Frame for [u8] {

@@ -5,9 +5,13 @@ use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use spit_common::machine::opaque;
+use spit_common::machine::{Steps, blur, forget, opaque};
 use spit_common::packet::{Direction, Frame};
 use spit_common::verdict::Verdict;
+
+/// A message of up to this many blocks is copied with no helper.
+const INLINE_BLOCKS: usize = 16;
+const BLOCK: usize = 128;
 
 /// A program's place in its hook's array of stages.
 #[derive(Clone, Copy)]
@@ -55,6 +59,37 @@ impl Frame for Ingress {
         let (to, length) = (buffer.as_mut_ptr().cast(), buffer.len() as u32);
         // SAFETY: the helper checks the packet's bounds and writes `length` bytes.
         (unsafe { bpf_xdp_load_bytes(self.0.ctx, at as u32, to, length) } == 0).then_some(())
+    }
+
+    /// The helper's three calls cost more than moving an ordinary message word by word. The last
+    /// block overlaps the one before.
+    #[inline(always)]
+    fn copy_quickly(&self, at: usize, buffer: &mut [u8]) -> Option<()> {
+        let last: usize = blur(buffer.len()).wrapping_sub(BLOCK);
+        if last < BLOCK * (INLINE_BLOCKS - 1) {
+            let (start, end): (usize, usize) = (self.0.data() + (at & 0xff), self.0.data_end());
+            let mut next: usize = blur(0);
+            for () in Steps(INLINE_BLOCKS) {
+                let offset: usize = opaque(next) & (BLOCK * INLINE_BLOCKS - 1);
+                let from: usize = start + offset;
+                if at > 0xff || opaque(from + BLOCK) > end {
+                    break;
+                }
+                for word in 0..BLOCK / 8 {
+                    // SAFETY: the block lies inside the packet, and ends by the end of `buffer`.
+                    unsafe {
+                        let to: *mut u64 = buffer.as_mut_ptr().add(offset).cast();
+                        to.add(word).write_volatile((from as *const u64).add(word).read_volatile());
+                    }
+                }
+                if next == last {
+                    forget();
+                    return Some(());
+                }
+                next = blur(last.min(next.wrapping_add(BLOCK)));
+            }
+        }
+        self.copy(at, buffer)
     }
 }
 

@@ -12,7 +12,7 @@ use spit_common::key::Key;
 use spit_common::settings::Settings;
 use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
-    Bucket, Call, Counters, Entry, FilterBits, Pace, Rule, Source, Table, Tables,
+    Bucket, Call, Counters, Entry, FilterBits, Pace, Rule, Shelf, Source, Table, Tables,
 };
 use spit_common::time::Time;
 use spit_common::verdict::Tally;
@@ -31,6 +31,8 @@ static TALLY: PerCpuArray<Tally> = PerCpuArray::with_max_entries(1, 0);
 static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static RULES: HashMap<Key, Rule> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+#[map]
+static SHELVES: Array<Shelf> = Array::with_max_entries(Shelf::COUNT, BPF_F_MMAPABLE);
 #[map]
 static FILTER: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
@@ -189,7 +191,11 @@ impl Tables for KernelTables<'_> {
         if FILTER.get(word)? & bits != bits {
             return None;
         }
-        exclusive(RULES.get_ptr_mut(key))
+        let shelf: &mut Shelf = exclusive(SHELVES.get_ptr_mut(key.among(Shelf::COUNT)))?;
+        match shelf.place(key) {
+            Some(place) => Some(&mut shelf.rules[place]),
+            None => exclusive(RULES.get_ptr_mut(key)),
+        }
     }
 
     #[inline(always)]

@@ -13,6 +13,7 @@ use spit_common::verdict::Action;
 
 /// What fits the smallest MTU of IPv6. The daemon sends longer answers, in fragments.
 const LONGEST: usize = 1232;
+const BLOCK: usize = 64;
 const HOP_LIMIT: u8 = 64;
 const V4_HEADER: usize = 20;
 const V6_HEADER: usize = 40;
@@ -66,6 +67,19 @@ fn turn_round(
     let at: usize = usize::from(packet.payload_at) + UDP_HEADER;
     // Any padding that followed the request now follows the answer, and IP ignores it.
     let growth: i32 = (UDP_HEADER + answer.length()) as i32 - i32::from(packet.payload_length);
+    // Nearly every answer is a block shorter than its request, and is written as it is summed.
+    let fits: bool = in_place::<[u8; BLOCK]>(context, at + answer.length()).is_some();
+    let text_sum: u64 = answer.sum(
+        LONGEST,
+        #[inline(always)]
+        |offset: usize, block: &[u8; BLOCK]| {
+            if fits && let Some(place) = in_place::<[u64; BLOCK / 8]>(context, at + offset) {
+                for (to, from) in place.iter_mut().zip(block.as_chunks().0) {
+                    *to = opaque(u64::from_ne_bytes(*from) as usize) as u64;
+                }
+            }
+        },
+    );
     // SAFETY: no pointer into the packet is held.
     if unsafe { bpf_xdp_adjust_tail(context.ctx, growth) } != 0 {
         return None;
@@ -74,19 +88,15 @@ fn turn_round(
     if text.is_empty() {
         return None;
     }
-    // SAFETY: the helper checks the packet's bounds and reads `text.len()` bytes.
-    unsafe {
-        bpf_xdp_store_bytes(
-            context.ctx,
-            at as u32,
-            text.as_ptr().cast_mut().cast(),
-            text.len() as u32,
-        )
-    };
+    if !fits {
+        let (from, length) = (text.as_ptr().cast_mut().cast(), text.len() as u32);
+        // SAFETY: the helper checks the packet's bounds and reads `length` bytes.
+        unsafe { bpf_xdp_store_bytes(context.ctx, at as u32, from, length) };
+    }
     forget();
     let length: u16 = (UDP_HEADER + answer.length()) as u16;
     let ports: [u16; 2] = [own_port.to_be(), (answer.port as u16).to_be()];
-    let sum: u64 = answer.sum(LONGEST)
+    let sum: u64 = text_sum
         + u64::from(ports[0])
         + u64::from(ports[1])
         + 2 * u64::from(length.to_be())
@@ -106,8 +116,8 @@ fn turn_round(
 
 #[inline(always)]
 fn in_place<'a, T>(context: &XdpContext, at: usize) -> Option<&'a mut T> {
-    let first: usize = context.data() + (at & 0xff);
-    // SAFETY: the bytes lie inside the packet, and headers begin at even offsets.
+    let first: usize = context.data() + (opaque(at) & 0x7ff);
+    // SAFETY: the bytes lie inside the packet, and BPF loads from any offset.
     (opaque(first + size_of::<T>()) <= context.data_end())
         .then(|| unsafe { &mut *(first as *mut T) })
 }

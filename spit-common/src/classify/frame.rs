@@ -72,7 +72,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let at: usize = usize::from(packet.payload_at) + UDP_HEADER;
         let length: usize = usize::from(packet.payload_length).saturating_sub(UDP_HEADER);
         let partial: bool = packet.fragment.more != 0;
-        let copy = |buffer: &mut [u8]| frame.copy(at, buffer);
+        let copy = |buffer: &mut [u8]| frame.copy_quickly(at, buffer);
         if self.work.text.load(length, partial, copy).is_none() {
             return Some(Verdict::pass(Reason::MALFORMED));
         }

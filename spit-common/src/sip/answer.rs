@@ -115,9 +115,10 @@ impl<const N: usize> Answer<N> {
         self.grow(length as usize);
     }
 
-    /// The sum of the response's 32-bit words in memory order, for the UDP checksum.
+    /// Gives each block of the response with its offset, the last one padded with zeros. Returns the
+    /// sum of their 32-bit words in memory order, for the UDP checksum.
     #[inline(always)]
-    pub fn sum(&mut self, longest: usize) -> u64 {
+    pub fn sum(&mut self, longest: usize, mut each: impl FnMut(usize, &[u8; MARGIN])) -> u64 {
         let end: usize = self.length();
         for words in 0..8 {
             self.put(end, words, 0);
@@ -127,6 +128,7 @@ impl<const N: usize> Answer<N> {
             let Some(bytes) = self.window.as_chunks::<MARGIN>().0.get(block) else {
                 break;
             };
+            each(block * MARGIN, bytes);
             for half in bytes.as_chunks().0 {
                 sum += u64::from(u32::from_ne_bytes(*half));
             }

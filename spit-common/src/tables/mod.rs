@@ -9,7 +9,7 @@ mod source;
 pub use bucket::{Bucket, WAYS};
 pub use call::{Call, Marks, State};
 pub use counters::Counters;
-pub use rule::{FilterBits, Role, Rule};
+pub use rule::{FilterBits, Role, Rule, Shelf};
 pub use source::{Pace, Source};
 
 use crate::event::Event;

@@ -1,6 +1,8 @@
 //! What the operator and the detectors have said about an identity, a prefix or an address.
 
+use super::WAYS;
 use crate::key::Key;
+use crate::machine::blur;
 use crate::time::Time;
 use bytemuck::{Pod, Zeroable};
 
@@ -44,5 +46,24 @@ impl FilterBits {
     pub const fn of(key: Key, mask: u32) -> Self {
         let word: u32 = (key.0 >> 32) as u32 & mask;
         Self { word, bits: 1 << (key.0 >> 26 & 63) | 1 << (key.0 >> 20 & 63) }
+    }
+}
+
+/// A few rules in an array map, which is read with no helper call. A rule that finds its shelf full
+/// goes into the hash map behind, so a short list lives here whole.
+#[derive(Clone, Copy, Debug, Zeroable)]
+#[repr(C)]
+pub struct Shelf {
+    /// Zero is a free place.
+    pub keys: [Key; WAYS],
+    pub rules: [Rule; WAYS],
+}
+
+impl Shelf {
+    pub const COUNT: u32 = 4096;
+
+    #[inline(always)]
+    pub fn place(&self, key: Key) -> Option<usize> {
+        self.keys.iter().position(|held: &Key| *held == key).map(|way: usize| blur(way) % WAYS)
     }
 }

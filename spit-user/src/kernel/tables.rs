@@ -8,8 +8,11 @@ use aya::maps::{HashMap, MapData};
 use bytemuck::Zeroable;
 use serde::{Deserialize, Serialize};
 use spit_common::key::Key;
-use spit_common::tables::{Bucket, Call, Counters, Entry, FilterBits, Rule, Source, Table, WAYS};
+use spit_common::tables::{
+    Bucket, Call, Counters, Entry, FilterBits, Rule, Shelf, Source, Table, WAYS,
+};
 use spit_common::time::Time;
+use std::sync::atomic::{Ordering, fence};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TableUse {
@@ -18,8 +21,9 @@ pub struct TableUse {
     pub size: u64,
 }
 
-/// The rules, and the filter in front of them.
+/// The rules, and the filter in front of them. A rule stays where it was first put.
 pub struct RuleMap {
+    shelves: Shared<Shelf>,
     map: HashMap<MapData, u64, [u64; 4]>,
     /// Bits are never cleared. One that is left over costs a lookup until the next start.
     filter: Shared<u64>,
@@ -35,7 +39,8 @@ impl RuleMap {
 
     pub(super) fn new(ebpf: &mut Ebpf, size: u32) -> Result<Self> {
         let (map, filter) = (take(ebpf, "RULES")?.try_into()?, Shared::new(take(ebpf, "FILTER")?)?);
-        Ok(Self { map, filter, used: 0, size: size.into() })
+        let shelves: Shared<Shelf> = Shared::new(take(ebpf, "SHELVES")?)?;
+        Ok(Self { shelves, map, filter, used: 0, size: size.into() })
     }
 
     fn bits(&self, key: Key) -> (usize, u64) {
@@ -45,27 +50,45 @@ impl RuleMap {
 
     pub fn get(&self, key: Key) -> Option<Rule> {
         let (word, bits): (usize, u64) = self.bits(key);
-        (self.filter[word] & bits == bits)
-            .then(|| self.map.get(&key.0, 0).ok().map(bytemuck::cast))?
+        if self.filter[word] & bits != bits {
+            return None;
+        }
+        let shelf: &Shelf = &self.shelves[key.among(Shelf::COUNT) as usize];
+        match shelf.place(key) {
+            Some(place) => Some(shelf.rules[place]),
+            None => self.map.get(&key.0, 0).ok().map(bytemuck::cast),
+        }
     }
 
     pub fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
         let old: Option<Rule> = self.get(key);
         let mut rule: Rule = old.unwrap_or_default();
         change(&mut rule);
+        let (word, bits): (usize, u64) = self.bits(key);
+        let shelf: &mut Shelf = &mut self.shelves[key.among(Shelf::COUNT) as usize];
         if rule != Rule::default() {
             ensure!(
                 old.is_some() || self.used < self.size,
                 "the table of rules is full: raise tables.rules"
             );
-            self.map
-                .insert(key.0, bytemuck::cast::<Rule, [u64; 4]>(rule), 0)
-                .context("the kernel refused a rule")?;
-            let (word, bits): (usize, u64) = self.bits(key);
+            match shelf.place(if old.is_some() { key } else { Key::default() }) {
+                Some(place) => {
+                    shelf.rules[place] = rule;
+                    fence(Ordering::Release);
+                    shelf.keys[place] = key;
+                }
+                None => self
+                    .map
+                    .insert(key.0, bytemuck::cast::<Rule, [u64; 4]>(rule), 0)
+                    .context("the kernel refused a rule")?,
+            }
             self.filter[word] |= bits;
             self.used += u64::from(old.is_none());
         } else if old.is_some() {
-            self.map.remove(&key.0)?;
+            match shelf.place(key) {
+                Some(place) => shelf.keys[place] = Key::default(),
+                None => self.map.remove(&key.0)?,
+            }
             self.used -= 1;
         }
         Ok(())
