@@ -68,6 +68,8 @@ pub enum About {
     CallIn(u64),
     /// The call with this Call-ID that went out.
     CallOut(u64),
+    /// A port that a phone has named for the media of a call.
+    Media(Address, u16),
 }
 
 #[inline(always)]
@@ -121,6 +123,8 @@ impl Secret {
             About::Evader(at) => (13, [0, at.high, at.low]),
             About::CutOff(at) => (14, [0, at.high, at.low]),
             About::Cleared(udp, at) => (15, [udp.0, at.high, at.low]),
+            // The stored secret has sixteen kinds. This one is never in a table with `Source`.
+            About::Media(at, port) => (7, [port.into(), at.high, at.low]),
         };
         let sum: u64 = self.kinds[kind]
             .wrapping_add(weigh(self.fields[0], fields[0]))

@@ -1,7 +1,7 @@
 //! What keeps the kernel's and the host's view of shared memory the same.
 
 /// Names the layout and meaning of every map. It is part of the pin path, because a pinned map is
-/// reused without any check of what it holds. Raise it when a `sized!` line changes.
+/// reused without any check of what it holds. Raise it when a pinned type changes.
 pub const LAYOUT_VERSION: u32 = 1;
 
 /// Fails the build when a type that lives in a map changes size.

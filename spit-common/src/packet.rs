@@ -187,6 +187,11 @@ impl Outline {
     }
 
     #[inline(always)]
+    pub const fn is_udp(&self) -> bool {
+        self.protocol == UDP
+    }
+
+    #[inline(always)]
     pub fn layer4(&self, frame: &(impl Frame + ?Sized)) -> Layer4 {
         if self.protocol != UDP && self.protocol != TCP {
             let hidden: bool = self.v6 && is_extension(self.protocol);

@@ -4,14 +4,18 @@ use crate::address::Address;
 use crate::key::Secret;
 use crate::number::DialPlan;
 use crate::sip::Template;
-use crate::time::TickClock;
+use crate::time::{TickClock, Time};
 use crate::verdict::Action;
 use bytemuck::{Pod, Zeroable};
+use core::ops::RangeInclusive;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Settings {
     pub clock: TickClock,
+    /// The daemon keeps moving this on. Past it, nothing is held back for the daemon.
+    pub attended_until: Time,
+    pub scrutiny: Scrutiny,
     pub options: Options,
     /// What a blocked INVITE gets.
     pub action: Action,
@@ -28,23 +32,37 @@ pub struct Settings {
     pub secret: Secret,
     pub ports: Ports,
 }
-sized!(Settings, 11_480);
+sized!(Settings, 11_504);
 
 flags! {
     Options: u16 {
         /// Decide and report, but stop nothing.
         const OBSERVE = 1;
         const LIMIT_FLOODS = 2;
+        /// Give the names of callees too. Their hashes mean nothing to another gateway.
+        const NAME_CALLEES = 4;
     }
 }
 
-/// The SIP ports.
+codes! {
+    /// Whose new calls are held for the daemon.
+    Scrutiny: u64 {
+        NOBODY = 0,
+        STRANGERS = 1,
+        /// Also the callers that the daemon has vouched for.
+        OUTSIDERS = 2,
+    }
+}
+
+/// The SIP ports, and the media ports that are guarded.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Ports {
     /// The bits on which they all agree, and what those are: twice over, in network order.
     agreed: u32,
     pattern: u32,
+    first_media: u32,
+    media_count: u32,
     set: [u8; 8192],
 }
 
@@ -52,6 +70,23 @@ impl Ports {
     #[inline(always)]
     pub const fn contains(&self, port: u16) -> bool {
         self.set[port as usize / 8] >> (port % 8) & 1 != 0
+    }
+
+    #[inline(always)]
+    pub const fn guards_media(&self) -> bool {
+        self.media_count != 0
+    }
+
+    #[inline(always)]
+    pub const fn is_media(&self, port: u16) -> bool {
+        (port as u32).wrapping_sub(self.first_media) < self.media_count
+    }
+
+    /// No port is then ruled out at a glance.
+    #[must_use]
+    pub fn with_media(self, ports: RangeInclusive<u16>) -> Self {
+        let (first_media, media_count): (u32, u32) = ((*ports.start()).into(), ports.len() as u32);
+        Self { agreed: 0, first_media, media_count, ..self }
     }
 
     /// True only if neither of two ports, as they are in a packet, is one of these. With a single

@@ -29,6 +29,10 @@ named_codes! {
         OBSERVE = 2 "observe",
         REJECT = 3 "reject",
         DIVERT = 4 "divert",
+        /// The daemon takes the message, and lets it through or answers it.
+        HOLD = 5 "hold",
+        /// The daemon marks the INVITE, and lets it through.
+        WARN = 6 "warn",
     }
 }
 
@@ -67,6 +71,12 @@ named_codes! {
         /// More than the kernel can read, and perhaps a blocked call. If the daemon clears it, its
         /// retransmission passes.
         PARTLY_READ = 19 "partly-read",
+        /// From a caller with no history.
+        STRANGER = 20 "stranger",
+        /// It was for the daemon, which had no room for it.
+        OVERLOAD = 21 "overload",
+        /// To a media port that no call has opened.
+        STRAY_MEDIA = 22 "stray-media",
     }
 }
 
@@ -75,13 +85,19 @@ impl Action {
     pub const fn answers(self) -> bool {
         matches!(self, Self::REJECT | Self::DIVERT)
     }
+
+    /// Whether the packet gets to the gateway only by way of the daemon.
+    #[inline(always)]
+    pub const fn detours(self) -> bool {
+        matches!(self, Self::HOLD | Self::WARN)
+    }
 }
 
 impl Reason {
     /// Whether the daemon needs a copy of the packet.
     #[inline(always)]
     pub const fn needs_slow_path(self) -> bool {
-        self.0 >= Self::UNREAD.0
+        self.0 >= Self::UNREAD.0 && self.0 <= Self::PARTLY_READ.0
     }
 }
 
@@ -108,6 +124,12 @@ impl Verdict {
     #[inline(always)]
     pub const fn lets_through(self) -> bool {
         matches!(self.action, Action::PASS | Action::OBSERVE)
+    }
+
+    /// Whether the call goes on to the gateway, marked or not.
+    #[inline(always)]
+    pub const fn goes_ahead(self) -> bool {
+        matches!(self.action, Action::PASS | Action::OBSERVE | Action::WARN)
     }
 }
 

@@ -8,6 +8,9 @@ use spit_common::event::Handover;
 use spit_common::machine::{at_least_one, repeat};
 use spit_common::packet::{Direction, Fragment};
 
+const SENT: usize = 0;
+const LOST: usize = 1;
+
 /// One record of the slow path's ring.
 #[repr(C)]
 pub struct Copy {
@@ -21,8 +24,9 @@ pub struct Copy {
 }
 
 impl Copy {
+    /// Says whether the daemon has all of it.
     #[inline(always)]
-    pub fn hand_over<H: Hook>(&mut self, frame: &H) {
+    pub fn hand_over<H: Hook>(&mut self, frame: &H) -> bool {
         self.head.link = frame.bytes(0).unwrap_or_default();
         self.head.interface = frame.interface();
         self.head.outgoing = u16::from(H::DIRECTION == Direction::Out);
@@ -40,19 +44,19 @@ impl Copy {
             [0],
             #[inline(always)]
             move |_| self.send_chunk(frame),
-        );
+        ) == Some(SENT)
     }
 
     #[inline(always)]
     fn send_chunk<H: Hook>(&mut self, frame: &H) -> ControlFlow<usize> {
         if self.left == 0 {
-            return Break(0);
+            return Break(SENT);
         }
         let length: usize =
             at_least_one(self.left.min(Handover::CHUNK as u64) as usize, Handover::CHUNK);
         if frame.copy(self.at as usize, &mut self.bytes[..length]).is_none() {
             debug!(frame.context(), "a packet is shorter than its IP header says");
-            return Break(0);
+            return Break(SENT);
         }
         self.at += length as u64;
         self.left -= length as u64;
@@ -61,8 +65,10 @@ impl Copy {
         let record: &[u8] = unsafe {
             core::slice::from_raw_parts((&raw const *self).cast(), size_of::<Handover>() + length)
         };
-        if !maps::send_copy(record) || self.left == 0 {
-            return Break(0);
+        if !maps::send_copy(record) {
+            return Break(LOST);
+        } else if self.left == 0 {
+            return Break(SENT);
         }
         let fragment: &mut Fragment = &mut self.head.packet.fragment;
         fragment.offset = fragment.offset.wrapping_add(Handover::CHUNK as u16);

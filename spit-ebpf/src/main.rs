@@ -17,6 +17,7 @@ use maps::{KernelTables, Scratch};
 use spit_common::classify::{Classifier, sight};
 use spit_common::machine::forget;
 use spit_common::packet::Direction;
+use spit_common::settings::Settings;
 use spit_common::time::Time;
 use spit_common::verdict::{Reason, Verdict};
 
@@ -46,7 +47,7 @@ pub fn spit_answer(context: XdpContext) -> u32 {
         count::<Ingress>(scratch.copy.head.verdict);
         return XDP_TX;
     }
-    finish(&frame, scratch)
+    finish(&frame, settings, scratch)
 }
 
 /// Only reads, and leaves the packet's fate to other programs.
@@ -73,12 +74,13 @@ pub fn spit_ticks(_context: TcContext) -> i32 {
     TC_ACT_OK
 }
 
-/// Never attached. The daemon runs it to send a frame out of the interface in the first word of
-/// the control block, and so needs no raw socket.
+/// Never attached. The daemon runs it to put a frame on an interface, and so needs no raw socket.
+/// The control block holds the interface, and then whether the frame is to arrive there or to leave.
 #[classifier]
 #[inline(always)]
 pub fn spit_send(context: TcContext) -> i32 {
-    if context.clone_redirect(context.cb()[0], 0).is_ok() { TC_ACT_OK } else { TC_ACT_SHOT }
+    let (interface, arrives): (u32, u32) = (context.cb()[0], context.cb()[1]);
+    if context.clone_redirect(interface, arrives.into()).is_ok() { TC_ACT_OK } else { TC_ACT_SHOT }
 }
 
 #[inline(always)]
@@ -116,7 +118,7 @@ fn begin<H: Hook>(frame: &H) -> H::Fate {
             frame.go_to(Stage::Conclude);
             Verdict::pass(Reason::UNREAD)
         });
-    finish(frame, scratch)
+    finish(frame, settings, scratch)
 }
 
 #[inline(always)]
@@ -132,16 +134,22 @@ fn conclude<H: Hook>(frame: &H) -> H::Fate {
     if H::DIRECTION == Direction::In && copy.head.verdict.action.answers() {
         frame.go_to(Stage::Answer);
     }
-    finish(frame, scratch)
+    finish(frame, settings, scratch)
 }
 
 /// Gives the daemon a copy of the frame, if that has to read or answer it.
 #[inline(always)]
-fn finish<H: Hook>(frame: &H, scratch: &mut Scratch) -> H::Fate {
+fn finish<H: Hook>(frame: &H, settings: &Settings, scratch: &mut Scratch) -> H::Fate {
     forget();
     let Verdict { action, reason } = scratch.copy.head.verdict;
-    if reason.needs_slow_path() || action.answers() {
-        scratch.copy.hand_over(frame);
+    let may_open_media: bool = H::DIRECTION == Direction::Out && settings.ports.guards_media();
+    if (reason.needs_slow_path() || action.answers() || action.detours() || may_open_media)
+        && !scratch.copy.hand_over(frame)
+    {
+        forget();
+        if scratch.copy.head.verdict.action.detours() && settings.attended_until != Time::FOREVER {
+            scratch.copy.head.verdict = Verdict::pass(Reason::OVERLOAD);
+        }
     }
     forget();
     leave::<H>(scratch.copy.head.verdict)

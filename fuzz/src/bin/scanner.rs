@@ -105,7 +105,7 @@ fn read<const N: usize>(settings: &Settings, input: &[u8]) -> Vec<(Verdict, Even
         let direction: Direction = if choice & 1 == 0 { Direction::In } else { Direction::Out };
         let mut classifier = Classifier::new(settings, &mut tables, &mut work, Time::from_secs(1));
         let verdict: Verdict =
-            classifier.message(message, direction, Address::v4(u32::from(choice >> 1 & 3)));
+            classifier.message(message, direction, Address::v4(u32::from(choice >> 1 & 3)), true);
         if verdict.action.answers()
             && classifier.answer(verdict.action, &mut answer) == Ok(true)
             && message.len() < N / 4

@@ -9,6 +9,7 @@ use crate::packet::Direction;
 use crate::settings::Options;
 use crate::sip::{Header, Overrun};
 use crate::tables::{Entry, Marks, State, Table, Tables};
+use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
 
 /// What further INVITEs under one Call-ID may use up before one counts as a new call. A
@@ -23,32 +24,46 @@ enum Novelty {
     New,
     /// It repeats or forks a call that is already counted.
     Repeat,
+    /// It repeats a call that the kernel let through.
+    Admitted,
     /// It repeats a call that the gateway is already handling.
     UnderWay,
     /// It repeats a call that was stopped.
     Stopped,
+    /// It repeats a call that waits in the daemon.
+    Held,
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn admit(&mut self) -> Result<Verdict, Overrun> {
-        self.read_caller(self.work.findings.is_declared_trunk())?;
-        self.read_callee()?;
+        self.read_parties()?;
         match self.novelty() {
             Novelty::UnderWay => return Ok(Verdict::pass(Reason::SAME_CALL)),
+            Novelty::Held => {
+                return Ok(Verdict { action: Action::HOLD, reason: Reason::SAME_CALL });
+            }
+            Novelty::Admitted => {
+                self.work.findings |= Findings::REPEAT | Findings::COUNTED | Findings::ADMITTED;
+            }
             Novelty::Repeat => self.work.findings |= Findings::REPEAT | Findings::COUNTED,
             Novelty::Stopped => self.work.findings |= Findings::REPEAT,
             Novelty::New => {}
         }
         forget();
-        self.gather_findings()?;
-        self.work.verdict = self.judge();
+        self.weigh()?;
+        if self.work.verdict.action.detours()
+            && self.work.findings.contains(Findings::COUNTED)
+            && self.is_cleared()
+        {
+            return Ok(Verdict::pass(Reason::SAME_CALL));
+        }
         forget();
         let verdict: Verdict = self.work.verdict;
         // The daemon reads the rest and counts the call. From a trunk or a withheld caller,
         // the rest may overturn a block.
         if self.work.headers.is_unfinished() {
-            if verdict.lets_through() {
+            if verdict.lets_through() || verdict.action == Action::HOLD {
                 self.work.findings -= Findings::LISTED | Findings::LEARNED;
                 return Err(Overrun);
             } else if self.work.findings.is_declared_trunk() || self.work.caller.is_withheld() {
@@ -60,10 +75,20 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         Ok(self.work.verdict)
     }
 
+    /// Gives the INVITE in hand its verdict, and stores nothing.
+    #[inline(always)]
+    pub(super) fn weigh(&mut self) -> Result<(), Overrun> {
+        self.gather_findings()?;
+        self.work.verdict = self.judge();
+        forget();
+        Ok(())
+    }
+
     /// The callee is the Request-URI. To is read too where that is no public number, since a trunk
     /// may send every call to one account and name the number only there.
     #[inline(always)]
-    fn read_callee(&mut self) -> Result<(), Overrun> {
+    pub(super) fn read_parties(&mut self) -> Result<(), Overrun> {
+        self.read_caller(self.work.findings.is_declared_trunk())?;
         self.work.to.clear();
         self.work.call.callee = self.work.target.identity();
         if !self.work.target.identity().is_number() {
@@ -79,6 +104,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn novelty(&mut self) -> Novelty {
         let (key, work) = (self.call_key(Direction::In), &*self.work);
+        let attended_until: &Time = &self.settings.attended_until;
         let Some(Entry { value: call, .. }) = self.tables.calls().get(key, work.now) else {
             return Novelty::New;
         };
@@ -89,6 +115,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if call.state == State::STOPPED {
             return if same { Novelty::Stopped } else { Novelty::New };
         }
+        if call.state == State::HELD {
+            return if same && work.now < *attended_until { Novelty::Held } else { Novelty::New };
+        }
         call.repeats = call.repeats.saturating_add(if same { 1 } else { FORK_COST });
         let open: bool = matches!(call.state, State::TRYING | State::CHALLENGED | State::FAILED);
         let just_closed: bool = work.now < call.settled + lifetime::CLOSED;
@@ -96,10 +125,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             || !(open || just_closed && (same || call.state != State::ENDED))
         {
             Novelty::New
-        } else if same && call.is(Marks::UNDER_WAY) {
+        } else if !same || call.is(Marks::ESCORTED) {
+            Novelty::Repeat
+        } else if call.is(Marks::UNDER_WAY) {
             Novelty::UnderWay
         } else {
-            Novelty::Repeat
+            Novelty::Admitted
         }
     }
 
@@ -142,6 +173,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.block()
         } else if self.is_flooding() {
             self.stop(Action::DROP, Reason::FLOOD)
+        } else if self.is_stranger() {
+            Verdict { action: Action::HOLD, reason: Reason::STRANGER }
         } else if self.work.findings.contains(Findings::COUNTED) {
             return Verdict::pass(Reason::SAME_CALL);
         } else {
@@ -168,6 +201,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let findings: Findings = self.work.findings;
         let action: Action =
             if findings.is_trunk() { self.settings.trunk_action } else { self.settings.action };
+        let unmarked: bool = action == Action::WARN && !self.is_attended();
+        let action: Action = if unmarked { Action::OBSERVE } else { action };
         let listed: bool = findings.contains(Findings::LISTED);
         self.stop(action, if listed { Reason::BLOCKLIST } else { Reason::LEARNED })
     }

@@ -9,7 +9,7 @@ use crate::key::{About, Key};
 use crate::machine::{forget, increment};
 use crate::packet::Direction;
 use crate::sip::{Header, Method, Overrun};
-use crate::tables::{Call, Entry, Marks, State, Table, Tables};
+use crate::tables::{Call, Entry, Marks, Standing, State, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Reason, Verdict};
 
@@ -81,7 +81,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             let message =
                 Message { method, status, peer: work.peer, to_tag: work.to_tag, now: work.now };
             work.progress |= Progress::KNOWN;
-            if entry.value.state != State::STOPPED {
+            if !matches!(entry.value.state, State::STOPPED | State::HELD) {
                 work.progress |= step(&mut entry, &message);
                 forget();
                 work.call = *entry.value;
@@ -130,7 +130,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             source.acknowledged();
         }
         if conversed {
-            source.establish();
+            source.establish(Standing::CONVERSED);
         }
     }
 
@@ -180,7 +180,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let (caller, peer) = (self.work.to.identity(), self.work.peer);
         self.work.call = Call { caller, peer, ..Call::default() };
         if let Some(source) = self.source(peer, lifetime::PROVEN) {
-            source.establish();
+            source.establish(Standing::REGISTERED);
         }
         forget();
         self.report(Step::REGISTERED, Verdict::pass(Reason::OTHER_MESSAGE));

@@ -10,7 +10,7 @@ use crate::settings::Ports;
 use crate::tables::Tables;
 use crate::verdict::{Action, Reason, Verdict};
 
-/// A frame that may hold SIP.
+/// A frame that may hold SIP, or that is for a guarded media port.
 #[derive(Clone, Copy, Debug)]
 pub struct Sighting {
     outline: Outline,
@@ -18,6 +18,7 @@ pub struct Sighting {
     /// Whether the gateway's own port is a SIP port. If only the far end's is, the gateway may have
     /// dialled out from a passing port: what comes back is followed, but no call can begin there.
     listening: bool,
+    is_media: bool,
 }
 
 /// The whole of what traffic other than SIP goes through.
@@ -33,11 +34,19 @@ pub fn sight(
     let outline: Outline = Outline::of(frame)?;
     match outline.layer4(frame) {
         Layer4::Other => None,
-        Layer4::Hidden => Some(Sighting { outline, ports_hidden: true, listening: false }),
+        Layer4::Hidden => {
+            Some(Sighting { outline, ports_hidden: true, listening: false, is_media: false })
+        }
         Layer4::Ports { source, destination } => {
             let listening: bool = ports.contains(destination);
-            (listening || ports.contains(source)).then_some(Sighting {
+            let is_media: bool = direction == Direction::In
+                && !listening
+                && ports.is_media(destination)
+                && outline.is_udp()
+                && !ports.contains(source);
+            (listening || is_media || ports.contains(source)).then_some(Sighting {
                 outline,
+                is_media,
                 ports_hidden: false,
                 listening: listening || direction == Direction::Out,
             })
@@ -69,6 +78,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Some(self.segment(frame, direction, packet));
         }
         self.work.udp = UdpHeader::at(frame, packet.payload_at.into());
+        if sighting.is_media {
+            return Some(self.media(packet));
+        }
         let at: usize = usize::from(packet.payload_at) + UDP_HEADER;
         let length: usize = usize::from(packet.payload_length).saturating_sub(UDP_HEADER);
         let partial: bool = packet.fragment.more != 0;

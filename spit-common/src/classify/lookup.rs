@@ -28,8 +28,10 @@ flags! {
         const REPEAT = 1 << 11;
         /// Its call is already in the counters.
         const COUNTED = 1 << 12;
-        /// It would have been stopped, but is only counted.
+        /// It is not reported as stopped.
         const UNREPORTED = 1 << 13;
+        /// The gateway has had this very call, and the kernel let it through.
+        const ADMITTED = 1 << 14;
     }
 }
 

@@ -2,7 +2,8 @@
 //!
 //! `frame` finds the message. `admit` judges an incoming INVITE by the rules that `lookup` finds,
 //! and `record` stores the outcome. `dial` notes an outgoing INVITE, and `follow` takes each call
-//! from there to its end through the states of `dialog`. `respond` answers a stopped call.
+//! from there to its end through the states of `dialog`. `respond` answers a stopped call,
+//! and `screen` picks out what waits for the daemon.
 
 mod admit;
 mod dial;
@@ -12,6 +13,7 @@ mod frame;
 mod lookup;
 mod record;
 mod respond;
+mod screen;
 
 pub use frame::{Sighting, sight};
 pub use lookup::MAX_DOMAIN;
@@ -22,7 +24,7 @@ use crate::key::{About, Key};
 use crate::machine::forget;
 use crate::packet::{Direction, UdpHeader};
 use crate::settings::{Options, Settings};
-use crate::sip::{Header, Headers, Method, Overrun, Party, Span, StartLine, Text, Wanted};
+use crate::sip::{Header, Headers, Method, Overrun, Party, Span, StartLine, Text, Verstat, Wanted};
 use crate::tables::{Call, Counters, Entry, Source, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
@@ -89,6 +91,25 @@ impl<const N: usize> Workspace<N> {
     pub const fn is_from_trunk(&self) -> bool {
         self.findings.is_trunk()
     }
+
+    #[inline(always)]
+    pub const fn is_from_declared_trunk(&self) -> bool {
+        self.findings.is_declared_trunk()
+    }
+
+    /// What a declared trunk says of the caller. Carriers put `verstat` in P-Asserted-Identity, in
+    /// From, or in both.
+    #[inline(always)]
+    pub fn read_verstat(&mut self) {
+        self.call.verstat = Verstat::ABSENT;
+        if let Some(asserted) = self.headers.get(Header::AssertedIdentity) {
+            self.call.verstat = self.text.verstat(asserted);
+        }
+        forget();
+        if self.call.verstat == Verstat::ABSENT {
+            self.call.verstat = self.text.verstat(self.headers.value(Header::From));
+        }
+    }
 }
 
 pub struct Classifier<'a, T, const N: usize> {
@@ -112,11 +133,28 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         Self { settings, tables, work }
     }
 
-    /// Classifies a whole message that came from `peer` or goes to it.
-    pub fn message(&mut self, message: &[u8], direction: Direction, peer: Address) -> Verdict {
+    /// Classifies a whole message that came from `peer` or goes to it. No call can begin at a port
+    /// on which the gateway is not `listening`.
+    pub fn message(
+        &mut self,
+        message: &[u8],
+        direction: Direction,
+        peer: Address,
+        listening: bool,
+    ) -> Verdict {
         self.work.text.set(message);
-        (self.work.peer, self.work.listening) = (peer, 1);
+        (self.work.peer, self.work.listening) = (peer, listening.into());
         self.classify(direction).unwrap_or_else(|| self.conclude(direction))
+    }
+
+    /// What an INVITE from `peer` would get if it were a new call. No call is counted or stored.
+    pub fn opinion(&mut self, invite: &[u8], peer: Address) -> Verdict {
+        self.work.text.set(invite);
+        (self.work.peer, self.work.listening) = (peer, 1);
+        self.classify(Direction::In).unwrap_or_else(|| {
+            let weighed: Result<(), Overrun> = self.read_parties().and_then(|()| self.weigh());
+            weighed.map_or(Verdict::pass(Reason::UNREAD), |()| self.work.verdict)
+        })
     }
 
     /// A copy for a callback to keep, so that the original can stay in registers.
@@ -195,10 +233,14 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
             self.look_for_diversion();
         }
         forget();
-        match self.work.line.method {
+        let method: Method = self.work.line.method;
+        match method {
             Method::INVITE if self.work.to_tag != 0 => pass(Reason::IN_CALL),
             Method::INVITE => Ok(None),
             _ if self.is_registration(direction) => Ok(None),
+            _ if direction == Direction::In && self.concerns_held_call() => {
+                Ok(Some(Verdict { action: Action::HOLD, reason: Reason::IN_CALL }))
+            }
             _ if direction == Direction::In && self.acknowledges_our_answer() => {
                 Ok(Some(Verdict { action: Action::DROP, reason: Reason::OWN_ANSWER }))
             }
@@ -219,8 +261,8 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         }
     }
 
-    /// What the kernel cannot read passes. If it may be a blocked call, it waits for the daemon
-    /// to read it, and its retransmission passes once that has cleared it.
+    /// What the kernel cannot read passes. If it may be a blocked call or a stranger's, it waits for
+    /// the daemon to read it.
     #[inline(always)]
     fn unread(&mut self, direction: Direction) -> Verdict {
         forget();
@@ -230,11 +272,12 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
             && self.work.to_tag == 0
             && !self.work.findings.is_exempt();
         if may_be_call
-            && (self.work.findings.is_blocked() || self.is_barred(About::Evader(self.work.peer)))
+            && (self.work.findings.is_blocked()
+                || self.is_screening()
+                || self.is_barred(About::Evader(self.work.peer)))
         {
             forget();
-            let cleared: Key = self.key(About::Cleared(self.work.udp, self.work.peer));
-            if self.tables.notes().get(cleared, self.work.now).is_none() {
+            if !self.is_cleared() {
                 return self.stop(Action::DROP, Reason::PARTLY_READ);
             }
         }

@@ -7,7 +7,7 @@ use crate::identity::Identity;
 use crate::key::{About, Key};
 use crate::machine::{forget, increment};
 use crate::packet::Direction;
-use crate::sip::{Header, Span, Verstat};
+use crate::settings::Options;
 use crate::tables::{Call, Marks, State, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
@@ -20,31 +20,33 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn record(&mut self) {
         let verdict: Verdict = self.work.verdict;
-        if self.work.findings.contains(Findings::COUNTED)
-            || self.work.findings.contains(Findings::REPEAT) && !verdict.lets_through()
-        {
+        if self.work.findings.contains(Findings::COUNTED) {
             return;
         }
-        if verdict.action != Action::PASS && !self.is_worth_reporting() {
+        if matches!(verdict.action, Action::PASS | Action::HOLD) {
+            self.work.findings |= Findings::UNREPORTED;
+        } else if self.work.findings.contains(Findings::REPEAT) && !verdict.goes_ahead() {
+            return;
+        } else if !self.is_worth_reporting() {
             // A stopped call is stored only so that it is reported once.
-            if !self.work.verdict.lets_through() {
+            if !self.work.verdict.goes_ahead() {
                 return;
             }
             self.work.findings |= Findings::UNREPORTED;
         }
         forget();
         self.describe_call();
-        if self.work.verdict.action != Action::PASS
-            && !self.work.findings.contains(Findings::UNREPORTED)
-        {
+        if !self.work.findings.contains(Findings::UNREPORTED) {
             self.report_stopped();
         }
         forget();
-        if self.work.verdict.lets_through() {
+        if self.work.verdict.goes_ahead() {
+            self.work.call.marks.set(Marks::ESCORTED, self.work.verdict.action == Action::WARN);
             self.open_call(Direction::In, lifetime::RINGING);
             self.count_setup();
         } else if self.work.verdict.reason != Reason::FLOOD {
-            self.work.call.state = State::STOPPED;
+            let is_held: bool = self.work.verdict.action == Action::HOLD;
+            self.work.call.state = if is_held { State::HELD } else { State::STOPPED };
             self.open_call(Direction::In, lifetime::CLOSED);
         }
     }
@@ -86,7 +88,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         forget();
         if work.findings.is_declared_trunk() {
             work.call.marks |= Marks::TRUNK;
-            self.read_verstat();
+            work.read_verstat();
         }
         forget();
         if self.work.findings.contains(Findings::EMERGENCY) {
@@ -95,30 +97,21 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         forget();
     }
 
-    /// Carriers put `verstat` in P-Asserted-Identity, in From, or in both.
-    #[inline(always)]
-    fn read_verstat(&mut self) {
-        let work = &mut *self.work;
-        if let Some(asserted) = work.headers.get(Header::AssertedIdentity) {
-            work.call.verstat = work.text.verstat(asserted);
-        }
-        forget();
-        let from: Span = work.headers.value(Header::From);
-        if work.call.verstat == Verstat::ABSENT {
-            work.call.verstat = work.text.verstat(from);
-        }
-    }
-
     #[inline(always)]
     fn report_stopped(&mut self) {
         self.introduce_caller();
+        self.introduce_callee();
+        self.report(Step::STOPPED, self.work.verdict);
+    }
+
+    #[inline(always)]
+    fn introduce_callee(&mut self) {
         for party in [&self.work.target, &self.work.to] {
             if party.identity().is_named() && party.identity() == self.work.call.callee {
                 self.tables.introduce(&party.name);
             }
         }
         forget();
-        self.report(Step::STOPPED, self.work.verdict);
     }
 
     #[inline(always)]
@@ -140,6 +133,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
         }
         forget();
+        if self.settings.options.contains(Options::NAME_CALLEES) {
+            self.introduce_callee();
+        }
         if T::REPORTS_INCOMING_SETUPS {
             self.report(Step::SETUP, self.work.verdict);
         }

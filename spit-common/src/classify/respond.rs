@@ -14,15 +14,22 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub fn answer(&mut self, action: Action, answer: &mut Answer<N>) -> Result<bool, Overrun> {
         let template: &Template =
             &self.settings.templates[blur(usize::from(action == Action::DIVERT)) % 2];
+        self.respond(template, answer)?;
+        Ok(answer.length() <= self.work.text.length() || self.is_source_proven())
+    }
+
+    /// Builds a response to the request in hand, and finds its port.
+    #[inline(always)]
+    pub fn respond(&self, template: &Template, answer: &mut Answer<N>) -> Result<(), Overrun> {
         let tag: u64 = self.settings.secret.tag(self.work.call_id);
         self.work.text.answer(self.work.line.rest, template, tag, answer)?;
         answer.port = self.work.text.response_port(answer, self.work.udp.source())?.into();
         forget();
-        Ok(answer.length() <= self.work.text.length() || self.is_source_proven())
+        Ok(())
     }
 
     #[inline(always)]
-    fn is_source_proven(&mut self) -> bool {
+    pub fn is_source_proven(&mut self) -> bool {
         let key: Key = self.key(About::Source(self.work.peer));
         self.work.findings.is_trunk()
             || self

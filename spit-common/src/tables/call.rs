@@ -20,6 +20,8 @@ codes! {
         ENDED = 5,
         /// The gateway never saw it.
         STOPPED = 6,
+        /// It waits in the daemon, which answers for the gateway.
+        HELD = 7,
     }
 }
 
@@ -34,7 +36,7 @@ flags! {
         const TRUNK = 1 << 2;
         /// An emergency call, or an emergency service's call back. Never evidence.
         const EMERGENCY = 1 << 3;
-        /// The callee's side has responded, or the daemon has admitted the call.
+        /// The callee's side has responded.
         const UNDER_WAY = 1 << 4;
         /// The To tag was sent to the address that the INVITE came from.
         const TAG_SENT = 1 << 5;
@@ -49,6 +51,8 @@ flags! {
         const REFERRED = 1 << 11;
         /// The operator's allowlist covers it.
         const ALLOWED = 1 << 12;
+        /// Its INVITE went by way of the daemon, so a further one is judged afresh.
+        const ESCORTED = 1 << 13;
     }
 }
 

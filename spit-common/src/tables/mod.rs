@@ -10,7 +10,7 @@ pub use bucket::{Bucket, WAYS};
 pub use call::{Call, Marks, State};
 pub use counters::Counters;
 pub use rule::{FilterBits, Role, Rule, Shelf};
-pub use source::{Pace, Source};
+pub use source::{Pace, Source, Standing};
 
 use crate::event::Event;
 use crate::identity::Name;

@@ -43,6 +43,14 @@ impl Pace {
     }
 }
 
+flags! {
+    /// How a source has established itself.
+    Standing: u32 {
+        const CONVERSED = 1;
+        const REGISTERED = 2;
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Source {
@@ -50,8 +58,7 @@ pub struct Source {
     reports: Pace,
     first_ignored: Time,
     ignored: u32,
-    /// Non-zero once the source has held a conversation or registered a phone.
-    established: u32,
+    standing: Standing,
 }
 sized!(Source, 32);
 
@@ -59,7 +66,7 @@ impl Source {
     /// Whether one more INVITE is within the limit.
     #[inline(always)]
     pub fn admits(&mut self, now: Time) -> bool {
-        if self.established != 0 {
+        if self.is_established() {
             true
         } else if self.ignored >= IGNORED_RESPONSES && now >= self.first_ignored + ROUND_TRIP {
             self.pace.allow(now, IGNORED_INTERVAL.as_nanos() as u64, 1)
@@ -90,11 +97,16 @@ impl Source {
 
     #[inline(always)]
     pub const fn is_established(&self) -> bool {
-        self.established != 0
+        !self.standing.is_empty()
     }
 
     #[inline(always)]
-    pub fn establish(&mut self) {
-        self.established = 1;
+    pub const fn has_registered(&self) -> bool {
+        self.standing.contains(Standing::REGISTERED)
+    }
+
+    #[inline(always)]
+    pub fn establish(&mut self, by: Standing) {
+        self.standing |= by;
     }
 }

@@ -7,6 +7,7 @@ mod honest;
 mod identity;
 mod loading;
 mod mutation;
+mod strangers;
 
 use spit_common::verdict::{Action, Reason, Verdict};
 use spit_lab::sip::Dialog;
