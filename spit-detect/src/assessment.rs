@@ -94,7 +94,7 @@ pub(crate) fn describe(samples: &[Sample], summary: &Summary, many_names: bool) 
         (summary.count(&[Outcome::Referred]), "handed on by REFER"),
         (summary.count(&[Outcome::Abandoned]), "cancelled within one ring"),
         (summary.count(&[Outcome::NoSuchNumber]), "to numbers that do not exist"),
-        (summary.failed_verification, "failed STIR/SHAKEN verification"),
+        (summary.failed_verification, "failed verification"),
     ] {
         if count > 0 {
             clauses.push(format!("{count} {what}"));

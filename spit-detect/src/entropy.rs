@@ -33,6 +33,9 @@ const LONGEST_ATTACK: Duration = Duration::from_hours(1);
 /// An alarm that no call has confirmed for this long is over.
 const LAPSE: Duration = Duration::from_mins(10);
 const CONTRIBUTORS: usize = 10;
+/// Screening keeps an attack out of the window. So an alarm goes on while this many more strangers are
+/// refused than admitted, for each call that ends.
+const STILL_REFUSING: f32 = 0.5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct EntropyReading {
@@ -66,6 +69,8 @@ pub struct EntropyWatch {
     /// The end of the published test's window.
     window_end: Time,
     alarm_since: Option<Time>,
+    /// The strangers refused less those admitted, over about one window.
+    refused: f32,
     latest: Option<(Time, EntropyReading)>,
     contributors: Vec<((Identity, Address), usize)>,
 }
@@ -84,6 +89,7 @@ impl EntropyWatch {
             unread: 0,
             window_end: Time::NEVER,
             alarm_since: None,
+            refused: 0.0,
             latest: None,
             contributors: Vec::new(),
         }
@@ -114,6 +120,12 @@ impl EntropyWatch {
         &self.contributors
     }
 
+    /// Takes a ruling on a stranger.
+    pub fn note_screened(&mut self, was_refused: bool) {
+        let step: f32 = if was_refused { 1.0 } else { -1.0 };
+        self.refused = (self.refused + step).clamp(0.0, WINDOW_CALLS as f32);
+    }
+
     /// Of the day, in UTC.
     pub(crate) const fn hour(time: Time) -> usize {
         (time.as_secs() / 3600 % 24) as usize
@@ -138,6 +150,7 @@ impl EntropyWatch {
             self.bins[oldest.bin] -= 1;
         }
         self.unread += 1;
+        self.refused *= 1.0 - 1.0 / WINDOW_CALLS as f32;
         if !self.published && self.calls.len() == WINDOW_CALLS && self.unread >= READ_EVERY {
             reading = Some(self.read_against_profile(now));
         }
@@ -194,7 +207,10 @@ impl EntropyWatch {
         let shares =
             self.bins.iter().filter(|count| **count > 0).map(|count| *count as f32 / total);
         let entropy: f32 = shares.map(|share: f32| share * share.recip().ln()).sum();
-        let alarm: bool = entropy < threshold + if self.is_alarmed() { hysteresis } else { 0.0 };
+        let is_hidden: bool = self.refused > STILL_REFUSING * WINDOW_CALLS as f32
+            && self.alarm_since.is_some_and(|since: Time| now.since(since) < LONGEST_ATTACK);
+        let alarm: bool =
+            is_hidden || entropy < threshold + if self.is_alarmed() { hysteresis } else { 0.0 };
         if alarm && !self.is_alarmed() {
             self.name_contributors();
         }

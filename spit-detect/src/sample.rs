@@ -10,6 +10,8 @@ use std::time::Duration;
 
 /// A caller who gives up sooner never meant to be answered. One ring takes about six seconds.
 const ONE_RING: Duration = Duration::from_secs(7);
+/// A call of this many seconds was a conversation.
+const CONVERSATION: f32 = 60.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
@@ -46,7 +48,7 @@ impl Outcome {
             _ if call.is(Marks::CANCELLED) && call.settled.since(call.started) < ONE_RING => {
                 Self::Abandoned
             }
-            0 | 403 => Self::Unanswered,
+            0 | 403 | 434 => Self::Unanswered,
             404 | 410 | 484 | 485 | 604 => Self::NoSuchNumber,
             408 | 480 | 486 | 487 | 600 | 603 | 607 => Self::Missed,
             _ => return None,
@@ -92,6 +94,11 @@ impl Sample {
         };
         let (started, callee, verstat) = (call.started, fingerprint(call.callee), call.verstat);
         Some(Self { started, callee, talk, log_gap: f32::NAN, received, outcome, verstat })
+    }
+
+    pub fn was_conversation(&self) -> bool {
+        self.outcome != Outcome::Deposit
+            && self.log_duration().is_some_and(|talk: f32| talk >= CONVERSATION.ln())
     }
 
     /// The logarithm of the seconds of talk, once that is known.

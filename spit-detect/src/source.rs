@@ -1,13 +1,11 @@
 //! What an address has shown itself to be: one caller with many names, or a trunk.
 
 use crate::history::History;
-use crate::sample::{Outcome, Sample};
+use crate::sample::Sample;
 use serde::{Deserialize, Serialize};
 use spit_common::identity::Identity;
 use spit_common::time::Time;
 
-/// A call this long was a conversation.
-const CONVERSATION: f32 = 60.0;
 /// With this many callers, an address is a trunk once calls go both ways.
 const TRUNK_CALLERS: u32 = 5;
 const TRUNK_CALLS_OUT: u32 = 2;
@@ -45,8 +43,7 @@ impl Source {
 
     /// Takes the end of a caller's first call.
     pub fn note_end(&mut self, sample: &Sample) {
-        let long: bool = sample.log_duration().is_some_and(|talk: f32| talk >= CONVERSATION.ln());
-        if long && sample.outcome != Outcome::Deposit {
+        if sample.was_conversation() {
             self.conversations = self.conversations.saturating_add(1);
         }
     }

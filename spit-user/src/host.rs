@@ -147,7 +147,12 @@ impl HostRules {
         now: Time,
     ) -> Verdict {
         Classifier::new(&self.settings, &mut self.tables, &mut self.work, now)
-            .message(message, direction, peer)
+            .message(message, direction, peer, true)
+    }
+
+    pub fn opinion(&mut self, invite: &[u8], peer: Address) -> Verdict {
+        Classifier::new(&self.settings, &mut self.tables, &mut self.work, Time::NEVER)
+            .opinion(invite, peer)
     }
 }
 

@@ -3,11 +3,13 @@
 //! - `kernel`, `capture` and `records` are the sources, and `wire` puts messages back together;
 //! - `daemon` and `replay` feed them to the detectors;
 //! - `rules` turns lists and decisions into what the classifier enforces, and `store` keeps them;
+//! - `claim` describes a stranger's call to `spit-screen`, whose mediator and authority `roles` runs;
 //! - `control` carries the commands of `cli` to the daemon.
 //!
 //! The library exists for the project's own tests and benchmarks. It is not a stable interface.
 
 pub mod capture;
+pub mod claim;
 pub mod cli;
 pub mod config;
 pub mod control;
@@ -21,6 +23,7 @@ pub mod notice;
 pub mod pages;
 pub mod records;
 pub mod replay;
+pub mod roles;
 pub mod rules;
 pub mod store;
 pub mod text;

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use spit_common::address::Address;
 use spit_common::time::Time;
+use spit_common::verdict::Reason;
 use spit_detect::{Assessment, Decision, Subject, span};
 use std::fmt;
 
@@ -27,6 +28,21 @@ pub enum Kind {
     Observed,
     /// A blocked caller's call that could not be stopped here.
     Unstoppable,
+    /// A call that went through with a mark.
+    Warned,
+    /// A stranger's call that went through after screening.
+    Screened,
+    /// A callee has accepted a caller for good.
+    Accepted,
+}
+
+/// Why a call was stopped, in words.
+pub const fn cause(reason: Reason) -> &'static str {
+    match reason {
+        Reason::BLOCKLIST => "on the blocklist",
+        Reason::FLOOD => "its source floods, and acknowledges no answer",
+        _ => "blocked by the detectors",
+    }
 }
 
 impl Kind {
@@ -39,7 +55,10 @@ impl Kind {
     }
 
     pub const fn is_call(self) -> bool {
-        matches!(self, Self::Stopped | Self::Observed | Self::Unstoppable)
+        matches!(
+            self,
+            Self::Stopped | Self::Observed | Self::Unstoppable | Self::Warned | Self::Screened
+        )
     }
 }
 
@@ -165,6 +184,11 @@ impl fmt::Display for Notice {
             }
             Kind::Observed => format!("would have stopped {call}"),
             Kind::Unstoppable => format!("{call} could not be stopped here"),
+            Kind::Warned => format!("marked {call}"),
+            Kind::Screened => format!("let through {call}"),
+            Kind::Accepted => {
+                format!("{} accepted {who} for good", self.callee.as_deref().unwrap_or_default())
+            }
         };
         let colon: &str = if self.reason.is_empty() { "" } else { ": " };
         formatter.write_str(&printable(format!("{what}{colon}{}", self.reason)))

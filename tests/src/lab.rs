@@ -46,7 +46,7 @@ pub fn binary() -> Result<PathBuf> {
 pub fn spit(arguments: &[&str]) -> Result<Command> {
     let mut command: Command = Command::new(binary()?);
     command.args(arguments);
-    if ["run", "replay", "train", "inspect"].contains(&arguments[0])
+    if ["run", "replay", "train", "inspect", "mediator", "authority"].contains(&arguments[0])
         && !arguments.contains(&"--config")
     {
         command.args(["--config", "/dev/null"]);
@@ -163,6 +163,11 @@ impl Lab {
             self.start(&self.gateway, &mut self.command(&[&["run"], flags].concat())?)?;
         daemon.wait_for_log("ready, and")?;
         Ok(daemon)
+    }
+
+    /// The same, with this text as its config.
+    pub fn daemon_with(&self, config: &str) -> Result<Process> {
+        self.daemon(&["--config", &self.write("spit.toml", config)?.to_string_lossy()])
     }
 
     pub fn cli(&self, arguments: &[&str]) -> Result<String> {

@@ -2,13 +2,18 @@
 //!
 //! Everything runs in network namespaces that have no name, and so end with their last process.
 
+pub mod baresip;
+pub mod domains;
+pub mod federation;
 pub mod frames;
+pub mod handset;
 mod host;
 pub mod kamailio;
 mod lab;
 mod process;
 pub mod sip;
 pub mod sipp;
+pub mod tls;
 pub mod twin;
 
 pub use host::Host;

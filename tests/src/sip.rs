@@ -111,3 +111,19 @@ impl Dialog {
 pub fn header<'a>(message: &'a str, name: &str) -> Option<&'a str> {
     message.lines().find_map(|line: &str| line.strip_prefix(name)?.strip_prefix(": "))
 }
+
+/// A response to `request`, from a phone at `contact`.
+pub fn reply(request: &str, status: u16, contact: &str) -> String {
+    let mut text: String = format!("SIP/2.0 {status} Reason\r\n");
+    for line in request.lines().take_while(|it: &&str| !it.is_empty()) {
+        if line.starts_with("To:") && !line.contains("tag=") {
+            text += &format!("{line};tag=handset\r\n");
+        } else if ["Via:", "From:", "To:", "Call-ID:", "CSeq:", "Record-Route:"]
+            .iter()
+            .any(|it| line.starts_with(it))
+        {
+            text += &format!("{line}\r\n");
+        }
+    }
+    text + &format!("Contact: {contact}\r\nContent-Length: 0\r\n\r\n")
+}

@@ -19,6 +19,14 @@ pub type Need = (&'static str, Option<&'static str>);
 pub const LAB: [Need; 3] =
     [("iproute2", Some("ip")), ("ethtool", Some("ethtool")), ("sip-tester", Some("sipp"))];
 pub const KAMAILIO: Need = ("kamailio", Some("kamailio"));
+/// Providers with presence, their names, and phones.
+pub const DOMAINS: [Need; 4] = [
+    KAMAILIO,
+    ("kamailio-presence-modules", None),
+    ("dnsmasq-base", Some("dnsmasq")),
+    ("baresip-core", Some("baresip")),
+];
+pub const REDIS: Need = ("redis-server", Some("redis-server"));
 pub const TSHARK: Need = ("tshark", Some("tshark"));
 
 pub fn root() -> &'static Path {
@@ -113,9 +121,9 @@ pub fn install(needs: &[Need]) -> Result<()> {
         "[ -e {SERVICE_POLICY} ] || {{ trap 'rm {SERVICE_POLICY}' EXIT; trap exit INT TERM; printf '#!/bin/sh\\nexit 101\\n' >{SERVICE_POLICY}; chmod +x {SERVICE_POLICY}; }}
          apt-get -qq update
          apt-get -qq install --yes --no-remove --no-install-recommends {names} || exit
-         case ' {names} ' in *' kamailio '*|*' prometheus '*) for unit in {names}; do
-             case $unit in kamailio|prometheus) systemctl disable --quiet $unit 2>/dev/null || true;; esac
-         done;; esac"
+         for unit in {names}; do
+             case $unit in kamailio|prometheus|redis-server) systemctl disable --quiet $unit 2>/dev/null || true;; esac
+         done"
     );
     run(as_root()
         .args(["DEBIAN_FRONTEND=noninteractive", "sh", "-c", &script])

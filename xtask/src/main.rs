@@ -21,8 +21,11 @@ use std::process::ExitCode;
 #[derive(Debug, Parser)]
 #[command(name = "cargo xtask")]
 enum Task {
-    /// Watch spit stop a SIPp spammer among honest callers
-    Demo,
+    /// Watch spit at work
+    Demo {
+        #[arg(default_value = "spammer")]
+        scene: demo::Scene,
+    },
     /// Run the tests
     Test {
         /// Run only the tests whose names hold this
@@ -55,7 +58,7 @@ enum Task {
 
 fn run(task: Task) -> Result<()> {
     match task {
-        Task::Demo => demo::run(),
+        Task::Demo { scene } => demo::run(scene),
         Task::Test { filter } => test::run(filter.as_deref()),
         Task::Bench(flags) => bench::run(&flags),
         Task::Accuracy(flags) => accuracy::run(&flags),

@@ -1,16 +1,18 @@
 //! The tests and the lints.
 
-use crate::machine::{self, KAMAILIO, LAB, Need, Profile, TSHARK, cargo, root};
+use crate::machine::{self, DOMAINS, LAB, Need, Profile, REDIS, TSHARK, cargo, root};
 use anyhow::Result;
 use nix::unistd::geteuid;
 
-const NEEDS: [Need; 11] = [
-    KAMAILIO,
+const NEEDS: [Need; 13] = [
     TSHARK,
+    REDIS,
+    ("nftables", Some("nft")),
     ("kamailio-tls-modules", None),
+    ("kamailio-utils-modules", None),
+    ("kamailio-extra-modules", None),
     ("openssl", Some("openssl")),
     ("tcpdump", Some("tcpdump")),
-    ("baresip-core", Some("baresip")),
     ("tmux", Some("tmux")),
     ("prometheus", Some("promtool")),
     ("chromium", Some("chromium")),
@@ -19,7 +21,7 @@ const NEEDS: [Need; 11] = [
 ];
 
 pub fn run(filter: Option<&str>) -> Result<()> {
-    machine::install(&[&LAB[..], &NEEDS].concat())?;
+    machine::install(&[&LAB[..], &DOMAINS, &NEEDS].concat())?;
     machine::build(Profile::Quick)?;
     machine::run(cargo(&["test", "--locked", "--workspace", "--lib", "--bins"]).args(filter))?;
     // Only the end-to-end tests run as root, and cargo itself never does.

@@ -3,6 +3,7 @@
 //! `observe` files each event, `judge` and `published` weigh a caller by the default and by the
 //! published tests, and `blocks` keeps the sentences.
 
+mod acquaintance;
 mod blocks;
 mod evidence;
 mod judge;
@@ -19,6 +20,7 @@ use crate::policy::{Detectors, Policy};
 use crate::score::Scorers;
 use crate::source::Source;
 use crate::training::Training;
+pub use acquaintance::Acquaintance;
 pub use blocks::OFFENCE_MEMORY;
 use blocks::Sentence;
 pub use evidence::Evidence;
@@ -200,6 +202,10 @@ impl Engine {
 
     pub fn entropy(&self) -> &EntropyWatch {
         &self.entropy
+    }
+
+    pub fn note_screened(&mut self, was_refused: bool) {
+        self.entropy.note_screened(was_refused);
     }
 
     pub fn callers(&self) -> usize {

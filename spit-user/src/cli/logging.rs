@@ -5,8 +5,10 @@ use std::fmt;
 use std::io;
 use tracing::field::Field;
 use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::FmtContext;
 use tracing_subscriber::fmt::format::{FormatEvent, FormatFields, Writer};
+use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
 /// The message alone. Its fields repeat it, and are for JSON.
@@ -49,17 +51,21 @@ pub fn start(format: Option<LogFormat>) {
         .ok()
         .and_then(|it: String| it.parse().ok())
         .unwrap_or(Level::INFO);
+    // The libraries would log raw text from the network, and what they connect with.
+    let ours: Targets = Targets::new().with_target("spit", level);
     let log = tracing_subscriber::fmt()
         .with_writer(io::stderr)
         .with_max_level(level)
         .log_internal_errors(false);
     if format == Some(LogFormat::Json) {
-        log.json().flatten_event(true).with_target(false).init();
+        log.json().flatten_event(true).with_target(false).finish().with(ours).init();
     } else {
         // The journal adds its own times.
         log.event_format(Plain {
             is_timed: format.is_some() && std::env::var_os("JOURNAL_STREAM").is_none(),
         })
+        .finish()
+        .with(ours)
         .init();
     }
 }

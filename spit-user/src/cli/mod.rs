@@ -1,5 +1,6 @@
 //! The command line. `lists`, `reports` and `top` talk to the daemon, and `files` needs none.
 
+mod call_me_back;
 mod files;
 mod lists;
 mod logging;
@@ -11,8 +12,10 @@ use crate::config::{Config, ConfigFile, DEFAULT_SOCKET, LogFormat, RunFlags};
 use crate::control::client::Client;
 use crate::kernel::{self, Pins};
 use crate::lists::List;
+use crate::roles;
 use anyhow::{Result, bail};
 use clap::{Parser, Subcommand};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use output::Output;
 use serde_json::json;
 use std::path::PathBuf;
@@ -52,6 +55,16 @@ enum Command {
     /// Change or show the allowlist, which beats every block
     #[command(subcommand)]
     Allow(lists::Verb),
+    /// Change or show the callers that callees have accepted for good
+    #[command(subcommand)]
+    Accepted(call_me_back::AcceptedVerb),
+    /// Make and rotate the keys of call-me-back's roles
+    #[command(subcommand)]
+    Keys(call_me_back::KeyVerb),
+    /// Take call setups, and hand each to an authority
+    Mediator(roles::MediatorFlags),
+    /// Verify callers, apply callees' policies and sign call tokens
+    Authority(roles::AuthorityFlags),
     /// Show who would be blocked in captures or call records
     Replay(files::ReplayFlags),
     /// Show how each message of a capture, or one raw SIP message, is read
@@ -85,16 +98,26 @@ pub fn run() -> Result<()> {
             || ConfigFile::default().read().map_or(DEFAULT_SOCKET.into(), |it: Config| it.socket);
         Client::connect(&socket.clone().unwrap_or_else(configured))
     };
-    if !matches!(command, Command::Run(_)) {
+    if !matches!(command, Command::Run(_) | Command::Mediator(_) | Command::Authority(_)) {
         logging::start(None);
     }
+    let logging = |config: Config| {
+        logging::start(Some(if json { LogFormat::Json } else { config.log_format }));
+        config
+    };
     match command {
         Command::Run(flags) => {
             let flags: RunFlags = RunFlags { socket: socket.clone(), ..*flags };
-            let config: Config = flags.config()?;
-            logging::start(Some(if json { LogFormat::Json } else { config.log_format }));
-            crate::daemon::run(&flags, config)
+            serve(crate::daemon::run(&flags, logging(flags.config()?)))
         }
+        Command::Mediator(flags) => {
+            serve(roles::mediator(&flags, &logging(flags.membership.file.read()?)))
+        }
+        Command::Authority(flags) => {
+            serve(roles::authority(&flags, &logging(flags.membership.file.read()?)))
+        }
+        Command::Keys(verb) => call_me_back::keys(verb, output),
+        Command::Accepted(verb) => call_me_back::accepted(&mut connect()?, verb, output),
         Command::Status => reports::status(&mut connect()?, output),
         Command::Top(flags) => top::run(&mut connect()?, &flags, output),
         Command::Explain { identity } => reports::explain(&mut connect()?, identity, output),
@@ -120,6 +143,13 @@ pub fn run() -> Result<()> {
             detach(&pin_dir.map_or_else(|| file.read().map(|it| it.pin_dir), Ok)?, output)
         }
     }
+}
+
+/// Each call that is mediated takes a few connections, and a service starts with few descriptors.
+fn serve(service: impl Future<Output = Result<()>>) -> Result<()> {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(service)
 }
 
 fn detach(directory: &std::path::Path, output: Output) -> Result<()> {

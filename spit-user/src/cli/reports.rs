@@ -1,14 +1,17 @@
 //! `spit status`, `spit explain` and `spit events`.
 
 use super::output::{Output, table};
+use crate::config::Strangers;
 use crate::config::length;
 use crate::control::Request;
 use crate::control::client::Client;
+use crate::control::replies::ScreeningStatus;
 use crate::control::replies::{Caller, Explanation, Status, Totals};
 use crate::input::dates::Dates;
 use crate::notice::{Notice, who};
 use crate::text::{counted, grouped, printable, time_of};
 use anyhow::{Context, Result};
+use clap::ValueEnum;
 use jiff::Timestamp;
 use spit_common::time::Time;
 use spit_detect::{Assessment, Reading};
@@ -59,6 +62,21 @@ pub fn headline(status: &Status) -> String {
     )
 }
 
+fn screening_text(status: &ScreeningStatus) -> String {
+    let mode: String =
+        status.strangers.to_possible_value().map(|it| it.get_name().to_owned()).unwrap_or_default();
+    let idle: &str =
+        if status.active || status.strangers == Strangers::Pass { "" } else { ", but not now" };
+    let counts = [("held", status.held)]
+        .into_iter()
+        .chain(status.rulings.iter().map(|(fate, count)| (fate.as_str(), *count)));
+    let counts: String = counts
+        .filter(|(_, count)| *count > 0)
+        .map(|(what, count)| format!("; {} {what}", grouped(count)))
+        .collect();
+    format!("{mode}{idle}{counts}")
+}
+
 fn status_text(status: &Status) -> String {
     let or_none =
         |all: Vec<String>| if all.is_empty() { "none".to_owned() } else { all.join(", ") };
@@ -70,7 +88,7 @@ fn status_text(status: &Status) -> String {
     let entropy = status
         .entropy
         .map(|it| format!("{:.2}, with an alarm below {:.2}", it.entropy, it.threshold));
-    let facts: [(&str, String); 8] = [
+    let facts: [(&str, String); 9] = [
         (
             "since",
             format!("{}, {}", status.started, if status.pinned { "pinned" } else { "unpinned" }),
@@ -85,6 +103,7 @@ fn status_text(status: &Status) -> String {
             ),
         ),
         ("allowed", grouped(status.allowlist)),
+        ("strangers", screening_text(&status.screening)),
         ("inferred trunks", or_none(status.inferred_trunks.clone())),
         ("entropy", entropy.unwrap_or("too few calls so far".to_owned())),
         ("alarms", or_none(status.alarms.clone())),

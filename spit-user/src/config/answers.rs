@@ -4,8 +4,8 @@ use super::Config;
 use anyhow::{Context, Result, bail, ensure};
 use spit_common::sip::Template;
 use spit_common::verdict::Action;
+use spit_screen::sip::redirect::Reply;
 
-const END: &str = "Content-Length: 0\r\n\r\n";
 /// What fits in a [`Template`] beside the rest of its header.
 const LONGEST_URI: usize = 200;
 
@@ -25,15 +25,15 @@ fn checked<'a>(key: &str, uri: &'a str, schemes: &[&str], forbidden: &str) -> Re
     Ok(uri)
 }
 
-fn rejection(config: &Config) -> Result<(&'static str, String)> {
+pub fn rejection(config: &Config) -> Result<Reply> {
     let schemes: [&str; 4] = ["https://", "http://", "tel:", "mailto:"];
     let redress: Option<&str> = config
         .redress_url
         .as_deref()
         .map(|it| checked("redress-url", it, &schemes, ";"))
         .transpose()?;
-    Ok(match (config.reject_code, redress) {
-        (603, None) => ("603 Decline", String::new()),
+    let (phrase, header): (&str, Option<(&str, String)>) = match (config.reject_code, redress) {
+        (603, None) => ("Decline", None),
         (603, Some(url)) => {
             let contact: String = match url.split_once(':') {
                 Some(("tel", number)) => format!("tel={number}"),
@@ -41,34 +41,30 @@ fn rejection(config: &Config) -> Result<(&'static str, String)> {
                 _ => format!("url={url}"),
             };
             let reason: String =
-                format!("Reason: SIP;cause=603;text=\"v=analytics1;{contact}\";location=RLN\r\n");
-            ("603 Network Blocked", reason)
+                format!("SIP;cause=603;text=\"v=analytics1;{contact}\";location=RLN");
+            ("Network Blocked", Some(("Reason", reason)))
         }
-        (607, _) => ("607 Unwanted", String::new()),
-        (608, None) => ("608 Rejected", String::new()),
+        (607, _) => ("Unwanted", None),
+        (608, None) => ("Rejected", None),
         // RFC 8688: the URL serves a signed jCard.
-        (608, Some(url)) => ("608 Rejected", format!("Call-Info: <{url}>;purpose=jwscard\r\n")),
+        (608, Some(url)) => ("Rejected", Some(("Call-Info", format!("<{url}>;purpose=jwscard")))),
         _ => bail!("reject-code must be 603, 607 or 608"),
-    })
+    };
+    Ok(Reply { status: (config.reject_code, phrase), headers: header.into_iter().collect() })
 }
 
-fn diversion(config: &Config) -> Result<(&'static str, String)> {
-    let contact: String = match &config.divert_to {
-        Some(uri) => {
-            format!("Contact: <{}>\r\n", checked("divert-to", uri, &["sip:", "sips:"], "")?)
-        }
+fn diversion(config: &Config) -> Result<Reply> {
+    match &config.divert_to {
+        Some(uri) => Ok(Reply::redirect(checked("divert-to", uri, &["sip:", "sips:"], "")?)),
         None if config.actions().contains(&Action::DIVERT) => {
             bail!("the action divert needs divert-to, the SIP URI of a voicemail service")
         }
-        None => String::new(),
-    };
-    Ok(("302 Moved Temporarily", contact))
+        None => Ok(Reply::redirect("")),
+    }
 }
 
 pub fn templates(config: &Config) -> Result<[Template; 2]> {
-    let template = |(status, headers): (&str, String)| {
-        Template::new(&format!("SIP/2.0 {status}\r\n"), &(headers + END))
-            .context("an answer is too long")
-    };
+    let template =
+        |reply: Reply| Template::new(&reply.head(), &reply.tail()).context("an answer is too long");
     Ok([template(rejection(config)?)?, template(diversion(config)?)?])
 }

@@ -2,16 +2,19 @@
 
 mod answers;
 mod flags;
+mod screening;
 mod values;
 
+pub use answers::rejection;
 pub use flags::{ConfigFile, DetectionFlags, RunFlags};
-pub use values::{Length, Network, length};
+pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
+pub use values::{Length, Listen, Network, length};
 
 use crate::naming::Region;
 use anyhow::{Context, Result, bail, ensure};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use spit_common::number::DialPlan;
-use spit_common::settings::{Options, Settings};
+use spit_common::settings::{Options, Ports, Settings};
 use spit_common::verdict::Action;
 use spit_detect::{Baseline, Detectors, Policy, Sensitivity, Test};
 use std::io::Read;
@@ -31,14 +34,22 @@ pub enum Reaction {
     Reject,
     /// Answer 302 towards voicemail
     Divert,
+    /// Let it ring, with a marked name and a spam label
+    Warn,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Strangers {
     /// Let it ring, and judge it by its calls
     #[default]
     Pass,
+    /// Refuse its first attempt, and admit a second
+    Greylist,
+    /// Ask its domain and its equipment first
+    Validate,
+    /// Validate it, and ask the callee first
+    CallMeBack,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
@@ -72,6 +83,9 @@ pub struct Config {
     pub divert_to: Option<String>,
     pub answers_per_second: u32,
     pub strangers: Strangers,
+    pub screening: Screening,
+    pub call_me_back: CallMeBack,
+    pub verdicts: Verdicts,
 
     pub detectors: Detectors,
     pub sensitivity: Sensitivity,
@@ -144,6 +158,9 @@ impl Default for Config {
             divert_to: None,
             answers_per_second: 10_000,
             strangers: Strangers::Pass,
+            screening: Screening::default(),
+            call_me_back: CallMeBack::default(),
+            verdicts: Verdicts::default(),
             detectors: policy.detectors,
             sensitivity: policy.sensitivity,
             disable: Vec::new(),
@@ -211,6 +228,7 @@ impl Config {
                 "hep.key is needed unless hep.listen is on loopback: a sender's address can be forged"
             );
         }
+        self.check_screening()?;
         self.baseline(false)?;
         crate::host::HostRules::new(self, crate::naming::random_secret()?).map(drop)
     }
@@ -256,6 +274,7 @@ impl Config {
             Reaction::Drop => Action::DROP,
             Reaction::Reject => Action::REJECT,
             Reaction::Divert => Action::DIVERT,
+            Reaction::Warn => Action::WARN,
         })
     }
 
@@ -270,7 +289,9 @@ impl Config {
         [settings.action, settings.trunk_action] = self.actions();
         settings.answer_interval = 1_000_000_000 / u64::from(self.answers_per_second.max(1));
         settings.plan = self.plan();
-        settings.ports = self.port.iter().copied().collect();
+        let ports: Ports = self.port.iter().copied().collect();
+        settings.ports =
+            self.call_me_back.media_ports.map_or(ports, |it| ports.with_media(it.0..=it.1));
         Ok(())
     }
 }
@@ -296,6 +317,11 @@ mod tests {
             ("reject-code = 404", "603, 607 or 608"),
             ("redress-url = \"https://x.example/\\r\\nVia: x\"", "redress-url"),
             ("emergency = [\"\"]", "emergency"),
+            ("[screening]\ndns = \"dns.example\"", "name server"),
+            ("[screening]\ngreylist-delay = \"1h\"", "greylist-window"),
+            ("[call-me-back]\nmedia-ports = \"20000-10000\"", "range of ports"),
+            ("[call-me-back.policy]\nquiet-hours = \"22:00 - 07:00\"", "time zone"),
+            ("[call-me-back.callees.bob]\nallow = [\"192.0.2.1\"]", "callees.bob"),
             ("first-block = \"soon\"", "such as 2h"),
             ("[hep]\nlisten = \"192.0.2.1:9060\"\nsenders = \"192.0.2.2\"", "hep.key"),
         ] {

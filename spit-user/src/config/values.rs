@@ -91,3 +91,21 @@ impl TryFrom<toml::Value> for Listen {
         value.as_str().map_or_else(|| value.to_string().parse(), str::parse)
     }
 }
+
+/// Written as `10000-20000`.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct PortRange(pub u16, pub u16);
+
+impl TryFrom<String> for PortRange {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        let port = |it: &str| it.trim().parse::<u16>().ok();
+        let ends: Option<(u16, u16)> =
+            text.split_once(['-', ':']).and_then(|(first, last)| port(first).zip(port(last)));
+        let ends: Option<(u16, u16)> = ends.filter(|(first, last)| (1024..=*last).contains(first));
+        ends.map(|(first, last)| Self(first, last))
+            .context("not a range of ports from 1024 on, such as 10000-20000")
+    }
+}

@@ -36,6 +36,13 @@ pub enum Request {
         list: List,
         identity: String,
     },
+    /// The callers that each callee has accepted for good.
+    Accepted,
+    Accept {
+        callee: String,
+        caller: String,
+        accepted: bool,
+    },
     /// The page of entries that follows `after`.
     List {
         list: List,

@@ -1,5 +1,6 @@
 //! What the daemon reports. With `--json` these are printed as they are.
 
+use crate::config::Strangers;
 use crate::kernel::{Mode, TableUse};
 use crate::lists::Entry;
 use crate::notice::Notice;
@@ -26,9 +27,30 @@ pub struct Status {
     pub tables: Vec<TableUse>,
     pub losses: BTreeMap<String, u64>,
     pub entropy: Option<EntropyReading>,
+    pub screening: ScreeningStatus,
     /// `entropy` while an attack lasts, `store` while it cannot be written, `rules` while that table
     /// is full, and `interface` while one is missing.
     pub alarms: Vec<String>,
+}
+
+/// Every alarm that a status can hold.
+pub const ALARMS: [&str; 4] = ["entropy", "store", "rules", "interface"];
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ScreeningStatus {
+    pub strangers: Strangers,
+    /// False while it waits for an entropy alarm, and while spit is only observing.
+    pub active: bool,
+    /// The calls that wait for a ruling.
+    pub held: u64,
+    /// The calls that were `passed`, `warned`, `diverted` and `refused`.
+    pub rulings: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Acceptance {
+    pub callee: String,
+    pub caller: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -3,13 +3,13 @@
 use super::Daemon;
 use crate::kernel::Report;
 use crate::naming::Names;
-use crate::notice::{Kind, Notice, subject_text};
+use crate::notice::{Kind, Notice, cause, subject_text};
 use crate::rules::{Rules, about};
 use crate::store::{Held, Learned};
 use anyhow::Result;
 use spit_common::event::{Event, Step};
 use spit_common::time::Time;
-use spit_common::verdict::{Action, Reason};
+use spit_common::verdict::Action;
 use spit_detect::{Decision, OFFENCE_MEMORY};
 use tracing::error;
 
@@ -20,18 +20,19 @@ fn stopped_call(event: &Event, names: &Names, observing: bool) -> Notice {
     let (kind, action): (Kind, Option<Action>) = match event.verdict.action {
         Action::OBSERVE if observing => (Kind::Observed, None),
         Action::OBSERVE => (Kind::Unstoppable, None),
+        Action::WARN => (Kind::Warned, None),
         action => (Kind::Stopped, Some(action)),
-    };
-    let reason: &str = match event.verdict.reason {
-        Reason::BLOCKLIST => "on the blocklist",
-        Reason::FLOOD => "its source floods, and acknowledges no answer",
-        _ => "blocked by the detectors",
     };
     Notice {
         callee: Some(names.text(event.call.callee)),
         action: action.map(|it: Action| it.name().to_owned()),
-        ..Notice::new(event.time, kind, Some(names.text(event.call.caller)), reason)
-            .at(event.call.peer)
+        ..Notice::new(
+            event.time,
+            kind,
+            Some(names.text(event.call.caller)),
+            cause(event.verdict.reason),
+        )
+        .at(event.call.peer)
     }
 }
 
@@ -53,6 +54,7 @@ impl Daemon {
             self.counts.calls_finished += u64::from(event.step == Step::FINISHED);
             self.names.keep(event.call.caller);
             self.engine.observe(event);
+            self.get_acquainted(event);
             if event.step == Step::STOPPED {
                 self.journal.tell(stopped_call(event, &self.names, self.config.observe));
             }

@@ -1,5 +1,6 @@
 //! Takes the signalling that a gateway mirrors by HEP, which is how calls over TLS are seen.
 
+use super::slow_path::Standing;
 use super::{Counts, Daemon};
 use crate::config::Hep;
 use crate::wire::hep::Mirrored;
@@ -135,6 +136,7 @@ impl Daemon {
                     &Message { flow, transport: Transport::Hep, bytes: &bytes },
                     *direction,
                     time,
+                    Standing::Passed,
                 );
             }
         }

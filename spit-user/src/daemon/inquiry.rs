@@ -1,7 +1,7 @@
 //! Answers the operator's questions, and changes nothing.
 
 use super::Daemon;
-use crate::control::replies::{Caller, Explanation, Interface, Overview, Packets, Status};
+use crate::control::replies::{ALARMS, Caller, Explanation, Interface, Overview, Packets, Status};
 use crate::kernel::TableUse;
 use crate::lists::{Entry, List, Pattern};
 use crate::notice::{Notice, subject_text};
@@ -75,18 +75,18 @@ impl Daemon {
         };
         let interfaces: Vec<Interface> = self.config.interface.iter().map(interface).collect();
         let rules: TableUse = self.kernel.rules.usage();
-        let alarms: [(&str, bool); 4] = [
-            ("entropy", self.engine.entropy().is_alarmed()),
-            ("store", self.journal.failed_at.is_some()),
-            ("rules", rules.used >= rules.size),
-            ("interface", interfaces.iter().any(|it: &Interface| it.mode.is_none())),
+        let alarms: [bool; ALARMS.len()] = [
+            self.engine.entropy().is_alarmed(),
+            self.journal.failed_at.is_some(),
+            rules.used >= rules.size,
+            interfaces.iter().any(|it: &Interface| it.mode.is_none()),
         ];
         let evidence = TableUse {
             name: "evidence".to_owned(),
             used: self.engine.callers() as u64,
             size: self.config.tables.callers.into(),
         };
-        let losses: [(&str, u64); 9] = [
+        let losses: [(&str, u64); 10] = [
             ("events", tally.events_lost),
             ("reports", tally.reports_shed),
             ("copies", tally.copies_lost),
@@ -94,6 +94,7 @@ impl Daemon {
             ("reassembly", self.slow_path.shed()),
             ("hep-refused", self.counts.hep_refused),
             ("hep-shed", self.counts.hep_shed),
+            ("held-calls", self.counts.calls_mislaid),
             ("history", self.journal.notices_lost),
             ("rules", self.counts.rules_refused),
         ];
@@ -123,8 +124,10 @@ impl Daemon {
             tables: self.kernel.tables.usage(now).into_iter().chain([rules, evidence]).collect(),
             losses: losses.into_iter().map(|(name, count)| (name.to_owned(), count)).collect(),
             entropy: self.engine.entropy().latest().map(|(_, reading)| reading),
-            alarms: alarms
+            screening: self.screening_status(),
+            alarms: ALARMS
                 .into_iter()
+                .zip(alarms)
                 .filter(|(_, on)| *on)
                 .map(|(name, _)| name.to_owned())
                 .collect(),

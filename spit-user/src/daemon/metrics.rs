@@ -1,6 +1,6 @@
 //! The status as Prometheus metrics. No label holds anything that a caller chooses.
 
-use crate::control::replies::Status;
+use crate::control::replies::{ALARMS, Status};
 use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
@@ -91,8 +91,7 @@ pub fn render(status: &Status) -> Result<String> {
     )?;
     let attached = status.interfaces.iter().map(|it| (it.name.as_str(), it.mode.is_some().into()));
     all.add_by("attached", "Whether the programs are on the interface.", "interface", attached)?;
-    let alarms = ["entropy", "store", "rules", "interface"]
-        .map(|kind: &str| (kind, status.alarms.iter().any(|it| it == kind).into()));
+    let alarms = ALARMS.map(|kind: &str| (kind, status.alarms.iter().any(|it| it == kind).into()));
     all.add_by("alarm", "Whether each alarm is on.", "kind", alarms)?;
     all.add_one(
         "inferred_trunks",
@@ -108,6 +107,14 @@ pub fn render(status: &Status) -> Result<String> {
         "entropy_threshold",
         "The entropy below which the alarm goes on.",
         status.entropy.map(|it| it.threshold.into()),
+    )?;
+    let rulings = status.screening.rulings.iter().map(|(fate, count)| (fate.as_str(), *count));
+    all.add_by("screened_total", "Strangers' calls, by what they got.", "fate", rulings)?;
+    all.add_one("held_calls", "Calls that wait for a ruling.", status.screening.held as f64)?;
+    all.add_one(
+        "screening",
+        "Whether strangers are being screened.",
+        f64::from(status.screening.active),
     )?;
     all.add_one("observing", "Whether spit decides but stops nothing.", f64::from(status.observe))?;
     all.add_one(

@@ -1,7 +1,7 @@
 //! `spit run`: one loop that owns everything, so nothing is locked.
 //!
 //! `decisions` feeds the kernel's events to the detectors and enforces what they decide. `slow_path`
-//! and `hep` add what the kernel cannot read. `listing` and `inquiry` serve the operator, `journal`
+//! and `hep` add what the kernel cannot read. `screening` deals with strangers. `listing` and `inquiry` serve the operator, `journal`
 //! tells and keeps what happened, and `upkeep` does what is due by the clock.
 
 mod decisions;
@@ -11,6 +11,7 @@ mod inquiry;
 mod journal;
 mod listing;
 mod metrics;
+mod screening;
 mod slow_path;
 mod upkeep;
 
@@ -23,6 +24,7 @@ use crate::store::{self, Learned, Store};
 use anyhow::{Result, bail, ensure};
 use hep::HepListener;
 use journal::Journal;
+use screening::{Asked, Screening};
 use sd_notify::NotifyState;
 use serde_json::to_value;
 use slow_path::SlowPath;
@@ -48,6 +50,7 @@ pub struct Daemon {
     names: Names,
     reader: Reader,
     slow_path: SlowPath,
+    screening: Screening,
     journal: Journal,
     /// The learned blocks that are in force.
     blocks: BTreeMap<Subject, Learned>,
@@ -65,22 +68,17 @@ struct Counts {
     rules_refused: u64,
     hep_refused: u64,
     hep_shed: u64,
+    /// Messages that were held, and could not be put back.
+    calls_mislaid: u64,
 }
 
-pub fn run(flags: &RunFlags, config: Config) -> Result<()> {
+pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
     ensure!(
         !config.interface.is_empty(),
         "no interface was named: give -i IFACE, or `interface` in the config"
     );
     config.interface.iter().try_for_each(|name: &String| interface_index(name).map(drop))?;
     check_fitness()?;
-    tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?
-        .block_on(serve(flags, config))
-}
-
-async fn serve(flags: &RunFlags, config: Config) -> Result<()> {
     let kinds: [SignalKind; 3] =
         [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()];
     let [terminate, interrupt, hangup] = kinds.map(signal);
@@ -93,7 +91,10 @@ async fn serve(flags: &RunFlags, config: Config) -> Result<()> {
         http::listen(address.0, desk.clone()).await?;
     }
     let mut hep: HepListener = HepListener::new(config.hep.clone()).await?;
-    let (mut daemon, took_over): (Daemon, bool) = Daemon::new(config, store)?;
+    let mut questions: mpsc::Receiver<Asked> = screening::listen(&config.verdicts).await?;
+    let mut screening: Screening = Screening::new(store.secret);
+    screening.prepare(&config).await?;
+    let (mut daemon, took_over): (Daemon, bool) = Daemon::new(config, store, screening)?;
     let mut copies = daemon.kernel.take_copies()?;
     // The socket comes first, so that its failure attaches nothing. Nobody is served until the loop.
     let started: Result<Socket> =
@@ -112,7 +113,7 @@ async fn serve(flags: &RunFlags, config: Config) -> Result<()> {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => match flags.config().and_then(|config: Config| daemon.reload(config)) {
+            _ = hangup.recv() => match daemon.reload(flags).await {
                 Ok(()) => info!("reloaded the config"),
                 Err(error) => error!("the config was not reloaded, and the old one stays in force: {error:#}"),
             },
@@ -125,6 +126,8 @@ async fn serve(flags: &RunFlags, config: Config) -> Result<()> {
                     ready.clear_ready();
                 }
             }
+            Some(asked) = questions.recv() => daemon.answer_proxy(asked),
+            Some(Ok((ticket, ruling))) = daemon.screening.pending.join_next() => daemon.carry_out(ticket, ruling),
             () = hep.readable() => hep.receive(daemon.kernel.now(), &mut daemon.counts),
             _ = poll.tick() => {
                 if daemon.read_events() {
@@ -141,7 +144,7 @@ async fn serve(flags: &RunFlags, config: Config) -> Result<()> {
 
 impl Daemon {
     /// Fills the kernel's rules from the store. Also says whether an earlier daemon's are in force.
-    fn new(config: Config, mut store: Store) -> Result<(Self, bool)> {
+    fn new(config: Config, mut store: Store, screening: Screening) -> Result<(Self, bool)> {
         let pins: Option<Pins> = Pins::open(&config.pin_dir)?;
         let mut took_over: bool = false;
         if let Some(pins) = &pins {
@@ -171,6 +174,7 @@ impl Daemon {
             trunks: BTreeMap::new(),
             upkeep: Upkeep::new(kernel.now()),
             counts: Counts::default(),
+            screening,
             config,
             kernel,
             store,
@@ -193,6 +197,8 @@ impl Daemon {
             &mut self.names,
         )?;
         self.load_lists()?;
+        self.load_acquaintances()?;
+        self.attend();
         self.load_learned()
     }
 
@@ -228,6 +234,10 @@ impl Daemon {
             Request::Add(addition) => to_value(self.add(addition)?),
             Request::Remove { list, identity } => to_value(self.remove(list, &identity)?),
             Request::List { list, after } => to_value(self.page(list, after.as_deref())?),
+            Request::Accepted => to_value(self.screening.directory.accepted()),
+            Request::Accept { callee, caller, accepted } => {
+                to_value(self.set_accepted(&callee, &caller, accepted)?)
+            }
             Request::Events { since, follow } => {
                 let past = since.map(|since: Time| self.history(since, "")).transpose()?;
                 return Ok(Outcome::Notices(
@@ -240,6 +250,7 @@ impl Daemon {
     }
 
     fn stop(mut self) -> Result<()> {
+        self.stop_attending();
         self.read_events();
         self.journal.failed_at = None;
         self.journal.save(&mut self.store, self.kernel.now());

@@ -1,7 +1,7 @@
 //! What the daemon does by the clock, and on SIGHUP.
 
 use super::Daemon;
-use crate::config::Config;
+use crate::config::{Config, RunFlags};
 use crate::control::replies::Moment;
 use crate::kernel::{ClockStep, interface_index};
 use crate::naming::Reader;
@@ -94,6 +94,8 @@ fn admitted_and_stopped(tally: &mut Tally) -> [u64; 2] {
 impl Daemon {
     pub(super) fn keep_up(&mut self) {
         let now: Time = self.kernel.now();
+        self.attend();
+        self.tend_held(now);
         let second: bool = self.upkeep.second.has_come(now, SECOND);
         if second || self.journal.is_urgent() {
             self.journal.save(&mut self.store, now);
@@ -117,6 +119,8 @@ impl Daemon {
         self.engine.advance(now);
         self.carry_out_decisions();
         self.watch_interfaces()?;
+        self.close_media(now);
+        self.save_accepted();
         if self.counts.events != self.upkeep.events_saved
             && self.upkeep.evidence.has_come(now, EVIDENCE_EVERY)
         {
@@ -210,11 +214,22 @@ impl Daemon {
         }
     }
 
-    pub(super) fn reload(&mut self, asked: Config) -> Result<()> {
-        let old: Config = self.config.clone();
-        let Config { state_dir, pin_dir, socket, group, log_format, http, hep, tables, .. } =
-            old.clone();
+    pub(super) async fn reload(&mut self, flags: &RunFlags) -> Result<()> {
+        let (old, asked): (Config, Config) = (self.config.clone(), flags.config()?);
+        let Config {
+            state_dir,
+            pin_dir,
+            socket,
+            group,
+            log_format,
+            http,
+            hep,
+            verdicts,
+            tables,
+            ..
+        } = old.clone();
         let config: Config = Config {
+            verdicts,
             state_dir,
             pin_dir,
             socket,
@@ -230,13 +245,16 @@ impl Daemon {
         new.clone().try_for_each(|name: &String| interface_index(name).map(drop))?;
         self.save_baseline();
         let baseline: Baseline = config.baseline(true)?;
+        self.screening.prepare(&config).await?;
         let applied: Result<()> = new.clone().try_for_each(|name: &String| self.attach(name));
         let applied: Result<()> = applied.and_then(|()| self.kernel.configure(&config, Some(&old)));
         let kept: &[String] = if applied.is_ok() { &config.interface } else { &old.interface };
         self.kernel.detach(|name: &str| !kept.iter().any(|it: &String| it == name))?;
         applied?;
         if config != asked {
-            warn!("paths, group, log-format, http, [hep] and [tables] change only at a restart");
+            warn!(
+                "paths, group, log-format, http, [hep], [verdicts] and [tables] change only at a restart"
+            );
         }
         self.engine.reconfigure(config.policy(), baseline);
         if config.observe {
@@ -245,6 +263,7 @@ impl Daemon {
             self.engine.stop_training();
         }
         self.config = config;
+        self.attend();
         let (config, kernel) = (&self.config, &mut self.kernel);
         self.slow_path.pardon(kernel, |source| config.is_declared_trunk(source.ip()))?;
         if (self.config.region, &self.config.trunk) != (old.region, &old.trunk) {

@@ -25,6 +25,7 @@ use shared::Shared;
 use spit_common::event::Event;
 use spit_common::identity::Name;
 use spit_common::key::{Key, Secret};
+use spit_common::packet::Direction;
 use spit_common::settings::Settings;
 use spit_common::tables::{Rule, WAYS};
 use spit_common::time::Time;
@@ -156,11 +157,11 @@ impl Kernel {
         Ok(step)
     }
 
-    /// Sends a whole frame out of an interface.
-    pub fn send(&self, interface: u32, frame: &[u8]) -> Result<()> {
-        // `struct __sk_buff`, as far as the first word of its control block.
-        let mut context: [u32; 13] = [0; 13];
-        context[12] = interface;
+    /// Sends a whole frame out of an interface, or has it arrive there.
+    pub fn send(&self, interface: u32, direction: Direction, frame: &[u8]) -> Result<()> {
+        // `struct __sk_buff`, as far as the second word of its control block.
+        let mut context: [u32; 14] = [0; 14];
+        (context[12], context[13]) = (interface, (direction == Direction::In).into());
         let fate: u32 = self.run(SEND, frame, Some(bytemuck::bytes_of(&context)))?;
         ensure!(fate == 0, "the interface did not take the frame");
         Ok(())

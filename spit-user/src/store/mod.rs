@@ -3,6 +3,7 @@
 //! `spit.db` holds the secret, the lists, the learned blocks and the history. `evidence` and
 //! `baseline` are files of their own, since losing them costs only time.
 
+mod accepted;
 pub mod baseline;
 pub mod evidence;
 mod history;
@@ -26,7 +27,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const CACHE_BYTES: usize = 8 << 20;
 const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
 
@@ -54,18 +55,20 @@ fn parent(path: &Path) -> &Path {
     path.parent().filter(|it: &&Path| *it != Path::new("")).unwrap_or(Path::new("."))
 }
 
+/// Makes the tables that are missing. Format 1 differs only in having fewer.
+fn complete(transaction: &WriteTransaction) -> Result<()> {
+    transaction.open_table(META)?.insert("format", &FORMAT.to_le_bytes()[..])?;
+    let tables = [lists::create, learned::create, history::create, accepted::create];
+    tables.iter().try_for_each(|create| create(transaction))
+}
+
 /// The store appears under its name only once it is whole, so an empty file is a damaged one.
 fn create(path: &Path) -> Result<()> {
     let draft: NamedTempFile = NamedTempFile::new_in(parent(path))?;
     let database: Database = Builder::new().create(draft.path())?;
     let transaction: WriteTransaction = database.begin_write()?;
-    let mut meta = transaction.open_table(META)?;
-    meta.insert("format", &FORMAT.to_le_bytes()[..])?;
-    meta.insert("secret", bytemuck::bytes_of(&random_secret()?))?;
-    drop(meta);
-    lists::create(&transaction)?;
-    learned::create(&transaction)?;
-    history::create(&transaction)?;
+    transaction.open_table(META)?.insert("secret", bytemuck::bytes_of(&random_secret()?))?;
+    complete(&transaction)?;
     transaction.commit()?;
     drop(database);
     draft.persist_noclobber(path).map_err(|it| it.error)?;
@@ -96,10 +99,14 @@ impl Store {
         let mut store: Self = Self { path, database: None, secret: bytemuck::Zeroable::zeroed() };
         let format: u32 = store.meta("format")?.map_or(0, u32::from_le_bytes);
         ensure!(
-            format == FORMAT,
-            "the store {} has format {format}, and this spit reads format {FORMAT}: install the release that wrote it",
+            (1..=FORMAT).contains(&format),
+            "the store {} has format {format}, and this spit reads formats up to {FORMAT}: install the release that wrote it",
             store.path.display()
         );
+        if format < FORMAT {
+            let written: Time = store.last_written()?;
+            store.write(written, |change: &Change| complete(&change.0))?;
+        }
         store.secret = store.meta("secret")?.context("the store has no secret")?;
         Ok(store)
     }

@@ -25,6 +25,12 @@ pub struct Endpoint {
     pub port: u16,
 }
 
+impl From<Endpoint> for std::net::SocketAddr {
+    fn from(end: Endpoint) -> Self {
+        (end.address.ip(), end.port).into()
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Flow {
     pub source: Endpoint,

@@ -2,9 +2,7 @@
 
 use super::*;
 use spit_lab::sip::header;
-use spit_lab::{Process, kamailio, output, wait_for};
-use std::io::{BufRead, BufReader, Write};
-use std::process::{Command, Stdio};
+use spit_lab::{Process, tls, wait_for};
 
 fn listening(lab: &Lab, more: &str) -> Process {
     let config = lab.write("spit.toml", format!("[hep]\nlisten = '127.0.0.1:9060'\nkey = 'sesame'\nsenders = ['127.0.0.1', '{GATEWAY}']\n{more}")).unwrap();
@@ -13,38 +11,9 @@ fn listening(lab: &Lab, more: &str) -> Process {
 
 /// It answers every call itself, over UDP and TLS.
 fn mirroring_gateway(lab: &Lab) -> Process {
-    let (key, certificate) = (lab.new_path("key.pem"), lab.new_path("certificate.pem"));
-    output(
-        Command::new("openssl")
-            .args([
-                "req",
-                "-x509",
-                "-newkey",
-                "rsa:2048",
-                "-nodes",
-                "-subj",
-                "/CN=gateway.example",
-                "-keyout",
-            ])
-            .arg(&key)
-            .arg("-out")
-            .arg(&certificate),
-    )
-    .unwrap();
-    let tls = format!(
-        "modparam(\"tls\", \"private_key\", {key:?})\nmodparam(\"tls\", \"certificate\", {certificate:?})\nmodparam(\"tls\", \"tls_method\", \"TLSv1.2+\")\n"
-    );
-    let settings = format!("enable_tls=yes\nlisten=udp:{GATEWAY}:5060\nlisten=tls:{GATEWAY}:5061");
     let snippet = include_str!("../../../packaging/kamailio-hep.cfg").replace("THE KEY", "sesame");
-    kamailio::start(
-        lab,
-        &lab.gateway,
-        &settings,
-        &["tls", "pv", "sl"],
-        &(tls + &snippet),
-        "if (method != \"ACK\") { sl_send_reply(\"200\", \"OK\"); }",
-    )
-    .unwrap()
+    tls::gateway(lab, &[], &snippet, "if (method != \"ACK\") { sl_send_reply(\"200\", \"OK\"); }")
+        .unwrap()
 }
 
 /// Sends an INVITE, an ACK and a BYE, and waits for both answers.
@@ -65,49 +34,16 @@ fn a_tls_call_is_seen_through_kamailio_and_a_plain_one_counts_once() {
         if is_answered { receive(&phone) } else { String::new() }
     });
 
-    let mut command = Command::new("timeout");
-    command.args([
-        "120",
-        "openssl",
-        "s_client",
-        "-quiet",
-        "-no_ign_eof",
-        "-nocommands",
-        "-connect",
-        &format!("{GATEWAY}:5061"),
-    ]);
-    let mut client = lab
-        .world
-        .enter(|| {
-            Ok(command
-                .stdin(Stdio::piped())
-                .stdout(Stdio::piped())
-                .stderr(Stdio::null())
-                .spawn()?)
-        })
-        .unwrap();
-    let (mut to, mut from) =
-        (client.stdin.take().unwrap(), BufReader::new(client.stdout.take().unwrap()).lines());
+    let mut spammer = tls::Caller::connect(&lab).unwrap();
     for number in 0..12 {
-        let dialog = Dialog {
-            via: "SIP/2.0/TLS 192.0.2.9;rport;branch=z9hG4bK1".into(),
-            ..Dialog::new(SPAMMER, &format!("+141555501{number:02}"))
-        };
-        whole_call(dialog, |message, is_answered| {
-            to.write_all(message.as_bytes()).unwrap();
-            if is_answered {
-                from.by_ref()
-                    .map(Result::unwrap)
-                    .take_while(|it| !it.is_empty())
-                    .collect::<Vec<_>>()
-                    .join("\n")
-            } else {
-                String::new()
-            }
-        });
+        whole_call(
+            Dialog::new(SPAMMER, &format!("+141555501{number:02}")),
+            |message, is_answered| {
+                spammer.send(message).unwrap();
+                if is_answered { spammer.receive() } else { String::new() }
+            },
+        );
     }
-    drop(to);
-    client.wait().unwrap();
     expect_counts(&lab, SPAMMER, [12, 12, 0]);
     assert_eq!(lab.wait_for_event("block").unwrap()["identity"], SPAMMER);
     assert_eq!(lab.wait_for_event("unstoppable").unwrap()["identity"], SPAMMER);

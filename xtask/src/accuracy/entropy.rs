@@ -11,14 +11,14 @@ const ATTACK: f64 = 30.0;
 /// An alarm counts if it comes this soon after the attack begins.
 const IN_TIME: f64 = 120.0;
 /// Each trial lies in the working day, where the published windows are a minute long.
-const OPENING: f64 = 9.0 * 3600.0;
+pub const OPENING: f64 = 9.0 * 3600.0;
 const BEFORE_ATTACK: f64 = 1800.0;
 const WORKING_DAY: f64 = 9.0 * 3600.0;
 const TRIALS: usize = 400;
 const DAYS: usize = 100;
 
 /// The end and the length of each call that begins in `from..until`.
-fn calls(
+pub fn calls(
     draw: &mut Draw,
     per_second: f64,
     from: f64,
@@ -36,7 +36,7 @@ fn calls(
 }
 
 /// Log-normal with the paper's mean of 112 s and deviation of 264 s.
-fn honest(draw: &mut Draw, per_minute: f64, until: f64) -> Vec<(f64, f64)> {
+pub fn honest(draw: &mut Draw, per_minute: f64, until: f64) -> Vec<(f64, f64)> {
     calls(draw, per_minute / 60.0, 0.0, until, |draw: &mut Draw| draw.typically(43.8, 1.37))
 }
 

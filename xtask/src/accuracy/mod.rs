@@ -1,6 +1,7 @@
 //! How well the detectors do on simulated traffic, with the published tests beside the default.
 //! `docs/detection.md` has the method.
 
+mod alarm;
 mod callers;
 mod entropy;
 mod mahalanobis;
@@ -41,6 +42,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     }
     let misses: Vec<String> =
         [callers::run(flags)?, mahalanobis::run(flags.seed), entropy::run(flags.seed)].concat();
+    alarm::run(flags.seed);
     ensure!(misses.is_empty(), "these targets were missed:\n  {}", misses.join("\n  "));
     println!("Every target is met.");
     Ok(())

@@ -10,9 +10,10 @@ mod messages;
 mod packets;
 mod peers;
 mod plot;
+mod strangers;
 mod wire;
 
-use crate::machine::{self, KAMAILIO, LAB, Profile};
+use crate::machine::{self, DOMAINS, LAB, Profile, REDIS};
 use crate::report::print_table;
 use anyhow::{Context, Result, ensure};
 use std::collections::BTreeMap;
@@ -25,6 +26,7 @@ pub enum Part {
     Daemon,
     Flood,
     Files,
+    Strangers,
 }
 
 #[derive(Debug, clap::Args)]
@@ -55,9 +57,7 @@ impl Costs {
     }
 
     fn median(&self, name: &str) -> f64 {
-        let mut samples: Vec<f64> = self.samples[name].clone();
-        samples.sort_by(f64::total_cmp);
-        samples[samples.len() / 2]
+        median(self.samples[name].clone())
     }
 
     fn print(&self, title: &str) {
@@ -72,6 +72,11 @@ impl Costs {
     }
 }
 
+fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
+}
+
 /// The processor time that a process has had, in nanoseconds.
 fn processor_time(process: u32) -> Result<u64> {
     let statistics: String = std::fs::read_to_string(format!("/proc/{process}/schedstat"))?;
@@ -80,8 +85,12 @@ fn processor_time(process: u32) -> Result<u64> {
 
 pub fn run(flags: &Flags) -> Result<()> {
     machine::prepare(
-        &[&LAB[..], &[KAMAILIO, ("iptables", Some("iptables-restore")), ("time", Some("time"))]]
-            .concat(),
+        &[
+            &LAB[..],
+            &DOMAINS,
+            &[REDIS, ("iptables", Some("iptables-restore")), ("time", Some("time"))],
+        ]
+        .concat(),
         Profile::Release,
         true,
     )?;
@@ -97,5 +106,6 @@ pub fn run(flags: &Flags) -> Result<()> {
     }
     wanted(Part::Daemon).then(daemon::run).transpose()?;
     wanted(Part::Flood).then(flood::run).transpose()?;
+    wanted(Part::Strangers).then(strangers::run).transpose()?;
     wanted(Part::Files).then(files::run).transpose().map(drop)
 }

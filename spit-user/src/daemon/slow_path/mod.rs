@@ -1,17 +1,21 @@
 //! Reads what the kernel could not: fragments, long headers, TCP and WebSocket.
 //!
 //! It runs the kernel's classifier on the kernel's `tables`. A message has most often reached the
-//! gateway by the time it is read here, so `bars` deals with its source, and `reply` answers those
-//! that the kernel held back.
+//! gateway by the time it is read here, so `bars` deals with its source, and `outlet` answers or
+//! lets in those that the kernel held back.
 
 mod bars;
 mod conduct;
-mod reply;
+mod frames;
+mod outlet;
 mod tables;
+
+pub use outlet::Skeleton;
 
 use super::Daemon;
 use crate::config::Sizes;
 use crate::host::{HostTable, Reports};
+use crate::notice::cause;
 use crate::rules::Rules;
 use crate::wire::{Assembler, Datagram, Flow, Message, Transport};
 use aya::maps::{MapData, RingBuf};
@@ -20,22 +24,33 @@ use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::classify::{Classifier, Workspace};
 use spit_common::event::{Event, Handover};
-use spit_common::key::About;
+use spit_common::key::Key;
 use spit_common::packet::{Direction, UdpHeader};
-use spit_common::settings::{Options, Settings};
+use spit_common::settings::{Options, Scrutiny, Settings};
 use spit_common::sip::{Answer, HOST_WINDOW};
 use spit_common::tables::{Call, Pace, Table};
 use spit_common::time::Time;
-use spit_common::verdict::{Reason, Tally, Verdict};
-use std::time::Duration;
+use spit_common::verdict::{Action, Tally, Verdict};
+use spit_screen::sip::invite;
 use tables::Layered;
 
 /// After this many copies the loop looks at its other work.
 const BATCH: usize = 512;
 /// Past this many, the first fragments that wait for their rest are forgotten.
 const MAX_FIRSTS: usize = 16_384;
-/// Covers a sender's next four retransmissions.
-const CLEARANCE: Duration = Duration::from_secs(8);
+
+/// Where a message stands as the daemon classifies it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Standing {
+    /// The gateway has it, so a blocked call is followed like any other.
+    Passed,
+    /// It is on a port where no call can begin.
+    Stray,
+    /// The kernel dropped it.
+    Held,
+    /// It has been screened.
+    Released,
+}
 
 pub struct SlowPath {
     assembler: Assembler,
@@ -43,7 +58,7 @@ pub struct SlowPath {
     firsts: HashMap<(Address, u32), Handover>,
     calls: HostTable<Call>,
     settings: Box<Settings>,
-    work: Box<Workspace<HOST_WINDOW>>,
+    pub work: Box<Workspace<HOST_WINDOW>>,
     answer: Box<Answer<HOST_WINDOW>>,
     answers: Pace,
     bars: Bars,
@@ -122,91 +137,133 @@ impl Daemon {
             let [from, to]: [bool; 2] = [flow.source, flow.destination]
                 .map(|it| self.kernel.settings().ports.contains(it.port));
             // Anyone can send from a SIP port. No call begins with UDP to a port that is not one.
-            let is_stray: bool = !to
-                && direction == Direction::In
-                && first.verdict.reason != Reason::UNKNOWN_CALL
-                && matches!(transport, Transport::Udp(_))
-                && bytes
-                    .trim_ascii_start()
-                    .get(..6)
-                    .is_some_and(|it| it.eq_ignore_ascii_case(b"INVITE"));
+            let is_stray: bool = !to && direction == Direction::In;
             match transport {
-                _ if !from && !to || is_stray => {}
-                Transport::Udp(udp) if !first.verdict.lets_through() => {
-                    self.read_held(&message, udp, &first)
+                _ if !from && !to => {}
+                Transport::Udp(_) if !first.verdict.lets_through() => {
+                    self.read_held(&message, &first)
                 }
-                _ => self.read_passed(&message, direction, head.time),
+                Transport::Udp(_) if !first.verdict.reason.needs_slow_path() => {
+                    self.open_media(&message, direction)
+                }
+                Transport::Udp(_) if is_stray => {
+                    self.read_passed(&message, direction, head.time, Standing::Stray)
+                }
+                _ => {
+                    self.read_passed(&message, direction, head.time, Standing::Passed);
+                    self.open_media(&message, direction);
+                }
             }
         }
     }
 
-    /// With `passed`, a blocked call is followed like any other, since the gateway has it.
-    fn classify(
+    /// Lends the classifier the kernel's tables, and takes in what it reports.
+    fn with_classifier<T>(
         &mut self,
-        bytes: &[u8],
-        direction: Direction,
-        peer: Address,
+        standing: Standing,
         now: Time,
-        passed: bool,
-    ) -> (Verdict, Vec<Event>) {
+        work: impl FnOnce(&mut Classifier<'_, Layered<'_>, HOST_WINDOW>, &mut Answer<HOST_WINDOW>) -> T,
+    ) -> (T, Vec<Event>) {
         let slow: &mut SlowPath = &mut self.slow_path;
         *slow.settings = *self.kernel.settings();
-        slow.settings.options.set(Options::OBSERVE, passed);
+        slow.settings.attended_until = Time::FOREVER;
+        if matches!(standing, Standing::Passed | Standing::Stray) {
+            slow.settings.options |= Options::OBSERVE;
+            slow.settings.attended_until = Time::NEVER;
+        }
+        if standing != Standing::Held {
+            slow.settings.scrutiny = Scrutiny::NOBODY;
+        }
         if slow.work.udp == UdpHeader::default() {
             slow.settings.options -= Options::LIMIT_FLOODS;
         }
         let mut tables: Layered<'_> = Layered::new(&mut self.kernel, &mut slow.calls);
-        let verdict: Verdict = Classifier::new(&slow.settings, &mut tables, &mut slow.work, now)
-            .message(bytes, direction, peer);
+        let done: T = work(
+            &mut Classifier::new(&slow.settings, &mut tables, &mut slow.work, now),
+            &mut slow.answer,
+        );
         let Reports { events, names } = tables.finish();
-        *slow.tally.packets(direction, verdict) += 1;
         names.iter().for_each(|name| self.names.learn(name));
         self.observe(&events);
+        (done, events)
+    }
+
+    pub(super) fn classify(
+        &mut self,
+        message: &Message<'_>,
+        direction: Direction,
+        now: Time,
+        standing: Standing,
+    ) -> (Verdict, Vec<Event>) {
+        self.slow_path.work.udp =
+            if let Transport::Udp(udp) = message.transport { udp } else { UdpHeader::default() };
+        let (verdict, events): (Verdict, Vec<Event>) =
+            self.with_classifier(standing, now, |classifier, _| {
+                classifier.message(
+                    message.bytes,
+                    direction,
+                    peer(message.flow, direction),
+                    standing != Standing::Stray,
+                )
+            });
+        *self.slow_path.tally.packets(direction, verdict) += 1;
         (verdict, events)
     }
 
-    pub(super) fn read_passed(&mut self, message: &Message<'_>, direction: Direction, now: Time) {
-        self.slow_path.work.udp =
-            if let Transport::Udp(udp) = message.transport { udp } else { UdpHeader::default() };
+    /// What an INVITE that a proxy asks about would get.
+    pub(super) fn opinion(&mut self, invite: &[u8], source: Address) -> Verdict {
+        self.slow_path.work.udp = UdpHeader::default();
+        self.with_classifier(Standing::Held, self.kernel.now(), |classifier, _| {
+            classifier.opinion(invite, source)
+        })
+        .0
+    }
+
+    pub(super) fn read_passed(
+        &mut self,
+        message: &Message<'_>,
+        direction: Direction,
+        now: Time,
+        standing: Standing,
+    ) {
         message.as_sip(|flow: Flow, bytes: &[u8]| {
             let direction: Direction =
                 if flow == message.flow { direction } else { direction.reverse() };
             let (verdict, events) =
-                self.classify(bytes, direction, peer(flow, direction), now, true);
+                self.classify(&Message { flow, bytes, ..*message }, direction, now, standing);
             if !self.config.observe && message.transport != Transport::Hep {
                 self.watch_source(message.transport, direction, verdict, &events, now);
             }
         });
     }
 
-    /// The kernel dropped this INVITE, either to have it answered or to have it read first.
-    fn read_held(&mut self, message: &Message<'_>, udp: UdpHeader, first: &Handover) {
-        let (source, now): (Address, Time) = (message.flow.source.address, first.time);
-        self.slow_path.work.udp = udp;
-        let (verdict, _) = self.classify(message.bytes, Direction::In, source, now, false);
-        if verdict.action.answers() {
-            self.answer(message.flow, verdict, first);
-        } else if verdict.lets_through() && self.slow_path.bars.may_clear(source) {
-            let key = self.kernel.key(About::Cleared(udp, source));
-            self.kernel.tables.notes.claim(key, now, now + CLEARANCE);
+    /// The kernel dropped this message, to have it read, answered, marked or screened.
+    fn read_held(&mut self, message: &Message<'_>, first: &Handover) {
+        let (verdict, _) = self.classify(message, Direction::In, first.time, Standing::Held);
+        let is_screening: bool = self.kernel.settings().scrutiny != Scrutiny::NOBODY;
+        match verdict.action {
+            Action::REJECT | Action::DIVERT => self.answer(message.flow, verdict, first),
+            Action::HOLD => self.hold_message(message, first),
+            Action::WARN => {
+                let marked: Vec<u8> =
+                    invite::escorted(message.bytes, None, Some(cause(verdict.reason)));
+                self.let_in(first, message.flow, &marked);
+            }
+            Action::DROP => {}
+            _ if first.verdict.action.detours() || is_screening => {
+                self.let_in(first, message.flow, message.bytes)
+            }
+            _ => self.clear(message, first.time),
         }
     }
 
-    fn answer(&mut self, flow: Flow, verdict: Verdict, first: &Handover) {
-        let slow: &mut SlowPath = &mut self.slow_path;
-        let mut tables: Layered<'_> = Layered::new(&mut self.kernel, &mut slow.calls);
-        let mut classifier =
-            Classifier::new(&slow.settings, &mut tables, &mut slow.work, first.time);
-        let built: bool =
-            slow.answers.allow_within(first.time, slow.settings.answer_interval, 1_000_000_000)
-                && classifier.answer(verdict.action, &mut slow.answer) == Ok(true);
-        let mut back: Flow = flow.reverse();
-        back.destination.port = slow.answer.port as u16;
-        let frames: Option<Vec<Vec<u8>>> =
-            built.then(|| reply::frames(first, back, slow.answer.bytes())).flatten();
-        let sent: bool = frames.is_some_and(|all| {
-            all.iter().all(|frame| self.kernel.send(first.interface, frame).is_ok())
-        });
-        slow.tally.answers_withheld += u64::from(!sent);
+    /// A call in the kernel's table, or else in the slow path's own.
+    pub(super) fn call(&mut self, key: Key, now: Time) -> Option<&mut Call> {
+        self.kernel
+            .tables
+            .calls
+            .get(key, now)
+            .or_else(|| self.slow_path.calls.get(key, now))
+            .map(|it| it.value)
     }
 }

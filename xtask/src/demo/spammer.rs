@@ -1,13 +1,10 @@
 //! A gateway, three honest callers and a spammer, with `spit` as it comes.
 
-use crate::machine::{self, LAB, Profile};
 use anyhow::{Result, ensure};
 use comfy_table::{Table, presets};
 use nix::sys::signal::Signal;
-use signal_hook::consts::{SIGINT, SIGTERM};
 use spit_lab::sipp::{self, Call, Counts, Ending, Sipp};
 use spit_lab::{GATEWAY, INTERFACE, Lab, Process, address};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -16,18 +13,7 @@ const HONEST: [&str; 3] = ["+16175550111", "+16175550122", "+16175550133"];
 /// The stopped calls that are shown one by one.
 const SHOWN: usize = 3;
 
-pub fn run() -> Result<()> {
-    machine::prepare(&LAB, Profile::Quick, true)?;
-    let interrupted: Arc<AtomicBool> = Arc::default();
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register(signal, interrupted.clone())?;
-    }
-    let played: Result<()> = play(&interrupted);
-    ensure!(!interrupted.load(Ordering::Relaxed), "interrupted; everything has been cleaned up");
-    played
-}
-
-fn play(interrupted: &AtomicBool) -> Result<()> {
+pub fn play(interrupted: &AtomicBool) -> Result<()> {
     println!(
         "Making two network namespaces, with SIPp as a gateway behind {INTERFACE}.\n\n$ spit run -i {INTERFACE}"
     );

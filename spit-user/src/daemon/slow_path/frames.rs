@@ -1,38 +1,53 @@
-//! The frames of an answer that the kernel could not send itself.
+//! The frames of a datagram that the daemon puts on the wire: an answer, or an INVITE that it held.
 
 use crate::wire::Flow;
 use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, UdpHeader};
 use spit_common::event::Handover;
+use spit_common::packet::{self, Direction};
 use std::net::IpAddr;
 
 /// The payload that fits IPv6's least MTU beside a fragment header.
 const PART: usize = 1232;
+/// What fits Ethernet, and what the kernel takes from us in one frame.
+const ETHERNET: usize = 1460;
+const LONGEST: usize = 3000;
 const HOP_LIMIT: u8 = 64;
 
-/// They go back over the link that `request` came by. `None` if the answer is empty or too long.
-pub fn frames(request: &Handover, flow: Flow, answer: &[u8]) -> Option<Vec<Vec<u8>>> {
+/// They use the link that `request` came by: back over it, or in from it once more. `None` if `text`
+/// is empty or too long.
+pub fn frames(
+    request: &Handover,
+    direction: Direction,
+    flow: Flow,
+    text: &[u8],
+) -> Option<(packet::UdpHeader, Vec<Vec<u8>>)> {
     let mut link: Vec<u8> =
-        request.link.get(..request.packet.ip_at.into()).filter(|_| !answer.is_empty())?.to_vec();
-    link[..12].rotate_left(6);
+        request.link.get(..request.packet.ip_at.into()).filter(|_| !text.is_empty())?.to_vec();
+    let mut whole_up_to: usize =
+        usize::from(request.packet.payload_length).clamp(ETHERNET, LONGEST);
+    if direction == Direction::Out {
+        link[..12].rotate_left(6);
+        whole_up_to = PART;
+    }
     let (source, destination): (IpAddr, IpAddr) =
         (flow.source.address.ip(), flow.destination.address.ip());
     let mut udp: UdpHeader =
-        UdpHeader::without_ipv4_checksum(flow.source.port, flow.destination.port, answer.len())
+        UdpHeader::without_ipv4_checksum(flow.source.port, flow.destination.port, text.len())
             .ok()?;
     udp.checksum = match (source, destination) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
-            udp.calc_checksum_ipv4_raw(from.octets(), to.octets(), answer).ok()?
+            udp.calc_checksum_ipv4_raw(from.octets(), to.octets(), text).ok()?
         }
         (IpAddr::V6(from), IpAddr::V6(to)) => {
-            udp.calc_checksum_ipv6_raw(from.octets(), to.octets(), answer).ok()?
+            udp.calc_checksum_ipv6_raw(from.octets(), to.octets(), text).ok()?
         }
         _ => return None,
     };
-    let (payload, id): (Vec<u8>, u32) =
-        ([&udp.to_bytes(), answer].concat(), getrandom::u32().ok()?);
+    let (payload, id): (Vec<u8>, u32) = ([&udp.to_bytes(), text].concat(), getrandom::u32().ok()?);
+    let size: usize = if payload.len() <= whole_up_to { payload.len() } else { PART };
     let frame = |(index, part): (usize, &[u8])| {
-        let offset: IpFragOffset = IpFragOffset::try_new((index * PART / 8) as u16).ok()?;
-        let more: bool = (index + 1) * PART < payload.len();
+        let offset: IpFragOffset = IpFragOffset::try_new((index * size / 8) as u16).ok()?;
+        let more: bool = (index + 1) * size < payload.len();
         let header: Vec<u8> = match (source, destination) {
             (IpAddr::V4(from), IpAddr::V4(to)) => {
                 let mut ip: Ipv4Header = Ipv4Header::new(
@@ -49,7 +64,7 @@ pub fn frames(request: &Handover, flow: Flow, answer: &[u8]) -> Option<Vec<Vec<u
                 ip.to_bytes().to_vec()
             }
             (IpAddr::V6(from), IpAddr::V6(to)) => {
-                let whole: bool = payload.len() <= PART;
+                let whole: bool = payload.len() <= size;
                 let fragment: [u8; 8] =
                     Ipv6FragmentHeader::new(IpNumber::UDP, offset, more, id).to_bytes();
                 let extension: &[u8] = if whole { &[] } else { &fragment };
@@ -71,5 +86,6 @@ pub fn frames(request: &Handover, flow: Flow, answer: &[u8]) -> Option<Vec<Vec<u
         };
         Some([&link, &header, part].concat())
     };
-    payload.chunks(PART).enumerate().map(frame).collect()
+    let header: packet::UdpHeader = packet::UdpHeader(u64::from_be_bytes(udp.to_bytes()));
+    Some((header, payload.chunks(size).enumerate().map(frame).collect::<Option<_>>()?))
 }

@@ -1,0 +1,54 @@
+//! Who is no stranger: whoever has registered here, or has held a conversation.
+
+use super::{Engine, Subject};
+use crate::sample::Sample;
+use spit_common::address::Address;
+use spit_common::event::{Event, Step};
+use spit_common::identity::Identity;
+use spit_common::tables::Marks;
+use spit_common::time::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Acquaintance {
+    pub caller: Identity,
+    pub source: Address,
+    pub since: Time,
+    pub has_registered: bool,
+}
+
+impl Acquaintance {
+    /// The one that an event makes.
+    pub fn of(event: &Event) -> Option<Self> {
+        let (call, has_registered) = (&event.call, event.step == Step::REGISTERED);
+        let has_conversed = || {
+            call.is(Marks::PROVEN)
+                && !call.is(Marks::OUTGOING | Marks::WITHHELD)
+                && Sample::of(event, 0).is_some_and(|it: Sample| it.was_conversation())
+        };
+        (has_registered || event.step == Step::FINISHED && has_conversed()).then_some(Self {
+            caller: call.caller,
+            source: call.peer,
+            since: event.time,
+            has_registered,
+        })
+    }
+}
+
+impl Engine {
+    /// Those that the evidence holds.
+    pub fn acquaintances(&self) -> impl Iterator<Item = Acquaintance> {
+        self.callers.iter().filter_map(|(subject, known)| {
+            let Subject::Caller(caller, source) = *subject else {
+                return None;
+            };
+            let talked: Option<Time> = known
+                .history
+                .samples()
+                .iter()
+                .rfind(|it| it.was_conversation())
+                .map(|it| it.started);
+            let since: Time = if known.local { known.seen } else { talked? };
+            Some(Acquaintance { caller, source, since, has_registered: known.local })
+        })
+    }
+}

@@ -1,0 +1,83 @@
+//! A call token: a format byte, a random number, an expiry and an Ed25519 signature, in base64.
+//!
+//! The signature also covers the call, which the token does not repeat. Nor does it name its signer.
+
+use super::keys::{Ring, Role};
+use crate::Claim;
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use jiff::Timestamp;
+use ring::signature::{ED25519, UnparsedPublicKey};
+
+const FORMAT: u8 = 1;
+const HEAD: usize = 1 + 16 + 8;
+
+fn signed(head: &[u8], claim: &Claim) -> Vec<u8> {
+    // A number with no SIP URI has only its canonical form.
+    let caller: Option<String> =
+        claim.from.as_ref().map(ToString::to_string).or(claim.caller.clone());
+    let callee: String =
+        claim.target.as_ref().map_or_else(|| claim.callee[0].clone(), ToString::to_string);
+    let call: String =
+        serde_json::json!([caller, callee, claim.call_id, claim.from_tag]).to_string();
+    [b"spit call token", head, call.as_bytes()].concat()
+}
+
+pub fn issue(ring: &Ring, claim: &Claim, expires: Timestamp) -> String {
+    let head: Vec<u8> =
+        [&[FORMAT][..], &rand::random::<[u8; 16]>(), &expires.as_second().to_be_bytes()].concat();
+    BASE64_URL_SAFE_NO_PAD.encode([&head, ring.pair.sign(&signed(&head, claim)).as_ref()].concat())
+}
+
+pub fn verify(token: &str, ring: &Ring, claim: &Claim, now: Timestamp) -> Result<(), &'static str> {
+    let bytes: Vec<u8> = BASE64_URL_SAFE_NO_PAD.decode(token).unwrap_or_default();
+    let (head, signature): (&[u8; HEAD], &[u8]) = bytes
+        .split_first_chunk()
+        .filter(|(head, _)| head[0] == FORMAT)
+        .ok_or("its token is no token")?;
+    let message: Vec<u8> = signed(head, claim);
+    let mut keys = ring.roster.with_role(Role::Authority).flat_map(|it| it.public_keys());
+    if !keys.any(|key: Vec<u8>| {
+        UnparsedPublicKey::new(&ED25519, key).verify(&message, signature).is_ok()
+    }) {
+        return Err("its token is forged, or is another call's");
+    }
+    let expires: i64 = head.last_chunk().map_or(0, |it: &[u8; 8]| i64::from_be_bytes(*it));
+    if now.as_second() > expires { Err("its token has expired") } else { Ok(()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::keys::Member;
+    use super::*;
+    use crate::sip::Uri;
+
+    #[test]
+    fn a_token_holds_for_one_call_for_a_while_and_only_from_an_authority() {
+        let members = [(Role::Authority, "a=h:1"), (Role::Gateway, "g=h:2")]
+            .map(|(role, text)| Member::new(role, text).unwrap());
+        let rings = Ring::in_memory(members.into()).unwrap();
+        let (claim, at) = (Claim::example(), |second| Timestamp::from_second(second).unwrap());
+        let token = issue(&rings[0], &claim, at(100));
+        assert_eq!(verify(&token, &rings[1], &claim, at(100)), Ok(()));
+        assert_eq!(verify(&token, &rings[1], &claim, at(101)), Err("its token has expired"));
+        assert!(verify(&issue(&rings[1], &claim, at(100)), &rings[1], &claim, at(0)).is_err());
+        for other in [
+            Claim { from: Uri::parse("sip:mallory@a.example"), ..claim.clone() },
+            Claim { target: Uri::parse("sip:carol@b.example"), ..claim.clone() },
+            Claim { call_id: "2".into(), ..claim.clone() },
+            Claim { from_tag: "b".into(), ..claim.clone() },
+        ] {
+            assert!(verify(&token, &rings[1], &other, at(0)).is_err());
+        }
+        for place in 0..token.len() {
+            let mut changed = token.clone();
+            changed
+                .replace_range(place..=place, if &token[place..=place] == "A" { "B" } else { "A" });
+            assert!(
+                verify(&changed, &rings[1], &claim, at(0)).is_err()
+                    && verify(&token[..place], &rings[1], &claim, at(0)).is_err()
+            );
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! Refuses a stranger's first attempt, and admits a second to the same callee.
+
+use crate::limits::REMEMBERED;
+use crate::{Claim, Fate, Refusal, Ruling};
+use lru::LruCache;
+use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+pub struct Greylist {
+    /// By caller, address and callee: when the first attempt was, and its Call-ID.
+    attempts: LruCache<u64, (Instant, u64)>,
+    hasher: RandomState,
+}
+
+impl Default for Greylist {
+    fn default() -> Self {
+        Self { attempts: LruCache::sparse(REMEMBERED), hasher: RandomState::new() }
+    }
+}
+
+impl Greylist {
+    /// A second attempt has another Call-ID, and comes within `window` of the first. One that comes
+    /// sooner is a trunk failing over.
+    pub fn rule(&mut self, claim: &Claim, window: Range<Duration>, now: Instant) -> Ruling {
+        let key: u64 = self.hasher.hash_one((&claim.caller, claim.source.ip(), &claim.callee));
+        let call: u64 = self.hasher.hash_one(&claim.call_id);
+        let first: &mut (Instant, u64) = self.attempts.get_or_insert_mut(key, || (now, call));
+        if now - first.0 >= window.end {
+            *first = (now, call);
+        }
+        if first.1 != call && now - first.0 >= window.start {
+            self.attempts.pop(&key);
+            return Ruling { vouches: true, ..Ruling::new(Fate::Pass, "it tried again") };
+        }
+        Ruling::refuse(Refusal::Greylisted(window.start), "a stranger's first attempt")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_another_call_to_the_same_callee_within_the_window_passes() {
+        let (mut list, start) = (Greylist::default(), Instant::now());
+        let mut passes = |id: &str, callee: &str, second: u64| {
+            let claim = Claim {
+                call_id: id.into(),
+                callee: [callee.into(), callee.into()],
+                ..Claim::example()
+            };
+            let window = Duration::from_secs(3)..Duration::from_secs(60);
+            list.rule(&claim, window, start + Duration::from_secs(second)).fate == Fate::Pass
+        };
+        assert!(!passes("1", "bob", 0));
+        assert!(!passes("2", "bob", 1), "too soon");
+        assert!(!passes("1", "bob", 8), "a retransmission");
+        assert!(!passes("3", "carol", 9), "another callee");
+        assert!(passes("4", "bob", 10));
+        assert!(!passes("5", "carol", 70), "too late");
+        assert!(passes("6", "carol", 75));
+    }
+}

@@ -1,0 +1,128 @@
+//! Opens the guarded media ports that the protected side names in its SDP, for as long as that call lasts.
+//!
+//! A call that was not admitted never reaches a phone, and so has no such SDP.
+
+use crate::daemon::Daemon;
+use crate::rules::Rules;
+use crate::wire::{Endpoint, Message};
+use hashbrown::HashMap;
+use spit_common::classify::lifetime;
+use spit_common::key::{About, Key};
+use spit_common::packet::Direction;
+use spit_common::sip::{Header, Wanted};
+use spit_common::tables::{Call, Entry, State, Table};
+use spit_common::time::Time;
+use std::net::IpAddr;
+
+/// By port: its call's Call-ID, and when it closes if nothing more is heard of that.
+pub type Ports = HashMap<Endpoint, (u64, Time)>;
+
+/// Where RTP and RTCP are to be sent (RFC 8866, RFC 3605), and every ICE candidate (RFC 8839).
+fn endpoints(message: &[u8]) -> Vec<Endpoint> {
+    let (mut all, mut session, mut ports): (Vec<Endpoint>, Option<IpAddr>, Vec<u16>) =
+        (Vec::new(), None, Vec::new());
+    let mut add = |ip: Option<IpAddr>, ports: &[u16]| {
+        all.extend(
+            ports
+                .iter()
+                .filter_map(|port: &u16| Some(Endpoint { address: ip?.into(), port: *port })),
+        );
+    };
+    for line in String::from_utf8_lossy(message).lines() {
+        let words: Vec<&str> = line.split([' ', '/']).collect();
+        let port = |word: &str| word.parse::<u16>().ok().filter(|it: &u16| *it != 0);
+        match words[..] {
+            ["c=IN", _, address, ..] if ports.is_empty() => session = address.parse().ok(),
+            ["c=IN", _, address, ..] => add(address.parse().ok(), &ports),
+            [kind, number, ..] if kind.starts_with("m=") => {
+                ports =
+                    port(number).into_iter().flat_map(|it: u16| [it, it.wrapping_add(1)]).collect();
+                add(session, &ports);
+            }
+            [rtcp, ..] if let Some(number) = rtcp.strip_prefix("a=rtcp:") => {
+                add(
+                    words.get(3).and_then(|it| it.parse().ok()).or(session),
+                    port(number).as_slice(),
+                );
+            }
+            [kind, _, _, _, address, number, ..] if kind.starts_with("a=candidate:") => {
+                add(address.parse().ok(), port(number).as_slice())
+            }
+            _ => {}
+        }
+    }
+    all
+}
+
+impl Daemon {
+    pub(in crate::daemon) fn open_media(&mut self, message: &Message<'_>, direction: Direction) {
+        if direction == Direction::In || !self.kernel.settings().ports.guards_media() {
+            return;
+        }
+        let (work, now) = (&mut *self.slow_path.work, self.kernel.now());
+        work.text.set(message.bytes);
+        work.text.scan(0, Wanted::of(&[Header::CallId]), &mut work.headers);
+        let call_id: Option<u64> = work
+            .headers
+            .get(Header::CallId)
+            .and_then(|it| work.text.call_id(self.kernel.secret(), it).ok());
+        for end in endpoints(message.bytes) {
+            let key: Key = self.kernel.key(About::Media(end.address, end.port));
+            self.kernel.tables.calls.claim(key, now, now + lifetime::TALKING);
+            if self.screening.media.len() < self.config.tables.calls as usize {
+                self.screening
+                    .media
+                    .insert(end, (call_id.unwrap_or_default(), now + lifetime::TALKING));
+            }
+        }
+    }
+
+    /// A port whose call is not known stays open, since that call may be older than we are.
+    pub(in crate::daemon) fn close_media(&mut self, now: Time) {
+        let mut ports: Ports = std::mem::take(&mut self.screening.media);
+        ports.retain(|end: &Endpoint, (call_id, until): &mut (u64, Time)| {
+            let legs = [About::CallIn(*call_id), About::CallOut(*call_id)]
+                .map(|leg: About| self.call(self.kernel.key(leg), now).copied());
+            let lasts_until = |call: Call| match call.state {
+                State::ENDED if call.status < 300 => now,
+                State::ANSWERED | State::TALKING => now + lifetime::TALKING,
+                _ => now + lifetime::RINGING,
+            };
+            *until = legs.into_iter().flatten().map(lasts_until).max().unwrap_or(*until);
+            let key: Key = self.kernel.key(About::Media(end.address, end.port));
+            if let Some(Entry { until: kept, .. }) =
+                self.kernel.tables.calls.claim(key, now, *until)
+            {
+                *kept = if *until > now { *until } else { Time::NEVER };
+            }
+            *until > now
+        });
+        self.screening.media = ports;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::net::SocketAddr;
+
+    #[test]
+    fn every_stream_has_its_own_address_or_the_sessions() {
+        let sdp = "c=IN IP4 192.0.2.1\r\nm=audio 4000 RTP/AVP 0\r\na=rtcp:4009\r\nm=video 0 RTP/AVP 96\r\nm=video 5000/2 RTP/AVP 96\r\n\
+                   c=IN IP6 2001:db8::1\r\na=candidate:1 1 UDP 9 192.0.2.2 6000 typ host\r\n";
+        let found: Vec<_> = endpoints(sdp.as_bytes())
+            .into_iter()
+            .map(|it| SocketAddr::from(it).to_string())
+            .collect();
+        for expected in [
+            "192.0.2.1:4000",
+            "192.0.2.1:4001",
+            "192.0.2.1:4009",
+            "[2001:db8::1]:5000",
+            "192.0.2.2:6000",
+        ] {
+            assert!(found.contains(&expected.to_owned()), "{expected} is not in {found:?}");
+        }
+        assert!(!found.iter().any(|it| it.ends_with(":0") || it.ends_with(":1")));
+    }
+}

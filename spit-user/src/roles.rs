@@ -1,0 +1,129 @@
+//! `spit mediator` and `spit authority`. Neither needs root, or keeps any state.
+
+use crate::config::{Config, ConfigFile, Listen, Network, length};
+use crate::host::HostRules;
+use crate::naming::random_secret;
+use anyhow::{Result, ensure};
+use clap::Args;
+use sd_notify::NotifyState;
+use spit_common::verdict::Reason;
+use spit_screen::Claim;
+use spit_screen::call_me_back::keys::Role;
+use spit_screen::call_me_back::{Authority, LONGEST_RING, Mediator, Node};
+use spit_screen::sip::invite;
+use spit_screen::sip::redirect::{self, Question, Reply};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::info;
+
+#[derive(Debug, Args)]
+pub struct Membership {
+    /// This member's key from `spit keys`, with the roster beside it
+    #[arg(long, value_name = "FILE")]
+    key: PathBuf,
+    #[command(flatten)]
+    pub file: ConfigFile,
+}
+
+#[derive(Debug, Args)]
+pub struct MediatorFlags {
+    #[command(flatten)]
+    pub membership: Membership,
+    /// Where callers' proxies send their INVITEs, over UDP
+    #[arg(long, value_name = "[ADDRESS:]PORT", requires = "proxy")]
+    sip: Option<Listen>,
+    /// A proxy that may do so (repeatable)
+    #[arg(long, value_name = "CIDR", requires = "sip")]
+    proxy: Vec<Network>,
+    /// How long their callers hear ringing if the callee does not accept
+    #[arg(long, value_name = "TIME", value_parser = length, default_value = "30s")]
+    ring: Duration,
+}
+
+#[derive(Debug, Args)]
+pub struct AuthorityFlags {
+    #[command(flatten)]
+    pub membership: Membership,
+    #[command(flatten)]
+    habits: Habits,
+}
+
+#[derive(Debug, Default, Args)]
+pub struct Habits {
+    /// The chance that a request is passed on to another authority, in percent
+    #[arg(long, value_name = "PERCENT", default_value_t = 0, value_parser = clap::value_parser!(u8).range(..=100))]
+    forward: u8,
+    /// A request that has been passed on this often is not passed on again
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u8).range(..=8))]
+    hop_limit: u8,
+    /// How long a token can be used [default: 30s]
+    #[arg(long, value_name = "TIME", value_parser = length)]
+    token_life: Option<Duration>,
+}
+
+impl Habits {
+    pub fn authority(&self, node: Arc<Node>, config: &Config) -> Arc<Authority> {
+        Arc::new(Authority {
+            node,
+            doubts: config.screening.doubts(),
+            forwarding: f64::from(self.forward) / 100.0,
+            hop_limit: self.hop_limit,
+            token_life: self.token_life.unwrap_or(Duration::from_secs(30)),
+        })
+    }
+}
+
+async fn until_stopped(node: &Node, serving: impl Future<Output = ()>) -> Result<()> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let own = &node.ring().own;
+    info!("ready, and serving as the {} {} at {}", own.role.name(), own.name, own.address);
+    let _ = sd_notify::notify(&[NotifyState::Ready]);
+    tokio::select! {
+        () = serving => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    Ok(())
+}
+
+pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
+    ensure!(flags.ring <= LONGEST_RING, "--ring must be at most {}s", LONGEST_RING.as_secs());
+    let (node, listener) = Node::open(&flags.membership.key, Role::Mediator).await?;
+    let prober = Arc::new(config.screening.prober(config.screening.agent().await?)?);
+    let mediator: Arc<Mediator> = Arc::new(Mediator { node: node.clone(), prober });
+    if let Some(address) = flags.sip {
+        let (mut rules, mediator, ring) =
+            (HostRules::new(config, random_secret()?)?, mediator.clone(), flags.ring);
+        let decide = move |Question { invite, proxy }: Question| {
+            // An emergency call, above all, goes on as it was.
+            let is_ordinary: bool =
+                rules.opinion(&invite, proxy.ip().into()).reason == Reason::NEW_CALL;
+            let claim: Option<Claim> =
+                is_ordinary.then(|| crate::claim::read(&mut rules.work, proxy));
+            let (mediator, uri): (Arc<Mediator>, String) =
+                (mediator.clone(), invite::request_uri(&invite));
+            async move {
+                match claim {
+                    Some(claim) => mediator.redirect(&claim, &uri, ring).await,
+                    None => Reply::redirect(&uri),
+                }
+            }
+        };
+        redirect::serve(
+            address.0,
+            flags.proxy.iter().map(|it: &Network| it.0).collect(),
+            true,
+            decide,
+        )
+        .await?;
+    }
+    until_stopped(&node, mediator.serve(listener)).await
+}
+
+pub async fn authority(flags: &AuthorityFlags, config: &Config) -> Result<()> {
+    let (node, listener) = Node::open(&flags.membership.key, Role::Authority).await?;
+    until_stopped(&node, flags.habits.authority(node.clone(), config).serve(listener)).await
+}

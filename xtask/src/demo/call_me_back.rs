@@ -1,0 +1,60 @@
+//! Two strangers ring Bob across two domains. He accepts one, and rejects the other.
+
+use anyhow::{Result, ensure};
+use spit_lab::baresip::{Baresip, HEARS_AUDIO, RINGS};
+use spit_lab::domains::PROVIDER;
+use spit_lab::federation::{Federation, Terms};
+use spit_lab::handset::Handset;
+use spit_lab::{GATEWAY, Lab, address};
+use std::time::Instant;
+
+const BOB: &str = "bob@b.example";
+const RING: u32 = 6;
+
+pub fn play() -> Result<()> {
+    println!(
+        "Starting two domains with Kamailio, a mediator, three authorities, and baresip as the phones."
+    );
+    println!("b.example runs `spit run --strangers call-me-back`.\n");
+    let lab: Lab = Lab::new()?;
+    let all: Federation = Federation::start(&lab, &Terms { ring: RING, ..Terms::default() })?;
+    let mut bob: Baresip =
+        Baresip::start(&lab, &lab.world, BOB, (address(20), 5060), Some(GATEWAY))?;
+    let mut alice: Baresip =
+        Baresip::start(&lab, &lab.world, "alice@a.example", (address(7), 5060), Some(PROVIDER))?;
+    let seller: Handset = Handset::new(&lab.world, "sales@a.example", (address(8), 5060))?
+        .register((PROVIDER, 5060))?;
+
+    println!("sales@a.example calls Bob.");
+    let (began, dialog) = (Instant::now(), seller.dialog(BOB));
+    seller.send(&dialog.invite(), (PROVIDER, 5060))?;
+    println!("  Bob's phone: {}\n  He replies no.", bob.answer_offer("sales@a.example", "no")?);
+    let rejected: u16 = seller.outcome(&dialog, "INVITE")?.status();
+    println!(
+        "  The caller hears ringing for {:.1} s, and then gets {rejected}.\n",
+        began.elapsed().as_secs_f64()
+    );
+    let began: Instant = Instant::now();
+    let unknown: u16 = seller.call(&seller.dialog("nobody@b.example"), (PROVIDER, 5060))?;
+    println!(
+        "It tries a callee who does not exist.\n  It hears ringing for {:.1} s, and then gets {unknown}.\n",
+        began.elapsed().as_secs_f64()
+    );
+    ensure!(
+        [rejected, unknown] == [480; 2] && bob.rings() == 0,
+        "a rejected call was not refused like an unknown callee's"
+    );
+
+    println!("Alice calls Bob.");
+    alice.press(&format!("dial sip:{BOB}"))?;
+    println!("  Bob's phone: {}\n  He replies yes.", bob.answer_offer("alice@a.example", "yes")?);
+    println!("  Bob's phone: {}\n", bob.shows(RINGS, 1)?);
+    bob.press("accept")?;
+    alice.shows(HEARS_AUDIO, 1)?;
+    bob.shows(HEARS_AUDIO, 1)?;
+    println!(
+        "The phone rang once, for Alice, and they hear each other. The authorities decided {:?} calls.",
+        all.decided()
+    );
+    Ok(())
+}
