@@ -98,6 +98,15 @@ impl History {
         *self = Self::default();
     }
 
+    /// Whether `sample` tells of a call, or of a call's end, that belongs here and is not here yet.
+    pub fn lacks(&self, sample: &Sample) -> bool {
+        let is_same = |it: &&Sample| (it.started, it.callee) == (sample.started, sample.callee);
+        match self.samples.iter().find(is_same) {
+            Some(held) => held.outcome == Outcome::Talking && sample.outcome != Outcome::Talking,
+            None => self.samples.len() < KEPT_CALLS || self.samples[0].started < sample.started,
+        }
+    }
+
     /// Completes the call that `sample` ends, and says whether it was here.
     pub fn finish(&mut self, sample: &Sample) -> bool {
         let is_its_start = |held: &&mut Sample| {

@@ -4,6 +4,7 @@
 //! - `daemon` and `replay` feed them to the detectors;
 //! - `rules` turns lists and decisions into what the classifier enforces, and `store` keeps them;
 //! - `claim` describes a stranger's call to `spit-screen`, whose mediator and authority `roles` runs;
+//! - `fleet` shares evidence and decisions with other gateways;
 //! - `control` carries the commands of `cli` to the daemon.
 //!
 //! The library exists for the project's own tests and benchmarks. It is not a stable interface.
@@ -14,6 +15,7 @@ pub mod cli;
 pub mod config;
 pub mod control;
 pub mod daemon;
+pub mod fleet;
 pub mod host;
 pub mod input;
 pub mod kernel;

@@ -34,6 +34,9 @@ pub enum Kind {
     Screened,
     /// A callee has accepted a caller for good.
     Accepted,
+    /// The gateway is cut off from its fleet.
+    Alone,
+    Rejoined,
 }
 
 /// Why a call was stopped, in words.
@@ -78,6 +81,9 @@ pub struct Notice {
     pub expires: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub evidence: Option<Box<Assessment>>,
+    /// It was decided at another gateway.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub fleet: bool,
 }
 
 pub fn source_text(address: Address) -> Option<String> {
@@ -115,6 +121,7 @@ impl Notice {
             action: None,
             expires: None,
             evidence: None,
+            fleet: false,
         }
     }
 
@@ -186,11 +193,14 @@ impl fmt::Display for Notice {
             Kind::Unstoppable => format!("{call} could not be stopped here"),
             Kind::Warned => format!("marked {call}"),
             Kind::Screened => format!("let through {call}"),
+            Kind::Alone => "going on without the fleet".to_owned(),
+            Kind::Rejoined => "back with the fleet".to_owned(),
             Kind::Accepted => {
                 format!("{} accepted {who} for good", self.callee.as_deref().unwrap_or_default())
             }
         };
         let colon: &str = if self.reason.is_empty() { "" } else { ": " };
-        formatter.write_str(&printable(format!("{what}{colon}{}", self.reason)))
+        let by: &str = if self.fleet { ", with the fleet" } else { "" };
+        formatter.write_str(&printable(format!("{what}{by}{colon}{}", self.reason)))
     }
 }

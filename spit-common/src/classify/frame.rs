@@ -42,8 +42,7 @@ pub fn sight(
             let is_media: bool = direction == Direction::In
                 && !listening
                 && ports.is_media(destination)
-                && outline.is_udp()
-                && !ports.contains(source);
+                && outline.is_udp();
             (listening || is_media || ports.contains(source)).then_some(Sighting {
                 outline,
                 is_media,
@@ -78,10 +77,15 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Some(self.segment(frame, direction, packet));
         }
         self.work.udp = UdpHeader::at(frame, packet.payload_at.into());
-        if sighting.is_media {
-            return Some(self.media(packet));
-        }
         let at: usize = usize::from(packet.payload_at) + UDP_HEADER;
+        if sighting.is_media {
+            // SIP may come back to a passing port among them. RTP begins with its top bit set.
+            let is_text: bool = frame.bytes(at).is_some_and(|[first]: [u8; 1]| first.is_ascii());
+            if !is_text || !self.settings.ports.contains(self.work.udp.source()) {
+                return Some(self.media(packet));
+            }
+        }
+        forget();
         let length: usize = usize::from(packet.payload_length).saturating_sub(UDP_HEADER);
         let partial: bool = packet.fragment.more != 0;
         let copy = |buffer: &mut [u8]| frame.copy_quickly(at, buffer);

@@ -69,6 +69,17 @@ impl Party {
         self.address = Span::new(0, 0);
     }
 
+    /// Makes this the named party whose [`Name::text`] is `text`.
+    pub fn spell(&mut self, secret: &Secret, text: &[u8]) {
+        self.clear();
+        self.name.length = 0;
+        self.name.bytes.fill(0);
+        for byte in text.iter().take(Name::MAX_USER + 1 + Name::MAX_HOST) {
+            self.append(Word((*byte).into()), 1);
+        }
+        self.hash(secret);
+    }
+
     #[inline(always)]
     fn word(&self, index: usize) -> Word {
         Word(u64::from_le_bytes(self.name.bytes.as_chunks().0[index % 32]))

@@ -26,7 +26,7 @@ codes! {
 }
 
 flags! {
-    /// What is known of a call.
+    /// What is known of a call. Gateways share these bits, so none may change its meaning.
     Marks: u16 {
         /// The gateway sent the INVITE.
         const OUTGOING = 1 << 0;

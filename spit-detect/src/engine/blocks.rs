@@ -21,16 +21,29 @@ pub struct Sentence {
 impl Engine {
     /// The block that covers a call.
     pub fn blocking(&self, call: &Call) -> Option<Subject> {
-        let subjects: [Subject; 3] = [
+        self.blocking_at(call, self.now)
+    }
+
+    /// A block that covers a call, and that had not ended by `time`.
+    pub(super) fn blocking_at(&self, call: &Call, time: Time) -> Option<Subject> {
+        Self::subjects_of(call).into_iter().find(|it: &Subject| self.is_blocked_at(*it, time))
+    }
+
+    /// All that a call may be blocked as.
+    pub fn subjects_of(call: &Call) -> [Subject; 3] {
+        [
             Self::subject_of(call),
             Subject::Contact(call.contact, call.peer),
             Subject::Source(call.peer),
-        ];
-        subjects.into_iter().find(|subject: &Subject| self.is_blocked(*subject))
+        ]
+    }
+
+    fn is_blocked_at(&self, subject: Subject, time: Time) -> bool {
+        self.sentences.get(&subject).is_some_and(|sentence: &Sentence| sentence.until > time)
     }
 
     fn is_blocked(&self, subject: Subject) -> bool {
-        self.sentences.get(&subject).is_some_and(|sentence: &Sentence| sentence.until > self.now)
+        self.is_blocked_at(subject, self.now)
     }
 
     pub(super) fn block(&mut self, mut subject: Subject, why: Assessment) {

@@ -1,7 +1,7 @@
 //! Keeps the evidence on every caller, and turns it into blocks.
 //!
 //! `observe` files each event, `judge` and `published` weigh a caller by the default and by the
-//! published tests, and `blocks` keeps the sentences.
+//! published tests, and `blocks` keeps the sentences. `shared` adds what other gateways have seen.
 
 mod acquaintance;
 mod blocks;
@@ -9,6 +9,7 @@ mod evidence;
 mod judge;
 mod observe;
 mod published;
+mod shared;
 
 use crate::assessment::Assessment;
 use crate::baseline::Baseline;
@@ -26,6 +27,7 @@ use blocks::Sentence;
 pub use evidence::Evidence;
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
+pub use shared::Bearing;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::time::Time;

@@ -16,6 +16,34 @@ use std::time::Duration;
 /// A source that goes on behaving like a trunk is reported again this long before that would lapse.
 const RENEWAL: Duration = Duration::from_hours(6 * 24);
 
+/// Where a sample falls among its caller's calls.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    First,
+    EndOfFirst,
+    Second,
+    Later,
+}
+
+impl Caller {
+    pub(super) fn file(&mut self, sample: Sample, kept_since: Time) -> Place {
+        let is_new: bool = self.first_call == Time::NEVER;
+        if is_new {
+            self.first_call = sample.started.max(Time(1));
+        }
+        let ends_a_call: bool = sample.outcome != Outcome::Talking && self.history.finish(&sample);
+        if !ends_a_call {
+            self.history.insert(sample, kept_since);
+        }
+        match ends_a_call {
+            _ if is_new => Place::First,
+            true if self.first_call == sample.started.max(Time(1)) => Place::EndOfFirst,
+            false if self.history.samples().len() == 2 => Place::Second,
+            _ => Place::Later,
+        }
+    }
+}
+
 impl Engine {
     /// Looks up what the next few events will need. Their waits for memory then overlap, where in
     /// [`Self::observe`] they would come one after another.
@@ -65,9 +93,14 @@ impl Engine {
         self.look_for_trunk(call.peer);
     }
 
+    /// Whether an outgoing call speaks for its callee.
+    pub(super) fn is_received(call: &Call) -> bool {
+        !call.is(Marks::REFERRED) && !call.callee.is_none() && call.callee != call.caller
+    }
+
     fn observe_outgoing(&mut self, event: &Event) {
         let call: &Call = &event.call;
-        if call.is(Marks::REFERRED) || call.callee.is_none() || call.callee == call.caller {
+        if !Self::is_received(call) {
             return;
         }
         if event.step == Step::SETUP {
@@ -113,17 +146,7 @@ impl Engine {
         };
         let now: Time = self.now;
         let caller: &mut Caller = self.caller(subject);
-        let is_new: bool = caller.first_call == Time::NEVER;
-        if is_new {
-            caller.first_call = call.started.max(Time(1));
-        }
-        let is_first: bool = caller.first_call == call.started.max(Time(1));
-        let ends_a_call: bool =
-            sample.outcome != Outcome::Talking && caller.history.finish(&sample);
-        if !ends_a_call {
-            caller.history.insert(sample, kept_since);
-        }
-        let is_second: bool = !ends_a_call && caller.history.samples().len() == 2;
+        let place: Place = caller.file(sample, kept_since);
         let has_respite: bool = caller.respite > 0;
         caller.respite = caller.respite.saturating_sub(1);
         let fifth_last: Option<&Sample> = caller.history.samples().iter().nth_back(MIN_CALLS - 1);
@@ -137,13 +160,8 @@ impl Engine {
             Detectors::Default => self.judge(subject),
             Detectors::Paper => self.judge_published(subject, event),
         }
-        if call.is(Marks::TRUNK) || call.peer == Address::UNKNOWN {
-            return;
-        }
-        if is_new || is_first && ends_a_call {
-            self.observe_first_call(call, sample, is_new);
-        } else if is_second {
-            self.source(call.peer).note_returning_caller();
+        if self.file_at_source(call, sample, place) {
+            self.judge_source(call.peer);
         }
     }
 
@@ -165,24 +183,36 @@ impl Engine {
         self.report_alarm();
     }
 
-    fn observe_first_call(&mut self, call: &Call, sample: Sample, is_new: bool) {
+    /// Says whether the address's own evidence has changed.
+    pub(super) fn file_at_source(&mut self, call: &Call, sample: Sample, place: Place) -> bool {
+        if place == Place::Later || call.is(Marks::TRUNK) || call.peer == Address::UNKNOWN {
+            return false;
+        }
         let source: &mut Source = self.source(call.peer);
+        if place == Place::Second {
+            source.note_returning_caller();
+            return false;
+        }
         source.note_end(&sample);
-        if is_new {
+        if place == Place::First {
             source.note_caller(call.contact);
             source.first_calls.insert(Sample { received: 0, ..sample }, Time::FOREVER);
         } else {
             source.first_calls.finish(&sample);
         }
-        if !self.look_for_trunk(call.peer)
+        true
+    }
+
+    pub(super) fn judge_source(&mut self, address: Address) {
+        if !self.look_for_trunk(address)
             && self.policy.detectors == Detectors::Default
             && self.policy.runs(Test::Rotation)
         {
-            self.judge(Subject::Source(call.peer));
+            self.judge(Subject::Source(address));
         }
     }
 
-    fn is_trunk(&self, call: &Call) -> bool {
+    pub(super) fn is_trunk(&self, call: &Call) -> bool {
         call.is(Marks::TRUNK)
             || self.sources.get(&call.peer).is_some_and(|it| it.trunk_until > self.now)
     }

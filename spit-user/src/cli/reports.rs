@@ -1,12 +1,10 @@
 //! `spit status`, `spit explain` and `spit events`.
 
 use super::output::{Output, table};
-use crate::config::Strangers;
-use crate::config::length;
+use crate::config::{Strangers, length};
 use crate::control::Request;
 use crate::control::client::Client;
-use crate::control::replies::ScreeningStatus;
-use crate::control::replies::{Caller, Explanation, Status, Totals};
+use crate::control::replies::{Caller, Explanation, FleetStatus, ScreeningStatus, Status, Totals};
 use crate::input::dates::Dates;
 use crate::notice::{Notice, who};
 use crate::text::{counted, grouped, printable, time_of};
@@ -77,6 +75,16 @@ fn screening_text(status: &ScreeningStatus) -> String {
     format!("{mode}{idle}{counts}")
 }
 
+fn fleet_text(status: &FleetStatus) -> String {
+    let state: String = match status.alone_since.zip(status.fault.as_ref()) {
+        Some((since, fault)) => format!("alone since {since} ({fault})"),
+        None => if status.in_step { "in step" } else { "catching up" }.to_owned(),
+    };
+    let unsent = (status.unsent_changes > 0)
+        .then(|| format!("; {} to send", counted(status.unsent_changes, "change", "changes")));
+    format!("{}: {state}{}", status.servers.join(", "), unsent.unwrap_or_default())
+}
+
 fn status_text(status: &Status) -> String {
     let or_none =
         |all: Vec<String>| if all.is_empty() { "none".to_owned() } else { all.join(", ") };
@@ -88,7 +96,7 @@ fn status_text(status: &Status) -> String {
     let entropy = status
         .entropy
         .map(|it| format!("{:.2}, with an alarm below {:.2}", it.entropy, it.threshold));
-    let facts: [(&str, String); 9] = [
+    let facts: [(&str, String); 10] = [
         (
             "since",
             format!("{}, {}", status.started, if status.pinned { "pinned" } else { "unpinned" }),
@@ -104,6 +112,7 @@ fn status_text(status: &Status) -> String {
         ),
         ("allowed", grouped(status.allowlist)),
         ("strangers", screening_text(&status.screening)),
+        ("fleet", status.fleet.as_ref().map_or("none".to_owned(), fleet_text)),
         ("inferred trunks", or_none(status.inferred_trunks.clone())),
         ("entropy", entropy.unwrap_or("too few calls so far".to_owned())),
         ("alarms", or_none(status.alarms.clone())),

@@ -1,9 +1,9 @@
 //! The flags that stand for keys of the config, and outrank them.
 
 use super::values::Listen;
-use super::{Config, DEFAULT_FILE, LogFormat, Network, Reaction, Strangers};
+use super::{Config, DEFAULT_FILE, LogFormat, Network, Reaction, RedisUrl, Strangers};
 use crate::naming::Region;
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::de::DeserializeOwned;
@@ -130,6 +130,9 @@ pub struct RunFlags {
     /// Serve the web page and /metrics; a port alone is on loopback
     #[arg(long, value_name = "[ADDRESS:]PORT")]
     pub http: Option<Listen>,
+    /// Share evidence, blocks and lists with other gateways (repeatable, for a cluster's nodes)
+    #[arg(long, value_name = "URL", env = "SPIT_REDIS", hide_env_values = true)]
+    pub redis: Vec<String>,
     /// The form of the log on standard error
     #[arg(long, value_name = "FORMAT")]
     pub log_format: Option<LogFormat>,
@@ -154,6 +157,11 @@ impl RunFlags {
         config.stay_attached |= self.stay_attached;
         config.http = self.http.or(config.http);
         replace(&mut config.log_format, &self.log_format);
+        let redis = self.redis.iter().filter(|it| !it.is_empty()).cloned().map(RedisUrl::try_from);
+        replace_all(
+            &mut config.redis,
+            &redis.collect::<Result<Vec<RedisUrl>>>().context("--redis")?,
+        );
         config.check()?;
         Ok(config)
     }

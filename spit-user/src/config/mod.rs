@@ -2,16 +2,18 @@
 
 mod answers;
 mod flags;
+mod redis;
 mod screening;
 mod values;
 
 pub use answers::rejection;
 pub use flags::{ConfigFile, DetectionFlags, RunFlags};
+pub use redis::{RedisTls, RedisUrl};
 pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
 pub use values::{Length, Listen, Network, length};
 
 use crate::naming::Region;
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use spit_common::number::DialPlan;
 use spit_common::settings::{Options, Ports, Settings};
@@ -104,6 +106,9 @@ pub struct Config {
     pub log_format: LogFormat,
     pub http: Option<values::Listen>,
     pub hep: Option<Hep>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub redis: Vec<RedisUrl>,
+    pub redis_tls: RedisTls,
     pub tables: Sizes,
 }
 
@@ -176,6 +181,8 @@ impl Default for Config {
             log_format: LogFormat::Text,
             http: None,
             hep: None,
+            redis: Vec::new(),
+            redis_tls: RedisTls::default(),
             tables: Sizes::default(),
         }
     }
@@ -193,7 +200,8 @@ impl Config {
             {
                 bail!("line {} is not UTF-8: save the file as UTF-8", at + 1);
             }
-            Ok(toml::from_slice(&bytes)?)
+            toml::from_slice(&bytes)
+                .map_err(|error| anyhow!(redis::without_passwords(&error.to_string())))
         };
         read().with_context(|| format!("bad config {}", path.display()))
     }
@@ -229,6 +237,7 @@ impl Config {
             );
         }
         self.check_screening()?;
+        crate::fleet::Link::new(&self.redis, &self.redis_tls)?;
         self.baseline(false)?;
         crate::host::HostRules::new(self, crate::naming::random_secret()?).map(drop)
     }
@@ -285,6 +294,7 @@ impl Config {
         options.set(Options::OBSERVE, self.observe);
         options
             .set(Options::LIMIT_FLOODS, self.limit_floods && self.detectors == Detectors::Default);
+        options.set(Options::NAME_CALLEES, !self.redis.is_empty());
         settings.options = options;
         [settings.action, settings.trunk_action] = self.actions();
         settings.answer_interval = 1_000_000_000 / u64::from(self.answers_per_second.max(1));

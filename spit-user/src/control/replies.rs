@@ -28,13 +28,26 @@ pub struct Status {
     pub losses: BTreeMap<String, u64>,
     pub entropy: Option<EntropyReading>,
     pub screening: ScreeningStatus,
+    pub fleet: Option<FleetStatus>,
     /// `entropy` while an attack lasts, `store` while it cannot be written, `rules` while that table
-    /// is full, and `interface` while one is missing.
+    /// is full, `interface` while one is missing, and `fleet` while the gateway is on its own.
     pub alarms: Vec<String>,
 }
 
 /// Every alarm that a status can hold.
-pub const ALARMS: [&str; 4] = ["entropy", "store", "rules", "interface"];
+pub const ALARMS: [&str; 5] = ["entropy", "store", "rules", "interface", "fleet"];
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FleetStatus {
+    pub servers: Vec<String>,
+    /// It has read all of the fleet's changes, and sent all of its own.
+    pub in_step: bool,
+    pub alone_since: Option<Timestamp>,
+    /// Why it is alone.
+    pub fault: Option<String>,
+    pub unsent_changes: u64,
+    pub unsent_evidence: u64,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ScreeningStatus {

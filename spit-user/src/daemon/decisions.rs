@@ -1,6 +1,7 @@
 //! From events to the detectors, and from their decisions to the kernel and the store.
 
 use super::Daemon;
+use crate::fleet::Fact;
 use crate::kernel::Report;
 use crate::naming::Names;
 use crate::notice::{Kind, Notice, cause, subject_text};
@@ -10,7 +11,7 @@ use anyhow::Result;
 use spit_common::event::{Event, Step};
 use spit_common::time::Time;
 use spit_common::verdict::Action;
-use spit_detect::{Decision, OFFENCE_MEMORY};
+use spit_detect::{Decision, OFFENCE_MEMORY, Subject};
 use tracing::error;
 
 /// After this many events the loop looks at its other work.
@@ -54,6 +55,7 @@ impl Daemon {
             self.counts.calls_finished += u64::from(event.step == Step::FINISHED);
             self.names.keep(event.call.caller);
             self.engine.observe(event);
+            self.share(event);
             self.get_acquainted(event);
             if event.step == Step::STOPPED {
                 self.journal.tell(stopped_call(event, &self.names, self.config.observe));
@@ -84,27 +86,44 @@ impl Daemon {
         let (held, learned): (Held, Learned) = match decision {
             Decision::Block { subject, until, offence, why } => {
                 self.counts.blocks_made += 1;
-                (
-                    Held::Block(subject),
-                    Learned { name: subject_text(subject, &self.names), until, offence, why: *why },
-                )
+                let name: String = subject_text(subject, &self.names);
+                let heeded: Time = self.sharing.pardons.latest(subject, &name);
+                (Held::Block(subject), Learned { name, until, offence, why: *why, heeded })
             }
             Decision::Trunk { source, until } => {
                 (Held::Trunk(source), Learned { until, ..Learned::default() })
             }
             Decision::Lift { subject, .. } => {
                 self.journal.learn(Held::Block(subject), None);
-                self.blocks.remove(&subject);
-                return self.kernel.bar(about(subject), Time::NEVER);
+                if let Some(block) = self.blocks.get(&subject).cloned() {
+                    self.publish(Held::Block(subject), &Learned { until: Time::NEVER, ..block });
+                }
+                return self.release(subject);
             }
             Decision::Alarm { .. } | Decision::AlarmOver => return Ok(()),
         };
         self.hold(held, learned.clone())?;
+        self.publish(held, &learned);
         self.journal.learn(held, Some(learned));
         Ok(())
     }
 
-    fn hold(&mut self, held: Held, learned: Learned) -> Result<()> {
+    /// A gateway that only observes must not have others enforce its blocks.
+    fn publish(&mut self, held: Held, learned: &Learned) {
+        if self.store.is_in_fleet
+            && (!self.config.observe || matches!(held, Held::Trunk(_)))
+            && let Some(fact) = Fact::learned(held, learned, &self.store.secret)
+        {
+            self.journal.publish(fact);
+        }
+    }
+
+    pub(super) fn release(&mut self, subject: Subject) -> Result<()> {
+        self.blocks.remove(&subject);
+        self.kernel.bar(about(subject), Time::NEVER)
+    }
+
+    pub(super) fn hold(&mut self, held: Held, learned: Learned) -> Result<()> {
         match held {
             Held::Block(subject) => {
                 self.kernel.bar(about(subject), learned.until)?;

@@ -80,13 +80,14 @@ impl Daemon {
             self.journal.failed_at.is_some(),
             rules.used >= rules.size,
             interfaces.iter().any(|it: &Interface| it.mode.is_none()),
+            self.sharing.is_alone(),
         ];
         let evidence = TableUse {
             name: "evidence".to_owned(),
             used: self.engine.callers() as u64,
             size: self.config.tables.callers.into(),
         };
-        let losses: [(&str, u64); 10] = [
+        let losses: [(&str, u64); 12] = [
             ("events", tally.events_lost),
             ("reports", tally.reports_shed),
             ("copies", tally.copies_lost),
@@ -95,6 +96,8 @@ impl Daemon {
             ("hep-refused", self.counts.hep_refused),
             ("hep-shed", self.counts.hep_shed),
             ("held-calls", self.counts.calls_mislaid),
+            ("fleet-evidence", self.sharing.pool.shed),
+            ("fleet-changes", self.sharing.refused),
             ("history", self.journal.notices_lost),
             ("rules", self.counts.rules_refused),
         ];
@@ -125,6 +128,7 @@ impl Daemon {
             losses: losses.into_iter().map(|(name, count)| (name.to_owned(), count)).collect(),
             entropy: self.engine.entropy().latest().map(|(_, reading)| reading),
             screening: self.screening_status(),
+            fleet: self.fleet_status(),
             alarms: ALARMS
                 .into_iter()
                 .zip(alarms)
@@ -222,11 +226,9 @@ impl Daemon {
             .engine
             .subjects()
             .chain(counted.map(|it: &Counters| Subject::Caller(it.identity, it.peer)));
-        let name = |subject: &Subject| {
-            subject.identity().and_then(|it| self.names.get(it)).unwrap_or_default()
-        };
+
         let known: BTreeSet<Subject> = known
-            .filter(|it: &Subject| pattern.covers_subject(*it, name(it)))
+            .filter(|it: &Subject| pattern.covers_subject(*it, self.names.of(*it)))
             .take(MAX_CALLERS)
             .collect();
         // A block on a caller's address stops that caller too.

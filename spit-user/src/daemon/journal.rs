@@ -1,12 +1,13 @@
 //! Tells what happens to the log and to followers, and writes it to the store in batches.
 
-use crate::notice::Notice;
+use crate::fleet::Fact;
+use crate::notice::{Kind, Notice};
 use crate::store::{Change, Held, Learned, Store};
 use spit_common::time::Time;
 use std::collections::BTreeMap;
 use std::time::Duration;
 use tokio::sync::broadcast;
-use tracing::{debug, error, info};
+use tracing::{debug, error, info, warn};
 
 /// Past this many unwritten notices, further calls are only counted.
 const MAX_UNWRITTEN: usize = 20_000;
@@ -17,6 +18,8 @@ const RETRY: Duration = Duration::from_secs(5);
 pub struct Journal {
     pub unwritten: Vec<Notice>,
     learned: BTreeMap<Held, Option<Learned>>,
+    /// For the fleet.
+    facts: BTreeMap<String, Fact>,
     /// Only while someone follows, since its backlog takes a megabyte or two.
     followers: Option<broadcast::Sender<Notice>>,
     pub failed_at: Option<Time>,
@@ -33,6 +36,8 @@ impl Journal {
             (notice.kind.name(), notice.identity.as_deref(), notice.source.as_deref());
         if notice.kind.is_call() {
             debug!(kind, identity, source, "{notice}");
+        } else if notice.kind == Kind::Alone {
+            warn!(kind, "{notice}");
         } else {
             info!(kind, identity, source, "{notice}");
         }
@@ -48,19 +53,23 @@ impl Journal {
         self.learned.insert(held, learned);
     }
 
-    /// The operator's change to this has been written, and outranks ours.
+    pub fn publish(&mut self, fact: Fact) {
+        self.facts.insert(fact.field(), fact);
+    }
+
+    /// Another change to this has been written, and outranks ours.
     pub fn forget(&mut self, held: Held) {
         self.learned.remove(&held);
     }
 
     /// A block is written at once, so that a new daemon cannot come up without it.
     pub fn is_urgent(&self) -> bool {
-        !self.learned.is_empty()
+        !self.learned.is_empty() || !self.facts.is_empty()
     }
 
     /// What cannot be written waits for the next attempt.
     pub fn save(&mut self, store: &mut Store, now: Time) {
-        if self.unwritten.is_empty() && self.learned.is_empty()
+        if self.unwritten.is_empty() && !self.is_urgent()
             || self.failed_at.is_some_and(|it| now < it + RETRY)
         {
             return;
@@ -69,12 +78,14 @@ impl Journal {
             self.learned
                 .iter()
                 .try_for_each(|(held, learned)| change.learn(*held, learned.as_ref()))?;
+            change.publish(self.facts.values().cloned())?;
             change.remember(&self.unwritten)
         });
         match (written, self.failed_at) {
             (Ok(()), failed_at) => {
                 (self.unwritten, self.learned, self.failed_at) =
                     (Vec::new(), BTreeMap::new(), None);
+                self.facts.clear();
                 failed_at.inspect(|_| info!("the store can be written again"));
             }
             (Err(error), failed_at) => {

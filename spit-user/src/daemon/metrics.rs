@@ -116,6 +116,11 @@ pub fn render(status: &Status) -> Result<String> {
         "Whether strangers are being screened.",
         f64::from(status.screening.active),
     )?;
+    let unsent = status
+        .fleet
+        .iter()
+        .flat_map(|it| [("changes", it.unsent_changes), ("evidence", it.unsent_evidence)]);
+    all.add_by("fleet_unsent", "What waits to be sent to Redis.", "kind", unsent)?;
     all.add_one("observing", "Whether spit decides but stops nothing.", f64::from(status.observe))?;
     all.add_one(
         "start_time_seconds",

@@ -1,8 +1,9 @@
 //! `spit run`: one loop that owns everything, so nothing is locked.
 //!
 //! `decisions` feeds the kernel's events to the detectors and enforces what they decide. `slow_path`
-//! and `hep` add what the kernel cannot read. `screening` deals with strangers. `listing` and `inquiry` serve the operator, `journal`
-//! tells and keeps what happened, and `upkeep` does what is due by the clock.
+//! and `hep` add what the kernel cannot read. `screening` deals with strangers, and `sharing` with the
+//! fleet. `listing` and `inquiry` serve the operator, `journal` tells and keeps what happened, and
+//! `upkeep` does what is due by the clock.
 
 mod decisions;
 mod hep;
@@ -12,6 +13,7 @@ mod journal;
 mod listing;
 mod metrics;
 mod screening;
+mod sharing;
 mod slow_path;
 mod upkeep;
 
@@ -27,6 +29,7 @@ use journal::Journal;
 use screening::{Asked, Screening};
 use sd_notify::NotifyState;
 use serde_json::to_value;
+use sharing::Sharing;
 use slow_path::SlowPath;
 use spit_common::address::Address;
 use spit_common::time::Time;
@@ -51,6 +54,7 @@ pub struct Daemon {
     reader: Reader,
     slow_path: SlowPath,
     screening: Screening,
+    sharing: Sharing,
     journal: Journal,
     /// The learned blocks that are in force.
     blocks: BTreeMap<Subject, Learned>,
@@ -128,6 +132,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
             }
             Some(asked) = questions.recv() => daemon.answer_proxy(asked),
             Some(Ok((ticket, ruling))) = daemon.screening.pending.join_next() => daemon.carry_out(ticket, ruling),
+            Some(Ok(exchanged)) = daemon.sharing.exchanges.join_next() => daemon.finish_exchange(exchanged),
             () = hep.readable() => hep.receive(daemon.kernel.now(), &mut daemon.counts),
             _ = poll.tick() => {
                 if daemon.read_events() {
@@ -163,6 +168,7 @@ impl Daemon {
                 config.pin_dir.display()
             );
         }
+        let sharing: Sharing = Sharing::new(&config)?;
         let kernel: Kernel = Kernel::load(&config, store.secret, pins)?;
         let mut daemon: Self = Self {
             engine: Engine::new(config.policy(), config.baseline(true)?),
@@ -175,6 +181,7 @@ impl Daemon {
             upkeep: Upkeep::new(kernel.now()),
             counts: Counts::default(),
             screening,
+            sharing,
             config,
             kernel,
             store,
@@ -198,6 +205,7 @@ impl Daemon {
         )?;
         self.load_lists()?;
         self.load_acquaintances()?;
+        self.load_fleet()?;
         self.attend();
         self.load_learned()
     }

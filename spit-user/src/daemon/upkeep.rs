@@ -100,6 +100,7 @@ impl Daemon {
         if second || self.journal.is_urgent() {
             self.journal.save(&mut self.store, now);
         }
+        self.exchange(now);
         if second && let Err(error) = self.each_second(now) {
             error!("{error:#}");
         }
@@ -139,7 +140,7 @@ impl Daemon {
         if now >= self.upkeep.next_expiry && self.upkeep.sweep.has_come(now, SWEEP_EVERY) {
             self.sweep_lists(false)?;
         }
-        Ok(())
+        self.sweep_fleet(now)
     }
 
     fn watch_interfaces(&mut self) -> Result<()> {
@@ -226,6 +227,8 @@ impl Daemon {
             hep,
             verdicts,
             tables,
+            redis,
+            redis_tls,
             ..
         } = old.clone();
         let config: Config = Config {
@@ -238,6 +241,8 @@ impl Daemon {
             http,
             hep,
             tables,
+            redis,
+            redis_tls,
             ..asked.clone()
         };
         ensure!(!config.interface.is_empty(), "it names no interface");
@@ -253,7 +258,7 @@ impl Daemon {
         applied?;
         if config != asked {
             warn!(
-                "paths, group, log-format, http, [hep], [verdicts] and [tables] change only at a restart"
+                "paths, group, log-format, http, redis, [hep], [verdicts] and [tables] change only at a restart"
             );
         }
         self.engine.reconfigure(config.policy(), baseline);

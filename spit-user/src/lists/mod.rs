@@ -1,8 +1,10 @@
 //! The operator's blocklist and allowlist.
 
 pub mod file;
+mod pardons;
 mod pattern;
 
+pub use pardons::Pardons;
 pub use pattern::{Pattern, network};
 
 use jiff::Timestamp;

@@ -3,6 +3,7 @@
 use super::canonical;
 use hashbrown::HashMap;
 use spit_common::identity::{Identity, Name};
+use spit_detect::Subject;
 
 /// Two generations. When the newer is full the older is dropped, so a name that is neither seen nor
 /// kept again shows as `(unnamed)`.
@@ -42,6 +43,11 @@ impl Names {
 
     pub fn get(&self, identity: Identity) -> Option<&str> {
         self.newer.get(&identity).or_else(|| self.older.get(&identity)).map(AsRef::as_ref)
+    }
+
+    /// Empty unless the subject is a name that is known.
+    pub fn of(&self, subject: Subject) -> &str {
+        subject.identity().and_then(|it: Identity| self.get(it)).unwrap_or_default()
     }
 
     pub fn text(&self, identity: Identity) -> String {

@@ -29,7 +29,8 @@ impl Store {
 
 impl Change {
     pub fn accept(&self, Acceptance { callee, caller }: &Acceptance, accepted: bool) -> Result<()> {
-        let (mut table, key) = (self.0.open_table(TABLE)?, (callee.as_str(), caller.as_str()));
+        let (mut table, key) =
+            (self.transaction.open_table(TABLE)?, (callee.as_str(), caller.as_str()));
         if accepted {
             table.insert(key, ())?
         } else {

@@ -36,7 +36,7 @@ impl Store {
 impl Change {
     pub fn remember(&self, notices: &[Notice]) -> Result<()> {
         for (of_calls, (table, limit)) in [false, true].into_iter().zip(TABLES) {
-            let mut table = self.0.open_table(table)?;
+            let mut table = self.transaction.open_table(table)?;
             let mut key: u64 = table.last()?.map_or(0, |(key, _)| key.value());
             for notice in notices.iter().filter(|it: &&Notice| it.kind.is_call() == of_calls) {
                 key = time_of(notice.time).0.max(key + 1);

@@ -27,6 +27,9 @@ pub struct Learned {
     pub until: Time,
     pub offence: u32,
     pub why: Assessment,
+    /// In a fleet, the time of the latest pardon for its subject that was known when it was made.
+    #[serde(default)]
+    pub heeded: Time,
 }
 
 impl Held {
@@ -72,7 +75,7 @@ impl Store {
 impl Change {
     /// `None` forgets it.
     pub fn learn(&self, held: Held, learned: Option<&Learned>) -> Result<()> {
-        let mut table = self.0.open_table(TABLE)?;
+        let mut table = self.transaction.open_table(TABLE)?;
         match learned {
             Some(learned) => table.insert(held.key(), &serde_json::to_vec(learned)?[..])?,
             None => table.remove(held.key())?,

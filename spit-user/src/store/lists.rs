@@ -55,7 +55,7 @@ impl Store {
 
 impl Change {
     pub fn list<'a>(&self, list: List, entries: impl Iterator<Item = Listed<'a>>) -> Result<()> {
-        let mut table = self.0.open_table(table(list))?;
+        let mut table = self.transaction.open_table(table(list))?;
         for Listed { identity, until, reason, origin } in entries {
             table.insert(identity, (until.0, reason, origin))?;
         }
@@ -68,7 +68,7 @@ impl Change {
         list: List,
         identities: impl IntoIterator<Item = &'a str>,
     ) -> Result<u64> {
-        let mut table = self.0.open_table(table(list))?;
+        let mut table = self.transaction.open_table(table(list))?;
         identities.into_iter().map(|it: &str| Ok(u64::from(table.remove(it)?.is_some()))).sum()
     }
 }

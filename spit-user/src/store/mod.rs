@@ -1,11 +1,12 @@
 //! What outlives the daemon, in the state directory.
 //!
-//! `spit.db` holds the secret, the lists, the learned blocks and the history. `evidence` and
+//! `spit.db` holds the secret, the lists, the learned blocks, the history and the fleet's records. `evidence` and
 //! `baseline` are files of their own, since losing them costs only time.
 
 mod accepted;
 pub mod baseline;
 pub mod evidence;
+mod fleet;
 mod history;
 mod learned;
 mod lists;
@@ -21,6 +22,7 @@ use redb::{
 };
 use spit_common::key::Secret;
 use spit_common::time::Time;
+use std::cell::Cell;
 use std::fs::{DirBuilder, File};
 use std::io::{BufWriter, Write};
 use std::os::unix::fs::DirBuilderExt;
@@ -36,6 +38,11 @@ pub struct Store {
     /// After a failed write the file must be opened again.
     database: Option<Database>,
     pub secret: Secret,
+    pub is_in_fleet: bool,
+    /// Whether a write has added to the unsent records. Its reader clears it.
+    pub has_published: bool,
+    /// Breaks ties between records. It is drawn at each start, since a store may be a copy of another.
+    gateway: u32,
 }
 
 /// Writes a file whole or not at all, for its owner alone to read.
@@ -58,7 +65,7 @@ fn parent(path: &Path) -> &Path {
 /// Makes the tables that are missing. Format 1 differs only in having fewer.
 fn complete(transaction: &WriteTransaction) -> Result<()> {
     transaction.open_table(META)?.insert("format", &FORMAT.to_le_bytes()[..])?;
-    let tables = [lists::create, learned::create, history::create, accepted::create];
+    let tables = [lists::create, learned::create, history::create, accepted::create, fleet::create];
     tables.iter().try_for_each(|create| create(transaction))
 }
 
@@ -96,7 +103,15 @@ impl Store {
             if path.try_exists()? { Ok(()) } else { create(&path) }
         };
         prepare().with_context(|| format!("cannot make a store in {}", directory.display()))?;
-        let mut store: Self = Self { path, database: None, secret: bytemuck::Zeroable::zeroed() };
+        let mut store: Self = Self {
+            path,
+            database: None,
+            secret: bytemuck::Zeroable::zeroed(),
+            is_in_fleet: false,
+            has_published: false,
+            gateway: getrandom::u32()
+                .map_err(|error| anyhow!("cannot get random bytes: {error}"))?,
+        };
         let format: u32 = store.meta("format")?.map_or(0, u32::from_le_bytes);
         ensure!(
             (1..=FORMAT).contains(&format),
@@ -105,9 +120,10 @@ impl Store {
         );
         if format < FORMAT {
             let written: Time = store.last_written()?;
-            store.write(written, |change: &Change| complete(&change.0))?;
+            store.write(written, |change: &Change| complete(&change.transaction))?;
         }
         store.secret = store.meta("secret")?.context("the store has no secret")?;
+        store.is_in_fleet = store.bookmark()?.is_some();
         Ok(store)
     }
 
@@ -134,19 +150,34 @@ impl Store {
 
     /// Returns once the change is on disk. If it fails, nothing has changed.
     pub fn write<T>(&mut self, now: Time, change: impl FnOnce(&Change) -> Result<T>) -> Result<T> {
+        let gateway: Option<u32> = self.is_in_fleet.then_some(self.gateway);
         let attempt = |database: &Database| {
-            let transaction: Change = Change(database.begin_write()?);
-            let result: T = change(&transaction)?;
-            transaction.0.open_table(META)?.insert("written", &now.0.to_le_bytes()[..])?;
-            transaction.0.commit()?;
-            anyhow::Ok(result)
+            let draft: Change = Change {
+                transaction: database.begin_write()?,
+                now,
+                gateway,
+                has_published: Cell::new(false),
+            };
+            let result: T = change(&draft)?;
+            draft.transaction.open_table(META)?.insert("written", &now.0.to_le_bytes()[..])?;
+            draft.transaction.commit()?;
+            anyhow::Ok((result, draft.has_published.get()))
         };
-        self.database().and_then(attempt).with_context(|| {
-            self.database = None;
-            format!("cannot write to the store {}", self.path.display())
-        })
+        let (result, has_published): (T, bool) =
+            self.database().and_then(attempt).with_context(|| {
+                self.database = None;
+                format!("cannot write to the store {}", self.path.display())
+            })?;
+        self.has_published |= has_published;
+        Ok(result)
     }
 }
 
 /// One atomic change to the store.
-pub struct Change(WriteTransaction);
+pub struct Change {
+    transaction: WriteTransaction,
+    now: Time,
+    /// `None` outside a fleet.
+    gateway: Option<u32>,
+    has_published: Cell<bool>,
+}

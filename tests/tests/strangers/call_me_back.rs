@@ -301,7 +301,7 @@ fn media_passes_only_to_the_ports_of_a_call_that_is_under_way() {
         [20002, 20004].map(|port| Handset::new(&lab.gateway, "x@x", (GATEWAY, port)).unwrap());
     let is_dropped = |to: &Handset| {
         let before = lab.packets("kernel", "stray-media").unwrap();
-        alice.send("media", to.address).unwrap();
+        alice.send("\u{80}media from a SIP port", to.address).unwrap();
         lab.packets("kernel", "stray-media").unwrap() > before
     };
     wait_for("stray media", || Ok(is_dropped(&audio).then_some(()))).unwrap();

@@ -3,8 +3,9 @@
 use super::{Daemon, PAGE, entry};
 use crate::control::Addition;
 use crate::control::replies::Added;
+use crate::fleet::Fact;
 use crate::input::table::Faults;
-use crate::lists::{Draft, Entry, List, MAX_REASON, Pattern};
+use crate::lists::{Draft, Entry, List, MAX_REASON, Pardons, Pattern};
 use crate::naming::tidy;
 use crate::notice::{Kind, Notice};
 use crate::rules::{Rules, admit_shape};
@@ -13,6 +14,7 @@ use crate::text::{counted, grouped, quoted, time_of};
 use anyhow::{Context, Result, bail, ensure};
 use spit_common::settings::Patterns;
 use spit_common::time::Time;
+use spit_detect::Subject;
 
 /// Lists may not take the last of the rules, one in this many, which are for learned blocks.
 const RESERVE: u64 = 32;
@@ -98,6 +100,33 @@ impl Daemon {
         Ok(checked)
     }
 
+    pub(in crate::daemon) fn room_for_entries(&self) -> u64 {
+        let usage = self.kernel.rules.usage();
+        (usage.size - usage.size / RESERVE).saturating_sub(usage.used)
+    }
+
+    /// Once they are stored. [`Time::NEVER`] takes an entry off.
+    pub(in crate::daemon) fn enforce_entries<'a>(
+        &mut self,
+        list: List,
+        entries: impl Iterator<Item = (&'a Pattern, Time)>,
+    ) -> Result<()> {
+        let mut allowed: Pardons = Pardons::default();
+        for (pattern, until) in entries {
+            self.kernel
+                .list(list, pattern, until)
+                .context("the entries are stored, but not all are in force")?;
+            if until != Time::NEVER {
+                self.upkeep.next_expiry = self.upkeep.next_expiry.min(until);
+                (list == List::Allow).then(|| allowed.add(pattern.clone(), until));
+            }
+        }
+        self.slow_path.pardon_callers(&mut self.kernel, |caller, source| {
+            let subject: Subject = Subject::Caller(caller, source);
+            allowed.latest(subject, self.names.of(subject)) > Time::NEVER
+        })
+    }
+
     pub fn add(&mut self, mut addition: Addition) -> Result<Added> {
         let (list, now, mut added): (List, Time, Added) =
             (addition.list, self.kernel.now(), Added::default());
@@ -111,8 +140,7 @@ impl Daemon {
             }
             !addition.is_import || listed_until < it.until
         });
-        let usage = self.kernel.rules.usage();
-        let room: u64 = (usage.size - usage.size / RESERVE).saturating_sub(usage.used);
+        let room: u64 = self.room_for_entries();
         ensure!(
             added.added <= room,
             "the table of rules has room for {} more entries, and not for {}: raise tables.rules and restart",
@@ -136,30 +164,15 @@ impl Daemon {
             return Ok(added);
         }
         self.store.write(now, |change: &Change| {
-            change.list(list, checked.iter().map(|it| it.listed(&addition)))
+            let listed = checked.iter().map(|it: &Checked| it.listed(&addition));
+            change.publish(listed.clone().map(|it| Fact::entry(list, it, addition.force)))?;
+            change.list(list, listed)
         })?;
         for part in checked.chunks(PAGE) {
-            for Checked { pattern, until, .. } in part {
-                self.kernel
-                    .list(list, pattern, *until)
-                    .context("the entries are stored, but not all are in force")?;
-                self.upkeep.next_expiry = self.upkeep.next_expiry.min(*until);
-            }
+            self.enforce_entries(list, part.iter().map(|it: &Checked| (&it.pattern, it.until)))?;
             self.read_events();
         }
-        if list == List::Allow {
-            let ranges: Vec<&Checked> =
-                checked.iter().filter(|it| matches!(it.pattern, Pattern::Range(_))).collect();
-            self.slow_path.pardon_callers(&mut self.kernel, |caller, source| {
-                let text: String = self.names.text(caller);
-                checked.binary_search_by(|it: &Checked| it.draft.identity.cmp(&text)).is_ok()
-                    || ranges
-                        .iter()
-                        .copied()
-                        .chain(checked.first())
-                        .any(|it| it.pattern.covers(caller, &text, source))
-            })?;
-        }
+        added.warnings.extend(self.sharing.warning());
         let kind: Kind = if list == List::Block { Kind::Block } else { Kind::Allow };
         self.journal.tell(match added.entry.clone() {
             Some(Entry { identity, expires, reason, origin, .. }) => Notice {

@@ -103,11 +103,11 @@ impl Daemon {
         Ok(())
     }
 
-    fn rule(&self, list: List, pattern: &Pattern) -> (Time, u32) {
+    pub(super) fn rule(&self, list: List, pattern: &Pattern) -> (Time, u32) {
         side(list, self.kernel.rules.get(pattern.key(self.kernel.secret())).unwrap_or_default())
     }
 
-    fn covered_trunk(&self, pattern: &Pattern) -> Option<IpNet> {
+    pub(super) fn covered_trunk(&self, pattern: &Pattern) -> Option<IpNet> {
         let Pattern::Range(range) = pattern else {
             return None;
         };

@@ -3,6 +3,7 @@
 use crate::config::{Config, callee_name, caller_name};
 use crate::control::replies::Acceptance;
 use crate::daemon::Daemon;
+use crate::fleet::Fact;
 use crate::naming::Reader;
 use crate::notice::{Kind, Notice};
 use crate::store::Change;
@@ -49,6 +50,17 @@ impl Directory {
 
     pub(super) fn configure(&self, config: &Config) {
         self.book().reader.plan = config.plan();
+    }
+
+    /// Once it is stored.
+    pub fn set(&self, acceptance: Acceptance, accepted: bool) {
+        let mut book: MutexGuard<'_, Book> = self.book();
+        book.unsaved.retain(|it: &Acceptance| *it != acceptance);
+        if accepted {
+            book.accepted.insert(acceptance);
+        } else {
+            book.accepted.remove(&acceptance);
+        }
     }
 
     pub fn accepted(&self) -> BTreeSet<Acceptance> {
@@ -127,6 +139,9 @@ impl Daemon {
     fn store_accepted(&mut self, all: &[Acceptance], accepted: bool) -> Result<()> {
         let now: Time = self.kernel.now();
         self.store.write(now, |change: &Change| {
+            change.publish(
+                all.iter().cloned().map(|acceptance| Fact::Accepted { acceptance, accepted }),
+            )?;
             all.iter().try_for_each(|it: &Acceptance| change.accept(it, accepted))
         })?;
         for Acceptance { callee, caller } in all.iter().filter(|_| accepted).cloned() {
@@ -171,13 +186,7 @@ impl Daemon {
             "{callee} has not accepted {caller}"
         );
         self.store_accepted(std::slice::from_ref(&acceptance), accepted)?;
-        let mut book: MutexGuard<'_, Book> = self.screening.directory.book();
-        book.unsaved.retain(|it: &Acceptance| *it != acceptance);
-        if accepted {
-            book.accepted.insert(acceptance.clone())
-        } else {
-            book.accepted.remove(&acceptance)
-        };
+        self.screening.directory.set(acceptance.clone(), accepted);
         Ok(acceptance)
     }
 }

@@ -1,0 +1,106 @@
+//! Adds the calls and the decisions of other gateways. Hearing of one twice changes nothing.
+
+use super::observe::Place;
+use super::{Engine, Subject};
+use crate::policy::Detectors;
+use crate::sample::Sample;
+use spit_common::address::Address;
+use spit_common::event::{Event, Step};
+use spit_common::identity::Identity;
+use spit_common::tables::{Call, Marks};
+use spit_common::time::Time;
+use std::collections::BTreeSet;
+
+/// What an event means to other gateways.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bearing {
+    /// It is evidence on its caller, who had by then been called `received` times. A caller's first
+    /// call is evidence on its address too.
+    Call { received: u16, is_first: bool },
+    /// Its callee was called.
+    Received,
+}
+
+impl Engine {
+    /// Of an event that has just been observed. The published tests rest on counters, which cannot
+    /// be merged call by call, so they share nothing.
+    pub fn bearing(&self, event: &Event) -> Option<Bearing> {
+        let call: &Call = &event.call;
+        if self.policy.detectors == Detectors::Paper || call.is(Marks::EMERGENCY | Marks::ALLOWED) {
+            return None;
+        }
+        if call.is(Marks::OUTGOING) {
+            return (event.step == Step::SETUP && Self::is_received(call))
+                .then_some(Bearing::Received);
+        }
+        let is_evidence: bool = matches!(event.step, Step::ANSWERED | Step::FINISHED)
+            && call.is(Marks::PROVEN)
+            && Sample::of(event, 0).is_some()
+            && !(call.is(Marks::WITHHELD) && self.is_trunk(call))
+            && self.blocking(call).is_none();
+        let subject: Subject = Self::subject_of(call);
+        self.callers.get(&subject).filter(|_| is_evidence).map(|caller| Bearing::Call {
+            received: self.received(subject),
+            is_first: caller.first_call == call.started && !self.is_trunk(call),
+        })
+    }
+
+    /// Each event comes with its `received`. All are filed before anyone is judged, since a part of
+    /// a long record may look worse than the whole.
+    pub fn observe_shared(&mut self, events: impl IntoIterator<Item = (Event, u16)>) {
+        let mut changed: BTreeSet<Subject> = BTreeSet::new();
+        for (event, received) in events {
+            let (call, subject): (&Call, Subject) = (&event.call, Self::subject_of(&event.call));
+            // A block has used up the calls that began before its end.
+            let Some(sample) = Sample::of(&event, received)
+                .filter(|_| self.blocking_at(call, call.started.min(self.now)).is_none())
+            else {
+                continue;
+            };
+            self.note_received(call.caller, received);
+            let caller = self.caller(subject);
+            if !caller.history.lacks(&sample) {
+                continue;
+            }
+            let place: Place = caller.file(sample, Time::FOREVER);
+            changed.insert(subject);
+            // The address may remember a caller that has been evicted.
+            let is_news: bool =
+                self.sources.get(&call.peer).is_none_or(|it| it.first_calls.lacks(&sample));
+            if is_news && self.file_at_source(call, sample, place) {
+                changed.insert(Subject::Source(call.peer));
+            }
+        }
+        for subject in changed {
+            match subject {
+                Subject::Source(address) => self.judge_source(address),
+                _ => self.judge(subject),
+            }
+        }
+    }
+
+    /// Takes a count, modulo 2¹⁶, of the calls to an identity, unless ours is further on.
+    pub fn note_received(&mut self, identity: Identity, count: u16) {
+        if count != 0 {
+            let received: &mut u16 = &mut self.callee(identity).received;
+            if *received == 0 || count.wrapping_sub(*received).cast_signed() > 0 {
+                *received = count;
+            }
+        }
+    }
+
+    /// As if it had been decided here.
+    pub fn adopt_block(&mut self, subject: Subject, until: Time, offences: u32) {
+        self.restore_block(subject, until, offences);
+        if until > self.now
+            && let Some(caller) = self.callers.get_mut(&subject)
+        {
+            caller.history.clear();
+        }
+    }
+
+    pub fn adopt_trunk(&mut self, address: Address, until: Time) {
+        self.restore_trunk(address, until);
+        self.lift_shared(address);
+    }
+}
