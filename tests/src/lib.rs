@@ -11,6 +11,7 @@ mod host;
 pub mod kamailio;
 mod lab;
 mod process;
+pub mod redis;
 pub mod sip;
 pub mod sipp;
 pub mod tls;

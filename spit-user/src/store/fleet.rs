@@ -24,7 +24,8 @@ pub(super) fn create(transaction: &WriteTransaction) -> Result<()> {
 impl Store {
     /// `None` if it has never been in a fleet.
     pub fn bookmark(&mut self) -> Result<Option<Bookmark>> {
-        let json = self.read()?.open_table(META)?.get("bookmark")?;
+        let meta = self.read()?.open_table(META)?;
+        let json = meta.get("bookmark")?;
         Ok(json.map(|it| serde_json::from_slice(it.value())).transpose()?)
     }
 
@@ -159,7 +160,7 @@ impl Change {
     pub fn drop_ended_records(&self) -> Result<()> {
         let (mut all, mut unsent) =
             (self.transaction.open_table(RECORDS)?, self.transaction.open_table(UNSENT)?);
-        for row in all.extract_if(|_, text: &str| Record::has_ended(text, self.now))? {
+        for row in all.extract_if(.., |_, text: &str| Record::has_ended(text, self.now))? {
             unsent.remove(row?.0.value())?;
         }
         Ok(())

@@ -4,6 +4,7 @@
 mod daemon;
 mod feed;
 mod files;
+mod fleet;
 mod flood;
 mod generator;
 mod messages;
@@ -27,6 +28,7 @@ pub enum Part {
     Flood,
     Files,
     Strangers,
+    Fleet,
 }
 
 #[derive(Debug, clap::Args)]
@@ -107,5 +109,6 @@ pub fn run(flags: &Flags) -> Result<()> {
     wanted(Part::Daemon).then(daemon::run).transpose()?;
     wanted(Part::Flood).then(flood::run).transpose()?;
     wanted(Part::Strangers).then(strangers::run).transpose()?;
+    wanted(Part::Fleet).then(fleet::run).transpose()?;
     wanted(Part::Files).then(files::run).transpose().map(drop)
 }

@@ -1,0 +1,267 @@
+//! What a fleet asks of Redis. Each simulated gateway has the daemon's detectors and its Redis
+//! client, with a connection of its own, and each call of a simulated week goes to one at random.
+
+use super::{median, processor_time};
+use crate::report::print_table;
+use crate::simulation::{self, Week};
+use anyhow::{Context, Result};
+use spit_common::event::{Event, Step};
+use spit_common::identity::Identity;
+use spit_common::key::Secret;
+use spit_common::tables::{Call, Marks};
+use spit_common::time::Time;
+use spit_detect::{Baseline, Decision, Engine};
+use spit_lab::redis::{self, PORT, Redis};
+use spit_lab::{Lab, Process};
+use spit_user::config::{Config, RedisUrl};
+use spit_user::fleet::ledger::{self, Bookmark, Page};
+use spit_user::fleet::pool::{self, Note, Pool};
+use spit_user::fleet::{Fact, Link, Record};
+use spit_user::input::Input;
+use spit_user::lists::Pardons;
+use spit_user::naming::{Names, Reader, random_secret};
+use spit_user::records::{RecordFlags, Records};
+use spit_user::store::{Held, Learned};
+use std::collections::HashSet;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::time::{Duration, Instant, SystemTime};
+
+const GATEWAYS: usize = 100;
+const CALLERS: usize = 2000;
+const IDLE_POLLS: u32 = 100;
+/// Redis runs on one core, and is to be sharded when it uses this share of it.
+const SHARD_AT: f64 = 0.5;
+
+struct Gateway {
+    engine: Engine,
+    pool: Pool,
+    names: Names,
+    link: Option<Link>,
+    bookmark: Bookmark,
+}
+
+struct Fleet {
+    gateways: Vec<Gateway>,
+    secret: Secret,
+    /// The calls that were stopped, by their start and their caller.
+    stopped: HashSet<(Time, Identity)>,
+}
+
+/// Redis's own counts.
+struct Load {
+    nanoseconds: f64,
+    scripts: f64,
+    bytes: f64,
+    memory: f64,
+}
+
+impl Gateway {
+    async fn exchange_records(&mut self, records: &[Record], secret: &Secret) -> Result<()> {
+        let Some(link) = &self.link else {
+            return Ok(());
+        };
+        let page: Page = ledger::exchange(link, &self.bookmark, records).await?;
+        for record in &page.records {
+            match record.fact()? {
+                Fact::Block { scope, source, learned: Learned { until, offence, .. } } => {
+                    self.engine.adopt_block(scope.subject(source, secret).0, until, offence);
+                }
+                Fact::Trunk { source, until } => self.engine.adopt_trunk(source.into(), until),
+                _ => {}
+            }
+        }
+        self.bookmark = page.bookmark;
+        Ok(())
+    }
+
+    /// Gives the records of what it decided. Nothing is batched, which is the dearest for Redis.
+    async fn observe(&mut self, event: &Event, secret: &Secret, id: u32) -> Result<Vec<Record>> {
+        let Self { engine, pool, names, link, .. } = self;
+        engine.observe(event);
+        if let Some(link) = link {
+            pool.note(event, engine, names);
+            let notes: Vec<Note> = pool.batch();
+            let news: Vec<pool::News> = pool::exchange(link, &notes).await?;
+            pool.take_in(&notes, news, engine, names, secret, &Pardons::default());
+        }
+        // Redis drops a record that has ended by its own clock, and the week is in the past.
+        let now: Time = Time::NEVER + SystemTime::UNIX_EPOCH.elapsed()?;
+        let record = |(_, decision): (Time, Decision)| {
+            let (held, until, offence, why) = match decision {
+                Decision::Block { subject, until, offence, why } => {
+                    (Held::Block(subject), until, offence, *why)
+                }
+                Decision::Trunk { source, .. } => {
+                    (Held::Trunk(source), Time::FOREVER, 0, Default::default())
+                }
+                _ => return None,
+            };
+            let learned: Learned = Learned { until, offence, why, ..Learned::default() };
+            Fact::learned(held, &learned, secret).map(|it: Fact| Record::new(&it, now, now, id))
+        };
+        engine.decisions().into_iter().filter_map(record).collect()
+    }
+}
+
+impl Fleet {
+    fn new(size: usize, urls: &[RedisUrl]) -> Result<Self> {
+        let gateway = |_| {
+            Ok(Gateway {
+                engine: Engine::new(Config::default().policy(), Baseline::default()),
+                pool: Pool::default(),
+                names: Names::new(CALLERS),
+                link: Link::new(urls, &Default::default())?,
+                bookmark: Bookmark::default(),
+            })
+        };
+        let gateways: Vec<Gateway> = (0..size).map(gateway).collect::<Result<_>>()?;
+        Ok(Self { gateways, secret: random_secret()?, stopped: HashSet::new() })
+    }
+
+    async fn poll(&mut self) -> Result<()> {
+        for gateway in &mut self.gateways {
+            gateway.exchange_records(&[], &self.secret).await?;
+        }
+        Ok(())
+    }
+
+    async fn play(&mut self, events: &[Event]) -> Result<()> {
+        for event in events {
+            let (call, mut hasher): (&Call, DefaultHasher) = (&event.call, DefaultHasher::new());
+            let key: (Time, Identity) = (call.started, call.caller);
+            key.hash(&mut hasher);
+            let at: usize = hasher.finish() as usize % self.gateways.len();
+            let gateway: &mut Gateway = &mut self.gateways[at];
+            gateway.engine.advance(event.time);
+            let is_new: bool = event.step == Step::SETUP && !call.is(Marks::OUTGOING);
+            if is_new && gateway.engine.blocking(call).is_some() {
+                self.stopped.insert(key);
+            }
+            if self.stopped.contains(&key) {
+                continue;
+            }
+            let records: Vec<Record> = gateway.observe(event, &self.secret, at as u32).await?;
+            if !records.is_empty() && gateway.link.is_some() {
+                gateway.exchange_records(&records, &self.secret).await?;
+                self.poll().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The shares of spam and of honest calls that were stopped.
+    fn row(&self, name: &str, week: &Week) -> Result<Vec<String>> {
+        let is_spam =
+            |it: &&simulation::Call| it.party.is_some_and(|at| week.parties[at].kind.is_spam());
+        let spam: Vec<&simulation::Call> = week.calls.iter().filter(is_spam).collect();
+        let spammers: HashSet<String> = spam.iter().map(|it| format!("+1{}", it.caller)).collect();
+        let stopped: usize = self
+            .stopped
+            .iter()
+            .filter(|(_, caller)| spammers.contains(&caller.to_string()))
+            .count();
+        Ok(vec![
+            name.to_owned(),
+            format!("{} of {}", spam.len() - stopped, spam.len()),
+            format!("{} of {}", self.stopped.len() - stopped, week.calls.len() - spam.len()),
+        ])
+    }
+}
+
+fn load(redis: &Redis, server: &Process) -> Result<Load> {
+    let info: String = redis.ask(PORT, "info all")?;
+    let read = |name: &str| {
+        let rest: &str = info.split_once(name).map_or("0", |(_, rest)| rest);
+        let digits: Option<&str> = rest.split(|it: char| !it.is_ascii_digit()).next();
+        digits.and_then(|it: &str| it.parse::<f64>().ok()).with_context(|| format!("no {name}"))
+    };
+    Ok(Load {
+        nanoseconds: processor_time(server.id())? as f64,
+        scripts: read("cmdstat_evalsha:calls=")?,
+        bytes: read("total_net_input_bytes:")? + read("total_net_output_bytes:")?,
+        memory: read("used_memory:")?,
+    })
+}
+
+fn events(week: &Week) -> Result<Vec<Event>> {
+    let (file, config) = (tempfile::NamedTempFile::new()?, Config::default());
+    simulation::write_records(file.path(), week, 1)?;
+    let (mut reader, mut events) = (Reader::new(random_secret()?, config.plan()), Vec::new());
+    let (input, flags) = (Input::open(file.path())?, RecordFlags::default());
+    Records::read(vec![input], &flags, &config, &mut reader, &mut Names::new(CALLERS))?.play(
+        |batch: &[Event]| {
+            events.extend_from_slice(batch);
+            Ok(())
+        },
+    )?;
+    Ok(events)
+}
+
+/// In milliseconds, from a command on one real daemon until another lists its effect.
+fn delays(redis: &Redis) -> Result<Vec<f64>> {
+    let (here, there): (Lab, Lab) = (redis.new_lab()?, redis.new_lab()?);
+    let flags: [&str; 2] = ["--redis", &redis::url(PORT)];
+    let _daemons: [Process; 2] = [here.daemon(&flags)?, there.daemon(&flags)?];
+    let steps = [["block", "add"], ["block", "remove"], ["allow", "add"], ["allow", "remove"]];
+    let delay = |(round, [list, verb]): (u64, [&str; 2])| {
+        std::thread::sleep(Duration::from_millis(round * 37 % 200));
+        let began: Instant = Instant::now();
+        here.cli(&[list, verb, "+19005550100"])?;
+        spit_lab::wait_for("the change", || {
+            let is_listed: bool = there.cli(&[list, "list"])?.contains("+19005550100");
+            Ok((is_listed == (verb == "add")).then(|| began.elapsed().as_secs_f64() * 1e3))
+        })
+    };
+    (0..40).zip(steps.into_iter().cycle()).map(delay).collect()
+}
+
+async fn measure(redis: &Redis, server: &Process) -> Result<()> {
+    let delays: Vec<f64> = delays(redis)?;
+    redis.ask(PORT, "flushall")?;
+    let week: Week = Week::new(1001, CALLERS);
+    let (events, mut rows): (Vec<Event>, Vec<Vec<String>>) = (events(&week)?, Vec::new());
+    for (name, size) in [("one gateway", 1), ("100 gateways, each alone", GATEWAYS)] {
+        let mut fleet: Fleet = Fleet::new(size, &[])?;
+        fleet.play(&events).await?;
+        rows.push(fleet.row(name, &week)?);
+    }
+    let mut fleet: Fleet = Fleet::new(GATEWAYS, &[redis::url(PORT).try_into()?])?;
+    fleet.poll().await?;
+    let before: Load = load(redis, server)?;
+    fleet.play(&events).await?;
+    let after: Load = load(redis, server)?;
+    for _ in 0..IDLE_POLLS {
+        fleet.poll().await?;
+    }
+    let idle: f64 = (load(redis, server)?.nanoseconds - after.nanoseconds)
+        / (ledger::POLL * IDLE_POLLS).as_nanos() as f64;
+    rows.push(fleet.row("100 gateways with Redis", &week)?);
+    print_table(&["A simulated week", "spam calls through", "honest calls stopped"], rows);
+
+    let calls: f64 = (week.calls.len() - fleet.stopped.len()) as f64;
+    let each: f64 = (after.nanoseconds - before.nanoseconds) / calls;
+    let figures: [(&str, f64, usize); 8] = [
+        ("scripts for each call", (after.scripts - before.scripts) / calls, 1),
+        ("µs of its core for each call", each / 1e3, 0),
+        ("bytes in and out for each call", (after.bytes - before.bytes) / calls, 0),
+        ("bytes held for each call of the week", (after.memory - before.memory) / calls, 0),
+        ("% of its core for 100 idle gateways", 100.0 * idle, 1),
+        ("calls a second at half of its core: shard here", (SHARD_AT - idle) * 1e9 / each, 0),
+        ("ms until a list change holds elsewhere, median", median(delays.clone()), 0),
+        ("… slowest of 40", delays.into_iter().fold(0.0, f64::max), 0),
+    ];
+    let row = |(name, figure, digits): (&str, f64, usize)| {
+        vec![name.to_owned(), format!("{figure:.digits$}")]
+    };
+    print_table(&["Redis", "measured"], figures.map(row));
+    Ok(())
+}
+
+pub fn run() -> Result<()> {
+    let redis: Redis = Redis::new()?;
+    let server: Process = redis.start(PORT, &[])?;
+    redis.host.enter(|| {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        runtime.block_on(measure(&redis, &server))
+    })
+}
