@@ -20,6 +20,11 @@ groups:
         expr: spit_alarm{kind=~"store|rules"} == 1
         annotations:
           summary: The disk or the table of rules is full.
+      - alert: SpitAlone
+        expr: spit_alarm{kind="fleet"} == 1
+        for: 2m
+        annotations:
+          summary: The gateway is cut off from its fleet. `spit status` says why.
       - alert: SpitManyBlocks
         expr: increase(spit_blocks_total[15m]) > 20
         annotations:

@@ -11,17 +11,14 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// From the checkout to the package.
-const FILES: [(&str, &str); 10] = [
+const FILES: [(&str, &str); 7] = [
     ("packaging/spit.toml", "etc/spit/spit.toml"),
     ("packaging/spit.service", "lib/systemd/system/spit.service"),
-    ("packaging/alerts.yml", "usr/share/doc/spit/packaging/alerts.yml"),
-    ("packaging/kamailio-hep.cfg", "usr/share/doc/spit/packaging/kamailio-hep.cfg"),
-    ("packaging/spit.toml", "usr/share/doc/spit/packaging/spit.toml"),
+    ("packaging/spit-role@.service", "lib/systemd/system/spit-role@.service"),
     ("packaging/debian/copyright", "usr/share/doc/spit/copyright"),
     ("packaging/debian/conffiles", "DEBIAN/conffiles"),
     ("packaging/debian/postinst", "DEBIAN/postinst"),
     ("packaging/debian/prerm", "DEBIAN/prerm"),
-    ("README.md", "usr/share/doc/spit/README.md"),
 ];
 const COMPLETIONS: [(Shell, &str); 3] = [
     (Shell::Bash, "usr/share/bash-completion/completions/spit"),
@@ -42,7 +39,11 @@ fn pack(binary: &Path, folder: &Path) -> Result<PathBuf> {
     for (from, to) in FILES {
         put(&at(to), fs::read(root().join(from))?)?;
     }
-    for page in machine::files(&root().join("docs"))? {
+    // The manual links to the examples beside it.
+    let mut manual: Vec<PathBuf> = machine::files(&root().join("docs"))?;
+    manual.extend(machine::files(&root().join("packaging"))?);
+    manual.retain(|it: &PathBuf| !it.starts_with(root().join("packaging/debian")));
+    for page in manual.into_iter().chain([root().join("README.md")]) {
         put(&at("usr/share/doc/spit").join(page.strip_prefix(root())?), fs::read(&page)?)?;
     }
     for (shell, path) in COMPLETIONS {
@@ -102,7 +103,8 @@ mod tests {
             .unwrap()
             .ends_with("is valid\n")
         );
-        for path in ["usr/share/man/man1/spit-block-import.1.gz", COMPLETIONS[0].1, FILES[1].1] {
+        let example = "usr/share/doc/spit/packaging/kamailio-verdict.cfg";
+        for path in ["usr/share/man/man1/spit-block-import.1.gz", COMPLETIONS[0].1, FILES[1].1, example] {
             assert!(at(path).metadata().unwrap().len() > 200, "{path}");
         }
     }

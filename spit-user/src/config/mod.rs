@@ -348,7 +348,9 @@ mod tests {
             .filter(|it| !it.starts_with("# "))
             .map(|it| it.trim_start_matches('#').to_owned() + "\n")
             .collect();
-        let config = Config { baseline: None, ..toml::from_str(&examples).unwrap() };
+        // These name files.
+        let (baseline, redis_tls) = Default::default();
+        let config = Config { baseline, redis_tls, ..toml::from_str(&examples).unwrap() };
         config.check().unwrap();
         assert!(config.hep.is_some());
     }
