@@ -15,9 +15,10 @@ pub fn start(
 ) -> Result<Process> {
     let modules: String =
         modules.iter().map(|name: &&str| format!("loadmodule \"{name}.so\"\n")).collect();
+    // Its processes can deadlock in their signal handlers, and it would wait a minute for them.
     let config: String = format!(
         "#!KAMAILIO\nchildren=1\ntcp_children=1\nlog_stderror=yes\ndebug=0\nauto_aliases=no\ndns=no\nrev_dns=no\nuse_dns_cache=off\n\
-         {settings}\n{modules}loadmodule \"xlog.so\"\n{parameters}\n\
+         exit_timeout=1\n{settings}\n{modules}loadmodule \"xlog.so\"\n{parameters}\n\
          event_route[core:worker-one-init] {{ xlog(\"L_WARN\", \"the worker is ready\\n\"); }}\nrequest_route {{\n{route}\n}}\n"
     );
     let mut command: Command = Command::new("kamailio");

@@ -104,7 +104,9 @@ mod tests {
             .ends_with("is valid\n")
         );
         let example = "usr/share/doc/spit/packaging/kamailio-verdict.cfg";
-        for path in ["usr/share/man/man1/spit-block-import.1.gz", COMPLETIONS[0].1, FILES[1].1, example] {
+        for path in
+            ["usr/share/man/man1/spit-block-import.1.gz", COMPLETIONS[0].1, FILES[1].1, example]
+        {
             assert!(at(path).metadata().unwrap().len() > 200, "{path}");
         }
     }

@@ -46,6 +46,12 @@ fn assert_says(text: &str, parts: &[&str]) {
     );
 }
 
+fn unpack(lab: &Lab, archive: &[u8]) {
+    let packed = lab.write("state.tar.gz", archive).unwrap();
+    let mut tar = std::process::Command::new("tar");
+    spit_lab::output(tar.arg("-xf").arg(packed).arg("-C").arg(lab.path(""))).unwrap();
+}
+
 fn listed(lab: &Lab, list: &str) -> Vec<String> {
     lab.json(&[list, "list"])
         .unwrap()

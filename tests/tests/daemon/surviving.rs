@@ -124,11 +124,7 @@ fn blocks_and_evidence_survive_a_reboot_and_an_upgrade() {
 #[test]
 fn the_first_formats_still_open() {
     let lab = Lab::new().unwrap();
-    let packed = lab.write("state.tar.gz", include_bytes!("../../stored/format-1.tar.gz")).unwrap();
-    spit_lab::output(
-        std::process::Command::new("tar").arg("-xf").arg(packed).arg("-C").arg(lab.path("")),
-    )
-    .unwrap();
+    unpack(&lab, include_bytes!("../../stored/format-1.tar.gz"));
     // Its evidence is too old to be kept for long, but it must be read.
     let daemon = lab.daemon(&[]).unwrap();
     assert!(!daemon.log().contains("warning"), "{}", daemon.log());

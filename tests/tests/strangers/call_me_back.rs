@@ -59,7 +59,7 @@ fn accepting_at_baresip_gives_a_call_with_audio_both_ways() {
     alice.shows(HEARS_AUDIO, 1).unwrap();
     bob.shows(HEARS_AUDIO, 1).unwrap();
     alice.press("hangup").unwrap();
-    alice.shows("terminated", 1).unwrap();
+    bob.shows("alice@a.example: session closed", 1).unwrap();
 
     // Carol's phone rings with the offer, and she presses 2.
     alice.press("dial sip:carol@b.example").unwrap();

@@ -92,3 +92,18 @@ fn a_redis_that_restarts_empty_or_from_an_old_snapshot_loses_no_change() {
         assert_eq!(lists(&Gateway::new(&fleet.redis, &[redis::url(PORT)]).lab), lists(a));
     }
 }
+
+/// The gateway that wrote this store never reached its Redis.
+#[test]
+fn format_2_still_opens_with_its_unsent_changes() {
+    let fleet = Fleet::new();
+    let lab = fleet.redis.new_lab().unwrap();
+    unpack(&lab, include_bytes!("../../../stored/format-2.tar.gz"));
+    let daemon = join(&lab, &[redis::url(PORT)]);
+    fleet.agrees_on(&["+1900*"], &["alerts@school.example"]);
+    assert!(!daemon.log().contains("warning"), "{}", daemon.log());
+    for lab in [&lab, fleet.labs()[0]] {
+        let accepted = lab.json(&["accepted", "list"]).unwrap();
+        assert_eq!(accepted, json!([{"callee": "bob", "caller": "alice@a.example"}]));
+    }
+}

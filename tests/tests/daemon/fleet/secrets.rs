@@ -33,7 +33,7 @@ fn tls_and_passwords_work_and_no_password_is_shown() {
         all
     };
     let [a, b] = &labs;
-    for (password, tls, cause) in [("wrong", &*own, "uthentication"), ("right", "", "ertificate")] {
+    for (password, tls, cause) in [("wrong", &*own, "password"), ("right", "", "ertificate")] {
         let mut daemon = start(a, password, tls);
         daemon.wait_for_log("going on without the fleet").unwrap();
         assert_says(&shown(a, &daemon), &[cause, "10.9.0.1:6380"]);
