@@ -143,7 +143,7 @@ fn the_choice_of_authority_is_even_and_calls_outlive_one() {
             assert_eq!(alice.outcome(&dialog, "INVITE").unwrap().status(), 200);
             // A source that acknowledges nothing would be slowed as a flood.
             alice
-                .send(&Dialog { to_tag: "handset".into(), ..dialog }.request("ACK"), PROXY)
+                .send(&Dialog { to_tag: "handset".into(), ..dialog }.request("ACK"), DOOR)
                 .unwrap();
         }
     };
