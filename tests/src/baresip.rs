@@ -16,7 +16,9 @@ pub struct Baresip {
 /// A minute of a square wave, as a WAV file of 8 kHz.
 fn tone() -> Vec<u8> {
     let samples: Vec<u8> = (0..480_000)
-        .flat_map(|at: u32| if (at / 10).is_multiple_of(2) { 8000_i16 } else { -8000 }.to_le_bytes())
+        .flat_map(|at: u32| {
+            if (at / 10).is_multiple_of(2) { 8000_i16 } else { -8000 }.to_le_bytes()
+        })
         .collect();
     let format: Vec<u8> = [16, 0x1_0001, 8000, 16_000, 0x10_0002].map(u32::to_le_bytes).concat();
     let length = |more: u32| (samples.len() as u32 + more).to_le_bytes();
@@ -99,19 +101,6 @@ impl Baresip {
                 line.and_then(|it: &str| it[it.find("sip:")?..].split_once(": "));
             Ok(parts.map(|(sender, words)| (sender.to_owned(), words.to_owned())))
         })
-    }
-
-    /// Replies to it by text, and gives its words.
-    pub fn answer_offer(&mut self, caller: &str, words: &str) -> Result<String> {
-        let (sender, text): (String, String) = self.offer(caller)?;
-        for command in [
-            format!("addcontact <{sender}>"),
-            "contact_next".to_owned(),
-            format!("message {words}"),
-        ] {
-            self.press(&command)?;
-        }
-        Ok(text)
     }
 
     pub fn rings(&self) -> usize {

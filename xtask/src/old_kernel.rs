@@ -10,11 +10,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
-const NEEDS: [Need; 3] = [
-    ("qemu-system-x86", Some("qemu-system-x86_64")),
-    ("busybox-static", Some("busybox")),
-    ("cpio", Some("cpio")),
-];
+const QEMU: &str = "qemu-system-x86_64";
+const NEEDS: [Need; 2] = [("busybox-static", Some("busybox")), ("cpio", Some("cpio"))];
 /// What a clsact attachment needs.
 const MODULES: [&str; 2] = ["sch_ingress", "cls_bpf"];
 const PASSED: &str = "the tests ended with 0";
@@ -40,6 +37,33 @@ fn kernel(folder: &Path) -> Result<Vec<PathBuf>> {
         )?;
     }
     machine::files(&folder.join("kernel"))
+}
+
+/// Debian's QEMU conflicts with the tools from its backports. So where the machine has none, it and
+/// what it lacks are unpacked too.
+fn emulator(folder: &Path) -> Result<Command> {
+    let mut command: Command = Command::new("timeout");
+    command.args(["--foreground", "1500"]);
+    if machine::has(QEMU) {
+        command.arg(QEMU);
+        return Ok(command);
+    }
+    let own: PathBuf = folder.join("qemu");
+    if !own.exists() {
+        shell(
+            folder,
+            "apt-get -qq download $(apt-get --simulate --no-install-recommends install qemu-system-x86 | sed -n 's/^Inst \\([^ ]*\\) .*/\\1/p')
+             for it in *.deb; do dpkg-deb --extract \"$it\" unpacking; done; rm *.deb; mv unpacking qemu",
+        )?;
+    }
+    let libraries = ["usr/lib", "lib"].map(|it: &str| own.join(it).join("x86_64-linux-gnu"));
+    command.env("QEMU_MODULE_DIR", libraries[0].join("qemu"));
+    command.env("LD_LIBRARY_PATH", std::env::join_paths(libraries)?);
+    command.arg(own.join("usr/bin").join(QEMU));
+    for firmware in ["usr/share/qemu", "usr/share/seabios", "/usr/share/seabios"] {
+        command.arg("-L").arg(own.join(firmware));
+    }
+    Ok(command)
 }
 
 fn test_program() -> Result<String> {
@@ -94,11 +118,8 @@ pub fn test(filter: Option<&str>) -> Result<()> {
     fs::write(root.join("init"), init)?;
     fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
     shell(&root, "find . | cpio --quiet -o -H newc >../initramfs")?;
-    let mut qemu: Command = Command::new("timeout");
+    let mut qemu: Command = emulator(&folder)?;
     qemu.args([
-        "--foreground",
-        "1500",
-        "qemu-system-x86_64",
         "-accel",
         "tcg",
         "-nic",

@@ -10,6 +10,7 @@ use std::time::Instant;
 
 const BOB: &str = "bob@b.example";
 const RING: u32 = 6;
+const OFFERED: &str = "Call me back: ";
 
 pub fn play() -> Result<()> {
     println!(
@@ -17,7 +18,8 @@ pub fn play() -> Result<()> {
     );
     println!("b.example runs `spit run --strangers call-me-back`.\n");
     let lab: Lab = Lab::new()?;
-    let all: Federation = Federation::start(&lab, &Terms { ring: RING, ..Terms::default() })?;
+    let site: &str = "[call-me-back.policy]\noffer = 'ring'";
+    let all: Federation = Federation::start(&lab, &Terms { ring: RING, site, ..Terms::default() })?;
     let mut bob: Baresip =
         Baresip::start(&lab, &lab.world, BOB, (address(20), 5060), Some(GATEWAY))?;
     let mut alice: Baresip =
@@ -28,7 +30,8 @@ pub fn play() -> Result<()> {
     println!("sales@a.example calls Bob.");
     let (began, dialog) = (Instant::now(), seller.dialog(BOB));
     seller.send(&dialog.invite(), (PROVIDER, 5060))?;
-    println!("  Bob's phone: {}\n  He replies no.", bob.answer_offer("sales@a.example", "no")?);
+    println!("  Bob's phone: {}\n  He declines the offer.", bob.shows(OFFERED, 1)?);
+    bob.press("hangup")?;
     let rejected: u16 = seller.outcome(&dialog, "INVITE")?.status();
     println!(
         "  The caller hears ringing for {:.1} s, and then gets {rejected}.\n",
@@ -41,19 +44,24 @@ pub fn play() -> Result<()> {
         began.elapsed().as_secs_f64()
     );
     ensure!(
-        [rejected, unknown] == [480; 2] && bob.rings() == 0,
+        [rejected, unknown] == [480; 2] && bob.rings() == 1,
         "a rejected call was not refused like an unknown callee's"
     );
 
     println!("Alice calls Bob.");
     alice.press(&format!("dial sip:{BOB}"))?;
-    println!("  Bob's phone: {}\n  He replies yes.", bob.answer_offer("alice@a.example", "yes")?);
-    println!("  Bob's phone: {}\n", bob.shows(RINGS, 1)?);
+    println!("  Bob's phone: {}\n  He accepts the offer.", bob.shows(OFFERED, 2)?);
+    bob.press("accept")?;
+    bob.shows("Call established", 1)?;
+    bob.press("sndcode 1")?;
+    let call: String = bob.shows(RINGS, 3)?;
+    ensure!(call.contains("sip:alice@a.example"), "Bob was rung by someone else: {call}");
+    println!("  Bob's phone: {call}\n");
     bob.press("accept")?;
     alice.shows(HEARS_AUDIO, 1)?;
     bob.shows(HEARS_AUDIO, 1)?;
     println!(
-        "The phone rang once, for Alice, and they hear each other. The authorities decided {:?} calls.",
+        "Only Alice reached Bob, and they hear each other. The authorities decided {:?} calls.",
         all.decided()
     );
     Ok(())
