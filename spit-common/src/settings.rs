@@ -2,6 +2,7 @@
 
 use crate::address::Address;
 use crate::key::Secret;
+use crate::machine::opaque;
 use crate::number::DialPlan;
 use crate::sip::Template;
 use crate::time::{TickClock, Time};
@@ -68,8 +69,9 @@ pub struct Ports {
 
 impl Ports {
     #[inline(always)]
-    pub const fn contains(&self, port: u16) -> bool {
-        self.set[port as usize / 8] >> (port % 8) & 1 != 0
+    pub fn contains(&self, port: u16) -> bool {
+        // The verifier of 6.1 knows no bounds for a value whose bytes were swapped.
+        self.set[opaque(usize::from(port) / 8) % self.set.len()] >> (port % 8) & 1 != 0
     }
 
     #[inline(always)]
