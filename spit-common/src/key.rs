@@ -98,8 +98,8 @@ impl Secret {
     /// The To tag of our own answers in a call: eight letters, the first lowest. They hold 32 bits of
     /// a mix that is not linear and has secrets of its own.
     #[inline(always)]
-    pub const fn tag(&self, call_id: u64) -> u64 {
-        let once: u64 = (call_id ^ self.tags[0]).wrapping_mul(self.tags[1] | 1);
+    pub const fn tag(&self, call: u64) -> u64 {
+        let once: u64 = (call ^ self.tags[0]).wrapping_mul(self.tags[1] | 1);
         let twice: u64 = (once ^ once >> 29).wrapping_mul(self.tags[2] | 1);
         ((twice ^ twice >> 36) & 0x0f0f_0f0f_0f0f_0f0f) + u64::from_le_bytes([b'a'; 8])
     }

@@ -20,8 +20,11 @@ mod training;
 
 pub use assessment::{Assessment, Reading, span};
 pub use baseline::{Baseline, Moments};
-pub use engine::{Acquaintance, Bearing, Decision, Engine, Evidence, OFFENCE_MEMORY, Subject};
+pub use engine::{
+    Acquaintance, Bearing, Decision, Engine, Evidence, MEMORY, OFFENCE_MEMORY, Subject,
+};
 pub use entropy::{BIN_SECONDS, BINS, EntropyReading, EntropyWatch};
+pub use history::KEPT_CALLS;
 pub use mahalanobis::{corrected_distance, published_distance};
 pub use paper::Balance;
 pub use policy::{Detectors, Policy, Sensitivity, Test};

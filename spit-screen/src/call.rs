@@ -27,11 +27,12 @@ pub struct Claim {
 
 impl Claim {
     /// The caller as far as it can be proved. Any domain can claim any number, so one that does not
-    /// come from a trunk keeps its domain.
+    /// come from a trunk keeps its domain. That is the one that was probed, and is never cut short.
     pub fn provable_caller(&self) -> String {
         match (&self.caller, &self.from) {
-            (Some(number), Some(from)) if self.verstat.is_none() && !number.contains('@') => {
-                format!("{number}@{}", from.host)
+            (Some(caller), Some(from)) if self.verstat.is_none() => {
+                let user: &str = caller.rsplit_once('@').map_or(caller, |(user, _)| user);
+                format!("{user}@{}", from.host)
             }
             (caller, _) => caller.clone().unwrap_or_else(|| "anonymous".to_owned()),
         }
@@ -114,5 +115,17 @@ impl Claim {
             from_trunk: false,
             verstat: None,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_that_was_cut_short_does_not_pass_for_another() {
+        let claim =
+            Claim { from: Uri::parse("sip:alice@a.example.evil.example"), ..Claim::example() };
+        assert_eq!(claim.provable_caller(), "alice@a.example.evil.example");
     }
 }

@@ -67,7 +67,7 @@ impl Habits {
     pub fn authority(&self, node: Arc<Node>, config: &Config) -> Arc<Authority> {
         Arc::new(Authority {
             node,
-            doubts: config.screening.doubts(),
+            doubts: config.screening.doubts().into(),
             forwarding: f64::from(self.forward) / 100.0,
             hop_limit: self.hop_limit,
             token_life: self.token_life.unwrap_or(Duration::from_secs(30)),
@@ -93,7 +93,7 @@ pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
     ensure!(flags.ring <= LONGEST_RING, "--ring must be at most {}s", LONGEST_RING.as_secs());
     let (node, listener) = Node::open(&flags.membership.key, Role::Mediator).await?;
     let prober = Arc::new(config.screening.prober(config.screening.agent().await?)?);
-    let mediator: Arc<Mediator> = Arc::new(Mediator { node: node.clone(), prober });
+    let mediator: Arc<Mediator> = Mediator::new(node.clone(), prober);
     if let Some(address) = flags.sip {
         let (mut rules, mediator, ring) =
             (HostRules::new(config, random_secret()?)?, mediator.clone(), flags.ring);

@@ -73,7 +73,7 @@ fn text_back(socket: &UdpSocket, offer: &Heard, words: &str) -> Result<()> {
     Ok(socket.send_to(dialog.opening("MESSAGE").as_bytes(), to).map(drop)?)
 }
 
-fn listen(socket: &UdpSocket, contact: &str, memory: &Weak<Mutex<Memory>>) {
+fn listen(socket: &Arc<UdpSocket>, contact: &str, memory: &Weak<Mutex<Memory>>) {
     let mut buffer: Vec<u8> = vec![0; 1 << 16];
     while let Some(memory) = memory.upgrade() {
         let Ok((length, from)) = socket.recv_from(&mut buffer) else {
@@ -85,12 +85,16 @@ fn listen(socket: &UdpSocket, contact: &str, memory: &Weak<Mutex<Memory>>) {
             at: Instant::now(),
         };
         let is_offer: bool = heard.text.starts_with("MESSAGE");
-        if heard.text.starts_with("OPTIONS") {
-            let lag: Duration = lock(&memory).lag;
-            std::thread::sleep(lag);
-        }
+        let lag: Duration = if is_offer { Duration::ZERO } else { lock(&memory).lag };
         if is_offer || heard.text.starts_with("OPTIONS") {
-            let _ = socket.send_to(reply(&heard.text, 200, contact).as_bytes(), from);
+            let (socket, ok): (Arc<UdpSocket>, String) =
+                (socket.clone(), reply(&heard.text, 200, contact));
+            let answer = move || {
+                std::thread::sleep(lag);
+                let _ = socket.send_to(ok.as_bytes(), from);
+            };
+            // As on a long path, one answer does not wait for another.
+            if lag.is_zero() { answer() } else { drop(std::thread::spawn(answer)) }
         }
         if let Some(words) = lock(&memory).habit.filter(|_| is_offer) {
             let _ = text_back(socket, &heard, words);

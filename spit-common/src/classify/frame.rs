@@ -100,7 +100,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn hidden(&mut self, direction: Direction, packet: &Packet) -> Verdict {
         if packet.fragment.offset != 0 {
             Verdict::pass(Reason::FRAGMENT)
-        } else if direction == Direction::In && self.is_barred(About::Evader(self.work.peer)) {
+        } else if direction == Direction::In
+            && (self.is_screening() || self.is_barred(About::Evader(self.work.peer)))
+        {
             self.stop(Action::DROP, Reason::EVASION)
         } else {
             Verdict::pass(Reason::UNREAD)

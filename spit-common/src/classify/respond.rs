@@ -21,7 +21,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Builds a response to the request in hand, and finds its port.
     #[inline(always)]
     pub fn respond(&self, template: &Template, answer: &mut Answer<N>) -> Result<(), Overrun> {
-        let tag: u64 = self.settings.secret.tag(self.work.call_id);
+        let tag: u64 = self.own_tag();
         self.work.text.answer(self.work.line.rest, template, tag, answer)?;
         answer.port = self.work.text.response_port(answer, self.work.udp.source())?.into();
         forget();
@@ -39,11 +39,16 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 .is_some_and(|it| it.value.is_established())
     }
 
-    /// The tag follows from the Call-ID, so no state is needed to know it again.
+    /// It follows from the Call-ID, so no state is needed to know it again, and from the peer, so
+    /// that a forger cannot fetch it from an address of its own.
+    #[inline(always)]
+    pub fn own_tag(&self) -> u64 {
+        self.settings.secret.tag(self.work.call_id ^ self.key(About::Source(self.work.peer)).0)
+    }
+
     #[inline(always)]
     pub(super) fn acknowledges_our_answer(&self) -> bool {
-        let secret = &self.settings.secret;
         self.work.line.method == Method::ACK
-            && self.work.to_tag == secret.text(0, secret.tag(self.work.call_id))
+            && self.work.to_tag == self.settings.secret.text(0, self.own_tag())
     }
 }

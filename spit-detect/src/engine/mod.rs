@@ -34,7 +34,7 @@ use spit_common::time::Time;
 use std::time::Duration;
 
 /// A caller or an address that has been silent this long is forgotten.
-const MEMORY: Duration = Duration::from_hours(7 * 24);
+pub const MEMORY: Duration = Duration::from_hours(7 * 24);
 const SWEEP_EVERY: Duration = Duration::from_hours(12);
 
 /// Whom evidence is about. From can be forged, so it always includes an address.

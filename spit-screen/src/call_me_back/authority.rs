@@ -5,11 +5,11 @@ use super::link::{Link, Node};
 use super::mediator::{authorities, hand_over};
 use super::policy::Rule;
 use super::{Case, LONGEST_RING, Message, Outcome, Passage, token};
-use crate::validate::{self, Doubts, Findings};
-use crate::{Fate, Ruling};
+use crate::validate::{self, Doubt, Doubts, Findings};
+use crate::{Fate, Ruling, lock};
 use anyhow::{Context, Result, bail};
 use jiff::Timestamp;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout_at};
@@ -20,7 +20,7 @@ const WINDING_UP: Duration = Duration::from_millis(500);
 
 pub struct Authority {
     pub node: Arc<Node>,
-    pub doubts: Doubts,
+    pub doubts: Mutex<Doubts>,
     /// The chance that it passes a case on, unless that has been done `hop_limit` times.
     pub forwarding: f64,
     pub hop_limit: u8,
@@ -35,7 +35,17 @@ async fn grant(gateway: &mut Link, token: String, passage: Passage) -> Result<St
 }
 
 impl Authority {
-    async fn consult(&self, case: &Case, warned: bool, deadline: Instant) -> Result<Outcome> {
+    pub fn reconfigure(&self, doubts: Doubts) {
+        *lock(&self.doubts) = doubts;
+    }
+
+    async fn consult(
+        &self,
+        case: &Case,
+        ruling: &Ruling,
+        is_believed: bool,
+        deadline: Instant,
+    ) -> Result<Outcome> {
         let (ring, claim) = (self.node.ring(), &case.claim);
         let member: &Member = ring
             .roster
@@ -49,21 +59,27 @@ impl Authority {
         let Message::Terms(terms) = gateway.ask(&Message::Inquire(claim.clone())).await? else {
             bail!("it gave no policy");
         };
-        let accepted: bool = match terms.apply(&claim.provable_caller(), Timestamp::now()) {
-            Rule::Allow => true,
-            Rule::Deny => false,
-            Rule::Ask => {
-                gateway.send(&Message::Offer).await?;
-                matches!(
-                    timeout_at(deadline - WINDING_UP, gateway.receive()).await,
-                    Ok(Ok(Message::Answer { accepted: true }))
-                )
-            }
-        };
+        let accepted: bool =
+            match terms.apply(&claim.provable_caller(), is_believed, Timestamp::now()) {
+                Rule::Allow => true,
+                Rule::Deny => false,
+                Rule::Ask => {
+                    gateway.send(&Message::Offer).await?;
+                    matches!(
+                        timeout_at(deadline - WINDING_UP, gateway.receive()).await,
+                        Ok(Ok(Message::Answer { accepted: true }))
+                    )
+                }
+            };
         if accepted {
             let token: String = token::issue(&ring, claim, Timestamp::now() + self.token_life);
             return Ok(Outcome::Accepted {
-                token: grant(&mut gateway, token, Passage::Phone { warned }).await?,
+                token: grant(
+                    &mut gateway,
+                    token,
+                    Passage::Phone { warned: ruling.fate == Fate::Warn },
+                )
+                .await?,
             });
         } else if !terms.has_voicemail {
             return Ok(Outcome::Declined { voicemail: None });
@@ -87,16 +103,20 @@ impl Authority {
             };
             findings = Some(found);
         }
-        // Overload lets a call ring elsewhere. Here it would let a forger borrow an accepted name.
-        let findings: Option<Findings> =
-            findings.filter(|it: &Findings| *it != Findings::Overloaded);
-        let ruling: Ruling = validate::rule(&case.claim, findings.as_ref(), self.doubts);
+        // Overload and an undeclared trunk refuse nobody, but must not lend a forger an accepted name.
+        let is_believed: bool = findings != Some(Findings::Overloaded)
+            && (case.claim.from_trunk || case.claim.verstat.is_none());
+        let mut doubts: Doubts = *lock(&self.doubts);
+        // One source could otherwise take every place, for as long as each call rings.
+        if findings == Some(Findings::SourceLimited) {
+            doubts.unsupported = Doubt::Reject;
+        }
+        let ruling: Ruling = validate::rule(&case.claim, findings.as_ref(), doubts);
         if matches!(ruling.fate, Fate::Refuse(_)) {
             return upstream.send(&Message::Outcome(Outcome::Invalid(ruling))).await;
         }
-        let Some(outcome) = upstream
-            .unless_cancelled(self.consult(&case, ruling.fate == Fate::Warn, deadline))
-            .await
+        let Some(outcome) =
+            upstream.unless_cancelled(self.consult(&case, &ruling, is_believed, deadline)).await
         else {
             return Ok(());
         };

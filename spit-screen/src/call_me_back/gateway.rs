@@ -76,6 +76,14 @@ impl Site {
             })
     }
 
+    /// What a call gets that cannot be put to its callee.
+    pub fn unattended(&self, why: &str) -> Ruling {
+        Ruling::new(
+            if self.fails_open { Fate::Pass } else { Fate::Refuse(Refusal::Unavailable) },
+            why,
+        )
+    }
+
     fn listed(&self, name: &str) -> Option<Policy> {
         self.callees
             .get(name)
@@ -176,10 +184,7 @@ impl Gateway {
                 Ruling::refuse(Refusal::Unavailable, "the callee did not accept it")
             }
             Ok(Outcome::Invalid(ruling)) if matches!(ruling.fate, Fate::Refuse(_)) => ruling,
-            _ => Ruling::new(
-                if site.fails_open { Fate::Pass } else { Fate::Refuse(Refusal::Unavailable) },
-                "no authority could be reached",
-            ),
+            _ => site.unattended("no authority could be reached"),
         }
     }
 
@@ -197,7 +202,8 @@ impl Gateway {
             .find(|it: &&str| user(it) == user(target) && self.subscribers.has_registered(it));
         let (name, policy): (&str, Policy) = match registered {
             Some(identity) => (user(identity), site.listed(user(identity)).unwrap_or_default()),
-            None => [target, to]
+            // Only a trunk names the callee in To alone. Anyone else would borrow another's policy.
+            None => [target, if claim.from_trunk { to } else { target }]
                 .into_iter()
                 .find_map(|it: &str| Some((user(it), site.listed(user(it))?)))?,
         };

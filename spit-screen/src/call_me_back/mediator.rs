@@ -6,17 +6,17 @@ use super::{Case, LONGEST_RING, Message, Outcome};
 use crate::sip::invite::TOKEN;
 use crate::sip::redirect::Reply;
 use crate::validate::{Findings, Prober};
-use crate::{Claim, Fate, Refusal};
+use crate::{Claim, Fate, Refusal, lock};
 use anyhow::{Result, bail};
 use rand::seq::SliceRandom;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 pub struct Mediator {
-    pub node: Arc<Node>,
-    pub prober: Arc<Prober>,
+    node: Arc<Node>,
+    prober: Mutex<Arc<Prober>>,
 }
 
 /// The authorities other than this node, in a random order.
@@ -50,6 +50,14 @@ pub(super) async fn hand_over(node: &Node, authority: &Member, case: &Case) -> O
 }
 
 impl Mediator {
+    pub fn new(node: Arc<Node>, prober: Arc<Prober>) -> Arc<Self> {
+        Arc::new(Self { node, prober: Mutex::new(prober) })
+    }
+
+    pub fn reconfigure(&self, prober: Arc<Prober>) {
+        *lock(&self.prober) = prober;
+    }
+
     async fn follow(
         &self,
         mut link: Link,
@@ -59,9 +67,10 @@ impl Mediator {
         loop {
             match link.receive().await? {
                 Message::Probe => {
+                    let prober: Arc<Prober> = lock(&self.prober).clone();
                     let found: Findings = match findings.take() {
                         Some(found) => found,
-                        None => self.prober.probe(claim).await,
+                        None => prober.probe(claim).await,
                     };
                     link.send(&Message::Found(findings.insert(found).clone())).await?;
                 }

@@ -19,7 +19,6 @@ pub use gateway::{Gateway, Site, Subscribers};
 pub use link::Node;
 pub use mediator::Mediator;
 pub use policy::Policy;
-pub use tls::provider as tls_provider;
 
 use crate::validate::Findings;
 use crate::{Claim, Ruling};

@@ -108,7 +108,8 @@ fn covers(entry: &str, caller: &str) -> bool {
 
 impl Terms {
     /// A number that a domain claims is denied as that number, but is allowed only at that domain.
-    pub fn apply(&self, caller: &str, now: Timestamp) -> Rule {
+    /// A name that is not believed can be denied, but opens no door.
+    pub fn apply(&self, caller: &str, is_believed: bool, now: Timestamp) -> Rule {
         let Some(callee) = &self.callee else {
             return Rule::Deny;
         };
@@ -120,8 +121,9 @@ impl Terms {
             .any(|entry: &String| covers(entry, caller) || covers(entry, user))
         {
             Rule::Deny
-        } else if self.accepted_for_good
-            || both.iter().flat_map(|it| &it.allow).any(|entry: &String| covers(entry, caller))
+        } else if is_believed
+            && (self.accepted_for_good
+                || both.iter().flat_map(|it| &it.allow).any(|entry: &String| covers(entry, caller)))
         {
             Rule::Allow
         } else if both
@@ -167,11 +169,15 @@ mod tests {
             ("+19005550100@a.example", Rule::Deny, Rule::Deny),
         ] {
             assert_eq!(
-                [noon, night].map(|now| terms.apply(caller, now)),
+                [noon, night].map(|now| terms.apply(caller, true, now)),
                 [by_day, by_night],
                 "{caller}"
             );
         }
-        assert_eq!(Terms { callee: None, ..terms }.apply("carol@b.example", noon), Rule::Deny);
+        assert_eq!(terms.apply("carol@b.example", false, noon), Rule::Ask);
+        assert_eq!(
+            Terms { callee: None, ..terms }.apply("carol@b.example", true, noon),
+            Rule::Deny
+        );
     }
 }

@@ -111,7 +111,7 @@ impl ClientCertVerifier for Listed {
     deprecated,
     reason = "ring has no post-quantum key exchange, but builds in seconds with no CMake"
 )]
-pub fn provider() -> CryptoProvider {
+fn provider() -> CryptoProvider {
     ring::default_provider()
 }
 

@@ -27,10 +27,24 @@ pub struct Reply {
     pub headers: Vec<(&'static str, String)>,
 }
 
+/// Leaves out the quoted strings, in which a caller could hide commas and parameters.
+fn unquoted(value: &str) -> String {
+    let (mut is_quoted, mut is_escaped): (bool, bool) = (false, false);
+    let is_outside = |it: &char| {
+        is_quoted ^= *it == '"' && !is_escaped;
+        is_escaped = is_quoted && *it == '\\' && !is_escaped;
+        !is_quoted && *it != '"'
+    };
+    value.chars().filter(is_outside).collect()
+}
+
 impl Question {
     /// Where the proxy got the INVITE from, by the Via under its own.
     pub fn source(&self) -> SocketAddr {
-        let vias: String = headers(&self.invite, &["via", "v"]).collect::<Vec<String>>().join(",");
+        let vias: String = headers(&self.invite, &["via", "v"])
+            .map(|it: String| unquoted(&it))
+            .collect::<Vec<String>>()
+            .join(",");
         let read = |via: &str| {
             let sent_by: Uri =
                 Uri::parse(&format!("sip:{}", via.split(';').next()?.split_whitespace().last()?))?;

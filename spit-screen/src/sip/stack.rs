@@ -3,11 +3,13 @@
 use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
 use rsipstack::EndpointBuilder;
-use rsipstack::sip::{Header, Headers};
+use rsipstack::sip::param::Received;
+use rsipstack::sip::prelude::{HeadersExt, ToTypedHeader};
+use rsipstack::sip::{Header, Headers, Param, SipMessage};
 use rsipstack::transaction::TransactionReceiver;
-use rsipstack::transaction::endpoint::{Endpoint, EndpointInnerRef};
+use rsipstack::transaction::endpoint::{Endpoint, EndpointInnerRef, TransportEventInspector};
 use rsipstack::transport::udp::UdpConnection;
-use rsipstack::transport::{SipConnection, TransportLayer};
+use rsipstack::transport::{SipConnection, TransportEvent, TransportLayer};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use tokio::net::UdpSocket;
@@ -37,6 +39,30 @@ impl rsipstack::platform::net::UdpSocket for Socket {
 
     fn local_addr(&self) -> rsipstack::Result<SocketAddr> {
         Ok(self.udp.local_addr()?)
+    }
+}
+
+/// Has each response go to where its request came from. rsipstack would let a Via send it elsewhere.
+struct ReturnAddress;
+
+#[async_trait::async_trait]
+impl TransportEventInspector for ReturnAddress {
+    async fn handle(&self, mut event: TransportEvent) -> Option<TransportEvent> {
+        if let TransportEvent::Incoming(SipMessage::Request(request), _, from) = &mut event {
+            let via = request.via_header_mut().ok()?;
+            if SipConnection::parse_target_from_via(via).ok()?.1 != from.addr {
+                let source: SocketAddr = from.get_socketaddr().ok()?;
+                via.update_first_value(|top| {
+                    let mut top = top.typed()?;
+                    top.params.retain(|it| !matches!(it, Param::Received(_) | Param::Rport(_)));
+                    top.params.push(Param::Received(Received::new(source.ip().to_string())));
+                    top.params.push(Param::Rport(Some(source.port())));
+                    Ok(top.into())
+                })
+                .ok()?;
+            }
+        }
+        Some(event)
     }
 }
 
@@ -77,6 +103,7 @@ impl Stack {
         let endpoint: Endpoint = EndpointBuilder::new()
             .with_user_agent("spit")
             .with_transport_layer(transports)
+            .with_transport_inspector(Box::new(ReturnAddress))
             .with_cancel_token(running.clone())
             .build();
         let requests: TransactionReceiver =
@@ -98,4 +125,26 @@ pub fn header<'a>(headers: &'a Headers, name: &str) -> &'a str {
         .iter()
         .find(|it: &&Header| it.name().eq_ignore_ascii_case(name))
         .map_or("", Header::value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::time::Duration;
+
+    #[tokio::test]
+    async fn a_via_cannot_send_a_response_elsewhere() {
+        let (stack, _requests) = Stack::bind("127.0.0.1:0".parse().unwrap(), vec![]).await.unwrap();
+        let sender = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+        let cancel = format!(
+            "CANCEL sip:a@b SIP/2.0\r\nVia: SIP/2.0/UDP {};branch=z9hG4bK1;received=127.0.0.2\r\n\
+             From: <sip:a@b>;tag=1\r\nTo: <sip:a@b>\r\nCall-ID: 1\r\nCSeq: 1 CANCEL\r\n\r\n",
+            sender.local_addr().unwrap()
+        );
+        sender.send_to(cancel.as_bytes(), stack.bound).await.unwrap();
+        let mut answer = [0; 2048];
+        let arrival = tokio::time::timeout(Duration::from_secs(30), sender.recv(&mut answer));
+        arrival.await.expect("the response went elsewhere").unwrap();
+        assert!(answer.starts_with(b"SIP/2.0 481"));
+    }
 }

@@ -60,9 +60,12 @@ impl Probed {
     fn conclude(&self, claim: &Claim) -> Conclusion {
         let (confirmed, relayed): (bool, bool) =
             (self.dialog == Dialog::Confirmed, self.is_relayed(claim));
-        let is_reachable: bool = (200..300).contains(&self.options);
+        // A phone answers OPTIONS as it would an INVITE (RFC 3261, 11.2), so it may be busy or away.
+        let is_reachable: bool = matches!(self.options, 200..300 | 486 | 600);
+        let has_presence: bool = (200..300).contains(&self.presence.status);
         let is_registered: bool = is_reachable || self.presence.is_open || confirmed;
-        let is_absent = |status: u16| matches!(status, 404 | 410 | 480 | 604);
+        let is_absent =
+            |status: u16| matches!(status, 404 | 410 | 604) || status == 480 && has_presence;
         if !is_registered && (is_absent(self.options) || is_absent(self.presence.status)) {
             return Conclusion::Disproved("it is not registered at its domain");
         } else if self.dialog == Dialog::Denied {
@@ -75,6 +78,12 @@ impl Probed {
                 || confirmed && relayed;
         if !is_its_equipment && is_named {
             Conclusion::Disproved("the equipment that it came from does not answer")
+        } else if !is_its_equipment
+            && self.answered_by.is_some()
+            && self.answered_by == claim.contact
+        {
+            // A NAT or an outbound proxy looks the same as a forger who has copied the Contact.
+            Conclusion::Open("it came by way of an address that its domain does not name")
         } else if !is_its_equipment
             && (self.answered_by.is_some() || !self.presence.contacts.is_empty())
         {
@@ -196,6 +205,16 @@ mod tests {
             ("hidden, and direct", hidden, Verstat::ABSENT),
             ("no presence", Probed { presence: presence(489, &[]), ..honest }, Verstat::ABSENT),
             ("silent", Probed::default(), Verstat::ABSENT),
+            (
+                "away, with no presence",
+                Probed { options: 480, presence: presence(489, &[]), ..Probed::default() },
+                Verstat::ABSENT,
+            ),
+            (
+                "busy, and unpublished",
+                Probed { options: 486, presence: presence(404, &[]), ..Probed::default() },
+                Verstat::ABSENT,
+            ),
         ] {
             let doubts = Doubts { unsupported: Doubt::Reject, unsigned: Doubt::Pass };
             let ruling = rule(&claim, Some(&Findings::Probed(probed)), doubts);
@@ -205,5 +224,14 @@ mod tests {
                 "{case}"
             );
         }
+    }
+
+    #[test]
+    fn a_phone_behind_nat_is_in_doubt_and_not_disproved() {
+        let inner = "10.0.0.5".parse().ok();
+        let probed = Probed { options: 200, answered_by: inner, ..Probed::default() };
+        let doubts = Doubts { unsupported: Doubt::Warn, unsigned: Doubt::Pass };
+        let claim = Claim { contact: inner, ..Claim::example() };
+        assert_eq!(rule(&claim, Some(&Findings::Probed(probed)), doubts).fate, Fate::Warn);
     }
 }

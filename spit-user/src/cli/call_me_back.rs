@@ -3,7 +3,7 @@
 use super::output::{Output, table};
 use crate::control::Request;
 use crate::control::client::Client;
-use crate::control::replies::Acceptance;
+use crate::store::Acceptance;
 use crate::text::counted;
 use anyhow::Result;
 use clap::{ArgGroup, Subcommand};

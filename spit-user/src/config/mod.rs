@@ -73,6 +73,7 @@ pub struct Config {
     pub region: Option<Region>,
     #[serde(deserialize_with = "one_or_many")]
     pub trunk: Vec<Network>,
+    #[serde(deserialize_with = "one_or_many")]
     pub emergency: Vec<String>,
     #[serde(deserialize_with = "one_or_many")]
     pub voicemail: Vec<String>,
@@ -188,6 +189,17 @@ impl Default for Config {
     }
 }
 
+/// Names the line and its key, and never quotes the line, which may hold a password.
+fn complaint(text: &[u8], error: &toml::de::Error) -> anyhow::Error {
+    let before: &[u8] = text.get(..error.span().map_or(0, |it| it.start)).unwrap_or(text);
+    let index: usize = before.iter().filter(|it: &&u8| **it == b'\n').count();
+    let text = String::from_utf8_lossy(text);
+    let is_key = |it: &&str| it.chars().all(|it: char| it.is_alphanumeric() || "-_.".contains(it));
+    let key = text.lines().nth(index).and_then(|it: &str| Some(it.split_once('=')?.0.trim()));
+    let key: String = key.filter(is_key).map(|it: &str| format!(", {it}")).unwrap_or_default();
+    anyhow!("line {}{key}: {}", index + 1, crate::text::printable(error.message().trim()))
+}
+
 impl Config {
     pub fn read(path: &Path) -> Result<Self> {
         let read = || {
@@ -200,8 +212,7 @@ impl Config {
             {
                 bail!("line {} is not UTF-8: save the file as UTF-8", at + 1);
             }
-            toml::from_slice(&bytes)
-                .map_err(|error| anyhow!(redis::without_passwords(&error.to_string())))
+            toml::from_slice(&bytes).map_err(|error| complaint(&bytes, &error))
         };
         read().with_context(|| format!("bad config {}", path.display()))
     }
@@ -270,6 +281,14 @@ impl Config {
             longest_block: self.longest_block.0,
             max_callers: self.tables.callers as usize,
         }
+    }
+
+    /// A gateway that would not stop these callers itself, or that runs the published tests, must not
+    /// have others stop them.
+    pub fn shares_blocks(&self) -> bool {
+        !self.observe
+            && self.detectors == Detectors::Default
+            && !self.actions().contains(&Action::WARN)
     }
 
     pub fn is_declared_trunk(&self, address: IpAddr) -> bool {

@@ -65,23 +65,6 @@ impl fmt::Debug for RedisUrl {
     }
 }
 
-/// For a complaint that quotes lines of the config, which are marked with a bar.
-pub fn without_passwords(complaint: &str) -> String {
-    let cut = |line: &str| {
-        let lower: String = line.to_ascii_lowercase();
-        let scheme = ["redis", "valkey", "unix"].iter().filter_map(|it| lower.find(it)).min();
-        // Both the key and the scheme may be mistyped.
-        let is_address: bool = ["sip:", "sips:", "mailto:"].iter().any(|it| lower.contains(it));
-        let scheme =
-            scheme.or((line.contains('|') && line.contains('@') && !is_address).then_some(0));
-        let rest = scheme.and_then(|at: usize| Some(at + line[at..].find(':')? + 1));
-        rest.filter(|_| !line.starts_with("not a Redis URL"))
-            .filter(|at: &usize| line[*at..].contains(['@', '=']) || line[*at..].starts_with('/'))
-            .map_or(line.to_owned(), |at: usize| format!("{}…", &line[..at]))
-    };
-    complaint.lines().map(cut).collect::<Vec<String>>().join("\n")
-}
-
 impl RedisTls {
     pub fn read(&self) -> Result<TlsCertificates> {
         let read = |(key, path): (&str, &Option<PathBuf>)| {

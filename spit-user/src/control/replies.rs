@@ -60,12 +60,6 @@ pub struct ScreeningStatus {
     pub rulings: BTreeMap<String, u64>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Acceptance {
-    pub callee: String,
-    pub caller: String,
-}
-
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Interface {
     pub name: String,

@@ -108,10 +108,9 @@ impl Daemon {
         Ok(())
     }
 
-    /// A gateway that only observes must not have others enforce its blocks.
     fn publish(&mut self, held: Held, learned: &Learned) {
         if self.store.is_in_fleet
-            && (!self.config.observe || matches!(held, Held::Trunk(_)))
+            && (self.config.shares_blocks() || matches!(held, Held::Trunk(_)))
             && let Some(fact) = Fact::learned(held, learned, &self.store.secret)
         {
             self.journal.publish(fact);

@@ -131,13 +131,10 @@ impl Daemon {
                     [true, false] => &[Direction::Out],
                     _ => &[Direction::In, Direction::Out],
                 };
+            let message: Message<'_> = Message { flow, transport: Transport::Hep, bytes: &bytes };
             for direction in directions {
-                self.read_passed(
-                    &Message { flow, transport: Transport::Hep, bytes: &bytes },
-                    *direction,
-                    time,
-                    Standing::Passed,
-                );
+                self.read_passed(&message, *direction, time, Standing::Passed);
+                self.open_media(&message, *direction);
             }
         }
     }

@@ -250,6 +250,9 @@ impl Daemon {
         new.clone().try_for_each(|name: &String| interface_index(name).map(drop))?;
         self.save_baseline();
         let baseline: Baseline = config.baseline(true)?;
+        if self.screening.needs_restart(&old, &config) {
+            warn!("screening.listen, public-address and call-me-back.key change only at a restart");
+        }
         self.screening.prepare(&config).await?;
         let applied: Result<()> = new.clone().try_for_each(|name: &String| self.attach(name));
         let applied: Result<()> = applied.and_then(|()| self.kernel.configure(&config, Some(&old)));

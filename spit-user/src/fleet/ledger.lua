@@ -39,13 +39,15 @@ if #ended > 0 then
 end
 
 local fields = redis.call('ZRANGEBYSCORE', order, '(' .. place, '+inf', 'LIMIT', 0, limit)
-if #fields == 0 and epoch == known_epoch then
+if #fields == 0 and epoch == known_epoch and ending(witness_head) > now then
   return {epoch, tonumber(place), witness, witness_head, {}, {}}
-elseif #fields == 0 then
-  return {epoch, 0, '', '', {}, {}}
 end
-local texts = redis.call('HMGET', records, unpack(fields))
-for at = 1, #fields do texts[at] = texts[at] or '' end
-local newest = redis.call('ZREVRANGE', order, 0, 0)[1]
+local texts = {}
+if #fields > 0 then
+  texts = redis.call('HMGET', records, unpack(fields))
+  for at = 1, #fields do texts[at] = texts[at] or '' end
+  place = redis.call('ZSCORE', order, fields[#fields])
+end
+local newest = redis.call('ZREVRANGE', order, 0, 0)[1] or ''
 local head = string.sub(redis.call('HGET', records, newest) or '', 1, 41)
-return {epoch, tonumber(redis.call('ZSCORE', order, fields[#fields])), newest, head, fields, texts}
+return {epoch, tonumber(place), newest, head, fields, texts}

@@ -15,7 +15,7 @@ use spit_common::event::Event;
 use spit_common::identity::Identity;
 use spit_common::key::Secret;
 use spit_common::tables::Call;
-use spit_detect::{Bearing, Engine, Subject};
+use spit_detect::{Bearing, Engine, KEPT_CALLS, MEMORY, Subject};
 use std::collections::VecDeque;
 use std::sync::LazyLock;
 
@@ -24,10 +24,9 @@ const MAX_WAITING: usize = 50_000;
 /// Past this many, all places are forgotten, and deeds are read once more.
 const MAX_PLACES: usize = 100_000;
 const BATCH: usize = 512;
-/// As long as the detectors remember a silent caller.
-const LIFETIME_SECONDS: u64 = 7 * 24 * 3600;
+const LIFETIME_SECONDS: u64 = MEMORY.as_secs();
 /// An answer and an end for each call that the detectors keep.
-const KEPT_DEEDS: u64 = 80;
+const KEPT_DEEDS: usize = 2 * KEPT_CALLS;
 
 static ADD: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("pool.lua")));
 /// A HyperLogLog counts a call once however often it is sent, in a few bytes.
@@ -116,6 +115,9 @@ impl Pool {
             Bearing::Received => self
                 .waiting
                 .push_back(Note::Received { name, call: call.started.0 ^ call.caller.0 }),
+            // With its callee's name lost, a call's end would not be known for its answer's.
+            Bearing::Call { .. }
+                if !call.callee.is_none() && Spelling::known(call.callee, names).is_none() => {}
             Bearing::Call { received, is_first } => {
                 let mut deed: Deed = Deed::of(event, received, names);
                 add(call.caller, Some(name.clone()), &deed);

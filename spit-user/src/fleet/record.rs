@@ -1,9 +1,8 @@
 //! A decision as gateways tell it to each other.
 
-use crate::control::replies::Acceptance;
 use crate::lists::List;
 use crate::naming::Spelling;
-use crate::store::{Held, Learned, Listed};
+use crate::store::{Acceptance, Held, Learned, Listed};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use spit_common::identity::Identity;
@@ -132,13 +131,11 @@ impl Fact {
     /// When it may be forgotten.
     fn end(&self, now: Time) -> Time {
         match self {
-            Self::Entry { until: Time::NEVER, .. }
-            | Self::Pardon { .. }
-            | Self::Accepted { accepted: false, .. } => now + REMOVAL_MEMORY,
+            // One that has expired is as good as a removal of what it replaced.
+            Self::Entry { until, .. } => (now + REMOVAL_MEMORY).max(*until),
+            Self::Pardon { .. } | Self::Accepted { accepted: false, .. } => now + REMOVAL_MEMORY,
             Self::Accepted { .. } => Time::FOREVER,
-            Self::Entry { until, .. } | Self::Block { learned: Learned { until, .. }, .. } => {
-                now.max(*until) + OFFENCE_MEMORY
-            }
+            Self::Block { learned: Learned { until, .. }, .. } => now.max(*until) + OFFENCE_MEMORY,
             Self::Trunk { until, .. } | Self::Emergency { until, .. } => *until,
         }
     }

@@ -1,13 +1,20 @@
 //! The callers that each callee has accepted for good.
 
 use super::{Change, Store};
-use crate::control::replies::Acceptance;
 use anyhow::Result;
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 
 /// The callee, and the caller.
 const TABLE: TableDefinition<'_, (&str, &str), ()> = TableDefinition::new("accepted");
+
+/// Its fields are part of the fleet's format.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Acceptance {
+    pub callee: String,
+    pub caller: String,
+}
 
 pub(super) fn create(transaction: &WriteTransaction) -> Result<()> {
     Ok(transaction.open_table(TABLE).map(drop)?)

@@ -50,7 +50,10 @@ impl Store {
         );
         self.is_in_fleet = true;
         self.write(now, |change: &Change| {
-            change.publish_at(Time::NEVER, facts)?;
+            // Of two gateways' entries for one identity, the longer holds.
+            let rank =
+                |it: &Fact| if let Fact::Entry { until, .. } = it { until.as_secs() } else { 0 };
+            change.publish_at(facts.into_iter().map(|it: Fact| (Time(rank(&it)), it)))?;
             change.set_bookmark(&Bookmark::default())
         })
     }
@@ -101,17 +104,17 @@ impl Store {
 impl Change {
     /// Keeps these for Redis, in the same write as the change that they tell of.
     pub fn publish(&self, facts: impl IntoIterator<Item = Fact>) -> Result<()> {
-        self.publish_at(self.now, facts)
+        self.publish_at(facts.into_iter().map(|it: Fact| (self.now, it)))
     }
 
     /// A fact outranks the one that it replaces, whatever the clocks say.
-    fn publish_at(&self, time: Time, facts: impl IntoIterator<Item = Fact>) -> Result<()> {
+    fn publish_at(&self, facts: impl Iterator<Item = (Time, Fact)>) -> Result<()> {
         let Some(gateway) = self.gateway else {
             return Ok(());
         };
         let (mut all, mut unsent) =
             (self.transaction.open_table(RECORDS)?, self.transaction.open_table(UNSENT)?);
-        for fact in facts {
+        for (time, fact) in facts {
             let replaced: Time =
                 all.get(&*fact.field())?.map_or(Time::NEVER, |it| Record::time(it.value()));
             let Record { field, text } = Record::new(

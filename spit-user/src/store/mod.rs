@@ -11,6 +11,7 @@ mod history;
 mod learned;
 mod lists;
 
+pub use accepted::Acceptance;
 pub use learned::{Held, Learned};
 pub use lists::Listed;
 

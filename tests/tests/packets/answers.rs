@@ -147,3 +147,14 @@ fn answers_do_not_amplify() {
         .count();
     assert_eq!((answered, twin.kernel.tally().unwrap().answers_withheld), (10, 41));
 }
+
+#[test]
+fn a_tag_that_one_address_was_given_is_of_no_use_at_another() {
+    let (mut twin, dialog) = (blocking("action = 'reject'"), with_offer());
+    let tags = [7, 8].map(|host| {
+        twin.peer = address(host).into();
+        assert_eq!(twin.receive(dialog.invite()).unwrap().action, Action::REJECT);
+        header(&answer(&twin).1, "To").unwrap().to_owned()
+    });
+    assert_ne!(tags[0], tags[1]);
+}

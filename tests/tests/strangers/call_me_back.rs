@@ -232,6 +232,23 @@ fn a_single_site_needs_no_set_up_and_remembers_who_is_accepted_for_good() {
 }
 
 #[test]
+fn nobody_borrows_a_callees_policy_and_a_full_site_lets_calls_pass() {
+    let lab = Lab::new().unwrap();
+    let _provider = domains::provider(&lab, Events::Presence).unwrap();
+    let site = "max-held = 1\n[call-me-back]\nring = '2s'\n[call-me-back.callees.bob]\nallow = ['a.example']";
+    let _daemon = lab
+        .daemon_with(&format!("strangers = 'call-me-back'\n{}{site}", domains::screening()))
+        .unwrap();
+    let (alice, server) = (registered(&lab, "alice@a.example", 7), softphone(&lab));
+    let borrowing = Dialog { target: "sip:carol@b.example".into(), ..alice.dialog(BOB) };
+    let overflow = alice.dialog("carol@b.example");
+    [&borrowing, &overflow].iter().for_each(|it| alice.send(&it.invite(), DOOR).unwrap());
+    server.rung_by(&overflow).unwrap();
+    assert_eq!(alice.outcome(&borrowing, "INVITE").unwrap().status(), 480);
+    assert!(!server.was_rung_by(&borrowing));
+}
+
+#[test]
 fn offers_are_limited_and_only_chosen_callees_are_protected() {
     let lab = Lab::new().unwrap();
     let _all = single_site(

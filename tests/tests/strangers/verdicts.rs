@@ -39,7 +39,7 @@ fn http_gives_the_verdict_the_score_and_the_reason() {
 
     for (query, cause) in [
         ("http://127.0.0.1:9161/verdict?from=a&to=b", "source"),
-        ("http://127.0.0.1:9161/verdict?source=::1&from=a%0D%0AX:&to=b", "line end"),
+        ("http://127.0.0.1:9161/verdict?source=::1&from=&to=b", "from must name"),
         (
             "--interface 127.0.0.2 http://127.0.0.1:9161/verdict?source=::1&from=a&to=b",
             "verdicts.senders",
@@ -65,7 +65,7 @@ fn a_proxy_is_redirected_or_refused_and_its_strangers_are_validated() {
         ("+13125550199@a.example", 7, 603, "on the blocklist"),
     ] {
         let early = format!(
-            "Via: SIP/2.0/TLS phone.invalid;branch=z9hG4bK1;received={}\r\n",
+            "Via: SIP/2.0/TLS phone.invalid;branch=z9hG4bK1;received={};x=\"\\\",;received=198.51.100.7;\"\r\n",
             address(source)
         );
         let dialog = Dialog { early, ..proxy.dialog_as(caller, BOB) };
@@ -95,6 +95,8 @@ fn kamailio_stops_a_call_over_tls_and_lets_calls_pass_without_the_daemon() {
     };
     let refusal = call(&format!("\"A & B\" <sip:{SPAMMER}@a.example>"), "bob");
     assert!(refusal.starts_with("SIP/2.0 603 Network Blocked"), "{refusal}");
+    let folded = call(&format!("\"A\"\r\n <sip:{SPAMMER}@a.example>"), "bob");
+    assert!(folded.starts_with("SIP/2.0 603"), "{folded}");
     assert!(header(&refusal, "Reason").unwrap().contains("b.example/appeal"));
     assert!(
         call("alice", "bob").starts_with("SIP/2.0 200")

@@ -65,10 +65,7 @@ fn validation(lag: Duration) -> Result<Vec<String>> {
         "each caller must be held just once"
     );
     let figures = [probe, stranger, probe + 20.0, known].map(|it: f64| format!("{it:.1}"));
-    Ok([format!("a phone that answers after {} ms", lag.as_millis())]
-        .into_iter()
-        .chain(figures)
-        .collect())
+    Ok([format!("a phone {} ms away", lag.as_millis())].into_iter().chain(figures).collect())
 }
 
 fn offers_per_second(alice: &Handset, bob: &Handset) -> Result<f64> {

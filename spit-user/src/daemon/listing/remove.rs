@@ -30,7 +30,7 @@ impl Daemon {
         let wider = self.covering(list, &pattern)?.into_iter().filter(|it| it.identity != identity);
         let mut warnings: Vec<String> =
             wider.map(|it: Entry| format!("the entry {} covers {identity}", it.identity)).collect();
-        if removed == 0 {
+        if removed == 0 && pardoned.is_empty() {
             bail!(
                 "{identity} is not on the {}{}",
                 list.name(),

@@ -1,11 +1,11 @@
 //! Who is no stranger, which callees exist, and whom each has accepted for good.
 
 use crate::config::{Config, callee_name, caller_name};
-use crate::control::replies::Acceptance;
 use crate::daemon::Daemon;
 use crate::fleet::Fact;
 use crate::naming::Reader;
 use crate::notice::{Kind, Notice};
+use crate::store::Acceptance;
 use crate::store::Change;
 use anyhow::{Result, ensure};
 use hashbrown::HashSet;

@@ -66,7 +66,9 @@ impl Daemon {
             .headers
             .get(Header::CallId)
             .and_then(|it| work.text.call_id(self.kernel.secret(), it).ok());
-        for end in endpoints(message.bytes) {
+        // Behind a NAT, the SDP names a public address and the packets come to the sender's own.
+        let own = |end: Endpoint| [end, Endpoint { address: message.flow.source.address, ..end }];
+        for end in endpoints(message.bytes).into_iter().flat_map(own) {
             let key: Key = self.kernel.key(About::Media(end.address, end.port));
             self.kernel.tables.calls.claim(key, now, now + lifetime::TALKING);
             if self.screening.media.len() < self.config.tables.calls as usize {

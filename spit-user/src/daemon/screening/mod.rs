@@ -24,7 +24,7 @@ use spit_common::settings::Scrutiny;
 use spit_common::tables::Call;
 use spit_common::time::Time;
 use spit_screen::call_me_back::keys::Role;
-use spit_screen::call_me_back::{Gateway, Mediator, Node};
+use spit_screen::call_me_back::{Authority, Gateway, Mediator, Node};
 use spit_screen::greylist::Greylist;
 use spit_screen::sip::{Agent, invite};
 use spit_screen::validate::{self, Doubts, Findings, Prober};
@@ -60,6 +60,8 @@ pub struct Screening {
     agent: Option<Agent>,
     prober: Option<Arc<Prober>>,
     gateway: Option<Arc<Gateway>>,
+    /// Of a single site.
+    roles: Option<(Arc<Mediator>, Arc<Authority>)>,
     rulings: BTreeMap<&'static str, u64>,
 }
 
@@ -74,8 +76,16 @@ impl Screening {
             agent: None,
             prober: None,
             gateway: None,
+            roles: None,
             rulings: ["passed", "warned", "diverted", "refused"].map(|fate: &str| (fate, 0)).into(),
         }
+    }
+
+    /// Whether the socket or the key that are in use are not those of `new`.
+    pub fn needs_restart(&self, old: &Config, new: &Config) -> bool {
+        let socket = |it: &Config| (it.screening.listen, it.screening.public_address);
+        self.agent.is_some() && socket(old) != socket(new)
+            || self.gateway.is_some() && old.call_me_back.key != new.call_me_back.key
     }
 
     /// Starts what a config needs. A mode that does not need it leaves it idle.
@@ -90,6 +100,10 @@ impl Screening {
         };
         let prober: Arc<Prober> =
             self.prober.insert(Arc::new(config.screening.prober(agent.clone())?)).clone();
+        if let Some((mediator, authority)) = &self.roles {
+            mediator.reconfigure(prober.clone());
+            authority.reconfigure(config.screening.doubts());
+        }
         if let Some(gateway) = &self.gateway {
             gateway.reconfigure(config.site()?);
         } else if config.strangers == Strangers::CallMeBack {
@@ -97,12 +111,13 @@ impl Screening {
                 Some(key) => Node::open(key, Role::Gateway).await?,
                 None => {
                     let [mediator, authority, gateway] = Node::single_site().await?;
-                    tokio::spawn(Arc::new(Mediator { node: mediator.0, prober }).serve(mediator.1));
-                    tokio::spawn(
-                        crate::roles::Habits::default()
-                            .authority(authority.0, config)
-                            .serve(authority.1),
+                    let roles: (Arc<Mediator>, Arc<Authority>) = (
+                        Mediator::new(mediator.0, prober),
+                        crate::roles::Habits::default().authority(authority.0, config),
                     );
+                    tokio::spawn(roles.0.clone().serve(mediator.1));
+                    tokio::spawn(roles.1.clone().serve(authority.1));
+                    self.roles = Some(roles);
                     gateway
                 }
             };
@@ -180,9 +195,7 @@ impl Daemon {
                     match invite::parameter(&invite::request_uri(invite), invite::TOKEN) {
                         Some(token) => gateway.redeem(&claim, token),
                         None if !gateway.site().protects(&claim) => Ruling::new(Fate::Pass, ""),
-                        None if is_full => {
-                            Ruling::refuse(Refusal::Unavailable, "too many calls are waiting")
-                        }
+                        None if is_full => gateway.site().unattended("too many calls are waiting"),
                         None => {
                             return Screened::Later(
                                 async move { gateway.mediate(&claim, door).await }.boxed(),

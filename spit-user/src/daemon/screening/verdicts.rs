@@ -132,11 +132,9 @@ impl Parameters {
         ]
         .into_iter()
         .chain(given)
+        // A header may be folded, and a refusal to read it would let its call pass.
+        .map(|line: String| line.replace(['\r', '\n'], " "))
         .collect();
-        ensure!(
-            !lines.iter().any(|it: &String| it.contains(['\r', '\n'])),
-            "a parameter holds a line end"
-        );
         Ok((lines.join("\r\n") + "\r\n\r\n").into_bytes())
     }
 }
@@ -243,14 +241,16 @@ impl Daemon {
         opinion.identity.clone_from(&claim.caller);
         if verdict.action == Action::HOLD {
             let screened: Screened = self.screen(&claim, &invite, None);
-            let waiting: Waiting = Waiting { claim, call, opinion, reply };
+            let mut waiting: Waiting = Waiting { claim, call, opinion, reply };
             return match screened {
                 Screened::Now(ruling) => self.tell_proxy(waiting, &ruling),
-                Screened::Later(ruling) => drop(
-                    self.screening
-                        .pending
-                        .spawn(async move { (Ticket::Asked(Box::new(waiting)), ruling.await) }),
-                ),
+                Screened::Later(ruling) => drop(self.screening.pending.spawn(async move {
+                    let ruling: Ruling = tokio::select! {
+                        ruling = ruling => ruling,
+                        () = waiting.reply.closed() => Ruling::new(Fate::Pass, ""),
+                    };
+                    (Ticket::Asked(Box::new(waiting)), ruling)
+                })),
             };
         }
         if verdict.action != Action::PASS {

@@ -1,7 +1,6 @@
 //! Takes in a page of the ledger. As with the operator's changes, it is checked, stored, and only then
 //! enforced.
 
-use crate::control::replies::Acceptance;
 use crate::daemon::Daemon;
 use crate::fleet::ledger::{Bookmark, Page};
 use crate::fleet::{Fact, Record};
@@ -9,6 +8,7 @@ use crate::lists::{List, Pardons, Pattern};
 use crate::notice::{Kind, Notice};
 use crate::rules::Rules;
 use crate::rules::admit_shape;
+use crate::store::Acceptance;
 use crate::store::{Change, Held, Learned, Listed};
 use crate::text::{counted, quoted, timestamp};
 use anyhow::{Context, Result, ensure};

@@ -85,7 +85,7 @@ impl Sharing {
 impl Daemon {
     pub(super) fn load_fleet(&mut self) -> Result<()> {
         if self.sharing.link.is_some() && !self.store.is_in_fleet {
-            self.store.join_fleet(self.kernel.now(), !self.config.observe)?;
+            self.store.join_fleet(self.kernel.now(), self.config.shares_blocks())?;
         }
         let bookmark: Bookmark = self.store.bookmark()?.unwrap_or_default();
         let place: u64 = if bookmark.has_gaps { 0 } else { bookmark.place };

@@ -51,20 +51,19 @@ impl Daemon {
         message: &Message<'_>,
         first: &Handover,
     ) -> Option<Skeleton> {
-        let (is_proven, _) =
-            self.with_classifier(Standing::Held, first.time, |classifier, answer| {
-                classifier
-                    .respond(&Template::zeroed(), answer)
-                    .ok()
-                    .map(|()| classifier.is_source_proven())
-            });
-        let tag: [u8; 8] = self.kernel.secret().tag(self.slow_path.work.call_id).to_le_bytes();
+        let (built, _) = self.with_classifier(Standing::Held, first.time, |classifier, answer| {
+            classifier
+                .respond(&Template::zeroed(), answer)
+                .ok()
+                .map(|()| (classifier.is_source_proven(), classifier.own_tag()))
+        });
+        let (is_proven, tag): (bool, u64) = built?;
         Some(Skeleton {
             first: *first,
             back: self.way_back(message.flow),
             lines: self.slow_path.answer.bytes().to_vec(),
-            tag: format!(";tag={}", String::from_utf8_lossy(&tag)),
-            longest: if is_proven? { usize::MAX } else { message.bytes.len() },
+            tag: format!(";tag={}", String::from_utf8_lossy(&tag.to_le_bytes())),
+            longest: if is_proven { usize::MAX } else { message.bytes.len() },
         })
     }
 

@@ -149,3 +149,24 @@ fn a_range_from_elsewhere_never_blocks_a_trunk_unless_it_was_forced() {
     first.cli(&["block", "add", "198.51.100.0/28", "--force"]).unwrap();
     wait_for("the block", || Ok((!gets_through(&lab, ALICE)).then_some(()))).unwrap();
 }
+
+#[test]
+fn of_two_entries_that_were_brought_in_the_longer_holds() {
+    let fleet = Fleet::new();
+    let joined = [&[][..], &["--for", "1h"]].map(|terms| {
+        let lab = fleet.redis.new_lab().unwrap();
+        let mut alone = lab.daemon(&[]).unwrap();
+        for caller in [ALICE, SPAMMER] {
+            lab.cli(&[&["block", "add", caller], terms].concat()).unwrap();
+        }
+        alone.stop(Signal::SIGTERM).unwrap();
+        (join(&lab, &[redis::url(PORT)]), lab)
+    });
+    joined.iter().for_each(|(_, lab)| wait_in_step(lab));
+    let is_lasting = |lab: &Lab| {
+        let list = lab.json(&["block", "list"]).unwrap();
+        list[1].is_object() && (0..2).all(|at| list[at]["expires"].is_null())
+    };
+    let labs = [fleet.labs()[0], &joined[0].1, &joined[1].1];
+    wait_for("the longer entries", || Ok(labs.into_iter().all(is_lasting).then_some(()))).unwrap();
+}

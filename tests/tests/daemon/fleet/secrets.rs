@@ -50,7 +50,7 @@ fn a_mistyped_url_is_refused_without_its_password() {
     for url in ["redis://:PW@", "redis://:PW/x@10.9.0.1", "http://u:PW@10.9.0.1", ":PW@10.9.0.1"] {
         let url = url.replace("PW", PASSWORD);
         let mut said = vec![refusal(&lab, &["run", "--redis", &url])];
-        for config in ["redis = 'URL'", "redis = ['URL'", "redis = URL", "reddis = 'URL'"] {
+        for config in ["redis = 'URL'", "redis = ['URL'", "redis = URL", "password = 'URL'"] {
             let path = lab.write("spit.toml", config.replace("URL", &url)).unwrap();
             said.push(refusal(&lab, &["check-config", path.to_str().unwrap()]));
         }
