@@ -17,7 +17,7 @@ fn only_a_registered_stranger_rings_baresip() {
     for (name, status, reason) in [
         ("spammer@a.example", 434, "it is not registered at its domain"),
         ("alice@a.example", 434, "it did not come from the equipment that is registered"),
-        ("dummy@a.example", 434, "it did not come from the equipment that is registered"),
+        ("dummy@a.example", 434, "it came by way of an address that its domain does not name"),
         ("anonymous@anonymous.invalid", 433, "it is anonymous"),
     ] {
         // Its Contact lies too.
