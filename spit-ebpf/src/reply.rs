@@ -74,8 +74,10 @@ fn turn_round(
         #[inline(always)]
         |offset: usize, block: &[u8; BLOCK]| {
             if fits && let Some(place) = in_place::<[u64; BLOCK / 8]>(context, at + offset) {
-                for (to, from) in place.iter_mut().zip(block.as_chunks().0) {
-                    *to = opaque(u64::from_ne_bytes(*from) as usize) as u64;
+                for (word, from) in block.as_chunks().0.iter().enumerate() {
+                    // SAFETY: the pointer comes from a reference. Plain writes would become a loop
+                    // over bytes.
+                    unsafe { (&raw mut place[word]).write_volatile(u64::from_ne_bytes(*from)) };
                 }
             }
         },
@@ -126,13 +128,15 @@ fn in_place<'a, T>(context: &XdpContext, at: usize) -> Option<&'a mut T> {
 #[inline(always)]
 fn turn_v4(header: &mut [u16; V4_HEADER / 2], payload: u16) -> u64 {
     const DO_NOT_FRAGMENT: u16 = 0x4000;
-    header[1] = (payload + V4_HEADER as u16).to_be();
-    (header[2], header[3]) = (0, DO_NOT_FRAGMENT.to_be());
-    (header[4], header[5]) = (u16::from_ne_bytes([HOP_LIMIT, UDP]), 0);
+    // The sum is taken first, since reading back what was just written stalls the processor.
+    let (length, flags): (u16, u16) =
+        ((payload + V4_HEADER as u16).to_be(), DO_NOT_FRAGMENT.to_be());
+    let (hops, addresses): (u16, u64) = (u16::from_ne_bytes([HOP_LIMIT, UDP]), sum(&header[6..]));
+    let check: u16 = checksum(addresses + sum(&[header[0], length, flags, hops]));
+    header[1..6].copy_from_slice(&[length, 0, flags, hops, check]);
     let (source, destination) = header[6..].split_at_mut(2);
     source.swap_with_slice(destination);
-    header[5] = checksum(sum(header));
-    sum(&header[6..])
+    addresses
 }
 
 #[inline(always)]
