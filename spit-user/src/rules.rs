@@ -10,6 +10,7 @@ use spit_common::key::{About, Key};
 use spit_common::settings::{MAX_RANGE_LENGTHS, Patterns, Settings};
 use spit_common::tables::{Role, Rule};
 use spit_common::time::Time;
+use spit_common::verdict::Action;
 use spit_detect::Subject;
 
 pub const fn about(subject: Subject) -> About {
@@ -43,9 +44,13 @@ fn roles(config: &Config, settings: &mut Settings) -> Result<Vec<(Key, Role)>> {
         admit_shape(&mut settings.patterns, &range)?;
         roles.push((range.key(&settings.secret), Role::DECLARED_TRUNK));
     }
+    let divert_to = config.divert_to.clone().filter(|_| config.actions().contains(&Action::DIVERT));
+    let declined = config.call_me_back.voicemail.as_ref().map(ToString::to_string);
     for (key, texts, role) in [
-        ("emergency", &config.emergency, Role::EMERGENCY),
+        ("emergency", config.emergency.as_slice(), Role::EMERGENCY),
         ("voicemail", &config.voicemail, Role::VOICEMAIL),
+        ("divert-to", divert_to.as_slice(), Role::DIVERSION),
+        ("call-me-back.voicemail", declined.as_slice(), Role::DIVERSION),
     ] {
         for text in texts {
             let dialled: Identity = reader.party(text).context(key)?.dialled;

@@ -169,7 +169,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         forget();
         self.work.verdict = if self.work.findings.contains(Findings::ALLOWED) {
             return Verdict::pass(Reason::ALLOWLIST);
-        } else if self.work.findings.is_blocked() {
+        } else if self.work.findings.is_blocked() && !self.follows_diversion() {
             self.block()
         } else if self.is_flooding() {
             self.stop(Action::DROP, Reason::FLOOD)
@@ -197,10 +197,23 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
+    fn action(&self) -> Action {
+        if self.work.findings.is_trunk() {
+            self.settings.trunk_action
+        } else {
+            self.settings.action
+        }
+    }
+
+    /// Voicemail may be on this very gateway, where a second diversion would make a loop.
+    #[inline(always)]
+    fn follows_diversion(&self) -> bool {
+        self.work.findings.contains(Findings::DIVERSION) && self.action() == Action::DIVERT
+    }
+
+    #[inline(always)]
     fn block(&self) -> Verdict {
-        let findings: Findings = self.work.findings;
-        let action: Action =
-            if findings.is_trunk() { self.settings.trunk_action } else { self.settings.action };
+        let (findings, action): (Findings, Action) = (self.work.findings, self.action());
         let unmarked: bool = action == Action::WARN && !self.is_attended();
         let action: Action = if unmarked { Action::OBSERVE } else { action };
         let listed: bool = findings.contains(Findings::LISTED);

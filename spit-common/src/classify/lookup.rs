@@ -21,6 +21,7 @@ flags! {
         const INFERRED_TRUNK = 2;
         const EMERGENCY = 4;
         const VOICEMAIL = 8;
+        const DIVERSION = 16;
         const ALLOWED = 1 << 8;
         const LISTED = 1 << 9;
         const LEARNED = 1 << 10;
@@ -41,6 +42,7 @@ const _: () = assert!(
         && Findings::INFERRED_TRUNK.bits() == Role::INFERRED_TRUNK.bits()
         && Findings::EMERGENCY.bits() == Role::EMERGENCY.bits()
         && Findings::VOICEMAIL.bits() == Role::VOICEMAIL.bits()
+        && Findings::DIVERSION.bits() == Role::DIVERSION.bits()
 );
 
 impl Findings {

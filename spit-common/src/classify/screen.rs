@@ -26,7 +26,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn is_stranger(&mut self) -> bool {
         forget();
-        if !self.is_screening() || self.work.findings.contains(Findings::ADMITTED) {
+        if !self.is_screening()
+            || self.work.findings.intersects(Findings::ADMITTED | Findings::DIVERSION)
+        {
             return false;
         }
         let key: Key = self.key(About::Source(self.work.peer));

@@ -14,6 +14,8 @@ flags! {
         const INFERRED_TRUNK = 2;
         const EMERGENCY = 4;
         const VOICEMAIL = 8;
+        /// Our own redirections lead here.
+        const DIVERSION = 16;
     }
 }
 

@@ -113,6 +113,20 @@ fn each_configured_answer_has_its_form() {
 }
 
 #[test]
+fn a_diverted_call_reaches_voicemail_on_the_same_gateway() {
+    let mut twin = blocking("action = 'divert'\ndivert-to = 'sip:box@pbx.example'");
+    let first = with_offer();
+    assert_eq!(twin.receive(first.invite()).unwrap().action, Action::DIVERT);
+    let second = Dialog { target: "sip:box@pbx.example".into(), ..first };
+    assert_eq!(twin.receive(second.invite()).unwrap(), Verdict::pass(Reason::NEW_CALL));
+    assert_eq!(twin.receive(with_offer().invite()).unwrap().action, Action::DIVERT);
+
+    // Only trunks are sent there, so nobody else who is blocked gets in.
+    let mut twin = blocking("trunk-action = 'divert'\ndivert-to = 'sip:box@pbx.example'");
+    assert_eq!(twin.receive(second.invite()).unwrap(), LISTED);
+}
+
+#[test]
 fn an_answer_goes_to_the_port_that_via_asks_for() {
     let mut twin = blocking("action = 'reject'");
     for (via, port) in [
