@@ -26,7 +26,7 @@ pub enum Kind {
     Stopped,
     /// A call that would have been stopped, were spit not only observing.
     Observed,
-    /// A blocked caller's call that could not be stopped here.
+    /// A blocked caller's call that could not be stopped in the kernel.
     Unstoppable,
     /// A call that went through with a mark.
     Warned,
@@ -190,7 +190,7 @@ impl fmt::Display for Notice {
                 format!("stopped {call} ({})", self.action.as_deref().unwrap_or_default())
             }
             Kind::Observed => format!("would have stopped {call}"),
-            Kind::Unstoppable => format!("{call} could not be stopped here"),
+            Kind::Unstoppable => format!("{call} could not be stopped in the kernel"),
             Kind::Warned => format!("marked {call}"),
             Kind::Screened => format!("let through {call}"),
             Kind::Alone => "going on without the fleet".to_owned(),

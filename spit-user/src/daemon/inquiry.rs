@@ -269,6 +269,14 @@ impl Daemon {
                 block.name
             );
         }
+        for (source, until) in self.slow_path.cut_off() {
+            if pattern.covers_subject(Subject::Source(source), "")
+                || subjects.iter().any(|it: &Subject| it.source() == source)
+            {
+                decision += &format!("; TCP from {source} is refused until {}", timestamp(until));
+                break;
+            }
+        }
         if blocked && self.config.observe {
             decision += "; its calls still pass, since spit is only observing";
         }

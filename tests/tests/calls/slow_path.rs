@@ -117,7 +117,24 @@ fn a_spammer_alone_on_tcp_is_cut_off() {
     let calls =
         lab.json(&["explain", SPAMMER]).unwrap()["callers"][0]["setups_from"].as_u64().unwrap();
     assert!(calls < 40, "{calls} calls got through");
+    let decision = lab.json(&["explain", "198.51.100.7"]).unwrap()["decision"].to_string();
+    assert!(decision.contains("TCP from 198.51.100.7 is refused until"), "{decision}");
     assert_eq!(lab.json(&["block", "remove", "198.51.100.7"]).unwrap()["removed"], 2);
+}
+
+#[test]
+fn a_gateway_that_warns_or_diverts_cuts_nobody_off() {
+    for action in ["warn", "divert"] {
+        let lab = Lab::new().unwrap();
+        let _daemon =
+            lab.daemon(&["--action", action, "--divert-to", "sip:box@pbx.example"]).unwrap();
+        let _gateway = Sipp::gateway(&lab, GATEWAY.into(), &["-t", "t1"]).unwrap();
+        lab.cli(&["block", "add", SPAMMER]).unwrap();
+        let calls = sipp::spam(SPAMMER, 12, &[Ending::CalleeHangsUp], 100);
+        let caller = Sipp::caller(&lab, address(7).into(), &calls, 5.0, &["-t", "t1"]).unwrap();
+        assert_eq!(caller.finish().unwrap().successful, 12, "{action}");
+        assert!(lab.events().unwrap().iter().all(|it| it["kind"] != "cut-off"));
+    }
 }
 
 #[test]

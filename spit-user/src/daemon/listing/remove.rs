@@ -24,7 +24,7 @@ impl Daemon {
         let cut_off = self
             .slow_path
             .cut_off()
-            .filter(|it| pardons.latest(Subject::Source(*it), "") > Time::NEVER);
+            .filter(|(it, _)| pardons.latest(Subject::Source(*it), "") > Time::NEVER);
         let removed: u64 = (in_force.count() + cut_off.count()) as u64
             + u64::from(self.rule(list, &pattern).0 > now);
         let wider = self.covering(list, &pattern)?.into_iter().filter(|it| it.identity != identity);

@@ -1,7 +1,7 @@
 //! Bars a source whose blocked calls reach the gateway in a form that the kernel cannot stop.
 //!
 //! Over UDP, its unreadable INVITEs then wait for the daemon. Over TCP it is cut off, but only if it
-//! is nothing but a spammer. A trunk is never barred.
+//! is nothing but a spammer, and no gentler action is asked for. A trunk is never barred.
 
 use super::conduct::Conduct;
 use super::{Daemon, SlowPath};
@@ -90,9 +90,10 @@ impl SlowPath {
         Ok(())
     }
 
-    pub fn cut_off(&self) -> impl Iterator<Item = Address> {
-        self.bars.barred.keys().filter_map(|bar: &Bar| {
-            if let Bar::CutOff(source) = bar { Some(*source) } else { None }
+    /// The sources whose TCP is refused, and until when.
+    pub fn cut_off(&self) -> impl Iterator<Item = (Address, Time)> {
+        self.bars.barred.iter().filter_map(|(bar, it): (&Bar, &Barred)| {
+            if let Bar::CutOff(source) = bar { Some((*source, it.until)) } else { None }
         })
     }
 
@@ -128,6 +129,9 @@ impl Daemon {
                     EVADER,
                 );
             }
+            return;
+        }
+        if matches!(self.config.actions()[0], Action::WARN | Action::DIVERT) {
             return;
         }
         for event in events {
