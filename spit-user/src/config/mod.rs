@@ -352,6 +352,7 @@ mod tests {
             ("[call-me-back.policy]\nquiet-hours = \"22:00 - 07:00\"", "time zone"),
             ("[call-me-back.callees.bob]\nallow = [\"192.0.2.1\"]", "callees.bob"),
             ("first-block = \"soon\"", "such as 2h"),
+            ("first-block = \"30M\"", "minutes or months"),
             ("[hep]\nlisten = \"192.0.2.1:9060\"\nsenders = \"192.0.2.2\"", "hep.key"),
         ] {
             assert!(fault(text).contains(cause), "{text}: {}", fault(text));

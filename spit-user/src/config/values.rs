@@ -48,6 +48,10 @@ pub struct Length(pub Duration);
 
 pub fn length(text: &str) -> Result<Duration> {
     const CENTURY: Duration = Duration::from_hours(100 * 365 * 24);
+    ensure!(
+        !text.split(|it: char| !it.is_alphabetic()).any(|unit: &str| unit == "M"),
+        "M may be minutes or months: write m or months"
+    );
     let length: Duration = humantime::parse_duration(text)
         .ok()
         .context("not a length of time such as 2h, 30m or 7d")?;

@@ -80,6 +80,11 @@ pub fn read(input: Input, dates: &mut Dates) -> Result<Contents> {
         return apiban(input);
     }
     let mut table: Table = Table::new(input, |row: &Row| Columns::of_header(row).is_some())?;
+    ensure!(
+        !table.first().is_some_and(crate::records::begins_records),
+        "nothing was imported from {}: it holds call records, which `spit replay` reads. To list its callers, keep only their column",
+        table.name
+    );
     let header: Option<Columns> = table.first().and_then(Columns::of_header);
     let mut row: Row = Row::new();
     let has_header: bool = header.is_some();

@@ -77,6 +77,11 @@ impl Record {
     }
 }
 
+/// Whether a file with this first row holds call records.
+pub fn begins_records(row: &Row) -> bool {
+    Layout::of(row).is_some_and(|layout: Result<Layout>| layout.is_ok())
+}
+
 /// The calls of some files, in the order of time.
 pub struct Records(Sorter);
 

@@ -91,6 +91,8 @@ fn an_import_is_all_or_nothing_and_names_its_bad_lines() {
         &import(&lab, "number,expires\n+13125550101,46460.4", &[]).unwrap_err().to_string(),
         &["line 2", "not a date"],
     );
+    let records = format!("timestamp,caller,callee,duration\n1700000000,{ALICE},{SPAMMER},60\n");
+    assert_says(&import(&lab, records, &[]).unwrap_err().to_string(), &["call records"]);
     assert!(listed(&lab, "block").is_empty());
     assert_eq!(import(&lab, "198.51.100.0/24", &["--force"]).unwrap()["added"], 1);
 }
