@@ -42,8 +42,11 @@ pub enum Verb {
         #[command(flatten)]
         terms: Terms,
     },
-    /// Remove an entry. From the blocklist, this also ends learned blocks and clears their evidence
-    Remove { identity: String },
+    /// Remove an entry (`block remove` also ends learned blocks, and clears their evidence)
+    Remove {
+        /// A number, a prefix, a SIP address, a domain or an address range
+        identity: String,
+    },
     /// Show the entries
     List,
     /// Add every entry of a plain list, a CSV file or APIBAN's JSON, or else none
