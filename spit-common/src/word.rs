@@ -1,5 +1,7 @@
 //! Eight bytes of text in one register, the first byte lowest.
 
+use crate::machine::opaque;
+
 const ONES: u64 = 0x0101_0101_0101_0101;
 const HIGHS: u64 = 0x80 * ONES;
 
@@ -45,12 +47,6 @@ impl Word {
         Hits(self.0.wrapping_sub(byte as u64 * ONES) & !self.0 & HIGHS)
     }
 
-    /// Line feeds, and also tabs, NULs and most bytes outside ASCII, for half the work of `equal`.
-    #[inline(always)]
-    pub const fn perhaps_line_feed(self) -> Hits {
-        Hits(self.0.wrapping_sub((b'\n' as u64 + 1) * ONES) & HIGHS)
-    }
-
     /// Spaces, tabs, line ends and other control characters.
     #[inline(always)]
     pub const fn blank(self) -> Hits {
@@ -86,6 +82,23 @@ impl Word {
     }
 }
 
+/// A test for line feeds, with its constants hidden from the optimiser, which would load them anew
+/// for each word.
+pub struct LineFeeds([u64; 2]);
+
+impl LineFeeds {
+    #[inline(always)]
+    pub fn new() -> Self {
+        Self([opaque(((b'\n' as u64 + 1) * ONES) as usize) as u64, opaque(HIGHS as usize) as u64])
+    }
+
+    /// Also passes tabs, NULs and most bytes outside ASCII, for half the work of [`Word::equal`].
+    #[inline(always)]
+    pub const fn perhaps(&self, word: Word) -> Hits {
+        Hits(word.0.wrapping_sub(self.0[0]) & self.0[1])
+    }
+}
+
 /// Up to eight bytes to compare with in any letter case.
 #[derive(Clone, Copy, Debug)]
 pub struct Caseless {
@@ -95,6 +108,9 @@ pub struct Caseless {
 }
 
 impl Caseless {
+    /// No word begins with it.
+    pub const NOTHING: Self = Self { lowercase: 1, mask: 0 };
+
     /// The part of `text` that starts at byte `from`.
     pub const fn new(text: &str, from: usize) -> Self {
         let (mut lowercase, mut mask): (u64, u64) = (0, 0);
@@ -107,6 +123,18 @@ impl Caseless {
             index += 1;
         }
         Self { lowercase, mask }
+    }
+
+    /// The same, with a byte that is no letter at `index`. Nothing, if that is past the word.
+    #[must_use]
+    pub const fn then(self, index: usize, byte: u8) -> Self {
+        if index >= Word::BYTES {
+            return Self::NOTHING;
+        }
+        Self {
+            lowercase: self.lowercase | (byte as u64) << (8 * index),
+            mask: self.mask | 0xff << (8 * index),
+        }
     }
 
     #[inline(always)]

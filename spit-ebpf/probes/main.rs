@@ -13,6 +13,8 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use plan::{Plan, TEMPLATE};
 use spit_common::machine::opaque;
 
+const SHORTEST: i32 = 64;
+
 #[map]
 static PLAN: Array<Plan> = Array::with_max_entries(1, 0);
 #[map]
@@ -52,10 +54,9 @@ pub fn feed(context: XdpContext) -> u32 {
     if length > 0 && length <= TEMPLATE {
         // SAFETY: no pointer into the packet is held, and the template has `length` bytes.
         unsafe {
-            bpf_xdp_adjust_tail(
-                context.ctx,
-                length as i32 - bpf_xdp_get_buff_len(context.ctx) as i32,
-            );
+            // Growing a frame clears it. Every frame grows alike, whether or not it was answered.
+            bpf_xdp_adjust_tail(context.ctx, SHORTEST - bpf_xdp_get_buff_len(context.ctx) as i32);
+            bpf_xdp_adjust_tail(context.ctx, length as i32 - SHORTEST);
             bpf_xdp_store_bytes(context.ctx, 0, frame.as_ptr().cast_mut().cast(), length as u32);
         }
     }

@@ -5,12 +5,12 @@ use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use spit_common::machine::{Steps, blur, forget, opaque};
+use spit_common::machine::{blur, forget, opaque};
 use spit_common::packet::{Direction, Frame};
 use spit_common::verdict::Verdict;
 
-/// A message of up to this many blocks is copied with no helper.
-const INLINE_BLOCKS: usize = 16;
+/// A shorter message is copied with no helper.
+const INLINE_BYTES: usize = 2048;
 const BLOCK: usize = 128;
 
 /// A program's place in its hook's array of stages.
@@ -48,6 +48,23 @@ fn linear<const N: usize>(start: usize, end: usize, at: usize) -> Option<[u8; N]
     Some(unsafe { (first as *const [u8; N]).read() })
 }
 
+/// Copies the block at `offset` from `start`. It must end by the end of `buffer`.
+#[inline(always)]
+fn copy_block(start: usize, end: usize, buffer: &mut [u8], offset: usize) -> Option<()> {
+    let from: usize = start + offset;
+    if opaque(from + BLOCK) > end {
+        return None;
+    }
+    for word in 0..BLOCK / 8 {
+        // SAFETY: the block lies inside the packet, and inside `buffer`.
+        unsafe {
+            let to: *mut u64 = buffer.as_mut_ptr().add(offset).cast();
+            to.add(word).write_volatile((from as *const u64).add(word).read_volatile());
+        }
+    }
+    Some(())
+}
+
 impl Frame for Ingress {
     #[inline(always)]
     fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
@@ -66,27 +83,17 @@ impl Frame for Ingress {
     #[inline(always)]
     fn copy_quickly(&self, at: usize, buffer: &mut [u8]) -> Option<()> {
         let last: usize = blur(buffer.len()).wrapping_sub(BLOCK);
-        if last < BLOCK * (INLINE_BLOCKS - 1) {
-            let (start, end): (usize, usize) = (self.0.data() + (at & 0xff), self.0.data_end());
-            let mut next: usize = blur(0);
-            for () in Steps(INLINE_BLOCKS) {
-                let offset: usize = opaque(next) & (BLOCK * INLINE_BLOCKS - 1);
-                let from: usize = start + offset;
-                if at > 0xff || opaque(from + BLOCK) > end {
-                    break;
+        if last < INLINE_BYTES - BLOCK && at <= 0xff {
+            let (start, end): (usize, usize) =
+                (self.0.data() + (opaque(at) & 0xff), self.0.data_end());
+            if copy_block(start, end, buffer, opaque(last) & (INLINE_BYTES - 1)).is_some() {
+                let (last, mut offset): (usize, usize) = (blur(last), 0);
+                while offset < last && offset < INLINE_BYTES - BLOCK {
+                    copy_block(start, end, buffer, offset)?;
+                    offset = opaque(offset + BLOCK);
                 }
-                for word in 0..BLOCK / 8 {
-                    // SAFETY: the block lies inside the packet, and ends by the end of `buffer`.
-                    unsafe {
-                        let to: *mut u64 = buffer.as_mut_ptr().add(offset).cast();
-                        to.add(word).write_volatile((from as *const u64).add(word).read_volatile());
-                    }
-                }
-                if next == last {
-                    forget();
-                    return Some(());
-                }
-                next = blur(last.min(next.wrapping_add(BLOCK)));
+                forget();
+                return Some(());
             }
         }
         self.copy(at, buffer)

@@ -5,15 +5,14 @@ use aya_ebpf::helpers::{bpf_xdp_adjust_tail, bpf_xdp_store_bytes};
 use aya_ebpf::programs::XdpContext;
 use spit_common::classify::Classifier;
 use spit_common::event::Handover;
-use spit_common::machine::{forget, opaque};
+use spit_common::machine::{blur, forget, opaque};
 use spit_common::packet::{Packet, UDP, UDP_HEADER};
 use spit_common::settings::Settings;
-use spit_common::sip::{Answer, KERNEL_WINDOW, Overrun};
+use spit_common::sip::{Answer, BLOCK, KERNEL_WINDOW, Overrun};
 use spit_common::verdict::Action;
 
 /// What fits the smallest MTU of IPv6. The daemon sends longer answers, in fragments.
 const LONGEST: usize = 1232;
-const BLOCK: usize = 64;
 const HOP_LIMIT: u8 = 64;
 const V4_HEADER: usize = 20;
 const V6_HEADER: usize = 40;
@@ -69,19 +68,17 @@ fn turn_round(
     let growth: i32 = (UDP_HEADER + answer.length()) as i32 - i32::from(packet.payload_length);
     // Nearly every answer is a block shorter than its request, and is written as it is summed.
     let fits: bool = in_place::<[u8; BLOCK]>(context, at + answer.length()).is_some();
-    let text_sum: u64 = answer.sum(
-        LONGEST,
-        #[inline(always)]
-        |offset: usize, block: &[u8; BLOCK]| {
-            if fits && let Some(place) = in_place::<[u64; BLOCK / 8]>(context, at + offset) {
-                for (word, from) in block.as_chunks().0.iter().enumerate() {
-                    // SAFETY: the pointer comes from a reference. Plain writes would become a loop
-                    // over bytes.
-                    unsafe { (&raw mut place[word]).write_volatile(u64::from_ne_bytes(*from)) };
-                }
-            }
-        },
-    );
+    answer.pad();
+    let (start, end): (usize, usize) = (context.data() + (opaque(at) & 0xff), context.data_end());
+    let text_sum: u64 = if fits {
+        sum_blocks(answer, |offset: usize| {
+            (opaque(start + offset + BLOCK) <= end).then_some((start + offset) as *mut u64)
+        })
+    } else {
+        let mut spare: [u64; BLOCK / 8] = [0; BLOCK / 8];
+        let spare: *mut u64 = spare.as_mut_ptr();
+        sum_blocks(answer, |_| Some(spare))
+    };
     // SAFETY: no pointer into the packet is held.
     if unsafe { bpf_xdp_adjust_tail(context.ctx, growth) } != 0 {
         return None;
@@ -114,6 +111,31 @@ fn turn_round(
     let stations: &mut [[u16; 3]; 2] = in_place(context, 0)?;
     stations.swap(0, 1);
     Some(())
+}
+
+/// Gives each word of the answer's blocks, with its offset in its block and what `begin` made of
+/// that block's offset. Returns the sum of their halves, for the UDP checksum.
+#[inline(always)]
+fn sum_blocks(answer: &Answer<KERNEL_WINDOW>, place: impl Fn(usize) -> Option<*mut u64>) -> u64 {
+    let (length, text): (usize, *const u8) =
+        (blur(answer.length()), answer.blocks().as_ptr().cast());
+    let (mut whole, mut upper, mut offset): (u64, u64, usize) = (0, 0, 0);
+    while offset < length && offset < LONGEST {
+        let Some(to) = place(offset) else { break };
+        for word in 0..BLOCK / 8 {
+            // SAFETY: the block lies inside the answer's window, and `place` has room for it. Plain
+            // writes would become a loop over bytes.
+            unsafe {
+                let from: *const u64 = text.add(offset).cast::<u64>().add(word);
+                let value: u64 = from.read_volatile();
+                to.add(word).write_volatile(value);
+                whole = whole.wrapping_add(value);
+                upper += u64::from(from.cast::<u32>().add(1).read_volatile());
+            }
+        }
+        offset = opaque(offset + BLOCK);
+    }
+    blur(whole.wrapping_sub(upper << 32).wrapping_add(upper) as usize) as u64
 }
 
 #[inline(always)]

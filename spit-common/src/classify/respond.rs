@@ -3,7 +3,7 @@
 use super::Classifier;
 use crate::key::{About, Key};
 use crate::machine::{blur, forget};
-use crate::sip::{Answer, Method, Overrun, Template};
+use crate::sip::{Answer, Header, Method, Overrun, Template};
 use crate::tables::{Table, Tables};
 use crate::verdict::Action;
 
@@ -22,7 +22,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub fn respond(&self, template: &Template, answer: &mut Answer<N>) -> Result<(), Overrun> {
         let tag: u64 = self.own_tag();
-        self.work.text.answer(self.work.line.rest, template, tag, answer)?;
+        let start: u64 = self.work.headers.value(Header::Start).end;
+        self.work.text.answer(start, template, tag, answer)?;
         answer.port = self.work.text.response_port(answer, self.work.udp.source())?.into();
         forget();
         Ok(())

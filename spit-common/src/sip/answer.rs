@@ -1,16 +1,18 @@
 //! Turns an INVITE into the final response to it.
 
-use super::text::{Overrun, STEP, Text, has};
-use crate::machine::{Steps, at_least_one, blur, forget, opaque};
-use crate::word::Word;
+use super::text::{Overrun, Text, has};
+use crate::machine::{at_least_one, blur, forget};
+use crate::word::{Caseless, Word};
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
 
-/// A step copies a line, or [`STEP`] bytes of a long one. This many reach the end of a PBX's headers.
-const INLINE_STEPS: usize = 20;
+/// A step copies a line, or the start of a long one. This many reach the end of a PBX's headers.
+const INLINE_STEPS: usize = 18;
 const DEFAULT_PORT: u16 = 5060;
 /// Room for the longest write that starts at the last offset.
-const MARGIN: usize = 64;
+const MARGIN: usize = 128;
+/// Templates are copied, and a response is summed, this many bytes at a time.
+pub const BLOCK: usize = 64;
 
 /// The text of a response that does not come from the request.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -54,7 +56,7 @@ pub struct Answer<const N: usize> {
     length: u64,
     line: Line,
     tag: u64,
-    /// Where the first Via's value begins in the request, or zero.
+    /// Where the first Via begins in the request, or zero.
     top_via: u64,
     /// Where the response goes.
     pub port: u64,
@@ -101,43 +103,58 @@ impl<const N: usize> Answer<N> {
         self.grow(";tag=".len() + Word::BYTES + "\r\n".len());
     }
 
+    /// Decides on the line at `at`, by its first word.
+    #[inline(always)]
+    fn choose(&mut self, at: usize, start: Word) {
+        macro_rules! named {
+            ($name:literal) => {
+                const { Caseless::new($name, 0).then($name.len(), b':') }.begins(start)
+                    || const { Caseless::new($name, 0) }.begins(start)
+                        && matches!(start.byte($name.len()), b' ' | b'\t')
+            };
+        }
+        self.line = match start.byte(0) | 0x20 {
+            b'v' if named!("via") || named!("v") => {
+                if self.top_via == 0 {
+                    self.top_via = at as u64;
+                }
+                Line::COPIED
+            }
+            b'c' if named!("call-id") || named!("cseq") => Line::COPIED,
+            b'f' if named!("from") || named!("f") => Line::COPIED,
+            b't' if named!("to") || named!("t") => Line::TAGGED,
+            b'i' if named!("i") => Line::COPIED,
+            _ => Line::LEFT_OUT,
+        };
+    }
+
     #[inline(always)]
     fn append_words(&mut self, words: &[u64], length: u64) {
         let end: usize = self.length();
         for (index, chunk) in words.as_chunks::<8>().0.iter().enumerate() {
-            if (index * MARGIN) as u64 >= length {
+            if (index * BLOCK) as u64 >= length {
                 break;
             }
             for (place, word) in chunk.iter().enumerate() {
-                self.put(end.wrapping_add(index * MARGIN), place, *word);
+                self.put(end.wrapping_add(index * BLOCK), place, *word);
             }
         }
         self.grow(length as usize);
     }
 
-    /// Gives each block of the response with its offset, the last one padded with zeros. Returns the
-    /// sum of their 32-bit words in memory order, for the UDP checksum.
+    /// Pads the response with zeros to a whole [`BLOCK`].
     #[inline(always)]
-    pub fn sum(&mut self, longest: usize, mut each: impl FnMut(usize, &[u8; MARGIN])) -> u64 {
+    pub fn pad(&mut self) {
         let end: usize = self.length();
-        for words in 0..8 {
+        for words in 0..BLOCK / Word::BYTES {
             self.put(end, words, 0);
         }
-        let (mut sum, mut block): (u64, usize) = (0, 0);
-        for () in Steps(longest.div_ceil(MARGIN)) {
-            let Some(bytes) = self.window.as_chunks::<MARGIN>().0.get(block) else {
-                break;
-            };
-            each(block * MARGIN, bytes);
-            for half in bytes.as_chunks().0 {
-                sum += u64::from(u32::from_ne_bytes(*half));
-            }
-            block = opaque(block + 1);
-            if block * MARGIN >= end {
-                break;
-            }
-        }
-        sum
+    }
+
+    /// The response, and what lies behind it.
+    #[inline(always)]
+    pub fn blocks(&self) -> &[[u8; BLOCK]] {
+        self.window.as_chunks().0
     }
 }
 
@@ -163,6 +180,8 @@ impl<const N: usize> Text<N> {
             move |[at]| self.copy_step(at, copying),
         )?;
         forget();
+        self.end_line(end, answer);
+        forget();
         if end >= self.length() && self.is_partial() {
             return Err(Overrun);
         }
@@ -174,66 +193,42 @@ impl<const N: usize> Text<N> {
     /// A wanted line is copied as it is searched for its end. Breaks with the offset of the blank line.
     #[inline(always)]
     fn copy_step(&self, at: &mut usize, answer: &mut Answer<N>) -> ControlFlow<usize> {
-        if answer.line == Line::LEFT_OUT {
-            if self.line_feed(at).is_none() {
-                return Continue(());
-            }
+        let start: Option<Word> = if answer.line == Line::LEFT_OUT {
+            self.next_line(at, |_, _, _| {})
         } else {
-            let count: Option<usize> = self.copy_line(*at, answer);
-            answer.grow(count.unwrap_or(STEP));
-            *at = at.wrapping_add(count.unwrap_or(STEP));
-            if count.is_none() {
+            let (from, end): (usize, usize) = (*at, answer.length());
+            let start: Option<Word> = self.next_line(
+                at,
+                #[inline(always)]
+                |bytes: usize, words: usize, word: Word| {
+                    answer.put(end.wrapping_add(bytes), words, word.0.to_le());
+                },
+            );
+            answer.length = end.wrapping_add(at.wrapping_sub(from)) as u64;
+            start
+        };
+        let Some(start) = start else {
+            return Continue(());
+        };
+        let is_last: bool = *at >= self.length();
+        if is_last || start.byte(0) <= b' ' {
+            if !is_last && matches!(start.byte(0), b' ' | b'\t') {
                 return Continue(());
+            } else if is_last || matches!(start.byte(0), b'\r' | b'\n') {
+                return Break(*at);
             }
         }
-        *at = blur(*at);
         forget();
-        if *at < self.length() && matches!(self.byte(*at), b' ' | b'\t') {
-            return Continue(());
-        }
-        if answer.line == Line::TAGGED {
-            answer.add_tag(1 + u64::from(self.byte(at.wrapping_sub(2)) == b'\r'));
-        }
-        forget();
-        let first: u8 = self.byte(*at);
-        if *at >= self.length() || first == b'\r' || first == b'\n' {
-            return Break(*at);
-        }
-        self.choose(*at, first, answer);
+        self.end_line(*at, answer);
+        answer.choose(*at, start);
         Continue(())
     }
 
-    /// Copies one step's worth from `at`, and gives the length up to a line feed if there is one.
+    /// Takes the end of a header, with the next line at `at`.
     #[inline(always)]
-    fn copy_line(&self, at: usize, answer: &mut Answer<N>) -> Option<usize> {
-        let end: usize = answer.length();
-        for words in 0..STEP / Word::BYTES {
-            let word: Word = self.word_after(at, words);
-            answer.put(end, words, word.0.to_le());
-            if let Some(index) = word.equal(b'\n').first() {
-                return Some(words * Word::BYTES + index + 1);
-            }
-        }
-        None
-    }
-
-    #[inline(always)]
-    fn choose(&self, at: usize, first: u8, answer: &mut Answer<N>) {
-        answer.line = Line::LEFT_OUT;
-        let (line, length): (Line, usize) = match first | 0x20 {
-            b'v' => (Line::COPIED, if has!(self, at, "via") { 3 } else { 1 }),
-            b'f' => (Line::COPIED, if has!(self, at, "from") { 4 } else { 1 }),
-            b't' => (Line::TAGGED, if has!(self, at, "to") { 2 } else { 1 }),
-            b'i' => (Line::COPIED, 1),
-            b'c' if has!(self, at, "call-id") => (Line::COPIED, 7),
-            b'c' if has!(self, at, "cseq") => (Line::COPIED, 4),
-            _ => return,
-        };
-        if matches!(self.byte(at.wrapping_add(length)), b':' | b' ' | b'\t') {
-            answer.line = line;
-            if first | 0x20 == b'v' && answer.top_via == 0 {
-                answer.top_via = at.wrapping_add(length) as u64;
-            }
+    fn end_line(&self, at: usize, answer: &mut Answer<N>) {
+        if answer.line == Line::TAGGED {
+            answer.add_tag(1 + u64::from(self.byte(at.wrapping_sub(2)) == b'\r'));
         }
     }
 
@@ -244,7 +239,13 @@ impl<const N: usize> Text<N> {
             return Ok(source);
         }
         let delimiter = |word: Word| word.equal(b';') | word.equal(b',') | word.equal(b'\n');
-        let at: usize = self.find(answer.top_via as usize, self.length(), 6, delimiter)?;
+        let via: usize = answer.top_via as usize;
+        let is_usual: bool = has!(self, via, "via: sip/2.0/udp");
+        let host: usize = blur(via.wrapping_add(if is_usual { 16 } else { 0 }));
+        let at: usize = match self.next(host, delimiter) {
+            Some(at) => blur(at),
+            None => self.find(host, self.length(), 0, delimiter)?,
+        };
         let named: u16 = self.port_before(at);
         if named == source {
             return Ok(source);

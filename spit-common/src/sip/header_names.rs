@@ -41,60 +41,82 @@ const SPELLINGS: [(&str, Header); 15] = [
 ];
 
 #[derive(Clone, Copy)]
-#[repr(C)]
+#[repr(C, align(64))]
 pub(super) struct Name {
-    words: [Caseless; 3],
+    start: Caseless,
+    /// The name and its colon, if they fit in a word.
+    with_colon: Caseless,
     pub length: usize,
-    /// A [`Header`], as a number of which the verifier knows nothing.
+    /// A [`Header`], as a number of which the verifier knows nothing, and its bit in a set.
     pub header: usize,
+    pub bit: u64,
+    rest: [Caseless; 2],
 }
 
-struct Table {
-    /// By [`place`]. Zero is no name.
-    by_start: [u8; 1024],
-    names: [Name; 16],
-}
+const PLACES: usize = 64;
 
-/// Five bits of each of the first two bytes, which drops their case.
+/// Hashes five bits of each of the first two bytes, which drops their case. The factor is the least
+/// that gives every spelling a place of its own.
 #[inline(always)]
 const fn place(start: Word) -> usize {
-    (start.0 & 0x1f | start.0 >> 3 & 0x3e0) as usize
+    (((start.0 & 0x1f1f) * 29_441) >> 16) as usize % PLACES
 }
 
-static TABLE: Table = {
-    let none: Name = Name { words: [Caseless::new("", 0); 3], length: 0, header: 0 };
-    let mut table: Table = Table { by_start: [0; 1024], names: [none; 16] };
+static NAMES: [Name; PLACES] = {
+    const NOTHING: Caseless = Caseless::NOTHING;
+    let none: Name = Name {
+        start: NOTHING,
+        with_colon: NOTHING,
+        length: 0,
+        header: 0,
+        bit: 0,
+        rest: [NOTHING; 2],
+    };
+    let mut names: [Name; PLACES] = [none; PLACES];
     let mut index: usize = 0;
     while index < SPELLINGS.len() {
         let (text, header): (&str, Header) = SPELLINGS[index];
         index += 1;
-        let words = [Caseless::new(text, 0), Caseless::new(text, 8), Caseless::new(text, 16)];
-        table.names[index] = Name { words, length: text.len(), header: header as usize };
+        let name: Name = Name {
+            start: Caseless::new(text, 0),
+            with_colon: Caseless::new(text, 0).then(text.len(), b':'),
+            length: text.len(),
+            header: header as usize,
+            bit: 1 << header as u64,
+            rest: [Caseless::new(text, 8), Caseless::new(text, 16)],
+        };
         let seconds: &[u8] = if text.len() == 1 { b": \t" } else { &[text.as_bytes()[1]] };
         let mut at: usize = 0;
         while at < seconds.len() {
             let place: usize = place(Word(text.as_bytes()[0] as u64 | (seconds[at] as u64) << 8));
-            assert!(table.by_start[place] == 0);
-            table.by_start[place] = index as u8;
+            assert!(names[place].length == 0);
+            names[place] = name;
             at += 1;
         }
     }
-    table
+    names
 };
 
-impl<const N: usize> Text<N> {
-    /// The name that the line at `at` begins with. It is that header only if a colon follows.
+impl Name {
+    /// The only name that a line with this first word may have.
     #[inline(always)]
-    pub(super) fn name_at(&self, at: usize) -> Option<&'static Name> {
-        let start: Word = self.word(at);
-        let index: u8 = TABLE.by_start[place(start)];
-        if index == 0 {
-            return None;
-        }
-        let name: &Name = &TABLE.names[usize::from(index) % 16];
-        let difference: u64 = name.words[0].difference(start)
-            | name.words[1].difference(self.word_after(at, 1))
-            | name.words[2].difference(self.word_after(at, 2));
-        (difference == 0).then_some(name)
+    pub fn beginning(start: Word) -> Option<&'static Self> {
+        let name: &Self = &NAMES[place(start)];
+        name.start.begins(start).then_some(name)
+    }
+
+    #[inline(always)]
+    pub const fn has_colon_within(&self, start: Word) -> bool {
+        self.with_colon.begins(start)
+    }
+}
+
+impl<const N: usize> Text<N> {
+    /// Whether the line at `at` goes on as `name` does after its first word.
+    #[inline(always)]
+    pub(super) fn has_rest_of(&self, name: &Name, at: usize) -> bool {
+        name.rest[0].difference(self.word_after(at, 1))
+            | name.rest[1].difference(self.word_after(at, 2))
+            == 0
     }
 }

@@ -1,14 +1,14 @@
 //! One pass over the lines of a message, which notes where the wanted headers are.
 
 use super::header_names::{Header, Name};
-use super::text::{KERNEL_WINDOW, STEP, Span, Text};
+use super::text::{KERNEL_WINDOW, Span, Text};
 use crate::machine::forget;
 use crate::word::Word;
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
 
-/// A step reads a line, or [`STEP`] bytes of a long one. This many reach the end of a PBX's headers.
-const INLINE_STEPS: usize = 20;
+/// A step reads a line, or the start of a long one. This many reach the end of a PBX's headers.
+const INLINE_STEPS: usize = 18;
 
 /// How a scan ends.
 const WHOLE: usize = 0;
@@ -37,7 +37,7 @@ impl Wanted {
 pub struct Headers {
     values: [Span; 16],
     found: u64,
-    wanted: Wanted,
+    missing: Wanted,
     /// The header that the line being read belongs to.
     current: u64,
     /// Non-zero if the scan stopped while a wanted header might still follow.
@@ -72,11 +72,15 @@ impl Headers {
         self.unfinished != 0
     }
 
+    /// The first of each header counts, but for History-Info.
     #[inline(always)]
-    fn begin(&mut self, header: Header, at: usize) {
-        self.current = header as u64;
-        self.values[header as usize].start = at as u64;
-        self.found |= 1 << header as u64;
+    fn note(&mut self, name: &Name, colon: usize) {
+        if self.found & name.bit & !(1 << Header::HistoryInfo as u64) == 0 {
+            self.current = name.header as u64;
+            self.values[name.header % 16].start = colon.wrapping_add(1) as u64;
+            self.found |= name.bit;
+            self.missing.0 &= !name.bit;
+        }
     }
 
     /// Gives up, and disowns the header that was cut short.
@@ -91,8 +95,10 @@ impl<const N: usize> Text<N> {
     /// Scans from `start`, in the start line, until the `wanted` headers are found.
     #[inline(always)]
     pub fn scan(&self, start: u64, wanted: Wanted, headers: &mut Headers) {
-        (headers.found, headers.unfinished, headers.wanted) = (0, 0, wanted);
-        headers.begin(Header::Start, start as usize);
+        (headers.found, headers.unfinished, headers.missing) =
+            (1 << Header::Start as u64, 0, wanted);
+        headers.current = Header::Start as u64;
+        headers.values[Header::Start as usize].start = start;
         let (text, scanning) = (self, &mut *headers);
         let whole = Self::repeat(
             INLINE_STEPS,
@@ -108,55 +114,39 @@ impl<const N: usize> Text<N> {
 
     #[inline(always)]
     fn scan_step(&self, at: &mut usize, headers: &mut Headers) -> ControlFlow<usize> {
-        let Some(line_feed) = self.line_feed(at) else {
+        let Some(start) = self.next_line(at, |_, _, _| {}) else {
             return Continue(());
         };
-        headers.values[headers.current as usize % 16].end = line_feed as u64;
+        headers.values[headers.current as usize % 16].end = at.wrapping_sub(1) as u64;
         if *at >= self.length() {
             return Break(if self.is_partial() { CUT_SHORT } else { WHOLE });
         }
-        let first: u8 = self.byte(*at);
+        let first: u8 = start.byte(0);
         if first <= b' ' {
             return if first == b'\r' || first == b'\n' { Break(WHOLE) } else { Continue(()) };
         }
-        if headers.has_all(headers.wanted) {
+        if headers.missing.0 == 0 {
             return Break(WHOLE);
         }
         headers.current = Header::Other as u64;
-        match self.name_at(*at) {
-            Some(name) => self.note_header(*at, name, headers).map_or(Break(CUT_SHORT), Continue),
-            None => Continue(()),
-        }
-    }
-
-    /// Moves `at` past the next line feed and gives its offset, or else moves it some way on.
-    #[inline(always)]
-    pub(super) fn line_feed(&self, at: &mut usize) -> Option<usize> {
-        let Some(found) = self.next(*at, Word::perhaps_line_feed) else {
-            *at = at.wrapping_add(STEP);
-            return None;
+        let Some(name) = Name::beginning(start) else {
+            return Continue(());
         };
-        let word: Word = self.word(found);
-        if word.byte(0) == b'\n' {
-            *at = found.wrapping_add(1);
-            return Some(found);
+        let mut colon: usize = at.wrapping_add(name.length);
+        if !name.has_colon_within(start) {
+            if !self.has_rest_of(name, *at) {
+                return Continue(());
+            }
+            let Some(found) = self.colon(colon) else {
+                return Break(CUT_SHORT);
+            };
+            if self.byte(found) != b':' {
+                return Continue(());
+            }
+            colon = found;
         }
-        *at = found.wrapping_add(word.equal(b'\n').first().unwrap_or(Word::BYTES));
-        None
-    }
-
-    /// Notes the header whose name is at `at`. `None` is an overrun.
-    #[inline(always)]
-    fn note_header(&self, at: usize, name: &Name, headers: &mut Headers) -> Option<()> {
-        let colon: usize = self.colon(at.wrapping_add(name.length))?;
-        let bit: u64 = 1 << (name.header % 64);
-        if self.byte(colon) == b':' && headers.found & bit & !(1 << Header::HistoryInfo as u64) == 0
-        {
-            headers.current = name.header as u64;
-            headers.values[name.header % 16].start = colon.wrapping_add(1) as u64;
-            headers.found |= bit;
-        }
-        Some(())
+        headers.note(name, colon);
+        Continue(())
     }
 
     /// Where the colon must be, if the name ended at `at`. `None` is an overrun.

@@ -12,7 +12,7 @@ mod start_line;
 mod text;
 mod uri;
 
-pub use answer::{Answer, Template};
+pub use answer::{Answer, BLOCK, Template};
 pub use header_names::Header;
 pub use headers::{Headers, Wanted};
 pub use parameters::Verstat;

@@ -90,7 +90,7 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     pub fn tag(&self, secret: &Secret, value: Span) -> Result<u64, Overrun> {
         match self.find_tag(value)? {
-            Some(at) => self.hash(secret, at, 6, |word: Word| word.blank() | word.equal(b';')),
+            Some(at) => self.hash(secret, at, 0, |word: Word| word.blank() | word.equal(b';')),
             None => Ok(0),
         }
     }

@@ -22,7 +22,7 @@ impl<const N: usize> Text<N> {
     /// The hash of a Call-ID, or zero if it is empty.
     #[inline(always)]
     pub fn call_id(&self, secret: &Secret, value: Span) -> Result<u64, Overrun> {
-        self.hash(secret, self.skip_blanks(value.start(), value.end())?, 10, Word::blank)
+        self.hash(secret, self.skip_blanks(value.start(), value.end())?, 4, Word::blank)
     }
 
     /// Reads `verstat` anywhere from the start of the URI on, and so not from a display name.

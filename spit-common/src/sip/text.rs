@@ -1,8 +1,8 @@
 //! A copy of a message that can be read at any offset without a bounds check.
 
 use crate::key::Secret;
-use crate::machine::{Steps, at_least_one, blur, opaque, repeat};
-use crate::word::{Hits, Word};
+use crate::machine::{Steps, at_least_one, blur, forget, opaque, repeat};
+use crate::word::{Hits, LineFeeds, Word};
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
 
@@ -14,10 +14,12 @@ pub const HOST_WINDOW: usize = 65536;
 /// The steps that the kernel takes in any one loop. A message that needs more is left to the daemon.
 const KERNEL_STEPS: usize = 256;
 
-/// The bytes that are searched with no loop, which cover most lines.
+/// The bytes that are searched with no loop.
 pub(crate) const STEP: usize = 48;
+/// The same for a line's end.
+pub(crate) const LINE_STEP: usize = 80;
 /// Room for the longest read that starts at the last offset.
-const MARGIN: usize = 64;
+const MARGIN: usize = 128;
 
 /// The kernel ran out of steps. The host never does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -136,11 +138,16 @@ impl<const N: usize> Text<N> {
         self.word_after(at, 0)
     }
 
-    /// The word that begins `words` whole words after `at`. Reads from one `at` share their mask.
+    #[inline(always)]
+    pub(crate) fn word_after(&self, at: usize, words: usize) -> Word {
+        self.word_past(at, words * Word::BYTES)
+    }
+
+    /// The word that begins `bytes` after `at`. Reads from one `at` share their mask.
     #[inline(always)]
     #[expect(unsafe_code, reason = "a read may run from the window into the margin")]
-    pub(crate) fn word_after(&self, at: usize, words: usize) -> Word {
-        let offset: usize = (at & (N - 1)) + words % (MARGIN / Word::BYTES) * Word::BYTES;
+    pub(crate) fn word_past(&self, at: usize, bytes: usize) -> Word {
+        let offset: usize = (at & (N - 1)) + bytes.min(MARGIN - Word::BYTES);
         // SAFETY: the window and the margin are the first `N + MARGIN` bytes of `self`, and the
         // read ends before that.
         let word: u64 =
@@ -156,6 +163,43 @@ impl<const N: usize> Text<N> {
                 return Some(at.wrapping_add(words * Word::BYTES + index));
             }
         }
+        None
+    }
+
+    /// Moves `at` past the next line feed and gives the word that follows, or else moves it some way
+    /// on. `pass` gets all the text on the way: a word, and its distance in bytes and in further words.
+    #[inline(always)]
+    pub(crate) fn next_line(
+        &self,
+        at: &mut usize,
+        mut pass: impl FnMut(usize, usize, Word),
+    ) -> Option<Word> {
+        // The verifier knows nothing of `found`, and so follows what comes after the search only once.
+        let (test, mut found): (LineFeeds, usize) = (LineFeeds::new(), *at);
+        let index: Option<usize> = 'search: {
+            for words in 0..LINE_STEP / Word::BYTES {
+                let word: Word = self.word_after(*at, words);
+                pass(0, words, word);
+                if let Some(index) = test.perhaps(word).first() {
+                    break 'search Some(index);
+                }
+                found = opaque(found.wrapping_add(Word::BYTES));
+            }
+            None
+        };
+        let Some(index) = index else {
+            *at = found;
+            return None;
+        };
+        found = found.wrapping_add(index);
+        if self.byte(found) == b'\n' {
+            *at = found.wrapping_add(1);
+            return Some(self.word_past(found, 1));
+        }
+        forget();
+        let word: Word = self.word(found);
+        pass(found.wrapping_sub(*at), 0, word);
+        *at = found.wrapping_add(word.equal(b'\n').first().unwrap_or(Word::BYTES));
         None
     }
 
@@ -188,6 +232,11 @@ impl<const N: usize> Text<N> {
     /// more if there is nothing else. The kernel skips three words of it.
     #[inline(always)]
     pub(crate) fn skip_blanks(&self, mut at: usize, end: usize) -> Result<usize, Overrun> {
+        // Nearly always there is one space, or none.
+        let spaces: usize = usize::from(self.byte(at) == b' ');
+        if self.byte(at.wrapping_add(spaces)) > b' ' {
+            return Ok(blur(at.wrapping_add(spaces)));
+        }
         for () in Steps(if N <= KERNEL_WINDOW { 3 } else { N }) {
             if let Some(index) = self.word(at).not_blank().first() {
                 return Ok(blur(at.wrapping_add(index)));
@@ -210,9 +259,20 @@ impl<const N: usize> Text<N> {
         stop: impl Fn(Word) -> Hits,
     ) -> Result<u64, Overrun> {
         const { assert!(usize::BITS == 64, "a hash is kept in a usize") };
+        // The first words need no loop, and their factors are at constant offsets.
+        let mut sum: u64 = 0;
+        for index in 0..STEP / Word::BYTES {
+            let word: Word = self.word_after(at, index);
+            if let Some(count) = stop(word).first() {
+                return Ok(
+                    blur(sum.wrapping_add(secret.text(index, word.head(count).0)) as usize) as u64
+                );
+            }
+            sum = sum.wrapping_add(secret.text(index, word.0));
+        }
         let sum: usize = Self::repeat(
             inline,
-            [0, 0],
+            [sum as usize, STEP / Word::BYTES],
             #[inline(always)]
             move |[sum, index]| {
                 let word: Word = self.word(at.wrapping_add(index.wrapping_mul(Word::BYTES)));
