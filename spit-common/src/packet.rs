@@ -120,46 +120,17 @@ const fn is_extension(protocol: u8) -> bool {
 
 const FRAGMENT: u8 = 44;
 
-/// The headers of IPv4 with no tag and no options, as nearly all SIP and media have. Its offsets are
-/// constants, unlike those of an [`Outline`].
-#[derive(Clone, Copy, Debug)]
-pub struct Plain([u8; 42]);
-
-impl Plain {
-    #[inline(always)]
-    pub fn of(frame: &(impl Frame + ?Sized)) -> Option<Self> {
-        let this: Self = Self(frame.bytes(0)?);
-        let is_first: bool = u32::from_le_bytes(this.at(20)) & 0xff1f == 0;
-        (u32::from_le_bytes(this.at(12)) & 0x00ff_ffff == 0x0045_0008 && is_first).then_some(this)
-    }
-
-    #[inline(always)]
-    fn at(&self, at: usize) -> [u8; 4] {
-        self.0[at..].first_chunk().copied().unwrap_or_default()
-    }
-
-    /// Where UDP and TCP have their ports.
-    #[inline(always)]
-    pub fn ports(&self) -> [u8; 4] {
-        self.at(34)
-    }
-
-    #[inline(always)]
-    pub fn is_whole_datagram(&self) -> bool {
-        u32::from_le_bytes(self.at(20)) & 0xff00_0020 == u32::from(UDP) << 24
-    }
+/// Where the ports would be in IPv4 with no tag and no options, as nearly all media is. Its offsets
+/// are constants, unlike those of an [`Outline`].
+#[inline(always)]
+pub fn plain_ports(frame: &(impl Frame + ?Sized)) -> Option<[u8; 4]> {
+    let bytes: [u8; 38] = frame.bytes(0)?;
+    let word = |at: usize| bytes[at..].first_chunk().copied();
+    let (kind, place): (u32, u32) = (u32::from_le_bytes(word(12)?), u32::from_le_bytes(word(20)?));
+    (kind & 0x00ff_ffff == 0x0045_0008 && place & 0xff1f == 0).then_some(word(34)?)
 }
 
 impl Outline {
-    /// Of a [`Plain`] frame that is a whole datagram.
-    pub const PLAIN: Self = Self {
-        ip_at: 14,
-        v6: false,
-        payload_at: 34,
-        protocol: UDP,
-        fragment: Fragment { id: 0, offset: 0, more: 0 },
-    };
-
     #[inline(always)]
     pub fn of(frame: &(impl Frame + ?Sized)) -> Option<Self> {
         let mut at: usize = 14;

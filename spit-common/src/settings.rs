@@ -33,7 +33,7 @@ pub struct Settings {
     pub secret: Secret,
     pub ports: Ports,
 }
-sized!(Settings, 11_504);
+sized!(Settings, 11_496);
 
 flags! {
     Options: u16 {
@@ -59,9 +59,6 @@ codes! {
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Ports {
-    /// The bits on which they all agree, and what those are: twice over, in network order.
-    agreed: u32,
-    pattern: u32,
     first_media: u32,
     media_count: u32,
     set: [u8; 8192],
@@ -84,32 +81,53 @@ impl Ports {
         (port as u32).wrapping_sub(self.first_media) < self.media_count
     }
 
-    /// No port is then ruled out at a glance.
     #[must_use]
     pub fn with_media(self, ports: RangeInclusive<u16>) -> Self {
         let (first_media, media_count): (u32, u32) = ((*ports.start()).into(), ports.len() as u32);
-        Self { agreed: 0, first_media, media_count, ..self }
-    }
-
-    /// True only if neither of two ports, as they are in a packet, is one of these. With a single
-    /// SIP port it is true of all others.
-    #[inline(always)]
-    pub const fn rules_out(&self, both: [u8; 4]) -> bool {
-        let differences: u32 = (u32::from_ne_bytes(both) ^ self.pattern) & self.agreed;
-        differences & 0xffff != 0 && differences >> 16 != 0
+        Self { first_media, media_count, ..self }
     }
 }
 
 impl FromIterator<u16> for Ports {
     fn from_iter<I: IntoIterator<Item = u16>>(ports: I) -> Self {
-        let (mut all, mut ones, mut zeros): (Self, u16, u16) = (Self::zeroed(), !0, !0);
+        let mut all: Self = Self::zeroed();
         for port in ports {
             all.set[usize::from(port / 8)] |= 1 << (port % 8);
-            (ones, zeros) = (ones & port, zeros & !port);
         }
-        [all.agreed, all.pattern] =
-            [ones | zeros, ones].map(|bits: u16| u32::from(bits.to_be()) * 0x1_0001);
         all
+    }
+}
+
+/// Rules out most traffic by its ports. It stands apart from the [`Settings`], where a program reads
+/// it with no lookup. Zero rules out nothing.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Glance {
+    /// The bits on which all SIP ports agree, and what those are: twice over, in network order.
+    agreed: u32,
+    pattern: u32,
+}
+
+impl Glance {
+    pub const NOTHING: Self = Self { agreed: 0, pattern: 0 };
+
+    pub fn of(ports: &Ports) -> Self {
+        if ports.guards_media() {
+            return Self::NOTHING;
+        }
+        let (ones, zeros): (u16, u16) = (0..=u16::MAX)
+            .filter(|port: &u16| ports.contains(*port))
+            .fold((!0, !0), |(ones, zeros), port: u16| (ones & port, zeros & !port));
+        let twice = |bits: u16| u32::from(bits.to_be()) * 0x1_0001;
+        Self { agreed: twice(ones | zeros), pattern: twice(ones) }
+    }
+
+    /// True only if neither of two ports, as they are in a packet, is a SIP port. With a single SIP
+    /// port it is true of all others.
+    #[inline(always)]
+    pub const fn rules_out(self, both: [u8; 4]) -> bool {
+        let differences: u32 = (u32::from_ne_bytes(both) ^ self.pattern) & self.agreed;
+        differences & 0xffff != 0 && differences >> 16 != 0
     }
 }
 

@@ -47,6 +47,13 @@ impl Word {
         Hits(self.0.wrapping_sub(byte as u64 * ONES) & !self.0 & HIGHS)
     }
 
+    /// Every line end, every `letter` in either case, and perhaps other bytes: only for [`Hits::meet`].
+    #[inline(always)]
+    pub const fn perhaps_line_end_or(self, letter: u8) -> Hits {
+        let letters: u64 = ((self.0 | (0x20 * ONES)) ^ (letter as u64 * ONES)).wrapping_sub(ONES);
+        Hits(letters | self.0.wrapping_sub((b'\r' as u64 + 1) * ONES))
+    }
+
     /// Spaces, tabs, line ends and other control characters.
     #[inline(always)]
     pub const fn blank(self) -> Hits {
@@ -84,7 +91,7 @@ impl Word {
 
 /// A test for line feeds, with its constants hidden from the optimiser, which would load them anew
 /// for each word.
-pub struct LineFeeds([u64; 2]);
+pub(crate) struct LineFeeds([u64; 2]);
 
 impl LineFeeds {
     #[inline(always)]
@@ -150,6 +157,12 @@ impl Caseless {
 }
 
 impl Hits {
+    /// Whether some byte may have passed both tests.
+    #[inline(always)]
+    pub const fn meet(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+
     #[inline(always)]
     pub const fn first(self) -> Option<usize> {
         if self.0 == 0 {

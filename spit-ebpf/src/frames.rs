@@ -48,7 +48,7 @@ fn linear<const N: usize>(start: usize, end: usize, at: usize) -> Option<[u8; N]
     Some(unsafe { (first as *const [u8; N]).read() })
 }
 
-/// Copies the block at `offset` from `start`. It must end by the end of `buffer`.
+/// Copies the block at `offset` from `start`. The verifier holds it to the map that `buffer` lies in.
 #[inline(always)]
 fn copy_block(start: usize, end: usize, buffer: &mut [u8], offset: usize) -> Option<()> {
     let from: usize = start + offset;
@@ -56,7 +56,7 @@ fn copy_block(start: usize, end: usize, buffer: &mut [u8], offset: usize) -> Opt
         return None;
     }
     for word in 0..BLOCK / 8 {
-        // SAFETY: the block lies inside the packet, and inside `buffer`.
+        // SAFETY: the block lies inside the packet, and each caller keeps it inside `buffer`.
         unsafe {
             let to: *mut u64 = buffer.as_mut_ptr().add(offset).cast();
             to.add(word).write_volatile((from as *const u64).add(word).read_volatile());

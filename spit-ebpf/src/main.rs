@@ -16,7 +16,7 @@ use frames::{Egress, Hook, Ingress, Stage};
 use maps::{KernelTables, Scratch};
 use spit_common::classify::{Classifier, sight};
 use spit_common::machine::forget;
-use spit_common::packet::Direction;
+use spit_common::packet::{Direction, plain_ports};
 use spit_common::settings::Settings;
 use spit_common::time::Time;
 use spit_common::verdict::{Reason, Verdict};
@@ -25,7 +25,8 @@ use spit_common::verdict::{Reason, Verdict};
 #[xdp(frags)]
 #[inline(always)]
 pub fn spit_ingress(context: XdpContext) -> u32 {
-    begin(&Ingress(context))
+    let frame: Ingress = Ingress(context);
+    if is_ruled_out(&frame) { not_sip::<Ingress>() } else { begin(&frame) }
 }
 
 /// Takes over for a new call.
@@ -54,7 +55,8 @@ pub fn spit_answer(context: XdpContext) -> u32 {
 #[classifier]
 #[inline(always)]
 pub fn spit_egress(context: TcContext) -> i32 {
-    begin(&Egress(context))
+    let frame: Egress = Egress(context);
+    if is_ruled_out(&frame) { not_sip::<Egress>() } else { begin(&frame) }
 }
 
 /// Takes over for a new call or a registration.
@@ -98,14 +100,24 @@ fn leave<H: Hook>(verdict: Verdict) -> H::Fate {
 }
 
 #[inline(always)]
+fn is_ruled_out(frame: &impl Hook) -> bool {
+    plain_ports(frame).is_some_and(|both: [u8; 4]| maps::glance().rules_out(both))
+}
+
+#[inline(always)]
+fn not_sip<H: Hook>() -> H::Fate {
+    if let Some(tally) = maps::tally() {
+        *tally.not_sip(H::DIRECTION) += 1;
+    }
+    H::fate(Verdict::pass(Reason::NOT_SIP))
+}
+
+#[inline(always)]
 fn begin<H: Hook>(frame: &H) -> H::Fate {
     let sighted = maps::settings()
         .and_then(|it| Some((it, sight(frame, &it.ports, H::DIRECTION)?, maps::scratch()?)));
     let Some((settings, sighting, scratch)) = sighted else {
-        if let Some(tally) = maps::tally() {
-            *tally.not_sip(H::DIRECTION) += 1;
-        }
-        return H::fate(Verdict::pass(Reason::NOT_SIP));
+        return not_sip::<H>();
     };
     let Scratch { work, copy, paces, .. } = scratch;
     let now: Time = settings.clock.at(maps::tick_count());

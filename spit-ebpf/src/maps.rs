@@ -9,7 +9,7 @@ use spit_common::classify::Workspace;
 use spit_common::event::Event;
 use spit_common::identity::Name;
 use spit_common::key::Key;
-use spit_common::settings::Settings;
+use spit_common::settings::{Glance, Settings};
 use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
     Bucket, Call, Counters, Entry, FilterBits, Pace, Rule, Shelf, Source, Table, Tables,
@@ -43,6 +43,9 @@ static COPIES: RingBuf = RingBuf::with_byte_size(4096, 0);
 pub static STAGES_IN: ProgramArray = ProgramArray::with_max_entries(2, 0);
 #[map]
 pub static STAGES_OUT: ProgramArray = ProgramArray::with_max_entries(1, 0);
+
+#[unsafe(link_section = ".data.glance")]
+static mut GLANCE: Glance = Glance::NOTHING;
 
 /// Declares an array of buckets, the constant that holds its length, and its [`Table`].
 macro_rules! table {
@@ -110,6 +113,12 @@ fn exclusive<'a, T>(value: Option<*mut T>) -> Option<&'a mut T> {
     // SAFETY: a map's value outlives the program's run. Another processor may write to a shared
     // one meanwhile; every bit pattern is valid, and the verifier bounds each access regardless.
     value.map(|pointer: *mut T| unsafe { &mut *pointer })
+}
+
+#[inline(always)]
+pub fn glance() -> Glance {
+    // SAFETY: only the daemon writes to it, and every bit pattern is valid.
+    unsafe { (&raw const GLANCE).read_volatile() }
 }
 
 #[inline(always)]

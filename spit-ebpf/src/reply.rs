@@ -71,13 +71,13 @@ fn turn_round(
     answer.pad();
     let (start, end): (usize, usize) = (context.data() + (opaque(at) & 0xff), context.data_end());
     let text_sum: u64 = if fits {
-        sum_blocks(answer, |offset: usize| {
+        write_blocks(answer, |offset: usize| {
             (opaque(start + offset + BLOCK) <= end).then_some((start + offset) as *mut u64)
         })
     } else {
         let mut spare: [u64; BLOCK / 8] = [0; BLOCK / 8];
         let spare: *mut u64 = spare.as_mut_ptr();
-        sum_blocks(answer, |_| Some(spare))
+        write_blocks(answer, |_| Some(spare))
     };
     // SAFETY: no pointer into the packet is held.
     if unsafe { bpf_xdp_adjust_tail(context.ctx, growth) } != 0 {
@@ -113,20 +113,21 @@ fn turn_round(
     Some(())
 }
 
-/// Gives each word of the answer's blocks, with its offset in its block and what `begin` made of
-/// that block's offset. Returns the sum of their halves, for the UDP checksum.
+/// Writes each block of a padded answer to the place for its offset. Gives the sum of its 32-bit
+/// words in memory order, for the UDP checksum.
 #[inline(always)]
-fn sum_blocks(answer: &Answer<KERNEL_WINDOW>, place: impl Fn(usize) -> Option<*mut u64>) -> u64 {
-    let (length, text): (usize, *const u8) =
-        (blur(answer.length()), answer.blocks().as_ptr().cast());
+fn write_blocks(answer: &Answer<KERNEL_WINDOW>, place: impl Fn(usize) -> Option<*mut u64>) -> u64 {
+    let length: usize = blur(answer.length());
     let (mut whole, mut upper, mut offset): (u64, u64, usize) = (0, 0, 0);
-    while offset < length && offset < LONGEST {
-        let Some(to) = place(offset) else { break };
+    while offset < length
+        && offset < LONGEST
+        && let Some(to) = place(offset)
+    {
         for word in 0..BLOCK / 8 {
             // SAFETY: the block lies inside the answer's window, and `place` has room for it. Plain
             // writes would become a loop over bytes.
             unsafe {
-                let from: *const u64 = text.add(offset).cast::<u64>().add(word);
+                let from: *const u64 = answer.window().as_ptr().add(offset).cast::<u64>().add(word);
                 let value: u64 = from.read_volatile();
                 to.add(word).write_volatile(value);
                 whole = whole.wrapping_add(value);
@@ -135,6 +136,7 @@ fn sum_blocks(answer: &Answer<KERNEL_WINDOW>, place: impl Fn(usize) -> Option<*m
         }
         offset = opaque(offset + BLOCK);
     }
+    // The sum of the whole words, less that of their upper halves, leaves that of the lower ones.
     blur(whole.wrapping_sub(upper << 32).wrapping_add(upper) as usize) as u64
 }
 

@@ -72,6 +72,10 @@ pub trait Rules {
     /// Changes a rule, which is all zero if it is absent, and is removed if it is left so.
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()>;
 
+    fn ports_changed(&mut self) -> Result<()> {
+        Ok(())
+    }
+
     /// Applies a config in place of an earlier one. What both say holds throughout.
     fn configure(&mut self, config: &Config, earlier: Option<&Config>) -> Result<()> {
         let new: Vec<(Key, Role)> = roles(config, self.settings())?;
@@ -85,7 +89,8 @@ pub trait Rules {
                 self.edit(key, |rule: &mut Rule| rule.role -= role)?;
             }
         }
-        config.apply(self.settings())
+        config.apply(self.settings())?;
+        self.ports_changed()
     }
 
     /// Puts an entry on a list until a time. [`Time::NEVER`] takes it off.

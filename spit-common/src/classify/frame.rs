@@ -3,7 +3,7 @@
 use super::Classifier;
 use crate::key::About;
 use crate::machine::forget;
-use crate::packet::{Direction, Frame, Layer4, Outline, Packet, Plain, TCP, UDP_HEADER, UdpHeader};
+use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader};
 use crate::settings::Ports;
 use crate::tables::Tables;
 use crate::verdict::{Action, Reason, Verdict};
@@ -11,8 +11,7 @@ use crate::verdict::{Action, Reason, Verdict};
 /// A frame that may hold SIP, or that is for a guarded media port.
 #[derive(Clone, Copy, Debug)]
 pub struct Sighting {
-    /// `None` stands for [`Outline::PLAIN`].
-    outline: Option<Outline>,
+    outline: Outline,
     ports_hidden: bool,
     /// Whether the gateway's own port is a SIP port. If only the far end's is, the gateway may have
     /// dialled out from a passing port: what comes back is followed, but no call can begin there.
@@ -20,35 +19,19 @@ pub struct Sighting {
     is_media: bool,
 }
 
-/// The whole of what traffic other than SIP goes through.
+/// The most that traffic other than SIP goes through.
 #[inline(always)]
 pub fn sight(
     frame: &(impl Frame + ?Sized),
     ports: &Ports,
     direction: Direction,
 ) -> Option<Sighting> {
-    if let Some(plain) = Plain::of(frame) {
-        let both @ [_, _, high, low]: [u8; 4] = plain.ports();
-        if ports.rules_out(both) {
-            return None;
-        } else if plain.is_whole_datagram() && ports.contains(u16::from_be_bytes([high, low])) {
-            return Some(Sighting {
-                outline: None,
-                ports_hidden: false,
-                listening: true,
-                is_media: false,
-            });
-        }
-    }
     let outline: Outline = Outline::of(frame)?;
     match outline.layer4(frame) {
         Layer4::Other => None,
-        Layer4::Hidden => Some(Sighting {
-            outline: Some(outline),
-            ports_hidden: true,
-            listening: false,
-            is_media: false,
-        }),
+        Layer4::Hidden => {
+            Some(Sighting { outline, ports_hidden: true, listening: false, is_media: false })
+        }
         Layer4::Ports { source, destination } => {
             let listening: bool = ports.contains(destination);
             let is_media: bool = direction == Direction::In
@@ -56,7 +39,7 @@ pub fn sight(
                 && ports.is_media(destination)
                 && outline.is_udp();
             (listening || is_media || ports.contains(source)).then_some(Sighting {
-                outline: Some(outline),
+                outline,
                 is_media,
                 ports_hidden: false,
                 listening: listening || direction == Direction::Out,
@@ -77,11 +60,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         packet: &mut Packet,
     ) -> Option<Verdict> {
         self.work.listening = sighting.listening.into();
-        let read: Option<()> = match sighting.outline {
-            Some(outline) => outline.read(frame, packet),
-            None => Outline::PLAIN.read(frame, packet),
-        };
-        if read.is_none() {
+        if sighting.outline.read(frame, packet).is_none() {
             return Some(Verdict::pass(Reason::NOT_SIP));
         }
         self.work.peer = packet.peer(direction);

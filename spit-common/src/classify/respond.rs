@@ -24,7 +24,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let tag: u64 = self.own_tag();
         let start: u64 = self.work.headers.value(Header::Start).end;
         self.work.text.answer(start, template, tag, answer)?;
-        answer.port = self.work.text.response_port(answer, self.work.udp.source())?.into();
+        let source: u16 = self.work.udp.source();
+        answer.port = match answer.top_via() {
+            Some(via) => self.work.text.response_port(via, source)?.into(),
+            None => source.into(),
+        };
         forget();
         Ok(())
     }

@@ -1,14 +1,12 @@
 //! Turns an INVITE into the final response to it.
 
-use super::text::{Overrun, Text, has};
-use crate::machine::{at_least_one, blur, forget};
+use super::lines::INLINE_STEPS;
+use super::text::{Overrun, Text};
+use crate::machine::{at_least_one, forget};
 use crate::word::{Caseless, Word};
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
 
-/// A step copies a line, or the start of a long one. This many reach the end of a PBX's headers.
-const INLINE_STEPS: usize = 18;
-const DEFAULT_PORT: u16 = 5060;
 /// Room for the longest write that starts at the last offset.
 const MARGIN: usize = 128;
 /// Templates are copied, and a response is summed, this many bytes at a time.
@@ -47,6 +45,16 @@ codes! {
     }
 }
 
+flags! {
+    /// The headers that a request has once. After them, only a further Via matters.
+    Singles: u64 {
+        const FROM = 1;
+        const TO = 2;
+        const CALL_ID = 4;
+        const CSEQ = 8;
+    }
+}
+
 /// A response being built, of less than `N` bytes.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
@@ -55,6 +63,7 @@ pub struct Answer<const N: usize> {
     margin: [u8; MARGIN],
     length: u64,
     line: Line,
+    missing: Singles,
     tag: u64,
     /// Where the first Via begins in the request, or zero.
     top_via: u64,
@@ -103,6 +112,12 @@ impl<const N: usize> Answer<N> {
         self.grow(";tag=".len() + Word::BYTES + "\r\n".len());
     }
 
+    #[inline(always)]
+    fn found(&mut self, header: Singles, line: Line) -> Line {
+        self.missing -= header;
+        line
+    }
+
     /// Decides on the line at `at`, by its first word.
     #[inline(always)]
     fn choose(&mut self, at: usize, start: Word) {
@@ -120,10 +135,11 @@ impl<const N: usize> Answer<N> {
                 }
                 Line::COPIED
             }
-            b'c' if named!("call-id") || named!("cseq") => Line::COPIED,
-            b'f' if named!("from") || named!("f") => Line::COPIED,
-            b't' if named!("to") || named!("t") => Line::TAGGED,
-            b'i' if named!("i") => Line::COPIED,
+            b'c' if named!("call-id") => self.found(Singles::CALL_ID, Line::COPIED),
+            b'c' if named!("cseq") => self.found(Singles::CSEQ, Line::COPIED),
+            b'f' if named!("from") || named!("f") => self.found(Singles::FROM, Line::COPIED),
+            b't' if named!("to") || named!("t") => self.found(Singles::TO, Line::TAGGED),
+            b'i' if named!("i") => self.found(Singles::CALL_ID, Line::COPIED),
             _ => Line::LEFT_OUT,
         };
     }
@@ -153,8 +169,14 @@ impl<const N: usize> Answer<N> {
 
     /// The response, and what lies behind it.
     #[inline(always)]
-    pub fn blocks(&self) -> &[[u8; BLOCK]] {
-        self.window.as_chunks().0
+    pub const fn window(&self) -> &[u8; N] {
+        &self.window
+    }
+
+    /// Where the request's first Via begins.
+    #[inline(always)]
+    pub fn top_via(&self) -> Option<usize> {
+        (self.top_via != 0).then_some(self.top_via as usize)
     }
 }
 
@@ -171,7 +193,7 @@ impl<const N: usize> Text<N> {
     ) -> Result<(), Overrun> {
         (answer.length, answer.top_via, answer.line) = (0, 0, Line::LEFT_OUT);
         answer.append_words(&template.head, template.head_length);
-        answer.tag = tag;
+        (answer.tag, answer.missing) = (tag, Singles::all());
         let copying: &mut Answer<N> = answer;
         let end: usize = Self::repeat(
             INLINE_STEPS,
@@ -194,6 +216,9 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     fn copy_step(&self, at: &mut usize, answer: &mut Answer<N>) -> ControlFlow<usize> {
         let start: Option<Word> = if answer.line == Line::LEFT_OUT {
+            if answer.missing.is_empty() && !self.skim(at, b'v') {
+                return if *at >= self.length() { Break(*at) } else { Continue(()) };
+            }
             self.next_line(at, |_, _, _| {})
         } else {
             let (from, end): (usize, usize) = (*at, answer.length());
@@ -229,61 +254,6 @@ impl<const N: usize> Text<N> {
     fn end_line(&self, at: usize, answer: &mut Answer<N>) {
         if answer.line == Line::TAGGED {
             answer.add_tag(1 + u64::from(self.byte(at.wrapping_sub(2)) == b'\r'));
-        }
-    }
-
-    /// The port that the top Via names (RFC 3261, 18.2.2), or `source` if it has `rport` (RFC 3581).
-    #[inline(always)]
-    pub fn response_port(&self, answer: &Answer<N>, source: u16) -> Result<u16, Overrun> {
-        if answer.top_via == 0 {
-            return Ok(source);
-        }
-        let delimiter = |word: Word| word.equal(b';') | word.equal(b',') | word.equal(b'\n');
-        let via: usize = answer.top_via as usize;
-        let is_usual: bool = has!(self, via, "via: sip/2.0/udp");
-        let host: usize = blur(via.wrapping_add(if is_usual { 16 } else { 0 }));
-        let at: usize = match self.next(host, delimiter) {
-            Some(at) => blur(at),
-            None => self.find(host, self.length(), 0, delimiter)?,
-        };
-        let named: u16 = self.port_before(at);
-        if named == source {
-            return Ok(source);
-        }
-        let symmetric: usize = Self::repeat(
-            0,
-            [at],
-            #[inline(always)]
-            move |[at]| {
-                let word: Word = self.word(*at);
-                let Some(index) = delimiter(word).first() else {
-                    *at = at.wrapping_add(Word::BYTES);
-                    return Continue(());
-                };
-                *at = at.wrapping_add(index + 1);
-                if word.byte(index) != b';' {
-                    Break(false.into())
-                } else if has!(self, *at, "rport") || has!(self, *at, " rport") {
-                    Break(true.into())
-                } else {
-                    Continue(())
-                }
-            },
-        )?;
-        Ok(if symmetric != 0 { source } else { named })
-    }
-
-    /// The port of a host that ends at `end`, or one blank before it.
-    #[inline(always)]
-    fn port_before(&self, end: usize) -> u16 {
-        let end: usize = end.wrapping_sub(usize::from(self.byte(end.wrapping_sub(1)) <= b' '));
-        let backwards: Word = Word(self.word(end.wrapping_sub(Word::BYTES)).0.swap_bytes());
-        let count: usize = backwards.not_digit().first().unwrap_or(0);
-        let digit = |place: usize| u32::from(backwards.head(count).byte(place) & 0xf);
-        let port: u32 = digit(0) + 10 * digit(1) + 100 * digit(2) + 1000 * digit(3);
-        match u16::try_from(port + 10_000 * digit(4)) {
-            Ok(port) if port != 0 && backwards.byte(count) == b':' => port,
-            _ => DEFAULT_PORT,
         }
     }
 }

@@ -1,14 +1,12 @@
 //! One pass over the lines of a message, which notes where the wanted headers are.
 
 use super::header_names::{Header, Name};
+use super::lines::INLINE_STEPS;
 use super::text::{KERNEL_WINDOW, Span, Text};
 use crate::machine::forget;
 use crate::word::Word;
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
-
-/// A step reads a line, or the start of a long one. This many reach the end of a PBX's headers.
-const INLINE_STEPS: usize = 18;
 
 /// How a scan ends.
 const WHOLE: usize = 0;

@@ -6,11 +6,13 @@
 mod answer;
 mod header_names;
 mod headers;
+mod lines;
 mod name_addr;
 mod parameters;
 mod start_line;
 mod text;
 mod uri;
+mod via;
 
 pub use answer::{Answer, BLOCK, Template};
 pub use header_names::Header;

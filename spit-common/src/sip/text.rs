@@ -1,8 +1,8 @@
 //! A copy of a message that can be read at any offset without a bounds check.
 
 use crate::key::Secret;
-use crate::machine::{Steps, at_least_one, blur, forget, opaque, repeat};
-use crate::word::{Hits, LineFeeds, Word};
+use crate::machine::{Steps, at_least_one, blur, opaque, repeat};
+use crate::word::{Hits, Word};
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
 
@@ -15,9 +15,7 @@ pub const HOST_WINDOW: usize = 65536;
 const KERNEL_STEPS: usize = 256;
 
 /// The bytes that are searched with no loop.
-pub(crate) const STEP: usize = 48;
-/// The same for a line's end.
-pub(crate) const LINE_STEP: usize = 80;
+const STEP: usize = 48;
 /// Room for the longest read that starts at the last offset.
 const MARGIN: usize = 128;
 
@@ -163,43 +161,6 @@ impl<const N: usize> Text<N> {
                 return Some(at.wrapping_add(words * Word::BYTES + index));
             }
         }
-        None
-    }
-
-    /// Moves `at` past the next line feed and gives the word that follows, or else moves it some way
-    /// on. `pass` gets all the text on the way: a word, and its distance in bytes and in further words.
-    #[inline(always)]
-    pub(crate) fn next_line(
-        &self,
-        at: &mut usize,
-        mut pass: impl FnMut(usize, usize, Word),
-    ) -> Option<Word> {
-        // The verifier knows nothing of `found`, and so follows what comes after the search only once.
-        let (test, mut found): (LineFeeds, usize) = (LineFeeds::new(), *at);
-        let index: Option<usize> = 'search: {
-            for words in 0..LINE_STEP / Word::BYTES {
-                let word: Word = self.word_after(*at, words);
-                pass(0, words, word);
-                if let Some(index) = test.perhaps(word).first() {
-                    break 'search Some(index);
-                }
-                found = opaque(found.wrapping_add(Word::BYTES));
-            }
-            None
-        };
-        let Some(index) = index else {
-            *at = found;
-            return None;
-        };
-        found = found.wrapping_add(index);
-        if self.byte(found) == b'\n' {
-            *at = found.wrapping_add(1);
-            return Some(self.word_past(found, 1));
-        }
-        forget();
-        let word: Word = self.word(found);
-        pass(found.wrapping_sub(*at), 0, word);
-        *at = found.wrapping_add(word.equal(b'\n').first().unwrap_or(Word::BYTES));
         None
     }
 

@@ -26,7 +26,7 @@ use spit_common::event::Event;
 use spit_common::identity::Name;
 use spit_common::key::{Key, Secret};
 use spit_common::packet::Direction;
-use spit_common::settings::Settings;
+use spit_common::settings::{Glance, Settings};
 use spit_common::tables::{Rule, WAYS};
 use spit_common::time::Time;
 use spit_common::verdict::Tally;
@@ -40,6 +40,7 @@ pub const EGRESS: &str = "spit_egress";
 /// The arrays of programs that those two go on to.
 const STAGES: [(&str, &[&str]); 2] =
     [("STAGES_IN", &["spit_admit", "spit_answer"]), ("STAGES_OUT", &["spit_dial"])];
+const GLANCE: &str = ".data.glance";
 const TICKS: &str = "spit_ticks";
 const SEND: &str = "spit_send";
 
@@ -236,5 +237,11 @@ impl Rules for Kernel {
 
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
         self.rules.edit(key, change)
+    }
+
+    fn ports_changed(&mut self) -> Result<()> {
+        let glance: u64 = bytemuck::cast(Glance::of(&self.settings[0].ports));
+        let map: &mut Map = self.ebpf.map_mut(GLANCE).context(GLANCE)?;
+        Ok(Array::try_from(map)?.set(0, glance, 0)?)
     }
 }

@@ -82,6 +82,22 @@ fn a_rejection_has_every_via_in_order_and_one_tag_for_each_call() {
 }
 
 #[test]
+fn a_late_via_is_found_at_any_offset_and_none_is_taken_from_the_body() {
+    let mut twin = blocking("action = 'reject'");
+    for length in 0..100 {
+        let late =
+            format!("v: SIP/2.0/UDP c.example;x=\"Zo\u{eb}\t{}\"", "\u{e9}".repeat(length / 4));
+        let dialog = Dialog { body: "Via: x\r\n".repeat(40), ..Dialog::new(SPAMMER, BOB) }
+            .with(&format!("Subject: \u{e9}{}\r\n v: folded\r\nVx:\r\nX:", "s".repeat(length)))
+            .with(&late);
+        twin.receive(dialog.invite()).unwrap();
+        let (_, text) = answer(&twin);
+        let end = format!("CSeq: 1 INVITE\r\n{late}\r\nContent-Length: 0\r\n\r\n");
+        assert!(text.ends_with(&end), "{text}");
+    }
+}
+
+#[test]
 fn each_configured_answer_has_its_form() {
     for (config, status, line) in [
         (

@@ -1,0 +1,69 @@
+//! Finds where lines end, a step at a time.
+
+use super::text::Text;
+use crate::machine::{forget, opaque};
+use crate::word::{Hits, LineFeeds, Word};
+
+/// The words that one step searches, which cover most lines.
+const STEP: usize = 10;
+/// So many steps reach the end of a PBX's headers.
+pub const INLINE_STEPS: usize = 18;
+
+impl<const N: usize> Text<N> {
+    /// Moves `at` past the next line feed and gives the word that follows, or else moves it some way
+    /// on. `pass` gets all the text on the way: a word, and its distance in bytes and in further words.
+    #[inline(always)]
+    pub(super) fn next_line(
+        &self,
+        at: &mut usize,
+        mut pass: impl FnMut(usize, usize, Word),
+    ) -> Option<Word> {
+        // The verifier knows nothing of `found`, and so follows what comes after the search only once.
+        let (test, mut found): (LineFeeds, usize) = (LineFeeds::new(), *at);
+        let index: Option<usize> = 'search: {
+            for words in 0..STEP {
+                let word: Word = self.word_after(*at, words);
+                pass(0, words, word);
+                if let Some(index) = test.perhaps(word).first() {
+                    break 'search Some(index);
+                }
+                found = opaque(found.wrapping_add(Word::BYTES));
+            }
+            None
+        };
+        let Some(index) = index else {
+            *at = found;
+            return None;
+        };
+        found = found.wrapping_add(index);
+        if self.byte(found) == b'\n' {
+            *at = found.wrapping_add(1);
+            return Some(self.word_past(found, 1));
+        }
+        forget();
+        let word: Word = self.word(found);
+        pass(found.wrapping_sub(*at), 0, word);
+        *at = found.wrapping_add(word.equal(b'\n').first().unwrap_or(Word::BYTES));
+        None
+    }
+
+    /// Moves `at` on, without working out where each line ends. True if it has come to the word before
+    /// a line that may be blank or begin with `letter`. It may pass the end of the text.
+    #[inline(always)]
+    pub(super) fn skim(&self, at: &mut usize, letter: u8) -> bool {
+        let (test, from): (LineFeeds, usize) = (LineFeeds::new(), *at);
+        for bytes in (0..STEP).map(|words: usize| words * Word::BYTES) {
+            let ends: Hits = test.perhaps(self.word_past(from, bytes));
+            if ends.first().is_some() {
+                forget();
+                let starts: Hits = self.word_past(from, bytes + 1).perhaps_line_end_or(letter);
+                if ends.meet(starts) {
+                    *at = opaque(from.wrapping_add(bytes));
+                    return true;
+                }
+            }
+        }
+        *at = from.wrapping_add(STEP * Word::BYTES);
+        false
+    }
+}
