@@ -44,8 +44,9 @@ fn roles(config: &Config, settings: &mut Settings) -> Result<Vec<(Key, Role)>> {
         admit_shape(&mut settings.patterns, &range)?;
         roles.push((range.key(&settings.secret), Role::DECLARED_TRUNK));
     }
-    let divert_to = config.divert_to.clone().filter(|_| config.actions().contains(&Action::DIVERT));
-    let declined = config.call_me_back.voicemail.as_ref().map(ToString::to_string);
+    let divert_to: Option<String> =
+        config.divert_to.clone().filter(|_| config.actions().contains(&Action::DIVERT));
+    let declined: Option<String> = config.call_me_back.voicemail.as_ref().map(ToString::to_string);
     for (key, texts, role) in [
         ("emergency", config.emergency.as_slice(), Role::EMERGENCY),
         ("voicemail", &config.voicemail, Role::VOICEMAIL),
@@ -72,6 +73,7 @@ pub trait Rules {
     /// Changes a rule, which is all zero if it is absent, and is removed if it is left so.
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()>;
 
+    /// The kernel keeps a summary of the ports outside its settings.
     fn ports_changed(&mut self) -> Result<()> {
         Ok(())
     }

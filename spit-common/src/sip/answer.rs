@@ -235,13 +235,13 @@ impl<const N: usize> Text<N> {
         let Some(start) = start else {
             return Continue(());
         };
-        let is_last: bool = *at >= self.length();
-        if is_last || start.byte(0) <= b' ' {
-            if !is_last && matches!(start.byte(0), b' ' | b'\t') {
-                return Continue(());
-            } else if is_last || matches!(start.byte(0), b'\r' | b'\n') {
-                return Break(*at);
-            }
+        if *at >= self.length() {
+            return Break(*at);
+        }
+        match start.byte(0) {
+            b' ' | b'\t' => return Continue(()),
+            b'\r' | b'\n' => return Break(*at),
+            _ => {}
         }
         forget();
         self.end_line(*at, answer);

@@ -221,32 +221,37 @@ impl<const N: usize> Text<N> {
     ) -> Result<u64, Overrun> {
         const { assert!(usize::BITS == 64, "a hash is kept in a usize") };
         // The first words need no loop, and their factors are at constant offsets.
-        let mut sum: u64 = 0;
+        let mut state: [usize; 2] = [0, 0];
         for index in 0..STEP / Word::BYTES {
-            let word: Word = self.word_after(at, index);
-            if let Some(count) = stop(word).first() {
-                return Ok(
-                    blur(sum.wrapping_add(secret.text(index, word.head(count).0)) as usize) as u64
-                );
+            if let Break(sum) = hash_step(secret, self.word_after(at, index), &stop, &mut state) {
+                return Ok(blur(sum) as u64);
             }
-            sum = sum.wrapping_add(secret.text(index, word.0));
         }
         let sum: usize = Self::repeat(
             inline,
-            [sum as usize, STEP / Word::BYTES],
+            state,
             #[inline(always)]
-            move |[sum, index]| {
-                let word: Word = self.word(at.wrapping_add(index.wrapping_mul(Word::BYTES)));
-                if let Some(count) = stop(word).first() {
-                    return Break(
-                        sum.wrapping_add(secret.text(*index, word.head(count).0) as usize),
-                    );
-                }
-                *sum = sum.wrapping_add(secret.text(*index, word.0) as usize);
-                *index = index.wrapping_add(1);
-                Continue(())
+            move |state: &mut [usize; 2]| {
+                let word: Word = self.word(at.wrapping_add(state[1].wrapping_mul(Word::BYTES)));
+                hash_step(secret, word, &stop, state)
             },
         )?;
         Ok(sum as u64)
     }
+}
+
+/// Adds a word to a hash, or ends the hash at the first byte that passes `stop`.
+#[inline(always)]
+fn hash_step(
+    secret: &Secret,
+    word: Word,
+    stop: &impl Fn(Word) -> Hits,
+    [sum, index]: &mut [usize; 2],
+) -> ControlFlow<usize> {
+    if let Some(count) = stop(word).first() {
+        return Break(sum.wrapping_add(secret.text(*index, word.head(count).0) as usize));
+    }
+    *sum = sum.wrapping_add(secret.text(*index, word.0) as usize);
+    *index = index.wrapping_add(1);
+    Continue(())
 }

@@ -9,6 +9,7 @@ use crate::store::Learned;
 use crate::text::{time_of, timestamp};
 use anyhow::Result;
 use hashbrown::HashMap;
+use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::packet::Direction;
 use spit_common::tables::Counters;
@@ -269,13 +270,12 @@ impl Daemon {
                 block.name
             );
         }
-        for (source, until) in self.slow_path.cut_off() {
-            if pattern.covers_subject(Subject::Source(source), "")
-                || subjects.iter().any(|it: &Subject| it.source() == source)
-            {
-                decision += &format!("; TCP from {source} is refused until {}", timestamp(until));
-                break;
-            }
+        let is_concerned = |(source, _): &(Address, Time)| {
+            pattern.covers_subject(Subject::Source(*source), "")
+                || subjects.iter().any(|it: &Subject| it.source() == *source)
+        };
+        if let Some((source, until)) = self.slow_path.cut_off().find(is_concerned) {
+            decision += &format!("; TCP from {source} is refused until {}", timestamp(until));
         }
         if blocked && self.config.observe {
             decision += "; its calls still pass, since spit is only observing";
