@@ -13,6 +13,11 @@ pub struct Address {
     pub low: u64,
 }
 
+/// A declared trunk stands as a /64 in `100::/32`, which is reserved and never routed.
+const TRUNKS: u64 = 0x0100 << 48;
+/// `64:ff9b::/96` holds every IPv4 host (RFC 6052).
+const NAT64: u64 = 0x0064_ff9b << 32;
+
 impl Address {
     /// The source of a call record that names none.
     pub const UNKNOWN: Self = Self { high: 0, low: 0 };
@@ -25,6 +30,33 @@ impl Address {
     #[inline(always)]
     pub const fn is_v4(self) -> bool {
         self.high == 0 && self.low >> 32 == 0xffff
+    }
+
+    /// The source that this address belongs to. `trunk` is the number of a declared trunk with several
+    /// addresses, or zero.
+    ///
+    /// A trunk is one source, and so is an IPv6 /64, in which a host picks addresses at will.
+    #[inline(always)]
+    #[must_use]
+    pub const fn source(self, trunk: u32) -> Self {
+        if trunk != 0 {
+            Self { high: TRUNKS | trunk as u64, low: 0 }
+        } else if self.high == 0 || self.high == NAT64 {
+            self
+        } else {
+            Self { high: self.high, low: 0 }
+        }
+    }
+
+    /// The number of the declared trunk that this source stands for.
+    pub const fn trunk(self) -> Option<u32> {
+        if self.high >> 32 == TRUNKS >> 32 { Some(self.high as u32) } else { None }
+    }
+
+    /// The /24, or the /48, in which a carrier's other servers are likely to be.
+    #[must_use]
+    pub fn neighbourhood(self) -> Self {
+        self.masked(Self::mask(if self.high == 0 || self.high == NAT64 { 120 } else { 48 }))
     }
 
     /// The mask that keeps the first `length` of the 128 bits.

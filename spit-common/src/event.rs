@@ -19,6 +19,10 @@ codes! {
         STOPPED = 3,
         /// The gateway accepted a REGISTER for `call.caller` from `call.peer`.
         REGISTERED = 4,
+        /// The gateway sent a REGISTER to `call.peer`.
+        REGISTERING = 5,
+        /// The gateway sent OPTIONS to `call.peer`, and to the user `call.callee` if it named one.
+        KEEP_ALIVE = 6,
     }
 }
 
@@ -33,7 +37,7 @@ pub struct Event {
     pub verdict: Verdict,
     _padding: u32,
 }
-sized!(Event, 88);
+sized!(Event, 96);
 
 impl Event {
     #[inline(always)]

@@ -60,6 +60,19 @@ impl Identity {
         Self(self.0 >> ((4 * count) & 63))
     }
 
+    /// A number's last nine digits, which stay the same whatever is dialled before it. Any shorter
+    /// number, and any name, is its own ending.
+    #[inline(always)]
+    #[must_use]
+    pub const fn ending(self) -> Self {
+        const DIGITS: usize = 9;
+        if self.is_number() && self.0 >> (4 * DIGITS) != 0 {
+            Self::as_dialled(self.0 & !(u64::MAX << (4 * DIGITS)), DIGITS)
+        } else {
+            self
+        }
+    }
+
     /// How many digits a number has.
     #[inline(always)]
     pub const fn digits(self) -> usize {

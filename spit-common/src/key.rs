@@ -55,7 +55,8 @@ pub enum About {
     CutOff(Address),
     /// A datagram that was dropped unread, and that the daemon found honest.
     Cleared(UdpHeader, Address),
-    /// `from` may ring `to` back.
+    /// The number with the [ending](Identity::ending) `from` may ring `to` back. With
+    /// [`Identity::NONE`], it may ring the first number that it tries.
     CallBack {
         from: Identity,
         to: Identity,
@@ -70,6 +71,18 @@ pub enum About {
     CallOut(u64),
     /// A port that a phone has named for the media of a call.
     Media(Address, u16),
+    /// Somebody at the site has made an emergency call, perhaps under a number that could not be read.
+    SiteEmergency {
+        number_unknown: bool,
+    },
+    /// An address of record that has registered here.
+    Registered(Identity),
+    /// The user part under which a registered phone is rung at a source.
+    Binding(u64, Address),
+    /// A user part that a trunk puts in From for all of its callers.
+    Account(u64, Address),
+    /// A number in To, whose call from a source had another Request-URI.
+    Retargeted(Identity, Address),
 }
 
 #[inline(always)]
@@ -123,10 +136,16 @@ impl Secret {
             About::Evader(at) => (13, [0, at.high, at.low]),
             About::CutOff(at) => (14, [0, at.high, at.low]),
             About::Cleared(udp, at) => (15, [udp.0, at.high, at.low]),
-            // The stored secret has sixteen kinds. This one is never in a table with `Source`.
-            About::Media(at, port) => (7, [port.into(), at.high, at.low]),
+            About::Media(at, port) => (16, [port.into(), at.high, at.low]),
+            About::SiteEmergency { number_unknown } => (17, [number_unknown.into(), 0, 0]),
+            About::Registered(identity) => (18, [identity.0, 0, 0]),
+            About::Binding(user, at) => (19, [user, at.high, at.low]),
+            About::Account(user, at) => (20, [user, at.high, at.low]),
+            About::Retargeted(to, at) => (21, [to.0, at.high, at.low]),
         };
-        let sum: u64 = self.kinds[kind]
+        // The stored secret has sixteen terms. Further kinds take odd multiples of them.
+        let sum: u64 = self.kinds[kind % 16]
+            .wrapping_mul(1 + 2 * (kind / 16) as u64)
             .wrapping_add(weigh(self.fields[0], fields[0]))
             .wrapping_add(weigh(self.fields[1], fields[1]))
             .wrapping_add(weigh(self.fields[2], fields[2]));

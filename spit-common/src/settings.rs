@@ -33,7 +33,7 @@ pub struct Settings {
     pub secret: Secret,
     pub ports: Ports,
 }
-sized!(Settings, 11_496);
+sized!(Settings, 23_912);
 
 flags! {
     Options: u16 {

@@ -77,6 +77,8 @@ named_codes! {
         OVERLOAD = 21 "overload",
         /// To a media port that no call has opened.
         STRAY_MEDIA = 22 "stray-media",
+        /// From one of the site's own phones, to a short number or to another of them.
+        INTERNAL = 23 "internal",
     }
 }
 

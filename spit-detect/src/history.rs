@@ -100,8 +100,7 @@ impl History {
 
     /// Whether `sample` tells of a call, or of a call's end, that belongs here and is not here yet.
     pub fn lacks(&self, sample: &Sample) -> bool {
-        let is_same = |it: &&Sample| (it.started, it.callee) == (sample.started, sample.callee);
-        match self.samples.iter().find(is_same) {
+        match self.samples.iter().find(|held| held.is_same_call(sample)) {
             Some(held) => held.outcome == Outcome::Talking && sample.outcome != Outcome::Talking,
             None => self.samples.len() < KEPT_CALLS || self.samples[0].started < sample.started,
         }
@@ -110,11 +109,28 @@ impl History {
     /// Completes the call that `sample` ends, and says whether it was here.
     pub fn finish(&mut self, sample: &Sample) -> bool {
         let is_its_start = |held: &&mut Sample| {
-            held.outcome == Outcome::Talking
-                && (held.started, held.callee) == (sample.started, sample.callee)
+            held.outcome == Outcome::Talking && held.is_same_call(sample)
         };
         let held: Option<&mut Sample> = self.samples.iter_mut().rev().find(is_its_start);
         held.map(|held| (held.outcome, held.talk) = (sample.outcome, sample.talk)).is_some()
+    }
+
+    /// Puts `sample` in the place of another call, if that is here.
+    pub fn replace(&mut self, other: &Sample, sample: Sample) {
+        if let Some(at) = self.samples.iter().position(|held| held.is_same_call(other)) {
+            self.samples.remove(at);
+            self.insert(sample, Time::FOREVER);
+        }
+    }
+
+    /// Adds the calls that were made from another address of the same source.
+    pub fn merge(&mut self, other: Self) {
+        self.forgotten = self.forgotten.saturating_add(other.forgotten);
+        for sample in other.samples {
+            if self.lacks(&sample) {
+                self.insert(sample, Time::FOREVER);
+            }
+        }
     }
 
     /// Past [`KEPT_CALLS`], only calls from `since` on are kept.

@@ -65,7 +65,7 @@ pub struct Sample {
     pub started: Time,
     /// Enough of the callee's identity to tell it from the others in one history.
     pub callee: u32,
-    /// The logarithm of the seconds of talk. While the call lasts, the seconds that it rang.
+    /// The logarithm of the seconds of talk. Until there has been any, the seconds that it rang.
     pub talk: f32,
     /// The logarithm of the seconds since the call before.
     pub log_gap: f32,
@@ -89,11 +89,24 @@ impl Sample {
     pub fn of(event: &Event, received: u16) -> Option<Self> {
         let (call, outcome): (&Call, Outcome) = (&event.call, Outcome::of(event)?);
         let talk: f32 = match outcome {
-            Outcome::Talking => call.settled.since(call.started).as_secs_f32(),
-            _ => log_seconds(event.time.since(call.settled)),
+            ended if ended.was_answered() && ended != Outcome::Talking => {
+                log_seconds(event.time.since(call.settled))
+            }
+            _ => call.settled.since(call.started).as_secs_f32(),
         };
         let (started, callee, verstat) = (call.started, fingerprint(call.callee), call.verstat);
         Some(Self { started, callee, talk, log_gap: f32::NAN, received, outcome, verstat })
+    }
+
+    /// When it was answered or given up, if it rang until then and that is still known.
+    pub fn stopped_ringing(&self) -> Option<Time> {
+        let rang: Duration = Duration::try_from_secs_f32(self.talk).ok()?;
+        matches!(self.outcome, Outcome::Talking | Outcome::Missed | Outcome::Abandoned)
+            .then(|| self.started + rang)
+    }
+
+    pub fn is_same_call(&self, other: &Self) -> bool {
+        (self.started, self.callee) == (other.started, other.callee)
     }
 
     pub fn was_conversation(&self) -> bool {

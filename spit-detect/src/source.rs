@@ -1,4 +1,4 @@
-//! What an address has shown itself to be: one caller with many names, or a trunk.
+//! What a source has shown itself to be: one caller with many names, or a trunk.
 
 use crate::history::History;
 use crate::sample::Sample;
@@ -12,10 +12,24 @@ const TRUNK_CALLS_OUT: u32 = 2;
 /// A trunk that only brings calls in shows itself by this many callers who each had a conversation,
 /// if they are a fifth of all.
 const TRUNK_CONVERSATIONS: u32 = 6;
+/// So many callers make a trunk of a source that the gateway deals with, or that is next to one.
+const CALLERS_IN_DOUBT: u32 = 2;
 /// An address that has registered this many callers is an office.
 const OFFICE_PHONES: u32 = 3;
 /// A Contact is blocked in place of its address once this many new callers in a row have had it.
 const CONTACT_RUN: u32 = 4;
+
+/// What the gateway has sent to a source of its own accord.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Approach {
+    #[default]
+    None,
+    /// A call or a keep-alive for one user. It may be a phone whose registration has not been seen yet.
+    ToUser,
+    /// A call to a public number, or a keep-alive for the server itself.
+    ToServer,
+    Register,
+}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Source {
@@ -31,6 +45,14 @@ pub struct Source {
     phones: u32,
     contact: Identity,
     contact_run: u32,
+    /// The most telling so far. The gateway soon repeats it, so it is not stored.
+    #[serde(skip)]
+    pub approach: Approach,
+    #[serde(skip)]
+    pub has_authenticated: bool,
+    /// It has sent a call back out under its caller's number, as only a PBX does.
+    #[serde(skip)]
+    pub forwards_calls: bool,
 }
 
 impl Source {
@@ -60,7 +82,25 @@ impl Source {
         self.phones = self.phones.saturating_add(1);
     }
 
-    pub fn behaves_like_trunk(&self) -> bool {
+    pub const fn has_registered(&self) -> bool {
+        self.phones > 0
+    }
+
+    pub fn is_provider(&self) -> bool {
+        self.approach >= Approach::ToServer
+    }
+
+    /// Whether it may well be a trunk, whatever its calls look like.
+    pub fn is_in_doubt(&self, is_neighbour: bool) -> bool {
+        !self.has_registered()
+            && (is_neighbour || self.approach != Approach::None || self.calls_out > 0)
+    }
+
+    pub fn behaves_like_trunk(&self, is_neighbour: bool) -> bool {
+        self.is_provider()
+            || self.forwards_calls
+            || self.is_in_doubt(is_neighbour) && self.callers >= CALLERS_IN_DOUBT
+            ||
         self.phones >= OFFICE_PHONES
             || self.callers >= TRUNK_CALLERS && self.calls_out >= TRUNK_CALLS_OUT
             || self.conversations >= TRUNK_CONVERSATIONS.max(self.callers / 5)
@@ -74,7 +114,7 @@ impl Source {
     }
 
     pub fn callers_of_stranger(&self) -> Option<usize> {
-        (self.phones == 0 && self.calls_out == 0).then_some(self.callers as usize)
+        (!self.has_registered() && !self.has_authenticated && !self.is_in_doubt(false)).then_some(self.callers as usize)
     }
 
     /// The Contact that its latest callers share.

@@ -15,8 +15,9 @@ const BLOCK: usize = 128;
 
 /// A program's place in its hook's array of stages.
 #[derive(Clone, Copy)]
-pub enum Stage {
+pub enum Program {
     Conclude,
+    Identify,
     Answer,
 }
 
@@ -27,7 +28,7 @@ pub trait Hook: Frame {
 
     fn fate(verdict: Verdict) -> Self::Fate;
     /// Returns only if that program is missing.
-    fn go_to(&self, stage: Stage);
+    fn go_to(&self, program: Program);
     fn context(&self) -> &Self::Context;
     fn interface(&self) -> u32;
 }
@@ -127,9 +128,9 @@ impl Hook for Ingress {
     }
 
     #[inline(always)]
-    fn go_to(&self, stage: Stage) {
+    fn go_to(&self, program: Program) {
         // SAFETY: nothing needs to be dropped.
-        unsafe { STAGES_IN.tail_call(&self.0, stage as u32) };
+        unsafe { STAGES_IN.tail_call(&self.0, program as u32) };
     }
 
     #[inline(always)]
@@ -155,9 +156,9 @@ impl Hook for Egress {
     }
 
     #[inline(always)]
-    fn go_to(&self, stage: Stage) {
+    fn go_to(&self, program: Program) {
         // SAFETY: nothing needs to be dropped.
-        unsafe { STAGES_OUT.tail_call(&self.0, stage as u32) };
+        unsafe { STAGES_OUT.tail_call(&self.0, program as u32) };
     }
 
     #[inline(always)]

@@ -12,9 +12,10 @@ use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_TX};
 use aya_ebpf::bindings::{TC_ACT_OK, TC_ACT_SHOT};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use frames::{Egress, Hook, Ingress, Stage};
+use core::ops::ControlFlow::{Break, Continue};
+use frames::{Egress, Hook, Ingress, Program};
 use maps::{KernelTables, Scratch};
-use spit_common::classify::{Classifier, sight};
+use spit_common::classify::{Classifier, Next, Stage, sight};
 use spit_common::machine::forget;
 use spit_common::packet::{Direction, plain_ports};
 use spit_common::settings::Settings;
@@ -33,7 +34,14 @@ pub fn spit_ingress(context: XdpContext) -> u32 {
 #[xdp(frags)]
 #[inline(always)]
 pub fn spit_admit(context: XdpContext) -> u32 {
-    conclude(&Ingress(context))
+    resume(&Ingress(context), Stage::Conclude)
+}
+
+/// Takes over for each of the names that a new call gives its caller.
+#[xdp(frags)]
+#[inline(always)]
+pub fn spit_caller_in(context: XdpContext) -> u32 {
+    resume(&Ingress(context), Stage::Identify)
 }
 
 /// Takes over for an INVITE that is to be answered.
@@ -63,7 +71,14 @@ pub fn spit_egress(context: TcContext) -> i32 {
 #[classifier]
 #[inline(always)]
 pub fn spit_dial(context: TcContext) -> i32 {
-    conclude(&Egress(context))
+    resume(&Egress(context), Stage::Conclude)
+}
+
+/// Takes over for each of the names that the gateway gives a caller.
+#[classifier]
+#[inline(always)]
+pub fn spit_caller_out(context: TcContext) -> i32 {
+    resume(&Egress(context), Stage::Identify)
 }
 
 /// Never attached. The daemon runs it to learn the tick count, which no system call gives.
@@ -124,29 +139,40 @@ fn begin<H: Hook>(frame: &H) -> H::Fate {
     copy.head.time = now;
     let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
     let mut classifier = Classifier::new(settings, &mut tables, work, now);
-    copy.head.verdict = classifier
-        .frame(frame, sighting, H::DIRECTION, &mut copy.head.packet)
-        .unwrap_or_else(|| {
-            frame.go_to(Stage::Conclude);
-            Verdict::pass(Reason::UNREAD)
-        });
+    copy.head.verdict =
+        go_on(frame, classifier.frame(frame, sighting, H::DIRECTION, &mut copy.head.packet));
     finish(frame, settings, scratch)
 }
 
 #[inline(always)]
-fn conclude<H: Hook>(frame: &H) -> H::Fate {
+fn resume<H: Hook>(frame: &H, stage: Stage) -> H::Fate {
     let (Some(settings), Some(scratch)) = (maps::settings(), maps::scratch()) else {
         return leave::<H>(Verdict::pass(Reason::UNREAD));
     };
     let Scratch { work, copy, paces, .. } = scratch;
     let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
-    copy.head.verdict =
-        Classifier::new(settings, &mut tables, work, copy.head.time).conclude(H::DIRECTION);
+    let mut classifier = Classifier::new(settings, &mut tables, work, copy.head.time);
+    let next: Next = match stage {
+        Stage::Conclude => classifier.conclude(H::DIRECTION),
+        Stage::Identify => classifier.identify(H::DIRECTION),
+    };
+    copy.head.verdict = go_on(frame, next);
     forget();
     if H::DIRECTION == Direction::In && copy.head.verdict.action.answers() {
-        frame.go_to(Stage::Answer);
+        frame.go_to(Program::Answer);
     }
     finish(frame, settings, scratch)
+}
+
+/// Returns only with a verdict, or if the next stage's program is missing.
+#[inline(always)]
+fn go_on(frame: &impl Hook, next: Next) -> Verdict {
+    match next {
+        Break(verdict) => return verdict,
+        Continue(Stage::Conclude) => frame.go_to(Program::Conclude),
+        Continue(Stage::Identify) => frame.go_to(Program::Identify),
+    }
+    Verdict::pass(Reason::UNREAD)
 }
 
 /// Gives the daemon a copy of the frame, if that has to read or answer it.

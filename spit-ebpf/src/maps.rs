@@ -7,7 +7,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
 use spit_common::classify::Workspace;
 use spit_common::event::Event;
-use spit_common::identity::Name;
+use spit_common::identity::{Identity, Name};
 use spit_common::key::Key;
 use spit_common::settings::{Glance, Settings};
 use spit_common::sip::{Answer, KERNEL_WINDOW};
@@ -40,9 +40,9 @@ static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
 static COPIES: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
-pub static STAGES_IN: ProgramArray = ProgramArray::with_max_entries(2, 0);
+pub static STAGES_IN: ProgramArray = ProgramArray::with_max_entries(3, 0);
 #[map]
-pub static STAGES_OUT: ProgramArray = ProgramArray::with_max_entries(1, 0);
+pub static STAGES_OUT: ProgramArray = ProgramArray::with_max_entries(2, 0);
 
 #[unsafe(link_section = ".data.glance")]
 static mut GLANCE: Glance = Glance::NOTHING;
@@ -82,6 +82,7 @@ table!(CallTable, CALLS, CALLS_BUCKETS, Call);
 table!(CounterTable, COUNTERS, COUNTERS_BUCKETS, Counters);
 table!(SourceTable, SOURCES, SOURCES_BUCKETS, Source);
 table!(NoteTable, NOTES, NOTES_BUCKETS, ());
+table!(AliasTable, ALIASES, ALIASES_BUCKETS, Identity);
 table!(EmergencyTable, EMERGENCIES, EMERGENCIES_BUCKETS, ());
 
 /// One processor's working memory.
@@ -180,13 +181,13 @@ fn is_within_budget(pace: &mut Pace, settings: &Settings) -> bool {
 pub struct KernelTables<'a> {
     settings: &'a Settings,
     paces: &'a mut Paces,
-    tables: (CallTable, CounterTable, SourceTable, NoteTable, EmergencyTable),
+    tables: (CallTable, CounterTable, SourceTable, NoteTable, EmergencyTable, AliasTable),
 }
 
 impl<'a> KernelTables<'a> {
     #[inline(always)]
     pub fn new(settings: &'a Settings, paces: &'a mut Paces) -> Self {
-        let tables = (CallTable, CounterTable, SourceTable, NoteTable, EmergencyTable);
+        let tables = (CallTable, CounterTable, SourceTable, NoteTable, EmergencyTable, AliasTable);
         Self { settings, paces, tables }
     }
 }
@@ -230,6 +231,11 @@ impl Tables for KernelTables<'_> {
     #[inline(always)]
     fn emergencies(&mut self) -> &mut impl Table<()> {
         &mut self.tables.4
+    }
+
+    #[inline(always)]
+    fn aliases(&mut self) -> &mut impl Table<Identity> {
+        &mut self.tables.5
     }
 
     #[inline(always)]

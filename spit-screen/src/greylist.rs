@@ -3,12 +3,13 @@
 use crate::limits::REMEMBERED;
 use crate::{Claim, Fate, Refusal, Ruling};
 use lru::LruCache;
+use spit_common::address::Address;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 pub struct Greylist {
-    /// By caller, address and callee: when the first attempt was, and its Call-ID.
+    /// By caller, source and callee: when the first attempt was, and its Call-ID.
     attempts: LruCache<u64, (Instant, u64)>,
     hasher: RandomState,
 }
@@ -22,8 +23,8 @@ impl Default for Greylist {
 impl Greylist {
     /// A second attempt has another Call-ID, and comes within `window` of the first. One that comes
     /// sooner is a trunk failing over.
-    pub fn rule(&mut self, claim: &Claim, window: Range<Duration>, now: Instant) -> Ruling {
-        let key: u64 = self.hasher.hash_one((&claim.caller, claim.source.ip(), &claim.callee));
+    pub fn rule(&mut self, claim: &Claim, source: Address, window: Range<Duration>, now: Instant) -> Ruling {
+        let key: u64 = self.hasher.hash_one((&claim.caller, source, &claim.callee));
         let call: u64 = self.hasher.hash_one(&claim.call_id);
         let first: &mut (Instant, u64) = self.attempts.get_or_insert_mut(key, || (now, call));
         if now - first.0 >= window.end {
@@ -51,7 +52,7 @@ mod tests {
                 ..Claim::example()
             };
             let window = Duration::from_secs(3)..Duration::from_secs(60);
-            list.rule(&claim, window, start + Duration::from_secs(second)).fate == Fate::Pass
+            list.rule(&claim, Address::v4(7), window, start + Duration::from_secs(second)).fate == Fate::Pass
         };
         assert!(!passes("1", "bob", 0));
         assert!(!passes("2", "bob", 1), "too soon");

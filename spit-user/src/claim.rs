@@ -2,7 +2,7 @@
 
 use crate::naming::canonical;
 use spit_common::classify::Workspace;
-use spit_common::sip::{HOST_WINDOW, Header, Party, Span, Verstat};
+use spit_common::sip::{HOST_WINDOW, Header, Party, Span};
 use spit_screen::Claim;
 use spit_screen::sip::{Uri, invite};
 use std::net::SocketAddr;
@@ -11,10 +11,7 @@ use std::net::SocketAddr;
 const LONGEST: usize = 256;
 
 /// `work` has just classified an INVITE from `source`.
-pub fn read(work: &mut Workspace<HOST_WINDOW>, source: SocketAddr) -> Claim {
-    let is_declared: bool = work.is_from_declared_trunk();
-    work.read_verstat();
-    let work: &Workspace<HOST_WINDOW> = work;
+pub fn read(work: &Workspace<HOST_WINDOW>, source: SocketAddr) -> Claim {
     let text = |span: Span| String::from_utf8_lossy(work.text.slice(span)).into_owned();
     let word = |span: Span| {
         text(span)
@@ -27,13 +24,12 @@ pub fn read(work: &mut Workspace<HOST_WINDOW>, source: SocketAddr) -> Claim {
     };
     let uri = |value: Span| Uri::parse(&text(work.text.uri(value).ok()?));
     let name = |party: &Party| canonical(&party.name);
-    let asserted: Option<Span> = work.headers.get(Header::AssertedIdentity).filter(|_| is_declared);
     let from: Span = work.headers.value(Header::From);
     let tag: Option<usize> = work.text.find_tag(from).ok().flatten();
     let is_known: bool = !work.caller.is_withheld() && !work.caller.identity().is_none();
     Claim {
         caller: is_known.then(|| name(&work.caller)),
-        from: uri(asserted.unwrap_or(from)).filter(|it: &Uri| !it.user.is_empty()),
+        from: uri(work.caller_value()).filter(|it: &Uri| !it.user.is_empty()),
         callee: [&work.target, if work.to.identity().is_none() { &work.target } else { &work.to }]
             .map(name),
         target: Uri::parse(&invite::request_uri(work.text.slice(Span::new(0, work.text.length())))),
@@ -43,8 +39,8 @@ pub fn read(work: &mut Workspace<HOST_WINDOW>, source: SocketAddr) -> Claim {
             .unwrap_or_default(),
         source,
         contact: work.headers.get(Header::Contact).and_then(|it: Span| uri(it)?.ip()),
-        from_trunk: is_declared,
+        from_trunk: work.is_from_trusted_trunk(),
         verstat: (work.is_from_trunk() && work.caller.identity().is_number())
-            .then_some(if is_declared { work.call.verstat } else { Verstat::ABSENT }),
+            .then(|| work.verstat()),
     }
 }

@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::classify::{Classifier, Workspace};
 use spit_common::event::Event;
-use spit_common::identity::Name;
+use spit_common::identity::{Identity, Name};
 use spit_common::key::{Key, Secret};
 use spit_common::packet::Direction;
 use spit_common::settings::Settings;
@@ -28,6 +28,10 @@ pub struct HostTable<T> {
 impl<T> HostTable<T> {
     pub fn new(limit: usize) -> Self {
         Self { entries: HashMap::new(), limit, sweep_at: limit.min(1024) }
+    }
+
+    pub fn live(&self, now: Time) -> impl Iterator<Item = &T> {
+        self.entries.values().filter(move |(_, until)| *until > now).map(|(value, _)| value)
     }
 
     fn make_room(&mut self, now: Time) {
@@ -80,6 +84,7 @@ pub struct HostTables {
     pub counters: HostTable<Counters>,
     sources: HostTable<Source>,
     notes: HostTable<()>,
+    aliases: HostTable<Identity>,
     emergencies: HostTable<()>,
     pub reports: Reports,
 }
@@ -105,6 +110,10 @@ impl Tables for HostTables {
 
     fn notes(&mut self) -> &mut impl Table<()> {
         &mut self.notes
+    }
+
+    fn aliases(&mut self) -> &mut impl Table<Identity> {
+        &mut self.aliases
     }
 
     fn emergencies(&mut self) -> &mut impl Table<()> {

@@ -1,5 +1,6 @@
 //! A decision or a stopped call, as it is logged, followed and remembered.
 
+use crate::config::Trunks;
 use crate::naming::Names;
 use crate::text::{counted, printable, timestamp};
 use jiff::Timestamp;
@@ -71,6 +72,9 @@ pub struct Notice {
     pub kind: Kind,
     pub identity: Option<String>,
     pub source: Option<String>,
+    /// Of a block that holds at more addresses than `source`: a trunk, or an IPv6 /64.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scope: Option<String>,
     pub reason: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub callee: Option<String>,
@@ -90,9 +94,10 @@ pub fn source_text(address: Address) -> Option<String> {
     (address != Address::UNKNOWN).then(|| address.to_string())
 }
 
-/// A subject's identity, or the address that stands for it.
+/// A subject's identity, or the addresses that stand for it.
 pub fn subject_text(subject: Subject, names: &Names) -> String {
-    subject.identity().map_or_else(|| subject.source().to_string(), |it| names.text(it))
+    let source = || Trunks::default().scope(subject.source()).unwrap_or_else(|| subject.source().to_string());
+    subject.identity().map_or_else(source, |it| names.text(it))
 }
 
 /// An identity, and its address if that says more.
@@ -117,6 +122,7 @@ impl Notice {
             identity,
             reason,
             source: None,
+            scope: None,
             callee: None,
             action: None,
             expires: None,
@@ -130,26 +136,32 @@ impl Notice {
         Self { source: source_text(source), ..self }
     }
 
-    pub fn of(time: Time, decision: &Decision, names: &Names) -> Self {
-        let about = |kind: Kind, subject: &Subject, reason: &str| {
-            Self::new(time, kind, Some(subject_text(*subject, names)), reason).at(subject.source())
+    /// `None` for a decision that is no news.
+    pub fn of(time: Time, decision: &Decision, names: &Names, trunks: &Trunks) -> Option<Self> {
+        let about = |kind: Kind, subject: Subject, peer: Address, reason: &str| Self {
+            scope: trunks.scope(subject.source()),
+            ..Self::new(time, kind, Some(subject_text(subject, names)), reason).at(trunks.address(peer))
         };
-        match decision {
-            Decision::Block { subject, until, why, .. } => Self {
+        Some(match decision {
+            Decision::Block { subject, peer, until, why, .. } => Self {
                 expires: Some(timestamp(*until)),
                 evidence: Some(why.clone()),
-                ..about(Kind::Block, subject, &why.summary)
+                ..about(Kind::Block, *subject, *peer, &why.summary)
             },
-            Decision::Lift { subject, why } => about(Kind::Unblock, subject, why),
-            Decision::Trunk { source, .. } => about(
-                Kind::Trunk,
-                &Subject::Source(*source),
-                "it carries many callers; declare it with --trunk if it is one",
-            ),
+            Decision::Lift { subject, why } => about(Kind::Unblock, *subject, subject.source(), why),
+            Decision::Trunk { source, peer, is_provider, .. } => {
+                let why: &str = if *is_provider {
+                    "this gateway registers to it, keeps it alive or sends it calls"
+                } else {
+                    "it carries many callers; declare it with --trunk if it is one"
+                };
+                about(Kind::Trunk, Subject::Source(*source), *peer, why)
+            }
+            Decision::NotTrunk { .. } => return None,
             Decision::Alarm { reading, contributors } => {
                 let each = contributors.iter().map(|((identity, source), calls)| {
                     let caller: String =
-                        who(&names.text(*identity), source_text(*source).as_deref());
+                        who(&names.text(*identity), source_text(trunks.address(*source)).as_deref());
                     format!("{caller} ({})", counted(*calls as u64, "call", "calls"))
                 });
                 let reason: String = format!(
@@ -161,14 +173,14 @@ impl Notice {
                 Self::new(time, Kind::Alarm, None, reason)
             }
             Decision::AlarmOver => Self::new(time, Kind::AlarmOver, None, ""),
-        }
+        })
     }
 }
 
 impl fmt::Display for Notice {
     /// Without the time.
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let who: String = who(self.identity.as_deref().unwrap_or_default(), self.source.as_deref());
+        let who: String = who(self.identity.as_deref().unwrap_or_default(), self.scope.as_deref().or(self.source.as_deref()));
         let call: String =
             format!("a call from {who} to {}", self.callee.as_deref().unwrap_or_default());
         let lasting = self

@@ -2,9 +2,11 @@
 
 use crate::config::Config;
 use crate::lists::{List, Pattern};
-use crate::naming::Reader;
+use crate::naming::{Reader, emergency};
 use crate::text::quoted;
 use anyhow::{Context, Result, ensure};
+use hashbrown::HashSet;
+use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::key::{About, Key};
 use spit_common::settings::{MAX_RANGE_LENGTHS, Patterns, Settings};
@@ -12,6 +14,9 @@ use spit_common::tables::{Role, Rule};
 use spit_common::time::Time;
 use spit_common::verdict::Action;
 use spit_detect::Subject;
+
+/// Emergency numbers have places of their own, beside `tables.rules`.
+pub const MAX_EMERGENCY_RULES: u32 = 4096;
 
 pub const fn about(subject: Subject) -> About {
     match subject {
@@ -35,15 +40,20 @@ pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
     Ok(())
 }
 
-/// The roles that a config gives out.
-fn roles(config: &Config, settings: &mut Settings) -> Result<Vec<(Key, Role)>> {
+/// A role that a config gives to a key, with the number of its trunk if it is a range.
+type Grant = (Key, Role, u32);
+
+fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
     let mut reader: Reader = Reader::new(settings.secret, config.plan());
-    let mut roles: Vec<(Key, Role)> = Vec::new();
-    for trunk in &config.trunk {
-        let range: Pattern = Pattern::Range(trunk.0);
+    let mut grants: Vec<Grant> = Vec::new();
+    for (range, number) in config.trunks()?.ranges() {
+        let range: Pattern = Pattern::Range(range);
         admit_shape(&mut settings.patterns, &range)?;
-        roles.push((range.key(&settings.secret), Role::DECLARED_TRUNK));
+        grants.push((range.key(&settings.secret), Role::DECLARED_TRUNK, number));
     }
+    let mut grant = |dialled: Identity, role: Role| {
+        grants.push((settings.secret.key(About::Destination(dialled)), role, 0));
+    };
     let divert_to: Option<String> =
         config.divert_to.clone().filter(|_| config.actions().contains(&Action::DIVERT));
     let declined: Option<String> = config.call_me_back.voicemail.as_ref().map(ToString::to_string);
@@ -60,10 +70,18 @@ fn roles(config: &Config, settings: &mut Settings) -> Result<Vec<(Key, Role)>> {
                 "{key}: {} is not a number or a SIP URI",
                 quoted(text)
             );
-            roles.push((settings.secret.key(About::Destination(dialled)), role));
+            grant(dialled, role);
         }
     }
-    Ok(roles)
+    let own: Vec<Identity> = emergency::numbers(config.region, &config.emergency, &mut reader)?;
+    ensure!(own.len() <= MAX_EMERGENCY_RULES as usize, "emergency: there are too many numbers");
+    own.into_iter().for_each(|dialled| grant(dialled, Role::EMERGENCY));
+    if config.region.is_none() {
+        for dialled in emergency::numbers_of_all_regions() {
+            grant(dialled, Role::EMERGENCY_ELSEWHERE);
+        }
+    }
+    Ok(grants)
 }
 
 /// Where rules are kept: in the kernel for the daemon, and in memory for replay.
@@ -80,15 +98,15 @@ pub trait Rules {
 
     /// Applies a config in place of an earlier one. What both say holds throughout.
     fn configure(&mut self, config: &Config, earlier: Option<&Config>) -> Result<()> {
-        let new: Vec<(Key, Role)> = roles(config, self.settings())?;
-        for (key, role) in &new {
-            self.edit(*key, |rule: &mut Rule| rule.role |= *role)?;
+        let new: Vec<Grant> = grants(config, self.settings())?;
+        for (key, role, trunk) in new.iter().copied() {
+            self.edit(key, |rule| (rule.role, rule.trunk) = (rule.role | role, trunk))?;
         }
-        if let Some(earlier) = earlier {
-            for (key, role) in
-                roles(earlier, self.settings())?.into_iter().filter(|it| !new.contains(it))
-            {
-                self.edit(key, |rule: &mut Rule| rule.role -= role)?;
+        let kept: HashSet<(Key, u32)> = new.iter().map(|(key, role, _)| (*key, role.bits())).collect();
+        let old = earlier.map(|earlier| grants(earlier, self.settings())).transpose()?;
+        for (key, role, _) in old.into_iter().flatten() {
+            if !kept.contains(&(key, role.bits())) {
+                self.edit(key, |rule| (rule.role, rule.trunk) = (rule.role - role, 0))?;
             }
         }
         config.apply(self.settings())?;
@@ -116,8 +134,12 @@ pub trait Rules {
         self.edit(key, |rule: &mut Rule| (rule.blocked_until, rule.block_hits) = (until, 0))
     }
 
-    fn infer_trunk(&mut self, source: spit_common::address::Address, is_trunk: bool) -> Result<()> {
+    /// `None` makes it no trunk. A provider is believed in what it says of its callers.
+    fn infer_trunk(&mut self, source: Address, is_provider: Option<bool>) -> Result<()> {
         let key: Key = self.settings().secret.key(About::Source(source));
-        self.edit(key, |rule: &mut Rule| rule.role.set(Role::INFERRED_TRUNK, is_trunk))
+        self.edit(key, |rule: &mut Rule| {
+            rule.role.set(Role::INFERRED_TRUNK, is_provider.is_some());
+            rule.role.set(Role::PROVIDER, is_provider == Some(true));
+        })
     }
 }

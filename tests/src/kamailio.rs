@@ -1,7 +1,9 @@
 //! Kamailio with one worker, on the gateway or in the world.
 
+use crate::phone::PASSWORD;
 use crate::{Host, Lab, Process};
 use anyhow::Result;
+use std::net::Ipv4Addr;
 use std::process::Command;
 
 /// `settings` and `modules` go above `route`, the body of its request route.
@@ -30,4 +32,34 @@ pub fn start(
     let mut kamailio: Process = lab.start(host, &mut command)?;
     kamailio.wait_for_log("the worker is ready")?;
     Ok(kamailio)
+}
+
+/// A stateful proxy and registrar that wants the password from everyone but `carrier`, whose first
+/// address takes its calls. `subscriber` is the account that a number in +1 202 555 belongs to.
+pub fn provider(
+    lab: &Lab,
+    host: &Host,
+    at: Ipv4Addr,
+    carrier: &[Ipv4Addr],
+    subscriber: &str,
+) -> Result<Process> {
+    let from_carrier: Vec<String> = carrier.iter().map(|it| format!("$si == \"{it}\"")).collect();
+    let (from_carrier, first) = (from_carrier.join(" || "), carrier[0]);
+    let route: String = format!(
+        r#"if (is_method("CANCEL")) {{ if (t_check_trans()) {{ t_relay(); }} exit; }}
+        if (has_totag() && loose_route()) {{ t_relay(); exit; }}
+        if (is_method("ACK")) {{ if (t_check_trans()) {{ t_relay(); }} exit; }}
+        if (is_method("OPTIONS")) {{ sl_send_reply("200", "OK"); exit; }}
+        if (!({from_carrier})) {{
+            if (!pv_auth_check("lab", "{PASSWORD}", "0", "0")) {{ auth_challenge("lab", "1"); exit; }}
+            consume_credentials();
+        }}
+        if (is_method("REGISTER")) {{ save("location"); exit; }}
+        record_route();
+        if ($rU =~ "^[+]1202555") {{ $rU = {subscriber}; }}
+        if (!lookup("location")) {{ $du = "sip:{first}"; }}
+        t_relay();"#
+    );
+    let modules = ["tm", "tmx", "sl", "rr", "pv", "textops", "siputils", "usrloc", "registrar", "auth"];
+    start(lab, host, &format!("listen=udp:{at}:5060"), &modules, "", &route)
 }

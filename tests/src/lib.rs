@@ -2,6 +2,7 @@
 //!
 //! Everything runs in network namespaces that have no name, and so end with their last process.
 
+pub mod asterisk;
 pub mod baresip;
 pub mod domains;
 pub mod federation;
@@ -10,6 +11,7 @@ pub mod handset;
 mod host;
 pub mod kamailio;
 mod lab;
+pub mod phone;
 mod process;
 pub mod redis;
 pub mod sip;

@@ -5,23 +5,26 @@ use crate::frames;
 use crate::lab::{GATEWAY, GATEWAY_V6, address};
 use anyhow::{Context, Result, ensure};
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, Xdp};
+use spit_common::address::Address;
 use spit_common::classify::{Classifier, Workspace, sight};
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::key::Key;
 use spit_common::packet::{Direction, Packet};
-use spit_common::settings::Settings;
+use spit_common::settings::{Scrutiny, Settings};
 use spit_common::sip::KERNEL_WINDOW;
 use spit_common::tables::{Counters, Marks, Rule};
 use spit_common::time::{TickClock, Time};
 use spit_common::verdict::{Action, Reason, Tally, Verdict};
-use spit_user::config::Config;
+use spit_user::config::{Config, Trunks};
 use spit_user::host::HostRules;
 use spit_user::kernel::{EGRESS, INGRESS, Kernel, Report, check_fitness};
 use spit_user::lists::{List, Pattern};
 use spit_user::naming::{Names, Reader, random_secret};
 use spit_user::rules::Rules;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::{Deref, DerefMut};
+use std::sync::Mutex;
 use std::time::Duration;
 
 const XDP_DROP: u32 = 1;
@@ -29,11 +32,43 @@ const XDP_PASS: u32 = 2;
 const XDP_TX: u32 = 3;
 const TC_ACT_UNSPEC: u32 = u32::MAX;
 
+/// Loading takes the verifier seconds, so a twin leaves its programs to the next one.
+static SPARES: Mutex<Vec<Spare>> = Mutex::new(Vec::new());
+/// By then every entry of an earlier twin has expired.
+const BETWEEN_TWINS: Duration = Duration::from_hours(30 * 24);
+
+struct Spare {
+    kernel: Kernel,
+    config: Config,
+    now: Time,
+}
+
+/// The programs, for as long as a twin has them.
+pub struct Loaded(Option<Kernel>);
+
+impl Deref for Loaded {
+    type Target = Kernel;
+
+    fn deref(&self) -> &Kernel {
+        self.0.as_ref().expect("only a twin's end takes it")
+    }
+}
+
+impl DerefMut for Loaded {
+    fn deref_mut(&mut self) -> &mut Kernel {
+        self.0.as_mut().expect("only a twin's end takes it")
+    }
+}
+
 pub struct Twin {
-    pub kernel: Kernel,
+    pub kernel: Loaded,
+    config: Config,
+    /// The rules that did not come from the config.
+    edited: Vec<Key>,
     host: HostRules,
     work: Box<Workspace<KERNEL_WINDOW>>,
     reader: Reader,
+    trunks: Trunks,
     pub names: Names,
     /// It stands still until it is moved.
     pub now: Time,
@@ -44,21 +79,51 @@ pub struct Twin {
     pub answer: Option<Vec<u8>>,
 }
 
+/// Also gives the time at which to begin.
+fn load(config: &Config) -> Result<(Kernel, Time)> {
+    let fits = |spare: &mut Spare| spare.config.tables == config.tables;
+    let spare: Option<Spare> = SPARES.lock().ok().and_then(|mut all| all.extract_if(.., fits).next());
+    let Some(Spare { mut kernel, config: earlier, now }) = spare else {
+        return Ok((Kernel::load(config, random_secret()?, None)?, Time::from_secs(1_800_000_000)));
+    };
+    let settings: &mut Settings = kernel.settings();
+    (settings.scrutiny, settings.attended_until) = (Scrutiny::NOBODY, Time::NEVER);
+    settings.patterns = bytemuck::Zeroable::zeroed();
+    kernel.configure(config, Some(&earlier))?;
+    Ok((kernel, now + BETWEEN_TWINS))
+}
+
+impl Drop for Twin {
+    fn drop(&mut self) {
+        let Some(mut kernel) = self.kernel.0.take().filter(|_| !std::thread::panicking()) else {
+            return;
+        };
+        let cleared = self.edited.iter().try_for_each(|key| kernel.edit(*key, |it| *it = Rule::default()));
+        if let (Ok(()), Ok(mut spares)) = (cleared, SPARES.lock()) {
+            spares.push(Spare { kernel, config: self.config.clone(), now: self.now });
+        }
+    }
+}
+
 impl Twin {
     pub fn new(config: &str) -> Result<Self> {
         check_fitness()?;
         let config: Config = toml::from_str(config)?;
-        let secret = random_secret()?;
+        let (kernel, now): (Kernel, Time) = load(&config)?;
+        let secret = *kernel.secret();
         Ok(Self {
-            kernel: Kernel::load(&config, secret, None)?,
+            kernel: Loaded(Some(kernel)),
+            edited: Vec::new(),
             host: HostRules::new(&config, secret)?,
             work: bytemuck::zeroed_box(),
             reader: Reader::new(secret, config.plan()),
+            trunks: config.trunks()?,
             names: Names::new(1 << 16),
-            now: Time::from_secs(1_800_000_000),
+            now,
             peer: address(7).into(),
             events: Vec::new(),
             answer: None,
+            config,
         })
     }
 
@@ -75,15 +140,20 @@ impl Twin {
         self.list(list, &pattern, Time::FOREVER)
     }
 
+    /// The source that the peer belongs to.
+    pub fn source(&self) -> Address {
+        self.trunks.source(self.peer.into())
+    }
+
     /// The kernel's counters for an identity at the peer.
     pub fn counters(&mut self, identity: &str) -> Result<Counters> {
-        let wanted = (self.identity(identity)?, self.peer.into());
+        let wanted = (self.identity(identity)?, self.source());
         Ok(self
             .kernel
             .tables
             .counters
             .live(self.now)
-            .find(|it| (it.identity, it.peer) == wanted)
+            .find(|it| (it.identity, it.source) == wanted)
             .copied()
             .unwrap_or_default())
     }
@@ -121,9 +191,8 @@ impl Twin {
                     &mut self.work,
                     self.now,
                 );
-                classifier
-                    .frame(frame, it, direction, &mut Packet::default())
-                    .unwrap_or_else(|| classifier.conclude(direction))
+                let next = classifier.frame(frame, it, direction, &mut Packet::default());
+                classifier.finish(next, direction)
             },
         );
         let mut events: Vec<Event> = std::mem::take(&mut self.host.tables.reports).events;
@@ -188,6 +257,7 @@ impl Rules for Twin {
     }
 
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
+        self.edited.push(key);
         self.kernel.edit(key, change)?;
         self.host
             .edit(key, |rule: &mut Rule| *rule = self.kernel.rules.get(key).unwrap_or_default())

@@ -87,7 +87,7 @@ fn theirs(path: &Path) -> Result<Vec<Reading>> {
     let packets: Vec<Value> =
         serde_json::from_slice(&command.output().context("cannot run tshark")?.stdout)?;
     let (mut reader, mut readings): (Reader, Vec<Reading>) =
-        (Reader::new(random_secret()?, Default::default()), Vec::new());
+        (Reader::new(random_secret()?, spit_user::naming::dial_plan(None)), Vec::new());
     for packet in &packets {
         let (frame, mut sip, mut h225): (u64, Vec<&Value>, Vec<&Value>) =
             (first(packet, "frame.number").parse()?, Vec::new(), Vec::new());

@@ -131,6 +131,22 @@ pub fn install(needs: &[Need]) -> Result<()> {
     .or_else(|_| bail!("cannot install {names}"))
 }
 
+/// Debian 12 has no Asterisk, so it goes into a Debian 11 tree of its own, which is kept.
+pub fn install_asterisk() -> Result<()> {
+    let root: &str = spit_lab::asterisk::ROOT;
+    if Path::new(root).exists() {
+        return Ok(());
+    }
+    install(&[("mmdebstrap", Some("mmdebstrap")), ("debian-archive-keyring", None)])?;
+    eprintln!("Installing Asterisk in {root}");
+    let script: String = format!(
+        "rm -rf --one-file-system {root}.part; mkdir -p {root}.part
+         mmdebstrap --quiet --variant=apt --include=asterisk bullseye {root}.part
+         mv {root}.part {root}"
+    );
+    run(as_root().args(["sh", "-ec", &script])).context("cannot install Asterisk")
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Profile {
     Quick,

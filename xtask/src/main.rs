@@ -6,6 +6,8 @@ mod conformance;
 mod demo;
 mod dist;
 mod ebpf;
+#[cfg(test)]
+mod emergency_numbers;
 mod fuzz;
 mod machine;
 mod old_kernel;

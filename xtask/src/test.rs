@@ -22,6 +22,7 @@ const NEEDS: [Need; 13] = [
 
 pub fn run(filter: Option<&str>) -> Result<()> {
     machine::install(&[&LAB[..], &DOMAINS, &NEEDS].concat())?;
+    machine::install_asterisk()?;
     machine::build(Profile::Quick)?;
     machine::run(cargo(&["test", "--locked", "--workspace", "--lib", "--bins"]).args(filter))?;
     // Only the end-to-end tests run as root, and cargo itself never does.

@@ -1,8 +1,7 @@
 //! Judges an incoming INVITE with no To tag: the only message that is ever stopped.
 
 use super::lookup::Findings;
-use super::{Classifier, lifetime};
-use crate::identity::Identity;
+use super::{Classifier, Next, Stage, lifetime};
 use crate::key::{About, Key};
 use crate::machine::forget;
 use crate::packet::Direction;
@@ -11,6 +10,7 @@ use crate::sip::{Header, Overrun};
 use crate::tables::{Entry, Marks, State, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
+use core::ops::ControlFlow::{Break, Continue};
 
 /// What further INVITEs under one Call-ID may use up before one counts as a new call. A
 /// retransmission costs one, so this covers two transactions on two hops.
@@ -36,8 +36,29 @@ enum Novelty {
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
-    pub(super) fn admit(&mut self) -> Result<Verdict, Overrun> {
-        self.read_parties()?;
+    pub(super) fn admit(&mut self) -> Result<Next, Overrun> {
+        self.read_from()?;
+        if self.may_have_better_name() {
+            return Ok(Continue(Stage::Identify));
+        }
+        self.admit_caller().map(Break)
+    }
+
+    /// The same, but it counts and stores no call.
+    pub(super) fn weigh_only(&mut self) -> Result<Next, Overrun> {
+        self.read_from()?;
+        if self.may_have_better_name() {
+            return Ok(Continue(Stage::Identify));
+        }
+        self.find_callee()?;
+        self.weigh()?;
+        self.note_emergency_call();
+        Ok(Break(self.work.verdict))
+    }
+
+    #[inline(always)]
+    fn admit_caller(&mut self) -> Result<Verdict, Overrun> {
+        self.find_callee()?;
         match self.novelty() {
             Novelty::UnderWay => return Ok(Verdict::pass(Reason::SAME_CALL)),
             Novelty::Held => {
@@ -66,7 +87,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             if verdict.lets_through() || verdict.action == Action::HOLD {
                 self.work.findings -= Findings::LISTED | Findings::LEARNED;
                 return Err(Overrun);
-            } else if self.work.findings.is_declared_trunk() || self.work.caller.is_withheld() {
+            } else if self.work.findings.is_trusted_trunk() || self.work.caller.is_withheld() {
                 return Err(Overrun);
             }
         }
@@ -77,26 +98,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     /// Gives the INVITE in hand its verdict, and stores nothing.
     #[inline(always)]
-    pub(super) fn weigh(&mut self) -> Result<(), Overrun> {
+    fn weigh(&mut self) -> Result<(), Overrun> {
         self.gather_findings()?;
         self.work.verdict = self.judge();
-        forget();
-        Ok(())
-    }
-
-    /// The callee is the Request-URI. To is read too where that is no public number, since a trunk
-    /// may send every call to one account and name the number only there.
-    #[inline(always)]
-    pub(super) fn read_parties(&mut self) -> Result<(), Overrun> {
-        self.read_caller(self.work.findings.is_declared_trunk())?;
-        self.work.to.clear();
-        self.work.call.callee = self.work.target.identity();
-        if !self.work.target.identity().is_number() {
-            self.read_to()?;
-            if self.work.findings.is_declared_trunk() && !self.work.target.dialled.is_number() {
-                self.work.call.callee = self.work.to.identity();
-            }
-        }
         forget();
         Ok(())
     }
@@ -104,7 +108,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn novelty(&mut self) -> Novelty {
         let (key, work) = (self.call_key(Direction::In), &*self.work);
-        let attended_until: &Time = &self.settings.attended_until;
+        let attended_until: &Time = &work.mode.attended_until;
         let Some(Entry { value: call, .. }) = self.tables.calls().get(key, work.now) else {
             return Novelty::New;
         };
@@ -137,15 +141,16 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn gather_findings(&mut self) -> Result<(), Overrun> {
         self.work.contact.clear();
-        self.look_up_caller()?;
+        self.look_up_from()?;
+        self.find_subscriber();
         if !self.work.caller.is_withheld() && !self.work.findings.is_blocked() {
-            self.consult_learned(About::Caller(self.work.caller.identity(), self.work.peer));
+            self.consult_learned(About::Caller(self.work.caller.identity(), self.work.source));
         }
         forget();
         let findings: Findings = self.work.findings;
         let settled: bool = findings.is_blocked() && !findings.is_exempt();
         // A trunk's Contact stands for all of its callers.
-        if !findings.is_declared_trunk() && (!settled || self.work.caller.is_withheld()) {
+        if !findings.is_trusted_trunk() && (!settled || self.work.caller.is_withheld()) {
             self.read_contact()?;
             self.look_up_contact();
         }
@@ -157,10 +162,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn judge(&mut self) -> Verdict {
         let findings: Findings = self.work.findings;
-        if findings.contains(Findings::EMERGENCY) {
+        if findings.is_emergency() {
             return Verdict::pass(Reason::EMERGENCY);
         }
-        if findings.is_declared_trunk()
+        if findings.is_trusted_trunk()
             && let Some(priority) = self.work.headers.get(Header::Priority)
             && self.work.text.is_psap_callback(priority)
         {
@@ -181,28 +186,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Verdict::pass(Reason::NEW_CALL);
         };
         forget();
-        if self.either_callee(
-            #[inline(always)]
-            |this, callee| this.is_in_emergency(callee),
-        ) {
-            return Verdict::pass(Reason::EMERGENCY_CALL_BACK);
-        }
-        if self.either_callee(
-            #[inline(always)]
-            |this, callee| this.was_rung_by(callee),
-        ) {
-            return Verdict::pass(Reason::CALL_BACK);
-        }
-        self.work.verdict
+        self.exemption().map_or(self.work.verdict, Verdict::pass)
     }
 
+    /// The site's own phones are never cut off silently.
     #[inline(always)]
     fn action(&self) -> Action {
-        if self.work.findings.is_trunk() {
-            self.settings.trunk_action
-        } else {
-            self.settings.action
-        }
+        let findings: Findings = self.work.findings;
+        let action: Action =
+            if findings.is_trunk() { self.settings.trunk_action } else { self.settings.action };
+        let is_own: bool = findings.intersects(Findings::REGISTERED | Findings::AUTHENTICATED);
+        if is_own && action == Action::DROP { Action::REJECT } else { action }
     }
 
     /// Voicemail may be on this very gateway, where a second diversion would make a loop.
@@ -223,36 +217,15 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Whether the source is over its limit, and this caller has never proved itself there.
     #[inline(always)]
     fn is_flooding(&mut self) -> bool {
-        if self.work.findings.is_trunk() || !self.settings.options.contains(Options::LIMIT_FLOODS) {
+        if self.work.findings.is_trunk() || !self.work.mode.options.contains(Options::LIMIT_FLOODS) {
             return false;
         }
-        let (peer, now) = (self.work.peer, self.work.now);
-        if self.source(peer, lifetime::UNPROVEN).is_none_or(|source| source.admits(now)) {
+        let (source, now) = (self.work.source, self.work.now);
+        if self.source(source, lifetime::UNPROVEN).is_none_or(|source| source.admits(now)) {
             return false;
         }
         forget();
-        let key: Key = self.key(About::Caller(self.work.caller.identity(), self.work.peer));
+        let key: Key = self.key(About::Caller(self.work.caller.identity(), self.work.source));
         self.tables.counters().get(key, self.work.now).is_none_or(|entry| entry.value.proven == 0)
-    }
-
-    #[inline(always)]
-    fn either_callee(&mut self, test: impl Fn(&mut Self, Identity) -> bool) -> bool {
-        if test(self, self.work.target.identity()) {
-            return true;
-        }
-        forget();
-        !self.work.to.identity().is_none() && test(self, self.work.to.identity())
-    }
-
-    #[inline(always)]
-    fn is_in_emergency(&mut self, callee: Identity) -> bool {
-        let key: Key = self.key(About::InEmergency(callee));
-        self.tables.emergencies().get(key, self.work.now).is_some()
-    }
-
-    #[inline(always)]
-    fn was_rung_by(&mut self, callee: Identity) -> bool {
-        let key: Key = self.key(About::CallBack { from: self.work.caller.identity(), to: callee });
-        self.tables.notes().get(key, self.work.now).is_some()
     }
 }

@@ -16,29 +16,32 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Expects the To party to have been read.
     #[inline(always)]
     pub(super) fn dial(&mut self) -> Result<Reason, Overrun> {
-        self.read_caller(true)?;
+        self.read_from()?;
         let work = &mut *self.work;
-        // A Request-URI that is no public number is some phone's address, which its From never is.
-        if work.target.identity().is_number() {
-            work.to.name.identity = work.target.identity();
-        }
         work.call = Call {
             caller: work.caller.identity(),
-            callee: work.to.identity(),
             peer: work.peer,
+            trunk: work.trunk,
             started: work.now,
             marks: Marks::OUTGOING,
             ..Call::default()
         };
         work.call.marks.set(Marks::WITHHELD, work.caller.is_withheld());
         work.call.marks.set(Marks::REFERRED, work.headers.has(Header::ReferredBy));
+        work.call.marks.set(Marks::TRUNK, work.findings.contains(Findings::DECLARED_TRUNK));
+        forget();
+        self.find_dialled_callee();
+        let is_own: bool = self.work.findings.contains(Findings::REGISTERED);
+        self.work.call.marks.set(Marks::SUBSCRIBER, is_own);
+        forget();
+        self.work.call.marks.set(Marks::INTERNAL, !self.work.target.has_public_digits());
         forget();
         let repeat: bool = self.is_dialled_already();
         self.work.findings.set(Findings::REPEAT, repeat);
         forget();
-        if self.work.findings.contains(Findings::EMERGENCY) {
-            self.work.call.marks |= Marks::EMERGENCY;
-            self.note_emergency();
+        // A phone may have an extension such as 112.
+        if self.work.findings.is_emergency() && !self.work.findings.contains(Findings::REGISTERED) {
+            self.note_outgoing_emergency();
         } else if self.work.findings.contains(Findings::VOICEMAIL) {
             self.note_deposit();
         }
@@ -70,13 +73,25 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         true
     }
 
+    #[inline(always)]
+    fn note_outgoing_emergency(&mut self) {
+        self.note_emergency_caller();
+        if self.work.findings.contains(Findings::EMERGENCY) {
+            self.work.call.marks |= Marks::EMERGENCY;
+            self.note_emergency(About::SiteEmergency { number_unknown: false });
+            if !self.work.caller_ids.has_number() {
+                self.note_emergency(About::SiteEmergency { number_unknown: true });
+            }
+        }
+    }
+
     /// A call that a REFER brought about is not the subscriber's own wish to reach the callee.
     #[inline(always)]
     fn count_call_to(&mut self) {
         if self.work.call.is(Marks::REFERRED) {
             return;
         }
-        if let Some(counters) = self.counters(lifetime::PROVEN) {
+        if let Some(counters) = self.counters(self.work.call.callee, lifetime::PROVEN) {
             let earlier: u32 = counters.setups_to;
             increment(&mut counters.setups_to);
             if earlier.is_multiple_of(NAME_EVERY) && self.work.to.identity().is_named() {
@@ -84,11 +99,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
         }
         forget();
-        let (call, now): (&Call, Time) = (&self.work.call, self.work.now);
-        if !call.is(Marks::WITHHELD) {
-            let key: Key = self.key(About::CallBack { from: call.callee, to: call.caller });
-            self.tables.notes().claim(key, now, now + lifetime::CALL_BACK);
+        if let Some(counters) = self.counters(self.work.call.contact, lifetime::PROVEN) {
+            increment(&mut counters.setups_to);
         }
+        forget();
+        self.note_call_back();
     }
 
     /// A proxy keeps the Call-ID. A back-to-back agent keeps only the caller, whose next hang-up is
@@ -99,8 +114,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if let Some(entry) = self.tables.calls().get(key, now) {
             entry.value.marks |= Marks::DEPOSIT;
         } else if !self.work.findings.contains(Findings::REPEAT) {
-            let key: Key = self.key(About::Deposit(self.work.call.caller));
-            self.tables.notes().claim(key, now, now + lifetime::DEPOSIT);
+            self.note(About::Deposit(self.work.call.caller), lifetime::DEPOSIT);
         }
     }
 

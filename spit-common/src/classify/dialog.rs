@@ -6,14 +6,15 @@ use crate::machine::forget;
 use crate::sip::Method;
 use crate::tables::{Call, Entry, Marks, State};
 use crate::time::Time;
+use core::time::Duration;
 
 flags! {
     /// What a message did to its call. The consequences are drawn afterwards, in one place, from a
     /// copy of the call.
     Progress: u64 {
         const KNOWN = 1;
-        /// The gateway sent a final response, which the caller must acknowledge.
-        const FINAL_SENT = 1 << 1;
+        /// The gateway sent a refusal, or kept repeating an answer: the caller owes it an ACK.
+        const ACK_DUE = 1 << 1;
         /// The caller quoted the gateway's tag.
         const ACKNOWLEDGED = 1 << 2;
         /// It did so for the first time in this call.
@@ -23,6 +24,9 @@ flags! {
         const REFERRED = 1 << 6;
     }
 }
+
+/// An answer that is still repeated after this long has had no ACK. It is the third retransmission.
+const UNACKNOWLEDGED: Duration = Duration::from_secs(3);
 
 /// The parts of a message that move a call.
 pub struct Message {
@@ -48,6 +52,14 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
     if voicemail && open {
         call.marks |= Marks::DEPOSIT;
     }
+    // It was asked for a password, and now the call goes ahead.
+    if matches!(call.status, 401 | 407)
+        && (101..300).contains(&message.status)
+        && !call.is(Marks::OUTGOING)
+    {
+        call.marks |= Marks::SUBSCRIBER;
+    }
+    forget();
     if message.status < 200 {
         return Progress::empty();
     }
@@ -60,12 +72,13 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
         }
         call.marks -= Marks::TAG_SENT;
         (call.tag, call.status) = (message.to_tag, message.status as u16);
-        let (state, lifetime) = match message.status {
-            ..300 => (State::ANSWERED, lifetime::TALKING),
-            status if asks_again(status) => (State::CHALLENGED, lifetime::RINGING),
-            _ => (State::FAILED, lifetime::RINGING),
+        let state: State = match message.status {
+            ..300 => State::ANSWERED,
+            status if asks_again(status) => State::CHALLENGED,
+            _ => State::FAILED,
         };
-        (call.state, *entry.until) = (state, message.now + lifetime);
+        // A proxy that does not record its route sees neither ACK nor BYE, so only an ACK keeps a call.
+        (call.state, *entry.until) = (state, message.now + lifetime::RINGING);
         if state == State::ANSWERED && call.is(Marks::OUTGOING) {
             call.state = State::TALKING;
             progress = Progress::ANSWERED;
@@ -74,9 +87,18 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
     forget();
     // A response can be steered elsewhere by Via, and then proves nothing about the source.
     let sent_home: bool = call.tag == message.to_tag && call.peer == message.peer;
-    if sent_home && !call.is(Marks::TAG_SENT | Marks::OUTGOING) {
+    if !sent_home || call.is(Marks::OUTGOING) {
+        return progress;
+    }
+    // The ACK of a refusal comes here, but that of an answer may go straight to the callee.
+    if !call.is(Marks::TAG_SENT) {
         call.marks |= Marks::TAG_SENT;
-        progress = Progress::FINAL_SENT;
+        progress.set(Progress::ACK_DUE, message.status >= 300);
+    } else if call.state == State::ANSWERED
+        && call.answer_ignored == 0
+        && message.now >= call.settled + UNACKNOWLEDGED
+    {
+        (call.answer_ignored, progress) = (1, Progress::ACK_DUE);
     }
     progress
 }
@@ -100,6 +122,9 @@ pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
         progress = Progress::ACKNOWLEDGED;
         progress.set(Progress::PROVED, !call.is(Marks::PROVEN));
         call.marks |= Marks::PROVEN;
+    }
+    if matches!(call.state, State::ANSWERED | State::TALKING) {
+        *entry.until = message.now + lifetime::TALKING;
     }
     let acknowledged: bool = message.method == Method::ACK && !progress.is_empty();
     if message.method == Method::BYE {

@@ -14,14 +14,6 @@ use crate::time::Time;
 use crate::verdict::{Reason, Verdict};
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
-    /// Whether this is the gateway's acceptance of a REGISTER.
-    #[inline(always)]
-    pub(super) fn is_registration(&self, direction: Direction) -> bool {
-        direction == Direction::Out
-            && self.work.responds_to == Method::REGISTER
-            && (200..300).contains(&self.work.line.status)
-    }
-
     #[inline(always)]
     pub(super) fn read_cseq(&mut self) -> Result<(), Overrun> {
         self.work.responds_to = match self.work.headers.get(Header::CSeq) {
@@ -95,7 +87,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self
             .work
             .progress
-            .intersects(Progress::FINAL_SENT | Progress::ACKNOWLEDGED | Progress::ANSWERED)
+            .intersects(Progress::ACK_DUE | Progress::ACKNOWLEDGED | Progress::ANSWERED)
         {
             self.credit_source();
         }
@@ -121,13 +113,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let (progress, now): (Progress, Time) = (self.work.progress, self.work.now);
         let conversed: bool = progress.contains(Progress::ANSWERED);
         let lifetime = if conversed { lifetime::PROVEN } else { lifetime::UNPROVEN };
-        let Some(source) = self.source(self.work.call.peer, lifetime) else {
+        let is_authenticated: bool = self.work.call.is(Marks::SUBSCRIBER);
+        let Some(source) = self.source(self.work.call.source(), lifetime) else {
             return;
         };
-        if progress.contains(Progress::FINAL_SENT) {
+        if progress.contains(Progress::ACK_DUE) {
             source.owes_acknowledgement(now);
         } else {
             source.acknowledged();
+            if is_authenticated {
+                source.establish(Standing::AUTHENTICATED);
+            }
         }
         if conversed {
             source.establish(Standing::CONVERSED);
@@ -149,9 +145,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn count(&mut self) {
         let (progress, marks): (Progress, Marks) = (self.work.progress, self.work.call.marks);
         let proven: bool = marks.intersects(Marks::PROVEN | Marks::OUTGOING);
-        let Some(counters) =
-            self.counters(if proven { lifetime::PROVEN } else { lifetime::UNPROVEN })
-        else {
+        let lifetime = if proven { lifetime::PROVEN } else { lifetime::UNPROVEN };
+        let Some(counters) = self.counters(self.work.call.subject(), lifetime) else {
             return;
         };
         if progress.contains(Progress::PROVED) {
@@ -172,17 +167,5 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 increment(&mut counters.deposits);
             }
         }
-    }
-
-    /// Expects the To party to have been read.
-    #[inline(always)]
-    pub(super) fn register(&mut self) {
-        let (caller, peer) = (self.work.to.identity(), self.work.peer);
-        self.work.call = Call { caller, peer, ..Call::default() };
-        if let Some(source) = self.source(peer, lifetime::PROVEN) {
-            source.establish(Standing::REGISTERED);
-        }
-        forget();
-        self.report(Step::REGISTERED, Verdict::pass(Reason::OTHER_MESSAGE));
     }
 }

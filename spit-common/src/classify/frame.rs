@@ -1,12 +1,14 @@
 //! Picks out the frames that may hold SIP, and gets the message out of them.
 
-use super::Classifier;
-use crate::key::About;
-use crate::machine::forget;
+use super::{Classifier, Next};
+use crate::key::{About, Key};
+use crate::machine::{blur, forget};
 use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader};
 use crate::settings::Ports;
 use crate::tables::Tables;
+use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
+use core::ops::ControlFlow::Break;
 
 /// A frame that may hold SIP, or that is for a guarded media port.
 #[derive(Clone, Copy, Debug)]
@@ -49,8 +51,7 @@ pub fn sight(
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
-    /// Classifies a frame, and leaves its IP layer in `packet`. `None` leaves the verdict to
-    /// [`Self::conclude`].
+    /// Begins to classify a frame, and leaves its IP layer in `packet`.
     #[inline(always)]
     pub fn frame(
         &mut self,
@@ -58,34 +59,41 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         sighting: Sighting,
         direction: Direction,
         packet: &mut Packet,
-    ) -> Option<Verdict> {
-        self.work.listening = sighting.listening.into();
+    ) -> Next {
+        (self.work.listening, self.work.cut_off) = (sighting.listening.into(), 0);
         if sighting.outline.read(frame, packet).is_none() {
-            return Some(Verdict::pass(Reason::NOT_SIP));
+            return Break(Verdict::pass(Reason::NOT_SIP));
         }
         self.work.peer = packet.peer(direction);
         if sighting.ports_hidden {
-            return Some(self.hidden(direction, packet));
+            return Break(self.hidden(direction, packet));
         }
         forget();
+        let mut header: usize = UDP_HEADER;
         if packet.protocol == TCP {
-            return Some(self.segment(frame, direction, packet));
+            match self.segment(frame, direction, packet) {
+                Ok(length) => header = length,
+                Err(reason) => return Break(Verdict::pass(reason)),
+            }
+        } else {
+            self.work.udp = UdpHeader::at(frame, packet.payload_at.into());
         }
-        self.work.udp = UdpHeader::at(frame, packet.payload_at.into());
-        let at: usize = usize::from(packet.payload_at) + UDP_HEADER;
         if sighting.is_media {
             // SIP may come back to a passing port among them. RTP begins with its top bit set.
-            let is_text: bool = frame.bytes(at).is_some_and(|[first]: [u8; 1]| first.is_ascii());
+            let first: Option<[u8; 1]> = frame.bytes(usize::from(packet.payload_at) + UDP_HEADER);
+            let is_text: bool = first.is_some_and(|[first]| first.is_ascii());
             if !is_text || !self.settings.ports.contains(self.work.udp.source()) {
-                return Some(self.media(packet));
+                return Break(self.media(packet));
             }
         }
+        let header: usize = blur(header) & 0x3f;
         forget();
-        let length: usize = usize::from(packet.payload_length).saturating_sub(UDP_HEADER);
+        let length: usize = usize::from(packet.payload_length).saturating_sub(header);
         let partial: bool = packet.fragment.more != 0;
+        let at: usize = usize::from(packet.payload_at) + header;
         let copy = |buffer: &mut [u8]| frame.copy_quickly(at, buffer);
         if self.work.text.load(length, partial, copy).is_none() {
-            return Some(Verdict::pass(Reason::MALFORMED));
+            return Break(Verdict::pass(Reason::MALFORMED));
         }
         forget();
         self.classify(direction)
@@ -96,7 +104,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if packet.fragment.offset != 0 {
             Verdict::pass(Reason::FRAGMENT)
         } else if direction == Direction::In
-            && (self.is_screening() || self.is_barred(About::Evader(self.work.peer)))
+            && (self.is_screening() || self.is_barred(About::Evader(self.work.peer.source(0))))
         {
             self.stop(Action::DROP, Reason::EVASION)
         } else {
@@ -104,28 +112,42 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
     }
 
-    /// A lost segment stalls every call on its connection, so TCP is the daemon's to read, and only
-    /// a source that sends nothing but blocked calls loses any.
+    /// A lost segment stalls every call on its connection, so TCP is the daemon's to read, and passes
+    /// for the reason that is given. The data of a source that is cut off is read here, from behind a
+    /// header of the length that is given.
     #[inline(always)]
     fn segment(
         &mut self,
         frame: &(impl Frame + ?Sized),
         direction: Direction,
         packet: &Packet,
-    ) -> Verdict {
+    ) -> Result<usize, Reason> {
         const FIN_SYN_RST: u8 = 0x07;
-        let Some([words, flags]) = frame.bytes(usize::from(packet.payload_at) + 12) else {
-            return Verdict::pass(Reason::TCP);
-        };
+        let [words, flags] = frame.bytes(usize::from(packet.payload_at) + 12).ok_or(Reason::TCP)?;
+        let header: usize = usize::from(words >> 4) * 4;
+        if usize::from(packet.payload_length) <= header && packet.fragment.more == 0 {
+            return Err(if flags & FIN_SYN_RST == 0 { Reason::OTHER_MESSAGE } else { Reason::TCP });
+        }
         if direction == Direction::In
             && self.work.listening != 0
-            && self.is_barred(About::CutOff(self.work.peer))
+            && self.is_barred(About::CutOff(self.work.peer.source(0)))
         {
+            self.work.cut_off = 1;
+            return Ok(header);
+        }
+        Err(Reason::TCP)
+    }
+
+    /// A source that is cut off can still connect, and an emergency call ends its cut-off at once.
+    #[inline(always)]
+    pub(super) fn cut_off_verdict(&mut self) -> Verdict {
+        if !self.work.findings.is_emergency() {
             return self.stop(Action::DROP, Reason::EVASION);
         }
-        let bare: bool = packet.payload_length <= u16::from(words >> 4) * 4
-            && flags & FIN_SYN_RST == 0
-            && packet.fragment.more == 0;
-        Verdict::pass(if bare { Reason::OTHER_MESSAGE } else { Reason::TCP })
+        let key: Key = self.key(About::CutOff(self.work.peer.source(0)));
+        if let Some(rule) = self.tables.rule(key) {
+            rule.blocked_until = Time::NEVER;
+        }
+        Verdict::pass(Reason::TCP)
     }
 }

@@ -1,12 +1,10 @@
-//! Reads the parties of an INVITE, and gathers the rules that apply to them.
+//! Gathers the rules that apply to an INVITE.
 
 use super::Classifier;
-use crate::address::Address;
 use crate::identity::Identity;
 use crate::key::{About, Key};
 use crate::machine::{forget, increment, repeat};
-use crate::settings::{MAX_RANGE_LENGTHS, RangeLengths};
-use crate::sip::{Header, Overrun, Span};
+use crate::sip::Span;
 use crate::tables::{Role, Tables};
 use crate::time::Time;
 use core::ops::ControlFlow::{Break, Continue};
@@ -17,11 +15,14 @@ pub const MAX_DOMAIN: usize = 63;
 flags! {
     /// What the rules say of the INVITE in hand.
     Findings: u64 {
-        const DECLARED_TRUNK = 1;
-        const INFERRED_TRUNK = 2;
-        const EMERGENCY = 4;
-        const VOICEMAIL = 8;
-        const DIVERSION = 16;
+        // A rule's role is added as it is.
+        const DECLARED_TRUNK = Role::DECLARED_TRUNK.bits() as u64;
+        const INFERRED_TRUNK = Role::INFERRED_TRUNK.bits() as u64;
+        const PROVIDER = Role::PROVIDER.bits() as u64;
+        const EMERGENCY = Role::EMERGENCY.bits() as u64;
+        const EMERGENCY_ELSEWHERE = Role::EMERGENCY_ELSEWHERE.bits() as u64;
+        const VOICEMAIL = Role::VOICEMAIL.bits() as u64;
+        const DIVERSION = Role::DIVERSION.bits() as u64;
         const ALLOWED = 1 << 8;
         const LISTED = 1 << 9;
         const LEARNED = 1 << 10;
@@ -33,27 +34,33 @@ flags! {
         const UNREPORTED = 1 << 13;
         /// The gateway has had this very call, and the kernel let it through.
         const ADMITTED = 1 << 14;
+        /// All of the caller's names have been read and looked up, or that has begun.
+        const IDENTIFIED = 1 << 15;
+        /// The far end has registered here.
+        const REGISTERED = 1 << 16;
+        /// It has authenticated a call.
+        const AUTHENTICATED = 1 << 17;
+        /// The INVITE takes the place of a call that is under way.
+        const REPLACES = 1 << 18;
     }
 }
 
-// A rule's role is added to the findings as it is.
-const _: () = assert!(
-    Findings::DECLARED_TRUNK.bits() == Role::DECLARED_TRUNK.bits()
-        && Findings::INFERRED_TRUNK.bits() == Role::INFERRED_TRUNK.bits()
-        && Findings::EMERGENCY.bits() == Role::EMERGENCY.bits()
-        && Findings::VOICEMAIL.bits() == Role::VOICEMAIL.bits()
-        && Findings::DIVERSION.bits() == Role::DIVERSION.bits()
-);
-
 impl Findings {
+    /// A trunk that the operator or the gateway has chosen is believed in what it says of its callers.
     #[inline(always)]
-    pub const fn is_declared_trunk(self) -> bool {
-        self.contains(Self::DECLARED_TRUNK)
+    pub const fn is_trusted_trunk(self) -> bool {
+        self.intersects(Self::DECLARED_TRUNK.union(Self::PROVIDER))
     }
 
     #[inline(always)]
     pub const fn is_trunk(self) -> bool {
-        self.intersects(Self::DECLARED_TRUNK.union(Self::INFERRED_TRUNK))
+        self.intersects(Self::DECLARED_TRUNK.union(Self::PROVIDER).union(Self::INFERRED_TRUNK))
+    }
+
+    /// Whether the Request-URI is an emergency service's.
+    #[inline(always)]
+    pub const fn is_emergency(self) -> bool {
+        self.intersects(Self::EMERGENCY.union(Self::EMERGENCY_ELSEWHERE))
     }
 
     #[inline(always)]
@@ -64,21 +71,22 @@ impl Findings {
     /// Whether the call passes whoever makes it.
     #[inline(always)]
     pub const fn is_exempt(self) -> bool {
-        self.intersects(Self::EMERGENCY.union(Self::ALLOWED))
+        self.is_emergency() || self.contains(Self::ALLOWED)
     }
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Adds what one rule says. `block` is what its block amounts to, and `allow` its permission.
     #[inline(always)]
-    fn consult(&mut self, about: About, block: Findings, allow: Findings) {
+    pub(super) fn consult(&mut self, about: About, block: Findings, allow: Findings) {
         let (key, now): (Key, Time) = (self.key(about), self.work.now);
         let Some(rule) = self.tables.rule(key) else {
             return;
         };
         let findings: &mut Findings = &mut self.work.findings;
         let counted: bool = !findings.contains(Findings::REPEAT);
-        *findings |= Findings::from_bits_retain(rule.role.bits());
+        *findings |= Findings::from_bits_retain(rule.role.bits().into());
+        self.work.trunk |= rule.trunk;
         if rule.blocked_until > now {
             *findings |= block;
             if counted {
@@ -95,7 +103,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
-    fn consult_list(&mut self, about: About) {
+    pub(super) fn consult_list(&mut self, about: About) {
         self.consult(about, Findings::LISTED, Findings::ALLOWED);
     }
 
@@ -104,98 +112,21 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.consult(about, Findings::LEARNED, Findings::empty());
     }
 
-    /// The ranges that hold the peer, and what has been learned of it.
-    #[inline(always)]
-    pub(super) fn look_up_peer(&mut self) {
-        let mut this: Classifier<'_, T, N> = self.reborrow();
-        repeat(
-            3,
-            MAX_RANGE_LENGTHS,
-            [0],
-            #[inline(always)]
-            move |[index]| {
-                let peer: Address = this.work.peer;
-                let in_use: &RangeLengths =
-                    &this.settings.patterns.ranges[usize::from(peer.is_v4())];
-                if *index as u64 >= in_use.count || *index >= MAX_RANGE_LENGTHS {
-                    return Break(0);
-                }
-                let network: Address = peer.masked(in_use.masks[*index]);
-                this.consult_list(About::Range { network, length: in_use.lengths[*index] });
-                *index += 1;
-                Continue(())
-            },
-        );
-        forget();
-        if !self.work.findings.is_declared_trunk() {
-            self.consult_learned(About::Source(self.work.peer));
-        }
-    }
-
     #[inline(always)]
     pub(super) fn is_barred(&mut self, about: About) -> bool {
         let key: Key = self.key(about);
         self.tables.rule(key).is_some_and(|rule| rule.blocked_until > self.work.now)
     }
 
-    /// Reads the Request-URI. Only it can make an emergency call, since To routes nothing.
+    /// The operator's entries for a caller's name, and for the prefixes of its number.
     #[inline(always)]
-    pub(super) fn read_target(&mut self) -> Result<(), Overrun> {
-        let line: Span = self.work.headers.get(Header::Start).ok_or(Overrun)?;
-        let start: usize = self.work.text.skip_blanks(line.start(), line.end())?;
-        self.work.uri = Span::new(start, line.end());
-        forget();
-        let (settings, work) = (self.settings, &mut *self.work);
-        work.text.party(&settings.secret, &settings.plan, work.uri, &mut work.target)?;
-        if work.target.is_sos() {
-            work.findings |= Findings::EMERGENCY;
-        }
-        let destination: About = About::Destination(work.target.dialled);
-        self.consult(destination, Findings::empty(), Findings::empty());
-        Ok(())
-    }
-
-    /// Reads the caller. If the sender is `trusted`, P-Asserted-Identity outranks From.
-    #[inline(always)]
-    pub(super) fn read_caller(&mut self, trusted: bool) -> Result<(), Overrun> {
-        let (settings, work) = (self.settings, &mut *self.work);
-        let asserted: bool = trusted && work.headers.has(Header::AssertedIdentity);
-        work.uri =
-            work.headers.value(if asserted { Header::AssertedIdentity } else { Header::From });
-        work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, &mut work.caller)
-    }
-
-    #[inline(always)]
-    pub(super) fn read_to(&mut self) -> Result<(), Overrun> {
-        let (settings, work) = (self.settings, &mut *self.work);
-        work.uri = work.headers.value(Header::To);
-        work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, &mut work.to)
-    }
-
-    #[inline(always)]
-    pub(super) fn read_contact(&mut self) -> Result<(), Overrun> {
-        let (settings, work) = (self.settings, &mut *self.work);
-        let Some(value) = work.headers.get(Header::Contact) else {
-            return Ok(());
-        };
-        work.uri = value;
-        work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, &mut work.contact)
-    }
-
-    /// The operator's entries for the caller: its identity, its number's prefixes, its domains.
-    #[inline(always)]
-    pub(super) fn look_up_caller(&mut self) -> Result<(), Overrun> {
-        self.consult_list(About::Listed(self.work.caller.identity()));
-        if self.settings.patterns.prefix_lengths != 0 && self.work.caller.identity().is_number() {
+    pub(super) fn look_up_name(&mut self, name: Identity) {
+        self.work.caller_ids.looked_up = name;
+        self.consult_list(About::Listed(name));
+        if self.settings.patterns.prefix_lengths != 0 && self.work.caller_ids.looked_up.is_number() {
             self.look_up_prefixes();
         }
         forget();
-        if self.settings.patterns.domains != 0 {
-            self.work.uri = self.work.text.host(&self.work.caller)?;
-            self.look_up_domains();
-        }
-        forget();
-        Ok(())
     }
 
     /// Anyone can put an allowed name in Contact, so that counts only where Contact is the caller.
@@ -209,7 +140,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         forget();
         if !self.work.findings.is_trunk() {
-            self.consult_learned(About::Contact(self.work.contact.identity(), self.work.peer));
+            self.consult_learned(About::Contact(self.work.contact.identity(), self.work.source));
         }
     }
 
@@ -224,7 +155,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             [lengths],
             #[inline(always)]
             move |[lengths]| {
-                let number: Identity = this.work.caller.identity();
+                let number: Identity = this.work.caller_ids.looked_up;
                 let length: usize = lengths.trailing_zeros() as usize;
                 let Some(dropped) = number.digits().checked_sub(length) else {
                     return Break(0);
@@ -236,9 +167,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         );
     }
 
-    /// Walks the host from its end, where each dot closes a parent domain.
+    /// Walks a host from its end, where each dot closes a parent domain.
     #[inline(always)]
-    fn look_up_domains(&mut self) {
+    pub(super) fn look_up_domains(&mut self, host: Span) {
+        self.work.uri = host;
         let mut this: Classifier<'_, T, N> = self.reborrow();
         repeat(
             0,

@@ -1,34 +1,44 @@
 //! From a frame or a message to a verdict, keeping the tables on the way.
 //!
-//! `frame` finds the message. `admit` judges an incoming INVITE by the rules that `lookup` finds,
-//! and `record` stores the outcome. `dial` notes an outgoing INVITE, and `follow` takes each call
-//! from there to its end through the states of `dialog`. `respond` answers a stopped call,
-//! and `screen` picks out what waits for the daemon.
+//! `frame` finds the message. `source`, `caller` and `callee` each decide one thing about an INVITE:
+//! where it is from, who makes it and whom it is for. `admit` judges an incoming one by the rules
+//! that `lookup` finds and by the `exemptions`, and `record` stores the outcome. `dial` notes an
+//! outgoing INVITE and `registration` who registers where. `follow` takes each call to its end through
+//! the states of `dialog`. `respond` answers a stopped call, and `screen` picks out what waits for
+//! the daemon.
 
 mod admit;
+mod callee;
+mod caller;
 mod dial;
 mod dialog;
+mod exemptions;
 mod follow;
 mod frame;
 mod lookup;
 mod record;
+mod registration;
 mod respond;
 mod screen;
+mod source;
 
 pub use frame::{Sighting, sight};
 pub use lookup::MAX_DOMAIN;
 
 use crate::address::Address;
 use crate::event::{Event, Step};
+use crate::identity::Identity;
 use crate::key::{About, Key};
 use crate::machine::forget;
 use crate::packet::{Direction, UdpHeader};
-use crate::settings::{Options, Settings};
+use crate::settings::{Options, Scrutiny, Settings};
 use crate::sip::{Header, Headers, Method, Overrun, Party, Span, StartLine, Text, Verstat, Wanted};
-use crate::tables::{Call, Counters, Entry, Source, Table, Tables};
+use crate::tables::{Call, Counters, Entry, Marks, Source, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
 use bytemuck::Zeroable;
+use caller::CallerIds;
+use core::ops::ControlFlow::{self, Break, Continue};
 use core::time::Duration;
 use dialog::Progress;
 use lookup::Findings;
@@ -51,6 +61,30 @@ pub mod lifetime {
     /// While anyone may ring a subscriber who made an emergency call.
     pub const EMERGENCY: Duration = Duration::from_hours(2);
     pub const DEPOSIT: Duration = Duration::from_mins(10);
+    /// Which Request-URI a number in To came with.
+    pub const RETARGETED: Duration = Duration::from_hours(1);
+}
+
+/// The work that is left on a message. In the kernel each stage is a program of its own, since the
+/// verifier walks each party's reading anew.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// Judges a new call, or notes an outgoing call or a registration.
+    Conclude,
+    /// Reads one of the several names that an INVITE gives its caller.
+    Identify,
+}
+
+/// The verdict, or the stage that goes on with the message.
+pub type Next = ControlFlow<Verdict, Stage>;
+
+/// The settings that the daemon overrides for a message that it classifies itself.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+pub struct Mode {
+    pub attended_until: Time,
+    pub scrutiny: Scrutiny,
+    pub options: Options,
 }
 
 /// The memory in which one message is read. In the kernel each processor has one.
@@ -60,6 +94,9 @@ pub struct Workspace<const N: usize> {
     pub text: Text<N>,
     /// The far end of the packet.
     pub peer: Address,
+    /// The source that `peer` belongs to, and the number of its declared trunk.
+    pub source: Address,
+    trunk: u32,
     /// Zero for any other transport.
     pub udp: UdpHeader,
     pub line: StartLine,
@@ -72,7 +109,11 @@ pub struct Workspace<const N: usize> {
     pub target: Party,
     pub to: Party,
     pub call_id: u64,
+    caller_ids: CallerIds,
+    mode: Mode,
     now: Time,
+    /// Non-zero for a TCP segment from a source that is cut off.
+    cut_off: u64,
     /// Non-zero if the packet is on one of the gateway's SIP ports.
     listening: u64,
     uri: Span,
@@ -92,23 +133,36 @@ impl<const N: usize> Workspace<N> {
         self.findings.is_trunk()
     }
 
+    /// Whether it came from a trunk that is believed in what it says of its callers.
     #[inline(always)]
-    pub const fn is_from_declared_trunk(&self) -> bool {
-        self.findings.is_declared_trunk()
+    pub const fn is_from_trusted_trunk(&self) -> bool {
+        self.findings.is_trusted_trunk()
     }
 
-    /// What a declared trunk says of the caller. Carriers put `verstat` in P-Asserted-Identity, in
-    /// From, or in both.
+    /// The header value in which the caller was read.
+    pub const fn caller_value(&self) -> Span {
+        self.caller_ids.chosen
+    }
+
+    /// The INVITE in hand, as far as its parties go.
     #[inline(always)]
-    pub fn read_verstat(&mut self) {
-        self.call.verstat = Verstat::ABSENT;
-        if let Some(asserted) = self.headers.get(Header::AssertedIdentity) {
-            self.call.verstat = self.text.verstat(asserted);
-        }
-        forget();
-        if self.call.verstat == Verstat::ABSENT {
-            self.call.verstat = self.text.verstat(self.headers.value(Header::From));
-        }
+    pub fn parties(&self) -> Call {
+        let mut call: Call = Call {
+            caller: self.caller.identity(),
+            callee: self.call.callee,
+            contact: self.contact.identity(),
+            peer: self.peer,
+            trunk: self.trunk,
+            ..Call::default()
+        };
+        call.marks.set(Marks::TRUNK, self.is_from_trusted_trunk());
+        call
+    }
+
+    /// What a trusted trunk says of the caller's number.
+    #[inline(always)]
+    pub const fn verstat(&self) -> Verstat {
+        if self.findings.is_trusted_trunk() { self.caller_ids.verstat } else { Verstat::ABSENT }
     }
 }
 
@@ -129,8 +183,13 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         work: &'a mut Workspace<N>,
         now: Time,
     ) -> Self {
-        work.now = now;
+        let Settings { attended_until, scrutiny, options, .. } = *settings;
+        (work.now, work.mode) = (now, Mode { attended_until, scrutiny, options });
         Self { settings, tables, work }
+    }
+
+    pub const fn mode(&mut self) -> &mut Mode {
+        &mut self.work.mode
     }
 
     /// Classifies a whole message that came from `peer` or goes to it. No call can begin at a port
@@ -142,19 +201,40 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         peer: Address,
         listening: bool,
     ) -> Verdict {
-        self.work.text.set(message);
-        (self.work.peer, self.work.listening) = (peer, listening.into());
-        self.classify(direction).unwrap_or_else(|| self.conclude(direction))
+        self.take(message, peer, listening);
+        let next: Next = self.classify(direction);
+        self.finish(next, direction)
     }
 
     /// What an INVITE from `peer` would get if it were a new call. No call is counted or stored.
     pub fn opinion(&mut self, invite: &[u8], peer: Address) -> Verdict {
-        self.work.text.set(invite);
-        (self.work.peer, self.work.listening) = (peer, 1);
-        self.classify(Direction::In).unwrap_or_else(|| {
-            let weighed: Result<(), Overrun> = self.read_parties().and_then(|()| self.weigh());
-            weighed.map_or(Verdict::pass(Reason::UNREAD), |()| self.work.verdict)
-        })
+        self.take(invite, peer, true);
+        let mut next: Next = self.classify(Direction::In);
+        loop {
+            next = match next {
+                Break(verdict) => return verdict,
+                Continue(Stage::Identify) => self.identify(Direction::In),
+                Continue(Stage::Conclude) => {
+                    self.weigh_only().unwrap_or(Break(Verdict::pass(Reason::UNREAD)))
+                }
+            };
+        }
+    }
+
+    fn take(&mut self, message: &[u8], peer: Address, listening: bool) {
+        self.work.text.set(message);
+        (self.work.peer, self.work.listening, self.work.cut_off) = (peer, listening.into(), 0);
+    }
+
+    /// Runs the stages that are left, as the kernel does with tail calls.
+    pub fn finish(&mut self, mut next: Next, direction: Direction) -> Verdict {
+        loop {
+            next = match next {
+                Break(verdict) => return verdict,
+                Continue(Stage::Identify) => self.identify(direction),
+                Continue(Stage::Conclude) => self.conclude(direction),
+            };
+        }
     }
 
     /// A copy for a callback to keep, so that the original can stay in registers.
@@ -163,57 +243,72 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         Classifier { settings: self.settings, tables: self.tables, work: self.work }
     }
 
-    /// `None` leaves the verdict to [`Self::conclude`].
     #[inline(always)]
-    fn classify(&mut self, direction: Direction) -> Option<Verdict> {
+    fn classify(&mut self, direction: Direction) -> Next {
         (self.work.findings, self.work.to_tag) = (Findings::default(), 0);
-        self.read(direction).unwrap_or_else(|Overrun| Some(self.unread(direction)))
+        self.read(direction).unwrap_or_else(|Overrun| Break(self.unread(direction)))
     }
 
-    /// Reads the parties of a new call or a registration, and gives its verdict. In the kernel this
-    /// is a program of its own, since the verifier walks each party's reading anew.
+    /// [`Stage::Identify`].
     #[inline(always)]
-    pub fn conclude(&mut self, direction: Direction) -> Verdict {
-        let verdict: Result<Verdict, Overrun> = match direction {
+    pub fn identify(&mut self, direction: Direction) -> Next {
+        self.read_caller_id(direction).map_or_else(|Overrun| Break(self.unread(direction)), Continue)
+    }
+
+    /// [`Stage::Conclude`].
+    #[inline(always)]
+    pub fn conclude(&mut self, direction: Direction) -> Next {
+        let next: Result<Next, Overrun> = match direction {
             Direction::In => self.admit(),
-            Direction::Out => self.dial_or_register().map(Verdict::pass),
+            Direction::Out => self.note_outgoing().map(|reason| Break(Verdict::pass(reason))),
         };
-        verdict.unwrap_or_else(|Overrun| self.unread(direction))
+        next.unwrap_or_else(|Overrun| Break(self.unread(direction)))
     }
 
     #[inline(always)]
-    fn dial_or_register(&mut self) -> Result<Reason, Overrun> {
+    fn note_outgoing(&mut self) -> Result<Reason, Overrun> {
+        self.find_source(Direction::Out);
         self.read_to()?;
         forget();
-        if self.work.line.method == Method::INVITE {
-            return self.dial();
+        match self.work.line.method {
+            Method::INVITE => return self.dial(),
+            Method::RESPONSE => self.note_registration()?,
+            _ => self.note_upstream(),
         }
-        self.register();
         Ok(Reason::OTHER_MESSAGE)
     }
 
     #[inline(always)]
-    fn read(&mut self, direction: Direction) -> Result<Option<Verdict>, Overrun> {
-        let pass = |reason: Reason| Ok(Some(Verdict::pass(reason)));
+    fn read(&mut self, direction: Direction) -> Result<Next, Overrun> {
+        let pass = |reason: Reason| Ok(Break(Verdict::pass(reason)));
         // A first line that cannot be read may be an INVITE's.
         let unreadable = self.work.text.start_line(&mut self.work.line);
         unreadable.inspect_err(|Overrun| self.work.line.method = Method::INVITE)?;
         forget();
-        if self.work.line.method == Method::OTHER {
-            return pass(Reason::OTHER_MESSAGE);
-        }
         if direction == Direction::In && self.work.line.method == Method::INVITE {
             if self.work.listening == 0 {
                 return pass(Reason::NOT_SIP);
             }
-            self.look_up_peer();
+            self.find_source(Direction::In);
+        } else if direction == Direction::In && self.work.cut_off != 0 {
+            return Ok(Break(self.cut_off_verdict()));
+        } else if !self.is_of_interest(direction) {
+            return pass(Reason::OTHER_MESSAGE);
         }
         forget();
         let wanted: Wanted = self.wanted(direction);
-        self.work.text.scan(self.work.line.rest, wanted, &mut self.work.headers);
+        let (text, rest, headers) = (&self.work.text, self.work.line.rest, &mut self.work.headers);
+        match direction {
+            Direction::In => text.scan(rest, wanted, headers),
+            Direction::Out => text.scan_slowly(rest, wanted, headers),
+        }
         forget();
         if self.work.line.method == Method::INVITE {
             self.read_target()?;
+        }
+        forget();
+        if direction == Direction::In && self.work.cut_off != 0 {
+            return Ok(Break(self.cut_off_verdict()));
         }
         if !self.work.headers.has_all(const { Wanted::of(&DIALOG) }) {
             let unfinished: bool = self.work.headers.is_unfinished();
@@ -236,15 +331,32 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         let method: Method = self.work.line.method;
         match method {
             Method::INVITE if self.work.to_tag != 0 => pass(Reason::IN_CALL),
-            Method::INVITE => Ok(None),
-            _ if self.is_registration(direction) => Ok(None),
+            Method::INVITE => Ok(Continue(self.first_stage(direction))),
+            Method::OPTIONS if self.work.to_tag != 0 => pass(Reason::OTHER_MESSAGE),
+            Method::REGISTER | Method::OPTIONS => Ok(Continue(Stage::Conclude)),
+            _ if self.is_registration(direction) => Ok(Continue(Stage::Conclude)),
             _ if direction == Direction::In && self.concerns_held_call() => {
-                Ok(Some(Verdict { action: Action::HOLD, reason: Reason::IN_CALL }))
+                Ok(Break(Verdict { action: Action::HOLD, reason: Reason::IN_CALL }))
             }
             _ if direction == Direction::In && self.acknowledges_our_answer() => {
-                Ok(Some(Verdict { action: Action::DROP, reason: Reason::OWN_ANSWER }))
+                Ok(Break(Verdict { action: Action::DROP, reason: Reason::OWN_ANSWER }))
             }
             _ => pass(self.follow(direction)?),
+        }
+    }
+
+    /// A REGISTER or an OPTIONS says something only if the gateway sent it. Over UDP that is from a
+    /// SIP port, which leaves out the probes of screening.
+    #[inline(always)]
+    fn is_of_interest(&self, direction: Direction) -> bool {
+        match self.work.line.method {
+            Method::OTHER => false,
+            Method::REGISTER | Method::OPTIONS => {
+                direction == Direction::Out
+                    && (self.work.udp == UdpHeader::default()
+                        || self.settings.ports.contains(self.work.udp.source()))
+            }
+            _ => true,
         }
     }
 
@@ -254,7 +366,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         use Header::{CSeq, CallId, Contact, From, To};
         match (self.work.line.method, direction) {
             (Method::INVITE | Method::RESPONSE, Direction::Out) => Wanted::ALL,
-            (Method::INVITE, _) if self.work.findings.is_declared_trunk() => Wanted::ALL,
+            (Method::INVITE, _) if self.work.findings.is_trusted_trunk() => Wanted::ALL,
             (Method::INVITE, _) => const { Wanted::of(&[From, To, CallId, Contact]) },
             (Method::RESPONSE, _) => const { Wanted::of(&[From, To, CallId, CSeq]) },
             _ => const { Wanted::of(&DIALOG) },
@@ -266,6 +378,9 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     #[inline(always)]
     fn unread(&mut self, direction: Direction) -> Verdict {
         forget();
+        if direction == Direction::In && self.work.cut_off != 0 {
+            return self.stop(Action::DROP, Reason::EVASION);
+        }
         let may_be_call: bool = direction == Direction::In
             && self.work.line.method == Method::INVITE
             && self.work.listening != 0
@@ -274,7 +389,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         if may_be_call
             && (self.work.findings.is_blocked()
                 || self.is_screening()
-                || self.is_barred(About::Evader(self.work.peer)))
+                || self.is_barred(About::Evader(self.work.peer.source(0))))
         {
             forget();
             if !self.is_cleared() {
@@ -286,7 +401,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
 
     #[inline(always)]
     fn stop(&self, action: Action, reason: Reason) -> Verdict {
-        let observing: bool = self.settings.options.contains(Options::OBSERVE);
+        let observing: bool = self.work.mode.options.contains(Options::OBSERVE);
         Verdict { action: if observing { Action::OBSERVE } else { action }, reason }
     }
 
@@ -304,24 +419,43 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         })
     }
 
-    /// The counters of the subject of the workspace's call.
+    /// The counters of an identity at the source of the workspace's call.
     #[inline(always)]
-    fn counters(&mut self, lifetime: Duration) -> Option<&mut Counters> {
-        let (identity, peer, now) = (self.work.call.subject(), self.work.call.peer, self.work.now);
+    fn counters(&mut self, identity: Identity, lifetime: Duration) -> Option<&mut Counters> {
+        let (source, now) = (self.work.call.source(), self.work.now);
         if identity.is_none() {
             return None;
         }
-        let key: Key = self.key(About::Caller(identity, peer));
+        let key: Key = self.key(About::Caller(identity, source));
         let counters: &mut Counters = self.tables.counters().claim(key, now, now + lifetime)?.value;
-        (counters.identity, counters.peer) = (identity, peer);
+        (counters.identity, counters.source) = (identity, source);
         Some(counters)
     }
 
     #[inline(always)]
-    fn source(&mut self, peer: Address, lifetime: Duration) -> Option<&mut Source> {
-        let (key, now): (Key, Time) = (self.key(About::Source(peer)), self.work.now);
+    fn source(&mut self, source: Address, lifetime: Duration) -> Option<&mut Source> {
+        let (key, now): (Key, Time) = (self.key(About::Source(source)), self.work.now);
         let entry: Entry<'_, Source> = self.tables.sources().claim(key, now, now + lifetime)?;
         Some(entry.value)
+    }
+
+    #[inline(always)]
+    fn has_note(&mut self, about: About) -> bool {
+        let key: Key = self.key(about);
+        self.tables.notes().get(key, self.work.now).is_some()
+    }
+
+    #[inline(always)]
+    fn note(&mut self, about: About, lifetime: Duration) {
+        let (key, now): (Key, Time) = (self.key(about), self.work.now);
+        self.tables.notes().claim(key, now, now + lifetime);
+        forget();
+    }
+
+    #[inline(always)]
+    fn alias(&mut self, about: About) -> Option<Identity> {
+        let key: Key = self.key(about);
+        self.tables.aliases().get(key, self.work.now).map(|entry| *entry.value)
     }
 
     /// Reports a step of the workspace's call.

@@ -3,7 +3,6 @@
 use super::lookup::Findings;
 use super::{Classifier, lifetime};
 use crate::event::Step;
-use crate::identity::Identity;
 use crate::key::{About, Key};
 use crate::machine::{forget, increment};
 use crate::packet::Direction;
@@ -57,42 +56,49 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.work.verdict.reason != Reason::FLOOD {
             return self.tables.has_room_for_stopped();
         }
-        let (peer, now) = (self.work.peer, self.work.now);
-        self.source(peer, lifetime::UNPROVEN).is_some_and(|it| it.is_report_due(now))
+        let (source, now) = (self.work.source, self.work.now);
+        self.source(source, lifetime::UNPROVEN).is_some_and(|it| it.is_report_due(now))
             && self.tables.has_room_for_stopped()
     }
 
     #[inline(always)]
     fn describe_call(&mut self) {
         let work = &mut *self.work;
-        let (findings, reason): (Findings, Reason) = (work.findings, work.verdict.reason);
-        work.call = Call {
-            caller: work.caller.identity(),
-            callee: work.call.callee,
-            contact: work.contact.identity(),
-            peer: work.peer,
-            started: work.now,
-            ..Call::default()
-        };
-        // A trunk's Contact and its own host name stand for all of its withheld callers.
-        if work.caller.is_withheld() || findings.is_trunk() && work.caller.is_userless() {
-            work.call.marks |= Marks::WITHHELD;
-            work.call.caller = if findings.is_trunk() { Identity::NONE } else { work.call.contact };
+        work.call = Call { started: work.now, verstat: work.verstat(), ..work.parties() };
+        forget();
+        // A trunk's own host name stands for all of its withheld callers.
+        if work.caller.is_withheld() || work.findings.is_trunk() && work.caller.is_userless() {
+            self.work.call.marks |= Marks::WITHHELD;
+            self.work.call.caller = self.withheld_caller();
         }
         forget();
-        match reason {
-            Reason::EMERGENCY | Reason::EMERGENCY_CALL_BACK => work.call.marks |= Marks::EMERGENCY,
+        let work = &mut *self.work;
+        match work.verdict.reason {
+            Reason::EMERGENCY if work.findings.contains(Findings::EMERGENCY) => {
+                work.call.marks |= Marks::EMERGENCY;
+            }
+            Reason::EMERGENCY_CALL_BACK => work.call.marks |= Marks::EMERGENCY,
             Reason::ALLOWLIST => work.call.marks |= Marks::ALLOWED,
             _ => {}
         }
         forget();
-        if work.findings.is_declared_trunk() {
-            work.call.marks |= Marks::TRUNK;
-            work.read_verstat();
+        if work.findings.contains(Findings::REGISTERED) {
+            let is_internal: bool = self.is_internal() && !self.is_own_emergency_call();
+            self.work.call.marks |= Marks::SUBSCRIBER;
+            self.work.call.marks.set(Marks::INTERNAL, is_internal);
         }
         forget();
-        if self.work.findings.contains(Findings::EMERGENCY) {
-            self.note_emergency();
+        self.note_emergency_call();
+    }
+
+    /// The gateway may send an incoming emergency call on by a way that is not seen here.
+    #[inline(always)]
+    pub(super) fn note_emergency_call(&mut self) {
+        if self.work.findings.is_emergency() {
+            self.note_emergency_caller();
+            if self.is_own_emergency_call() {
+                self.note_emergency(About::SiteEmergency { number_unknown: false });
+            }
         }
         forget();
     }
@@ -125,7 +131,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn count_setup(&mut self) {
-        if let Some(counters) = self.counters(lifetime::UNPROVEN) {
+        if let Some(counters) = self.counters(self.work.call.caller, lifetime::UNPROVEN) {
             let earlier: u32 = counters.setups_from;
             increment(&mut counters.setups_from);
             if earlier.is_multiple_of(NAME_EVERY) {
@@ -133,7 +139,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
         }
         forget();
-        if self.settings.options.contains(Options::NAME_CALLEES) {
+        if self.work.mode.options.contains(Options::NAME_CALLEES) {
             self.introduce_callee();
         }
         if T::REPORTS_INCOMING_SETUPS {
@@ -149,13 +155,5 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             (*entry.value, *entry.until) = (self.work.call, now + lifetime);
         }
         forget();
-    }
-
-    #[inline(always)]
-    pub(super) fn note_emergency(&mut self) {
-        let (key, now) = (self.key(About::InEmergency(self.work.call.caller)), self.work.now);
-        if !self.work.call.caller.is_none() {
-            self.tables.emergencies().claim(key, now, now + lifetime::EMERGENCY);
-        }
     }
 }

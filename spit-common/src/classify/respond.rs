@@ -35,7 +35,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     pub fn is_source_proven(&mut self) -> bool {
-        let key: Key = self.key(About::Source(self.work.peer));
+        let key: Key = self.key(About::Source(self.work.source));
         self.work.findings.is_trunk()
             || self
                 .tables

@@ -14,45 +14,32 @@ use crate::verdict::{Action, Reason, Verdict};
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn is_attended(&self) -> bool {
-        self.work.now < self.settings.attended_until
+        self.work.now < self.work.mode.attended_until
     }
 
     #[inline(always)]
     pub(super) fn is_screening(&self) -> bool {
-        self.settings.scrutiny != Scrutiny::NOBODY && self.is_attended()
+        self.work.mode.scrutiny != Scrutiny::NOBODY && self.is_attended()
     }
 
-    /// Nobody is a stranger at an address that has registered a phone, unless that is a trunk's.
     #[inline(always)]
     pub(super) fn is_stranger(&mut self) -> bool {
         forget();
-        if !self.is_screening()
-            || self.work.findings.intersects(Findings::ADMITTED | Findings::DIVERSION)
-        {
+        let known: Findings =
+            Findings::ADMITTED | Findings::DIVERSION | Findings::REGISTERED | Findings::REPLACES;
+        if !self.is_screening() || self.work.findings.intersects(known) {
             return false;
         }
-        let key: Key = self.key(About::Source(self.work.peer));
-        if !self.work.findings.is_declared_trunk()
-            && self
-                .tables
-                .sources()
-                .get(key, self.work.now)
-                .is_some_and(|it| it.value.has_registered())
-        {
-            return false;
-        }
-        forget();
         let (key, now) =
-            (self.key(About::Caller(self.work.caller.identity(), self.work.peer)), self.work.now);
-        self.settings.scrutiny == Scrutiny::OUTSIDERS
+            (self.key(About::Caller(self.work.caller.identity(), self.work.source)), self.work.now);
+        self.work.mode.scrutiny == Scrutiny::OUTSIDERS
             || self.tables.counters().get(key, now).is_none_or(|it| !it.value.is_vouched_for(now))
     }
 
     /// Whether the daemon has read this very datagram, and lets it through.
     #[inline(always)]
     pub(super) fn is_cleared(&mut self) -> bool {
-        let key: Key = self.key(About::Cleared(self.work.udp, self.work.peer));
-        self.tables.notes().get(key, self.work.now).is_some()
+        self.has_note(About::Cleared(self.work.udp, self.work.peer))
     }
 
     /// Whether this is the CANCEL or the ACK of a call that waits in the daemon.

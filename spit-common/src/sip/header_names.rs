@@ -12,17 +12,23 @@ pub enum Header {
     CallId,
     Contact,
     CSeq,
-    AssertedIdentity,
     Priority,
     ReferredBy,
     Diversion,
     /// The last one, which is the latest.
     HistoryInfo,
+    Replaces,
     Other,
+    /// Of these three, every line counts. They follow the others, which is how the scan knows them.
+    AssertedIdentity,
+    RemotePartyId,
+    PreferredIdentity,
 }
 
-/// No two begin with the same two letters.
-const SPELLINGS: [(&str, Header); 15] = [
+const SPELLINGS: [(&str, Header); 18] = [
+    ("remote-party-id", Header::RemotePartyId),
+    ("p-preferred-identity", Header::PreferredIdentity),
+    ("replaces", Header::Replaces),
     ("from", Header::From),
     ("f", Header::From),
     ("to", Header::To),
@@ -55,11 +61,12 @@ pub(super) struct Name {
 
 const PLACES: usize = 64;
 
-/// Hashes five bits of each of the first two bytes, which drops their case. The factor is the least
-/// that gives every spelling a place of its own.
+/// Hashes five bits of each of the first two bytes, which drops their case, and of the third after a
+/// `p` or an `r`. The factor is the least that gives every spelling a place of its own.
 #[inline(always)]
 const fn place(start: Word) -> usize {
-    (((start.0 & 0x1f1f) * 29_441) >> 16) as usize % PLACES
+    let needs_third: u64 = start.0 >> 4 & !(start.0 >> 2) & 1;
+    (((start.0 & (0x1f1f | (needs_third * 0x1f_0000))) * 485_528) >> 20) as usize % PLACES
 }
 
 static NAMES: [Name; PLACES] = {
@@ -88,7 +95,7 @@ static NAMES: [Name; PLACES] = {
         let seconds: &[u8] = if text.len() == 1 { b": \t" } else { &[text.as_bytes()[1]] };
         let mut at: usize = 0;
         while at < seconds.len() {
-            let place: usize = place(Word(text.as_bytes()[0] as u64 | (seconds[at] as u64) << 8));
+            let place: usize = place(Word(Word::of(text).0 & !0xff00 | (seconds[at] as u64) << 8));
             assert!(names[place].length == 0);
             names[place] = name;
             at += 1;

@@ -3,7 +3,7 @@
 use super::header_names::{Header, Name};
 use super::lines::INLINE_STEPS;
 use super::text::{KERNEL_WINDOW, Span, Text};
-use crate::machine::forget;
+use crate::machine::{blur, forget, opaque};
 use crate::word::Word;
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
@@ -11,6 +11,10 @@ use core::ops::ControlFlow::{self, Break, Continue};
 /// How a scan ends.
 const WHOLE: usize = 0;
 const CUT_SHORT: usize = 1;
+
+/// The lines that assert an identity are kept in the places from here on. Any past the last are not read.
+const FIRST_ASSERTION: usize = 16;
+const PLACES: usize = 32;
 
 /// A set of headers.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
@@ -33,7 +37,12 @@ impl Wanted {
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Headers {
-    values: [Span; 16],
+    values: [Span; PLACES],
+    /// The header of each line that asserts an identity, and how many there are.
+    asserted_in: [u64; PLACES - FIRST_ASSERTION],
+    assertions: u64,
+    /// Where a scan stopped because it had all that it wanted. Otherwise zero.
+    stopped_at: u64,
     found: u64,
     missing: Wanted,
     /// The header that the line being read belongs to.
@@ -70,15 +79,46 @@ impl Headers {
         self.unfinished != 0
     }
 
-    /// The first of each header counts, but for History-Info.
+    /// Whether any line asserts an identity.
+    #[inline(always)]
+    pub const fn has_assertions(&self) -> bool {
+        self.assertions != 0
+    }
+
+    /// Whether the scan stopped before the last header because it had all that it wanted.
+    #[inline(always)]
+    pub const fn has_unscanned(&self) -> bool {
+        self.stopped_at != 0
+    }
+
+    /// One of the lines that assert an identity, from zero: its [`Header`] as a number, and its value.
+    #[inline(always)]
+    pub fn assertion(&self, index: usize) -> Option<(u64, Span)> {
+        let place: usize = FIRST_ASSERTION + opaque(index) % self.asserted_in.len();
+        (index < self.asserted_in.len() && self.found >> place & 1 != 0)
+            .then(|| (self.asserted_in[place - FIRST_ASSERTION], self.values[place]))
+    }
+
+    /// The first of each header counts, but for History-Info and the assertions.
     #[inline(always)]
     fn note(&mut self, name: &Name, colon: usize) {
-        if self.found & name.bit & !(1 << Header::HistoryInfo as u64) == 0 {
-            self.current = name.header as u64;
-            self.values[name.header % 16].start = colon.wrapping_add(1) as u64;
+        let mut place: usize = name.header;
+        if place > Header::Other as usize {
+            let index: usize = self.assertions as usize;
+            let Some(header) = self.asserted_in.get_mut(opaque(index)) else {
+                return;
+            };
+            (*header, place) = (name.header as u64, blur(FIRST_ASSERTION + index));
+            self.assertions += 1;
+            self.found |= 1 << (place & 63);
+        } else if self.found & name.bit & !(1 << Header::HistoryInfo as u64) == 0 {
             self.found |= name.bit;
             self.missing.0 &= !name.bit;
+        } else {
+            return;
         }
+        self.current = place as u64;
+        self.values[place % PLACES].start = colon.wrapping_add(1) as u64;
     }
 
     /// Gives up, and disowns the header that was cut short.
@@ -93,13 +133,43 @@ impl<const N: usize> Text<N> {
     /// Scans from `start`, in the start line, until the `wanted` headers are found.
     #[inline(always)]
     pub fn scan(&self, start: u64, wanted: Wanted, headers: &mut Headers) {
+        self.scan_within(INLINE_STEPS, start, wanted, headers);
+    }
+
+    /// The same for a message that no flood is made of. It costs a call for each line, and the
+    /// verifier far less.
+    #[inline(always)]
+    pub fn scan_slowly(&self, start: u64, wanted: Wanted, headers: &mut Headers) {
+        self.scan_within(0, start, wanted, headers);
+    }
+
+    #[inline(always)]
+    fn scan_within(&self, inline: usize, start: u64, wanted: Wanted, headers: &mut Headers) {
         (headers.found, headers.unfinished, headers.missing) =
             (1 << Header::Start as u64, 0, wanted);
-        headers.current = Header::Start as u64;
+        (headers.current, headers.assertions) = (Header::Start as u64, 0);
         headers.values[Header::Start as usize].start = start;
+        self.scan_from(start, inline, headers);
+    }
+
+    /// Goes on from where a scan stopped, as far as the text allows. What it cannot reach is as if
+    /// it were not there.
+    #[inline(always)]
+    pub fn scan_rest(&self, headers: &mut Headers) {
+        if headers.has_unscanned() {
+            headers.missing = Wanted::ALL;
+            self.scan_from(headers.stopped_at, 0, headers);
+            headers.unfinished = 0;
+        }
+        forget();
+    }
+
+    #[inline(always)]
+    fn scan_from(&self, start: u64, inline: usize, headers: &mut Headers) {
+        headers.stopped_at = 0;
         let (text, scanning) = (self, &mut *headers);
         let whole = Self::repeat(
-            INLINE_STEPS,
+            inline,
             [start as usize],
             #[inline(always)]
             move |[at]| text.scan_step(at, scanning),
@@ -115,7 +185,7 @@ impl<const N: usize> Text<N> {
         let Some(start) = self.next_line(at, |_, _, _| {}) else {
             return Continue(());
         };
-        headers.values[headers.current as usize % 16].end = at.wrapping_sub(1) as u64;
+        headers.values[headers.current as usize % PLACES].end = at.wrapping_sub(1) as u64;
         if *at >= self.length() {
             return Break(if self.is_partial() { CUT_SHORT } else { WHOLE });
         }
@@ -124,6 +194,7 @@ impl<const N: usize> Text<N> {
             return if first == b'\r' || first == b'\n' { Break(WHOLE) } else { Continue(()) };
         }
         if headers.missing.0 == 0 {
+            headers.stopped_at = at.wrapping_sub(1) as u64;
             return Break(WHOLE);
         }
         headers.current = Header::Other as u64;

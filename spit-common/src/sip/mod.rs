@@ -1,7 +1,8 @@
 //! Reads the few parts of a SIP message that the classifier needs, a word at a time.
 //!
 //! The reading is as lenient as a SIP server's: whatever Kamailio takes for a call from a caller
-//! must be a call from that caller here. Where a header is repeated, the first counts.
+//! must be a call from that caller here. Where a header that should stand once is repeated,
+//! the first counts.
 
 mod answer;
 mod header_names;
@@ -9,6 +10,8 @@ mod headers;
 mod lines;
 mod name_addr;
 mod parameters;
+mod party;
+mod placeholders;
 mod start_line;
 mod text;
 mod uri;
@@ -18,6 +21,6 @@ pub use answer::{Answer, BLOCK, Template};
 pub use header_names::Header;
 pub use headers::{Headers, Wanted};
 pub use parameters::Verstat;
+pub use party::{Party, Traits};
 pub use start_line::{Method, StartLine};
 pub use text::{HOST_WINDOW, KERNEL_WINDOW, Overrun, Span, Text};
-pub use uri::{Party, Traits};

@@ -30,6 +30,38 @@ impl<const N: usize> Text<N> {
         })
     }
 
+    /// Where the first of a header's values ends: at a comma outside quotes and angle brackets.
+    #[inline(always)]
+    pub fn first_value_end(&self, values: Span) -> Result<usize, Overrun> {
+        let end: usize = values.end();
+        let comma: usize = Self::repeat(
+            0,
+            // `closing` is the byte that ends the quotes or the brackets that are open.
+            [values.start(), 0],
+            #[inline(always)]
+            move |[at, closing]| {
+                let word: Word = self.word(*at);
+                let brackets: Hits = word.equal(b'<') | word.equal(b'>');
+                let special: Hits = brackets | word.equal(b'"') | word.equal(b'\\') | word.equal(b',');
+                if let Some(index) = special.first() {
+                    *at = at.wrapping_add(index + 1);
+                    match (word.byte(index), *closing as u8) {
+                        (b',', 0) => return Break(at.wrapping_sub(1)),
+                        (b'"', 0) => *closing = b'"'.into(),
+                        (b'<', 0) => *closing = b'>'.into(),
+                        (b'\\', b'"') => *at = at.wrapping_add(1),
+                        (byte, expected) if byte == expected => *closing = 0,
+                        _ => {}
+                    }
+                } else {
+                    *at = at.wrapping_add(Word::BYTES);
+                }
+                if *at >= end { Break(end) } else { Continue(()) }
+            },
+        )?;
+        Ok(comma.min(end))
+    }
+
     /// The `<` that comes first, or that follows a display name in quotes with no escape in it.
     /// Nearly every header has one of these, and needs no state to read.
     #[inline(always)]

@@ -11,10 +11,15 @@ codes! {
     #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
     Verstat: u8 {
         ABSENT = 0,
+        /// With full attestation (A), or with no level given.
         PASSED = 1,
         FAILED = 2,
         /// Nothing was signed, or nothing was checked.
         UNVERIFIED = 3,
+        /// The signer knows its customer, but not that the number is the customer's.
+        PASSED_B = 4,
+        /// The signer knows only where the call entered its network.
+        PASSED_C = 5,
     }
 }
 
@@ -31,10 +36,26 @@ impl<const N: usize> Text<N> {
         let named = move |equals: usize| has!(self, equals.wrapping_sub(8), ";verstat");
         match self.find_value(uri_and_parameters, named) {
             None => Verstat::ABSENT,
+            Some(at) if has!(self, at, "tn-validation-passed-b") => Verstat::PASSED_B,
+            Some(at) if has!(self, at, "tn-validation-passed-c") => Verstat::PASSED_C,
             Some(at) if has!(self, at, "tn-validation-passed") => Verstat::PASSED,
             Some(at) if has!(self, at, "tn-validation-failed") => Verstat::FAILED,
             Some(_) => Verstat::UNVERIFIED,
         }
+    }
+
+    /// The hash of the Call-ID in a Replaces value (RFC 3891).
+    #[inline(always)]
+    pub fn replaced_call_id(&self, secret: &Secret, value: Span) -> Result<u64, Overrun> {
+        let end = |word: Word| word.blank() | word.equal(b';');
+        self.hash(secret, self.skip_blanks(value.start(), value.end())?, 0, end)
+    }
+
+    /// Whether a Remote-Party-ID value is about the callee.
+    #[inline(always)]
+    pub fn is_called_party(&self, value: Span) -> bool {
+        let called = move |equals: usize| has!(self, equals.wrapping_sub(5), "party=called");
+        self.find_value(value, called).is_some()
     }
 
     /// Whether a Priority value marks a call back from an emergency service (RFC 7090).

@@ -17,6 +17,7 @@ codes! {
         REGISTER = 6,
         /// Not a request.
         RESPONSE = 7,
+        OPTIONS = 8,
     }
 }
 
@@ -57,6 +58,10 @@ impl<const N: usize> Text<N> {
             (Method::CANCEL, 6)
         } else if has!(self, at, "refer") {
             (Method::REFER, 5)
+        } else if has!(self, at, "register") {
+            (Method::REGISTER, 8)
+        } else if has!(self, at, "options") {
+            (Method::OPTIONS, 7)
         } else {
             (Method::OTHER, 0)
         };

@@ -1,134 +1,17 @@
 //! From a URI, however it is spelt, to one identity.
 
+use super::party::{Party, Traits};
 use super::text::{Overrun, Span, Text, has};
 use crate::identity::{Identity, Name};
 use crate::key::Secret;
 use crate::machine::{forget, repeat};
-use crate::number::{DialPlan, Digits};
+use crate::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS};
 use crate::word::{Hits, Word};
-use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
 
-/// What a URI names.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub struct Party {
-    /// The identity, and its text unless it is a number.
-    pub name: Name,
-    /// The identity, except that a short number such as 112 stands for itself at any host.
-    pub dialled: Identity,
-    pub traits: Traits,
-    /// From the user part on, or empty if the URI has no host.
-    address: Span,
-    /// The reader's state, out of the verifier's sight.
-    digits: Digits,
-    after_digits: u64,
-    host: Span,
-}
-
-flags! {
-    Traits: u64 {
-        /// The URI is a placeholder for a withheld caller, or cannot be read.
-        const WITHHELD = 1;
-        /// The URI names a host and no user.
-        const USERLESS = 2;
-        /// The URI is `urn:service:sos` or a service under it.
-        const SOS = 4;
-        const PLUS = 8;
-        const TEL = 16;
-    }
-}
-
-impl Party {
-    #[inline(always)]
-    pub const fn identity(&self) -> Identity {
-        self.name.identity
-    }
-
-    #[inline(always)]
-    pub const fn is_withheld(&self) -> bool {
-        self.traits.contains(Traits::WITHHELD)
-    }
-
-    #[inline(always)]
-    pub const fn is_userless(&self) -> bool {
-        self.traits.contains(Traits::USERLESS)
-    }
-
-    #[inline(always)]
-    pub const fn is_sos(&self) -> bool {
-        self.traits.contains(Traits::SOS)
-    }
-
-    /// Makes this nobody.
-    #[inline(always)]
-    pub const fn clear(&mut self) {
-        self.name.identity = Identity::NONE;
-        self.dialled = Identity::NONE;
-        self.traits = Traits::WITHHELD;
-        self.address = Span::new(0, 0);
-    }
-
-    /// Makes this the named party whose [`Name::text`] is `text`.
-    pub fn spell(&mut self, secret: &Secret, text: &[u8]) {
-        self.clear();
-        self.name.length = 0;
-        self.name.bytes.fill(0);
-        for byte in text.iter().take(Name::MAX_USER + 1 + Name::MAX_HOST) {
-            self.append(Word((*byte).into()), 1);
-        }
-        self.hash(secret);
-    }
-
-    #[inline(always)]
-    fn word(&self, index: usize) -> Word {
-        Word(u64::from_le_bytes(self.name.bytes.as_chunks().0[index % 32]))
-    }
-
-    /// Appends the first `count` bytes of `word` to the name, and zeros after them.
-    #[inline(always)]
-    fn append(&mut self, word: Word, count: usize) {
-        let at: usize = self.name.length as usize % 256;
-        self.name.bytes[at..at + Word::BYTES].copy_from_slice(&word.head(count).0.to_le_bytes());
-        self.name.length = self.name.length.wrapping_add(count as u64);
-    }
-
-    #[inline(always)]
-    fn hash(&mut self, secret: &Secret) {
-        // The name is followed by zeros to the end of its last word.
-        let this: &Self = self;
-        let first: [usize; 2] = [secret.text(63, this.name.length) as usize, 0];
-        let sum: Option<usize> = repeat(
-            5,
-            32,
-            first,
-            #[inline(always)]
-            move |[sum, index]| {
-                *sum = sum.wrapping_add(secret.text(*index, this.word(*index).0) as usize);
-                *index = index.wrapping_add(1);
-                let whole: bool = index.wrapping_mul(Word::BYTES) as u64 >= this.name.length;
-                if whole { Break(*sum) } else { Continue(()) }
-            },
-        );
-        self.name.identity = Identity::named(sum.unwrap_or(0) as u64);
-    }
-
-    #[inline(always)]
-    fn user_is_placeholder(&self) -> bool {
-        macro_rules! is {
-            ($word:literal) => {
-                self.name.length == $word.len() as u64
-                    && self.word(0).lowercase() == const { Word::of($word) }
-            };
-        }
-        is!("anonymous")
-            || is!("unavailable")
-            || is!("restricted")
-            || is!("unknown")
-            || is!("private")
-            || is!("withheld")
-    }
-}
+/// Longer strings of digits are names, even with every prefix that a carrier may ask for.
+const MOST_DIGITS: u64 = 31;
+const MOST_EXTENSION_DIGITS: u64 = 5;
 
 #[inline(always)]
 fn uri_end(word: Word) -> Hits {
@@ -219,6 +102,7 @@ impl<const N: usize> Text<N> {
         {
             let rest: Digits = Digits { nibbles: second.nibbles(count), count: count as u64 };
             party.digits = Digits { nibbles: first.nibbles(8), count: 8 }.then(rest);
+            party.lead = first.nibbles(DialPlan::LEAD_DIGITS as usize);
             party.after_digits = at.wrapping_add(Word::BYTES + count) as u64;
             return Ok(true);
         }
@@ -237,27 +121,30 @@ impl<const N: usize> Text<N> {
     fn digits_step(&self, at: &mut usize, party: &mut Party) -> ControlFlow<usize> {
         let word: Word = self.word(*at);
         let Some(count) = word.not_digit().first() else {
-            party.digits = party.digits.then(Digits { nibbles: word.nibbles(8), count: 8 });
+            party.dial(Digits { nibbles: word.nibbles(8), count: 8 });
             *at = at.wrapping_add(Word::BYTES);
             return Continue(());
         };
-        party.digits =
-            party.digits.then(Digits { nibbles: word.nibbles(count), count: count as u64 });
+        party.dial(Digits { nibbles: word.nibbles(count), count: count as u64 });
         *at = at.wrapping_add(count);
         let mut byte: u8 = word.byte(count);
-        if matches!(byte, b'@' | b';' | b':' | b'>' | ..=b' ') {
+        if matches!(byte, b'@' | b';' | b':' | b'>' | ..=b' ') || *at >= party.address.end() {
             party.after_digits = *at as u64;
-            return Break((1..=Digits::MAX).contains(&party.digits.count).into());
+            return Break((1..=MOST_DIGITS).contains(&party.digits.count).into());
         }
         if let Some(escaped) = self.escape(*at) {
             (byte, *at) = (escaped, at.wrapping_add(2));
         }
         *at = at.wrapping_add(1);
         match byte {
-            b'0'..=b'9' => {
-                party.digits =
-                    party.digits.then(Digits { nibbles: u64::from(byte & 0xf), count: 1 });
+            b'0'..=b'9' => party.dial(Digits { nibbles: u64::from(byte & 0xf), count: 1 }),
+            b'*' | b'#' if party.digits.count == 0 => party.traits |= Traits::FEATURE_CODE,
+            // What came before was a carrier's prefix or a feature code, as in 01234567*12025550100.
+            b'*' | b'#' if matches!(self.byte(*at), b'0'..=b'9' | b'+') => {
+                party.digits = Digits::default();
+                party.traits -= Traits::FEATURE_CODE | Traits::PLUS;
             }
+            b'#' => {}
             b'+' if party.digits.count == 0 => party.traits |= Traits::PLUS,
             b'-' | b'.' | b'(' | b')' | b' ' => {}
             _ => return Break(false.into()),
@@ -284,20 +171,45 @@ impl<const N: usize> Text<N> {
             return Ok(());
         }
         forget();
-        let digits: Digits = party.digits;
-        party.name.identity = plan.read(digits, party.traits.contains(Traits::PLUS));
-        forget();
-        party.dialled = party.identity();
-        if digits.count < crate::number::MIN_PUBLIC_DIGITS {
-            party.dialled = Identity::as_dialled(digits.nibbles, digits.count as usize);
-            if party.traits.contains(Traits::TEL) && party.identity().is_none() {
-                party.name.identity = party.dialled;
+        if !party.traits.contains(Traits::FEATURE_CODE) {
+            let plus: bool = party.traits.contains(Traits::PLUS);
+            party.name.identity = plan.read(party.digits, party.lead, plus);
+            forget();
+            if party.digits.is_placeholder() {
+                party.traits |= Traits::WITHHELD;
             }
         }
-        if digits.is_placeholder() {
-            party.traits |= Traits::WITHHELD;
+        forget();
+        party.dialled = party.identity();
+        if party.identity().is_none() || party.digits.count < MIN_PUBLIC_DIGITS {
+            Self::private_number(party);
         }
         Ok(())
+    }
+
+    /// Takes digits that are too few or too many for a public number, or that follow a feature code.
+    #[inline(always)]
+    fn private_number(party: &mut Party) {
+        /// `%23` is one key.
+        const LONGEST_CODE: u64 = MIN_PUBLIC_DIGITS + 2;
+        let digits: Digits = party.digits.last(party.digits.count.min(Identity::MAX_DIGITS as u64));
+        let is_code: bool = party.traits.contains(Traits::FEATURE_CODE);
+        if !is_code || digits.count >= MIN_PUBLIC_DIGITS {
+            party.dialled = Identity::as_dialled(digits.nibbles, digits.count as usize);
+        }
+        if digits.count >= MIN_PUBLIC_DIGITS || !party.identity().is_none() {
+            return;
+        }
+        if party.after_digits.wrapping_sub(party.address.start) <= LONGEST_CODE {
+            party.traits |= Traits::SHORT;
+        }
+        forget();
+        if party.after_digits.wrapping_sub(party.address.start) <= MOST_EXTENSION_DIGITS {
+            party.traits |= Traits::EXTENSION;
+        }
+        if party.traits.contains(Traits::TEL) {
+            party.name.identity = party.dialled;
+        }
     }
 
     #[inline(always)]
@@ -331,7 +243,7 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     fn name(&self, secret: &Secret, party: &mut Party) -> Result<(), Overrun> {
         party.host = self.host(party)?;
-        party.name.length = 0;
+        (party.name.length, party.user_length) = (0, 0);
         forget();
         if party.host.start == party.address.start {
             party.traits |= Traits::USERLESS;
@@ -339,9 +251,8 @@ impl<const N: usize> Text<N> {
             self.copy_user(party)?;
             forget();
             party.name.length = party.name.length.min(Name::MAX_USER as u64);
-            if party.user_is_placeholder() {
-                party.traits |= Traits::WITHHELD;
-            }
+            party.user_length = party.name.length;
+            party.traits |= party.placeholder();
             party.append(const { Word::of("@") }, usize::from(!party.traits.contains(Traits::TEL)));
         }
         forget();

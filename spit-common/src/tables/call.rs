@@ -32,7 +32,7 @@ flags! {
         const OUTGOING = 1 << 0;
         /// From named nobody, so `caller` is the Contact.
         const WITHHELD = 1 << 1;
-        /// The peer is a declared trunk.
+        /// The peer is a trunk that is believed in what it says of its callers.
         const TRUNK = 1 << 2;
         /// An emergency call, or an emergency service's call back. Never evidence.
         const EMERGENCY = 1 << 3;
@@ -53,6 +53,11 @@ flags! {
         const ALLOWED = 1 << 12;
         /// Its INVITE went by way of the daemon, so a further one is judged afresh.
         const ESCORTED = 1 << 13;
+        /// The far end is one of the site's own: it has registered, or has authenticated this call.
+        const SUBSCRIBER = 1 << 14;
+        /// A subscriber rang a short number or another subscriber. Of an outgoing call: its Request-URI
+        /// is no public number.
+        const INTERNAL = 1 << 15;
     }
 }
 
@@ -61,6 +66,7 @@ flags! {
 pub struct Call {
     pub caller: Identity,
     pub callee: Identity,
+    /// Of an outgoing call: the address of record of the phone that was rung, if it is not `callee`.
     pub contact: Identity,
     /// Where an incoming INVITE came from, or where an outgoing one went.
     pub peer: Address,
@@ -76,13 +82,23 @@ pub struct Call {
     pub repeats: u16,
     pub state: State,
     pub verstat: Verstat,
+    /// See [`Address::source`].
+    pub trunk: u32,
+    /// Non-zero once the callee has repeated its 2xx for seconds, and so has had no ACK.
+    pub answer_ignored: u32,
 }
-sized!(Call, 72);
+sized!(Call, 80);
 
 impl Call {
     #[inline(always)]
     pub const fn is(&self, marks: Marks) -> bool {
         self.marks.intersects(marks)
+    }
+
+    /// What evidence and learned blocks belong to.
+    #[inline(always)]
+    pub const fn source(&self) -> Address {
+        self.peer.source(self.trunk)
     }
 
     /// The identity whose counters the call moves.

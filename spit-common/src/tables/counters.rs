@@ -1,4 +1,4 @@
-//! MacIntosh and Vinokurov's counters, for one identity at one address.
+//! MacIntosh and Vinokurov's counters, for one identity at one source.
 
 use crate::address::Address;
 use crate::identity::Identity;
@@ -10,7 +10,7 @@ use bytemuck::{Pod, Zeroable};
 #[repr(C)]
 pub struct Counters {
     pub identity: Identity,
-    pub peer: Address,
+    pub source: Address,
     pub setups_from: u32,
     pub setups_to: u32,
     pub hangups_from: u32,

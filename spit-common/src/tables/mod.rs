@@ -13,7 +13,7 @@ pub use rule::{FilterBits, Role, Rule, Shelf};
 pub use source::{Pace, Source, Standing};
 
 use crate::event::Event;
-use crate::identity::Name;
+use crate::identity::{Identity, Name};
 use crate::key::Key;
 use crate::time::Time;
 
@@ -53,6 +53,8 @@ pub trait Tables {
     fn sources(&mut self) -> &mut impl Table<Source>;
     /// Who rang whom, and who was sent to voicemail.
     fn notes(&mut self) -> &mut impl Table<()>;
+    /// The addresses of record of registered phones, and the Request-URIs that came with a number in To.
+    fn aliases(&mut self) -> &mut impl Table<Identity>;
     /// Who has made an emergency call. A table of its own, so that no other traffic can evict it.
     fn emergencies(&mut self) -> &mut impl Table<()>;
     /// Whether one more stopped call can be reported. One that cannot is only counted.

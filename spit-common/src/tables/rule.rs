@@ -8,7 +8,7 @@ use bytemuck::{Pod, Zeroable};
 
 flags! {
     /// What an address or a destination is.
-    Role: u64 {
+    Role: u32 {
         const DECLARED_TRUNK = 1;
         /// A source that behaves like a trunk.
         const INFERRED_TRUNK = 2;
@@ -16,6 +16,10 @@ flags! {
         const VOICEMAIL = 8;
         /// Our own redirections lead here.
         const DIVERSION = 16;
+        /// A trunk that the gateway itself registers to, keeps alive or sends calls to.
+        const PROVIDER = 32;
+        /// An emergency number of some region, while the site's own is not known.
+        const EMERGENCY_ELSEWHERE = 64;
     }
 }
 
@@ -27,6 +31,10 @@ pub struct Rule {
     pub allowed_until: Time,
     pub blocked_until: Time,
     pub role: Role,
+    /// Of a range, the number of the declared trunk that it is a part of. See [`Address::source`].
+    ///
+    /// [`Address::source`]: crate::address::Address::source
+    pub trunk: u32,
     /// The new calls that each deadline has applied to.
     pub allow_hits: u32,
     pub block_hits: u32,

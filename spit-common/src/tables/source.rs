@@ -48,6 +48,7 @@ flags! {
     Standing: u32 {
         const CONVERSED = 1;
         const REGISTERED = 2;
+        const AUTHENTICATED = 4;
     }
 }
 
@@ -80,7 +81,7 @@ impl Source {
         self.reports.allow(now, REPORT_INTERVAL.as_nanos() as u64, 1)
     }
 
-    /// The gateway sent it a final response.
+    /// The gateway sent it a refusal, or has had to repeat an answer.
     #[inline(always)]
     pub fn owes_acknowledgement(&mut self, now: Time) {
         if self.ignored == 0 {
@@ -103,6 +104,11 @@ impl Source {
     #[inline(always)]
     pub const fn has_registered(&self) -> bool {
         self.standing.contains(Standing::REGISTERED)
+    }
+
+    #[inline(always)]
+    pub const fn has_authenticated(&self) -> bool {
+        self.standing.contains(Standing::AUTHENTICATED)
     }
 
     #[inline(always)]

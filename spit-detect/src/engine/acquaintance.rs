@@ -27,7 +27,7 @@ impl Acquaintance {
         };
         (has_registered || event.step == Step::FINISHED && has_conversed()).then_some(Self {
             caller: call.caller,
-            source: call.peer,
+            source: call.source(),
             since: event.time,
             has_registered,
         })

@@ -33,8 +33,8 @@ impl Engine {
     pub fn subjects_of(call: &Call) -> [Subject; 3] {
         [
             Self::subject_of(call),
-            Subject::Contact(call.contact, call.peer),
-            Subject::Source(call.peer),
+            Subject::Contact(call.contact, call.source()),
+            Subject::Source(call.source()),
         ]
     }
 
@@ -65,7 +65,8 @@ impl Engine {
         sentence.until = self.now + self.policy.block_length(sentence.offences);
         sentence.offences += 1;
         let Sentence { until, offences } = *sentence;
-        self.decide(Decision::Block { subject, until, offence: offences, why: Box::new(why) });
+        let peer: Address = self.peer_of(subject.source());
+        self.decide(Decision::Block { subject, peer, until, offence: offences, why: Box::new(why) });
     }
 
     pub(super) fn lift(&mut self, subject: Subject, why: &'static str) {

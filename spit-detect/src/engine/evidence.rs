@@ -1,10 +1,11 @@
 //! What the engine has gathered, to be kept across a restart. Blocks are kept by their owner.
 
-use super::{Callee, Callers, Engine};
+use super::{Callee, Caller, Callers, Engine, Subject};
 use crate::entropy::Profile;
 use crate::source::Source;
 use crate::training::Training;
 use hashbrown::HashMap;
+use indexmap::map::Entry;
 use serde::{Deserialize, Serialize};
 use spit_common::address::Address;
 use spit_common::identity::Identity;
@@ -30,6 +31,35 @@ impl Engine {
             began: self.began,
             profile: self.entropy.profile,
             training: Cow::Borrowed(&self.training),
+        }
+    }
+
+    /// Moves the evidence to the sources that its addresses now belong to.
+    pub fn regroup(&mut self, source_of: impl Fn(Address) -> Address) {
+        let moved = |subject: &Subject| subject.at(source_of(subject.source()));
+        let callers: Vec<_> = self.callers.extract_if(.., |it, _| moved(it) != *it).collect();
+        for (subject, caller) in callers {
+            match self.callers.entry(moved(&subject)) {
+                Entry::Vacant(place) => drop(place.insert(caller)),
+                Entry::Occupied(place) => {
+                    let known: &mut Caller = place.into_mut();
+                    known.history.merge(caller.history);
+                    (known.seen, known.local) =
+                        (known.seen.max(caller.seen), known.local || caller.local);
+                }
+            }
+        }
+        let sources: Vec<_> = self.sources.extract_if(|it, _| source_of(*it) != *it).collect();
+        for (address, source) in sources {
+            let address: Address = source_of(address);
+            let is_better = |known: &Source| source.has_honest_use() && !known.has_honest_use();
+            if address.trunk().is_none() && self.sources.get(&address).is_none_or(is_better) {
+                self.sources.insert(address, source);
+            }
+        }
+        self.sentences.retain(|subject, _| moved(subject) == *subject);
+        for subject in self.callees.values_mut().flat_map(|callee| &mut callee.held_on_s) {
+            *subject = moved(subject);
         }
     }
 

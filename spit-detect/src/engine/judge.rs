@@ -27,7 +27,7 @@ const LONGEST_RESPITE: u8 = 10;
 const ABNORMAL_WINDOW: f32 = 1.0;
 const FAILED_VERIFICATION: f32 = 2.0;
 const PASSED_VERIFICATION: f32 = -1.0;
-/// Added to the threshold for the dynamic allowlist, and for an address with any honest use.
+/// Added to the threshold for an address with any honest use.
 const GOOD_HISTORY: f32 = 3.0;
 /// Added to the threshold during an entropy alarm, for callers with no good history.
 const UNDER_ATTACK: f32 = -1.5;
@@ -39,6 +39,10 @@ const BURST: Duration = Duration::from_mins(20);
 const SETTLING: Duration = Duration::from_hours(24);
 /// Blocking an address may stop many callers, so it takes more calls than blocking one does.
 const MIN_NAMES: usize = 8;
+/// The site's own phones and PBXs must ring this many numbers, and show this much more.
+const SUBSCRIBER_CALLEES: usize = 14;
+const SUBSCRIBER_MARGIN: f32 = 4.0;
+const SUBSCRIBER_WINDOW: usize = 18;
 /// For this long, the calls from an address that have ended are mostly its failed and its shortest.
 const YOUTH: Duration = Duration::from_secs(90);
 
@@ -49,6 +53,7 @@ struct Case<'a> {
     received: u16,
     distance: Option<f32>,
     least_callees: usize,
+    short_window: usize,
     threshold: f32,
 }
 
@@ -73,7 +78,10 @@ impl Engine {
             let is_young: bool = self.now.since(first) < YOUTH
                 && source.first_calls.samples().len() >= MIN_NAMES
                 && youth_helps();
-            let standing: f32 = if source.has_honest_use() {
+            let is_own: bool = source.has_registered() || source.has_authenticated;
+            let standing: f32 = if is_own {
+                SUBSCRIBER_MARGIN
+            } else if source.has_honest_use() {
                 GOOD_HISTORY
             } else if first.since(self.began) > SETTLING {
                 let lately = source
@@ -91,29 +99,28 @@ impl Engine {
                 received: 0,
                 distance: None,
                 threshold: threshold + standing,
-                least_callees: MIN_NAMES,
+                least_callees: if is_own { SUBSCRIBER_CALLEES } else { MIN_NAMES },
+                short_window: if is_own { SUBSCRIBER_WINDOW } else { SHORT_WINDOW },
             });
         }
         let caller: &Caller = self.callers.get(&subject)?;
         let received: u16 = self.received(subject);
-        let standing: f32 = if caller.is_allowed() {
-            GOOD_HISTORY
-        } else if self.alarmed
-            && received == 0
-            && !caller.local
-            && !caller.windows.is_mostly_normal()
-        {
+        let is_own: bool = caller.local || caller.is_subscriber;
+        let standing: f32 = if is_own {
+            SUBSCRIBER_MARGIN
+        } else if self.alarmed && received == 0 && !caller.windows.is_mostly_normal() {
             UNDER_ATTACK
         } else {
             0.0
         };
         Some(Case {
             history: &caller.history,
-            scorer: &self.scorers.callers,
+            scorer: if is_own { &self.scorers.subscribers } else { &self.scorers.callers },
             received,
             distance: self.distance(caller).map(|(distance, _)| distance),
             threshold: threshold + standing,
-            least_callees: MIN_CALLEES,
+            least_callees: if is_own { SUBSCRIBER_CALLEES } else { MIN_CALLEES },
+            short_window: if is_own { SUBSCRIBER_WINDOW } else { SHORT_WINDOW },
         })
     }
 
@@ -179,8 +186,8 @@ impl Engine {
         let long: Option<Weighing> = (calls >= case.least_callees)
             .then(|| self.weigh_window(case, KEPT_CALLS, 0.0))
             .flatten();
-        let short: Option<Weighing> = (calls > SHORT_WINDOW)
-            .then(|| self.weigh_window(case, SHORT_WINDOW, SHORT_WINDOW_MARGIN))
+        let short: Option<Weighing> = (calls > case.short_window)
+            .then(|| self.weigh_window(case, case.short_window, SHORT_WINDOW_MARGIN))
             .flatten();
         let excess = |it: &Weighing| it.score - it.threshold;
         long.into_iter().chain(short).max_by(|a, b| excess(a).total_cmp(&excess(b)))

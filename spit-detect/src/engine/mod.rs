@@ -1,15 +1,18 @@
 //! Keeps the evidence on every caller, and turns it into blocks.
 //!
 //! `observe` files each event, `judge` and `published` weigh a caller by the default and by the
-//! published tests, and `blocks` keeps the sentences. `shared` adds what other gateways have seen.
+//! published tests, and `blocks` keeps the sentences. `forks` joins the legs of one call, `trunks`
+//! finds the sources that carry many callers, and `shared` adds what other gateways have seen.
 
 mod acquaintance;
 mod blocks;
 mod evidence;
+mod forks;
 mod judge;
 mod observe;
 mod published;
 mod shared;
+mod trunks;
 
 use crate::assessment::Assessment;
 use crate::baseline::Baseline;
@@ -25,6 +28,7 @@ pub use acquaintance::Acquaintance;
 pub use blocks::OFFENCE_MEMORY;
 use blocks::Sentence;
 pub use evidence::Evidence;
+use forks::SentCalls;
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 pub use shared::Bearing;
@@ -32,12 +36,13 @@ use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::time::Time;
 use std::time::Duration;
+use trunks::Providers;
 
 /// A caller or an address that has been silent this long is forgotten.
 pub const MEMORY: Duration = Duration::from_hours(7 * 24);
 const SWEEP_EVERY: Duration = Duration::from_hours(12);
 
-/// Whom evidence is about. From can be forged, so it always includes an address.
+/// Whom evidence is about. From can be forged, so it always includes a [source](Address::source).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Subject {
     Caller(Identity, Address),
@@ -59,13 +64,23 @@ impl Subject {
         let (Self::Caller(_, source) | Self::Contact(_, source) | Self::Source(source)) = self;
         source
     }
+
+    #[must_use]
+    pub const fn at(self, source: Address) -> Self {
+        match self {
+            Self::Caller(identity, _) => Self::Caller(identity, source),
+            Self::Contact(identity, _) => Self::Contact(identity, source),
+            Self::Source(_) => Self::Source(source),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Decision {
-    /// `offence` counts from one.
+    /// `offence` counts from one. `peer` is the address of the call that settled it.
     Block {
         subject: Subject,
+        peer: Address,
         until: Time,
         offence: u32,
         why: Box<Assessment>,
@@ -75,10 +90,16 @@ pub enum Decision {
         subject: Subject,
         why: &'static str,
     },
-    /// The address is to be treated as a trunk.
+    /// The source is to be treated as a trunk. A provider is one that the gateway itself deals with.
     Trunk {
         source: Address,
+        peer: Address,
         until: Time,
+        is_provider: bool,
+    },
+    /// What was taken for a trunk has registered as a phone.
+    NotTrunk {
+        source: Address,
     },
     /// With the callers that made the most of the calls that look alike.
     Alarm {
@@ -100,6 +121,12 @@ struct Caller {
     /// The steps that it may take before it is weighed again.
     #[serde(skip)]
     respite: u8,
+    /// Its latest call came from one of the site's own phones or PBXs.
+    #[serde(skip)]
+    is_subscriber: bool,
+    /// The legs that have been joined to its latest call.
+    #[serde(skip)]
+    legs: u8,
     counters: Option<Box<Windows>>,
 }
 
@@ -124,6 +151,10 @@ pub struct Engine {
     callees: HashMap<Identity, Callee>,
     sources: HashMap<Address, Source>,
     sentences: HashMap<Subject, Sentence>,
+    providers: Providers,
+    sent_calls: SentCalls,
+    /// The source and the address of the latest event.
+    latest_peer: (Address, Address),
     entropy: EntropyWatch,
     /// Whether the last word on entropy was an alarm.
     alarmed: bool,
@@ -164,6 +195,9 @@ impl Engine {
             callees: HashMap::new(),
             sources: HashMap::new(),
             sentences: HashMap::new(),
+            providers: Providers::default(),
+            sent_calls: SentCalls::default(),
+            latest_peer: Default::default(),
             alarmed: false,
             training: None,
             began: Time::FOREVER,
@@ -252,7 +286,13 @@ impl Engine {
         self.callers.retain(|_, caller: &mut Caller| caller.seen >= oldest);
         self.callees.retain(|_, callee: &mut Callee| callee.seen >= oldest);
         self.sources.retain(|_, source: &mut Source| source.seen >= oldest);
+        self.providers.forget_before(oldest);
         self.sweep_sentences();
+    }
+
+    /// An address of a source, if the event in hand gives one.
+    fn peer_of(&self, source: Address) -> Address {
+        if self.latest_peer.0 == source { self.latest_peer.1 } else { source }
     }
 
     /// Each call is worth an hour of recency, so that a flood of one-call names evicts its own kind.

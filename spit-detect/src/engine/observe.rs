@@ -1,6 +1,7 @@
 //! Files each event as evidence.
 
-use super::{Caller, Decision, Engine, MEMORY, Subject};
+use super::forks::{Fork, MOST_LEGS};
+use super::{Caller, Engine, Subject};
 use crate::entropy::EntropyWatch;
 use crate::mahalanobis::{MIN_CALLS, WINDOW};
 use crate::policy::{Detectors, Test};
@@ -11,36 +12,59 @@ use spit_common::event::{Event, Step};
 use spit_common::tables::{Call, Marks};
 use spit_common::time::Time;
 use std::hint::black_box;
-use std::time::Duration;
-
-/// A source that goes on behaving like a trunk is reported again this long before that would lapse.
-const RENEWAL: Duration = Duration::from_hours(6 * 24);
 
 /// Where a sample falls among its caller's calls.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(super) enum Place {
     First,
     EndOfFirst,
     Second,
     Later,
+    /// It is a leg of a call that is there already.
+    Leg,
+    /// It is the leg that was answered, and has taken the place of this one.
+    AnsweredLeg(Sample),
 }
 
 impl Caller {
-    pub(super) fn file(&mut self, sample: Sample, kept_since: Time) -> Place {
-        let is_new: bool = self.first_call == Time::NEVER;
-        if is_new {
-            self.first_call = sample.started.max(Time(1));
+    /// Without `fork`, each leg is a call.
+    pub(super) fn file(&mut self, sample: Sample, kept_since: Time, fork: Option<Fork>) -> Place {
+        let started: Time = sample.started.max(Time(1));
+        if sample.outcome != Outcome::Talking && self.history.finish(&sample) {
+            return if self.first_call == started { Place::EndOfFirst } else { Place::Later };
         }
-        let ends_a_call: bool = sample.outcome != Outcome::Talking && self.history.finish(&sample);
-        if !ends_a_call {
-            self.history.insert(sample, kept_since);
+        if let Some(place) = fork.and_then(|fork| self.join_leg(sample, fork)) {
+            return place;
         }
-        match ends_a_call {
-            _ if is_new => Place::First,
-            true if self.first_call == sample.started.max(Time(1)) => Place::EndOfFirst,
-            false if self.history.samples().len() == 2 => Place::Second,
-            _ => Place::Later,
+        self.history.insert(sample, kept_since);
+        if self.first_call == Time::NEVER {
+            self.first_call = started;
+            Place::First
+        } else if self.history.samples().len() == 2 {
+            Place::Second
+        } else {
+            Place::Later
         }
+    }
+
+    fn join_leg(&mut self, sample: Sample, fork: Fork) -> Option<Place> {
+        let mut latest = self.history.samples().iter().rev().take(MOST_LEGS.into());
+        let Some(&sibling) = latest.find(|held| fork.joins(held, &sample)) else {
+            self.legs = 0;
+            return None;
+        };
+        if self.legs == MOST_LEGS {
+            return None;
+        }
+        self.legs += 1;
+        if !sample.outcome.was_answered() {
+            return Some(Place::Leg);
+        }
+        self.history.replace(&sibling, sample);
+        if self.first_call == sibling.started {
+            self.first_call = sample.started;
+        }
+        Some(Place::AnsweredLeg(sibling))
     }
 }
 
@@ -64,33 +88,36 @@ impl Engine {
         }
     }
 
-    pub fn observe(&mut self, event: &Event) {
+    /// Says whether the event has shown its call to be a further leg of one that one of the site's own
+    /// PBXs forked.
+    pub fn observe(&mut self, event: &Event) -> bool {
         self.advance(event.time);
         self.began = self.began.min(event.time);
         let call: &Call = &event.call;
-        if call.is(Marks::EMERGENCY) {
-            return;
-        }
+        self.latest_peer = (call.source(), call.peer);
         match event.step {
+            _ if call.is(Marks::EMERGENCY) => {}
             Step::REGISTERED => self.observe_registration(call),
+            Step::REGISTERING | Step::KEEP_ALIVE => self.observe_approach(event),
             _ if call.is(Marks::OUTGOING) => self.observe_outgoing(event),
             Step::STOPPED if self.policy.detectors == Detectors::Paper => self.count_stopped(call),
             // Only a sender that receives our packets can be held to what it sent.
             Step::ANSWERED | Step::FINISHED
                 if call.is(Marks::PROVEN) && !call.is(Marks::ALLOWED) =>
             {
-                self.observe_incoming(event);
+                return self.observe_incoming(event);
             }
             _ => {}
         }
+        false
     }
 
     fn observe_registration(&mut self, call: &Call) {
-        let caller: &mut Caller = self.caller(Subject::Caller(call.caller, call.peer));
+        let caller: &mut Caller = self.caller(Subject::Caller(call.caller, call.source()));
         if !std::mem::replace(&mut caller.local, true) {
-            self.source(call.peer).note_phone();
+            self.source(call.source()).note_phone();
         }
-        self.look_for_trunk(call.peer);
+        self.observe_registered_source(call);
     }
 
     /// Whether an outgoing call speaks for its callee.
@@ -100,53 +127,59 @@ impl Engine {
 
     fn observe_outgoing(&mut self, event: &Event) {
         let call: &Call = &event.call;
+        self.observe_approach(event);
+        self.sent_calls.note(event, self.policy.max_callers);
         if !Self::is_received(call) {
             return;
         }
         if event.step == Step::SETUP {
-            let received: &mut u16 = &mut self.callee(call.callee).received;
-            *received = received.wrapping_add(1);
-        } else if event.step == Step::ANSWERED && call.peer != Address::UNKNOWN {
-            self.source(call.peer).note_call_out();
-            self.look_for_trunk(call.peer);
+            for callee in [call.callee, call.contact].into_iter().filter(|it| !it.is_none()) {
+                let received: &mut u16 = &mut self.callee(callee).received;
+                *received = received.wrapping_add(1);
+            }
+        } else if event.step == Step::ANSWERED
+            && call.peer != Address::UNKNOWN
+            && !call.is(Marks::TRUNK)
+        {
+            self.source(call.source()).note_call_out();
+            self.look_for_trunk(call.source());
         }
         if self.policy.detectors == Detectors::Paper {
             self.count_outgoing(event);
         }
     }
 
-    fn observe_incoming(&mut self, event: &Event) {
+    fn observe_incoming(&mut self, event: &Event) -> bool {
         let call: &Call = &event.call;
-        let subject: Subject = Self::subject_of(call);
+        let (subject, source): (Subject, Address) = (Self::subject_of(call), call.source());
         let Some(sample) = Sample::of(event, self.received(subject)) else {
-            return;
+            return false;
         };
         if sample.log_duration().is_some() && self.policy.runs(Test::Entropy) {
             self.observe_duration(event);
         }
-        let shared: bool = call.is(Marks::WITHHELD) && self.is_trunk(call);
-        if call.caller.is_none() || shared {
-            return;
+        let is_published: bool = self.policy.detectors == Detectors::Paper;
+        // An internal call is never stopped, so counting it could only hurt.
+        let is_internal: bool = call.is(Marks::INTERNAL) && !is_published;
+        if call.caller.is_none() || is_internal || call.is(Marks::WITHHELD) && self.is_trunk(call) {
+            return false;
         }
         if let Some(block) = self.blocking(call) {
             // The calls that were under way may yet show a blocked address to be a trunk.
             if !matches!(block, Subject::Caller(..))
-                && call.peer != Address::UNKNOWN
-                && self.source(call.peer).first_calls.finish(&sample)
+                && source != Address::UNKNOWN
+                && self.source(source).first_calls.finish(&sample)
             {
-                self.source(call.peer).note_end(&sample);
-                self.look_for_trunk(call.peer);
+                self.source(source).note_end(&sample);
+                self.look_for_trunk(source);
             }
-            return;
+            return false;
         }
-        let kept_since: Time = if self.policy.detectors == Detectors::Paper {
-            call.started - WINDOW
-        } else {
-            Time::FOREVER
-        };
-        let now: Time = self.now;
+        let kept_since: Time = if is_published { call.started - WINDOW } else { Time::FOREVER };
+        let (now, fork) = (self.now, (!is_published).then(|| self.sent_calls.fork(call)));
         let caller: &mut Caller = self.caller(subject);
-        let place: Place = caller.file(sample, kept_since);
+        caller.is_subscriber = call.is(Marks::SUBSCRIBER);
+        let place: Place = caller.file(sample, kept_since, fork);
         let has_respite: bool = caller.respite > 0;
         caller.respite = caller.respite.saturating_sub(1);
         let fifth_last: Option<&Sample> = caller.history.samples().iter().nth_back(MIN_CALLS - 1);
@@ -160,16 +193,20 @@ impl Engine {
             Detectors::Default => self.judge(subject),
             Detectors::Paper => self.judge_published(subject, event),
         }
-        if self.file_at_source(call, sample, place) {
-            self.judge_source(call.peer);
+        if matches!(fork, Some(Fork::Forwarded(_))) && !call.is(Marks::TRUNK) {
+            self.source(source).forwards_calls = true;
         }
+        if self.file_at_source(call, sample, place) {
+            self.judge_source(source);
+        }
+        matches!(place, Place::Leg | Place::AnsweredLeg(_)) && !matches!(fork, Some(Fork::Remote))
     }
 
     pub(super) fn subject_of(call: &Call) -> Subject {
         if call.is(Marks::WITHHELD) {
-            Subject::Contact(call.caller, call.peer)
+            Subject::Contact(call.caller, call.source())
         } else {
-            Subject::Caller(call.caller, call.peer)
+            Subject::Caller(call.caller, call.source())
         }
     }
 
@@ -183,23 +220,30 @@ impl Engine {
         self.report_alarm();
     }
 
-    /// Says whether the address's own evidence has changed.
+    /// Says whether the source's own evidence has changed.
     pub(super) fn file_at_source(&mut self, call: &Call, sample: Sample, place: Place) -> bool {
-        if place == Place::Later || call.is(Marks::TRUNK) || call.peer == Address::UNKNOWN {
+        if matches!(place, Place::Later | Place::Leg)
+            || call.is(Marks::TRUNK)
+            || call.peer == Address::UNKNOWN
+        {
             return false;
         }
-        let source: &mut Source = self.source(call.peer);
-        if place == Place::Second {
-            source.note_returning_caller();
-            return false;
+        let source: &mut Source = self.source(call.source());
+        source.has_authenticated |= call.is(Marks::SUBSCRIBER);
+        let first_call: Sample = Sample { received: 0, ..sample };
+        match place {
+            Place::First => {
+                source.note_caller(call.contact);
+                source.first_calls.insert(first_call, Time::FOREVER);
+            }
+            Place::EndOfFirst => _ = source.first_calls.finish(&sample),
+            Place::AnsweredLeg(other) => source.first_calls.replace(&other, first_call),
+            Place::Second | Place::Later | Place::Leg => {
+                source.note_returning_caller();
+                return false;
+            }
         }
         source.note_end(&sample);
-        if place == Place::First {
-            source.note_caller(call.contact);
-            source.first_calls.insert(Sample { received: 0, ..sample }, Time::FOREVER);
-        } else {
-            source.first_calls.finish(&sample);
-        }
         true
     }
 
@@ -210,36 +254,5 @@ impl Engine {
         {
             self.judge(Subject::Source(address));
         }
-    }
-
-    pub(super) fn is_trunk(&self, call: &Call) -> bool {
-        call.is(Marks::TRUNK)
-            || self.sources.get(&call.peer).is_some_and(|it| it.trunk_until > self.now)
-    }
-
-    /// Says whether the address counts as a trunk, and reports it when it begins to.
-    fn look_for_trunk(&mut self, address: Address) -> bool {
-        let (now, until): (Time, Time) = (self.now, self.now + MEMORY);
-        let source: &mut Source = self.source(address);
-        let known: bool = source.trunk_until > now;
-        if (known || source.behaves_like_trunk()) && source.trunk_until < now + RENEWAL {
-            source.trunk_until = until;
-            self.decide(Decision::Trunk { source: address, until });
-            if !known {
-                self.lift_shared(address);
-            }
-            return true;
-        }
-        known
-    }
-
-    /// How many callers an address is known to have had, unless it has registered or been called.
-    pub fn callers_of_stranger(&self, address: Address) -> Option<usize> {
-        self.sources.get(&address).map_or(Some(0), Source::callers_of_stranger)
-    }
-
-    /// Takes back an address that an earlier run found to be a trunk.
-    pub fn restore_trunk(&mut self, address: Address, until: Time) {
-        self.source(address).trunk_until = until;
     }
 }

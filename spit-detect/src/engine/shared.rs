@@ -1,10 +1,10 @@
 //! Adds the calls and the decisions of other gateways. Hearing of one twice changes nothing.
 
+use super::forks::Fork;
 use super::observe::Place;
-use super::{Engine, Subject};
+use super::{Caller, Engine, Subject};
 use crate::policy::Detectors;
 use crate::sample::Sample;
-use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::tables::{Call, Marks};
@@ -35,11 +35,13 @@ impl Engine {
         }
         let is_evidence: bool = matches!(event.step, Step::ANSWERED | Step::FINISHED)
             && call.is(Marks::PROVEN)
-            && Sample::of(event, 0).is_some()
             && !(call.is(Marks::WITHHELD) && self.is_trunk(call))
             && self.blocking(call).is_none();
         let subject: Subject = Self::subject_of(call);
-        self.callers.get(&subject).filter(|_| is_evidence).map(|caller| Bearing::Call {
+        // Neither an internal call nor a further leg of a call is among its caller's.
+        let sample: Sample = Sample::of(event, 0).filter(|_| is_evidence)?;
+        let is_filed = |caller: &&Caller| caller.history.samples().iter().any(|it| it.is_same_call(&sample));
+        self.callers.get(&subject).filter(is_filed).map(|caller| Bearing::Call {
             received: self.received(subject),
             is_first: caller.first_call == call.started && !self.is_trunk(call),
         })
@@ -62,13 +64,15 @@ impl Engine {
             if !caller.history.lacks(&sample) {
                 continue;
             }
-            let place: Place = caller.file(sample, Time::FOREVER);
+            caller.is_subscriber = call.is(Marks::SUBSCRIBER);
+            let fork: Fork = if caller.is_subscriber { Fork::Own } else { Fork::Remote };
+            let place: Place = caller.file(sample, Time::FOREVER, Some(fork));
             changed.insert(subject);
             // The address may remember a caller that has been evicted.
             let is_news: bool =
-                self.sources.get(&call.peer).is_none_or(|it| it.first_calls.lacks(&sample));
+                self.sources.get(&call.source()).is_none_or(|it| it.first_calls.lacks(&sample));
             if is_news && self.file_at_source(call, sample, place) {
-                changed.insert(Subject::Source(call.peer));
+                changed.insert(Subject::Source(call.source()));
             }
         }
         for subject in changed {
@@ -97,10 +101,5 @@ impl Engine {
         {
             caller.history.clear();
         }
-    }
-
-    pub fn adopt_trunk(&mut self, address: Address, until: Time) {
-        self.restore_trunk(address, until);
-        self.lift_shared(address);
     }
 }

@@ -116,6 +116,24 @@ pub const HONEST: [Kind; 8] = [
     },
 ];
 
+/// The site's own phones may be any of the above, and also these.
+pub const OWN_DESKS: [Kind; 1] = [
+    // It works down a list, gives up early on whoever does not answer, and keeps it short.
+    Kind {
+        name: "a brisk desk",
+        weight: 0.1,
+        answered: Share(0.4, 3.0),
+        no_such_number: Share(0.06, 8.0),
+        abandoned: Share(0.4, 2.0),
+        caller_hangs_up: Share(0.55, 6.0),
+        new_callees: Share(0.93, 6.0),
+        calls_back: Share(0.05, 1.5),
+        duration: Seconds(25.0, 1.8),
+        gap: Seconds(35.0, 2.0),
+        ..DESK
+    },
+];
+
 /// What the first calls of many different callers look like at one honest address.
 pub const SHARED: [Kind; 2] = [
     Kind {

@@ -11,7 +11,7 @@ use crate::policy::{Policy, Test};
 use crate::sample::Outcome::{
     Abandoned, CalleeHungUp, CallerHungUp, Deposit, Missed, NoSuchNumber, Referred, Talking,
 };
-use kinds::{HONEST, Kind, SHARED, SPAM, Seconds, Share};
+use kinds::{HONEST, Kind, OWN_DESKS, SHARED, SPAM, Seconds, Share};
 use statrs::function::gamma::ln_gamma;
 
 /// The test that each term of a kind's likelihood belongs to: the shares, then the two times.
@@ -28,6 +28,7 @@ const TERMS: [Test; SHARES + 2] = [
     Test::Pace,
 ];
 const SHARES: usize = 8;
+const MOST_KINDS: usize = SPAM.len() + HONEST.len() + OWN_DESKS.len();
 /// How one caller's logarithms of duration and of gap vary from call to call.
 const VARIANCES: [f32; 2] = [0.85, 1.5];
 
@@ -131,6 +132,7 @@ pub struct Breakdown {
 
 pub struct Scorers {
     pub callers: Scorer,
+    pub subscribers: Scorer,
     /// An address may carry calls at any pace, and the calls to it are not to its callers.
     pub sources: Scorer,
     /// Leaves out, too, what depends on which calls have had time to end.
@@ -144,6 +146,7 @@ impl Scorers {
         };
         Self {
             callers: without(&HONEST, &[]),
+            subscribers: without(&[&HONEST[..], &OWN_DESKS].concat(), &[]),
             sources: without(&SHARED, &[Test::Pace, Test::Setups]),
             young_sources: without(
                 &SHARED,
@@ -170,7 +173,7 @@ impl Scorer {
     pub fn score(&self, summary: &Summary) -> f32 {
         let counts: Counts = Counts::of(summary);
         let mixture = |models: &[Model]| {
-            let mut each: [f32; SPAM.len()] = [f32::NEG_INFINITY; SPAM.len()];
+            let mut each: [f32; MOST_KINDS] = [f32::NEG_INFINITY; MOST_KINDS];
             for (place, model) in each.iter_mut().zip(models) {
                 *place = self.likelihood(model, &counts);
             }

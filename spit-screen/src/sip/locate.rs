@@ -14,9 +14,7 @@ const MOST_HOSTS: usize = 4;
 
 pub struct Locator(TokioResolver);
 
-impl Locator {
-    /// With no `servers` it asks the system's.
-    pub fn new(servers: &[SocketAddr]) -> Result<Self> {
+pub(super) fn resolver(servers: &[SocketAddr], hosts: ResolveHosts) -> Result<TokioResolver> {
         let server = |address: &SocketAddr| {
             let mut server: NameServerConfig = NameServerConfig::udp_and_tcp(address.ip());
             server.connections.iter_mut().for_each(|it| it.port = address.port());
@@ -31,8 +29,14 @@ impl Locator {
             TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
         };
         builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
-        builder.options_mut().use_hosts_file = ResolveHosts::Never;
-        Ok(Self(builder.build()?))
+        builder.options_mut().use_hosts_file = hosts;
+        Ok(builder.build()?)
+    }
+
+impl Locator {
+    /// With no `servers` it asks the system's.
+    pub fn new(servers: &[SocketAddr]) -> Result<Self> {
+        Ok(Self(resolver(servers, ResolveHosts::Never)?))
     }
 
     async fn records(&self, name: Name, kind: RecordType) -> Vec<RData> {

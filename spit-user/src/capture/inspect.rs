@@ -36,12 +36,12 @@ pub struct Reading {
 
 pub struct Inspector {
     secret: Secret,
-    plan: DialPlan,
+    plan: &'static DialPlan,
     text: Box<Text<HOST_WINDOW>>,
 }
 
 impl Inspector {
-    pub fn new(plan: DialPlan) -> Result<Self> {
+    pub fn new(plan: &'static DialPlan) -> Result<Self> {
         Ok(Self { secret: random_secret()?, plan, text: bytemuck::zeroed_box() })
     }
 
@@ -111,7 +111,7 @@ impl Inspector {
 
     fn party(&self, mut value: Span) -> Option<Party> {
         let mut party: Party = Party::zeroed();
-        self.text.addressee(&self.secret, &self.plan, &mut value, &mut party).ok()?;
+        self.text.addressee(&self.secret, self.plan, &mut value, &mut party).ok()?;
         (!party.identity().is_none()).then_some(party)
     }
 }

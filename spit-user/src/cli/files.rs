@@ -3,9 +3,9 @@
 use super::output::{Output, table};
 use crate::capture::inspect::{Inspector, Reading};
 use crate::capture::{self, Place, is_capture};
-use crate::config::{ConfigFile, DetectionFlags, Network};
+use crate::config::{Config, ConfigFile, DetectionFlags, Network};
 use crate::input::Input;
-use crate::naming::Region;
+use crate::naming::{Region, dial_plan};
 use crate::records::RecordFlags;
 use crate::replay::{Outcome, Replay};
 use crate::store::baseline;
@@ -13,20 +13,23 @@ use crate::text::counted;
 use crate::wire::Message;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use spit_common::address::Address;
 use spit_detect::{Baseline, Training};
-use std::io::{self, BufRead, BufWriter, Read, Write};
+use spit_screen::sip::Servers;
+use std::io::{self, BufRead, BufWriter, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 use tracing::{info, warn};
 
 /// The table of a longer replay is cut, and says so.
 const SHOWN: usize = 200;
+const SHOWN_HOSTS: usize = 4;
 
 #[derive(Debug, Args)]
 struct Sources {
     /// Captures (pcap, pcapng) or call records (CSV), gzipped or not; - is standard input
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
-    /// The gateway's address in a capture, so that only calls to it are judged (repeatable)
+    /// The gateway's address in a capture (repeatable) [default: worked out from the calls]
     #[arg(long, value_name = "CIDR")]
     local: Vec<Network>,
     #[command(flatten)]
@@ -65,7 +68,41 @@ pub struct InspectFlags {
     file: ConfigFile,
 }
 
+fn with_trunk_addresses(mut config: Config) -> Result<Config> {
+    for name in config.trunk_domains() {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let servers: Servers = runtime.block_on(Servers::find(&name, &config.screening.name_servers()));
+        if let Some(fault) = servers.fault {
+            warn!("cannot look up all of the trunk {name} ({fault}): give its addresses with --trunk");
+        }
+        config.resolved.insert(name, servers.addresses);
+    }
+    Ok(config)
+}
+
 impl Sources {
+    /// A script gets the question as a warning, and a result in which each host is a gateway.
+    fn ask_for_gateway(&self, hosts: &[Address]) -> Result<Option<Address>> {
+        let named: Vec<String> = hosts.iter().take(SHOWN_HOSTS).map(ToString::to_string).collect();
+        let question: String = format!("Which is the gateway: {}?", named.join(" or "));
+        let is_interactive: bool = io::stdin().is_terminal()
+            && io::stderr().is_terminal()
+            && !self.files.iter().any(|path| path == Path::new("-"));
+        if is_interactive {
+            loop {
+                eprint!("\r\x1b[K{question} (Enter takes each for one) ");
+                let mut line: String = String::new();
+                io::stdin().read_line(&mut line)?;
+                match hosts.iter().find(|host| host.to_string() == line.trim()) {
+                    None if !line.trim().is_empty() => eprintln!("That is none of them."),
+                    answer => return Ok(answer.copied()),
+                }
+            }
+        }
+        warn!("{question} The calls do not show it, so each was taken for one: give --local ADDRESS");
+        Ok(None)
+    }
+
     /// `written` is where the result goes. Also gives the inputs' names.
     fn replay(&self, training: bool, written: Option<&Path>) -> Result<(Replay, Vec<String>)> {
         if let Some(written) = written.and_then(|it: &Path| it.canonicalize().ok()) {
@@ -75,14 +112,14 @@ impl Sources {
                 written.display()
             );
         }
-        let mut replay: Replay = Replay::new(self.detection.config()?, self.local.clone())?;
+        let mut replay: Replay = Replay::new(with_trunk_addresses(self.detection.config()?)?, self.local.clone())?;
         if training {
             replay.start_training();
         }
         let inputs: Vec<Input> =
             self.files.iter().map(|path: &PathBuf| Input::open(path)).collect::<Result<_>>()?;
         let names: Vec<String> = inputs.iter().map(|it: &Input| it.name.clone()).collect();
-        replay.read(inputs, &self.records)?;
+        replay.read(inputs, &self.records, &|hosts| self.ask_for_gateway(hosts))?;
         Ok((replay, names))
     }
 }
@@ -101,7 +138,15 @@ pub fn replay(flags: &ReplayFlags, output: Output) -> Result<()> {
 
 fn outcome_text(outcome: &Outcome) -> String {
     let callers = outcome.identities.iter().filter(|it| it.totals.setups_from > 0);
-    let mut text: String = format!(
+    let mut text: String = match outcome.gateway.as_slice() {
+        [] => String::new(),
+        all => format!(
+            "Took {}{} for the gateway; --local names another.\n",
+            all[..all.len().min(SHOWN_HOSTS)].join(" and "),
+            if all.len() > SHOWN_HOSTS { " and others" } else { "" }
+        ),
+    };
+    text += &format!(
         "{} from {}.\n",
         counted(outcome.calls, "call", "calls"),
         counted(callers.count() as u64, "caller", "callers")
@@ -137,7 +182,7 @@ fn outcome_text(outcome: &Outcome) -> String {
     };
     let rows = firsts.iter().take(SHOWN).map(|it| {
         let [identity, source] =
-            [&it.notice.identity, &it.notice.source].map(|it| it.clone().unwrap_or("-".to_owned()));
+            [it.notice.identity.clone(), it.notice.scope.clone().or(it.notice.source.clone())].map(|it| it.unwrap_or("-".to_owned()));
         [
             it.notice.time.to_string(),
             identity,
@@ -184,7 +229,7 @@ pub fn inspect(flags: &InspectFlags, output: Output) -> Result<()> {
     let region: Option<Region> =
         flags.region.map_or_else(|| flags.file.read().map(|it| it.region), |it| Ok(Some(it)))?;
     let mut inspector: Inspector =
-        Inspector::new(region.map(|it: Region| it.0).unwrap_or_default())?;
+        Inspector::new(dial_plan(region))?;
     let mut stdout = BufWriter::new(io::stdout().lock());
     let mut show =
         |reading: Reading| output.write(&mut stdout, &reading, || reading_text(&reading));

@@ -192,7 +192,7 @@ fn show(entries: Vec<Entry>, list: List) -> Result<()> {
         let expires: String = it.expires.map_or("never".to_owned(), |it| it.to_string());
         [
             it.identity,
-            it.source.unwrap_or("any".to_owned()),
+            it.scope.or(it.source).unwrap_or("any".to_owned()),
             expires,
             grouped(it.hits),
             it.origin,

@@ -120,6 +120,7 @@ fn status_text(status: &Status) -> String {
     ];
     let facts: String =
         facts.iter().map(|(name, value)| format!("  {name:<16} {value}\n")).collect();
+    let unseen: String = status.unseen.iter().map(|what| format!("spit cannot see {what}.\n")).collect();
     let packets = status.packets.iter().map(|it| {
         [
             it.path.clone(),
@@ -132,7 +133,7 @@ fn status_text(status: &Status) -> String {
     let tables =
         status.tables.iter().map(|it| [it.name.clone(), grouped(it.used), grouped(it.size)]);
     format!(
-        "{}\n{facts}\n{}\n\n{}",
+        "{}\n{unseen}{facts}\n{}\n\n{}",
         headline(status),
         table(["READ BY", "WAY", "VERDICT", "REASON", ">PACKETS"], packets),
         table(["TABLE", ">USED", ">SIZE"], tables)
@@ -172,7 +173,7 @@ fn caller_text(caller: &Caller) -> String {
         .as_ref()
         .map_or("no call has proved to be from this address", |it| &it.summary);
     let mut text: String =
-        format!("\n{}: {summary}.\n", who(&caller.identity, Some(&caller.source)));
+        format!("\n{}: {summary}.\n", who(&caller.identity, caller.scope.as_deref().or(Some(&caller.source))));
     if let Some(Assessment { likeness, score, threshold, tests, .. }) = &caller.evidence {
         text.extend(likeness.iter().map(|likeness: &String| format!("That is {likeness}.\n")));
         let limit = |it: Option<f32>| it.map(|it: f32| format!("{it:.2}")).unwrap_or_default();

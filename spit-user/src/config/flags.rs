@@ -1,7 +1,7 @@
 //! The flags that stand for keys of the config, and outrank them.
 
 use super::values::Listen;
-use super::{Config, DEFAULT_FILE, LogFormat, Network, Reaction, RedisUrl, Strangers};
+use super::{Config, DEFAULT_FILE, LogFormat, Reaction, RedisUrl, Strangers, Trunk};
 use crate::naming::Region;
 use anyhow::{Context, Result};
 use clap::Args;
@@ -56,9 +56,10 @@ pub struct DetectionFlags {
     /// The country whose national numbers are read, such as US or DE
     #[arg(long, value_name = "CC")]
     pub region: Option<Region>,
-    /// A trusted peer that carries many callers (repeatable)
-    #[arg(long, value_name = "CIDR")]
-    pub trunk: Vec<Network>,
+    /// A trusted peer that carries many callers: a range, a DNS name, or NAME= and several of those
+    /// with commas between (repeatable)
+    #[arg(long, value_name = "[NAME=]HOST")]
+    pub trunk: Vec<Trunk>,
     /// A number or SIP URI of voicemail (repeatable)
     #[arg(long, value_name = "URI")]
     pub voicemail: Vec<String>,
@@ -95,7 +96,7 @@ pub struct RunFlags {
     /// An interface to attach to (repeatable)
     #[arg(long, short, value_name = "IFACE")]
     pub interface: Vec<String>,
-    /// A SIP or H.225 port (repeatable) [default: 5060]
+    /// A SIP or H.225 port (repeatable) [default: 5060 and 5080]
     #[arg(long, value_name = "N")]
     pub port: Vec<u16>,
     /// Decide and report, but stop nothing; also learns a baseline

@@ -4,12 +4,14 @@ mod answers;
 mod flags;
 mod redis;
 mod screening;
+mod trunks;
 mod values;
 
 pub use answers::rejection;
 pub use flags::{ConfigFile, DetectionFlags, RunFlags};
 pub use redis::{RedisTls, RedisUrl};
 pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
+pub use trunks::{Resolved, Trunk, Trunks};
 pub use values::{Length, Listen, Network, length};
 
 use crate::naming::Region;
@@ -19,8 +21,9 @@ use spit_common::number::DialPlan;
 use spit_common::settings::{Options, Ports, Settings};
 use spit_common::verdict::Action;
 use spit_detect::{Baseline, Detectors, Policy, Sensitivity, Test};
+use std::collections::BTreeSet;
 use std::io::Read;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use values::one_or_many;
 
@@ -72,7 +75,10 @@ pub struct Config {
     pub port: Vec<u16>,
     pub region: Option<Region>,
     #[serde(deserialize_with = "one_or_many")]
-    pub trunk: Vec<Network>,
+    pub trunk: Vec<Trunk>,
+    /// Whoever looks up the trunks' DNS names puts the answers here.
+    #[serde(skip)]
+    pub resolved: Resolved,
     #[serde(deserialize_with = "one_or_many")]
     pub emergency: Vec<String>,
     #[serde(deserialize_with = "one_or_many")]
@@ -151,10 +157,11 @@ impl Default for Config {
         let policy: Policy = Policy::default();
         Self {
             interface: Vec::new(),
-            port: vec![5060],
+            port: vec![5060, 5080],
             region: None,
             trunk: Vec::new(),
-            emergency: ["112", "911", "999", "000"].map(str::to_owned).into(),
+            resolved: Resolved::new(),
+ emergency: Vec::new(),
             voicemail: Vec::new(),
             observe: false,
             action: None,
@@ -268,8 +275,8 @@ impl Config {
             .map_or(Ok(Baseline::default()), |it: PathBuf| crate::store::baseline::read(&it))
     }
 
-    pub fn plan(&self) -> DialPlan {
-        self.region.map(|region: Region| region.0).unwrap_or_default()
+    pub fn plan(&self) -> &'static DialPlan {
+        crate::naming::dial_plan(self.region)
     }
 
     pub fn policy(&self) -> Policy {
@@ -291,8 +298,13 @@ impl Config {
             && !self.actions().contains(&Action::WARN)
     }
 
-    pub fn is_declared_trunk(&self, address: IpAddr) -> bool {
-        self.trunk.iter().any(|it: &Network| it.0.contains(&address))
+    pub fn trunks(&self) -> Result<Trunks> {
+        Trunks::new(&self.trunk, &self.resolved).context("trunk")
+    }
+
+    /// The DNS names among the trunks.
+    pub fn trunk_domains(&self) -> BTreeSet<String> {
+        self.trunk.iter().flat_map(|trunk| trunk.domains.clone()).collect()
     }
 
     /// What a blocked INVITE gets from anyone, and from a trunk.
@@ -317,7 +329,7 @@ impl Config {
         settings.options = options;
         [settings.action, settings.trunk_action] = self.actions();
         settings.answer_interval = 1_000_000_000 / u64::from(self.answers_per_second.max(1));
-        settings.plan = self.plan();
+        settings.plan = *self.plan();
         let ports: Ports = self.port.iter().copied().collect();
         settings.ports =
             self.call_me_back.media_ports.map_or(ports, |it| ports.with_media(it.0..=it.1));

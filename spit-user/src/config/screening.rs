@@ -142,8 +142,11 @@ impl Screening {
             per_target,
             overall,
         };
-        let dns: Vec<SocketAddr> = self.dns.iter().map(|it: &NameServer| it.0).collect();
-        Prober::new(agent, &dns, reach, self.patience.0)
+        Prober::new(agent, &self.name_servers(), reach, self.patience.0)
+    }
+
+    pub fn name_servers(&self) -> Vec<SocketAddr> {
+        self.dns.iter().map(|server| server.0).collect()
     }
 }
 

@@ -24,6 +24,9 @@ pub struct Status {
     pub allowlist: u64,
     pub learned_blocks: u64,
     pub inferred_trunks: Vec<String>,
+    /// What spit can tell that it is not seeing, each with its cure.
+    #[serde(default)]
+    pub unseen: Vec<String>,
     pub tables: Vec<TableUse>,
     pub losses: BTreeMap<String, u64>,
     pub entropy: Option<EntropyReading>,
@@ -96,11 +99,14 @@ impl From<Balance> for Totals {
     }
 }
 
-/// What is known of one caller at one address.
+/// What is known of one caller at one source.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Caller {
     pub identity: String,
     pub source: String,
+    /// The trunk or the IPv6 /64 that `source` belongs to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scope: Option<String>,
     #[serde(flatten)]
     pub totals: Totals,
     /// The end of its learned block.

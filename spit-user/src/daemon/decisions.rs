@@ -6,12 +6,13 @@ use crate::kernel::Report;
 use crate::naming::Names;
 use crate::notice::{Kind, Notice, cause, subject_text};
 use crate::rules::{Rules, about};
-use crate::store::{Held, Learned};
+use crate::store::{Held, Learned, regroup};
 use anyhow::Result;
 use spit_common::event::{Event, Step};
 use spit_common::time::Time;
 use spit_common::verdict::Action;
-use spit_detect::{Decision, OFFENCE_MEMORY, Subject};
+use spit_detect::{Decision, OFFENCE_MEMORY};
+use std::collections::{BTreeMap, BTreeSet};
 use tracing::error;
 
 /// After this many events the loop looks at its other work.
@@ -66,17 +67,17 @@ impl Daemon {
 
     pub(super) fn carry_out_decisions(&mut self) {
         for (time, decision) in self.engine.decisions() {
-            let mut notice: Notice = Notice::of(time, &decision, &self.names);
-            let is_renewal: bool = matches!(&decision, Decision::Trunk { source, .. } if self.trunks.contains_key(source));
-            if self.config.observe && notice.kind == Kind::Block {
-                notice.action = Some(Action::OBSERVE.name().to_owned());
+            let mut notice: Option<Notice> = Notice::of(time, &decision, &self.names, &self.declared);
+            if let Some(block) = notice.as_mut().filter(|it| self.config.observe && it.kind == Kind::Block) {
+                block.action = Some(Action::OBSERVE.name().to_owned());
             }
+            let is_renewal: bool = matches!(&decision, Decision::Trunk { source, .. } if self.trunks.contains_key(source));
             match self.enforce(decision) {
-                Ok(()) if is_renewal => {}
-                Ok(()) => self.journal.tell(notice),
+                Ok(()) => notice.into_iter().filter(|_| !is_renewal).for_each(|it| self.journal.tell(it)),
                 Err(error) => {
                     self.counts.rules_refused += 1;
-                    error!("a decision has no effect ({notice}): {error:#}");
+                    let what: String = notice.map(|it| format!(" ({it})")).unwrap_or_default();
+                    error!("a decision has no effect{what}: {error:#}");
                 }
             }
         }
@@ -84,21 +85,28 @@ impl Daemon {
 
     fn enforce(&mut self, decision: Decision) -> Result<()> {
         let (held, learned): (Held, Learned) = match decision {
-            Decision::Block { subject, until, offence, why } => {
+            Decision::Block { subject, peer, until, offence, why } => {
                 self.counts.blocks_made += 1;
                 let name: String = subject_text(subject, &self.names);
                 let heeded: Time = self.sharing.pardons.latest(subject, &name);
-                (Held::Block(subject), Learned { name, until, offence, why: *why, heeded })
+                let peer = Some(self.declared.address(peer).ip());
+                let block = Learned { name, until, offence, why: *why, heeded, peer, is_provider: false };
+                (Held::Block(subject), block)
             }
-            Decision::Trunk { source, until } => {
-                (Held::Trunk(source), Learned { until, ..Learned::default() })
+            Decision::Trunk { source, peer, until, is_provider } => {
+                let peer = Some(peer.ip());
+                (Held::Trunk(source), Learned { until, peer, is_provider, ..Learned::default() })
+            }
+            Decision::NotTrunk { source } => {
+                self.journal.learn(Held::Trunk(source), None);
+                return self.release(Held::Trunk(source));
             }
             Decision::Lift { subject, .. } => {
                 self.journal.learn(Held::Block(subject), None);
                 if let Some(block) = self.blocks.get(&subject).cloned() {
                     self.publish(Held::Block(subject), &Learned { until: Time::NEVER, ..block });
                 }
-                return self.release(subject);
+                return self.release(Held::Block(subject));
             }
             Decision::Alarm { .. } | Decision::AlarmOver => return Ok(()),
         };
@@ -117,9 +125,17 @@ impl Daemon {
         }
     }
 
-    pub(super) fn release(&mut self, subject: Subject) -> Result<()> {
-        self.blocks.remove(&subject);
-        self.kernel.bar(about(subject), Time::NEVER)
+    pub(super) fn release(&mut self, held: Held) -> Result<()> {
+        match held {
+            Held::Block(subject) => {
+                self.blocks.remove(&subject);
+                self.kernel.bar(about(subject), Time::NEVER)
+            }
+            Held::Trunk(source) => {
+                self.trunks.remove(&source);
+                self.kernel.infer_trunk(source, None)
+            }
+        }
     }
 
     pub(super) fn hold(&mut self, held: Held, learned: Learned) -> Result<()> {
@@ -130,26 +146,44 @@ impl Daemon {
             }
             Held::Trunk(source) => {
                 self.slow_path.pardon(&mut self.kernel, |it| it == source)?;
-                self.kernel.infer_trunk(source, true)?;
-                self.trunks.insert(source, learned.until);
+                self.kernel.infer_trunk(source, Some(learned.is_provider))?;
+                self.trunks.insert(source, learned);
             }
         }
         Ok(())
     }
 
+    /// Puts what has been learned in force, at the sources that its addresses now belong to.
     pub(super) fn load_learned(&mut self) -> Result<()> {
-        let (now, mut current): (Time, Vec<(Held, Learned)>) = (self.kernel.now(), Vec::new());
-        self.store.each_learned(|held: Held, learned: Learned| {
-            match held {
-                _ if learned.until + OFFENCE_MEMORY < now => self.journal.learn(held, None),
-                Held::Block(subject) => {
-                    self.engine.restore_block(subject, learned.until, learned.offence)
+        let now: Time = self.kernel.now();
+        let (mut all, mut gone): (BTreeMap<Held, Learned>, Vec<Held>) = Default::default();
+        let mut moved: BTreeSet<Held> = BTreeSet::new();
+        self.store.each_learned(|stored: Held, learned: Learned| {
+            let places: Vec<(Held, Learned)> = if learned.until + OFFENCE_MEMORY < now {
+                Vec::new()
+            } else {
+                regroup(stored, learned, &self.declared, self.config.plan())
+            };
+            gone.extend(places.iter().all(|(held, _)| *held != stored).then_some(stored));
+            for (held, learned) in places {
+                moved.extend((held != stored).then_some(held));
+                if all.get(&held).is_none_or(|other| other.until < learned.until) {
+                    all.insert(held, learned);
                 }
-                Held::Trunk(source) => self.engine.restore_trunk(source, learned.until),
             }
-            current.extend((learned.until > now).then_some((held, learned)));
             Ok(())
         })?;
+        let mut current: Vec<(Held, Learned)> = Vec::new();
+        for (held, learned) in all {
+            match held {
+                Held::Block(subject) => self.engine.restore_block(subject, learned.until, learned.offence),
+                Held::Trunk(source) => self.engine.restore_trunk(source, learned.until, learned.is_provider),
+            }
+            if moved.contains(&held) {
+                self.journal.learn(held, Some(learned.clone()));
+            }
+            current.extend((learned.until > now).then_some((held, learned)));
+        }
         // Trunks are stored last, and matter most.
         let refused: Vec<anyhow::Error> = current
             .into_iter()
@@ -160,6 +194,10 @@ impl Daemon {
         if let Some(error) = refused.first() {
             error!("{} learned blocks are not in force: {error:#}", refused.len());
         }
+        for held in gone.into_iter().filter(|held| !moved.contains(held)) {
+            self.journal.learn(held, None);
+            self.release(held)?;
+        }
         Ok(())
     }
 
@@ -169,8 +207,8 @@ impl Daemon {
         {
             self.kernel.bar(about(subject), Time::NEVER)?;
         }
-        for (source, _) in self.trunks.extract_if(.., |_, until: &mut Time| *until <= now) {
-            self.kernel.infer_trunk(source, false)?;
+        for (source, _) in self.trunks.extract_if(.., |_, trunk| trunk.until <= now) {
+            self.kernel.infer_trunk(source, None)?;
         }
         Ok(())
     }

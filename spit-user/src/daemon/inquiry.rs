@@ -5,24 +5,28 @@ use crate::control::replies::{ALARMS, Caller, Explanation, Interface, Overview, 
 use crate::kernel::TableUse;
 use crate::lists::{Entry, List, Pattern};
 use crate::notice::{Notice, subject_text};
-use crate::store::Learned;
-use crate::text::{time_of, timestamp};
+use crate::store::{Held, Learned};
+use crate::text::{counted, time_of, timestamp};
 use anyhow::Result;
 use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::packet::Direction;
-use spit_common::tables::Counters;
+use spit_common::tables::{Counters, Marks};
 use spit_common::time::Time;
 use spit_common::verdict::{Tally, Verdict};
 use spit_detect::{Balance, Subject};
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 /// The most callers that one answer describes.
 const MAX_CALLERS: usize = 1000;
 const EXPLAINED_CALLERS: usize = 20;
 const EXPLAINED_NOTICES: usize = 10;
 const SHOWN_BLOCKS: usize = 200;
+/// An ACK that has not come by then is missing. Fewer such calls may be chance.
+const ROUND_TRIP: Duration = Duration::from_millis(500);
+const FEWEST_UNACKNOWLEDGED: u64 = 3;
 
 fn packets(path: &str, mut tally: Tally) -> Vec<Packets> {
     let mut packets: Vec<Packets> = Vec::new();
@@ -45,7 +49,7 @@ fn packets(path: &str, mut tally: Tally) -> Vec<Packets> {
 
 fn decision(blocklist: &[Entry], allowlist: &[Entry], callers: &[Caller]) -> (bool, String) {
     let until = |entry: &Entry| entry.expires.map(|it| format!(" until {it}")).unwrap_or_default();
-    let learned = callers.iter().find_map(|it: &Caller| Some((&it.source, it.blocked_until?)));
+    let learned = callers.iter().find_map(|it: &Caller| Some((it.scope.as_ref().unwrap_or(&it.source), it.blocked_until?)));
     match (allowlist.first(), blocklist.first(), learned) {
         (Some(entry), ..) => {
             (false, format!("allowed{}, by the allowlist entry {}", until(entry), entry.identity))
@@ -124,7 +128,10 @@ impl Daemon {
                 .values()
                 .filter(|block: &&Learned| block.until > now)
                 .count() as u64,
-            inferred_trunks: self.trunks.keys().map(ToString::to_string).collect(),
+            inferred_trunks: (self.trunks.iter())
+                .map(|(source, trunk)| trunk.address(Held::Trunk(*source)).to_string())
+                .collect(),
+            unseen: self.unseen(now),
             tables: self.kernel.tables.usage(now).into_iter().chain([rules, evidence]).collect(),
             losses: losses.into_iter().map(|(name, count)| (name.to_owned(), count)).collect(),
             entropy: self.engine.entropy().latest().map(|(_, reading)| reading),
@@ -139,6 +146,25 @@ impl Daemon {
         })
     }
 
+    /// What the gateway's calls show that spit is not seeing, in words.
+    fn unseen(&self, now: Time) -> Vec<String> {
+        let (mut unacknowledged, mut acknowledged): (u64, u64) = (0, 0);
+        let calls = self.kernel.tables.calls.live(now).chain(self.slow_path.calls(now));
+        for call in calls.filter(|call| call.is(Marks::TAG_SENT) && call.status < 300) {
+            let is_overdue: bool = now.since(call.settled) > ROUND_TRIP && call.answer_ignored == 0;
+            acknowledged += u64::from(call.is(Marks::PROVEN));
+            unacknowledged += u64::from(!call.is(Marks::PROVEN) && is_overdue);
+        }
+        let words = || {
+            format!(
+                "the ACK and the BYE of {}, which are therefore no evidence against anyone: if the \
+                 gateway is a proxy, have it add Record-Route",
+                counted(unacknowledged, "answered call", "answered calls")
+            )
+        };
+        (unacknowledged >= FEWEST_UNACKNOWLEDGED.max(acknowledged / 10)).then(words).into_iter().collect()
+    }
+
     /// The counters come from the kernel's table. Calls to an identity count at any address.
     fn describe(&self, subjects: &[Subject]) -> Vec<Caller> {
         let now: Time = self.kernel.now();
@@ -151,7 +177,7 @@ impl Daemon {
         }
         let describe = |subject: &Subject| {
             let share = |it: &Counters| {
-                if it.peer == subject.source() {
+                if it.source == subject.source() {
                     it.into()
                 } else {
                     Balance { setups_to: it.setups_to, ..Balance::default() }
@@ -166,7 +192,10 @@ impl Daemon {
                     || subject_text(*subject, &self.names),
                     |it: &Learned| it.name.clone(),
                 ),
-                source: subject.source().to_string(),
+                source: block
+                    .map_or_else(|| self.declared.address(subject.source()), |it| it.address(Held::Block(*subject)))
+                    .to_string(),
+                scope: self.declared.scope(subject.source()),
                 totals: own.map(share).fold(Balance::default(), std::ops::Add::add).into(),
                 blocked_until: block.map(|it: &Learned| timestamp(it.until)),
                 evidence: block
@@ -216,20 +245,22 @@ impl Daemon {
 
     pub(super) fn explain(&mut self, typed: &str) -> Result<Explanation> {
         let pattern: Pattern = Pattern::parse(typed, &mut self.reader)?;
+        let widened: Vec<Pattern> = self.declared.widen(&pattern);
+        let covers = |subject: Subject, name: &str| widened.iter().any(|it| it.covers_subject(subject, name));
         let blocked = self
             .blocks
             .iter()
-            .filter(|(it, block)| pattern.covers_subject(**it, &block.name))
+            .filter(|(it, block)| covers(**it, &block.name))
             .map(|(it, _)| *it);
         let counted =
             self.kernel.tables.counters.live(self.kernel.now()).filter(|it| it.setups_from > 0);
         let known = self
             .engine
             .subjects()
-            .chain(counted.map(|it: &Counters| Subject::Caller(it.identity, it.peer)));
+            .chain(counted.map(|it: &Counters| Subject::Caller(it.identity, it.source)));
 
         let known: BTreeSet<Subject> = known
-            .filter(|it: &Subject| pattern.covers_subject(*it, self.names.of(*it)))
+            .filter(|it: &Subject| covers(*it, self.names.of(*it)))
             .take(MAX_CALLERS)
             .collect();
         // A block on a caller's address stops that caller too.
@@ -250,7 +281,7 @@ impl Daemon {
         if let [only] = subjects.as_slice()
             && !matches!(pattern, Pattern::Range(_))
         {
-            let address: Pattern = Pattern::Range(only.source().ip().into());
+            let address: Pattern = Pattern::Range(self.declared.address(only.source()).ip().into());
             blocklist.extend(self.covering(List::Block, &address)?);
             allowlist.extend(self.covering(List::Allow, &address)?);
         }
@@ -271,7 +302,7 @@ impl Daemon {
             );
         }
         let is_concerned = |(source, _): &(Address, Time)| {
-            pattern.covers_subject(Subject::Source(*source), "")
+            covers(Subject::Source(*source), "")
                 || subjects.iter().any(|it: &Subject| it.source() == *source)
         };
         if let Some((source, until)) = self.slow_path.cut_off().find(is_concerned) {

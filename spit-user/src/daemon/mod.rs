@@ -15,12 +15,14 @@ mod metrics;
 mod screening;
 mod sharing;
 mod slow_path;
+mod trunk_dns;
 mod upkeep;
 
-use crate::config::{Config, RunFlags};
+use crate::config::{Config, RunFlags, Trunks};
 use crate::control::Request;
 use crate::control::server::{Desk, Errand, Outcome, Socket, listen};
 use crate::kernel::{Kernel, Pins, check_fitness, interface_index};
+use crate::lists::List;
 use crate::naming::{Names, Reader};
 use crate::store::{self, Learned, Store};
 use anyhow::{Result, bail, ensure};
@@ -40,6 +42,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{Interval, MissedTickBehavior, interval};
 use tracing::{error, info, warn};
+use trunk_dns::TrunkDns;
 use upkeep::Upkeep;
 
 /// The event ring is polled, since a wake-up would cost the packet more than all the rest.
@@ -58,7 +61,12 @@ pub struct Daemon {
     journal: Journal,
     /// The learned blocks that are in force.
     blocks: BTreeMap<Subject, Learned>,
-    trunks: BTreeMap<Address, Time>,
+    /// The inferred trunks.
+    trunks: BTreeMap<Address, Learned>,
+    declared: Trunks,
+    trunk_dns: TrunkDns,
+    /// The stored text of each list entry that today is written otherwise, by today's text.
+    old_spellings: Vec<(List, String, String)>,
     upkeep: Upkeep,
     counts: Counts,
 }
@@ -99,6 +107,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
     let mut screening: Screening = Screening::new(store.secret);
     screening.prepare(&config).await?;
     let (mut daemon, took_over): (Daemon, bool) = Daemon::new(config, store, screening)?;
+    daemon.await_first_addresses().await;
     let mut copies = daemon.kernel.take_copies()?;
     // The socket comes first, so that its failure attaches nothing. Nobody is served until the loop.
     let started: Result<Socket> =
@@ -133,6 +142,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
             Some(asked) = questions.recv() => daemon.answer_proxy(asked),
             Some(Ok((ticket, ruling))) = daemon.screening.pending.join_next() => daemon.carry_out(ticket, ruling),
             Some(Ok(exchanged)) = daemon.sharing.exchanges.join_next() => daemon.finish_exchange(exchanged),
+            Some(Ok((name, servers))) = daemon.trunk_dns.lookups.join_next() => daemon.take_addresses(&name, servers),
             () = hep.readable() => hep.receive(daemon.kernel.now(), &mut daemon.counts),
             _ = poll.tick() => {
                 if daemon.read_events() {
@@ -149,7 +159,8 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
 
 impl Daemon {
     /// Fills the kernel's rules from the store. Also says whether an earlier daemon's are in force.
-    fn new(config: Config, mut store: Store, screening: Screening) -> Result<(Self, bool)> {
+    fn new(mut config: Config, mut store: Store, screening: Screening) -> Result<(Self, bool)> {
+        config.resolved = store.resolved()?;
         let pins: Option<Pins> = Pins::open(&config.pin_dir)?;
         let mut took_over: bool = false;
         if let Some(pins) = &pins {
@@ -178,6 +189,9 @@ impl Daemon {
             journal: Journal::default(),
             blocks: BTreeMap::new(),
             trunks: BTreeMap::new(),
+            declared: config.trunks()?,
+            trunk_dns: TrunkDns::default(),
+            old_spellings: Vec::new(),
             upkeep: Upkeep::new(kernel.now()),
             counts: Counts::default(),
             screening,
@@ -203,6 +217,7 @@ impl Daemon {
             &mut self.engine,
             &mut self.names,
         )?;
+        self.engine.regroup(|address| self.declared.source(address));
         self.load_lists()?;
         self.load_acquaintances()?;
         self.load_fleet()?;

@@ -1,7 +1,7 @@
 //! What the daemon does by the clock, and on SIGHUP.
 
 use super::Daemon;
-use crate::config::{Config, RunFlags};
+use crate::config::{Config, RunFlags, Trunks};
 use crate::control::replies::Moment;
 use crate::kernel::{ClockStep, interface_index};
 use crate::naming::Reader;
@@ -13,11 +13,14 @@ use spit_common::packet::Direction;
 use spit_common::time::Time;
 use spit_common::verdict::{Reason, Tally, Verdict};
 use spit_detect::{Baseline, Training, span};
+use spit_screen::sip::Servers;
 use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
+use tokio::time::timeout_at;
 use tracing::{error, info, warn};
 
 const SECOND: Duration = Duration::from_secs(1);
+const FIRST_LOOKUP: Duration = Duration::from_secs(3);
 /// The web page shows an hour, in stretches of this length.
 const MOMENT: Duration = Duration::from_secs(10);
 const MOMENTS: usize = 360;
@@ -82,6 +85,7 @@ fn admitted_and_stopped(tally: &mut Tally) -> [u64; 2] {
         Reason::EMERGENCY_CALL_BACK,
         Reason::CALL_BACK,
         Reason::ALLOWLIST,
+        Reason::INTERNAL,
     ];
     [&admitting[..], &[Reason::BLOCKLIST, Reason::LEARNED, Reason::FLOOD]].map(
         |reasons: &[Reason]| {
@@ -119,6 +123,7 @@ impl Daemon {
         }
         self.engine.advance(now);
         self.carry_out_decisions();
+        self.trunk_dns.refresh(&self.config, Instant::now());
         self.watch_interfaces()?;
         self.close_media(now);
         self.save_accepted();
@@ -215,8 +220,56 @@ impl Daemon {
         }
     }
 
+    /// Once the kernel has them, moves evidence and blocks to the sources that they now belong to.
+    fn apply_trunks(&mut self) -> Result<()> {
+        let old: Trunks = std::mem::replace(&mut self.declared, self.config.trunks()?);
+        if old == self.declared {
+            return Ok(());
+        }
+        let declared: &Trunks = &self.declared;
+        self.slow_path.pardon(&mut self.kernel, |source| declared.contains(source))?;
+        self.engine.regroup(|source| {
+            declared.source(if declared.contains(source) { source } else { old.address(source) })
+        });
+        self.journal.save(&mut self.store, self.kernel.now());
+        self.load_acquaintances()?;
+        self.load_learned()
+    }
+
+    /// Gives DNS a moment for the trunks whose addresses have never been known.
+    pub(super) async fn await_first_addresses(&mut self) {
+        let deadline = tokio::time::Instant::now() + FIRST_LOOKUP;
+        self.trunk_dns.refresh(&self.config, Instant::now());
+        while !self.config.trunk_domains().iter().all(|it| self.config.resolved.contains_key(it))
+            && let Ok(Some(Ok((name, servers)))) = timeout_at(deadline, self.trunk_dns.lookups.join_next()).await
+        {
+            self.take_addresses(&name, servers);
+        }
+    }
+
+    pub(super) fn take_addresses(&mut self, name: &str, servers: Servers) {
+        let known = self.config.resolved.get(name).cloned().unwrap_or_default();
+        let addresses = self.trunk_dns.take_in(name, servers, &known, Instant::now());
+        if addresses == known {
+            return;
+        }
+        let (mut config, wanted): (Config, BTreeSet<String>) = (self.config.clone(), self.config.trunk_domains());
+        config.resolved.insert(name.to_owned(), addresses);
+        config.resolved.retain(|name, _| wanted.contains(name));
+        let apply = || {
+            self.kernel.configure(&config, Some(&self.config))?;
+            self.config = config;
+            self.apply_trunks()?;
+            self.store.write(self.kernel.now(), |change| change.set_resolved(&self.config.resolved))
+        };
+        if let Err(error) = apply() {
+            error!("the addresses of the trunk {name} may not be in force: {error:#}");
+        }
+    }
+
     pub(super) async fn reload(&mut self, flags: &RunFlags) -> Result<()> {
-        let (old, asked): (Config, Config) = (self.config.clone(), flags.config()?);
+        let old: Config = self.config.clone();
+        let asked: Config = Config { resolved: old.resolved.clone(), ..flags.config()? };
         let Config {
             state_dir,
             pin_dir,
@@ -272,8 +325,7 @@ impl Daemon {
         }
         self.config = config;
         self.attend();
-        let (config, kernel) = (&self.config, &mut self.kernel);
-        self.slow_path.pardon(kernel, |source| config.is_declared_trunk(source.ip()))?;
+        self.apply_trunks()?;
         if (self.config.region, &self.config.trunk) != (old.region, &old.trunk) {
             self.reader = Reader::new(self.store.secret, self.config.plan());
             self.load_lists()?;

@@ -108,7 +108,7 @@ impl Pool {
         };
         let mut add = |caller: Identity, name: Option<Spelling>, deed: &Deed| {
             let note =
-                |deed: Vec<u8>| Note::Deed { topic: (caller, call.peer), name, deed, seen: 0 };
+                |deed: Vec<u8>| Note::Deed { topic: (caller, call.source()), name, deed, seen: 0 };
             self.waiting.extend(postcard::to_stdvec(deed).map(note));
         };
         match bearing {

@@ -58,10 +58,14 @@ pub enum Fact {
         acceptance: Acceptance,
         accepted: bool,
     },
-    /// The caller has made an emergency call, and anyone may ring it.
+    /// The caller has made an emergency call, and anyone may ring it. Nobody stands for a number that
+    /// could not be read.
     Emergency {
         caller: Spelling,
         until: Time,
+        /// The call was the site's own, so nobody is screened.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        ends_screening: bool,
     },
 }
 
@@ -98,13 +102,15 @@ impl Fact {
             };
             (spelling.identity(secret) == identity).then_some(spelling)
         };
-        let (scope, source) = match held {
-            Held::Block(Subject::Caller(identity, at)) => (Scope::Caller(spell(identity)?), at),
-            Held::Block(Subject::Contact(identity, at)) => (Scope::Contact(spell(identity)?), at),
-            Held::Block(Subject::Source(at)) => (Scope::Source, at),
-            Held::Trunk(at) => return Some(Self::Trunk { source: at.ip(), until: learned.until }),
+        // Each gateway finds for itself which source an address belongs to.
+        let source: IpAddr = learned.address(held).ip();
+        let scope: Scope = match held {
+            Held::Block(Subject::Caller(identity, _)) => Scope::Caller(spell(identity)?),
+            Held::Block(Subject::Contact(identity, _)) => Scope::Contact(spell(identity)?),
+            Held::Block(Subject::Source(_)) => Scope::Source,
+            Held::Trunk(_) => return Some(Self::Trunk { source, until: learned.until }),
         };
-        Some(Self::Block { scope, source: source.ip(), learned: learned.clone() })
+        Some(Self::Block { scope, source, learned: learned.clone() })
     }
 
     /// Of two facts with one field, only the later holds.

@@ -14,7 +14,7 @@ pub use pins::Pins;
 pub use tables::{RuleMap, SharedTable, SharedTables, TableUse};
 
 use crate::config::{Config, Sizes};
-use crate::rules::Rules;
+use crate::rules::{MAX_EMERGENCY_RULES, Rules};
 use anyhow::{Context, Result, ensure};
 use aya::maps::{Array, Map, MapData, PerCpuArray, ProgramArray, RingBuf};
 use aya::programs::{Program, SchedClassifier, TestRun, TestRunOptions};
@@ -39,7 +39,7 @@ pub const INGRESS: &str = "spit_ingress";
 pub const EGRESS: &str = "spit_egress";
 /// The arrays of programs that those two go on to.
 const STAGES: [(&str, &[&str]); 2] =
-    [("STAGES_IN", &["spit_admit", "spit_answer"]), ("STAGES_OUT", &["spit_dial"])];
+    [("STAGES_IN", &["spit_admit", "spit_caller_in", "spit_answer"]), ("STAGES_OUT", &["spit_dial", "spit_caller_out"])];
 const GLANCE: &str = ".data.glance";
 const TICKS: &str = "spit_ticks";
 const SEND: &str = "spit_send";
@@ -79,16 +79,19 @@ fn take(ebpf: &mut Ebpf, name: &str) -> Result<Map> {
 
 fn open(sizes: Sizes, pins: Option<&Pins>) -> Result<Ebpf> {
     let buckets = |entries: u32| entries.div_ceil(WAYS as u32);
-    let tables: [(&str, &str, u32); 5] = [
+    let tables: [(&str, &str, u32); 6] = [
         ("CALLS", "CALLS_BUCKETS", buckets(sizes.calls)),
         ("COUNTERS", "COUNTERS_BUCKETS", buckets(sizes.callers)),
         ("SOURCES", "SOURCES_BUCKETS", buckets((sizes.callers / 4).max(1024))),
         ("NOTES", "NOTES_BUCKETS", buckets(sizes.callers.max(4096))),
+        ("ALIASES", "ALIASES_BUCKETS", buckets((sizes.callers / 4).max(4096))),
         ("EMERGENCIES", "EMERGENCIES_BUCKETS", buckets(EMERGENCIES)),
     ];
     let mut loader: EbpfLoader<'_> = EbpfLoader::new();
     loader.btf(None).verifier_log_level(VerifierLogLevel::STATS);
-    loader.map_max_entries("RULES", sizes.rules).map_max_entries("COPIES", COPY_BYTES);
+    // The kernel rounds its buckets up to a power of two, so only a small map is made larger.
+    loader.map_max_entries("RULES", sizes.rules.max(2 * MAX_EMERGENCY_RULES));
+    loader.map_max_entries("COPIES", COPY_BYTES);
     loader.map_max_entries("FILTER", RuleMap::filter_words(sizes.rules));
     for (_, constant, count) in &tables {
         loader.override_global(constant, count, true);
@@ -104,19 +107,28 @@ fn open(sizes: Sizes, pins: Option<&Pins>) -> Result<Ebpf> {
     loader.load(OBJECT).context("cannot create the BPF maps: is there enough memory for [tables]?")
 }
 
+/// The verifier takes up to a second for each program, so they are loaded side by side.
+fn verify(ebpf: &mut Ebpf) -> Result<()> {
+    let load = |(name, program): (&str, &mut Program)| {
+        match program {
+            Program::Xdp(program) => program.load(),
+            Program::SchedClassifier(program) => program.load(),
+            _ => Ok(()),
+        }
+        .with_context(|| format!("the kernel refused the program {name}"))
+    };
+    std::thread::scope(|scope| {
+        let loads: Vec<_> = ebpf.programs_mut().map(|it| scope.spawn(move || load(it))).collect();
+        loads.into_iter().try_for_each(|thread| thread.join().ok().context("a program's loader failed")?)
+    })
+}
+
 impl Kernel {
     /// Loads the programs, and attaches nothing.
     pub fn load(config: &Config, secret: Secret, pins: Option<Pins>) -> Result<Self> {
         let mut ebpf: Ebpf = open(config.tables, pins.as_ref())?;
         let logger = EbpfLogger::init(&mut ebpf).ok();
-        for (name, program) in ebpf.programs_mut() {
-            match program {
-                Program::Xdp(program) => program.load(),
-                Program::SchedClassifier(program) => program.load(),
-                _ => continue,
-            }
-            .with_context(|| format!("the kernel refused the program {name}"))?;
-        }
+        verify(&mut ebpf)?;
         let mut stages: Vec<Map> = Vec::new();
         for (array, programs) in STAGES {
             let mut array = ProgramArray::try_from(stages.push_mut(take(&mut ebpf, array)?))?;
@@ -219,6 +231,11 @@ impl Kernel {
             sum.iter_mut().zip(processor).for_each(|(total, count)| *total += count);
         }
         Ok(*bytemuck::from_bytes(bytemuck::cast_slice(&sum)))
+    }
+
+    /// All that a classifier needs, to run here on the kernel's own tables.
+    pub fn classifier_parts(&mut self) -> (&Settings, &mut SharedTables, &mut RuleMap) {
+        (&self.settings[0], &mut self.tables, &mut self.rules)
     }
 
     pub fn key(&self, about: spit_common::key::About) -> Key {

@@ -7,9 +7,10 @@ use aya::Ebpf;
 use aya::maps::{HashMap, MapData};
 use bytemuck::Zeroable;
 use serde::{Deserialize, Serialize};
+use spit_common::identity::Identity;
 use spit_common::key::Key;
 use spit_common::tables::{
-    Bucket, Call, Counters, Entry, FilterBits, Rule, Shelf, Source, Table, WAYS,
+    Bucket, Call, Counters, Entry, FilterBits, Role, Rule, Shelf, Source, Table, WAYS,
 };
 use spit_common::time::Time;
 use std::sync::atomic::{Ordering, fence};
@@ -64,13 +65,14 @@ impl RuleMap {
         let old: Option<Rule> = self.get(key);
         let mut rule: Rule = old.unwrap_or_default();
         change(&mut rule);
+        let is_counted = |rule: Rule| {
+            rule != Rule::default() && !rule.role.intersects(Role::EMERGENCY | Role::EMERGENCY_ELSEWHERE)
+        };
+        let used: u64 = self.used + u64::from(is_counted(rule)) - u64::from(old.is_some_and(is_counted));
+        ensure!(used <= self.size.max(self.used), "the table of rules is full: raise tables.rules");
         let (word, bits): (usize, u64) = self.bits(key);
         let shelf: &mut Shelf = &mut self.shelves[key.among(Shelf::COUNT) as usize];
         if rule != Rule::default() {
-            ensure!(
-                old.is_some() || self.used < self.size,
-                "the table of rules is full: raise tables.rules"
-            );
             match shelf.place(if old.is_some() { key } else { Key::default() }) {
                 Some(place) => {
                     shelf.rules[place] = rule;
@@ -83,14 +85,13 @@ impl RuleMap {
                     .context("the kernel refused a rule")?,
             }
             self.filter[word] |= bits;
-            self.used += u64::from(old.is_none());
         } else if old.is_some() {
             match shelf.place(key) {
                 Some(place) => shelf.keys[place] = Key::default(),
                 None => self.map.remove(&key.0)?,
             }
-            self.used -= 1;
         }
+        self.used = used;
         Ok(())
     }
 
@@ -132,6 +133,7 @@ pub struct SharedTables {
     pub counters: SharedTable<Counters>,
     pub sources: SharedTable<Source>,
     pub notes: SharedTable<()>,
+    pub aliases: SharedTable<Identity>,
     pub emergencies: SharedTable<()>,
 }
 
@@ -142,6 +144,7 @@ impl SharedTables {
             counters: SharedTable(Shared::new(take(ebpf, "COUNTERS")?)?),
             sources: SharedTable(Shared::new(take(ebpf, "SOURCES")?)?),
             notes: SharedTable(Shared::new(take(ebpf, "NOTES")?)?),
+            aliases: SharedTable(Shared::new(take(ebpf, "ALIASES")?)?),
             emergencies: SharedTable(Shared::new(take(ebpf, "EMERGENCIES")?)?),
         })
     }
@@ -152,6 +155,7 @@ impl SharedTables {
             self.counters.usage("callers", now),
             self.sources.usage("sources", now),
             self.notes.usage("call-backs", now),
+            self.aliases.usage("registrations", now),
         ]
     }
 }

@@ -161,7 +161,7 @@ pub fn write(entries: impl Iterator<Item = Result<Entry>>, output: impl Write) -
     let mut writer = csv::Writer::from_writer(output);
     writer.write_record(["identity", "expires", "reason", "origin", "source", "hits"])?;
     for entry in entries {
-        let Entry { identity, expires, reason, origin, source, hits } = entry?;
+        let Entry { identity, expires, reason, origin, source, hits, .. } = entry?;
         let expires: String = expires.map(|it| it.to_string()).unwrap_or_default();
         let source: String = source.unwrap_or_default();
         writer.write_record([

@@ -37,8 +37,11 @@ pub struct Entry {
     pub reason: String,
     /// `operator`, `learned`, or `import` and the file's name.
     pub origin: String,
-    /// The only address at which a learned block holds.
+    /// The address at which a block was learned. It holds only there, or else in `scope`.
     pub source: Option<String>,
+    /// The trunk or the IPv6 /64 that `source` belongs to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scope: Option<String>,
     /// The new calls that it has applied to.
     pub hits: u64,
 }

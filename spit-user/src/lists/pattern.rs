@@ -8,8 +8,8 @@ use spit_common::address::Address;
 use spit_common::classify::MAX_DOMAIN;
 use spit_common::identity::Identity;
 use spit_common::key::{About, Key, Secret};
-use spit_common::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS};
-use spit_common::sip::Party;
+use spit_common::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS, without_trunk_prefix};
+use spit_common::sip::{Party, Traits};
 use spit_detect::Subject;
 use std::borrow::Cow;
 use std::fmt;
@@ -50,6 +50,7 @@ fn prefix(text: &str, plan: &DialPlan) -> Result<Identity> {
     else {
         bail!("the country of {text}* is not known: begin it with + and the country code");
     };
+    let number: Digits = without_trunk_prefix(number);
     Ok(Identity::international(number.nibbles, number.count as usize))
 }
 
@@ -79,7 +80,7 @@ impl Pattern {
         let text: Cow<'_, str> = tidy(typed)?;
         let numeric: bool = text.trim_start_matches('+').bytes().all(|it: u8| it.is_ascii_digit());
         if let Some(start) = text.strip_suffix('*') {
-            return prefix(start, &reader.plan).map(Self::Prefix);
+            return prefix(start, reader.plan).map(Self::Prefix);
         }
         let has_user: bool =
             text.trim_start_matches('*').rfind('@').is_some_and(|at: usize| at > 0);
@@ -89,8 +90,10 @@ impl Pattern {
         let party: &Party = reader.party(&text)?;
         let (identity, name): (Identity, String) = (party.identity(), canonical(&party.name));
         ensure!(!identity.is_none(), "{} names nobody", quoted(typed));
+        // The operator may mean it: scanners, too, leave a server's default in From.
+        let is_default: bool = party.traits.contains(Traits::SERVER_DEFAULT);
         ensure!(
-            !party.is_withheld(),
+            !party.is_withheld() || is_default,
             "{} stands for every withheld caller: list the caller's Contact or address",
             quoted(typed)
         );
@@ -211,7 +214,7 @@ mod tests {
     use crate::naming::{Region, random_secret};
 
     fn parse(text: &str) -> Result<Pattern> {
-        let mut reader = Reader::new(random_secret().unwrap(), "GB".parse::<Region>().unwrap().0);
+        let mut reader = Reader::new(random_secret().unwrap(), "GB".parse::<Region>().unwrap().plan);
         let pattern = Pattern::parse(text, &mut reader)?;
         assert_eq!(Pattern::parse(&pattern.to_string(), &mut reader).unwrap(), pattern);
         Ok(pattern)

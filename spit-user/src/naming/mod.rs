@@ -1,5 +1,8 @@
 //! Between the text that people type and read, and the identities that the classifier compares.
 
+mod dial_plan;
+mod digit_pattern;
+pub mod emergency;
 mod names;
 mod reader;
 mod region;
@@ -7,5 +10,5 @@ mod spelling;
 
 pub use names::Names;
 pub use reader::{Reader, canonical, random_secret, tidy};
-pub use region::Region;
+pub use region::{Region, dial_plan};
 pub use spelling::Spelling;

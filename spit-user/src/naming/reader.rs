@@ -93,14 +93,14 @@ fn is_like_address(text: &str) -> bool {
 
 pub struct Reader {
     pub secret: Secret,
-    pub plan: DialPlan,
+    pub plan: &'static DialPlan,
     text: Box<Text<WINDOW>>,
     uri: Vec<u8>,
     party: Party,
 }
 
 impl Reader {
-    pub fn new(secret: Secret, plan: DialPlan) -> Self {
+    pub fn new(secret: Secret, plan: &'static DialPlan) -> Self {
         Self { secret, plan, text: bytemuck::zeroed_box(), uri: Vec::new(), party: Party::zeroed() }
     }
 
@@ -130,7 +130,7 @@ impl Reader {
         }
         self.text.set(&self.uri);
         let mut value: Span = Span::new(0, self.uri.len());
-        let read = self.text.addressee(&self.secret, &self.plan, &mut value, &mut self.party);
+        let read = self.text.addressee(&self.secret, self.plan, &mut value, &mut self.party);
         read.ok().with_context(|| format!("{} is not a number or a SIP address", quoted(typed)))?;
         Ok(&self.party)
     }
@@ -142,7 +142,7 @@ mod tests {
     use crate::naming::Region;
 
     fn read(region: &str, text: &str) -> String {
-        let plan = region.parse::<Region>().map(|it| it.0).unwrap_or_default();
+        let plan = crate::naming::dial_plan(region.parse::<Region>().ok());
         canonical(&Reader::new(random_secret().unwrap(), plan).party(text).unwrap().name)
     }
 

@@ -48,17 +48,18 @@ struct Record {
     caller: Identity,
     callee: Identity,
     source: Address,
-    status: u32,
-    marks: u32,
+    trunk: u32,
+    status: u16,
+    marks: u16,
 }
 
 impl Record {
     fn event(&self, time: Time, step: Step, outgoing: bool) -> Event {
-        let mut marks: Marks = Marks::from_bits_retain(self.marks as u16);
+        let mut marks: Marks = Marks::from_bits_retain(self.marks);
         if outgoing {
             marks = (marks - Marks::TRUNK - Marks::PROVEN) | Marks::OUTGOING;
         }
-        let peer: Address = if outgoing { Address::UNKNOWN } else { self.source };
+        let (peer, trunk): (Address, u32) = if outgoing { (Address::UNKNOWN, 0) } else { (self.source, self.trunk) };
         let Self { started, settled, caller, callee, .. } = *self;
         Event::new(
             time,
@@ -70,7 +71,7 @@ impl Record {
                 started,
                 settled,
                 marks,
-                status: self.status as u16,
+                status: self.status, trunk,
                 ..Call::default()
             },
         )

@@ -2,12 +2,13 @@
 
 use super::Record;
 use super::layout::Layout;
-use crate::config::Config;
+use crate::config::{Config, Trunks};
 use crate::input::dates::Dates;
 use crate::input::table::{Row, heading};
-use crate::naming::{Names, Reader};
+use crate::naming::{Names, Reader, emergency};
 use crate::text::quoted;
 use anyhow::{Context, Result, bail, ensure};
+use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::sip::Party;
@@ -27,11 +28,11 @@ const UNKNOWN: u32 = 0;
 
 pub struct RowReader<'a> {
     layout: &'a Layout,
-    config: &'a Config,
+    trunks: Trunks,
     dates: Dates,
     reader: &'a mut Reader,
     names: &'a mut Names,
-    destinations: Vec<(Identity, Marks)>,
+    destinations: HashMap<Identity, Marks>,
     /// It waits for the next row, since a PBX writes one for each phone that a call rang.
     pub last: Option<Record>,
 }
@@ -112,15 +113,13 @@ impl<'a> RowReader<'a> {
         reader: &'a mut Reader,
         names: &'a mut Names,
     ) -> Result<Self> {
-        let mut destinations: Vec<(Identity, Marks)> = Vec::new();
-        for (texts, marks) in
-            [(&config.emergency, Marks::EMERGENCY), (&config.voicemail, Marks::DEPOSIT)]
-        {
-            for text in texts {
-                destinations.push((reader.party(text)?.dialled, marks));
-            }
+        let emergency = emergency::numbers(config.region, &config.emergency, reader)?;
+        let mut destinations: HashMap<Identity, Marks> =
+            emergency.into_iter().map(|dialled| (dialled, Marks::EMERGENCY)).collect();
+        for text in &config.voicemail {
+            *destinations.entry(reader.party(text)?.dialled).or_default() |= Marks::DEPOSIT;
         }
-        Ok(Self { layout, config, dates, reader, names, destinations, last: None })
+        Ok(Self { layout, trunks: config.trunks()?, dates, reader, names, destinations, last: None })
     }
 
     /// `None` for a header. Of a PBX's file, gives the call before once this row is of another.
@@ -143,7 +142,7 @@ impl<'a> RowReader<'a> {
             Ok(record) if layout.length.is_some() => {
                 let call = |it: &Record| (it.started, it.caller, it.callee);
                 if let Some(last) = self.last.as_mut().filter(|it| call(it) == call(&record)) {
-                    *last = if record.status == ANSWERED { record } else { *last };
+                    *last = if u32::from(record.status) == ANSWERED { record } else { *last };
                     return Ok(None);
                 }
                 Ok(self.last.replace(record))
@@ -216,24 +215,16 @@ impl<'a> RowReader<'a> {
             marks -= Marks::CALLER_HUNG_UP | Marks::CALLEE_HUNG_UP;
         }
         let source: Address = source(cell(row, layout.source)?)?;
-        marks.set(
-            Marks::TRUNK,
-            source != Address::UNKNOWN && self.config.is_declared_trunk(source.ip()),
-        );
+        let trunk: Option<u32> = self.trunks.find(source).filter(|_| source != Address::UNKNOWN);
+        marks.set(Marks::TRUNK, trunk.is_some());
         let caller: &Party = self.party(cell(row, Some(layout.caller))?)?;
         // A record has no Contact to tell withheld callers apart. A lone 0 is an extension.
         let is_withheld: bool = caller.is_withheld() && cell(row, Some(layout.caller))? != "0";
         let caller: Identity = if is_withheld { Identity::NONE } else { caller.identity() };
         let (callee, dialled): (Identity, Identity) =
             self.party(cell(row, Some(layout.callee))?).map(|it| (it.identity(), it.dialled))?;
-        marks |= self
-            .destinations
-            .iter()
-            .filter(|(it, _)| *it == dialled)
-            .map(|(_, marks)| *marks)
-            .collect();
-        let (settled, marks): (Time, u32) =
-            (started + ringing, (marks | Marks::PROVEN).bits().into());
+        marks |= self.destinations.get(&dialled).copied().unwrap_or_default();
+        let (settled, marks): (Time, Marks) = (started + ringing, marks | Marks::PROVEN);
         Ok(Record {
             started,
             place: 0,
@@ -242,8 +233,9 @@ impl<'a> RowReader<'a> {
             caller,
             callee,
             source,
-            status,
-            marks,
+            trunk: trunk.unwrap_or(0),
+ status: status as u16,
+            marks: marks.bits(),
         })
     }
 }

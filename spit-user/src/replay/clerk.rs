@@ -3,7 +3,9 @@
 use super::ledger::Ledger;
 use crate::notice::Notice;
 use anyhow::{Result, anyhow};
+use spit_common::address::Address;
 use spit_common::event::Event;
+use spit_common::identity::Identity;
 use spit_common::time::Time;
 use spit_detect::{Decision, EntropyReading};
 use std::sync::mpsc::{SyncSender, sync_channel};
@@ -14,8 +16,10 @@ const BATCH: usize = 2048;
 pub enum Item {
     /// With whether a block covers it, if it is a new call.
     Event(Event, bool),
+    /// What was counted as a call from this caller at this source was a leg of another.
+    Leg(Identity, Address),
     Entropy(Time, EntropyReading),
-    Decision(Box<(Decision, Notice)>),
+    Decision(Box<(Decision, Option<Notice>)>),
 }
 
 pub struct Clerk {
@@ -32,6 +36,7 @@ impl Clerk {
             for item in received.into_iter().flatten() {
                 match item {
                     Item::Event(event, is_blocked) => ledger.note(&event, is_blocked),
+                    Item::Leg(caller, source) => ledger.note_leg(caller, source),
                     Item::Entropy(time, reading) => ledger.note_entropy((time, reading)),
                     Item::Decision(both) => ledger.note_decision(&both.0, both.1),
                 }

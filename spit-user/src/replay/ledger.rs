@@ -12,9 +12,9 @@ use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::tables::{Call, Marks};
 use spit_common::time::Time;
-use spit_common::verdict::Reason;
+use spit_common::verdict::{Action, Reason};
 use spit_detect::{BIN_SECONDS, BINS, Balance, Decision, EntropyReading};
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::ops::Range;
 use tracing::warn;
 
@@ -33,6 +33,8 @@ pub struct Outcome {
     pub blocks: Vec<Block>,
     pub alarms: Vec<Alarm>,
     pub inferred_trunks: Vec<String>,
+    /// The addresses in a capture that were taken for the gateway's.
+    pub gateway: Vec<String>,
     #[serde(skip)]
     pub period: Option<Range<Time>>,
     #[serde(skip)]
@@ -72,6 +74,8 @@ pub struct Alarm {
 
 #[derive(Default)]
 struct Caller {
+    /// The address of its first call.
+    peer: Address,
     balance: Balance,
     calls_before_block: Option<u32>,
 }
@@ -88,7 +92,8 @@ pub struct Ledger {
     sources: HashMap<Address, u32>,
     blocks: Vec<Block>,
     alarms: Vec<Alarm>,
-    trunks: BTreeSet<Address>,
+    /// An address of each source that behaves like a trunk.
+ trunks: BTreeMap<Address, Address>,
     period: Option<Range<Time>>,
     entropy: Vec<(Time, EntropyReading)>,
     /// The readings that each kept one stands for, less one, and how many the last does so far.
@@ -105,14 +110,14 @@ impl Ledger {
         match (event.step, call.is(Marks::OUTGOING)) {
             (Step::SETUP | Step::FINISHED, true) => self.note_call_to(event),
             (Step::SETUP, false) => {
-                let is_stopped: bool = is_blocked && event.verdict.reason != Reason::CALL_BACK
-                    || event.verdict.reason == Reason::FLOOD;
+                let is_stopped: bool = event.verdict.action == Action::OBSERVE
+                    || is_blocked && event.verdict.reason == Reason::NEW_CALL;
                 self.calls += 1;
                 self.calls_stopped += u64::from(is_stopped);
-                *self.sources.entry(call.peer).or_default() += 1;
+                *self.sources.entry(call.source()).or_default() += 1;
                 if !call.caller.is_none() {
                     let caller: &mut Caller =
-                        self.callers.entry((call.caller, call.peer)).or_default();
+                        self.callers.entry((call.caller, call.source())).or_insert_with(|| Caller { peer: call.peer, ..Caller::default() });
                     if is_stopped {
                         caller.calls_before_block.get_or_insert(caller.balance.setups_from);
                     }
@@ -120,7 +125,7 @@ impl Ledger {
                 }
             }
             (Step::FINISHED, false) if (200..300).contains(&call.status) => {
-                let caller: Option<&mut Caller> = self.callers.get_mut(&(call.caller, call.peer));
+                let caller: Option<&mut Caller> = self.callers.get_mut(&(call.caller, call.source()));
                 let blocked: bool = caller.is_some_and(|caller: &mut Caller| {
                     caller.balance = caller.balance + Balance::of(event);
                     caller.calls_before_block.is_some()
@@ -136,14 +141,23 @@ impl Ledger {
 
     fn note_call_to(&mut self, event: &Event) {
         let (call, share): (&Call, Balance) = (&event.call, Balance::of(event));
-        if call.is(Marks::REFERRED) || call.callee.is_none() || share == Balance::default() {
+        if call.is(Marks::REFERRED) || share == Balance::default() {
             return;
         }
-        let has_room: bool = self.callees.len() < MAX_CALLEES + self.callers.len();
-        match self.callees.get_mut(&call.callee) {
-            Some((balance, _)) => *balance = *balance + share,
-            None if has_room => drop(self.callees.insert(call.callee, (share, call.peer))),
-            None => self.uncounted += u64::from(share.setups_to),
+        for callee in [call.callee, call.contact].into_iter().filter(|it| !it.is_none()) {
+            let has_room: bool = self.callees.len() < MAX_CALLEES + self.callers.len();
+            match self.callees.get_mut(&callee) {
+                Some((balance, _)) => *balance = *balance + share,
+                None if has_room => drop(self.callees.insert(callee, (share, call.peer))),
+                None => self.uncounted += u64::from(share.setups_to),
+            }
+        }
+    }
+
+    pub fn note_leg(&mut self, caller: Identity, source: Address) {
+        if let Some(caller) = self.callers.get_mut(&(caller, source)) {
+            caller.balance.setups_from = caller.balance.setups_from.saturating_sub(1);
+            self.calls = self.calls.saturating_sub(1);
         }
     }
 
@@ -166,9 +180,9 @@ impl Ledger {
         }
     }
 
-    pub fn note_decision(&mut self, decision: &Decision, notice: Notice) {
-        match *decision {
-            Decision::Block { subject, offence, .. } => {
+    pub fn note_decision(&mut self, decision: &Decision, notice: Option<Notice>) {
+        match (decision, notice) {
+            (&Decision::Block { subject, offence, .. }, Some(notice)) => {
                 let caller = subject
                     .identity()
                     .and_then(|it: Identity| self.callers.get_mut(&(it, subject.source())));
@@ -180,19 +194,20 @@ impl Ledger {
                     own.or(self.sources.get(&subject.source()).copied()).unwrap_or(0);
                 self.blocks.push(Block { notice, calls_before_block, offence });
             }
-            Decision::Alarm { .. } => self.alarms.push(Alarm {
+            (Decision::Alarm { .. }, Some(notice)) => self.alarms.push(Alarm {
                 kind: "entropy",
                 time: notice.time,
                 until: None,
                 reason: notice.reason,
             }),
-            Decision::AlarmOver => self
+            (Decision::AlarmOver, Some(notice)) => self
                 .alarms
                 .last_mut()
                 .into_iter()
                 .for_each(|it: &mut Alarm| it.until = Some(notice.time)),
-            Decision::Trunk { source, .. } => drop(self.trunks.insert(source)),
-            Decision::Lift { .. } => {}
+            (&Decision::Trunk { source, peer, .. }, _) => _ = self.trunks.entry(source).or_insert(peer),
+            (Decision::NotTrunk { source }, _) => _ = self.trunks.remove(source),
+            _ => {}
         }
     }
 
@@ -217,12 +232,12 @@ impl Ledger {
         let has_called: HashSet<Identity> =
             self.callers.keys().map(|(identity, _)| *identity).collect();
         let mut identities: Vec<Row> = Vec::new();
-        for ((identity, source), caller) in self.callers {
+        for ((identity, _), caller) in self.callers {
             let called: Balance =
                 self.callees.get(&identity).map(|(balance, _)| *balance).unwrap_or_default();
             identities.push(row(
                 identity,
-                source,
+                caller.peer,
                 caller.balance + called,
                 caller.calls_before_block,
             ));
@@ -239,7 +254,7 @@ impl Ledger {
             ))
         });
         let Self { calls, calls_stopped, blocks, alarms, period, entropy, durations, .. } = self;
-        let inferred_trunks: Vec<String> = self.trunks.iter().map(ToString::to_string).collect();
+        let inferred_trunks: Vec<String> = self.trunks.values().map(ToString::to_string).collect();
         Outcome {
             calls,
             calls_stopped,
@@ -247,6 +262,7 @@ impl Ledger {
             blocks,
             alarms,
             inferred_trunks,
+ gateway: Vec::new(),
             period,
             entropy,
             durations,

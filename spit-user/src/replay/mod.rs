@@ -1,12 +1,16 @@
 //! Runs captures and call records through the daemon's classifier and detectors, with no kernel.
 
 mod clerk;
+mod gateway;
 mod ledger;
+mod sides;
 
 pub use ledger::{Alarm, Outcome, Row};
+pub use sides::Ask;
 
+use crate::capture::inspect::Inspector;
 use crate::capture::{self, Place, is_capture};
-use crate::config::{Config, Network};
+use crate::config::{Config, Network, Trunks};
 use crate::host::HostRules;
 use crate::input::{Input, progress};
 use crate::naming::{Names, Reader, random_secret};
@@ -17,12 +21,12 @@ use crate::wire::{Flow, Message};
 use anyhow::{Result, ensure};
 use clerk::{Clerk, Item};
 use indicatif::ProgressBar;
-use spit_common::address::Address;
+use sides::{Opening, Sides};
 use spit_common::event::{Event, Step};
-use spit_common::packet::Direction;
 use spit_common::tables::Marks;
 use spit_common::time::Time;
 use spit_detect::{Decision, Engine, EntropyReading, Training};
+use std::collections::BTreeSet;
 use std::io::BufRead;
 
 /// The fewest callers that replay keeps evidence on. It has no gateway's memory to spare.
@@ -32,8 +36,8 @@ const LOOK_AHEAD: usize = 128;
 
 pub struct Replay {
     config: Config,
-    /// The gateway's addresses. With none, every caller is judged.
-    local: Vec<Network>,
+    trunks: Trunks,
+    sides: Sides,
     host: HostRules,
     engine: Engine,
     names: Names,
@@ -42,6 +46,7 @@ pub struct Replay {
 }
 
 impl Replay {
+    /// `local` is the gateway's addresses. Without any, they are worked out from a capture.
     pub fn new(mut config: Config, local: Vec<Network>) -> Result<Self> {
         // What was stopped cannot be taken out of the input, so it is followed to its end.
         config.observe = true;
@@ -52,8 +57,9 @@ impl Replay {
             names: Names::new(CALLERS as usize),
             clerk: Clerk::start(),
             last_reading: None,
+            trunks: config.trunks()?,
+            sides: if local.is_empty() { Sides::Inferred(BTreeSet::new()) } else { Sides::Given(local) },
             config,
-            local,
         })
     }
 
@@ -66,7 +72,7 @@ impl Replay {
     }
 
     /// Files of one kind, merged by time.
-    pub fn read(&mut self, mut inputs: Vec<Input>, flags: &RecordFlags) -> Result<()> {
+    pub fn read(&mut self, mut inputs: Vec<Input>, flags: &RecordFlags, ask: Ask<'_>) -> Result<()> {
         let mut captures: usize = 0;
         for input in &mut inputs {
             captures += usize::from(is_capture(input.bytes.fill_buf()?));
@@ -76,9 +82,7 @@ impl Replay {
                 captures == inputs.len(),
                 "captures and call records cannot be replayed together: a call in both would count twice"
             );
-            return capture::read(inputs, |place: Place, message: Message<'_>| {
-                self.message(&message, place.time)
-            });
+            return self.read_captures(inputs, ask);
         }
         let mut reader: Reader = Reader::new(self.host.settings.secret, self.config.plan());
         let records: Records =
@@ -93,19 +97,31 @@ impl Replay {
         })
     }
 
+    fn read_captures(&mut self, inputs: Vec<Input>, ask: Ask<'_>) -> Result<()> {
+        let mut opening: Option<Opening> = match self.sides {
+            Sides::Given(_) => None,
+            Sides::Inferred(_) => Some(Opening::new(Inspector::new(self.config.plan())?)),
+        };
+        capture::read(inputs, |place: Place, message: Message<'_>| {
+            if opening.is_none() {
+                return self.message(&message, place.time);
+            }
+            opening.take_if(|it| it.take(&message, place.time)).map_or(Ok(()), |it| self.catch_up(it, ask))
+        })?;
+        opening.map_or(Ok(()), |opening| self.catch_up(opening, ask))
+    }
+
+    fn catch_up(&mut self, opening: Opening, ask: Ask<'_>) -> Result<()> {
+        self.sides = opening.sides(ask)?;
+        opening.messages.into_iter().try_for_each(|(time, flow, transport, bytes)| {
+            self.message(&Message { flow, transport, bytes: &bytes }, time)
+        })
+    }
+
     pub fn message(&mut self, message: &Message<'_>, time: Time) -> Result<()> {
         message.as_sip(|flow: Flow, bytes: &[u8]| {
-            let is_local = |at: Address| {
-                self.local.is_empty() || self.local.iter().any(|it| it.0.contains(&at.ip()))
-            };
-            let (source, destination): (Address, Address) =
-                (flow.source.address, flow.destination.address);
-            for (direction, own, peer) in
-                [(Direction::In, destination, source), (Direction::Out, source, destination)]
-            {
-                if is_local(own) {
-                    self.host.classify(bytes, direction, peer, time);
-                }
+            for (direction, peer) in self.sides.ways(flow) {
+                self.host.classify(bytes, direction, peer, time);
             }
         });
         self.host.tables.reports.names.drain(..).for_each(|name| self.names.learn(&name));
@@ -115,7 +131,9 @@ impl Replay {
     }
 
     pub fn event(&mut self, event: &Event) -> Result<()> {
-        self.engine.observe(event);
+        if self.engine.observe(event) {
+ self.clerk.note(Item::Leg(event.call.caller, event.call.source()));
+}
         let is_new_call: bool =
             event.step == Step::SETUP && !event.call.is(Marks::OUTGOING | Marks::EMERGENCY);
         self.clerk
@@ -134,10 +152,11 @@ impl Replay {
             match &decision {
                 Decision::Block { subject, until, .. } => self.host.bar(about(*subject), *until)?,
                 Decision::Lift { subject, .. } => self.host.bar(about(*subject), Time::NEVER)?,
-                Decision::Trunk { source, .. } => self.host.infer_trunk(*source, true)?,
+                Decision::Trunk { source, is_provider, .. } => self.host.infer_trunk(*source, Some(*is_provider))?,
+                Decision::NotTrunk { source } => self.host.infer_trunk(*source, None)?,
                 Decision::Alarm { .. } | Decision::AlarmOver => {}
             }
-            let notice: Notice = Notice::of(time, &decision, &self.names);
+            let notice: Option<Notice> = Notice::of(time, &decision, &self.names, &self.trunks);
             self.clerk.note(Item::Decision(Box::new((decision, notice))));
         }
         Ok(())
@@ -146,6 +165,6 @@ impl Replay {
     pub fn finish(mut self) -> Result<Outcome> {
         self.engine.finish();
         self.carry_out_decisions()?;
-        Ok(self.clerk.finish()?.close(&self.names))
+        Ok(Outcome { gateway: self.sides.inferred(), ..self.clerk.finish()?.close(&self.names) })
     }
 }

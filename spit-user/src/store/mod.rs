@@ -10,11 +10,14 @@ mod fleet;
 mod history;
 mod learned;
 mod lists;
+mod regroup;
 
 pub use accepted::Acceptance;
 pub use learned::{Held, Learned};
 pub use lists::Listed;
+pub use regroup::regroup;
 
+use crate::config::Resolved;
 use crate::naming::random_secret;
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use redb::{
@@ -133,6 +136,12 @@ impl Store {
         Ok(table.get(key)?.and_then(|it| bytemuck::try_pod_read_unaligned(it.value()).ok()))
     }
 
+    /// The last answers for the trunks' DNS names.
+    pub fn resolved(&mut self) -> Result<Resolved> {
+        let meta = self.read()?.open_table(META)?;
+        Ok(meta.get("resolved")?.map(|json| serde_json::from_slice(json.value())).transpose()?.unwrap_or_default())
+    }
+
     /// The daemon's time at its last write.
     pub fn last_written(&mut self) -> Result<Time> {
         Ok(self
@@ -181,4 +190,11 @@ pub struct Change {
     /// `None` outside a fleet.
     gateway: Option<u32>,
     has_published: Cell<bool>,
+}
+
+impl Change {
+    pub fn set_resolved(&self, resolved: &Resolved) -> Result<()> {
+        self.transaction.open_table(META)?.insert("resolved", &serde_json::to_vec(resolved)?[..])?;
+        Ok(())
+    }
 }

@@ -4,7 +4,6 @@
 use super::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use spit_common::number::DialPlan;
 use spit_lab::kamailio;
 use spit_lab::sip::header;
 use spit_lab::twin::Twin;
@@ -124,7 +123,7 @@ fn the_kernel_the_host_and_kamailio_read_the_same_caller() {
     .unwrap();
     let phone = lab.world.udp((address(7), 5060)).unwrap();
     let (mut twin, mut inspector) =
-        (Twin::new("").unwrap(), Inspector::new(DialPlan::default()).unwrap());
+        (Twin::new("").unwrap(), Inspector::new(spit_user::naming::dial_plan(None)).unwrap());
     let (mut random, mut accepted) = (StdRng::seed_from_u64(4), 0);
     for number in 0..CASES {
         let invite = spell(&mut random, number);

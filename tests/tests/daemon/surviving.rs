@@ -197,7 +197,7 @@ fn a_full_table_refuses_entries_and_keeps_room_for_learned_blocks() {
     let config = lab.write("spit.toml", "[tables]\nrules = 64").unwrap();
     let _daemon = lab.daemon(&["--config", config.to_str().unwrap()]).unwrap();
     let list = lab
-        .write("list.txt", (0..58).map(|it| format!("+1900{it:07}\n")).collect::<String>())
+        .write("list.txt", (0..62).map(|it| format!("+1900{it:07}\n")).collect::<String>())
         .unwrap();
     lab.cli(&["block", "import", list.to_str().unwrap()]).unwrap();
     assert_says(&refusal(&lab, &["block", "add", ALICE]), &["room for 0 more", "tables.rules"]);

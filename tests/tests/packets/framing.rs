@@ -1,12 +1,9 @@
 //! The layers under SIP, and messages that are too much for the kernel.
 
 use super::*;
-use spit_common::key::About;
 use spit_common::packet::Direction::In;
-use spit_common::time::Time;
 use spit_lab::frames::{self, fragments, tagged, with_options};
 use spit_lab::{address, address_v6};
-use spit_user::rules::Rules;
 
 #[test]
 fn tags_options_and_jumbo_frames_change_nothing() {

@@ -1,11 +1,8 @@
 //! The rules that keep an honest call from being hurt.
 
 use super::*;
-use spit_common::key::About;
 use spit_common::tables::Marks;
-use spit_common::time::Time;
 use spit_lab::address;
-use spit_user::rules::Rules;
 use std::time::Duration;
 
 #[test]
@@ -165,7 +162,7 @@ fn a_source_that_acknowledges_nothing_is_slowed_and_an_office_is_not() {
     assert_eq!(burst(&mut twin), 600);
     twin.peer = address(9).into();
     let scanned = (0..100).filter(|number| {
-        let dialog = Dialog::new("scanner", &format!("{number}"));
+        let dialog = Dialog::new("scanner", &format!("{}", 2000 + number));
         let passed = twin.receive(dialog.invite()).unwrap().lets_through();
         if passed {
             twin.send(dialog.response(404)).unwrap();

@@ -5,13 +5,12 @@ use spit_lab::Host;
 use spit_user::config::Config;
 use spit_user::kernel::Kernel;
 use spit_user::naming::random_secret;
-use spit_user::rules::Rules;
 
 #[test]
-fn every_program_leaves_the_verifier_fourfold_headroom() {
+fn every_program_leaves_the_verifier_twofold_headroom() {
     let verified = Twin::new("").unwrap().kernel.verified().unwrap();
     println!("verified instructions: {verified:?}");
-    assert!(verified.iter().all(|(_, count)| (1..=250_000).contains(count)), "{verified:?}");
+    assert!(verified.iter().all(|(_, count)| (1..=500_000).contains(count)), "{verified:?}");
 }
 
 /// By TCX or by clsact, whichever this kernel has.

@@ -1,24 +1,56 @@
 //! Named packets through the loaded programs. The twin checks each against the host's classifier.
 
 mod answers;
+mod callees;
+mod callers;
 mod counting;
+mod emergencies;
 mod framing;
 mod honest;
 mod identity;
 mod loading;
 mod mutation;
+mod sources;
 mod strangers;
 
+use spit_common::key::About;
+use spit_common::settings::Scrutiny;
+use spit_common::time::Time;
 use spit_common::verdict::{Action, Reason, Verdict};
 use spit_lab::sip::Dialog;
 use spit_lab::twin::Twin;
 use spit_user::lists::List;
+use spit_user::rules::Rules;
 
 const SPAMMER: &str = "+13125550199";
 const ALICE: &str = "+16175550111";
 const BOB: &str = "+12025550122";
 const NEW_CALL: Verdict = Verdict::pass(Reason::NEW_CALL);
 const LISTED: Verdict = Verdict { action: Action::DROP, reason: Reason::BLOCKLIST };
+
+const LEARNED: Verdict = Verdict { action: Action::DROP, reason: Reason::LEARNED };
+const HELD: Verdict = Verdict { action: Action::HOLD, reason: Reason::STRANGER };
+/// Makes the twin's usual peer a declared trunk.
+const TRUNK: &str = "trunk = '198.51.100.0/28'\naction = 'drop'\nregion = 'US'";
+
+fn learn_block(twin: &mut Twin, caller: &str) {
+    let about = About::Caller(twin.identity(caller).unwrap(), twin.source());
+    twin.bar(about, Time::FOREVER).unwrap();
+}
+
+fn screen_strangers(twin: &mut Twin) {
+    (twin.settings().scrutiny, twin.settings().attended_until) = (Scrutiny::STRANGERS, Time::FOREVER);
+}
+
+/// The gateway accepts the peer's registration.
+fn register(twin: &mut Twin, record: &str, contact: &str) {
+    twin.send(Dialog::new(record, record).with_contact(contact).response_to("REGISTER", 200)).unwrap();
+}
+
+/// An INVITE whose Request-URI is not what its To says.
+fn retargeted(dialog: &Dialog, target: &str) -> String {
+    dialog.invite().replacen(&dialog.target, target, 1)
+}
 
 /// With `SPAMMER` on the blocklist.
 fn blocking(config: &str) -> Twin {

@@ -2,12 +2,8 @@
 
 use super::*;
 use spit_common::packet::Direction;
-use spit_common::settings::Scrutiny;
 use spit_lab::{GATEWAY, address, frames};
-use spit_user::rules::Rules;
 use std::time::Duration;
-
-const HELD: Verdict = Verdict { action: Action::HOLD, reason: Reason::STRANGER };
 
 fn attend(twin: &mut Twin) {
     let until = twin.now + Duration::from_secs(1);

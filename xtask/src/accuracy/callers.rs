@@ -2,7 +2,7 @@
 
 use super::{Flags, percent};
 use crate::report::print_table;
-use crate::simulation::{EPOCH, Kind, Party, Week};
+use crate::simulation::{DECLARED_TRUNK, EPOCH, Kind, Party, Week};
 use anyhow::{Result, anyhow};
 use spit_common::address::Address;
 use spit_common::time::Time;
@@ -19,7 +19,7 @@ type Results = BTreeMap<Kind, Vec<Option<u32>>>;
 
 fn replay(week: &Week, detectors: Detectors) -> Result<Outcome> {
     let mut replay: Replay = Replay::new(
-        Config { detectors, ..Config::default() },
+        Config { detectors, trunk: vec![DECLARED_TRUNK.parse()?], ..Config::default() },
         vec![Network(IpAddr::from(GATEWAY).into())],
     )?;
     let end =
@@ -71,6 +71,14 @@ fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usi
             }
         }
     }
+    // What a stolen extension's owner dialled before is not the thief's.
+    for call in week.calls.iter().filter(|call| call.party.is_none()) {
+        let owner = owners.get(&format!("+1{}", call.caller));
+        if let Some(&party) = owner.filter(|it| week.parties[**it].kind == Kind::StolenExtension) {
+            blocked[party] &= through[party] > 0;
+            through[party] = through[party].saturating_sub(1);
+        }
+    }
     for (index, Party { kind, .. }) in week.parties.iter().enumerate() {
         results.entry(*kind).or_default().push(blocked[index].then_some(through[index]));
     }
@@ -115,8 +123,20 @@ pub fn run(flags: &Flags) -> Result<Vec<String>> {
             ]
             .concat(),
         );
-        let ((share, median), limit): ((f64, Option<u32>), u32) =
-            (summarise(callers), if *kind == Kind::Slow { 15 } else { 10 });
+        let (share, median): (f64, Option<u32>) = summarise(callers);
+        let limit: u32 = match kind {
+            Kind::Slow => 15,
+            Kind::StolenExtension => 20,
+            _ => 10,
+        };
+        if matches!(kind, Kind::BriskDesk | Kind::RingGroupCaller | Kind::CarrierCaller) && share > 0.0 {
+            misses.push(format!("{}: none blocked", kind.name()));
+        }
+        if *kind == Kind::StolenExtension {
+            let within: usize = callers.iter().flatten().filter(|calls| **calls <= limit).count();
+            let most: u32 = callers.iter().flatten().copied().max().unwrap_or(0);
+            println!("Stolen extensions blocked within {limit} calls: {within} of {}; the slowest took {most}\n", callers.len());
+        }
         if kind.is_spam()
             && *kind != Kind::Distributed
             && (share < 99.0 || median.is_none_or(|it: u32| it > limit))

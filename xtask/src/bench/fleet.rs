@@ -88,7 +88,7 @@ impl Gateway {
         let now: Time = Time::NEVER + SystemTime::UNIX_EPOCH.elapsed()?;
         let record = |(_, decision): (Time, Decision)| {
             let (held, until, offence, why) = match decision {
-                Decision::Block { subject, until, offence, why } => {
+                Decision::Block { subject, until, offence, why, .. } => {
                     (Held::Block(subject), until, offence, *why)
                 }
                 Decision::Trunk { source, .. } => {

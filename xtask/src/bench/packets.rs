@@ -7,7 +7,12 @@ use super::{Costs, ROUNDS};
 use crate::report::print_table;
 use anyhow::{Result, ensure};
 use aya::programs::{ProgramFd, SchedClassifier, Xdp};
+use spit_common::classify::lifetime;
+use spit_common::key::{About, Key};
 use spit_common::packet::Direction;
+use spit_common::tables::{Standing, Table};
+use spit_lab::address;
+use std::net::IpAddr;
 use spit_common::time::Time;
 use spit_common::verdict::{Action, Reason, Verdict};
 use spit_user::config::Config;
@@ -44,7 +49,7 @@ pub struct Contender {
 }
 
 impl Contender {
-    /// Its source has registered, so the flood limit is looked at and does not apply.
+    /// Its source has held a conversation, so the flood limit is looked at and does not apply.
     pub fn new(config: &str, blocked: impl IntoIterator<Item = String>) -> Result<Self> {
         let config: Config = toml::from_str(config)?;
         let mut kernel: Kernel = Kernel::load(&config, random_secret()?, None)?;
@@ -52,11 +57,11 @@ impl Contender {
         for entry in blocked {
             kernel.list(List::Block, &Pattern::parse(&entry, &mut reader)?, Time::FOREVER)?;
         }
-        time(
-            kernel.program::<SchedClassifier>(EGRESS)?,
-            &messages::outgoing(&messages::within("SIP/2.0 200 OK", "REGISTER")),
-            1,
-        )?;
+        let (source, now) = (About::Source(IpAddr::from(address(7)).into()), kernel.now());
+        let key: Key = kernel.key(source);
+        if let Some(entry) = kernel.tables.sources.claim(key, now, now + lifetime::PROVEN) {
+            entry.value.establish(Standing::CONVERSED);
+        }
         Ok(Self { kernel, calls_fed: 0 })
     }
 

@@ -105,8 +105,12 @@ impl Week {
             (f64::from(SHARED_SOURCES) * self.draw.between(0.0, 0.999).powi(4)) as u32,
         );
         let behind: Option<u32> = self.draw.chance(0.5).then_some(shared);
-        let (party, habits): (usize, Habits) =
-            (self.add_party(kind, behind), Habits::draw(kind, &mut self.draw));
+        let party: usize = self.add_party(kind, behind);
+        self.add_honest_calls(party, kind);
+    }
+
+    pub(super) fn add_honest_calls(&mut self, party: usize, kind: Kind) {
+        let habits: Habits = Habits::draw(kind, &mut self.draw);
         let mut known: Vec<u64> =
             (0..self.draw.between(2.0, 9.0) as usize).map(|_| self.draw.subscriber()).collect();
         let opens: f64 = self.draw.between(7.0, 22.0 - habits.hours) * HOUR;

@@ -5,9 +5,11 @@
 mod draw;
 mod honest;
 mod output;
+mod site;
 mod spam;
 
 pub use draw::Draw;
+pub use site::DECLARED_TRUNK;
 pub use output::{write_capture, write_labels, write_records};
 
 use std::net::Ipv4Addr;
@@ -25,6 +27,9 @@ pub enum Kind {
     Courier,
     Redialer,
     Switchboard,
+    RingGroupCaller,
+    BriskDesk,
+    CarrierCaller,
     Persistent,
     Hasty,
     Recorded,
@@ -38,6 +43,8 @@ pub enum Kind {
     RotatingContact,
     Scanning,
     Distributed,
+    SpreadOverTrunk,
+    StolenExtension,
 }
 
 impl Kind {
@@ -49,6 +56,11 @@ impl Kind {
             Self::Courier => "couriers",
             Self::Redialer => "redialers",
             Self::Switchboard => "switchboards",
+            Self::RingGroupCaller => "callers to a customer's ring group",
+            Self::BriskDesk => "brisk registered desks",
+            Self::CarrierCaller => "people on a trunk of 8 addresses",
+            Self::SpreadOverTrunk => "spread over a declared trunk",
+            Self::StolenExtension => "stolen extensions",
             Self::Persistent => "A: persistent",
             Self::Hasty => "B: hasty",
             Self::Recorded => "C: recorded",
@@ -102,6 +114,8 @@ pub struct Call {
     pub source: Ipv4Addr,
     /// Who made it, among the week's parties. A call back is nobody's.
     pub party: Option<usize>,
+    /// The PBX that the gateway sends it to, if that is not the usual way.
+    pub onward: Option<Ipv4Addr>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -116,6 +130,8 @@ pub struct Week {
     pub parties: Vec<Party>,
     /// In the order of their start.
     pub calls: Vec<Call>,
+    /// The accounts that register every hour, each with its address.
+    pub registrations: Vec<(u64, Ipv4Addr)>,
     draw: Draw,
 }
 
@@ -129,7 +145,7 @@ fn source(number: u32) -> Ipv4Addr {
 impl Week {
     /// With one spammer of each kind for every two hundred honest callers.
     pub fn new(seed: u64, honest_callers: usize) -> Self {
-        let mut week: Self = Self { parties: Vec::new(), calls: Vec::new(), draw: Draw::new(seed) };
+        let mut week: Self = Self { parties: Vec::new(), calls: Vec::new(), registrations: Vec::new(), draw: Draw::new(seed) };
         for _ in 0..honest_callers {
             week.add_honest_caller();
         }
@@ -137,6 +153,7 @@ impl Week {
             spam::SINGLE_SOURCE.into_iter().for_each(|kind: Kind| week.add_spammer(kind));
         }
         week.add_distributed_attack(honest_callers.div_ceil(50));
+        week.add_site(honest_callers.div_ceil(100));
         week.calls.retain(|call: &Call| call.start < WEEK);
         week.calls.sort_by(|a: &Call, b: &Call| a.start.total_cmp(&b.start));
         week
@@ -182,6 +199,7 @@ impl Week {
             contact,
             source,
             party: Some(party),
+ onward: None,
         })
     }
 
@@ -211,6 +229,7 @@ impl Week {
             contact: 0,
             source: source(0),
             party: None,
+ onward: None,
         });
     }
 }

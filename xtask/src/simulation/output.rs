@@ -13,7 +13,7 @@ use std::path::Path;
 use std::time::Duration;
 
 /// Where the gateway sends the calls that it takes.
-const ONWARD: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+pub(super) const ONWARD: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 
 /// One SIP message on the gateway's wire.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -100,9 +100,12 @@ fn messages(number: usize, call: &Call) -> Vec<Sent> {
         dialog.clone()
     };
     let (caller, gateway): (Ipv4Addr, Ipv4Addr) = (call.source, GATEWAY);
-    let steps: [Step<'_>; 8] = [
+    let (onward, is_to_pbx): (Ipv4Addr, bool) = (call.onward.unwrap_or(ONWARD), call.onward.is_some());
+    let steps: [Step<'_>; 10] = [
+        (is_to_pbx, settled, onward, gateway, &|| last.response(status)),
+        (is_to_pbx && status == 200, ended, onward, gateway, &|| dialog.callee_bye()),
         (true, 0.0, caller, gateway, &|| dialog.invite()),
-        (status != 404, 0.0, gateway, ONWARD, &|| dialog.invite()),
+        (status != 404, 0.0, gateway, onward, &|| dialog.invite()),
         (status == 487, settled, caller, gateway, &|| dialog.opening("CANCEL")),
         (true, settled, gateway, caller, &|| last.response(status)),
         (true, settled, caller, gateway, &|| dialog.request("ACK")),
@@ -125,6 +128,14 @@ impl Week {
     /// Gives every message, in the order of time.
     pub fn play(&self, mut each: impl FnMut(&Sent) -> Result<()>) -> Result<()> {
         let mut due: BinaryHeap<Reverse<(Duration, usize, usize, Sent)>> = BinaryHeap::new();
+        for hour in 0..(WEEK / 3600.0) as u64 {
+            for (step, (number, address)) in self.registrations.iter().enumerate() {
+                let (account, time) = (format!("+1{number}"), Duration::from_secs(EPOCH as u64 + 3600 * hour));
+                let text: String = Dialog::new(&account, &account).response_to("REGISTER", 200);
+                let sent = Sent { time, from: (GATEWAY, 5060).into(), to: (*address, 5060).into(), text };
+                due.push(Reverse((time, 0, step, sent)));
+            }
+        }
         for (number, call) in self.calls.iter().map(Some).chain([None]).enumerate() {
             let until: Duration =
                 call.map_or(Duration::MAX, |it: &Call| Duration::from_secs_f64(EPOCH + it.start));

@@ -124,8 +124,17 @@ impl Week {
         }
     }
 
-    fn add_campaign(&mut self, party: usize, mut time: f64, count: usize) {
-        let kind: Kind = self.parties[party].kind;
+    pub(super) fn add_campaign(&mut self, party: usize, mut time: f64, count: usize) {
+        let kind: Kind = match self.parties[party].kind {
+            Kind::SpreadOverTrunk | Kind::StolenExtension => self.draw.one_of(&[
+                (0.5, Kind::Recorded),
+                (0.15, Kind::Hasty),
+                (0.15, Kind::MixedDeposits),
+                (0.1, Kind::OneRing),
+                (0.1, Kind::Scanning),
+            ]),
+            own => own,
+        };
         let (campaign, first, is_steady): (Campaign, u64, bool) =
             (Campaign::draw(kind, &mut self.draw), self.draw.subscriber(), self.draw.chance(0.5));
         for index in 0..count as u64 {

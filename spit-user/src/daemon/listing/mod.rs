@@ -8,7 +8,7 @@ use super::Daemon;
 use crate::control::replies::Page;
 use crate::lists::{Entry, List, Pattern};
 use crate::rules::{Rules, about};
-use crate::store::{Change, Listed};
+use crate::store::{Change, Held, Listed};
 use crate::text::timestamp;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
@@ -32,6 +32,7 @@ fn entry(listed: Listed<'_>, hits: u32) -> Entry {
         reason: listed.reason.to_owned(),
         origin: listed.origin.to_owned(),
         source: None,
+        scope: None,
         hits: hits.into(),
     }
 }
@@ -46,6 +47,7 @@ impl Daemon {
         let now: Time = self.kernel.now();
         let mut ranges: Vec<Pattern> = Vec::new();
         self.upkeep.next_expiry = Time::FOREVER;
+        self.old_spellings.retain(|_| !load);
         for list in [List::Block, List::Allow] {
             // An entry's text changes when its national number comes to be understood.
             let (mut gone, mut renamed): (Vec<String>, Vec<(Entry, Time)>) =
@@ -66,10 +68,13 @@ impl Daemon {
                         (list == List::Block && matches!(pattern, Pattern::Range(_)))
                             .then(|| pattern.clone()),
                     );
-                    if !listed.identity.starts_with('+') && pattern.to_string() != listed.identity {
+                    let text: String = pattern.to_string();
+                    if text != listed.identity && listed.identity.starts_with('+') {
+                        self.old_spellings.push((list, text, listed.identity.to_owned()));
+                    } else if text != listed.identity {
                         gone.push(listed.identity.to_owned());
                         renamed.push((
-                            Entry { identity: pattern.to_string(), ..entry(listed, 0) },
+                            Entry { identity: text, ..entry(listed, 0) },
                             listed.until,
                         ));
                     }
@@ -111,22 +116,25 @@ impl Daemon {
         let Pattern::Range(range) = pattern else {
             return None;
         };
-        let mut trunks = self
-            .config
-            .trunk
-            .iter()
-            .map(|it| it.0)
-            .chain(self.trunks.keys().map(|it| it.ip().into()));
-        trunks.find(|trunk: &IpNet| range.contains(trunk) || trunk.contains(range))
+        let inferred = self.trunks.iter().map(|(source, it)| it.address(Held::Trunk(*source)).ip());
+        let mut inferred = inferred.filter(|address| range.contains(address)).map(IpNet::from);
+        self.declared.overlapping(range).map(|(trunk, _)| trunk).next().or_else(|| inferred.next())
+    }
+
+    /// The texts under which an entry may be stored.
+    pub(super) fn spellings(&self, list: List, pattern: &Pattern) -> Vec<String> {
+        let text: String = pattern.to_string();
+        let old = self.old_spellings.iter().filter(|(its, today, _)| (*its, today) == (list, &text));
+        old.map(|(.., stored)| stored.clone()).chain([text.clone()]).collect()
     }
 
     /// The entries in force that cover all that `pattern` does.
     pub(super) fn covering(&mut self, list: List, pattern: &Pattern) -> Result<Vec<Entry>> {
         let mut entries: Vec<Entry> = Vec::new();
         for wider in pattern.and_wider() {
-            let ((until, hits), text): ((Time, u32), String) =
-                (self.rule(list, &wider), wider.to_string());
-            if until > self.kernel.now() {
+            let (until, hits): (Time, u32) = self.rule(list, &wider);
+            let is_in_force: bool = until > self.kernel.now();
+            for text in self.spellings(list, &wider).into_iter().filter(|_| is_in_force) {
                 self.store.scan(list, Included(&text), |listed: Listed<'_>| {
                     entries.extend((listed.identity == text).then(|| entry(listed, hits)));
                     Ok(Break(()))
@@ -150,7 +158,8 @@ impl Daemon {
                 reason: &block.why.summary,
                 origin: "learned",
             };
-            Entry { source: Some(subject.source().to_string()), ..entry(listed, hits) }
+            let source: Option<String> = Some(block.address(Held::Block(*subject)).to_string());
+            Entry { source, scope: self.declared.scope(subject.source()), ..entry(listed, hits) }
         })
     }
 

@@ -18,7 +18,9 @@ impl Daemon {
             (Pattern::parse(typed, &mut self.reader)?, self.kernel.now());
         let identity: String = pattern.to_string();
         let pardon: Option<Time> = (list == List::Block).then(|| self.sharing.pardons.next(now));
-        let pardons: Pardons = pardon.map(|at: Time| (pattern.clone(), at)).into_iter().collect();
+        let widened: Vec<Pattern> = self.declared.widen(&pattern);
+        let pardons: Pardons = widened.iter().filter_map(|it| Some((it.clone(), pardon?))).collect();
+        let spellings: Vec<String> = self.spellings(list, &pattern);
         let pardoned: Vec<Subject> = self.pardoned(&pardons)?;
         let in_force = pardoned.iter().filter(|it: &&Subject| self.blocks.contains_key(it));
         let cut_off = self
@@ -27,7 +29,7 @@ impl Daemon {
             .filter(|(it, _)| pardons.latest(Subject::Source(*it), "") > Time::NEVER);
         let removed: u64 = (in_force.count() + cut_off.count()) as u64
             + u64::from(self.rule(list, &pattern).0 > now);
-        let wider = self.covering(list, &pattern)?.into_iter().filter(|it| it.identity != identity);
+        let wider = self.covering(list, &pattern)?.into_iter().filter(|it| !spellings.contains(&it.identity));
         let mut warnings: Vec<String> =
             wider.map(|it: Entry| format!("the entry {} covers {identity}", it.identity)).collect();
         if removed == 0 && pardoned.is_empty() {
@@ -44,12 +46,12 @@ impl Daemon {
             change.publish([Fact::entry(list, gone, false)])?;
             change
                 .publish(pardon.map(|at: Time| Fact::Pardon { identity: identity.clone(), at }))?;
-            change.unlist(list, [identity.as_str()])
+            change.unlist(list, spellings.iter().map(String::as_str))
         })?;
         self.kernel.list(list, &pattern, Time::NEVER)?;
         self.enforce_pardons(&pardons, &pardoned)?;
         if let Some(at) = pardon.filter(|_| self.store.is_in_fleet) {
-            self.sharing.pardons.add(pattern, at);
+            widened.into_iter().for_each(|pattern| self.sharing.pardons.add(pattern, at));
         }
         let kind: Kind = if list == List::Block { Kind::Unblock } else { Kind::Disallow };
         self.journal.tell(Notice::new(now, kind, Some(identity.clone()), "operator"));
@@ -91,7 +93,7 @@ impl Daemon {
         }
         for subject in pardoned {
             self.journal.forget(Held::Block(*subject));
-            self.release(*subject)?;
+            self.release(Held::Block(*subject))?;
         }
         let covers = |it: Subject| pardons.latest(it, self.names.of(it)) > Time::NEVER;
         self.engine.pardon(|it: Subject| {

@@ -14,7 +14,6 @@ use spit_common::classify::lifetime;
 use spit_common::event::Event;
 use spit_common::identity::Identity;
 use spit_common::key::{About, Secret};
-use spit_common::number::DialPlan;
 use spit_common::tables::{Standing, Table};
 use spit_common::time::Time;
 use spit_detect::Acquaintance;
@@ -35,7 +34,7 @@ struct Book {
 
 impl Directory {
     pub(super) fn new(secret: Secret) -> Self {
-        let reader: Reader = Reader::new(secret, DialPlan::default());
+        let reader: Reader = Reader::new(secret, crate::naming::dial_plan(None));
         Self(Mutex::new(Book {
             reader,
             registered: HashSet::new(),
@@ -96,7 +95,7 @@ impl Daemon {
         if until > now
             && let Some(entry) = self.kernel.tables.counters.claim(key, now, until)
         {
-            (entry.value.identity, entry.value.peer) = (caller, source);
+            (entry.value.identity, entry.value.source) = (caller, source);
             entry.value.vouch(until);
         }
     }

@@ -152,19 +152,12 @@ impl Daemon {
     fn begin(&mut self, id: Id, message: &Message<'_>, first: &Handover, skeleton: Skeleton) {
         let (work, now) = (&mut *self.slow_path.work, self.kernel.now());
         let claim: Claim = crate::claim::read(work, message.flow.source.into());
-        let mut call: Call = Call {
-            caller: work.caller.identity(),
-            callee: work.call.callee,
-            peer: work.peer,
-            started: now,
-            ..Call::default()
-        };
-        call.marks.set(Marks::TRUNK, work.is_from_declared_trunk());
+        let call: Call = Call { started: now, ..work.parties() };
         self.names.learn(&work.caller.name);
         self.names.learn(&work.target.name);
         let screened: Screened = match self.earlier_ruling(id.0, &claim, now) {
             Some(ruling) => Screened::Now(ruling),
-            None => self.screen(&claim, message.bytes, Some(message.flow.destination.into())),
+            None => self.screen(&claim, call.source(), message.bytes, Some(message.flow.destination.into())),
         };
         self.place_call(id.0, call, now + lifetime::RINGING);
         let mut held: Held = Held {

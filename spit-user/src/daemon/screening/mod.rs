@@ -19,6 +19,7 @@ use anyhow::Result;
 use directory::Directory;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use spit_common::address::Address;
 use spit_common::key::Secret;
 use spit_common::settings::Scrutiny;
 use spit_common::tables::Call;
@@ -166,8 +167,8 @@ impl Daemon {
         self.save_accepted();
     }
 
-    /// `invite` was going to `door`.
-    fn screen(&mut self, claim: &Claim, invite: &[u8], door: Option<SocketAddr>) -> Screened {
+    /// `invite` came from an address of `source`, and was going to `door`.
+    fn screen(&mut self, claim: &Claim, source: Address, invite: &[u8], door: Option<SocketAddr>) -> Screened {
         let config: &crate::config::Screening = &self.config.screening;
         let is_full: bool = self.screening.pending.len() >= config.max_held;
         let (doubts, claim): (Doubts, Claim) = (config.doubts(), claim.clone());
@@ -178,7 +179,7 @@ impl Daemon {
                 self.screening.gateway.clone(),
             ) {
                 (Strangers::Greylist, ..) => self.screening.greylist.rule(
-                    &claim,
+                    &claim, source,
                     config.greylist_delay.0..config.greylist_window.0,
                     Instant::now(),
                 ),
@@ -219,7 +220,7 @@ impl Daemon {
     fn note_ruling(&mut self, claim: &Claim, call: &Call, ruling: &Ruling) {
         let now: Time = self.kernel.now();
         if ruling.vouches && claim.caller.is_some() {
-            self.vouch(call.caller, call.peer, now);
+            self.vouch(call.caller, call.source(), now);
         }
         if ruling.why.is_empty() {
             return;

@@ -62,6 +62,11 @@ struct Parameters {
     source: IpAddr,
     contact: Option<String>,
     asserted: Option<String>,
+    remote_party_id: Option<String>,
+    preferred: Option<String>,
+    /// The To header, where it may differ from the Request-URI.
+    to_header: Option<String>,
+    replaces: Option<String>,
     priority: Option<String>,
     call_id: Option<String>,
 }
@@ -119,15 +124,19 @@ impl Parameters {
         let optional = [
             ("Contact", &self.contact),
             ("P-Asserted-Identity", &self.asserted),
+            ("Remote-Party-ID", &self.remote_party_id),
+            ("P-Preferred-Identity", &self.preferred),
+            ("Replaces", &self.replaces),
             ("Priority", &self.priority),
         ];
         let given = optional.into_iter().filter_map(|(name, value)| {
             Some(format!("{name}: {}", value.as_ref().filter(|it| !it.is_empty())?))
         });
+        let dialled: Option<&str> = self.to_header.as_deref().filter(|it| !it.trim().is_empty());
         let lines: Vec<String> = [
             format!("INVITE {to} SIP/2.0"),
             format!("From: {}", party(&self.from)),
-            format!("To: <{to}>"),
+            format!("To: {}", dialled.map_or_else(|| format!("<{to}>"), party)),
             format!("Call-ID: {}", self.call_id.as_ref().unwrap_or(&unique)),
         ]
         .into_iter()
@@ -225,22 +234,18 @@ impl Daemon {
             return drop(reply.send(opinion));
         }
         let work = &mut *self.slow_path.work;
-        let (claim, call): (Claim, Call) = (
-            crate::claim::read(work, source),
-            Call { caller: work.caller.identity(), peer: work.peer, ..Call::default() },
-        );
-        let blocked: Option<Subject> =
-            self.engine.blocking(&Call { contact: work.contact.identity(), ..call });
+        let (claim, call): (Claim, Call) = (crate::claim::read(work, source), work.parties());
+        let blocked: Option<Subject> = self.engine.blocking(&call);
         let evidence: Option<Assessment> =
             match blocked.and_then(|it: Subject| self.blocks.get(&it)) {
                 Some(block) => Some(block.why.clone()),
-                None => self.engine.assess(Subject::Caller(call.caller, call.peer)),
+                None => self.engine.assess(Subject::Caller(call.caller, call.source())),
             };
         (opinion.score, opinion.threshold) =
             evidence.map_or((None, None), |it: Assessment| (it.score, it.threshold));
         opinion.identity.clone_from(&claim.caller);
         if verdict.action == Action::HOLD {
-            let screened: Screened = self.screen(&claim, &invite, None);
+            let screened: Screened = self.screen(&claim, call.source(), &invite, None);
             let mut waiting: Waiting = Waiting { claim, call, opinion, reply };
             return match screened {
                 Screened::Now(ruling) => self.tell_proxy(waiting, &ruling),

@@ -9,7 +9,7 @@ use crate::notice::{Kind, Notice};
 use crate::rules::Rules;
 use crate::rules::admit_shape;
 use crate::store::Acceptance;
-use crate::store::{Change, Held, Learned, Listed};
+use crate::store::{Change, Held, Learned, Listed, regroup};
 use crate::text::{counted, quoted, timestamp};
 use anyhow::{Context, Result, ensure};
 use spit_common::identity::Identity;
@@ -26,6 +26,8 @@ const TOLD_SINGLY: usize = 20;
 struct Entry {
     list: List,
     pattern: Pattern,
+    /// The texts under which it may be stored already.
+    spellings: Vec<String>,
     until: Time,
     reason: String,
     origin: String,
@@ -37,7 +39,7 @@ struct Plan {
     pardons: Vec<(Pattern, Time)>,
     learned: Vec<(Held, Learned)>,
     accepted: Vec<(Acceptance, bool)>,
-    emergencies: Vec<(Identity, Time)>,
+    emergencies: Vec<(About, Time)>,
     /// What the kernel's rules can still take.
     room: u64,
     shapes: Patterns,
@@ -61,29 +63,38 @@ impl Daemon {
                         .checked_sub(1)
                         .context("the table of rules is full: raise tables.rules and restart")?;
                 }
-                plan.entries.push(Entry { list, pattern, until, reason, origin });
+                let spellings: Vec<String> = self.spellings(list, &pattern);
+plan.entries.push(Entry { list, pattern, spellings, until, reason, origin });
             }
             Fact::Pardon { identity, at } => {
                 let pattern: Pattern = Pattern::parse(&identity, &mut self.reader)?;
-                self.sharing.pardons.add(pattern.clone(), at);
-                plan.pardons.push((pattern, at));
+                for pattern in self.declared.widen(&pattern) {
+                    self.sharing.pardons.add(pattern.clone(), at);
+                    plan.pardons.push((pattern, at));
+                }
             }
             Fact::Block { scope, source, learned } => {
                 let (subject, name): (Subject, String) = scope.subject(source, &self.store.secret);
-                let is_trunk: bool = self.config.is_declared_trunk(source)
-                    || self.trunks.contains_key(&source.into());
-                if !is_trunk || matches!(subject, Subject::Caller(..)) {
-                    plan.learned.push((Held::Block(subject), Learned { name, ..learned }));
-                }
+                let block: Learned = Learned { name, ..learned };
+                let places = regroup(Held::Block(subject), block, &self.declared, self.config.plan());
+                plan.learned.extend(places.into_iter().filter(|(held, _)| {
+                    matches!(held, Held::Block(Subject::Caller(..))) || !self.trunks.contains_key(&held.source())
+                }));
             }
-            Fact::Trunk { source, until } if until > now => {
-                plan.learned
-                    .push((Held::Trunk(source.into()), Learned { until, ..Learned::default() }));
+            Fact::Trunk { source, until } if until > now && !self.declared.contains(source.into()) => {
+                let (peer, source) = (Some(source), self.declared.source(source.into()));
+                let is_provider: bool = self.trunks.get(&source).is_some_and(|it| it.is_provider);
+                let trunk: Learned = Learned { until, peer, is_provider, ..Learned::default() };
+                plan.learned.push((Held::Trunk(source), trunk));
             }
             Fact::Trunk { .. } => {}
             Fact::Accepted { acceptance, accepted } => plan.accepted.push((acceptance, accepted)),
-            Fact::Emergency { caller, until } => {
-                plan.emergencies.push((caller.identity(&self.store.secret), until))
+            Fact::Emergency { caller, until, ends_screening } => {
+                let caller: Identity = caller.identity(&self.store.secret);
+                let site = |number_unknown: bool| About::SiteEmergency { number_unknown };
+                let own: About = if caller.is_none() { site(true) } else { About::InEmergency(caller) };
+                plan.emergencies.push((own, until));
+                plan.emergencies.extend(ends_screening.then_some((site(false), until)));
             }
         }
         Ok(())
@@ -150,7 +161,7 @@ impl Daemon {
     fn tell_of_entries(&mut self, plan: &Plan) {
         let now: Time = self.kernel.now();
         let mut notices: Vec<Notice> = Vec::new();
-        for Entry { list, pattern, until, reason, origin } in &plan.entries {
+        for Entry { list, pattern, until, reason, origin, .. } in &plan.entries {
             let kind: Kind = match (list, *until) {
                 (List::Block, Time::NEVER) => Kind::Unblock,
                 (List::Allow, Time::NEVER) => Kind::Disallow,
@@ -186,8 +197,8 @@ impl Daemon {
         for (acceptance, accepted) in plan.accepted {
             self.screening.directory.set(acceptance, accepted);
         }
-        for (caller, until) in plan.emergencies.into_iter().filter(|(_, until)| *until > now) {
-            let key = self.kernel.key(About::InEmergency(caller));
+        for (about, until) in plan.emergencies.into_iter().filter(|(_, until)| *until > now) {
+            let key = self.kernel.key(about);
             self.kernel.tables.emergencies.claim(key, now, until);
         }
         for (held, learned) in plan.learned {
@@ -211,7 +222,7 @@ impl Daemon {
         };
         self.engine.adopt_block(subject, learned.until, learned.offence);
         if learned.until <= now {
-            return self.release(subject);
+            return self.release(held);
         }
         if self.blocks.get(&subject).is_none_or(|it: &Learned| it.until <= now) {
             let notice: Notice =
@@ -221,7 +232,8 @@ impl Daemon {
                 evidence: Some(learned.why.clone().into()),
                 action: self.config.observe.then(|| "observe".to_owned()),
                 fleet: true,
-                ..notice.at(subject.source())
+                scope: self.declared.scope(subject.source()),
+..notice.at(learned.address(held))
             });
         }
         self.hold(held, learned)
@@ -230,10 +242,10 @@ impl Daemon {
 
 impl Plan {
     fn store(&self, change: &Change) -> Result<()> {
-        for Entry { list, pattern, until, reason, origin } in &self.entries {
+        for Entry { list, pattern, spellings, until, reason, origin } in &self.entries {
             let identity: &str = &pattern.to_string();
             if *until == Time::NEVER {
-                change.unlist(*list, [identity])?;
+                change.unlist(*list, spellings.iter().map(String::as_str))?;
             } else {
                 change.list(
                     *list,

@@ -18,6 +18,7 @@ use crate::text::{printable, timestamp};
 use anyhow::{Error, Result};
 use spit_common::classify::lifetime;
 use spit_common::event::{Event, Step};
+use spit_common::identity::Identity;
 use spit_common::key::About;
 use spit_common::tables::{Marks, Table};
 use spit_common::time::Time;
@@ -100,8 +101,9 @@ impl Daemon {
             }
             _ => None,
         };
+        let widen = |(pattern, at)| self.declared.widen(&pattern).into_iter().map(move |it| (it, at));
         self.sharing.pardons =
-            self.store.records(Fact::PARDON)?.into_iter().filter_map(read).collect();
+            self.store.records(Fact::PARDON)?.into_iter().filter_map(read).flat_map(widen).collect();
         Ok(())
     }
 
@@ -122,14 +124,20 @@ impl Daemon {
         self.sharing.pool.note(event, &self.engine, &self.names);
         // The emergency service may call back by way of any gateway.
         if event.call.is(Marks::EMERGENCY) && event.step != Step::STOPPED {
-            let key = self.kernel.key(About::InEmergency(event.call.caller));
-            if self.kernel.tables.emergencies.get(key, event.time).is_some()
-                && let Some(caller) = Spelling::known(event.call.caller, &self.names)
-            {
-                self.journal.publish(Fact::Emergency {
-                    caller,
-                    until: event.call.started + lifetime::EMERGENCY,
-                });
+            let mut is_noted = |about: About| {
+                let key = self.kernel.key(about);
+                self.kernel.tables.emergencies.get(key, event.time).is_some()
+            };
+            let is_own: bool = event.call.is(Marks::OUTGOING | Marks::SUBSCRIBER);
+            let [ends_screening, is_number_unknown] = [false, true]
+                .map(|number_unknown| is_own && is_noted(About::SiteEmergency { number_unknown }));
+            let caller: Option<Spelling> = Spelling::known(event.call.caller, &self.names)
+                .filter(|_| is_noted(About::InEmergency(event.call.caller)));
+            let nobody = (is_number_unknown && !event.call.caller.is_number())
+                .then_some(Spelling::Plain(Identity::NONE));
+            for caller in caller.into_iter().chain(nobody) {
+                let until: Time = event.call.started + lifetime::EMERGENCY;
+                self.journal.publish(Fact::Emergency { caller, until, ends_screening });
             }
         }
     }

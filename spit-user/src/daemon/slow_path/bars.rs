@@ -1,7 +1,7 @@
 //! Bars a source whose blocked calls reach the gateway in a form that the kernel cannot stop.
 //!
 //! Over UDP, its unreadable INVITEs then wait for the daemon. Over TCP it is cut off, but only if it
-//! is nothing but a spammer, and no gentler action is asked for. A trunk is never barred.
+//! is nothing but a spammer from outside, and no gentler action is asked for. A trunk is never barred.
 
 use super::conduct::Conduct;
 use super::{Daemon, SlowPath};
@@ -19,7 +19,7 @@ use spit_common::key::About;
 use spit_common::packet::Direction;
 use spit_common::tables::Call;
 use spit_common::time::Time;
-use spit_common::verdict::{Action, Verdict};
+use spit_common::verdict::{Action, Reason, Verdict};
 use std::time::Duration;
 
 const EVADER: Duration = Duration::from_hours(1);
@@ -59,8 +59,12 @@ pub struct Bars {
 }
 
 impl Bars {
+    fn end_cut_off(&mut self, source: Address) {
+        self.barred.entry(Bar::CutOff(source)).and_modify(|barred| barred.until = Time::NEVER);
+    }
+
     pub fn may_clear(&self, source: Address) -> bool {
-        self.barred.get(&Bar::Evader(source)).is_none_or(|it: &Barred| !it.abused_clearance)
+        self.barred.get(&Bar::Evader(source.source(0))).is_none_or(|it: &Barred| !it.abused_clearance)
     }
 }
 
@@ -93,7 +97,10 @@ impl SlowPath {
     /// The sources whose TCP is refused, and until when.
     pub fn cut_off(&self) -> impl Iterator<Item = (Address, Time)> {
         self.bars.barred.iter().filter_map(|(bar, it): (&Bar, &Barred)| {
-            if let Bar::CutOff(source) = bar { Some((*source, it.until)) } else { None }
+            match bar {
+ Bar::CutOff(source) if it.until != Time::NEVER => Some((*source, it.until)),
+ _ => None,
+}
         })
     }
 
@@ -123,7 +130,7 @@ impl Daemon {
         if is_udp {
             if blocked {
                 self.bar(
-                    Bar::Evader(self.slow_path.work.peer),
+                    Bar::Evader(self.slow_path.work.source),
                     self.slow_path.work.caller.identity(),
                     now,
                     EVADER,
@@ -131,18 +138,23 @@ impl Daemon {
             }
             return;
         }
+        // The kernel has ended any cut-off for this call already.
+        if direction == Direction::In && verdict.reason == Reason::EMERGENCY {
+            self.slow_path.bars.end_cut_off(self.slow_path.work.source);
+        }
         if matches!(self.config.actions()[0], Action::WARN | Action::DIVERT) {
             return;
         }
         for event in events {
             let (call, known): (&Call, _) = (&event.call, &mut self.slow_path.bars.conduct);
-            if known.len() >= MAX_SOURCES && !known.contains_key(&call.peer) {
+            let source: Address = call.source();
+            if known.len() >= MAX_SOURCES && !known.contains_key(&source) {
                 continue;
             }
-            let conduct: &mut Conduct = known.entry(call.peer).or_default();
+            let conduct: &mut Conduct = known.entry(source).or_default();
             if conduct.note(event, blocked)
                 && conduct.is_only_spam(call, &self.engine)
-                && self.bar(Bar::CutOff(call.peer), call.caller, now, CUT_OFF)
+                && self.bar(Bar::CutOff(source), call.caller, now, CUT_OFF)
             {
                 let notice: Notice = Notice::new(
                     now,

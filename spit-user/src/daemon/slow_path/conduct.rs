@@ -5,6 +5,7 @@ use spit_common::identity::Identity;
 use spit_common::tables::{Call, Marks};
 use spit_common::time::Time;
 use spit_detect::{Engine, Subject};
+use std::net::IpAddr;
 
 /// It takes this many blocked calls in a row. One alone may be a quiet trunk's first.
 const BLOCKED_IN_A_ROW: u32 = 3;
@@ -17,11 +18,19 @@ pub struct Conduct {
     callers: Vec<Identity>,
     first_contact: Option<Identity>,
     has_other_contacts: bool,
-    /// It has registered, been called, or made a call that always passes.
+    /// It is on the site's own network, the gateway has dealings with it, or it has made a call that
+    /// always passes. So it may rely on this gateway in an emergency.
     is_subscriber: bool,
     /// Since when all of its calls have been blocked, and how many of those it has proved to be its
     /// own. A segment can be forged like anything else.
     run: Option<(Time, u32)>,
+}
+
+fn is_inside(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(ip) => ip.is_private() || ip.is_link_local() || ip.is_loopback(),
+        IpAddr::V6(ip) => ip.is_unique_local() || ip.is_unicast_link_local() || ip.is_loopback(),
+    }
 }
 
 impl Conduct {
@@ -29,8 +38,9 @@ impl Conduct {
     pub fn note(&mut self, event: &Event, blocked: bool) -> bool {
         let call: &Call = &event.call;
         self.seen = event.time;
-        self.is_subscriber |= event.step == Step::REGISTERED
-            || call.is(Marks::OUTGOING | Marks::EMERGENCY | Marks::ALLOWED);
+        self.is_subscriber |= matches!(event.step, Step::REGISTERED | Step::REGISTERING | Step::KEEP_ALIVE)
+            || call.is(Marks::OUTGOING | Marks::SUBSCRIBER | Marks::EMERGENCY | Marks::ALLOWED)
+            || is_inside(call.peer.ip());
         if event.step == Step::SETUP {
             if self.callers.len() <= FEW_CALLERS && !self.callers.contains(&call.caller) {
                 self.callers.push(call.caller);
@@ -55,7 +65,7 @@ impl Conduct {
 
     /// `call` is blocked. The detectors know, too, what came by UDP or before a restart.
     pub fn is_only_spam(&self, call: &Call, engine: &Engine) -> bool {
-        let Some(known) = engine.callers_of_stranger(call.peer).filter(|_| !self.is_subscriber)
+        let Some(known) = engine.callers_of_stranger(call.source()).filter(|_| !self.is_subscriber)
         else {
             return false;
         };

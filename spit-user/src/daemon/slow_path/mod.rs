@@ -22,11 +22,11 @@ use aya::maps::{MapData, RingBuf};
 use bars::Bars;
 use hashbrown::HashMap;
 use spit_common::address::Address;
-use spit_common::classify::{Classifier, Workspace};
+use spit_common::classify::{Classifier, Mode, Workspace};
 use spit_common::event::{Event, Handover};
 use spit_common::key::Key;
 use spit_common::packet::{Direction, UdpHeader};
-use spit_common::settings::{Options, Scrutiny, Settings};
+use spit_common::settings::{Options, Scrutiny};
 use spit_common::sip::{Answer, HOST_WINDOW};
 use spit_common::tables::{Call, Pace, Table};
 use spit_common::time::Time;
@@ -57,7 +57,6 @@ pub struct SlowPath {
     /// The kernel's verdict on a datagram is the one on its first fragment.
     firsts: HashMap<(Address, u32), Handover>,
     calls: HostTable<Call>,
-    settings: Box<Settings>,
     pub work: Box<Workspace<HOST_WINDOW>>,
     answer: Box<Answer<HOST_WINDOW>>,
     answers: Pace,
@@ -71,13 +70,17 @@ impl SlowPath {
             assembler: Assembler::default(),
             firsts: HashMap::new(),
             calls: HostTable::new(sizes.calls as usize),
-            settings: bytemuck::zeroed_box(),
             work: bytemuck::zeroed_box(),
             answer: bytemuck::zeroed_box(),
             answers: Pace::default(),
             bars: Bars::default(),
             tally: bytemuck::zeroed_box(),
         }
+    }
+
+    /// The calls that began here.
+    pub fn calls(&self, now: Time) -> impl Iterator<Item = &Call> {
+        self.calls.live(now)
     }
 
     pub const fn shed(&self) -> u64 {
@@ -165,23 +168,23 @@ impl Daemon {
         work: impl FnOnce(&mut Classifier<'_, Layered<'_>, HOST_WINDOW>, &mut Answer<HOST_WINDOW>) -> T,
     ) -> (T, Vec<Event>) {
         let slow: &mut SlowPath = &mut self.slow_path;
-        *slow.settings = *self.kernel.settings();
-        slow.settings.attended_until = Time::FOREVER;
+        let is_udp: bool = slow.work.udp != UdpHeader::default();
+        let (settings, shared, rules) = self.kernel.classifier_parts();
+        let mut tables: Layered<'_> = Layered::new(shared, rules, &mut slow.calls);
+        let mut classifier = Classifier::new(settings, &mut tables, &mut slow.work, now);
+        let mode: &mut Mode = classifier.mode();
+        mode.attended_until = Time::FOREVER;
         if matches!(standing, Standing::Passed | Standing::Stray) {
-            slow.settings.options |= Options::OBSERVE;
-            slow.settings.attended_until = Time::NEVER;
+            mode.options |= Options::OBSERVE;
+            mode.attended_until = Time::NEVER;
         }
         if standing != Standing::Held {
-            slow.settings.scrutiny = Scrutiny::NOBODY;
+            mode.scrutiny = Scrutiny::NOBODY;
         }
-        if slow.work.udp == UdpHeader::default() {
-            slow.settings.options -= Options::LIMIT_FLOODS;
+        if !is_udp {
+            mode.options -= Options::LIMIT_FLOODS;
         }
-        let mut tables: Layered<'_> = Layered::new(&mut self.kernel, &mut slow.calls);
-        let done: T = work(
-            &mut Classifier::new(&slow.settings, &mut tables, &mut slow.work, now),
-            &mut slow.answer,
-        );
+        let done: T = work(&mut classifier, &mut slow.answer);
         let Reports { events, names } = tables.finish();
         names.iter().for_each(|name| self.names.learn(name));
         self.observe(&events);

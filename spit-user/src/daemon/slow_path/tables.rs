@@ -4,9 +4,9 @@
 //! message of it, and they are all read in order.
 
 use crate::host::{HostTable, Reports};
-use crate::kernel::{Kernel, RuleMap, SharedTable};
+use crate::kernel::{RuleMap, SharedTable, SharedTables};
 use spit_common::event::Event;
-use spit_common::identity::Name;
+use spit_common::identity::{Identity, Name};
 use spit_common::key::Key;
 use spit_common::tables::{Call, Counters, Entry, Rule, Source, Table, Tables};
 use spit_common::time::Time;
@@ -35,6 +35,7 @@ pub struct Layered<'a> {
     counters: &'a mut SharedTable<Counters>,
     sources: &'a mut SharedTable<Source>,
     notes: &'a mut SharedTable<()>,
+    aliases: &'a mut SharedTable<Identity>,
     emergencies: &'a mut SharedTable<()>,
     map: &'a mut RuleMap,
     /// Copies of the rules that were read, each with what it was then.
@@ -43,15 +44,15 @@ pub struct Layered<'a> {
 }
 
 impl<'a> Layered<'a> {
-    pub fn new(kernel: &'a mut Kernel, own: &'a mut HostTable<Call>) -> Self {
-        let crate::kernel::SharedTables { calls, counters, sources, notes, emergencies } =
-            &mut kernel.tables;
-        let (calls, map) = (Calls { own, kernel: calls }, &mut kernel.rules);
+    pub fn new(shared: &'a mut SharedTables, map: &'a mut RuleMap, own: &'a mut HostTable<Call>) -> Self {
+        let SharedTables { calls, counters, sources, notes, aliases, emergencies } = shared;
+        let calls: Calls<'_> = Calls { own, kernel: calls };
         Self {
             calls,
             counters,
             sources,
             notes,
+            aliases,
             emergencies,
             map,
             rules: Vec::new(),
@@ -92,6 +93,10 @@ impl Tables for Layered<'_> {
 
     fn notes(&mut self) -> &mut impl Table<()> {
         self.notes
+    }
+
+    fn aliases(&mut self) -> &mut impl Table<Identity> {
+        self.aliases
     }
 
     fn emergencies(&mut self) -> &mut impl Table<()> {

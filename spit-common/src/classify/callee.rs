@@ -1,0 +1,115 @@
+//! Decides whom an INVITE is for.
+
+use super::lookup::Findings;
+use super::{Classifier, lifetime};
+use crate::identity::Identity;
+use crate::key::{About, Key};
+use crate::machine::forget;
+use crate::sip::{Header, Overrun, Span, Traits};
+use crate::tables::{Table, Tables};
+use crate::time::Time;
+
+impl<T: Tables, const N: usize> Classifier<'_, T, N> {
+    /// Reads the Request-URI. Only it can make an emergency call, since To routes nothing.
+    #[inline(always)]
+    pub(super) fn read_target(&mut self) -> Result<(), Overrun> {
+        let line: Span = self.work.headers.get(Header::Start).ok_or(Overrun)?;
+        let start: usize = self.work.text.skip_blanks(line.start(), line.end())?;
+        self.work.uri = Span::new(start, line.end());
+        forget();
+        let (settings, work) = (self.settings, &mut *self.work);
+        work.text.party(&settings.secret, &settings.plan, work.uri, &mut work.target)?;
+        if work.target.is_sos() {
+            work.findings |= Findings::EMERGENCY;
+        }
+        let destination: About = About::Destination(work.target.dialled);
+        self.consult(destination, Findings::empty(), Findings::empty());
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn read_to(&mut self) -> Result<(), Overrun> {
+        let (settings, work) = (self.settings, &mut *self.work);
+        work.uri = work.headers.value(Header::To);
+        work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, &mut work.to)
+    }
+
+    /// Of an incoming call. A trunk may send every call to an account, to a pilot number or to `s`,
+    /// and name the number that was dialled only in To.
+    #[inline(always)]
+    pub(super) fn find_callee(&mut self) -> Result<(), Overrun> {
+        self.work.to.clear();
+        self.work.call.callee = self.work.target.identity();
+        if self.work.target.identity().is_number() && !self.work.findings.is_trunk() {
+            return Ok(());
+        }
+        self.read_to()?;
+        let (target, to): (Identity, Identity) =
+            (self.work.target.identity(), self.work.to.identity());
+        let is_for_account: bool = self.work.findings.is_trusted_trunk()
+            && !self.work.target.dialled.is_number()
+            && !self.work.to.is_withheld();
+        if to != target && (to.is_number() || is_for_account) {
+            if self.is_to_credible() {
+                self.work.call.callee = self.work.to.identity();
+            } else {
+                self.work.to.clear();
+            }
+        }
+        forget();
+        Ok(())
+    }
+
+    /// One number is delivered to one Request-URI. A dialer that keeps To and changes the
+    /// Request-URI would otherwise seem to ring one callee.
+    #[inline(always)]
+    fn is_to_credible(&mut self) -> bool {
+        let key: Key = self.key(About::Retargeted(self.work.to.identity(), self.work.source));
+        let (now, target): (Time, u64) = (self.work.now, self.work.target.user(&self.settings.secret));
+        self.tables.aliases().claim(key, now, now + lifetime::RETARGETED).is_none_or(|entry| {
+            if entry.value.is_none() {
+                *entry.value = Identity(target);
+            }
+            entry.value.0 == target
+        })
+    }
+
+    /// Of an outgoing call, whose To has been read. A Request-URI that is no public number is some
+    /// phone's Contact, and servers put that in To as well. The phone's own calls come under its
+    /// address of record, so that is who is called.
+    #[inline(always)]
+    pub(super) fn find_dialled_callee(&mut self) {
+        let (target, to): (Identity, Identity) =
+            (self.work.target.identity(), self.work.to.identity());
+        self.work.call.callee = if target.is_number() { target } else { to };
+        forget();
+        if self.work.target.identity().is_number() {
+            return;
+        }
+        let user: u64 = self.work.target.user(&self.settings.secret);
+        if let Some(record) = self.alias(About::Binding(user, self.work.source)) {
+            self.work.findings |= Findings::REGISTERED;
+            if !self.work.call.callee.is_number() {
+                self.work.call.callee = record;
+            } else if self.work.call.callee != record {
+                self.work.call.contact = record;
+            }
+        }
+        forget();
+    }
+
+    /// Whether the Request-URI is an address of record that has registered here.
+    #[inline(always)]
+    pub(super) fn is_target_registered(&mut self) -> bool {
+        self.alias(About::Registered(self.work.target.identity())).is_some()
+    }
+
+    /// Whether one of the site's own phones is ringing a short number, voicemail or another of them.
+    #[inline(always)]
+    pub(super) fn is_internal(&mut self) -> bool {
+        self.work.findings.contains(Findings::REGISTERED)
+            && (self.work.target.traits.contains(Traits::SHORT)
+                || self.work.findings.contains(Findings::VOICEMAIL)
+                || self.is_target_registered())
+    }
+}

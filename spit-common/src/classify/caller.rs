@@ -1,0 +1,385 @@
+//! Decides who is calling.
+//!
+//! Most INVITEs name their caller once, in From. Others name it in P-Asserted-Identity,
+//! Remote-Party-ID and P-Preferred-Identity too, each with any number of values. The caller is then
+//! the name with the highest [`Rank`], and a trunk's call is stopped if any of its names is listed.
+
+use super::lookup::Findings;
+use super::{Classifier, Stage, lifetime};
+use crate::identity::Identity;
+use crate::key::{About, Key};
+use crate::machine::forget;
+use crate::packet::Direction;
+use crate::sip::{Header, KERNEL_WINDOW, Overrun, Party, Span, Traits, Verstat};
+use crate::tables::{Marks, State, Table, Tables};
+use bytemuck::Zeroable;
+
+/// So many of a caller's different names are kept for call-backs.
+pub(super) const KEPT_NAMES: usize = 4;
+/// Each value takes one of the kernel's 33 tail calls. The daemon reads an INVITE with more.
+const KERNEL_VALUES: u64 = 16;
+
+/// How well a value names the caller.
+#[derive(Clone, Copy)]
+enum Rank {
+    /// A placeholder, or a host with no user.
+    Nobody,
+    /// A name in From, which may be an account's.
+    FromName,
+    TrustedName,
+    /// Anyone may write one, as anyone may write From. It tells apart the callers behind one account.
+    UntrustedNumber,
+    /// A number or an extension in From.
+    FromNumber,
+    TrustedNumber,
+    /// A trusted number in P-Asserted-Identity.
+    AssertedNumber,
+}
+
+flags! {
+    /// What the lists say of a caller's names, as far as that cannot go into the findings at once.
+    Listing: u64 {
+        /// A name is on the blocklist, and not on the allowlist.
+        const ANY_IS_BLOCKED = 1;
+        /// A name that the source is not believed in is on the allowlist.
+        const UNTRUSTED_IS_ALLOWED = 2;
+    }
+}
+
+/// The names that an INVITE gives its caller, and how far they have been read.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+pub(super) struct CallerIds {
+    /// The different ones that are no placeholder, and then [`Identity::NONE`].
+    pub names: [Identity; KEPT_NAMES],
+    /// The value that the caller was read in.
+    pub chosen: Span,
+    pub verstat: Verstat,
+    /// The name whose prefixes are being looked up.
+    pub looked_up: Identity,
+    /// The value in hand, its [`Header`] and its [`Rank`].
+    candidate: Party,
+    value: Span,
+    header: u64,
+    rank: u64,
+    best_rank: u64,
+    /// The end of the line in hand, the next line, and the values so far.
+    line_end: u64,
+    next_line: u64,
+    count: u64,
+    /// The findings from before the value in hand was looked up.
+    earlier: Findings,
+    listing: Listing,
+}
+
+impl CallerIds {
+    #[inline(always)]
+    const fn is_in(&self, header: Header) -> bool {
+        self.header == header as u64
+    }
+
+    /// Whether any of the names is a public number.
+    #[inline(always)]
+    pub fn has_number(&self) -> bool {
+        self.names.iter().fold(false, |any, name| any | name.is_number())
+    }
+}
+
+impl<T: Tables, const N: usize> Classifier<'_, T, N> {
+    /// Where a new call goes on. Only screening needs to look for Replaces.
+    #[inline(always)]
+    pub(super) fn first_stage(&self, direction: Direction) -> Stage {
+        let is_complex: bool = match direction {
+            Direction::In => self.work.findings.is_trusted_trunk() || self.is_screening(),
+            Direction::Out => self.work.headers.has_assertions(),
+        };
+        if is_complex { Stage::Identify } else { Stage::Conclude }
+    }
+
+    /// Takes From for the caller, unless all names have been read already.
+    #[inline(always)]
+    pub(super) fn read_from(&mut self) -> Result<(), Overrun> {
+        let (settings, work) = (self.settings, &mut *self.work);
+        if !work.findings.contains(Findings::IDENTIFIED) {
+            work.uri = work.headers.value(Header::From);
+            work.caller_ids.chosen = work.uri;
+            work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, &mut work.caller)?;
+            work.caller_ids.names = [Identity::NONE; KEPT_NAMES];
+            if !work.caller.is_withheld() {
+                work.caller_ids.names[0] = work.caller.identity();
+            }
+        }
+        forget();
+        Ok(())
+    }
+
+    /// Whether From may stand for many callers, and another header may tell which of them this is.
+    #[inline(always)]
+    pub(super) fn may_have_better_name(&self) -> bool {
+        !self.work.findings.contains(Findings::IDENTIFIED)
+            && !self.work.caller.is_number_or_extension()
+            && (self.work.headers.has_assertions() || self.work.headers.has_unscanned())
+    }
+
+    /// The operator's entries for a caller that was read by [`Self::read_from`].
+    #[inline(always)]
+    pub(super) fn look_up_from(&mut self) -> Result<(), Overrun> {
+        if !self.work.findings.contains(Findings::IDENTIFIED) {
+            self.look_up_name(self.work.caller.identity());
+            if self.settings.patterns.domains != 0 {
+                self.look_up_domains(self.work.text.host(&self.work.caller)?);
+            }
+        }
+        forget();
+        Ok(())
+    }
+
+    /// Reads the next of the caller's names, From first.
+    #[inline(always)]
+    pub(super) fn read_caller_id(&mut self, direction: Direction) -> Result<Stage, Overrun> {
+        if !self.work.findings.contains(Findings::IDENTIFIED) {
+            self.begin_caller_ids(direction)?;
+        } else if N <= KERNEL_WINDOW && self.work.caller_ids.count >= KERNEL_VALUES {
+            return Err(Overrun);
+        } else {
+            let ids: &mut CallerIds = &mut self.work.caller_ids;
+            let rest: Span = Span { end: ids.line_end, ..ids.value };
+            ids.value.end = self.work.text.first_value_end(rest)? as u64;
+        }
+        forget();
+        let (settings, work) = (self.settings, &mut *self.work);
+        work.uri = work.caller_ids.value;
+        let candidate: &mut Party = &mut work.caller_ids.candidate;
+        work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, candidate)?;
+        let ids: &CallerIds = &work.caller_ids;
+        if !(ids.is_in(Header::RemotePartyId) && work.text.is_called_party(ids.value)) {
+            forget();
+            self.consider_candidate(direction)?;
+        }
+        forget();
+        if self.go_to_next_value() {
+            return Ok(Stage::Identify);
+        }
+        if direction == Direction::In {
+            self.end_caller_ids();
+        }
+        Ok(Stage::Conclude)
+    }
+
+    #[inline(always)]
+    fn begin_caller_ids(&mut self, direction: Direction) -> Result<(), Overrun> {
+        let work = &mut *self.work;
+        work.findings |= Findings::IDENTIFIED;
+        let ids: &mut CallerIds = &mut work.caller_ids;
+        ids.value = work.headers.value(Header::From);
+        (ids.header, ids.line_end, ids.next_line, ids.count) =
+            (Header::From as u64, ids.value.end, 0, 0);
+        (ids.names, ids.verstat) = ([Identity::NONE; KEPT_NAMES], Verstat::ABSENT);
+        ids.listing = Listing::empty();
+        if direction == Direction::Out {
+            return Ok(());
+        }
+        work.text.scan_rest(&mut work.headers);
+        let key: Key = self.call_key(Direction::In);
+        if self.tables.calls().get(key, self.work.now).is_some() {
+            self.work.findings |= Findings::REPEAT;
+        }
+        forget();
+        if let Some(value) = self.work.headers.get(Header::Replaces) {
+            let call_id: u64 = self.work.text.replaced_call_id(&self.settings.secret, value)?;
+            if self.is_under_way(About::CallIn(call_id)) || self.is_under_way(About::CallOut(call_id))
+            {
+                self.work.findings |= Findings::REPLACES;
+            }
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn is_under_way(&mut self, call: About) -> bool {
+        let key: Key = self.key(call);
+        self.tables.calls().get(key, self.work.now).is_some_and(|entry| {
+            entry.value.is(Marks::UNDER_WAY)
+                && matches!(entry.value.state, State::TRYING | State::ANSWERED | State::TALKING)
+        })
+    }
+
+    #[inline(always)]
+    fn go_to_next_value(&mut self) -> bool {
+        let ids: &mut CallerIds = &mut self.work.caller_ids;
+        ids.count += 1;
+        if ids.value.end < ids.line_end {
+            ids.value.start = ids.value.end + 1;
+            return true;
+        }
+        let Some((header, line)) = self.work.headers.assertion(ids.next_line as usize) else {
+            return false;
+        };
+        (ids.header, ids.value, ids.line_end) = (header, line, line.end);
+        ids.next_line += 1;
+        true
+    }
+
+    /// The gateway is believed in all three headers, and a trusted trunk in the two that assert.
+    /// P-Preferred-Identity is only its sender's wish (RFC 3325).
+    #[inline(always)]
+    fn is_trusted_assertion(&self, direction: Direction) -> bool {
+        let ids: &CallerIds = &self.work.caller_ids;
+        !ids.is_in(Header::From)
+            && (direction == Direction::Out
+                || self.work.findings.is_trusted_trunk() && !ids.is_in(Header::PreferredIdentity))
+    }
+
+    #[inline(always)]
+    fn rank(&self, direction: Direction) -> Rank {
+        let ids: &CallerIds = &self.work.caller_ids;
+        let (party, is_trusted) = (&ids.candidate, self.is_trusted_assertion(direction));
+        if party.is_withheld() || party.is_userless() {
+            return Rank::Nobody;
+        } else if ids.is_in(Header::From) {
+            return if party.is_number_or_extension() { Rank::FromNumber } else { Rank::FromName };
+        }
+        match (party.identity().is_number(), is_trusted) {
+            (true, true) if ids.is_in(Header::AssertedIdentity) => Rank::AssertedNumber,
+            (true, true) => Rank::TrustedNumber,
+            (true, false) => Rank::UntrustedNumber,
+            (false, true) => Rank::TrustedName,
+            (false, false) => Rank::Nobody,
+        }
+    }
+
+    #[inline(always)]
+    fn consider_candidate(&mut self, direction: Direction) -> Result<(), Overrun> {
+        self.work.caller_ids.rank = self.rank(direction) as u64;
+        forget();
+        let ids: &CallerIds = &self.work.caller_ids;
+        let is_best: bool = ids.is_in(Header::From) || ids.rank > ids.best_rank;
+        if is_best {
+            self.choose_candidate(direction);
+        } else if direction == Direction::In && !self.work.findings.is_trusted_trunk() {
+            return Ok(());
+        }
+        forget();
+        if direction == Direction::In {
+            self.look_up_candidate()?;
+            if self.work.findings.is_trusted_trunk() {
+                self.read_verstat();
+            }
+        }
+        forget();
+        let ids: &mut CallerIds = &mut self.work.caller_ids;
+        let name: Identity = ids.candidate.identity();
+        if !ids.candidate.is_withheld()
+            && let Some(place) = ids.names.iter_mut().find(|kept| **kept == name || kept.is_none())
+        {
+            *place = name;
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn choose_candidate(&mut self, direction: Direction) {
+        let (ids, from): (&CallerIds, &Party) = (&self.work.caller_ids, &self.work.caller);
+        // The trunk has shown that this From is an account, also for the calls that it gives no number.
+        if direction == Direction::In
+            && self.is_trusted_assertion(direction)
+            && ids.best_rank == Rank::FromName as u64
+            && ids.candidate.identity().is_number()
+            && from.identity().is_named()
+        {
+            let account: u64 = from.user(&self.settings.secret);
+            self.note(About::Account(account, self.work.source), lifetime::PROVEN);
+        }
+        forget();
+        let ids: &mut CallerIds = &mut self.work.caller_ids;
+        (self.work.caller, ids.chosen, ids.best_rank) = (ids.candidate, ids.value, ids.rank);
+    }
+
+    #[inline(always)]
+    fn look_up_candidate(&mut self) -> Result<(), Overrun> {
+        let ids: &mut CallerIds = &mut self.work.caller_ids;
+        ids.earlier = self.work.findings;
+        self.work.findings -= Findings::LISTED | Findings::ALLOWED;
+        // A name that stands twice is one hit.
+        let name: Identity = ids.candidate.identity();
+        if ids.names.iter().fold(false, |any, kept| any | (*kept == name)) {
+            self.work.findings |= Findings::REPEAT;
+        }
+        forget();
+        self.look_up_name(self.work.caller_ids.candidate.identity());
+        if self.settings.patterns.domains != 0 {
+            self.look_up_domains(self.work.text.host(&self.work.caller_ids.candidate)?);
+        }
+        forget();
+        // Any other source is believed in From alone.
+        let is_from: bool = self.work.caller_ids.is_in(Header::From);
+        let is_trusted: bool = self.is_trusted_assertion(Direction::In)
+            || is_from && !self.work.findings.is_trusted_trunk();
+        let (found, ids) = (self.work.findings, &mut self.work.caller_ids);
+        self.work.findings = ids.earlier | (found & Findings::LISTED);
+        if is_trusted {
+            self.work.findings |= found & Findings::ALLOWED;
+        } else if found.contains(Findings::ALLOWED) {
+            ids.listing |= Listing::UNTRUSTED_IS_ALLOWED;
+        }
+        if found & (Findings::LISTED | Findings::ALLOWED) == Findings::LISTED {
+            ids.listing |= Listing::ANY_IS_BLOCKED;
+        }
+        forget();
+        Ok(())
+    }
+
+    /// Carriers put `verstat` in From, or on any value of P-Asserted-Identity, which outranks From.
+    #[inline(always)]
+    fn read_verstat(&mut self) {
+        let found: Verstat = self.work.text.verstat(self.work.caller_ids.value);
+        forget();
+        let ids: &mut CallerIds = &mut self.work.caller_ids;
+        let is_news: bool = match found {
+            Verstat::ABSENT => false,
+            Verstat::UNVERIFIED => ids.verstat == Verstat::ABSENT,
+            _ => true,
+        };
+        if is_news && !ids.is_in(Header::PreferredIdentity) {
+            ids.verstat = found;
+        }
+    }
+
+    #[inline(always)]
+    fn end_caller_ids(&mut self) {
+        // A listed caller cannot borrow an allowed name for a header that anyone may write.
+        if self.work.caller_ids.listing == Listing::UNTRUSTED_IS_ALLOWED {
+            self.work.findings |= Findings::ALLOWED;
+        }
+        self.work.findings -= Findings::REPEAT;
+        forget();
+        if self.work.findings.is_trusted_trunk()
+            && self.work.caller_ids.best_rank <= Rank::FromNumber as u64
+        {
+            let account: u64 = self.work.caller.user(&self.settings.secret);
+            if self.has_note(About::Account(account, self.work.source)) {
+                self.work.caller.traits |= Traits::WITHHELD;
+            }
+        }
+    }
+
+    /// A withheld caller is known by its Contact, unless that too stands for many: on a trunk, or
+    /// where a server has filled in both.
+    #[inline(always)]
+    pub(super) fn withheld_caller(&self) -> Identity {
+        let (caller, contact): (&Party, &Party) = (&self.work.caller, &self.work.contact);
+        let is_servers: bool = caller.traits.contains(Traits::SERVER_DEFAULT)
+            && contact.traits.intersects(Traits::WITHHELD | Traits::USERLESS);
+        if self.work.findings.is_trunk() || is_servers { Identity::NONE } else { contact.identity() }
+    }
+
+    #[inline(always)]
+    pub(super) fn read_contact(&mut self) -> Result<(), Overrun> {
+        let (settings, work) = (self.settings, &mut *self.work);
+        let Some(value) = work.headers.get(Header::Contact) else {
+            return Ok(());
+        };
+        work.uri = value;
+        work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, &mut work.contact)
+    }
+}

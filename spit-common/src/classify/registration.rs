@@ -1,0 +1,81 @@
+//! Notes who registers with the gateway, and whom the gateway registers to or keeps alive.
+
+use super::lookup::Findings;
+use super::{Classifier, lifetime};
+use crate::event::Step;
+use crate::identity::Identity;
+use crate::key::{About, Key};
+use crate::machine::forget;
+use crate::packet::Direction;
+use crate::sip::{Method, Overrun};
+use crate::tables::{Call, Marks, Standing, Table, Tables};
+use crate::time::Time;
+use crate::verdict::{Reason, Verdict};
+
+impl<T: Tables, const N: usize> Classifier<'_, T, N> {
+    /// Whether this is the gateway's acceptance of a REGISTER.
+    #[inline(always)]
+    pub(super) fn is_registration(&self, direction: Direction) -> bool {
+        direction == Direction::Out
+            && self.work.responds_to == Method::REGISTER
+            && (200..300).contains(&self.work.line.status)
+    }
+
+    /// Takes such an acceptance, whose To has been read. A phone is rung under the user part of its
+    /// Contact, which is most often that of its address of record.
+    #[inline(always)]
+    pub(super) fn note_registration(&mut self) -> Result<(), Overrun> {
+        self.work.contact.clear();
+        self.read_contact()?;
+        if let Some(source) = self.source(self.work.source, lifetime::PROVEN) {
+            source.establish(Standing::REGISTERED);
+        }
+        forget();
+        self.bind(About::Registered(self.work.to.identity()));
+        self.bind(About::Binding(self.work.to.user(&self.settings.secret), self.work.source));
+        if self.work.contact.identity().is_named() {
+            let user: u64 = self.work.contact.user(&self.settings.secret);
+            self.bind(About::Binding(user, self.work.source));
+        }
+        if self.work.to.identity().is_named() {
+            self.tables.introduce(&self.work.to.name);
+        }
+        self.report_peer(Step::REGISTERED, self.work.to.identity(), Identity::NONE);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn bind(&mut self, about: About) {
+        let (key, now): (Key, Time) = (self.key(about), self.work.now);
+        if let Some(entry) = self.tables.aliases().claim(key, now, now + lifetime::PROVEN) {
+            *entry.value = self.work.to.identity();
+        }
+        forget();
+    }
+
+    /// Takes the gateway's own REGISTER or OPTIONS, whose To has been read.
+    #[inline(always)]
+    pub(super) fn note_upstream(&mut self) {
+        if self.work.line.method == Method::REGISTER {
+            let account: u64 = self.work.to.user(&self.settings.secret);
+            self.note(About::Account(account, self.work.source), lifetime::PROVEN);
+            return self.report_peer(Step::REGISTERING, Identity::NONE, Identity::NONE);
+        }
+        self.find_standing();
+        if !self.work.findings.contains(Findings::REGISTERED) {
+            let user: Identity =
+                if self.work.to.is_userless() { Identity::NONE } else { self.work.to.identity() };
+            self.report_peer(Step::KEEP_ALIVE, Identity::NONE, user);
+        }
+    }
+
+    #[inline(always)]
+    fn report_peer(&mut self, step: Step, caller: Identity, callee: Identity) {
+        let (peer, trunk) = (self.work.peer, self.work.trunk);
+        self.work.call = Call { caller, callee, peer, trunk, ..Call::default() };
+        let is_declared: bool = self.work.findings.contains(Findings::DECLARED_TRUNK);
+        self.work.call.marks.set(Marks::TRUNK, is_declared);
+        forget();
+        self.report(step, Verdict::pass(Reason::OTHER_MESSAGE));
+    }
+}

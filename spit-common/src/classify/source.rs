@@ -1,0 +1,72 @@
+//! Decides which source a message's far end belongs to, and what that source is to the site.
+
+use super::Classifier;
+use super::lookup::Findings;
+use crate::address::Address;
+use crate::key::{About, Key};
+use crate::machine::{forget, repeat};
+use crate::packet::Direction;
+use crate::settings::{MAX_RANGE_LENGTHS, RangeLengths};
+use crate::tables::{Table, Tables};
+use core::ops::ControlFlow::{Break, Continue};
+
+impl<T: Tables, const N: usize> Classifier<'_, T, N> {
+    /// Looks up the ranges that hold the peer, and what has been learned of its source.
+    #[inline(always)]
+    pub(super) fn find_source(&mut self, direction: Direction) {
+        self.work.trunk = 0;
+        // Lists and blocks are about incoming calls, so nothing outgoing is a hit.
+        self.work.findings.set(Findings::REPEAT, direction == Direction::Out);
+        let mut this: Classifier<'_, T, N> = self.reborrow();
+        repeat(
+            if direction == Direction::In { 3 } else { 0 },
+            MAX_RANGE_LENGTHS,
+            [0],
+            #[inline(always)]
+            move |[index]| {
+                let peer: Address = this.work.peer;
+                let in_use: &RangeLengths =
+                    &this.settings.patterns.ranges[usize::from(peer.is_v4())];
+                if *index as u64 >= in_use.count || *index >= MAX_RANGE_LENGTHS {
+                    return Break(0);
+                }
+                let network: Address = peer.masked(in_use.masks[*index]);
+                this.consult_list(About::Range { network, length: in_use.lengths[*index] });
+                *index += 1;
+                Continue(())
+            },
+        );
+        forget();
+        self.work.source = self.work.peer.source(self.work.trunk);
+        forget();
+        if !self.work.findings.contains(Findings::DECLARED_TRUNK) {
+            self.consult_learned(About::Source(self.work.source));
+        }
+    }
+
+    /// Finds whether the caller is one of the site's own. Everyone is at a source that has
+    /// registered, but of a trunk's many callers only those that registered through it.
+    #[inline(always)]
+    pub(super) fn find_subscriber(&mut self) {
+        if self.work.findings.is_trusted_trunk() {
+            let user: u64 = self.work.caller.user(&self.settings.secret);
+            if self.alias(About::Binding(user, self.work.source)).is_some() {
+                self.work.findings |= Findings::REGISTERED;
+            }
+        } else {
+            self.find_standing();
+        }
+        forget();
+    }
+
+    /// Finds whether anyone at the source has registered or authenticated.
+    #[inline(always)]
+    pub(super) fn find_standing(&mut self) {
+        let key: Key = self.key(About::Source(self.work.source));
+        if let Some(entry) = self.tables.sources().get(key, self.work.now) {
+            self.work.findings.set(Findings::REGISTERED, entry.value.has_registered());
+            self.work.findings.set(Findings::AUTHENTICATED, entry.value.has_authenticated());
+        }
+        forget();
+    }
+}

@@ -1,0 +1,64 @@
+//! A real Asterisk as an office's PBX. It runs in a Debian 11 tree, since Debian 12 has none.
+
+use crate::phone::PASSWORD;
+use crate::{Host, Lab, Process, output};
+use anyhow::{Context, Result};
+use std::net::Ipv4Addr;
+use std::path::Path;
+use std::process::Command;
+use tempfile::TempDir;
+
+/// Where `cargo xtask test` puts that tree.
+pub const ROOT: &str = "/var/cache/spit-lab/asterisk";
+pub const EXTENSIONS: [&str; 3] = ["101", "102", "103"];
+
+const FILES: [(&str, &str); 6] = [
+    ("asterisk.conf", include_str!("../asterisk/asterisk.conf")),
+    ("modules.conf", include_str!("../asterisk/modules.conf")),
+    ("pjsip.conf", include_str!("../asterisk/pjsip.conf")),
+    ("extensions.conf", include_str!("../asterisk/extensions.conf")),
+    ("cdr.conf", "[general]\n[csv]\nusegmtime = yes\n"),
+    ("logger.conf", "[logfiles]\nconsole => warning,error\n"),
+];
+
+pub struct Asterisk {
+    pub process: Process,
+    folder: TempDir,
+}
+
+impl Asterisk {
+    /// Starts it, and waits until it has registered to its provider.
+    pub fn start(lab: &Lab, host: &Host, own: Ipv4Addr, provider: Ipv4Addr) -> Result<Self> {
+        let folder: TempDir = tempfile::tempdir_in(Path::new(ROOT).join("tmp"))
+            .context("Asterisk is not installed: `cargo xtask test` installs it")?;
+        let inside: String = inside(&folder);
+        std::fs::create_dir(folder.path().join("cdr-csv"))?;
+        for (name, text) in FILES {
+            let text: String = (text.replace("FOLDER", &inside).replace("PASSWORD", PASSWORD))
+                .replace("OWN_ADDRESS", &own.to_string())
+                .replace("PROVIDER_ADDRESS", &provider.to_string());
+            std::fs::write(folder.path().join(name), text)?;
+        }
+        let mut process: Process = lab.start(host, command(&folder).arg("-f"))?;
+        process.wait_until("it registered to its provider", |_| {
+            let shown = output(command(&folder).args(["-rx", "pjsip show registrations"]));
+            Ok(shown.is_ok_and(|text| text.contains(" Registered")))
+        })?;
+        Ok(Self { process, folder })
+    }
+
+    /// The call records that it has written so far.
+    pub fn master_csv(&self) -> String {
+        std::fs::read_to_string(self.folder.path().join("cdr-csv/Master.csv")).unwrap_or_default()
+    }
+}
+
+fn inside(folder: &TempDir) -> String {
+    folder.path().to_string_lossy().trim_start_matches(ROOT).to_owned()
+}
+
+fn command(folder: &TempDir) -> Command {
+    let mut command: Command = Command::new("chroot");
+    command.args([ROOT, "/usr/sbin/asterisk", "-C", &format!("{}/asterisk.conf", inside(folder))]);
+    command
+}
