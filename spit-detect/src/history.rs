@@ -108,9 +108,8 @@ impl History {
 
     /// Completes the call that `sample` ends, and says whether it was here.
     pub fn finish(&mut self, sample: &Sample) -> bool {
-        let is_its_start = |held: &&mut Sample| {
-            held.outcome == Outcome::Talking && held.is_same_call(sample)
-        };
+        let is_its_start =
+            |held: &&mut Sample| held.outcome == Outcome::Talking && held.is_same_call(sample);
         let held: Option<&mut Sample> = self.samples.iter_mut().rev().find(is_its_start);
         held.map(|held| (held.outcome, held.talk) = (sample.outcome, sample.talk)).is_some()
     }

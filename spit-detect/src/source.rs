@@ -100,8 +100,7 @@ impl Source {
         self.is_provider()
             || self.forwards_calls
             || self.is_in_doubt(is_neighbour) && self.callers >= CALLERS_IN_DOUBT
-            ||
-        self.phones >= OFFICE_PHONES
+            || self.phones >= OFFICE_PHONES
             || self.callers >= TRUNK_CALLERS && self.calls_out >= TRUNK_CALLS_OUT
             || self.conversations >= TRUNK_CONVERSATIONS.max(self.callers / 5)
     }
@@ -114,7 +113,8 @@ impl Source {
     }
 
     pub fn callers_of_stranger(&self) -> Option<usize> {
-        (!self.has_registered() && !self.has_authenticated && !self.is_in_doubt(false)).then_some(self.callers as usize)
+        (!self.has_registered() && !self.has_authenticated && !self.is_in_doubt(false))
+            .then_some(self.callers as usize)
     }
 
     /// The Contact that its latest callers share.

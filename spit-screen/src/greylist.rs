@@ -23,7 +23,13 @@ impl Default for Greylist {
 impl Greylist {
     /// A second attempt has another Call-ID, and comes within `window` of the first. One that comes
     /// sooner is a trunk failing over.
-    pub fn rule(&mut self, claim: &Claim, source: Address, window: Range<Duration>, now: Instant) -> Ruling {
+    pub fn rule(
+        &mut self,
+        claim: &Claim,
+        source: Address,
+        window: Range<Duration>,
+        now: Instant,
+    ) -> Ruling {
         let key: u64 = self.hasher.hash_one((&claim.caller, source, &claim.callee));
         let call: u64 = self.hasher.hash_one(&claim.call_id);
         let first: &mut (Instant, u64) = self.attempts.get_or_insert_mut(key, || (now, call));
@@ -52,7 +58,8 @@ mod tests {
                 ..Claim::example()
             };
             let window = Duration::from_secs(3)..Duration::from_secs(60);
-            list.rule(&claim, Address::v4(7), window, start + Duration::from_secs(second)).fate == Fate::Pass
+            list.rule(&claim, Address::v4(7), window, start + Duration::from_secs(second)).fate
+                == Fate::Pass
         };
         assert!(!passes("1", "bob", 0));
         assert!(!passes("2", "bob", 1), "too soon");

@@ -96,7 +96,9 @@ pub fn source_text(address: Address) -> Option<String> {
 
 /// A subject's identity, or the addresses that stand for it.
 pub fn subject_text(subject: Subject, names: &Names) -> String {
-    let source = || Trunks::default().scope(subject.source()).unwrap_or_else(|| subject.source().to_string());
+    let source = || {
+        Trunks::default().scope(subject.source()).unwrap_or_else(|| subject.source().to_string())
+    };
     subject.identity().map_or_else(source, |it| names.text(it))
 }
 
@@ -140,7 +142,8 @@ impl Notice {
     pub fn of(time: Time, decision: &Decision, names: &Names, trunks: &Trunks) -> Option<Self> {
         let about = |kind: Kind, subject: Subject, peer: Address, reason: &str| Self {
             scope: trunks.scope(subject.source()),
-            ..Self::new(time, kind, Some(subject_text(subject, names)), reason).at(trunks.address(peer))
+            ..Self::new(time, kind, Some(subject_text(subject, names)), reason)
+                .at(trunks.address(peer))
         };
         Some(match decision {
             Decision::Block { subject, peer, until, why, .. } => Self {
@@ -148,7 +151,9 @@ impl Notice {
                 evidence: Some(why.clone()),
                 ..about(Kind::Block, *subject, *peer, &why.summary)
             },
-            Decision::Lift { subject, why } => about(Kind::Unblock, *subject, subject.source(), why),
+            Decision::Lift { subject, why } => {
+                about(Kind::Unblock, *subject, subject.source(), why)
+            }
             Decision::Trunk { source, peer, is_provider, .. } => {
                 let why: &str = if *is_provider {
                     "this gateway registers to it, keeps it alive or sends it calls"
@@ -160,8 +165,10 @@ impl Notice {
             Decision::NotTrunk { .. } => return None,
             Decision::Alarm { reading, contributors } => {
                 let each = contributors.iter().map(|((identity, source), calls)| {
-                    let caller: String =
-                        who(&names.text(*identity), source_text(trunks.address(*source)).as_deref());
+                    let caller: String = who(
+                        &names.text(*identity),
+                        source_text(trunks.address(*source)).as_deref(),
+                    );
                     format!("{caller} ({})", counted(*calls as u64, "call", "calls"))
                 });
                 let reason: String = format!(
@@ -180,7 +187,10 @@ impl Notice {
 impl fmt::Display for Notice {
     /// Without the time.
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let who: String = who(self.identity.as_deref().unwrap_or_default(), self.scope.as_deref().or(self.source.as_deref()));
+        let who: String = who(
+            self.identity.as_deref().unwrap_or_default(),
+            self.scope.as_deref().or(self.source.as_deref()),
+        );
         let call: String =
             format!("a call from {who} to {}", self.callee.as_deref().unwrap_or_default());
         let lasting = self

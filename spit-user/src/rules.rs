@@ -102,7 +102,8 @@ pub trait Rules {
         for (key, role, trunk) in new.iter().copied() {
             self.edit(key, |rule| (rule.role, rule.trunk) = (rule.role | role, trunk))?;
         }
-        let kept: HashSet<(Key, u32)> = new.iter().map(|(key, role, _)| (*key, role.bits())).collect();
+        let kept: HashSet<(Key, u32)> =
+            new.iter().map(|(key, role, _)| (*key, role.bits())).collect();
         let old = earlier.map(|earlier| grants(earlier, self.settings())).transpose()?;
         for (key, role, _) in old.into_iter().flatten() {
             if !kept.contains(&(key, role.bits())) {

@@ -60,6 +60,7 @@ pub fn provider(
         if (!lookup("location")) {{ $du = "sip:{first}"; }}
         t_relay();"#
     );
-    let modules = ["tm", "tmx", "sl", "rr", "pv", "textops", "siputils", "usrloc", "registrar", "auth"];
+    let modules =
+        ["tm", "tmx", "sl", "rr", "pv", "textops", "siputils", "usrloc", "registrar", "auth"];
     start(lab, host, &format!("listen=udp:{at}:5060"), &modules, "", &route)
 }

@@ -90,9 +90,11 @@ fn credentials(challenge: &str, user: &str, method: &str, target: &str) -> Optio
         None => ("Proxy-Authorization", header(challenge, "Proxy-Authenticate")?),
     };
     let field = |key: &str| value.split(&format!("{key}=\"")).nth(1)?.split('"').next();
-    let md5 = |text: String| Md5::digest(text).iter().map(|it| format!("{it:02x}")).collect::<String>();
+    let md5 =
+        |text: String| Md5::digest(text).iter().map(|it| format!("{it:02x}")).collect::<String>();
     let (realm, nonce) = (field("realm")?, field("nonce")?);
-    let [secret, request] = [format!("{user}:{realm}:{PASSWORD}"), format!("{method}:{target}")].map(md5);
+    let [secret, request] =
+        [format!("{user}:{realm}:{PASSWORD}"), format!("{method}:{target}")].map(md5);
     let response: String = md5(format!("{secret}:{nonce}:00000001:1:auth:{request}"));
     let opaque: String = field("opaque").map(|it| format!(", opaque=\"{it}\"")).unwrap_or_default();
     Some(format!(
@@ -108,14 +110,19 @@ impl Line {
 
     fn session(&self) -> String {
         let ip = self.address.ip();
-        format!("v=0\r\no=- 1 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\nm=audio 40000 RTP/AVP 0\r\n")
+        format!(
+            "v=0\r\no=- 1 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\nm=audio 40000 RTP/AVP 0\r\n"
+        )
     }
 
     fn respond(&self, (request, from): &Packet, status: u16) -> Result<()> {
         let mut text: String = reply(request, status, &self.contact());
         if status == 200 && request.starts_with("INVITE") {
             let session: String = self.session();
-            let body = format!("Content-Type: application/sdp\r\nContent-Length: {}\r\n\r\n{session}", session.len());
+            let body = format!(
+                "Content-Type: application/sdp\r\nContent-Length: {}\r\n\r\n{session}",
+                session.len()
+            );
             text = text.replace("Content-Length: 0\r\n\r\n", &body);
         }
         Ok(self.socket.send_to(text.as_bytes(), from).map(drop)?)
@@ -171,15 +178,23 @@ impl Leg<'_> {
     }
 
     /// The final response to a new request, or `None` if nothing at all comes back.
-    fn transact(&mut self, method: &str, lines: &str, body: &str, give_up: Option<u64>) -> Result<Option<String>> {
+    fn transact(
+        &mut self,
+        method: &str,
+        lines: &str,
+        body: &str,
+        give_up: Option<u64>,
+    ) -> Result<Option<String>> {
         (self.sequence, self.branch) = (self.sequence + 1, rand::random());
         let (began, own) = (Instant::now(), format!("{} {method}", self.sequence));
-        let (mut sent, mut is_proceeding, mut give_up) = (0, false, give_up.map(Duration::from_millis));
+        let (mut sent, mut is_proceeding, mut give_up) =
+            (0, false, give_up.map(Duration::from_millis));
         while began.elapsed() < if is_proceeding { PATIENCE } else { SILENCE } {
             if !is_proceeding && began.elapsed() >= SILENCE / 3 * sent {
                 self.send(method, lines, body)?;
                 sent += 1;
-            } else if is_proceeding && give_up.take_if(|after| began.elapsed() >= *after).is_some() {
+            } else if is_proceeding && give_up.take_if(|after| began.elapsed() >= *after).is_some()
+            {
                 self.send("CANCEL", "", "")?;
             }
             let Ok(packet) = self.inbox.recv_timeout(Duration::from_millis(10)) else {
@@ -197,18 +212,28 @@ impl Leg<'_> {
     }
 
     /// The same, and again with the password if that is asked for. A refused INVITE is acknowledged.
-    fn request(&mut self, method: &str, lines: &str, body: &str, give_up: Option<u64>) -> Result<Option<String>> {
+    fn request(
+        &mut self,
+        method: &str,
+        lines: &str,
+        body: &str,
+        give_up: Option<u64>,
+    ) -> Result<Option<String>> {
         let mut lines: String = lines.to_owned();
         for is_first in [true, false] {
             let Some(response) = self.transact(method, &lines, body, give_up)? else {
                 break;
             };
             if method == "INVITE" && status(&response) >= Some(300) {
-                let untagged = std::mem::replace(&mut self.to, header(&response, "To").unwrap_or_default().to_owned());
+                let untagged = std::mem::replace(
+                    &mut self.to,
+                    header(&response, "To").unwrap_or_default().to_owned(),
+                );
                 self.send("ACK", "", "")?;
                 self.to = untagged;
             }
-            match credentials(&response, &self.line.user, method, &self.target).filter(|_| is_first) {
+            match credentials(&response, &self.line.user, method, &self.target).filter(|_| is_first)
+            {
                 Some(line) => lines += &line,
                 None => return Ok(Some(response)),
             }
@@ -219,7 +244,9 @@ impl Leg<'_> {
     /// Waits for a request that ends the wait, and answers it. `None` if none came in time.
     fn wait_for(&self, method: &str, limit: Duration) -> Result<Option<Packet>> {
         let deadline: Instant = Instant::now() + limit;
-        while let Ok(packet) = self.inbox.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+        while let Ok(packet) =
+            self.inbox.recv_timeout(deadline.saturating_duration_since(Instant::now()))
+        {
             if packet.0.starts_with(method) {
                 self.line.respond(&packet, 200)?;
                 return Ok(Some(packet));
@@ -251,7 +278,8 @@ impl Leg<'_> {
         self.line.respond(invite, 200)?;
         self.from = header(&reply(text, 200, ""), "To").unwrap_or_default().to_owned();
         self.to = header(text, "From").unwrap_or_default().to_owned();
-        (self.target, self.routes) = (uri(text, "Contact").unwrap_or_default(), record_routes(text));
+        (self.target, self.routes) =
+            (uri(text, "Contact").unwrap_or_default(), record_routes(text));
         self.talk(Some(talk))
     }
 }
@@ -277,7 +305,14 @@ impl Phone {
         let socket: UdpSocket = host.udp(address)?;
         socket.set_read_timeout(Some(Duration::from_millis(100)))?;
         let (calls, rung) = Default::default();
-        let line = Arc::new(Line { socket, address, user: user.to_owned(), pickup: Box::new(pickup), calls, rung });
+        let line = Arc::new(Line {
+            socket,
+            address,
+            user: user.to_owned(),
+            pickup: Box::new(pickup),
+            calls,
+            rung,
+        });
         let listening: Weak<Line> = Arc::downgrade(&line);
         std::thread::spawn(move || Line::listen(&listening));
         Ok(Self { line, server })
@@ -294,7 +329,10 @@ impl Phone {
     }
 
     pub fn register(self) -> Result<Self> {
-        let mut leg = Leg { target: format!("sip:{}", self.server.ip()), ..self.leg(&self.line.user, &self.line.user) };
+        let mut leg = Leg {
+            target: format!("sip:{}", self.server.ip()),
+            ..self.leg(&self.line.user, &self.line.user)
+        };
         let response: Option<String> = leg.request("REGISTER", "Expires: 3600\r\n", "", None)?;
         ensure!(response.as_deref().and_then(status) == Some(200), "cannot register: {response:?}");
         drop(leg);
@@ -303,7 +341,8 @@ impl Phone {
 
     /// Sees a call through to its end, and gives its final status. `None` if it was dropped.
     pub fn call(&self, attempt: &Attempt) -> Result<Option<u16>> {
-        let mut leg: Leg<'_> = self.leg(attempt.from.as_ref().unwrap_or(&self.line.user), &attempt.to);
+        let mut leg: Leg<'_> =
+            self.leg(attempt.from.as_ref().unwrap_or(&self.line.user), &attempt.to);
         let (kind, session) = ("Content-Type: application/sdp\r\n", self.line.session());
         let response: Option<String> = leg.request("INVITE", kind, &session, attempt.give_up)?;
         if let Some(answer) = response.as_deref().filter(|it| status(it) == Some(200)) {

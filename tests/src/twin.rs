@@ -82,7 +82,8 @@ pub struct Twin {
 /// Also gives the time at which to begin.
 fn load(config: &Config) -> Result<(Kernel, Time)> {
     let fits = |spare: &mut Spare| spare.config.tables == config.tables;
-    let spare: Option<Spare> = SPARES.lock().ok().and_then(|mut all| all.extract_if(.., fits).next());
+    let spare: Option<Spare> =
+        SPARES.lock().ok().and_then(|mut all| all.extract_if(.., fits).next());
     let Some(Spare { mut kernel, config: earlier, now }) = spare else {
         return Ok((Kernel::load(config, random_secret()?, None)?, Time::from_secs(1_800_000_000)));
     };
@@ -98,7 +99,8 @@ impl Drop for Twin {
         let Some(mut kernel) = self.kernel.0.take().filter(|_| !std::thread::panicking()) else {
             return;
         };
-        let cleared = self.edited.iter().try_for_each(|key| kernel.edit(*key, |it| *it = Rule::default()));
+        let cleared =
+            self.edited.iter().try_for_each(|key| kernel.edit(*key, |it| *it = Rule::default()));
         if let (Ok(()), Ok(mut spares)) = (cleared, SPARES.lock()) {
             spares.push(Spare { kernel, config: self.config.clone(), now: self.now });
         }

@@ -217,7 +217,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Whether the source is over its limit, and this caller has never proved itself there.
     #[inline(always)]
     fn is_flooding(&mut self) -> bool {
-        if self.work.findings.is_trunk() || !self.work.mode.options.contains(Options::LIMIT_FLOODS) {
+        if self.work.findings.is_trunk() || !self.work.mode.options.contains(Options::LIMIT_FLOODS)
+        {
             return false;
         }
         let (source, now) = (self.work.source, self.work.now);

@@ -65,7 +65,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn is_to_credible(&mut self) -> bool {
         let key: Key = self.key(About::Retargeted(self.work.to.identity(), self.work.source));
-        let (now, target): (Time, u64) = (self.work.now, self.work.target.user(&self.settings.secret));
+        let (now, target): (Time, u64) =
+            (self.work.now, self.work.target.user(&self.settings.secret));
         self.tables.aliases().claim(key, now, now + lifetime::RETARGETED).is_none_or(|entry| {
             if entry.value.is_none() {
                 *entry.value = Identity(target);

@@ -103,7 +103,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if !work.findings.contains(Findings::IDENTIFIED) {
             work.uri = work.headers.value(Header::From);
             work.caller_ids.chosen = work.uri;
-            work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, &mut work.caller)?;
+            work.text.addressee(
+                &settings.secret,
+                &settings.plan,
+                &mut work.uri,
+                &mut work.caller,
+            )?;
             work.caller_ids.names = [Identity::NONE; KEPT_NAMES];
             if !work.caller.is_withheld() {
                 work.caller_ids.names[0] = work.caller.identity();
@@ -187,7 +192,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         forget();
         if let Some(value) = self.work.headers.get(Header::Replaces) {
             let call_id: u64 = self.work.text.replaced_call_id(&self.settings.secret, value)?;
-            if self.is_under_way(About::CallIn(call_id)) || self.is_under_way(About::CallOut(call_id))
+            if self.is_under_way(About::CallIn(call_id))
+                || self.is_under_way(About::CallOut(call_id))
             {
                 self.work.findings |= Findings::REPLACES;
             }
@@ -370,7 +376,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let (caller, contact): (&Party, &Party) = (&self.work.caller, &self.work.contact);
         let is_servers: bool = caller.traits.contains(Traits::SERVER_DEFAULT)
             && contact.traits.intersects(Traits::WITHHELD | Traits::USERLESS);
-        if self.work.findings.is_trunk() || is_servers { Identity::NONE } else { contact.identity() }
+        if self.work.findings.is_trunk() || is_servers {
+            Identity::NONE
+        } else {
+            contact.identity()
+        }
     }
 
     #[inline(always)]

@@ -137,7 +137,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     /// Tries the caller's names until one passes `test`. Nearly every caller has only one.
     #[inline(always)]
-    fn any_caller_name(&mut self, test: impl Fn(&mut Classifier<'_, T, N>, Identity) -> bool) -> bool {
+    fn any_caller_name(
+        &mut self,
+        test: impl Fn(&mut Classifier<'_, T, N>, Identity) -> bool,
+    ) -> bool {
         let mut this: Classifier<'_, T, N> = self.reborrow();
         let found: Option<usize> = repeat(
             1,

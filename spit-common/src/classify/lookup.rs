@@ -123,7 +123,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn look_up_name(&mut self, name: Identity) {
         self.work.caller_ids.looked_up = name;
         self.consult_list(About::Listed(name));
-        if self.settings.patterns.prefix_lengths != 0 && self.work.caller_ids.looked_up.is_number() {
+        if self.settings.patterns.prefix_lengths != 0 && self.work.caller_ids.looked_up.is_number()
+        {
             self.look_up_prefixes();
         }
         forget();

@@ -252,7 +252,8 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     /// [`Stage::Identify`].
     #[inline(always)]
     pub fn identify(&mut self, direction: Direction) -> Next {
-        self.read_caller_id(direction).map_or_else(|Overrun| Break(self.unread(direction)), Continue)
+        self.read_caller_id(direction)
+            .map_or_else(|Overrun| Break(self.unread(direction)), Continue)
     }
 
     /// [`Stage::Conclude`].

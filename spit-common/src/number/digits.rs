@@ -42,7 +42,10 @@ impl Digits {
     #[inline(always)]
     #[must_use]
     pub const fn first(self, count: u64) -> Self {
-        Self { nibbles: self.nibbles >> (self.count.wrapping_sub(count).wrapping_mul(4) & 63), count }
+        Self {
+            nibbles: self.nibbles >> (self.count.wrapping_sub(count).wrapping_mul(4) & 63),
+            count,
+        }
     }
 
     #[inline(always)]

@@ -42,7 +42,8 @@ impl<const N: usize> Text<N> {
             move |[at, closing]| {
                 let word: Word = self.word(*at);
                 let brackets: Hits = word.equal(b'<') | word.equal(b'>');
-                let special: Hits = brackets | word.equal(b'"') | word.equal(b'\\') | word.equal(b',');
+                let special: Hits =
+                    brackets | word.equal(b'"') | word.equal(b'\\') | word.equal(b',');
                 if let Some(index) = special.first() {
                     *at = at.wrapping_add(index + 1);
                     match (word.byte(index), *closing as u8) {

@@ -68,7 +68,8 @@ impl Party {
     /// Whether it is one line or one phone, as opposed to an account, a host or a placeholder.
     #[inline(always)]
     pub const fn is_number_or_extension(&self) -> bool {
-        !self.is_withheld() && (self.identity().is_number() || self.traits.contains(Traits::EXTENSION))
+        !self.is_withheld()
+            && (self.identity().is_number() || self.traits.contains(Traits::EXTENSION))
     }
 
     /// Whether it ends in enough digits for a public number, whatever is dialled before them.

@@ -8,9 +8,27 @@ const ANONYMOUS: [&str; 6] =
     ["anonymous", "unavailable", "restricted", "unknown", "private", "withheld"];
 /// What servers write by default, and the words of other carriers and languages.
 const SERVER_DEFAULTS: [&str; 21] = [
-    "asterisk", "freeswitch", "mod_sofia", "freepbx", "kamailio", "opensips", "default", "nobody",
-    "none", "null", "nonumber", "blocked", "hidden", "payphone", "unsubscribed", "anonym", "anonyme",
-    "anonimo", "unbekannt", "inconnu", "privado",
+    "asterisk",
+    "freeswitch",
+    "mod_sofia",
+    "freepbx",
+    "kamailio",
+    "opensips",
+    "default",
+    "nobody",
+    "none",
+    "null",
+    "nonumber",
+    "blocked",
+    "hidden",
+    "payphone",
+    "unsubscribed",
+    "anonym",
+    "anonyme",
+    "anonimo",
+    "unbekannt",
+    "inconnu",
+    "privado",
 ];
 
 #[derive(Clone, Copy)]

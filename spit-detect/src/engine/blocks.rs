@@ -66,7 +66,13 @@ impl Engine {
         sentence.offences += 1;
         let Sentence { until, offences } = *sentence;
         let peer: Address = self.peer_of(subject.source());
-        self.decide(Decision::Block { subject, peer, until, offence: offences, why: Box::new(why) });
+        self.decide(Decision::Block {
+            subject,
+            peer,
+            until,
+            offence: offences,
+            why: Box::new(why),
+        });
     }
 
     pub(super) fn lift(&mut self, subject: Subject, why: &'static str) {

@@ -35,7 +35,8 @@ pub enum Fork {
 
 impl Fork {
     pub fn joins(self, held: &Sample, sample: &Sample) -> bool {
-        let within = |one: Time, other: Time, limit| one.since(other).max(other.since(one)) <= limit;
+        let within =
+            |one: Time, other: Time, limit| one.since(other).max(other.since(one)) <= limit;
         let stopped_within = |limit: Duration| {
             let both = held.stopped_ringing().zip(sample.stopped_ringing());
             both.is_some_and(|(one, other)| within(one, other, limit))

@@ -40,7 +40,8 @@ impl Engine {
         let subject: Subject = Self::subject_of(call);
         // Neither an internal call nor a further leg of a call is among its caller's.
         let sample: Sample = Sample::of(event, 0).filter(|_| is_evidence)?;
-        let is_filed = |caller: &&Caller| caller.history.samples().iter().any(|it| it.is_same_call(&sample));
+        let is_filed =
+            |caller: &&Caller| caller.history.samples().iter().any(|it| it.is_same_call(&sample));
         self.callers.get(&subject).filter(is_filed).map(|caller| Bearing::Call {
             received: self.received(subject),
             is_first: caller.first_call == call.started && !self.is_trunk(call),

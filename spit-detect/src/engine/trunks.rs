@@ -83,8 +83,8 @@ impl Engine {
                 .filter(|source| source.neighbourhood() == address.neighbourhood())
                 .collect();
             for source in neighbours {
- self.look_for_trunk(source);
- }
+                self.look_for_trunk(source);
+            }
         }
     }
 

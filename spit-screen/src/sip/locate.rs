@@ -15,23 +15,23 @@ const MOST_HOSTS: usize = 4;
 pub struct Locator(TokioResolver);
 
 pub(super) fn resolver(servers: &[SocketAddr], hosts: ResolveHosts) -> Result<TokioResolver> {
-        let server = |address: &SocketAddr| {
-            let mut server: NameServerConfig = NameServerConfig::udp_and_tcp(address.ip());
-            server.connections.iter_mut().for_each(|it| it.port = address.port());
-            server
-        };
-        let mut builder: ResolverBuilder<TokioRuntimeProvider> = if servers.is_empty() {
-            TokioResolver::builder_tokio()
-                .context("cannot read /etc/resolv.conf: name a server in screening.dns")?
-        } else {
-            let config: ResolverConfig =
-                ResolverConfig::from_name_servers(servers.iter().map(server).collect());
-            TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
-        };
-        builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
-        builder.options_mut().use_hosts_file = hosts;
-        Ok(builder.build()?)
-    }
+    let server = |address: &SocketAddr| {
+        let mut server: NameServerConfig = NameServerConfig::udp_and_tcp(address.ip());
+        server.connections.iter_mut().for_each(|it| it.port = address.port());
+        server
+    };
+    let mut builder: ResolverBuilder<TokioRuntimeProvider> = if servers.is_empty() {
+        TokioResolver::builder_tokio()
+            .context("cannot read /etc/resolv.conf: name a server in screening.dns")?
+    } else {
+        let config: ResolverConfig =
+            ResolverConfig::from_name_servers(servers.iter().map(server).collect());
+        TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
+    };
+    builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
+    builder.options_mut().use_hosts_file = hosts;
+    Ok(builder.build()?)
+}
 
 impl Locator {
     /// With no `servers` it asks the system's.

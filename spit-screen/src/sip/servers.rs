@@ -63,7 +63,12 @@ impl Servers {
         }
     }
 
-    async fn records(&mut self, resolver: &TokioResolver, name: Name, kind: RecordType) -> Vec<RData> {
+    async fn records(
+        &mut self,
+        resolver: &TokioResolver,
+        name: Name,
+        kind: RecordType,
+    ) -> Vec<RData> {
         match resolver.lookup(name, kind).await {
             Ok(lookup) => {
                 self.valid_until = self.valid_until.into_iter().chain([lookup.valid_until()]).min();

@@ -71,9 +71,12 @@ pub struct InspectFlags {
 fn with_trunk_addresses(mut config: Config) -> Result<Config> {
     for name in config.trunk_domains() {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let servers: Servers = runtime.block_on(Servers::find(&name, &config.screening.name_servers()));
+        let servers: Servers =
+            runtime.block_on(Servers::find(&name, &config.screening.name_servers()));
         if let Some(fault) = servers.fault {
-            warn!("cannot look up all of the trunk {name} ({fault}): give its addresses with --trunk");
+            warn!(
+                "cannot look up all of the trunk {name} ({fault}): give its addresses with --trunk"
+            );
         }
         config.resolved.insert(name, servers.addresses);
     }
@@ -99,7 +102,9 @@ impl Sources {
                 }
             }
         }
-        warn!("{question} The calls do not show it, so each was taken for one: give --local ADDRESS");
+        warn!(
+            "{question} The calls do not show it, so each was taken for one: give --local ADDRESS"
+        );
         Ok(None)
     }
 
@@ -112,7 +117,8 @@ impl Sources {
                 written.display()
             );
         }
-        let mut replay: Replay = Replay::new(with_trunk_addresses(self.detection.config()?)?, self.local.clone())?;
+        let mut replay: Replay =
+            Replay::new(with_trunk_addresses(self.detection.config()?)?, self.local.clone())?;
         if training {
             replay.start_training();
         }
@@ -182,7 +188,8 @@ fn outcome_text(outcome: &Outcome) -> String {
     };
     let rows = firsts.iter().take(SHOWN).map(|it| {
         let [identity, source] =
-            [it.notice.identity.clone(), it.notice.scope.clone().or(it.notice.source.clone())].map(|it| it.unwrap_or("-".to_owned()));
+            [it.notice.identity.clone(), it.notice.scope.clone().or(it.notice.source.clone())]
+                .map(|it| it.unwrap_or("-".to_owned()));
         [
             it.notice.time.to_string(),
             identity,
@@ -228,8 +235,7 @@ pub fn train(flags: &TrainFlags, output: Output) -> Result<()> {
 pub fn inspect(flags: &InspectFlags, output: Output) -> Result<()> {
     let region: Option<Region> =
         flags.region.map_or_else(|| flags.file.read().map(|it| it.region), |it| Ok(Some(it)))?;
-    let mut inspector: Inspector =
-        Inspector::new(dial_plan(region))?;
+    let mut inspector: Inspector = Inspector::new(dial_plan(region))?;
     let mut stdout = BufWriter::new(io::stdout().lock());
     let mut show =
         |reading: Reading| output.write(&mut stdout, &reading, || reading_text(&reading));

@@ -120,7 +120,8 @@ fn status_text(status: &Status) -> String {
     ];
     let facts: String =
         facts.iter().map(|(name, value)| format!("  {name:<16} {value}\n")).collect();
-    let unseen: String = status.unseen.iter().map(|what| format!("spit cannot see {what}.\n")).collect();
+    let unseen: String =
+        status.unseen.iter().map(|what| format!("spit cannot see {what}.\n")).collect();
     let packets = status.packets.iter().map(|it| {
         [
             it.path.clone(),
@@ -172,8 +173,10 @@ fn caller_text(caller: &Caller) -> String {
         .evidence
         .as_ref()
         .map_or("no call has proved to be from this address", |it| &it.summary);
-    let mut text: String =
-        format!("\n{}: {summary}.\n", who(&caller.identity, caller.scope.as_deref().or(Some(&caller.source))));
+    let mut text: String = format!(
+        "\n{}: {summary}.\n",
+        who(&caller.identity, caller.scope.as_deref().or(Some(&caller.source)))
+    );
     if let Some(Assessment { likeness, score, threshold, tests, .. }) = &caller.evidence {
         text.extend(likeness.iter().map(|likeness: &String| format!("That is {likeness}.\n")));
         let limit = |it: Option<f32>| it.map(|it: f32| format!("{it:.2}")).unwrap_or_default();

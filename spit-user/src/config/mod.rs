@@ -161,7 +161,7 @@ impl Default for Config {
             region: None,
             trunk: Vec::new(),
             resolved: Resolved::new(),
- emergency: Vec::new(),
+            emergency: Vec::new(),
             voicemail: Vec::new(),
             observe: false,
             action: None,

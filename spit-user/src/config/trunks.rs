@@ -42,7 +42,11 @@ impl Trunk {
     fn new<'a>(name: Option<&str>, hosts: impl IntoIterator<Item = &'a str>) -> Result<Self> {
         let mut trunk: Self = Self { name: name.map(|it| it.trim().to_owned()), ..Self::default() };
         if let Some(name) = &trunk.name {
-            ensure!(is_name(name), "the trunk name {} is not letters, digits, -, _ and .", quoted(name));
+            ensure!(
+                is_name(name),
+                "the trunk name {} is not letters, digits, -, _ and .",
+                quoted(name)
+            );
         }
         for host in hosts.into_iter().map(str::trim) {
             let domain: String = host.trim_end_matches('.').to_ascii_lowercase();
@@ -82,7 +86,9 @@ impl TryFrom<toml::Value> for Trunk {
         if let Some(text) = value.as_str() {
             return text.parse();
         }
-        let Table { name, hosts } = value.try_into().map_err(|error: toml::de::Error| Error::msg(error.message().to_owned()))?;
+        let Table { name, hosts } = value
+            .try_into()
+            .map_err(|error: toml::de::Error| Error::msg(error.message().to_owned()))?;
         Self::new(Some(&name), hosts.iter().map(String::as_str))
     }
 }
@@ -119,12 +125,15 @@ impl Trunks {
         }
         let mut trunks: Self = Self::default();
         let unnamed: Vec<IpNet> = IpNet::aggregate(&named.remove(&None).unwrap_or_default());
-        for run in unnamed.chunk_by(|one, next| bounds(one).1.checked_add(1) == Some(bounds(next).0)) {
+        for run in
+            unnamed.chunk_by(|one, next| bounds(one).1.checked_add(1) == Some(bounds(next).0))
+        {
             match run {
                 // It is a source as it is, so its evidence and its keys in Redis need no other.
                 [IpNet::V4(one)] if one.prefix_len() == 32 => trunks.add_range(run[0], 0)?,
                 _ => {
-                    let texts: Vec<String> = run.iter().map(|it| Pattern::Range(*it).to_string()).collect();
+                    let texts: Vec<String> =
+                        run.iter().map(|it| Pattern::Range(*it).to_string()).collect();
                     trunks.add(&texts.join(" and "), run)?;
                 }
             }
@@ -241,7 +250,10 @@ mod tests {
         assert_eq!(source(&all, "192.0.2.20").to_string(), "192.0.2.20");
         assert_eq!(source(&all, "192.0.2.14").to_string(), "192.0.2.14");
         let acme = source(&all, "198.51.100.3");
-        assert_eq!([source(&all, "2001:db8::7"), source(&all, "203.0.113.9"), all.source(acme)], [acme; 3]);
+        assert_eq!(
+            [source(&all, "2001:db8::7"), source(&all, "203.0.113.9"), all.source(acme)],
+            [acme; 3]
+        );
         assert_eq!(all.scope(acme).unwrap(), "the trunk acme");
         assert_eq!(all.scope(source(&all, "2001:db8::8")).unwrap(), "2001:db8::/64");
         assert_ne!(source(&all, "64:ff9b::1"), source(&all, "64:ff9b::2"));
@@ -249,7 +261,10 @@ mod tests {
 
     #[test]
     fn the_number_of_a_trunk_is_as_it_was() {
-        assert_eq!(source(&trunks(&["a=192.0.2.1"]).unwrap(), "192.0.2.1").to_string(), "100:0:e40c:292c::");
+        assert_eq!(
+            source(&trunks(&["a=192.0.2.1"]).unwrap(), "192.0.2.1").to_string(),
+            "100:0:e40c:292c::"
+        );
     }
 
     #[test]

@@ -67,13 +67,18 @@ impl Daemon {
 
     pub(super) fn carry_out_decisions(&mut self) {
         for (time, decision) in self.engine.decisions() {
-            let mut notice: Option<Notice> = Notice::of(time, &decision, &self.names, &self.declared);
-            if let Some(block) = notice.as_mut().filter(|it| self.config.observe && it.kind == Kind::Block) {
+            let mut notice: Option<Notice> =
+                Notice::of(time, &decision, &self.names, &self.declared);
+            if let Some(block) =
+                notice.as_mut().filter(|it| self.config.observe && it.kind == Kind::Block)
+            {
                 block.action = Some(Action::OBSERVE.name().to_owned());
             }
             let is_renewal: bool = matches!(&decision, Decision::Trunk { source, .. } if self.trunks.contains_key(source));
             match self.enforce(decision) {
-                Ok(()) => notice.into_iter().filter(|_| !is_renewal).for_each(|it| self.journal.tell(it)),
+                Ok(()) => {
+                    notice.into_iter().filter(|_| !is_renewal).for_each(|it| self.journal.tell(it))
+                }
                 Err(error) => {
                     self.counts.rules_refused += 1;
                     let what: String = notice.map(|it| format!(" ({it})")).unwrap_or_default();
@@ -90,7 +95,8 @@ impl Daemon {
                 let name: String = subject_text(subject, &self.names);
                 let heeded: Time = self.sharing.pardons.latest(subject, &name);
                 let peer = Some(self.declared.address(peer).ip());
-                let block = Learned { name, until, offence, why: *why, heeded, peer, is_provider: false };
+                let block =
+                    Learned { name, until, offence, why: *why, heeded, peer, is_provider: false };
                 (Held::Block(subject), block)
             }
             Decision::Trunk { source, peer, until, is_provider } => {
@@ -176,8 +182,12 @@ impl Daemon {
         let mut current: Vec<(Held, Learned)> = Vec::new();
         for (held, learned) in all {
             match held {
-                Held::Block(subject) => self.engine.restore_block(subject, learned.until, learned.offence),
-                Held::Trunk(source) => self.engine.restore_trunk(source, learned.until, learned.is_provider),
+                Held::Block(subject) => {
+                    self.engine.restore_block(subject, learned.until, learned.offence)
+                }
+                Held::Trunk(source) => {
+                    self.engine.restore_trunk(source, learned.until, learned.is_provider)
+                }
             }
             if moved.contains(&held) {
                 self.journal.learn(held, Some(learned.clone()));

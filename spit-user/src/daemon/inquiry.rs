@@ -49,7 +49,9 @@ fn packets(path: &str, mut tally: Tally) -> Vec<Packets> {
 
 fn decision(blocklist: &[Entry], allowlist: &[Entry], callers: &[Caller]) -> (bool, String) {
     let until = |entry: &Entry| entry.expires.map(|it| format!(" until {it}")).unwrap_or_default();
-    let learned = callers.iter().find_map(|it: &Caller| Some((it.scope.as_ref().unwrap_or(&it.source), it.blocked_until?)));
+    let learned = callers
+        .iter()
+        .find_map(|it: &Caller| Some((it.scope.as_ref().unwrap_or(&it.source), it.blocked_until?)));
     match (allowlist.first(), blocklist.first(), learned) {
         (Some(entry), ..) => {
             (false, format!("allowed{}, by the allowlist entry {}", until(entry), entry.identity))
@@ -162,7 +164,10 @@ impl Daemon {
                 counted(unacknowledged, "answered call", "answered calls")
             )
         };
-        (unacknowledged >= FEWEST_UNACKNOWLEDGED.max(acknowledged / 10)).then(words).into_iter().collect()
+        (unacknowledged >= FEWEST_UNACKNOWLEDGED.max(acknowledged / 10))
+            .then(words)
+            .into_iter()
+            .collect()
     }
 
     /// The counters come from the kernel's table. Calls to an identity count at any address.
@@ -193,7 +198,10 @@ impl Daemon {
                     |it: &Learned| it.name.clone(),
                 ),
                 source: block
-                    .map_or_else(|| self.declared.address(subject.source()), |it| it.address(Held::Block(*subject)))
+                    .map_or_else(
+                        || self.declared.address(subject.source()),
+                        |it| it.address(Held::Block(*subject)),
+                    )
                     .to_string(),
                 scope: self.declared.scope(subject.source()),
                 totals: own.map(share).fold(Balance::default(), std::ops::Add::add).into(),
@@ -246,12 +254,11 @@ impl Daemon {
     pub(super) fn explain(&mut self, typed: &str) -> Result<Explanation> {
         let pattern: Pattern = Pattern::parse(typed, &mut self.reader)?;
         let widened: Vec<Pattern> = self.declared.widen(&pattern);
-        let covers = |subject: Subject, name: &str| widened.iter().any(|it| it.covers_subject(subject, name));
-        let blocked = self
-            .blocks
-            .iter()
-            .filter(|(it, block)| covers(**it, &block.name))
-            .map(|(it, _)| *it);
+        let covers = |subject: Subject, name: &str| {
+            widened.iter().any(|it| it.covers_subject(subject, name))
+        };
+        let blocked =
+            self.blocks.iter().filter(|(it, block)| covers(**it, &block.name)).map(|(it, _)| *it);
         let counted =
             self.kernel.tables.counters.live(self.kernel.now()).filter(|it| it.setups_from > 0);
         let known = self

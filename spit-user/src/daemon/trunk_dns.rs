@@ -36,7 +36,14 @@ impl TrunkDns {
         self.domains.retain(|name, _| wanted.contains(name));
         for name in wanted {
             let first = Domain { due: Some(now), failing_since: None };
-            if self.domains.entry(name.clone()).or_insert(first).due.take_if(|due| *due <= now).is_some() {
+            if self
+                .domains
+                .entry(name.clone())
+                .or_insert(first)
+                .due
+                .take_if(|due| *due <= now)
+                .is_some()
+            {
                 let name_servers: Vec<SocketAddr> = config.screening.name_servers();
                 self.lookups.spawn(async move {
                     let servers: Servers = Servers::find(&name, &name_servers).await;
@@ -55,12 +62,15 @@ impl TrunkDns {
         now: Instant,
     ) -> BTreeSet<IpAddr> {
         let domain: &mut Domain = self.domains.entry_ref(name).or_default();
-        let lasts: Duration = valid_until.map_or(RETRY, |until| until.saturating_duration_since(now));
+        let lasts: Duration =
+            valid_until.map_or(RETRY, |until| until.saturating_duration_since(now));
         domain.due = Some(now + lasts.clamp(SOONEST, LATEST));
         match fault {
             Some(fault) => {
                 if domain.failing_since.is_none() {
-                    warn!("cannot look up all of the trunk {name} ({fault}): its last answer is kept");
+                    warn!(
+                        "cannot look up all of the trunk {name} ({fault}): its last answer is kept"
+                    );
                 }
                 let since: Instant = *domain.failing_since.get_or_insert(now);
                 if addresses.is_empty() || now < since + DOUBT {
@@ -86,7 +96,11 @@ mod tests {
         let (mut dns, now) = (TrunkDns::default(), Instant::now());
         let set = |hosts: &[u8]| hosts.iter().map(|it| IpAddr::from([192, 0, 2, *it])).collect();
         let mut answer = |found: &[u8], fault: Option<&str>, at| {
-            let servers = Servers { addresses: set(found), valid_until: None, fault: fault.map(String::from) };
+            let servers = Servers {
+                addresses: set(found),
+                valid_until: None,
+                fault: fault.map(String::from),
+            };
             dns.take_in("sip.example", servers, &set(&[1, 2]), at)
         };
         assert_eq!(answer(&[3], None, now), set(&[3]));

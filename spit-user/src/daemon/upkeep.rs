@@ -241,7 +241,8 @@ impl Daemon {
         let deadline = tokio::time::Instant::now() + FIRST_LOOKUP;
         self.trunk_dns.refresh(&self.config, Instant::now());
         while !self.config.trunk_domains().iter().all(|it| self.config.resolved.contains_key(it))
-            && let Ok(Some(Ok((name, servers)))) = timeout_at(deadline, self.trunk_dns.lookups.join_next()).await
+            && let Ok(Some(Ok((name, servers)))) =
+                timeout_at(deadline, self.trunk_dns.lookups.join_next()).await
         {
             self.take_addresses(&name, servers);
         }
@@ -253,7 +254,8 @@ impl Daemon {
         if addresses == known {
             return;
         }
-        let (mut config, wanted): (Config, BTreeSet<String>) = (self.config.clone(), self.config.trunk_domains());
+        let (mut config, wanted): (Config, BTreeSet<String>) =
+            (self.config.clone(), self.config.trunk_domains());
         config.resolved.insert(name.to_owned(), addresses);
         config.resolved.retain(|name, _| wanted.contains(name));
         let apply = || {

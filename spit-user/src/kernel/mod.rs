@@ -38,8 +38,10 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../spit-ebpf/object/sp
 pub const INGRESS: &str = "spit_ingress";
 pub const EGRESS: &str = "spit_egress";
 /// The arrays of programs that those two go on to.
-const STAGES: [(&str, &[&str]); 2] =
-    [("STAGES_IN", &["spit_admit", "spit_caller_in", "spit_answer"]), ("STAGES_OUT", &["spit_dial", "spit_caller_out"])];
+const STAGES: [(&str, &[&str]); 2] = [
+    ("STAGES_IN", &["spit_admit", "spit_caller_in", "spit_answer"]),
+    ("STAGES_OUT", &["spit_dial", "spit_caller_out"]),
+];
 const GLANCE: &str = ".data.glance";
 const TICKS: &str = "spit_ticks";
 const SEND: &str = "spit_send";
@@ -119,7 +121,9 @@ fn verify(ebpf: &mut Ebpf) -> Result<()> {
     };
     std::thread::scope(|scope| {
         let loads: Vec<_> = ebpf.programs_mut().map(|it| scope.spawn(move || load(it))).collect();
-        loads.into_iter().try_for_each(|thread| thread.join().ok().context("a program's loader failed")?)
+        loads
+            .into_iter()
+            .try_for_each(|thread| thread.join().ok().context("a program's loader failed")?)
     })
 }
 

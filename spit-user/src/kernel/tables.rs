@@ -66,9 +66,11 @@ impl RuleMap {
         let mut rule: Rule = old.unwrap_or_default();
         change(&mut rule);
         let is_counted = |rule: Rule| {
-            rule != Rule::default() && !rule.role.intersects(Role::EMERGENCY | Role::EMERGENCY_ELSEWHERE)
+            rule != Rule::default()
+                && !rule.role.intersects(Role::EMERGENCY | Role::EMERGENCY_ELSEWHERE)
         };
-        let used: u64 = self.used + u64::from(is_counted(rule)) - u64::from(old.is_some_and(is_counted));
+        let used: u64 =
+            self.used + u64::from(is_counted(rule)) - u64::from(old.is_some_and(is_counted));
         ensure!(used <= self.size.max(self.used), "the table of rules is full: raise tables.rules");
         let (word, bits): (usize, u64) = self.bits(key);
         let shelf: &mut Shelf = &mut self.shelves[key.among(Shelf::COUNT) as usize];

@@ -214,7 +214,8 @@ mod tests {
     use crate::naming::{Region, random_secret};
 
     fn parse(text: &str) -> Result<Pattern> {
-        let mut reader = Reader::new(random_secret().unwrap(), "GB".parse::<Region>().unwrap().plan);
+        let mut reader =
+            Reader::new(random_secret().unwrap(), "GB".parse::<Region>().unwrap().plan);
         let pattern = Pattern::parse(text, &mut reader)?;
         assert_eq!(Pattern::parse(&pattern.to_string(), &mut reader).unwrap(), pattern);
         Ok(pattern)

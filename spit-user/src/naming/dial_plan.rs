@@ -48,8 +48,11 @@ impl Prefix {
     fn all(pattern: &str) -> Result<Vec<Self>> {
         let mut all: Vec<Self> = Vec::new();
         for (start, lengths) in DigitPattern::new(pattern)?.beginnings(LEAD)? {
-            let ends_here = |length: &usize| lengths >> length & 1 != 0 && start.len() == LEAD.min(*length);
-            all.extend((1..32).filter(ends_here).map(|length| Self { start: start.clone(), length }));
+            let ends_here =
+                |length: &usize| lengths >> length & 1 != 0 && start.len() == LEAD.min(*length);
+            all.extend(
+                (1..32).filter(ends_here).map(|length| Self { start: start.clone(), length }),
+            );
         }
         all.sort_by_key(|prefix| std::cmp::Reverse(prefix.length));
         Ok(all)
@@ -99,12 +102,27 @@ fn is_written_bare(metadata: &Metadata, number: &str) -> Result<bool> {
 impl Dialling {
     fn of(metadata: &Metadata) -> Result<Self> {
         let kinds = metadata.descriptors();
-        let ordinary = [kinds.fixed_line(), kinds.mobile(), kinds.toll_free(), kinds.premium_rate(), kinds.voip()];
-        let others = [kinds.shared_cost(), kinds.personal_number(), kinds.pager(), kinds.uan(), kinds.voicemail()];
-        let lengths = |kind: &Descriptor| kind.possible_length().iter().fold(0, |set, length| set | 1 << length);
+        let ordinary = [
+            kinds.fixed_line(),
+            kinds.mobile(),
+            kinds.toll_free(),
+            kinds.premium_rate(),
+            kinds.voip(),
+        ];
+        let others = [
+            kinds.shared_cost(),
+            kinds.personal_number(),
+            kinds.pager(),
+            kinds.uan(),
+            kinds.voicemail(),
+        ];
+        let lengths = |kind: &Descriptor| {
+            kind.possible_length().iter().fold(0, |set, length| set | 1 << length)
+        };
         let (mut valid, mut bare) = (Numbers::default(), Numbers::default());
         for kind in ordinary.into_iter().chain(others).flatten() {
-            let beginnings = DigitPattern::new(kind.national_number().as_str())?.beginnings(LEAD)?;
+            let beginnings =
+                DigitPattern::new(kind.national_number().as_str())?.beginnings(LEAD)?;
             let example: &str = kind.example().unwrap_or_default();
             valid.add(&beginnings, lengths(kind));
             if is_written_bare(metadata, example)? {
@@ -113,12 +131,13 @@ impl Dialling {
             }
         }
         let transform: Option<&str> = metadata.national_prefix_transform_rule();
-        let carrier_prefixes: Vec<Prefix> = match (metadata.id(), metadata.national_prefix_for_parsing()) {
-            ("BR", _) => Prefix::all("9?0[1-9][1-9]|90")?,
-            ("MX", _) => Prefix::all("01|04[45]")?,
-            (_, Some(pattern)) if transform.is_none() => Prefix::all(pattern.as_str())?,
-            _ => Vec::new(),
-        };
+        let carrier_prefixes: Vec<Prefix> =
+            match (metadata.id(), metadata.national_prefix_for_parsing()) {
+                ("BR", _) => Prefix::all("9?0[1-9][1-9]|90")?,
+                ("MX", _) => Prefix::all("01|04[45]")?,
+                (_, Some(pattern)) if transform.is_none() => Prefix::all(pattern.as_str())?,
+                _ => Vec::new(),
+            };
         let international = metadata.international_prefix().map(|it| Prefix::all(it.as_str()));
         let area_code: Option<&str> = transform.and_then(|rule| rule.strip_suffix("$1"));
         Ok(Self {
@@ -126,10 +145,16 @@ impl Dialling {
             national_prefix: metadata.national_prefix().map(Prefix::of),
             carrier_prefixes,
             international_prefixes: international.transpose()?.unwrap_or_default(),
-            area_code: area_code.filter(|it| !it.is_empty() && metadata.id() != "AR").map(str::to_owned),
+            area_code: area_code
+                .filter(|it| !it.is_empty() && metadata.id() != "AR")
+                .map(str::to_owned),
             valid,
             bare,
-            usual_lengths: ordinary.into_iter().flatten().map(lengths).fold(0, |all, more| all | more),
+            usual_lengths: ordinary
+                .into_iter()
+                .flatten()
+                .map(lengths)
+                .fold(0, |all, more| all | more),
         })
     }
 
@@ -165,7 +190,10 @@ impl Dialling {
         for prefix in self.carrier_prefixes.iter().filter(|it| lead.starts_with(&it.start)) {
             let reading: Reading = self.national(lead, prefix, valid);
             let foreign: u32 = u32::from(lead.starts_with('1')) << NORTH_AMERICAN;
-            readings.push(Reading { lengths: reading.lengths & from(SHORTEST + 1) & !foreign, ..reading });
+            readings.push(Reading {
+                lengths: reading.lengths & from(SHORTEST + 1) & !foreign,
+                ..reading
+            });
         }
         if let Some(area) = &self.area_code {
             let prepend: Digits = Digits::of(&format!("{}{area}", self.country_code));
@@ -192,7 +220,8 @@ impl Dialling {
             !rest.is_empty() && (rest.starts_with(code) || code.starts_with(rest))
         });
         let home_lengths: u32 = self.valid.lengths("") << self.country_code.len();
-        let mut readings: Vec<Reading> = to_home.map(|prefix| abroad(prefix, home_lengths)).collect();
+        let mut readings: Vec<Reading> =
+            to_home.map(|prefix| abroad(prefix, home_lengths)).collect();
         if lead.starts_with("001") {
             readings.push(abroad(&universal, 1 << NORTH_AMERICAN));
         }
@@ -212,7 +241,8 @@ impl Dialling {
         let mut readings: Vec<Reading> = self.valid_readings(lead);
         readings.extend(self.international_readings(lead));
         let usual = |_: &str| self.usual_lengths & from(SHORTEST - 1);
-        readings.extend(self.national_prefix.iter().map(|prefix| self.national(lead, prefix, usual)));
+        readings
+            .extend(self.national_prefix.iter().map(|prefix| self.national(lead, prefix, usual)));
         let bare: u32 = self.usual_lengths & from(SHORTEST) & !from(LONGEST_BARE + 1);
         readings.push(self.national(lead, &Prefix::of(""), |_| bare));
         readings
@@ -232,7 +262,8 @@ fn place<T: PartialEq>(table: &mut [T], used: &mut usize, value: T) -> Result<us
 pub fn build(metadata: &Metadata) -> Result<Box<DialPlan>> {
     let dialling: Dialling = Dialling::of(metadata)?;
     let mut plan: Box<DialPlan> = bytemuck::zeroed_box();
-    let digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit()).then(|| Digits::of(text));
+    let digits =
+        |text: &str| text.bytes().all(|byte| byte.is_ascii_digit()).then(|| Digits::of(text));
     plan.country_code = Digits::of(&dialling.country_code);
     plan.national_prefix = metadata.national_prefix().and_then(digits).unwrap_or_default();
     plan.international_prefix = (metadata.international_prefix())
@@ -241,10 +272,12 @@ pub fn build(metadata: &Metadata) -> Result<Box<DialPlan>> {
         .unwrap_or_default();
     let (mut rewrites, mut rows): (usize, usize) = (0, 0);
     for lead in 0..DialPlan::LEADS {
-        let (readings, mut row): (Vec<Reading>, u64) = (dialling.readings(&format!("{lead:04}")), 0);
+        let (readings, mut row): (Vec<Reading>, u64) =
+            (dialling.readings(&format!("{lead:04}")), 0);
         for (column, length) in DialPlan::LENGTHS.enumerate() {
             if let Some(reading) = readings.iter().find(|it| it.lengths >> length & 1 != 0) {
-                let rewrite: usize = 1 + place(&mut plan.rewrites[1..], &mut rewrites, reading.rewrite)?;
+                let rewrite: usize =
+                    1 + place(&mut plan.rewrites[1..], &mut rewrites, reading.rewrite)?;
                 row |= (rewrite as u64) << (4 * column);
             }
         }
@@ -266,28 +299,52 @@ mod tests {
         let abroad = [None, "US".parse().ok()].map(dial_plan);
         for metadata in DATABASE.iter().filter(|it| it.id() != "001") {
             let region: Region = metadata.id().parse().unwrap();
-            let own_prefix = metadata.preferred_international_prefix().or(metadata.international_prefix().map(|it| it.as_str()));
-            let own_prefix = own_prefix.map(|it| it.replace('~', "")).filter(|it| it.parse::<u32>().is_ok());
-            for kind in [FixedLine, Mobile, TollFree, PremiumRate, SharedCost, PersonalNumber, Voip, Pager, Uan] {
-                let Some(example) = metadata.descriptors().get(kind).and_then(|it| it.example()) else {
+            let own_prefix = metadata
+                .preferred_international_prefix()
+                .or(metadata.international_prefix().map(|it| it.as_str()));
+            let own_prefix =
+                own_prefix.map(|it| it.replace('~', "")).filter(|it| it.parse::<u32>().is_ok());
+            for kind in [
+                FixedLine,
+                Mobile,
+                TollFree,
+                PremiumRate,
+                SharedCost,
+                PersonalNumber,
+                Voip,
+                Pager,
+                Uan,
+            ] {
+                let Some(example) = metadata.descriptors().get(kind).and_then(|it| it.example())
+                else {
                     continue;
                 };
                 let full = format!("{}{example}", metadata.country_code());
                 let number = phonenumber::parse(None, format!("+{full}")).unwrap();
-                let mut spellings = vec![(region.plan, format!("+{full}")), (abroad[0], format!("+{full}"))];
+                let mut spellings =
+                    vec![(region.plan, format!("+{full}")), (abroad[0], format!("+{full}"))];
                 // The library's own parser drops what it takes for a national prefix.
                 if number.format().mode(Mode::E164).to_string() == format!("+{full}") {
                     let national = number.format().mode(Mode::National).to_string();
-                    spellings.push((region.plan, national.replace(|it: char| !it.is_ascii_digit(), "")));
+                    spellings
+                        .push((region.plan, national.replace(|it: char| !it.is_ascii_digit(), "")));
                 }
-                spellings.extend(own_prefix.iter().map(|prefix| (region.plan, format!("{prefix}{full}"))));
-                spellings.extend([(region.plan, format!("00{full}")), (abroad[1], format!("011{full}"))]);
+                spellings.extend(
+                    own_prefix.iter().map(|prefix| (region.plan, format!("{prefix}{full}"))),
+                );
+                spellings.extend([
+                    (region.plan, format!("00{full}")),
+                    (abroad[1], format!("011{full}")),
+                ]);
                 if matches!(kind, FixedLine | Mobile) {
                     spellings.push((region.plan, full.clone()));
                 }
                 for (plan, spelling) in spellings.into_iter().filter(|_| full.len() >= 7) {
                     let read = canonical(&Reader::new(secret, plan).party(&spelling).unwrap().name);
-                    wrong.extend((read != format!("+{full}")).then(|| format!("{} {kind:?} {spelling}: {read}", region.code)));
+                    wrong.extend(
+                        (read != format!("+{full}"))
+                            .then(|| format!("{} {kind:?} {spelling}: {read}", region.code)),
+                    );
                     count += 1;
                 }
             }

@@ -64,7 +64,9 @@ impl DigitPattern {
         while let Some(start) = due.pop() {
             let lengths: u32 = self.lengths(&start)?;
             if lengths != 0 {
-                due.extend(('0'..='9').filter(|_| start.len() < most).map(|it| format!("{start}{it}")));
+                due.extend(
+                    ('0'..='9').filter(|_| start.len() < most).map(|it| format!("{start}{it}")),
+                );
                 found.push((start, lengths));
             }
         }

@@ -13,7 +13,8 @@ const OUTSIDE_LINES: [&str; 3] = ["", "9", "0"];
 
 /// Each region's code, with its numbers.
 fn regions() -> impl Iterator<Item = (&'static str, impl Iterator<Item = &'static str>)> {
-    let rows = TABLE.lines().filter(|line| !line.starts_with('#')).filter_map(|it| it.split_once(' '));
+    let rows =
+        TABLE.lines().filter(|line| !line.starts_with('#')).filter_map(|it| it.split_once(' '));
     rows.map(|(code, numbers)| (code, numbers.split(' ').filter(|word| *word != "|")))
 }
 
@@ -49,15 +50,22 @@ fn spellings(number: &str, reader: &mut Reader, found: &mut Vec<Identity>) -> Re
 /// Only a region's own numbers take prefixes, since 9000 is an extension where 000 is no emergency.
 ///
 /// [`Party::dialled`]: spit_common::sip::Party::dialled
-pub fn numbers(region: Option<Region>, added: &[String], reader: &mut Reader) -> Result<Vec<Identity>> {
+pub fn numbers(
+    region: Option<Region>,
+    added: &[String],
+    reader: &mut Reader,
+) -> Result<Vec<Identity>> {
     let own: Vec<&str> = match region {
-        Some(region) => regions().filter(|(code, _)| *code == region.code).flat_map(|it| it.1).collect(),
+        Some(region) => {
+            regions().filter(|(code, _)| *code == region.code).flat_map(|it| it.1).collect()
+        }
         None => EVERYWHERE[..2].to_vec(),
     };
     let is_short = |text: &&str| {
         text.len() < MIN_PUBLIC_DIGITS as usize && text.bytes().all(|byte| byte.is_ascii_digit())
     };
-    let short = added.iter().map(String::as_str).filter(|it| is_short(it) && !EVERYWHERE.contains(it));
+    let short =
+        added.iter().map(String::as_str).filter(|it| is_short(it) && !EVERYWHERE.contains(it));
     let mut found: Vec<Identity> = Vec::new();
     for number in own.into_iter().chain(short) {
         spellings(number, reader, &mut found)?;

@@ -35,7 +35,8 @@ impl FromStr for Region {
         let metadata: &'static Metadata = DATABASE
             .by_id(code.trim().to_ascii_uppercase().as_str())
             .context("not a region: give a two-letter ISO country code, such as US, GB or DE")?;
-        let (mut known, code) = (KNOWN.lock().unwrap_or_else(PoisonError::into_inner), metadata.id());
+        let (mut known, code) =
+            (KNOWN.lock().unwrap_or_else(PoisonError::into_inner), metadata.id());
         if !known.contains_key(code) {
             known.insert(code, Self { code, plan: Box::leak(build(metadata)?) });
         }

@@ -86,8 +86,8 @@ mod tests {
             "tel:name",
             &long,
         ] {
-            let [mut here, mut there] =
-                [(); 2].map(|()| Reader::new(random_secret().unwrap(), crate::naming::dial_plan(None)));
+            let [mut here, mut there] = [(); 2]
+                .map(|()| Reader::new(random_secret().unwrap(), crate::naming::dial_plan(None)));
             let (name, mut names) = (here.party(uri).unwrap().name, Names::new(9));
             names.learn(&name);
             let read = Spelling::known(name.identity, &names).unwrap().read(&there.secret);

@@ -59,7 +59,8 @@ impl Record {
         if outgoing {
             marks = (marks - Marks::TRUNK - Marks::PROVEN) | Marks::OUTGOING;
         }
-        let (peer, trunk): (Address, u32) = if outgoing { (Address::UNKNOWN, 0) } else { (self.source, self.trunk) };
+        let (peer, trunk): (Address, u32) =
+            if outgoing { (Address::UNKNOWN, 0) } else { (self.source, self.trunk) };
         let Self { started, settled, caller, callee, .. } = *self;
         Event::new(
             time,
@@ -71,7 +72,8 @@ impl Record {
                 started,
                 settled,
                 marks,
-                status: self.status, trunk,
+                status: self.status,
+                trunk,
                 ..Call::default()
             },
         )

@@ -119,7 +119,15 @@ impl<'a> RowReader<'a> {
         for text in &config.voicemail {
             *destinations.entry(reader.party(text)?.dialled).or_default() |= Marks::DEPOSIT;
         }
-        Ok(Self { layout, trunks: config.trunks()?, dates, reader, names, destinations, last: None })
+        Ok(Self {
+            layout,
+            trunks: config.trunks()?,
+            dates,
+            reader,
+            names,
+            destinations,
+            last: None,
+        })
     }
 
     /// `None` for a header. Of a PBX's file, gives the call before once this row is of another.
@@ -234,7 +242,7 @@ impl<'a> RowReader<'a> {
             callee,
             source,
             trunk: trunk.unwrap_or(0),
- status: status as u16,
+            status: status as u16,
             marks: marks.bits(),
         })
     }

@@ -39,7 +39,8 @@ fn groups(requests: &[Request]) -> Vec<Vec<&Request>> {
         peers.entry(from).or_default().insert(to);
         peers.entry(to).or_default().insert(from);
     }
-    let (mut group_of, mut groups): (HashMap<Address, usize>, Vec<Vec<&Request>>) = Default::default();
+    let (mut group_of, mut groups): (HashMap<Address, usize>, Vec<Vec<&Request>>) =
+        Default::default();
     while let Some(&first) = peers.keys().next() {
         let mut due: Vec<Address> = vec![first];
         while let Some(host) = due.pop() {
@@ -84,7 +85,8 @@ fn other_sides(requests: &[Request], gateway: &BTreeSet<Address>) -> HashMap<Add
                 && let ([_, arrived], [left, _]) = (earlier.ends(), request.ends())
                 && gateway.contains(&arrived) != gateway.contains(&left)
             {
-                *votes.entry(if gateway.contains(&left) { arrived } else { left }).or_default() += 1;
+                *votes.entry(if gateway.contains(&left) { arrived } else { left }).or_default() +=
+                    1;
             }
         }
     }
@@ -138,7 +140,11 @@ mod tests {
     fn the_gateway_is_the_hub_or_the_side_that_is_called() {
         assert_eq!(guessed(&[(0, 7, 1, 5), (9, 1, 8, 5), (20, 9, 1, 0)]), (vec![1], 0));
         assert_eq!(guessed(&[(0, 1, 7, 0), (9, 7, 1, 5)]), (vec![1], 0));
-        assert_eq!(guessed(&[(0, 7, 1, 5), (9, 7, 2, 5)]), (vec![1, 2], 0), "a dialer is no gateway");
+        assert_eq!(
+            guessed(&[(0, 7, 1, 5), (9, 7, 2, 5)]),
+            (vec![1, 2], 0),
+            "a dialer is no gateway"
+        );
     }
 
     #[test]

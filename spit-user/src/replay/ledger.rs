@@ -93,7 +93,7 @@ pub struct Ledger {
     blocks: Vec<Block>,
     alarms: Vec<Alarm>,
     /// An address of each source that behaves like a trunk.
- trunks: BTreeMap<Address, Address>,
+    trunks: BTreeMap<Address, Address>,
     period: Option<Range<Time>>,
     entropy: Vec<(Time, EntropyReading)>,
     /// The readings that each kept one stands for, less one, and how many the last does so far.
@@ -116,8 +116,10 @@ impl Ledger {
                 self.calls_stopped += u64::from(is_stopped);
                 *self.sources.entry(call.source()).or_default() += 1;
                 if !call.caller.is_none() {
-                    let caller: &mut Caller =
-                        self.callers.entry((call.caller, call.source())).or_insert_with(|| Caller { peer: call.peer, ..Caller::default() });
+                    let caller: &mut Caller = self
+                        .callers
+                        .entry((call.caller, call.source()))
+                        .or_insert_with(|| Caller { peer: call.peer, ..Caller::default() });
                     if is_stopped {
                         caller.calls_before_block.get_or_insert(caller.balance.setups_from);
                     }
@@ -125,7 +127,8 @@ impl Ledger {
                 }
             }
             (Step::FINISHED, false) if (200..300).contains(&call.status) => {
-                let caller: Option<&mut Caller> = self.callers.get_mut(&(call.caller, call.source()));
+                let caller: Option<&mut Caller> =
+                    self.callers.get_mut(&(call.caller, call.source()));
                 let blocked: bool = caller.is_some_and(|caller: &mut Caller| {
                     caller.balance = caller.balance + Balance::of(event);
                     caller.calls_before_block.is_some()
@@ -205,7 +208,9 @@ impl Ledger {
                 .last_mut()
                 .into_iter()
                 .for_each(|it: &mut Alarm| it.until = Some(notice.time)),
-            (&Decision::Trunk { source, peer, .. }, _) => _ = self.trunks.entry(source).or_insert(peer),
+            (&Decision::Trunk { source, peer, .. }, _) => {
+                _ = self.trunks.entry(source).or_insert(peer)
+            }
             (Decision::NotTrunk { source }, _) => _ = self.trunks.remove(source),
             _ => {}
         }
@@ -262,7 +267,7 @@ impl Ledger {
             blocks,
             alarms,
             inferred_trunks,
- gateway: Vec::new(),
+            gateway: Vec::new(),
             period,
             entropy,
             durations,

@@ -58,7 +58,11 @@ impl Replay {
             clerk: Clerk::start(),
             last_reading: None,
             trunks: config.trunks()?,
-            sides: if local.is_empty() { Sides::Inferred(BTreeSet::new()) } else { Sides::Given(local) },
+            sides: if local.is_empty() {
+                Sides::Inferred(BTreeSet::new())
+            } else {
+                Sides::Given(local)
+            },
             config,
         })
     }
@@ -72,7 +76,12 @@ impl Replay {
     }
 
     /// Files of one kind, merged by time.
-    pub fn read(&mut self, mut inputs: Vec<Input>, flags: &RecordFlags, ask: Ask<'_>) -> Result<()> {
+    pub fn read(
+        &mut self,
+        mut inputs: Vec<Input>,
+        flags: &RecordFlags,
+        ask: Ask<'_>,
+    ) -> Result<()> {
         let mut captures: usize = 0;
         for input in &mut inputs {
             captures += usize::from(is_capture(input.bytes.fill_buf()?));
@@ -106,7 +115,9 @@ impl Replay {
             if opening.is_none() {
                 return self.message(&message, place.time);
             }
-            opening.take_if(|it| it.take(&message, place.time)).map_or(Ok(()), |it| self.catch_up(it, ask))
+            opening
+                .take_if(|it| it.take(&message, place.time))
+                .map_or(Ok(()), |it| self.catch_up(it, ask))
         })?;
         opening.map_or(Ok(()), |opening| self.catch_up(opening, ask))
     }
@@ -132,8 +143,8 @@ impl Replay {
 
     pub fn event(&mut self, event: &Event) -> Result<()> {
         if self.engine.observe(event) {
- self.clerk.note(Item::Leg(event.call.caller, event.call.source()));
-}
+            self.clerk.note(Item::Leg(event.call.caller, event.call.source()));
+        }
         let is_new_call: bool =
             event.step == Step::SETUP && !event.call.is(Marks::OUTGOING | Marks::EMERGENCY);
         self.clerk
@@ -152,7 +163,9 @@ impl Replay {
             match &decision {
                 Decision::Block { subject, until, .. } => self.host.bar(about(*subject), *until)?,
                 Decision::Lift { subject, .. } => self.host.bar(about(*subject), Time::NEVER)?,
-                Decision::Trunk { source, is_provider, .. } => self.host.infer_trunk(*source, Some(*is_provider))?,
+                Decision::Trunk { source, is_provider, .. } => {
+                    self.host.infer_trunk(*source, Some(*is_provider))?
+                }
                 Decision::NotTrunk { source } => self.host.infer_trunk(*source, None)?,
                 Decision::Alarm { .. } | Decision::AlarmOver => {}
             }

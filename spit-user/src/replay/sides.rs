@@ -72,13 +72,17 @@ impl Sides {
     pub fn ways(&self, flow: Flow) -> impl Iterator<Item = (Direction, Address)> + use<> {
         let (from, to): (Address, Address) = (flow.source.address, flow.destination.address);
         let [arrives, leaves]: [bool; 2] = match self {
-            Self::Given(local) => [to, from].map(|end| local.iter().any(|it| it.0.contains(&end.ip()))),
+            Self::Given(local) => {
+                [to, from].map(|end| local.iter().any(|it| it.0.contains(&end.ip())))
+            }
             Self::Inferred(gateway) => match [to, from].map(|end| gateway.contains(&end)) {
                 [false, false] => [true, true],
                 known => known,
             },
         };
-        [arrives.then_some((Direction::In, from)), leaves.then_some((Direction::Out, to))].into_iter().flatten()
+        [arrives.then_some((Direction::In, from)), leaves.then_some((Direction::Out, to))]
+            .into_iter()
+            .flatten()
     }
 
     /// The addresses that were taken for the gateway's.

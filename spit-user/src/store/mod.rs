@@ -139,7 +139,11 @@ impl Store {
     /// The last answers for the trunks' DNS names.
     pub fn resolved(&mut self) -> Result<Resolved> {
         let meta = self.read()?.open_table(META)?;
-        Ok(meta.get("resolved")?.map(|json| serde_json::from_slice(json.value())).transpose()?.unwrap_or_default())
+        Ok(meta
+            .get("resolved")?
+            .map(|json| serde_json::from_slice(json.value()))
+            .transpose()?
+            .unwrap_or_default())
     }
 
     /// The daemon's time at its last write.
@@ -194,7 +198,9 @@ pub struct Change {
 
 impl Change {
     pub fn set_resolved(&self, resolved: &Resolved) -> Result<()> {
-        self.transaction.open_table(META)?.insert("resolved", &serde_json::to_vec(resolved)?[..])?;
+        self.transaction
+            .open_table(META)?
+            .insert("resolved", &serde_json::to_vec(resolved)?[..])?;
         Ok(())
     }
 }

@@ -12,19 +12,27 @@ const LONGEST_NATIONAL_THEN: u64 = 10;
 
 /// The ways in which the caller that the first release knew as `number` may be read today.
 fn readings(number: Identity, plan: &DialPlan) -> Vec<Identity> {
-    let digits: Digits = Digits { nibbles: number.0, count: Digits::MAX }.last(number.digits() as u64);
+    let digits: Digits =
+        Digits { nibbles: number.0, count: Digits::MAX }.last(number.digits() as u64);
     if number != Identity::international(digits.nibbles, number.digits()) {
         return vec![number];
     }
     let read = |plus: bool| plan.read(digits, digits.first(DialPlan::LEAD_DIGITS).nibbles, plus);
     let mut all: Vec<Identity> = vec![read(true)];
-    all.extend((digits.count > LONGEST_NATIONAL_THEN).then(|| read(false)).filter(|it| it.is_number()));
+    all.extend(
+        (digits.count > LONGEST_NATIONAL_THEN).then(|| read(false)).filter(|it| it.is_number()),
+    );
     all.dedup();
     all
 }
 
 /// Nothing, if it was about a whole source that is now part of a declared trunk.
-pub fn regroup(held: Held, learned: Learned, trunks: &Trunks, plan: &DialPlan) -> Vec<(Held, Learned)> {
+pub fn regroup(
+    held: Held,
+    learned: Learned,
+    trunks: &Trunks,
+    plan: &DialPlan,
+) -> Vec<(Held, Learned)> {
     let address: Address = learned.address(held);
     let (source, is_old): (Address, bool) = (trunks.source(address), learned.peer.is_none());
     let learned: Learned = Learned { peer: Some(address.ip()), ..learned };
@@ -36,7 +44,9 @@ pub fn regroup(held: Held, learned: Learned, trunks: &Trunks, plan: &DialPlan) -
             };
             readings(number, plan).into_iter().map(block).collect()
         }
-        Held::Block(caller @ Subject::Caller(..)) => vec![(Held::Block(caller.at(source)), learned)],
+        Held::Block(caller @ Subject::Caller(..)) => {
+            vec![(Held::Block(caller.at(source)), learned)]
+        }
         _ if trunks.contains(address) => Vec::new(),
         Held::Block(subject) => vec![(Held::Block(subject.at(source)), learned)],
         Held::Trunk(_) => vec![(Held::Trunk(source), learned)],

@@ -32,13 +32,27 @@ fn a_dialer_cannot_hide_its_callees_behind_one_to() {
 #[test]
 fn a_call_back_passes_wherever_the_pbx_named_its_number_and_however_it_dialled() {
     let mut twin = blocking(TRUNK);
-    let lines = ["Remote-Party-ID: <sip:N@x>;party=calling", "P-Preferred-Identity: <sip:N@x>", "P-Asserted-Identity: <sip:pbx@x>, <tel:N>"];
-    let dialled = [SPAMMER, "01234567*13125550199", "01234567*+13125550199", "9999999913125550199", "*673125550199", "93125550199"];
+    let lines = [
+        "Remote-Party-ID: <sip:N@x>;party=calling",
+        "P-Preferred-Identity: <sip:N@x>",
+        "P-Asserted-Identity: <sip:pbx@x>, <tel:N>",
+    ];
+    let dialled = [
+        SPAMMER,
+        "01234567*13125550199",
+        "01234567*+13125550199",
+        "9999999913125550199",
+        "*673125550199",
+        "93125550199",
+    ];
     for (index, dialled) in dialled.into_iter().enumerate() {
         let own = format!("+1202555010{index}");
         let ring_back = || retargeted(&Dialog::new(SPAMMER, &own), "sip:s@pbx");
         assert_eq!(twin.receive(ring_back()).unwrap(), LISTED);
-        twin.send(Dialog::new("acct1", dialled).with(&lines[index % 3].replace('N', &own)).invite()).unwrap();
+        twin.send(
+            Dialog::new("acct1", dialled).with(&lines[index % 3].replace('N', &own)).invite(),
+        )
+        .unwrap();
         assert_eq!(twin.receive(ring_back()).unwrap(), CALL_BACK, "{dialled}");
     }
     assert_eq!(call(&mut twin, SPAMMER, BOB), LISTED);
@@ -48,7 +62,10 @@ fn a_call_back_passes_wherever_the_pbx_named_its_number_and_however_it_dialled()
 fn whoever_an_extension_rang_may_ring_one_number_back() {
     let mut twin = blocking("");
     twin.send(Dialog::new("101", SPAMMER).invite()).unwrap();
-    assert_eq!([BOB, ALICE, BOB].map(|callee| call(&mut twin, SPAMMER, callee)), [CALL_BACK, LISTED, CALL_BACK]);
+    assert_eq!(
+        [BOB, ALICE, BOB].map(|callee| call(&mut twin, SPAMMER, callee)),
+        [CALL_BACK, LISTED, CALL_BACK]
+    );
 }
 
 #[test]
@@ -65,14 +82,17 @@ fn a_phone_that_is_rung_at_its_contact_is_credited() {
 
 #[test]
 fn an_invite_that_replaces_a_call_under_way_is_no_strangers() {
-    let (mut twin, incoming, outgoing) = (Twin::new("").unwrap(), Dialog::new("carol", BOB), Dialog::new(BOB, "dave"));
+    let (mut twin, incoming, outgoing) =
+        (Twin::new("").unwrap(), Dialog::new("carol", BOB), Dialog::new(BOB, "dave"));
     connect(&mut twin, &incoming);
     twin.send(outgoing.invite()).unwrap();
     twin.receive(outgoing.response(180)).unwrap();
     screen_strangers(&mut twin);
     let held = Dialog::new(ALICE, BOB);
     twin.receive(held.invite()).unwrap();
-    for (id, verdict) in [(&*incoming.id, NEW_CALL), (&outgoing.id, NEW_CALL), (&held.id, HELD), ("none", HELD)] {
+    for (id, verdict) in
+        [(&*incoming.id, NEW_CALL), (&outgoing.id, NEW_CALL), (&held.id, HELD), ("none", HELD)]
+    {
         let dialog = Dialog::new(ALICE, BOB).with(&format!("Replaces: {id};to-tag=a;from-tag=b"));
         assert_eq!(twin.receive(dialog.invite()).unwrap(), verdict, "{id}");
     }

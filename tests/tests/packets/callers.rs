@@ -8,8 +8,11 @@ use spit_lab::address;
 const ACCOUNT: &str = "sip:acct4471@carrier.example";
 
 fn with(from: &str, lines: &[&str]) -> Dialog {
-    let line = |text: &str| text.replace('S', "\u{1}").replace("$\u{1}", SPAMMER).replace('\u{1}', "S");
-    lines.iter().fold(Dialog::new(from, BOB), |dialog, text| dialog.with(&line(text).replace("$A", ALICE)))
+    let line =
+        |text: &str| text.replace('S', "\u{1}").replace("$\u{1}", SPAMMER).replace('\u{1}', "S");
+    lines
+        .iter()
+        .fold(Dialog::new(from, BOB), |dialog, text| dialog.with(&line(text).replace("$A", ALICE)))
 }
 
 fn caller_of(twin: &mut Twin, dialog: &Dialog) -> String {
@@ -24,8 +27,14 @@ fn a_listed_number_is_stopped_wherever_a_trunk_names_it() {
         with(ALICE, &["P-Asserted-Identity: <sip:$A@x>, <tel:$S>"]),
         with(ALICE, &["P-Asserted-Identity: \"a, \\\"<b>\" <sip:$A@x;a=1,2>,tel:$S"]),
         with(ALICE, &["P-Asserted-Identity: tel:$S, <sip:$A@x>"]),
-        with(ALICE, &["P-Asserted-Identity: <sip:a@x>,\r\n <sip:b@x>, <sip:c@x>, <sip:d@x>, <sip:$S@x>"]),
-        with(ALICE, &["P-Asserted-Identity: <sip:$A@x>", "Subject: x", "p-asserted-identity : <tel:$S>"]),
+        with(
+            ALICE,
+            &["P-Asserted-Identity: <sip:a@x>,\r\n <sip:b@x>, <sip:c@x>, <sip:d@x>, <sip:$S@x>"],
+        ),
+        with(
+            ALICE,
+            &["P-Asserted-Identity: <sip:$A@x>", "Subject: x", "p-asserted-identity : <tel:$S>"],
+        ),
         with(ALICE, &["Remote-Party-ID: <sip:$S@x>;party=calling;screen=no"]),
         with(ALICE, &["P-Preferred-Identity: <sip:3125550199@x>"]),
         with(SPAMMER, &["P-Asserted-Identity: <tel:$A>"]),
@@ -51,7 +60,10 @@ fn a_listed_caller_cannot_borrow_an_allowed_name() {
         twin.receive(dialog.invite()).unwrap().reason
     };
     assert_eq!(verdict(7, with(SPAMMER, &["P-Asserted-Identity: <tel:$A>"])), Reason::ALLOWLIST);
-    assert_eq!(verdict(7, with(ALICE, &["P-Asserted-Identity: <tel:+15085550100>"])), Reason::ALLOWLIST);
+    assert_eq!(
+        verdict(7, with(ALICE, &["P-Asserted-Identity: <tel:+15085550100>"])),
+        Reason::ALLOWLIST
+    );
     assert_eq!(verdict(7, with(ALICE, &["P-Asserted-Identity: <tel:$S>"])), Reason::BLOCKLIST);
     assert_eq!(verdict(7, with(SPAMMER, &["P-Preferred-Identity: <tel:$A>"])), Reason::BLOCKLIST);
     for from in [SPAMMER, "dialer"] {
@@ -64,7 +76,12 @@ fn the_caller_behind_an_account_is_judged_and_an_extension_is_itself() {
     let mut twin = Twin::new(TRUNK).unwrap();
     for (host, from, lines, caller) in [
         (7, ACCOUNT, &["Remote-Party-ID: <sip:$S@x>"][..], SPAMMER),
-        (7, BOB, &["Remote-Party-ID: <sip:$A@x>", "P-Asserted-Identity: <sip:pbx@x>, <tel:$S>"], SPAMMER),
+        (
+            7,
+            BOB,
+            &["Remote-Party-ID: <sip:$A@x>", "P-Asserted-Identity: <sip:pbx@x>, <tel:$S>"],
+            SPAMMER,
+        ),
         (7, ALICE, &["P-Asserted-Identity: <sip:pbx@x>", "P-Preferred-Identity: <tel:$S>"], ALICE),
         (7, "anonymous", &["P-Asserted-Identity: <sip:carol@x>"], "carol@x"),
         (7, ACCOUNT, &[], "anonymous"),
@@ -91,8 +108,12 @@ fn the_account_that_the_gateway_registers_is_nobody_on_its_provider() {
 fn a_servers_default_name_is_withheld() {
     let mut twin = Twin::new("").unwrap();
     for from in ["asterisk", "FreeSWITCH", "unsubscribed"] {
-        for contact in ["<sip:192.0.2.9>", "<sip:asterisk@192.0.2.9>", "<sip:mod_sofia@192.0.2.9>"] {
-            assert_eq!(caller_of(&mut twin, &Dialog::new(from, BOB).with_contact(contact)), "anonymous");
+        for contact in ["<sip:192.0.2.9>", "<sip:asterisk@192.0.2.9>", "<sip:mod_sofia@192.0.2.9>"]
+        {
+            assert_eq!(
+                caller_of(&mut twin, &Dialog::new(from, BOB).with_contact(contact)),
+                "anonymous"
+            );
             assert!(twin.events.last().unwrap().call.is(Marks::WITHHELD));
         }
     }
@@ -119,7 +140,11 @@ fn each_level_of_verstat_is_its_own_on_any_value() {
 #[test]
 fn a_number_is_read_as_its_country_dials_it() {
     for (region, listed, spellings) in [
-        ("BR", "+5511987654321", &["11987654321", "01511987654321", "5511987654321", "+552111987654321"][..]),
+        (
+            "BR",
+            "+5511987654321",
+            &["11987654321", "01511987654321", "5511987654321", "+552111987654321"][..],
+        ),
         ("CN", "+8613125550199", &["13125550199", "008613125550199"]),
         ("IT", "+390212345678", &["0212345678", "390212345678"]),
         ("US", "+442079460000", &["+44(0)2079460000", "+4402079460000", "0114402079460000"]),

@@ -39,12 +39,14 @@ fn learn_block(twin: &mut Twin, caller: &str) {
 }
 
 fn screen_strangers(twin: &mut Twin) {
-    (twin.settings().scrutiny, twin.settings().attended_until) = (Scrutiny::STRANGERS, Time::FOREVER);
+    (twin.settings().scrutiny, twin.settings().attended_until) =
+        (Scrutiny::STRANGERS, Time::FOREVER);
 }
 
 /// The gateway accepts the peer's registration.
 fn register(twin: &mut Twin, record: &str, contact: &str) {
-    twin.send(Dialog::new(record, record).with_contact(contact).response_to("REGISTER", 200)).unwrap();
+    twin.send(Dialog::new(record, record).with_contact(contact).response_to("REGISTER", 200))
+        .unwrap();
 }
 
 /// An INVITE whose Request-URI is not what its To says.

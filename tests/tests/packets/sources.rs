@@ -56,7 +56,11 @@ fn a_blocked_phone_is_answered_and_can_ring_inside() {
         assert_eq!(call(&mut twin, "201", callee), Verdict::pass(Reason::INTERNAL), "{callee}");
     }
     for callee in [ALICE, "*6716175550111", "16175550111*1", "sip:victim@elsewhere.example"] {
-        assert_eq!(call(&mut twin, "201", callee), Verdict { action: Action::REJECT, ..LEARNED }, "{callee}");
+        assert_eq!(
+            call(&mut twin, "201", callee),
+            Verdict { action: Action::REJECT, ..LEARNED },
+            "{callee}"
+        );
     }
 }
 
@@ -91,6 +95,10 @@ fn an_answer_whose_ack_goes_another_way_is_no_flood_but_one_that_is_repeated_is(
 #[test]
 fn port_5080_is_watched_by_default() {
     let mut twin = blocking("");
-    let frame = frames::udp((address(7), 5070).into(), (GATEWAY, 5080).into(), Dialog::new(SPAMMER, BOB).invite());
+    let frame = frames::udp(
+        (address(7), 5070).into(),
+        (GATEWAY, 5080).into(),
+        Dialog::new(SPAMMER, BOB).invite(),
+    );
     assert_eq!(twin.frame(Direction::In, &frame).unwrap(), LISTED);
 }

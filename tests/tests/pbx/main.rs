@@ -47,7 +47,8 @@ fn dial(lines: &[&Phone]) -> (usize, Option<u16>) {
 /// Seven quick calls, of which only the last is answered.
 fn make_a_receptionists_round(desk: &Phone, prefix: &str) {
     for number in 0..6 {
-        let attempt = Attempt { give_up: Some(500), ..Attempt::to(&format!("{prefix}303555011{number}")) };
+        let attempt =
+            Attempt { give_up: Some(500), ..Attempt::to(&format!("{prefix}303555011{number}")) };
         assert_eq!(desk.call(&attempt).unwrap(), Some(487));
     }
     assert_eq!(desk.call(&Attempt::to(&format!("{prefix}6175550190"))).unwrap(), ANSWERED);

@@ -16,7 +16,9 @@ struct Office {
 impl Office {
     /// The first two desks answer and soon hang up, and the third never answers.
     fn open(lab: &Lab, pbx: (&Host, Ipv4Addr), provider: (&Host, Ipv4Addr)) -> Self {
-        let _provider = kamailio::provider(lab, provider.0, provider.1, &[address(CARRIER)], "\"acct4471\"").unwrap();
+        let _provider =
+            kamailio::provider(lab, provider.0, provider.1, &[address(CARRIER)], "\"acct4471\"")
+                .unwrap();
         let _asterisk = Asterisk::start(lab, pbx.0, pbx.1, provider.1).unwrap();
         let desk = |(index, user): (usize, &str)| {
             let pickup = [Pickup::After(200, 700), Pickup::After(600, 700), Pickup::Never][index];
@@ -67,9 +69,16 @@ fn at_the_office_every_honest_call_completes_and_a_dialer_is_stopped() {
     let _spit = spit(&lab, &[]);
     let office = Office::open(&lab, (&lab.gateway, GATEWAY), (&lab.world, address(10)));
     office.stop_a_dialer_and_nobody_else(&lab);
-    assert_eq!(lab.json(&["status"]).unwrap()["inferred_trunks"], serde_json::json!(["198.51.100.10"]));
+    assert_eq!(
+        lab.json(&["status"]).unwrap()["inferred_trunks"],
+        serde_json::json!(["198.51.100.10"])
+    );
     let desk = &lab.json(&["explain", "101@198.51.100.1"]).unwrap()["callers"][0];
-    assert_eq!(desk["setups_to"], office.desks[0].rung().len(), "a phone is credited through its registration");
+    assert_eq!(
+        desk["setups_to"],
+        office.desks[0].rung().len(),
+        "a phone is credited through its registration"
+    );
 }
 
 #[test]
@@ -85,7 +94,8 @@ fn after_an_emergency_call_a_strangers_call_back_is_not_greylisted() {
     let lab = Lab::new().unwrap();
     let _spit = spit(&lab, &["--strangers", "greylist"]);
     let office = Office::open(&lab, (&lab.gateway, GATEWAY), (&lab.world, address(10)));
-    let stranger = |number: &str| office.carrier.call(&Attempt::between(number, "+12025550111")).unwrap();
+    let stranger =
+        |number: &str| office.carrier.call(&Attempt::between(number, "+12025550111")).unwrap();
     assert_eq!(stranger("+16175550101"), Some(480));
     assert_eq!(office.desks[1].call(&Attempt::to("9911")).unwrap(), ANSWERED);
     assert_eq!(stranger("+16175550102"), ANSWERED);

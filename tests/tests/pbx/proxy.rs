@@ -14,11 +14,21 @@ struct Site {
 
 impl Site {
     fn open(lab: &Lab) -> Self {
-        let _kamailio = kamailio::provider(lab, &lab.gateway, GATEWAY, &CARRIER.map(address), "$(rU{s.substr,9,3})").unwrap();
+        let _kamailio = kamailio::provider(
+            lab,
+            &lab.gateway,
+            GATEWAY,
+            &CARRIER.map(address),
+            "$(rU{s.substr,9,3})",
+        )
+        .unwrap();
         let extension = |number: u8| {
             [(5060, Pickup::After(200, 500)), (5062, Pickup::Never)].map(|(port, pickup)| {
                 let ends = [(address(20 + number), port).into(), socket(GATEWAY)];
-                Phone::new(&lab.world, &format!("11{number}"), ends, move |_| pickup).unwrap().register().unwrap()
+                Phone::new(&lab.world, &format!("11{number}"), ends, move |_| pickup)
+                    .unwrap()
+                    .register()
+                    .unwrap()
             })
         };
         let carrier = CARRIER.map(|host| carrier(lab, host, GATEWAY));
@@ -32,8 +42,13 @@ impl Site {
                 scope.spawn(move || {
                     for turn in 0..each {
                         let callee = format!("+1202555011{}", 1 + (turn + 2 * index) % 8);
-                        let attempt = Attempt::between(&format!("+1{area}555{index}{turn:03}"), &callee);
-                        assert_eq!(line.call(&attempt).unwrap(), ANSWERED, "call {turn} at address {index}");
+                        let attempt =
+                            Attempt::between(&format!("+1{area}555{index}{turn:03}"), &callee);
+                        assert_eq!(
+                            line.call(&attempt).unwrap(),
+                            ANSWERED,
+                            "call {turn} at address {index}"
+                        );
                     }
                 });
             }
@@ -49,7 +64,10 @@ fn no_address_of_a_carrier_is_blocked_for_the_spam_that_it_carries() {
     site.receive_calls(312, 16);
     site.receive_calls(617, 2);
     assert_eq!(site.phones[0][0].call(&Attempt::to("112")).unwrap(), ANSWERED);
-    assert!(site.phones.iter().all(|[desk, soft]| desk.rung() == soft.rung()), "each call was forked");
+    assert!(
+        site.phones.iter().all(|[desk, soft]| desk.rung() == soft.rung()),
+        "each call was forked"
+    );
     assert_eq!(blocked(&lab), [""; 0]);
     let (calls, status) = dial(&[&site.carrier[2]]);
     assert!(calls <= 10 && status == Some(603), "{calls} calls, and then {status:?}");
@@ -60,7 +78,10 @@ fn no_address_of_a_carrier_is_blocked_for_the_spam_that_it_carries() {
 #[test]
 fn a_dialer_over_four_addresses_of_a_declared_trunk_is_one_caller() {
     let lab = Lab::new().unwrap();
-    let _spit = spit(&lab, &["--trunk", "acme=198.51.100.12/31,198.51.100.14", "--trunk", "acme=198.51.100.15"]);
+    let _spit = spit(
+        &lab,
+        &["--trunk", "acme=198.51.100.12/31,198.51.100.14", "--trunk", "acme=198.51.100.15"],
+    );
     let site = Site::open(&lab);
     let (calls, status) = dial(&site.carrier.each_ref());
     assert!(calls <= 10 && status == Some(603), "{calls} calls, and then {status:?}");
@@ -75,9 +96,13 @@ fn a_stolen_extension_is_told_so_and_can_still_ring_the_next_desk_and_for_help()
     let lab = Lab::new().unwrap();
     let (_spit, site) = (spit(&lab, &[]), Site::open(&lab));
     let stolen = &site.phones[0][0];
-    let robocall = |number: usize| stolen.call(&Attempt::to(&format!("+1508555{number:04}"))).unwrap();
+    let robocall =
+        |number: usize| stolen.call(&Attempt::to(&format!("+1508555{number:04}"))).unwrap();
     let (calls, status) = (0..30).map(|it| (it, robocall(it))).find(|it| it.1 != ANSWERED).unwrap();
-    assert!((10..=20).contains(&calls) && status == Some(603), "{calls} calls, and then {status:?}");
+    assert!(
+        (10..=20).contains(&calls) && status == Some(603),
+        "{calls} calls, and then {status:?}"
+    );
     for number in ["113", "9911"] {
         assert_eq!(stolen.call(&Attempt::to(number)).unwrap(), ANSWERED, "{number}");
     }

@@ -105,7 +105,8 @@ fn trial(draw: &mut Draw, per_second: f64, redialling: f64, counts: &mut Counts)
         let is_screened: bool = who != Who::Known && watch.is_alarmed();
         let window: Range<Duration> = config.greylist_delay.0..config.greylist_window.0;
         let is_refused: bool = is_screened
-            && greylist.rule(&claim(number, is_second), Address::UNKNOWN, window, origin + at).fate != Fate::Pass;
+            && greylist.rule(&claim(number, is_second), Address::UNKNOWN, window, origin + at).fate
+                != Fate::Pass;
         if is_screened {
             watch.note_screened(is_refused);
         }

@@ -129,13 +129,18 @@ pub fn run(flags: &Flags) -> Result<Vec<String>> {
             Kind::StolenExtension => 20,
             _ => 10,
         };
-        if matches!(kind, Kind::BriskDesk | Kind::RingGroupCaller | Kind::CarrierCaller) && share > 0.0 {
+        if matches!(kind, Kind::BriskDesk | Kind::RingGroupCaller | Kind::CarrierCaller)
+            && share > 0.0
+        {
             misses.push(format!("{}: none blocked", kind.name()));
         }
         if *kind == Kind::StolenExtension {
             let within: usize = callers.iter().flatten().filter(|calls| **calls <= limit).count();
             let most: u32 = callers.iter().flatten().copied().max().unwrap_or(0);
-            println!("Stolen extensions blocked within {limit} calls: {within} of {}; the slowest took {most}\n", callers.len());
+            println!(
+                "Stolen extensions blocked within {limit} calls: {within} of {}; the slowest took {most}\n",
+                callers.len()
+            );
         }
         if kind.is_spam()
             && *kind != Kind::Distributed

@@ -11,15 +11,15 @@ use spit_common::classify::lifetime;
 use spit_common::key::{About, Key};
 use spit_common::packet::Direction;
 use spit_common::tables::{Standing, Table};
-use spit_lab::address;
-use std::net::IpAddr;
 use spit_common::time::Time;
 use spit_common::verdict::{Action, Reason, Verdict};
+use spit_lab::address;
 use spit_user::config::Config;
 use spit_user::kernel::{EGRESS, INGRESS, Kernel};
 use spit_user::lists::{List, Pattern};
 use spit_user::naming::{Reader, random_secret};
 use spit_user::rules::Rules;
+use std::net::IpAddr;
 use std::ops::Range;
 
 pub const EMPTY: &str = "floor: an empty program";

@@ -9,8 +9,8 @@ mod site;
 mod spam;
 
 pub use draw::Draw;
-pub use site::DECLARED_TRUNK;
 pub use output::{write_capture, write_labels, write_records};
+pub use site::DECLARED_TRUNK;
 
 use std::net::Ipv4Addr;
 
@@ -145,7 +145,12 @@ fn source(number: u32) -> Ipv4Addr {
 impl Week {
     /// With one spammer of each kind for every two hundred honest callers.
     pub fn new(seed: u64, honest_callers: usize) -> Self {
-        let mut week: Self = Self { parties: Vec::new(), calls: Vec::new(), registrations: Vec::new(), draw: Draw::new(seed) };
+        let mut week: Self = Self {
+            parties: Vec::new(),
+            calls: Vec::new(),
+            registrations: Vec::new(),
+            draw: Draw::new(seed),
+        };
         for _ in 0..honest_callers {
             week.add_honest_caller();
         }
@@ -199,7 +204,7 @@ impl Week {
             contact,
             source,
             party: Some(party),
- onward: None,
+            onward: None,
         })
     }
 
@@ -229,7 +234,7 @@ impl Week {
             contact: 0,
             source: source(0),
             party: None,
- onward: None,
+            onward: None,
         });
     }
 }

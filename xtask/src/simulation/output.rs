@@ -100,7 +100,8 @@ fn messages(number: usize, call: &Call) -> Vec<Sent> {
         dialog.clone()
     };
     let (caller, gateway): (Ipv4Addr, Ipv4Addr) = (call.source, GATEWAY);
-    let (onward, is_to_pbx): (Ipv4Addr, bool) = (call.onward.unwrap_or(ONWARD), call.onward.is_some());
+    let (onward, is_to_pbx): (Ipv4Addr, bool) =
+        (call.onward.unwrap_or(ONWARD), call.onward.is_some());
     let steps: [Step<'_>; 10] = [
         (is_to_pbx, settled, onward, gateway, &|| last.response(status)),
         (is_to_pbx && status == 200, ended, onward, gateway, &|| dialog.callee_bye()),
@@ -130,9 +131,11 @@ impl Week {
         let mut due: BinaryHeap<Reverse<(Duration, usize, usize, Sent)>> = BinaryHeap::new();
         for hour in 0..(WEEK / 3600.0) as u64 {
             for (step, (number, address)) in self.registrations.iter().enumerate() {
-                let (account, time) = (format!("+1{number}"), Duration::from_secs(EPOCH as u64 + 3600 * hour));
+                let (account, time) =
+                    (format!("+1{number}"), Duration::from_secs(EPOCH as u64 + 3600 * hour));
                 let text: String = Dialog::new(&account, &account).response_to("REGISTER", 200);
-                let sent = Sent { time, from: (GATEWAY, 5060).into(), to: (*address, 5060).into(), text };
+                let sent =
+                    Sent { time, from: (GATEWAY, 5060).into(), to: (*address, 5060).into(), text };
                 due.push(Reverse((time, 0, step, sent)));
             }
         }

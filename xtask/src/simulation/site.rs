@@ -23,7 +23,9 @@ impl Week {
         for _ in 0..desks.div_ceil(10) {
             self.add_stolen_extension();
             self.add_ring_group();
-            for (kind, carrier) in [(Kind::SpreadOverTrunk, DECLARED), (Kind::RotatingContact, UNDECLARED)] {
+            for (kind, carrier) in
+                [(Kind::SpreadOverTrunk, DECLARED), (Kind::RotatingContact, UNDECLARED)]
+            {
                 self.add_carrier_spam(kind, carrier);
             }
         }
@@ -43,7 +45,8 @@ impl Week {
     fn add_desk_calls(&mut self, party: usize, days: u8) {
         let draw = &mut self.draw;
         let (unanswered, hangs_up_first) = (draw.between(0.2, 0.85), draw.between(0.3, 0.85));
-        let (talk, pause, patience) = (draw.spread(15.0, 90.0), draw.spread(2.0, 30.0), draw.spread(6.0, 30.0));
+        let (talk, pause, patience) =
+            (draw.spread(15.0, 90.0), draw.spread(2.0, 30.0), draw.spread(6.0, 30.0));
         let (rounds, returned) = (draw.between(1.0, 4.99) as usize, draw.between(0.0, 0.15));
         for day in 0..days {
             let mut time: f64 = f64::from(day) * DAY + 8.0 * HOUR;
@@ -59,7 +62,8 @@ impl Week {
                         (1.0, Ending::CalleeHangsUp),
                     ]);
                     let (callee, talk) = (self.draw.subscriber(), self.draw.typically(talk, 0.8));
-                    let (rings, pause) = (self.draw.typically(patience, 0.4), self.draw.typically(pause, 0.6));
+                    let (rings, pause) =
+                        (self.draw.typically(patience, 0.4), self.draw.typically(pause, 0.6));
                     let call: &mut Call = self.add_call(party, time, callee, ending, talk);
                     call.ringing = if ending == Ending::Cancelled { rings } else { call.ringing };
                     time += call.ringing + call.talk + pause;
@@ -88,27 +92,47 @@ impl Week {
         let pbx: usize = self.add_subscriber(Kind::BriskDesk);
         self.add_desk_calls(pbx, 7);
         let (number, address) = (self.parties[pbx].number, self.parties[pbx].source);
-        let members: Vec<u64> = (0..self.draw.between(3.0, 12.99) as usize).map(|_| self.draw.subscriber()).collect();
+        let members: Vec<u64> =
+            (0..self.draw.between(3.0, 12.99) as usize).map(|_| self.draw.subscriber()).collect();
         let stagger: f64 = if self.draw.chance(0.25) { self.draw.between(5.0, 15.0) } else { 0.02 };
         for _ in 0..10 {
             let party: usize = self.add_party(Kind::RingGroupCaller, Some(0));
             for _ in 0..self.draw.spread(1.0, 20.0) as usize {
                 let start: f64 = self.working_time(7.0);
                 let ringing: f64 = stagger * members.len() as f64 + self.draw.between(2.0, 14.0);
-                let ending = self.draw.one_of(&[(0.4, Ending::CallerHangsUp), (0.4, Ending::CalleeHangsUp), (1.0, Ending::Cancelled)]);
-                let (talk, taker) = (self.draw.typically(45.0, 1.2), self.draw.between(0.0, members.len() as f64 - 0.01) as usize);
+                let ending = self.draw.one_of(&[
+                    (0.4, Ending::CallerHangsUp),
+                    (0.4, Ending::CalleeHangsUp),
+                    (1.0, Ending::Cancelled),
+                ]);
+                let (talk, taker) = (
+                    self.draw.typically(45.0, 1.2),
+                    self.draw.between(0.0, members.len() as f64 - 0.01) as usize,
+                );
                 let call: &mut Call = self.add_call(party, start, number, ending, talk);
                 (call.ringing, call.onward) = (ringing, Some(address));
                 let call: Call = *call;
                 for (index, callee) in members.iter().copied().enumerate() {
                     let after: f64 = 0.03 + stagger * index as f64;
-                    let leg = Call { start: start + after, callee, source: address, contact: number, onward: None, ..call };
+                    let leg = Call {
+                        start: start + after,
+                        callee,
+                        source: address,
+                        contact: number,
+                        onward: None,
+                        ..call
+                    };
                     self.calls.push(if index == taker {
                         Call { ringing: ringing - after, ..leg }
                     } else if self.draw.chance(0.15) {
                         Call { ending: Ending::Busy, ringing: 1.0, talk: 0.0, ..leg }
                     } else {
-                        Call { ending: Ending::Cancelled, ringing: ringing - after + 0.01, talk: 0.0, ..leg }
+                        Call {
+                            ending: Ending::Cancelled,
+                            ringing: ringing - after + 0.01,
+                            talk: 0.0,
+                            ..leg
+                        }
                     });
                 }
             }
@@ -137,7 +161,9 @@ impl Week {
         self.add_campaign(party, start, 100);
         self.spread_over(carrier, first);
         if kind == Kind::RotatingContact {
-            for (index, call) in self.calls[first..].iter_mut().filter(|it| it.party.is_some()).enumerate() {
+            for (index, call) in
+                self.calls[first..].iter_mut().filter(|it| it.party.is_some()).enumerate()
+            {
                 (call.caller, call.party) = (8_000_000_000 + (first + index) as u64, None);
             }
             self.parties.pop();

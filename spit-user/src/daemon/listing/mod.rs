@@ -73,10 +73,7 @@ impl Daemon {
                         self.old_spellings.push((list, text, listed.identity.to_owned()));
                     } else if text != listed.identity {
                         gone.push(listed.identity.to_owned());
-                        renamed.push((
-                            Entry { identity: text, ..entry(listed, 0) },
-                            listed.until,
-                        ));
+                        renamed.push((Entry { identity: text, ..entry(listed, 0) }, listed.until));
                     }
                 }
                 Ok(Continue(()))
@@ -124,7 +121,8 @@ impl Daemon {
     /// The texts under which an entry may be stored.
     pub(super) fn spellings(&self, list: List, pattern: &Pattern) -> Vec<String> {
         let text: String = pattern.to_string();
-        let old = self.old_spellings.iter().filter(|(its, today, _)| (*its, today) == (list, &text));
+        let old =
+            self.old_spellings.iter().filter(|(its, today, _)| (*its, today) == (list, &text));
         old.map(|(.., stored)| stored.clone()).chain([text.clone()]).collect()
     }
 

@@ -19,7 +19,8 @@ impl Daemon {
         let identity: String = pattern.to_string();
         let pardon: Option<Time> = (list == List::Block).then(|| self.sharing.pardons.next(now));
         let widened: Vec<Pattern> = self.declared.widen(&pattern);
-        let pardons: Pardons = widened.iter().filter_map(|it| Some((it.clone(), pardon?))).collect();
+        let pardons: Pardons =
+            widened.iter().filter_map(|it| Some((it.clone(), pardon?))).collect();
         let spellings: Vec<String> = self.spellings(list, &pattern);
         let pardoned: Vec<Subject> = self.pardoned(&pardons)?;
         let in_force = pardoned.iter().filter(|it: &&Subject| self.blocks.contains_key(it));
@@ -29,7 +30,10 @@ impl Daemon {
             .filter(|(it, _)| pardons.latest(Subject::Source(*it), "") > Time::NEVER);
         let removed: u64 = (in_force.count() + cut_off.count()) as u64
             + u64::from(self.rule(list, &pattern).0 > now);
-        let wider = self.covering(list, &pattern)?.into_iter().filter(|it| !spellings.contains(&it.identity));
+        let wider = self
+            .covering(list, &pattern)?
+            .into_iter()
+            .filter(|it| !spellings.contains(&it.identity));
         let mut warnings: Vec<String> =
             wider.map(|it: Entry| format!("the entry {} covers {identity}", it.identity)).collect();
         if removed == 0 && pardoned.is_empty() {

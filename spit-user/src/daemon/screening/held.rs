@@ -157,7 +157,12 @@ impl Daemon {
         self.names.learn(&work.target.name);
         let screened: Screened = match self.earlier_ruling(id.0, &claim, now) {
             Some(ruling) => Screened::Now(ruling),
-            None => self.screen(&claim, call.source(), message.bytes, Some(message.flow.destination.into())),
+            None => self.screen(
+                &claim,
+                call.source(),
+                message.bytes,
+                Some(message.flow.destination.into()),
+            ),
         };
         self.place_call(id.0, call, now + lifetime::RINGING);
         let mut held: Held = Held {

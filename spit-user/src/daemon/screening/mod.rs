@@ -168,7 +168,13 @@ impl Daemon {
     }
 
     /// `invite` came from an address of `source`, and was going to `door`.
-    fn screen(&mut self, claim: &Claim, source: Address, invite: &[u8], door: Option<SocketAddr>) -> Screened {
+    fn screen(
+        &mut self,
+        claim: &Claim,
+        source: Address,
+        invite: &[u8],
+        door: Option<SocketAddr>,
+    ) -> Screened {
         let config: &crate::config::Screening = &self.config.screening;
         let is_full: bool = self.screening.pending.len() >= config.max_held;
         let (doubts, claim): (Doubts, Claim) = (config.doubts(), claim.clone());
@@ -179,7 +185,8 @@ impl Daemon {
                 self.screening.gateway.clone(),
             ) {
                 (Strangers::Greylist, ..) => self.screening.greylist.rule(
-                    &claim, source,
+                    &claim,
+                    source,
                     config.greylist_delay.0..config.greylist_window.0,
                     Instant::now(),
                 ),

@@ -64,7 +64,7 @@ impl Daemon {
                         .context("the table of rules is full: raise tables.rules and restart")?;
                 }
                 let spellings: Vec<String> = self.spellings(list, &pattern);
-plan.entries.push(Entry { list, pattern, spellings, until, reason, origin });
+                plan.entries.push(Entry { list, pattern, spellings, until, reason, origin });
             }
             Fact::Pardon { identity, at } => {
                 let pattern: Pattern = Pattern::parse(&identity, &mut self.reader)?;
@@ -76,12 +76,16 @@ plan.entries.push(Entry { list, pattern, spellings, until, reason, origin });
             Fact::Block { scope, source, learned } => {
                 let (subject, name): (Subject, String) = scope.subject(source, &self.store.secret);
                 let block: Learned = Learned { name, ..learned };
-                let places = regroup(Held::Block(subject), block, &self.declared, self.config.plan());
+                let places =
+                    regroup(Held::Block(subject), block, &self.declared, self.config.plan());
                 plan.learned.extend(places.into_iter().filter(|(held, _)| {
-                    matches!(held, Held::Block(Subject::Caller(..))) || !self.trunks.contains_key(&held.source())
+                    matches!(held, Held::Block(Subject::Caller(..)))
+                        || !self.trunks.contains_key(&held.source())
                 }));
             }
-            Fact::Trunk { source, until } if until > now && !self.declared.contains(source.into()) => {
+            Fact::Trunk { source, until }
+                if until > now && !self.declared.contains(source.into()) =>
+            {
                 let (peer, source) = (Some(source), self.declared.source(source.into()));
                 let is_provider: bool = self.trunks.get(&source).is_some_and(|it| it.is_provider);
                 let trunk: Learned = Learned { until, peer, is_provider, ..Learned::default() };
@@ -92,7 +96,8 @@ plan.entries.push(Entry { list, pattern, spellings, until, reason, origin });
             Fact::Emergency { caller, until, ends_screening } => {
                 let caller: Identity = caller.identity(&self.store.secret);
                 let site = |number_unknown: bool| About::SiteEmergency { number_unknown };
-                let own: About = if caller.is_none() { site(true) } else { About::InEmergency(caller) };
+                let own: About =
+                    if caller.is_none() { site(true) } else { About::InEmergency(caller) };
                 plan.emergencies.push((own, until));
                 plan.emergencies.extend(ends_screening.then_some((site(false), until)));
             }
@@ -233,7 +238,7 @@ plan.entries.push(Entry { list, pattern, spellings, until, reason, origin });
                 action: self.config.observe.then(|| "observe".to_owned()),
                 fleet: true,
                 scope: self.declared.scope(subject.source()),
-..notice.at(learned.address(held))
+                ..notice.at(learned.address(held))
             });
         }
         self.hold(held, learned)

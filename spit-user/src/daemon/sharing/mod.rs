@@ -101,9 +101,15 @@ impl Daemon {
             }
             _ => None,
         };
-        let widen = |(pattern, at)| self.declared.widen(&pattern).into_iter().map(move |it| (it, at));
-        self.sharing.pardons =
-            self.store.records(Fact::PARDON)?.into_iter().filter_map(read).flat_map(widen).collect();
+        let widen =
+            |(pattern, at)| self.declared.widen(&pattern).into_iter().map(move |it| (it, at));
+        self.sharing.pardons = self
+            .store
+            .records(Fact::PARDON)?
+            .into_iter()
+            .filter_map(read)
+            .flat_map(widen)
+            .collect();
         Ok(())
     }
 

@@ -64,7 +64,9 @@ impl Bars {
     }
 
     pub fn may_clear(&self, source: Address) -> bool {
-        self.barred.get(&Bar::Evader(source.source(0))).is_none_or(|it: &Barred| !it.abused_clearance)
+        self.barred
+            .get(&Bar::Evader(source.source(0)))
+            .is_none_or(|it: &Barred| !it.abused_clearance)
     }
 }
 
@@ -96,11 +98,9 @@ impl SlowPath {
 
     /// The sources whose TCP is refused, and until when.
     pub fn cut_off(&self) -> impl Iterator<Item = (Address, Time)> {
-        self.bars.barred.iter().filter_map(|(bar, it): (&Bar, &Barred)| {
-            match bar {
- Bar::CutOff(source) if it.until != Time::NEVER => Some((*source, it.until)),
- _ => None,
-}
+        self.bars.barred.iter().filter_map(|(bar, it): (&Bar, &Barred)| match bar {
+            Bar::CutOff(source) if it.until != Time::NEVER => Some((*source, it.until)),
+            _ => None,
         })
     }
 

@@ -38,9 +38,10 @@ impl Conduct {
     pub fn note(&mut self, event: &Event, blocked: bool) -> bool {
         let call: &Call = &event.call;
         self.seen = event.time;
-        self.is_subscriber |= matches!(event.step, Step::REGISTERED | Step::REGISTERING | Step::KEEP_ALIVE)
-            || call.is(Marks::OUTGOING | Marks::SUBSCRIBER | Marks::EMERGENCY | Marks::ALLOWED)
-            || is_inside(call.peer.ip());
+        self.is_subscriber |=
+            matches!(event.step, Step::REGISTERED | Step::REGISTERING | Step::KEEP_ALIVE)
+                || call.is(Marks::OUTGOING | Marks::SUBSCRIBER | Marks::EMERGENCY | Marks::ALLOWED)
+                || is_inside(call.peer.ip());
         if event.step == Step::SETUP {
             if self.callers.len() <= FEW_CALLERS && !self.callers.contains(&call.caller) {
                 self.callers.push(call.caller);

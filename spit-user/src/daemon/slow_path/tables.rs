@@ -44,7 +44,11 @@ pub struct Layered<'a> {
 }
 
 impl<'a> Layered<'a> {
-    pub fn new(shared: &'a mut SharedTables, map: &'a mut RuleMap, own: &'a mut HostTable<Call>) -> Self {
+    pub fn new(
+        shared: &'a mut SharedTables,
+        map: &'a mut RuleMap,
+        own: &'a mut HostTable<Call>,
+    ) -> Self {
         let SharedTables { calls, counters, sources, notes, aliases, emergencies } = shared;
         let calls: Calls<'_> = Calls { own, kernel: calls };
         Self {
