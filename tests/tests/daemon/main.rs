@@ -4,6 +4,7 @@ mod fleet;
 mod lists;
 mod starting;
 mod surviving;
+mod trunks;
 mod watching;
 
 use nix::sys::signal::Signal;

@@ -103,6 +103,15 @@ fn kamailio_stops_a_call_over_tls_and_lets_calls_pass_without_the_daemon() {
             && call(SPAMMER, "112").starts_with("SIP/2.0 200")
     );
     assert_eq!(lab.wait_for_event("stopped").unwrap()["identity"], SPAMMER);
+    let mut send = |dialog: Dialog| {
+        phone.send(&dialog.invite()).unwrap();
+        phone.receive()
+    };
+    for name in ["P-Asserted-Identity", "Remote-Party-ID"] {
+        let lines = [format!("{name}: <sip:account@a.example>"), format!("{name}: <tel:{SPAMMER}>")];
+        let refusal = send(Dialog::new("account", "bob").with(&lines[0]).with(&lines[1]));
+        assert!(refusal.starts_with("SIP/2.0 603"), "{name}: {refusal}");
+    }
     daemon.stop(Signal::SIGTERM).unwrap();
-    assert!(call(SPAMMER, "bob").starts_with("SIP/2.0 200"));
+    assert!(send(Dialog::new(SPAMMER, "bob")).starts_with("SIP/2.0 200"));
 }

@@ -91,3 +91,22 @@ fn an_unblock_clears_the_evidence_on_all() {
     assert_eq!(spread(&fleet.labs(), &recording(SPAMMER)[..4]), 4);
     fleet.agrees_on(&[], &[]);
 }
+
+#[test]
+fn a_trunk_is_one_source_at_every_gateway() {
+    let redis = Redis::new().unwrap();
+    let _server = redis.start(PORT, &[]).unwrap();
+    let labs = [(); 2].map(|()| redis.new_lab().unwrap());
+    let flags = ["--redis", &redis::url(PORT), "--trunk", "acme=198.51.100.7,198.51.100.20"];
+    let _daemons = labs.each_ref().map(|lab| lab.daemon(&flags).unwrap());
+    labs.iter().for_each(wait_in_step);
+    let _gateways = labs.each_ref().map(|lab| Sipp::gateway(lab, GATEWAY.into(), &[]).unwrap());
+    let completes = |(turn, call): &(usize, Call)| {
+        let (lab, from) = (&labs[turn % 2], address([7, 20][turn % 2]));
+        let caller = Sipp::caller(lab, from.into(), std::slice::from_ref(call), 100.0, &[]);
+        caller.unwrap().finish().unwrap().successful == 1
+    };
+    let calls = recording(SPAMMER).into_iter().enumerate().take_while(completes).count();
+    assert!(calls <= 10, "{calls} calls");
+    wait_for("the block", || Ok(labs.iter().all(|lab| listed(lab, "block") == [SPAMMER]).then_some(()))).unwrap();
+}
