@@ -29,7 +29,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     /// An emergency service rings the number that it was shown. A provider may have put in another,
     /// so screening ends for the whole site. If the number could not be read at all, only the
-    /// operator's own blocklist holds.
+    /// operator's own blocklist holds. None of that frees one of the site's own phones, which could
+    /// otherwise lift its own block.
     #[inline(always)]
     fn is_emergency_call_back(&mut self) -> bool {
         let is_to_caller = self.either_callee(
@@ -40,6 +41,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let reason: Reason = self.work.verdict.reason;
         is_to_caller
             || matches!(reason, Reason::STRANGER | Reason::LEARNED)
+                && !self.work.findings.contains(Findings::REGISTERED)
                 && self.is_in_emergency(About::SiteEmergency {
                     number_unknown: reason == Reason::LEARNED,
                 })

@@ -118,7 +118,8 @@ impl Party {
 
     #[inline(always)]
     pub(super) fn hash(&mut self, secret: &Secret) {
-        // The name is followed by zeros to the end of its last word.
+        // An earlier, longer name may have left bytes in the last word.
+        self.append(Word(0), 0);
         let this: &Self = self;
         let first: [usize; 2] = [secret.text(63, this.name.length) as usize, 0];
         let sum: Option<usize> = repeat(

@@ -16,8 +16,7 @@ const MIN_CALLEES: usize = 6;
 const MIN_ENDED: usize = 4;
 /// The latest calls are also judged alone, for a caller who has just turned. Being looked at afresh
 /// with every call, they must show this much more.
-const SHORT_WINDOW: usize = 14;
-const SHORT_WINDOW_MARGIN: f32 = 4.5;
+const SHORT_WINDOW: ShortWindow = ShortWindow { calls: 14, margin: 4.5 };
 
 /// An answer or a hang-up hardly ever moves a score by more than this. A caller who is several such
 /// steps from its threshold is not weighed again until it has taken them, or this many.
@@ -40,11 +39,18 @@ const SETTLING: Duration = Duration::from_hours(24);
 /// Blocking an address may stop many callers, so it takes more calls than blocking one does.
 const MIN_NAMES: usize = 8;
 /// The site's own phones and PBXs must ring this many numbers, and show this much more.
-const SUBSCRIBER_CALLEES: usize = 14;
-const SUBSCRIBER_MARGIN: f32 = 4.0;
-const SUBSCRIBER_WINDOW: usize = 18;
+const SUBSCRIBER_CALLEES: usize = 12;
+const SUBSCRIBER_MARGIN: f32 = 2.0;
+/// A stolen extension has an honest past, so its latest calls count for more.
+const SUBSCRIBER_WINDOW: ShortWindow = ShortWindow { calls: 16, margin: 1.5 };
 /// For this long, the calls from an address that have ended are mostly its failed and its shortest.
 const YOUTH: Duration = Duration::from_secs(90);
+
+#[derive(Clone, Copy)]
+struct ShortWindow {
+    calls: usize,
+    margin: f32,
+}
 
 /// A subject's history, and what it is held against.
 struct Case<'a> {
@@ -53,7 +59,7 @@ struct Case<'a> {
     received: u16,
     distance: Option<f32>,
     least_callees: usize,
-    short_window: usize,
+    short_window: ShortWindow,
     threshold: f32,
 }
 
@@ -79,9 +85,7 @@ impl Engine {
                 && source.first_calls.samples().len() >= MIN_NAMES
                 && youth_helps();
             let is_own: bool = source.has_registered() || source.has_authenticated;
-            let standing: f32 = if is_own {
-                SUBSCRIBER_MARGIN
-            } else if source.has_honest_use() {
+            let standing: f32 = if is_own || source.has_honest_use() {
                 GOOD_HISTORY
             } else if first.since(self.began) > SETTLING {
                 let lately = source
@@ -100,7 +104,7 @@ impl Engine {
                 distance: None,
                 threshold: threshold + standing,
                 least_callees: if is_own { SUBSCRIBER_CALLEES } else { MIN_NAMES },
-                short_window: if is_own { SUBSCRIBER_WINDOW } else { SHORT_WINDOW },
+                short_window: SHORT_WINDOW,
             });
         }
         let caller: &Caller = self.callers.get(&subject)?;
@@ -186,8 +190,8 @@ impl Engine {
         let long: Option<Weighing> = (calls >= case.least_callees)
             .then(|| self.weigh_window(case, KEPT_CALLS, 0.0))
             .flatten();
-        let short: Option<Weighing> = (calls > case.short_window)
-            .then(|| self.weigh_window(case, case.short_window, SHORT_WINDOW_MARGIN))
+        let short: Option<Weighing> = (calls > case.short_window.calls)
+            .then(|| self.weigh_window(case, case.short_window.calls, case.short_window.margin))
             .flatten();
         let excess = |it: &Weighing| it.score - it.threshold;
         long.into_iter().chain(short).max_by(|a, b| excess(a).total_cmp(&excess(b)))

@@ -122,14 +122,15 @@ pub const OWN_DESKS: [Kind; 1] = [
     Kind {
         name: "a brisk desk",
         weight: 0.1,
-        answered: Share(0.4, 3.0),
-        no_such_number: Share(0.06, 8.0),
-        abandoned: Share(0.4, 2.0),
-        caller_hangs_up: Share(0.55, 6.0),
-        new_callees: Share(0.93, 6.0),
-        calls_back: Share(0.05, 1.5),
-        duration: Seconds(25.0, 1.8),
-        gap: Seconds(35.0, 2.0),
+        answered: Share(0.47, 6.0),
+        no_such_number: Share(0.08, 12.0),
+        abandoned: Share(0.18, 3.0),
+        deposits: Share(0.13, 10.0),
+        caller_hangs_up: Share(0.57, 11.0),
+        new_callees: Share(0.97, 10.0),
+        calls_back: Share(0.06, 5.0),
+        duration: Seconds(36.0, 1.6),
+        gap: Seconds(48.0, 1.6),
         ..DESK
     },
 ];

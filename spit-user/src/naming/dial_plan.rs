@@ -222,7 +222,8 @@ impl Dialling {
         let home_lengths: u32 = self.valid.lengths("") << self.country_code.len();
         let mut readings: Vec<Reading> =
             to_home.map(|prefix| abroad(prefix, home_lengths)).collect();
-        if lead.starts_with("001") {
+        // No North American area code begins with 0 or 1.
+        if lead.starts_with("001") && !lead.ends_with(['0', '1']) {
             readings.push(abroad(&universal, 1 << NORTH_AMERICAN));
         }
         readings.extend(prefixes.iter().map(|prefix| match rest(prefix).bytes().next() {
@@ -332,10 +333,9 @@ mod tests {
                 spellings.extend(
                     own_prefix.iter().map(|prefix| (region.plan, format!("{prefix}{full}"))),
                 );
-                spellings.extend([
-                    (region.plan, format!("00{full}")),
-                    (abroad[1], format!("011{full}")),
-                ]);
+                spellings.push((abroad[1], format!("011{full}")));
+                // In Thailand, 006 is itself a carrier's international prefix.
+                spellings.extend((region.code != "TH").then(|| (region.plan, format!("00{full}"))));
                 if matches!(kind, FixedLine | Mobile) {
                     spellings.push((region.plan, full.clone()));
                 }

@@ -25,8 +25,10 @@ fn name_server(lab: &Lab, other: u8) -> Process {
 
 /// Only a trunk is believed in P-Asserted-Identity.
 fn is_believed(lab: &Lab, host: u8) -> bool {
-    let (gateway, peer) = (lab.gateway.udp(DOOR).unwrap(), lab.world.udp((address(host), 5060)).unwrap());
-    let dialog = Dialog::new(ALICE, "+12025550122").with(&format!("P-Asserted-Identity: <tel:{SPAMMER}>"));
+    let (gateway, peer) =
+        (lab.gateway.udp(DOOR).unwrap(), lab.world.udp((address(host), 5060)).unwrap());
+    let dialog =
+        Dialog::new(ALICE, "+12025550122").with(&format!("P-Asserted-Identity: <tel:{SPAMMER}>"));
     for message in [&dialog.invite(), "marker"] {
         peer.send_to(message.as_bytes(), DOOR).unwrap();
     }
@@ -55,11 +57,12 @@ fn a_trunk_follows_its_dns_name_and_keeps_the_last_answer() {
 #[test]
 fn a_greylisted_stranger_may_come_back_by_another_address_of_the_trunk() {
     let lab = Lab::new().unwrap();
-    let config = "trunk = '198.51.100.8/29'\nstrangers = 'greylist'\n[screening]\ngreylist-delay = '1s'";
+    let config =
+        "trunk = '198.51.100.8/29'\nstrangers = 'greylist'\n[screening]\ngreylist-delay = '1s'";
     let _daemon = lab.daemon_with(config).unwrap();
     let bob = Handset::new(&lab.gateway, "bob@b.example", DOOR).unwrap();
-    let [first, second, outside] =
-        [9, 10, 20].map(|host| Handset::new(&lab.world, "alice@a.example", (address(host), 5060)).unwrap());
+    let [first, second, outside] = [9, 10, 20]
+        .map(|host| Handset::new(&lab.world, "alice@a.example", (address(host), 5060)).unwrap());
     assert_eq!(first.call(&first.dialog("bob@b.example"), DOOR).unwrap(), 480);
     // The greylist's own delay.
     std::thread::sleep(std::time::Duration::from_millis(1100));
@@ -72,7 +75,8 @@ fn a_greylisted_stranger_may_come_back_by_another_address_of_the_trunk() {
 #[test]
 fn calls_whose_ack_goes_round_the_proxy_pass_and_status_says_so() {
     let (lab, _daemon) = running(&[]);
-    let (gateway, phone) = (lab.gateway.udp(DOOR).unwrap(), lab.world.udp((address(7), 5060)).unwrap());
+    let (gateway, phone) =
+        (lab.gateway.udp(DOOR).unwrap(), lab.world.udp((address(7), 5060)).unwrap());
     for number in 0..50 {
         let dialog = Dialog::new(&format!("+161755501{number:02}"), "+12025550122");
         phone.send_to(dialog.invite().as_bytes(), DOOR).unwrap();
@@ -96,7 +100,8 @@ fn blocks_from_before_trunks_were_sources_hold_at_the_whole_source() {
     }
     let _daemon = lab.daemon(&["--trunk", "198.51.100.0/29"]).unwrap();
     let blocks = lab.json(&["block", "list"]).unwrap();
-    let mut scopes: Vec<_> = blocks.as_array().unwrap().iter().map(|it| it["scope"].to_string()).collect();
+    let mut scopes: Vec<_> =
+        blocks.as_array().unwrap().iter().map(|it| it["scope"].to_string()).collect();
     scopes.sort();
     assert_eq!(scopes, ["\"2001:db8::/64\"", "\"the trunk 198.51.100.0/29\""]);
 }

@@ -1,6 +1,7 @@
 //! `spit replay`, `spit inspect` and `spit train`, as a user runs them.
 
 mod captures;
+mod real_servers;
 mod records;
 
 use serde_json::Value;
@@ -8,6 +9,10 @@ use spit_lab::spit;
 use std::process::Output;
 
 const SPAMMER: &str = "+13125550199";
+
+fn case(name: &str) -> Vec<u8> {
+    std::fs::read(format!("{}/cases/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
 
 /// The files are added to the arguments.
 fn run(arguments: &[&str], files: &[&[u8]]) -> Output {

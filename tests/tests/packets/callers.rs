@@ -160,3 +160,14 @@ fn a_number_is_read_as_its_country_dials_it() {
         }
     }
 }
+
+#[test]
+fn a_listed_name_of_any_length_is_known_after_a_longer_one() {
+    let mut twin = Twin::new("").unwrap();
+    for length in 1..=17 {
+        let name = format!("{}@{}", "u".repeat(1 + length % 5), "h".repeat(length));
+        twin.put(List::Block, &name).unwrap();
+        call(&mut twin, &"z".repeat(40), "bob");
+        assert_eq!(call(&mut twin, &format!("sip:{name}"), "bob"), LISTED, "{name}");
+    }
+}

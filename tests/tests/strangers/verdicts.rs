@@ -108,7 +108,8 @@ fn kamailio_stops_a_call_over_tls_and_lets_calls_pass_without_the_daemon() {
         phone.receive()
     };
     for name in ["P-Asserted-Identity", "Remote-Party-ID"] {
-        let lines = [format!("{name}: <sip:account@a.example>"), format!("{name}: <tel:{SPAMMER}>")];
+        let lines =
+            [format!("{name}: <sip:account@a.example>"), format!("{name}: <tel:{SPAMMER}>")];
         let refusal = send(Dialog::new("account", "bob").with(&lines[0]).with(&lines[1]));
         assert!(refusal.starts_with("SIP/2.0 603"), "{name}: {refusal}");
     }

@@ -97,7 +97,14 @@ fn a_trunk_is_one_source_at_every_gateway() {
     let redis = Redis::new().unwrap();
     let _server = redis.start(PORT, &[]).unwrap();
     let labs = [(); 2].map(|()| redis.new_lab().unwrap());
-    let flags = ["--redis", &redis::url(PORT), "--trunk", "acme=198.51.100.7,198.51.100.20"];
+    let flags = [
+        "--redis",
+        &redis::url(PORT),
+        "--trunk",
+        "acme=198.51.100.7,198.51.100.20",
+        "--action",
+        "drop",
+    ];
     let _daemons = labs.each_ref().map(|lab| lab.daemon(&flags).unwrap());
     labs.iter().for_each(wait_in_step);
     let _gateways = labs.each_ref().map(|lab| Sipp::gateway(lab, GATEWAY.into(), &[]).unwrap());
@@ -108,5 +115,8 @@ fn a_trunk_is_one_source_at_every_gateway() {
     };
     let calls = recording(SPAMMER).into_iter().enumerate().take_while(completes).count();
     assert!(calls <= 10, "{calls} calls");
-    wait_for("the block", || Ok(labs.iter().all(|lab| listed(lab, "block") == [SPAMMER]).then_some(()))).unwrap();
+    wait_for("the block", || {
+        Ok(labs.iter().all(|lab| listed(lab, "block") == [SPAMMER]).then_some(()))
+    })
+    .unwrap();
 }
