@@ -1,9 +1,11 @@
 //! The evidence on a subject, in words and figures.
 
 use crate::history::Summary;
-use crate::policy::Test;
 use crate::sample::{Outcome, Sample};
+use crate::signals::Signal;
+use crate::words::{counted, span};
 use serde::{Deserialize, Serialize};
+use spit_common::sip::Verstat;
 use std::time::Duration;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -20,27 +22,27 @@ pub struct Assessment {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Reading {
-    pub test: Test,
+    /// The name of a signal.
+    pub test: String,
     /// What was seen, in words.
     pub seen: String,
     /// What the test adds to the score, or else its own statistic.
     pub value: f32,
     /// Of a test that has its own.
     pub threshold: Option<f32>,
+    /// What such a test adds to the score.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub points: Option<f32>,
 }
 
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
+impl Reading {
+    pub(crate) fn statistic(signal: Signal, seen: String, value: f32, threshold: f32) -> Self {
+        Self { test: signal.name.to_owned(), seen, value, threshold: Some(threshold), points: None }
+    }
 
-/// A length of time as a person would say it.
-pub fn span(length: Duration) -> String {
-    let seconds: usize = length.as_secs_f64().round() as usize;
-    match seconds {
-        ..100 => format!("{seconds} s"),
-        100..3570 => counted((seconds + 30) / 60, "minute"),
-        3570..171_000 => counted((seconds + 1800) / 3600, "hour"),
-        _ => counted((seconds + 43_200) / 86_400, "day"),
+    /// What it adds to the score, if it is part of that.
+    pub fn points(&self) -> Option<f32> {
+        self.points.or(self.threshold.is_none().then_some(self.value))
     }
 }
 
@@ -57,8 +59,9 @@ fn part(some: usize, all: usize) -> String {
     }
 }
 
-/// One sentence on `samples`. With `many_names`, each came under another From.
-pub(crate) fn describe(samples: &[Sample], summary: &Summary, many_names: bool) -> String {
+/// One sentence on some calls. With `many_names`, each came under another From.
+pub(crate) fn describe(summary: &Summary<'_>, many_names: bool) -> String {
+    let samples = summary.samples;
     let (Some(first), Some(last)) = (samples.first(), samples.last()) else {
         return "no calls that count as evidence".to_owned();
     };
@@ -94,7 +97,7 @@ pub(crate) fn describe(samples: &[Sample], summary: &Summary, many_names: bool) 
         (summary.count(&[Outcome::Referred]), "handed on by REFER"),
         (summary.count(&[Outcome::Abandoned]), "cancelled within one ring"),
         (summary.count(&[Outcome::NoSuchNumber]), "to numbers that do not exist"),
-        (summary.failed_verification, "failed verification"),
+        (summary.with_verstat([Verstat::FAILED])[0], "failed verification"),
     ] {
         if count > 0 {
             clauses.push(format!("{count} {what}"));
@@ -106,37 +109,4 @@ pub(crate) fn describe(samples: &[Sample], summary: &Summary, many_names: bool) 
         calls => clauses.push(format!("called back {}", counted(calls, "time"))),
     }
     clauses.join("; ")
-}
-
-/// What one of the score's tests saw.
-pub(crate) fn seen(test: Test, summary: &Summary) -> String {
-    use Outcome::{Abandoned, CalleeHungUp, CallerHungUp, Deposit, NoSuchNumber, Referred};
-    let count = |outcome: Outcome| summary.count(&[outcome]);
-    let typical = |log: Option<f32>, what: &str| match log {
-        Some(log) => format!("typically {} {what}", span(Duration::from_secs_f32(log.exp()))),
-        None => "nothing yet".to_owned(),
-    };
-    let calls: usize = summary.calls;
-    match test {
-        Test::Setups => format!("{calls} made, {} received", summary.calls_back),
-        Test::HangUps => {
-            format!("{} by the caller, {} by the callee", count(CallerHungUp), count(CalleeHungUp))
-        }
-        Test::Duration => typical(summary.log_duration.value(), "of talk"),
-        Test::Pace => typical(summary.log_gap.value(), "between calls"),
-        Test::NewCallees => format!("{} of {calls}", summary.callees),
-        Test::Unanswered => {
-            format!(
-                "{} of {calls}, {} within one ring",
-                calls - summary.answered(),
-                count(Abandoned)
-            )
-        }
-        Test::UnknownNumbers => format!("{} of {calls}", count(NoSuchNumber)),
-        Test::Deposits => format!("{} to voicemail, {} by REFER", count(Deposit), count(Referred)),
-        Test::Verstat => {
-            format!("{} passed, {} failed", summary.verified, summary.failed_verification)
-        }
-        Test::Mahalanobis | Test::Entropy | Test::Rotation => String::new(),
-    }
 }

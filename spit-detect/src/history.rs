@@ -47,19 +47,37 @@ impl Mean {
 
 /// All that the score needs of some calls.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Summary {
+pub struct Summary<'a> {
+    pub samples: &'a [Sample],
     pub calls: usize,
     pub callees: usize,
-    outcomes: [u8; Outcome::COUNT],
+    pub outcomes: [u8; Outcome::COUNT],
     /// The calls to the subject over the same time.
     pub calls_back: usize,
     pub log_duration: Mean,
     pub log_gap: Mean,
-    pub verified: usize,
-    pub failed_verification: usize,
+    /// Of the caller's last quarter of an hour.
+    pub distance: Option<Distance>,
 }
 
-impl Summary {
+/// A Mahalanobis distance from ordinary calling.
+#[derive(Clone, Copy, Debug)]
+pub struct Distance {
+    pub value: f32,
+    pub threshold: f32,
+}
+
+impl Distance {
+    pub fn is_abnormal(self) -> bool {
+        self.value > self.threshold
+    }
+}
+
+impl Summary<'_> {
+    pub fn with_verstat<const N: usize>(&self, results: [Verstat; N]) -> [usize; N] {
+        results.map(|result| self.samples.iter().filter(|sample| sample.verstat == result).count())
+    }
+
     pub fn count(&self, outcomes: &[Outcome]) -> usize {
         outcomes.iter().map(|outcome: &Outcome| usize::from(self.outcomes[*outcome as usize])).sum()
     }
@@ -111,7 +129,7 @@ impl History {
         let is_its_start =
             |held: &&mut Sample| held.outcome == Outcome::Talking && held.is_same_call(sample);
         let held: Option<&mut Sample> = self.samples.iter_mut().rev().find(is_its_start);
-        held.map(|held| (held.outcome, held.talk) = (sample.outcome, sample.talk)).is_some()
+        held.map(|held| held.end_as(sample)).is_some()
     }
 
     /// Puts `sample` in the place of another call, if that is here.
@@ -158,9 +176,9 @@ impl History {
     }
 
     /// Summarises the `latest` calls. The subject has by now been called `received` times.
-    pub fn summary(&self, latest: usize, received: u16, now: Time) -> Summary {
+    pub fn summary(&self, latest: usize, received: u16, now: Time) -> Summary<'_> {
         let samples: &[Sample] = &self.samples[self.samples.len().saturating_sub(latest)..];
-        let mut summary: Summary = Summary { calls: samples.len(), ..Summary::default() };
+        let mut summary = Summary { samples, calls: samples.len(), ..Summary::default() };
         let mut callees: [u32; KEPT_CALLS] = [0; KEPT_CALLS];
         for (index, sample) in samples.iter().enumerate() {
             if !callees[..summary.callees].contains(&sample.callee) {
@@ -168,8 +186,6 @@ impl History {
                 summary.callees += 1;
             }
             summary.outcomes[sample.outcome as usize] += 1;
-            summary.verified += usize::from(sample.verstat == Verstat::PASSED);
-            summary.failed_verification += usize::from(sample.verstat == Verstat::FAILED);
             if index > 0 {
                 summary.log_gap.add(sample.log_gap, 1.0);
             }
@@ -178,8 +194,7 @@ impl History {
                 summary
                     .log_duration
                     .add(log_duration, f32::from(sample.outcome != Outcome::Deposit));
-            } else if sample.outcome == Outcome::Talking {
-                let so_far: f32 = (now.since(sample.started).as_secs_f32() - sample.talk).max(0.0);
+            } else if let Some(so_far) = sample.seconds_so_far(now) {
                 // A call whose end was missed must not count as endless.
                 let expected: f32 = (so_far + EXPECTED_REST).min(600.0);
                 summary.log_duration.add(expected.ln(), (so_far / FULL_WEIGHT).min(1.0));

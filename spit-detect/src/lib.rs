@@ -9,23 +9,31 @@ mod assessment;
 mod baseline;
 mod engine;
 mod entropy;
+pub mod eviction;
 mod history;
 mod mahalanobis;
 mod paper;
 mod policy;
+mod profiles;
 mod sample;
 mod score;
+mod signals;
 mod source;
+mod subject;
 mod training;
+mod words;
 
-pub use assessment::{Assessment, Reading, span};
+pub use assessment::{Assessment, Reading};
 pub use baseline::{Baseline, Moments};
 pub use engine::{
-    Acquaintance, Bearing, Decision, Engine, Evidence, MEMORY, OFFENCE_MEMORY, Subject,
+    Acquaintance, Bearing, Decision, Engine, Evidence, Filing, MEMORY, OFFENCE_MEMORY,
 };
 pub use entropy::{BIN_SECONDS, BINS, EntropyReading, EntropyWatch};
 pub use history::KEPT_CALLS;
 pub use mahalanobis::{corrected_distance, published_distance};
 pub use paper::Balance;
-pub use policy::{Detectors, Policy, Sensitivity, Test};
+pub use policy::{Detectors, Policy, Sensitivity};
+pub use signals::Signal;
+pub use subject::Subject;
 pub use training::Training;
+pub use words::span;

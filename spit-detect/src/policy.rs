@@ -1,5 +1,6 @@
 //! What an operator can choose about detection.
 
+use crate::signals::Signal;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
@@ -34,68 +35,11 @@ impl Sensitivity {
     }
 }
 
-/// A test that can be switched off.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Test {
-    /// S: whether anyone calls back.
-    Setups,
-    /// T: who hangs up.
-    HangUps,
-    Duration,
-    Pace,
-    Mahalanobis,
-    Entropy,
-    NewCallees,
-    /// Calls that are not answered, and those cancelled at once.
-    Unanswered,
-    UnknownNumbers,
-    /// Voicemail deposits and REFERs.
-    Deposits,
-    Verstat,
-    /// Judging a Contact or an address whose From keeps changing.
-    Rotation,
-}
-
-impl Test {
-    pub const ALL: [Self; 12] = [
-        Self::Setups,
-        Self::HangUps,
-        Self::Duration,
-        Self::Pace,
-        Self::Mahalanobis,
-        Self::Entropy,
-        Self::NewCallees,
-        Self::Unanswered,
-        Self::UnknownNumbers,
-        Self::Deposits,
-        Self::Verstat,
-        Self::Rotation,
-    ];
-
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Setups => "setups",
-            Self::HangUps => "hang-ups",
-            Self::Duration => "duration",
-            Self::Pace => "pace",
-            Self::Mahalanobis => "mahalanobis",
-            Self::Entropy => "entropy",
-            Self::NewCallees => "new-callees",
-            Self::Unanswered => "unanswered",
-            Self::UnknownNumbers => "unknown-numbers",
-            Self::Deposits => "deposits",
-            Self::Verstat => "verstat",
-            Self::Rotation => "rotation",
-        }
-    }
-}
-
 #[derive(Clone, Debug)]
 pub struct Policy {
     pub detectors: Detectors,
     pub sensitivity: Sensitivity,
-    pub disabled: Vec<Test>,
+    pub disabled: Vec<Signal>,
     /// A first block. Each further one lasts four times as long, up to `longest_block`.
     pub first_block: Duration,
     pub longest_block: Duration,
@@ -117,8 +61,8 @@ impl Default for Policy {
 }
 
 impl Policy {
-    pub fn runs(&self, test: Test) -> bool {
-        !self.disabled.contains(&test)
+    pub fn runs(&self, signal: Signal) -> bool {
+        !self.disabled.contains(&signal)
     }
 
     pub(crate) fn block_length(&self, earlier_blocks: u32) -> Duration {

@@ -56,7 +56,7 @@ impl Outcome {
     }
 
     pub const fn was_answered(self) -> bool {
-        (self as u8) < Self::Missed as u8
+        !matches!(self, Self::Missed | Self::Abandoned | Self::NoSuchNumber | Self::Unanswered)
     }
 }
 
@@ -65,8 +65,9 @@ pub struct Sample {
     pub started: Time,
     /// Enough of the callee's identity to tell it from the others in one history.
     pub callee: u32,
-    /// The logarithm of the seconds of talk. Until there has been any, the seconds that it rang.
-    pub talk: f32,
+    /// The stored format has one field for [`Self::log_duration`] and, until that is known, the
+    /// seconds that it rang. So only this file reads it.
+    talk: f32,
     /// The logarithm of the seconds since the call before.
     pub log_gap: f32,
     /// How many calls the caller had received by then, modulo 2¹⁶.
@@ -103,6 +104,21 @@ impl Sample {
         let rang: Duration = Duration::try_from_secs_f32(self.talk).ok()?;
         matches!(self.outcome, Outcome::Talking | Outcome::Missed | Outcome::Abandoned)
             .then(|| self.started + rang)
+    }
+
+    pub const fn end_as(&mut self, ended: &Self) {
+        (self.outcome, self.talk) = (ended.outcome, ended.talk);
+    }
+
+    /// How long a call that is under way has been so.
+    pub fn seconds_so_far(&self, now: Time) -> Option<f32> {
+        (self.outcome == Outcome::Talking)
+            .then(|| (now.since(self.started).as_secs_f32() - self.talk).max(0.0))
+    }
+
+    #[must_use]
+    pub const fn with_received(self, received: u16) -> Self {
+        Self { received, ..self }
     }
 
     pub fn is_same_call(&self, other: &Self) -> bool {

@@ -4,8 +4,8 @@
 //! more than a few windows, and medians stand in for means.
 
 use crate::baseline::{Baseline, Moments};
-use crate::engine::Subject;
 use crate::mahalanobis::{corrected_distance, published_distance};
+use crate::subject::Subject;
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 

@@ -7,7 +7,7 @@ use spit_common::sip::Verstat;
 use spit_common::tables::{Call, Marks};
 use spit_common::time::Time;
 use spit_detect::{
-    Balance, Baseline, Decision, Detectors, Engine, Policy, Sensitivity, Subject, Test,
+    Balance, Baseline, Decision, Detectors, Engine, Policy, Sensitivity, Signal, Subject,
 };
 use std::time::Duration;
 
@@ -164,7 +164,7 @@ fn as_published_an_attack_suppresses_local_callers_off_the_dynamic_allowlist() {
     let blocked = |registers: bool, has_history: bool, attack: bool| {
         let mut gateway = Gateway::new(Policy {
             detectors: Detectors::Paper,
-            disabled: vec![Test::Setups],
+            disabled: vec![Signal::SETUPS],
             ..Policy::default()
         });
         if registers {
@@ -234,11 +234,11 @@ fn sensitivity_verstat_and_switched_off_tests_move_the_moment_of_a_block() {
             && normal < calls(Policy::default(), Verstat::PASSED)
     );
     assert!(
-        calls(Policy { disabled: vec![Test::HangUps], ..Policy::default() }, Verstat::ABSENT)
+        calls(Policy { disabled: vec![Signal::HANG_UPS], ..Policy::default() }, Verstat::ABSENT)
             > normal
     );
     assert_eq!(
-        calls(Policy { disabled: Test::ALL.into(), ..Policy::default() }, Verstat::FAILED),
+        calls(Policy { disabled: Signal::ALL.into(), ..Policy::default() }, Verstat::FAILED),
         u64::MAX
     );
 }
@@ -386,5 +386,19 @@ fn calls_under_way_speak_for_a_new_address_and_can_lift_its_block() {
             gateway.tell(now + Duration::from_mins(5), Step::FINISHED, call(it, 200, CALLER_ENDS))
         });
         assert_eq!(gateway.engine.blocking(&usual), None);
+    }
+}
+
+#[test]
+fn the_signals_points_add_up_to_the_score() {
+    for marks in [CALLEE_ENDS, CALLER_ENDS, CALLEE_ENDS | Marks::DEPOSIT] {
+        let mut gateway = Gateway::new(Policy::default());
+        gateway.call.verstat = Verstat::FAILED;
+        gateway.spam(marks).unwrap();
+        let Some(Decision::Block { why, .. }) = gateway.decisions.last() else {
+            panic!("no block")
+        };
+        let sum: f32 = why.tests.iter().filter_map(|reading| reading.points()).sum();
+        assert!((sum - why.score.unwrap()).abs() < 0.01, "{sum} in {why:?}");
     }
 }

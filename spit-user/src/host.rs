@@ -16,6 +16,7 @@ use spit_common::sip::HOST_WINDOW;
 use spit_common::tables::{Call, Counters, Entry, Rule, Source, Table, Tables};
 use spit_common::time::Time;
 use spit_common::verdict::Verdict;
+use spit_detect::eviction;
 
 /// Past `limit` live entries, the quarter that would expire first is evicted.
 pub struct HostTable<T> {
@@ -35,12 +36,8 @@ impl<T> HostTable<T> {
     }
 
     fn make_room(&mut self, now: Time) {
-        let mut cut: Time = now;
-        if self.entries.len() >= self.limit {
-            let mut deadlines: Vec<Time> = self.entries.values().map(|(_, until)| *until).collect();
-            cut = cut.max(*deadlines.select_nth_unstable(self.limit / 4).1);
-        }
-        self.entries.retain(|_, (_, until)| *until > cut);
+        self.entries.retain(|_, (_, until)| *until > now);
+        eviction::make_room(&mut self.entries, self.limit, |(_, until)| *until);
         self.sweep_at = (2 * self.entries.len()).max(1024).min(self.limit);
     }
 }

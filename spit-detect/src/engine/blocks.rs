@@ -2,7 +2,6 @@
 
 use super::{Decision, Engine, Subject};
 use crate::assessment::Assessment;
-use crate::policy::Detectors;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::tables::Call;
@@ -47,13 +46,10 @@ impl Engine {
     }
 
     pub(super) fn block(&mut self, mut subject: Subject, why: Assessment) {
-        if let Subject::Source(address) = subject {
-            // The evidence stays, so a spammer who now changes Contact too is blocked at once.
-            if let Some(contact) = self.source(address).shared_contact() {
-                subject = Subject::Contact(contact, address);
-            }
-        } else if self.policy.detectors == Detectors::Default {
-            self.caller(subject).history.clear();
+        if let Subject::Source(address) = subject
+            && let Some(contact) = self.source(address).shared_contact()
+        {
+            subject = Subject::Contact(contact, address);
         }
         if let Some(training) = &mut self.training {
             training.exclude(subject);

@@ -1,12 +1,16 @@
 //! The default: one score for each subject, against one threshold.
 
+use super::detector::Detector;
 use super::{Caller, Engine, Subject};
-use crate::assessment::{Assessment, Reading, describe, seen};
-use crate::history::{History, KEPT_CALLS, Summary};
-use crate::mahalanobis::{corrected_distance, published_distance, window};
-use crate::policy::{Detectors, Test};
+use crate::assessment::{Assessment, Reading, describe};
+use crate::baseline::Baseline;
+use crate::history::{Distance, History, KEPT_CALLS, Summary};
+use crate::mahalanobis::{corrected_distance, window};
 use crate::sample::Sample;
 use crate::score::{Breakdown, Scorer};
+use crate::signals::Signal;
+use spit_common::address::Address;
+use spit_common::event::Event;
 use spit_common::time::Time;
 use std::time::Duration;
 
@@ -23,9 +27,6 @@ const SHORT_WINDOW: ShortWindow = ShortWindow { calls: 14, margin: 4.5 };
 const MOST_PER_STEP: f32 = 2.5;
 const LONGEST_RESPITE: u8 = 10;
 
-const ABNORMAL_WINDOW: f32 = 1.0;
-const FAILED_VERIFICATION: f32 = 2.0;
-const PASSED_VERIFICATION: f32 = -1.0;
 /// Added to the threshold for an address with any honest use.
 const GOOD_HISTORY: f32 = 3.0;
 /// Added to the threshold during an entropy alarm, for callers with no good history.
@@ -57,17 +58,55 @@ struct Case<'a> {
     history: &'a History,
     scorer: &'a Scorer,
     received: u16,
-    distance: Option<f32>,
+    distance: Option<Distance>,
     least_callees: usize,
     short_window: ShortWindow,
     threshold: f32,
 }
 
 /// The window that comes nearest to its threshold.
-struct Weighing {
-    summary: Summary,
+struct Weighing<'a> {
+    summary: Summary<'a>,
     score: f32,
     threshold: f32,
+}
+
+pub struct Scoring;
+
+impl Detector for Scoring {
+    fn counts_every_invite(&self) -> bool {
+        false
+    }
+
+    fn shares_evidence(&self) -> bool {
+        true
+    }
+
+    fn keeps_calls_since(&self, _started: Time) -> Time {
+        Time::FOREVER
+    }
+
+    fn distance(&self, samples: &[Sample], baseline: &Baseline) -> Option<Distance> {
+        let value = corrected_distance(window(samples), baseline)?;
+        Some(Distance { value, threshold: baseline.distance_threshold })
+    }
+
+    fn judge_caller(&self, engine: &mut Engine, subject: Subject, _event: &Event) {
+        match engine.callers.get_mut(&subject) {
+            Some(caller) if caller.respite > 0 => caller.respite -= 1,
+            _ => engine.judge(subject),
+        }
+    }
+
+    fn judge_source(&self, engine: &mut Engine, source: Address) {
+        if engine.policy.runs(Signal::ROTATION) {
+            engine.judge(Subject::Source(source));
+        }
+    }
+
+    fn assess(&self, engine: &Engine, subject: Subject) -> Option<Assessment> {
+        engine.assess_score(subject)
+    }
 }
 
 impl Engine {
@@ -121,56 +160,33 @@ impl Engine {
             history: &caller.history,
             scorer: if is_own { &self.scorers.subscribers } else { &self.scorers.callers },
             received,
-            distance: self.distance(caller).map(|(distance, _)| distance),
+            distance: self.distance(caller),
             threshold: threshold + standing,
             least_callees: if is_own { SUBSCRIBER_CALLEES } else { MIN_CALLEES },
             short_window: if is_own { SUBSCRIBER_WINDOW } else { SHORT_WINDOW },
         })
     }
 
-    /// The Mahalanobis distance of a caller's last window, and its threshold.
-    pub(super) fn distance(&self, caller: &Caller) -> Option<(f32, f32)> {
-        let calls =
-            self.policy.runs(Test::Mahalanobis).then(|| window(caller.history.samples()))?;
-        Some(match self.policy.detectors {
-            Detectors::Default => {
-                (corrected_distance(calls, &self.baseline)?, self.baseline.distance_threshold)
-            }
-            Detectors::Paper => {
-                (published_distance(calls)?, self.baseline.paper_distance_threshold)
-            }
-        })
+    /// The Mahalanobis distance of a caller's last window.
+    pub(super) fn distance(&self, caller: &Caller) -> Option<Distance> {
+        let runs = self.policy.runs(Signal::MAHALANOBIS);
+        runs.then(|| self.detector().distance(caller.history.samples(), &self.baseline))?
     }
 
     /// Keeps the record on which the dynamic allowlist rests.
     pub(super) fn judge_window(&mut self, subject: Subject) {
-        let Some((distance, threshold)) =
-            self.callers.get(&subject).and_then(|it| self.distance(it))
-        else {
+        let Some(distance) = self.callers.get(&subject).and_then(|it| self.distance(it)) else {
             return;
         };
         if let Some(caller) = self.callers.get_mut(&subject) {
-            caller.windows.note(self.now.as_secs(), distance > threshold);
+            caller.windows.note(self.now.as_secs(), distance.is_abnormal());
             if let Some(training) = &mut self.training {
                 training.add_window(subject, window(caller.history.samples()));
             }
         }
     }
 
-    fn mahalanobis_points(&self, case: &Case<'_>) -> f32 {
-        let abnormal: bool =
-            case.distance.is_some_and(|it: f32| it > self.baseline.distance_threshold);
-        ABNORMAL_WINDOW * f32::from(abnormal)
-    }
-
-    /// One result covers a number, so many calls weigh no more than one.
-    fn verstat_points(&self, summary: &Summary) -> f32 {
-        let points: f32 = FAILED_VERIFICATION * summary.failed_verification as f32
-            + PASSED_VERIFICATION * summary.verified as f32;
-        f32::from(self.policy.runs(Test::Verstat)) * points / summary.calls.max(1) as f32
-    }
-
-    fn weigh_window(&self, case: &Case<'_>, calls: usize, margin: f32) -> Option<Weighing> {
+    fn weigh_window<'a>(&self, case: &Case<'a>, calls: usize, margin: f32) -> Option<Weighing<'a>> {
         let summary: Summary = case.history.summary(calls, case.received, self.now);
         // No kind of spammer rings each number twice, and most callers are spared the arithmetic.
         (summary.callees >= case.least_callees.max(summary.calls / 2)
@@ -178,14 +194,13 @@ impl Engine {
             .then(|| self.weighing(case, summary, margin))
     }
 
-    fn weighing(&self, case: &Case<'_>, summary: Summary, margin: f32) -> Weighing {
-        let score: f32 = case.scorer.score(&summary)
-            + self.mahalanobis_points(case)
-            + self.verstat_points(&summary);
+    fn weighing<'a>(&self, case: &Case<'a>, summary: Summary<'a>, margin: f32) -> Weighing<'a> {
+        let summary = Summary { distance: case.distance, ..summary };
+        let score = case.scorer.score(&summary);
         Weighing { summary, score, threshold: case.threshold + margin + case.history.allowance() }
     }
 
-    fn weigh(&self, case: &Case<'_>) -> Option<Weighing> {
+    fn weigh<'a>(&self, case: &Case<'a>) -> Option<Weighing<'a>> {
         let calls: usize = case.history.samples().len();
         let long: Option<Weighing> = (calls >= case.least_callees)
             .then(|| self.weigh_window(case, KEPT_CALLS, 0.0))
@@ -208,6 +223,10 @@ impl Engine {
         if shortfall <= 0.0
             && let Some(why) = self.assess_score(subject)
         {
+            // An address keeps its evidence, so a spammer who now changes Contact too is blocked at once.
+            if let Some(caller) = self.callers.get_mut(&subject) {
+                caller.history.clear();
+            }
             self.block(subject, why);
         } else if let Some(caller) = self.callers.get_mut(&subject) {
             caller.respite =
@@ -236,30 +255,30 @@ impl Engine {
         ranked.into_iter().map(|(_, subject)| subject).collect()
     }
 
-    pub(super) fn assess_score(&self, subject: Subject) -> Option<Assessment> {
+    fn assess_score(&self, subject: Subject) -> Option<Assessment> {
         let case: Case<'_> = self.case(subject)?;
         let weighed: Option<Weighing> = self.weigh(&case);
         let judged: bool = weighed.is_some();
         let Weighing { summary, score, threshold } = weighed.unwrap_or_else(|| {
             self.weighing(&case, case.history.summary(KEPT_CALLS, case.received, self.now), 0.0)
         });
-        let samples: &[Sample] = case.history.samples();
         let Breakdown { spam, honest, points } = case.scorer.breakdown(&summary);
-        let reading =
-            |(test, value)| Reading { test, seen: seen(test, &summary), value, threshold: None };
-        let mut tests: Vec<Reading> = points.into_iter().map(reading).collect();
-        if summary.verified + summary.failed_verification > 0 {
-            tests.push(reading((Test::Verstat, self.verstat_points(&summary))));
-        }
-        if let Some(value) = case.distance {
-            let seen: String = format!("adds {:.0} to the score", self.mahalanobis_points(&case));
-            let threshold: Option<f32> = Some(self.baseline.distance_threshold);
-            tests.push(Reading { test: Test::Mahalanobis, seen, value, threshold });
-        }
+        let (spam, honest) = (spam.name(), honest.name());
+        let reading = |(signal, points): (Signal, f32)| {
+            let (test, seen) = (signal.name.to_owned(), (signal.sentence)(&summary)?);
+            Some(match case.distance.filter(|_| signal == Signal::MAHALANOBIS) {
+                Some(Distance { value, threshold }) => Reading {
+                    points: Some(points),
+                    ..Reading::statistic(signal, seen, value, threshold)
+                },
+                None => Reading { test, seen, value: points, threshold: None, points: None },
+            })
+        };
+        let mut tests: Vec<Reading> = points.into_iter().filter_map(reading).collect();
         tests.extend(self.entropy_reading());
         let many_names: bool = matches!(subject, Subject::Source(_));
         Some(Assessment {
-            summary: describe(&samples[samples.len() - summary.calls..], &summary, many_names),
+            summary: describe(&summary, many_names),
             likeness: Some(match (judged, score > 0.0) {
                 (false, _) => "too few calls to different numbers to be spam".to_owned(),
                 (true, true) => format!("more like {spam} than like {honest}"),
@@ -274,13 +293,12 @@ impl Engine {
     pub(super) fn entropy_reading(&self) -> Option<Reading> {
         let (_, reading) = self.entropy.latest()?;
         let seen: &str = if self.alarmed { "of all callers: an attack" } else { "of all callers" };
-        let threshold: Option<f32> = Some(reading.threshold);
-        Some(Reading {
-            test: Test::Entropy,
-            seen: seen.to_owned(),
-            value: reading.entropy,
-            threshold,
-        })
+        Some(Reading::statistic(
+            Signal::ENTROPY,
+            seen.to_owned(),
+            reading.entropy,
+            reading.threshold,
+        ))
     }
 }
 

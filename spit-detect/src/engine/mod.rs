@@ -1,11 +1,12 @@
 //! Keeps the evidence on every caller, and turns it into blocks.
 //!
-//! `observe` files each event, `judge` and `published` weigh a caller by the default and by the
-//! published tests, and `blocks` keeps the sentences. `forks` joins the legs of one call, `trunks`
+//! `observe` files each event, a `detector` weighs the caller, by the score in `judge` or by the
+//! `published` tests, and `blocks` keeps the outcome. `forks` joins the legs of one call, `trunks`
 //! finds the sources that carry many callers, and `shared` adds what other gateways have seen.
 
 mod acquaintance;
 mod blocks;
+mod detector;
 mod evidence;
 mod forks;
 mod judge;
@@ -17,19 +18,23 @@ mod trunks;
 use crate::assessment::Assessment;
 use crate::baseline::Baseline;
 use crate::entropy::{EntropyReading, EntropyWatch};
+use crate::eviction::{make_room, survivors};
 use crate::history::History;
 use crate::mahalanobis::Record;
 use crate::paper::Windows;
-use crate::policy::{Detectors, Policy};
+use crate::policy::Policy;
 use crate::score::Scorers;
 use crate::source::Source;
+use crate::subject::Subject;
 use crate::training::Training;
 pub use acquaintance::Acquaintance;
 pub use blocks::OFFENCE_MEMORY;
 use blocks::Sentence;
+use detector::Detector;
 pub use evidence::Evidence;
 use forks::SentCalls;
 use hashbrown::HashMap;
+pub use observe::Filing;
 use serde::{Deserialize, Serialize};
 pub use shared::Bearing;
 use spit_common::address::Address;
@@ -41,39 +46,6 @@ use trunks::Providers;
 /// A caller or an address that has been silent this long is forgotten.
 pub const MEMORY: Duration = Duration::from_hours(7 * 24);
 const SWEEP_EVERY: Duration = Duration::from_hours(12);
-
-/// Whom evidence is about. From can be forged, so it always includes a [source](Address::source).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Subject {
-    Caller(Identity, Address),
-    /// A caller whose From is withheld or keeps changing.
-    Contact(Identity, Address),
-    /// One whose Contact changes too.
-    Source(Address),
-}
-
-impl Subject {
-    pub const fn identity(self) -> Option<Identity> {
-        match self {
-            Self::Caller(identity, _) | Self::Contact(identity, _) => Some(identity),
-            Self::Source(_) => None,
-        }
-    }
-
-    pub const fn source(self) -> Address {
-        let (Self::Caller(_, source) | Self::Contact(_, source) | Self::Source(source)) = self;
-        source
-    }
-
-    #[must_use]
-    pub const fn at(self, source: Address) -> Self {
-        match self {
-            Self::Caller(identity, _) => Self::Caller(identity, source),
-            Self::Contact(identity, _) => Self::Contact(identity, source),
-            Self::Source(_) => Self::Source(source),
-        }
-    }
-}
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Decision {
@@ -164,24 +136,6 @@ pub struct Engine {
     now: Time,
     next_sweep: Time,
     decisions: Vec<(Time, Decision)>,
-}
-
-/// Picks, by their worth, the entries of a full table that stay: all but the quarter worth least.
-fn thinning(mut worths: Vec<Time>) -> impl FnMut(Time) -> bool {
-    let mut surplus: usize = worths.len() / 4;
-    let cut: Time = *worths.select_nth_unstable(surplus).1;
-    move |worth: Time| {
-        let dropped: bool = surplus > 0 && worth <= cut;
-        surplus -= usize::from(dropped);
-        !dropped
-    }
-}
-
-fn make_room<K, V>(table: &mut HashMap<K, V>, limit: usize, worth: impl Fn(&V) -> Time) {
-    if table.len() >= limit.max(4) {
-        let mut stays = thinning(table.values().map(&worth).collect());
-        table.retain(|_, value: &mut V| stays(worth(value)));
-    }
 }
 
 impl Engine {
@@ -302,7 +256,7 @@ impl Engine {
                 let calls: usize = caller.history.samples().len() + 24 * usize::from(caller.local);
                 caller.seen + Duration::from_hours(calls as u64)
             };
-            let mut stays = thinning(self.callers.values().map(worth).collect());
+            let mut stays = survivors(self.callers.values().map(worth).collect());
             self.callers.retain(|_, caller: &mut Caller| stays(worth(caller)));
         }
         let caller: &mut Caller = self.callers.entry(subject).or_default();
@@ -338,9 +292,10 @@ impl Engine {
     }
 
     pub fn assess(&self, subject: Subject) -> Option<Assessment> {
-        match self.policy.detectors {
-            Detectors::Default => self.assess_score(subject),
-            Detectors::Paper => self.assess_published(subject),
-        }
+        self.detector().assess(self, subject)
+    }
+
+    fn detector(&self) -> &'static dyn Detector {
+        detector::of(self.policy.detectors)
     }
 }

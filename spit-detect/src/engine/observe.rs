@@ -4,14 +4,23 @@ use super::forks::{Fork, MOST_LEGS};
 use super::{Caller, Engine, Subject};
 use crate::entropy::EntropyWatch;
 use crate::mahalanobis::{MIN_CALLS, WINDOW};
-use crate::policy::{Detectors, Test};
 use crate::sample::{Outcome, Sample};
+use crate::signals::Signal;
 use crate::source::Source;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::tables::{Call, Marks};
 use spit_common::time::Time;
 use std::hint::black_box;
+
+/// What the engine has made of an event.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Filing {
+    /// It is evidence on its caller, or speaks for its callee.
+    pub is_evidence: bool,
+    /// It has shown its call to be a further leg of one that one of the site's own PBXs forked.
+    pub is_leg: bool,
+}
 
 /// Where a sample falls among its caller's calls.
 #[derive(Clone, Copy)]
@@ -88,9 +97,7 @@ impl Engine {
         }
     }
 
-    /// Says whether the event has shown its call to be a further leg of one that one of the site's own
-    /// PBXs forked.
-    pub fn observe(&mut self, event: &Event) -> bool {
+    pub fn observe(&mut self, event: &Event) -> Filing {
         self.advance(event.time);
         self.began = self.began.min(event.time);
         let call: &Call = &event.call;
@@ -99,8 +106,8 @@ impl Engine {
             _ if call.is(Marks::EMERGENCY) => {}
             Step::REGISTERED => self.observe_registration(call),
             Step::REGISTERING | Step::KEEP_ALIVE => self.observe_approach(event),
-            _ if call.is(Marks::OUTGOING) => self.observe_outgoing(event),
-            Step::STOPPED if self.policy.detectors == Detectors::Paper => self.count_stopped(call),
+            _ if call.is(Marks::OUTGOING) => return self.observe_outgoing(event),
+            Step::STOPPED => self.detector().count(self, event),
             // Only a sender that receives our packets can be held to what it sent.
             Step::ANSWERED | Step::FINISHED
                 if call.is(Marks::PROVEN) && !call.is(Marks::ALLOWED) =>
@@ -109,7 +116,7 @@ impl Engine {
             }
             _ => {}
         }
-        false
+        Filing::default()
     }
 
     fn observe_registration(&mut self, call: &Call) {
@@ -121,16 +128,16 @@ impl Engine {
     }
 
     /// Whether an outgoing call speaks for its callee.
-    pub(super) fn is_received(call: &Call) -> bool {
+    fn is_received(call: &Call) -> bool {
         !call.is(Marks::REFERRED) && !call.callee.is_none() && call.callee != call.caller
     }
 
-    fn observe_outgoing(&mut self, event: &Event) {
+    fn observe_outgoing(&mut self, event: &Event) -> Filing {
         let call: &Call = &event.call;
         self.observe_approach(event);
         self.sent_calls.note(event, self.policy.max_callers);
         if !Self::is_received(call) {
-            return;
+            return Filing::default();
         }
         if event.step == Step::SETUP {
             for callee in [call.callee, call.contact].into_iter().filter(|it| !it.is_none()) {
@@ -144,25 +151,24 @@ impl Engine {
             self.source(call.source()).note_call_out();
             self.look_for_trunk(call.source());
         }
-        if self.policy.detectors == Detectors::Paper {
-            self.count_outgoing(event);
-        }
+        self.detector().count(self, event);
+        Filing { is_evidence: event.step == Step::SETUP, is_leg: false }
     }
 
-    fn observe_incoming(&mut self, event: &Event) -> bool {
+    fn observe_incoming(&mut self, event: &Event) -> Filing {
         let call: &Call = &event.call;
         let (subject, source): (Subject, Address) = (Self::subject_of(call), call.source());
         let Some(sample) = Sample::of(event, self.received(subject)) else {
-            return false;
+            return Filing::default();
         };
-        if sample.log_duration().is_some() && self.policy.runs(Test::Entropy) {
+        if sample.log_duration().is_some() && self.policy.runs(Signal::ENTROPY) {
             self.observe_duration(event);
         }
-        let is_published: bool = self.policy.detectors == Detectors::Paper;
+        let detector = self.detector();
         // An internal call is never stopped, so counting it could only hurt.
-        let is_internal: bool = call.is(Marks::INTERNAL) && !is_published;
+        let is_internal: bool = call.is(Marks::INTERNAL) && !detector.counts_every_invite();
         if call.caller.is_none() || is_internal || call.is(Marks::WITHHELD) && self.is_trunk(call) {
-            return false;
+            return Filing::default();
         }
         if let Some(block) = self.blocking(call) {
             // The calls that were under way may yet show a blocked address to be a trunk.
@@ -173,33 +179,31 @@ impl Engine {
                 self.source(source).note_end(&sample);
                 self.look_for_trunk(source);
             }
-            return false;
+            return Filing::default();
         }
-        let kept_since: Time = if is_published { call.started - WINDOW } else { Time::FOREVER };
-        let (now, fork) = (self.now, (!is_published).then(|| self.sent_calls.fork(call)));
+        let (now, fork) =
+            (self.now, (!detector.counts_every_invite()).then(|| self.sent_calls.fork(call)));
         let caller: &mut Caller = self.caller(subject);
         caller.is_subscriber = call.is(Marks::SUBSCRIBER);
-        let place: Place = caller.file(sample, kept_since, fork);
-        let has_respite: bool = caller.respite > 0;
-        caller.respite = caller.respite.saturating_sub(1);
+        let place = caller.file(sample, detector.keeps_calls_since(call.started), fork);
         let fifth_last: Option<&Sample> = caller.history.samples().iter().nth_back(MIN_CALLS - 1);
         if caller.windows.is_due(now.as_secs())
             && fifth_last.is_some_and(|it: &Sample| it.started >= call.started - WINDOW)
         {
             self.judge_window(subject);
         }
-        match self.policy.detectors {
-            Detectors::Default if has_respite => {}
-            Detectors::Default => self.judge(subject),
-            Detectors::Paper => self.judge_published(subject, event),
-        }
+        detector.judge_caller(self, subject, event);
         if matches!(fork, Some(Fork::Forwarded(_))) && !call.is(Marks::TRUNK) {
             self.source(source).forwards_calls = true;
         }
         if self.file_at_source(call, sample, place) {
             self.judge_source(source);
         }
-        matches!(place, Place::Leg | Place::AnsweredLeg(_)) && !matches!(fork, Some(Fork::Remote))
+        Filing {
+            is_evidence: !matches!(place, Place::Leg),
+            is_leg: matches!(place, Place::Leg | Place::AnsweredLeg(_))
+                && !matches!(fork, Some(Fork::Remote)),
+        }
     }
 
     pub(super) fn subject_of(call: &Call) -> Subject {
@@ -230,7 +234,7 @@ impl Engine {
         }
         let source: &mut Source = self.source(call.source());
         source.has_authenticated |= call.is(Marks::SUBSCRIBER);
-        let first_call: Sample = Sample { received: 0, ..sample };
+        let first_call: Sample = sample.with_received(0);
         match place {
             Place::First => {
                 source.note_caller(call.contact);
@@ -248,11 +252,8 @@ impl Engine {
     }
 
     pub(super) fn judge_source(&mut self, address: Address) {
-        if !self.look_for_trunk(address)
-            && self.policy.detectors == Detectors::Default
-            && self.policy.runs(Test::Rotation)
-        {
-            self.judge(Subject::Source(address));
+        if !self.look_for_trunk(address) {
+            self.detector().judge_source(self, address);
         }
     }
 }

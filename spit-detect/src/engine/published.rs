@@ -1,12 +1,54 @@
 //! The three tests, joined as their papers join them.
 
+use super::detector::Detector;
 use super::{Caller, Engine, Subject};
 use crate::assessment::{Assessment, Reading, describe};
-use crate::history::KEPT_CALLS;
+use crate::baseline::Baseline;
+use crate::history::{Distance, KEPT_CALLS};
+use crate::mahalanobis::{WINDOW, published_distance, window};
 use crate::paper::{Balance, LIMITS, Windows};
-use crate::policy::Test;
+use crate::sample::Sample;
+use crate::signals::Signal;
 use spit_common::event::{Event, Step};
-use spit_common::tables::Call;
+use spit_common::tables::{Call, Marks};
+use spit_common::time::Time;
+
+pub struct Published;
+
+impl Detector for Published {
+    fn counts_every_invite(&self) -> bool {
+        true
+    }
+
+    fn shares_evidence(&self) -> bool {
+        false
+    }
+
+    fn keeps_calls_since(&self, started: Time) -> Time {
+        started - WINDOW
+    }
+
+    fn distance(&self, samples: &[Sample], baseline: &Baseline) -> Option<Distance> {
+        let value = published_distance(window(samples))?;
+        Some(Distance { value, threshold: baseline.paper_distance_threshold })
+    }
+
+    fn count(&self, engine: &mut Engine, event: &Event) {
+        if event.call.is(Marks::OUTGOING) {
+            engine.count_outgoing(event);
+        } else {
+            engine.count_stopped(&event.call);
+        }
+    }
+
+    fn judge_caller(&self, engine: &mut Engine, subject: Subject, event: &Event) {
+        engine.judge_published(subject, event);
+    }
+
+    fn assess(&self, engine: &Engine, subject: Subject) -> Option<Assessment> {
+        engine.assess_published(subject)
+    }
+}
 
 impl Engine {
     /// Over the short window and the long one.
@@ -20,7 +62,7 @@ impl Engine {
         [made[0] + received[0], made[1] + received[1]]
     }
 
-    pub(super) fn count_outgoing(&mut self, event: &Event) {
+    fn count_outgoing(&mut self, event: &Event) {
         let (now, identity) = (self.now, event.call.callee);
         self.callee(identity).counters.get_or_insert_default().add(now, Balance::of(event));
         if event.step == Step::SETUP {
@@ -33,7 +75,7 @@ impl Engine {
     }
 
     /// A blocked caller has no hang-ups, but its setups still hold the block.
-    pub(super) fn count_stopped(&mut self, call: &Call) {
+    fn count_stopped(&mut self, call: &Call) {
         let (subject, now) = (Self::subject_of(call), self.now);
         if self.blocking(call) == Some(subject) {
             let setup: Balance = Balance { setups_from: 1, ..Balance::default() };
@@ -41,19 +83,17 @@ impl Engine {
         }
     }
 
-    pub(super) fn judge_published(&mut self, subject: Subject, event: &Event) {
+    fn judge_published(&mut self, subject: Subject, event: &Event) {
         let now = self.now;
         self.caller(subject).counters.get_or_insert_default().add(now, Balance::of(event));
-        let unbalanced: bool = self.policy.runs(Test::Setups)
-            && self.policy.runs(Test::HangUps)
+        let unbalanced: bool = self.policy.runs(Signal::SETUPS)
+            && self.policy.runs(Signal::HANG_UPS)
             && self.balances(subject).iter().any(Balance::is_alarming);
         let suppressed: bool = self.alarmed
             && self.callers.get(&subject).is_some_and(|caller: &Caller| {
                 caller.local
                     && !caller.is_allowed()
-                    && self
-                        .distance(caller)
-                        .is_some_and(|(distance, threshold)| distance > threshold)
+                    && self.distance(caller).is_some_and(Distance::is_abnormal)
             });
         if (unbalanced || suppressed)
             && let Some(why) = self.assess_published(subject)
@@ -63,30 +103,26 @@ impl Engine {
         }
     }
 
-    pub(super) fn assess_published(&self, subject: Subject) -> Option<Assessment> {
+    fn assess_published(&self, subject: Subject) -> Option<Assessment> {
         let caller: &Caller = self.callers.get(&subject)?;
         let summary = caller.history.summary(KEPT_CALLS, self.received(subject), self.now);
         let [short, long]: [Balance; 2] = self.balances(subject);
         let it: Balance = if short.is_alarming() { short } else { long };
-        let reading = |test: Test, seen: String, value: f64, limit: f64| Reading {
-            test,
-            seen,
-            value: value as f32,
-            threshold: Some(limit as f32),
+        let reading = |signal: Signal, seen: String, value: f64, limit: f64| {
+            Reading::statistic(signal, seen, value as f32, limit as f32)
         };
         let setups: String = format!("S: {} from it, {} to it", it.setups_from, it.setups_to);
         let hangups: String = format!("T: {} from it, {} to it", it.hangups_from, it.hangups_to);
         let mut tests: Vec<Reading> = vec![
-            reading(Test::Setups, setups, it.s(), LIMITS[0]),
-            reading(Test::HangUps, hangups, it.t(), LIMITS[1]),
+            reading(Signal::SETUPS, setups, it.s(), LIMITS[0]),
+            reading(Signal::HANG_UPS, hangups, it.t(), LIMITS[1]),
         ];
-        if let Some((distance, limit)) = self.distance(caller) {
+        if let Some(Distance { value, threshold }) = self.distance(caller) {
             let seen: String = "of the last 15 minutes".to_owned();
-            tests.push(reading(Test::Mahalanobis, seen, distance.into(), limit.into()));
+            tests.push(Reading::statistic(Signal::MAHALANOBIS, seen, value, threshold));
         }
         tests.extend(self.entropy_reading());
-        let samples = caller.history.samples();
-        let summary: String = describe(&samples[samples.len() - summary.calls..], &summary, false);
+        let summary = describe(&summary, false);
         Some(Assessment { summary, tests, ..Assessment::default() })
     }
 }

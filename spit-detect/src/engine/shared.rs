@@ -2,10 +2,9 @@
 
 use super::forks::Fork;
 use super::observe::Place;
-use super::{Caller, Engine, Subject};
-use crate::policy::Detectors;
+use super::{Engine, Filing, Subject};
 use crate::sample::Sample;
-use spit_common::event::{Event, Step};
+use spit_common::event::Event;
 use spit_common::identity::Identity;
 use spit_common::tables::{Call, Marks};
 use spit_common::time::Time;
@@ -22,29 +21,20 @@ pub enum Bearing {
 }
 
 impl Engine {
-    /// Of an event that has just been observed. The published tests rest on counters, which cannot
-    /// be merged call by call, so they share nothing.
-    pub fn bearing(&self, event: &Event) -> Option<Bearing> {
-        let call: &Call = &event.call;
-        if self.policy.detectors == Detectors::Paper || call.is(Marks::EMERGENCY | Marks::ALLOWED) {
+    /// Of an event that has just been observed. A call that has got its caller blocked is left out,
+    /// since the block is shared in its place.
+    pub fn bearing(&self, event: &Event, filing: Filing) -> Option<Bearing> {
+        let (call, subject) = (&event.call, Self::subject_of(&event.call));
+        if !filing.is_evidence || !self.detector().shares_evidence() {
             return None;
+        } else if call.is(Marks::OUTGOING) {
+            return Some(Bearing::Received);
         }
-        if call.is(Marks::OUTGOING) {
-            return (event.step == Step::SETUP && Self::is_received(call))
-                .then_some(Bearing::Received);
-        }
-        let is_evidence: bool = matches!(event.step, Step::ANSWERED | Step::FINISHED)
-            && call.is(Marks::PROVEN)
-            && !(call.is(Marks::WITHHELD) && self.is_trunk(call))
-            && self.blocking(call).is_none();
-        let subject: Subject = Self::subject_of(call);
-        // Neither an internal call nor a further leg of a call is among its caller's.
-        let sample: Sample = Sample::of(event, 0).filter(|_| is_evidence)?;
-        let is_filed =
-            |caller: &&Caller| caller.history.samples().iter().any(|it| it.is_same_call(&sample));
-        self.callers.get(&subject).filter(is_filed).map(|caller| Bearing::Call {
-            received: self.received(subject),
-            is_first: caller.first_call == call.started && !self.is_trunk(call),
+        self.callers.get(&subject).filter(|_| self.blocking(call).is_none()).map(|caller| {
+            Bearing::Call {
+                received: self.received(subject),
+                is_first: caller.first_call == call.started && !self.is_trunk(call),
+            }
         })
     }
 

@@ -180,26 +180,27 @@ fn caller_text(caller: &Caller) -> String {
     if let Some(Assessment { likeness, score, threshold, tests, .. }) = &caller.evidence {
         text.extend(likeness.iter().map(|likeness: &String| format!("That is {likeness}.\n")));
         let limit = |it: Option<f32>| it.map(|it: f32| format!("{it:.2}")).unwrap_or_default();
-        let row = |it: &Reading| {
-            let value: String = if it.threshold.is_some() {
-                format!("{:.2}", it.value)
-            } else {
-                format!("{:+.2}", it.value)
-            };
-            [it.test.name().to_owned(), value, limit(it.threshold), it.seen.clone()]
+        let row = |reading: &Reading| match reading.points() {
+            Some(points) => {
+                [reading.test.clone(), format!("{points:+.2}"), String::new(), reading.seen.clone()]
+            }
+            None => [
+                reading.test.clone(),
+                format!("{:.2}", reading.value),
+                limit(reading.threshold),
+                reading.seen.clone(),
+            ],
         };
-        let added: f32 =
-            tests.iter().filter(|it: &&Reading| it.threshold.is_none()).map(|it| it.value).sum();
-        let total = score.iter().flat_map(|score: &f32| {
-            [
-                [
-                    "the rest".to_owned(),
-                    format!("{:+.2}", score - added),
-                    String::new(),
-                    "mostly how common each kind of caller is".to_owned(),
-                ],
-                ["score".to_owned(), format!("{score:.2}"), limit(*threshold), String::new()],
-            ]
+        let added: f32 = tests.iter().filter_map(Reading::points).sum();
+        let total = score.iter().flat_map(|score| {
+            let prior = [
+                "prior odds".to_owned(),
+                format!("{:+.2}", score - added),
+                String::new(),
+                "before any call".to_owned(),
+            ];
+            let sum = ["score".to_owned(), format!("{score:.2}"), limit(*threshold), String::new()];
+            ((score - added).abs() >= 0.01).then_some(prior).into_iter().chain([sum])
         });
         let tests: String =
             table(["TEST", ">VALUE", ">THRESHOLD", "SEEN"], tests.iter().map(row).chain(total));

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::de::DeserializeOwned;
-use spit_detect::{Detectors, Sensitivity, Test};
+use spit_detect::{Detectors, Sensitivity, Signal};
 use std::path::{Path, PathBuf};
 
 /// Reads a flag's value as the config reads the key's.
@@ -70,8 +70,8 @@ pub struct DetectionFlags {
     #[arg(long, value_parser = one_of::<Sensitivity>(["cautious", "normal", "strict"]))]
     pub sensitivity: Option<Sensitivity>,
     /// Switch a test off (repeatable)
-    #[arg(long, value_name = "TEST", value_parser = one_of::<Test>(Test::ALL.map(Test::name)))]
-    pub disable: Vec<Test>,
+    #[arg(long, value_name = "TEST", value_parser = one_of::<Signal>(Signal::ALL.iter().map(|signal| signal.name).collect::<Vec<_>>()))]
+    pub disable: Vec<Signal>,
     /// A baseline from `spit train`
     #[arg(long, value_name = "FILE")]
     pub baseline: Option<PathBuf>,

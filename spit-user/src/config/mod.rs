@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 use spit_common::number::DialPlan;
 use spit_common::settings::{Options, Ports, Settings};
 use spit_common::verdict::Action;
-use spit_detect::{Baseline, Detectors, Policy, Sensitivity, Test};
+use spit_detect::{Baseline, Detectors, Policy, Sensitivity, Signal};
 use std::collections::BTreeSet;
 use std::io::Read;
 use std::net::SocketAddr;
@@ -99,7 +99,7 @@ pub struct Config {
     pub detectors: Detectors,
     pub sensitivity: Sensitivity,
     #[serde(deserialize_with = "one_or_many")]
-    pub disable: Vec<Test>,
+    pub disable: Vec<Signal>,
     pub limit_floods: bool,
     pub first_block: Length,
     pub longest_block: Length,

@@ -246,7 +246,7 @@ impl Config {
         ensure!(
             !screening.only_during_alarm
                 || self.strangers == Strangers::Pass
-                || self.policy().runs(spit_detect::Test::Entropy),
+                || self.policy().runs(spit_detect::Signal::ENTROPY),
             "screening.only-during-alarm needs the entropy test, which is disabled"
         );
         for (key, count) in [

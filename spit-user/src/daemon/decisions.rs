@@ -55,8 +55,8 @@ impl Daemon {
             self.counts.events += 1;
             self.counts.calls_finished += u64::from(event.step == Step::FINISHED);
             self.names.keep(event.call.caller);
-            self.engine.observe(event);
-            self.share(event);
+            let filing = self.engine.observe(event);
+            self.share(event, filing);
             self.get_acquainted(event);
             if event.step == Step::STOPPED {
                 self.journal.tell(stopped_call(event, &self.names, self.config.observe));

@@ -15,7 +15,7 @@ use spit_common::event::Event;
 use spit_common::identity::Identity;
 use spit_common::key::Secret;
 use spit_common::tables::Call;
-use spit_detect::{Bearing, Engine, KEPT_CALLS, MEMORY, Subject};
+use spit_detect::{Bearing, Engine, Filing, KEPT_CALLS, MEMORY, Subject};
 use std::collections::VecDeque;
 use std::sync::LazyLock;
 
@@ -98,10 +98,10 @@ impl Pool {
     }
 
     /// Takes an event that the engine has just observed.
-    pub fn note(&mut self, event: &Event, engine: &Engine, names: &Names) {
+    pub fn note(&mut self, event: &Event, filing: Filing, engine: &Engine, names: &Names) {
         let call: &Call = &event.call;
         let Some((bearing, name)) = engine
-            .bearing(event)
+            .bearing(event, filing)
             .and_then(|it| Some((it, Spelling::known(call.subject(), names)?)))
         else {
             return;

@@ -142,7 +142,7 @@ impl Replay {
     }
 
     pub fn event(&mut self, event: &Event) -> Result<()> {
-        if self.engine.observe(event) {
+        if self.engine.observe(event).is_leg {
             self.clerk.note(Item::Leg(event.call.caller, event.call.source()));
         }
         let is_new_call: bool =

@@ -11,7 +11,7 @@ fn blocked(name: &str, flags: &[&str]) -> (Vec<String>, Value) {
     let mut callers: Vec<_> =
         rows.map(|row| row["identity"].as_str().unwrap().to_owned()).collect();
     callers.sort();
- callers.dedup();
+    callers.dedup();
     (callers, outcome)
 }
 

@@ -77,9 +77,9 @@ impl Gateway {
     /// Gives the records of what it decided. Nothing is batched, which is the dearest for Redis.
     async fn observe(&mut self, event: &Event, secret: &Secret, id: u32) -> Result<Vec<Record>> {
         let Self { engine, pool, names, link, .. } = self;
-        engine.observe(event);
+        let filing = engine.observe(event);
         if let Some(link) = link {
-            pool.note(event, engine, names);
+            pool.note(event, filing, engine, names);
             let notes: Vec<Note> = pool.batch();
             let news: Vec<pool::News> = pool::exchange(link, &notes).await?;
             pool.take_in(&notes, news, engine, names, secret, &Pardons::default());

@@ -123,11 +123,11 @@ impl Daemon {
     }
 
     /// Takes an event that the engine has just observed.
-    pub(super) fn share(&mut self, event: &Event) {
+    pub(super) fn share(&mut self, event: &Event, filing: spit_detect::Filing) {
         if self.sharing.link.is_none() {
             return;
         }
-        self.sharing.pool.note(event, &self.engine, &self.names);
+        self.sharing.pool.note(event, filing, &self.engine, &self.names);
         // The emergency service may call back by way of any gateway.
         if event.call.is(Marks::EMERGENCY) && event.step != Step::STOPPED {
             let mut is_noted = |about: About| {
