@@ -1,7 +1,7 @@
 //! What the classifier tells the daemon.
 
+use crate::call::Call;
 use crate::packet::Packet;
-use crate::tables::Call;
 use crate::time::Time;
 use crate::verdict::Verdict;
 use bytemuck::{Pod, Zeroable};

@@ -101,6 +101,19 @@ impl fmt::Debug for Identity {
     }
 }
 
+/// Whether a list entry covers a caller, with both in their canonical text. An entry is an identity,
+/// a prefix that ends in `*`, or a domain with its subdomains. The classifier finds the same entries
+/// by their keys.
+pub fn entry_covers(entry: &str, caller: &str) -> bool {
+    match entry.strip_suffix('*') {
+        Some(prefix) => !caller.contains('@') && caller.starts_with(prefix),
+        None if entry.contains('@') || !entry.contains('.') => caller == entry,
+        None => caller
+            .strip_suffix(entry)
+            .is_some_and(|rest| rest.is_empty() || rest.ends_with(['@', '.'])),
+    }
+}
+
 /// The canonical text of a named identity, `user@host`, with escapes decoded.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]

@@ -12,6 +12,7 @@
 mod layout;
 
 pub mod address;
+mod call;
 pub mod classify;
 pub mod event;
 pub mod identity;

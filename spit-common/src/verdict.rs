@@ -96,10 +96,24 @@ impl Action {
 }
 
 impl Reason {
+    /// Which of the rules that cover a caller holds: the allowlist, then the blocklist, then a learned block.
+    #[inline(always)]
+    pub const fn of_rules(is_allowed: bool, is_listed: bool, is_learned: bool) -> Option<Self> {
+        match (is_allowed, is_listed, is_learned) {
+            (true, ..) => Some(Self::ALLOWLIST),
+            (_, true, _) => Some(Self::BLOCKLIST),
+            (_, _, true) => Some(Self::LEARNED),
+            _ => None,
+        }
+    }
+
     /// Whether the daemon needs a copy of the packet.
     #[inline(always)]
     pub const fn needs_slow_path(self) -> bool {
-        self.0 >= Self::UNREAD.0 && self.0 <= Self::PARTLY_READ.0
+        matches!(
+            self,
+            Self::UNREAD | Self::UNKNOWN_CALL | Self::TCP | Self::FRAGMENT | Self::PARTLY_READ
+        )
     }
 }
 

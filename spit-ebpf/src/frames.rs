@@ -49,15 +49,19 @@ fn linear<const N: usize>(start: usize, end: usize, at: usize) -> Option<[u8; N]
     Some(unsafe { (first as *const [u8; N]).read() })
 }
 
-/// Copies the block at `offset` from `start`. The verifier holds it to the map that `buffer` lies in.
+/// Copies the block at `offset` from `start`, if the packet reaches that far.
+///
+/// # Safety
+///
+/// `start..end` is a packet, and `offset + BLOCK` is within `buffer`.
 #[inline(always)]
-fn copy_block(start: usize, end: usize, buffer: &mut [u8], offset: usize) -> Option<()> {
+unsafe fn copy_block(start: usize, end: usize, buffer: &mut [u8], offset: usize) -> Option<()> {
     let from: usize = start + offset;
     if opaque(from + BLOCK) > end {
         return None;
     }
     for word in 0..BLOCK / 8 {
-        // SAFETY: the block lies inside the packet, and each caller keeps it inside `buffer`.
+        // SAFETY: the block lies inside the packet, and the caller keeps it inside `buffer`.
         unsafe {
             let to: *mut u64 = buffer.as_mut_ptr().add(offset).cast();
             to.add(word).write_volatile((from as *const u64).add(word).read_volatile());
@@ -87,10 +91,14 @@ impl Frame for Ingress {
         if last < INLINE_BYTES - BLOCK && at <= 0xff {
             let (start, end): (usize, usize) =
                 (self.0.data() + (opaque(at) & 0xff), self.0.data_end());
-            if copy_block(start, end, buffer, opaque(last) & (INLINE_BYTES - 1)).is_some() {
+            // SAFETY: the last block ends where `buffer` does.
+            if unsafe { copy_block(start, end, buffer, opaque(last) & (INLINE_BYTES - 1)) }
+                .is_some()
+            {
                 let (last, mut offset): (usize, usize) = (blur(last), 0);
                 while offset < last && offset < INLINE_BYTES - BLOCK {
-                    copy_block(start, end, buffer, offset)?;
+                    // SAFETY: it begins before the last block.
+                    unsafe { copy_block(start, end, buffer, offset) }?;
                     offset = opaque(offset + BLOCK);
                 }
                 forget();

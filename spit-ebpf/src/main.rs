@@ -49,7 +49,8 @@ pub fn spit_caller_in(context: XdpContext) -> u32 {
 #[inline(always)]
 pub fn spit_answer(context: XdpContext) -> u32 {
     let frame: Ingress = Ingress(context);
-    let (Some(settings), Some(scratch)) = (maps::settings(), maps::scratch()) else {
+    // SAFETY: this run has not taken it yet.
+    let (Some(settings), Some(scratch)) = (maps::settings(), unsafe { maps::scratch() }) else {
         return XDP_DROP;
     };
     if reply::answer(&frame.0, settings, scratch) {
@@ -85,9 +86,7 @@ pub fn spit_caller_out(context: TcContext) -> i32 {
 #[classifier]
 #[inline(always)]
 pub fn spit_ticks(_context: TcContext) -> i32 {
-    if let Some(scratch) = maps::ticks() {
-        *scratch = maps::tick_count();
-    }
+    maps::store_ticks();
     TC_ACT_OK
 }
 
@@ -102,9 +101,7 @@ pub fn spit_send(context: TcContext) -> i32 {
 
 #[inline(always)]
 fn count<H: Hook>(verdict: Verdict) {
-    if let Some(tally) = maps::tally() {
-        *tally.packets(H::DIRECTION, verdict) += 1;
-    }
+    maps::count(|tally| *tally.packets(H::DIRECTION, verdict) += 1);
 }
 
 /// Every packet that is not answered leaves through here, counted.
@@ -121,16 +118,17 @@ fn is_ruled_out(frame: &impl Hook) -> bool {
 
 #[inline(always)]
 fn not_sip<H: Hook>() -> H::Fate {
-    if let Some(tally) = maps::tally() {
-        *tally.not_sip(H::DIRECTION) += 1;
-    }
+    maps::count(|tally| *tally.not_sip(H::DIRECTION) += 1);
     H::fate(Verdict::pass(Reason::NOT_SIP))
 }
 
 #[inline(always)]
 fn begin<H: Hook>(frame: &H) -> H::Fate {
-    let sighted = maps::settings()
-        .and_then(|it| Some((it, sight(frame, &it.ports, H::DIRECTION)?, maps::scratch()?)));
+    let sighted = maps::settings().and_then(|settings| {
+        let sighting = sight(frame, &settings.ports, H::DIRECTION)?;
+        // SAFETY: this run has not taken it yet.
+        Some((settings, sighting, unsafe { maps::scratch() }?))
+    });
     let Some((settings, sighting, scratch)) = sighted else {
         return not_sip::<H>();
     };
@@ -146,7 +144,8 @@ fn begin<H: Hook>(frame: &H) -> H::Fate {
 
 #[inline(always)]
 fn resume<H: Hook>(frame: &H, stage: Stage) -> H::Fate {
-    let (Some(settings), Some(scratch)) = (maps::settings(), maps::scratch()) else {
+    // SAFETY: this run has not taken it yet.
+    let (Some(settings), Some(scratch)) = (maps::settings(), unsafe { maps::scratch() }) else {
         return leave::<H>(Verdict::pass(Reason::UNREAD));
     };
     let Scratch { work, copy, paces, .. } = scratch;

@@ -2,7 +2,7 @@
 
 use crate::handover;
 use aya_ebpf::Global;
-use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_F_RDONLY_PROG, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
 use spit_common::classify::Workspace;
@@ -22,7 +22,7 @@ use spit_common::verdict::Tally;
 const REPORTS_PER_SECOND: u64 = 5000;
 
 #[map]
-static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE | BPF_F_RDONLY_PROG);
 #[map]
 static TICKS: Array<u64> = Array::with_max_entries(1, 0);
 #[map]
@@ -32,9 +32,9 @@ static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static RULES: HashMap<Key, Rule> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
-static SHELVES: Array<Shelf> = Array::with_max_entries(Shelf::COUNT, BPF_F_MMAPABLE);
+static RULE_BUCKETS: Array<Shelf> = Array::with_max_entries(Shelf::COUNT, BPF_F_MMAPABLE);
 #[map]
-static FILTER: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+static FILTER: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE | BPF_F_RDONLY_PROG);
 #[map]
 static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
@@ -44,8 +44,8 @@ pub static STAGES_IN: ProgramArray = ProgramArray::with_max_entries(3, 0);
 #[map]
 pub static STAGES_OUT: ProgramArray = ProgramArray::with_max_entries(2, 0);
 
-#[unsafe(link_section = ".data.glance")]
-static mut GLANCE: Glance = Glance::NOTHING;
+#[unsafe(link_section = ".data.port_filter")]
+static mut PORT_FILTER: Glance = Glance::NOTHING;
 
 /// Declares an array of buckets, the constant that holds its length, and its [`Table`].
 macro_rules! table {
@@ -60,7 +60,8 @@ macro_rules! table {
         impl $table {
             #[inline(always)]
             fn bucket(&mut self, key: Key) -> Option<&mut Bucket<$value>> {
-                exclusive($map.get_ptr_mut(key.among($buckets.load())))
+                // SAFETY: the result borrows the one handle to this table.
+                unsafe { map_value($map.get_ptr_mut(key.among($buckets.load()))) }
             }
         }
 
@@ -109,17 +110,21 @@ impl Paces {
     }
 }
 
+/// # Safety
+///
+/// `value` is from a lookup in a map, and this run of the program holds no other reference to it.
+/// Another processor may write to a shared value meanwhile: every bit pattern is valid, and the
+/// verifier bounds each access regardless.
 #[inline(always)]
-fn exclusive<'a, T>(value: Option<*mut T>) -> Option<&'a mut T> {
-    // SAFETY: a map's value outlives the program's run. Another processor may write to a shared
-    // one meanwhile; every bit pattern is valid, and the verifier bounds each access regardless.
-    value.map(|pointer: *mut T| unsafe { &mut *pointer })
+unsafe fn map_value<'a, T>(value: Option<*mut T>) -> Option<&'a mut T> {
+    // SAFETY: a map's value outlives the program's run.
+    value.map(|pointer| unsafe { &mut *pointer })
 }
 
 #[inline(always)]
 pub fn glance() -> Glance {
     // SAFETY: only the daemon writes to it, and every bit pattern is valid.
-    unsafe { (&raw const GLANCE).read_volatile() }
+    unsafe { (&raw const PORT_FILTER).read_volatile() }
 }
 
 #[inline(always)]
@@ -127,19 +132,29 @@ pub fn settings() -> Option<&'static Settings> {
     SETTINGS.get(0)
 }
 
+/// # Safety
+///
+/// A run of a program calls it once.
 #[inline(always)]
-pub fn scratch() -> Option<&'static mut Scratch> {
-    exclusive(SCRATCH.get_ptr_mut(0))
+pub unsafe fn scratch() -> Option<&'static mut Scratch> {
+    // SAFETY: each processor has its own, and the caller takes it once.
+    unsafe { map_value(SCRATCH.get_ptr_mut(0)) }
 }
 
 #[inline(always)]
-pub fn tally() -> Option<&'static mut Tally> {
-    exclusive(TALLY.get_ptr_mut(0))
+pub fn count(change: impl FnOnce(&mut Tally)) {
+    // SAFETY: each processor has its own, and no `change` counts again.
+    if let Some(tally) = unsafe { map_value(TALLY.get_ptr_mut(0)) } {
+        change(tally);
+    }
 }
 
 #[inline(always)]
-pub fn ticks() -> Option<&'static mut u64> {
-    exclusive(TICKS.get_ptr_mut(0))
+pub fn store_ticks() {
+    // SAFETY: the reference ends here.
+    if let Some(ticks) = unsafe { map_value(TICKS.get_ptr_mut(0)) } {
+        *ticks = tick_count();
+    }
 }
 
 #[inline(always)]
@@ -152,8 +167,8 @@ pub fn tick_count() -> u64 {
 #[inline(always)]
 pub fn send_copy(record: &[u8]) -> bool {
     let sent: bool = COPIES.output::<[u8]>(record, 0).is_ok();
-    if !sent && let Some(tally) = tally() {
-        tally.copies_lost += 1;
+    if !sent {
+        count(|tally| tally.copies_lost += 1);
     }
     sent
 }
@@ -161,10 +176,8 @@ pub fn send_copy(record: &[u8]) -> bool {
 /// The daemon polls for events, since waking it would cost more than the rest of the packet.
 #[inline(always)]
 fn send_event<T>(record: &T) {
-    if EVENTS.output::<T>(record, BPF_RB_NO_WAKEUP.into()).is_err()
-        && let Some(tally) = tally()
-    {
-        tally.events_lost += 1;
+    if EVENTS.output::<T>(record, BPF_RB_NO_WAKEUP.into()).is_err() {
+        count(|tally| tally.events_lost += 1);
     }
 }
 
@@ -172,8 +185,8 @@ fn send_event<T>(record: &T) {
 fn is_within_budget(pace: &mut Pace, settings: &Settings) -> bool {
     let now: Time = settings.clock.at(tick_count());
     let within: bool = pace.allow(now, 1_000_000_000 / REPORTS_PER_SECOND, REPORTS_PER_SECOND);
-    if !within && let Some(tally) = tally() {
-        tally.reports_shed += 1;
+    if !within {
+        count(|tally| tally.reports_shed += 1);
     }
     within
 }
@@ -201,10 +214,12 @@ impl Tables for KernelTables<'_> {
         if FILTER.get(word)? & bits != bits {
             return None;
         }
-        let shelf: &mut Shelf = exclusive(SHELVES.get_ptr_mut(key.among(Shelf::COUNT)))?;
+        // SAFETY: the result borrows the one handle to the rules.
+        let shelf = unsafe { map_value(RULE_BUCKETS.get_ptr_mut(key.among(Shelf::COUNT))) }?;
         match shelf.place(key) {
             Some(place) => Some(&mut shelf.rules[place]),
-            None => exclusive(RULES.get_ptr_mut(key)),
+            // SAFETY: as above.
+            None => unsafe { map_value(RULES.get_ptr_mut(key)) },
         }
     }
 

@@ -37,9 +37,7 @@ pub fn answer(context: &XdpContext, settings: &Settings, scratch: &mut Scratch) 
         }
     }
     verdict.action = Action::DROP;
-    if let Some(tally) = maps::tally() {
-        tally.answers_withheld += 1;
-    }
+    maps::count(|tally| tally.answers_withheld += 1);
     false
 }
 

@@ -1,6 +1,7 @@
 //! What a new call says of itself, and what becomes of it.
 
 use crate::sip::Uri;
+use crate::sip::redirect::Reply;
 use serde::{Deserialize, Serialize};
 use spit_common::sip::Verstat;
 use std::net::{IpAddr, SocketAddr};
@@ -66,6 +67,12 @@ impl Refusal {
             Self::Greylisted(delay) => vec![("Retry-After", delay.as_secs().to_string())],
             _ => Vec::new(),
         }
+    }
+}
+
+impl From<Refusal> for Reply {
+    fn from(refusal: Refusal) -> Self {
+        Self { status: refusal.status(), headers: refusal.headers() }
     }
 }
 

@@ -4,13 +4,14 @@ use crate::limits::REMEMBERED;
 use crate::{Claim, Fate, Refusal, Ruling};
 use lru::LruCache;
 use spit_common::address::Address;
+use spit_common::time::Time;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub struct Greylist {
     /// By caller, source and callee: when the first attempt was, and its Call-ID.
-    attempts: LruCache<u64, (Instant, u64)>,
+    attempts: LruCache<u64, (Time, u64)>,
     hasher: RandomState,
 }
 
@@ -28,15 +29,15 @@ impl Greylist {
         claim: &Claim,
         source: Address,
         window: Range<Duration>,
-        now: Instant,
+        now: Time,
     ) -> Ruling {
         let key: u64 = self.hasher.hash_one((&claim.caller, source, &claim.callee));
         let call: u64 = self.hasher.hash_one(&claim.call_id);
-        let first: &mut (Instant, u64) = self.attempts.get_or_insert_mut(key, || (now, call));
-        if now - first.0 >= window.end {
+        let first: &mut (Time, u64) = self.attempts.get_or_insert_mut(key, || (now, call));
+        if now.since(first.0) >= window.end {
             *first = (now, call);
         }
-        if first.1 != call && now - first.0 >= window.start {
+        if first.1 != call && now.since(first.0) >= window.start {
             self.attempts.pop(&key);
             return Ruling { vouches: true, ..Ruling::new(Fate::Pass, "it tried again") };
         }
@@ -50,7 +51,7 @@ mod tests {
 
     #[test]
     fn only_another_call_to_the_same_callee_within_the_window_passes() {
-        let (mut list, start) = (Greylist::default(), Instant::now());
+        let (mut list, start) = (Greylist::default(), Time::from_secs(1000));
         let mut passes = |id: &str, callee: &str, second: u64| {
             let claim = Claim {
                 call_id: id.into(),

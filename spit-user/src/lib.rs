@@ -1,32 +1,25 @@
-//! The `spit` program. A call's data moves one way through it:
+//! The `spit` program, in layers. Each uses only those above it:
 //!
-//! - `kernel`, `capture` and `records` are the sources, and `wire` puts messages back together;
-//! - `daemon` and `replay` feed them to the detectors;
-//! - `rules` turns lists and decisions into what the classifier enforces, and `store` keeps them;
-//! - `claim` describes a stranger's call to `spit-screen`, whose mediator and authority `roles` runs;
-//! - `fleet` shares evidence and decisions with other gateways;
-//! - `control` carries the commands of `cli` to the daemon.
+//! - `text` reads and shows text from outside;
+//! - `model` has identities, patterns, log events, and the records that the store and the fleet share;
+//! - `config` parses and checks the configuration;
+//! - `sources` reads captures, call records and lists, and puts messages back together;
+//! - `dataplane` is the kernel's programs and maps, their twin on the host, and the rules in both;
+//! - `state` is the store and the fleet;
+//! - `api` is the control socket, the verdict service, the metrics and the pages;
+//! - `roles`, `daemon` and `replay` are the loops that join those parts;
+//! - `cli` has the commands.
 //!
 //! The library exists for the project's own tests and benchmarks. It is not a stable interface.
 
-pub mod capture;
-pub mod claim;
+pub mod api;
 pub mod cli;
 pub mod config;
-pub mod control;
 pub mod daemon;
-pub mod fleet;
-pub mod host;
-pub mod input;
-pub mod kernel;
-pub mod lists;
-pub mod naming;
-pub mod notice;
-pub mod pages;
-pub mod records;
+pub mod dataplane;
+pub mod model;
 pub mod replay;
 pub mod roles;
-pub mod rules;
-pub mod store;
+pub mod sources;
+pub mod state;
 pub mod text;
-pub mod wire;

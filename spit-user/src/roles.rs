@@ -1,8 +1,8 @@
 //! `spit mediator` and `spit authority`. Neither needs root, or keeps any state.
 
-use crate::config::{Config, ConfigFile, Listen, Network, length};
-use crate::host::HostRules;
-use crate::naming::random_secret;
+use crate::config::{Config, ConfigFile, Listen, Network, Screening, length};
+use crate::dataplane::host::HostRules;
+use crate::model::naming::random_secret;
 use anyhow::{Result, ensure};
 use clap::Args;
 use sd_notify::NotifyState;
@@ -10,8 +10,9 @@ use spit_common::verdict::Reason;
 use spit_screen::Claim;
 use spit_screen::call_me_back::keys::Role;
 use spit_screen::call_me_back::{Authority, LONGEST_RING, Mediator, Node};
-use spit_screen::sip::invite;
 use spit_screen::sip::redirect::{self, Question, Reply};
+use spit_screen::sip::{Agent, invite};
+use spit_screen::validate::{Prober, Reach};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -75,6 +76,17 @@ impl Habits {
     }
 }
 
+pub async fn agent(config: &Screening) -> Result<Agent> {
+    Agent::bind(config.listen, config.public_address).await
+}
+
+pub fn prober(config: &Screening, agent: Agent) -> Result<Arc<Prober>> {
+    let Screening { per_source, per_target, overall, .. } = *config;
+    let also = config.probe_also.iter().map(|network| network.0).collect();
+    let reach = Reach { also, per_source, per_target, overall };
+    Prober::new(agent, &config.name_servers(), reach, config.patience.0).map(Arc::new)
+}
+
 async fn until_stopped(node: &Node, serving: impl Future<Output = ()>) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -92,7 +104,7 @@ async fn until_stopped(node: &Node, serving: impl Future<Output = ()>) -> Result
 pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
     ensure!(flags.ring <= LONGEST_RING, "--ring must be at most {}s", LONGEST_RING.as_secs());
     let (node, listener) = Node::open(&flags.membership.key, Role::Mediator).await?;
-    let prober = Arc::new(config.screening.prober(config.screening.agent().await?)?);
+    let prober = prober(&config.screening, agent(&config.screening).await?)?;
     let mediator: Arc<Mediator> = Mediator::new(node.clone(), prober);
     if let Some(address) = flags.sip {
         let (mut rules, mediator, ring) =
@@ -102,7 +114,7 @@ pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
             let is_ordinary: bool =
                 rules.opinion(&invite, proxy.ip().into()).reason == Reason::NEW_CALL;
             let claim: Option<Claim> =
-                is_ordinary.then(|| crate::claim::read(&mut rules.work, proxy));
+                is_ordinary.then(|| crate::dataplane::claim::read(&mut rules.work, proxy));
             let (mediator, uri): (Arc<Mediator>, String) =
                 (mediator.clone(), invite::request_uri(&invite));
             async move {

@@ -16,12 +16,15 @@ use spit_common::sip::KERNEL_WINDOW;
 use spit_common::tables::{Counters, Marks, Rule};
 use spit_common::time::{TickClock, Time};
 use spit_common::verdict::{Action, Reason, Tally, Verdict};
-use spit_user::config::{Config, Trunks};
-use spit_user::host::HostRules;
-use spit_user::kernel::{EGRESS, INGRESS, Kernel, Report, check_fitness};
-use spit_user::lists::{List, Pattern};
-use spit_user::naming::{Names, Reader, random_secret};
-use spit_user::rules::Rules;
+use spit_user::config::Config;
+use spit_user::dataplane::host::HostRules;
+use spit_user::dataplane::kernel::{EGRESS, INGRESS, Kernel, Report, check_fitness};
+use spit_user::dataplane::maps::Maps;
+use spit_user::dataplane::rules::Rules;
+use spit_user::model::lists::List;
+use spit_user::model::naming::{Names, Reader, random_secret};
+use spit_user::model::pattern::Pattern;
+use spit_user::model::trunks::Trunks;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::{Deref, DerefMut};
 use std::sync::Mutex;
@@ -38,25 +41,31 @@ static SPARES: Mutex<Vec<Spare>> = Mutex::new(Vec::new());
 const BETWEEN_TWINS: Duration = Duration::from_hours(30 * 24);
 
 struct Spare {
-    kernel: Kernel,
+    loaded: (Kernel, Maps),
     config: Config,
     now: Time,
 }
 
 /// The programs, for as long as a twin has them.
-pub struct Loaded(Option<Kernel>);
+pub struct Loaded(Option<(Kernel, Maps)>);
 
 impl Deref for Loaded {
     type Target = Kernel;
 
     fn deref(&self) -> &Kernel {
-        self.0.as_ref().expect("only a twin's end takes it")
+        &self.0.as_ref().expect("only a twin's end takes it").0
     }
 }
 
 impl DerefMut for Loaded {
     fn deref_mut(&mut self) -> &mut Kernel {
-        self.0.as_mut().expect("only a twin's end takes it")
+        &mut self.0.as_mut().expect("only a twin's end takes it").0
+    }
+}
+
+impl Loaded {
+    fn maps(&mut self) -> &mut Maps {
+        &mut self.0.as_mut().expect("only a twin's end takes it").1
     }
 }
 
@@ -80,29 +89,29 @@ pub struct Twin {
 }
 
 /// Also gives the time at which to begin.
-fn load(config: &Config) -> Result<(Kernel, Time)> {
+fn load(config: &Config) -> Result<((Kernel, Maps), Time)> {
     let fits = |spare: &mut Spare| spare.config.tables == config.tables;
     let spare: Option<Spare> =
         SPARES.lock().ok().and_then(|mut all| all.extract_if(.., fits).next());
-    let Some(Spare { mut kernel, config: earlier, now }) = spare else {
+    let Some(Spare { mut loaded, config: earlier, now }) = spare else {
         return Ok((Kernel::load(config, random_secret()?, None)?, Time::from_secs(1_800_000_000)));
     };
-    let settings: &mut Settings = kernel.settings();
+    let settings: &mut Settings = loaded.1.settings();
     (settings.scrutiny, settings.attended_until) = (Scrutiny::NOBODY, Time::NEVER);
     settings.patterns = bytemuck::Zeroable::zeroed();
-    kernel.configure(config, Some(&earlier))?;
-    Ok((kernel, now + BETWEEN_TWINS))
+    loaded.1.configure(config, Some(&earlier))?;
+    Ok((loaded, now + BETWEEN_TWINS))
 }
 
 impl Drop for Twin {
     fn drop(&mut self) {
-        let Some(mut kernel) = self.kernel.0.take().filter(|_| !std::thread::panicking()) else {
+        let Some(mut loaded) = self.kernel.0.take().filter(|_| !std::thread::panicking()) else {
             return;
         };
         let cleared =
-            self.edited.iter().try_for_each(|key| kernel.edit(*key, |it| *it = Rule::default()));
+            self.edited.iter().try_for_each(|key| loaded.1.edit(*key, |it| *it = Rule::default()));
         if let (Ok(()), Ok(mut spares)) = (cleared, SPARES.lock()) {
-            spares.push(Spare { kernel, config: self.config.clone(), now: self.now });
+            spares.push(Spare { loaded, config: self.config.clone(), now: self.now });
         }
     }
 }
@@ -111,10 +120,10 @@ impl Twin {
     pub fn new(config: &str) -> Result<Self> {
         check_fitness()?;
         let config: Config = toml::from_str(config)?;
-        let (kernel, now): (Kernel, Time) = load(&config)?;
-        let secret = *kernel.secret();
+        let (loaded, now) = load(&config)?;
+        let secret = *loaded.1.secret();
         Ok(Self {
-            kernel: Loaded(Some(kernel)),
+            kernel: Loaded(Some(loaded)),
             edited: Vec::new(),
             host: HostRules::new(&config, secret)?,
             work: bytemuck::zeroed_box(),
@@ -152,11 +161,11 @@ impl Twin {
         let wanted = (self.identity(identity)?, self.source());
         Ok(self
             .kernel
+            .maps()
             .tables
             .counters
             .live(self.now)
             .find(|it| (it.identity, it.source) == wanted)
-            .copied()
             .unwrap_or_default())
     }
 
@@ -183,7 +192,7 @@ impl Twin {
     pub fn frame(&mut self, direction: Direction, frame: &[u8]) -> Result<Verdict> {
         let earlier: usize = self.events.len();
         let verdict: Verdict = self.in_kernel(direction, frame)?;
-        *self.host.settings = *self.kernel.settings();
+        *self.host.settings = *self.kernel.maps().settings();
         let on_host: Verdict = sight(frame, &self.host.settings.ports, direction).map_or(
             Verdict::pass(Reason::NOT_SIP),
             |it| {
@@ -217,7 +226,7 @@ impl Twin {
 
     /// Runs the kernel's program alone, and checks that what it does is what it counts.
     pub fn in_kernel(&mut self, direction: Direction, frame: &[u8]) -> Result<Verdict> {
-        self.kernel.settings().clock = TickClock { origin: self.now.0, tick: 0 };
+        self.kernel.maps().settings().clock = TickClock { origin: self.now.0, tick: 0 };
         let (mut before, mut out): (Tally, Vec<u8>) =
             (self.kernel.tally()?, vec![0; frame.len() + 4096]);
         let options = TestRunOptions {
@@ -255,13 +264,14 @@ impl Twin {
 
 impl Rules for Twin {
     fn settings(&mut self) -> &mut Settings {
-        self.kernel.settings()
+        self.kernel.maps().settings()
     }
 
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
         self.edited.push(key);
-        self.kernel.edit(key, change)?;
-        self.host
-            .edit(key, |rule: &mut Rule| *rule = self.kernel.rules.get(key).unwrap_or_default())
+        self.kernel.maps().edit(key, change)?;
+        self.host.edit(key, |rule: &mut Rule| {
+            *rule = self.kernel.maps().rules.get(key).unwrap_or_default()
+        })
     }
 }

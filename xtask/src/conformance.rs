@@ -9,9 +9,9 @@ use crate::report::print_table;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use spit_lab::{GATEWAY, address, frames, output, spit};
-use spit_user::input::Input;
-use spit_user::naming::{Reader, canonical, random_secret};
-use spit_user::wire::Message;
+use spit_user::model::naming::{Reader, canonical, random_secret};
+use spit_user::sources::wire::Message;
+use spit_user::text::input::Input;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
@@ -87,7 +87,7 @@ fn theirs(path: &Path) -> Result<Vec<Reading>> {
     let packets: Vec<Value> =
         serde_json::from_slice(&command.output().context("cannot run tshark")?.stdout)?;
     let (mut reader, mut readings): (Reader, Vec<Reading>) =
-        (Reader::new(random_secret()?, spit_user::naming::dial_plan(None)), Vec::new());
+        (Reader::new(random_secret()?, spit_user::model::naming::dial_plan(None)), Vec::new());
     for packet in &packets {
         let (frame, mut sip, mut h225): (u64, Vec<&Value>, Vec<&Value>) =
             (first(packet, "frame.number").parse()?, Vec::new(), Vec::new());
@@ -140,10 +140,13 @@ fn compare(path: &Path, is_capture: bool) -> Result<(usize, usize, Vec<String>)>
     let (mut messages, mut theirs): (Vec<(u64, Vec<u8>)>, Vec<Reading>) =
         (Vec::new(), if is_capture { theirs(path)? } else { alone(&std::fs::read(path)?)? });
     if is_capture {
-        spit_user::capture::read(vec![Input::open(path)?], |place, message: Message<'_>| {
-            messages.push((place.frame, message.bytes.to_vec()));
-            Ok(())
-        })?;
+        spit_user::sources::capture::read(
+            vec![Input::open(path)?],
+            |place, message: Message<'_>| {
+                messages.push((place.frame, message.bytes.to_vec()));
+                Ok(())
+            },
+        )?;
     } else {
         messages.push((1, std::fs::read(path)?));
     }
@@ -192,7 +195,7 @@ pub fn run(folder: &Path) -> Result<()> {
     for path in machine::files(folder)? {
         let name: PathBuf = path.strip_prefix(folder)?.to_owned();
         let is_capture: bool = std::io::BufRead::fill_buf(&mut Input::open(&path)?.bytes)
-            .is_ok_and(spit_user::capture::is_capture);
+            .is_ok_and(spit_user::sources::capture::is_capture);
         if is_capture || path.extension().is_some_and(|it| it == "dat" || it == "sip") {
             let (agreed, missed, other): (usize, usize, Vec<String>) =
                 compare(&path, is_capture).with_context(|| name.display().to_string())?;

@@ -172,10 +172,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Verdict::pass(Reason::EMERGENCY_CALL_BACK);
         }
         forget();
-        self.work.verdict = if self.work.findings.contains(Findings::ALLOWED) {
+        let rule = self.work.findings.deciding_rule();
+        self.work.verdict = if rule == Some(Reason::ALLOWLIST) {
             return Verdict::pass(Reason::ALLOWLIST);
-        } else if self.work.findings.is_blocked() && !self.follows_diversion() {
-            self.block()
+        } else if let Some(reason) = rule
+            && !self.follows_diversion()
+        {
+            self.block(reason)
         } else if self.is_flooding() {
             self.stop(Action::DROP, Reason::FLOOD)
         } else if self.is_stranger() {
@@ -206,12 +209,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
-    fn block(&self) -> Verdict {
-        let (findings, action): (Findings, Action) = (self.work.findings, self.action());
-        let unmarked: bool = action == Action::WARN && !self.is_attended();
-        let action: Action = if unmarked { Action::OBSERVE } else { action };
-        let listed: bool = findings.contains(Findings::LISTED);
-        self.stop(action, if listed { Reason::BLOCKLIST } else { Reason::LEARNED })
+    fn block(&self, reason: Reason) -> Verdict {
+        let action = self.action();
+        let is_unmarked = action == Action::WARN && !self.is_attended();
+        self.stop(if is_unmarked { Action::OBSERVE } else { action }, reason)
     }
 
     /// Whether the source is over its limit, and this caller has never proved itself there.

@@ -7,6 +7,7 @@ use crate::machine::{forget, increment, repeat};
 use crate::sip::Span;
 use crate::tables::{Role, Tables};
 use crate::time::Time;
+use crate::verdict::Reason;
 use core::ops::ControlFlow::{Break, Continue};
 
 /// The kernel matches listed domains against this much of the end of a host.
@@ -66,6 +67,15 @@ impl Findings {
     #[inline(always)]
     pub const fn is_blocked(self) -> bool {
         self.intersects(Self::LISTED.union(Self::LEARNED))
+    }
+
+    #[inline(always)]
+    pub const fn deciding_rule(self) -> Option<Reason> {
+        Reason::of_rules(
+            self.contains(Self::ALLOWED),
+            self.contains(Self::LISTED),
+            self.contains(Self::LEARNED),
+        )
     }
 
     /// Whether the call passes whoever makes it.

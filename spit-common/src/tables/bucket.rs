@@ -9,7 +9,7 @@ use super::Entry;
 use crate::key::Key;
 use crate::machine::{blur, exchange, opaque};
 use crate::time::Time;
-use bytemuck::Zeroable;
+use bytemuck::{Pod, Zeroable};
 
 pub const WAYS: usize = 4;
 
@@ -22,7 +22,18 @@ pub struct Bucket<T> {
     values: [T; WAYS],
 }
 
+#[expect(unsafe_code, reason = "the derive takes no generic type that is not packed")]
+// SAFETY: the fields are plain. The first two fill 64 bytes, and `DEADLINE_WORDS` checks that no
+// padding follows the third.
+unsafe impl<T: Pod> Pod for Bucket<T> {}
+
 impl<T: Zeroable> Bucket<T> {
+    /// Where the deadlines stand, among a bucket's words.
+    pub const DEADLINE_WORDS: core::ops::Range<usize> = {
+        assert!(size_of::<Self>() == 16 * WAYS + size_of::<[T; WAYS]>());
+        WAYS..2 * WAYS
+    };
+
     #[inline(always)]
     fn way(&self, key: Key) -> Option<usize> {
         self.keys.iter().position(|held: &Key| *held == key)
@@ -70,9 +81,9 @@ impl<T: Zeroable> Bucket<T> {
     }
 
     /// The entries that have not expired.
-    pub fn live(&self, now: Time) -> impl Iterator<Item = &T> {
+    pub fn into_live(self, now: Time) -> impl Iterator<Item = T> {
         self.values
-            .iter()
+            .into_iter()
             .zip(self.until)
             .filter_map(move |(value, until)| (until > now).then_some(value))
     }

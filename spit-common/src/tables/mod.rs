@@ -1,13 +1,12 @@
 //! The state that the classifier keeps, and the traits that hide where it lives.
 
 mod bucket;
-mod call;
 mod counters;
 mod rule;
 mod source;
 
+pub use crate::call::{Call, Marks, State};
 pub use bucket::{Bucket, WAYS};
-pub use call::{Call, Marks, State};
 pub use counters::Counters;
 pub use rule::{FilterBits, Role, Rule, Shelf};
 pub use source::{Pace, Source, Standing};

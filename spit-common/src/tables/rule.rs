@@ -61,7 +61,7 @@ impl FilterBits {
 
 /// A few rules in an array map, which is read with no helper call. A rule that finds its shelf full
 /// goes into the hash map behind, so a short list lives here whole.
-#[derive(Clone, Copy, Debug, Zeroable)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Shelf {
     /// Zero is a free place.

@@ -5,6 +5,7 @@ use jiff::Timestamp;
 use jiff::civil::Time;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
+use spit_common::identity::entry_covers;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -98,14 +99,6 @@ impl QuietHours {
     }
 }
 
-fn covers(entry: &str, caller: &str) -> bool {
-    match entry.strip_suffix('*') {
-        Some(prefix) => !caller.contains('@') && caller.starts_with(prefix),
-        None if entry.contains('@') || !caller.contains('@') => caller == entry,
-        None => caller.strip_suffix(entry).is_some_and(|rest: &str| rest.ends_with(['@', '.'])),
-    }
-}
-
 impl Terms {
     /// A number that a domain claims is denied as that number, but is allowed only at that domain.
     /// A name that is not believed can be denied, but opens no door.
@@ -118,12 +111,15 @@ impl Terms {
         if both
             .iter()
             .flat_map(|it| &it.deny)
-            .any(|entry: &String| covers(entry, caller) || covers(entry, user))
+            .any(|entry: &String| entry_covers(entry, caller) || entry_covers(entry, user))
         {
             Rule::Deny
         } else if is_believed
             && (self.accepted_for_good
-                || both.iter().flat_map(|it| &it.allow).any(|entry: &String| covers(entry, caller)))
+                || both
+                    .iter()
+                    .flat_map(|it| &it.allow)
+                    .any(|entry: &String| entry_covers(entry, caller)))
         {
             Rule::Allow
         } else if both

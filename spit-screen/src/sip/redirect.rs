@@ -3,7 +3,6 @@
 use super::Uri;
 use super::invite::{headers, parameter};
 use super::stack::Stack;
-use crate::Refusal;
 use anyhow::Result;
 use ipnet::IpNet;
 use rsipstack::sip::headers::make_header;
@@ -22,6 +21,7 @@ pub struct Question {
     pub proxy: SocketAddr,
 }
 
+#[derive(Clone, Debug, PartialEq)]
 pub struct Reply {
     pub status: (u16, &'static str),
     pub headers: Vec<(&'static str, String)>,
@@ -86,12 +86,6 @@ impl Reply {
     pub fn tail(&self) -> String {
         let lines = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n"));
         lines.collect::<String>() + "Content-Length: 0\r\n\r\n"
-    }
-}
-
-impl From<Refusal> for Reply {
-    fn from(refusal: Refusal) -> Self {
-        Self { status: refusal.status(), headers: refusal.headers() }
     }
 }
 

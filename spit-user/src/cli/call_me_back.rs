@@ -1,9 +1,9 @@
 //! `spit keys` and `spit accepted`.
 
 use super::output::{Output, table};
-use crate::control::Request;
-use crate::control::client::Client;
-use crate::store::Acceptance;
+use crate::api::control::Request;
+use crate::api::control::client::Client;
+use crate::model::lists::Acceptance;
 use crate::text::counted;
 use anyhow::Result;
 use clap::{ArgGroup, Subcommand};

@@ -1,16 +1,16 @@
 //! `spit replay`, `spit train` and `spit inspect`, which need neither root nor a daemon.
 
 use super::output::{Output, table};
-use crate::capture::inspect::{Inspector, Reading};
-use crate::capture::{self, Place, is_capture};
 use crate::config::{Config, ConfigFile, DetectionFlags, Network};
-use crate::input::Input;
-use crate::naming::{Region, dial_plan};
-use crate::records::RecordFlags;
+use crate::model::naming::{Region, dial_plan};
 use crate::replay::{Outcome, Replay};
-use crate::store::baseline;
+use crate::sources::capture::inspect::{Inspector, Reading};
+use crate::sources::capture::{self, Place, is_capture};
+use crate::sources::records::RecordFlags;
+use crate::sources::wire::Message;
+use crate::state::store::baseline;
 use crate::text::counted;
-use crate::wire::Message;
+use crate::text::input::Input;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use spit_common::address::Address;
@@ -135,7 +135,7 @@ pub fn replay(flags: &ReplayFlags, output: Output) -> Result<()> {
         flags.sources.replay(false, flags.report.as_deref())?;
     let outcome: Outcome = replay.finish()?;
     let reported = flags.report.as_ref().map(|path: &PathBuf| {
-        std::fs::write(path, crate::pages::report(&outcome, &names)?)
+        std::fs::write(path, crate::replay::report(&outcome, &names)?)
             .with_context(|| format!("cannot write {}", path.display()))
     });
     output.show(&outcome, || outcome_text(&outcome))?;

@@ -1,13 +1,14 @@
 //! `spit block` and `spit allow`.
 
 use super::output::{Output, table};
+use crate::api::control::client::Client;
+use crate::api::control::replies::{Added, Page, Removed};
+use crate::api::control::{Addition, Request};
 use crate::config::length;
-use crate::control::client::Client;
-use crate::control::replies::{Added, Page, Removed};
-use crate::control::{Addition, Request};
-use crate::input::dates::Dates;
-use crate::input::{Input, progress};
-use crate::lists::{Draft, Entry, List, file};
+use crate::model::lists::{Draft, Entry, List};
+use crate::sources::list_file;
+use crate::text::dates::Dates;
+use crate::text::input::{Input, progress};
 use crate::text::{counted, grouped, printable};
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
@@ -127,7 +128,7 @@ fn import(
     let input: Input = Input::open(path)?;
     let (name, list, dry_run): (String, List, bool) =
         (input.name.clone(), addition.list, addition.dry_run);
-    let file::Contents { drafts, learned } = file::read(input, dates)?;
+    let list_file::Contents { drafts, learned } = list_file::read(input, dates)?;
     let bar: ProgressBar = progress(Some(drafts.len() as u64), "sending".to_owned());
     let mut drafts = bar.wrap_iter(drafts.into_iter()).peekable();
     while drafts.peek().is_some() {
@@ -177,7 +178,7 @@ fn write(
 ) -> Result<()> {
     let mut to = BufWriter::new(to);
     if !output.json {
-        return file::write(entries, to);
+        return list_file::write(entries, to);
     }
     to.write_all(b"[")?;
     for (index, entry) in entries.enumerate() {

@@ -1,8 +1,7 @@
 //! The log, on standard error. `SPIT_LOG=debug` adds each stopped call and the programs' diagnostics.
 
 use crate::config::LogFormat;
-use std::fmt;
-use std::io;
+use std::{fmt, io};
 use tracing::field::Field;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;

@@ -8,10 +8,10 @@ mod output;
 mod reports;
 mod top;
 
+use crate::api::control::client::Client;
 use crate::config::{Config, ConfigFile, DEFAULT_SOCKET, LogFormat, RunFlags};
-use crate::control::client::Client;
-use crate::kernel::{self, Pins};
-use crate::lists::List;
+use crate::dataplane::kernel::{self, Pins};
+use crate::model::lists::List;
 use crate::roles;
 use anyhow::{Result, bail};
 use clap::{Parser, Subcommand};
@@ -108,7 +108,7 @@ pub fn run() -> Result<()> {
     match command {
         Command::Run(flags) => {
             let flags: RunFlags = RunFlags { socket: socket.clone(), ..*flags };
-            serve(crate::daemon::run(&flags, logging(flags.config()?)))
+            serve(crate::daemon::run(&flags, logging(crate::daemon::checked_config(&flags)?)))
         }
         Command::Mediator(flags) => {
             serve(roles::mediator(&flags, &logging(flags.membership.file.read()?)))
@@ -129,7 +129,7 @@ pub fn run() -> Result<()> {
         Command::Train(flags) => files::train(&flags, output),
         Command::CheckConfig { path, mut flags } => {
             flags.detection.file.config = path.or(flags.detection.file.config.take());
-            flags.config()?;
+            crate::daemon::checked_config(&flags)?;
             let path = flags.detection.file.path().map(|it| it.display().to_string());
             let words = || {
                 path.as_ref()

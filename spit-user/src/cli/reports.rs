@@ -1,12 +1,14 @@
 //! `spit status`, `spit explain` and `spit events`.
 
 use super::output::{Output, table};
+use crate::api::control::Request;
+use crate::api::control::client::Client;
+use crate::api::control::replies::{
+    Caller, Explanation, FleetStatus, ScreeningStatus, Status, Totals,
+};
 use crate::config::{Strangers, length};
-use crate::control::Request;
-use crate::control::client::Client;
-use crate::control::replies::{Caller, Explanation, FleetStatus, ScreeningStatus, Status, Totals};
-use crate::input::dates::Dates;
-use crate::notice::{Notice, who};
+use crate::model::notice::{Notice, who};
+use crate::text::dates::Dates;
 use crate::text::{counted, grouped, printable, time_of};
 use anyhow::{Context, Result};
 use clap::ValueEnum;

@@ -2,9 +2,9 @@
 
 use super::output::{Output, table};
 use super::reports::headline;
-use crate::control::Request;
-use crate::control::client::Client;
-use crate::control::replies::{Caller, Status};
+use crate::api::control::Request;
+use crate::api::control::client::Client;
+use crate::api::control::replies::{Caller, Status};
 use crate::text::grouped;
 use anyhow::Result;
 use crossterm::event::{self, Event, KeyCode, KeyModifiers};

@@ -1,8 +1,9 @@
 //! The flags that stand for keys of the config, and outrank them.
 
 use super::values::Listen;
-use super::{Config, DEFAULT_FILE, LogFormat, Reaction, RedisUrl, Strangers, Trunk};
-use crate::naming::Region;
+use super::{Config, DEFAULT_FILE, LogFormat, Reaction, RedisUrl, Strangers};
+use crate::model::naming::Region;
+use crate::model::trunks::Trunk;
 use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};

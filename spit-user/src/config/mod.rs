@@ -4,23 +4,22 @@ mod answers;
 mod flags;
 mod redis;
 mod screening;
-mod trunks;
 mod values;
 
-pub use answers::rejection;
+pub use answers::{rejection, templates};
 pub use flags::{ConfigFile, DetectionFlags, RunFlags};
 pub use redis::{RedisTls, RedisUrl};
 pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
-pub use trunks::{Resolved, Trunk, Trunks};
 pub use values::{Length, Listen, Network, length};
 
-use crate::naming::Region;
+use crate::model::naming::Region;
+use crate::model::trunks::Trunk;
+use crate::model::trunks::{Resolved, Trunks};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use spit_common::number::DialPlan;
-use spit_common::settings::{Options, Ports, Settings};
 use spit_common::verdict::Action;
-use spit_detect::{Baseline, Detectors, Policy, Sensitivity, Signal};
+use spit_detect::{Detectors, Policy, Sensitivity, Signal};
 use std::collections::BTreeSet;
 use std::io::Read;
 use std::net::SocketAddr;
@@ -210,7 +209,8 @@ fn complaint(text: &[u8], error: &toml::de::Error) -> anyhow::Error {
 impl Config {
     pub fn read(path: &Path) -> Result<Self> {
         let read = || {
-            let input = crate::input::Input::new("it", std::fs::File::open(path)?)?.decoded()?;
+            let input =
+                crate::text::input::Input::new("it", std::fs::File::open(path)?)?.decoded()?;
             let mut bytes: Vec<u8> = Vec::new();
             input.bytes.take(1 << 22).read_to_end(&mut bytes)?;
             if let Some(at) = bytes
@@ -254,10 +254,27 @@ impl Config {
                 "hep.key is needed unless hep.listen is on loopback: a sender's address can be forged"
             );
         }
-        self.check_screening()?;
-        crate::fleet::Link::new(&self.redis, &self.redis_tls)?;
-        self.baseline(false)?;
-        crate::host::HostRules::new(self, crate::naming::random_secret()?).map(drop)
+        answers::templates(self)?;
+        self.trunks()?;
+        self.check_screening()
+    }
+
+    /// Takes from the `running` config the keys that change only at a restart, and names those that
+    /// differed.
+    pub fn keep_startup_keys(&mut self, running: &Self) -> Vec<String> {
+        let mut differing: Vec<String> = Vec::new();
+        macro_rules! keep {
+            ($($key:ident),*) => {$(
+                if std::mem::replace(&mut self.$key, Clone::clone(&running.$key)) != running.$key {
+                    differing.push(stringify!($key).replace('_', "-"));
+                }
+            )*};
+        }
+        keep!(
+            state_dir, pin_dir, socket, group, log_format, http, hep, verdicts, tables, redis,
+            redis_tls
+        );
+        differing
     }
 
     /// Where the daemon keeps what it learns while observing.
@@ -265,18 +282,8 @@ impl Config {
         self.state_dir.join("baseline.json")
     }
 
-    /// The configured baseline, or else with `or_learned` the daemon's, or else the built-in one.
-    pub fn baseline(&self, or_learned: bool) -> Result<Baseline> {
-        let learned: Option<PathBuf> =
-            Some(self.learned_baseline()).filter(|it: &PathBuf| or_learned && it.exists());
-        self.baseline
-            .clone()
-            .or(learned)
-            .map_or(Ok(Baseline::default()), |it: PathBuf| crate::store::baseline::read(&it))
-    }
-
     pub fn plan(&self) -> &'static DialPlan {
-        crate::naming::dial_plan(self.region)
+        crate::model::naming::dial_plan(self.region)
     }
 
     pub fn policy(&self) -> Policy {
@@ -317,24 +324,6 @@ impl Config {
             Reaction::Warn => Action::WARN,
         })
     }
-
-    /// Writes the settings that come from the config, and leaves the others.
-    pub fn apply(&self, settings: &mut Settings) -> Result<()> {
-        settings.templates = answers::templates(self)?;
-        let mut options: Options = Options::empty();
-        options.set(Options::OBSERVE, self.observe);
-        options
-            .set(Options::LIMIT_FLOODS, self.limit_floods && self.detectors == Detectors::Default);
-        options.set(Options::NAME_CALLEES, !self.redis.is_empty());
-        settings.options = options;
-        [settings.action, settings.trunk_action] = self.actions();
-        settings.answer_interval = 1_000_000_000 / u64::from(self.answers_per_second.max(1));
-        settings.plan = *self.plan();
-        let ports: Ports = self.port.iter().copied().collect();
-        settings.ports =
-            self.call_me_back.media_ports.map_or(ports, |it| ports.with_media(it.0..=it.1));
-        Ok(())
-    }
 }
 
 #[cfg(test)]
@@ -357,7 +346,6 @@ mod tests {
             ("action = \"divert\"", "divert-to"),
             ("reject-code = 404", "603, 607 or 608"),
             ("redress-url = \"https://x.example/\\r\\nVia: x\"", "redress-url"),
-            ("emergency = [\"\"]", "emergency"),
             ("[screening]\ndns = \"dns.example\"", "name server"),
             ("[screening]\ngreylist-delay = \"1h\"", "greylist-window"),
             ("[call-me-back]\nmedia-ports = \"20000-10000\"", "range of ports"),

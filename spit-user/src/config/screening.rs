@@ -2,15 +2,15 @@
 
 use super::values::{Length, Listen, Network, PortRange, one_or_many};
 use super::{Config, Strangers};
-use crate::lists::Pattern;
-use crate::naming::{Reader, canonical, random_secret};
+use crate::model::naming::{Reader, canonical, random_secret};
+use crate::model::pattern::Pattern;
 use crate::text::quoted;
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use spit_screen::call_me_back::keys::{Ring, Role};
 use spit_screen::call_me_back::{LONGEST_RING, Policy, Site};
-use spit_screen::sip::{Agent, Uri};
-use spit_screen::validate::{Doubt, Doubts, Prober, Reach};
+use spit_screen::sip::Uri;
+use spit_screen::validate::{Doubt, Doubts};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -130,21 +130,6 @@ impl Screening {
         Doubts { unsupported: self.unsupported, unsigned: self.unsigned }
     }
 
-    pub async fn agent(&self) -> Result<Agent> {
-        Agent::bind(self.listen, self.public_address).await
-    }
-
-    pub fn prober(&self, agent: Agent) -> Result<Prober> {
-        let Self { per_source, per_target, overall, .. } = *self;
-        let reach: Reach = Reach {
-            also: self.probe_also.iter().map(|it| it.0).collect(),
-            per_source,
-            per_target,
-            overall,
-        };
-        Prober::new(agent, &self.name_servers(), reach, self.patience.0)
-    }
-
     pub fn name_servers(&self) -> Vec<SocketAddr> {
         self.dns.iter().map(|server| server.0).collect()
     }
@@ -158,7 +143,7 @@ pub fn callee_name(typed: &str, reader: &mut Reader) -> Result<String> {
             .party(&if has_host {
                 typed.to_owned()
             } else {
-                format!("{}@h", crate::naming::tidy(typed)?)
+                format!("{}@h", crate::model::naming::tidy(typed)?)
             })?
             .name,
     );

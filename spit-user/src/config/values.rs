@@ -30,7 +30,7 @@ impl FromStr for Network {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        crate::lists::network(text).map(Self)
+        crate::model::pattern::network(text).map(Self)
     }
 }
 

@@ -1,10 +1,8 @@
 //! Takes the signalling that a gateway mirrors by HEP, which is how calls over TLS are seen.
 
-use super::slow_path::Standing;
-use super::{Counts, Daemon};
 use crate::config::Hep;
-use crate::wire::hep::Mirrored;
-use crate::wire::{Flow, Message, Transport, is_sip};
+use crate::sources::wire::hep::Mirrored;
+use crate::sources::wire::{Flow, is_sip};
 use anyhow::{Context, Result};
 use nix::ifaddrs::getifaddrs;
 use nix::sys::socket::{setsockopt, sockopt};
@@ -37,6 +35,8 @@ pub struct HepListener {
     complaints: Pace,
     /// This machine's addresses, and when they were read.
     local: (Vec<IpAddr>, Time),
+    pub refused: u64,
+    pub shed: u64,
 }
 
 fn admit<'a>(
@@ -73,7 +73,7 @@ impl HepListener {
         }
     }
 
-    pub(super) fn receive(&mut self, now: Time, counts: &mut Counts) {
+    pub fn receive(&mut self, now: Time) {
         let Some((socket, config)) = &self.listening else {
             return;
         };
@@ -84,7 +84,7 @@ impl HepListener {
             };
             match admit(&self.buffer[..length], sender, config) {
                 Err(fault) => {
-                    counts.hep_refused += 1;
+                    self.refused += 1;
                     if self.complaints.allow(now, COMPLAIN_EVERY.as_nanos() as u64, 1) {
                         warn!("refused HEP from {}: {fault}", sender.ip());
                     }
@@ -97,7 +97,7 @@ impl HepListener {
                     self.waiting_bytes += mirrored.payload.len();
                     self.waiting.push_back((now, mirrored.flow, mirrored.payload.to_vec()));
                 }
-                Ok(_) => counts.hep_shed += 1,
+                Ok(_) => self.shed += 1,
             }
         }
     }
@@ -114,28 +114,18 @@ impl HepListener {
         }
         address.ip().is_unspecified() || self.local.0.contains(&address.ip())
     }
-}
 
-impl Daemon {
-    /// HEP does not say which way a message went. Unless one end alone is this machine, it is taken
-    /// both ways, as in replay.
-    pub(super) fn read_mirrored(&mut self, hep: &mut HepListener) {
-        let now: Time = self.kernel.now();
-        while let Some((time, flow, bytes)) =
-            hep.waiting.pop_front_if(|(time, ..)| *time + DELAY <= now)
-        {
-            hep.waiting_bytes -= bytes.len();
-            let directions: &[Direction] =
-                match [flow.source, flow.destination].map(|end| hep.is_local(end.address, now)) {
-                    [false, true] => &[Direction::In],
-                    [true, false] => &[Direction::Out],
-                    _ => &[Direction::In, Direction::Out],
-                };
-            let message: Message<'_> = Message { flow, transport: Transport::Hep, bytes: &bytes };
-            for direction in directions {
-                self.read_passed(&message, *direction, time, Standing::Passed);
-                self.open_media(&message, *direction);
-            }
-        }
+    /// The next message that has waited its time, with when it came. HEP does not say which way it
+    /// went, so unless one end alone is this machine it is taken both ways.
+    pub fn next(&mut self, now: Time) -> Option<(Time, Flow, Vec<u8>, &'static [Direction])> {
+        let (time, flow, bytes) = self.waiting.pop_front_if(|(time, ..)| *time + DELAY <= now)?;
+        self.waiting_bytes -= bytes.len();
+        let directions: &[Direction] =
+            match [flow.source, flow.destination].map(|end| self.is_local(end.address, now)) {
+                [false, true] => &[Direction::In],
+                [true, false] => &[Direction::Out],
+                _ => &[Direction::In, Direction::Out],
+            };
+        Some((time, flow, bytes, directions))
     }
 }

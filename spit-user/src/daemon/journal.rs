@@ -1,8 +1,9 @@
 //! Tells what happens to the log and to followers, and writes it to the store in batches.
 
-use crate::fleet::Fact;
-use crate::notice::{Kind, Notice};
-use crate::store::{Change, Held, Learned, Store};
+use crate::model::fleet_record::Fact;
+use crate::model::learned::{Held, Learned};
+use crate::model::notice::{Kind, Notice};
+use crate::state::store::{Change, Store};
 use spit_common::time::Time;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -58,7 +59,7 @@ impl Journal {
     }
 
     /// Another change to this has been written, and outranks ours.
-    pub fn forget(&mut self, held: Held) {
+    pub fn discard(&mut self, held: Held) {
         self.learned.remove(&held);
     }
 
@@ -97,5 +98,26 @@ impl Journal {
                 }
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::daemon::core::Core;
+
+    #[test]
+    fn a_flood_of_calls_is_counted_and_leaves_room_for_decisions() {
+        let (mut core, _folder) = Core::in_memory("");
+        let mut follower = core.journal.follow();
+        core.journal.tell(Notice::new(Core::NOON, Kind::Unblock, None, "first"));
+        assert_eq!(follower.try_recv().unwrap().reason, "first");
+        for _ in 0..MAX_UNWRITTEN {
+            core.journal.tell(Notice::new(Core::NOON, Kind::Stopped, None, ""));
+        }
+        core.journal.tell(Notice::new(Core::NOON, Kind::Block, None, "last"));
+        core.save_journal(Core::NOON);
+        assert_eq!((core.journal.notices_lost, core.journal.unwritten.len()), (1, 0));
+        assert_eq!(core.store.history(Time::NEVER, "last").unwrap().len(), 1);
     }
 }

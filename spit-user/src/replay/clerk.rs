@@ -1,7 +1,7 @@
 //! Keeps the ledger on a thread of its own, since it waits for memory as much as the detectors do.
 
 use super::ledger::Ledger;
-use crate::notice::Notice;
+use crate::model::notice::Notice;
 use anyhow::{Result, anyhow};
 use spit_common::address::Address;
 use spit_common::event::Event;

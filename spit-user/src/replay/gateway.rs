@@ -1,6 +1,6 @@
 //! Works out which hosts in a capture are the gateway, from who sends calls to whom.
 
-use crate::wire::Flow;
+use crate::sources::wire::Flow;
 use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
@@ -122,7 +122,7 @@ pub fn guess(requests: &[Request]) -> Guess {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::Endpoint;
+    use crate::sources::wire::Endpoint;
 
     /// Each is the second, the sender, the receiver, and the caller of a call or zero for a REGISTER.
     fn guessed(requests: &[(u64, u32, u32, u64)]) -> (Vec<u64>, usize) {

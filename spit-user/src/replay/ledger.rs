@@ -1,8 +1,8 @@
 //! Counts a whole input by identity, and keeps what was decided on the way.
 
-use crate::control::replies::Totals;
-use crate::naming::Names;
-use crate::notice::{Notice, source_text};
+use crate::api::control::replies::Totals;
+use crate::model::naming::Names;
+use crate::model::notice::{Notice, source_text};
 use crate::text::grouped;
 use hashbrown::{HashMap, HashSet};
 use jiff::Timestamp;

@@ -3,21 +3,24 @@
 mod clerk;
 mod gateway;
 mod ledger;
+mod report;
 mod sides;
 
 pub use ledger::{Alarm, Outcome, Row};
+pub use report::report;
 pub use sides::Ask;
 
-use crate::capture::inspect::Inspector;
-use crate::capture::{self, Place, is_capture};
-use crate::config::{Config, Network, Trunks};
-use crate::host::HostRules;
-use crate::input::{Input, progress};
-use crate::naming::{Names, Reader, random_secret};
-use crate::notice::Notice;
-use crate::records::{RecordFlags, Records};
-use crate::rules::{Rules, about};
-use crate::wire::{Flow, Message};
+use crate::config::{Config, Network};
+use crate::dataplane::host::HostRules;
+use crate::dataplane::rules::{Rules, about};
+use crate::model::naming::{Names, Reader, random_secret};
+use crate::model::notice::Notice;
+use crate::model::trunks::Trunks;
+use crate::sources::capture::inspect::Inspector;
+use crate::sources::capture::{self, Place, is_capture};
+use crate::sources::records::{RecordFlags, Records};
+use crate::sources::wire::{Flow, Message};
+use crate::text::input::{Input, progress};
 use anyhow::{Result, ensure};
 use clerk::{Clerk, Item};
 use indicatif::ProgressBar;
@@ -53,7 +56,10 @@ impl Replay {
         config.tables.callers = config.tables.callers.max(CALLERS);
         Ok(Self {
             host: HostRules::new(&config, random_secret()?)?,
-            engine: Engine::new(config.policy(), config.baseline(false)?),
+            engine: Engine::new(
+                config.policy(),
+                crate::state::store::baseline::configured(&config)?,
+            ),
             names: Names::new(CALLERS as usize),
             clerk: Clerk::start(),
             last_reading: None,

@@ -1,9 +1,9 @@
 //! Says which way each message of a capture goes, as the gateway sees it.
 
 use super::gateway::{Guess, Request, guess};
-use crate::capture::inspect::{Inspector, Reading};
 use crate::config::Network;
-use crate::wire::{Flow, Message, Transport};
+use crate::sources::capture::inspect::{Inspector, Reading};
+use crate::sources::wire::{Flow, Message, Transport};
 use anyhow::Result;
 use spit_common::address::Address;
 use spit_common::identity::Identity;

@@ -7,8 +7,8 @@ use rand::{RngExt, SeedableRng};
 use spit_lab::kamailio;
 use spit_lab::sip::header;
 use spit_lab::twin::Twin;
-use spit_user::capture::inspect::Inspector;
-use spit_user::lists::List;
+use spit_user::model::lists::List;
+use spit_user::sources::capture::inspect::Inspector;
 
 const CASES: usize = 3000;
 
@@ -122,8 +122,10 @@ fn the_kernel_the_host_and_kamailio_read_the_same_caller() {
     )
     .unwrap();
     let phone = lab.world.udp((address(7), 5060)).unwrap();
-    let (mut twin, mut inspector) =
-        (Twin::new("").unwrap(), Inspector::new(spit_user::naming::dial_plan(None)).unwrap());
+    let (mut twin, mut inspector) = (
+        Twin::new("").unwrap(),
+        Inspector::new(spit_user::model::naming::dial_plan(None)).unwrap(),
+    );
     let (mut random, mut accepted) = (StdRng::seed_from_u64(4), 0);
     for number in 0..CASES {
         let invite = spell(&mut random, number);

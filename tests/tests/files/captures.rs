@@ -7,7 +7,7 @@ use serde_json::json;
 use spit_lab::frames::{self, fragments, pcap_header, pcap_record, tagged};
 use spit_lab::sip::Dialog;
 use spit_lab::{GATEWAY, address, address_v6};
-use spit_user::wire::Assembler;
+use spit_user::sources::wire::Assembler;
 use std::io::Write;
 use std::net::SocketAddr;
 use std::time::Duration;

@@ -161,7 +161,9 @@ fn a_name_travels_with_its_first_call_and_a_full_ring_counts_its_losses() {
         ..Default::default()
     };
     aya::programs::TestRun::test_run(
-        twin.kernel.program::<aya::programs::SchedClassifier>(spit_user::kernel::EGRESS).unwrap(),
+        twin.kernel
+            .program::<aya::programs::SchedClassifier>(spit_user::dataplane::kernel::EGRESS)
+            .unwrap(),
         options,
     )
     .unwrap();

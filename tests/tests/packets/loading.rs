@@ -3,8 +3,8 @@
 use super::*;
 use spit_lab::Host;
 use spit_user::config::Config;
-use spit_user::kernel::Kernel;
-use spit_user::naming::random_secret;
+use spit_user::dataplane::kernel::Kernel;
+use spit_user::model::naming::random_secret;
 
 #[test]
 fn every_program_leaves_the_verifier_twofold_headroom() {
@@ -35,10 +35,10 @@ fn both_hooks_see_packets_while_attached_and_none_after() {
     host.enter(|| {
         let load = || Kernel::load(&Config::default(), random_secret()?, None);
         // A daemon that is killed leaves a clsact filter, which the next one replaces.
-        load()?.attach("lo")?;
-        let mut kernel = load()?;
+        load()?.0.attach("lo")?;
+        let (mut kernel, mut maps) = load()?;
         println!("egress by {}", kernel.attach("lo")?.egress_hook());
-        kernel.bar(
+        maps.bar(
             spit_common::key::About::Listed(spit_common::identity::Identity::international(
                 0x13125550199,
                 11,

@@ -19,8 +19,8 @@ use spit_common::time::Time;
 use spit_common::verdict::{Action, Reason, Verdict};
 use spit_lab::sip::Dialog;
 use spit_lab::twin::Twin;
-use spit_user::lists::List;
-use spit_user::rules::Rules;
+use spit_user::dataplane::rules::Rules;
+use spit_user::model::lists::List;
 
 const SPAMMER: &str = "+13125550199";
 const ALICE: &str = "+16175550111";

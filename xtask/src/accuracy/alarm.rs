@@ -15,7 +15,7 @@ use spit_user::config::Screening;
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const ATTACK: Range<f64> = 1800.0..2700.0;
 /// Honest calls are counted for as long again after the attack.
@@ -86,8 +86,8 @@ fn trial(draw: &mut Draw, per_second: f64, redialling: f64, counts: &mut Counts)
             Step::Dial { who, number, talk, is_second: false, redials },
         );
     }
-    let (config, origin, mut last_refusal): (Screening, Instant, f64) =
-        (Screening::default(), Instant::now(), ATTACK.end);
+    let (config, origin, mut last_refusal): (Screening, Time, f64) =
+        (Screening::default(), Time::NEVER, ATTACK.end);
     let (mut watch, mut greylist) =
         (EntropyWatch::new(&Policy::default(), &Baseline::default()), Greylist::default());
     while let Some(((at, order), step)) = steps.pop_first() {

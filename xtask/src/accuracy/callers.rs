@@ -10,7 +10,7 @@ use spit_detect::Detectors;
 use spit_lab::GATEWAY;
 use spit_user::config::{Config, Network};
 use spit_user::replay::{Outcome, Replay};
-use spit_user::wire::{Endpoint, Flow, Message, Transport};
+use spit_user::sources::wire::{Endpoint, Flow, Message, Transport};
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 

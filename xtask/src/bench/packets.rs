@@ -15,10 +15,11 @@ use spit_common::time::Time;
 use spit_common::verdict::{Action, Reason, Verdict};
 use spit_lab::address;
 use spit_user::config::Config;
-use spit_user::kernel::{EGRESS, INGRESS, Kernel};
-use spit_user::lists::{List, Pattern};
-use spit_user::naming::{Reader, random_secret};
-use spit_user::rules::Rules;
+use spit_user::dataplane::kernel::{EGRESS, INGRESS, Kernel};
+use spit_user::dataplane::rules::Rules;
+use spit_user::model::lists::List;
+use spit_user::model::naming::{Reader, random_secret};
+use spit_user::model::pattern::Pattern;
 use std::net::IpAddr;
 use std::ops::Range;
 
@@ -52,14 +53,14 @@ impl Contender {
     /// Its source has held a conversation, so the flood limit is looked at and does not apply.
     pub fn new(config: &str, blocked: impl IntoIterator<Item = String>) -> Result<Self> {
         let config: Config = toml::from_str(config)?;
-        let mut kernel: Kernel = Kernel::load(&config, random_secret()?, None)?;
-        let mut reader: Reader = Reader::new(*kernel.secret(), config.plan());
+        let (kernel, mut maps) = Kernel::load(&config, random_secret()?, None)?;
+        let mut reader: Reader = Reader::new(*maps.secret(), config.plan());
         for entry in blocked {
-            kernel.list(List::Block, &Pattern::parse(&entry, &mut reader)?, Time::FOREVER)?;
+            maps.list(List::Block, &Pattern::parse(&entry, &mut reader)?, Time::FOREVER)?;
         }
         let (source, now) = (About::Source(IpAddr::from(address(7)).into()), kernel.now());
-        let key: Key = kernel.key(source);
-        if let Some(entry) = kernel.tables.sources.claim(key, now, now + lifetime::PROVEN) {
+        let key: Key = maps.key(source);
+        if let Some(entry) = maps.tables.sources.open().claim(key, now, now + lifetime::PROVEN) {
             entry.value.establish(Standing::CONVERSED);
         }
         Ok(Self { kernel, calls_fed: 0 })

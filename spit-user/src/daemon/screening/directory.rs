@@ -1,22 +1,20 @@
 //! Who is no stranger, which callees exist, and whom each has accepted for good.
 
 use crate::config::{Config, callee_name, caller_name};
-use crate::daemon::Daemon;
-use crate::fleet::Fact;
-use crate::naming::Reader;
-use crate::notice::{Kind, Notice};
-use crate::store::Acceptance;
-use crate::store::Change;
+use crate::daemon::core::Core;
+use crate::model::fleet_record::Fact;
+use crate::model::lists::Acceptance;
+use crate::model::naming::Reader;
+use crate::model::notice::{Kind, Notice};
 use anyhow::{Result, ensure};
 use hashbrown::HashSet;
 use spit_common::address::Address;
 use spit_common::classify::lifetime;
-use spit_common::event::Event;
 use spit_common::identity::Identity;
 use spit_common::key::{About, Secret};
 use spit_common::tables::{Standing, Table};
 use spit_common::time::Time;
-use spit_detect::Acquaintance;
+use spit_detect::{Acquaintance, Engine};
 use spit_screen::call_me_back::Subscribers;
 use std::collections::BTreeSet;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -33,8 +31,8 @@ struct Book {
 }
 
 impl Directory {
-    pub(super) fn new(secret: Secret) -> Self {
-        let reader: Reader = Reader::new(secret, crate::naming::dial_plan(None));
+    pub fn new(secret: Secret) -> Self {
+        let reader: Reader = Reader::new(secret, crate::model::naming::dial_plan(None));
         Self(Mutex::new(Book {
             reader,
             registered: HashSet::new(),
@@ -88,104 +86,100 @@ impl Subscribers for Directory {
     }
 }
 
-impl Daemon {
-    pub(super) fn vouch(&mut self, caller: Identity, source: Address, since: Time) {
-        let (key, now) = (self.kernel.key(About::Caller(caller, source)), self.kernel.now());
-        let until: Time = since + self.config.screening.remember.0;
-        if until > now
-            && let Some(entry) = self.kernel.tables.counters.claim(key, now, until)
-        {
-            (entry.value.identity, entry.value.source) = (caller, source);
-            entry.value.vouch(until);
-        }
+/// Makes a caller at a source no stranger, for as long as it is remembered from `since`.
+pub fn vouch(core: &Core, caller: Identity, source: Address, since: Time, now: Time) {
+    let (key, until) =
+        (core.maps.key(About::Caller(caller, source)), since + core.config.screening.remember.0);
+    if until > now
+        && let Some(entry) = core.maps.tables.counters.open().claim(key, now, until)
+    {
+        (entry.value.identity, entry.value.source) = (caller, source);
+        entry.value.vouch(until);
     }
+}
 
-    fn meet(&mut self, Acquaintance { caller, source, since, has_registered }: Acquaintance) {
-        self.vouch(caller, source, since);
+fn store_accepted(core: &mut Core, all: &[Acceptance], accepted: bool, now: Time) -> Result<()> {
+    core.store.write(now, |change| {
+        change.publish(
+            all.iter().cloned().map(|acceptance| Fact::Accepted { acceptance, accepted }),
+        )?;
+        all.iter().try_for_each(|acceptance| change.accept(acceptance, accepted))
+    })?;
+    for Acceptance { callee, caller } in all.iter().filter(|_| accepted).cloned() {
+        core.journal.tell(Notice {
+            callee: Some(callee),
+            ..Notice::new(now, Kind::Accepted, Some(caller), "")
+        });
+    }
+    Ok(())
+}
+
+impl Directory {
+    pub fn meet(
+        &self,
+        core: &Core,
+        Acquaintance { caller, source, since, has_registered }: Acquaintance,
+        now: Time,
+    ) {
+        vouch(core, caller, source, since, now);
         if !has_registered {
             return;
         }
-        let (key, now) = (self.kernel.key(About::Source(source)), self.kernel.now());
-        if since + lifetime::PROVEN > now
-            && let Some(entry) =
-                self.kernel.tables.sources.claim(key, now, since + lifetime::PROVEN)
+        let (key, until) = (core.maps.key(About::Source(source)), since + lifetime::PROVEN);
+        if until > now
+            && let Some(entry) = core.maps.tables.sources.open().claim(key, now, until)
         {
             entry.value.establish(Standing::REGISTERED);
         }
-        let mut book: MutexGuard<'_, Book> = self.screening.directory.book();
-        if book.registered.len() < self.config.tables.callers as usize {
+        let mut book = self.book();
+        if book.registered.len() < core.config.tables.callers as usize {
             book.registered.insert(caller);
         }
     }
 
-    pub(in crate::daemon) fn get_acquainted(&mut self, event: &Event) {
-        if let Some(acquaintance) = Acquaintance::of(event) {
-            self.meet(acquaintance);
-        }
-    }
-
     /// The kernel's tables do not outlive a reboot.
-    pub(in crate::daemon) fn load_acquaintances(&mut self) -> Result<()> {
-        self.engine
-            .acquaintances()
-            .collect::<Vec<Acquaintance>>()
-            .into_iter()
-            .for_each(|it: Acquaintance| self.meet(it));
-        self.screening.directory.book().accepted = self.store.accepted()?;
-        Ok(())
-    }
-
-    fn store_accepted(&mut self, all: &[Acceptance], accepted: bool) -> Result<()> {
-        let now: Time = self.kernel.now();
-        self.store.write(now, |change: &Change| {
-            change.publish(
-                all.iter().cloned().map(|acceptance| Fact::Accepted { acceptance, accepted }),
-            )?;
-            all.iter().try_for_each(|it: &Acceptance| change.accept(it, accepted))
-        })?;
-        for Acceptance { callee, caller } in all.iter().filter(|_| accepted).cloned() {
-            self.journal.tell(Notice {
-                callee: Some(callee),
-                ..Notice::new(now, Kind::Accepted, Some(caller), "")
-            });
-        }
+    pub fn load(&self, core: &mut Core, engine: &Engine, now: Time) -> Result<()> {
+        engine.acquaintances().for_each(|known| self.meet(core, known, now));
+        self.book().accepted = core.store.accepted()?;
         Ok(())
     }
 
     /// Those that callees made at their phones. What cannot be written waits.
-    pub(in crate::daemon) fn save_accepted(&mut self) {
-        let unsaved: Vec<Acceptance> = std::mem::take(&mut self.screening.directory.book().unsaved);
+    pub fn save_accepted(&self, core: &mut Core, now: Time) {
+        let unsaved = std::mem::take(&mut self.book().unsaved);
         if !unsaved.is_empty()
-            && let Err(error) = self.store_accepted(&unsaved, true)
+            && let Err(error) = store_accepted(core, &unsaved, true, now)
         {
-            self.screening.directory.book().unsaved.extend(unsaved);
-            if self.journal.failed_at.replace(self.kernel.now()).is_none() {
+            self.book().unsaved.extend(unsaved);
+            if core.journal.failed_at.replace(now).is_none() {
                 warn!("{error:#}; accepted callers are kept in memory until it can be");
             }
         }
     }
 
-    pub(in crate::daemon) fn set_accepted(
-        &mut self,
-        callee: &str,
-        typed: &str,
+    /// As the operator has typed them.
+    pub fn set_accepted(
+        &self,
+        core: &mut Core,
+        [callee, caller]: [&str; 2],
         accepted: bool,
+        now: Time,
     ) -> Result<Acceptance> {
-        let acceptance: Acceptance = Acceptance {
-            callee: callee_name(callee, &mut self.reader)?,
-            caller: caller_name(typed, &mut self.reader)?,
+        let acceptance = Acceptance {
+            callee: callee_name(callee, &mut core.reader)?,
+            caller: caller_name(caller, &mut core.reader)?,
         };
         let Acceptance { callee, caller } = &acceptance;
         ensure!(
-            caller.contains('@') || caller.ends_with(|it: char| it.is_ascii_digit()),
+            caller.contains('@') || caller.ends_with(|last: char| last.is_ascii_digit()),
             "{caller} is not one caller: put it in the callee's `allow`"
         );
         ensure!(
-            accepted || self.screening.directory.has_accepted(callee, caller),
+            accepted || self.has_accepted(callee, caller),
             "{callee} has not accepted {caller}"
         );
-        self.store_accepted(std::slice::from_ref(&acceptance), accepted)?;
-        self.screening.directory.set(acceptance.clone(), accepted);
+        store_accepted(core, std::slice::from_ref(&acceptance), accepted, now)?;
+        self.set(acceptance.clone(), accepted);
         Ok(acceptance)
     }
 }

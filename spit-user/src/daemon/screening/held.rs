@@ -1,17 +1,17 @@
-//! The INVITE transactions that the daemon holds in the gateway's name.
-//!
-//! A provisional response stops the caller's retransmissions. From then on it is the daemon that repeats
-//! its refusal until the ACK, or the INVITE that it lets in until the gateway responds.
+//! The calls that the kernel has handed over. It finds each request's transaction, and carries out
+//! what that asks for.
 
-use super::{Screened, Ticket};
-use crate::config::Strangers;
-use crate::daemon::Daemon;
-use crate::daemon::slow_path::{Skeleton, Standing};
-use crate::notice::cause;
-use crate::wire::{Flow, Message, Transport};
+use super::transaction::{Input, Output, Transaction};
+use super::{Screened, Screening, Ticket};
+use crate::config::{Strangers, rejection};
+use crate::daemon::core::Core;
+use crate::daemon::slow_path::{Delivery, Skeleton, SlowPath, ToScreen};
+use crate::dataplane::maps::Maps;
+use crate::model::notice::cause;
+use crate::sources::wire::{Flow, Message, Transport};
 use spit_common::classify::lifetime;
 use spit_common::event::{Event, Handover, Step};
-use spit_common::key::{About, Key};
+use spit_common::key::Key;
 use spit_common::packet::{Direction, UdpHeader};
 use spit_common::sip::{Method, Verstat};
 use spit_common::tables::{Call, Marks, State, Table};
@@ -21,47 +21,29 @@ use spit_screen::sip::invite;
 use spit_screen::sip::redirect::Reply;
 use spit_screen::{Claim, Fate, Refusal, Ruling};
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::time::Duration;
 use tokio::task::AbortHandle;
 
-const T1: Duration = Duration::from_millis(500);
-const T2: Duration = Duration::from_secs(4);
-/// RFC 3261's timers allow this many retransmissions. A source that may be forged gets few.
-const REPEATS: u8 = 10;
-const UNPROVEN_REPEATS: u8 = 2;
 /// Past this, transactions that have their ruling are forgotten early.
 const MAX_BYTES: usize = 16 << 20;
 
 /// The call's key, and a hash of what its CANCEL and its ACK have in common with the INVITE.
 pub type Id = (Key, u64);
 
-enum Stage {
-    /// No response has been sent.
-    New,
-    Waiting(AbortHandle, Reply),
-    Refused(Reply),
-    Acknowledged,
-    /// With the INVITE as it was let in.
-    Released(Vec<u8>),
-}
-
-pub struct Held {
+pub struct HeldCall {
+    key: Key,
+    transaction: Transaction,
     first: Handover,
     flow: Flow,
+    /// Until it is refused or released.
     invite: Vec<u8>,
     skeleton: Skeleton,
     claim: Claim,
     call: Call,
-    stage: Stage,
+    task: Option<AbortHandle>,
     ruling: Option<Ruling>,
-    /// When to repeat next, after what interval, and how often yet.
-    repeat: (Time, Duration, u8),
-    /// What is left for the caller's own retransmissions.
-    echoes: u8,
-    until: Time,
 }
 
-fn transaction(message: &Message<'_>) -> u64 {
+fn transaction_hash(message: &Message<'_>) -> u64 {
     let first = |names: &'static [&'static str]| {
         invite::headers(message.bytes, names).next().unwrap_or_default()
     };
@@ -76,254 +58,249 @@ fn transaction(message: &Message<'_>) -> u64 {
     hasher.finish()
 }
 
-impl Daemon {
-    /// Takes an INVITE, a CANCEL or an ACK that has just been classified.
-    pub(in crate::daemon) fn hold_message(&mut self, message: &Message<'_>, first: &Handover) {
-        let id: Id =
-            (self.kernel.key(About::CallIn(self.slow_path.work.call_id)), transaction(message));
-        let Some(skeleton) = self.skeleton(message, first) else {
-            return;
-        };
-        let Some(mut held) = self.screening.held.remove(&id) else {
-            return match self.slow_path.work.line.method {
-                Method::INVITE => self.begin(id, message, first, skeleton),
-                _ => self.disown(id.0, message, first),
-            };
-        };
-        match self.slow_path.work.line.method {
-            Method::INVITE if held.echoes > 0 => {
-                held.echoes -= 1;
-                self.repeat(&held);
-            }
-            Method::CANCEL => {
-                self.respond(&skeleton, &Reply::status(200, "OK"));
-                if matches!(held.stage, Stage::Waiting(..)) {
-                    self.conclude(
-                        id,
-                        &mut held,
-                        Stage::Refused(Reply::status(487, "Request Terminated")),
-                    );
+impl HeldCall {
+    fn handle(&mut self, core: &Core, slow_path: &mut SlowPath, input: Input, now: Time) {
+        for output in self.transaction.handle(input, now) {
+            match output {
+                Output::Respond(reply) => slow_path.injector.respond(&self.skeleton, &reply),
+                Output::LetIn(invite) => slow_path.injector.let_in(&self.first, self.flow, invite),
+                Output::StopScreening => self.task.take().into_iter().for_each(|task| task.abort()),
+                Output::HoldUntil(until) => self.hold_until(&core.maps, until, now),
+                Output::Acknowledged(status) => {
+                    slow_path.events.extend(self.failed_validation(status, now))
                 }
             }
-            Method::ACK
-                if invite::headers(message.bytes, &["to", "t"])
-                    .any(|to: String| to.contains(&skeleton.tag)) =>
-            {
-                self.acknowledged(&mut held);
-            }
-            _ => {}
         }
-        self.screening.held.insert(id, held);
-    }
-
-    fn siblings(&self, key: Key) -> impl Iterator<Item = &Held> {
-        self.screening.held.range((key, 0)..=(key, u64::MAX)).map(|(_, held)| held)
-    }
-
-    /// The kernel takes this call for held, but its INVITE never got here.
-    fn disown(&mut self, key: Key, message: &Message<'_>, first: &Handover) {
-        if self.siblings(key).next().is_none() {
-            self.kernel
-                .tables
-                .calls
-                .get(key, first.time)
-                .into_iter()
-                .for_each(|entry| *entry.until = Time::NEVER);
-            self.let_in(first, message.flow, message.bytes);
-        }
-    }
-
-    /// The INVITE that answers the gateway's challenge gets what the first one got.
-    fn earlier_ruling(&mut self, key: Key, claim: &Claim, now: Time) -> Option<Ruling> {
-        self.call(key, now).filter(|it| it.state == State::CHALLENGED)?;
-        let is_same = |it: &&Held| {
-            (&it.claim.caller, &it.claim.callee, it.claim.source)
-                == (&claim.caller, &claim.callee, claim.source)
-        };
-        let ruling: Ruling =
-            self.siblings(key).filter(is_same).find_map(|it: &Held| it.ruling.clone())?;
-        Some(if ruling.fate == Fate::Pass {
-            Ruling { why: String::new(), ..ruling }
-        } else {
-            ruling
-        })
-    }
-
-    fn begin(&mut self, id: Id, message: &Message<'_>, first: &Handover, skeleton: Skeleton) {
-        let (work, now) = (&mut *self.slow_path.work, self.kernel.now());
-        let claim: Claim = crate::claim::read(work, message.flow.source.into());
-        let call: Call = Call { started: now, ..work.parties() };
-        self.names.learn(&work.caller.name);
-        self.names.learn(&work.target.name);
-        let screened: Screened = match self.earlier_ruling(id.0, &claim, now) {
-            Some(ruling) => Screened::Now(ruling),
-            None => self.screen(
-                &claim,
-                call.source(),
-                message.bytes,
-                Some(message.flow.destination.into()),
-            ),
-        };
-        self.place_call(id.0, call, now + lifetime::RINGING);
-        let mut held: Held = Held {
-            first: *first,
-            flow: message.flow,
-            invite: message.bytes.to_vec(),
-            skeleton,
-            claim,
-            call,
-            stage: Stage::New,
-            ruling: None,
-            repeat: (Time::FOREVER, T1, 0),
-            echoes: REPEATS,
-            until: now + lifetime::RINGING,
-        };
-        match screened {
-            Screened::Now(ruling) => {
-                self.screening.held.insert(id, held);
-                self.settle(id, ruling);
-            }
-            Screened::Later(ruling) => {
-                let task: AbortHandle =
-                    self.screening.pending.spawn(async move { (Ticket::Held(id), ruling.await) });
-                let rings: bool = self.config.strangers == Strangers::CallMeBack;
-                held.stage = Stage::Waiting(
-                    task,
-                    if rings {
-                        Reply::status(180, "Ringing")
-                    } else {
-                        Reply::status(100, "Trying")
-                    },
-                );
-                self.repeat(&held);
-                self.screening.held.insert(id, held);
-            }
+        if !self.transaction.is_open() {
+            self.invite = Vec::new();
         }
     }
 
     /// Has the kernel hand over the rest of the transaction, unless the gateway has a call of this Call-ID.
-    fn place_call(&mut self, key: Key, call: Call, until: Time) {
-        if let Some(entry) = self.kernel.tables.calls.claim(key, self.kernel.now(), until)
+    fn hold_until(&self, maps: &Maps, until: Time, now: Time) {
+        if let Some(entry) = maps.tables.calls.open().claim(self.key, now, until)
             && (entry.value.started == Time::NEVER
                 || matches!(entry.value.state, State::HELD | State::STOPPED))
         {
-            (*entry.value, *entry.until) = (Call { state: State::HELD, ..call }, until);
+            (*entry.value, *entry.until) = (Call { state: State::HELD, ..self.call }, until);
         }
-    }
-
-    fn repeat(&mut self, held: &Held) {
-        match &held.stage {
-            Stage::Waiting(_, reply) | Stage::Refused(reply) => self.respond(&held.skeleton, reply),
-            Stage::Released(invite) => self.let_in(&held.first, held.flow, invite),
-            Stage::New | Stage::Acknowledged => {}
-        }
-    }
-
-    fn conclude(&mut self, id: Id, held: &mut Held, stage: Stage) {
-        let (now, is_refused): (Time, bool) =
-            (self.kernel.now(), matches!(stage, Stage::Refused(_)));
-        if let Stage::Waiting(task, _) = std::mem::replace(&mut held.stage, stage) {
-            task.abort();
-            held.repeat = (
-                now + T1,
-                T1,
-                if is_refused && !held.skeleton.is_proven() { UNPROVEN_REPEATS } else { REPEATS },
-            );
-        }
-        (held.invite, held.until) = (Vec::new(), now + lifetime::CLOSED);
-        if is_refused {
-            self.place_call(id.0, held.call, held.until);
-        }
-        self.repeat(held);
-    }
-
-    /// Counts the call as the kernel would have. The caller may have been blocked while it waited.
-    fn admit(&mut self, id: Id, held: &Held, ruling: &Ruling) -> Stage {
-        let now: Time = self.kernel.now();
-        self.place_call(id.0, held.call, now + lifetime::CLOSED);
-        self.call(id.0, now)
-            .filter(|it| it.state == State::HELD)
-            .into_iter()
-            .for_each(|it| it.state = State::STOPPED);
-        let target: Option<&str> =
-            if let Fate::Divert(uri) = &ruling.fate { Some(uri) } else { None };
-        let mut invite: Vec<u8> = invite::escorted(
-            &held.invite,
-            target,
-            (ruling.fate == Fate::Warn).then_some(&ruling.why),
-        );
-        let message: Message<'_> = Message {
-            flow: held.flow,
-            transport: Transport::Udp(UdpHeader::default()),
-            bytes: &invite,
-        };
-        let (verdict, _) = self.classify(&message, Direction::In, now, Standing::Released);
-        if !verdict.goes_ahead() {
-            return Stage::Refused(
-                crate::config::rejection(&self.config)
-                    .unwrap_or_else(|_| Refusal::Suspicious.into()),
-            );
-        } else if verdict.action == Action::WARN {
-            invite = invite::escorted(&held.invite, target, Some(cause(verdict.reason)));
-        }
-        if let Some(call) = self.call(id.0, now) {
-            call.marks |= Marks::ESCORTED;
-            call.marks.set(Marks::DEPOSIT, target.is_some());
-            call.verstat =
-                if ruling.proof == Verstat::ABSENT { call.verstat } else { ruling.proof };
-        }
-        Stage::Released(invite)
-    }
-
-    pub(super) fn settle(&mut self, id: Id, ruling: Ruling) {
-        let Some(mut held) = self.screening.held.remove(&id) else {
-            return;
-        };
-        if matches!(held.stage, Stage::New | Stage::Waiting(..)) {
-            self.note_ruling(&held.claim, &held.call, &ruling);
-            let stage: Stage = match ruling.fate {
-                Fate::Refuse(refusal) => Stage::Refused(refusal.into()),
-                _ => self.admit(id, &held, &ruling),
-            };
-            self.conclude(id, &mut held, stage);
-            held.ruling = Some(ruling);
-        }
-        self.screening.held.insert(id, held);
     }
 
     /// A failed validation is evidence once the caller has quoted our tag, and so is no forger's work.
-    fn acknowledged(&mut self, held: &mut Held) {
-        let Stage::Refused(Reply { status: (status, _), .. }) = held.stage else {
-            return;
+    fn failed_validation(&self, status: u16, now: Time) -> Option<Event> {
+        self.ruling.as_ref().filter(|ruling| ruling.proof == Verstat::FAILED)?;
+        let marks = self.call.marks | Marks::PROVEN;
+        Some(Event::new(
+            now,
+            Step::FINISHED,
+            Call { status, settled: now, verstat: Verstat::FAILED, marks, ..self.call },
+        ))
+    }
+
+    fn settle(&mut self, core: &mut Core, slow_path: &mut SlowPath, ruling: Ruling, now: Time) {
+        let input = match ruling.fate {
+            Fate::Refuse(refusal) => Input::Refuse(refusal.into()),
+            _ => self.admit(core, slow_path, &ruling, now),
         };
-        held.stage = Stage::Acknowledged;
-        if held.ruling.as_ref().is_some_and(|it: &Ruling| it.proof == Verstat::FAILED) {
-            let (now, marks): (Time, Marks) = (self.kernel.now(), held.call.marks | Marks::PROVEN);
-            let call: Call =
-                Call { status, settled: now, verstat: Verstat::FAILED, marks, ..held.call };
-            self.observe(&[Event::new(now, Step::FINISHED, call)]);
+        self.ruling = Some(ruling);
+        self.handle(core, slow_path, input, now);
+    }
+
+    /// Counts the call as the kernel would have. The caller may have been blocked while it waited.
+    fn admit(
+        &self,
+        core: &mut Core,
+        slow_path: &mut SlowPath,
+        ruling: &Ruling,
+        now: Time,
+    ) -> Input {
+        self.hold_until(&core.maps, now + lifetime::CLOSED, now);
+        slow_path.with_call(&core.maps, self.key, now, |call| {
+            if call.state == State::HELD {
+                call.state = State::STOPPED;
+            }
+        });
+        let target = if let Fate::Divert(uri) = &ruling.fate { Some(uri.as_str()) } else { None };
+        let mut invite = invite::escorted(
+            &self.invite,
+            target,
+            (ruling.fate == Fate::Warn).then_some(&ruling.why),
+        );
+        let message = Message {
+            flow: self.flow,
+            transport: Transport::Udp(UdpHeader::default()),
+            bytes: &invite,
+        };
+        let verdict = slow_path.classify(core, &message, Direction::In, Delivery::Released, now);
+        if !verdict.goes_ahead() {
+            return Input::Refuse(
+                rejection(&core.config).unwrap_or_else(|_| Refusal::Suspicious.into()),
+            );
+        } else if verdict.action == Action::WARN {
+            invite = invite::escorted(&self.invite, target, Some(cause(verdict.reason)));
+        }
+        slow_path.with_call(&core.maps, self.key, now, |call| {
+            call.marks |= Marks::ESCORTED;
+            call.marks.set(Marks::DEPOSIT, target.is_some());
+            if ruling.proof != Verstat::ABSENT {
+                call.verstat = ruling.proof;
+            }
+        });
+        Input::Release(invite)
+    }
+}
+
+impl Screening {
+    /// Takes an INVITE, a CANCEL or an ACK that the kernel has handed over.
+    pub fn hold(
+        &mut self,
+        core: &mut Core,
+        slow_path: &mut SlowPath,
+        message: &Message<'_>,
+        first: &Handover,
+        request: ToScreen,
+        now: Time,
+    ) {
+        let ToScreen { call_key: key, method, skeleton, parties } = request;
+        let id = (key, transaction_hash(message));
+        if let Some(held) = self.held.get_mut(&id) {
+            let quotes_our_tag = || {
+                invite::headers(message.bytes, &["to", "t"]).any(|to| to.contains(&skeleton.tag))
+            };
+            let input = match method {
+                Method::INVITE => Input::Invite,
+                Method::CANCEL => {
+                    slow_path.injector.respond(&skeleton, &Reply::status(200, "OK"));
+                    Input::Cancel
+                }
+                Method::ACK if quotes_our_tag() => Input::Ack,
+                _ => return,
+            };
+            held.handle(core, slow_path, input, now);
+        } else if let Some((claim, call)) = parties {
+            let mut held = HeldCall {
+                key,
+                transaction: Transaction::new(skeleton.is_proven(), now),
+                first: *first,
+                flow: message.flow,
+                invite: message.bytes.to_vec(),
+                skeleton,
+                claim,
+                call: Call { started: now, ..call },
+                task: None,
+                ruling: None,
+            };
+            self.begin(core, slow_path, id, &mut held, now);
+            self.held.insert(id, held);
+        } else if self.siblings(key).next().is_none() {
+            // The kernel takes this call for held, but its INVITE never got here.
+            if let Some(entry) = core.maps.tables.calls.open().get(key, first.time) {
+                *entry.until = Time::NEVER;
+            }
+            slow_path.injector.let_in(first, message.flow, message.bytes.to_vec());
         }
     }
 
-    pub(in crate::daemon) fn tend_held(&mut self, now: Time) {
-        let mut bytes: usize = 0;
-        let mut all = std::mem::take(&mut self.screening.held);
-        all.retain(|id: &Id, held: &mut Held| {
-            let (due, interval, left) = held.repeat;
-            if due <= now && left > 0 {
-                let is_taken: bool = self.call(id.0, now).is_some_and(|it| it.is(Marks::UNDER_WAY));
-                let is_over: bool = is_taken && matches!(held.stage, Stage::Released(_));
-                let interval: Duration = (2 * interval).min(T2);
-                held.repeat = (now + interval, interval, if is_over { 0 } else { left - 1 });
-                if !is_over {
-                    self.repeat(held);
-                }
+    fn siblings(&self, key: Key) -> impl Iterator<Item = &HeldCall> {
+        self.held.range((key, 0)..=(key, u64::MAX)).map(|(_, held)| held)
+    }
+
+    /// The INVITE that answers the gateway's challenge gets what the first one got.
+    fn earlier_ruling(
+        &self,
+        core: &Core,
+        slow_path: &mut SlowPath,
+        held: &HeldCall,
+        now: Time,
+    ) -> Option<Ruling> {
+        slow_path
+            .with_call(&core.maps, held.key, now, |call| call.state)
+            .filter(|state| *state == State::CHALLENGED)?;
+        let is_same = |other: &&HeldCall| {
+            (&other.claim.caller, &other.claim.callee, other.claim.source)
+                == (&held.claim.caller, &held.claim.callee, held.claim.source)
+        };
+        self.siblings(held.key).filter(is_same).find_map(|other| other.ruling.clone())
+    }
+
+    fn begin(
+        &mut self,
+        core: &mut Core,
+        slow_path: &mut SlowPath,
+        id: Id,
+        held: &mut HeldCall,
+        now: Time,
+    ) {
+        let screened = match self.earlier_ruling(core, slow_path, held, now) {
+            Some(ruling) if ruling.fate == Fate::Pass => {
+                return held.settle(core, slow_path, ruling, now);
             }
-            let released: usize =
-                if let Stage::Released(invite) = &held.stage { invite.len() } else { 0 };
-            bytes += size_of::<Held>() + held.skeleton.size() + released;
-            matches!(held.stage, Stage::Waiting(..)) || held.until > now && bytes < MAX_BYTES
+            Some(ruling) => Screened::Now(ruling),
+            None => self.screen(
+                &core.config,
+                &held.claim,
+                held.call.source(),
+                &held.invite,
+                Some(held.flow.destination.into()),
+                now,
+            ),
+        };
+        held.hold_until(&core.maps, now + lifetime::RINGING, now);
+        match screened {
+            Screened::Exempt => {
+                held.settle(core, slow_path, Ruling::new(Fate::Pass, "it is not screened"), now)
+            }
+            Screened::Now(ruling) => {
+                self.note_ruling(core, &held.claim, &held.call, &ruling, now);
+                held.settle(core, slow_path, ruling, now);
+            }
+            Screened::Later(ruling) => {
+                held.task =
+                    Some(self.pending.spawn(async move { Some((Ticket::Held(id), ruling.await)) }));
+                let rings = core.config.strangers == Strangers::CallMeBack;
+                let progress = if rings {
+                    Reply::status(180, "Ringing")
+                } else {
+                    Reply::status(100, "Trying")
+                };
+                held.handle(core, slow_path, Input::Wait(progress), now);
+            }
+        }
+    }
+
+    pub(super) fn settle_held(
+        &mut self,
+        core: &mut Core,
+        slow_path: &mut SlowPath,
+        id: Id,
+        ruling: Ruling,
+        now: Time,
+    ) {
+        if let Some(mut held) = self.held.remove(&id) {
+            if held.transaction.is_open() {
+                self.note_ruling(core, &held.claim, &held.call, &ruling, now);
+                held.settle(core, slow_path, ruling, now);
+            }
+            self.held.insert(id, held);
+        }
+    }
+
+    /// Fires the timers that are due, and forgets the transactions that are over.
+    pub fn tend_held(&mut self, core: &Core, slow_path: &mut SlowPath, now: Time) {
+        let mut bytes = 0;
+        self.held.retain(|_, held| {
+            if held.transaction.is_due(now) {
+                let responded = slow_path
+                    .with_call(&core.maps, held.key, now, |call| call.is(Marks::UNDER_WAY));
+                held.handle(
+                    core,
+                    slow_path,
+                    Input::Timer { gateway_has_responded: responded == Some(true) },
+                    now,
+                );
+            }
+            bytes += size_of::<HeldCall>() + held.skeleton.size() + held.transaction.size();
+            held.transaction.is_open() || !held.transaction.is_over(now) && bytes < MAX_BYTES
         });
-        self.screening.held = all;
     }
 }

@@ -2,20 +2,22 @@
 //!
 //! A call that was not admitted never reaches a phone, and so has no such SDP.
 
-use crate::daemon::Daemon;
-use crate::rules::Rules;
-use crate::wire::{Endpoint, Message};
+use crate::daemon::core::Core;
+use crate::daemon::slow_path::SlowPath;
+use crate::dataplane::maps::Maps;
+use crate::dataplane::rules::Rules;
+use crate::sources::wire::{Endpoint, Message};
 use hashbrown::HashMap;
 use spit_common::classify::lifetime;
-use spit_common::key::{About, Key};
+use spit_common::key::About;
 use spit_common::packet::Direction;
-use spit_common::sip::{Header, Wanted};
-use spit_common::tables::{Call, Entry, State, Table};
+use spit_common::tables::{Call, State, Table};
 use spit_common::time::Time;
 use std::net::IpAddr;
 
 /// By port: its call's Call-ID, and when it closes if nothing more is heard of that.
-pub type Ports = HashMap<Endpoint, (u64, Time)>;
+#[derive(Default)]
+pub struct MediaPorts(HashMap<Endpoint, (u64, Time)>);
 
 /// Where RTP and RTCP are to be sent (RFC 8866, RFC 3605), and every ICE candidate (RFC 8839).
 fn endpoints(message: &[u8]) -> Vec<Endpoint> {
@@ -54,52 +56,56 @@ fn endpoints(message: &[u8]) -> Vec<Endpoint> {
     all
 }
 
-impl Daemon {
-    pub(in crate::daemon) fn open_media(&mut self, message: &Message<'_>, direction: Direction) {
-        if direction == Direction::In || !self.kernel.settings().ports.guards_media() {
+impl MediaPorts {
+    pub fn open(
+        &mut self,
+        core: &mut Core,
+        slow_path: &mut SlowPath,
+        message: &Message<'_>,
+        direction: Direction,
+        now: Time,
+    ) {
+        if direction == Direction::In || !core.maps.settings().ports.guards_media() {
             return;
         }
-        let (work, now) = (&mut *self.slow_path.work, self.kernel.now());
-        work.text.set(message.bytes);
-        work.text.scan(0, Wanted::of(&[Header::CallId]), &mut work.headers);
-        let call_id: Option<u64> = work
-            .headers
-            .get(Header::CallId)
-            .and_then(|it| work.text.call_id(self.kernel.secret(), it).ok());
+        let (call_id, until) = (
+            slow_path.call_id(&core.maps, message.bytes).unwrap_or_default(),
+            now + lifetime::TALKING,
+        );
         // Behind a NAT, the SDP names a public address and the packets come to the sender's own.
         let own = |end: Endpoint| [end, Endpoint { address: message.flow.source.address, ..end }];
         for end in endpoints(message.bytes).into_iter().flat_map(own) {
-            let key: Key = self.kernel.key(About::Media(end.address, end.port));
-            self.kernel.tables.calls.claim(key, now, now + lifetime::TALKING);
-            if self.screening.media.len() < self.config.tables.calls as usize {
-                self.screening
-                    .media
-                    .insert(end, (call_id.unwrap_or_default(), now + lifetime::TALKING));
+            core.maps.tables.calls.open().claim(
+                core.maps.key(About::Media(end.address, end.port)),
+                now,
+                until,
+            );
+            if self.0.len() < core.config.tables.calls as usize {
+                self.0.insert(end, (call_id, until));
             }
         }
     }
 
     /// A port whose call is not known stays open, since that call may be older than we are.
-    pub(in crate::daemon) fn close_media(&mut self, now: Time) {
-        let mut ports: Ports = std::mem::take(&mut self.screening.media);
-        ports.retain(|end: &Endpoint, (call_id, until): &mut (u64, Time)| {
+    pub fn close_ended(&mut self, maps: &Maps, slow_path: &mut SlowPath, now: Time) {
+        let lasts_until = |call: &mut Call| match call.state {
+            State::ENDED if call.status < 300 => now,
+            State::ANSWERED | State::TALKING => now + lifetime::TALKING,
+            _ => now + lifetime::RINGING,
+        };
+        self.0.retain(|end, (call_id, until)| {
             let legs = [About::CallIn(*call_id), About::CallOut(*call_id)]
-                .map(|leg: About| self.call(self.kernel.key(leg), now).copied());
-            let lasts_until = |call: Call| match call.state {
-                State::ENDED if call.status < 300 => now,
-                State::ANSWERED | State::TALKING => now + lifetime::TALKING,
-                _ => now + lifetime::RINGING,
-            };
-            *until = legs.into_iter().flatten().map(lasts_until).max().unwrap_or(*until);
-            let key: Key = self.kernel.key(About::Media(end.address, end.port));
-            if let Some(Entry { until: kept, .. }) =
-                self.kernel.tables.calls.claim(key, now, *until)
-            {
-                *kept = if *until > now { *until } else { Time::NEVER };
+                .map(|leg| slow_path.with_call(maps, maps.key(leg), now, lasts_until));
+            *until = legs.into_iter().flatten().max().unwrap_or(*until);
+            if let Some(entry) = maps.tables.calls.open().claim(
+                maps.key(About::Media(end.address, end.port)),
+                now,
+                *until,
+            ) {
+                *entry.until = if *until > now { *until } else { Time::NEVER };
             }
             *until > now
         });
-        self.screening.media = ports;
     }
 }
 

@@ -1,22 +1,25 @@
 //! Gets a ruling on each stranger's call, and carries it out.
 //!
-//! A call comes from the kernel and waits in `held`, or a proxy asks about it through `verdicts`.
-//! `directory` knows who is no stranger, and `media` opens ports for the calls that are let in.
+//! A call comes from the kernel and waits in `held` as a `transaction`, or one of the `proxies` asks
+//! about it. `directory` knows who is no stranger, and `media` opens ports for the calls that are let in.
 
 mod directory;
 mod held;
 mod media;
-mod verdicts;
+mod proxies;
+mod transaction;
 
-pub use verdicts::{Asked, listen};
+pub use directory::Directory;
+pub use media::MediaPorts;
 
-use super::Daemon;
+use crate::api::control::replies::ScreeningStatus;
 use crate::config::{Config, Strangers};
-use crate::control::replies::ScreeningStatus;
-use crate::notice::{Kind, Notice};
-use crate::rules::Rules;
+use crate::daemon::core::Core;
+use crate::daemon::slow_path::SlowPath;
+use crate::dataplane::rules::Rules;
+use crate::model::notice::{Kind, Notice};
+use crate::roles;
 use anyhow::Result;
-use directory::Directory;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use spit_common::address::Address;
@@ -28,12 +31,12 @@ use spit_screen::call_me_back::keys::Role;
 use spit_screen::call_me_back::{Authority, Gateway, Mediator, Node};
 use spit_screen::greylist::Greylist;
 use spit_screen::sip::{Agent, invite};
-use spit_screen::validate::{self, Doubts, Findings, Prober};
+use spit_screen::validate::{self, Findings, Prober};
 use spit_screen::{Claim, Fate, Refusal, Ruling};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use tokio::task::JoinSet;
 use tracing::info;
 
@@ -43,19 +46,25 @@ const HEARTBEAT: Duration = Duration::from_millis(1400);
 /// Whose ruling it is.
 pub enum Ticket {
     Held(held::Id),
-    Asked(Box<verdicts::Waiting>),
+    Asked(Box<proxies::Waiting>),
 }
 
 enum Screened {
+    /// Its callee is not protected.
+    Exempt,
     Now(Ruling),
     Later(BoxFuture<'static, Ruling>),
 }
 
 pub struct Screening {
-    pub pending: JoinSet<(Ticket, Ruling)>,
+    /// A task ends with nothing if whoever asked has gone.
+    pub pending: JoinSet<Option<(Ticket, Ruling)>>,
     pub directory: Arc<Directory>,
-    held: BTreeMap<held::Id, held::Held>,
-    media: media::Ports,
+    pub media: MediaPorts,
+    /// For the entropy alarm: whether each of the latest strangers was refused.
+    pub refusals: Vec<bool>,
+    is_active: bool,
+    held: BTreeMap<held::Id, held::HeldCall>,
     greylist: Greylist,
     /// These three are started when a config first needs them.
     agent: Option<Agent>,
@@ -71,14 +80,16 @@ impl Screening {
         Self {
             pending: JoinSet::new(),
             directory: Arc::new(Directory::new(secret)),
+            media: MediaPorts::default(),
+            refusals: Vec::new(),
+            is_active: false,
             held: BTreeMap::new(),
-            media: media::Ports::new(),
             greylist: Greylist::default(),
             agent: None,
             prober: None,
             gateway: None,
             roles: None,
-            rulings: ["passed", "warned", "diverted", "refused"].map(|fate: &str| (fate, 0)).into(),
+            rulings: ["passed", "warned", "diverted", "refused"].map(|fate| (fate, 0)).into(),
         }
     }
 
@@ -97,10 +108,10 @@ impl Screening {
         }
         let agent: Agent = match &self.agent {
             Some(agent) => agent.clone(),
-            None => self.agent.insert(config.screening.agent().await?).clone(),
+            None => self.agent.insert(roles::agent(&config.screening).await?).clone(),
         };
         let prober: Arc<Prober> =
-            self.prober.insert(Arc::new(config.screening.prober(agent.clone())?)).clone();
+            self.prober.insert(roles::prober(&config.screening, agent.clone())?).clone();
         if let Some((mediator, authority)) = &self.roles {
             mediator.reconfigure(prober.clone());
             authority.reconfigure(config.screening.doubts());
@@ -112,13 +123,13 @@ impl Screening {
                 Some(key) => Node::open(key, Role::Gateway).await?,
                 None => {
                     let [mediator, authority, gateway] = Node::single_site().await?;
-                    let roles: (Arc<Mediator>, Arc<Authority>) = (
+                    let local: (Arc<Mediator>, Arc<Authority>) = (
                         Mediator::new(mediator.0, prober),
-                        crate::roles::Habits::default().authority(authority.0, config),
+                        roles::Habits::default().authority(authority.0, config),
                     );
-                    tokio::spawn(roles.0.clone().serve(mediator.1));
-                    tokio::spawn(roles.1.clone().serve(authority.1));
-                    self.roles = Some(roles);
+                    tokio::spawn(local.0.clone().serve(mediator.1));
+                    tokio::spawn(local.1.clone().serve(authority.1));
+                    self.roles = Some(local);
                     gateway
                 }
             };
@@ -128,111 +139,115 @@ impl Screening {
         }
         Ok(())
     }
-}
 
-impl Daemon {
-    fn is_screening(&self) -> bool {
-        self.config.strangers != Strangers::Pass
-            && !self.config.observe
-            && (!self.config.screening.only_during_alarm || self.engine.entropy().is_alarmed())
-    }
-
-    /// Tells the kernel whose calls to hold, and that we are there to take them.
-    pub(super) fn attend(&mut self) {
-        let scrutiny: Scrutiny = match self.config.strangers {
-            _ if !self.is_screening() => Scrutiny::NOBODY,
+    /// Tells the kernel whose calls to hold, and that the daemon is there to take them.
+    pub fn heartbeat(&mut self, core: &mut Core, is_alarmed: bool, now: Time) {
+        let config = &core.config;
+        self.is_active = config.strangers != Strangers::Pass
+            && !config.observe
+            && (!config.screening.only_during_alarm || is_alarmed);
+        let scrutiny = match config.strangers {
+            _ if !self.is_active => Scrutiny::NOBODY,
             Strangers::CallMeBack => Scrutiny::OUTSIDERS,
             _ => Scrutiny::STRANGERS,
         };
-        let until: Time =
-            if self.config.fails_closed() { Time::FOREVER } else { self.kernel.now() + HEARTBEAT };
-        let settings = self.kernel.settings();
-        settings.attended_until = until;
+        let settings = core.maps.settings();
+        settings.attended_until =
+            if config.fails_closed() { Time::FOREVER } else { now + HEARTBEAT };
         if std::mem::replace(&mut settings.scrutiny, scrutiny) != scrutiny {
-            info!(
-                "{} screening strangers",
-                if scrutiny == Scrutiny::NOBODY { "no longer" } else { "now" }
+            info!("{} screening strangers", if self.is_active { "now" } else { "no longer" });
+        }
+    }
+
+    pub fn stop(&mut self, core: &mut Core, slow_path: &mut SlowPath, now: Time) {
+        let mut fate = Fate::Refuse(Refusal::Unavailable);
+        if !core.config.fails_closed() {
+            (core.maps.settings().attended_until, fate) = (Time::NEVER, Fate::Pass);
+        }
+        for id in self.held.keys().copied().collect::<Vec<_>>() {
+            self.settle_held(
+                core,
+                slow_path,
+                id,
+                Ruling::new(fate.clone(), "spit was stopping"),
+                now,
             );
         }
+        self.directory.save_accepted(core, now);
     }
 
-    pub(super) fn stop_attending(&mut self) {
-        let mut fate: Fate = Fate::Refuse(Refusal::Unavailable);
-        if !self.config.fails_closed() {
-            (self.kernel.settings().attended_until, fate) = (Time::NEVER, Fate::Pass);
-        }
-        for id in self.screening.held.keys().copied().collect::<Vec<held::Id>>() {
-            self.settle(id, Ruling::new(fate.clone(), "spit was stopping"));
-        }
-        self.save_accepted();
-    }
-
-    /// `invite` came from an address of `source`, and was going to `door`.
+    /// `invite` came from an address of `source`, and was going to `destination`.
     fn screen(
         &mut self,
+        config: &Config,
         claim: &Claim,
         source: Address,
         invite: &[u8],
-        door: Option<SocketAddr>,
+        destination: Option<SocketAddr>,
+        now: Time,
     ) -> Screened {
-        let config: &crate::config::Screening = &self.config.screening;
-        let is_full: bool = self.screening.pending.len() >= config.max_held;
-        let (doubts, claim): (Doubts, Claim) = (config.doubts(), claim.clone());
-        Screened::Now(
-            match (
-                self.config.strangers,
-                self.screening.prober.clone(),
-                self.screening.gateway.clone(),
-            ) {
-                (Strangers::Greylist, ..) => self.screening.greylist.rule(
-                    &claim,
-                    source,
-                    config.greylist_delay.0..config.greylist_window.0,
-                    Instant::now(),
-                ),
-                (Strangers::Validate, ..) if !validate::needs_probes(&claim) => {
-                    validate::rule(&claim, None, doubts)
-                }
-                (Strangers::Validate, ..) if is_full => {
-                    validate::rule(&claim, Some(&Findings::Overloaded), doubts)
-                }
-                (Strangers::Validate, Some(prober), _) => {
-                    return Screened::Later(async move { validate::rule(&claim, Some(&prober.probe(&claim).await), doubts) }.boxed());
-                }
-                (Strangers::CallMeBack, _, Some(gateway)) => {
-                    match invite::parameter(&invite::request_uri(invite), invite::TOKEN) {
-                        Some(token) => gateway.redeem(&claim, token),
-                        None if !gateway.site().protects(&claim) => Ruling::new(Fate::Pass, ""),
-                        None if is_full => gateway.site().unattended("too many calls are waiting"),
-                        None => {
-                            return Screened::Later(
-                                async move { gateway.mediate(&claim, door).await }.boxed(),
-                            );
-                        }
+        let is_full = self.pending.len() >= config.screening.max_held;
+        let (doubts, claim) = (config.screening.doubts(), claim.clone());
+        Screened::Now(match (config.strangers, self.prober.clone(), self.gateway.clone()) {
+            (Strangers::Greylist, ..) => {
+                let window = config.screening.greylist_delay.0..config.screening.greylist_window.0;
+                self.greylist.rule(&claim, source, window, now)
+            }
+            (Strangers::Validate, ..) if !validate::needs_probes(&claim) => {
+                validate::rule(&claim, None, doubts)
+            }
+            (Strangers::Validate, ..) if is_full => {
+                validate::rule(&claim, Some(&Findings::Overloaded), doubts)
+            }
+            (Strangers::Validate, Some(prober), _) => {
+                let probing = async move {
+                    validate::rule(&claim, Some(&prober.probe(&claim).await), doubts)
+                };
+                return Screened::Later(probing.boxed());
+            }
+            (Strangers::CallMeBack, _, Some(gateway)) => {
+                match invite::parameter(&invite::request_uri(invite), invite::TOKEN) {
+                    Some(token) => gateway.redeem(&claim, token),
+                    None if !gateway.site().protects(&claim) => return Screened::Exempt,
+                    None if is_full => gateway.site().unattended("too many calls are waiting"),
+                    None => {
+                        return Screened::Later(
+                            async move { gateway.mediate(&claim, destination).await }.boxed(),
+                        );
                     }
                 }
-                _ => Ruling::new(Fate::Pass, ""),
-            },
-        )
+            }
+            _ => return Screened::Exempt,
+        })
     }
 
-    pub(super) fn carry_out(&mut self, ticket: Ticket, ruling: Ruling) {
+    pub fn carry_out(
+        &mut self,
+        core: &mut Core,
+        slow_path: &mut SlowPath,
+        ticket: Ticket,
+        ruling: Ruling,
+        now: Time,
+    ) {
         match ticket {
-            Ticket::Held(id) => self.settle(id, ruling),
-            Ticket::Asked(waiting) => self.tell_proxy(*waiting, &ruling),
+            Ticket::Held(id) => self.settle_held(core, slow_path, id, ruling, now),
+            Ticket::Asked(waiting) => self.tell_proxy(core, *waiting, &ruling, now),
         }
     }
 
-    /// Counts, reports and remembers a ruling. One with no reason was no screening at all.
-    fn note_ruling(&mut self, claim: &Claim, call: &Call, ruling: &Ruling) {
-        let now: Time = self.kernel.now();
+    /// Counts, reports and remembers a ruling.
+    fn note_ruling(
+        &mut self,
+        core: &mut Core,
+        claim: &Claim,
+        call: &Call,
+        ruling: &Ruling,
+        now: Time,
+    ) {
         if ruling.vouches && claim.caller.is_some() {
-            self.vouch(call.caller, call.source(), now);
+            directory::vouch(core, call.caller, call.source(), now, now);
         }
-        if ruling.why.is_empty() {
-            return;
-        }
-        let (fate, kind, action): (&str, Kind, Option<String>) = match &ruling.fate {
+        let (fate, kind, action) = match &ruling.fate {
             Fate::Pass => ("passed", Kind::Screened, None),
             Fate::Warn => ("warned", Kind::Warned, None),
             Fate::Divert(_) => ("diverted", Kind::Stopped, Some("divert".to_owned())),
@@ -240,29 +255,60 @@ impl Daemon {
                 ("refused", Kind::Stopped, Some(refusal.status().0.to_string()))
             }
         };
-        self.engine.note_screened(kind == Kind::Stopped);
-        *self.screening.rulings.entry(fate).or_default() += 1;
-        self.tell_of_call(claim, kind, action, &ruling.why);
+        self.refusals.push(kind == Kind::Stopped);
+        *self.rulings.entry(fate).or_default() += 1;
+        core.journal.tell(call_notice(claim, kind, action, &ruling.why, now));
     }
 
-    fn tell_of_call(&mut self, claim: &Claim, kind: Kind, action: Option<String>, why: &str) {
-        let caller: String = claim.caller.clone().unwrap_or_else(|| "anonymous".to_owned());
-        let notice: Notice =
-            Notice::new(self.kernel.now(), kind, Some(caller), why).at(claim.source.ip().into());
-        self.journal.tell(Notice { callee: Some(claim.callee[0].clone()), action, ..notice });
-    }
-
-    pub(super) fn screening_status(&self) -> ScreeningStatus {
+    pub fn status(&self, config: &Config) -> ScreeningStatus {
         ScreeningStatus {
-            strangers: self.config.strangers,
-            active: self.is_screening(),
-            held: self.screening.pending.len() as u64,
+            strangers: config.strangers,
+            active: self.is_active,
+            held: self.pending.len() as u64,
             rulings: self
-                .screening
                 .rulings
                 .iter()
                 .map(|(fate, count)| ((*fate).to_owned(), *count))
                 .collect(),
         }
+    }
+}
+
+fn call_notice(claim: &Claim, kind: Kind, action: Option<String>, why: &str, now: Time) -> Notice {
+    let caller = claim.caller.clone().unwrap_or_else(|| "anonymous".to_owned());
+    let notice = Notice::new(now, kind, Some(caller), why).at(claim.source.ip().into());
+    Notice { callee: Some(claim.callee[0].clone()), action, ..notice }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::daemon::slow_path::tests::{over, request};
+    use crate::sources::wire::Transport;
+    use spit_common::event::Handover;
+    use spit_common::packet::UdpHeader;
+
+    #[test]
+    fn a_stranger_is_refused_and_passes_with_a_second_attempt() {
+        let (mut core, _folder) = Core::in_memory("strangers = 'greylist'");
+        let (mut screening, mut slow_path) =
+            (Screening::new(core.store.secret), SlowPath::new(core.config.tables));
+        let mut call = |call_id: &str, after: u64| {
+            let (invite, now) =
+                (request("INVITE", "alice", call_id), Core::NOON + Duration::from_secs(after));
+            let (message, first) = (
+                over(Transport::Udp(UdpHeader(1)), &invite),
+                Handover { time: now, ..Handover::default() },
+            );
+            screening.heartbeat(&mut core, false, now);
+            if let Some(request) = slow_path.read_held(&mut core, &message, &first, true) {
+                screening.hold(&mut core, &mut slow_path, &message, &first, request, now);
+            }
+            slow_path.injector.first_lines().concat()
+        };
+        assert_eq!(call("1", 0), "SIP/2.0 480 Temporarily Unavailable");
+        assert_eq!(call("2", 1), "SIP/2.0 480 Temporarily Unavailable");
+        assert!(call("3", 4).starts_with("INVITE "));
+        assert_eq!(screening.refusals, [true, true, false]);
     }
 }

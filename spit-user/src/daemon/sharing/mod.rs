@@ -4,16 +4,20 @@
 
 mod adopt;
 
-use super::Daemon;
+pub use adopt::Adopters;
+
+use crate::api::control::replies::FleetStatus;
 use crate::config::Config;
-use crate::control::replies::FleetStatus;
-use crate::fleet::ledger::{self, Bookmark, Page};
-use crate::fleet::pool::{self, News, Note, Pool};
-use crate::fleet::{Fact, Link, Record};
-use crate::lists::{Pardons, Pattern};
-use crate::naming::Spelling;
-use crate::notice::{Kind, Notice};
-use crate::store::Change;
+use crate::daemon::core::Core;
+use crate::daemon::detection::Detection;
+use crate::model::fleet_record::{Bookmark, Fact, Record};
+use crate::model::naming::Spelling;
+use crate::model::notice::{Kind, Notice};
+use crate::model::pattern::Pattern;
+use crate::state::fleet::Link;
+use crate::state::fleet::ledger::{self, Page};
+use crate::state::fleet::pool::{self, News, Note, Pool};
+use crate::state::store::Change;
 use crate::text::{printable, timestamp};
 use anyhow::{Error, Result};
 use spit_common::classify::lifetime;
@@ -22,6 +26,7 @@ use spit_common::identity::Identity;
 use spit_common::key::About;
 use spit_common::tables::{Marks, Table};
 use spit_common::time::Time;
+use spit_detect::Filing;
 use std::time::Duration;
 use tokio::task::JoinSet;
 
@@ -46,8 +51,6 @@ struct Lane {
 #[derive(Default)]
 pub struct Sharing {
     pub exchanges: JoinSet<Exchanged>,
-    /// Kept only in a fleet.
-    pub pardons: Pardons,
     pub pool: Pool,
     /// Records of other gateways that could not be put in force.
     pub refused: u64,
@@ -81,29 +84,26 @@ impl Sharing {
                 .to_owned()
         })
     }
-}
 
-impl Daemon {
-    pub(super) fn load_fleet(&mut self) -> Result<()> {
-        if self.sharing.link.is_some() && !self.store.is_in_fleet {
-            self.store.join_fleet(self.kernel.now(), self.config.shares_blocks())?;
+    pub fn load(&mut self, core: &mut Core, detection: &mut Detection, now: Time) -> Result<()> {
+        if self.link.is_some() && !core.store.is_in_fleet {
+            core.store.join_fleet(now, core.config.shares_blocks())?;
         }
-        let bookmark: Bookmark = self.store.bookmark()?.unwrap_or_default();
+        let bookmark: Bookmark = core.store.bookmark()?.unwrap_or_default();
         let place: u64 = if bookmark.has_gaps { 0 } else { bookmark.place };
-        self.sharing.bookmark = Bookmark { place, has_gaps: false, ..bookmark };
-        self.load_pardons()
+        self.bookmark = Bookmark { place, has_gaps: false, ..bookmark };
+        Self::load_pardons(core, detection)
     }
 
-    fn load_pardons(&mut self) -> Result<()> {
+    fn load_pardons(core: &mut Core, detection: &mut Detection) -> Result<()> {
         let read = |record: Record| match record.fact().ok()? {
             Fact::Pardon { identity, at } => {
-                Some((Pattern::parse(&identity, &mut self.reader).ok()?, at))
+                Some((Pattern::parse(&identity, &mut core.reader).ok()?, at))
             }
             _ => None,
         };
-        let widen =
-            |(pattern, at)| self.declared.widen(&pattern).into_iter().map(move |it| (it, at));
-        self.sharing.pardons = self
+        let widen = |(pattern, at)| core.trunks.widen(&pattern).into_iter().map(move |it| (it, at));
+        detection.pardons = core
             .store
             .records(Fact::PARDON)?
             .into_iter()
@@ -113,48 +113,47 @@ impl Daemon {
         Ok(())
     }
 
-    pub(super) fn sweep_fleet(&mut self, now: Time) -> Result<()> {
-        if !self.store.is_in_fleet || now < self.sharing.next_sweep {
+    pub fn sweep(&mut self, core: &mut Core, detection: &mut Detection, now: Time) -> Result<()> {
+        if !core.store.is_in_fleet || now < self.next_sweep {
             return Ok(());
         }
-        self.sharing.next_sweep = now + SWEEP_EVERY;
-        self.store.write(now, Change::drop_ended_records)?;
-        self.load_pardons()
+        self.next_sweep = now + SWEEP_EVERY;
+        core.store.write(now, Change::drop_ended_records)?;
+        Self::load_pardons(core, detection)
     }
 
     /// Takes an event that the engine has just observed.
-    pub(super) fn share(&mut self, event: &Event, filing: spit_detect::Filing) {
-        if self.sharing.link.is_none() {
+    pub fn share(&mut self, core: &mut Core, detection: &Detection, event: &Event, filing: Filing) {
+        if self.link.is_none() {
             return;
         }
-        self.sharing.pool.note(event, filing, &self.engine, &self.names);
+        self.pool.note(event, filing, &detection.engine, &core.names);
         // The emergency service may call back by way of any gateway.
         if event.call.is(Marks::EMERGENCY) && event.step != Step::STOPPED {
-            let mut is_noted = |about: About| {
-                let key = self.kernel.key(about);
-                self.kernel.tables.emergencies.get(key, event.time).is_some()
+            let is_noted = |about: About| {
+                let key = core.maps.key(about);
+                core.maps.tables.emergencies.open().get(key, event.time).is_some()
             };
             let is_own: bool = event.call.is(Marks::OUTGOING | Marks::SUBSCRIBER);
             let [ends_screening, is_number_unknown] = [false, true]
                 .map(|number_unknown| is_own && is_noted(About::SiteEmergency { number_unknown }));
-            let caller: Option<Spelling> = Spelling::known(event.call.caller, &self.names)
+            let caller: Option<Spelling> = Spelling::known(event.call.caller, &core.names)
                 .filter(|_| is_noted(About::InEmergency(event.call.caller)));
             let nobody = (is_number_unknown && !event.call.caller.is_number())
                 .then_some(Spelling::Plain(Identity::NONE));
             for caller in caller.into_iter().chain(nobody) {
                 let until: Time = event.call.started + lifetime::EMERGENCY;
-                self.journal.publish(Fact::Emergency { caller, until, ends_screening });
+                core.journal.publish(Fact::Emergency { caller, until, ends_screening });
             }
         }
     }
 
     /// Starts the exchanges that are due.
-    pub(super) fn exchange(&mut self, now: Time) {
-        let Some(link) = self.sharing.link.clone() else {
+    pub fn exchange(&mut self, core: &mut Core, now: Time) {
+        let Some(link) = self.link.clone() else {
             return;
         };
-        let Sharing { exchanges, pool, bookmark, records, evidence, has_read_all, .. } =
-            &mut self.sharing;
+        let Self { exchanges, pool, bookmark, records, evidence, has_read_all, .. } = self;
         // Pardons come first, since they say which evidence is void.
         if *has_read_all && !evidence.is_busy && now >= evidence.due && pool.waiting() > 0 {
             let (link, notes): (Link, Vec<Note>) = (link.clone(), pool.batch());
@@ -164,11 +163,11 @@ impl Daemon {
                 Exchanged::Evidence(notes, news)
             });
         }
-        let has_news: bool = self.store.has_published && records.fault.is_none();
+        let has_news: bool = core.store.has_published && records.fault.is_none();
         if !records.is_busy && (has_news || now >= records.due) {
             let most: usize = if *has_read_all { ledger::PAGE } else { 0 };
-            let (unsent, bookmark) = (self.store.unsent(most), bookmark.clone());
-            (records.is_busy, self.store.has_published) = (true, false);
+            let (unsent, bookmark) = (core.store.unsent(most), bookmark.clone());
+            (records.is_busy, core.store.has_published) = (true, false);
             exchanges.spawn(async move {
                 match unsent {
                     Ok(sent) => {
@@ -181,78 +180,86 @@ impl Daemon {
         }
     }
 
-    pub(super) fn finish_exchange(&mut self, exchanged: Exchanged) {
+    pub fn finish_exchange(
+        &mut self,
+        core: &mut Core,
+        others: &mut Adopters<'_>,
+        exchanged: Exchanged,
+        now: Time,
+    ) {
         let (pause, lane): (Result<Duration>, &mut Lane) = match exchanged {
             Exchanged::Records(sent, page) => {
-                let pause = page.and_then(|page: Page| self.take_in_page(&sent, &page));
-                self.sharing.has_read_all &= pause.is_ok();
-                (pause, &mut self.sharing.records)
+                let pause =
+                    page.and_then(|page: Page| self.take_in_page(core, others, &sent, &page, now));
+                self.has_read_all &= pause.is_ok();
+                (pause, &mut self.records)
             }
             Exchanged::Evidence(notes, Ok(news)) => {
-                let Sharing { pool, pardons, .. } = &mut self.sharing;
-                pool.take_in(
+                let Detection { engine, pardons, .. } = others.detection;
+                self.pool.take_in(
                     &notes,
                     news,
-                    &mut self.engine,
-                    &mut self.names,
-                    &self.store.secret,
+                    engine,
+                    &mut core.names,
+                    &core.store.secret,
                     pardons,
                 );
-                (Ok(Duration::ZERO), &mut self.sharing.evidence)
+                (Ok(Duration::ZERO), &mut self.evidence)
             }
             Exchanged::Evidence(notes, Err(error)) => {
-                self.sharing.pool.put_back(notes);
-                (Err(error), &mut self.sharing.evidence)
+                self.pool.put_back(notes);
+                (Err(error), &mut self.evidence)
             }
         };
-        let now: Time = self.kernel.now();
         let fault: Option<String> =
             pause.as_ref().err().map(|it: &Error| printable(format!("{it:#}")));
         *lane = Lane { is_busy: false, due: now + pause.unwrap_or(RETRY), fault };
-        self.tell_if_alone(now);
-        self.carry_out_decisions();
-        if self.journal.is_urgent() {
-            self.journal.save(&mut self.store, now);
-        }
-        self.exchange(now);
+        self.tell_if_alone(core, now);
     }
 
     /// Gives the time until the next exchange.
-    fn take_in_page(&mut self, sent: &[Record], page: &Page) -> Result<Duration> {
-        let has_changed: bool = !sent.is_empty() || page.bookmark != self.sharing.bookmark;
+    fn take_in_page(
+        &mut self,
+        core: &mut Core,
+        others: &mut Adopters<'_>,
+        sent: &[Record],
+        page: &Page,
+        now: Time,
+    ) -> Result<Duration> {
+        let has_changed: bool = !sent.is_empty() || page.bookmark != self.bookmark;
         if has_changed {
-            self.adopt(sent, page)?;
+            self.adopt(core, others, sent, page, now)?;
         }
-        let was_reading: bool = !std::mem::replace(&mut self.sharing.has_read_all, page.is_last());
+        let was_reading: bool = !std::mem::replace(&mut self.has_read_all, page.is_last());
         let has_more: bool =
-            !page.is_last() || (has_changed || was_reading) && self.store.count_unsent()? > 0;
+            !page.is_last() || (has_changed || was_reading) && core.store.count_unsent()? > 0;
         Ok(if has_more { Duration::ZERO } else { ledger::POLL })
     }
 
-    fn tell_if_alone(&mut self, now: Time) {
+    fn tell_if_alone(&mut self, core: &mut Core, now: Time) {
         let servers =
-            || self.sharing.link.iter().flat_map(Link::servers).collect::<Vec<String>>().join(", ");
-        let notice: Notice = match (self.sharing.fault(), self.sharing.alone_since) {
+            || self.link.iter().flat_map(Link::servers).collect::<Vec<String>>().join(", ");
+        let notice: Notice = match (self.fault(), self.alone_since) {
             (Some(fault), None) => {
                 Notice::new(now, Kind::Alone, None, format!("Redis at {}: {fault}", servers()))
             }
             (None, Some(_)) => Notice::new(now, Kind::Rejoined, None, ""),
             _ => return,
         };
-        self.sharing.alone_since = (notice.kind == Kind::Alone).then_some(now);
-        self.journal.tell(notice);
+        self.alone_since = (notice.kind == Kind::Alone).then_some(now);
+        core.journal.tell(notice);
     }
 
-    pub(super) fn fleet_status(&mut self) -> Option<FleetStatus> {
-        let servers: Vec<String> = self.sharing.link.as_ref()?.servers();
-        let unsent: u64 = self.store.count_unsent().unwrap_or(0);
+    pub fn status(&self, core: &mut Core) -> Option<FleetStatus> {
+        let servers: Vec<String> = self.link.as_ref()?.servers();
+        let unsent: u64 = core.store.count_unsent().unwrap_or(0);
         Some(FleetStatus {
             servers,
-            in_step: self.sharing.has_read_all && unsent == 0 && !self.sharing.is_alone(),
-            alone_since: self.sharing.alone_since.map(timestamp),
-            fault: self.sharing.fault().cloned(),
+            in_step: self.has_read_all && unsent == 0 && !self.is_alone(),
+            alone_since: self.alone_since.map(timestamp),
+            fault: self.fault().cloned(),
             unsent_changes: unsent,
-            unsent_evidence: self.sharing.pool.waiting() as u64,
+            unsent_evidence: self.pool.waiting() as u64,
         })
     }
 }

@@ -1,6 +1,6 @@
 //! The frames of a datagram that the daemon puts on the wire: an answer, or an INVITE that it held.
 
-use crate::wire::Flow;
+use crate::sources::wire::Flow;
 use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, UdpHeader};
 use spit_common::event::Handover;
 use spit_common::packet::{self, Direction};

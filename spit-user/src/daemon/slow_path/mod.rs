@@ -1,47 +1,46 @@
 //! Reads what the kernel could not: fragments, long headers, TCP and WebSocket.
 //!
 //! It runs the kernel's classifier on the kernel's `tables`. A message has most often reached the
-//! gateway by the time it is read here, so `bars` deals with its source, and `outlet` answers or
-//! lets in those that the kernel held back.
+//! gateway by the time it is read here. `inject` answers or lets in those that the kernel held back.
 
-mod bars;
-mod conduct;
 mod frames;
-mod outlet;
+mod inject;
 mod tables;
 
-pub use outlet::Skeleton;
+pub use inject::{Injector, Skeleton};
 
-use super::Daemon;
 use crate::config::Sizes;
-use crate::host::{HostTable, Reports};
-use crate::notice::cause;
-use crate::rules::Rules;
-use crate::wire::{Assembler, Datagram, Flow, Message, Transport};
-use aya::maps::{MapData, RingBuf};
-use bars::Bars;
+use crate::daemon::core::Core;
+use crate::dataplane::claim;
+use crate::dataplane::host::{HostTable, Reports};
+use crate::dataplane::maps::Maps;
+use crate::dataplane::rules::Rules;
+use crate::model::notice::cause;
+use crate::sources::wire::{Assembler, Datagram, Flow, Message, Transport};
 use hashbrown::HashMap;
 use spit_common::address::Address;
-use spit_common::classify::{Classifier, Mode, Workspace};
+use spit_common::classify::{Classifier, Workspace};
 use spit_common::event::{Event, Handover};
-use spit_common::key::Key;
-use spit_common::packet::{Direction, UdpHeader};
+use spit_common::identity::Identity;
+use spit_common::key::{About, Key};
+use spit_common::packet::{Direction, Packet, UdpHeader};
 use spit_common::settings::{Options, Scrutiny};
-use spit_common::sip::{Answer, HOST_WINDOW};
-use spit_common::tables::{Call, Pace, Table};
+use spit_common::sip::{Answer, HOST_WINDOW, Header, Method, Wanted};
+use spit_common::tables::{Call, Entry, Table};
 use spit_common::time::Time;
-use spit_common::verdict::{Action, Tally, Verdict};
+use spit_common::verdict::{Action, Reason, Tally, Verdict};
+use spit_screen::Claim;
 use spit_screen::sip::invite;
+use std::net::SocketAddr;
+use std::time::Duration;
 use tables::Layered;
 
-/// After this many copies the loop looks at its other work.
-const BATCH: usize = 512;
 /// Past this many, the first fragments that wait for their rest are forgotten.
 const MAX_FIRSTS: usize = 16_384;
 
-/// Where a message stands as the daemon classifies it.
+/// How far a message has come when the daemon classifies it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
+pub enum Delivery {
     /// The gateway has it, so a blocked call is followed like any other.
     Passed,
     /// It is on a port where no call can begin.
@@ -52,15 +51,57 @@ pub enum Standing {
     Released,
 }
 
+/// A whole message that the kernel has copied.
+pub struct Reassembled {
+    pub flow: Flow,
+    pub transport: Transport,
+    pub bytes: Vec<u8>,
+    pub direction: Direction,
+    /// That of its first fragment, on which the kernel gave its verdict.
+    pub first: Handover,
+    /// When its last part came.
+    pub time: Time,
+    /// `None` if the kernel has read it already.
+    pub delivery: Option<Delivery>,
+}
+
+impl Reassembled {
+    pub fn message(&self) -> Message<'_> {
+        Message { flow: self.flow, transport: self.transport, bytes: &self.bytes }
+    }
+}
+
+/// What was made of a message that has reached the gateway.
+pub struct Passed {
+    pub time: Time,
+    pub transport: Transport,
+    pub direction: Direction,
+    pub verdict: Verdict,
+    pub events: Vec<Event>,
+    /// These three are of an INVITE.
+    pub source: Address,
+    pub caller: Identity,
+    pub is_from_trunk: bool,
+}
+
+/// A request of a call that is to be screened.
+pub struct ToScreen {
+    pub call_key: Key,
+    pub method: Method,
+    pub skeleton: Skeleton,
+    /// Of an INVITE.
+    pub parties: Option<(Claim, Call)>,
+}
+
 pub struct SlowPath {
     assembler: Assembler,
-    /// The kernel's verdict on a datagram is the one on its first fragment.
     firsts: HashMap<(Address, u32), Handover>,
     calls: HostTable<Call>,
-    pub work: Box<Workspace<HOST_WINDOW>>,
+    work: Box<Workspace<HOST_WINDOW>>,
     answer: Box<Answer<HOST_WINDOW>>,
-    answers: Pace,
-    bars: Bars,
+    pub injector: Injector,
+    /// For the detectors.
+    pub events: Vec<Event>,
     pub tally: Box<Tally>,
 }
 
@@ -72,201 +113,308 @@ impl SlowPath {
             calls: HostTable::new(sizes.calls as usize),
             work: bytemuck::zeroed_box(),
             answer: bytemuck::zeroed_box(),
-            answers: Pace::default(),
-            bars: Bars::default(),
+            injector: Injector::default(),
+            events: Vec::new(),
             tally: bytemuck::zeroed_box(),
         }
     }
 
     /// The calls that began here.
-    pub fn calls(&self, now: Time) -> impl Iterator<Item = &Call> {
-        self.calls.live(now)
+    pub fn calls(&self, now: Time) -> impl Iterator<Item = Call> {
+        self.calls.live(now).copied()
+    }
+
+    /// Looks at or changes a call in the kernel's table, or else in the slow path's own.
+    pub fn with_call<T>(
+        &mut self,
+        maps: &Maps,
+        key: Key,
+        now: Time,
+        work: impl FnOnce(&mut Call) -> T,
+    ) -> Option<T> {
+        let mut kernel = maps.tables.calls.open();
+        kernel
+            .get(key, now)
+            .or_else(|| self.calls.get(key, now))
+            .map(|Entry { value, .. }| work(value))
     }
 
     pub const fn shed(&self) -> u64 {
         self.assembler.shed()
     }
-}
 
-const fn peer(flow: Flow, direction: Direction) -> Address {
-    match direction {
-        Direction::In => flow.source.address,
-        Direction::Out => flow.destination.address,
-    }
-}
-
-impl Daemon {
-    /// Says whether more may be waiting.
-    pub(super) fn read_copies(&mut self, ring: &mut RingBuf<MapData>) -> bool {
-        for _ in 0..BATCH {
-            let Some(record) = ring.next() else {
-                return false;
-            };
-            if let Some((head, payload)) = record.split_at_checked(size_of::<Handover>()) {
-                self.read_copy(bytemuck::pod_read_unaligned(head), payload);
-            }
-        }
-        true
+    pub fn expire(&mut self, now: Time) {
+        self.assembler.advance(now);
+        self.firsts.retain(|_, first| now.since(first.time) < Duration::from_mins(1));
     }
 
-    fn read_copy(&mut self, head: Handover, payload: &[u8]) {
-        let (packet, slow): (_, &mut SlowPath) = (head.packet, &mut self.slow_path);
-        let id: (Address, u32) = (packet.source, packet.fragment.id);
-        let is_fragment: bool = packet.fragment.offset != 0 || packet.fragment.more != 0;
-        if is_fragment && packet.fragment.offset == 0 {
-            if slow.firsts.len() >= MAX_FIRSTS {
-                slow.firsts.clear();
+    /// Takes one copy from the kernel, and gives the messages on SIP ports that it completes.
+    pub fn reassemble(
+        &mut self,
+        maps: &mut Maps,
+        head: Handover,
+        payload: &[u8],
+    ) -> Vec<Reassembled> {
+        let Packet { source, destination, protocol, fragment, .. } = head.packet;
+        let is_fragment = fragment.offset != 0 || fragment.more != 0;
+        if is_fragment && fragment.offset == 0 {
+            if self.firsts.len() >= MAX_FIRSTS {
+                self.firsts.clear();
             }
-            slow.firsts.insert(id, head);
+            self.firsts.insert((source, fragment.id), head);
         }
-        let (source, destination, protocol, fragment) =
-            (packet.source, packet.destination, packet.protocol, packet.fragment);
-        let mut messages: Vec<(Flow, Transport, Vec<u8>)> = Vec::new();
-        slow.assembler.advance(head.time);
-        slow.assembler.datagram(
+        let (mut whole, ports) = (Vec::new(), &maps.settings().ports);
+        let direction = if head.outgoing == 0 { Direction::In } else { Direction::Out };
+        let mut first = (!is_fragment).then_some(head);
+        self.assembler.advance(head.time);
+        self.assembler.datagram(
             Datagram { source, destination, protocol, fragment, payload },
-            &mut |it: Message<'_>| {
-                messages.push((it.flow, it.transport, it.bytes.to_vec()));
+            &mut |Message { flow, transport, bytes }| {
+                let first = *first.get_or_insert_with(|| {
+                    self.firsts.remove(&(source, fragment.id)).unwrap_or(head)
+                });
+                let [from_sip, to_sip] =
+                    [flow.source, flow.destination].map(|end| ports.contains(end.port));
+                let delivery = match transport {
+                    _ if !from_sip && !to_sip => return,
+                    Transport::Udp(_) if !first.verdict.lets_through() => Some(Delivery::Held),
+                    Transport::Udp(_) if !first.verdict.reason.needs_slow_path() => None,
+                    // Anyone can send from a SIP port. No call begins with UDP to a port that is not one.
+                    Transport::Udp(_) if !to_sip && direction == Direction::In => {
+                        Some(Delivery::Stray)
+                    }
+                    _ => Some(Delivery::Passed),
+                };
+                whole.push(Reassembled {
+                    flow,
+                    transport,
+                    bytes: bytes.to_vec(),
+                    direction,
+                    first,
+                    time: head.time,
+                    delivery,
+                });
             },
         );
-        let first: Handover = if is_fragment && !messages.is_empty() {
-            slow.firsts.remove(&id).unwrap_or(head)
-        } else {
-            head
-        };
-        let direction: Direction = if head.outgoing == 0 { Direction::In } else { Direction::Out };
-        for (flow, transport, bytes) in messages {
-            let message: Message<'_> = Message { flow, transport, bytes: &bytes };
-            let [from, to]: [bool; 2] = [flow.source, flow.destination]
-                .map(|it| self.kernel.settings().ports.contains(it.port));
-            // Anyone can send from a SIP port. No call begins with UDP to a port that is not one.
-            let is_stray: bool = !to && direction == Direction::In;
-            match transport {
-                _ if !from && !to => {}
-                Transport::Udp(_) if !first.verdict.lets_through() => {
-                    self.read_held(&message, &first)
-                }
-                Transport::Udp(_) if !first.verdict.reason.needs_slow_path() => {
-                    self.open_media(&message, direction)
-                }
-                Transport::Udp(_) if is_stray => {
-                    self.read_passed(&message, direction, head.time, Standing::Stray)
-                }
-                _ => {
-                    self.read_passed(&message, direction, head.time, Standing::Passed);
-                    self.open_media(&message, direction);
-                }
-            }
-        }
+        whole
     }
 
-    /// Lends the classifier the kernel's tables, and takes in what it reports.
+    /// Lends the classifier the kernel's tables, and keeps what it reports.
     fn with_classifier<T>(
         &mut self,
-        standing: Standing,
+        core: &mut Core,
+        delivery: Delivery,
         now: Time,
         work: impl FnOnce(&mut Classifier<'_, Layered<'_>, HOST_WINDOW>, &mut Answer<HOST_WINDOW>) -> T,
-    ) -> (T, Vec<Event>) {
-        let slow: &mut SlowPath = &mut self.slow_path;
-        let is_udp: bool = slow.work.udp != UdpHeader::default();
-        let (settings, shared, rules) = self.kernel.classifier_parts();
-        let mut tables: Layered<'_> = Layered::new(shared, rules, &mut slow.calls);
-        let mut classifier = Classifier::new(settings, &mut tables, &mut slow.work, now);
-        let mode: &mut Mode = classifier.mode();
+    ) -> T {
+        let is_udp = self.work.udp != UdpHeader::default();
+        let (settings, shared, rules) = core.maps.classifier_parts();
+        let mut tables = Layered::new(shared, rules, &mut self.calls);
+        let mut classifier = Classifier::new(settings, &mut tables, &mut self.work, now);
+        let mode = classifier.mode();
         mode.attended_until = Time::FOREVER;
-        if matches!(standing, Standing::Passed | Standing::Stray) {
+        if matches!(delivery, Delivery::Passed | Delivery::Stray) {
             mode.options |= Options::OBSERVE;
             mode.attended_until = Time::NEVER;
         }
-        if standing != Standing::Held {
+        if delivery != Delivery::Held {
             mode.scrutiny = Scrutiny::NOBODY;
         }
         if !is_udp {
             mode.options -= Options::LIMIT_FLOODS;
         }
-        let done: T = work(&mut classifier, &mut slow.answer);
+        let done = work(&mut classifier, &mut self.answer);
         let Reports { events, names } = tables.finish();
-        names.iter().for_each(|name| self.names.learn(name));
-        self.observe(&events);
-        (done, events)
+        names.iter().for_each(|name| core.names.learn(name));
+        self.events.extend(events);
+        done
     }
 
-    pub(super) fn classify(
+    pub fn classify(
         &mut self,
+        core: &mut Core,
         message: &Message<'_>,
         direction: Direction,
+        delivery: Delivery,
         now: Time,
-        standing: Standing,
-    ) -> (Verdict, Vec<Event>) {
-        self.slow_path.work.udp =
+    ) -> Verdict {
+        self.work.udp =
             if let Transport::Udp(udp) = message.transport { udp } else { UdpHeader::default() };
-        let (verdict, events): (Verdict, Vec<Event>) =
-            self.with_classifier(standing, now, |classifier, _| {
-                classifier.message(
-                    message.bytes,
-                    direction,
-                    peer(message.flow, direction),
-                    standing != Standing::Stray,
-                )
-            });
-        *self.slow_path.tally.packets(direction, verdict) += 1;
-        (verdict, events)
+        let peer =
+            if direction == Direction::In { message.flow.source } else { message.flow.destination };
+        let verdict = self.with_classifier(core, delivery, now, |classifier, _| {
+            classifier.message(message.bytes, direction, peer.address, delivery != Delivery::Stray)
+        });
+        *self.tally.packets(direction, verdict) += 1;
+        verdict
     }
 
-    /// What an INVITE that a proxy asks about would get.
-    pub(super) fn opinion(&mut self, invite: &[u8], source: Address) -> Verdict {
-        self.slow_path.work.udp = UdpHeader::default();
-        self.with_classifier(Standing::Held, self.kernel.now(), |classifier, _| {
-            classifier.opinion(invite, source)
-        })
-        .0
-    }
-
-    pub(super) fn read_passed(
+    /// What an INVITE that a proxy asks about would get, and its parties if it could be read.
+    pub fn opinion(
         &mut self,
+        core: &mut Core,
+        invite: &[u8],
+        source: SocketAddr,
+        now: Time,
+    ) -> (Verdict, Option<(Claim, Call)>) {
+        self.work.udp = UdpHeader::default();
+        let verdict = self.with_classifier(core, Delivery::Held, now, |classifier, _| {
+            classifier.opinion(invite, source.ip().into())
+        });
+        let is_unread = verdict.lets_through()
+            && matches!(
+                verdict.reason,
+                Reason::MALFORMED | Reason::OTHER_MESSAGE | Reason::IN_CALL | Reason::UNREAD
+            );
+        (verdict, (!is_unread).then(|| (claim::read(&self.work, source), self.work.parties())))
+    }
+
+    /// The hash of a message's Call-ID.
+    pub fn call_id(&mut self, maps: &Maps, message: &[u8]) -> Option<u64> {
+        let work = &mut *self.work;
+        work.text.set(message);
+        work.text.scan(0, Wanted::of(&[Header::CallId]), &mut work.headers);
+        work.text.call_id(maps.secret(), work.headers.get(Header::CallId)?).ok()
+    }
+
+    /// An H.225 message may stand for several of SIP.
+    pub fn read_passed(
+        &mut self,
+        core: &mut Core,
         message: &Message<'_>,
         direction: Direction,
-        now: Time,
-        standing: Standing,
-    ) {
-        message.as_sip(|flow: Flow, bytes: &[u8]| {
-            let direction: Direction =
-                if flow == message.flow { direction } else { direction.reverse() };
-            let (verdict, events) =
-                self.classify(&Message { flow, bytes, ..*message }, direction, now, standing);
-            if !self.config.observe && message.transport != Transport::Hep {
-                self.watch_source(message.transport, direction, verdict, &events, now);
-            }
+        delivery: Delivery,
+        time: Time,
+    ) -> Vec<Passed> {
+        let mut all = Vec::new();
+        message.as_sip(|flow, bytes| {
+            let (direction, earlier) = (
+                if flow == message.flow { direction } else { direction.reverse() },
+                self.events.len(),
+            );
+            all.push(Passed {
+                verdict: self.classify(
+                    core,
+                    &Message { flow, bytes, ..*message },
+                    direction,
+                    delivery,
+                    time,
+                ),
+                events: self.events[earlier..].to_vec(),
+                transport: message.transport,
+                source: self.work.source,
+                caller: self.work.caller.identity(),
+                is_from_trunk: self.work.is_from_trunk(),
+                direction,
+                time,
+            });
         });
+        all
     }
 
-    /// The kernel dropped this message, to have it read, answered, marked or screened.
-    fn read_held(&mut self, message: &Message<'_>, first: &Handover) {
-        let (verdict, _) = self.classify(message, Direction::In, first.time, Standing::Held);
-        let is_screening: bool = self.kernel.settings().scrutiny != Scrutiny::NOBODY;
+    /// The kernel dropped this message, to have it read, answered, marked or screened. With
+    /// `may_clear`, its retransmission passes if it turns out honest.
+    pub fn read_held(
+        &mut self,
+        core: &mut Core,
+        message: &Message<'_>,
+        first: &Handover,
+        may_clear: bool,
+    ) -> Option<ToScreen> {
+        let verdict = self.classify(core, message, Direction::In, Delivery::Held, first.time);
+        let is_screening = core.maps.settings().scrutiny != Scrutiny::NOBODY;
         match verdict.action {
-            Action::REJECT | Action::DIVERT => self.answer(message.flow, verdict, first),
-            Action::HOLD => self.hold_message(message, first),
+            Action::REJECT | Action::DIVERT => self.answer(core, message.flow, verdict, first),
+            Action::HOLD => return self.to_screen(core, message, first),
             Action::WARN => {
-                let marked: Vec<u8> =
-                    invite::escorted(message.bytes, None, Some(cause(verdict.reason)));
-                self.let_in(first, message.flow, &marked);
+                let marked = invite::escorted(message.bytes, None, Some(cause(verdict.reason)));
+                self.injector.let_in(first, message.flow, marked);
             }
             Action::DROP => {}
             _ if first.verdict.action.detours() || is_screening => {
-                self.let_in(first, message.flow, message.bytes)
+                self.injector.let_in(first, message.flow, message.bytes.to_vec());
             }
-            _ => self.clear(message, first.time),
+            _ if may_clear => inject::clear(&core.maps, message, first.time),
+            _ => {}
         }
+        None
     }
 
-    /// A call in the kernel's table, or else in the slow path's own.
-    pub(super) fn call(&mut self, key: Key, now: Time) -> Option<&mut Call> {
-        self.kernel
-            .tables
-            .calls
-            .get(key, now)
-            .or_else(|| self.slow_path.calls.get(key, now))
-            .map(|it| it.value)
+    fn to_screen(
+        &mut self,
+        core: &mut Core,
+        message: &Message<'_>,
+        first: &Handover,
+    ) -> Option<ToScreen> {
+        let skeleton = self.skeleton(core, message, first)?;
+        let work = &*self.work;
+        let parties = (work.line.method == Method::INVITE).then(|| {
+            core.names.learn(&work.caller.name);
+            core.names.learn(&work.target.name);
+            (claim::read(work, message.flow.source.into()), work.parties())
+        });
+        Some(ToScreen {
+            call_key: core.maps.key(About::CallIn(work.call_id)),
+            method: work.line.method,
+            skeleton,
+            parties,
+        })
+    }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+    use crate::model::lists::List;
+    use crate::model::pattern::Pattern;
+    use crate::sources::wire::Endpoint;
+    use spit_common::event::Step;
+
+    pub fn request(method: &str, caller: &str, call_id: &str) -> String {
+        format!(
+            "{method} sip:bob@b.example SIP/2.0\r\nVia: SIP/2.0/UDP 198.51.100.7;branch=z9hG4bK{call_id}\r\n\
+             From: <sip:{caller}@a.example>;tag=1\r\nTo: <sip:bob@b.example>\r\nCall-ID: {call_id}\r\nCSeq: 1 {method}\r\n\
+             Contact: <sip:phone@198.51.100.7>\r\nUser-Agent: {}\r\n\r\n",
+            "phone ".repeat(20)
+        )
+    }
+
+    pub fn over(transport: Transport, text: &str) -> Message<'_> {
+        let [source, destination] = [0xc633_6407, 0xc633_6401]
+            .map(|bits| Endpoint { address: Address::v4(bits), port: 5060 });
+        Message { flow: Flow { source, destination }, transport, bytes: text.as_bytes() }
+    }
+
+    #[test]
+    fn a_listed_caller_is_answered_if_the_kernel_held_the_call_and_reported_if_not() {
+        let (mut core, _folder) = Core::in_memory("action = 'reject'");
+        let mut slow_path = SlowPath::new(core.config.tables);
+        let listed = Pattern::parse("+13125550199", &mut core.reader).unwrap();
+        core.maps.list(List::Block, &listed, Time::FOREVER).unwrap();
+
+        let (invite, first) = (
+            request("INVITE", "+13125550199", "1"),
+            Handover { time: Core::NOON, ..Handover::default() },
+        );
+        assert!(
+            slow_path
+                .read_held(&mut core, &over(Transport::Udp(UdpHeader(1)), &invite), &first, true)
+                .is_none()
+        );
+        assert_eq!(slow_path.injector.first_lines(), ["SIP/2.0 603 Decline"]);
+
+        let invite = request("INVITE", "+13125550199", "2");
+        let passed = slow_path.read_passed(
+            &mut core,
+            &over(Transport::Tcp, &invite),
+            Direction::In,
+            Delivery::Passed,
+            Core::NOON,
+        );
+        assert_eq!(
+            (passed[0].verdict.action, passed[0].events[0].step),
+            (Action::OBSERVE, Step::STOPPED)
+        );
+        assert!(slow_path.injector.first_lines().is_empty());
     }
 }

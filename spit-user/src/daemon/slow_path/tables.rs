@@ -3,8 +3,8 @@
 //! A call that begins here stays out of the kernel's table. The kernel then hands over every later
 //! message of it, and they are all read in order.
 
-use crate::host::{HostTable, Reports};
-use crate::kernel::{RuleMap, SharedTable, SharedTables};
+use crate::dataplane::host::{HostTable, Reports};
+use crate::dataplane::maps::{OpenTable, RuleMap, SharedTables};
 use spit_common::event::Event;
 use spit_common::identity::{Identity, Name};
 use spit_common::key::Key;
@@ -13,7 +13,7 @@ use spit_common::time::Time;
 
 struct Calls<'a> {
     own: &'a mut HostTable<Call>,
-    kernel: &'a mut SharedTable<Call>,
+    kernel: OpenTable<'a, Call>,
 }
 
 impl Table<Call> for Calls<'_> {
@@ -32,11 +32,11 @@ impl Table<Call> for Calls<'_> {
 
 pub struct Layered<'a> {
     calls: Calls<'a>,
-    counters: &'a mut SharedTable<Counters>,
-    sources: &'a mut SharedTable<Source>,
-    notes: &'a mut SharedTable<()>,
-    aliases: &'a mut SharedTable<Identity>,
-    emergencies: &'a mut SharedTable<()>,
+    counters: OpenTable<'a, Counters>,
+    sources: OpenTable<'a, Source>,
+    notes: OpenTable<'a, ()>,
+    aliases: OpenTable<'a, Identity>,
+    emergencies: OpenTable<'a, ()>,
     map: &'a mut RuleMap,
     /// Copies of the rules that were read, each with what it was then.
     rules: Vec<(Key, Rule, Rule)>,
@@ -45,19 +45,17 @@ pub struct Layered<'a> {
 
 impl<'a> Layered<'a> {
     pub fn new(
-        shared: &'a mut SharedTables,
+        shared: &'a SharedTables,
         map: &'a mut RuleMap,
         own: &'a mut HostTable<Call>,
     ) -> Self {
-        let SharedTables { calls, counters, sources, notes, aliases, emergencies } = shared;
-        let calls: Calls<'_> = Calls { own, kernel: calls };
         Self {
-            calls,
-            counters,
-            sources,
-            notes,
-            aliases,
-            emergencies,
+            calls: Calls { own, kernel: shared.calls.open() },
+            counters: shared.counters.open(),
+            sources: shared.sources.open(),
+            notes: shared.notes.open(),
+            aliases: shared.aliases.open(),
+            emergencies: shared.emergencies.open(),
             map,
             rules: Vec::new(),
             reports: Reports::default(),
@@ -88,23 +86,23 @@ impl Tables for Layered<'_> {
     }
 
     fn counters(&mut self) -> &mut impl Table<Counters> {
-        self.counters
+        &mut self.counters
     }
 
     fn sources(&mut self) -> &mut impl Table<Source> {
-        self.sources
+        &mut self.sources
     }
 
     fn notes(&mut self) -> &mut impl Table<()> {
-        self.notes
+        &mut self.notes
     }
 
     fn aliases(&mut self) -> &mut impl Table<Identity> {
-        self.aliases
+        &mut self.aliases
     }
 
     fn emergencies(&mut self) -> &mut impl Table<()> {
-        self.emergencies
+        &mut self.emergencies
     }
 
     fn report(&mut self, event: &Event) {

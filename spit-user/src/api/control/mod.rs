@@ -1,0 +1,73 @@
+//! The control socket. A request is one line of JSON, and so is its reply.
+
+pub mod client;
+pub mod replies;
+pub mod server;
+
+use crate::model::lists::{Draft, List};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use spit_common::time::Time;
+use std::time::Duration;
+
+/// A longer request is refused. A list is sent in parts.
+pub const MAX_REQUEST: u64 = 4 << 20;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    Status,
+    Top {
+        count: usize,
+    },
+    Overview,
+    Explain {
+        identity: String,
+    },
+    /// Replies with each notice since then, and with `follow` goes on until the client leaves.
+    Events {
+        since: Option<Time>,
+        follow: bool,
+    },
+    /// Entries for the next `Add` on this connection.
+    Stage(Vec<Draft>),
+    Add(Addition),
+    Remove {
+        list: List,
+        identity: String,
+    },
+    /// The callers that each callee has accepted for good.
+    Accepted,
+    Accept {
+        callee: String,
+        caller: String,
+        accepted: bool,
+    },
+    /// The page of entries that follows `after`.
+    List {
+        list: List,
+        after: Option<String>,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Addition {
+    pub list: List,
+    #[serde(skip)]
+    pub drafts: Vec<Draft>,
+    /// These three are for the drafts that have none of their own.
+    pub lasting: Option<Duration>,
+    pub reason: String,
+    pub origin: String,
+    /// An import never cuts short an entry that is already there.
+    pub is_import: bool,
+    pub force: bool,
+    pub dry_run: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Reply<T = Value> {
+    Ok(T),
+    Error(String),
+}

@@ -1,0 +1,199 @@
+//! What the daemon reports. With `--json` these are printed as they are.
+
+use crate::config::Strangers;
+use crate::dataplane::kernel::Mode;
+use crate::dataplane::maps::TableUse;
+use crate::model::lists::Entry;
+use crate::model::notice::Notice;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use spit_detect::{Assessment, Balance, EntropyReading};
+use std::collections::BTreeMap;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub started: Timestamp,
+    pub observe: bool,
+    pub pinned: bool,
+    pub interfaces: Vec<Interface>,
+    pub packets: Vec<Packets>,
+    /// Calls that have ended with a proven or a called party, since the daemon started.
+    pub calls_finished: u64,
+    pub blocks_made: u64,
+    pub blocklist: u64,
+    pub allowlist: u64,
+    pub learned_blocks: u64,
+    pub inferred_trunks: Vec<String>,
+    /// What spit can tell that it is not seeing, each with its cure.
+    #[serde(default)]
+    pub unseen: Vec<String>,
+    pub tables: Vec<TableUse>,
+    pub losses: BTreeMap<String, u64>,
+    pub entropy: Option<EntropyReading>,
+    pub screening: ScreeningStatus,
+    pub fleet: Option<FleetStatus>,
+    /// The names of those that are on.
+    pub alarms: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Alarm {
+    /// An attack is under way.
+    Entropy,
+    /// It cannot be written.
+    Store,
+    /// That table is full.
+    Rules,
+    /// One is missing.
+    Interface,
+    /// The gateway is on its own.
+    Fleet,
+}
+
+impl Alarm {
+    pub const ALL: &[Self] =
+        &[Self::Entropy, Self::Store, Self::Rules, Self::Interface, Self::Fleet];
+
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Entropy => "entropy",
+            Self::Store => "store",
+            Self::Rules => "rules",
+            Self::Interface => "interface",
+            Self::Fleet => "fleet",
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FleetStatus {
+    pub servers: Vec<String>,
+    /// It has read all of the fleet's changes, and sent all of its own.
+    pub in_step: bool,
+    pub alone_since: Option<Timestamp>,
+    /// Why it is alone.
+    pub fault: Option<String>,
+    pub unsent_changes: u64,
+    pub unsent_evidence: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ScreeningStatus {
+    pub strangers: Strangers,
+    /// False while it waits for an entropy alarm, and while spit is only observing.
+    pub active: bool,
+    /// The calls that wait for a ruling.
+    pub held: u64,
+    /// The calls that were `passed`, `warned`, `diverted` and `refused`.
+    pub rulings: BTreeMap<String, u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    /// Neither is there while the interface is not.
+    pub mode: Option<Mode>,
+    pub egress: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Packets {
+    /// `kernel`, or `daemon` for the messages of the slow path and of HEP.
+    pub path: String,
+    pub direction: String,
+    pub verdict: String,
+    pub reason: String,
+    pub count: u64,
+}
+
+/// MacIntosh and Vinokurov's counters, and what follows from them.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Totals {
+    pub setups_from: u32,
+    pub setups_to: u32,
+    pub hangups_from: u32,
+    pub hangups_to: u32,
+    pub s: f64,
+    pub t: f64,
+}
+
+impl From<Balance> for Totals {
+    fn from(balance: Balance) -> Self {
+        let Balance { setups_from, setups_to, hangups_from, hangups_to, .. } = balance;
+        Self { setups_from, setups_to, hangups_from, hangups_to, s: balance.s(), t: balance.t() }
+    }
+}
+
+/// What is known of one caller at one source.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Caller {
+    pub identity: String,
+    pub source: String,
+    /// The trunk or the IPv6 /64 that `source` belongs to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scope: Option<String>,
+    #[serde(flatten)]
+    pub totals: Totals,
+    /// The end of its learned block.
+    pub blocked_until: Option<Timestamp>,
+    /// While it is blocked, the evidence on which that was decided.
+    pub evidence: Option<Assessment>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Explanation {
+    pub identity: String,
+    pub blocked: bool,
+    /// In words.
+    pub decision: String,
+    pub blocklist: Vec<Entry>,
+    pub allowlist: Vec<Entry>,
+    pub callers: Vec<Caller>,
+    /// The latest decisions and stopped calls.
+    pub history: Vec<Notice>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Added {
+    pub added: u64,
+    /// Those that were on the list already.
+    pub updated: u64,
+    /// Those that were left out, being past their expiry.
+    pub expired: u64,
+    /// The entry, if there was only one.
+    pub entry: Option<Entry>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Removed {
+    pub identity: String,
+    /// Entries and learned blocks.
+    pub removed: u64,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Page {
+    pub entries: Vec<Entry>,
+    pub next: Option<String>,
+}
+
+/// One stretch of the last hour.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Moment {
+    pub time: Timestamp,
+    pub calls_per_minute: f64,
+    pub stopped_per_minute: f64,
+    pub entropy: Option<EntropyReading>,
+}
+
+/// What the web page shows.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Overview {
+    pub status: Status,
+    pub moments: Vec<Moment>,
+    pub callers: Vec<Caller>,
+    pub blocks: Vec<Entry>,
+}

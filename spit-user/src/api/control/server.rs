@@ -1,0 +1,176 @@
+//! The daemon's end of the socket. Requests are passed to its one loop.
+
+use super::{MAX_REQUEST, Reply, Request};
+use crate::model::lists::Draft;
+use crate::model::notice::Notice;
+use crate::sources::list_file::MAX_ENTRIES;
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::stat::{Mode, umask};
+use nix::unistd::Group;
+use serde::Serialize;
+use serde_json::Value;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt, chown};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
+
+/// Further clients are turned away.
+const MAX_CLIENTS: usize = 64;
+
+/// A request, and where its outcome goes.
+pub struct Errand {
+    pub request: Request,
+    pub outcome: oneshot::Sender<Result<Outcome>>,
+}
+
+pub enum Outcome {
+    Value(Value),
+    /// What has been, and then what is to come.
+    Notices(Vec<Notice>, Option<broadcast::Receiver<Notice>>),
+}
+
+/// The way into the daemon's loop.
+#[derive(Clone)]
+pub struct Desk(pub mpsc::Sender<Errand>);
+
+impl Desk {
+    pub async fn ask(&self, request: Request) -> Result<Outcome> {
+        let (outcome, done) = oneshot::channel();
+        self.0.send(Errand { request, outcome }).await.ok().context("the daemon is stopping")?;
+        done.await.context("the daemon is stopping")?
+    }
+}
+
+/// Dropping it removes the socket's file.
+pub struct Socket(PathBuf);
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+/// The file's permissions decide who may connect.
+pub fn listen(path: &Path, group: Option<&str>, desk: Desk) -> Result<Socket> {
+    let bind = || {
+        let group: Option<Group> = group
+            .map(|name: &str| {
+                Group::from_name(name)?.with_context(|| format!("there is no group {name}"))
+            })
+            .transpose()?;
+        if let Ok(existing) = fs::symlink_metadata(path) {
+            ensure!(existing.file_type().is_socket(), "a file of that name is in the way");
+            ensure!(
+                std::os::unix::net::UnixStream::connect(path).is_err(),
+                "a spit daemon is running there: stop it first"
+            );
+            fs::remove_file(path)?;
+        }
+        path.parent().map(fs::create_dir_all).transpose()?;
+        let usual: Mode = umask(Mode::from_bits_truncate(0o177));
+        let listener: std::io::Result<UnixListener> = UnixListener::bind(path);
+        umask(usual);
+        let (listener, socket): (UnixListener, Socket) = (listener?, Socket(path.to_owned()));
+        if let Some(group) = group {
+            chown(path, None, Some(group.gid.as_raw())).with_context(|| {
+                format!("the daemon must be in the group {}, or have CAP_CHOWN", group.name)
+            })?;
+            fs::set_permissions(path, Permissions::from_mode(0o660))?;
+        }
+        tokio::spawn(accept(listener, desk));
+        anyhow::Ok(socket)
+    };
+    bind().with_context(|| format!("cannot listen at {}", path.display()))
+}
+
+async fn accept(listener: UnixListener, desk: Desk) {
+    let places: Arc<Semaphore> = Arc::new(Semaphore::new(MAX_CLIENTS));
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let (place, desk) = (places.clone().try_acquire_owned(), desk.clone());
+        tokio::spawn(async move {
+            let mut client: Connection = Connection(BufReader::new(stream));
+            let served: Result<()> = match place {
+                Ok(_place) => client.serve(&desk).await,
+                Err(_) => Err(anyhow::anyhow!("the daemon has {MAX_CLIENTS} clients already")),
+            };
+            if let Err(error) = served {
+                let _ = client.send(Reply::<()>::Error(format!("{error:#}"))).await;
+            }
+        });
+    }
+}
+
+struct Connection(BufReader<UnixStream>);
+
+impl Connection {
+    async fn send(&mut self, reply: Reply<impl Serialize>) -> Result<()> {
+        Ok(self.0.write_all((serde_json::to_string(&reply)? + "\n").as_bytes()).await?)
+    }
+
+    async fn request(&mut self) -> Result<Option<Request>> {
+        let mut line: Vec<u8> = Vec::new();
+        match (&mut self.0).take(MAX_REQUEST).read_until(b'\n', &mut line).await? as u64 {
+            0 => Ok(None),
+            MAX_REQUEST => bail!("a request is longer than {MAX_REQUEST} bytes"),
+            _ => serde_json::from_slice(&line).context("the daemon cannot read this request"),
+        }
+    }
+
+    async fn serve(&mut self, desk: &Desk) -> Result<()> {
+        let mut staged: Vec<Draft> = Vec::new();
+        while let Some(mut request) = self.request().await? {
+            if let Request::Stage(drafts) = &mut request {
+                ensure!(
+                    staged.len() + drafts.len() <= MAX_ENTRIES,
+                    "more than {MAX_ENTRIES} entries"
+                );
+                staged.append(drafts);
+                self.send(Reply::Ok(())).await?;
+                continue;
+            }
+            if let Request::Add(addition) = &mut request {
+                addition.drafts = std::mem::take(&mut staged);
+            }
+            match desk.ask(request).await? {
+                Outcome::Value(value) => self.send(Reply::Ok(value)).await?,
+                Outcome::Notices(past, coming) => return self.follow(past, coming).await,
+            }
+        }
+        Ok(())
+    }
+
+    async fn follow(
+        &mut self,
+        past: Vec<Notice>,
+        coming: Option<broadcast::Receiver<Notice>>,
+    ) -> Result<()> {
+        for notice in past {
+            self.send(Reply::Ok(notice)).await?;
+        }
+        let Some(mut coming) = coming else {
+            return Ok(());
+        };
+        loop {
+            let next: Result<Notice, RecvError> = tokio::select! {
+                next = coming.recv() => next,
+                _ = self.0.read_u8() => return Ok(()),
+            };
+            match next {
+                Ok(notice) => self.send(Reply::Ok(notice)).await?,
+                Err(RecvError::Lagged(count)) => {
+                    bail!("this reader fell {count} events behind: --since has them")
+                }
+                Err(RecvError::Closed) => bail!("the daemon has stopped"),
+            }
+        }
+    }
+}

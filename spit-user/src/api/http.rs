@@ -1,0 +1,107 @@
+//! Serves the web page and the metrics. Nothing can be changed from here.
+
+use super::metrics;
+use crate::api::control::Request;
+use crate::api::control::server::{Desk, Outcome};
+use crate::api::pages;
+use anyhow::{Context, Result, bail};
+use axum::Router;
+use axum::extract::State;
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use serde::de::DeserializeOwned;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tokio::net::TcpListener;
+use tokio::sync::Mutex;
+use tracing::{info, warn};
+
+/// An answer is served again for this long, so that no client can keep the daemon busy.
+const FRESH: Duration = Duration::from_secs(1);
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
+
+/// One route's last answer.
+struct Route {
+    desk: Desk,
+    on_loopback: bool,
+    cached: Mutex<Option<(Instant, String)>>,
+}
+
+impl Route {
+    /// A page elsewhere can point its own name at loopback, so there only our own names are served.
+    fn is_meant_for_us(&self, headers: &HeaderMap) -> bool {
+        let host: Option<Authority> =
+            headers.get(header::HOST).and_then(|it| it.to_str().ok()?.parse().ok());
+        let is_own = |it: Authority| {
+            it.host() == "localhost" || it.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+        };
+        !self.on_loopback || host.is_none_or(is_own)
+    }
+
+    async fn body<T: DeserializeOwned>(
+        &self,
+        request: Request,
+        render: fn(&T) -> Result<String>,
+    ) -> Result<String> {
+        let mut cached = self.cached.lock().await;
+        if let Some((_, body)) = cached.as_ref().filter(|(made, _)| made.elapsed() < FRESH) {
+            return Ok(body.clone());
+        }
+        let Outcome::Value(value) = self.desk.ask(request).await? else {
+            bail!("the daemon gave no report");
+        };
+        Ok(cached.insert((Instant::now(), render(&serde_json::from_value(value)?)?)).1.clone())
+    }
+
+    async fn serve<T: DeserializeOwned>(
+        &self,
+        headers: &HeaderMap,
+        request: Request,
+        kind: &str,
+        render: fn(&T) -> Result<String>,
+    ) -> Response {
+        if !self.is_meant_for_us(headers) {
+            return (StatusCode::FORBIDDEN, "ask for localhost, or for an address\n")
+                .into_response();
+        }
+        let fields = [
+            (header::CONTENT_TYPE, kind),
+            (header::CONTENT_SECURITY_POLICY, POLICY),
+            (header::CACHE_CONTROL, "no-store"),
+        ];
+        match self.body(request, render).await {
+            Ok(body) => (fields, body).into_response(),
+            Err(error) => {
+                (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n")).into_response()
+            }
+        }
+    }
+}
+
+async fn page(State(route): State<Arc<Route>>, headers: HeaderMap) -> Response {
+    route.serve(&headers, Request::Overview, "text/html; charset=utf-8", pages::live).await
+}
+
+async fn scrape(State(route): State<Arc<Route>>, headers: HeaderMap) -> Response {
+    route.serve(&headers, Request::Status, prometheus::TEXT_FORMAT, metrics::render).await
+}
+
+pub async fn listen(address: SocketAddr, desk: Desk) -> Result<()> {
+    let listener: TcpListener = TcpListener::bind(address)
+        .await
+        .with_context(|| format!("cannot serve HTTP at {address}"))?;
+    let on_loopback: bool = address.ip().is_loopback();
+    if !on_loopback {
+        warn!("the web page shows callers' numbers to whoever can reach {address}");
+    }
+    info!("serving http://{}/ and /metrics", listener.local_addr()?);
+    let route = || Arc::new(Route { desk: desk.clone(), on_loopback, cached: Mutex::new(None) });
+    let routes: Router = Router::new()
+        .route("/", get(page).with_state(route()))
+        .route("/metrics", get(scrape).with_state(route()));
+    tokio::spawn(axum::serve(listener, routes).into_future());
+    Ok(())
+}

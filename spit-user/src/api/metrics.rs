@@ -1,0 +1,134 @@
+//! The status as Prometheus metrics. No label holds anything that a caller chooses.
+
+use crate::api::control::replies::{Alarm, Status};
+use anyhow::Result;
+use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
+
+type Samples<'a> = Vec<(Vec<&'a str>, f64)>;
+
+struct Metrics(Registry);
+
+impl Metrics {
+    /// A name that ends in `_total` is a counter's.
+    fn add(&self, name: &str, help: &str, labels: &[&str], samples: Samples<'_>) -> Result<()> {
+        let options: Opts = Opts::new(name, help).namespace("spit");
+        if name.ends_with("_total") {
+            let family: CounterVec = CounterVec::new(options, labels)?;
+            samples
+                .iter()
+                .for_each(|(values, count)| family.with_label_values(values).inc_by(*count));
+            self.0.register(Box::new(family))?;
+        } else {
+            let family: GaugeVec = GaugeVec::new(options, labels)?;
+            samples.iter().for_each(|(values, level)| family.with_label_values(values).set(*level));
+            self.0.register(Box::new(family))?;
+        }
+        Ok(())
+    }
+
+    fn add_one(&self, name: &str, help: &str, value: impl Into<Option<f64>>) -> Result<()> {
+        self.add(
+            name,
+            help,
+            &[],
+            value.into().map(|it: f64| (Vec::new(), it)).into_iter().collect(),
+        )
+    }
+
+    fn add_by<'a>(
+        &self,
+        name: &str,
+        help: &str,
+        label: &str,
+        samples: impl IntoIterator<Item = (&'a str, u64)>,
+    ) -> Result<()> {
+        self.add(
+            name,
+            help,
+            &[label],
+            samples.into_iter().map(|(key, value)| (vec![key], value as f64)).collect(),
+        )
+    }
+}
+
+pub fn render(status: &Status) -> Result<String> {
+    let all: Metrics = Metrics(Registry::new());
+    let packets = status
+        .packets
+        .iter()
+        .map(|it| (vec![&*it.path, &it.direction, &it.verdict, &it.reason], it.count as f64));
+    all.add(
+        "packets_total",
+        "Packets in the kernel, and messages in the daemon.",
+        &["path", "direction", "verdict", "reason"],
+        packets.collect(),
+    )?;
+    all.add_one("calls_finished_total", "Calls that ended.", status.calls_finished as f64)?;
+    all.add_one("blocks_total", "Blocks that the detectors made.", status.blocks_made as f64)?;
+    all.add_by(
+        "losses_total",
+        "What was lost, shed or refused.",
+        "kind",
+        status.losses.iter().map(|(kind, count)| (kind.as_str(), *count)),
+    )?;
+    let lists: [(&str, u64); 3] = [
+        ("block", status.blocklist),
+        ("allow", status.allowlist),
+        ("learned", status.learned_blocks),
+    ];
+    all.add_by("list_entries", "Entries on each list.", "list", lists)?;
+    all.add_by(
+        "table_entries",
+        "Entries in each table.",
+        "table",
+        status.tables.iter().map(|it| (it.name.as_str(), it.used)),
+    )?;
+    all.add_by(
+        "table_capacity",
+        "The entries that each table can hold.",
+        "table",
+        status.tables.iter().map(|it| (it.name.as_str(), it.size)),
+    )?;
+    let attached = status.interfaces.iter().map(|it| (it.name.as_str(), it.mode.is_some().into()));
+    all.add_by("attached", "Whether the programs are on the interface.", "interface", attached)?;
+    let alarms = Alarm::ALL
+        .iter()
+        .map(|alarm| alarm.name())
+        .map(|kind| (kind, status.alarms.iter().any(|it| it == kind).into()));
+    all.add_by("alarm", "Whether each alarm is on.", "kind", alarms)?;
+    all.add_one(
+        "inferred_trunks",
+        "Undeclared sources that are treated as trunks.",
+        status.inferred_trunks.len() as f64,
+    )?;
+    all.add_one(
+        "entropy",
+        "The entropy of recent call durations.",
+        status.entropy.map(|it| it.entropy.into()),
+    )?;
+    all.add_one(
+        "entropy_threshold",
+        "The entropy below which the alarm goes on.",
+        status.entropy.map(|it| it.threshold.into()),
+    )?;
+    let rulings = status.screening.rulings.iter().map(|(fate, count)| (fate.as_str(), *count));
+    all.add_by("screened_total", "Strangers' calls, by what they got.", "fate", rulings)?;
+    all.add_one("held_calls", "Calls that wait for a ruling.", status.screening.held as f64)?;
+    all.add_one(
+        "screening",
+        "Whether strangers are being screened.",
+        f64::from(status.screening.active),
+    )?;
+    let unsent = status
+        .fleet
+        .iter()
+        .flat_map(|it| [("changes", it.unsent_changes), ("evidence", it.unsent_evidence)]);
+    all.add_by("fleet_unsent", "What waits to be sent to Redis.", "kind", unsent)?;
+    all.add_one("observing", "Whether spit decides but stops nothing.", f64::from(status.observe))?;
+    all.add_one(
+        "start_time_seconds",
+        "When the daemon started.",
+        status.started.as_second() as f64,
+    )?;
+    Ok(TextEncoder::new().encode_to_string(&all.0.gather())?)
+}

@@ -1,0 +1,7 @@
+//! How operators, proxies and monitoring reach the daemon.
+
+pub mod control;
+pub mod http;
+pub mod metrics;
+pub mod pages;
+pub mod verdicts;

@@ -1,0 +1,333 @@
+//! From events to the detectors, and from their decisions to the kernel and the store.
+//!
+//! `source_blocks` deals with sources whose blocked calls the kernel cannot stop, and `storage` saves
+//! and loads.
+
+mod source_blocks;
+mod storage;
+mod tcp_source;
+
+use crate::config::Config;
+use crate::daemon::core::Core;
+use crate::dataplane::rules::{Rules, about};
+use crate::model::fleet_record::Fact;
+use crate::model::learned::{Held, Learned};
+use crate::model::naming::Names;
+use crate::model::notice::{Kind, Notice, cause, subject_text};
+use crate::model::pardons::Pardons;
+use crate::model::pattern::Pattern;
+use crate::state::store::{self, baseline};
+use anyhow::Result;
+use ipnet::IpNet;
+use source_blocks::SourceBlocks;
+use spit_common::address::Address;
+use spit_common::event::{Event, Step};
+use spit_common::time::Time;
+use spit_common::verdict::Action;
+use spit_detect::{Baseline, Decision, Engine, Filing, Subject};
+use std::collections::{BTreeMap, BTreeSet};
+use tracing::error;
+
+pub struct Detection {
+    pub engine: Engine,
+    /// The learned blocks that are in force.
+    pub blocks: BTreeMap<Subject, Learned>,
+    pub inferred_trunks: BTreeMap<Address, Learned>,
+    pub source_blocks: SourceBlocks,
+    /// Whom the operators have unblocked. Kept only in a fleet.
+    pub pardons: Pardons,
+    pub calls_finished: u64,
+    pub blocks_made: u64,
+    /// Learned rules that found their table full.
+    pub rules_refused: u64,
+    has_unsaved_evidence: bool,
+}
+
+fn stopped_call(event: &Event, names: &Names, observing: bool) -> Notice {
+    let (kind, action): (Kind, Option<Action>) = match event.verdict.action {
+        Action::OBSERVE if observing => (Kind::Observed, None),
+        Action::OBSERVE => (Kind::Unstoppable, None),
+        Action::WARN => (Kind::Warned, None),
+        action => (Kind::Stopped, Some(action)),
+    };
+    Notice {
+        callee: Some(names.text(event.call.callee)),
+        action: action.map(|it: Action| it.name().to_owned()),
+        ..Notice::new(
+            event.time,
+            kind,
+            Some(names.text(event.call.caller)),
+            cause(event.verdict.reason),
+        )
+        .at(event.call.peer)
+    }
+}
+
+impl Detection {
+    /// Takes up the stored evidence. Its blocks follow with [`Self::load_learned`].
+    pub fn new(core: &mut Core) -> Result<Self> {
+        let mut engine =
+            Engine::new(core.config.policy(), baseline::configured_or_learned(&core.config)?);
+        if core.config.observe {
+            engine.start_training();
+        }
+        store::evidence::read(
+            &core.config.state_dir,
+            &core.store.secret,
+            &mut engine,
+            &mut core.names,
+        )?;
+        engine.regroup(|address| core.trunks.source(address));
+        Ok(Self {
+            engine,
+            blocks: BTreeMap::new(),
+            inferred_trunks: BTreeMap::new(),
+            source_blocks: SourceBlocks::default(),
+            pardons: Pardons::default(),
+            calls_finished: 0,
+            blocks_made: 0,
+            rules_refused: 0,
+            has_unsaved_evidence: false,
+        })
+    }
+
+    pub fn reconfigure(&mut self, config: &Config, baseline: Baseline) {
+        self.engine.reconfigure(config.policy(), baseline);
+        if config.observe {
+            self.engine.start_training();
+        } else {
+            self.engine.stop_training();
+        }
+    }
+
+    pub fn observe(&mut self, core: &mut Core, event: &Event) -> Filing {
+        self.has_unsaved_evidence = true;
+        self.calls_finished += u64::from(event.step == Step::FINISHED);
+        core.names.keep(event.call.caller);
+        if event.step == Step::STOPPED {
+            core.journal.tell(stopped_call(event, &core.names, core.config.observe));
+        }
+        self.engine.observe(event)
+    }
+
+    pub fn carry_out_decisions(&mut self, core: &mut Core) {
+        for (time, decision) in self.engine.decisions() {
+            let mut notice = Notice::of(time, &decision, &core.names, &core.trunks);
+            if let Some(block) =
+                notice.as_mut().filter(|notice| core.config.observe && notice.kind == Kind::Block)
+            {
+                block.action = Some(Action::OBSERVE.name().to_owned());
+            }
+            let is_renewal = matches!(&decision, Decision::Trunk { source, .. } if self.inferred_trunks.contains_key(source));
+            match (self.enforce(core, decision), notice) {
+                (Ok(()), Some(notice)) if !is_renewal => core.journal.tell(notice),
+                (Ok(()), _) => {}
+                (Err(error), notice) => {
+                    self.rules_refused += 1;
+                    let what = notice.map(|notice| format!(" ({notice})")).unwrap_or_default();
+                    error!("a decision has no effect{what}: {error:#}");
+                }
+            }
+        }
+    }
+
+    fn enforce(&mut self, core: &mut Core, decision: Decision) -> Result<()> {
+        let (held, learned) = match decision {
+            Decision::Block { subject, peer, until, offence, why } => {
+                self.blocks_made += 1;
+                let name = subject_text(subject, &core.names);
+                let heeded = self.pardons.latest(subject, &name);
+                let peer = Some(core.trunks.address(peer).ip());
+                (
+                    Held::Block(subject),
+                    Learned { name, until, offence, why: *why, heeded, peer, is_provider: false },
+                )
+            }
+            Decision::Trunk { source, peer, until, is_provider } => (
+                Held::Trunk(source),
+                Learned { until, peer: Some(peer.ip()), is_provider, ..Learned::default() },
+            ),
+            Decision::NotTrunk { source } => {
+                core.journal.learn(Held::Trunk(source), None);
+                return self.release(core, Held::Trunk(source));
+            }
+            Decision::Lift { subject, .. } => {
+                core.journal.learn(Held::Block(subject), None);
+                if let Some(block) = self.blocks.get(&subject).cloned() {
+                    publish(core, Held::Block(subject), &Learned { until: Time::NEVER, ..block });
+                }
+                return self.release(core, Held::Block(subject));
+            }
+            Decision::Alarm { .. } | Decision::AlarmOver => return Ok(()),
+        };
+        self.put_in_force(core, held, learned.clone())?;
+        publish(core, held, &learned);
+        core.journal.learn(held, Some(learned));
+        Ok(())
+    }
+
+    pub fn release(&mut self, core: &mut Core, held: Held) -> Result<()> {
+        match held {
+            Held::Block(subject) => {
+                self.blocks.remove(&subject);
+                core.maps.bar(about(subject), Time::NEVER)
+            }
+            Held::Trunk(source) => {
+                self.inferred_trunks.remove(&source);
+                core.maps.infer_trunk(source, None)
+            }
+        }
+    }
+
+    pub fn put_in_force(&mut self, core: &mut Core, held: Held, learned: Learned) -> Result<()> {
+        match held {
+            Held::Block(subject) => {
+                core.maps.bar(about(subject), learned.until)?;
+                self.blocks.insert(subject, learned);
+            }
+            Held::Trunk(source) => {
+                self.source_blocks.lift(&mut core.maps, |_, blocked| blocked == source)?;
+                core.maps.infer_trunk(source, Some(learned.is_provider))?;
+                self.inferred_trunks.insert(source, learned);
+            }
+        }
+        Ok(())
+    }
+
+    /// The kernel ends a block by itself. This frees its place.
+    pub fn expire(&mut self, core: &mut Core, now: Time) -> Result<()> {
+        for (subject, _) in self.blocks.extract_if(.., |_, block| block.until <= now) {
+            core.maps.bar(about(subject), Time::NEVER)?;
+        }
+        for (source, _) in self.inferred_trunks.extract_if(.., |_, trunk| trunk.until <= now) {
+            core.maps.infer_trunk(source, None)?;
+        }
+        self.source_blocks.expire(&mut core.maps, now)
+    }
+
+    /// A declared or inferred trunk that a range takes in.
+    pub fn covered_trunk(&self, core: &Core, pattern: &Pattern) -> Option<IpNet> {
+        let Pattern::Range(range) = pattern else {
+            return None;
+        };
+        let inferred = self
+            .inferred_trunks
+            .iter()
+            .map(|(source, trunk)| trunk.address(Held::Trunk(*source)).ip());
+        let mut inferred = inferred.filter(|address| range.contains(address)).map(IpNet::from);
+        core.trunks.overlapping(range).map(|(trunk, _)| trunk).next().or_else(|| inferred.next())
+    }
+
+    /// The subjects of the learned blocks, in force or past, that `pardons` void. In order.
+    pub fn pardoned(&self, core: &mut Core, pardons: &Pardons) -> Result<Vec<Subject>> {
+        let is_void =
+            |subject: Subject, block: &Learned| pardons.latest(subject, &block.name) > block.heeded;
+        let mut subjects: BTreeSet<Subject> = BTreeSet::new();
+        if !pardons.is_empty() {
+            subjects.extend(
+                self.blocks
+                    .iter()
+                    .filter(|(subject, block)| is_void(**subject, block))
+                    .map(|(subject, _)| *subject),
+            );
+            core.store.each_learned(|held, learned| {
+                if let Held::Block(subject) = held
+                    && is_void(subject, &learned)
+                {
+                    subjects.insert(subject);
+                }
+                Ok(())
+            })?;
+        }
+        Ok(subjects.into_iter().collect())
+    }
+
+    /// Once the store has forgotten `pardoned`.
+    pub fn enforce_pardons(
+        &mut self,
+        core: &mut Core,
+        pardons: &Pardons,
+        pardoned: &[Subject],
+    ) -> Result<()> {
+        if pardons.is_empty() {
+            return Ok(());
+        }
+        for subject in pardoned {
+            core.journal.discard(Held::Block(*subject));
+            self.release(core, Held::Block(*subject))?;
+        }
+        let covers =
+            |subject: Subject| pardons.latest(subject, core.names.of(subject)) > Time::NEVER;
+        self.engine.pardon(|subject| {
+            pardoned.binary_search(&subject).is_ok()
+                || covers(subject) && !self.blocks.contains_key(&subject)
+        });
+        self.has_unsaved_evidence = true;
+        self.source_blocks.lift(&mut core.maps, |caller, source| {
+            covers(Subject::Caller(caller, source))
+                || pardoned.iter().any(|subject| subject.source() == source)
+        })
+    }
+}
+
+fn publish(core: &mut Core, held: Held, learned: &Learned) {
+    if core.store.is_in_fleet
+        && (core.config.shares_blocks() || matches!(held, Held::Trunk(_)))
+        && let Some(fact) = Fact::learned(held, learned, &core.store.secret)
+    {
+        core.journal.publish(fact);
+    }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+    use crate::dataplane::maps::Maps;
+    use spit_common::identity::Identity;
+    use spit_common::tables::{Call, Marks};
+    use std::time::Duration;
+
+    pub const SPAMMER: Identity = Identity::international(0x13125550199, 11);
+    pub const SOURCE: Address = Address::v4(0xc633_6407);
+
+    /// Ten calls of a recording, which end by noon.
+    pub fn observe_spam(detection: &mut Detection, core: &mut Core) {
+        for number in 0..10 {
+            let started = Core::NOON - Duration::from_secs(200 - 20 * number);
+            let (callee, marks) =
+                (Identity::named(number << 8), Marks::PROVEN | Marks::CALLEE_HUNG_UP);
+            let call = Call {
+                caller: SPAMMER,
+                callee,
+                peer: SOURCE,
+                started,
+                settled: started,
+                status: 200,
+                marks,
+                ..Call::default()
+            };
+            detection
+                .observe(core, &Event::new(started + Duration::from_secs(8), Step::FINISHED, call));
+            detection.carry_out_decisions(core);
+        }
+        core.save_journal(Core::NOON);
+    }
+
+    pub fn is_blocked(core: &Core) -> bool {
+        core.maps.rules.get(core.maps.key(about(Subject::Caller(SPAMMER, SOURCE)))).is_some()
+    }
+
+    #[test]
+    fn a_block_goes_into_the_rules_comes_back_from_the_store_and_frees_its_place() {
+        let (mut core, _folder) = Core::in_memory("");
+        observe_spam(&mut Detection::new(&mut core).unwrap(), &mut core);
+        assert!(is_blocked(&core));
+
+        core.maps = Maps::in_memory(&core.config, core.store.secret).unwrap();
+        let mut detection = Detection::new(&mut core).unwrap();
+        detection.load_learned(&mut core, Core::NOON).unwrap();
+        assert!(is_blocked(&core));
+        detection.expire(&mut core, Core::NOON + Duration::from_hours(1)).unwrap();
+        assert!(!is_blocked(&core) && detection.blocks.is_empty());
+    }
+}

@@ -1,0 +1,102 @@
+//! Saves what the detectors know, and puts what they have learned back in force.
+
+use super::Detection;
+use crate::config::Config;
+use crate::daemon::core::Core;
+use crate::model::learned::{Held, Learned};
+use crate::model::regroup::regroup;
+use crate::model::trunks::Trunks;
+use crate::state::store::{baseline, evidence};
+use anyhow::{Error, Result};
+use spit_common::time::Time;
+use spit_detect::OFFENCE_MEMORY;
+use std::collections::{BTreeMap, BTreeSet};
+use tracing::{error, info, warn};
+
+impl Detection {
+    /// Puts what has been learned in force, at the sources that its addresses now belong to.
+    pub fn load_learned(&mut self, core: &mut Core, now: Time) -> Result<()> {
+        let (mut all, mut gone): (BTreeMap<Held, Learned>, Vec<Held>) = Default::default();
+        let mut moved: BTreeSet<Held> = BTreeSet::new();
+        core.store.each_learned(|stored, learned| {
+            let places = if learned.until + OFFENCE_MEMORY < now {
+                Vec::new()
+            } else {
+                regroup(stored, learned, &core.trunks, core.config.plan())
+            };
+            gone.extend(places.iter().all(|(held, _)| *held != stored).then_some(stored));
+            for (held, learned) in places {
+                moved.extend((held != stored).then_some(held));
+                if all.get(&held).is_none_or(|other| other.until < learned.until) {
+                    all.insert(held, learned);
+                }
+            }
+            Ok(())
+        })?;
+        let mut refused: Vec<Error> = Vec::new();
+        // Trunks are stored last, and matter most.
+        for (held, learned) in all.into_iter().rev() {
+            match held {
+                Held::Block(subject) => {
+                    self.engine.restore_block(subject, learned.until, learned.offence)
+                }
+                Held::Trunk(source) => {
+                    self.engine.restore_trunk(source, learned.until, learned.is_provider)
+                }
+            }
+            if moved.contains(&held) {
+                core.journal.learn(held, Some(learned.clone()));
+            }
+            if learned.until > now {
+                refused.extend(self.put_in_force(core, held, learned).err());
+            }
+        }
+        self.rules_refused += refused.len() as u64;
+        if let Some(error) = refused.first() {
+            error!("{} learned blocks are not in force: {error:#}", refused.len());
+        }
+        for held in gone.into_iter().filter(|held| !moved.contains(held)) {
+            core.journal.learn(held, None);
+            self.release(core, held)?;
+        }
+        Ok(())
+    }
+
+    /// Moves evidence and blocks from the sources of the `old` trunks to those of today's.
+    pub fn regroup(&mut self, core: &mut Core, old: &Trunks, now: Time) -> Result<()> {
+        let trunks = &core.trunks;
+        self.source_blocks.lift(&mut core.maps, |_, source| trunks.contains(source))?;
+        self.engine.regroup(|source| {
+            trunks.source(if trunks.contains(source) { source } else { old.address(source) })
+        });
+        core.save_journal(now);
+        self.load_learned(core, now)
+    }
+
+    pub const fn has_unsaved_evidence(&self) -> bool {
+        self.has_unsaved_evidence
+    }
+
+    pub fn save_evidence(&mut self, core: &Core) {
+        match evidence::write(&core.config.state_dir, &core.store.secret, &self.engine, &core.names)
+        {
+            Ok(()) => self.has_unsaved_evidence = false,
+            Err(error) => warn!("{error:#}"),
+        }
+    }
+
+    /// A baseline that rests on too little does not replace an earlier one.
+    pub fn save_baseline(&self, config: &Config) {
+        let Some(training) = self.engine.training().filter(|training| training.size() != (0, 0))
+        else {
+            return;
+        };
+        let path = config.learned_baseline();
+        match baseline::write(&path, training.fit(baseline::read(&path).unwrap_or_default())) {
+            Ok(()) => {
+                info!("saved the baseline that was learned while observing to {}", path.display())
+            }
+            Err(error) => warn!("{error:#}"),
+        }
+    }
+}

@@ -1,0 +1,299 @@
+//! Takes each of the loop's inputs to the parts that it concerns.
+
+use super::queries::Queries;
+use super::screening::Ticket;
+use super::sharing::{Adopters, Exchanged};
+use super::slow_path::{Delivery, Reassembled};
+use super::{Daemon, lists};
+use crate::api::control::Request;
+use crate::api::control::server::Outcome;
+use crate::api::verdicts::Asked;
+use crate::dataplane::kernel::{ClockStep, Report};
+use crate::sources::wire::{Message, Transport};
+use anyhow::{Result, bail};
+use aya::maps::{MapData, RingBuf};
+use serde_json::to_value;
+use spit_common::event::{Event, Handover};
+use spit_common::time::Time;
+use spit_detect::{Acquaintance, span};
+use spit_screen::Ruling;
+use std::time::Instant;
+use tracing::{error, warn};
+
+/// After this many events, or copies, the loop looks at its other work.
+const EVENT_BATCH: usize = 4096;
+const COPY_BATCH: usize = 512;
+
+impl Daemon {
+    /// Says whether more may be waiting.
+    pub(super) fn read_events(&mut self) -> bool {
+        let mut events = Vec::new();
+        let more = self.kernel.read_reports(EVENT_BATCH, |report| match report {
+            Report::Event(event) => events.push(*event),
+            Report::Name(name) => self.core.names.learn(name),
+        });
+        self.observe(&events);
+        more
+    }
+
+    fn observe(&mut self, events: &[Event]) {
+        let (core, now) = (&mut self.core, self.kernel.now());
+        for event in events {
+            let filing = self.detection.observe(core, event);
+            self.sharing.share(core, &self.detection, event, filing);
+            if let Some(known) = Acquaintance::of(event) {
+                self.screening.directory.meet(core, known, now);
+            }
+        }
+        self.detection.carry_out_decisions(core);
+    }
+
+    /// Sends and reports what the slow path and screening have left for that.
+    pub(super) fn drain_slow_path(&mut self) {
+        self.slow_path.injector.flush(&self.kernel, &mut self.core.maps, self.kernel.now());
+        for was_refused in self.screening.refusals.drain(..) {
+            self.detection.engine.note_screened(was_refused);
+        }
+        let events = std::mem::take(&mut self.slow_path.events);
+        self.observe(&events);
+    }
+
+    /// Says whether more may be waiting.
+    pub(super) fn read_copies(&mut self, ring: &mut RingBuf<MapData>) -> bool {
+        for _ in 0..COPY_BATCH {
+            let Some(record) = ring.next() else {
+                return false;
+            };
+            if let Some((head, payload)) = record.split_at_checked(size_of::<Handover>()) {
+                for whole in self.slow_path.reassemble(
+                    &mut self.core.maps,
+                    bytemuck::pod_read_unaligned(head),
+                    payload,
+                ) {
+                    self.read_message(&whole);
+                    self.drain_slow_path();
+                }
+            }
+        }
+        true
+    }
+
+    fn read_message(&mut self, whole: &Reassembled) {
+        let (core, slow_path, message, now) =
+            (&mut self.core, &mut self.slow_path, &whole.message(), self.kernel.now());
+        if whole.delivery == Some(Delivery::Held) {
+            let may_clear = self.detection.source_blocks.may_clear(whole.flow.source.address);
+            if let Some(request) = slow_path.read_held(core, message, &whole.first, may_clear) {
+                self.screening.hold(core, slow_path, message, &whole.first, request, now);
+            }
+            return;
+        }
+        if let Some(delivery) = whole.delivery {
+            for passed in
+                slow_path.read_passed(core, message, whole.direction, delivery, whole.time)
+            {
+                self.detection.source_blocks.watch(core, &self.detection.engine, &passed, now);
+            }
+        }
+        self.screening.media.open(core, slow_path, message, whole.direction, now);
+    }
+
+    fn read_mirrored(&mut self, now: Time) {
+        while let Some((time, flow, bytes, directions)) = self.hep.next(now) {
+            let message = Message { flow, transport: Transport::Hep, bytes: &bytes };
+            for direction in directions {
+                self.slow_path.read_passed(
+                    &mut self.core,
+                    &message,
+                    *direction,
+                    Delivery::Passed,
+                    time,
+                );
+                self.screening.media.open(
+                    &mut self.core,
+                    &mut self.slow_path,
+                    &message,
+                    *direction,
+                    now,
+                );
+            }
+            self.drain_slow_path();
+        }
+    }
+
+    pub(super) fn answer_proxy(&mut self, asked: Asked) {
+        self.read_events();
+        self.screening.answer_proxy(
+            &mut self.core,
+            &mut self.slow_path,
+            &self.detection,
+            asked,
+            self.kernel.now(),
+        );
+        self.drain_slow_path();
+    }
+
+    pub(super) fn carry_out(&mut self, ticket: Ticket, ruling: Ruling) {
+        self.screening.carry_out(
+            &mut self.core,
+            &mut self.slow_path,
+            ticket,
+            ruling,
+            self.kernel.now(),
+        );
+        self.drain_slow_path();
+    }
+
+    pub(super) fn finish_exchange(&mut self, exchanged: Exchanged) {
+        let now = self.kernel.now();
+        let mut others = Adopters {
+            lists: &mut self.lists,
+            detection: &mut self.detection,
+            directory: &self.screening.directory,
+        };
+        self.sharing.finish_exchange(&mut self.core, &mut others, exchanged, now);
+        if let Err(error) = self.enforce_lists() {
+            error!("{error:#}");
+        }
+        self.detection.carry_out_decisions(&mut self.core);
+        if self.core.journal.is_urgent() {
+            self.core.save_journal(now);
+        }
+        self.sharing.exchange(&mut self.core, now);
+    }
+
+    /// The event ring must not fill meanwhile.
+    fn enforce_lists(&mut self) -> Result<()> {
+        while self.lists.enforce_some(&mut self.core, &mut self.detection)? {
+            self.read_events();
+        }
+        Ok(())
+    }
+
+    fn queries(&mut self) -> Queries<'_> {
+        let Self {
+            core,
+            kernel,
+            detection,
+            lists,
+            slow_path,
+            screening,
+            sharing,
+            hep,
+            housekeeping,
+            ..
+        } = self;
+        Queries {
+            now: kernel.now(),
+            core,
+            kernel,
+            detection,
+            lists,
+            slow_path,
+            screening,
+            sharing,
+            hep,
+            housekeeping,
+        }
+    }
+
+    pub(super) fn serve(&mut self, request: Request) -> Result<Outcome> {
+        self.read_events();
+        let (core, now) = (&mut self.core, self.kernel.now());
+        Ok(Outcome::Value(match request {
+            Request::Status => to_value(self.queries().status()?),
+            Request::Top { count } => to_value(self.queries().top(count)),
+            Request::Overview => to_value(self.queries().overview()?),
+            Request::Explain { identity } => to_value(self.queries().explain(&identity)?),
+            Request::Add(addition) => {
+                let is_change = !addition.dry_run;
+                let mut added = self.lists.add(core, &self.detection, addition, now)?;
+                self.enforce_lists()?;
+                added.warnings.extend(self.sharing.warning().filter(|_| is_change));
+                to_value(added)
+            }
+            Request::Remove { list, identity } => {
+                let mut removed =
+                    self.lists.remove(core, &mut self.detection, list, &identity, now)?;
+                removed.warnings.extend(self.sharing.warning());
+                to_value(removed)
+            }
+            Request::List { list, after } => {
+                to_value(lists::page(core, &self.detection, list, after.as_deref(), now)?)
+            }
+            Request::Accepted => to_value(self.screening.directory.accepted()),
+            Request::Accept { callee, caller, accepted } => to_value(
+                self.screening.directory.set_accepted(core, [&callee, &caller], accepted, now)?,
+            ),
+            Request::Events { since, follow } => {
+                let past = since.map(|since| self.queries().history(since, "")).transpose()?;
+                return Ok(Outcome::Notices(
+                    past.unwrap_or_default(),
+                    follow.then(|| self.core.journal.follow()),
+                ));
+            }
+            Request::Stage(_) => bail!("entries are staged on their connection"),
+        }?))
+    }
+
+    pub(super) fn heartbeat(&mut self) {
+        self.screening.heartbeat(
+            &mut self.core,
+            self.detection.engine.entropy().is_alarmed(),
+            self.kernel.now(),
+        );
+    }
+
+    pub(super) fn tick(&mut self) {
+        let now = self.kernel.now();
+        self.read_mirrored(now);
+        self.heartbeat();
+        self.screening.tend_held(&self.core, &mut self.slow_path, now);
+        self.drain_slow_path();
+        let is_new_second = self.housekeeping.second.has_come(now);
+        if is_new_second || self.core.journal.is_urgent() {
+            self.core.save_journal(now);
+        }
+        self.sharing.exchange(&mut self.core, now);
+        if is_new_second && let Err(error) = self.each_second(now) {
+            error!("{error:#}");
+        }
+    }
+
+    fn each_second(&mut self, now: Time) -> Result<()> {
+        let Self { core, kernel, detection, slow_path, screening, housekeeping, .. } = self;
+        match kernel.set_clock(&mut core.maps)? {
+            Some(ClockStep::Forward(by)) => {
+                warn!("the clock stepped forward by {}: blocks end that much sooner", span(by))
+            }
+            Some(ClockStep::Back(by)) => warn!(
+                "the clock stepped back by {}: spit keeps its own time until it is restarted",
+                span(by)
+            ),
+            None => {}
+        }
+        detection.engine.advance(now);
+        detection.carry_out_decisions(core);
+        self.trunk_dns.refresh(&core.config, Instant::now());
+        self.interfaces.watch(kernel, &core.config.interface)?;
+        screening.media.close_ended(&core.maps, slow_path, now);
+        screening.directory.save_accepted(core, now);
+        if detection.has_unsaved_evidence() && housekeeping.evidence.has_come(now) {
+            detection.save_evidence(core);
+            housekeeping.note_evidence_saved(kernel.now().since(now), now);
+        }
+        if housekeeping.baseline.has_come(now) {
+            detection.save_baseline(&core.config);
+        }
+        if housekeeping.moment.has_come(now) {
+            let entropy = detection.engine.entropy().latest().map(|(_, reading)| reading);
+            housekeeping.note_moment([kernel.tally()?, *slow_path.tally], entropy, now);
+            detection.expire(core, now)?;
+            slow_path.expire(now);
+        }
+        if now >= self.lists.next_expiry && housekeeping.sweep.has_come(now) {
+            self.lists.sweep(core, now)?;
+        }
+        self.sharing.sweep(core, detection, now)
+    }
+}

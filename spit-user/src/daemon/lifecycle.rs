@@ -1,0 +1,222 @@
+//! Starts, reloads and stops the daemon.
+
+use super::Daemon;
+use super::hep::HepListener;
+use super::housekeeping::Housekeeping;
+use super::interfaces::{self, Interfaces};
+use super::screening::Screening;
+use super::trunk_dns::TrunkDns;
+use crate::api::control::server::{Desk, Socket, listen};
+use crate::config::{Config, RunFlags};
+use crate::daemon::core::Core;
+use crate::daemon::detection::Detection;
+use crate::daemon::lists::Lists;
+use crate::daemon::sharing::Sharing;
+use crate::daemon::slow_path::SlowPath;
+use crate::dataplane::host::HostRules;
+use crate::dataplane::kernel::{Kernel, Pins, interface_index};
+use crate::dataplane::rules::Rules;
+use crate::model::naming::{Reader, random_secret};
+use crate::state::fleet::Link;
+use crate::state::store::{Store, baseline};
+use crate::text::time_of;
+use anyhow::{Error, Result, ensure};
+use spit_common::time::Time;
+use spit_screen::sip::Servers;
+use std::time::{Duration, Instant};
+use tokio::time::timeout_at;
+use tracing::{error, info, warn};
+
+const FIRST_LOOKUP: Duration = Duration::from_secs(3);
+
+/// The config, once all that can be built from it with no root has been.
+pub fn checked_config(flags: &RunFlags) -> Result<Config> {
+    let config = flags.config()?;
+    Link::new(&config.redis, &config.redis_tls)?;
+    baseline::configured(&config)?;
+    HostRules::new(&config, random_secret()?)?;
+    Ok(config)
+}
+
+/// Also says whether an earlier daemon's programs are in force.
+fn open_pins(config: &Config, store: &mut Store) -> Result<(Option<Pins>, bool)> {
+    let Some(pins) = Pins::open(&config.pin_dir)? else {
+        warn!(
+            "running unpinned, since {} is not in a BPF file system: filtering ends with this process",
+            config.pin_dir.display()
+        );
+        return Ok((None, false));
+    };
+    if store.last_written()? > time_of(jiff::Timestamp::now()) + Duration::from_secs(2) {
+        warn!("the clock has gone back since the last run, so calls under way are forgotten");
+        pins.forget_maps()?;
+    }
+    let is_enforcing = pins.names()?.iter().any(|name| name.contains('@'));
+    Ok((Some(pins), is_enforcing))
+}
+
+/// Fills the kernel's rules from the store.
+fn restore(
+    core: &mut Core,
+    sharing: &mut Sharing,
+    screening: &mut Screening,
+    now: Time,
+) -> Result<(Detection, Lists)> {
+    let mut detection = Detection::new(core)?;
+    let lists = Lists::load(core, &detection, now)?;
+    screening.directory.load(core, &detection.engine, now)?;
+    sharing.load(core, &mut detection, now)?;
+    screening.heartbeat(core, false, now);
+    detection.load_learned(core, now)?;
+    Ok((detection, lists))
+}
+
+impl Daemon {
+    /// If it fails, the kernel is left as it was found.
+    pub(super) async fn start(
+        mut config: Config,
+        mut store: Store,
+        control: Desk,
+    ) -> Result<(Self, Socket)> {
+        let hep = HepListener::new(config.hep.clone()).await?;
+        let mut screening = Screening::new(store.secret);
+        screening.prepare(&config).await?;
+        config.resolved = store.resolved()?;
+        let (pins, took_over) = open_pins(&config, &mut store)?;
+        let mut sharing = Sharing::new(&config)?;
+        let (kernel, maps) = Kernel::load(&config, store.secret, pins)?;
+        let give_up = |kernel: Kernel, error: Error| {
+            if took_over { Err(error) } else { kernel.remove().and(Err(error)) }
+        };
+        let (mut core, now) = (Core::new(config, store, maps)?, kernel.now());
+        let (detection, lists) = match restore(&mut core, &mut sharing, &mut screening, now) {
+            Ok(restored) => restored,
+            Err(error) => return give_up(kernel, error),
+        };
+        let mut daemon = Self {
+            slow_path: SlowPath::new(core.config.tables),
+            trunk_dns: TrunkDns::default(),
+            interfaces: Interfaces::default(),
+            housekeeping: Housekeeping::new(now),
+            core,
+            kernel,
+            detection,
+            lists,
+            screening,
+            sharing,
+            hep,
+        };
+        daemon.await_first_addresses().await;
+        daemon.heartbeat();
+        // The socket comes first, so that its failure attaches nothing. Nobody is served until the loop.
+        let config = &daemon.core.config;
+        let socket = listen(&config.socket, config.group.as_deref(), control);
+        match socket.and_then(|socket| {
+            interfaces::take_over(&mut daemon.kernel, &config.interface).map(|()| socket)
+        }) {
+            Ok(socket) => Ok((daemon, socket)),
+            Err(error) => give_up(daemon.kernel, error),
+        }
+    }
+
+    /// Gives DNS a moment for the trunks whose addresses have never been known.
+    async fn await_first_addresses(&mut self) {
+        let deadline = tokio::time::Instant::now() + FIRST_LOOKUP;
+        self.trunk_dns.refresh(&self.core.config, Instant::now());
+        while !self
+            .core
+            .config
+            .trunk_domains()
+            .iter()
+            .all(|name| self.core.config.resolved.contains_key(name))
+            && let Ok(Some(Ok((name, servers)))) =
+                timeout_at(deadline, self.trunk_dns.lookups.join_next()).await
+        {
+            self.take_addresses(&name, servers);
+        }
+    }
+
+    pub(super) fn take_addresses(&mut self, name: &str, servers: Servers) {
+        let known = self.core.config.resolved.get(name).cloned().unwrap_or_default();
+        let addresses = self.trunk_dns.take_in(name, servers, &known, Instant::now());
+        if addresses == known {
+            return;
+        }
+        let (mut config, wanted) = (self.core.config.clone(), self.core.config.trunk_domains());
+        config.resolved.insert(name.to_owned(), addresses);
+        config.resolved.retain(|name, _| wanted.contains(name));
+        let apply = || {
+            self.core.maps.configure(&config, Some(&self.core.config))?;
+            self.core.config = config;
+            self.apply_trunks()?;
+            self.core
+                .store
+                .write(self.kernel.now(), |change| change.set_resolved(&self.core.config.resolved))
+        };
+        if let Err(error) = apply() {
+            error!("the addresses of the trunk {name} may not be in force: {error:#}");
+        }
+    }
+
+    /// Once the kernel has the config's trunks.
+    fn apply_trunks(&mut self) -> Result<()> {
+        let (core, now) = (&mut self.core, self.kernel.now());
+        let old = std::mem::replace(&mut core.trunks, core.config.trunks()?);
+        if old != core.trunks {
+            self.detection.regroup(core, &old, now)?;
+            self.screening.directory.load(core, &self.detection.engine, now)?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn reload(&mut self, flags: &RunFlags) -> Result<()> {
+        let old = self.core.config.clone();
+        let mut config = Config { resolved: old.resolved.clone(), ..checked_config(flags)? };
+        let unapplied = config.keep_startup_keys(&old);
+        ensure!(!config.interface.is_empty(), "it names no interface");
+        let mut added = config.interface.iter().filter(|name| !old.interface.contains(name));
+        added.clone().try_for_each(|name| interface_index(name).map(drop))?;
+        self.detection.save_baseline(&old);
+        let baseline = baseline::configured_or_learned(&config)?;
+        if self.screening.needs_restart(&old, &config) {
+            warn!("screening.listen, public-address and call-me-back.key change only at a restart");
+        }
+        self.screening.prepare(&config).await?;
+        let applied = added.try_for_each(|name| interfaces::attach(&mut self.kernel, name));
+        let applied = applied.and_then(|()| self.core.maps.configure(&config, Some(&old)));
+        interfaces::detach_others(
+            &mut self.kernel,
+            if applied.is_ok() { &config.interface } else { &old.interface },
+        )?;
+        applied?;
+        if !unapplied.is_empty() {
+            warn!("these keys change only at a restart: {}", unapplied.join(", "));
+        }
+        self.detection.reconfigure(&config, baseline);
+        self.core.config = config;
+        self.heartbeat();
+        self.apply_trunks()?;
+        if (self.core.config.region, &self.core.config.trunk) != (old.region, &old.trunk) {
+            self.core.reader = Reader::new(self.core.store.secret, self.core.config.plan());
+            self.lists = Lists::load(&mut self.core, &self.detection, self.kernel.now())?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn stop(mut self) -> Result<()> {
+        self.screening.stop(&mut self.core, &mut self.slow_path, self.kernel.now());
+        self.drain_slow_path();
+        self.read_events();
+        self.core.journal.failed_at = None;
+        self.core.save_journal(self.kernel.now());
+        self.detection.save_evidence(&self.core);
+        self.detection.save_baseline(&self.core.config);
+        if self.core.config.stay_attached && self.kernel.is_pinned() {
+            info!("stopped; the kernel goes on enforcing until the next daemon or `spit detach`");
+        } else {
+            self.kernel.remove()?;
+            info!("stopped and detached");
+        }
+        Ok(())
+    }
+}

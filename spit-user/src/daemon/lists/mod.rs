@@ -1,0 +1,349 @@
+//! The two lists, between the store and the kernel. A change is checked whole, then stored, and only
+//! then enforced.
+
+mod add;
+mod remove;
+
+use crate::api::control::replies::Page;
+use crate::daemon::core::Core;
+use crate::daemon::detection::Detection;
+use crate::dataplane::maps::Maps;
+use crate::dataplane::rules::{Rules, about};
+use crate::model::learned::Held;
+use crate::model::lists::{Entry, List, Listed};
+use crate::model::pardons::Pardons;
+use crate::model::pattern::Pattern;
+use crate::state::store::Change;
+use crate::text::timestamp;
+use anyhow::{Context, Result};
+use spit_common::tables::Rule;
+use spit_common::time::Time;
+use spit_detect::Subject;
+use std::collections::VecDeque;
+use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::ops::ControlFlow::{Break, Continue};
+use tracing::warn;
+
+/// Lists may not take the last of the rules, one in this many, which are for learned blocks.
+const RESERVE: u64 = 32;
+const PAGE: usize = 5000;
+
+const fn side(list: List, rule: Rule) -> (Time, u32) {
+    match list {
+        List::Block => (rule.blocked_until, rule.block_hits),
+        List::Allow => (rule.allowed_until, rule.allow_hits),
+    }
+}
+
+fn entry(listed: Listed<'_>, hits: u32) -> Entry {
+    Entry {
+        identity: listed.identity.to_owned(),
+        expires: (listed.until != Time::FOREVER).then(|| timestamp(listed.until)),
+        reason: listed.reason.to_owned(),
+        origin: listed.origin.to_owned(),
+        source: None,
+        scope: None,
+        hits: hits.into(),
+    }
+}
+
+/// Until when a pattern is on a list, and its hits.
+pub fn rule(maps: &Maps, list: List, pattern: &Pattern) -> (Time, u32) {
+    side(list, maps.rules.get(pattern.key(maps.secret())).unwrap_or_default())
+}
+
+pub fn room_for_entries(maps: &Maps) -> u64 {
+    let usage = maps.rules.usage();
+    (usage.size - usage.size / RESERVE).saturating_sub(usage.used)
+}
+
+pub struct Lists {
+    /// Of any entry.
+    pub next_expiry: Time,
+    /// The stored text of each entry that today is written otherwise, by today's text.
+    old_spellings: Vec<(List, String, String)>,
+    /// Changes that are stored, and not yet in force. [`Time::NEVER`] takes an entry off.
+    unenforced: VecDeque<(List, Pattern, Time)>,
+}
+
+impl Lists {
+    /// Puts the stored lists into the kernel, and drops the entries that have expired.
+    pub fn load(core: &mut Core, detection: &Detection, now: Time) -> Result<Self> {
+        let mut lists = Self {
+            next_expiry: Time::FOREVER,
+            old_spellings: Vec::new(),
+            unenforced: VecDeque::new(),
+        };
+        lists.sweep(core, now)?;
+        for list in [List::Block, List::Allow] {
+            lists.load_list(core, detection, list, now)?;
+        }
+        Ok(lists)
+    }
+
+    fn load_list(
+        &mut self,
+        core: &mut Core,
+        detection: &Detection,
+        list: List,
+        now: Time,
+    ) -> Result<()> {
+        // An entry's text changes when its national number comes to be understood.
+        let (mut renamed, mut ranges): (Vec<(String, Entry, Time)>, Vec<Pattern>) =
+            Default::default();
+        core.store.scan(list, Unbounded, |listed| {
+            let pattern =
+                Pattern::parse(listed.identity, &mut core.reader).context("in the store")?;
+            core.maps.list(
+                list,
+                &pattern,
+                if listed.until > now { listed.until } else { Time::NEVER },
+            )?;
+            let text = pattern.to_string();
+            if text != listed.identity && listed.identity.starts_with('+') {
+                self.old_spellings.push((list, text, listed.identity.to_owned()));
+            } else if text != listed.identity {
+                renamed.push((text, entry(listed, 0), listed.until));
+            }
+            ranges.extend(
+                (list == List::Block && matches!(pattern, Pattern::Range(_))).then_some(pattern),
+            );
+            Ok(Continue(()))
+        })?;
+        let rename = |change: &Change| {
+            change.unlist(list, renamed.iter().map(|(_, old, _)| old.identity.as_str()))?;
+            change.list(
+                list,
+                renamed.iter().map(|(identity, old, until)| Listed {
+                    identity,
+                    until: *until,
+                    reason: &old.reason,
+                    origin: &old.origin,
+                }),
+            )
+        };
+        if !renamed.is_empty()
+            && let Err(error) = core.store.write(now, rename)
+        {
+            warn!("some entries keep their old spelling in the store for now: {error:#}");
+        }
+        for range in ranges {
+            if let Some(trunk) = detection.covered_trunk(core, &range) {
+                warn!(
+                    "the blocklist entry {range} covers the trunk {}, and so all of its callers",
+                    Pattern::Range(trunk)
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Drops the entries that have expired. It reads both lists.
+    pub fn sweep(&mut self, core: &mut Core, now: Time) -> Result<()> {
+        self.next_expiry = Time::FOREVER;
+        for list in [List::Block, List::Allow] {
+            let mut gone: Vec<String> = Vec::new();
+            core.store.scan(list, Unbounded, |listed| {
+                if listed.until > now {
+                    self.next_expiry = self.next_expiry.min(listed.until);
+                } else {
+                    let pattern = Pattern::parse(listed.identity, &mut core.reader)
+                        .context("in the store")?;
+                    core.maps.list(list, &pattern, Time::NEVER)?;
+                    gone.push(listed.identity.to_owned());
+                }
+                Ok(Continue(()))
+            })?;
+            let unlist = |change: &Change| change.unlist(list, gone.iter().map(String::as_str));
+            if !gone.is_empty()
+                && let Err(error) = core.store.write(now, unlist)
+            {
+                warn!("expired entries stay in the store for now: {error:#}");
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes changes that have been stored.
+    pub fn queue(&mut self, changes: impl IntoIterator<Item = (List, Pattern, Time)>) {
+        self.unenforced.extend(changes);
+    }
+
+    /// Puts a part of the queued changes in force, and says whether more are left.
+    pub fn enforce_some(&mut self, core: &mut Core, detection: &mut Detection) -> Result<bool> {
+        let mut allowed = Pardons::default();
+        for (list, pattern, until) in self.unenforced.drain(..PAGE.min(self.unenforced.len())) {
+            core.maps
+                .list(list, &pattern, until)
+                .context("the entries are stored, but not all are in force")?;
+            if until != Time::NEVER {
+                self.next_expiry = self.next_expiry.min(until);
+                if list == List::Allow {
+                    allowed.add(pattern, until);
+                }
+            }
+        }
+        if !allowed.is_empty() {
+            detection.source_blocks.lift(&mut core.maps, |caller, source| {
+                let subject = Subject::Caller(caller, source);
+                allowed.latest(subject, core.names.of(subject)) > Time::NEVER
+            })?;
+        }
+        if self.unenforced.is_empty() {
+            self.unenforced.shrink_to_fit();
+        }
+        Ok(!self.unenforced.is_empty())
+    }
+
+    /// The texts under which an entry may be stored.
+    pub fn spellings(&self, list: List, pattern: &Pattern) -> Vec<String> {
+        let text = pattern.to_string();
+        let old =
+            self.old_spellings.iter().filter(|(its, today, _)| (*its, today) == (list, &text));
+        old.map(|(.., stored)| stored.clone()).chain([text.clone()]).collect()
+    }
+
+    /// The entries in force that cover all that `pattern` does.
+    pub fn covering(
+        &self,
+        core: &mut Core,
+        list: List,
+        pattern: &Pattern,
+        now: Time,
+    ) -> Result<Vec<Entry>> {
+        let mut entries = Vec::new();
+        for wider in pattern.and_wider() {
+            let (until, hits) = rule(&core.maps, list, &wider);
+            for text in self.spellings(list, &wider).into_iter().filter(|_| until > now) {
+                core.store.scan(list, Included(&text), |listed| {
+                    entries.extend((listed.identity == text).then(|| entry(listed, hits)));
+                    Ok(Break(()))
+                })?;
+            }
+        }
+        Ok(entries)
+    }
+}
+
+fn learned_entries(core: &Core, detection: &Detection, now: Time) -> Vec<Entry> {
+    let in_force = detection.blocks.iter().filter(|(_, block)| block.until > now);
+    in_force
+        .map(|(subject, block)| {
+            let hits = core
+                .maps
+                .rules
+                .get(core.maps.key(about(*subject)))
+                .map_or(0, |rule| rule.block_hits);
+            let listed = Listed {
+                identity: &block.name,
+                until: block.until,
+                reason: &block.why.summary,
+                origin: "learned",
+            };
+            let source = Some(block.address(Held::Block(*subject)).to_string());
+            Entry { source, scope: core.trunks.scope(subject.source()), ..entry(listed, hits) }
+        })
+        .collect()
+}
+
+/// The entries that follow `after`. The blocklist begins with the learned blocks.
+pub fn page(
+    core: &mut Core,
+    detection: &Detection,
+    list: List,
+    after: Option<&str>,
+    now: Time,
+) -> Result<Page> {
+    let has_learned = list == List::Block && after.is_none();
+    let entries = if has_learned { learned_entries(core, detection, now) } else { Vec::new() };
+    let mut page = Page { entries, next: None };
+    core.store.scan(list, after.map_or(Unbounded, Excluded), |listed| {
+        if listed.until > now {
+            let pattern = Pattern::parse(listed.identity, &mut core.reader)?;
+            page.entries.push(entry(listed, rule(&core.maps, list, &pattern).1));
+        }
+        page.next = (page.entries.len() >= PAGE).then(|| listed.identity.to_owned());
+        Ok(if page.next.is_some() { Break(()) } else { Continue(()) })
+    })?;
+    Ok(page)
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+    use crate::api::control::Addition;
+    use crate::daemon::detection::tests::{is_blocked, observe_spam};
+    use crate::model::lists::Draft;
+    use std::time::Duration;
+
+    pub fn parts(core: &mut Core) -> (Lists, Detection) {
+        let detection = Detection::new(core).unwrap();
+        (Lists::load(core, &detection, Core::NOON).unwrap(), detection)
+    }
+
+    pub fn blocking(identities: &[&str], lasting: Option<Duration>) -> Addition {
+        let drafts = identities
+            .iter()
+            .map(|text| Draft { identity: text.to_string(), ..Draft::default() })
+            .collect();
+        let (reason, origin) = Default::default();
+        Addition {
+            list: List::Block,
+            drafts,
+            lasting,
+            reason,
+            origin,
+            is_import: false,
+            force: false,
+            dry_run: false,
+        }
+    }
+
+    #[test]
+    fn one_bad_entry_or_one_that_covers_a_trunk_changes_nothing() {
+        let (mut core, _folder) = Core::in_memory("trunk = '192.0.2.0/28'");
+        let (mut lists, detection) = parts(&mut core);
+        for (bad, cause) in [("1001", "too short"), ("192.0.2.0/24", "covers the trunk")] {
+            let refusal = lists
+                .add(&mut core, &detection, blocking(&["+1900*", bad], None), Core::NOON)
+                .unwrap_err();
+            assert!(refusal.to_string().contains(cause), "{refusal}");
+        }
+        assert_eq!(core.store.length(List::Block).unwrap(), 0);
+    }
+
+    #[test]
+    fn an_entry_is_in_force_until_it_expires_and_is_then_swept() {
+        let (mut core, _folder) = Core::in_memory("");
+        let ((mut lists, mut detection), hour) = (parts(&mut core), Duration::from_hours(1));
+        let rules = core.maps.rules.usage().used;
+        lists.add(&mut core, &detection, blocking(&["+1900*"], Some(hour)), Core::NOON).unwrap();
+        assert!(!lists.enforce_some(&mut core, &mut detection).unwrap());
+        let number = Pattern::parse("+19005550100", &mut core.reader).unwrap();
+        assert_eq!(
+            lists.covering(&mut core, List::Block, &number, Core::NOON).unwrap()[0].identity,
+            "+1900*"
+        );
+        assert_eq!(lists.next_expiry, Core::NOON + hour);
+        lists.sweep(&mut core, Core::NOON + hour).unwrap();
+        assert_eq!(
+            (core.store.length(List::Block).unwrap(), core.maps.rules.usage().used),
+            (0, rules)
+        );
+    }
+
+    #[test]
+    fn removing_a_prefix_ends_the_learned_blocks_under_it() {
+        let (mut core, _folder) = Core::in_memory("");
+        let (lists, mut detection) = parts(&mut core);
+        observe_spam(&mut detection, &mut core);
+        assert_eq!(
+            lists
+                .remove(&mut core, &mut detection, List::Block, "+1312*", Core::NOON)
+                .unwrap()
+                .removed,
+            1
+        );
+        assert!(!is_blocked(&core));
+    }
+}

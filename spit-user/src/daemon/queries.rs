@@ -1,0 +1,379 @@
+//! Answers the operator's questions, and changes nothing.
+
+use super::hep::HepListener;
+use super::housekeeping::Housekeeping;
+use super::lists;
+use super::screening::Screening;
+use crate::api::control::replies::{
+    Alarm, Caller, Explanation, Interface, Overview, Packets, Status,
+};
+use crate::daemon::core::Core;
+use crate::daemon::detection::Detection;
+use crate::daemon::lists::Lists;
+use crate::daemon::sharing::Sharing;
+use crate::daemon::slow_path::SlowPath;
+use crate::dataplane::kernel::Kernel;
+use crate::dataplane::maps::TableUse;
+use crate::model::learned::{Held, Learned};
+use crate::model::lists::{Entry, List};
+use crate::model::notice::{Notice, subject_text};
+use crate::model::pattern::Pattern;
+use crate::text::{counted, time_of, timestamp};
+use anyhow::Result;
+use hashbrown::HashMap;
+use spit_common::address::Address;
+use spit_common::identity::Identity;
+use spit_common::packet::Direction;
+use spit_common::tables::{Counters, Marks};
+use spit_common::time::Time;
+use spit_common::verdict::{Reason, Tally, Verdict};
+use spit_detect::{Balance, Subject};
+use std::collections::BTreeSet;
+use std::env;
+use std::time::Duration;
+
+/// The most callers that one answer describes.
+const MAX_CALLERS: usize = 1000;
+const EXPLAINED_CALLERS: usize = 20;
+const EXPLAINED_NOTICES: usize = 10;
+const SHOWN_BLOCKS: usize = 200;
+/// An ACK that has not come by then is missing. Fewer such calls may be chance.
+const ROUND_TRIP: Duration = Duration::from_millis(500);
+const FEWEST_UNACKNOWLEDGED: u64 = 3;
+
+fn packets(path: &str, mut tally: Tally) -> Vec<Packets> {
+    let mut packets: Vec<Packets> = Vec::new();
+    for (direction, way) in [(Direction::In, "in"), (Direction::Out, "out")] {
+        for Verdict { action, reason } in Verdict::all() {
+            let [path, direction_name, verdict, why] =
+                [path, way, action.name(), reason.name()].map(str::to_owned);
+            let count: u64 = *tally.packets(direction, Verdict { action, reason });
+            packets.extend((count > 0).then_some(Packets {
+                path,
+                direction: direction_name,
+                verdict,
+                reason: why,
+                count,
+            }));
+        }
+    }
+    packets
+}
+
+fn decision(blocklist: &[Entry], allowlist: &[Entry], callers: &[Caller]) -> (bool, String) {
+    let until = |entry: &Entry| entry.expires.map(|it| format!(" until {it}")).unwrap_or_default();
+    let learned = callers
+        .iter()
+        .find_map(|it: &Caller| Some((it.scope.as_ref().unwrap_or(&it.source), it.blocked_until?)));
+    match (
+        Reason::of_rules(!allowlist.is_empty(), !blocklist.is_empty(), learned.is_some()),
+        learned,
+    ) {
+        (Some(Reason::ALLOWLIST), _) => (
+            false,
+            format!(
+                "allowed{}, by the allowlist entry {}",
+                until(&allowlist[0]),
+                allowlist[0].identity
+            ),
+        ),
+        (Some(Reason::BLOCKLIST), _) => (
+            true,
+            format!(
+                "blocked{}, by the blocklist entry {}",
+                until(&blocklist[0]),
+                blocklist[0].identity
+            ),
+        ),
+        (_, Some((source, until))) => {
+            (true, format!("blocked at {source} until {until}, by the detectors"))
+        }
+        _ if callers.is_empty() => {
+            (false, "not blocked, and no calls from it are known".to_owned())
+        }
+        _ => (false, "not blocked".to_owned()),
+    }
+}
+
+/// A look at all of the daemon's parts at one moment.
+pub struct Queries<'a> {
+    pub now: Time,
+    /// Even reading the store may have to open it again.
+    pub core: &'a mut Core,
+    pub kernel: &'a Kernel,
+    pub detection: &'a Detection,
+    pub lists: &'a Lists,
+    pub slow_path: &'a SlowPath,
+    pub screening: &'a Screening,
+    pub sharing: &'a Sharing,
+    pub hep: &'a HepListener,
+    pub housekeeping: &'a Housekeeping,
+}
+
+impl Queries<'_> {
+    pub fn status(&mut self) -> Result<Status> {
+        let (tally, now): (Tally, Time) = (self.kernel.tally()?, self.now);
+        let interface = |name: &String| {
+            let attached = self.kernel.attachments().iter().find(|it| it.interface == *name);
+            Interface {
+                name: name.clone(),
+                mode: attached.map(|it| it.mode),
+                egress: attached.map(|it| it.egress_hook().to_owned()),
+            }
+        };
+        let interfaces: Vec<Interface> = self.core.config.interface.iter().map(interface).collect();
+        let rules: TableUse = self.core.maps.rules.usage();
+        let is_on = |alarm: &Alarm| match alarm {
+            Alarm::Entropy => self.detection.engine.entropy().is_alarmed(),
+            Alarm::Store => self.core.journal.failed_at.is_some(),
+            Alarm::Rules => rules.used >= rules.size,
+            Alarm::Interface => interfaces.iter().any(|interface| interface.mode.is_none()),
+            Alarm::Fleet => self.sharing.is_alone(),
+        };
+        let alarms =
+            Alarm::ALL.iter().copied().filter(is_on).map(|alarm| alarm.name().to_owned()).collect();
+        let evidence = TableUse {
+            name: "evidence".to_owned(),
+            used: self.detection.engine.callers() as u64,
+            size: self.core.config.tables.callers.into(),
+        };
+        let losses: [(&str, u64); 12] = [
+            ("events", tally.events_lost),
+            ("reports", tally.reports_shed),
+            ("copies", tally.copies_lost),
+            ("answers", tally.answers_withheld + self.slow_path.injector.answers_withheld),
+            ("reassembly", self.slow_path.shed()),
+            ("hep-refused", self.hep.refused),
+            ("hep-shed", self.hep.shed),
+            ("held-calls", self.slow_path.injector.mislaid),
+            ("fleet-evidence", self.sharing.pool.shed),
+            ("fleet-changes", self.sharing.refused),
+            ("history", self.core.journal.notices_lost),
+            ("rules", self.detection.rules_refused + self.detection.source_blocks.refused),
+        ];
+        // A store that cannot be opened must not take away the status that says so.
+        let [blocklist, allowlist] =
+            [List::Block, List::Allow].map(|list: List| self.core.store.length(list).unwrap_or(0));
+        Ok(Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            started: timestamp(self.housekeeping.started),
+            observe: self.core.config.observe,
+            pinned: self.kernel.is_pinned(),
+            interfaces,
+            packets: packets("kernel", tally)
+                .into_iter()
+                .chain(packets("daemon", *self.slow_path.tally))
+                .collect(),
+            calls_finished: self.detection.calls_finished,
+            blocks_made: self.detection.blocks_made,
+            blocklist,
+            allowlist,
+            learned_blocks: self
+                .detection
+                .blocks
+                .values()
+                .filter(|block: &&Learned| block.until > now)
+                .count() as u64,
+            inferred_trunks: (self.detection.inferred_trunks.iter())
+                .map(|(source, trunk)| trunk.address(Held::Trunk(*source)).to_string())
+                .collect(),
+            unseen: self.unseen(now),
+            tables: self.core.maps.tables.usage(now).into_iter().chain([rules, evidence]).collect(),
+            losses: losses.into_iter().map(|(name, count)| (name.to_owned(), count)).collect(),
+            entropy: self.detection.engine.entropy().latest().map(|(_, reading)| reading),
+            screening: self.screening.status(&self.core.config),
+            fleet: self.sharing.status(self.core),
+            alarms,
+        })
+    }
+
+    /// What the gateway's calls show that spit is not seeing, in words.
+    fn unseen(&self, now: Time) -> Vec<String> {
+        let (mut unacknowledged, mut acknowledged): (u64, u64) = (0, 0);
+        let calls = self.core.maps.tables.calls.live(now).chain(self.slow_path.calls(now));
+        for call in calls.filter(|call| call.is(Marks::TAG_SENT) && call.status < 300) {
+            let is_overdue: bool = now.since(call.settled) > ROUND_TRIP && call.answer_ignored == 0;
+            acknowledged += u64::from(call.is(Marks::PROVEN));
+            unacknowledged += u64::from(!call.is(Marks::PROVEN) && is_overdue);
+        }
+        let words = || {
+            format!(
+                "the ACK and the BYE of {}, which are therefore no evidence against anyone: if the \
+                 gateway is a proxy, have it add Record-Route",
+                counted(unacknowledged, "answered call", "answered calls")
+            )
+        };
+        (unacknowledged >= FEWEST_UNACKNOWLEDGED.max(acknowledged / 10))
+            .then(words)
+            .into_iter()
+            .collect()
+    }
+
+    /// The counters come from the kernel's table. Calls to an identity count at any address.
+    fn describe(&self, subjects: &[Subject]) -> Vec<Caller> {
+        let now: Time = self.now;
+        let mut rows: HashMap<Identity, Vec<Counters>> =
+            subjects.iter().filter_map(|it| Some((it.identity()?, Vec::new()))).collect();
+        for counters in self.core.maps.tables.counters.live(now) {
+            rows.get_mut(&counters.identity)
+                .into_iter()
+                .for_each(|rows: &mut Vec<Counters>| rows.push(counters));
+        }
+        let describe = |subject: &Subject| {
+            let share = |it: &Counters| {
+                if it.source == subject.source() {
+                    it.into()
+                } else {
+                    Balance { setups_to: it.setups_to, ..Balance::default() }
+                }
+            };
+            let own =
+                subject.identity().and_then(|it: Identity| rows.get(&it)).into_iter().flatten();
+            let block: Option<&Learned> =
+                self.detection.blocks.get(subject).filter(|it: &&Learned| it.until > now);
+            Caller {
+                identity: block.map_or_else(
+                    || subject_text(*subject, &self.core.names),
+                    |it: &Learned| it.name.clone(),
+                ),
+                source: block
+                    .map_or_else(
+                        || self.core.trunks.address(subject.source()),
+                        |it| it.address(Held::Block(*subject)),
+                    )
+                    .to_string(),
+                scope: self.core.trunks.scope(subject.source()),
+                totals: own.map(share).fold(Balance::default(), std::ops::Add::add).into(),
+                blocked_until: block.map(|it: &Learned| timestamp(it.until)),
+                evidence: block
+                    .map(|it: &Learned| it.why.clone())
+                    .or_else(|| self.detection.engine.assess(*subject)),
+            }
+        };
+        subjects.iter().map(describe).collect()
+    }
+
+    /// The latest blocks, in up to half of the places, and then the callers nearest to one.
+    pub fn top(&self, count: usize) -> Vec<Caller> {
+        let count: usize = count.min(MAX_CALLERS);
+        let suspects: Vec<Subject> = self
+            .detection
+            .engine
+            .suspects(count)
+            .into_iter()
+            .filter(|it| !self.detection.blocks.contains_key(it))
+            .collect();
+        let mut subjects: Vec<Subject> = self.detection.blocks.keys().copied().collect();
+        subjects.sort_by_key(|subject: &Subject| {
+            std::cmp::Reverse(self.detection.blocks[subject].until)
+        });
+        subjects.truncate(count - suspects.len().min(count / 2));
+        subjects.extend(suspects);
+        self.describe(&subjects[..count.min(subjects.len())])
+    }
+
+    pub fn overview(&mut self) -> Result<Overview> {
+        let mut blocks: Vec<Entry> =
+            lists::page(self.core, self.detection, List::Block, None, self.now)?.entries;
+        blocks.truncate(SHOWN_BLOCKS);
+        let moments = self.housekeeping.moments.iter().copied().collect();
+        Ok(Overview { status: self.status()?, moments, callers: self.top(MAX_CALLERS), blocks })
+    }
+
+    pub fn history(&mut self, since: Time, identity: &str) -> Result<Vec<Notice>> {
+        let quoted: String =
+            if identity.is_empty() { String::new() } else { serde_json::to_string(identity)? };
+        let mut notices: Vec<Notice> = self.core.store.history(since, &quoted)?;
+        notices.extend(self.core.journal.unwritten.iter().cloned());
+        notices.retain(|it: &Notice| {
+            let is_about: bool =
+                [&it.identity, &it.source].iter().any(|it| it.as_deref() == Some(identity));
+            time_of(it.time) >= Time::from_secs(since.as_secs())
+                && (identity.is_empty() || is_about)
+        });
+        Ok(notices)
+    }
+
+    pub fn explain(&mut self, typed: &str) -> Result<Explanation> {
+        let pattern: Pattern = Pattern::parse(typed, &mut self.core.reader)?;
+        let widened: Vec<Pattern> = self.core.trunks.widen(&pattern);
+        let covers = |subject: Subject, name: &str| {
+            widened.iter().any(|it| it.covers_subject(subject, name))
+        };
+        let blocked = self
+            .detection
+            .blocks
+            .iter()
+            .filter(|(it, block)| covers(**it, &block.name))
+            .map(|(it, _)| *it);
+        let counted = self.core.maps.tables.counters.live(self.now).filter(|it| it.setups_from > 0);
+        let known = self
+            .detection
+            .engine
+            .subjects()
+            .chain(counted.map(|it| Subject::Caller(it.identity, it.source)));
+
+        let known: BTreeSet<Subject> = known
+            .filter(|it: &Subject| covers(*it, self.core.names.of(*it)))
+            .take(MAX_CALLERS)
+            .collect();
+        // A block on a caller's address stops that caller too.
+        let shared = known
+            .iter()
+            .map(|it: &Subject| Subject::Source(it.source()))
+            .filter(|it| self.detection.blocks.contains_key(it));
+        let mut subjects: Vec<Subject> = Vec::new();
+        for subject in blocked.chain(shared).chain(known.iter().copied()) {
+            if subjects.len() < EXPLAINED_CALLERS && !subjects.contains(&subject) {
+                subjects.push(subject);
+            }
+        }
+        let (identity, callers): (String, Vec<Caller>) =
+            (pattern.to_string(), self.describe(&subjects));
+        let (mut blocklist, mut allowlist) = (
+            self.lists.covering(self.core, List::Block, &pattern, self.now)?,
+            self.lists.covering(self.core, List::Allow, &pattern, self.now)?,
+        );
+        if let [only] = subjects.as_slice()
+            && !matches!(pattern, Pattern::Range(_))
+        {
+            let address: Pattern =
+                Pattern::Range(self.core.trunks.address(only.source()).ip().into());
+            blocklist.extend(self.lists.covering(self.core, List::Block, &address, self.now)?);
+            allowlist.extend(self.lists.covering(self.core, List::Allow, &address, self.now)?);
+        }
+        let (blocked, mut decision): (bool, String) = decision(&blocklist, &allowlist, &callers);
+        let is_at_its_address = |it: &Subject| {
+            matches!(it, Subject::Contact(..))
+                && subjects.iter().any(|own| own.source() == it.source())
+        };
+        if let Some((subject, block)) = self
+            .detection
+            .blocks
+            .iter()
+            .find(|(it, _)| !blocked && allowlist.is_empty() && is_at_its_address(it))
+        {
+            decision += &format!(
+                ", but calls from {} whose Contact is {} are",
+                subject.source(),
+                block.name
+            );
+        }
+        let is_concerned = |(source, _): &(Address, Time)| {
+            covers(Subject::Source(*source), "")
+                || subjects.iter().any(|it: &Subject| it.source() == *source)
+        };
+        if let Some((source, until)) = self.detection.source_blocks.cut_off().find(is_concerned) {
+            decision += &format!("; TCP from {source} is refused until {}", timestamp(until));
+        }
+        if blocked && self.core.config.observe {
+            decision += "; its calls still pass, since spit is only observing";
+        }
+        let (calls, mut history): (Vec<Notice>, Vec<Notice>) =
+            self.history(Time::NEVER, &identity)?.into_iter().partition(|it| it.kind.is_call());
+        history.drain(..history.len().saturating_sub(EXPLAINED_NOTICES));
+        history.extend_from_slice(&calls[calls.len().saturating_sub(EXPLAINED_NOTICES / 2)..]);
+        history.sort_by_key(|it: &Notice| it.time);
+        Ok(Explanation { identity, blocked, decision, blocklist, allowlist, callers, history })
+    }
+}

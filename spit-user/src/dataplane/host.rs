@@ -1,0 +1,178 @@
+//! The classifier on the host, over ordinary maps.
+
+use crate::config::Config;
+use crate::dataplane::rules::Rules;
+use anyhow::Result;
+use bytemuck::Zeroable;
+use hashbrown::HashMap;
+use spit_common::address::Address;
+use spit_common::classify::{Classifier, Workspace};
+use spit_common::event::Event;
+use spit_common::identity::{Identity, Name};
+use spit_common::key::{Key, Secret};
+use spit_common::packet::Direction;
+use spit_common::settings::Settings;
+use spit_common::sip::HOST_WINDOW;
+use spit_common::tables::{Call, Counters, Entry, Rule, Source, Table, Tables};
+use spit_common::time::Time;
+use spit_common::verdict::Verdict;
+use spit_detect::eviction;
+
+/// Past `limit` live entries, the quarter that would expire first is evicted.
+pub struct HostTable<T> {
+    entries: HashMap<Key, (T, Time)>,
+    limit: usize,
+    /// The size at which expired entries are next cleared out.
+    sweep_at: usize,
+}
+
+impl<T> HostTable<T> {
+    pub fn new(limit: usize) -> Self {
+        Self { entries: HashMap::new(), limit, sweep_at: limit.min(1024) }
+    }
+
+    pub fn live(&self, now: Time) -> impl Iterator<Item = &T> {
+        self.entries.values().filter(move |(_, until)| *until > now).map(|(value, _)| value)
+    }
+
+    fn make_room(&mut self, now: Time) {
+        self.entries.retain(|_, (_, until)| *until > now);
+        eviction::make_room(&mut self.entries, self.limit, |(_, until)| *until);
+        self.sweep_at = (2 * self.entries.len()).max(1024).min(self.limit);
+    }
+}
+
+impl<T> Default for HostTable<T> {
+    fn default() -> Self {
+        Self::new(1 << 20)
+    }
+}
+
+impl<T: Zeroable> Table<T> for HostTable<T> {
+    fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, T>> {
+        let (value, until) = self.entries.get_mut(&key)?;
+        (*until > now).then_some(Entry { value, until })
+    }
+
+    fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>> {
+        if self.entries.len() >= self.sweep_at {
+            self.make_room(now);
+        }
+        let (value, kept) = self.entries.entry(key).or_insert((T::zeroed(), Time::NEVER));
+        if *kept <= now {
+            *value = T::zeroed();
+        }
+        *kept = until.max(*kept);
+        Some(Entry { value, until: kept })
+    }
+}
+
+/// What the classifier has to say besides its verdict.
+#[derive(Default)]
+pub struct Reports {
+    pub events: Vec<Event>,
+    pub names: Vec<Name>,
+}
+
+#[derive(Default)]
+pub struct HostTables {
+    rules: HashMap<Key, Rule>,
+    calls: HostTable<Call>,
+    pub counters: HostTable<Counters>,
+    sources: HostTable<Source>,
+    notes: HostTable<()>,
+    aliases: HostTable<Identity>,
+    emergencies: HostTable<()>,
+    pub reports: Reports,
+}
+
+impl Tables for HostTables {
+    const REPORTS_INCOMING_SETUPS: bool = true;
+
+    fn rule(&mut self, key: Key) -> Option<&mut Rule> {
+        self.rules.get_mut(&key)
+    }
+
+    fn calls(&mut self) -> &mut impl Table<Call> {
+        &mut self.calls
+    }
+
+    fn counters(&mut self) -> &mut impl Table<Counters> {
+        &mut self.counters
+    }
+
+    fn sources(&mut self) -> &mut impl Table<Source> {
+        &mut self.sources
+    }
+
+    fn notes(&mut self) -> &mut impl Table<()> {
+        &mut self.notes
+    }
+
+    fn aliases(&mut self) -> &mut impl Table<Identity> {
+        &mut self.aliases
+    }
+
+    fn emergencies(&mut self) -> &mut impl Table<()> {
+        &mut self.emergencies
+    }
+
+    fn report(&mut self, event: &Event) {
+        self.reports.events.push(*event);
+    }
+
+    fn introduce(&mut self, name: &Name) {
+        self.reports.names.push(*name);
+    }
+}
+
+/// A whole classifier that needs no kernel.
+pub struct HostRules {
+    pub settings: Box<Settings>,
+    pub tables: HostTables,
+    pub work: Box<Workspace<HOST_WINDOW>>,
+}
+
+impl HostRules {
+    pub fn new(config: &Config, secret: Secret) -> Result<Self> {
+        let mut host: Self = Self {
+            settings: bytemuck::zeroed_box(),
+            tables: HostTables::default(),
+            work: bytemuck::zeroed_box(),
+        };
+        host.settings.secret = secret;
+        host.configure(config, None)?;
+        Ok(host)
+    }
+
+    pub fn classify(
+        &mut self,
+        message: &[u8],
+        direction: Direction,
+        peer: Address,
+        now: Time,
+    ) -> Verdict {
+        Classifier::new(&self.settings, &mut self.tables, &mut self.work, now)
+            .message(message, direction, peer, true)
+    }
+
+    pub fn opinion(&mut self, invite: &[u8], peer: Address) -> Verdict {
+        Classifier::new(&self.settings, &mut self.tables, &mut self.work, Time::NEVER)
+            .opinion(invite, peer)
+    }
+}
+
+impl Rules for HostRules {
+    fn settings(&mut self) -> &mut Settings {
+        &mut self.settings
+    }
+
+    fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
+        let rule: &mut Rule = self.tables.rules.entry(key).or_default();
+        change(rule);
+        if *rule == Rule::default() {
+            self.tables.rules.remove(&key);
+        }
+        Ok(())
+    }
+}

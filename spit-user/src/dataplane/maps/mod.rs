@@ -1,0 +1,116 @@
+//! The programs' settings, rules and tables, as the daemon sees them. They can also be laid over plain
+//! memory, so that the daemon's parts are tested with no kernel.
+
+mod memory;
+mod rules;
+mod tables;
+
+pub use memory::watch;
+pub use rules::RuleMap;
+pub use tables::{OpenTable, SharedTables};
+
+use super::rules::Rules;
+use crate::config::Config;
+use anyhow::{Context, Result};
+use aya::Ebpf;
+use aya::maps::{Array, Map, MapData};
+use memory::{Backing, Owned};
+use rules::Overflow;
+use serde::{Deserialize, Serialize};
+use spit_common::key::{About, Key, Secret};
+use spit_common::settings::{Glance, Settings};
+use spit_common::tables::{Rule, Shelf};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TableUse {
+    pub name: String,
+    pub used: u64,
+    pub size: u64,
+}
+
+pub struct Maps {
+    settings: Owned<Settings>,
+    port_filter: Option<Array<MapData, u64>>,
+    pub rules: RuleMap,
+    pub tables: SharedTables,
+}
+
+pub fn take(ebpf: &mut Ebpf, name: &str) -> Result<Map> {
+    ebpf.take_map(name).with_context(|| format!("the eBPF object has no map {name}"))
+}
+
+impl Maps {
+    pub fn of_object(ebpf: &mut Ebpf, config: &Config, secret: Secret) -> Result<Self> {
+        let overflow = Overflow::Map(take(ebpf, "RULES")?.try_into()?);
+        let port_filter = Some(take(ebpf, ".data.port_filter")?.try_into()?);
+        Self::new(|name| take(ebpf, name).map(Backing::Map), overflow, port_filter, config, secret)
+    }
+
+    pub fn in_memory(config: &Config, secret: Secret) -> Result<Self> {
+        let length = |name: &str| match name {
+            "SETTINGS" => 1,
+            "RULE_BUCKETS" => Shelf::COUNT,
+            "FILTER" => RuleMap::filter_words(config.tables.rules),
+            _ => 256,
+        };
+        Self::new(
+            |name| Ok(Backing::Memory(length(name))),
+            Overflow::Memory(Default::default()),
+            None,
+            config,
+            secret,
+        )
+    }
+
+    fn new(
+        mut backing: impl FnMut(&str) -> Result<Backing>,
+        overflow: Overflow,
+        port_filter: Option<Array<MapData, u64>>,
+        config: &Config,
+        secret: Secret,
+    ) -> Result<Self> {
+        let mut maps = Self {
+            settings: Owned::new(backing("SETTINGS")?)?,
+            rules: RuleMap::new(
+                backing("RULE_BUCKETS")?,
+                overflow,
+                backing("FILTER")?,
+                config.tables.rules,
+            )?,
+            tables: SharedTables::new(backing)?,
+            port_filter,
+        };
+        maps.settings().secret = secret;
+        maps.settings().filter_mask = RuleMap::filter_words(config.tables.rules) - 1;
+        maps.configure(config, None)?;
+        Ok(maps)
+    }
+
+    /// All that a classifier needs, to run here on the kernel's own tables.
+    pub fn classifier_parts(&mut self) -> (&Settings, &SharedTables, &mut RuleMap) {
+        (&self.settings[0], &self.tables, &mut self.rules)
+    }
+
+    pub fn key(&self, about: About) -> Key {
+        self.secret().key(about)
+    }
+
+    pub fn secret(&self) -> &Secret {
+        &self.settings[0].secret
+    }
+}
+
+impl Rules for Maps {
+    fn settings(&mut self) -> &mut Settings {
+        &mut self.settings[0]
+    }
+
+    fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
+        self.rules.edit(key, change)
+    }
+
+    fn ports_changed(&mut self) -> Result<()> {
+        let filter: u64 = bytemuck::cast(Glance::of(&self.settings[0].ports));
+        Ok(self.port_filter.iter_mut().try_for_each(|map| map.set(0, filter, 0))?)
+    }
+}

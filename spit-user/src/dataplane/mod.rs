@@ -1,0 +1,7 @@
+//! The classifier at work: in the kernel, and on the host.
+
+pub mod claim;
+pub mod host;
+pub mod kernel;
+pub mod maps;
+pub mod rules;

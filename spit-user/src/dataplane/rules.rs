@@ -1,0 +1,165 @@
+//! Turns the config, the lists and the detectors' decisions into the classifier's rules.
+
+use crate::config::Config;
+use crate::model::lists::List;
+use crate::model::naming::{Reader, emergency};
+use crate::model::pattern::Pattern;
+use crate::text::quoted;
+use anyhow::{Context, Result, ensure};
+use hashbrown::HashSet;
+use spit_common::address::Address;
+use spit_common::identity::Identity;
+use spit_common::key::{About, Key};
+use spit_common::settings::{MAX_RANGE_LENGTHS, Options, Patterns, Ports, Settings};
+use spit_common::tables::{Role, Rule};
+use spit_common::time::Time;
+use spit_common::verdict::Action;
+use spit_detect::{Detectors, Subject};
+
+/// Emergency numbers have places of their own, beside `tables.rules`.
+pub const MAX_EMERGENCY_RULES: u32 = 4096;
+
+pub const fn about(subject: Subject) -> About {
+    match subject {
+        Subject::Caller(identity, source) => About::Caller(identity, source),
+        Subject::Contact(identity, source) => About::Contact(identity, source),
+        Subject::Source(source) => About::Source(source),
+    }
+}
+
+/// Tells the classifier to look for entries of this one's shape.
+pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
+    match pattern {
+        Pattern::Number(_) | Pattern::Name(..) => {}
+        Pattern::Prefix(digits) => patterns.prefix_lengths |= 1 << digits.digits(),
+        Pattern::Domain(_) => patterns.domains = 1,
+        Pattern::Range(range) => ensure!(
+            patterns.ranges[usize::from(range.addr().is_ipv4())].add(Pattern::range_length(range)),
+            "{range} needs one prefix length more than the {MAX_RANGE_LENGTHS} that IPv6 ranges may have"
+        ),
+    }
+    Ok(())
+}
+
+/// A role that a config gives to a key, with the number of its trunk if it is a range.
+type Grant = (Key, Role, u32);
+
+fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
+    let mut reader: Reader = Reader::new(settings.secret, config.plan());
+    let mut grants: Vec<Grant> = Vec::new();
+    for (range, number) in config.trunks()?.ranges() {
+        let range: Pattern = Pattern::Range(range);
+        admit_shape(&mut settings.patterns, &range)?;
+        grants.push((range.key(&settings.secret), Role::DECLARED_TRUNK, number));
+    }
+    let mut grant = |dialled: Identity, role: Role| {
+        grants.push((settings.secret.key(About::Destination(dialled)), role, 0));
+    };
+    let divert_to: Option<String> =
+        config.divert_to.clone().filter(|_| config.actions().contains(&Action::DIVERT));
+    let declined: Option<String> = config.call_me_back.voicemail.as_ref().map(ToString::to_string);
+    for (key, texts, role) in [
+        ("emergency", config.emergency.as_slice(), Role::EMERGENCY),
+        ("voicemail", &config.voicemail, Role::VOICEMAIL),
+        ("divert-to", divert_to.as_slice(), Role::DIVERSION),
+        ("call-me-back.voicemail", declined.as_slice(), Role::DIVERSION),
+    ] {
+        for text in texts {
+            let dialled: Identity = reader.party(text).context(key)?.dialled;
+            ensure!(
+                dialled.is_number() || !dialled.is_none() && text.contains(['@', ':']),
+                "{key}: {} is not a number or a SIP URI",
+                quoted(text)
+            );
+            grant(dialled, role);
+        }
+    }
+    let own: Vec<Identity> = emergency::numbers(config.region, &config.emergency, &mut reader)?;
+    ensure!(own.len() <= MAX_EMERGENCY_RULES as usize, "emergency: there are too many numbers");
+    own.into_iter().for_each(|dialled| grant(dialled, Role::EMERGENCY));
+    if config.region.is_none() {
+        for dialled in emergency::numbers_of_all_regions() {
+            grant(dialled, Role::EMERGENCY_ELSEWHERE);
+        }
+    }
+    Ok(grants)
+}
+
+/// Writes the settings that come from the config, and leaves the others.
+fn apply(config: &Config, settings: &mut Settings) -> Result<()> {
+    settings.templates = crate::config::templates(config)?;
+    let mut options: Options = Options::empty();
+    options.set(Options::OBSERVE, config.observe);
+    options
+        .set(Options::LIMIT_FLOODS, config.limit_floods && config.detectors == Detectors::Default);
+    options.set(Options::NAME_CALLEES, !config.redis.is_empty());
+    settings.options = options;
+    [settings.action, settings.trunk_action] = config.actions();
+    settings.answer_interval = 1_000_000_000 / u64::from(config.answers_per_second.max(1));
+    settings.plan = *config.plan();
+    let ports: Ports = config.port.iter().copied().collect();
+    settings.ports =
+        config.call_me_back.media_ports.map_or(ports, |it| ports.with_media(it.0..=it.1));
+    Ok(())
+}
+
+/// Where rules are kept: in the kernel for the daemon, and in memory for replay.
+pub trait Rules {
+    fn settings(&mut self) -> &mut Settings;
+
+    /// Changes a rule, which is all zero if it is absent, and is removed if it is left so.
+    fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()>;
+
+    /// The kernel keeps a summary of the ports outside its settings.
+    fn ports_changed(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Applies a config in place of an earlier one. What both say holds throughout.
+    fn configure(&mut self, config: &Config, earlier: Option<&Config>) -> Result<()> {
+        let new: Vec<Grant> = grants(config, self.settings())?;
+        for (key, role, trunk) in new.iter().copied() {
+            self.edit(key, |rule| (rule.role, rule.trunk) = (rule.role | role, trunk))?;
+        }
+        let kept: HashSet<(Key, u32)> =
+            new.iter().map(|(key, role, _)| (*key, role.bits())).collect();
+        let old = earlier.map(|earlier| grants(earlier, self.settings())).transpose()?;
+        for (key, role, _) in old.into_iter().flatten() {
+            if !kept.contains(&(key, role.bits())) {
+                self.edit(key, |rule| (rule.role, rule.trunk) = (rule.role - role, 0))?;
+            }
+        }
+        apply(config, self.settings())?;
+        self.ports_changed()
+    }
+
+    /// Puts an entry on a list until a time. [`Time::NEVER`] takes it off.
+    fn list(&mut self, list: List, pattern: &Pattern, until: Time) -> Result<()> {
+        if until != Time::NEVER {
+            admit_shape(&mut self.settings().patterns, pattern)?;
+        }
+        let key: Key = pattern.key(&self.settings().secret);
+        self.edit(key, |rule: &mut Rule| {
+            let (deadline, hits) = match list {
+                List::Block => (&mut rule.blocked_until, &mut rule.block_hits),
+                List::Allow => (&mut rule.allowed_until, &mut rule.allow_hits),
+            };
+            (*deadline, *hits) = (until, if until == Time::NEVER { 0 } else { *hits });
+        })
+    }
+
+    /// Stops something that is on no list until a time. [`Time::NEVER`] ends that.
+    fn bar(&mut self, about: About, until: Time) -> Result<()> {
+        let key: Key = self.settings().secret.key(about);
+        self.edit(key, |rule: &mut Rule| (rule.blocked_until, rule.block_hits) = (until, 0))
+    }
+
+    /// `None` makes it no trunk. A provider is believed in what it says of its callers.
+    fn infer_trunk(&mut self, source: Address, is_provider: Option<bool>) -> Result<()> {
+        let key: Key = self.settings().secret.key(About::Source(source));
+        self.edit(key, |rule: &mut Rule| {
+            rule.role.set(Role::INFERRED_TRUNK, is_provider.is_some());
+            rule.role.set(Role::PROVIDER, is_provider == Some(true));
+        })
+    }
+}

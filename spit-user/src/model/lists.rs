@@ -1,0 +1,72 @@
+//! The operator's blocklist and allowlist.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use spit_common::time::Time;
+
+/// A longer reason is refused.
+pub const MAX_REASON: usize = 500;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum List {
+    Block,
+    Allow,
+}
+
+impl List {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Block => "blocklist",
+            Self::Allow => "allowlist",
+        }
+    }
+}
+
+/// An entry as it is listed and exported.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    pub identity: String,
+    pub expires: Option<Timestamp>,
+    pub reason: String,
+    /// `operator`, `learned`, or `import` and the file's name.
+    pub origin: String,
+    /// The address at which a block was learned. It holds only there, or else in `scope`.
+    pub source: Option<String>,
+    /// The trunk or the IPv6 /64 that `source` belongs to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scope: Option<String>,
+    /// The new calls that it has applied to.
+    pub hits: u64,
+}
+
+/// An entry that has been asked for, and not yet checked.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Draft {
+    pub identity: String,
+    /// Zero unless it is from a file.
+    pub line: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires: Option<Timestamp>,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub reason: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub origin: String,
+}
+
+/// An entry as it is stored.
+#[derive(Clone, Copy, Debug)]
+pub struct Listed<'a> {
+    pub identity: &'a str,
+    pub until: Time,
+    pub reason: &'a str,
+    pub origin: &'a str,
+}
+
+/// A caller whom a callee has accepted for good. Its fields are part of the fleet's format.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Acceptance {
+    pub callee: String,
+    pub caller: String,
+}

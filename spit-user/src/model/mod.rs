@@ -1,0 +1,11 @@
+//! What the other layers speak of: identities, list entries, trunks, learned blocks and log events.
+
+pub mod fleet_record;
+pub mod learned;
+pub mod lists;
+pub mod naming;
+pub mod notice;
+pub mod pardons;
+pub mod pattern;
+pub mod regroup;
+pub mod trunks;

@@ -1,0 +1,228 @@
+//! A decision or a stopped call, as it is logged, followed and remembered.
+
+use crate::model::naming::Names;
+use crate::model::trunks::Trunks;
+use crate::text::{counted, printable, timestamp};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use spit_common::address::Address;
+use spit_common::time::Time;
+use spit_common::verdict::Reason;
+use spit_detect::{Assessment, Decision, Subject, span};
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    Block,
+    Unblock,
+    Allow,
+    Disallow,
+    Import,
+    Trunk,
+    Alarm,
+    AlarmOver,
+    /// A source's TCP is refused.
+    CutOff,
+    Stopped,
+    /// A call that would have been stopped, were spit not only observing.
+    Observed,
+    /// A blocked caller's call that could not be stopped in the kernel.
+    Unstoppable,
+    /// A call that went through with a mark.
+    Warned,
+    /// A stranger's call that went through after screening.
+    Screened,
+    /// A callee has accepted a caller for good.
+    Accepted,
+    /// The gateway is cut off from its fleet.
+    Alone,
+    Rejoined,
+}
+
+/// Why a call was stopped, in words.
+pub const fn cause(reason: Reason) -> &'static str {
+    match reason {
+        Reason::BLOCKLIST => "on the blocklist",
+        Reason::FLOOD => "its source floods, and acknowledges no answer",
+        _ => "blocked by the detectors",
+    }
+}
+
+impl Kind {
+    /// As in JSON.
+    pub fn name(self) -> String {
+        serde_json::to_value(self)
+            .ok()
+            .and_then(|it| Some(it.as_str()?.to_owned()))
+            .unwrap_or_default()
+    }
+
+    pub const fn is_call(self) -> bool {
+        matches!(
+            self,
+            Self::Stopped | Self::Observed | Self::Unstoppable | Self::Warned | Self::Screened
+        )
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Notice {
+    pub time: Timestamp,
+    pub kind: Kind,
+    pub identity: Option<String>,
+    pub source: Option<String>,
+    /// Of a block that holds at more addresses than `source`: a trunk, or an IPv6 /64.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scope: Option<String>,
+    pub reason: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub callee: Option<String>,
+    /// What a stopped call got. Of a block, `observe` if spit is only observing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub action: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub evidence: Option<Box<Assessment>>,
+    /// It was decided at another gateway.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub fleet: bool,
+}
+
+pub fn source_text(address: Address) -> Option<String> {
+    (address != Address::UNKNOWN).then(|| address.to_string())
+}
+
+/// A subject's identity, or the addresses that stand for it.
+pub fn subject_text(subject: Subject, names: &Names) -> String {
+    let source = || {
+        Trunks::default().scope(subject.source()).unwrap_or_else(|| subject.source().to_string())
+    };
+    subject.identity().map_or_else(source, |it| names.text(it))
+}
+
+/// An identity, and its address if that says more.
+pub fn who(identity: &str, source: Option<&str>) -> String {
+    match source {
+        Some(source) if source != identity => format!("{identity} at {source}"),
+        _ => identity.to_owned(),
+    }
+}
+
+impl Notice {
+    pub fn new(
+        time: Time,
+        kind: Kind,
+        identity: Option<String>,
+        reason: impl Into<String>,
+    ) -> Self {
+        let (time, reason): (Timestamp, String) = (timestamp(time), reason.into());
+        Self {
+            time,
+            kind,
+            identity,
+            reason,
+            source: None,
+            scope: None,
+            callee: None,
+            action: None,
+            expires: None,
+            evidence: None,
+            fleet: false,
+        }
+    }
+
+    #[must_use]
+    pub fn at(self, source: Address) -> Self {
+        Self { source: source_text(source), ..self }
+    }
+
+    /// `None` for a decision that is no news.
+    pub fn of(time: Time, decision: &Decision, names: &Names, trunks: &Trunks) -> Option<Self> {
+        let about = |kind: Kind, subject: Subject, peer: Address, reason: &str| Self {
+            scope: trunks.scope(subject.source()),
+            ..Self::new(time, kind, Some(subject_text(subject, names)), reason)
+                .at(trunks.address(peer))
+        };
+        Some(match decision {
+            Decision::Block { subject, peer, until, why, .. } => Self {
+                expires: Some(timestamp(*until)),
+                evidence: Some(why.clone()),
+                ..about(Kind::Block, *subject, *peer, &why.summary)
+            },
+            Decision::Lift { subject, why } => {
+                about(Kind::Unblock, *subject, subject.source(), why)
+            }
+            Decision::Trunk { source, peer, is_provider, .. } => {
+                let why: &str = if *is_provider {
+                    "this gateway registers to it, keeps it alive or sends it calls"
+                } else {
+                    "it carries many callers; declare it with --trunk if it is one"
+                };
+                about(Kind::Trunk, Subject::Source(*source), *peer, why)
+            }
+            Decision::NotTrunk { .. } => return None,
+            Decision::Alarm { reading, contributors } => {
+                let each = contributors.iter().map(|((identity, source), calls)| {
+                    let caller: String = who(
+                        &names.text(*identity),
+                        source_text(trunks.address(*source)).as_deref(),
+                    );
+                    format!("{caller} ({})", counted(*calls as u64, "call", "calls"))
+                });
+                let reason: String = format!(
+                    "call durations are too alike, with entropy {:.2} under {:.2}; most are from {}",
+                    reading.entropy,
+                    reading.threshold,
+                    each.collect::<Vec<String>>().join(", ")
+                );
+                Self::new(time, Kind::Alarm, None, reason)
+            }
+            Decision::AlarmOver => Self::new(time, Kind::AlarmOver, None, ""),
+        })
+    }
+}
+
+impl fmt::Display for Notice {
+    /// Without the time.
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let who: String = who(
+            self.identity.as_deref().unwrap_or_default(),
+            self.scope.as_deref().or(self.source.as_deref()),
+        );
+        let call: String =
+            format!("a call from {who} to {}", self.callee.as_deref().unwrap_or_default());
+        let lasting = self
+            .expires
+            .map(|it| format!(" for {}", span(it.duration_since(self.time).unsigned_abs())));
+        let lasting: String = lasting.unwrap_or_default();
+        let what: String = match self.kind {
+            Kind::Block if self.action.is_some() => format!("would have blocked {who}{lasting}"),
+            Kind::Import => "imported a list".to_owned(),
+            Kind::Block => format!("blocked {who}{lasting}"),
+            Kind::Unblock => format!("unblocked {who}"),
+            Kind::Allow => format!("allowed {who}{lasting}"),
+            Kind::Disallow => format!("took {who} off the allowlist"),
+            Kind::Trunk => format!("treating {who} as a trunk"),
+            Kind::Alarm => "entropy alarm".to_owned(),
+            Kind::AlarmOver => "the entropy alarm is over".to_owned(),
+            Kind::CutOff => format!("refusing TCP from {who}{lasting}"),
+            Kind::Stopped => {
+                format!("stopped {call} ({})", self.action.as_deref().unwrap_or_default())
+            }
+            Kind::Observed => format!("would have stopped {call}"),
+            Kind::Unstoppable => format!("{call} could not be stopped in the kernel"),
+            Kind::Warned => format!("marked {call}"),
+            Kind::Screened => format!("let through {call}"),
+            Kind::Alone => "going on without the fleet".to_owned(),
+            Kind::Rejoined => "back with the fleet".to_owned(),
+            Kind::Accepted => {
+                format!("{} accepted {who} for good", self.callee.as_deref().unwrap_or_default())
+            }
+        };
+        let colon: &str = if self.reason.is_empty() { "" } else { ": " };
+        let by: &str = if self.fleet { ", with the fleet" } else { "" };
+        formatter.write_str(&printable(format!("{what}{by}{colon}{}", self.reason)))
+    }
+}

@@ -1,0 +1,261 @@
+//! What a list entry covers.
+
+use crate::model::naming::{Reader, canonical, tidy};
+use crate::text::quoted;
+use anyhow::{Context, Result, bail, ensure};
+use ipnet::IpNet;
+use spit_common::address::Address;
+use spit_common::classify::MAX_DOMAIN;
+use spit_common::identity::{Identity, entry_covers};
+use spit_common::key::{About, Key, Secret};
+use spit_common::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS, without_trunk_prefix};
+use spit_common::sip::{Party, Traits};
+use spit_detect::Subject;
+use std::borrow::Cow;
+use std::fmt;
+use std::net::IpAddr;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Pattern {
+    Number(Identity),
+    Prefix(Identity),
+    Name(Identity, String),
+    /// It covers its subdomains.
+    Domain(String),
+    Range(IpNet),
+}
+
+/// Reads an address or a range of them.
+pub fn network(text: &str) -> Result<IpNet> {
+    let bare: &str = text.trim().trim_start_matches('[').trim_end_matches(']');
+    let address = |_| bare.parse::<IpAddr>().map(|it: IpAddr| it.to_canonical().into());
+    let range: Option<IpNet> = bare.parse().or_else(address).ok();
+    range.map(|it: IpNet| it.trunc()).with_context(|| {
+        format!("{} is not an address or a range such as 192.0.2.0/24", quoted(text))
+    })
+}
+
+fn prefix(text: &str, plan: &DialPlan) -> Result<Identity> {
+    let digits: &str = text.strip_prefix('+').unwrap_or(text);
+    ensure!(
+        (1..Identity::MAX_DIGITS - 2).contains(&digits.len())
+            && digits.bytes().all(|it| it.is_ascii_digit()),
+        "{} is not a number prefix of 1 to 12 digits, such as +1900*",
+        quoted(format!("{text}*"))
+    );
+    let digits: Digits = Digits::of(digits);
+    let abroad = || digits.after(plan.international_prefix).or(digits.after(Digits::of("00")));
+    let at_home = || digits.after(plan.national_prefix).map(|rest| plan.country_code.then(rest));
+    let Some(number) = text.starts_with('+').then_some(digits).or_else(abroad).or_else(at_home)
+    else {
+        bail!("the country of {text}* is not known: begin it with + and the country code");
+    };
+    let number: Digits = without_trunk_prefix(number);
+    Ok(Identity::international(number.nibbles, number.count as usize))
+}
+
+fn domain(text: &str) -> Result<String> {
+    let name: String =
+        text.trim_start_matches(['*', '@', '.']).trim_end_matches('.').to_ascii_lowercase();
+    let is_label = |label: &str| {
+        !label.is_empty()
+            && label.bytes().all(|it: u8| it.is_ascii_alphanumeric() || b"-_".contains(&it))
+    };
+    let top: Option<&str> = name.rsplit_once('.').map(|(_, top)| top);
+    ensure!(
+        name.split('.').all(is_label) && top.is_some_and(|it| it.starts_with(char::is_alphabetic)),
+        "{} is not a number, a prefix such as +1900*, a SIP address, a domain or an address range",
+        quoted(text)
+    );
+    ensure!(
+        name.len() <= MAX_DOMAIN,
+        "{} is longer than {MAX_DOMAIN} bytes: list a parent domain",
+        quoted(text)
+    );
+    Ok(name)
+}
+
+impl Pattern {
+    pub fn parse(typed: &str, reader: &mut Reader) -> Result<Self> {
+        let text: Cow<'_, str> = tidy(typed)?;
+        let numeric: bool = text.trim_start_matches('+').bytes().all(|it: u8| it.is_ascii_digit());
+        if let Some(start) = text.strip_suffix('*') {
+            return prefix(start, reader.plan).map(Self::Prefix);
+        }
+        let has_user: bool =
+            text.trim_start_matches('*').rfind('@').is_some_and(|at: usize| at > 0);
+        if !numeric && !has_user && !Reader::is_uri(&text) {
+            return Self::host(&text);
+        }
+        let party: &Party = reader.party(&text)?;
+        let (identity, name): (Identity, String) = (party.identity(), canonical(&party.name));
+        ensure!(!identity.is_none(), "{} names nobody", quoted(typed));
+        // The operator may mean it: scanners, too, leave a server's default in From.
+        let is_default: bool = party.traits.contains(Traits::SERVER_DEFAULT);
+        ensure!(
+            !party.is_withheld() || is_default,
+            "{} stands for every withheld caller: list the caller's Contact or address",
+            quoted(typed)
+        );
+        if party.is_userless() {
+            Self::host(&name)
+        } else if numeric && identity.is_named() {
+            bail!("{} is not a number of at most 15 digits", quoted(typed))
+        } else if identity.is_named() {
+            let host: &str = name.rsplit_once('@').map_or("", |(_, host)| host);
+            ensure!(
+                !host.is_empty() && !text.ends_with(char::is_whitespace),
+                "{} has no host",
+                quoted(typed)
+            );
+            Ok(Self::Name(identity, name))
+        } else if identity.digits() < MIN_PUBLIC_DIGITS as usize {
+            bail!(
+                "{name} is too short for a public number: write {name}@HOST for an extension, or {name}* for a prefix"
+            )
+        } else {
+            Ok(Self::Number(identity))
+        }
+    }
+
+    fn host(text: &str) -> Result<Self> {
+        if text.contains([':', '/']) || text.bytes().all(|it: u8| it.is_ascii_digit() || it == b'.')
+        {
+            network(text).map(Self::Range)
+        } else {
+            domain(text).map(Self::Domain)
+        }
+    }
+
+    /// The length of a range among IPv6 addresses, into which IPv4 is mapped.
+    pub fn range_length(range: &IpNet) -> u8 {
+        range.prefix_len() + (128 - range.max_prefix_len())
+    }
+
+    pub fn key(&self, secret: &Secret) -> Key {
+        secret.key(match self {
+            Self::Number(identity) | Self::Name(identity, _) => About::Listed(*identity),
+            Self::Prefix(digits) => About::Prefix(*digits),
+            Self::Domain(name) => About::Domain(secret.domain(name.as_bytes())),
+            Self::Range(range) => {
+                About::Range { network: range.network().into(), length: Self::range_length(range) }
+            }
+        })
+    }
+
+    /// Whether it covers a caller, shown as `name`, at an address.
+    pub fn covers(&self, caller: Identity, name: &str, source: Address) -> bool {
+        match self {
+            Self::Number(identity) | Self::Name(identity, _) => *identity == caller,
+            Self::Prefix(_) => {
+                caller.is_number() && entry_covers(&self.to_string(), &caller.to_string())
+            }
+            Self::Domain(domain) => entry_covers(domain, name),
+            Self::Range(range) => range.contains(&source.ip()),
+        }
+    }
+
+    /// Whether it covers the subject of some evidence, which is shown as `name`.
+    pub fn covers_subject(&self, subject: Subject, name: &str) -> bool {
+        self.covers(subject.identity().unwrap_or_default(), name, subject.source())
+            || matches!(self, Self::Range(_))
+                && !name.is_empty()
+                && network(name).is_ok_and(|it| Self::Range(it) == *self)
+    }
+
+    /// The patterns that cover everything that this one does, itself first.
+    pub fn and_wider(&self) -> Vec<Self> {
+        let domains = |host: &str| -> Vec<Self> {
+            let parents = host.match_indices('.').map(|(at, _)| &host[at + 1..]);
+            std::iter::once(host)
+                .chain(parents)
+                .map(|it: &str| Self::Domain(it.to_owned()))
+                .collect()
+        };
+        let mut all: Vec<Self> = vec![self.clone()];
+        match self {
+            Self::Number(number) | Self::Prefix(number) => {
+                all.extend(
+                    (0..number.digits() as u64).map(|it| Self::Prefix(number.without_last(it))),
+                );
+            }
+            Self::Name(_, host) | Self::Domain(host) => {
+                all.extend(domains(host.rsplit('@').next().unwrap_or(host)))
+            }
+            Self::Range(range) => all
+                .extend(std::iter::successors(range.supernet(), IpNet::supernet).map(Self::Range)),
+        }
+        all.dedup();
+        all
+    }
+}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(formatter),
+            Self::Prefix(digits) => write!(formatter, "{digits}*"),
+            Self::Name(_, text) | Self::Domain(text) => formatter.write_str(text),
+            Self::Range(one) if one.prefix_len() == one.max_prefix_len() => {
+                one.addr().fmt(formatter)
+            }
+            Self::Range(range) => range.fmt(formatter),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::naming::Region;
+    use crate::model::naming::random_secret;
+
+    fn parse(text: &str) -> Result<Pattern> {
+        let mut reader =
+            Reader::new(random_secret().unwrap(), "GB".parse::<Region>().unwrap().plan);
+        let pattern = Pattern::parse(text, &mut reader)?;
+        assert_eq!(Pattern::parse(&pattern.to_string(), &mut reader).unwrap(), pattern);
+        Ok(pattern)
+    }
+
+    #[test]
+    fn each_kind_has_one_spelling() {
+        for (typed, shown) in [
+            ("tel:+1-312-555-0199", "+13125550199"),
+            ("+1 (900)*", "+1900*"),
+            ("0871*", "+44871*"),
+            ("sip:Bob@EXAMPLE.com:5060;transport=tcp", "Bob@example.com"),
+            ("1001@pbx", "1001@pbx"),
+            ("*.Spam.Example.", "spam.example"),
+            ("*@spam.example", "spam.example"),
+            ("sip:spam.example", "spam.example"),
+            ("192.0.2.77/24", "192.0.2.0/24"),
+            ("192.0.2.77/32", "192.0.2.77"),
+            ("[2001:DB8::1]", "2001:db8::1"),
+        ] {
+            assert_eq!(parse(typed).unwrap().to_string(), shown);
+        }
+    }
+
+    #[test]
+    fn a_doubtful_entry_is_refused_with_its_cause() {
+        for (typed, cause) in [
+            ("1001", "too short"),
+            ("900*", "country"),
+            ("*", "prefix"),
+            ("bob", "not a number"),
+            ("bob@", "no host"),
+            ("192.0.2.300", "not an address"),
+            ("185.53.88/24", "not an address"),
+            ("192.0.2.1-50", "not a number, a prefix"),
+            ("185.53.88.*", "not a number prefix"),
+            ("192.0.2.0/33", "not an address"),
+            ("anonymous@anonymous.invalid", "withheld"),
+            ("+12345678901234567890", "15 digits"),
+            ("", "nobody"),
+        ] {
+            let error = parse(typed).unwrap_err().to_string();
+            assert!(error.contains(cause), "{typed}: {error}");
+        }
+    }
+}

@@ -1,0 +1,291 @@
+//! The declared trunks: how they are written, and which addresses make up each.
+
+use crate::model::pattern::{Pattern, network};
+use crate::text::quoted;
+use anyhow::{Error, Result, bail, ensure};
+use ipnet::IpNet;
+use serde::Deserialize;
+use spit_common::address::Address;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::str::FromStr;
+
+const LONGEST_NAME: usize = 253;
+
+/// The addresses that each DNS name of a trunk was last found to have.
+pub type Resolved = BTreeMap<String, BTreeSet<IpAddr>>;
+
+/// One value of `trunk`: a range, a DNS name, or `NAME=` and any of those with commas between.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub struct Trunk {
+    name: Option<String>,
+    ranges: Vec<IpNet>,
+    pub domains: Vec<String>,
+}
+
+/// The same as a table.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Table {
+    name: String,
+    hosts: Hosts,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "hosts must be a range, a DNS name, or a list of those")]
+enum Hosts {
+    One(String),
+    Many(Vec<String>),
+}
+
+fn is_name(text: &str) -> bool {
+    (1..=LONGEST_NAME).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+}
+
+impl Trunk {
+    fn new<'a>(name: Option<&str>, hosts: impl IntoIterator<Item = &'a str>) -> Result<Self> {
+        let mut trunk: Self = Self { name: name.map(|it| it.trim().to_owned()), ..Self::default() };
+        if let Some(name) = &trunk.name {
+            ensure!(
+                is_name(name),
+                "the trunk name {} is not letters, digits, -, _ and .",
+                quoted(name)
+            );
+        }
+        for host in hosts.into_iter().map(str::trim) {
+            let domain: String = host.trim_end_matches('.').to_ascii_lowercase();
+            let top: &str = domain.rsplit('.').next().unwrap_or_default();
+            match network(host) {
+                Ok(range) => trunk.ranges.push(range),
+                Err(_) if is_name(&domain) && top.starts_with(char::is_alphabetic) => {
+                    trunk.name.get_or_insert_with(|| domain.clone());
+                    trunk.domains.push(domain);
+                }
+                Err(_) => bail!(
+                    "{} is not an address, a range such as 192.0.2.0/28, or a DNS name with no port",
+                    quoted(host)
+                ),
+            }
+        }
+        ensure!(trunk.ranges.len() + trunk.domains.len() > 0, "a trunk needs at least one host");
+        Ok(trunk)
+    }
+}
+
+impl FromStr for Trunk {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text.split_once('=') {
+            Some((name, hosts)) => Self::new(Some(name), hosts.split(',')),
+            None => Self::new(None, [text]),
+        }
+    }
+}
+
+impl TryFrom<toml::Value> for Trunk {
+    type Error = Error;
+
+    fn try_from(value: toml::Value) -> Result<Self> {
+        if let Some(text) = value.as_str() {
+            return text.parse();
+        }
+        let Table { name, hosts } = value
+            .try_into()
+            .map_err(|error: toml::de::Error| Error::msg(error.message().to_owned()))?;
+        match hosts {
+            Hosts::One(host) => Self::new(Some(&name), [host.as_str()]),
+            Hosts::Many(hosts) => Self::new(Some(&name), hosts.iter().map(String::as_str)),
+        }
+    }
+}
+
+/// The first and the last address of a range, among IPv6 addresses.
+fn bounds(range: &IpNet) -> (u128, u128) {
+    let bits = |ip: IpAddr| match ip {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped().to_bits(),
+        IpAddr::V6(ip) => ip.to_bits(),
+    };
+    (bits(range.network()), bits(range.broadcast()))
+}
+
+/// FNV-1a, which is the same on every gateway of a fleet and in every release. It is never zero.
+fn number_of(name: &str) -> u32 {
+    let hash = |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
+    name.bytes().fold(0x811c_9dc5, hash).max(1)
+}
+
+/// The declared trunks, each of which is one source.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Trunks {
+    /// No two overlap. By their first address, each with its trunk's number for [`Address::source`].
+    ranges: BTreeMap<u128, (IpNet, u32)>,
+    names: BTreeMap<u32, String>,
+}
+
+impl Trunks {
+    /// Ranges with no name are one trunk if they touch.
+    pub fn new(declared: &[Trunk], resolved: &Resolved) -> Result<Self> {
+        let mut named: BTreeMap<Option<&str>, Vec<IpNet>> = BTreeMap::new();
+        for trunk in declared {
+            named.entry(trunk.name.as_deref()).or_default().extend(&trunk.ranges);
+        }
+        let mut trunks: Self = Self::default();
+        let unnamed: Vec<IpNet> = IpNet::aggregate(&named.remove(&None).unwrap_or_default());
+        for run in
+            unnamed.chunk_by(|one, next| bounds(one).1.checked_add(1) == Some(bounds(next).0))
+        {
+            match run {
+                // It is a source as it is, so its evidence and its keys in Redis need no other.
+                [IpNet::V4(one)] if one.prefix_len() == 32 => trunks.add_range(run[0], 0)?,
+                _ => {
+                    let texts: Vec<String> =
+                        run.iter().map(|it| Pattern::Range(*it).to_string()).collect();
+                    trunks.add(&texts.join(" and "), run)?;
+                }
+            }
+        }
+        for (name, ranges) in named {
+            trunks.add(name.unwrap_or_default(), &IpNet::aggregate(&ranges))?;
+        }
+        // An address that DNS gives to two trunks stays with the first.
+        for trunk in declared {
+            let number: u32 = number_of(trunk.name.as_deref().unwrap_or_default());
+            for address in trunk.domains.iter().filter_map(|it| resolved.get(it)).flatten() {
+                if trunks.find((*address).into()).is_none() {
+                    trunks.add_range((*address).into(), number)?;
+                }
+            }
+        }
+        Ok(trunks)
+    }
+
+    fn add(&mut self, name: &str, ranges: &[IpNet]) -> Result<()> {
+        if let Some(other) = self.names.insert(number_of(name), name.to_owned()) {
+            bail!("the trunks {name} and {other} cannot be told apart: give one another name");
+        }
+        ranges.iter().try_for_each(|range| self.add_range(*range, number_of(name)))
+    }
+
+    fn add_range(&mut self, range: IpNet, number: u32) -> Result<()> {
+        if let Some((other, _)) = self.overlapping(&range).next() {
+            bail!("the trunk ranges {range} and {other} overlap: give them one name, or part them");
+        }
+        self.ranges.insert(bounds(&range).0, (range, number));
+        Ok(())
+    }
+
+    /// Each with its trunk's number.
+    pub fn ranges(&self) -> impl Iterator<Item = (IpNet, u32)> {
+        self.ranges.values().copied()
+    }
+
+    pub fn overlapping(&self, range: &IpNet) -> impl Iterator<Item = (IpNet, u32)> {
+        let (first, last): (u128, u128) = bounds(range);
+        let before = self.ranges.range(..=last).rev().map(|(_, found)| *found);
+        before.take_while(move |(found, _)| bounds(found).1 >= first)
+    }
+
+    /// The number of the trunk that an address belongs to, or that a source stands for.
+    pub fn find(&self, address: Address) -> Option<u32> {
+        let own: Option<u32> = address.trunk().filter(|number| self.names.contains_key(number));
+        own.or_else(|| Some(self.overlapping(&address.ip().into()).next()?.1))
+    }
+
+    pub fn contains(&self, address: Address) -> bool {
+        self.find(address).is_some()
+    }
+
+    /// The source that an address belongs to. A source belongs to itself.
+    pub fn source(&self, address: Address) -> Address {
+        address.source(self.find(address).unwrap_or(0))
+    }
+
+    /// A real address of a source, for a trunk stands as one that is not.
+    pub fn address(&self, source: Address) -> Address {
+        let first = |number| self.ranges().find(|(_, its)| *its == number);
+        source.trunk().and_then(first).map_or(source, |(range, _)| range.network().into())
+    }
+
+    /// A source in words, if it is more than one address.
+    pub fn scope(&self, source: Address) -> Option<String> {
+        match source.trunk() {
+            Some(number) => Some(format!("the trunk {}", self.names.get(&number)?)),
+            None => (source.high != 0 && source.low == 0).then(|| format!("{source}/64")),
+        }
+    }
+
+    /// `pattern`, and for a range the sources that its addresses belong to.
+    pub fn widen(&self, pattern: &Pattern) -> Vec<Pattern> {
+        let mut sources: BTreeSet<Address> = BTreeSet::new();
+        if let Pattern::Range(range) = pattern {
+            sources.extend(self.overlapping(range).map(|(it, _)| self.source(it.network().into())));
+            sources.insert(self.source(range.network().into()));
+            sources.retain(|source| !range.contains(&source.ip()));
+        }
+        let sources = sources.into_iter().map(|source| Pattern::Range(source.ip().into()));
+        std::iter::once(pattern.clone()).chain(sources).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn trunks(texts: &[&str]) -> Result<Trunks> {
+        let declared = texts.iter().map(|it| it.parse()).collect::<Result<Vec<Trunk>>>()?;
+        let resolved = [("sip.example".to_owned(), ["203.0.113.9".parse()?].into())].into();
+        Trunks::new(&declared, &resolved)
+    }
+
+    fn source(trunks: &Trunks, address: &str) -> Address {
+        trunks.source(address.parse::<IpAddr>().unwrap().into())
+    }
+
+    #[test]
+    fn a_name_or_touching_ranges_make_one_source() {
+        let all = trunks(&[
+            "192.0.2.10",
+            "192.0.2.11",
+            "192.0.2.12/31",
+            "192.0.2.20",
+            "acme=198.51.100.0/28,2001:db8::7",
+            "acme=SIP.example.",
+        ])
+        .unwrap();
+        assert_eq!(source(&all, "192.0.2.10"), source(&all, "192.0.2.13"));
+        assert_eq!(source(&all, "192.0.2.20").to_string(), "192.0.2.20");
+        assert_eq!(source(&all, "192.0.2.14").to_string(), "192.0.2.14");
+        let acme = source(&all, "198.51.100.3");
+        assert_eq!(
+            [source(&all, "2001:db8::7"), source(&all, "203.0.113.9"), all.source(acme)],
+            [acme; 3]
+        );
+        assert_eq!(all.scope(acme).unwrap(), "the trunk acme");
+        assert_eq!(all.scope(source(&all, "2001:db8::8")).unwrap(), "2001:db8::/64");
+        assert_ne!(source(&all, "64:ff9b::1"), source(&all, "64:ff9b::2"));
+    }
+
+    #[test]
+    fn the_number_of_a_trunk_is_as_it_was() {
+        assert_eq!(
+            source(&trunks(&["a=192.0.2.1"]).unwrap(), "192.0.2.1").to_string(),
+            "100:0:e40c:292c::"
+        );
+    }
+
+    #[test]
+    fn only_ranges_under_different_names_may_not_overlap() {
+        assert!(trunks(&["192.0.2.0/24", "192.0.2.7"]).is_ok());
+        for (texts, cause) in [
+            (&["a=192.0.2.0/24", "b=192.0.2.7"][..], "overlap"),
+            (&["192.0.2.0/40"], "not an address"),
+            (&["sip.example:5060"], "no port"),
+            (&["a b=192.0.2.1"], "trunk name"),
+        ] {
+            assert!(trunks(texts).unwrap_err().to_string().contains(cause), "{texts:?}");
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! A replay as one HTML page.
+
+use super::Outcome;
+use crate::api::pages::{plots, templates};
+use crate::text::timestamp;
+use anyhow::Result;
+use minijinja::context;
+use minijinja::value::Serde;
+
+/// A longer table is cut, and says so.
+const MAX_ROWS: usize = 1000;
+
+pub fn report(outcome: &Outcome, files: &[String]) -> Result<String> {
+    let callers = outcome.identities.iter().filter(|it| it.totals.setups_from > 0);
+    let page = context! {
+        files => files.join(", "),
+        period => outcome.period.as_ref().map(|it| format!("{} to {}", timestamp(it.start), timestamp(it.end))),
+        calls => outcome.calls,
+        stopped => outcome.calls_stopped,
+        callers => callers.clone().count(),
+        block_count => outcome.blocks.len(),
+        blocks => Serde(&outcome.blocks[..outcome.blocks.len().min(MAX_ROWS)]),
+        alarm_count => outcome.alarms.len(),
+        alarms => Serde(&outcome.alarms[..outcome.alarms.len().min(MAX_ROWS)]),
+        balance => plots::balance(callers.map(|it| (it.totals, it.blocked)))?,
+        entropy => plots::entropy(&outcome.entropy)?,
+        durations => plots::durations(&outcome.durations)?,
+    };
+    Ok(templates()?.get_template("report.html")?.render(page)?)
+}

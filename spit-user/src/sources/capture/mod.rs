@@ -1,0 +1,76 @@
+//! Reads the messages out of captures.
+
+mod file;
+pub mod inspect;
+
+use crate::sources::wire::{Assembler, Message, Transport, is_sip};
+use crate::text::counted;
+use crate::text::input::Input;
+use anyhow::{Result, bail};
+pub use file::is_capture;
+use file::{CaptureFile, Frame};
+use spit_common::time::Time;
+use std::collections::BTreeMap;
+use tracing::warn;
+
+/// Where a message ended.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Place {
+    /// Counted from one in each file.
+    pub frame: u64,
+    pub time: Time,
+}
+
+/// Gives each SIP and H.225 message on any port. Several captures are merged by time.
+pub fn read(
+    inputs: Vec<Input>,
+    mut each: impl FnMut(Place, Message<'_>) -> Result<()>,
+) -> Result<()> {
+    let mut files: Vec<(CaptureFile, Frame)> = Vec::new();
+    for input in inputs {
+        let (mut file, mut frame) = (CaptureFile::open(input)?, Frame::default());
+        if file.read(&mut frame) {
+            files.push((file, frame));
+        }
+    }
+    let (mut assembler, mut place) = (Assembler::default(), Place::default());
+    let (mut unknown, mut known): (BTreeMap<i32, u64>, u64) = (BTreeMap::new(), 0);
+    let mut deliver = |place: Place, result: &mut Result<()>, message: Message<'_>| {
+        if result.is_ok() && (message.transport == Transport::H225 || is_sip(message.bytes)) {
+            *result = each(place, message);
+        }
+    };
+    let mut result: Result<()> = Ok(());
+    while let Some(index) = (0..files.len()).min_by_key(|index: &usize| files[*index].1.time)
+        && result.is_ok()
+    {
+        let (file, frame) = &mut files[index];
+        place = Place { frame: frame.number, time: frame.time };
+        assembler.advance(frame.time);
+        if assembler.frame(frame.link, &frame.bytes, &mut |it| deliver(place, &mut result, it)) {
+            known += 1;
+        } else {
+            *unknown.entry(frame.link).or_default() += 1;
+        }
+        if !file.read(frame) {
+            files.remove(index);
+        }
+    }
+    assembler.finish(&mut |it| deliver(place, &mut result, it));
+    for (link, frames) in unknown {
+        let frames: String = counted(frames, "frame", "frames");
+        if known == 0 {
+            bail!(
+                "{frames} of link type {link} cannot be read: capture on an Ethernet interface, or on \"any\""
+            );
+        }
+        warn!("{frames} of link type {link} could not be read");
+    }
+    if assembler.shed() > 0 {
+        warn!(
+            "parts were missing from {}",
+            counted(assembler.shed(), "datagram or stream", "datagrams or streams")
+        );
+    }
+    result
+}

@@ -1,0 +1,6 @@
+//! Where calls and lists come from, other than the kernel.
+
+pub mod capture;
+pub mod list_file;
+pub mod records;
+pub mod wire;

@@ -1,0 +1,182 @@
+//! The fleet's evidence. A gateway that adds a deed gets back those on the same subject that it has
+//! not seen, so it hears only of its own callers, and each key can be on any shard.
+
+use super::deed::Deed;
+use super::link::Connection;
+use super::{Link, PREFIX};
+use crate::model::naming::{Names, Spelling};
+use crate::model::pardons::Pardons;
+use anyhow::Result;
+use futures_util::future::try_join_all;
+use hashbrown::HashMap;
+use redis::Script;
+use spit_common::address::Address;
+use spit_common::event::Event;
+use spit_common::identity::Identity;
+use spit_common::key::Secret;
+use spit_common::tables::Call;
+use spit_detect::{Bearing, Engine, Filing, KEPT_CALLS, MEMORY, Subject};
+use std::collections::VecDeque;
+use std::sync::LazyLock;
+
+/// Past this many, the oldest notes that wait for Redis are shed.
+const MAX_WAITING: usize = 50_000;
+/// Past this many, all places are forgotten, and deeds are read once more.
+const MAX_PLACES: usize = 100_000;
+const BATCH: usize = 512;
+const LIFETIME_SECONDS: u64 = MEMORY.as_secs();
+/// An answer and an end for each call that the detectors keep.
+const KEPT_DEEDS: usize = 2 * KEPT_CALLS;
+
+static ADD: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("pool.lua")));
+/// A HyperLogLog counts a call once however often it is sent, in a few bytes.
+static COUNT: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "redis.call('PFADD', KEYS[1], ARGV[1]) return redis.call('EXPIRE', KEYS[1], ARGV[2])",
+    )
+});
+
+/// A caller at an address, or with [`Identity::NONE`] the address itself.
+type Topic = (Identity, Address);
+
+/// Something for Redis. `name` is the caller's or the callee's.
+pub enum Note {
+    Deed { topic: Topic, name: Option<Spelling>, deed: Vec<u8>, seen: u64 },
+    Received { name: Spelling, call: u64 },
+}
+
+/// How far a topic has now been read, how often its caller has been called, and the deeds.
+pub type News = (u64, u64, Vec<Vec<u8>>);
+
+#[derive(Default)]
+pub struct Pool {
+    waiting: VecDeque<Note>,
+    places: HashMap<Topic, u64>,
+    pub shed: u64,
+}
+
+impl Note {
+    async fn send(&self, redis: &Connection) -> Result<News> {
+        // The braces keep a caller's keys on one shard.
+        let received = |name: &Spelling| format!("{PREFIX}:{{caller {name}}}:received");
+        match self {
+            Self::Received { name, call } => {
+                redis.run::<()>(COUNT.key(received(name)).arg(call).arg(LIFETIME_SECONDS)).await?;
+                Ok(News::default())
+            }
+            Self::Deed { topic: (_, source), name, deed, seen } => {
+                let mut script = ADD.prepare_invoke();
+                match name {
+                    Some(name) => script
+                        .key(format!("{PREFIX}:{{caller {name}}}:deeds {source}"))
+                        .key(received(name)),
+                    None => script.key(format!("{PREFIX}:{{source {source}}}:deeds")),
+                };
+                redis.run(script.arg(deed).arg(seen).arg(LIFETIME_SECONDS).arg(KEPT_DEEDS)).await
+            }
+        }
+    }
+}
+
+/// Gives the news for each note.
+pub async fn exchange(link: &Link, notes: &[Note]) -> Result<Vec<News>> {
+    link.with(|redis: Connection| async move {
+        try_join_all(notes.iter().map(|it: &Note| it.send(&redis))).await
+    })
+    .await
+}
+
+impl Pool {
+    pub fn waiting(&self) -> usize {
+        self.waiting.len()
+    }
+
+    fn shed_surplus(&mut self) {
+        let surplus: usize = self.waiting.len().saturating_sub(MAX_WAITING);
+        self.waiting.drain(..surplus);
+        self.shed += surplus as u64;
+    }
+
+    /// Takes an event that the engine has just observed.
+    pub fn note(&mut self, event: &Event, filing: Filing, engine: &Engine, names: &Names) {
+        let call: &Call = &event.call;
+        let Some((bearing, name)) = engine
+            .bearing(event, filing)
+            .and_then(|it| Some((it, Spelling::known(call.subject(), names)?)))
+        else {
+            return;
+        };
+        let mut add = |caller: Identity, name: Option<Spelling>, deed: &Deed| {
+            let note =
+                |deed: Vec<u8>| Note::Deed { topic: (caller, call.source()), name, deed, seen: 0 };
+            self.waiting.extend(postcard::to_stdvec(deed).map(note));
+        };
+        match bearing {
+            Bearing::Received => self
+                .waiting
+                .push_back(Note::Received { name, call: call.started.0 ^ call.caller.0 }),
+            // With its callee's name lost, a call's end would not be known for its answer's.
+            Bearing::Call { .. }
+                if !call.callee.is_none() && Spelling::known(call.callee, names).is_none() => {}
+            Bearing::Call { received, is_first } => {
+                let mut deed: Deed = Deed::of(event, received, names);
+                add(call.caller, Some(name.clone()), &deed);
+                if is_first {
+                    deed.debut = Some([name, Spelling::of(call.contact, names)]);
+                    add(Identity::NONE, None, &deed);
+                }
+            }
+        }
+        self.shed_surplus();
+    }
+
+    /// The notes to send next. They come back by [`Self::take_in`] or by [`Self::put_back`].
+    pub fn batch(&mut self) -> Vec<Note> {
+        let mut notes: Vec<Note> = self.waiting.drain(..BATCH.min(self.waiting.len())).collect();
+        for note in &mut notes {
+            if let Note::Deed { topic, seen, .. } = note {
+                *seen = self.places.get(topic).copied().unwrap_or(0);
+            }
+        }
+        notes
+    }
+
+    pub fn put_back(&mut self, notes: Vec<Note>) {
+        notes.into_iter().rev().for_each(|note: Note| self.waiting.push_front(note));
+        self.shed_surplus();
+    }
+
+    /// Leaves out the calls that began before a pardon.
+    pub fn take_in(
+        &mut self,
+        notes: &[Note],
+        news: Vec<News>,
+        engine: &mut Engine,
+        names: &mut Names,
+        secret: &Secret,
+        pardons: &Pardons,
+    ) {
+        if self.places.len() >= MAX_PLACES {
+            self.places.clear();
+        }
+        let mut events: Vec<(Event, u16)> = Vec::new();
+        for (note, (place, received, deeds)) in notes.iter().zip(news) {
+            let Note::Deed { topic: (caller, source), .. } = *note else {
+                continue;
+            };
+            self.places.insert((caller, source), place);
+            engine.note_received(caller, received as u16);
+            for deed in deeds.iter().filter_map(|it| postcard::from_bytes::<Deed>(it).ok()) {
+                let event: Event = deed.event(caller, source, secret, names);
+                let is_pardoned =
+                    |it: Subject| pardons.latest(it, names.of(it)) > event.call.started;
+                if !event.call.caller.is_none()
+                    && !Engine::subjects_of(&event.call).into_iter().any(is_pardoned)
+                {
+                    events.push((event, deed.received));
+                }
+            }
+        }
+        engine.observe_shared(events);
+    }
+}

@@ -1,0 +1,4 @@
+//! What outlives the daemon, and what it shares with other gateways.
+
+pub mod fleet;
+pub mod store;

@@ -1,0 +1,200 @@
+//! What outlives the daemon, in the state directory.
+//!
+//! `spit.db` holds the secret, the lists, the learned blocks, the history and the fleet's records. `evidence` and
+//! `baseline` are files of their own, since losing them costs only time.
+
+mod accepted;
+pub mod baseline;
+pub mod evidence;
+mod fleet;
+mod history;
+mod learned;
+mod lists;
+
+use crate::model::naming::random_secret;
+use crate::model::trunks::Resolved;
+use anyhow::{Context, Error, Result, anyhow, ensure};
+use redb::{
+    Builder, Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable,
+    TableDefinition, WriteTransaction,
+};
+use spit_common::key::Secret;
+use spit_common::time::Time;
+use std::cell::Cell;
+use std::fs::{DirBuilder, File};
+use std::io::{BufWriter, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use tempfile::NamedTempFile;
+
+const FORMAT: u32 = 2;
+const CACHE_BYTES: usize = 8 << 20;
+const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
+
+pub struct Store {
+    path: PathBuf,
+    /// After a failed write the file must be opened again.
+    database: Option<Database>,
+    pub secret: Secret,
+    pub is_in_fleet: bool,
+    /// Whether a write has added to the unsent records. Its reader clears it.
+    pub has_published: bool,
+    /// Breaks ties between records. It is drawn at each start, since a store may be a copy of another.
+    gateway: u32,
+}
+
+/// Writes a file whole or not at all, for its owner alone to read.
+fn replace(path: &Path, write: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+    let attempt = || {
+        let draft: NamedTempFile = NamedTempFile::new_in(parent(path))?;
+        let mut output: BufWriter<&File> = BufWriter::new(draft.as_file());
+        write(&mut output)?;
+        output.into_inner().map_err(std::io::IntoInnerError::into_error)?.sync_all()?;
+        draft.persist(path).map_err(|it| it.error)?;
+        anyhow::Ok(File::open(parent(path))?.sync_all()?)
+    };
+    attempt().with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|it: &&Path| *it != Path::new("")).unwrap_or(Path::new("."))
+}
+
+/// Makes the tables that are missing. Format 1 differs only in having fewer.
+fn complete(transaction: &WriteTransaction) -> Result<()> {
+    transaction.open_table(META)?.insert("format", &FORMAT.to_le_bytes()[..])?;
+    let tables = [lists::create, learned::create, history::create, accepted::create, fleet::create];
+    tables.iter().try_for_each(|create| create(transaction))
+}
+
+/// The store appears under its name only once it is whole, so an empty file is a damaged one.
+fn create(path: &Path) -> Result<()> {
+    let draft: NamedTempFile = NamedTempFile::new_in(parent(path))?;
+    let database: Database = Builder::new().create(draft.path())?;
+    let transaction: WriteTransaction = database.begin_write()?;
+    transaction.open_table(META)?.insert("secret", bytemuck::bytes_of(&random_secret()?))?;
+    complete(&transaction)?;
+    transaction.commit()?;
+    drop(database);
+    draft.persist_noclobber(path).map_err(|it| it.error)?;
+    Ok(File::open(parent(path))?.sync_all()?)
+}
+
+fn open(path: &Path) -> Result<Database> {
+    let mut builder: Builder = Builder::new();
+    builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
+    let shown = path.display();
+    builder.open(path).map_err(|error: DatabaseError| match error {
+        DatabaseError::DatabaseAlreadyOpen => anyhow!("a spit daemon is running with the store {shown}: stop it first"),
+        DatabaseError::Storage(redb::StorageError::Io(error)) if error.raw_os_error().is_some() => {
+            Error::new(error).context(format!("cannot open the store {shown}"))
+        }
+        error => anyhow!("the store {shown} is damaged, and was left as it is ({error}): restore it from a backup, or move it away to start with empty lists"),
+    })
+}
+
+impl Store {
+    pub fn open(directory: &Path) -> Result<Self> {
+        let path: PathBuf = directory.join("spit.db");
+        let prepare = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+            if path.try_exists()? { Ok(()) } else { create(&path) }
+        };
+        prepare().with_context(|| format!("cannot make a store in {}", directory.display()))?;
+        let mut store: Self = Self {
+            path,
+            database: None,
+            secret: bytemuck::Zeroable::zeroed(),
+            is_in_fleet: false,
+            has_published: false,
+            gateway: getrandom::u32()
+                .map_err(|error| anyhow!("cannot get random bytes: {error}"))?,
+        };
+        let format: u32 = store.meta("format")?.map_or(0, u32::from_le_bytes);
+        ensure!(
+            (1..=FORMAT).contains(&format),
+            "the store {} has format {format}, and this spit reads formats up to {FORMAT}: install the release that wrote it",
+            store.path.display()
+        );
+        if format < FORMAT {
+            let written: Time = store.last_written()?;
+            store.write(written, |change: &Change| complete(&change.transaction))?;
+        }
+        store.secret = store.meta("secret")?.context("the store has no secret")?;
+        store.is_in_fleet = store.bookmark()?.is_some();
+        Ok(store)
+    }
+
+    fn meta<T: bytemuck::Pod>(&mut self, key: &str) -> Result<Option<T>> {
+        let table = self.read()?.open_table(META)?;
+        Ok(table.get(key)?.and_then(|it| bytemuck::try_pod_read_unaligned(it.value()).ok()))
+    }
+
+    /// The last answers for the trunks' DNS names.
+    pub fn resolved(&mut self) -> Result<Resolved> {
+        let meta = self.read()?.open_table(META)?;
+        Ok(meta
+            .get("resolved")?
+            .map(|json| serde_json::from_slice(json.value()))
+            .transpose()?
+            .unwrap_or_default())
+    }
+
+    /// The daemon's time at its last write.
+    pub fn last_written(&mut self) -> Result<Time> {
+        Ok(self
+            .meta("written")?
+            .map_or(Time::NEVER, |bytes: [u8; 8]| Time(u64::from_le_bytes(bytes))))
+    }
+
+    fn database(&mut self) -> Result<&Database> {
+        let database: Database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
+        Ok(self.database.insert(database))
+    }
+
+    fn read(&mut self) -> Result<ReadTransaction> {
+        Ok(self.database()?.begin_read()?)
+    }
+
+    /// Returns once the change is on disk. If it fails, nothing has changed.
+    pub fn write<T>(&mut self, now: Time, change: impl FnOnce(&Change) -> Result<T>) -> Result<T> {
+        let gateway: Option<u32> = self.is_in_fleet.then_some(self.gateway);
+        let attempt = |database: &Database| {
+            let draft: Change = Change {
+                transaction: database.begin_write()?,
+                now,
+                gateway,
+                has_published: Cell::new(false),
+            };
+            let result: T = change(&draft)?;
+            draft.transaction.open_table(META)?.insert("written", &now.0.to_le_bytes()[..])?;
+            draft.transaction.commit()?;
+            anyhow::Ok((result, draft.has_published.get()))
+        };
+        let (result, has_published): (T, bool) =
+            self.database().and_then(attempt).with_context(|| {
+                self.database = None;
+                format!("cannot write to the store {}", self.path.display())
+            })?;
+        self.has_published |= has_published;
+        Ok(result)
+    }
+}
+
+/// One atomic change to the store.
+pub struct Change {
+    transaction: WriteTransaction,
+    now: Time,
+    /// `None` outside a fleet.
+    gateway: Option<u32>,
+    has_published: Cell<bool>,
+}
+
+impl Change {
+    pub fn set_resolved(&self, resolved: &Resolved) -> Result<()> {
+        self.transaction
+            .open_table(META)?
+            .insert("resolved", &serde_json::to_vec(resolved)?[..])?;
+        Ok(())
+    }
+}

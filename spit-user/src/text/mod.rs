@@ -1,0 +1,79 @@
+//! Text from outside: its submodules read it, and this makes it fit to show.
+
+pub mod dates;
+pub mod input;
+pub mod table;
+
+use jiff::Timestamp;
+use spit_common::time::Time;
+use std::fmt::Write;
+
+/// Controls, and the marks that reorder or hide the text around them.
+fn is_unsafe(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}')
+        || matches!(character, '\u{2060}'..='\u{2069}' | '\u{feff}')
+}
+
+/// Writes as `%XX` whatever is not UTF-8, could steer a terminal, or is picked by `also`.
+pub fn escape(bytes: &[u8], also: impl Fn(char) -> bool) -> String {
+    fn encode(text: &mut String, bytes: &[u8]) {
+        for byte in bytes {
+            let _ = write!(text, "%{byte:02X}");
+        }
+    }
+    let mut text: String = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            if is_unsafe(character) || also(character) {
+                encode(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes());
+            } else {
+                text.push(character);
+            }
+        }
+        encode(&mut text, chunk.invalid());
+    }
+    text
+}
+
+pub fn printable(text: impl AsRef<[u8]>) -> String {
+    escape(text.as_ref(), |_| false)
+}
+
+/// A value from a file or a command, quoted and cut short for an error message.
+pub fn quoted(text: impl AsRef<[u8]>) -> String {
+    const LONGEST: usize = 60;
+    let bytes: &[u8] = text.as_ref();
+    let more: &str = if bytes.len() > LONGEST { "…" } else { "" };
+    format!("\"{}{more}\"", printable(&bytes[..bytes.len().min(LONGEST)]))
+}
+
+/// To the second.
+pub fn timestamp(time: Time) -> Timestamp {
+    Timestamp::from_second(time.as_secs() as i64).unwrap_or(Timestamp::MAX)
+}
+
+pub fn time_of(timestamp: Timestamp) -> Time {
+    Time(u64::try_from(timestamp.as_nanosecond().max(0)).unwrap_or(u64::MAX))
+}
+
+/// With a comma between the thousands.
+pub fn grouped(count: u64) -> String {
+    indicatif::HumanCount(count).to_string()
+}
+
+/// A count and its noun.
+pub fn counted(count: u64, one: &str, many: &str) -> String {
+    format!("{} {}", grouped(count), if count == 1 { one } else { many })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn network_text_cannot_steer_a_terminal() {
+        assert_eq!(printable(b"a\x1b[2J\r\n\xff"), "a%1B[2J%0D%0A%FF");
+        assert_eq!(printable("Zoë\u{202e}x\u{9b}"), "Zoë%E2%80%AEx%C2%9B");
+    }
+}
