@@ -27,7 +27,7 @@ codes! {
 
 flags! {
     /// What is known of a call. Gateways share these bits, so none may change its meaning.
-    Marks: u16 {
+    CallFlags: u16 {
         /// The gateway sent the INVITE.
         const OUTGOING = 1 << 0;
         /// From named nobody, so `caller` is the Contact.
@@ -52,7 +52,7 @@ flags! {
         /// The operator's allowlist covers it.
         const ALLOWED = 1 << 12;
         /// Its INVITE went by way of the daemon, so a further one is judged afresh.
-        const ESCORTED = 1 << 13;
+        const REINJECTED = 1 << 13;
         /// The far end is one of the site's own: it has registered, or has authenticated this call.
         const SUBSCRIBER = 1 << 14;
         /// A subscriber rang a short number or another subscriber. Of an outgoing call: its Request-URI
@@ -77,7 +77,7 @@ pub struct Call {
     pub tag: u64,
     /// The final response.
     pub status: u16,
-    pub marks: Marks,
+    pub flags: CallFlags,
     /// What further INVITEs have used of the call's allowance.
     pub repeats: u16,
     pub state: State,
@@ -91,8 +91,8 @@ sized!(Call, 80);
 
 impl Call {
     #[inline(always)]
-    pub const fn is(&self, marks: Marks) -> bool {
-        self.marks.intersects(marks)
+    pub const fn is(&self, flags: CallFlags) -> bool {
+        self.flags.intersects(flags)
     }
 
     /// What evidence and learned blocks belong to.
@@ -104,6 +104,6 @@ impl Call {
     /// The identity whose counters the call moves.
     #[inline(always)]
     pub const fn subject(&self) -> Identity {
-        if self.is(Marks::OUTGOING) { self.callee } else { self.caller }
+        if self.is(CallFlags::OUTGOING) { self.callee } else { self.caller }
     }
 }

@@ -49,11 +49,11 @@ impl Event {
 
 /// Precedes a part of an IP payload on the slow path's ring.
 ///
-/// A payload of more than [`Handover::CHUNK`] bytes is sent as fragments, which the daemon has to
+/// A payload of more than [`PuntHeader::CHUNK`] bytes is sent as fragments, which the daemon has to
 /// put together anyway.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
-pub struct Handover {
+pub struct PuntHeader {
     pub packet: Packet,
     pub time: Time,
     pub interface: u32,
@@ -63,8 +63,8 @@ pub struct Handover {
     /// The start of the frame, which holds its Ethernet header and VLAN tags.
     pub link: [u8; 32],
 }
-sized!(Handover, 96);
+sized!(PuntHeader, 96);
 
-impl Handover {
+impl PuntHeader {
     pub const CHUNK: usize = 4096;
 }

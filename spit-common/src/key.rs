@@ -30,7 +30,7 @@ pub struct Key(pub u64);
 
 /// What a key stands for.
 #[derive(Clone, Copy, Debug)]
-pub enum About {
+pub enum KeyKind {
     /// The operator's entry for one identity.
     Listed(Identity),
     /// The operator's entry for the numbers that begin with these digits.
@@ -118,30 +118,30 @@ impl Secret {
     }
 
     #[inline(always)]
-    pub fn key(&self, about: About) -> Key {
-        let (kind, fields): (usize, [u64; 3]) = match about {
-            About::Listed(identity) => (0, [identity.0, 0, 0]),
-            About::Prefix(digits) => (1, [digits.0, 0, 0]),
-            About::Domain(hash) => (2, [hash, 0, 0]),
-            About::Range { network, length } => (3, [length.into(), network.high, network.low]),
-            About::Destination(identity) => (4, [identity.0, 0, 0]),
-            About::Caller(identity, at) => (5, [identity.0, at.high, at.low]),
-            About::Contact(identity, at) => (6, [identity.0, at.high, at.low]),
-            About::Source(at) => (7, [0, at.high, at.low]),
-            About::CallBack { from, to } => (8, [from.0, to.0, 0]),
-            About::InEmergency(identity) => (9, [identity.0, 0, 0]),
-            About::Deposit(identity) => (10, [identity.0, 0, 0]),
-            About::CallIn(call_id) => (11, [call_id, 0, 0]),
-            About::CallOut(call_id) => (12, [call_id, 0, 0]),
-            About::Evader(at) => (13, [0, at.high, at.low]),
-            About::CutOff(at) => (14, [0, at.high, at.low]),
-            About::Cleared(udp, at) => (15, [udp.0, at.high, at.low]),
-            About::Media(at, port) => (16, [port.into(), at.high, at.low]),
-            About::SiteEmergency { number_unknown } => (17, [number_unknown.into(), 0, 0]),
-            About::Registered(identity) => (18, [identity.0, 0, 0]),
-            About::Binding(user, at) => (19, [user, at.high, at.low]),
-            About::Account(user, at) => (20, [user, at.high, at.low]),
-            About::Retargeted(to, at) => (21, [to.0, at.high, at.low]),
+    pub fn key(&self, key_kind: KeyKind) -> Key {
+        let (kind, fields): (usize, [u64; 3]) = match key_kind {
+            KeyKind::Listed(identity) => (0, [identity.0, 0, 0]),
+            KeyKind::Prefix(digits) => (1, [digits.0, 0, 0]),
+            KeyKind::Domain(hash) => (2, [hash, 0, 0]),
+            KeyKind::Range { network, length } => (3, [length.into(), network.high, network.low]),
+            KeyKind::Destination(identity) => (4, [identity.0, 0, 0]),
+            KeyKind::Caller(identity, at) => (5, [identity.0, at.high, at.low]),
+            KeyKind::Contact(identity, at) => (6, [identity.0, at.high, at.low]),
+            KeyKind::Source(at) => (7, [0, at.high, at.low]),
+            KeyKind::CallBack { from, to } => (8, [from.0, to.0, 0]),
+            KeyKind::InEmergency(identity) => (9, [identity.0, 0, 0]),
+            KeyKind::Deposit(identity) => (10, [identity.0, 0, 0]),
+            KeyKind::CallIn(call_id) => (11, [call_id, 0, 0]),
+            KeyKind::CallOut(call_id) => (12, [call_id, 0, 0]),
+            KeyKind::Evader(at) => (13, [0, at.high, at.low]),
+            KeyKind::CutOff(at) => (14, [0, at.high, at.low]),
+            KeyKind::Cleared(udp, at) => (15, [udp.0, at.high, at.low]),
+            KeyKind::Media(at, port) => (16, [port.into(), at.high, at.low]),
+            KeyKind::SiteEmergency { number_unknown } => (17, [number_unknown.into(), 0, 0]),
+            KeyKind::Registered(identity) => (18, [identity.0, 0, 0]),
+            KeyKind::Binding(user, at) => (19, [user, at.high, at.low]),
+            KeyKind::Account(user, at) => (20, [user, at.high, at.low]),
+            KeyKind::Retargeted(to, at) => (21, [to.0, at.high, at.low]),
         };
         // The stored secret has sixteen terms. Further kinds take odd multiples of them.
         let sum: u64 = self.kinds[kind % 16]

@@ -7,7 +7,7 @@ use core::ops::ControlFlow;
 /// Hides a value from the optimiser, which would otherwise drop a check that the verifier needs.
 #[inline(always)]
 #[must_use]
-pub fn opaque(value: usize) -> usize {
+pub fn hide_from_optimiser(value: usize) -> usize {
     #[cfg(target_arch = "bpf")]
     {
         let mut value: usize = value;
@@ -25,14 +25,14 @@ pub fn opaque(value: usize) -> usize {
 #[inline(always)]
 #[must_use]
 pub fn at_least_one(length: usize, limit: usize) -> usize {
-    (opaque(length.wrapping_sub(1)) & (limit - 1)) + 1
+    (hide_from_optimiser(length.wrapping_sub(1)) & (limit - 1)) + 1
 }
 
 /// Hides a value from the verifier, which would otherwise walk what follows once for each value or
 /// range that it has seen. It costs a load and an addition.
 #[inline(always)]
 #[must_use]
-pub fn blur(value: usize) -> usize {
+pub fn hide_from_verifier(value: usize) -> usize {
     #[cfg(target_arch = "bpf")]
     {
         static mut ZERO: usize = 0;
@@ -49,7 +49,7 @@ pub fn blur(value: usize) -> usize {
 /// once for each combination. It knows nothing of map memory, so stages that hand over through
 /// memory cost the sum of their paths and not the product.
 #[inline(always)]
-pub fn forget() {
+pub fn barrier() {
     #[cfg(target_arch = "bpf")]
     core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
 }
@@ -64,7 +64,7 @@ impl Iterator for Steps {
 
     #[inline(always)]
     fn next(&mut self) -> Option<()> {
-        self.0 = opaque(self.0).checked_sub(1)?;
+        self.0 = hide_from_optimiser(self.0).checked_sub(1)?;
         Some(())
     }
 }
@@ -84,9 +84,9 @@ pub fn repeat<const W: usize>(
     let rounds: usize = if cfg!(target_arch = "bpf") { inline } else { limit };
     if rounds != 0 {
         for () in Steps(rounds) {
-            forget();
+            barrier();
             if let ControlFlow::Break(result) = step(&mut state) {
-                return Some(blur(result));
+                return Some(hide_from_verifier(result));
             }
         }
     }
@@ -121,16 +121,16 @@ where
         // whatever the first state does not reach.
         let mut state: [usize; W] = this.state;
         for word in &mut state {
-            *word = blur(*word);
+            *word = hide_from_verifier(*word);
         }
         let flow: ControlFlow<usize> = (this.step)(&mut state);
         if let ControlFlow::Break(result) = flow {
             state[0] = result;
         }
         for (kept, word) in this.state.iter_mut().zip(state) {
-            *kept = blur(word);
+            *kept = hide_from_verifier(word);
         }
-        this.done = blur(usize::from(flow.is_break()));
+        this.done = hide_from_verifier(usize::from(flow.is_break()));
         usize::from(flow.is_break())
     }
 

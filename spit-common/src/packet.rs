@@ -1,7 +1,7 @@
 //! Finds the addresses, ports and payload of an Ethernet frame.
 
 use crate::address::Address;
-use crate::machine::{Steps, blur};
+use crate::machine::{Steps, hide_from_verifier};
 use bytemuck::{Pod, Zeroable};
 
 /// Frames with more tags are not read.
@@ -140,7 +140,7 @@ impl Outline {
                 break;
             }
             ether_type = be16(frame, at + 2)?;
-            at = blur(at + 4);
+            at = hide_from_verifier(at + 4);
         }
         match ether_type {
             0x0800 => Self::v4(frame, at),
@@ -180,7 +180,7 @@ impl Outline {
             } else {
                 payload_at += usize::from(header[1]) * 8;
             }
-            payload_at = blur(payload_at + 8);
+            payload_at = hide_from_verifier(payload_at + 8);
             protocol = header[0];
         }
         Some(Self { ip_at, v6: true, payload_at, protocol, fragment })

@@ -2,7 +2,7 @@
 
 use crate::address::Address;
 use crate::key::Secret;
-use crate::machine::opaque;
+use crate::machine::hide_from_optimiser;
 use crate::number::DialPlan;
 use crate::sip::Template;
 use crate::time::{TickClock, Time};
@@ -15,8 +15,8 @@ use core::ops::RangeInclusive;
 pub struct Settings {
     pub clock: TickClock,
     /// The daemon keeps moving this on. Past it, nothing is held back for the daemon.
-    pub attended_until: Time,
-    pub scrutiny: Scrutiny,
+    pub heartbeat_until: Time,
+    pub screening_scope: ScreeningScope,
     pub options: Options,
     /// What a blocked INVITE gets.
     pub action: Action,
@@ -47,7 +47,7 @@ flags! {
 
 codes! {
     /// Whose new calls are held for the daemon.
-    Scrutiny: u64 {
+    ScreeningScope: u64 {
         NOBODY = 0,
         STRANGERS = 1,
         /// Also the callers that the daemon has vouched for.
@@ -68,7 +68,7 @@ impl Ports {
     #[inline(always)]
     pub fn contains(&self, port: u16) -> bool {
         // The verifier of 6.1 knows no bounds for a value whose bytes were swapped.
-        self.set[opaque(usize::from(port) / 8) % self.set.len()] >> (port % 8) & 1 != 0
+        self.set[hide_from_optimiser(usize::from(port) / 8) % self.set.len()] >> (port % 8) & 1 != 0
     }
 
     #[inline(always)]
@@ -102,13 +102,13 @@ impl FromIterator<u16> for Ports {
 /// it with no lookup. Zero rules out nothing.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub struct Glance {
+pub struct PortFilter {
     /// The bits on which all SIP ports agree, and what those are: twice over, in network order.
     agreed: u32,
     pattern: u32,
 }
 
-impl Glance {
+impl PortFilter {
     pub const NOTHING: Self = Self { agreed: 0, pattern: 0 };
 
     pub fn of(ports: &Ports) -> Self {

@@ -1,6 +1,6 @@
 //! What happens to a packet, and why.
 
-use crate::machine::opaque;
+use crate::machine::hide_from_optimiser;
 use bytemuck::{Pod, Zeroable};
 
 /// Declares codes that also have a name in reports.
@@ -152,7 +152,7 @@ impl Verdict {
 /// One processor's counts.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Tally {
+pub struct PacketStats {
     /// By direction, action and reason.
     packets: [[[u64; 32]; 8]; 2],
     /// Events that found the ring full.
@@ -164,9 +164,9 @@ pub struct Tally {
     /// Stopped INVITEs that got no answer, for its size or its rate.
     pub answers_withheld: u64,
 }
-sized!(Tally, 4128);
+sized!(PacketStats, 4128);
 
-impl Tally {
+impl PacketStats {
     /// The same as `packets` for what is not SIP, at a constant offset.
     #[inline(always)]
     pub const fn not_sip(&mut self, direction: crate::packet::Direction) -> &mut u64 {
@@ -175,7 +175,8 @@ impl Tally {
 
     #[inline(always)]
     pub fn packets(&mut self, direction: crate::packet::Direction, verdict: Verdict) -> &mut u64 {
-        let by_reason = &mut self.packets[direction as usize][opaque(verdict.action.0.into()) % 8];
-        &mut by_reason[opaque(verdict.reason.0.into()) % 32]
+        let by_reason =
+            &mut self.packets[direction as usize][hide_from_optimiser(verdict.action.0.into()) % 8];
+        &mut by_reason[hide_from_optimiser(verdict.reason.0.into()) % 32]
     }
 }

@@ -1,6 +1,6 @@
 //! Eight bytes of text in one register, the first byte lowest.
 
-use crate::machine::opaque;
+use crate::machine::hide_from_optimiser;
 
 const ONES: u64 = 0x0101_0101_0101_0101;
 const HIGHS: u64 = 0x80 * ONES;
@@ -96,7 +96,10 @@ pub(crate) struct LineFeeds([u64; 2]);
 impl LineFeeds {
     #[inline(always)]
     pub fn new() -> Self {
-        Self([opaque(((b'\n' as u64 + 1) * ONES) as usize) as u64, opaque(HIGHS as usize) as u64])
+        Self([
+            hide_from_optimiser(((b'\n' as u64 + 1) * ONES) as usize) as u64,
+            hide_from_optimiser(HIGHS as usize) as u64,
+        ])
     }
 
     /// Also passes tabs, NULs and most bytes outside ASCII, for half the work of [`Word::equal`].

@@ -120,7 +120,7 @@ impl EntropyWatch {
         &self.contributors
     }
 
-    /// Takes a ruling on a stranger.
+    /// Takes a result on a stranger.
     pub fn note_screened(&mut self, was_refused: bool) {
         let step: f32 = if was_refused { 1.0 } else { -1.0 };
         self.refused = (self.refused + step).clamp(0.0, WINDOW_CALLS as f32);

@@ -26,7 +26,7 @@ mod words;
 pub use assessment::{Assessment, Reading};
 pub use baseline::{Baseline, Moments};
 pub use engine::{
-    Acquaintance, Bearing, Decision, Engine, Evidence, Filing, MEMORY, OFFENCE_MEMORY,
+    Decision, Engine, Evidence, Filing, KnownCaller, MEMORY, OFFENCE_MEMORY, SharedEvidence,
 };
 pub use entropy::{BIN_SECONDS, BINS, EntropyReading, EntropyWatch};
 pub use history::KEPT_CALLS;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use spit_common::event::{Event, Step};
-use spit_common::tables::{Call, Counters, Marks};
+use spit_common::tables::{Call, CallFlags, Counters};
 use spit_common::time::Time;
 use statrs::distribution::{ContinuousCDF, Normal};
 use std::ops::Add;
@@ -37,10 +37,10 @@ impl Balance {
     /// What an event adds to the counters of its call's subject.
     pub fn of(event: &Event) -> Self {
         let call: &Call = &event.call;
-        let outgoing: bool = call.is(Marks::OUTGOING);
+        let outgoing: bool = call.is(CallFlags::OUTGOING);
         let ended: bool = event.step == Step::FINISHED;
         let [by_caller, by_callee] =
-            [Marks::CALLER_HUNG_UP, Marks::CALLEE_HUNG_UP].map(|it| ended && call.is(it));
+            [CallFlags::CALLER_HUNG_UP, CallFlags::CALLEE_HUNG_UP].map(|it| ended && call.is(it));
         let (own, other): (bool, bool) =
             if outgoing { (by_callee, by_caller) } else { (by_caller, by_callee) };
         Self {
@@ -48,7 +48,8 @@ impl Balance {
             setups_to: (outgoing && event.step == Step::SETUP).into(),
             hangups_from: own.into(),
             hangups_to: other.into(),
-            corrections: (!outgoing && ended && call.is(Marks::DEPOSIT | Marks::REFERRED)).into(),
+            corrections: (!outgoing && ended && call.is(CallFlags::DEPOSIT | CallFlags::REFERRED))
+                .into(),
         }
     }
 

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::sip::Verstat;
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use std::time::Duration;
 
@@ -40,12 +40,12 @@ impl Outcome {
         let call: &Call = &event.call;
         Some(match call.status {
             200..=299 if event.step == Step::ANSWERED => Self::Talking,
-            200..=299 if call.is(Marks::REFERRED) => Self::Referred,
-            200..=299 if call.is(Marks::DEPOSIT) => Self::Deposit,
-            200..=299 if call.is(Marks::CALLER_HUNG_UP) => Self::CallerHungUp,
-            200..=299 if call.is(Marks::CALLEE_HUNG_UP) => Self::CalleeHungUp,
+            200..=299 if call.is(CallFlags::REFERRED) => Self::Referred,
+            200..=299 if call.is(CallFlags::DEPOSIT) => Self::Deposit,
+            200..=299 if call.is(CallFlags::CALLER_HUNG_UP) => Self::CallerHungUp,
+            200..=299 if call.is(CallFlags::CALLEE_HUNG_UP) => Self::CalleeHungUp,
             200..=299 => Self::Talked,
-            _ if call.is(Marks::CANCELLED) && call.settled.since(call.started) < ONE_RING => {
+            _ if call.is(CallFlags::CANCELLED) && call.settled.since(call.started) < ONE_RING => {
                 Self::Abandoned
             }
             0 | 403 | 434 => Self::Unanswered,

@@ -4,7 +4,7 @@ use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::sip::Verstat;
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use spit_detect::{
     Balance, Baseline, Decision, Detectors, Engine, Policy, Sensitivity, Signal, Subject,
@@ -13,8 +13,8 @@ use std::time::Duration;
 
 const CALLER: Identity = Identity::international(0x13125550199, 11);
 const SOURCE: Address = Address::v4(7);
-const CALLEE_ENDS: Marks = Marks::CALLEE_HUNG_UP.union(Marks::PROVEN);
-const CALLER_ENDS: Marks = Marks::CALLER_HUNG_UP.union(Marks::PROVEN);
+const CALLEE_ENDS: CallFlags = CallFlags::CALLEE_HUNG_UP.union(CallFlags::PROVEN);
+const CALLER_ENDS: CallFlags = CallFlags::CALLER_HUNG_UP.union(CallFlags::PROVEN);
 
 struct Gateway {
     engine: Engine,
@@ -54,20 +54,20 @@ impl Gateway {
         self.decisions.extend(self.engine.decisions().into_iter().map(|(_, it)| it));
     }
 
-    fn talk(&mut self, seconds: u64, marks: Marks) {
+    fn talk(&mut self, seconds: u64, flags: CallFlags) {
         self.call.callee.0 += 1;
-        let call = Call { started: self.now, settled: self.now, marks, ..self.call };
+        let call = Call { started: self.now, settled: self.now, flags, ..self.call };
         self.tell(self.now, Step::ANSWERED, call);
         self.tell(self.now + Duration::from_secs(seconds), Step::FINISHED, call);
         self.now = self.now + Duration::from_secs(seconds + self.gap);
     }
 
-    fn ring_back(&mut self, marks: Marks) {
+    fn ring_back(&mut self, flags: CallFlags) {
         let call = Call {
             caller: Identity::named(9),
             callee: self.call.caller,
             peer: SOURCE,
-            marks: marks | Marks::OUTGOING,
+            flags: flags | CallFlags::OUTGOING,
             ..Call::default()
         };
         self.tell(self.now, Step::SETUP, call);
@@ -86,8 +86,8 @@ impl Gateway {
         })
     }
 
-    fn spam(&mut self, marks: Marks) -> Option<u64> {
-        self.until_blocked(|it, _| it.talk(12, marks))
+    fn spam(&mut self, flags: CallFlags) -> Option<u64> {
+        self.until_blocked(|it, _| it.talk(12, flags))
     }
 }
 
@@ -112,7 +112,7 @@ fn the_papers_table_comes_out_and_one_call_fewer_raises_no_alarm() {
             for _ in 0..setups_to {
                 let call = Call {
                     callee: CALLER,
-                    marks: Marks::OUTGOING | Marks::CALLEE_HUNG_UP,
+                    flags: CallFlags::OUTGOING | CallFlags::CALLEE_HUNG_UP,
                     status: 200,
                     ..Call::default()
                 };
@@ -128,20 +128,20 @@ fn the_papers_table_comes_out_and_one_call_fewer_raises_no_alarm() {
 
 #[test]
 fn as_published_deposits_and_refers_leave_t_and_a_block_is_held_on_s_alone() {
-    for marks in [Marks::DEPOSIT, Marks::REFERRED] {
-        assert_eq!(Gateway::paper().spam(CALLER_ENDS | marks), None);
+    for flags in [CallFlags::DEPOSIT, CallFlags::REFERRED] {
+        assert_eq!(Gateway::paper().spam(CALLER_ENDS | flags), None);
         // Without equation 7 these would balance the callee's hang-ups.
         let mixed = Gateway::paper().until_blocked(|it, number| {
-            it.talk(12, if number % 2 == 0 { CALLEE_ENDS } else { CALLER_ENDS | marks })
+            it.talk(12, if number % 2 == 0 { CALLEE_ENDS } else { CALLER_ENDS | flags })
         });
         assert_eq!(mixed, Some(40));
     }
     let mut gateway = Gateway::paper();
     assert_eq!(gateway.spam(CALLEE_ENDS), Some(20));
-    (0..20).for_each(|_| gateway.ring_back(Marks::REFERRED));
-    (0..7).for_each(|_| gateway.ring_back(Marks::empty()));
+    (0..20).for_each(|_| gateway.ring_back(CallFlags::REFERRED));
+    (0..7).for_each(|_| gateway.ring_back(CallFlags::empty()));
     assert!(gateway.is_blocked());
-    gateway.ring_back(Marks::empty());
+    gateway.ring_back(CallFlags::empty());
     assert!(!gateway.is_blocked());
 }
 
@@ -152,7 +152,7 @@ fn as_published_the_long_window_catches_what_the_short_one_forgets() {
     assert_eq!(slow.spam(CALLEE_ENDS), Some(20));
     let mut turned = Gateway::paper();
     for number in 0..2000 {
-        turned.ring_back(Marks::empty());
+        turned.ring_back(CallFlags::empty());
         turned.talk(12, if number % 2 == 0 { CALLEE_ENDS } else { CALLER_ENDS });
     }
     turned.now = turned.now + Duration::from_hours(2);
@@ -179,7 +179,7 @@ fn as_published_an_attack_suppresses_local_callers_off_the_dynamic_allowlist() {
             caller: Identity::named(100 + 2 * it),
             peer: Address::UNKNOWN,
             status: 200,
-            marks: CALLEE_ENDS,
+            flags: CALLEE_ENDS,
             ..Call::default()
         });
         let found = gateway.until_blocked(|it, _| {
@@ -208,10 +208,12 @@ fn as_published_an_attack_suppresses_local_callers_off_the_dynamic_allowlist() {
 
 #[test]
 fn only_proven_calls_are_evidence_and_only_at_their_own_address() {
-    for marks in
-        [Marks::CALLEE_HUNG_UP, CALLEE_ENDS | Marks::EMERGENCY, CALLEE_ENDS | Marks::ALLOWED]
-    {
-        assert_eq!(Gateway::new(Policy::default()).spam(marks), None);
+    for flags in [
+        CallFlags::CALLEE_HUNG_UP,
+        CALLEE_ENDS | CallFlags::EMERGENCY,
+        CALLEE_ENDS | CallFlags::ALLOWED,
+    ] {
+        assert_eq!(Gateway::new(Policy::default()).spam(flags), None);
     }
     let mut gateway = Gateway::new(Policy::default());
     assert!(gateway.spam(CALLEE_ENDS).unwrap() <= 10);
@@ -254,15 +256,15 @@ fn each_offence_earns_a_longer_block_until_a_pardon() {
         until.since(std::mem::replace(&mut gateway.now, until)).as_secs().div_ceil(3600)
     };
     assert_eq!([(); 6].map(|()| offend(&mut gateway)), [1, 4, 16, 64, 168, 168]);
-    gateway.engine.pardon(|it| it == Subject::Caller(CALLER, SOURCE));
+    gateway.engine.unblock(|it| it == Subject::Caller(CALLER, SOURCE));
     assert_eq!(offend(&mut gateway), 1);
 }
 
-fn rotate(gateway: &mut Gateway, contacts: u64, marks: Marks) -> Option<Subject> {
+fn rotate(gateway: &mut Gateway, contacts: u64, flags: CallFlags) -> Option<Subject> {
     gateway.until_blocked(|it, number| {
         (it.call.caller, it.call.contact) =
             (Identity::named(1000 + 2 * number), Identity::named(2 + 2 * (number % contacts)));
-        it.talk(8, marks);
+        it.talk(8, flags);
     })?;
     gateway.engine.blocking(&gateway.call)
 }
@@ -277,12 +279,15 @@ fn a_rotating_caller_is_blocked_by_contact_or_address_but_no_trunk_is() {
         rotate(&mut Gateway::new(Policy::default()), 1000, CALLEE_ENDS),
         Some(Subject::Source(SOURCE))
     );
-    assert_eq!(rotate(&mut Gateway::new(Policy::default()), 1, CALLEE_ENDS | Marks::TRUNK), None);
+    assert_eq!(
+        rotate(&mut Gateway::new(Policy::default()), 1, CALLEE_ENDS | CallFlags::TRUNK),
+        None
+    );
     let [mut trunk, mut office] = [(); 2].map(|()| Gateway::new(Policy::default()));
     for number in 0..5 {
         trunk.call.caller = Identity::named(10 + 2 * number);
         trunk.talk(45, CALLER_ENDS);
-        trunk.ring_back(Marks::empty());
+        trunk.ring_back(CallFlags::empty());
         office.tell(office.now, Step::REGISTERED, trunk.call);
     }
     for mut gateway in [trunk, office] {
@@ -295,15 +300,15 @@ fn a_rotating_caller_is_blocked_by_contact_or_address_but_no_trunk_is() {
 fn a_busy_trunks_first_minute_of_failed_calls_does_not_block_it() {
     let mut gateway = Gateway::new(Policy::default());
     for number in 0..30 {
-        let (status, marks) = [
-            (486, Marks::PROVEN),
-            (487, Marks::PROVEN | Marks::CANCELLED),
-            (486, Marks::PROVEN),
+        let (status, flags) = [
+            (486, CallFlags::PROVEN),
+            (487, CallFlags::PROVEN | CallFlags::CANCELLED),
+            (486, CallFlags::PROVEN),
             (200, CALLER_ENDS),
         ][number % 4];
         (gateway.call.caller, gateway.call.status, gateway.gap) =
             (Identity::named(10 + 2 * number as u64), status, 0);
-        gateway.talk(1, marks);
+        gateway.talk(1, flags);
     }
     assert_eq!(gateway.decisions, []);
 }
@@ -326,7 +331,7 @@ fn an_entropy_alarm_names_its_contributors_and_blocks_nobody() {
                 caller,
                 settled,
                 started: settled,
-                marks: CALLEE_ENDS | Marks::TRUNK,
+                flags: CALLEE_ENDS | CallFlags::TRUNK,
                 ..gateway.call
             },
         );
@@ -347,7 +352,7 @@ fn a_flood_of_names_stays_within_its_limit_and_keeps_a_block() {
             Step::FINISHED,
             Call {
                 caller: Identity::named(10 + 2 * number),
-                marks: Marks::PROVEN | Marks::TRUNK,
+                flags: CallFlags::PROVEN | CallFlags::TRUNK,
                 status: 486,
                 ..gateway.call
             },
@@ -371,16 +376,16 @@ fn calls_under_way_speak_for_a_new_address_and_can_lift_its_block() {
                 ..gateway.call
             },
         );
-        let call = |number: u64, status, marks| Call {
+        let call = |number: u64, status, flags| Call {
             caller: Identity::named(10 + 2 * number),
             callee: Identity::named(2 * number),
             status,
-            marks,
+            flags,
             ..usual
         };
-        (0..8).for_each(|it| gateway.tell(now, Step::ANSWERED, call(it, 200, Marks::PROVEN)));
+        (0..8).for_each(|it| gateway.tell(now, Step::ANSWERED, call(it, 200, CallFlags::PROVEN)));
         (8..8 + wrong_numbers)
-            .for_each(|it| gateway.tell(now, Step::FINISHED, call(it, 404, Marks::PROVEN)));
+            .for_each(|it| gateway.tell(now, Step::FINISHED, call(it, 404, CallFlags::PROVEN)));
         assert_eq!(gateway.engine.blocking(&usual).is_some(), is_blocked);
         (0..8).for_each(|it| {
             gateway.tell(now + Duration::from_mins(5), Step::FINISHED, call(it, 200, CALLER_ENDS))
@@ -391,10 +396,10 @@ fn calls_under_way_speak_for_a_new_address_and_can_lift_its_block() {
 
 #[test]
 fn the_signals_points_add_up_to_the_score() {
-    for marks in [CALLEE_ENDS, CALLER_ENDS, CALLEE_ENDS | Marks::DEPOSIT] {
+    for flags in [CALLEE_ENDS, CALLER_ENDS, CALLEE_ENDS | CallFlags::DEPOSIT] {
         let mut gateway = Gateway::new(Policy::default());
         gateway.call.verstat = Verstat::FAILED;
-        gateway.spam(marks).unwrap();
+        gateway.spam(flags).unwrap();
         let Some(Decision::Block { why, .. }) = gateway.decisions.last() else {
             panic!("no block")
         };

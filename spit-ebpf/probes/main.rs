@@ -11,7 +11,7 @@ use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::{Array, HashMap, ProgramArray};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use plan::{Plan, TEMPLATE};
-use spit_common::machine::opaque;
+use spit_common::machine::hide_from_optimiser;
 
 const SHORTEST: i32 = 64;
 
@@ -50,7 +50,7 @@ pub fn feed(context: XdpContext) -> u32 {
     let (Some(plan), Some(frame)) = (plan(), FRAME.get(0)) else {
         return XDP_ABORTED;
     };
-    let length: usize = opaque(plan.restore as usize);
+    let length: usize = hide_from_optimiser(plan.restore as usize);
     if length > 0 && length <= TEMPLATE {
         // SAFETY: no pointer into the packet is held, and the template has `length` bytes.
         unsafe {
@@ -87,7 +87,7 @@ fn plan() -> Option<&'static mut Plan> {
 fn at<'a, T>(start: usize, end: usize, offset: u32) -> Option<&'a mut T> {
     let first: usize = start + offset as usize % TEMPLATE;
     // SAFETY: the bytes lie inside the packet.
-    (opaque(first + size_of::<T>()) <= end).then(|| unsafe { &mut *(first as *mut T) })
+    (hide_from_optimiser(first + size_of::<T>()) <= end).then(|| unsafe { &mut *(first as *mut T) })
 }
 
 #[inline(always)]

@@ -5,7 +5,7 @@ use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use spit_common::machine::{blur, forget, opaque};
+use spit_common::machine::{barrier, hide_from_optimiser, hide_from_verifier};
 use spit_common::packet::{Direction, Frame};
 use spit_common::verdict::Verdict;
 
@@ -24,9 +24,9 @@ pub enum Program {
 pub trait Hook: Frame {
     const DIRECTION: Direction;
     type Context: aya_ebpf::EbpfContext;
-    type Fate;
+    type ReturnCode;
 
-    fn fate(verdict: Verdict) -> Self::Fate;
+    fn return_code(verdict: Verdict) -> Self::ReturnCode;
     /// Returns only if that program is missing.
     fn go_to(&self, program: Program);
     fn context(&self) -> &Self::Context;
@@ -42,7 +42,7 @@ fn linear<const N: usize>(start: usize, end: usize, at: usize) -> Option<[u8; N]
     // The verifier learns nothing from a bounds check on an offset that may pass 64 KiB.
     let first: usize = start + (at & 0x3fff);
     // Left to itself, the optimiser rewrites the check into a form that the verifier cannot read.
-    if opaque(first + N) > end {
+    if hide_from_optimiser(first + N) > end {
         return None;
     }
     // SAFETY: the bytes lie between the start and the end of the packet.
@@ -57,7 +57,7 @@ fn linear<const N: usize>(start: usize, end: usize, at: usize) -> Option<[u8; N]
 #[inline(always)]
 unsafe fn copy_block(start: usize, end: usize, buffer: &mut [u8], offset: usize) -> Option<()> {
     let from: usize = start + offset;
-    if opaque(from + BLOCK) > end {
+    if hide_from_optimiser(from + BLOCK) > end {
         return None;
     }
     for word in 0..BLOCK / 8 {
@@ -87,21 +87,23 @@ impl Frame for Ingress {
     /// block overlaps the one before.
     #[inline(always)]
     fn copy_quickly(&self, at: usize, buffer: &mut [u8]) -> Option<()> {
-        let last: usize = blur(buffer.len()).wrapping_sub(BLOCK);
+        let last: usize = hide_from_verifier(buffer.len()).wrapping_sub(BLOCK);
         if last < INLINE_BYTES - BLOCK && at <= 0xff {
             let (start, end): (usize, usize) =
-                (self.0.data() + (opaque(at) & 0xff), self.0.data_end());
+                (self.0.data() + (hide_from_optimiser(at) & 0xff), self.0.data_end());
             // SAFETY: the last block ends where `buffer` does.
-            if unsafe { copy_block(start, end, buffer, opaque(last) & (INLINE_BYTES - 1)) }
-                .is_some()
+            if unsafe {
+                copy_block(start, end, buffer, hide_from_optimiser(last) & (INLINE_BYTES - 1))
+            }
+            .is_some()
             {
-                let (last, mut offset): (usize, usize) = (blur(last), 0);
+                let (last, mut offset): (usize, usize) = (hide_from_verifier(last), 0);
                 while offset < last && offset < INLINE_BYTES - BLOCK {
                     // SAFETY: it begins before the last block.
                     unsafe { copy_block(start, end, buffer, offset) }?;
-                    offset = opaque(offset + BLOCK);
+                    offset = hide_from_optimiser(offset + BLOCK);
                 }
-                forget();
+                barrier();
                 return Some(());
             }
         }
@@ -128,10 +130,10 @@ impl Frame for Egress {
 impl Hook for Ingress {
     const DIRECTION: Direction = Direction::In;
     type Context = XdpContext;
-    type Fate = u32;
+    type ReturnCode = u32;
 
     #[inline(always)]
-    fn fate(verdict: Verdict) -> u32 {
+    fn return_code(verdict: Verdict) -> u32 {
         if verdict.lets_through() { XDP_PASS } else { XDP_DROP }
     }
 
@@ -156,10 +158,10 @@ impl Hook for Ingress {
 impl Hook for Egress {
     const DIRECTION: Direction = Direction::Out;
     type Context = TcContext;
-    type Fate = i32;
+    type ReturnCode = i32;
 
     #[inline(always)]
-    fn fate(_: Verdict) -> i32 {
+    fn return_code(_: Verdict) -> i32 {
         TC_ACT_UNSPEC
     }
 

@@ -4,8 +4,8 @@
 #![no_main]
 
 mod frames;
-mod handover;
 mod maps;
+mod punt;
 mod reply;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_TX};
@@ -15,8 +15,8 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use core::ops::ControlFlow::{Break, Continue};
 use frames::{Egress, Hook, Ingress, Program};
 use maps::{KernelTables, Scratch};
-use spit_common::classify::{Classifier, Next, Stage, sight};
-use spit_common::machine::forget;
+use spit_common::classify::{Classifier, Next, Stage, find_sip};
+use spit_common::machine::barrier;
 use spit_common::packet::{Direction, plain_ports};
 use spit_common::settings::Settings;
 use spit_common::time::Time;
@@ -101,62 +101,62 @@ pub fn spit_send(context: TcContext) -> i32 {
 
 #[inline(always)]
 fn count<H: Hook>(verdict: Verdict) {
-    maps::count(|tally| *tally.packets(H::DIRECTION, verdict) += 1);
+    maps::count(|stats| *stats.packets(H::DIRECTION, verdict) += 1);
 }
 
 /// Every packet that is not answered leaves through here, counted.
 #[inline(always)]
-fn leave<H: Hook>(verdict: Verdict) -> H::Fate {
+fn leave<H: Hook>(verdict: Verdict) -> H::ReturnCode {
     count::<H>(verdict);
-    H::fate(verdict)
+    H::return_code(verdict)
 }
 
 #[inline(always)]
 fn is_ruled_out(frame: &impl Hook) -> bool {
-    plain_ports(frame).is_some_and(|both: [u8; 4]| maps::glance().rules_out(both))
+    plain_ports(frame).is_some_and(|both: [u8; 4]| maps::port_filter().rules_out(both))
 }
 
 #[inline(always)]
-fn not_sip<H: Hook>() -> H::Fate {
-    maps::count(|tally| *tally.not_sip(H::DIRECTION) += 1);
-    H::fate(Verdict::pass(Reason::NOT_SIP))
+fn not_sip<H: Hook>() -> H::ReturnCode {
+    maps::count(|stats| *stats.not_sip(H::DIRECTION) += 1);
+    H::return_code(Verdict::pass(Reason::NOT_SIP))
 }
 
 #[inline(always)]
-fn begin<H: Hook>(frame: &H) -> H::Fate {
-    let sighted = maps::settings().and_then(|settings| {
-        let sighting = sight(frame, &settings.ports, H::DIRECTION)?;
+fn begin<H: Hook>(frame: &H) -> H::ReturnCode {
+    let found = maps::settings().and_then(|settings| {
+        let candidate = find_sip(frame, &settings.ports, H::DIRECTION)?;
         // SAFETY: this run has not taken it yet.
-        Some((settings, sighting, unsafe { maps::scratch() }?))
+        Some((settings, candidate, unsafe { maps::scratch() }?))
     });
-    let Some((settings, sighting, scratch)) = sighted else {
+    let Some((settings, candidate, scratch)) = found else {
         return not_sip::<H>();
     };
-    let Scratch { work, copy, paces, .. } = scratch;
+    let Scratch { work, copy, limiters, .. } = scratch;
     let now: Time = settings.clock.at(maps::tick_count());
     copy.head.time = now;
-    let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
+    let mut tables: KernelTables<'_> = KernelTables::new(settings, limiters);
     let mut classifier = Classifier::new(settings, &mut tables, work, now);
     copy.head.verdict =
-        go_on(frame, classifier.frame(frame, sighting, H::DIRECTION, &mut copy.head.packet));
+        go_on(frame, classifier.frame(frame, candidate, H::DIRECTION, &mut copy.head.packet));
     finish(frame, settings, scratch)
 }
 
 #[inline(always)]
-fn resume<H: Hook>(frame: &H, stage: Stage) -> H::Fate {
+fn resume<H: Hook>(frame: &H, stage: Stage) -> H::ReturnCode {
     // SAFETY: this run has not taken it yet.
     let (Some(settings), Some(scratch)) = (maps::settings(), unsafe { maps::scratch() }) else {
         return leave::<H>(Verdict::pass(Reason::UNREAD));
     };
-    let Scratch { work, copy, paces, .. } = scratch;
-    let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
+    let Scratch { work, copy, limiters, .. } = scratch;
+    let mut tables: KernelTables<'_> = KernelTables::new(settings, limiters);
     let mut classifier = Classifier::new(settings, &mut tables, work, copy.head.time);
     let next: Next = match stage {
         Stage::Conclude => classifier.conclude(H::DIRECTION),
         Stage::Identify => classifier.identify(H::DIRECTION),
     };
     copy.head.verdict = go_on(frame, next);
-    forget();
+    barrier();
     if H::DIRECTION == Direction::In && copy.head.verdict.action.answers() {
         frame.go_to(Program::Answer);
     }
@@ -176,19 +176,19 @@ fn go_on(frame: &impl Hook, next: Next) -> Verdict {
 
 /// Gives the daemon a copy of the frame, if that has to read or answer it.
 #[inline(always)]
-fn finish<H: Hook>(frame: &H, settings: &Settings, scratch: &mut Scratch) -> H::Fate {
-    forget();
+fn finish<H: Hook>(frame: &H, settings: &Settings, scratch: &mut Scratch) -> H::ReturnCode {
+    barrier();
     let Verdict { action, reason } = scratch.copy.head.verdict;
     let may_open_media: bool = H::DIRECTION == Direction::Out && settings.ports.guards_media();
     if (reason.needs_slow_path() || action.answers() || action.detours() || may_open_media)
-        && !scratch.copy.hand_over(frame)
+        && !scratch.copy.punt(frame)
     {
-        forget();
-        if scratch.copy.head.verdict.action.detours() && settings.attended_until != Time::FOREVER {
+        barrier();
+        if scratch.copy.head.verdict.action.detours() && settings.heartbeat_until != Time::FOREVER {
             scratch.copy.head.verdict = Verdict::pass(Reason::OVERLOAD);
         }
     }
-    forget();
+    barrier();
     leave::<H>(scratch.copy.head.verdict)
 }
 

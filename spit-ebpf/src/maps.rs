@@ -1,6 +1,6 @@
 //! The maps, as the classifier's [`Tables`]. The loader sets their sizes.
 
-use crate::handover;
+use crate::punt;
 use aya_ebpf::Global;
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_F_RDONLY_PROG, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
@@ -9,13 +9,13 @@ use spit_common::classify::Workspace;
 use spit_common::event::Event;
 use spit_common::identity::{Identity, Name};
 use spit_common::key::Key;
-use spit_common::settings::{Glance, Settings};
+use spit_common::settings::{PortFilter, Settings};
 use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
-    Bucket, Call, Counters, Entry, FilterBits, Pace, Rule, Shelf, Source, Table, Tables,
+    Bucket, Call, Counters, Entry, FilterBits, RateLimiter, Rule, RuleBucket, Source, Table, Tables,
 };
 use spit_common::time::Time;
-use spit_common::verdict::Tally;
+use spit_common::verdict::PacketStats;
 
 /// Each processor reports this many stopped calls a second, and as many names, so that a flood
 /// leaves room on the ring for finished calls. The rest are counted.
@@ -26,13 +26,13 @@ static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE | B
 #[map]
 static TICKS: Array<u64> = Array::with_max_entries(1, 0);
 #[map]
-static TALLY: PerCpuArray<Tally> = PerCpuArray::with_max_entries(1, 0);
+static TALLY: PerCpuArray<PacketStats> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static RULES: HashMap<Key, Rule> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
-static RULE_BUCKETS: Array<Shelf> = Array::with_max_entries(Shelf::COUNT, BPF_F_MMAPABLE);
+static RULE_BUCKETS: Array<RuleBucket> = Array::with_max_entries(RuleBucket::COUNT, BPF_F_MMAPABLE);
 #[map]
 static FILTER: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE | BPF_F_RDONLY_PROG);
 #[map]
@@ -45,7 +45,7 @@ pub static STAGES_IN: ProgramArray = ProgramArray::with_max_entries(3, 0);
 pub static STAGES_OUT: ProgramArray = ProgramArray::with_max_entries(2, 0);
 
 #[unsafe(link_section = ".data.port_filter")]
-static mut PORT_FILTER: Glance = Glance::NOTHING;
+static mut PORT_FILTER: PortFilter = PortFilter::NOTHING;
 
 /// Declares an array of buckets, the constant that holds its length, and its [`Table`].
 macro_rules! table {
@@ -90,20 +90,20 @@ table!(EmergencyTable, EMERGENCIES, EMERGENCIES_BUCKETS, ());
 #[repr(C)]
 pub struct Scratch {
     pub work: Workspace<KERNEL_WINDOW>,
-    pub copy: handover::Copy,
-    pub paces: Paces,
+    pub copy: punt::PuntedPacket,
+    pub limiters: RateLimiters,
     pub answer: Answer<KERNEL_WINDOW>,
 }
 
 #[repr(C)]
-pub struct Paces {
-    stopped: Pace,
-    names: Pace,
+pub struct RateLimiters {
+    stopped: RateLimiter,
+    names: RateLimiter,
     /// Trunks have an allowance of their own, which a flood from elsewhere cannot use up.
-    answers: [Pace; 2],
+    answers: [RateLimiter; 2],
 }
 
-impl Paces {
+impl RateLimiters {
     #[inline(always)]
     pub fn may_answer(&mut self, trunk: bool, now: Time, interval: u64) -> bool {
         self.answers[usize::from(trunk)].allow_within(now, interval, 1_000_000_000)
@@ -122,7 +122,7 @@ unsafe fn map_value<'a, T>(value: Option<*mut T>) -> Option<&'a mut T> {
 }
 
 #[inline(always)]
-pub fn glance() -> Glance {
+pub fn port_filter() -> PortFilter {
     // SAFETY: only the daemon writes to it, and every bit pattern is valid.
     unsafe { (&raw const PORT_FILTER).read_volatile() }
 }
@@ -142,10 +142,10 @@ pub unsafe fn scratch() -> Option<&'static mut Scratch> {
 }
 
 #[inline(always)]
-pub fn count(change: impl FnOnce(&mut Tally)) {
+pub fn count(change: impl FnOnce(&mut PacketStats)) {
     // SAFETY: each processor has its own, and no `change` counts again.
-    if let Some(tally) = unsafe { map_value(TALLY.get_ptr_mut(0)) } {
-        change(tally);
+    if let Some(stats) = unsafe { map_value(TALLY.get_ptr_mut(0)) } {
+        change(stats);
     }
 }
 
@@ -168,7 +168,7 @@ pub fn tick_count() -> u64 {
 pub fn send_copy(record: &[u8]) -> bool {
     let sent: bool = COPIES.output::<[u8]>(record, 0).is_ok();
     if !sent {
-        count(|tally| tally.copies_lost += 1);
+        count(|stats| stats.copies_lost += 1);
     }
     sent
 }
@@ -177,31 +177,31 @@ pub fn send_copy(record: &[u8]) -> bool {
 #[inline(always)]
 fn send_event<T>(record: &T) {
     if EVENTS.output::<T>(record, BPF_RB_NO_WAKEUP.into()).is_err() {
-        count(|tally| tally.events_lost += 1);
+        count(|stats| stats.events_lost += 1);
     }
 }
 
 #[inline(always)]
-fn is_within_budget(pace: &mut Pace, settings: &Settings) -> bool {
+fn is_within_budget(limiter: &mut RateLimiter, settings: &Settings) -> bool {
     let now: Time = settings.clock.at(tick_count());
-    let within: bool = pace.allow(now, 1_000_000_000 / REPORTS_PER_SECOND, REPORTS_PER_SECOND);
+    let within: bool = limiter.allow(now, 1_000_000_000 / REPORTS_PER_SECOND, REPORTS_PER_SECOND);
     if !within {
-        count(|tally| tally.reports_shed += 1);
+        count(|stats| stats.reports_shed += 1);
     }
     within
 }
 
 pub struct KernelTables<'a> {
     settings: &'a Settings,
-    paces: &'a mut Paces,
+    limiters: &'a mut RateLimiters,
     tables: (CallTable, CounterTable, SourceTable, NoteTable, EmergencyTable, AliasTable),
 }
 
 impl<'a> KernelTables<'a> {
     #[inline(always)]
-    pub fn new(settings: &'a Settings, paces: &'a mut Paces) -> Self {
+    pub fn new(settings: &'a Settings, limiters: &'a mut RateLimiters) -> Self {
         let tables = (CallTable, CounterTable, SourceTable, NoteTable, EmergencyTable, AliasTable);
-        Self { settings, paces, tables }
+        Self { settings, limiters, tables }
     }
 }
 
@@ -215,9 +215,9 @@ impl Tables for KernelTables<'_> {
             return None;
         }
         // SAFETY: the result borrows the one handle to the rules.
-        let shelf = unsafe { map_value(RULE_BUCKETS.get_ptr_mut(key.among(Shelf::COUNT))) }?;
-        match shelf.place(key) {
-            Some(place) => Some(&mut shelf.rules[place]),
+        let bucket = unsafe { map_value(RULE_BUCKETS.get_ptr_mut(key.among(RuleBucket::COUNT))) }?;
+        match bucket.place(key) {
+            Some(place) => Some(&mut bucket.rules[place]),
             // SAFETY: as above.
             None => unsafe { map_value(RULES.get_ptr_mut(key)) },
         }
@@ -255,7 +255,7 @@ impl Tables for KernelTables<'_> {
 
     #[inline(always)]
     fn has_room_for_stopped(&mut self) -> bool {
-        is_within_budget(&mut self.paces.stopped, self.settings)
+        is_within_budget(&mut self.limiters.stopped, self.settings)
     }
 
     #[inline(always)]
@@ -265,7 +265,7 @@ impl Tables for KernelTables<'_> {
 
     #[inline(always)]
     fn introduce(&mut self, name: &Name) {
-        if is_within_budget(&mut self.paces.names, self.settings) {
+        if is_within_budget(&mut self.limiters.names, self.settings) {
             send_event(name);
         }
     }

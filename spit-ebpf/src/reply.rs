@@ -4,8 +4,8 @@ use crate::maps::{self, KernelTables, Scratch};
 use aya_ebpf::helpers::{bpf_xdp_adjust_tail, bpf_xdp_store_bytes};
 use aya_ebpf::programs::XdpContext;
 use spit_common::classify::Classifier;
-use spit_common::event::Handover;
-use spit_common::machine::{blur, forget, opaque};
+use spit_common::event::PuntHeader;
+use spit_common::machine::{barrier, hide_from_optimiser, hide_from_verifier};
 use spit_common::packet::{Packet, UDP, UDP_HEADER};
 use spit_common::settings::Settings;
 use spit_common::sip::{Answer, BLOCK, KERNEL_WINDOW, Overrun};
@@ -21,13 +21,13 @@ const V6_HEADER: usize = 40;
 /// is to answer.
 #[inline(always)]
 pub fn answer(context: &XdpContext, settings: &Settings, scratch: &mut Scratch) -> bool {
-    let Scratch { work, copy, paces, answer } = scratch;
-    let Handover { packet, time, verdict, .. } = &mut copy.head;
-    if paces.may_answer(work.is_from_trunk(), *time, settings.answer_interval) {
+    let Scratch { work, copy, limiters, answer } = scratch;
+    let PuntHeader { packet, time, verdict, .. } = &mut copy.head;
+    if limiters.may_answer(work.is_from_trunk(), *time, settings.answer_interval) {
         if !is_plain(packet) {
             return false;
         }
-        let mut tables: KernelTables<'_> = KernelTables::new(settings, paces);
+        let mut tables: KernelTables<'_> = KernelTables::new(settings, limiters);
         match Classifier::new(settings, &mut tables, work, *time).answer(verdict.action, answer) {
             Ok(true) => {
                 return turn_round(context, packet, work.udp.destination(), answer).is_some();
@@ -37,7 +37,7 @@ pub fn answer(context: &XdpContext, settings: &Settings, scratch: &mut Scratch) 
         }
     }
     verdict.action = Action::DROP;
-    maps::count(|tally| tally.answers_withheld += 1);
+    maps::count(|stats| stats.answers_withheld += 1);
     false
 }
 
@@ -57,7 +57,7 @@ fn turn_round(
     own_port: u16,
     answer: &mut Answer<KERNEL_WINDOW>,
 ) -> Option<()> {
-    forget();
+    barrier();
     if answer.length() > LONGEST {
         return None;
     }
@@ -67,10 +67,12 @@ fn turn_round(
     // Nearly every answer is a block shorter than its request, and is written as it is summed.
     let fits: bool = in_place::<[u8; BLOCK]>(context, at + answer.length()).is_some();
     answer.pad();
-    let (start, end): (usize, usize) = (context.data() + (opaque(at) & 0xff), context.data_end());
+    let (start, end): (usize, usize) =
+        (context.data() + (hide_from_optimiser(at) & 0xff), context.data_end());
     let text_sum: u64 = if fits {
         write_blocks(answer, |offset: usize| {
-            (opaque(start + offset + BLOCK) <= end).then_some((start + offset) as *mut u64)
+            (hide_from_optimiser(start + offset + BLOCK) <= end)
+                .then_some((start + offset) as *mut u64)
         })
     } else {
         let mut spare: [u64; BLOCK / 8] = [0; BLOCK / 8];
@@ -90,7 +92,7 @@ fn turn_round(
         // SAFETY: the helper checks the packet's bounds and reads `length` bytes.
         unsafe { bpf_xdp_store_bytes(context.ctx, at as u32, from, length) };
     }
-    forget();
+    barrier();
     let length: u16 = (UDP_HEADER + answer.length()) as u16;
     let ports: [u16; 2] = [own_port.to_be(), (answer.port as u16).to_be()];
     let sum: u64 = text_sum
@@ -115,7 +117,7 @@ fn turn_round(
 /// words in memory order, for the UDP checksum.
 #[inline(always)]
 fn write_blocks(answer: &Answer<KERNEL_WINDOW>, place: impl Fn(usize) -> Option<*mut u64>) -> u64 {
-    let length: usize = blur(answer.length());
+    let length: usize = hide_from_verifier(answer.length());
     let (mut whole, mut upper, mut offset): (u64, u64, usize) = (0, 0, 0);
     while offset < length
         && offset < LONGEST
@@ -132,17 +134,17 @@ fn write_blocks(answer: &Answer<KERNEL_WINDOW>, place: impl Fn(usize) -> Option<
                 upper += u64::from(from.cast::<u32>().add(1).read_volatile());
             }
         }
-        offset = opaque(offset + BLOCK);
+        offset = hide_from_optimiser(offset + BLOCK);
     }
     // The sum of the whole words, less that of their upper halves, leaves that of the lower ones.
-    blur(whole.wrapping_sub(upper << 32).wrapping_add(upper) as usize) as u64
+    hide_from_verifier(whole.wrapping_sub(upper << 32).wrapping_add(upper) as usize) as u64
 }
 
 #[inline(always)]
 fn in_place<'a, T>(context: &XdpContext, at: usize) -> Option<&'a mut T> {
-    let first: usize = context.data() + (opaque(at) & 0x7ff);
+    let first: usize = context.data() + (hide_from_optimiser(at) & 0x7ff);
     // SAFETY: the bytes lie inside the packet, and BPF loads from any offset.
-    (opaque(first + size_of::<T>()) <= context.data_end())
+    (hide_from_optimiser(first + size_of::<T>()) <= context.data_end())
         .then(|| unsafe { &mut *(first as *mut T) })
 }
 

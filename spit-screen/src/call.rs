@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Claim {
+pub struct CallInfo {
     /// The canonical identity, or `None` if it is withheld.
     pub caller: Option<String>,
     /// Where the identity was read. `None` unless that is a well-formed SIP URI with a user.
@@ -26,7 +26,7 @@ pub struct Claim {
     pub verstat: Option<Verstat>,
 }
 
-impl Claim {
+impl CallInfo {
     /// The caller as far as it can be proved. Any domain can claim any number, so one that does not
     /// come from a trunk keeps its domain. That is the one that was probed, and is never cut short.
     pub fn provable_caller(&self) -> String {
@@ -78,7 +78,7 @@ impl From<Refusal> for Reply {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Fate {
+pub enum ScreeningAction {
     Pass,
     /// It passes with a mark.
     Warn,
@@ -88,8 +88,8 @@ pub enum Fate {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ruling {
-    pub fate: Fate,
+pub struct ScreeningResult {
+    pub fate: ScreeningAction,
     pub why: String,
     /// What the detectors are told.
     pub proof: Verstat,
@@ -97,18 +97,18 @@ pub struct Ruling {
     pub vouches: bool,
 }
 
-impl Ruling {
-    pub fn new(fate: Fate, why: impl Into<String>) -> Self {
+impl ScreeningResult {
+    pub fn new(fate: ScreeningAction, why: impl Into<String>) -> Self {
         Self { fate, why: why.into(), proof: Verstat::ABSENT, vouches: false }
     }
 
     pub fn refuse(refusal: Refusal, why: impl Into<String>) -> Self {
-        Self::new(Fate::Refuse(refusal), why)
+        Self::new(ScreeningAction::Refuse(refusal), why)
     }
 }
 
 #[cfg(test)]
-impl Claim {
+impl CallInfo {
     pub(crate) fn example() -> Self {
         Self {
             caller: Some("alice@a.example".into()),
@@ -131,8 +131,10 @@ mod tests {
 
     #[test]
     fn a_host_that_was_cut_short_does_not_pass_for_another() {
-        let claim =
-            Claim { from: Uri::parse("sip:alice@a.example.evil.example"), ..Claim::example() };
-        assert_eq!(claim.provable_caller(), "alice@a.example.evil.example");
+        let call_info = CallInfo {
+            from: Uri::parse("sip:alice@a.example.evil.example"),
+            ..CallInfo::example()
+        };
+        assert_eq!(call_info.provable_caller(), "alice@a.example.evil.example");
     }
 }

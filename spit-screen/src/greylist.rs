@@ -1,7 +1,7 @@
 //! Refuses a stranger's first attempt, and admits a second to the same callee.
 
 use crate::limits::REMEMBERED;
-use crate::{Claim, Fate, Refusal, Ruling};
+use crate::{CallInfo, Refusal, ScreeningAction, ScreeningResult};
 use lru::LruCache;
 use spit_common::address::Address;
 use spit_common::time::Time;
@@ -26,22 +26,25 @@ impl Greylist {
     /// sooner is a trunk failing over.
     pub fn rule(
         &mut self,
-        claim: &Claim,
+        call_info: &CallInfo,
         source: Address,
         window: Range<Duration>,
         now: Time,
-    ) -> Ruling {
-        let key: u64 = self.hasher.hash_one((&claim.caller, source, &claim.callee));
-        let call: u64 = self.hasher.hash_one(&claim.call_id);
+    ) -> ScreeningResult {
+        let key: u64 = self.hasher.hash_one((&call_info.caller, source, &call_info.callee));
+        let call: u64 = self.hasher.hash_one(&call_info.call_id);
         let first: &mut (Time, u64) = self.attempts.get_or_insert_mut(key, || (now, call));
         if now.since(first.0) >= window.end {
             *first = (now, call);
         }
         if first.1 != call && now.since(first.0) >= window.start {
             self.attempts.pop(&key);
-            return Ruling { vouches: true, ..Ruling::new(Fate::Pass, "it tried again") };
+            return ScreeningResult {
+                vouches: true,
+                ..ScreeningResult::new(ScreeningAction::Pass, "it tried again")
+            };
         }
-        Ruling::refuse(Refusal::Greylisted(window.start), "a stranger's first attempt")
+        ScreeningResult::refuse(Refusal::Greylisted(window.start), "a stranger's first attempt")
     }
 }
 
@@ -53,14 +56,14 @@ mod tests {
     fn only_another_call_to_the_same_callee_within_the_window_passes() {
         let (mut list, start) = (Greylist::default(), Time::from_secs(1000));
         let mut passes = |id: &str, callee: &str, second: u64| {
-            let claim = Claim {
+            let call_info = CallInfo {
                 call_id: id.into(),
                 callee: [callee.into(), callee.into()],
-                ..Claim::example()
+                ..CallInfo::example()
             };
             let window = Duration::from_secs(3)..Duration::from_secs(60);
-            list.rule(&claim, Address::v4(7), window, start + Duration::from_secs(second)).fate
-                == Fate::Pass
+            list.rule(&call_info, Address::v4(7), window, start + Duration::from_secs(second)).fate
+                == ScreeningAction::Pass
         };
         assert!(!passes("1", "bob", 0));
         assert!(!passes("2", "bob", 1), "too soon");

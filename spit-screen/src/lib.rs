@@ -1,4 +1,4 @@
-//! What spit does with a stranger's call: a [`Claim`] goes in, and a [`Ruling`] comes out.
+//! What spit does with a stranger's call: a [`CallInfo`] goes in, and a [`ScreeningResult`] comes out.
 //!
 //! `greylist` and `validate` screen the caller, and `call_me_back` asks the callee. `sip` is what they
 //! speak, and `limits` bounds how much. Nothing here touches the kernel or the store.
@@ -12,7 +12,7 @@ mod limits;
 pub mod sip;
 pub mod validate;
 
-pub use call::{Claim, Fate, Refusal, Ruling};
+pub use call::{CallInfo, Refusal, ScreeningAction, ScreeningResult};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,7 +1,7 @@
 //! A rate limit for each of many keys, in bounded memory.
 
 use lru::LruCache;
-use spit_common::tables::Pace;
+use spit_common::tables::RateLimiter;
 use spit_common::time::Time;
 use std::hash::Hash;
 use std::num::NonZeroUsize;
@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 pub const REMEMBERED: NonZeroUsize = NonZeroUsize::new(65_536).expect("it is not zero");
 
 pub struct Limits<K> {
-    paces: LruCache<K, Pace>,
+    paces: LruCache<K, RateLimiter>,
     began: Instant,
 }
 
@@ -26,6 +26,6 @@ impl<K: Hash + Eq> Limits<K> {
     pub fn allow(&mut self, key: K, count: u32, period: Duration) -> bool {
         let now: Time = Time::NEVER + self.began.elapsed();
         let interval: u64 = (period / count.max(1)).as_nanos() as u64;
-        self.paces.get_or_insert_mut(key, Pace::default).allow(now, interval, count.into())
+        self.paces.get_or_insert_mut(key, RateLimiter::default).allow(now, interval, count.into())
     }
 }

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use sd_notify::NotifyState;
 use spit_common::verdict::Reason;
-use spit_screen::Claim;
+use spit_screen::CallInfo;
 use spit_screen::call_me_back::keys::Role;
 use spit_screen::call_me_back::{Authority, LONGEST_RING, Mediator, Node};
 use spit_screen::sip::redirect::{self, Question, Reply};
@@ -68,7 +68,7 @@ impl Habits {
     pub fn authority(&self, node: Arc<Node>, config: &Config) -> Arc<Authority> {
         Arc::new(Authority {
             node,
-            doubts: config.screening.doubts().into(),
+            fallbacks: config.screening.fallbacks().into(),
             forwarding: f64::from(self.forward) / 100.0,
             hop_limit: self.hop_limit,
             token_life: self.token_life.unwrap_or(Duration::from_secs(30)),
@@ -112,14 +112,14 @@ pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
         let decide = move |Question { invite, proxy }: Question| {
             // An emergency call, above all, goes on as it was.
             let is_ordinary: bool =
-                rules.opinion(&invite, proxy.ip().into()).reason == Reason::NEW_CALL;
-            let claim: Option<Claim> =
-                is_ordinary.then(|| crate::dataplane::claim::read(&mut rules.work, proxy));
+                rules.dry_run(&invite, proxy.ip().into()).reason == Reason::NEW_CALL;
+            let call_info: Option<CallInfo> =
+                is_ordinary.then(|| crate::dataplane::call_info::read(&mut rules.work, proxy));
             let (mediator, uri): (Arc<Mediator>, String) =
                 (mediator.clone(), invite::request_uri(&invite));
             async move {
-                match claim {
-                    Some(claim) => mediator.redirect(&claim, &uri, ring).await,
+                match call_info {
+                    Some(call_info) => mediator.redirect(&call_info, &uri, ring).await,
                     None => Reply::redirect(&uri),
                 }
             }

@@ -6,16 +6,16 @@ use crate::lab::{GATEWAY, GATEWAY_V6, address};
 use anyhow::{Context, Result, ensure};
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, Xdp};
 use spit_common::address::Address;
-use spit_common::classify::{Classifier, Workspace, sight};
+use spit_common::classify::{Classifier, Workspace, find_sip};
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::key::Key;
 use spit_common::packet::{Direction, Packet};
-use spit_common::settings::{Scrutiny, Settings};
+use spit_common::settings::{ScreeningScope, Settings};
 use spit_common::sip::KERNEL_WINDOW;
-use spit_common::tables::{Counters, Marks, Rule};
+use spit_common::tables::{CallFlags, Counters, Rule};
 use spit_common::time::{TickClock, Time};
-use spit_common::verdict::{Action, Reason, Tally, Verdict};
+use spit_common::verdict::{Action, PacketStats, Reason, Verdict};
 use spit_user::config::Config;
 use spit_user::dataplane::host::HostRules;
 use spit_user::dataplane::kernel::{EGRESS, INGRESS, Kernel, Report, check_fitness};
@@ -97,7 +97,7 @@ fn load(config: &Config) -> Result<((Kernel, Maps), Time)> {
         return Ok((Kernel::load(config, random_secret()?, None)?, Time::from_secs(1_800_000_000)));
     };
     let settings: &mut Settings = loaded.1.settings();
-    (settings.scrutiny, settings.attended_until) = (Scrutiny::NOBODY, Time::NEVER);
+    (settings.screening_scope, settings.heartbeat_until) = (ScreeningScope::NOBODY, Time::NEVER);
     settings.patterns = bytemuck::Zeroable::zeroed();
     loaded.1.configure(config, Some(&earlier))?;
     Ok((loaded, now + BETWEEN_TWINS))
@@ -193,7 +193,7 @@ impl Twin {
         let earlier: usize = self.events.len();
         let verdict: Verdict = self.in_kernel(direction, frame)?;
         *self.host.settings = *self.kernel.maps().settings();
-        let on_host: Verdict = sight(frame, &self.host.settings.ports, direction).map_or(
+        let on_host: Verdict = find_sip(frame, &self.host.settings.ports, direction).map_or(
             Verdict::pass(Reason::NOT_SIP),
             |it| {
                 let mut classifier = Classifier::new(
@@ -207,7 +207,7 @@ impl Twin {
             },
         );
         let mut events: Vec<Event> = std::mem::take(&mut self.host.tables.reports).events;
-        events.retain(|it: &Event| it.step != Step::SETUP || it.call.is(Marks::OUTGOING));
+        events.retain(|it: &Event| it.step != Step::SETUP || it.call.is(CallFlags::OUTGOING));
         // Only the kernel sends answers, and so only it withholds one.
         let withheld: bool =
             on_host.action.answers() && verdict == Verdict { action: Action::DROP, ..on_host };
@@ -227,8 +227,8 @@ impl Twin {
     /// Runs the kernel's program alone, and checks that what it does is what it counts.
     pub fn in_kernel(&mut self, direction: Direction, frame: &[u8]) -> Result<Verdict> {
         self.kernel.maps().settings().clock = TickClock { origin: self.now.0, tick: 0 };
-        let (mut before, mut out): (Tally, Vec<u8>) =
-            (self.kernel.tally()?, vec![0; frame.len() + 4096]);
+        let (mut before, mut out): (PacketStats, Vec<u8>) =
+            (self.kernel.stats()?, vec![0; frame.len() + 4096]);
         let options = TestRunOptions {
             data_in: Some(frame),
             data_out: Some(&mut out),
@@ -239,7 +239,7 @@ impl Twin {
             Direction::Out => self.kernel.program::<SchedClassifier>(EGRESS)?.test_run(options)?,
         };
         out.truncate(result.data_size_out as usize);
-        let mut after: Tally = self.kernel.tally()?;
+        let mut after: PacketStats = self.kernel.stats()?;
         let verdict: Option<Verdict> = Verdict::all()
             .find(|it: &Verdict| after.packets(direction, *it) != before.packets(direction, *it));
         let verdict: Verdict = verdict.context("the packet was not counted")?;

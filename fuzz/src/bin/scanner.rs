@@ -8,7 +8,7 @@ use spit_common::address::Address;
 use spit_common::classify::{Classifier, Workspace};
 use spit_common::event::Event;
 use spit_common::identity::Name;
-use spit_common::key::{About, Key};
+use spit_common::key::{Key, KeyKind};
 use spit_common::packet::Direction;
 use spit_common::settings::Settings;
 use spit_common::sip::{Answer, HOST_WINDOW, KERNEL_WINDOW, Template};
@@ -100,7 +100,7 @@ fn read<const N: usize>(settings: &Settings, input: &[u8]) -> Vec<(Verdict, Even
     let (mut work, mut answer): (Box<Workspace<N>>, Box<Answer<N>>) =
         (bytemuck::zeroed_box(), bytemuck::zeroed_box());
     let mut tables: Small =
-        Small { trunk: settings.secret.key(About::Source(Address::v4(1))), ..Small::zeroed() };
+        Small { trunk: settings.secret.key(KeyKind::Source(Address::v4(1))), ..Small::zeroed() };
     let classify = |(&choice, message): (&u8, &[u8])| {
         let direction: Direction = if choice & 1 == 0 { Direction::In } else { Direction::Out };
         let mut classifier = Classifier::new(settings, &mut tables, &mut work, Time::from_secs(1));

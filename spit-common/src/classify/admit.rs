@@ -2,12 +2,12 @@
 
 use super::lookup::Findings;
 use super::{Classifier, Next, Stage, lifetime};
-use crate::key::{About, Key};
-use crate::machine::forget;
+use crate::key::{Key, KeyKind};
+use crate::machine::barrier;
 use crate::packet::Direction;
 use crate::settings::Options;
 use crate::sip::{Header, Overrun};
-use crate::tables::{Entry, Marks, State, Table, Tables};
+use crate::tables::{CallFlags, Entry, State, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
 use core::ops::ControlFlow::{Break, Continue};
@@ -71,7 +71,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             Novelty::Stopped => self.work.findings |= Findings::REPEAT,
             Novelty::New => {}
         }
-        forget();
+        barrier();
         self.weigh()?;
         if self.work.verdict.action.detours()
             && self.work.findings.contains(Findings::COUNTED)
@@ -79,7 +79,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         {
             return Ok(Verdict::pass(Reason::SAME_CALL));
         }
-        forget();
+        barrier();
         let verdict: Verdict = self.work.verdict;
         // The daemon reads the rest and counts the call. From a trunk or a withheld caller,
         // the rest may overturn a block.
@@ -92,7 +92,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
         }
         self.record();
-        forget();
+        barrier();
         Ok(self.work.verdict)
     }
 
@@ -101,26 +101,26 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn weigh(&mut self) -> Result<(), Overrun> {
         self.gather_findings()?;
         self.work.verdict = self.judge();
-        forget();
+        barrier();
         Ok(())
     }
 
     #[inline(always)]
     fn novelty(&mut self) -> Novelty {
         let (key, work) = (self.call_key(Direction::In), &*self.work);
-        let attended_until: &Time = &work.mode.attended_until;
+        let heartbeat_until: &Time = &work.mode.heartbeat_until;
         let Some(Entry { value: call, .. }) = self.tables.calls().get(key, work.now) else {
             return Novelty::New;
         };
         let same: bool = call.callee == work.call.callee
             && (call.caller == work.caller.identity()
-                || call.is(Marks::WITHHELD)
+                || call.is(CallFlags::WITHHELD)
                     && (work.caller.is_withheld() || work.caller.is_userless()));
         if call.state == State::STOPPED {
             return if same { Novelty::Stopped } else { Novelty::New };
         }
         if call.state == State::HELD {
-            return if same && work.now < *attended_until { Novelty::Held } else { Novelty::New };
+            return if same && work.now < *heartbeat_until { Novelty::Held } else { Novelty::New };
         }
         call.repeats = call.repeats.saturating_add(if same { 1 } else { FORK_COST });
         let open: bool = matches!(call.state, State::TRYING | State::CHALLENGED | State::FAILED);
@@ -129,9 +129,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             || !(open || just_closed && (same || call.state != State::ENDED))
         {
             Novelty::New
-        } else if !same || call.is(Marks::ESCORTED) {
+        } else if !same || call.is(CallFlags::REINJECTED) {
             Novelty::Repeat
-        } else if call.is(Marks::UNDER_WAY) {
+        } else if call.is(CallFlags::UNDER_WAY) {
             Novelty::UnderWay
         } else {
             Novelty::Admitted
@@ -144,9 +144,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.look_up_from()?;
         self.find_subscriber();
         if !self.work.caller.is_withheld() && !self.work.findings.is_blocked() {
-            self.consult_learned(About::Caller(self.work.caller.identity(), self.work.source));
+            self.consult_learned(KeyKind::Caller(self.work.caller.identity(), self.work.source));
         }
-        forget();
+        barrier();
         let findings: Findings = self.work.findings;
         let settled: bool = findings.is_blocked() && !findings.is_exempt();
         // A trunk's Contact stands for all of its callers.
@@ -154,7 +154,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.read_contact()?;
             self.look_up_contact();
         }
-        forget();
+        barrier();
         Ok(())
     }
 
@@ -171,7 +171,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         {
             return Verdict::pass(Reason::EMERGENCY_CALL_BACK);
         }
-        forget();
+        barrier();
         let rule = self.work.findings.deciding_rule();
         self.work.verdict = if rule == Some(Reason::ALLOWLIST) {
             return Verdict::pass(Reason::ALLOWLIST);
@@ -188,7 +188,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         } else {
             return Verdict::pass(Reason::NEW_CALL);
         };
-        forget();
+        barrier();
         self.exemption().map_or(self.work.verdict, Verdict::pass)
     }
 
@@ -211,7 +211,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn block(&self, reason: Reason) -> Verdict {
         let action = self.action();
-        let is_unmarked = action == Action::WARN && !self.is_attended();
+        let is_unmarked = action == Action::WARN && !self.has_heartbeat();
         self.stop(if is_unmarked { Action::OBSERVE } else { action }, reason)
     }
 
@@ -226,8 +226,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.source(source, lifetime::UNPROVEN).is_none_or(|source| source.admits(now)) {
             return false;
         }
-        forget();
-        let key: Key = self.key(About::Caller(self.work.caller.identity(), self.work.source));
+        barrier();
+        let key: Key = self.key(KeyKind::Caller(self.work.caller.identity(), self.work.source));
         self.tables.counters().get(key, self.work.now).is_none_or(|entry| entry.value.proven == 0)
     }
 }

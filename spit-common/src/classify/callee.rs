@@ -3,8 +3,8 @@
 use super::lookup::Findings;
 use super::{Classifier, lifetime};
 use crate::identity::Identity;
-use crate::key::{About, Key};
-use crate::machine::forget;
+use crate::key::{Key, KeyKind};
+use crate::machine::barrier;
 use crate::sip::{Header, Overrun, Span, Traits};
 use crate::tables::{Table, Tables};
 use crate::time::Time;
@@ -16,13 +16,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let line: Span = self.work.headers.get(Header::Start).ok_or(Overrun)?;
         let start: usize = self.work.text.skip_blanks(line.start(), line.end())?;
         self.work.uri = Span::new(start, line.end());
-        forget();
+        barrier();
         let (settings, work) = (self.settings, &mut *self.work);
         work.text.party(&settings.secret, &settings.plan, work.uri, &mut work.target)?;
         if work.target.is_sos() {
             work.findings |= Findings::EMERGENCY;
         }
-        let destination: About = About::Destination(work.target.dialled);
+        let destination: KeyKind = KeyKind::Destination(work.target.dialled);
         self.consult(destination, Findings::empty(), Findings::empty());
         Ok(())
     }
@@ -56,7 +56,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 self.work.to.clear();
             }
         }
-        forget();
+        barrier();
         Ok(())
     }
 
@@ -64,7 +64,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Request-URI would otherwise seem to ring one callee.
     #[inline(always)]
     fn is_to_credible(&mut self) -> bool {
-        let key: Key = self.key(About::Retargeted(self.work.to.identity(), self.work.source));
+        let key: Key = self.key(KeyKind::Retargeted(self.work.to.identity(), self.work.source));
         let (now, target): (Time, u64) =
             (self.work.now, self.work.target.user(&self.settings.secret));
         self.tables.aliases().claim(key, now, now + lifetime::RETARGETED).is_none_or(|entry| {
@@ -83,12 +83,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let (target, to): (Identity, Identity) =
             (self.work.target.identity(), self.work.to.identity());
         self.work.call.callee = if target.is_number() { target } else { to };
-        forget();
+        barrier();
         if self.work.target.identity().is_number() {
             return;
         }
         let user: u64 = self.work.target.user(&self.settings.secret);
-        if let Some(record) = self.alias(About::Binding(user, self.work.source)) {
+        if let Some(record) = self.alias(KeyKind::Binding(user, self.work.source)) {
             self.work.findings |= Findings::REGISTERED;
             if !self.work.call.callee.is_number() {
                 self.work.call.callee = record;
@@ -96,13 +96,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 self.work.call.contact = record;
             }
         }
-        forget();
+        barrier();
     }
 
     /// Whether the Request-URI is an address of record that has registered here.
     #[inline(always)]
     pub(super) fn is_target_registered(&mut self) -> bool {
-        self.alias(About::Registered(self.work.target.identity())).is_some()
+        self.alias(KeyKind::Registered(self.work.target.identity())).is_some()
     }
 
     /// Whether one of the site's own phones is ringing a short number, voicemail or another of them.

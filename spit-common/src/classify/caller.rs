@@ -7,11 +7,11 @@
 use super::lookup::Findings;
 use super::{Classifier, Stage, lifetime};
 use crate::identity::Identity;
-use crate::key::{About, Key};
-use crate::machine::forget;
+use crate::key::{Key, KeyKind};
+use crate::machine::barrier;
 use crate::packet::Direction;
 use crate::sip::{Header, KERNEL_WINDOW, Overrun, Party, Span, Traits, Verstat};
-use crate::tables::{Marks, State, Table, Tables};
+use crate::tables::{CallFlags, State, Table, Tables};
 use bytemuck::Zeroable;
 
 /// So many of a caller's different names are kept for call-backs.
@@ -114,7 +114,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 work.caller_ids.names[0] = work.caller.identity();
             }
         }
-        forget();
+        barrier();
         Ok(())
     }
 
@@ -135,7 +135,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 self.look_up_domains(self.work.text.host(&self.work.caller)?);
             }
         }
-        forget();
+        barrier();
         Ok(())
     }
 
@@ -151,17 +151,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             let rest: Span = Span { end: ids.line_end, ..ids.value };
             ids.value.end = self.work.text.first_value_end(rest)? as u64;
         }
-        forget();
+        barrier();
         let (settings, work) = (self.settings, &mut *self.work);
         work.uri = work.caller_ids.value;
         let candidate: &mut Party = &mut work.caller_ids.candidate;
         work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, candidate)?;
         let ids: &CallerIds = &work.caller_ids;
         if !(ids.is_in(Header::RemotePartyId) && work.text.is_called_party(ids.value)) {
-            forget();
+            barrier();
             self.consider_candidate(direction)?;
         }
-        forget();
+        barrier();
         if self.go_to_next_value() {
             return Ok(Stage::Identify);
         }
@@ -189,11 +189,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.tables.calls().get(key, self.work.now).is_some() {
             self.work.findings |= Findings::REPEAT;
         }
-        forget();
+        barrier();
         if let Some(value) = self.work.headers.get(Header::Replaces) {
             let call_id: u64 = self.work.text.replaced_call_id(&self.settings.secret, value)?;
-            if self.is_under_way(About::CallIn(call_id))
-                || self.is_under_way(About::CallOut(call_id))
+            if self.is_under_way(KeyKind::CallIn(call_id))
+                || self.is_under_way(KeyKind::CallOut(call_id))
             {
                 self.work.findings |= Findings::REPLACES;
             }
@@ -202,10 +202,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
-    fn is_under_way(&mut self, call: About) -> bool {
+    fn is_under_way(&mut self, call: KeyKind) -> bool {
         let key: Key = self.key(call);
         self.tables.calls().get(key, self.work.now).is_some_and(|entry| {
-            entry.value.is(Marks::UNDER_WAY)
+            entry.value.is(CallFlags::UNDER_WAY)
                 && matches!(entry.value.state, State::TRYING | State::ANSWERED | State::TALKING)
         })
     }
@@ -257,7 +257,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn consider_candidate(&mut self, direction: Direction) -> Result<(), Overrun> {
         self.work.caller_ids.rank = self.rank(direction) as u64;
-        forget();
+        barrier();
         let ids: &CallerIds = &self.work.caller_ids;
         let is_best: bool = ids.is_in(Header::From) || ids.rank > ids.best_rank;
         if is_best {
@@ -265,14 +265,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         } else if direction == Direction::In && !self.work.findings.is_trusted_trunk() {
             return Ok(());
         }
-        forget();
+        barrier();
         if direction == Direction::In {
             self.look_up_candidate()?;
             if self.work.findings.is_trusted_trunk() {
                 self.read_verstat();
             }
         }
-        forget();
+        barrier();
         let ids: &mut CallerIds = &mut self.work.caller_ids;
         let name: Identity = ids.candidate.identity();
         if !ids.candidate.is_withheld()
@@ -294,9 +294,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             && from.identity().is_named()
         {
             let account: u64 = from.user(&self.settings.secret);
-            self.note(About::Account(account, self.work.source), lifetime::PROVEN);
+            self.note(KeyKind::Account(account, self.work.source), lifetime::PROVEN);
         }
-        forget();
+        barrier();
         let ids: &mut CallerIds = &mut self.work.caller_ids;
         (self.work.caller, ids.chosen, ids.best_rank) = (ids.candidate, ids.value, ids.rank);
     }
@@ -311,12 +311,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if ids.names.iter().fold(false, |any, kept| any | (*kept == name)) {
             self.work.findings |= Findings::REPEAT;
         }
-        forget();
+        barrier();
         self.look_up_name(self.work.caller_ids.candidate.identity());
         if self.settings.patterns.domains != 0 {
             self.look_up_domains(self.work.text.host(&self.work.caller_ids.candidate)?);
         }
-        forget();
+        barrier();
         // Any other source is believed in From alone.
         let is_from: bool = self.work.caller_ids.is_in(Header::From);
         let is_trusted: bool = self.is_trusted_assertion(Direction::In)
@@ -331,7 +331,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if found & (Findings::LISTED | Findings::ALLOWED) == Findings::LISTED {
             ids.listing |= Listing::ANY_IS_BLOCKED;
         }
-        forget();
+        barrier();
         Ok(())
     }
 
@@ -339,7 +339,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn read_verstat(&mut self) {
         let found: Verstat = self.work.text.verstat(self.work.caller_ids.value);
-        forget();
+        barrier();
         let ids: &mut CallerIds = &mut self.work.caller_ids;
         let is_news: bool = match found {
             Verstat::ABSENT => false,
@@ -358,12 +358,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.work.findings |= Findings::ALLOWED;
         }
         self.work.findings -= Findings::REPEAT;
-        forget();
+        barrier();
         if self.work.findings.is_trusted_trunk()
             && self.work.caller_ids.best_rank <= Rank::FromNumber as u64
         {
             let account: u64 = self.work.caller.user(&self.settings.secret);
-            if self.has_note(About::Account(account, self.work.source)) {
+            if self.has_note(KeyKind::Account(account, self.work.source)) {
                 self.work.caller.traits |= Traits::WITHHELD;
             }
         }

@@ -4,11 +4,11 @@ use super::lookup::Findings;
 use super::record::NAME_EVERY;
 use super::{Classifier, lifetime};
 use crate::event::Step;
-use crate::key::{About, Key};
-use crate::machine::{forget, increment};
+use crate::key::{Key, KeyKind};
+use crate::machine::{barrier, increment};
 use crate::packet::Direction;
 use crate::sip::{Header, Overrun};
-use crate::tables::{Call, Marks, State, Table, Tables};
+use crate::tables::{Call, CallFlags, State, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Reason, Verdict};
 
@@ -23,29 +23,29 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             peer: work.peer,
             trunk: work.trunk,
             started: work.now,
-            marks: Marks::OUTGOING,
+            flags: CallFlags::OUTGOING,
             ..Call::default()
         };
-        work.call.marks.set(Marks::WITHHELD, work.caller.is_withheld());
-        work.call.marks.set(Marks::REFERRED, work.headers.has(Header::ReferredBy));
-        work.call.marks.set(Marks::TRUNK, work.findings.contains(Findings::DECLARED_TRUNK));
-        forget();
+        work.call.flags.set(CallFlags::WITHHELD, work.caller.is_withheld());
+        work.call.flags.set(CallFlags::REFERRED, work.headers.has(Header::ReferredBy));
+        work.call.flags.set(CallFlags::TRUNK, work.findings.contains(Findings::DECLARED_TRUNK));
+        barrier();
         self.find_dialled_callee();
         let is_own: bool = self.work.findings.contains(Findings::REGISTERED);
-        self.work.call.marks.set(Marks::SUBSCRIBER, is_own);
-        forget();
-        self.work.call.marks.set(Marks::INTERNAL, !self.work.target.has_public_digits());
-        forget();
+        self.work.call.flags.set(CallFlags::SUBSCRIBER, is_own);
+        barrier();
+        self.work.call.flags.set(CallFlags::INTERNAL, !self.work.target.has_public_digits());
+        barrier();
         let repeat: bool = self.is_dialled_already();
         self.work.findings.set(Findings::REPEAT, repeat);
-        forget();
+        barrier();
         // A phone may have an extension such as 112.
         if self.work.findings.is_emergency() && !self.work.findings.contains(Findings::REGISTERED) {
             self.note_outgoing_emergency();
         } else if self.work.findings.contains(Findings::VOICEMAIL) {
             self.note_deposit();
         }
-        forget();
+        barrier();
         if self.work.findings.contains(Findings::REPEAT) {
             return Ok(Reason::SAME_CALL);
         }
@@ -55,7 +55,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         self.open_call(Direction::Out, lifetime::RINGING);
         self.count_call_to();
-        forget();
+        barrier();
         self.report(Step::SETUP, Verdict::pass(Reason::NEW_CALL));
         Ok(Reason::NEW_CALL)
     }
@@ -77,10 +77,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn note_outgoing_emergency(&mut self) {
         self.note_emergency_caller();
         if self.work.findings.contains(Findings::EMERGENCY) {
-            self.work.call.marks |= Marks::EMERGENCY;
-            self.note_emergency(About::SiteEmergency { number_unknown: false });
+            self.work.call.flags |= CallFlags::EMERGENCY;
+            self.note_emergency(KeyKind::SiteEmergency { number_unknown: false });
             if !self.work.caller_ids.has_number() {
-                self.note_emergency(About::SiteEmergency { number_unknown: true });
+                self.note_emergency(KeyKind::SiteEmergency { number_unknown: true });
             }
         }
     }
@@ -88,7 +88,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// A call that a REFER brought about is not the subscriber's own wish to reach the callee.
     #[inline(always)]
     fn count_call_to(&mut self) {
-        if self.work.call.is(Marks::REFERRED) {
+        if self.work.call.is(CallFlags::REFERRED) {
             return;
         }
         if let Some(counters) = self.counters(self.work.call.callee, lifetime::PROVEN) {
@@ -98,11 +98,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 self.tables.introduce(&self.work.to.name);
             }
         }
-        forget();
+        barrier();
         if let Some(counters) = self.counters(self.work.call.contact, lifetime::PROVEN) {
             increment(&mut counters.setups_to);
         }
-        forget();
+        barrier();
         self.note_call_back();
     }
 
@@ -112,9 +112,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn note_deposit(&mut self) {
         let (key, now): (Key, Time) = (self.call_key(Direction::In), self.work.now);
         if let Some(entry) = self.tables.calls().get(key, now) {
-            entry.value.marks |= Marks::DEPOSIT;
+            entry.value.flags |= CallFlags::DEPOSIT;
         } else if !self.work.findings.contains(Findings::REPEAT) {
-            self.note(About::Deposit(self.work.call.caller), lifetime::DEPOSIT);
+            self.note(KeyKind::Deposit(self.work.call.caller), lifetime::DEPOSIT);
         }
     }
 
@@ -127,7 +127,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             {
                 self.work.findings |= Findings::VOICEMAIL;
             }
-            forget();
+            barrier();
         }
     }
 }

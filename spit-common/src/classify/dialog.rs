@@ -2,9 +2,9 @@
 
 use super::lifetime;
 use crate::address::Address;
-use crate::machine::forget;
+use crate::machine::barrier;
 use crate::sip::Method;
-use crate::tables::{Call, Entry, Marks, State};
+use crate::tables::{Call, CallFlags, Entry, State};
 use crate::time::Time;
 use core::time::Duration;
 
@@ -47,19 +47,19 @@ const fn asks_again(status: u32) -> bool {
 #[inline(always)]
 pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool) -> Progress {
     let call: &mut Call = entry.value;
-    call.marks |= Marks::UNDER_WAY;
+    call.flags |= CallFlags::UNDER_WAY;
     let open: bool = matches!(call.state, State::TRYING | State::CHALLENGED | State::FAILED);
     if voicemail && open {
-        call.marks |= Marks::DEPOSIT;
+        call.flags |= CallFlags::DEPOSIT;
     }
     // It was asked for a password, and now the call goes ahead.
     if matches!(call.status, 401 | 407)
         && (101..300).contains(&message.status)
-        && !call.is(Marks::OUTGOING)
+        && !call.is(CallFlags::OUTGOING)
     {
-        call.marks |= Marks::SUBSCRIBER;
+        call.flags |= CallFlags::SUBSCRIBER;
     }
-    forget();
+    barrier();
     if message.status < 200 {
         return Progress::empty();
     }
@@ -67,10 +67,10 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
     // After a refusal that may be retried, such as 488, an answer still counts.
     let retried: bool = call.state == State::ENDED && call.status >= 300 && message.status < 300;
     if (open || retried) && (call.tag, u32::from(call.status)) != (message.to_tag, message.status) {
-        if message.status < 300 || !call.is(Marks::CANCELLED) {
+        if message.status < 300 || !call.is(CallFlags::CANCELLED) {
             call.settled = message.now;
         }
-        call.marks -= Marks::TAG_SENT;
+        call.flags -= CallFlags::TAG_SENT;
         (call.tag, call.status) = (message.to_tag, message.status as u16);
         let state: State = match message.status {
             ..300 => State::ANSWERED,
@@ -79,20 +79,20 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
         };
         // A proxy that does not record its route sees neither ACK nor BYE, so only an ACK keeps a call.
         (call.state, *entry.until) = (state, message.now + lifetime::RINGING);
-        if state == State::ANSWERED && call.is(Marks::OUTGOING) {
+        if state == State::ANSWERED && call.is(CallFlags::OUTGOING) {
             call.state = State::TALKING;
             progress = Progress::ANSWERED;
         }
     }
-    forget();
+    barrier();
     // A response can be steered elsewhere by Via, and then proves nothing about the source.
     let sent_home: bool = call.tag == message.to_tag && call.peer == message.peer;
-    if !sent_home || call.is(Marks::OUTGOING) {
+    if !sent_home || call.is(CallFlags::OUTGOING) {
         return progress;
     }
     // The ACK of a refusal comes here, but that of an answer may go straight to the callee.
-    if !call.is(Marks::TAG_SENT) {
-        call.marks |= Marks::TAG_SENT;
+    if !call.is(CallFlags::TAG_SENT) {
+        call.flags |= CallFlags::TAG_SENT;
         progress.set(Progress::ACK_DUE, message.status >= 300);
     } else if call.state == State::ANSWERED
         && call.answer_ignored == 0
@@ -108,8 +108,9 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
 pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
     let call: &mut Call = entry.value;
     if message.method == Method::CANCEL {
-        if matches!(call.state, State::TRYING | State::CHALLENGED) && !call.is(Marks::CANCELLED) {
-            call.marks |= Marks::CANCELLED;
+        if matches!(call.state, State::TRYING | State::CHALLENGED) && !call.is(CallFlags::CANCELLED)
+        {
+            call.flags |= CallFlags::CANCELLED;
             call.settled = message.now;
         }
         return Progress::empty();
@@ -118,19 +119,20 @@ pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
         return Progress::empty();
     }
     let mut progress: Progress = Progress::empty();
-    if call.is(Marks::TAG_SENT) && call.tag != 0 {
+    if call.is(CallFlags::TAG_SENT) && call.tag != 0 {
         progress = Progress::ACKNOWLEDGED;
-        progress.set(Progress::PROVED, !call.is(Marks::PROVEN));
-        call.marks |= Marks::PROVEN;
+        progress.set(Progress::PROVED, !call.is(CallFlags::PROVEN));
+        call.flags |= CallFlags::PROVEN;
     }
     if matches!(call.state, State::ANSWERED | State::TALKING) {
         *entry.until = message.now + lifetime::TALKING;
     }
     let acknowledged: bool = message.method == Method::ACK && !progress.is_empty();
     if message.method == Method::BYE {
-        progress |= hang_up(entry, message, Marks::CALLER_HUNG_UP);
-    } else if message.method == Method::REFER && !call.is(Marks::REFERRED | Marks::OUTGOING) {
-        call.marks |= Marks::REFERRED;
+        progress |= hang_up(entry, message, CallFlags::CALLER_HUNG_UP);
+    } else if message.method == Method::REFER && !call.is(CallFlags::REFERRED | CallFlags::OUTGOING)
+    {
+        call.flags |= CallFlags::REFERRED;
         progress |= Progress::REFERRED;
     } else if acknowledged && call.state == State::ANSWERED {
         call.state = State::TALKING;
@@ -144,12 +146,12 @@ pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
 
 /// Only the first BYE of an answered call is a hang-up.
 #[inline(always)]
-pub fn hang_up(entry: &mut Entry<'_, Call>, message: &Message, by: Marks) -> Progress {
+pub fn hang_up(entry: &mut Entry<'_, Call>, message: &Message, by: CallFlags) -> Progress {
     let call: &mut Call = entry.value;
     if call.tag != message.to_tag || !matches!(call.state, State::ANSWERED | State::TALKING) {
         return Progress::empty();
     }
-    call.marks |= by;
+    call.flags |= by;
     (call.state, *entry.until) = (State::ENDED, message.now + lifetime::CLOSED);
     Progress::FINISHED
 }

@@ -4,8 +4,8 @@ use super::caller::KEPT_NAMES;
 use super::lookup::Findings;
 use super::{Classifier, lifetime};
 use crate::identity::Identity;
-use crate::key::{About, Key};
-use crate::machine::{forget, opaque, repeat};
+use crate::key::{Key, KeyKind};
+use crate::machine::{barrier, hide_from_optimiser, repeat};
 use crate::sip::Party;
 use crate::tables::{Table, Tables};
 use crate::time::Time;
@@ -19,11 +19,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.is_internal() {
             return Some(Reason::INTERNAL);
         }
-        forget();
+        barrier();
         if self.is_emergency_call_back() {
             return Some(Reason::EMERGENCY_CALL_BACK);
         }
-        forget();
+        barrier();
         self.is_call_back().then_some(Reason::CALL_BACK)
     }
 
@@ -35,14 +35,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn is_emergency_call_back(&mut self) -> bool {
         let is_to_caller = self.either_callee(
             #[inline(always)]
-            |this, callee| this.is_in_emergency(About::InEmergency(callee)),
+            |this, callee| this.is_in_emergency(KeyKind::InEmergency(callee)),
         );
-        forget();
+        barrier();
         let reason: Reason = self.work.verdict.reason;
         is_to_caller
             || matches!(reason, Reason::STRANGER | Reason::LEARNED)
                 && !self.work.findings.contains(Findings::REGISTERED)
-                && self.is_in_emergency(About::SiteEmergency {
+                && self.is_in_emergency(KeyKind::SiteEmergency {
                     number_unknown: reason == Reason::LEARNED,
                 })
     }
@@ -56,7 +56,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 this.either_callee(
                     #[inline(always)]
                     |this, to| {
-                        this.has_note(About::CallBack { from: this.work.caller_ids.looked_up, to })
+                        this.has_note(KeyKind::CallBack {
+                            from: this.work.caller_ids.looked_up,
+                            to,
+                        })
                     },
                 ) || this.take_open_call_back()
             },
@@ -68,14 +71,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn take_open_call_back(&mut self) -> bool {
         let from: Identity = self.work.caller_ids.looked_up;
-        let key: Key = self.key(About::CallBack { from, to: Identity::NONE });
+        let key: Key = self.key(KeyKind::CallBack { from, to: Identity::NONE });
         let Some(open) = self.tables.notes().get(key, self.work.now) else {
             return false;
         };
         *open.until = Time::NEVER;
-        forget();
+        barrier();
         let (from, to) = (self.work.caller_ids.looked_up, self.work.call.callee);
-        self.note(About::CallBack { from, to }, lifetime::CALL_BACK);
+        self.note(KeyKind::CallBack { from, to }, lifetime::CALL_BACK);
         true
     }
 
@@ -87,18 +90,18 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let callee: Identity =
             if target.has_public_digits() { target.dialled } else { self.work.call.callee };
         self.work.caller_ids.looked_up = callee.ending();
-        forget();
+        barrier();
         self.any_caller_name(
             #[inline(always)]
             |this, to| {
                 let from: Identity = this.work.caller_ids.looked_up;
-                this.note(About::CallBack { from, to }, lifetime::CALL_BACK);
+                this.note(KeyKind::CallBack { from, to }, lifetime::CALL_BACK);
                 false
             },
         );
         let from: Identity = self.work.caller_ids.looked_up;
         if from.is_number() && !self.work.caller_ids.has_number() {
-            self.note(About::CallBack { from, to: Identity::NONE }, lifetime::CALL_BACK);
+            self.note(KeyKind::CallBack { from, to: Identity::NONE }, lifetime::CALL_BACK);
         }
     }
 
@@ -108,22 +111,22 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.any_caller_name(
             #[inline(always)]
             |this, name| {
-                this.note_emergency(About::InEmergency(name));
+                this.note_emergency(KeyKind::InEmergency(name));
                 false
             },
         );
     }
 
     #[inline(always)]
-    pub(super) fn note_emergency(&mut self, about: About) {
-        let (key, now): (Key, Time) = (self.key(about), self.work.now);
+    pub(super) fn note_emergency(&mut self, key_kind: KeyKind) {
+        let (key, now): (Key, Time) = (self.key(key_kind), self.work.now);
         self.tables.emergencies().claim(key, now, now + lifetime::EMERGENCY);
-        forget();
+        barrier();
     }
 
     #[inline(always)]
-    fn is_in_emergency(&mut self, about: About) -> bool {
-        let key: Key = self.key(about);
+    fn is_in_emergency(&mut self, key_kind: KeyKind) -> bool {
+        let key: Key = self.key(key_kind);
         self.tables.emergencies().get(key, self.work.now).is_some()
     }
 
@@ -132,7 +135,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if test(self, self.work.target.identity()) {
             return true;
         }
-        forget();
+        barrier();
         let to: Identity = self.work.to.identity();
         !to.is_none() && to != self.work.target.identity() && test(self, to)
     }
@@ -150,19 +153,21 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             [0],
             #[inline(always)]
             move |[index]| {
-                let name: Identity = this.work.caller_ids.names[opaque(*index) % KEPT_NAMES];
+                let name: Identity =
+                    this.work.caller_ids.names[hide_from_optimiser(*index) % KEPT_NAMES];
                 if name.is_none() {
                     return Break(false.into());
                 } else if test(&mut this, name) {
                     return Break(true.into());
                 }
-                forget();
+                barrier();
                 *index += 1;
-                let next: Identity = this.work.caller_ids.names[opaque(*index) % KEPT_NAMES];
+                let next: Identity =
+                    this.work.caller_ids.names[hide_from_optimiser(*index) % KEPT_NAMES];
                 if next.is_none() { Break(false.into()) } else { Continue(()) }
             },
         );
-        forget();
+        barrier();
         found == Some(true.into())
     }
 

@@ -5,11 +5,11 @@ use super::dialog::{Message, Progress, hang_up, request, response};
 use super::lookup::Findings;
 use super::{Classifier, lifetime};
 use crate::event::Step;
-use crate::key::{About, Key};
-use crate::machine::{forget, increment};
+use crate::key::{Key, KeyKind};
+use crate::machine::{barrier, increment};
 use crate::packet::Direction;
 use crate::sip::{Header, Method, Overrun};
-use crate::tables::{Call, Entry, Marks, Standing, State, Table, Tables};
+use crate::tables::{Call, CallFlags, Entry, Standing, State, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Reason, Verdict};
 
@@ -39,20 +39,20 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         } else {
             return Ok(Reason::OTHER_MESSAGE);
         }
-        forget();
+        barrier();
         // A callee's BYE travels against its call, and has the callee's tag in From.
         if self.work.line.method == Method::BYE && !self.work.progress.contains(Progress::FINISHED)
         {
             let from = self.work.headers.value(Header::From);
             self.work.to_tag = self.work.text.tag(&self.settings.secret, from)?;
-            forget();
+            barrier();
             self.advance(
                 direction.reverse(),
                 #[inline(always)]
-                |entry, message| hang_up(entry, message, Marks::CALLEE_HUNG_UP),
+                |entry, message| hang_up(entry, message, CallFlags::CALLEE_HUNG_UP),
             );
         }
-        forget();
+        barrier();
         if self.work.progress.is_empty() {
             return Ok(Reason::UNKNOWN_CALL);
         }
@@ -75,7 +75,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             work.progress |= Progress::KNOWN;
             if !matches!(entry.value.state, State::STOPPED | State::HELD) {
                 work.progress |= step(&mut entry, &message);
-                forget();
+                barrier();
                 work.call = *entry.value;
             }
         }
@@ -83,7 +83,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn draw_consequences(&mut self) {
-        let hung_up: Marks = Marks::CALLER_HUNG_UP | Marks::CALLEE_HUNG_UP;
+        let hung_up: CallFlags = CallFlags::CALLER_HUNG_UP | CallFlags::CALLEE_HUNG_UP;
         if self
             .work
             .progress
@@ -91,16 +91,16 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         {
             self.credit_source();
         }
-        forget();
+        barrier();
         if self.work.progress.contains(Progress::FINISHED) && self.work.call.is(hung_up) {
             self.claim_deposit();
         }
-        forget();
+        barrier();
         if self.work.progress.intersects(Progress::PROVED | Progress::FINISHED | Progress::REFERRED)
         {
             self.count();
         }
-        forget();
+        barrier();
         if self.work.progress.intersects(Progress::ANSWERED | Progress::FINISHED) {
             let finished: bool = self.work.progress.contains(Progress::FINISHED);
             let step: Step = if finished { Step::FINISHED } else { Step::ANSWERED };
@@ -113,7 +113,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let (progress, now): (Progress, Time) = (self.work.progress, self.work.now);
         let conversed: bool = progress.contains(Progress::ANSWERED);
         let lifetime = if conversed { lifetime::PROVEN } else { lifetime::UNPROVEN };
-        let is_authenticated: bool = self.work.call.is(Marks::SUBSCRIBER);
+        let is_authenticated: bool = self.work.call.is(CallFlags::SUBSCRIBER);
         let Some(source) = self.source(self.work.call.source(), lifetime) else {
             return;
         };
@@ -132,19 +132,19 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn claim_deposit(&mut self) {
-        let key: Key = self.key(About::Deposit(self.work.call.caller));
-        if !self.work.call.is(Marks::OUTGOING)
+        let key: Key = self.key(KeyKind::Deposit(self.work.call.caller));
+        if !self.work.call.is(CallFlags::OUTGOING)
             && let Some(note) = self.tables.notes().get(key, self.work.now)
         {
             *note.until = Time::NEVER;
-            self.work.call.marks |= Marks::DEPOSIT;
+            self.work.call.flags |= CallFlags::DEPOSIT;
         }
     }
 
     #[inline(always)]
     fn count(&mut self) {
-        let (progress, marks): (Progress, Marks) = (self.work.progress, self.work.call.marks);
-        let proven: bool = marks.intersects(Marks::PROVEN | Marks::OUTGOING);
+        let (progress, flags): (Progress, CallFlags) = (self.work.progress, self.work.call.flags);
+        let proven: bool = flags.intersects(CallFlags::PROVEN | CallFlags::OUTGOING);
         let lifetime = if proven { lifetime::PROVEN } else { lifetime::UNPROVEN };
         let Some(counters) = self.counters(self.work.call.subject(), lifetime) else {
             return;
@@ -156,14 +156,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             increment(&mut counters.refers);
         }
         if progress.contains(Progress::FINISHED)
-            && marks.intersects(Marks::CALLER_HUNG_UP | Marks::CALLEE_HUNG_UP)
+            && flags.intersects(CallFlags::CALLER_HUNG_UP | CallFlags::CALLEE_HUNG_UP)
         {
-            if marks.contains(Marks::CALLER_HUNG_UP) != marks.contains(Marks::OUTGOING) {
+            if flags.contains(CallFlags::CALLER_HUNG_UP) != flags.contains(CallFlags::OUTGOING) {
                 increment(&mut counters.hangups_from);
             } else {
                 increment(&mut counters.hangups_to);
             }
-            if marks.contains(Marks::DEPOSIT) {
+            if flags.contains(CallFlags::DEPOSIT) {
                 increment(&mut counters.deposits);
             }
         }

@@ -1,8 +1,8 @@
 //! Picks out the frames that may hold SIP, and gets the message out of them.
 
 use super::{Classifier, Next};
-use crate::key::{About, Key};
-use crate::machine::{blur, forget};
+use crate::key::{Key, KeyKind};
+use crate::machine::{barrier, hide_from_verifier};
 use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader};
 use crate::settings::Ports;
 use crate::tables::Tables;
@@ -12,7 +12,7 @@ use core::ops::ControlFlow::Break;
 
 /// A frame that may hold SIP, or that is for a guarded media port.
 #[derive(Clone, Copy, Debug)]
-pub struct Sighting {
+pub struct SipCandidate {
     outline: Outline,
     ports_hidden: bool,
     /// Whether the gateway's own port is a SIP port. If only the far end's is, the gateway may have
@@ -23,16 +23,16 @@ pub struct Sighting {
 
 /// The most that traffic other than SIP goes through.
 #[inline(always)]
-pub fn sight(
+pub fn find_sip(
     frame: &(impl Frame + ?Sized),
     ports: &Ports,
     direction: Direction,
-) -> Option<Sighting> {
+) -> Option<SipCandidate> {
     let outline: Outline = Outline::of(frame)?;
     match outline.layer4(frame) {
         Layer4::Other => None,
         Layer4::Hidden => {
-            Some(Sighting { outline, ports_hidden: true, listening: false, is_media: false })
+            Some(SipCandidate { outline, ports_hidden: true, listening: false, is_media: false })
         }
         Layer4::Ports { source, destination } => {
             let listening: bool = ports.contains(destination);
@@ -40,7 +40,7 @@ pub fn sight(
                 && !listening
                 && ports.is_media(destination)
                 && outline.is_udp();
-            (listening || is_media || ports.contains(source)).then_some(Sighting {
+            (listening || is_media || ports.contains(source)).then_some(SipCandidate {
                 outline,
                 is_media,
                 ports_hidden: false,
@@ -56,19 +56,19 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub fn frame(
         &mut self,
         frame: &(impl Frame + ?Sized),
-        sighting: Sighting,
+        candidate: SipCandidate,
         direction: Direction,
         packet: &mut Packet,
     ) -> Next {
-        (self.work.listening, self.work.cut_off) = (sighting.listening.into(), 0);
-        if sighting.outline.read(frame, packet).is_none() {
+        (self.work.listening, self.work.cut_off) = (candidate.listening.into(), 0);
+        if candidate.outline.read(frame, packet).is_none() {
             return Break(Verdict::pass(Reason::NOT_SIP));
         }
         self.work.peer = packet.peer(direction);
-        if sighting.ports_hidden {
+        if candidate.ports_hidden {
             return Break(self.hidden(direction, packet));
         }
-        forget();
+        barrier();
         let mut header: usize = UDP_HEADER;
         if packet.protocol == TCP {
             match self.segment(frame, direction, packet) {
@@ -78,7 +78,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         } else {
             self.work.udp = UdpHeader::at(frame, packet.payload_at.into());
         }
-        if sighting.is_media {
+        if candidate.is_media {
             // SIP may come back to a passing port among them. RTP begins with its top bit set.
             let first: Option<[u8; 1]> = frame.bytes(usize::from(packet.payload_at) + UDP_HEADER);
             let is_text: bool = first.is_some_and(|[first]| first.is_ascii());
@@ -86,8 +86,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 return Break(self.media(packet));
             }
         }
-        let header: usize = blur(header) & 0x3f;
-        forget();
+        let header: usize = hide_from_verifier(header) & 0x3f;
+        barrier();
         let length: usize = usize::from(packet.payload_length).saturating_sub(header);
         let partial: bool = packet.fragment.more != 0;
         let at: usize = usize::from(packet.payload_at) + header;
@@ -95,7 +95,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.work.text.load(length, partial, copy).is_none() {
             return Break(Verdict::pass(Reason::MALFORMED));
         }
-        forget();
+        barrier();
         self.classify(direction)
     }
 
@@ -104,7 +104,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if packet.fragment.offset != 0 {
             Verdict::pass(Reason::FRAGMENT)
         } else if direction == Direction::In
-            && (self.is_screening() || self.is_barred(About::Evader(self.work.peer.source(0))))
+            && (self.is_screening()
+                || self.is_source_blocked(KeyKind::Evader(self.work.peer.source(0))))
         {
             self.stop(Action::DROP, Reason::EVASION)
         } else {
@@ -130,7 +131,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         if direction == Direction::In
             && self.work.listening != 0
-            && self.is_barred(About::CutOff(self.work.peer.source(0)))
+            && self.is_source_blocked(KeyKind::CutOff(self.work.peer.source(0)))
         {
             self.work.cut_off = 1;
             return Ok(header);
@@ -144,7 +145,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if !self.work.findings.is_emergency() {
             return self.stop(Action::DROP, Reason::EVASION);
         }
-        let key: Key = self.key(About::CutOff(self.work.peer.source(0)));
+        let key: Key = self.key(KeyKind::CutOff(self.work.peer.source(0)));
         if let Some(rule) = self.tables.rule(key) {
             rule.blocked_until = Time::NEVER;
         }

@@ -2,8 +2,8 @@
 
 use super::Classifier;
 use crate::identity::Identity;
-use crate::key::{About, Key};
-use crate::machine::{forget, increment, repeat};
+use crate::key::{Key, KeyKind};
+use crate::machine::{barrier, increment, repeat};
 use crate::sip::Span;
 use crate::tables::{Role, Tables};
 use crate::time::Time;
@@ -88,8 +88,8 @@ impl Findings {
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Adds what one rule says. `block` is what its block amounts to, and `allow` its permission.
     #[inline(always)]
-    pub(super) fn consult(&mut self, about: About, block: Findings, allow: Findings) {
-        let (key, now): (Key, Time) = (self.key(about), self.work.now);
+    pub(super) fn consult(&mut self, key_kind: KeyKind, block: Findings, allow: Findings) {
+        let (key, now): (Key, Time) = (self.key(key_kind), self.work.now);
         let Some(rule) = self.tables.rule(key) else {
             return;
         };
@@ -109,22 +109,22 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 increment(&mut rule.allow_hits);
             }
         }
-        forget();
+        barrier();
     }
 
     #[inline(always)]
-    pub(super) fn consult_list(&mut self, about: About) {
-        self.consult(about, Findings::LISTED, Findings::ALLOWED);
+    pub(super) fn consult_list(&mut self, key_kind: KeyKind) {
+        self.consult(key_kind, Findings::LISTED, Findings::ALLOWED);
     }
 
     #[inline(always)]
-    pub(super) fn consult_learned(&mut self, about: About) {
-        self.consult(about, Findings::LEARNED, Findings::empty());
+    pub(super) fn consult_learned(&mut self, key_kind: KeyKind) {
+        self.consult(key_kind, Findings::LEARNED, Findings::empty());
     }
 
     #[inline(always)]
-    pub(super) fn is_barred(&mut self, about: About) -> bool {
-        let key: Key = self.key(about);
+    pub(super) fn is_source_blocked(&mut self, key_kind: KeyKind) -> bool {
+        let key: Key = self.key(key_kind);
         self.tables.rule(key).is_some_and(|rule| rule.blocked_until > self.work.now)
     }
 
@@ -132,12 +132,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn look_up_name(&mut self, name: Identity) {
         self.work.caller_ids.looked_up = name;
-        self.consult_list(About::Listed(name));
+        self.consult_list(KeyKind::Listed(name));
         if self.settings.patterns.prefix_lengths != 0 && self.work.caller_ids.looked_up.is_number()
         {
             self.look_up_prefixes();
         }
-        forget();
+        barrier();
     }
 
     /// Anyone can put an allowed name in Contact, so that counts only where Contact is the caller.
@@ -147,11 +147,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let allow: Findings =
             if self.work.caller.is_withheld() { Findings::ALLOWED } else { Findings::empty() };
         if contact != self.work.caller.identity() {
-            self.consult(About::Listed(contact), Findings::LISTED, allow);
+            self.consult(KeyKind::Listed(contact), Findings::LISTED, allow);
         }
-        forget();
+        barrier();
         if !self.work.findings.is_trunk() {
-            self.consult_learned(About::Contact(self.work.contact.identity(), self.work.source));
+            self.consult_learned(KeyKind::Contact(self.work.contact.identity(), self.work.source));
         }
     }
 
@@ -171,7 +171,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 let Some(dropped) = number.digits().checked_sub(length) else {
                     return Break(0);
                 };
-                this.consult_list(About::Prefix(number.without_last(dropped as u64)));
+                this.consult_list(KeyKind::Prefix(number.without_last(dropped as u64)));
                 *lengths &= lengths.wrapping_sub(1);
                 if *lengths == 0 { Break(0) } else { Continue(()) }
             },
@@ -198,7 +198,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                     this.settings.secret.domain_byte(*from_end, this.work.text.byte(at));
                 (*from_end, *sum) = (from_end.wrapping_add(1), sum.wrapping_add(share as usize));
                 if at == host.start() || this.work.text.byte(at.wrapping_sub(1)) == b'.' {
-                    this.consult_list(About::Domain(*sum as u64));
+                    this.consult_list(KeyKind::Domain(*sum as u64));
                 }
                 Continue(())
             },

@@ -22,18 +22,18 @@ mod respond;
 mod screen;
 mod source;
 
-pub use frame::{Sighting, sight};
+pub use frame::{SipCandidate, find_sip};
 pub use lookup::MAX_DOMAIN;
 
 use crate::address::Address;
 use crate::event::{Event, Step};
 use crate::identity::Identity;
-use crate::key::{About, Key};
-use crate::machine::forget;
+use crate::key::{Key, KeyKind};
+use crate::machine::barrier;
 use crate::packet::{Direction, UdpHeader};
-use crate::settings::{Options, Scrutiny, Settings};
+use crate::settings::{Options, ScreeningScope, Settings};
 use crate::sip::{Header, Headers, Method, Overrun, Party, Span, StartLine, Text, Verstat, Wanted};
-use crate::tables::{Call, Counters, Entry, Marks, Source, Table, Tables};
+use crate::tables::{Call, CallFlags, Counters, Entry, Source, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
 use bytemuck::Zeroable;
@@ -82,8 +82,8 @@ pub type Next = ControlFlow<Verdict, Stage>;
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 pub struct Mode {
-    pub attended_until: Time,
-    pub scrutiny: Scrutiny,
+    pub heartbeat_until: Time,
+    pub screening_scope: ScreeningScope,
     pub options: Options,
 }
 
@@ -155,7 +155,7 @@ impl<const N: usize> Workspace<N> {
             trunk: self.trunk,
             ..Call::default()
         };
-        call.marks.set(Marks::TRUNK, self.is_from_trusted_trunk());
+        call.flags.set(CallFlags::TRUNK, self.is_from_trusted_trunk());
         call
     }
 
@@ -183,8 +183,8 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         work: &'a mut Workspace<N>,
         now: Time,
     ) -> Self {
-        let Settings { attended_until, scrutiny, options, .. } = *settings;
-        (work.now, work.mode) = (now, Mode { attended_until, scrutiny, options });
+        let Settings { heartbeat_until, screening_scope, options, .. } = *settings;
+        (work.now, work.mode) = (now, Mode { heartbeat_until, screening_scope, options });
         Self { settings, tables, work }
     }
 
@@ -207,7 +207,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     }
 
     /// What an INVITE from `peer` would get if it were a new call. No call is counted or stored.
-    pub fn opinion(&mut self, invite: &[u8], peer: Address) -> Verdict {
+    pub fn dry_run(&mut self, invite: &[u8], peer: Address) -> Verdict {
         self.take(invite, peer, true);
         let mut next: Next = self.classify(Direction::In);
         loop {
@@ -270,7 +270,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     fn note_outgoing(&mut self) -> Result<Reason, Overrun> {
         self.find_source(Direction::Out);
         self.read_to()?;
-        forget();
+        barrier();
         match self.work.line.method {
             Method::INVITE => return self.dial(),
             Method::RESPONSE => self.note_registration()?,
@@ -285,7 +285,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         // A first line that cannot be read may be an INVITE's.
         let unreadable = self.work.text.start_line(&mut self.work.line);
         unreadable.inspect_err(|Overrun| self.work.line.method = Method::INVITE)?;
-        forget();
+        barrier();
         if direction == Direction::In && self.work.line.method == Method::INVITE {
             if self.work.listening == 0 {
                 return pass(Reason::NOT_SIP);
@@ -296,18 +296,18 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         } else if !self.is_of_interest(direction) {
             return pass(Reason::OTHER_MESSAGE);
         }
-        forget();
+        barrier();
         let wanted: Wanted = self.wanted(direction);
         let (text, rest, headers) = (&self.work.text, self.work.line.rest, &mut self.work.headers);
         match direction {
             Direction::In => text.scan(rest, wanted, headers),
             Direction::Out => text.scan_slowly(rest, wanted, headers),
         }
-        forget();
+        barrier();
         if self.work.line.method == Method::INVITE {
             self.read_target()?;
         }
-        forget();
+        barrier();
         if direction == Direction::In && self.work.cut_off != 0 {
             return Ok(Break(self.cut_off_verdict()));
         }
@@ -317,18 +317,18 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         }
         let (secret, work) = (&self.settings.secret, &mut *self.work);
         work.call_id = work.text.call_id(secret, work.headers.value(Header::CallId))?;
-        forget();
+        barrier();
         work.to_tag = work.text.tag(secret, work.headers.value(Header::To))?;
-        forget();
+        barrier();
         self.work.responds_to = Method::OTHER;
         if self.work.line.method == Method::RESPONSE {
             self.read_cseq()?;
         }
-        forget();
+        barrier();
         if direction == Direction::Out {
             self.look_for_diversion();
         }
-        forget();
+        barrier();
         let method: Method = self.work.line.method;
         match method {
             Method::INVITE if self.work.to_tag != 0 => pass(Reason::IN_CALL),
@@ -378,7 +378,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     /// the daemon to read it.
     #[inline(always)]
     fn unread(&mut self, direction: Direction) -> Verdict {
-        forget();
+        barrier();
         if direction == Direction::In && self.work.cut_off != 0 {
             return self.stop(Action::DROP, Reason::EVASION);
         }
@@ -390,9 +390,9 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         if may_be_call
             && (self.work.findings.is_blocked()
                 || self.is_screening()
-                || self.is_barred(About::Evader(self.work.peer.source(0))))
+                || self.is_source_blocked(KeyKind::Evader(self.work.peer.source(0))))
         {
-            forget();
+            barrier();
             if !self.is_cleared() {
                 return self.stop(Action::DROP, Reason::PARTLY_READ);
             }
@@ -407,16 +407,16 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     }
 
     #[inline(always)]
-    fn key(&self, about: About) -> Key {
-        self.settings.secret.key(about)
+    fn key(&self, key_kind: KeyKind) -> Key {
+        self.settings.secret.key(key_kind)
     }
 
     /// The key of this message's call in one direction.
     #[inline(always)]
     fn call_key(&self, leg: Direction) -> Key {
         self.key(match leg {
-            Direction::In => About::CallIn(self.work.call_id),
-            Direction::Out => About::CallOut(self.work.call_id),
+            Direction::In => KeyKind::CallIn(self.work.call_id),
+            Direction::Out => KeyKind::CallOut(self.work.call_id),
         })
     }
 
@@ -427,7 +427,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         if identity.is_none() {
             return None;
         }
-        let key: Key = self.key(About::Caller(identity, source));
+        let key: Key = self.key(KeyKind::Caller(identity, source));
         let counters: &mut Counters = self.tables.counters().claim(key, now, now + lifetime)?.value;
         (counters.identity, counters.source) = (identity, source);
         Some(counters)
@@ -435,27 +435,27 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
 
     #[inline(always)]
     fn source(&mut self, source: Address, lifetime: Duration) -> Option<&mut Source> {
-        let (key, now): (Key, Time) = (self.key(About::Source(source)), self.work.now);
+        let (key, now): (Key, Time) = (self.key(KeyKind::Source(source)), self.work.now);
         let entry: Entry<'_, Source> = self.tables.sources().claim(key, now, now + lifetime)?;
         Some(entry.value)
     }
 
     #[inline(always)]
-    fn has_note(&mut self, about: About) -> bool {
-        let key: Key = self.key(about);
+    fn has_note(&mut self, key_kind: KeyKind) -> bool {
+        let key: Key = self.key(key_kind);
         self.tables.notes().get(key, self.work.now).is_some()
     }
 
     #[inline(always)]
-    fn note(&mut self, about: About, lifetime: Duration) {
-        let (key, now): (Key, Time) = (self.key(about), self.work.now);
+    fn note(&mut self, key_kind: KeyKind, lifetime: Duration) {
+        let (key, now): (Key, Time) = (self.key(key_kind), self.work.now);
         self.tables.notes().claim(key, now, now + lifetime);
-        forget();
+        barrier();
     }
 
     #[inline(always)]
-    fn alias(&mut self, about: About) -> Option<Identity> {
-        let key: Key = self.key(about);
+    fn alias(&mut self, key_kind: KeyKind) -> Option<Identity> {
+        let key: Key = self.key(key_kind);
         self.tables.aliases().get(key, self.work.now).map(|entry| *entry.value)
     }
 

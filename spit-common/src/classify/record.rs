@@ -3,11 +3,11 @@
 use super::lookup::Findings;
 use super::{Classifier, lifetime};
 use crate::event::Step;
-use crate::key::{About, Key};
-use crate::machine::{forget, increment};
+use crate::key::{Key, KeyKind};
+use crate::machine::{barrier, increment};
 use crate::packet::Direction;
 use crate::settings::Options;
-use crate::tables::{Call, Marks, State, Table, Tables};
+use crate::tables::{Call, CallFlags, State, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
 
@@ -33,14 +33,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
             self.work.findings |= Findings::UNREPORTED;
         }
-        forget();
+        barrier();
         self.describe_call();
         if !self.work.findings.contains(Findings::UNREPORTED) {
             self.report_stopped();
         }
-        forget();
+        barrier();
         if self.work.verdict.goes_ahead() {
-            self.work.call.marks.set(Marks::ESCORTED, self.work.verdict.action == Action::WARN);
+            self.work
+                .call
+                .flags
+                .set(CallFlags::REINJECTED, self.work.verdict.action == Action::WARN);
             self.open_call(Direction::In, lifetime::RINGING);
             self.count_setup();
         } else if self.work.verdict.reason != Reason::FLOOD {
@@ -65,29 +68,29 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn describe_call(&mut self) {
         let work = &mut *self.work;
         work.call = Call { started: work.now, verstat: work.verstat(), ..work.parties() };
-        forget();
+        barrier();
         // A trunk's own host name stands for all of its withheld callers.
         if work.caller.is_withheld() || work.findings.is_trunk() && work.caller.is_userless() {
-            self.work.call.marks |= Marks::WITHHELD;
+            self.work.call.flags |= CallFlags::WITHHELD;
             self.work.call.caller = self.withheld_caller();
         }
-        forget();
+        barrier();
         let work = &mut *self.work;
         match work.verdict.reason {
             Reason::EMERGENCY if work.findings.contains(Findings::EMERGENCY) => {
-                work.call.marks |= Marks::EMERGENCY;
+                work.call.flags |= CallFlags::EMERGENCY;
             }
-            Reason::EMERGENCY_CALL_BACK => work.call.marks |= Marks::EMERGENCY,
-            Reason::ALLOWLIST => work.call.marks |= Marks::ALLOWED,
+            Reason::EMERGENCY_CALL_BACK => work.call.flags |= CallFlags::EMERGENCY,
+            Reason::ALLOWLIST => work.call.flags |= CallFlags::ALLOWED,
             _ => {}
         }
-        forget();
+        barrier();
         if work.findings.contains(Findings::REGISTERED) {
             let is_internal: bool = self.is_internal() && !self.is_own_emergency_call();
-            self.work.call.marks |= Marks::SUBSCRIBER;
-            self.work.call.marks.set(Marks::INTERNAL, is_internal);
+            self.work.call.flags |= CallFlags::SUBSCRIBER;
+            self.work.call.flags.set(CallFlags::INTERNAL, is_internal);
         }
-        forget();
+        barrier();
         self.note_emergency_call();
     }
 
@@ -97,10 +100,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.work.findings.is_emergency() {
             self.note_emergency_caller();
             if self.is_own_emergency_call() {
-                self.note_emergency(About::SiteEmergency { number_unknown: false });
+                self.note_emergency(KeyKind::SiteEmergency { number_unknown: false });
             }
         }
-        forget();
+        barrier();
     }
 
     #[inline(always)]
@@ -117,7 +120,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 self.tables.introduce(&party.name);
             }
         }
-        forget();
+        barrier();
     }
 
     #[inline(always)]
@@ -138,7 +141,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 self.introduce_caller();
             }
         }
-        forget();
+        barrier();
         if self.work.mode.options.contains(Options::NAME_CALLEES) {
             self.introduce_callee();
         }
@@ -154,6 +157,6 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if let Some(entry) = self.tables.calls().claim(key, now, now + lifetime) {
             (*entry.value, *entry.until) = (self.work.call, now + lifetime);
         }
-        forget();
+        barrier();
     }
 }

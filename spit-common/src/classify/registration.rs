@@ -4,11 +4,11 @@ use super::lookup::Findings;
 use super::{Classifier, lifetime};
 use crate::event::Step;
 use crate::identity::Identity;
-use crate::key::{About, Key};
-use crate::machine::forget;
+use crate::key::{Key, KeyKind};
+use crate::machine::barrier;
 use crate::packet::Direction;
 use crate::sip::{Method, Overrun};
-use crate::tables::{Call, Marks, Standing, Table, Tables};
+use crate::tables::{Call, CallFlags, Standing, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Reason, Verdict};
 
@@ -30,12 +30,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if let Some(source) = self.source(self.work.source, lifetime::PROVEN) {
             source.establish(Standing::REGISTERED);
         }
-        forget();
-        self.bind(About::Registered(self.work.to.identity()));
-        self.bind(About::Binding(self.work.to.user(&self.settings.secret), self.work.source));
+        barrier();
+        self.bind(KeyKind::Registered(self.work.to.identity()));
+        self.bind(KeyKind::Binding(self.work.to.user(&self.settings.secret), self.work.source));
         if self.work.contact.identity().is_named() {
             let user: u64 = self.work.contact.user(&self.settings.secret);
-            self.bind(About::Binding(user, self.work.source));
+            self.bind(KeyKind::Binding(user, self.work.source));
         }
         if self.work.to.identity().is_named() {
             self.tables.introduce(&self.work.to.name);
@@ -45,12 +45,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
-    fn bind(&mut self, about: About) {
-        let (key, now): (Key, Time) = (self.key(about), self.work.now);
+    fn bind(&mut self, key_kind: KeyKind) {
+        let (key, now): (Key, Time) = (self.key(key_kind), self.work.now);
         if let Some(entry) = self.tables.aliases().claim(key, now, now + lifetime::PROVEN) {
             *entry.value = self.work.to.identity();
         }
-        forget();
+        barrier();
     }
 
     /// Takes the gateway's own REGISTER or OPTIONS, whose To has been read.
@@ -58,7 +58,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn note_upstream(&mut self) {
         if self.work.line.method == Method::REGISTER {
             let account: u64 = self.work.to.user(&self.settings.secret);
-            self.note(About::Account(account, self.work.source), lifetime::PROVEN);
+            self.note(KeyKind::Account(account, self.work.source), lifetime::PROVEN);
             return self.report_peer(Step::REGISTERING, Identity::NONE, Identity::NONE);
         }
         self.find_standing();
@@ -74,8 +74,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let (peer, trunk) = (self.work.peer, self.work.trunk);
         self.work.call = Call { caller, callee, peer, trunk, ..Call::default() };
         let is_declared: bool = self.work.findings.contains(Findings::DECLARED_TRUNK);
-        self.work.call.marks.set(Marks::TRUNK, is_declared);
-        forget();
+        self.work.call.flags.set(CallFlags::TRUNK, is_declared);
+        barrier();
         self.report(step, Verdict::pass(Reason::OTHER_MESSAGE));
     }
 }

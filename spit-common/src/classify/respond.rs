@@ -1,8 +1,8 @@
 //! Answers a stopped INVITE in the gateway's name, and absorbs the ACK of that answer.
 
 use super::Classifier;
-use crate::key::{About, Key};
-use crate::machine::{blur, forget};
+use crate::key::{Key, KeyKind};
+use crate::machine::{barrier, hide_from_verifier};
 use crate::sip::{Answer, Header, Method, Overrun, Template};
 use crate::tables::{Table, Tables};
 use crate::verdict::Action;
@@ -13,7 +13,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub fn answer(&mut self, action: Action, answer: &mut Answer<N>) -> Result<bool, Overrun> {
         let template: &Template =
-            &self.settings.templates[blur(usize::from(action == Action::DIVERT)) % 2];
+            &self.settings.templates[hide_from_verifier(usize::from(action == Action::DIVERT)) % 2];
         self.respond(template, answer)?;
         Ok(answer.length() <= self.work.text.length() || self.is_source_proven())
     }
@@ -29,13 +29,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             Some(via) => self.work.text.response_port(via, source)?.into(),
             None => source.into(),
         };
-        forget();
+        barrier();
         Ok(())
     }
 
     #[inline(always)]
     pub fn is_source_proven(&mut self) -> bool {
-        let key: Key = self.key(About::Source(self.work.source));
+        let key: Key = self.key(KeyKind::Source(self.work.source));
         self.work.findings.is_trunk()
             || self
                 .tables
@@ -48,7 +48,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// that a forger cannot fetch it from an address of its own.
     #[inline(always)]
     pub fn own_tag(&self) -> u64 {
-        self.settings.secret.tag(self.work.call_id ^ self.key(About::Source(self.work.peer)).0)
+        self.settings.secret.tag(self.work.call_id ^ self.key(KeyKind::Source(self.work.peer)).0)
     }
 
     #[inline(always)]

@@ -1,45 +1,47 @@
 //! Picks out what waits for the daemon: a stranger's INVITE, and the rest of its transaction. It also
-//! guards the media ports. All of it ends when the daemon stops attending.
+//! guards the media ports. All of it ends when the daemon has no heartbeat.
 
 use super::Classifier;
 use super::lookup::Findings;
-use crate::key::{About, Key};
-use crate::machine::forget;
+use crate::key::{Key, KeyKind};
+use crate::machine::barrier;
 use crate::packet::{Direction, Packet};
-use crate::settings::Scrutiny;
+use crate::settings::ScreeningScope;
 use crate::sip::Method;
 use crate::tables::{State, Table, Tables};
 use crate::verdict::{Action, Reason, Verdict};
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
-    pub(super) fn is_attended(&self) -> bool {
-        self.work.now < self.work.mode.attended_until
+    pub(super) fn has_heartbeat(&self) -> bool {
+        self.work.now < self.work.mode.heartbeat_until
     }
 
     #[inline(always)]
     pub(super) fn is_screening(&self) -> bool {
-        self.work.mode.scrutiny != Scrutiny::NOBODY && self.is_attended()
+        self.work.mode.screening_scope != ScreeningScope::NOBODY && self.has_heartbeat()
     }
 
     #[inline(always)]
     pub(super) fn is_stranger(&mut self) -> bool {
-        forget();
+        barrier();
         let known: Findings =
             Findings::ADMITTED | Findings::DIVERSION | Findings::REGISTERED | Findings::REPLACES;
         if !self.is_screening() || self.work.findings.intersects(known) {
             return false;
         }
-        let (key, now) =
-            (self.key(About::Caller(self.work.caller.identity(), self.work.source)), self.work.now);
-        self.work.mode.scrutiny == Scrutiny::OUTSIDERS
+        let (key, now) = (
+            self.key(KeyKind::Caller(self.work.caller.identity(), self.work.source)),
+            self.work.now,
+        );
+        self.work.mode.screening_scope == ScreeningScope::OUTSIDERS
             || self.tables.counters().get(key, now).is_none_or(|it| !it.value.is_vouched_for(now))
     }
 
     /// Whether the daemon has read this very datagram, and lets it through.
     #[inline(always)]
     pub(super) fn is_cleared(&mut self) -> bool {
-        self.has_note(About::Cleared(self.work.udp, self.work.peer))
+        self.has_note(KeyKind::Cleared(self.work.udp, self.work.peer))
     }
 
     /// Whether this is the CANCEL or the ACK of a call that waits in the daemon.
@@ -47,7 +49,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn concerns_held_call(&mut self) -> bool {
         let key: Key = self.call_key(Direction::In);
         matches!(self.work.line.method, Method::ACK | Method::CANCEL)
-            && self.is_attended()
+            && self.has_heartbeat()
             && self
                 .tables
                 .calls()
@@ -57,8 +59,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     pub(super) fn media(&mut self, packet: &Packet) -> Verdict {
-        let key: Key = self.key(About::Media(packet.destination, self.work.udp.destination()));
-        if self.is_attended() && self.tables.calls().get(key, self.work.now).is_none() {
+        let key: Key = self.key(KeyKind::Media(packet.destination, self.work.udp.destination()));
+        if self.has_heartbeat() && self.tables.calls().get(key, self.work.now).is_none() {
             self.stop(Action::DROP, Reason::STRAY_MEDIA)
         } else {
             Verdict::pass(Reason::NOT_SIP)

@@ -3,8 +3,8 @@
 use super::Classifier;
 use super::lookup::Findings;
 use crate::address::Address;
-use crate::key::{About, Key};
-use crate::machine::{forget, repeat};
+use crate::key::{Key, KeyKind};
+use crate::machine::{barrier, repeat};
 use crate::packet::Direction;
 use crate::settings::{MAX_RANGE_LENGTHS, RangeLengths};
 use crate::tables::{Table, Tables};
@@ -31,16 +31,16 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                     return Break(0);
                 }
                 let network: Address = peer.masked(in_use.masks[*index]);
-                this.consult_list(About::Range { network, length: in_use.lengths[*index] });
+                this.consult_list(KeyKind::Range { network, length: in_use.lengths[*index] });
                 *index += 1;
                 Continue(())
             },
         );
-        forget();
+        barrier();
         self.work.source = self.work.peer.source(self.work.trunk);
-        forget();
+        barrier();
         if !self.work.findings.contains(Findings::DECLARED_TRUNK) {
-            self.consult_learned(About::Source(self.work.source));
+            self.consult_learned(KeyKind::Source(self.work.source));
         }
     }
 
@@ -50,23 +50,23 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn find_subscriber(&mut self) {
         if self.work.findings.is_trusted_trunk() {
             let user: u64 = self.work.caller.user(&self.settings.secret);
-            if self.alias(About::Binding(user, self.work.source)).is_some() {
+            if self.alias(KeyKind::Binding(user, self.work.source)).is_some() {
                 self.work.findings |= Findings::REGISTERED;
             }
         } else {
             self.find_standing();
         }
-        forget();
+        barrier();
     }
 
     /// Finds whether anyone at the source has registered or authenticated.
     #[inline(always)]
     pub(super) fn find_standing(&mut self) {
-        let key: Key = self.key(About::Source(self.work.source));
+        let key: Key = self.key(KeyKind::Source(self.work.source));
         if let Some(entry) = self.tables.sources().get(key, self.work.now) {
             self.work.findings.set(Findings::REGISTERED, entry.value.has_registered());
             self.work.findings.set(Findings::AUTHENTICATED, entry.value.has_authenticated());
         }
-        forget();
+        barrier();
     }
 }

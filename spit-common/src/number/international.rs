@@ -1,7 +1,7 @@
 //! Takes out of an international number the digits that are dialled only inside its country.
 
 use super::Digits;
-use crate::machine::opaque;
+use crate::machine::hide_from_optimiser;
 
 /// Every other country code has three digits, but for 1 and 7.
 const TWO_DIGIT_CODES: [usize; 44] = [
@@ -44,7 +44,7 @@ pub fn without_trunk_prefix(number: Digits) -> Digits {
     // Rwanda's satellite numbers begin with a zero, and are shorter than its others.
     const RWANDA: u64 = 0x250;
     let start: u64 = number.first(3).nibbles;
-    let code: u64 = CODE_LENGTHS[opaque(start as usize) % CODE_LENGTHS.len()].into();
+    let code: u64 = CODE_LENGTHS[hide_from_optimiser(start as usize) % CODE_LENGTHS.len()].into();
     if code == 0
         || number.count < code + 2
         || !(0x01..=0x09).contains(&number.pair(code))

@@ -7,7 +7,7 @@ pub use digits::Digits;
 pub use international::{canonical, without_trunk_prefix};
 
 use crate::identity::Identity;
-use crate::machine::opaque;
+use crate::machine::hide_from_optimiser;
 use bytemuck::{Pod, Zeroable};
 use core::ops::RangeInclusive;
 
@@ -79,8 +79,8 @@ impl DialPlan {
         let column: u64 = length.wrapping_sub(*Self::LENGTHS.start());
         let digit = |place: u64| lead >> (4 * place) & 0xf;
         let lead: u64 = digit(3) * 1000 + digit(2) * 100 + digit(1) * 10 + digit(0);
-        let row: u8 = *self.row_of.get(opaque(lead as usize))?;
+        let row: u8 = *self.row_of.get(hide_from_optimiser(lead as usize))?;
         let place: usize = (self.rows[usize::from(row)] >> (column.wrapping_mul(4) & 63)) as usize;
-        (column < 16 && place % 16 != 0).then(|| &self.rewrites[opaque(place) % 16])
+        (column < 16 && place % 16 != 0).then(|| &self.rewrites[hide_from_optimiser(place) % 16])
     }
 }

@@ -2,7 +2,7 @@
 
 use super::lines::INLINE_STEPS;
 use super::text::{Overrun, Text};
-use crate::machine::{at_least_one, forget};
+use crate::machine::{at_least_one, barrier};
 use crate::word::{Caseless, Word};
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
@@ -201,14 +201,14 @@ impl<const N: usize> Text<N> {
             #[inline(always)]
             move |[at]| self.copy_step(at, copying),
         )?;
-        forget();
+        barrier();
         self.end_line(end, answer);
-        forget();
+        barrier();
         if end >= self.length() && self.is_partial() {
             return Err(Overrun);
         }
         answer.append_words(&template.tail, template.tail_length);
-        forget();
+        barrier();
         Ok(())
     }
 
@@ -243,7 +243,7 @@ impl<const N: usize> Text<N> {
             b'\r' | b'\n' => return Break(*at),
             _ => {}
         }
-        forget();
+        barrier();
         self.end_line(*at, answer);
         answer.choose(*at, start);
         Continue(())

@@ -3,7 +3,7 @@
 use super::header_names::{Header, Name};
 use super::lines::INLINE_STEPS;
 use super::text::{KERNEL_WINDOW, Span, Text};
-use crate::machine::{blur, forget, opaque};
+use crate::machine::{barrier, hide_from_optimiser, hide_from_verifier};
 use crate::word::Word;
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
@@ -94,7 +94,7 @@ impl Headers {
     /// One of the lines that assert an identity, from zero: its [`Header`] as a number, and its value.
     #[inline(always)]
     pub fn assertion(&self, index: usize) -> Option<(u64, Span)> {
-        let place: usize = FIRST_ASSERTION + opaque(index) % self.asserted_in.len();
+        let place: usize = FIRST_ASSERTION + hide_from_optimiser(index) % self.asserted_in.len();
         (index < self.asserted_in.len() && self.found >> place & 1 != 0)
             .then(|| (self.asserted_in[place - FIRST_ASSERTION], self.values[place]))
     }
@@ -105,10 +105,10 @@ impl Headers {
         let mut place: usize = name.header;
         if place > Header::Other as usize {
             let index: usize = self.assertions as usize;
-            let Some(header) = self.asserted_in.get_mut(opaque(index)) else {
+            let Some(header) = self.asserted_in.get_mut(hide_from_optimiser(index)) else {
                 return;
             };
-            (*header, place) = (name.header as u64, blur(FIRST_ASSERTION + index));
+            (*header, place) = (name.header as u64, hide_from_verifier(FIRST_ASSERTION + index));
             self.assertions += 1;
             self.found |= 1 << (place & 63);
         } else if self.found & name.bit & !(1 << Header::HistoryInfo as u64) == 0 {
@@ -161,7 +161,7 @@ impl<const N: usize> Text<N> {
             self.scan_from(headers.stopped_at, 0, headers);
             headers.unfinished = 0;
         }
-        forget();
+        barrier();
     }
 
     #[inline(always)]
@@ -174,7 +174,7 @@ impl<const N: usize> Text<N> {
             #[inline(always)]
             move |[at]| text.scan_step(at, scanning),
         );
-        forget();
+        barrier();
         if whole != Ok(WHOLE) {
             headers.abandon();
         }

@@ -1,7 +1,7 @@
 //! Finds where lines end, a step at a time.
 
 use super::text::Text;
-use crate::machine::{forget, opaque};
+use crate::machine::{barrier, hide_from_optimiser};
 use crate::word::{Hits, LineFeeds, Word};
 
 /// The words that one step searches, which cover most lines.
@@ -27,7 +27,7 @@ impl<const N: usize> Text<N> {
                 if let Some(index) = test.perhaps(word).first() {
                     break 'search Some(index);
                 }
-                found = opaque(found.wrapping_add(Word::BYTES));
+                found = hide_from_optimiser(found.wrapping_add(Word::BYTES));
             }
             None
         };
@@ -40,7 +40,7 @@ impl<const N: usize> Text<N> {
             *at = found.wrapping_add(1);
             return Some(self.word_past(found, 1));
         }
-        forget();
+        barrier();
         let word: Word = self.word(found);
         pass(found.wrapping_sub(*at), 0, word);
         *at = found.wrapping_add(word.equal(b'\n').first().unwrap_or(Word::BYTES));
@@ -55,10 +55,10 @@ impl<const N: usize> Text<N> {
         for bytes in (0..STEP).map(|words: usize| words * Word::BYTES) {
             let ends: Hits = test.perhaps(self.word_past(from, bytes));
             if ends.first().is_some() {
-                forget();
+                barrier();
                 let starts: Hits = self.word_past(from, bytes + 1).perhaps_line_end_or(letter);
                 if ends.meet(starts) {
-                    *at = opaque(from.wrapping_add(bytes));
+                    *at = hide_from_optimiser(from.wrapping_add(bytes));
                     return true;
                 }
             }

@@ -2,7 +2,7 @@
 
 use super::text::{Overrun, Span, Text, has};
 use crate::key::Secret;
-use crate::machine::blur;
+use crate::machine::hide_from_verifier;
 use crate::word::{Hits, Word};
 use core::ops::ControlFlow::{Break, Continue};
 
@@ -71,9 +71,10 @@ impl<const N: usize> Text<N> {
         if self.byte(start) == b'"' {
             let quote: usize = self
                 .next(start.wrapping_add(1), |word: Word| word.equal(b'"') | word.equal(b'\\'))?;
-            let after: Word = self.word(blur(quote));
+            let after: Word = self.word(hide_from_verifier(quote));
             let spaced: usize = usize::from(after.byte(1) == b' ');
-            at = (after.byte(0) == b'"').then_some(blur(quote.wrapping_add(1 + spaced)))?;
+            at = (after.byte(0) == b'"')
+                .then_some(hide_from_verifier(quote.wrapping_add(1 + spaced)))?;
         }
         (self.byte(at) == b'<' && at < end).then_some(at)
     }
@@ -143,7 +144,7 @@ impl<const N: usize> Text<N> {
             uri.end()
         };
         let semicolon: usize = self.find_unquoted(
-            blur(at),
+            hide_from_verifier(at),
             end,
             1,
             #[inline(always)]

@@ -2,7 +2,7 @@
 
 use super::text::{Overrun, Span, Text, has};
 use crate::key::Secret;
-use crate::machine::blur;
+use crate::machine::hide_from_verifier;
 use crate::word::Word;
 use core::ops::ControlFlow::{Break, Continue};
 
@@ -89,8 +89,11 @@ impl<const N: usize> Text<N> {
             [span.start()],
             #[inline(always)]
             move |[at]| {
-                let equals: Option<usize> =
-                    self.word(*at).equal(b'=').first().map(|it: usize| blur(at.wrapping_add(it)));
+                let equals: Option<usize> = self
+                    .word(*at)
+                    .equal(b'=')
+                    .first()
+                    .map(|it: usize| hide_from_verifier(at.wrapping_add(it)));
                 *at = equals.unwrap_or(at.wrapping_add(Word::BYTES - 1)).wrapping_add(1);
                 if *at >= end || equals.is_some_and(&test) { Break(*at) } else { Continue(()) }
             },

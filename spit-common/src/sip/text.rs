@@ -1,7 +1,7 @@
 //! A copy of a message that can be read at any offset without a bounds check.
 
 use crate::key::Secret;
-use crate::machine::{Steps, at_least_one, blur, opaque, repeat};
+use crate::machine::{Steps, at_least_one, hide_from_optimiser, hide_from_verifier, repeat};
 use crate::word::{Hits, Word};
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
@@ -95,7 +95,7 @@ impl<const N: usize> Text<N> {
         partial: bool,
         copy: impl FnOnce(&mut [u8]) -> Option<()>,
     ) -> Option<()> {
-        let kept: usize = opaque(length.min(N - 1)) & (N - 1);
+        let kept: usize = hide_from_optimiser(length.min(N - 1)) & (N - 1);
         self.length = kept as u64;
         self.partial = u64::from(partial || length >= N);
         // The search for a line's end stops here, and needs no check of its own.
@@ -196,15 +196,15 @@ impl<const N: usize> Text<N> {
         // Nearly always there is one space, or none.
         let spaces: usize = usize::from(self.byte(at) == b' ');
         if self.byte(at.wrapping_add(spaces)) > b' ' {
-            return Ok(blur(at.wrapping_add(spaces)));
+            return Ok(hide_from_verifier(at.wrapping_add(spaces)));
         }
         for () in Steps(if N <= KERNEL_WINDOW { 3 } else { N }) {
             if let Some(index) = self.word(at).not_blank().first() {
-                return Ok(blur(at.wrapping_add(index)));
+                return Ok(hide_from_verifier(at.wrapping_add(index)));
             }
             at = at.wrapping_add(Word::BYTES);
             if at >= end {
-                return Ok(blur(at));
+                return Ok(hide_from_verifier(at));
             }
         }
         Err(Overrun)
@@ -224,7 +224,7 @@ impl<const N: usize> Text<N> {
         let mut state: [usize; 2] = [0, 0];
         for index in 0..STEP / Word::BYTES {
             if let Break(sum) = hash_step(secret, self.word_after(at, index), &stop, &mut state) {
-                return Ok(blur(sum) as u64);
+                return Ok(hide_from_verifier(sum) as u64);
             }
         }
         let sum: usize = Self::repeat(

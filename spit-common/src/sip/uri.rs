@@ -4,7 +4,7 @@ use super::party::{Party, Traits};
 use super::text::{Overrun, Span, Text, has};
 use crate::identity::{Identity, Name};
 use crate::key::Secret;
-use crate::machine::{forget, repeat};
+use crate::machine::{barrier, repeat};
 use crate::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS};
 use crate::word::{Hits, Word};
 use core::ops::ControlFlow::{self, Break, Continue};
@@ -34,9 +34,9 @@ impl<const N: usize> Text<N> {
         value: &mut Span,
         party: &mut Party,
     ) -> Result<(), Overrun> {
-        forget();
+        barrier();
         *value = self.uri(*value)?;
-        forget();
+        barrier();
         self.party(secret, plan, *value, party)
     }
 
@@ -72,17 +72,17 @@ impl<const N: usize> Text<N> {
         };
         party.traits = traits;
         party.address = Span::new(at.wrapping_add(scheme), uri.end());
-        forget();
+        barrier();
         let numeric: bool = self.digits(party)?;
-        forget();
+        barrier();
         if numeric {
             self.number(plan, party)?;
         }
-        forget();
+        barrier();
         if party.identity().is_none() {
             self.name(secret, party)?;
         }
-        forget();
+        barrier();
         Ok(())
     }
 
@@ -170,16 +170,16 @@ impl<const N: usize> Text<N> {
         {
             return Ok(());
         }
-        forget();
+        barrier();
         if !party.traits.contains(Traits::FEATURE_CODE) {
             let plus: bool = party.traits.contains(Traits::PLUS);
             party.name.identity = plan.read(party.digits, party.lead, plus);
-            forget();
+            barrier();
             if party.digits.is_placeholder() {
                 party.traits |= Traits::WITHHELD;
             }
         }
-        forget();
+        barrier();
         party.dialled = party.identity();
         if party.identity().is_none() || party.digits.count < MIN_PUBLIC_DIGITS {
             Self::private_number(party);
@@ -203,7 +203,7 @@ impl<const N: usize> Text<N> {
         if party.after_digits.wrapping_sub(party.address.start) <= LONGEST_CODE {
             party.traits |= Traits::SHORT;
         }
-        forget();
+        barrier();
         if party.after_digits.wrapping_sub(party.address.start) <= MOST_EXTENSION_DIGITS {
             party.traits |= Traits::EXTENSION;
         }
@@ -244,20 +244,20 @@ impl<const N: usize> Text<N> {
     fn name(&self, secret: &Secret, party: &mut Party) -> Result<(), Overrun> {
         party.host = self.host(party)?;
         (party.name.length, party.user_length) = (0, 0);
-        forget();
+        barrier();
         if party.host.start == party.address.start {
             party.traits |= Traits::USERLESS;
         } else {
             self.copy_user(party)?;
-            forget();
+            barrier();
             party.name.length = party.name.length.min(Name::MAX_USER as u64);
             party.user_length = party.name.length;
             party.traits |= party.placeholder();
             party.append(const { Word::of("@") }, usize::from(!party.traits.contains(Traits::TEL)));
         }
-        forget();
+        barrier();
         self.copy_host(party);
-        forget();
+        barrier();
         if party.name.length == 0 {
             party.clear();
             return Ok(());

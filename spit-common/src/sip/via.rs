@@ -1,7 +1,7 @@
 //! Where a response is to be sent.
 
 use super::text::{Overrun, Text, has};
-use crate::machine::blur;
+use crate::machine::hide_from_verifier;
 use crate::word::Word;
 use core::ops::ControlFlow::{Break, Continue};
 
@@ -13,9 +13,9 @@ impl<const N: usize> Text<N> {
     pub fn response_port(&self, via: usize, source: u16) -> Result<u16, Overrun> {
         let delimiter = |word: Word| word.equal(b';') | word.equal(b',') | word.equal(b'\n');
         let is_usual: bool = has!(self, via, "via: sip/2.0/udp");
-        let host: usize = blur(via.wrapping_add(if is_usual { 16 } else { 0 }));
+        let host: usize = hide_from_verifier(via.wrapping_add(if is_usual { 16 } else { 0 }));
         let at: usize = match self.next(host, delimiter) {
-            Some(at) => blur(at),
+            Some(at) => hide_from_verifier(at),
             None => self.find(host, self.length(), 0, delimiter)?,
         };
         let named: u16 = self.port_before(at);

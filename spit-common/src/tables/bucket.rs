@@ -7,7 +7,7 @@
 
 use super::Entry;
 use crate::key::Key;
-use crate::machine::{blur, exchange, opaque};
+use crate::machine::{exchange, hide_from_optimiser, hide_from_verifier};
 use crate::time::Time;
 use bytemuck::{Pod, Zeroable};
 
@@ -41,7 +41,7 @@ impl<T: Zeroable> Bucket<T> {
 
     #[inline(always)]
     fn entry(&mut self, way: usize) -> Entry<'_, T> {
-        let way: usize = blur(way) % WAYS;
+        let way: usize = hide_from_verifier(way) % WAYS;
         Entry { value: &mut self.values[way], until: &mut self.until[way] }
     }
 
@@ -72,9 +72,11 @@ impl<T: Zeroable> Bucket<T> {
         let mut least: u64 = u64::MAX >> 1;
         for (way, until) in self.until.iter().enumerate() {
             let excess: u64 = (until.0 >> 3 << 2 | way as u64).wrapping_sub(least);
-            least = least.wrapping_add(excess & opaque(((excess as i64) >> 63) as usize) as u64);
+            least = least.wrapping_add(
+                excess & hide_from_optimiser(((excess as i64) >> 63) as usize) as u64,
+            );
         }
-        let way: usize = blur(least as usize) % WAYS;
+        let way: usize = hide_from_verifier(least as usize) % WAYS;
         let old: Key = self.keys[way];
         self.until[way] = Time::NEVER;
         exchange(&mut self.keys[way].0, old.0, key.0).then_some(way)

@@ -5,11 +5,11 @@ mod counters;
 mod rule;
 mod source;
 
-pub use crate::call::{Call, Marks, State};
+pub use crate::call::{Call, CallFlags, State};
 pub use bucket::{Bucket, WAYS};
 pub use counters::Counters;
-pub use rule::{FilterBits, Role, Rule, Shelf};
-pub use source::{Pace, Source, Standing};
+pub use rule::{FilterBits, Role, Rule, RuleBucket};
+pub use source::{RateLimiter, Source, Standing};
 
 use crate::event::Event;
 use crate::identity::{Identity, Name};

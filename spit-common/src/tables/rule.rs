@@ -2,7 +2,7 @@
 
 use super::WAYS;
 use crate::key::Key;
-use crate::machine::blur;
+use crate::machine::hide_from_verifier;
 use crate::time::Time;
 use bytemuck::{Pod, Zeroable};
 
@@ -63,17 +63,20 @@ impl FilterBits {
 /// goes into the hash map behind, so a short list lives here whole.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub struct Shelf {
+pub struct RuleBucket {
     /// Zero is a free place.
     pub keys: [Key; WAYS],
     pub rules: [Rule; WAYS],
 }
 
-impl Shelf {
+impl RuleBucket {
     pub const COUNT: u32 = 4096;
 
     #[inline(always)]
     pub fn place(&self, key: Key) -> Option<usize> {
-        self.keys.iter().position(|held: &Key| *held == key).map(|way: usize| blur(way) % WAYS)
+        self.keys
+            .iter()
+            .position(|held: &Key| *held == key)
+            .map(|way: usize| hide_from_verifier(way) % WAYS)
     }
 }

@@ -22,9 +22,9 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 /// A rate limit in one word: the time at which its allowance will be whole again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(transparent)]
-pub struct Pace(Time);
+pub struct RateLimiter(Time);
 
-impl Pace {
+impl RateLimiter {
     /// Takes one from an allowance of `burst` that regains one each `interval` nanoseconds.
     #[inline(always)]
     pub fn allow(&mut self, now: Time, interval: u64, burst: u64) -> bool {
@@ -55,8 +55,8 @@ flags! {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Source {
-    pace: Pace,
-    reports: Pace,
+    limiter: RateLimiter,
+    reports: RateLimiter,
     first_ignored: Time,
     ignored: u32,
     standing: Standing,
@@ -70,9 +70,9 @@ impl Source {
         if self.is_established() {
             true
         } else if self.ignored >= IGNORED_RESPONSES && now >= self.first_ignored + ROUND_TRIP {
-            self.pace.allow(now, IGNORED_INTERVAL.as_nanos() as u64, 1)
+            self.limiter.allow(now, IGNORED_INTERVAL.as_nanos() as u64, 1)
         } else {
-            self.pace.allow(now, BURST_INTERVAL.as_nanos() as u64, BURST.into())
+            self.limiter.allow(now, BURST_INTERVAL.as_nanos() as u64, BURST.into())
         }
     }
 
@@ -92,7 +92,7 @@ impl Source {
 
     #[inline(always)]
     pub fn acknowledged(&mut self) {
-        self.pace = Pace::default();
+        self.limiter = RateLimiter::default();
         self.ignored = 0;
     }
 

@@ -12,7 +12,7 @@ use std::time::Duration;
 pub const OFFENCE_MEMORY: Duration = Duration::from_hours(30 * 24);
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Sentence {
+pub struct Block {
     until: Time,
     offences: u32,
 }
@@ -38,7 +38,7 @@ impl Engine {
     }
 
     fn is_blocked_at(&self, subject: Subject, time: Time) -> bool {
-        self.sentences.get(&subject).is_some_and(|sentence: &Sentence| sentence.until > time)
+        self.blocks.get(&subject).is_some_and(|block: &Block| block.until > time)
     }
 
     fn is_blocked(&self, subject: Subject) -> bool {
@@ -57,10 +57,10 @@ impl Engine {
         if self.is_blocked(subject) {
             return;
         }
-        let sentence: &mut Sentence = self.sentences.entry(subject).or_default();
-        sentence.until = self.now + self.policy.block_length(sentence.offences);
-        sentence.offences += 1;
-        let Sentence { until, offences } = *sentence;
+        let block: &mut Block = self.blocks.entry(subject).or_default();
+        block.until = self.now + self.policy.block_length(block.offences);
+        block.offences += 1;
+        let Block { until, offences } = *block;
         let peer: Address = self.peer_of(subject.source());
         self.decide(Decision::Block {
             subject,
@@ -73,7 +73,7 @@ impl Engine {
 
     pub(super) fn lift(&mut self, subject: Subject, why: &'static str) {
         if self.is_blocked(subject) {
-            self.sentences.remove(&subject);
+            self.blocks.remove(&subject);
             self.decide(Decision::Lift { subject, why });
         }
     }
@@ -81,7 +81,7 @@ impl Engine {
     /// Neither a trunk's address nor its Contact stays blocked.
     pub(super) fn lift_shared(&mut self, address: Address) {
         let shared = |it: &Subject| it.source() == address && !matches!(it, Subject::Caller(..));
-        for subject in self.sentences.keys().copied().filter(shared).collect::<Vec<Subject>>() {
+        for subject in self.blocks.keys().copied().filter(shared).collect::<Vec<Subject>>() {
             self.lift(subject, "its address turned out to be a trunk");
         }
     }
@@ -100,25 +100,24 @@ impl Engine {
         self.callees.get(&identity).map(|callee| callee.held_on_s.clone()).unwrap_or_default()
     }
 
-    pub(super) fn sweep_sentences(&mut self) {
+    pub(super) fn sweep_blocks(&mut self) {
         let oldest: Time = self.now - OFFENCE_MEMORY;
-        self.sentences.retain(|_, sentence: &mut Sentence| sentence.until >= oldest);
+        self.blocks.retain(|_, block: &mut Block| block.until >= oldest);
     }
 
     /// Takes back a block from an earlier run, whether or not it has ended.
     pub fn restore_block(&mut self, subject: Subject, until: Time, offences: u32) {
-        self.sentences.insert(subject, Sentence { until, offences });
+        self.blocks.insert(subject, Block { until, offences });
     }
 
     /// Forgets the evidence and the offences of the subjects that the operator has cleared.
-    pub fn pardon(&mut self, pardoned: impl Fn(Subject) -> bool) {
-        for subject in self.sentences.extract_if(|it, _| pardoned(*it)).map(|(subject, _)| subject)
-        {
+    pub fn unblock(&mut self, unblocked: impl Fn(Subject) -> bool) {
+        for subject in self.blocks.extract_if(|it, _| unblocked(*it)).map(|(subject, _)| subject) {
             if let Some(source) = self.sources.get_mut(&subject.source()) {
                 source.first_calls.clear();
             }
         }
-        for (_, caller) in self.callers.iter_mut().filter(|(subject, _)| pardoned(**subject)) {
+        for (_, caller) in self.callers.iter_mut().filter(|(subject, _)| unblocked(**subject)) {
             caller.history.clear();
             caller.counters = None;
         }

@@ -57,7 +57,7 @@ impl Engine {
                 self.sources.insert(address, source);
             }
         }
-        self.sentences.retain(|subject, _| moved(subject) == *subject);
+        self.blocks.retain(|subject, _| moved(subject) == *subject);
         for subject in self.callees.values_mut().flat_map(|callee| &mut callee.held_on_s) {
             *subject = moved(subject);
         }

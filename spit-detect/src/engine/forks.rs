@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use std::ops::Range;
 use std::time::Duration;
@@ -84,7 +84,7 @@ impl SentCalls {
     pub fn fork(&self, call: &Call) -> Fork {
         match self.calls.get(&(call.caller, call.source())) {
             Some(lasts) if lasts.contains(&call.started) => Fork::Forwarded(lasts.start),
-            _ if call.is(Marks::SUBSCRIBER) => Fork::Own,
+            _ if call.is(CallFlags::SUBSCRIBER) => Fork::Own,
             _ => Fork::Remote,
         }
     }

@@ -25,7 +25,7 @@ const SHORT_WINDOW: ShortWindow = ShortWindow { calls: 14, margin: 4.5 };
 /// An answer or a hang-up hardly ever moves a score by more than this. A caller who is several such
 /// steps from its threshold is not weighed again until it has taken them, or this many.
 const MOST_PER_STEP: f32 = 2.5;
-const LONGEST_RESPITE: u8 = 10;
+const MOST_SKIPPED: u8 = 10;
 
 /// Added to the threshold for an address with any honest use.
 const GOOD_HISTORY: f32 = 3.0;
@@ -65,7 +65,7 @@ struct Case<'a> {
 }
 
 /// The window that comes nearest to its threshold.
-struct Weighing<'a> {
+struct WindowScore<'a> {
     summary: Summary<'a>,
     score: f32,
     threshold: f32,
@@ -93,7 +93,7 @@ impl Detector for Scoring {
 
     fn judge_caller(&self, engine: &mut Engine, subject: Subject, _event: &Event) {
         match engine.callers.get_mut(&subject) {
-            Some(caller) if caller.respite > 0 => caller.respite -= 1,
+            Some(caller) if caller.skip_count > 0 => caller.skip_count -= 1,
             _ => engine.judge(subject),
         }
     }
@@ -186,29 +186,43 @@ impl Engine {
         }
     }
 
-    fn weigh_window<'a>(&self, case: &Case<'a>, calls: usize, margin: f32) -> Option<Weighing<'a>> {
+    fn weigh_window<'a>(
+        &self,
+        case: &Case<'a>,
+        calls: usize,
+        margin: f32,
+    ) -> Option<WindowScore<'a>> {
         let summary: Summary = case.history.summary(calls, case.received, self.now);
         // No kind of spammer rings each number twice, and most callers are spared the arithmetic.
         (summary.callees >= case.least_callees.max(summary.calls / 2)
             && summary.ended() >= MIN_ENDED)
-            .then(|| self.weighing(case, summary, margin))
+            .then(|| self.window_score(case, summary, margin))
     }
 
-    fn weighing<'a>(&self, case: &Case<'a>, summary: Summary<'a>, margin: f32) -> Weighing<'a> {
+    fn window_score<'a>(
+        &self,
+        case: &Case<'a>,
+        summary: Summary<'a>,
+        margin: f32,
+    ) -> WindowScore<'a> {
         let summary = Summary { distance: case.distance, ..summary };
         let score = case.scorer.score(&summary);
-        Weighing { summary, score, threshold: case.threshold + margin + case.history.allowance() }
+        WindowScore {
+            summary,
+            score,
+            threshold: case.threshold + margin + case.history.allowance(),
+        }
     }
 
-    fn weigh<'a>(&self, case: &Case<'a>) -> Option<Weighing<'a>> {
+    fn weigh<'a>(&self, case: &Case<'a>) -> Option<WindowScore<'a>> {
         let calls: usize = case.history.samples().len();
-        let long: Option<Weighing> = (calls >= case.least_callees)
+        let long: Option<WindowScore> = (calls >= case.least_callees)
             .then(|| self.weigh_window(case, KEPT_CALLS, 0.0))
             .flatten();
-        let short: Option<Weighing> = (calls > case.short_window.calls)
+        let short: Option<WindowScore> = (calls > case.short_window.calls)
             .then(|| self.weigh_window(case, case.short_window.calls, case.short_window.margin))
             .flatten();
-        let excess = |it: &Weighing| it.score - it.threshold;
+        let excess = |it: &WindowScore| it.score - it.threshold;
         long.into_iter().chain(short).max_by(|a, b| excess(a).total_cmp(&excess(b)))
     }
 
@@ -217,7 +231,7 @@ impl Engine {
             return;
         };
         let shortfall: f32 = match self.weigh(&case) {
-            Some(weighing) => weighing.threshold - weighing.score,
+            Some(window_score) => window_score.threshold - window_score.score,
             None => MOST_PER_STEP * case.history.callees_wanted(case.least_callees).max(1) as f32,
         };
         if shortfall <= 0.0
@@ -229,8 +243,8 @@ impl Engine {
             }
             self.block(subject, why);
         } else if let Some(caller) = self.callers.get_mut(&subject) {
-            caller.respite =
-                ((shortfall / MOST_PER_STEP) as u8).saturating_sub(1).min(LONGEST_RESPITE);
+            caller.skip_count =
+                ((shortfall / MOST_PER_STEP) as u8).saturating_sub(1).min(MOST_SKIPPED);
         }
     }
 
@@ -239,7 +253,7 @@ impl Engine {
         let rank = |subject: Subject| {
             let case: Case<'_> = self.case(subject)?;
             let calls: usize = case.history.samples().len();
-            let weighed: Option<Weighing> = self.weigh(&case);
+            let weighed: Option<WindowScore> = self.weigh(&case);
             (calls > 0).then(|| {
                 (weighed.map_or(calls as f32 - 1e4, |it| it.score - it.threshold), subject)
             })
@@ -257,10 +271,10 @@ impl Engine {
 
     fn assess_score(&self, subject: Subject) -> Option<Assessment> {
         let case: Case<'_> = self.case(subject)?;
-        let weighed: Option<Weighing> = self.weigh(&case);
+        let weighed: Option<WindowScore> = self.weigh(&case);
         let judged: bool = weighed.is_some();
-        let Weighing { summary, score, threshold } = weighed.unwrap_or_else(|| {
-            self.weighing(&case, case.history.summary(KEPT_CALLS, case.received, self.now), 0.0)
+        let WindowScore { summary, score, threshold } = weighed.unwrap_or_else(|| {
+            self.window_score(&case, case.history.summary(KEPT_CALLS, case.received, self.now), 0.0)
         });
         let Breakdown { spam, honest, points } = case.scorer.breakdown(&summary);
         let (spam, honest) = (spam.name(), honest.name());

@@ -4,12 +4,12 @@
 //! `published` tests, and `blocks` keeps the outcome. `forks` joins the legs of one call, `trunks`
 //! finds the sources that carry many callers, and `shared` adds what other gateways have seen.
 
-mod acquaintance;
 mod blocks;
 mod detector;
 mod evidence;
 mod forks;
 mod judge;
+mod known_caller;
 mod observe;
 mod published;
 mod shared;
@@ -27,16 +27,16 @@ use crate::score::Scorers;
 use crate::source::Source;
 use crate::subject::Subject;
 use crate::training::Training;
-pub use acquaintance::Acquaintance;
+use blocks::Block;
 pub use blocks::OFFENCE_MEMORY;
-use blocks::Sentence;
 use detector::Detector;
 pub use evidence::Evidence;
 use forks::SentCalls;
 use hashbrown::HashMap;
+pub use known_caller::KnownCaller;
 pub use observe::Filing;
 use serde::{Deserialize, Serialize};
-pub use shared::Bearing;
+pub use shared::SharedEvidence;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::time::Time;
@@ -92,7 +92,7 @@ struct Caller {
     local: bool,
     /// The steps that it may take before it is weighed again.
     #[serde(skip)]
-    respite: u8,
+    skip_count: u8,
     /// Its latest call came from one of the site's own phones or PBXs.
     #[serde(skip)]
     is_subscriber: bool,
@@ -122,7 +122,7 @@ pub struct Engine {
     callers: Callers,
     callees: HashMap<Identity, Callee>,
     sources: HashMap<Address, Source>,
-    sentences: HashMap<Subject, Sentence>,
+    blocks: HashMap<Subject, Block>,
     providers: Providers,
     sent_calls: SentCalls,
     /// The source and the address of the latest event.
@@ -148,7 +148,7 @@ impl Engine {
             callers: Callers::default(),
             callees: HashMap::new(),
             sources: HashMap::new(),
-            sentences: HashMap::new(),
+            blocks: HashMap::new(),
             providers: Providers::default(),
             sent_calls: SentCalls::default(),
             latest_peer: Default::default(),
@@ -241,7 +241,7 @@ impl Engine {
         self.callees.retain(|_, callee: &mut Callee| callee.seen >= oldest);
         self.sources.retain(|_, source: &mut Source| source.seen >= oldest);
         self.providers.forget_before(oldest);
-        self.sweep_sentences();
+        self.sweep_blocks();
     }
 
     /// An address of a source, if the event in hand gives one.

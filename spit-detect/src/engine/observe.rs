@@ -9,7 +9,7 @@ use crate::signals::Signal;
 use crate::source::Source;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use std::hint::black_box;
 
@@ -80,12 +80,12 @@ impl Caller {
 impl Engine {
     /// Looks up what the next few events will need. Their waits for memory then overlap, where in
     /// [`Self::observe`] they would come one after another.
-    pub fn anticipate(&self, events: &[Event]) {
+    pub fn prefetch(&self, events: &[Event]) {
         for call in
             events.iter().filter(|it: &&Event| it.step == Step::SETUP).map(|it: &Event| &it.call)
         {
             black_box(self.callees.get(&call.subject()).map(|it| it.received));
-            if !call.is(Marks::OUTGOING) {
+            if !call.is(CallFlags::OUTGOING) {
                 let samples = self
                     .callers
                     .get(&Self::subject_of(call))
@@ -103,14 +103,14 @@ impl Engine {
         let call: &Call = &event.call;
         self.latest_peer = (call.source(), call.peer);
         match event.step {
-            _ if call.is(Marks::EMERGENCY) => {}
+            _ if call.is(CallFlags::EMERGENCY) => {}
             Step::REGISTERED => self.observe_registration(call),
             Step::REGISTERING | Step::KEEP_ALIVE => self.observe_approach(event),
-            _ if call.is(Marks::OUTGOING) => return self.observe_outgoing(event),
+            _ if call.is(CallFlags::OUTGOING) => return self.observe_outgoing(event),
             Step::STOPPED => self.detector().count(self, event),
             // Only a sender that receives our packets can be held to what it sent.
             Step::ANSWERED | Step::FINISHED
-                if call.is(Marks::PROVEN) && !call.is(Marks::ALLOWED) =>
+                if call.is(CallFlags::PROVEN) && !call.is(CallFlags::ALLOWED) =>
             {
                 return self.observe_incoming(event);
             }
@@ -129,7 +129,7 @@ impl Engine {
 
     /// Whether an outgoing call speaks for its callee.
     fn is_received(call: &Call) -> bool {
-        !call.is(Marks::REFERRED) && !call.callee.is_none() && call.callee != call.caller
+        !call.is(CallFlags::REFERRED) && !call.callee.is_none() && call.callee != call.caller
     }
 
     fn observe_outgoing(&mut self, event: &Event) -> Filing {
@@ -146,7 +146,7 @@ impl Engine {
             }
         } else if event.step == Step::ANSWERED
             && call.peer != Address::UNKNOWN
-            && !call.is(Marks::TRUNK)
+            && !call.is(CallFlags::TRUNK)
         {
             self.source(call.source()).note_call_out();
             self.look_for_trunk(call.source());
@@ -166,8 +166,11 @@ impl Engine {
         }
         let detector = self.detector();
         // An internal call is never stopped, so counting it could only hurt.
-        let is_internal: bool = call.is(Marks::INTERNAL) && !detector.counts_every_invite();
-        if call.caller.is_none() || is_internal || call.is(Marks::WITHHELD) && self.is_trunk(call) {
+        let is_internal: bool = call.is(CallFlags::INTERNAL) && !detector.counts_every_invite();
+        if call.caller.is_none()
+            || is_internal
+            || call.is(CallFlags::WITHHELD) && self.is_trunk(call)
+        {
             return Filing::default();
         }
         if let Some(block) = self.blocking(call) {
@@ -184,7 +187,7 @@ impl Engine {
         let (now, fork) =
             (self.now, (!detector.counts_every_invite()).then(|| self.sent_calls.fork(call)));
         let caller: &mut Caller = self.caller(subject);
-        caller.is_subscriber = call.is(Marks::SUBSCRIBER);
+        caller.is_subscriber = call.is(CallFlags::SUBSCRIBER);
         let place = caller.file(sample, detector.keeps_calls_since(call.started), fork);
         let fifth_last: Option<&Sample> = caller.history.samples().iter().nth_back(MIN_CALLS - 1);
         if caller.windows.is_due(now.as_secs())
@@ -193,7 +196,7 @@ impl Engine {
             self.judge_window(subject);
         }
         detector.judge_caller(self, subject, event);
-        if matches!(fork, Some(Fork::Forwarded(_))) && !call.is(Marks::TRUNK) {
+        if matches!(fork, Some(Fork::Forwarded(_))) && !call.is(CallFlags::TRUNK) {
             self.source(source).forwards_calls = true;
         }
         if self.file_at_source(call, sample, place) {
@@ -207,7 +210,7 @@ impl Engine {
     }
 
     pub(super) fn subject_of(call: &Call) -> Subject {
-        if call.is(Marks::WITHHELD) {
+        if call.is(CallFlags::WITHHELD) {
             Subject::Contact(call.caller, call.source())
         } else {
             Subject::Caller(call.caller, call.source())
@@ -227,13 +230,13 @@ impl Engine {
     /// Says whether the source's own evidence has changed.
     pub(super) fn file_at_source(&mut self, call: &Call, sample: Sample, place: Place) -> bool {
         if matches!(place, Place::Later | Place::Leg)
-            || call.is(Marks::TRUNK)
+            || call.is(CallFlags::TRUNK)
             || call.peer == Address::UNKNOWN
         {
             return false;
         }
         let source: &mut Source = self.source(call.source());
-        source.has_authenticated |= call.is(Marks::SUBSCRIBER);
+        source.has_authenticated |= call.is(CallFlags::SUBSCRIBER);
         let first_call: Sample = sample.with_received(0);
         match place {
             Place::First => {

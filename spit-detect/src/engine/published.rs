@@ -10,7 +10,7 @@ use crate::paper::{Balance, LIMITS, Windows};
 use crate::sample::Sample;
 use crate::signals::Signal;
 use spit_common::event::{Event, Step};
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 
 pub struct Published;
@@ -34,7 +34,7 @@ impl Detector for Published {
     }
 
     fn count(&self, engine: &mut Engine, event: &Event) {
-        if event.call.is(Marks::OUTGOING) {
+        if event.call.is(CallFlags::OUTGOING) {
             engine.count_outgoing(event);
         } else {
             engine.count_stopped(&event.call);

@@ -6,13 +6,13 @@ use super::{Engine, Filing, Subject};
 use crate::sample::Sample;
 use spit_common::event::Event;
 use spit_common::identity::Identity;
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use std::collections::BTreeSet;
 
 /// What an event means to other gateways.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Bearing {
+pub enum SharedEvidence {
     /// It is evidence on its caller, who had by then been called `received` times. A caller's first
     /// call is evidence on its address too.
     Call { received: u16, is_first: bool },
@@ -23,15 +23,15 @@ pub enum Bearing {
 impl Engine {
     /// Of an event that has just been observed. A call that has got its caller blocked is left out,
     /// since the block is shared in its place.
-    pub fn bearing(&self, event: &Event, filing: Filing) -> Option<Bearing> {
+    pub fn shared_evidence(&self, event: &Event, filing: Filing) -> Option<SharedEvidence> {
         let (call, subject) = (&event.call, Self::subject_of(&event.call));
         if !filing.is_evidence || !self.detector().shares_evidence() {
             return None;
-        } else if call.is(Marks::OUTGOING) {
-            return Some(Bearing::Received);
+        } else if call.is(CallFlags::OUTGOING) {
+            return Some(SharedEvidence::Received);
         }
         self.callers.get(&subject).filter(|_| self.blocking(call).is_none()).map(|caller| {
-            Bearing::Call {
+            SharedEvidence::Call {
                 received: self.received(subject),
                 is_first: caller.first_call == call.started && !self.is_trunk(call),
             }
@@ -55,7 +55,7 @@ impl Engine {
             if !caller.history.lacks(&sample) {
                 continue;
             }
-            caller.is_subscriber = call.is(Marks::SUBSCRIBER);
+            caller.is_subscriber = call.is(CallFlags::SUBSCRIBER);
             let fork: Fork = if caller.is_subscriber { Fork::Own } else { Fork::Remote };
             let place: Place = caller.file(sample, Time::FOREVER, Some(fork));
             changed.insert(subject);

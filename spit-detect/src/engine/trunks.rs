@@ -4,7 +4,7 @@ use super::{Decision, Engine, MEMORY, Subject};
 use crate::source::{Approach, Source};
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -38,9 +38,11 @@ impl Approach {
         let call: &Call = &event.call;
         match event.step {
             Step::REGISTERING => Self::Register,
-            _ if call.is(Marks::SUBSCRIBER) || call.peer == Address::UNKNOWN => Self::None,
+            _ if call.is(CallFlags::SUBSCRIBER) || call.peer == Address::UNKNOWN => Self::None,
             Step::KEEP_ALIVE if call.callee.is_none() => Self::ToServer,
-            Step::SETUP if call.callee.is_number() && !call.is(Marks::INTERNAL) => Self::ToServer,
+            Step::SETUP if call.callee.is_number() && !call.is(CallFlags::INTERNAL) => {
+                Self::ToServer
+            }
             Step::KEEP_ALIVE | Step::SETUP => Self::ToUser,
             _ => Self::None,
         }
@@ -58,7 +60,7 @@ impl Engine {
         if source.has_registered() && approach != Approach::Register {
             return;
         }
-        if !call.is(Marks::TRUNK) {
+        if !call.is(CallFlags::TRUNK) {
             let was_provider: bool = source.is_provider();
             source.approach = source.approach.max(approach);
             if source.is_provider() && !was_provider {
@@ -77,7 +79,7 @@ impl Engine {
             self.providers.0.insert(Providers::key(address), self.now);
         }
         if is_new {
-            let blocked = self.sentences.keys().filter(|it| !matches!(it, Subject::Caller(..)));
+            let blocked = self.blocks.keys().filter(|it| !matches!(it, Subject::Caller(..)));
             let neighbours: Vec<Address> = blocked
                 .map(|subject| subject.source())
                 .filter(|source| source.neighbourhood() == address.neighbourhood())
@@ -103,7 +105,7 @@ impl Engine {
             }
             self.providers.0.remove(&Providers::key(call.peer));
         }
-        if !call.is(Marks::TRUNK) {
+        if !call.is(CallFlags::TRUNK) {
             self.look_for_trunk(address);
         }
     }
@@ -111,7 +113,7 @@ impl Engine {
     /// Whether the call's source is a trunk, or may well be one.
     pub(super) fn is_trunk(&self, call: &Call) -> bool {
         let is_neighbour = || self.providers.has_neighbour(call.peer);
-        call.is(Marks::TRUNK)
+        call.is(CallFlags::TRUNK)
             || self.sources.get(&call.source()).map_or_else(is_neighbour, |source| {
                 source.trunk_until > self.now || source.is_in_doubt(is_neighbour())
             })

@@ -2,11 +2,11 @@
 
 use super::keys::{Member, Role};
 use super::link::{Link, Node};
-use super::mediator::{authorities, hand_over};
+use super::mediator::{authorities, punt};
 use super::policy::Rule;
 use super::{Case, LONGEST_RING, Message, Outcome, Passage, token};
-use crate::validate::{self, Doubt, Doubts, Findings};
-use crate::{Fate, Ruling, lock};
+use crate::validate::{self, Fallback, Fallbacks, Findings};
+use crate::{ScreeningAction, ScreeningResult, lock};
 use anyhow::{Context, Result, bail};
 use jiff::Timestamp;
 use std::sync::{Arc, Mutex};
@@ -20,7 +20,7 @@ const WINDING_UP: Duration = Duration::from_millis(500);
 
 pub struct Authority {
     pub node: Arc<Node>,
-    pub doubts: Mutex<Doubts>,
+    pub fallbacks: Mutex<Fallbacks>,
     /// The chance that it passes a case on, unless that has been done `hop_limit` times.
     pub forwarding: f64,
     pub hop_limit: u8,
@@ -35,18 +35,18 @@ async fn grant(gateway: &mut Link, token: String, passage: Passage) -> Result<St
 }
 
 impl Authority {
-    pub fn reconfigure(&self, doubts: Doubts) {
-        *lock(&self.doubts) = doubts;
+    pub fn reconfigure(&self, fallbacks: Fallbacks) {
+        *lock(&self.fallbacks) = fallbacks;
     }
 
     async fn consult(
         &self,
         case: &Case,
-        ruling: &Ruling,
+        result: &ScreeningResult,
         is_believed: bool,
         deadline: Instant,
     ) -> Result<Outcome> {
-        let (ring, claim) = (self.node.ring(), &case.claim);
+        let (ring, call_info) = (self.node.ring(), &case.call_info);
         let member: &Member = ring
             .roster
             .with_role(Role::Gateway)
@@ -56,11 +56,11 @@ impl Authority {
         let voicemail_expires: Timestamp =
             Timestamp::now() + (deadline - Instant::now()) + self.token_life;
         let mut gateway: Link = self.node.connect(member).await?;
-        let Message::Terms(terms) = gateway.ask(&Message::Inquire(claim.clone())).await? else {
+        let Message::Terms(terms) = gateway.ask(&Message::Inquire(call_info.clone())).await? else {
             bail!("it gave no policy");
         };
         let accepted: bool =
-            match terms.apply(&claim.provable_caller(), is_believed, Timestamp::now()) {
+            match terms.apply(&call_info.provable_caller(), is_believed, Timestamp::now()) {
                 Rule::Allow => true,
                 Rule::Deny => false,
                 Rule::Ask => {
@@ -72,12 +72,12 @@ impl Authority {
                 }
             };
         if accepted {
-            let token: String = token::issue(&ring, claim, Timestamp::now() + self.token_life);
+            let token: String = token::issue(&ring, call_info, Timestamp::now() + self.token_life);
             return Ok(Outcome::Accepted {
                 token: grant(
                     &mut gateway,
                     token,
-                    Passage::Phone { warned: ruling.fate == Fate::Warn },
+                    Passage::Phone { warned: result.fate == ScreeningAction::Warn },
                 )
                 .await?,
             });
@@ -86,9 +86,13 @@ impl Authority {
         }
         let passage: Passage = Passage::Voicemail { kept: terms.keeps_voicemail() };
         Ok(Outcome::Declined {
-            voicemail: grant(&mut gateway, token::issue(&ring, claim, voicemail_expires), passage)
-                .await
-                .ok(),
+            voicemail: grant(
+                &mut gateway,
+                token::issue(&ring, call_info, voicemail_expires),
+                passage,
+            )
+            .await
+            .ok(),
         })
     }
 
@@ -96,7 +100,7 @@ impl Authority {
         let deadline: Instant = Instant::now() + case.ring.min(LONGEST_RING);
         debug!("deciding a call after {} hops", case.hops);
         let mut findings: Option<Findings> = None;
-        if validate::needs_probes(&case.claim) {
+        if validate::needs_probes(&case.call_info) {
             upstream.send(&Message::Probe).await?;
             let Message::Found(found) = upstream.receive().await? else {
                 bail!("it spoke out of turn");
@@ -105,18 +109,18 @@ impl Authority {
         }
         // Overload and an undeclared trunk refuse nobody, but must not lend a forger an accepted name.
         let is_believed: bool = findings != Some(Findings::Overloaded)
-            && (case.claim.from_trunk || case.claim.verstat.is_none());
-        let mut doubts: Doubts = *lock(&self.doubts);
+            && (case.call_info.from_trunk || case.call_info.verstat.is_none());
+        let mut fallbacks: Fallbacks = *lock(&self.fallbacks);
         // One source could otherwise take every place, for as long as each call rings.
         if findings == Some(Findings::SourceLimited) {
-            doubts.unsupported = Doubt::Reject;
+            fallbacks.unsupported = Fallback::Reject;
         }
-        let ruling: Ruling = validate::rule(&case.claim, findings.as_ref(), doubts);
-        if matches!(ruling.fate, Fate::Refuse(_)) {
-            return upstream.send(&Message::Outcome(Outcome::Invalid(ruling))).await;
+        let result: ScreeningResult = validate::rule(&case.call_info, findings.as_ref(), fallbacks);
+        if matches!(result.fate, ScreeningAction::Refuse(_)) {
+            return upstream.send(&Message::Outcome(Outcome::Invalid(result))).await;
         }
         let Some(outcome) =
-            upstream.unless_cancelled(self.consult(&case, &ruling, is_believed, deadline)).await
+            upstream.unless_cancelled(self.consult(&case, &result, is_believed, deadline)).await
         else {
             return Ok(());
         };
@@ -140,7 +144,7 @@ impl Authority {
         if case.hops < self.hop_limit
             && rand::random_bool(self.forwarding)
             && let Some(next) = authorities(&self.node).first()
-            && let Some(mut onward) = hand_over(&self.node, next, &so_far(case.hops + 1)).await
+            && let Some(mut onward) = punt(&self.node, next, &so_far(case.hops + 1)).await
         {
             return Ok(tokio::io::copy_bidirectional(&mut upstream.stream, &mut onward.stream)
                 .await

@@ -7,7 +7,7 @@ use super::policy::{Policy, Rule, Style, Terms};
 use super::{Message, Outcome, Passage, token};
 use crate::limits::{Limits, REMEMBERED};
 use crate::sip::{Agent, Uri};
-use crate::{Claim, Fate, Refusal, Ruling, lock};
+use crate::{CallInfo, Refusal, ScreeningAction, ScreeningResult, lock};
 use anyhow::{Context, Result, bail};
 use jiff::Timestamp;
 use lru::LruCache;
@@ -69,17 +69,21 @@ fn user(identity: &str) -> &str {
 
 impl Site {
     /// The host is the caller's to choose, and so counts for nothing.
-    pub fn protects(&self, claim: &Claim) -> bool {
+    pub fn protects(&self, call_info: &CallInfo) -> bool {
         self.only.is_empty()
-            || claim.callee.iter().any(|callee: &String| {
+            || call_info.callee.iter().any(|callee: &String| {
                 self.only.iter().any(|it: &String| it.eq_ignore_ascii_case(user(callee)))
             })
     }
 
     /// What a call gets that cannot be put to its callee.
-    pub fn unattended(&self, why: &str) -> Ruling {
-        Ruling::new(
-            if self.fails_open { Fate::Pass } else { Fate::Refuse(Refusal::Unavailable) },
+    pub fn unattended(&self, why: &str) -> ScreeningResult {
+        ScreeningResult::new(
+            if self.fails_open {
+                ScreeningAction::Pass
+            } else {
+                ScreeningAction::Refuse(Refusal::Unavailable)
+            },
             why,
         )
     }
@@ -121,16 +125,16 @@ impl Gateway {
     }
 
     /// What an INVITE with this token gets. The token is then spent.
-    pub fn redeem(&self, claim: &Claim, token: &str) -> Ruling {
-        if let Err(fault) = token::verify(token, &self.node.ring(), claim, Timestamp::now()) {
-            return Ruling::refuse(Refusal::BadToken, fault);
+    pub fn redeem(&self, call_info: &CallInfo, token: &str) -> ScreeningResult {
+        if let Err(fault) = token::verify(token, &self.node.ring(), call_info, Timestamp::now()) {
+            return ScreeningResult::refuse(Refusal::BadToken, fault);
         }
         match (lock(&self.grants).pop(token), &self.site().voicemail) {
             (Some((Passage::Phone { warned: false }, _)), _) => {
-                Ruling::new(Fate::Pass, "the callee accepted it")
+                ScreeningResult::new(ScreeningAction::Pass, "the callee accepted it")
             }
             (Some((Passage::Phone { warned: true }, _)), _) => {
-                Ruling::new(Fate::Warn, "the caller could not be verified")
+                ScreeningResult::new(ScreeningAction::Warn, "the caller could not be verified")
             }
             (Some((Passage::Voicemail { kept }, callee)), Some(voicemail)) => {
                 // RFC 4458.
@@ -138,12 +142,15 @@ impl Gateway {
                     ";target={};cause=408",
                     callee.replace('%', "%25").replace('@', "%40").replace(['=', ','], "")
                 );
-                Ruling::new(
-                    Fate::Divert(format!("{voicemail}{}", if kept { &target } else { "" })),
+                ScreeningResult::new(
+                    ScreeningAction::Divert(format!(
+                        "{voicemail}{}",
+                        if kept { &target } else { "" }
+                    )),
                     "the callee did not accept it",
                 )
             }
-            _ => Ruling::refuse(Refusal::BadToken, "its token has been used"),
+            _ => ScreeningResult::refuse(Refusal::BadToken, "its token has been used"),
         }
     }
 
@@ -168,22 +175,27 @@ impl Gateway {
     }
 
     /// Goes to the mediator on behalf of a caller who has no token. Its INVITE was going to `door`.
-    pub async fn mediate(&self, claim: &Claim, door: Option<SocketAddr>) -> Ruling {
+    pub async fn mediate(&self, call_info: &CallInfo, door: Option<SocketAddr>) -> ScreeningResult {
         let site: Arc<Site> = self.site();
         if let Some(door) = door {
-            lock(&self.doors).put(claim.call_id.clone(), door);
+            lock(&self.doors).put(call_info.call_id.clone(), door);
         }
         let outcome: Result<Outcome> = self
-            .ask_mediator(&Message::Setup { claim: claim.clone(), ring: site.ring }, site.ring)
+            .ask_mediator(
+                &Message::Setup { call_info: call_info.clone(), ring: site.ring },
+                site.ring,
+            )
             .await;
         match outcome.inspect_err(|error| self.node.complain("cannot reach a mediator", error)) {
             Ok(Outcome::Accepted { token } | Outcome::Declined { voicemail: Some(token) }) => {
-                self.redeem(claim, &token)
+                self.redeem(call_info, &token)
             }
             Ok(Outcome::Declined { voicemail: None }) => {
-                Ruling::refuse(Refusal::Unavailable, "the callee did not accept it")
+                ScreeningResult::refuse(Refusal::Unavailable, "the callee did not accept it")
             }
-            Ok(Outcome::Invalid(ruling)) if matches!(ruling.fate, Fate::Refuse(_)) => ruling,
+            Ok(Outcome::Invalid(result)) if matches!(result.fate, ScreeningAction::Refuse(_)) => {
+                result
+            }
             _ => site.unattended("no authority could be reached"),
         }
     }
@@ -192,22 +204,22 @@ impl Gateway {
     /// has registered or is listed, and never to a host that the caller chose.
     fn find_callee(
         &self,
-        claim: &Claim,
+        call_info: &CallInfo,
         site: &Site,
         door: SocketAddr,
     ) -> Option<(String, Policy, Uri)> {
-        let [target, to]: [&str; 2] = claim.callee.each_ref().map(String::as_str);
+        let [target, to]: [&str; 2] = call_info.callee.each_ref().map(String::as_str);
         let registered: Option<&str> = [target, to]
             .into_iter()
             .find(|it: &&str| user(it) == user(target) && self.subscribers.has_registered(it));
         let (name, policy): (&str, Policy) = match registered {
             Some(identity) => (user(identity), site.listed(user(identity)).unwrap_or_default()),
             // Only a trunk names the callee in To alone. Anyone else would borrow another's policy.
-            None => [target, if claim.from_trunk { to } else { target }]
+            None => [target, if call_info.from_trunk { to } else { target }]
                 .into_iter()
                 .find_map(|it: &str| Some((user(it), site.listed(user(it))?)))?,
         };
-        let as_dialled: Option<&Uri> = claim.target.as_ref().filter(|_| name == user(target));
+        let as_dialled: Option<&Uri> = call_info.target.as_ref().filter(|_| name == user(target));
         let uri: Uri = match (&policy.uri, registered.filter(|it: &&str| it.contains('@'))) {
             (Some(uri), _) => uri.clone(),
             (None, Some(identity)) => Uri::parse(&format!("sip:{identity}"))?,
@@ -217,23 +229,23 @@ impl Gateway {
     }
 
     async fn attend(self: Arc<Self>, mut link: Link, message: Message) -> Result<()> {
-        let (Message::Inquire(claim), site) = (message, self.site()) else {
+        let (Message::Inquire(call_info), site) = (message, self.site()) else {
             bail!("it spoke out of turn");
         };
         let own: SocketAddr =
             (link.stream.get_ref().get_ref().0.local_addr()?.ip().to_canonical(), site.sip_port)
                 .into();
         let door: SocketAddr =
-            site.server.or(lock(&self.doors).get(&claim.call_id).copied()).unwrap_or(own);
+            site.server.or(lock(&self.doors).get(&call_info.call_id).copied()).unwrap_or(own);
         let (caller, callee): (String, Option<(String, Policy, Uri)>) =
-            (claim.provable_caller(), self.find_callee(&claim, &site, door));
+            (call_info.provable_caller(), self.find_callee(&call_info, &site, door));
         let allow = |share: Share, count: u32| {
             lock(&self.offers).allow(share, count, Duration::from_hours(1))
         };
         // It is taken even if there is no such callee, or the caller could tell by what is left.
         let mut may_offer: bool = allow(Share::Caller(caller.clone()), site.offers_per_caller);
         let open: Policy = Policy { others: Some(Rule::Allow), ..Policy::default() };
-        let protected: bool = site.protects(&claim);
+        let protected: bool = site.protects(&call_info);
         let terms: Terms = Terms {
             site: if protected { site.policy.clone() } else { Policy::default() },
             callee: if protected {

@@ -58,7 +58,7 @@ struct KeyFile {
 }
 
 /// One member's view: its own secret, and everyone's public keys.
-pub struct Ring {
+pub struct Keyring {
     pub(super) secret: Vec<u8>,
     pub(super) pair: Ed25519KeyPair,
     pub own: Member,
@@ -246,7 +246,7 @@ pub fn retire(folder: &Path, name: &str) -> Result<usize> {
     roster.save(folder, Vec::new()).map(|()| retired)
 }
 
-impl Ring {
+impl Keyring {
     fn new(secret: Vec<u8>, roster: Roster) -> Result<Self> {
         let pair: Ed25519KeyPair = pair(&secret)?;
         let own: Member = roster

@@ -1,6 +1,6 @@
 //! Connections between members. A message is one line of JSON, and closing the connection cancels.
 
-use super::keys::{Member, ROSTER, Ring, Role};
+use super::keys::{Keyring, Member, ROSTER, Role};
 use super::{LONGEST_RING, Message, tls};
 use crate::limits::Limits;
 use crate::lock;
@@ -29,7 +29,7 @@ pub(super) struct Link {
 }
 
 struct Keys {
-    ring: Arc<Ring>,
+    ring: Arc<Keyring>,
     connector: TlsConnector,
     acceptor: TlsAcceptor,
 }
@@ -41,7 +41,7 @@ pub struct Node {
 }
 
 impl Link {
-    fn new(stream: TlsStream<TcpStream>, ring: &Ring) -> Result<Self> {
+    fn new(stream: TlsStream<TcpStream>, ring: &Keyring) -> Result<Self> {
         let shown = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let peer: &Member = shown
             .and_then(|it| ring.roster.owner(tls::bare_key(it)))
@@ -76,21 +76,21 @@ impl Link {
 }
 
 impl Keys {
-    fn new(ring: Ring) -> Result<Self> {
+    fn new(ring: Keyring) -> Result<Self> {
         let (connector, acceptor): (TlsConnector, TlsAcceptor) = tls::ends(&ring)?;
         Ok(Self { ring: Arc::new(ring), connector, acceptor })
     }
 }
 
 impl Node {
-    fn new(ring: Ring) -> Result<Arc<Self>> {
+    fn new(ring: Keyring) -> Result<Arc<Self>> {
         Ok(Arc::new(Self { keys: Mutex::new(Keys::new(ring)?), complaints: Mutex::default() }))
     }
 
     /// Listens at the member's own address, or on every address if that is not this machine's. The key
     /// and the roster are read again whenever they change.
     pub async fn open(key: &Path, role: Role) -> Result<(Arc<Self>, TcpListener)> {
-        let node: Arc<Self> = Self::new(Ring::read(key, role)?)?;
+        let node: Arc<Self> = Self::new(Keyring::read(key, role)?)?;
         let address: String = node.ring().own.address.clone();
         let port: u16 = address.rsplit(':').next().unwrap_or_default().parse()?;
         let anywhere: [SocketAddr; 2] =
@@ -118,7 +118,7 @@ impl Node {
             )?);
         }
         let nodes: Vec<Arc<Self>> =
-            Ring::in_memory(members)?.into_iter().map(Self::new).collect::<Result<_>>()?;
+            Keyring::in_memory(members)?.into_iter().map(Self::new).collect::<Result<_>>()?;
         nodes
             .into_iter()
             .zip(listeners)
@@ -137,7 +137,7 @@ impl Node {
             if std::mem::replace(&mut known, contents()) == known {
                 continue;
             }
-            match Ring::read(&key, role).and_then(Keys::new) {
+            match Keyring::read(&key, role).and_then(Keys::new) {
                 Ok(keys) => {
                     *lock(&self.keys) = keys;
                     info!("read the keys again");
@@ -147,7 +147,7 @@ impl Node {
         }
     }
 
-    pub fn ring(&self) -> Arc<Ring> {
+    pub fn ring(&self) -> Arc<Keyring> {
         lock(&self.keys).ring.clone()
     }
 

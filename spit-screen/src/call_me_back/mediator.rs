@@ -6,7 +6,7 @@ use super::{Case, LONGEST_RING, Message, Outcome};
 use crate::sip::invite::TOKEN;
 use crate::sip::redirect::Reply;
 use crate::validate::{Findings, Prober};
-use crate::{Claim, Fate, Refusal, lock};
+use crate::{CallInfo, Refusal, ScreeningAction, lock};
 use anyhow::{Result, bail};
 use rand::seq::SliceRandom;
 use std::sync::{Arc, Mutex};
@@ -33,7 +33,7 @@ pub(super) fn authorities(node: &Node) -> Vec<Member> {
 }
 
 /// `None` if the authority is down.
-pub(super) async fn hand_over(node: &Node, authority: &Member, case: &Case) -> Option<Link> {
+pub(super) async fn punt(node: &Node, authority: &Member, case: &Case) -> Option<Link> {
     let attempt = async {
         let mut link: Link = node.connect(authority).await?;
         match link.ask(&Message::Case(case.clone())).await? {
@@ -61,7 +61,7 @@ impl Mediator {
     async fn follow(
         &self,
         mut link: Link,
-        claim: &Claim,
+        call_info: &CallInfo,
         findings: &mut Option<Findings>,
     ) -> Result<Outcome> {
         loop {
@@ -70,7 +70,7 @@ impl Mediator {
                     let prober: Arc<Prober> = lock(&self.prober).clone();
                     let found: Findings = match findings.take() {
                         Some(found) => found,
-                        None => prober.probe(claim).await,
+                        None => prober.probe(call_info).await,
                     };
                     link.send(&Message::Found(findings.insert(found).clone())).await?;
                 }
@@ -81,19 +81,19 @@ impl Mediator {
     }
 
     /// Whatever depends on the callee, short of acceptance, is told when the ringing ends and no sooner.
-    async fn mediate(&self, claim: &Claim, gateway: &str, ring: Duration) -> Outcome {
+    async fn mediate(&self, call_info: &CallInfo, gateway: &str, ring: Duration) -> Outcome {
         let deadline: Instant = Instant::now() + ring.min(LONGEST_RING);
         let attempts = async {
             let mut findings: Option<Findings> = None;
             for authority in authorities(&self.node) {
                 let case: Case = Case {
-                    claim: claim.clone(),
+                    call_info: call_info.clone(),
                     gateway: gateway.to_owned(),
                     ring: deadline - Instant::now(),
                     hops: 0,
                 };
-                if let Some(link) = hand_over(&self.node, &authority, &case).await {
-                    match self.follow(link, claim, &mut findings).await {
+                if let Some(link) = punt(&self.node, &authority, &case).await {
+                    match self.follow(link, call_info, &mut findings).await {
                         Ok(outcome) => return outcome,
                         Err(error) => self.node.complain(
                             &format!("the authority {} gave up a call", authority.name),
@@ -113,9 +113,9 @@ impl Mediator {
     }
 
     /// What a caller's proxy is told. A call that is not mediated goes on to `uri` as it was.
-    pub async fn redirect(&self, claim: &Claim, uri: &str, ring: Duration) -> Reply {
+    pub async fn redirect(&self, call_info: &CallInfo, uri: &str, ring: Duration) -> Reply {
         let serves = |it: &&Member| {
-            claim.target.as_ref().is_some_and(|target| {
+            call_info.target.as_ref().is_some_and(|target| {
                 it.domains.iter().any(|it: &String| it.eq_ignore_ascii_case(&target.host))
             })
         };
@@ -123,11 +123,13 @@ impl Mediator {
         else {
             return Reply::redirect(uri);
         };
-        match self.mediate(claim, &gateway.name, ring).await {
+        match self.mediate(call_info, &gateway.name, ring).await {
             Outcome::Accepted { token } | Outcome::Declined { voicemail: Some(token) } => {
                 Reply::redirect(&format!("{uri}{TOKEN}{token}"))
             }
-            Outcome::Invalid(ruling) if let Fate::Refuse(refusal) = ruling.fate => refusal.into(),
+            Outcome::Invalid(result) if let ScreeningAction::Refuse(refusal) = result.fate => {
+                refusal.into()
+            }
             Outcome::Invalid(_) | Outcome::Declined { voicemail: None } => {
                 Refusal::Unavailable.into()
             }
@@ -138,11 +140,11 @@ impl Mediator {
     /// A gateway can ask only about its own callees.
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         let attend = async |this: Arc<Self>, mut link: Link, message: Message| {
-            let (Message::Setup { claim, ring }, gateway) = (message, link.peer.name.clone())
+            let (Message::Setup { call_info, ring }, gateway) = (message, link.peer.name.clone())
             else {
                 bail!("it spoke out of turn");
             };
-            match link.unless_cancelled(this.mediate(&claim, &gateway, ring)).await {
+            match link.unless_cancelled(this.mediate(&call_info, &gateway, ring)).await {
                 Some(outcome) => link.send(&Message::Outcome(outcome)).await,
                 None => Ok(()),
             }

@@ -21,7 +21,7 @@ pub use mediator::Mediator;
 pub use policy::Policy;
 
 use crate::validate::Findings;
-use crate::{Claim, Ruling};
+use crate::{CallInfo, ScreeningResult};
 use policy::Terms;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
@@ -35,7 +35,8 @@ pub const LONGEST_RING: Duration = Duration::from_secs(170);
 enum Message {
     /// A gateway to the mediator, for a caller whose provider does not take part.
     Setup {
-        claim: Claim,
+        #[serde(rename = "claim")]
+        call_info: CallInfo,
         ring: Duration,
     },
     /// The mediator or an authority, to an authority. `Taken` says that it is alive.
@@ -45,7 +46,7 @@ enum Message {
     Probe,
     Found(Findings),
     /// An authority to the callee's gateway. `Terms` answers it, and then an offer or a grant may follow.
-    Inquire(Claim),
+    Inquire(CallInfo),
     Terms(Terms),
     Offer,
     Answer {
@@ -62,7 +63,8 @@ enum Message {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Case {
-    claim: Claim,
+    #[serde(rename = "claim")]
+    call_info: CallInfo,
     gateway: String,
     /// How long the caller will yet hear ringing.
     ring: Duration,
@@ -94,7 +96,7 @@ enum Outcome {
         voicemail: Option<String>,
     },
     /// The caller failed validation, which has nothing to do with the callee.
-    Invalid(Ruling),
+    Invalid(ScreeningResult),
     /// No authority could deal with it.
     Unattended,
 }

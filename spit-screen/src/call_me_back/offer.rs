@@ -2,7 +2,7 @@
 
 use super::policy::Style;
 use crate::sip::invite::quotable;
-use crate::sip::{Agent, Letter, Mailbox, Uri, header};
+use crate::sip::{Agent, Mailbox, OutgoingRequest, Uri, header};
 use anyhow::{Context, Result};
 use rsipstack::sip::{Header, Method, Request, Response, SipMessage};
 use rsipstack::transaction::transaction::Transaction;
@@ -83,7 +83,7 @@ impl Offer {
     /// `None` if the phone takes no texts.
     async fn text(&self, agent: &Agent) -> Result<Option<Answer>> {
         let mut mailbox: Mailbox = agent.mailbox(self.door)?;
-        let letter: Letter<'_> = Letter {
+        let letter: OutgoingRequest<'_> = OutgoingRequest {
             method: "MESSAGE",
             target: self.callee.to_string(),
             name: "Call me back",
@@ -123,12 +123,12 @@ impl Offer {
             .and_then(|it: &str| it.split('>').next())
             .unwrap_or(contact)
             .to_owned();
-        let letter: Letter<'_> = Letter {
+        let letter: OutgoingRequest<'_> = OutgoingRequest {
             method: "BYE",
             target,
             to: Some(header(&answer.headers, "To")),
             headers: &headers,
-            ..Letter::default()
+            ..OutgoingRequest::default()
         };
         let _ = timeout(FAREWELL, mailbox.ask(&letter, direct.unwrap_or(self.door))).await;
     }
@@ -159,7 +159,7 @@ impl Offer {
             format!("IN IP{} {}", if mailbox.local.is_ipv4() { 4 } else { 6 }, mailbox.local),
             media.local_addr()?.port(),
         );
-        let letter: Letter<'_> = Letter {
+        let letter: OutgoingRequest<'_> = OutgoingRequest {
             method: "INVITE",
             target: self.callee.to_string(),
             name: &quotable(&format!("Call me back: {}", shown(&self.caller))),

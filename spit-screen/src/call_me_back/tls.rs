@@ -1,6 +1,6 @@
 //! TLS 1.3 in which each end shows a bare public key (RFC 7250) that the roster must list.
 
-use super::keys::Ring;
+use super::keys::Keyring;
 use anyhow::Result;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
@@ -116,7 +116,7 @@ fn provider() -> CryptoProvider {
 }
 
 /// No session is ever resumed, so a retired key stops working at once.
-pub fn ends(ring: &Ring) -> Result<(TlsConnector, TlsAcceptor)> {
+pub fn ends(ring: &Keyring) -> Result<(TlsConnector, TlsAcceptor)> {
     let provider: Arc<CryptoProvider> = Arc::new(provider());
     let signer: Arc<dyn SigningKey> =
         ring::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&ring.secret[..]))?;

@@ -38,7 +38,7 @@ pub struct Mailbox {
 
 /// A request that is to be sent from a mailbox.
 #[derive(Default)]
-pub struct Letter<'a> {
+pub struct OutgoingRequest<'a> {
     pub method: &'a str,
     pub target: String,
     /// The value of To, unless it is the target.
@@ -99,8 +99,8 @@ impl Agent {
 
 impl Mailbox {
     /// A BYE is the second request of its dialog, and every other the first.
-    pub fn compose(&self, letter: &Letter<'_>) -> Result<Request> {
-        let (Letter { method, target, to, name, headers, body }, Uri { user, host, port }) =
+    pub fn compose(&self, letter: &OutgoingRequest<'_>) -> Result<Request> {
+        let (OutgoingRequest { method, target, to, name, headers, body }, Uri { user, host, port }) =
             (letter, &self.uri);
         let (own, to): (&Uri, String) =
             (&self.uri, to.map_or_else(|| format!("<{target}>"), str::to_owned));
@@ -133,7 +133,7 @@ impl Mailbox {
     }
 
     /// `None` if no final response comes.
-    pub async fn ask(&self, letter: &Letter<'_>, to: SocketAddr) -> Option<Response> {
+    pub async fn ask(&self, letter: &OutgoingRequest<'_>, to: SocketAddr) -> Option<Response> {
         Self::final_response(&mut self.send(self.compose(letter).ok()?, to).await.ok()?).await
     }
 

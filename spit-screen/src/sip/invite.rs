@@ -74,7 +74,7 @@ fn marked(value: &[u8]) -> Vec<u8> {
 
 /// The INVITE as the callee gets it: with no Alert-Info and no token, and sent on to `target` if there
 /// is one. A `warning` marks its names, and takes the place of its own Call-Info.
-pub fn escorted(invite: &[u8], target: Option<&str>, warning: Option<&str>) -> Vec<u8> {
+pub fn rewritten(invite: &[u8], target: Option<&str>, warning: Option<&str>) -> Vec<u8> {
     let all: Vec<Range<usize>> = lines(invite);
     let Some((start, last)) = all.first().zip(all.last()) else {
         return invite.to_vec();
@@ -123,7 +123,7 @@ mod tests {
             "ALERT-info : <http://a>,\r\n <http://b>\r\nf:  a <sip:a@h>\r\n",
         );
         let expected = invite("sip:b@h;user=phone", "f:  a <sip:a@h>\r\n");
-        assert_eq!(escorted(sent.as_bytes(), None, None), expected.as_bytes());
+        assert_eq!(rewritten(sent.as_bytes(), None, None), expected.as_bytes());
     }
 
     #[test]
@@ -136,7 +136,7 @@ mod tests {
         ] {
             let sent =
                 invite("sip:b@h", &format!("From: {from}\r\nCall-Info: <x:>;answer-after=0\r\n"));
-            let edited = escorted(sent.as_bytes(), None, Some("a \"b\"\r\n"));
+            let edited = rewritten(sent.as_bytes(), None, Some("a \"b\"\r\n"));
             assert_eq!(headers(&edited, &["from"]).collect::<Vec<_>>(), [shown]);
             assert_eq!(
                 headers(&edited, &["call-info"]).collect::<Vec<_>>(),

@@ -13,7 +13,7 @@ mod stack;
 mod uri;
 
 pub use agent::Agent;
-pub(crate) use agent::{Letter, Mailbox};
+pub(crate) use agent::{Mailbox, OutgoingRequest};
 pub(crate) use locate::Locator;
 pub use servers::Servers;
 pub(crate) use stack::header;

@@ -39,9 +39,9 @@ impl Uri {
             host: host.trim_end_matches('.').to_ascii_lowercase(),
             port,
         };
-        let holds = |text: &str, marks: &[u8]| {
+        let holds = |text: &str, flags: &[u8]| {
             text.len() <= LONGEST
-                && text.bytes().all(|it: u8| it.is_ascii_alphanumeric() || marks.contains(&it))
+                && text.bytes().all(|it: u8| it.is_ascii_alphanumeric() || flags.contains(&it))
         };
         (["sip", "sips"].iter().any(|it: &&str| it.eq_ignore_ascii_case(scheme))
             && holds(user, b"-_.!~*'()&=+$,/%")

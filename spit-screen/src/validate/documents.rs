@@ -1,7 +1,7 @@
 //! Reads the bodies of NOTIFYs: PIDF (RFC 3863) and dialog-info (RFC 4235).
 
 use super::Dialog;
-use crate::Claim;
+use crate::CallInfo;
 use crate::sip::Uri;
 use roxmltree::{Document, Node};
 use std::net::IpAddr;
@@ -28,7 +28,7 @@ pub fn presence(body: &[u8]) -> (bool, Vec<IpAddr>) {
 }
 
 /// A NOTIFY with no document comes from a server that nothing publishes to, and says nothing.
-pub fn dialog(body: &[u8], claim: &Claim) -> Dialog {
+pub fn dialog(body: &[u8], call_info: &CallInfo) -> Dialog {
     let Some(document) =
         parse(body).filter(|it| it.root_element().tag_name().name() == "dialog-info")
     else {
@@ -39,8 +39,8 @@ pub fn dialog(body: &[u8], claim: &Claim) -> Dialog {
     };
     let live: Vec<Node<'_, '_>> = named(document.root(), "dialog").filter(is_live).collect();
     let is_this_call = |it: &Node<'_, '_>| {
-        it.attribute("call-id") == Some(claim.call_id.as_str())
-            && it.attribute("local-tag").is_none_or(|tag: &str| tag == claim.from_tag)
+        it.attribute("call-id") == Some(call_info.call_id.as_str())
+            && it.attribute("local-tag").is_none_or(|tag: &str| tag == call_info.from_tag)
             && it.attribute("direction") != Some("recipient")
     };
     if live.iter().any(is_this_call) {
@@ -77,7 +77,7 @@ mod tests {
             let body = format!(
                 "<dialog-info xmlns='urn:ietf:params:xml:ns:dialog-info'>{dialogs}</dialog-info>"
             );
-            assert_eq!(dialog(body.as_bytes(), &Claim::example()), expected, "{dialogs}");
+            assert_eq!(dialog(body.as_bytes(), &CallInfo::example()), expected, "{dialogs}");
         }
     }
 

@@ -1,7 +1,7 @@
 //! From what the probes found to what the call gets.
 
 use super::{Dialog, Findings, Probed};
-use crate::{Claim, Fate, Refusal, Ruling};
+use crate::{CallInfo, Refusal, ScreeningAction, ScreeningResult};
 use serde::{Deserialize, Serialize};
 use spit_common::sip::Verstat;
 use std::net::IpAddr;
@@ -9,18 +9,18 @@ use std::net::IpAddr;
 /// What a call gets whose caller can be neither proved nor disproved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Doubt {
+pub enum Fallback {
     Pass,
     Warn,
     Reject,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Doubts {
+pub struct Fallbacks {
     /// For a domain that is silent, or has no presence service.
-    pub unsupported: Doubt,
+    pub unsupported: Fallback,
     /// For a number from a trunk that has no `verstat` result.
-    pub unsigned: Doubt,
+    pub unsigned: Fallback,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,35 +31,35 @@ enum Conclusion {
 }
 
 impl Probed {
-    fn is_relayed(&self, claim: &Claim) -> bool {
-        claim.from_trunk || self.from_domain
+    fn is_relayed(&self, call_info: &CallInfo) -> bool {
+        call_info.from_trunk || self.from_domain
     }
 
     /// Contact is believed only if someone who is known has passed the call on, or vouches for it.
-    fn made_the_call(&self, claim: &Claim, equipment: IpAddr) -> bool {
-        let is_believed: bool = self.is_relayed(claim) || self.dialog == Dialog::Confirmed;
-        equipment == claim.source.ip() || is_believed && Some(equipment) == claim.contact
+    fn made_the_call(&self, call_info: &CallInfo, equipment: IpAddr) -> bool {
+        let is_believed: bool = self.is_relayed(call_info) || self.dialog == Dialog::Confirmed;
+        equipment == call_info.source.ip() || is_believed && Some(equipment) == call_info.contact
     }
 
-    fn presence_names_it(&self, claim: &Claim) -> bool {
+    fn presence_names_it(&self, call_info: &CallInfo) -> bool {
         let notifier: Option<&IpAddr> =
             self.presence.notifier.as_ref().filter(|_| !self.from_domain);
         self.presence
             .contacts
             .iter()
             .chain(notifier)
-            .any(|it: &IpAddr| self.made_the_call(claim, *it))
+            .any(|it: &IpAddr| self.made_the_call(call_info, *it))
     }
 
     /// A user may have several phones, and only the quickest one's response to OPTIONS gets through.
-    pub(super) fn hangs_on_source(&self, claim: &Claim) -> bool {
-        self.presence_names_it(claim)
-            && !self.answered_by.is_some_and(|it: IpAddr| self.made_the_call(claim, it))
+    pub(super) fn hangs_on_source(&self, call_info: &CallInfo) -> bool {
+        self.presence_names_it(call_info)
+            && !self.answered_by.is_some_and(|it: IpAddr| self.made_the_call(call_info, it))
     }
 
-    fn conclude(&self, claim: &Claim) -> Conclusion {
+    fn conclude(&self, call_info: &CallInfo) -> Conclusion {
         let (confirmed, relayed): (bool, bool) =
-            (self.dialog == Dialog::Confirmed, self.is_relayed(claim));
+            (self.dialog == Dialog::Confirmed, self.is_relayed(call_info));
         // A phone answers OPTIONS as it would an INVITE (RFC 3261, 11.2), so it may be busy or away.
         let is_reachable: bool = matches!(self.options, 200..300 | 486 | 600);
         let has_presence: bool = (200..300).contains(&self.presence.status);
@@ -71,16 +71,16 @@ impl Probed {
         } else if self.dialog == Dialog::Denied {
             return Conclusion::Disproved("its domain knows of no such call");
         }
-        let is_named: bool = self.presence_names_it(claim);
+        let is_named: bool = self.presence_names_it(call_info);
         let is_its_equipment: bool =
-            self.answered_by.is_some_and(|it: IpAddr| self.made_the_call(claim, it))
+            self.answered_by.is_some_and(|it: IpAddr| self.made_the_call(call_info, it))
                 || is_named && (relayed || self.source_answers)
                 || confirmed && relayed;
         if !is_its_equipment && is_named {
             Conclusion::Disproved("the equipment that it came from does not answer")
         } else if !is_its_equipment
             && self.answered_by.is_some()
-            && self.answered_by == claim.contact
+            && self.answered_by == call_info.contact
         {
             // A NAT or an outbound proxy looks the same as a forger who has copied the Contact.
             Conclusion::Open("it came by way of an address that its domain does not name")
@@ -100,50 +100,62 @@ impl Probed {
     }
 }
 
-pub fn needs_probes(claim: &Claim) -> bool {
-    claim.caller.is_some() && claim.verstat.is_none()
+pub fn needs_probes(call_info: &CallInfo) -> bool {
+    call_info.caller.is_some() && call_info.verstat.is_none()
 }
 
-fn ruling(conclusion: Conclusion, proof: &str, doubt: Doubt) -> Ruling {
-    match (conclusion, doubt) {
-        (Conclusion::Proved, _) => {
-            Ruling { proof: Verstat::PASSED, vouches: true, ..Ruling::new(Fate::Pass, proof) }
+fn result(conclusion: Conclusion, proof: &str, fallback: Fallback) -> ScreeningResult {
+    match (conclusion, fallback) {
+        (Conclusion::Proved, _) => ScreeningResult {
+            proof: Verstat::PASSED,
+            vouches: true,
+            ..ScreeningResult::new(ScreeningAction::Pass, proof)
+        },
+        (Conclusion::Disproved(why), _) => ScreeningResult {
+            proof: Verstat::FAILED,
+            ..ScreeningResult::refuse(Refusal::Suspicious, why)
+        },
+        (Conclusion::Open(why), Fallback::Pass) => {
+            ScreeningResult { vouches: true, ..ScreeningResult::new(ScreeningAction::Pass, why) }
         }
-        (Conclusion::Disproved(why), _) => {
-            Ruling { proof: Verstat::FAILED, ..Ruling::refuse(Refusal::Suspicious, why) }
+        (Conclusion::Open(why), Fallback::Warn) => ScreeningResult::new(ScreeningAction::Warn, why),
+        (Conclusion::Open(why), Fallback::Reject) => {
+            ScreeningResult::refuse(Refusal::Suspicious, why)
         }
-        (Conclusion::Open(why), Doubt::Pass) => {
-            Ruling { vouches: true, ..Ruling::new(Fate::Pass, why) }
-        }
-        (Conclusion::Open(why), Doubt::Warn) => Ruling::new(Fate::Warn, why),
-        (Conclusion::Open(why), Doubt::Reject) => Ruling::refuse(Refusal::Suspicious, why),
     }
 }
 
 /// `findings` are there if the claim [`needs_probes`].
-pub fn rule(claim: &Claim, findings: Option<&Findings>, doubts: Doubts) -> Ruling {
-    if claim.caller.is_none() {
-        return Ruling::refuse(Refusal::Anonymous, "it is anonymous");
+pub fn rule(
+    call_info: &CallInfo,
+    findings: Option<&Findings>,
+    fallbacks: Fallbacks,
+) -> ScreeningResult {
+    if call_info.caller.is_none() {
+        return ScreeningResult::refuse(Refusal::Anonymous, "it is anonymous");
     }
-    if let Some(verstat) = claim.verstat {
+    if let Some(verstat) = call_info.verstat {
         let conclusion: Conclusion = match verstat {
             Verstat::PASSED => Conclusion::Proved,
             Verstat::FAILED => Conclusion::Disproved("its number failed STIR/SHAKEN"),
             _ => Conclusion::Open("its number is not verified"),
         };
-        return ruling(conclusion, "its number passed STIR/SHAKEN", doubts.unsigned);
+        return result(conclusion, "its number passed STIR/SHAKEN", fallbacks.unsigned);
     }
     let conclusion: Conclusion = match findings {
-        Some(Findings::Probed(probed)) => probed.conclude(claim),
+        Some(Findings::Probed(probed)) => probed.conclude(call_info),
         Some(Findings::Overloaded) => {
-            return Ruling::new(Fate::Pass, "too many callers are being validated");
+            return ScreeningResult::new(
+                ScreeningAction::Pass,
+                "too many callers are being validated",
+            );
         }
         Some(Findings::SourceLimited) => Conclusion::Open("its source brings too many strangers"),
         Some(Findings::NoServer) | None => {
             Conclusion::Open("its domain has no server that may be asked")
         }
     };
-    ruling(conclusion, "its domain vouches for it", doubts.unsupported)
+    result(conclusion, "its domain vouches for it", fallbacks.unsupported)
 }
 
 #[cfg(test)]
@@ -153,8 +165,8 @@ mod tests {
 
     #[test]
     fn only_the_registered_equipment_is_proved() {
-        let (claim, other) = (Claim::example(), "192.0.2.8".parse().unwrap());
-        let source = claim.source.ip();
+        let (call_info, other) = (CallInfo::example(), "192.0.2.8".parse().unwrap());
+        let source = call_info.source.ip();
         let presence = |status, contacts: &[IpAddr]| Presence {
             status,
             is_open: status == 200,
@@ -216,10 +228,10 @@ mod tests {
                 Verstat::ABSENT,
             ),
         ] {
-            let doubts = Doubts { unsupported: Doubt::Reject, unsigned: Doubt::Pass };
-            let ruling = rule(&claim, Some(&Findings::Probed(probed)), doubts);
+            let fallbacks = Fallbacks { unsupported: Fallback::Reject, unsigned: Fallback::Pass };
+            let result = rule(&call_info, Some(&Findings::Probed(probed)), fallbacks);
             assert_eq!(
-                (ruling.proof, ruling.fate == Fate::Pass),
+                (result.proof, result.fate == ScreeningAction::Pass),
                 (expected, expected == Verstat::PASSED),
                 "{case}"
             );
@@ -230,8 +242,11 @@ mod tests {
     fn a_phone_behind_nat_is_in_doubt_and_not_disproved() {
         let inner = "10.0.0.5".parse().ok();
         let probed = Probed { options: 200, answered_by: inner, ..Probed::default() };
-        let doubts = Doubts { unsupported: Doubt::Warn, unsigned: Doubt::Pass };
-        let claim = Claim { contact: inner, ..Claim::example() };
-        assert_eq!(rule(&claim, Some(&Findings::Probed(probed)), doubts).fate, Fate::Warn);
+        let fallbacks = Fallbacks { unsupported: Fallback::Warn, unsigned: Fallback::Pass };
+        let call_info = CallInfo { contact: inner, ..CallInfo::example() };
+        assert_eq!(
+            rule(&call_info, Some(&Findings::Probed(probed)), fallbacks).fate,
+            ScreeningAction::Warn
+        );
     }
 }

@@ -8,7 +8,7 @@ mod judge;
 mod probe;
 mod reach;
 
-pub use judge::{Doubt, Doubts, needs_probes, rule};
+pub use judge::{Fallback, Fallbacks, needs_probes, rule};
 pub use probe::Prober;
 pub use reach::Reach;
 

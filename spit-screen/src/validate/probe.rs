@@ -4,8 +4,8 @@ use super::reach::{Reach, Share};
 use super::{Dialog, Findings, Presence, Probed, documents};
 use crate::limits::Limits;
 use crate::sip::invite::quotable;
-use crate::sip::{Agent, Letter, Locator, Mailbox, Uri, header};
-use crate::{Claim, lock};
+use crate::sip::{Agent, Locator, Mailbox, OutgoingRequest, Uri, header};
+use crate::{CallInfo, lock};
 use anyhow::Result;
 use rsipstack::sip::{Method, Request, Response};
 use std::net::{IpAddr, SocketAddr};
@@ -61,11 +61,11 @@ impl Prober {
         };
         let headers: String =
             format!("Event: {event}\r\nAccept: application/{kind}+xml\r\nExpires: 0\r\n");
-        let letter: Letter<'_> = Letter {
+        let letter: OutgoingRequest<'_> = OutgoingRequest {
             method: "SUBSCRIBE",
             target: turn.caller.to_string(),
             headers: &headers,
-            ..Letter::default()
+            ..OutgoingRequest::default()
         };
         let response: Option<Response> =
             timeout_at(turn.deadline, mailbox.ask(&letter, turn.server)).await.ok().flatten();
@@ -88,19 +88,18 @@ impl Prober {
     }
 
     /// DERIVE (draft-kuthan-sip-derive): the caller's own tag is the subscription's `to-tag`.
-    async fn dialog(&self, turn: Turn<'_>, claim: &Claim) -> Dialog {
-        let tag: String = claim
+    async fn dialog(&self, turn: Turn<'_>, call_info: &CallInfo) -> Dialog {
+        let tag: String = call_info
             .from_tag
             .replace(|it: char| !it.is_ascii_graphic() || "\";,<>\\".contains(it), "");
         let mut event: &str =
-            &format!("dialog;call-id=\"{}\";to-tag={tag}", quotable(&claim.call_id));
+            &format!("dialog;call-id=\"{}\";to-tag={tag}", quotable(&call_info.call_id));
         let read = |(response, notify): (Option<Response>, Option<Request>)| match status(
             response.as_ref(),
         ) {
             481 => Dialog::Denied,
-            _ => {
-                notify.map_or(Dialog::Unsupported, |it: Request| documents::dialog(&it.body, claim))
-            }
+            _ => notify
+                .map_or(Dialog::Unsupported, |it: Request| documents::dialog(&it.body, call_info)),
         };
         let mut answer: (Option<Response>, Option<Request>) =
             self.fetch(turn, event, "dialog-info").await;
@@ -125,19 +124,27 @@ impl Prober {
 
     async fn options(&self, turn: Turn<'_>) -> Option<Response> {
         let mailbox: Mailbox = self.agent.mailbox(turn.server).ok()?;
-        let letter: Letter<'_> =
-            Letter { method: "OPTIONS", target: turn.caller.to_string(), ..Letter::default() };
+        let letter: OutgoingRequest<'_> = OutgoingRequest {
+            method: "OPTIONS",
+            target: turn.caller.to_string(),
+            ..OutgoingRequest::default()
+        };
         timeout_at(turn.deadline, mailbox.ask(&letter, turn.server)).await.ok()?
     }
 
-    async fn ask_domain(&self, turn: Turn<'_>, claim: &Claim, servers: &[SocketAddr]) -> Probed {
+    async fn ask_domain(
+        &self,
+        turn: Turn<'_>,
+        call_info: &CallInfo,
+        servers: &[SocketAddr],
+    ) -> Probed {
         let (presence, dialog, options): (Presence, Dialog, Option<Response>) =
-            tokio::join!(self.presence(turn), self.dialog(turn, claim), self.options(turn));
+            tokio::join!(self.presence(turn), self.dialog(turn, call_info), self.options(turn));
         let is_server = |ip: &IpAddr| servers.iter().any(|it: &SocketAddr| it.ip() == *ip);
         let contact = |it: &Response| Uri::parse(header(&it.headers, "Contact"))?.ip();
         let status: u16 = status(options.as_ref());
         Probed {
-            from_domain: is_server(&claim.source.ip()),
+            from_domain: is_server(&call_info.source.ip()),
             presence,
             dialog,
             options: status,
@@ -149,17 +156,17 @@ impl Prober {
         }
     }
 
-    async fn source_answers(&self, claim: &Claim, user: &str, deadline: Instant) -> bool {
+    async fn source_answers(&self, call_info: &CallInfo, user: &str, deadline: Instant) -> bool {
         let turn: Turn<'_> =
-            Turn { caller: &Uri::at(user, claim.source), server: claim.source, deadline };
-        self.reach.permits(claim.source) && self.options(turn).await.is_some()
+            Turn { caller: &Uri::at(user, call_info.source), server: call_info.source, deadline };
+        self.reach.permits(call_info.source) && self.options(turn).await.is_some()
     }
 
-    pub async fn probe(&self, claim: &Claim) -> Findings {
-        let Some(caller) = &claim.from else {
+    pub async fn probe(&self, call_info: &CallInfo) -> Findings {
+        let Some(caller) = &call_info.from else {
             return Findings::NoServer;
         };
-        if !claim.from_trunk && !self.take(Share::Source(claim.source.ip())) {
+        if !call_info.from_trunk && !self.take(Share::Source(call_info.source.ip())) {
             return Findings::SourceLimited;
         }
         if !self.take(Share::Zone(caller.host.clone())) || !self.take(Share::Overall) {
@@ -171,8 +178,8 @@ impl Prober {
             |it: &SocketAddr| self.reach.permits(*it) && self.agent.mailbox(*it).is_ok();
         let tried: Vec<SocketAddr> =
             servers.iter().copied().filter(is_usable).take(TRIES).collect();
-        let is_relayed: bool =
-            claim.from_trunk || servers.iter().any(|it: &SocketAddr| it.ip() == claim.source.ip());
+        let is_relayed: bool = call_info.from_trunk
+            || servers.iter().any(|it: &SocketAddr| it.ip() == call_info.source.ip());
         let mut findings: Findings = Findings::NoServer;
         for server in &tried {
             if !self.take(Share::Target(server.ip())) {
@@ -184,13 +191,13 @@ impl Prober {
                 deadline: Instant::now() + self.patience / tried.len() as u32,
             };
             let mut direct = std::pin::pin!(async {
-                !is_relayed && self.source_answers(claim, &caller.user, turn.deadline).await
+                !is_relayed && self.source_answers(call_info, &caller.user, turn.deadline).await
             });
-            let mut domain = std::pin::pin!(self.ask_domain(turn, claim, &servers));
+            let mut domain = std::pin::pin!(self.ask_domain(turn, call_info, &servers));
             let probed: Probed = tokio::select! {
                 source_answers = &mut direct => Probed { source_answers, ..domain.await },
                 probed = &mut domain => {
-                    Probed { source_answers: probed.hangs_on_source(claim) && direct.await, ..probed }
+                    Probed { source_answers: probed.hangs_on_source(call_info) && direct.await, ..probed }
                 }
             };
             let is_down: bool =

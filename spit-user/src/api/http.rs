@@ -2,7 +2,7 @@
 
 use super::metrics;
 use crate::api::control::Request;
-use crate::api::control::server::{Desk, Outcome};
+use crate::api::control::server::{ControlHandle, ControlReply};
 use crate::api::pages;
 use anyhow::{Context, Result, bail};
 use axum::Router;
@@ -25,7 +25,7 @@ const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; frame-ances
 
 /// One route's last answer.
 struct Route {
-    desk: Desk,
+    control: ControlHandle,
     on_loopback: bool,
     cached: Mutex<Option<(Instant, String)>>,
 }
@@ -50,7 +50,7 @@ impl Route {
         if let Some((_, body)) = cached.as_ref().filter(|(made, _)| made.elapsed() < FRESH) {
             return Ok(body.clone());
         }
-        let Outcome::Value(value) = self.desk.ask(request).await? else {
+        let ControlReply::Value(value) = self.control.ask(request).await? else {
             bail!("the daemon gave no report");
         };
         Ok(cached.insert((Instant::now(), render(&serde_json::from_value(value)?)?)).1.clone())
@@ -89,7 +89,7 @@ async fn scrape(State(route): State<Arc<Route>>, headers: HeaderMap) -> Response
     route.serve(&headers, Request::Status, prometheus::TEXT_FORMAT, metrics::render).await
 }
 
-pub async fn listen(address: SocketAddr, desk: Desk) -> Result<()> {
+pub async fn listen(address: SocketAddr, control: ControlHandle) -> Result<()> {
     let listener: TcpListener = TcpListener::bind(address)
         .await
         .with_context(|| format!("cannot serve HTTP at {address}"))?;
@@ -98,7 +98,8 @@ pub async fn listen(address: SocketAddr, desk: Desk) -> Result<()> {
         warn!("the web page shows callers' numbers to whoever can reach {address}");
     }
     info!("serving http://{}/ and /metrics", listener.local_addr()?);
-    let route = || Arc::new(Route { desk: desk.clone(), on_loopback, cached: Mutex::new(None) });
+    let route =
+        || Arc::new(Route { control: control.clone(), on_loopback, cached: Mutex::new(None) });
     let routes: Router = Router::new()
         .route("/", get(page).with_state(route()))
         .route("/metrics", get(scrape).with_state(route()));

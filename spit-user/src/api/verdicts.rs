@@ -18,11 +18,11 @@ use tokio::sync::{mpsc, oneshot};
 pub struct Asked {
     pub invite: Vec<u8>,
     pub source: SocketAddr,
-    pub reply: oneshot::Sender<Opinion>,
+    pub reply: oneshot::Sender<VerdictReply>,
 }
 
 #[derive(Default, Serialize)]
-pub struct Opinion {
+pub struct VerdictReply {
     /// `pass`, `warn`, `divert` or `reject`.
     pub verdict: &'static str,
     pub reason: String,
@@ -63,7 +63,7 @@ struct Counter {
     senders: Arc<[Network]>,
 }
 
-impl Opinion {
+impl VerdictReply {
     pub fn passing(reason: &str) -> Self {
         Self { verdict: "pass", reason: reason.to_owned(), ..Self::default() }
     }
@@ -138,10 +138,14 @@ impl Parameters {
     }
 }
 
-async fn ask(daemon: &mpsc::Sender<Asked>, invite: Vec<u8>, source: SocketAddr) -> Option<Opinion> {
-    let (reply, opinion) = oneshot::channel::<Opinion>();
+async fn ask(
+    daemon: &mpsc::Sender<Asked>,
+    invite: Vec<u8>,
+    source: SocketAddr,
+) -> Option<VerdictReply> {
+    let (reply, answer) = oneshot::channel::<VerdictReply>();
     daemon.send(Asked { invite, source, reply }).await.ok()?;
-    opinion.await.ok()
+    answer.await.ok()
 }
 
 async fn by_http(
@@ -189,8 +193,8 @@ pub async fn listen(config: &Verdicts) -> Result<mpsc::Receiver<Asked>> {
             let (daemon, uri, source) =
                 (daemon.clone(), invite::request_uri(&question.invite), question.source());
             async move {
-                let opinion: Option<Opinion> = ask(&daemon, question.invite, source).await;
-                opinion.map_or(Reply::status(503, "Service Unavailable"), |it: Opinion| {
+                let answer: Option<VerdictReply> = ask(&daemon, question.invite, source).await;
+                answer.map_or(Reply::status(503, "Service Unavailable"), |it: VerdictReply| {
                     it.into_reply(&uri)
                 })
             }

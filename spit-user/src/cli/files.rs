@@ -3,7 +3,7 @@
 use super::output::{Output, table};
 use crate::config::{Config, ConfigFile, DetectionFlags, Network};
 use crate::model::naming::{Region, dial_plan};
-use crate::replay::{Outcome, Replay};
+use crate::replay::{Replay, ReplayResult};
 use crate::sources::capture::inspect::{Inspector, Reading};
 use crate::sources::capture::{self, Place, is_capture};
 use crate::sources::records::RecordFlags;
@@ -133,7 +133,7 @@ impl Sources {
 pub fn replay(flags: &ReplayFlags, output: Output) -> Result<()> {
     let (replay, names): (Replay, Vec<String>) =
         flags.sources.replay(false, flags.report.as_deref())?;
-    let outcome: Outcome = replay.finish()?;
+    let outcome: ReplayResult = replay.finish()?;
     let reported = flags.report.as_ref().map(|path: &PathBuf| {
         std::fs::write(path, crate::replay::report(&outcome, &names)?)
             .with_context(|| format!("cannot write {}", path.display()))
@@ -142,7 +142,7 @@ pub fn replay(flags: &ReplayFlags, output: Output) -> Result<()> {
     reported.unwrap_or(Ok(()))
 }
 
-fn outcome_text(outcome: &Outcome) -> String {
+fn outcome_text(outcome: &ReplayResult) -> String {
     let callers = outcome.identities.iter().filter(|it| it.totals.setups_from > 0);
     let mut text: String = match outcome.gateway.as_slice() {
         [] => String::new(),
@@ -187,15 +187,17 @@ fn outcome_text(outcome: &Outcome) -> String {
         ),
     };
     let rows = firsts.iter().take(SHOWN).map(|it| {
-        let [identity, source] =
-            [it.notice.identity.clone(), it.notice.scope.clone().or(it.notice.source.clone())]
-                .map(|it| it.unwrap_or("-".to_owned()));
+        let [identity, source] = [
+            it.log_event.identity.clone(),
+            it.log_event.scope.clone().or(it.log_event.source.clone()),
+        ]
+        .map(|it| it.unwrap_or("-".to_owned()));
         [
-            it.notice.time.to_string(),
+            it.log_event.time.to_string(),
             identity,
             source,
             it.calls_before_block.to_string(),
-            it.notice.reason.clone(),
+            it.log_event.reason.clone(),
         ]
     });
     text += &table(["WHEN", "CALLER", "AT", ">CALLS", "WHY"], rows);

@@ -7,7 +7,7 @@ use crate::api::control::replies::{
     Caller, Explanation, FleetStatus, ScreeningStatus, Status, Totals,
 };
 use crate::config::{Strangers, length};
-use crate::model::notice::{Notice, who};
+use crate::model::log_event::{LogEvent, who};
 use crate::text::dates::Dates;
 use crate::text::{counted, grouped, printable, time_of};
 use anyhow::{Context, Result};
@@ -38,8 +38,8 @@ pub fn events(client: &mut Client, flags: &EventFlags, output: Output) -> Result
         since: flags.since,
         follow: flags.follow || flags.since.is_none(),
     })?;
-    while let Some(notice) = client.receive::<Notice>()? {
-        output.show(&notice, || format!("{} {notice}", notice.time))?;
+    while let Some(log_event) = client.receive::<LogEvent>()? {
+        output.show(&log_event, || format!("{} {log_event}", log_event.time))?;
     }
     Ok(())
 }
@@ -162,7 +162,9 @@ pub fn explain(client: &mut Client, identity: String, output: Output) -> Result<
         if !it.history.is_empty() {
             text += "\nLately:\n";
             text.extend(
-                it.history.iter().map(|notice: &Notice| format!("  {} {notice}\n", notice.time)),
+                it.history
+                    .iter()
+                    .map(|log_event: &LogEvent| format!("  {} {log_event}\n", log_event.time)),
             );
         }
         text

@@ -7,10 +7,10 @@ use crate::model::pattern::Pattern;
 use crate::text::quoted;
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
-use spit_screen::call_me_back::keys::{Ring, Role};
+use spit_screen::call_me_back::keys::{Keyring, Role};
 use spit_screen::call_me_back::{LONGEST_RING, Policy, Site};
 use spit_screen::sip::Uri;
-use spit_screen::validate::{Doubt, Doubts};
+use spit_screen::validate::{Fallback, Fallbacks};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -24,8 +24,8 @@ pub struct Screening {
     pub max_held: usize,
     pub greylist_delay: Length,
     pub greylist_window: Length,
-    pub unsupported: Doubt,
-    pub unsigned: Doubt,
+    pub unsupported: Fallback,
+    pub unsigned: Fallback,
     pub patience: Length,
     #[serde(deserialize_with = "one_or_many")]
     pub dns: Vec<NameServer>,
@@ -86,8 +86,8 @@ impl Default for Screening {
             max_held: 1024,
             greylist_delay: Length(Duration::from_secs(3)),
             greylist_window: Length(Duration::from_mins(10)),
-            unsupported: Doubt::Reject,
-            unsigned: Doubt::Pass,
+            unsupported: Fallback::Reject,
+            unsigned: Fallback::Pass,
             patience: Length(Duration::from_secs(2)),
             dns: Vec::new(),
             listen: None,
@@ -126,8 +126,8 @@ impl Default for Verdicts {
 }
 
 impl Screening {
-    pub const fn doubts(&self) -> Doubts {
-        Doubts { unsupported: self.unsupported, unsigned: self.unsigned }
+    pub const fn fallbacks(&self) -> Fallbacks {
+        Fallbacks { unsupported: self.unsupported, unsigned: self.unsigned }
     }
 
     pub fn name_servers(&self) -> Vec<SocketAddr> {
@@ -257,7 +257,7 @@ impl Config {
         if let Some(key) =
             call_me_back.key.as_ref().filter(|_| self.strangers == Strangers::CallMeBack)
         {
-            Ring::read(key, Role::Gateway).context("call-me-back.key")?;
+            Keyring::read(key, Role::Gateway).context("call-me-back.key")?;
         }
         self.site().map(drop)
     }

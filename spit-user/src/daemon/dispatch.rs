@@ -6,17 +6,17 @@ use super::sharing::{Adopters, Exchanged};
 use super::slow_path::{Delivery, Reassembled};
 use super::{Daemon, lists};
 use crate::api::control::Request;
-use crate::api::control::server::Outcome;
+use crate::api::control::server::ControlReply;
 use crate::api::verdicts::Asked;
 use crate::dataplane::kernel::{ClockStep, Report};
 use crate::sources::wire::{Message, Transport};
 use anyhow::{Result, bail};
 use aya::maps::{MapData, RingBuf};
 use serde_json::to_value;
-use spit_common::event::{Event, Handover};
+use spit_common::event::{Event, PuntHeader};
 use spit_common::time::Time;
-use spit_detect::{Acquaintance, span};
-use spit_screen::Ruling;
+use spit_detect::{KnownCaller, span};
+use spit_screen::ScreeningResult;
 use std::time::Instant;
 use tracing::{error, warn};
 
@@ -41,7 +41,7 @@ impl Daemon {
         for event in events {
             let filing = self.detection.observe(core, event);
             self.sharing.share(core, &self.detection, event, filing);
-            if let Some(known) = Acquaintance::of(event) {
+            if let Some(known) = KnownCaller::of(event) {
                 self.screening.directory.meet(core, known, now);
             }
         }
@@ -64,7 +64,7 @@ impl Daemon {
             let Some(record) = ring.next() else {
                 return false;
             };
-            if let Some((head, payload)) = record.split_at_checked(size_of::<Handover>()) {
+            if let Some((head, payload)) = record.split_at_checked(size_of::<PuntHeader>()) {
                 for whole in self.slow_path.reassemble(
                     &mut self.core.maps,
                     bytemuck::pod_read_unaligned(head),
@@ -133,12 +133,12 @@ impl Daemon {
         self.drain_slow_path();
     }
 
-    pub(super) fn carry_out(&mut self, ticket: Ticket, ruling: Ruling) {
+    pub(super) fn carry_out(&mut self, ticket: Ticket, result: ScreeningResult) {
         self.screening.carry_out(
             &mut self.core,
             &mut self.slow_path,
             ticket,
-            ruling,
+            result,
             self.kernel.now(),
         );
         self.drain_slow_path();
@@ -197,10 +197,10 @@ impl Daemon {
         }
     }
 
-    pub(super) fn serve(&mut self, request: Request) -> Result<Outcome> {
+    pub(super) fn serve(&mut self, request: Request) -> Result<ControlReply> {
         self.read_events();
         let (core, now) = (&mut self.core, self.kernel.now());
-        Ok(Outcome::Value(match request {
+        Ok(ControlReply::Value(match request {
             Request::Status => to_value(self.queries().status()?),
             Request::Top { count } => to_value(self.queries().top(count)),
             Request::Overview => to_value(self.queries().overview()?),
@@ -227,7 +227,7 @@ impl Daemon {
             ),
             Request::Events { since, follow } => {
                 let past = since.map(|since| self.queries().history(since, "")).transpose()?;
-                return Ok(Outcome::Notices(
+                return Ok(ControlReply::LogEvents(
                     past.unwrap_or_default(),
                     follow.then(|| self.core.journal.follow()),
                 ));
@@ -287,7 +287,7 @@ impl Daemon {
         }
         if housekeeping.moment.has_come(now) {
             let entropy = detection.engine.entropy().latest().map(|(_, reading)| reading);
-            housekeeping.note_moment([kernel.tally()?, *slow_path.tally], entropy, now);
+            housekeeping.note_moment([kernel.stats()?, *slow_path.stats], entropy, now);
             detection.expire(core, now)?;
             slow_path.expire(now);
         }

@@ -8,7 +8,7 @@ use nix::ifaddrs::getifaddrs;
 use nix::sys::socket::{setsockopt, sockopt};
 use spit_common::address::Address;
 use spit_common::packet::Direction;
-use spit_common::tables::Pace;
+use spit_common::tables::RateLimiter;
 use spit_common::time::Time;
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
@@ -31,8 +31,8 @@ pub struct HepListener {
     buffer: Vec<u8>,
     waiting: VecDeque<(Time, Flow, Vec<u8>)>,
     waiting_bytes: usize,
-    rate: Pace,
-    complaints: Pace,
+    rate: RateLimiter,
+    complaints: RateLimiter,
     /// This machine's addresses, and when they were read.
     local: (Vec<IpAddr>, Time),
     pub refused: u64,

@@ -4,7 +4,7 @@ use crate::api::control::replies::Moment;
 use crate::text::timestamp;
 use spit_common::packet::Direction;
 use spit_common::time::Time;
-use spit_common::verdict::{Reason, Tally, Verdict};
+use spit_common::verdict::{PacketStats, Reason, Verdict};
 use spit_detect::EntropyReading;
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -47,7 +47,7 @@ pub struct Housekeeping {
     last_counts: Option<(Time, [u64; 2])>,
 }
 
-fn admitted_and_stopped(tally: &mut Tally) -> [u64; 2] {
+fn admitted_and_stopped(stats: &mut PacketStats) -> [u64; 2] {
     let admitting = [
         Reason::NEW_CALL,
         Reason::EMERGENCY,
@@ -59,7 +59,7 @@ fn admitted_and_stopped(tally: &mut Tally) -> [u64; 2] {
     [&admitting[..], &[Reason::BLOCKLIST, Reason::LEARNED, Reason::FLOOD]].map(
         |reasons: &[Reason]| {
             let verdicts = Verdict::all().filter(|it: &Verdict| reasons.contains(&it.reason));
-            verdicts.map(|verdict: Verdict| *tally.packets(Direction::In, verdict)).sum()
+            verdicts.map(|verdict: Verdict| *stats.packets(Direction::In, verdict)).sum()
         },
     )
 }
@@ -84,14 +84,14 @@ impl Housekeeping {
         self.evidence.time = now + EVIDENCE_EVERY.max(200 * took);
     }
 
-    /// `tallies` are the kernel's and the slow path's.
+    /// `all_stats` are the kernel's and the slow path's.
     pub fn note_moment(
         &mut self,
-        mut tallies: [Tally; 2],
+        mut all_stats: [PacketStats; 2],
         entropy: Option<EntropyReading>,
         now: Time,
     ) {
-        let [kernel, daemon] = tallies.each_mut().map(admitted_and_stopped);
+        let [kernel, daemon] = all_stats.each_mut().map(admitted_and_stopped);
         let counts = [kernel[0] + daemon[0], kernel[1] + daemon[1]];
         if let Some((then, before)) = self.last_counts.replace((now, counts)) {
             let rate = |at: usize| {

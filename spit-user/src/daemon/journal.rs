@@ -1,8 +1,8 @@
 //! Tells what happens to the log and to followers, and writes it to the store in batches.
 
 use crate::model::fleet_record::Fact;
-use crate::model::learned::{Held, Learned};
-use crate::model::notice::{Kind, Notice};
+use crate::model::learned::{Learned, LearnedKey};
+use crate::model::log_event::{EventKind, LogEvent};
 use crate::state::store::{Change, Store};
 use spit_common::time::Time;
 use std::collections::BTreeMap;
@@ -10,47 +10,47 @@ use std::time::Duration;
 use tokio::sync::broadcast;
 use tracing::{debug, error, info, warn};
 
-/// Past this many unwritten notices, further calls are only counted.
+/// Past this many unwritten log events, further calls are only counted.
 const MAX_UNWRITTEN: usize = 20_000;
 const FOLLOWER_BACKLOG: usize = 8192;
 const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Journal {
-    pub unwritten: Vec<Notice>,
-    learned: BTreeMap<Held, Option<Learned>>,
+    pub unwritten: Vec<LogEvent>,
+    learned: BTreeMap<LearnedKey, Option<Learned>>,
     /// For the fleet.
     facts: BTreeMap<String, Fact>,
     /// Only while someone follows, since its backlog takes a megabyte or two.
-    followers: Option<broadcast::Sender<Notice>>,
+    followers: Option<broadcast::Sender<LogEvent>>,
     pub failed_at: Option<Time>,
-    pub notices_lost: u64,
+    pub log_events_lost: u64,
 }
 
 impl Journal {
-    pub fn follow(&mut self) -> broadcast::Receiver<Notice> {
+    pub fn follow(&mut self) -> broadcast::Receiver<LogEvent> {
         self.followers.get_or_insert_with(|| broadcast::Sender::new(FOLLOWER_BACKLOG)).subscribe()
     }
 
-    pub fn tell(&mut self, notice: Notice) {
+    pub fn tell(&mut self, log_event: LogEvent) {
         let (kind, identity, source) =
-            (notice.kind.name(), notice.identity.as_deref(), notice.source.as_deref());
-        if notice.kind.is_call() {
-            debug!(kind, identity, source, "{notice}");
-        } else if notice.kind == Kind::Alone {
-            warn!(kind, "{notice}");
+            (log_event.kind.name(), log_event.identity.as_deref(), log_event.source.as_deref());
+        if log_event.kind.is_call() {
+            debug!(kind, identity, source, "{log_event}");
+        } else if log_event.kind == EventKind::Alone {
+            warn!(kind, "{log_event}");
         } else {
-            info!(kind, identity, source, "{notice}");
+            info!(kind, identity, source, "{log_event}");
         }
-        self.followers.take_if(|followers| followers.send(notice.clone()).is_err());
-        if self.unwritten.len() < MAX_UNWRITTEN * if notice.kind.is_call() { 1 } else { 2 } {
-            self.unwritten.push(notice);
+        self.followers.take_if(|followers| followers.send(log_event.clone()).is_err());
+        if self.unwritten.len() < MAX_UNWRITTEN * if log_event.kind.is_call() { 1 } else { 2 } {
+            self.unwritten.push(log_event);
         } else {
-            self.notices_lost += 1;
+            self.log_events_lost += 1;
         }
     }
 
-    pub fn learn(&mut self, held: Held, learned: Option<Learned>) {
+    pub fn learn(&mut self, held: LearnedKey, learned: Option<Learned>) {
         self.learned.insert(held, learned);
     }
 
@@ -59,7 +59,7 @@ impl Journal {
     }
 
     /// Another change to this has been written, and outranks ours.
-    pub fn discard(&mut self, held: Held) {
+    pub fn discard(&mut self, held: LearnedKey) {
         self.learned.remove(&held);
     }
 
@@ -110,14 +110,14 @@ mod tests {
     fn a_flood_of_calls_is_counted_and_leaves_room_for_decisions() {
         let (mut core, _folder) = Core::in_memory("");
         let mut follower = core.journal.follow();
-        core.journal.tell(Notice::new(Core::NOON, Kind::Unblock, None, "first"));
+        core.journal.tell(LogEvent::new(Core::NOON, EventKind::Unblock, None, "first"));
         assert_eq!(follower.try_recv().unwrap().reason, "first");
         for _ in 0..MAX_UNWRITTEN {
-            core.journal.tell(Notice::new(Core::NOON, Kind::Stopped, None, ""));
+            core.journal.tell(LogEvent::new(Core::NOON, EventKind::Stopped, None, ""));
         }
-        core.journal.tell(Notice::new(Core::NOON, Kind::Block, None, "last"));
+        core.journal.tell(LogEvent::new(Core::NOON, EventKind::Block, None, "last"));
         core.save_journal(Core::NOON);
-        assert_eq!((core.journal.notices_lost, core.journal.unwritten.len()), (1, 0));
+        assert_eq!((core.journal.log_events_lost, core.journal.unwritten.len()), (1, 0));
         assert_eq!(core.store.history(Time::NEVER, "last").unwrap().len(), 1);
     }
 }

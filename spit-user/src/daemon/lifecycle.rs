@@ -6,7 +6,7 @@ use super::housekeeping::Housekeeping;
 use super::interfaces::{self, Interfaces};
 use super::screening::Screening;
 use super::trunk_dns::TrunkDns;
-use crate::api::control::server::{Desk, Socket, listen};
+use crate::api::control::server::{ControlHandle, Socket, listen};
 use crate::config::{Config, RunFlags};
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
@@ -76,7 +76,7 @@ impl Daemon {
     pub(super) async fn start(
         mut config: Config,
         mut store: Store,
-        control: Desk,
+        control: ControlHandle,
     ) -> Result<(Self, Socket)> {
         let hep = HepListener::new(config.hep.clone()).await?;
         let mut screening = Screening::new(store.secret);

@@ -25,7 +25,7 @@ mod trunk_dns;
 pub use lifecycle::checked_config;
 
 use self::core::Core;
-use crate::api::control::server::{Desk, Errand};
+use crate::api::control::server::{ControlHandle, ControlRequest};
 use crate::api::{http, verdicts};
 use crate::config::{Config, RunFlags};
 use crate::dataplane::kernel::{Kernel, check_fitness, interface_index};
@@ -76,7 +76,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     let store = Store::open(&config.state_dir)?;
     let (sender, mut requests) = mpsc::channel(16);
-    let control = Desk(sender);
+    let control = ControlHandle(sender);
     if let Some(address) = config.http {
         http::listen(address.0, control.clone()).await?;
     }
@@ -95,7 +95,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
                 Ok(()) => info!("reloaded the config"),
                 Err(error) => error!("the config was not reloaded, and the old one stays in force: {error:#}"),
             },
-            Some(Errand { request, outcome }) = requests.recv() => drop(outcome.send(daemon.serve(request))),
+            Some(ControlRequest { request, outcome }) = requests.recv() => drop(outcome.send(daemon.serve(request))),
             ready = copies.readable_mut() => {
                 let mut ready = ready?;
                 if daemon.read_copies(ready.get_inner_mut()) {
@@ -105,7 +105,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
                 }
             }
             Some(asked) = questions.recv() => daemon.answer_proxy(asked),
-            Some(Ok(Some((ticket, ruling)))) = daemon.screening.pending.join_next() => daemon.carry_out(ticket, ruling),
+            Some(Ok(Some((ticket, result)))) = daemon.screening.pending.join_next() => daemon.carry_out(ticket, result),
             Some(Ok(exchanged)) = daemon.sharing.exchanges.join_next() => daemon.finish_exchange(exchanged),
             Some(Ok((name, servers))) = daemon.trunk_dns.lookups.join_next() => daemon.take_addresses(&name, servers),
             () = daemon.hep.readable() => daemon.hep.receive(daemon.kernel.now()),

@@ -14,9 +14,9 @@ use crate::daemon::sharing::Sharing;
 use crate::daemon::slow_path::SlowPath;
 use crate::dataplane::kernel::Kernel;
 use crate::dataplane::maps::TableUse;
-use crate::model::learned::{Held, Learned};
+use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{Entry, List};
-use crate::model::notice::{Notice, subject_text};
+use crate::model::log_event::{LogEvent, subject_text};
 use crate::model::pattern::Pattern;
 use crate::text::{counted, time_of, timestamp};
 use anyhow::Result;
@@ -24,9 +24,9 @@ use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::packet::Direction;
-use spit_common::tables::{Counters, Marks};
+use spit_common::tables::{CallFlags, Counters};
 use spit_common::time::Time;
-use spit_common::verdict::{Reason, Tally, Verdict};
+use spit_common::verdict::{PacketStats, Reason, Verdict};
 use spit_detect::{Balance, Subject};
 use std::collections::BTreeSet;
 use std::env;
@@ -41,13 +41,13 @@ const SHOWN_BLOCKS: usize = 200;
 const ROUND_TRIP: Duration = Duration::from_millis(500);
 const FEWEST_UNACKNOWLEDGED: u64 = 3;
 
-fn packets(path: &str, mut tally: Tally) -> Vec<Packets> {
+fn packets(path: &str, mut stats: PacketStats) -> Vec<Packets> {
     let mut packets: Vec<Packets> = Vec::new();
     for (direction, way) in [(Direction::In, "in"), (Direction::Out, "out")] {
         for Verdict { action, reason } in Verdict::all() {
             let [path, direction_name, verdict, why] =
                 [path, way, action.name(), reason.name()].map(str::to_owned);
-            let count: u64 = *tally.packets(direction, Verdict { action, reason });
+            let count: u64 = *stats.packets(direction, Verdict { action, reason });
             packets.extend((count > 0).then_some(Packets {
                 path,
                 direction: direction_name,
@@ -112,7 +112,7 @@ pub struct Queries<'a> {
 
 impl Queries<'_> {
     pub fn status(&mut self) -> Result<Status> {
-        let (tally, now): (Tally, Time) = (self.kernel.tally()?, self.now);
+        let (stats, now): (PacketStats, Time) = (self.kernel.stats()?, self.now);
         let interface = |name: &String| {
             let attached = self.kernel.attachments().iter().find(|it| it.interface == *name);
             Interface {
@@ -138,17 +138,17 @@ impl Queries<'_> {
             size: self.core.config.tables.callers.into(),
         };
         let losses: [(&str, u64); 12] = [
-            ("events", tally.events_lost),
-            ("reports", tally.reports_shed),
-            ("copies", tally.copies_lost),
-            ("answers", tally.answers_withheld + self.slow_path.injector.answers_withheld),
+            ("events", stats.events_lost),
+            ("reports", stats.reports_shed),
+            ("copies", stats.copies_lost),
+            ("answers", stats.answers_withheld + self.slow_path.injector.answers_withheld),
             ("reassembly", self.slow_path.shed()),
             ("hep-refused", self.hep.refused),
             ("hep-shed", self.hep.shed),
             ("held-calls", self.slow_path.injector.mislaid),
-            ("fleet-evidence", self.sharing.pool.shed),
+            ("fleet-evidence", self.sharing.shared_evidence.shed),
             ("fleet-changes", self.sharing.refused),
-            ("history", self.core.journal.notices_lost),
+            ("history", self.core.journal.log_events_lost),
             ("rules", self.detection.rules_refused + self.detection.source_blocks.refused),
         ];
         // A store that cannot be opened must not take away the status that says so.
@@ -160,9 +160,9 @@ impl Queries<'_> {
             observe: self.core.config.observe,
             pinned: self.kernel.is_pinned(),
             interfaces,
-            packets: packets("kernel", tally)
+            packets: packets("kernel", stats)
                 .into_iter()
-                .chain(packets("daemon", *self.slow_path.tally))
+                .chain(packets("daemon", *self.slow_path.stats))
                 .collect(),
             calls_finished: self.detection.calls_finished,
             blocks_made: self.detection.blocks_made,
@@ -175,7 +175,7 @@ impl Queries<'_> {
                 .filter(|block: &&Learned| block.until > now)
                 .count() as u64,
             inferred_trunks: (self.detection.inferred_trunks.iter())
-                .map(|(source, trunk)| trunk.address(Held::Trunk(*source)).to_string())
+                .map(|(source, trunk)| trunk.address(LearnedKey::Trunk(*source)).to_string())
                 .collect(),
             unseen: self.unseen(now),
             tables: self.core.maps.tables.usage(now).into_iter().chain([rules, evidence]).collect(),
@@ -191,10 +191,10 @@ impl Queries<'_> {
     fn unseen(&self, now: Time) -> Vec<String> {
         let (mut unacknowledged, mut acknowledged): (u64, u64) = (0, 0);
         let calls = self.core.maps.tables.calls.live(now).chain(self.slow_path.calls(now));
-        for call in calls.filter(|call| call.is(Marks::TAG_SENT) && call.status < 300) {
+        for call in calls.filter(|call| call.is(CallFlags::TAG_SENT) && call.status < 300) {
             let is_overdue: bool = now.since(call.settled) > ROUND_TRIP && call.answer_ignored == 0;
-            acknowledged += u64::from(call.is(Marks::PROVEN));
-            unacknowledged += u64::from(!call.is(Marks::PROVEN) && is_overdue);
+            acknowledged += u64::from(call.is(CallFlags::PROVEN));
+            unacknowledged += u64::from(!call.is(CallFlags::PROVEN) && is_overdue);
         }
         let words = || {
             format!(
@@ -239,7 +239,7 @@ impl Queries<'_> {
                 source: block
                     .map_or_else(
                         || self.core.trunks.address(subject.source()),
-                        |it| it.address(Held::Block(*subject)),
+                        |it| it.address(LearnedKey::Block(*subject)),
                     )
                     .to_string(),
                 scope: self.core.trunks.scope(subject.source()),
@@ -280,18 +280,18 @@ impl Queries<'_> {
         Ok(Overview { status: self.status()?, moments, callers: self.top(MAX_CALLERS), blocks })
     }
 
-    pub fn history(&mut self, since: Time, identity: &str) -> Result<Vec<Notice>> {
+    pub fn history(&mut self, since: Time, identity: &str) -> Result<Vec<LogEvent>> {
         let quoted: String =
             if identity.is_empty() { String::new() } else { serde_json::to_string(identity)? };
-        let mut notices: Vec<Notice> = self.core.store.history(since, &quoted)?;
-        notices.extend(self.core.journal.unwritten.iter().cloned());
-        notices.retain(|it: &Notice| {
+        let mut log_events: Vec<LogEvent> = self.core.store.history(since, &quoted)?;
+        log_events.extend(self.core.journal.unwritten.iter().cloned());
+        log_events.retain(|it: &LogEvent| {
             let is_about: bool =
                 [&it.identity, &it.source].iter().any(|it| it.as_deref() == Some(identity));
             time_of(it.time) >= Time::from_secs(since.as_secs())
                 && (identity.is_empty() || is_about)
         });
-        Ok(notices)
+        Ok(log_events)
     }
 
     pub fn explain(&mut self, typed: &str) -> Result<Explanation> {
@@ -369,11 +369,11 @@ impl Queries<'_> {
         if blocked && self.core.config.observe {
             decision += "; its calls still pass, since spit is only observing";
         }
-        let (calls, mut history): (Vec<Notice>, Vec<Notice>) =
+        let (calls, mut history): (Vec<LogEvent>, Vec<LogEvent>) =
             self.history(Time::NEVER, &identity)?.into_iter().partition(|it| it.kind.is_call());
         history.drain(..history.len().saturating_sub(EXPLAINED_NOTICES));
         history.extend_from_slice(&calls[calls.len().saturating_sub(EXPLAINED_NOTICES / 2)..]);
-        history.sort_by_key(|it: &Notice| it.time);
+        history.sort_by_key(|it: &LogEvent| it.time);
         Ok(Explanation { identity, blocked, decision, blocklist, allowlist, callers, history })
     }
 }

@@ -156,9 +156,9 @@ impl HostRules {
             .message(message, direction, peer, true)
     }
 
-    pub fn opinion(&mut self, invite: &[u8], peer: Address) -> Verdict {
+    pub fn dry_run(&mut self, invite: &[u8], peer: Address) -> Verdict {
         Classifier::new(&self.settings, &mut self.tables, &mut self.work, Time::NEVER)
-            .opinion(invite, peer)
+            .dry_run(invite, peer)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The classifier at work: in the kernel, and on the host.
 
-pub mod claim;
+pub mod call_info;
 pub mod host;
 pub mod kernel;
 pub mod maps;

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use hashbrown::HashSet;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
-use spit_common::key::{About, Key};
+use spit_common::key::{Key, KeyKind};
 use spit_common::settings::{MAX_RANGE_LENGTHS, Options, Patterns, Ports, Settings};
 use spit_common::tables::{Role, Rule};
 use spit_common::time::Time;
@@ -19,11 +19,11 @@ use spit_detect::{Detectors, Subject};
 /// Emergency numbers have places of their own, beside `tables.rules`.
 pub const MAX_EMERGENCY_RULES: u32 = 4096;
 
-pub const fn about(subject: Subject) -> About {
+pub const fn key_kind(subject: Subject) -> KeyKind {
     match subject {
-        Subject::Caller(identity, source) => About::Caller(identity, source),
-        Subject::Contact(identity, source) => About::Contact(identity, source),
-        Subject::Source(source) => About::Source(source),
+        Subject::Caller(identity, source) => KeyKind::Caller(identity, source),
+        Subject::Contact(identity, source) => KeyKind::Contact(identity, source),
+        Subject::Source(source) => KeyKind::Source(source),
     }
 }
 
@@ -53,7 +53,7 @@ fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
         grants.push((range.key(&settings.secret), Role::DECLARED_TRUNK, number));
     }
     let mut grant = |dialled: Identity, role: Role| {
-        grants.push((settings.secret.key(About::Destination(dialled)), role, 0));
+        grants.push((settings.secret.key(KeyKind::Destination(dialled)), role, 0));
     };
     let divert_to: Option<String> =
         config.divert_to.clone().filter(|_| config.actions().contains(&Action::DIVERT));
@@ -149,14 +149,14 @@ pub trait Rules {
     }
 
     /// Stops something that is on no list until a time. [`Time::NEVER`] ends that.
-    fn bar(&mut self, about: About, until: Time) -> Result<()> {
-        let key: Key = self.settings().secret.key(about);
+    fn block_until(&mut self, key_kind: KeyKind, until: Time) -> Result<()> {
+        let key: Key = self.settings().secret.key(key_kind);
         self.edit(key, |rule: &mut Rule| (rule.blocked_until, rule.block_hits) = (until, 0))
     }
 
     /// `None` makes it no trunk. A provider is believed in what it says of its callers.
     fn infer_trunk(&mut self, source: Address, is_provider: Option<bool>) -> Result<()> {
-        let key: Key = self.settings().secret.key(About::Source(source));
+        let key: Key = self.settings().secret.key(KeyKind::Source(source));
         self.edit(key, |rule: &mut Rule| {
             rule.role.set(Role::INFERRED_TRUNK, is_provider.is_some());
             rule.role.set(Role::PROVIDER, is_provider == Some(true));

@@ -1,6 +1,6 @@
 //! A decision as gateways tell it to each other.
 
-use crate::model::learned::{Held, Learned};
+use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{Acceptance, List, Listed};
 use crate::model::naming::Spelling;
 use anyhow::{Context, Result};
@@ -15,7 +15,7 @@ use std::time::Duration;
 /// A gateway that is away for longer may miss that something was removed.
 const REMOVAL_MEMORY: Duration = Duration::from_hours(366 * 24);
 const TIME_DIGITS: usize = 20;
-/// `ledger.lua` knows these two.
+/// `change_log.lua` knows these two.
 const STAMP_DIGITS: usize = TIME_DIGITS + 10;
 const HEAD_DIGITS: usize = STAMP_DIGITS + 11;
 
@@ -41,7 +41,8 @@ pub enum Fact {
         forced: bool,
     },
     /// It voids each learned block under `identity` that was made without knowing of it.
-    Pardon {
+    #[serde(rename = "pardon")]
+    Unblock {
         identity: String,
         at: Time,
     },
@@ -83,8 +84,8 @@ impl Scope {
 }
 
 impl Fact {
-    /// The fields of all pardons begin so.
-    pub const PARDON: &str = "pardon ";
+    /// The fields of all unblocks begin so.
+    pub const UNBLOCK: &str = "pardon ";
 
     pub fn entry(list: List, listed: Listed<'_>, forced: bool) -> Self {
         let [identity, reason, origin] =
@@ -93,7 +94,7 @@ impl Fact {
     }
 
     /// `None` if its name has been lost, so that no other gateway could tell whom it is about.
-    pub fn learned(held: Held, learned: &Learned, secret: &Secret) -> Option<Self> {
+    pub fn learned(learned_key: LearnedKey, learned: &Learned, secret: &Secret) -> Option<Self> {
         let spell = |identity: Identity| {
             let spelling: Spelling = if identity.is_number() {
                 Spelling::Plain(identity)
@@ -103,12 +104,12 @@ impl Fact {
             (spelling.identity(secret) == identity).then_some(spelling)
         };
         // Each gateway finds for itself which source an address belongs to.
-        let source: IpAddr = learned.address(held).ip();
-        let scope: Scope = match held {
-            Held::Block(Subject::Caller(identity, _)) => Scope::Caller(spell(identity)?),
-            Held::Block(Subject::Contact(identity, _)) => Scope::Contact(spell(identity)?),
-            Held::Block(Subject::Source(_)) => Scope::Source,
-            Held::Trunk(_) => return Some(Self::Trunk { source, until: learned.until }),
+        let source: IpAddr = learned.address(learned_key).ip();
+        let scope: Scope = match learned_key {
+            LearnedKey::Block(Subject::Caller(identity, _)) => Scope::Caller(spell(identity)?),
+            LearnedKey::Block(Subject::Contact(identity, _)) => Scope::Contact(spell(identity)?),
+            LearnedKey::Block(Subject::Source(_)) => Scope::Source,
+            LearnedKey::Trunk(_) => return Some(Self::Trunk { source, until: learned.until }),
         };
         Some(Self::Block { scope, source, learned: learned.clone() })
     }
@@ -117,15 +118,17 @@ impl Fact {
     pub fn field(&self) -> String {
         match self {
             Self::Entry { list, identity, .. } => format!("{} {identity}", list.name()),
-            Self::Pardon { identity, .. } => format!("{}{identity}", Self::PARDON),
-            // A block that a pardon voids must not take the place of one that it does not.
-            Self::Block { scope, source, learned: Learned { heeded: Time(heeded), .. } } => {
-                match scope {
-                    Scope::Caller(name) => format!("block {source} {heeded} caller {name}"),
-                    Scope::Contact(name) => format!("block {source} {heeded} contact {name}"),
-                    Scope::Source => format!("block {source} {heeded}"),
-                }
-            }
+            Self::Unblock { identity, .. } => format!("{}{identity}", Self::UNBLOCK),
+            // A block that an unblock voids must not take the place of one that it does not.
+            Self::Block {
+                scope,
+                source,
+                learned: Learned { last_unblock: Time(last_unblock), .. },
+            } => match scope {
+                Scope::Caller(name) => format!("block {source} {last_unblock} caller {name}"),
+                Scope::Contact(name) => format!("block {source} {last_unblock} contact {name}"),
+                Scope::Source => format!("block {source} {last_unblock}"),
+            },
             Self::Trunk { source, .. } => format!("trunk {source}"),
             Self::Accepted { acceptance, .. } => {
                 format!("accepted {:?} {}", acceptance.callee, acceptance.caller)
@@ -139,7 +142,7 @@ impl Fact {
         match self {
             // One that has expired is as good as a removal of what it replaced.
             Self::Entry { until, .. } => (now + REMOVAL_MEMORY).max(*until),
-            Self::Pardon { .. } | Self::Accepted { accepted: false, .. } => now + REMOVAL_MEMORY,
+            Self::Unblock { .. } | Self::Accepted { accepted: false, .. } => now + REMOVAL_MEMORY,
             Self::Accepted { .. } => Time::FOREVER,
             Self::Block { learned: Learned { until, .. }, .. } => now.max(*until) + OFFENCE_MEMORY,
             Self::Trunk { until, .. } | Self::Emergency { until, .. } => *until,
@@ -185,11 +188,11 @@ impl Record {
 
 /// How far a gateway has read.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Bookmark {
+pub struct Cursor {
     /// It changes when Redis turns out to have lost records. Each gateway then sends all that it has.
     pub epoch: String,
     pub place: u64,
-    /// The head of the ledger's newest record, by which a loss is noticed.
+    /// The head of the change log's newest record, by which a loss is noticed.
     pub witness: Record,
     /// A record was refused, so the next daemon reads from the start.
     pub has_gaps: bool,

@@ -7,7 +7,7 @@ use spit_detect::{Assessment, Subject};
 use std::net::IpAddr;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Held {
+pub enum LearnedKey {
     Block(Subject),
     Trunk(Address),
 }
@@ -19,9 +19,9 @@ pub struct Learned {
     pub until: Time,
     pub offence: u32,
     pub why: Assessment,
-    /// In a fleet, the time of the latest pardon for its subject that was known when it was made.
-    #[serde(default)]
-    pub heeded: Time,
+    /// In a fleet, the time of the latest unblock for its subject that was known when it was made.
+    #[serde(default, rename = "heeded")]
+    pub last_unblock: Time,
     /// The address that it was learned at. Which source that belongs to depends on the config. The
     /// first release left it out, since each address was a source.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -33,12 +33,12 @@ pub struct Learned {
 
 impl Learned {
     /// An address of the source that it holds at.
-    pub fn address(&self, held: Held) -> Address {
-        self.peer.map_or(held.source(), Address::from)
+    pub fn address(&self, learned_key: LearnedKey) -> Address {
+        self.peer.map_or(learned_key.source(), Address::from)
     }
 }
 
-impl Held {
+impl LearnedKey {
     pub const fn source(self) -> Address {
         match self {
             Self::Block(subject) => subject.source(),

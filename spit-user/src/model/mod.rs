@@ -3,9 +3,9 @@
 pub mod fleet_record;
 pub mod learned;
 pub mod lists;
+pub mod log_event;
 pub mod naming;
-pub mod notice;
-pub mod pardons;
 pub mod pattern;
 pub mod regroup;
 pub mod trunks;
+pub mod unblocks;

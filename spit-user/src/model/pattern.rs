@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use spit_common::address::Address;
 use spit_common::classify::MAX_DOMAIN;
 use spit_common::identity::{Identity, entry_covers};
-use spit_common::key::{About, Key, Secret};
+use spit_common::key::{Key, KeyKind, Secret};
 use spit_common::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS, without_trunk_prefix};
 use spit_common::sip::{Party, Traits};
 use spit_detect::Subject;
@@ -134,12 +134,13 @@ impl Pattern {
 
     pub fn key(&self, secret: &Secret) -> Key {
         secret.key(match self {
-            Self::Number(identity) | Self::Name(identity, _) => About::Listed(*identity),
-            Self::Prefix(digits) => About::Prefix(*digits),
-            Self::Domain(name) => About::Domain(secret.domain(name.as_bytes())),
-            Self::Range(range) => {
-                About::Range { network: range.network().into(), length: Self::range_length(range) }
-            }
+            Self::Number(identity) | Self::Name(identity, _) => KeyKind::Listed(*identity),
+            Self::Prefix(digits) => KeyKind::Prefix(*digits),
+            Self::Domain(name) => KeyKind::Domain(secret.domain(name.as_bytes())),
+            Self::Range(range) => KeyKind::Range {
+                network: range.network().into(),
+                length: Self::range_length(range),
+            },
         })
     }
 

@@ -1,6 +1,6 @@
 //! Finds where something that was learned holds now, after the trunks or the release have changed.
 
-use super::learned::{Held, Learned};
+use super::learned::{Learned, LearnedKey};
 use crate::model::trunks::Trunks;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
@@ -28,28 +28,31 @@ fn readings(number: Identity, plan: &DialPlan) -> Vec<Identity> {
 
 /// Nothing, if it was about a whole source that is now part of a declared trunk.
 pub fn regroup(
-    held: Held,
+    learned_key: LearnedKey,
     learned: Learned,
     trunks: &Trunks,
     plan: &DialPlan,
-) -> Vec<(Held, Learned)> {
-    let address: Address = learned.address(held);
+) -> Vec<(LearnedKey, Learned)> {
+    let address: Address = learned.address(learned_key);
     let (source, is_old): (Address, bool) = (trunks.source(address), learned.peer.is_none());
     let learned: Learned = Learned { peer: Some(address.ip()), ..learned };
-    match held {
-        Held::Block(Subject::Caller(number, _)) if is_old && number.is_number() => {
+    match learned_key {
+        LearnedKey::Block(Subject::Caller(number, _)) if is_old && number.is_number() => {
             let block = |number: Identity| {
                 let subject: Subject = Subject::Caller(number, source);
-                (Held::Block(subject), Learned { name: number.to_string(), ..learned.clone() })
+                (
+                    LearnedKey::Block(subject),
+                    Learned { name: number.to_string(), ..learned.clone() },
+                )
             };
             readings(number, plan).into_iter().map(block).collect()
         }
-        Held::Block(caller @ Subject::Caller(..)) => {
-            vec![(Held::Block(caller.at(source)), learned)]
+        LearnedKey::Block(caller @ Subject::Caller(..)) => {
+            vec![(LearnedKey::Block(caller.at(source)), learned)]
         }
         _ if trunks.contains(address) => Vec::new(),
-        Held::Block(subject) => vec![(Held::Block(subject.at(source)), learned)],
-        Held::Trunk(_) => vec![(Held::Trunk(source), learned)],
+        LearnedKey::Block(subject) => vec![(LearnedKey::Block(subject.at(source)), learned)],
+        LearnedKey::Trunk(_) => vec![(LearnedKey::Trunk(source), learned)],
     }
 }
 
@@ -62,10 +65,12 @@ mod tests {
     fn a_block_of_the_first_release_holds_on_its_trunk_under_todays_reading() {
         let trunks = Trunks::new(&["192.0.2.0/28".parse().unwrap()], &Default::default()).unwrap();
         let (at, plan) = (Address::v4(0xc000_0203), dial_plan("BR".parse().ok()));
-        let places = |subject| regroup(Held::Block(subject), Learned::default(), &trunks, plan);
+        let places =
+            |subject| regroup(LearnedKey::Block(subject), Learned::default(), &trunks, plan);
         let names = |number, digits| {
             let all = places(Subject::Caller(Identity::international(number, digits), at));
-            assert!(all.iter().all(|(held, it)| held.source() == trunks.source(at) && it.address(*held) == at));
+            assert!(all.iter().all(|(learned_key, it)| learned_key.source() == trunks.source(at)
+                && it.address(*learned_key) == at));
             all.into_iter().map(|(_, it)| it.name).collect::<Vec<_>>()
         };
         assert_eq!(names(0x11987654321, 11), ["+11987654321", "+5511987654321"]);

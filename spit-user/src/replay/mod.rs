@@ -1,20 +1,20 @@
 //! Runs captures and call records through the daemon's classifier and detectors, with no kernel.
 
-mod clerk;
 mod gateway;
-mod ledger;
 mod report;
 mod sides;
+mod stats;
+mod stats_worker;
 
-pub use ledger::{Alarm, Outcome, Row};
 pub use report::report;
 pub use sides::Ask;
+pub use stats::{Alarm, ReplayResult, Row};
 
 use crate::config::{Config, Network};
 use crate::dataplane::host::HostRules;
-use crate::dataplane::rules::{Rules, about};
+use crate::dataplane::rules::{Rules, key_kind};
+use crate::model::log_event::LogEvent;
 use crate::model::naming::{Names, Reader, random_secret};
-use crate::model::notice::Notice;
 use crate::model::trunks::Trunks;
 use crate::sources::capture::inspect::Inspector;
 use crate::sources::capture::{self, Place, is_capture};
@@ -22,13 +22,13 @@ use crate::sources::records::{RecordFlags, Records};
 use crate::sources::wire::{Flow, Message};
 use crate::text::input::{Input, progress};
 use anyhow::{Result, ensure};
-use clerk::{Clerk, Item};
 use indicatif::ProgressBar;
 use sides::{Opening, Sides};
 use spit_common::event::{Event, Step};
-use spit_common::tables::Marks;
+use spit_common::tables::CallFlags;
 use spit_common::time::Time;
 use spit_detect::{Decision, Engine, EntropyReading, Training};
+use stats_worker::{Item, StatsWorker};
 use std::collections::BTreeSet;
 use std::io::BufRead;
 
@@ -44,7 +44,7 @@ pub struct Replay {
     host: HostRules,
     engine: Engine,
     names: Names,
-    clerk: Clerk,
+    stats_worker: StatsWorker,
     last_reading: Option<(Time, EntropyReading)>,
 }
 
@@ -61,7 +61,7 @@ impl Replay {
                 crate::state::store::baseline::configured(&config)?,
             ),
             names: Names::new(CALLERS as usize),
-            clerk: Clerk::start(),
+            stats_worker: StatsWorker::start(),
             last_reading: None,
             trunks: config.trunks()?,
             sides: if local.is_empty() {
@@ -106,7 +106,7 @@ impl Replay {
         records.play(|events: &[Event]| {
             bar.inc(events.iter().filter(|it: &&Event| it.step == Step::SETUP).count() as u64 / 2);
             events.chunks(LOOK_AHEAD).try_for_each(|next: &[Event]| {
-                self.engine.anticipate(next);
+                self.engine.prefetch(next);
                 next.iter().try_for_each(|event: &Event| self.event(event))
             })
         })
@@ -149,11 +149,11 @@ impl Replay {
 
     pub fn event(&mut self, event: &Event) -> Result<()> {
         if self.engine.observe(event).is_leg {
-            self.clerk.note(Item::Leg(event.call.caller, event.call.source()));
+            self.stats_worker.note(Item::Leg(event.call.caller, event.call.source()));
         }
         let is_new_call: bool =
-            event.step == Step::SETUP && !event.call.is(Marks::OUTGOING | Marks::EMERGENCY);
-        self.clerk
+            event.step == Step::SETUP && !event.call.is(CallFlags::OUTGOING | CallFlags::EMERGENCY);
+        self.stats_worker
             .note(Item::Event(*event, is_new_call && self.engine.blocking(&event.call).is_some()));
         self.carry_out_decisions()
     }
@@ -163,27 +163,35 @@ impl Replay {
         if let Some((time, reading)) =
             latest.filter(|_| std::mem::replace(&mut self.last_reading, latest) != latest)
         {
-            self.clerk.note(Item::Entropy(time, reading));
+            self.stats_worker.note(Item::Entropy(time, reading));
         }
         for (time, decision) in self.engine.decisions() {
             match &decision {
-                Decision::Block { subject, until, .. } => self.host.bar(about(*subject), *until)?,
-                Decision::Lift { subject, .. } => self.host.bar(about(*subject), Time::NEVER)?,
+                Decision::Block { subject, until, .. } => {
+                    self.host.block_until(key_kind(*subject), *until)?
+                }
+                Decision::Lift { subject, .. } => {
+                    self.host.block_until(key_kind(*subject), Time::NEVER)?
+                }
                 Decision::Trunk { source, is_provider, .. } => {
                     self.host.infer_trunk(*source, Some(*is_provider))?
                 }
                 Decision::NotTrunk { source } => self.host.infer_trunk(*source, None)?,
                 Decision::Alarm { .. } | Decision::AlarmOver => {}
             }
-            let notice: Option<Notice> = Notice::of(time, &decision, &self.names, &self.trunks);
-            self.clerk.note(Item::Decision(Box::new((decision, notice))));
+            let log_event: Option<LogEvent> =
+                LogEvent::of(time, &decision, &self.names, &self.trunks);
+            self.stats_worker.note(Item::Decision(Box::new((decision, log_event))));
         }
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<Outcome> {
+    pub fn finish(mut self) -> Result<ReplayResult> {
         self.engine.finish();
         self.carry_out_decisions()?;
-        Ok(Outcome { gateway: self.sides.inferred(), ..self.clerk.finish()?.close(&self.names) })
+        Ok(ReplayResult {
+            gateway: self.sides.inferred(),
+            ..self.stats_worker.finish()?.close(&self.names)
+        })
     }
 }

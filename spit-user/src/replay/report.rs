@@ -1,6 +1,6 @@
 //! A replay as one HTML page.
 
-use super::Outcome;
+use super::ReplayResult;
 use crate::api::pages::{plots, templates};
 use crate::text::timestamp;
 use anyhow::Result;
@@ -10,7 +10,7 @@ use minijinja::value::Serde;
 /// A longer table is cut, and says so.
 const MAX_ROWS: usize = 1000;
 
-pub fn report(outcome: &Outcome, files: &[String]) -> Result<String> {
+pub fn report(outcome: &ReplayResult, files: &[String]) -> Result<String> {
     let callers = outcome.identities.iter().filter(|it| it.totals.setups_from > 0);
     let page = context! {
         files => files.join(", "),

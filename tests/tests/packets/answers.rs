@@ -175,7 +175,7 @@ fn answers_do_not_amplify() {
     let answered = (0..50)
         .filter(|_| twin.receive(with_offer().invite()).unwrap().action == Action::REJECT)
         .count();
-    assert_eq!((answered, twin.kernel.tally().unwrap().answers_withheld), (10, 41));
+    assert_eq!((answered, twin.kernel.stats().unwrap().answers_withheld), (10, 41));
 }
 
 #[test]

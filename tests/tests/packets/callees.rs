@@ -1,7 +1,7 @@
 //! Who is called, and who may ring back.
 
 use super::*;
-use spit_common::tables::Marks;
+use spit_common::tables::CallFlags;
 
 const CALL_BACK: Verdict = Verdict::pass(Reason::CALL_BACK);
 
@@ -74,7 +74,7 @@ fn a_phone_that_is_rung_at_its_contact_is_credited() {
     register(&mut twin, "101", "<sip:k3j9x@10.0.0.5:5062;ob>;expires=60");
     for contact in ["sip:k3j9x@198.51.100.7:40001", "sip:101@10.0.0.5"] {
         twin.send(Dialog::new(ALICE, contact).invite()).unwrap();
-        assert!(twin.events.last().unwrap().call.is(Marks::SUBSCRIBER));
+        assert!(twin.events.last().unwrap().call.is(CallFlags::SUBSCRIBER));
     }
     twin.send(retargeted(&Dialog::new(ALICE, BOB), "sip:k3j9x@10.0.0.5")).unwrap();
     assert_eq!(["101@example.com", BOB].map(|it| twin.counters(it).unwrap().setups_to), [3, 1]);

@@ -2,7 +2,7 @@
 
 use super::*;
 use spit_common::sip::Verstat;
-use spit_common::tables::Marks;
+use spit_common::tables::CallFlags;
 use spit_lab::address;
 
 const ACCOUNT: &str = "sip:acct4471@carrier.example";
@@ -114,7 +114,7 @@ fn a_servers_default_name_is_withheld() {
                 caller_of(&mut twin, &Dialog::new(from, BOB).with_contact(contact)),
                 "anonymous"
             );
-            assert!(twin.events.last().unwrap().call.is(Marks::WITHHELD));
+            assert!(twin.events.last().unwrap().call.is(CallFlags::WITHHELD));
         }
     }
     assert_eq!(caller_of(&mut twin, &Dialog::new("asterisks", BOB)), "asterisks@example.com");

@@ -2,7 +2,7 @@
 
 use super::*;
 use spit_common::event::Step;
-use spit_common::tables::Marks;
+use spit_common::tables::CallFlags;
 use std::time::Duration;
 
 /// Setups from and to it, then hang-ups from and to it.
@@ -100,7 +100,7 @@ fn cancel_busy_a_stray_bye_and_an_endless_dialog_give_no_hang_up() {
         twin.receive(dialog.request("BYE")).unwrap();
         let last = twin.events.last().unwrap();
         assert_eq!(
-            (last.step, last.call.status, last.call.is(Marks::CANCELLED)),
+            (last.step, last.call.status, last.call.is(CallFlags::CANCELLED)),
             (Step::FINISHED, status, status == 487)
         );
     }
@@ -169,6 +169,6 @@ fn a_name_travels_with_its_first_call_and_a_full_ring_counts_its_losses() {
     .unwrap();
     let mut read = 0;
     twin.kernel.read_reports(usize::MAX, |_| read += 1);
-    let lost = twin.kernel.tally().unwrap().events_lost;
+    let lost = twin.kernel.stats().unwrap().events_lost;
     assert!(lost > 0 && read + lost == 50_000, "{read} read and {lost} lost");
 }

@@ -87,7 +87,7 @@ fn ringing_the_extension_112_is_no_emergency() {
 #[test]
 fn an_emergency_call_ends_a_cut_off() {
     let mut twin = Twin::new("").unwrap();
-    twin.bar(About::CutOff(twin.source()), Time::FOREVER).unwrap();
+    twin.block_until(KeyKind::CutOff(twin.source()), Time::FOREVER).unwrap();
     let mut passes = |text: &str| {
         let segment = frames::tcp(twin.ends().0, twin.ends().1, 1, text);
         twin.frame(Direction::In, &segment).unwrap().lets_through()

@@ -81,7 +81,7 @@ fn what_the_kernel_cannot_read_passes_until_its_source_has_abused_that() {
     for frame in &unreadable {
         assert_eq!(twin.frame(In, frame).unwrap(), Verdict::pass(Reason::UNREAD));
     }
-    twin.bar(About::Evader(twin.peer.into()), Time::FOREVER).unwrap();
+    twin.block_until(KeyKind::Evader(twin.peer.into()), Time::FOREVER).unwrap();
     for frame in &unreadable {
         assert_eq!(
             twin.frame(In, frame).unwrap(),
@@ -130,6 +130,6 @@ fn a_tcp_segment_is_never_dropped_for_its_caller() {
     let mut twin = blocking("");
     let segment = frames::tcp(twin.ends().0, twin.ends().1, 1, Dialog::new(SPAMMER, BOB).invite());
     assert_eq!(twin.frame(In, &segment).unwrap(), Verdict::pass(Reason::TCP));
-    twin.bar(About::CutOff(twin.peer.into()), Time::FOREVER).unwrap();
+    twin.block_until(KeyKind::CutOff(twin.peer.into()), Time::FOREVER).unwrap();
     assert_eq!(twin.frame(In, &segment).unwrap().action, Action::DROP);
 }

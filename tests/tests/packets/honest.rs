@@ -1,7 +1,7 @@
 //! The rules that keep an honest call from being hurt.
 
 use super::*;
-use spit_common::tables::Marks;
+use spit_common::tables::CallFlags;
 use spit_lab::address;
 use std::time::Duration;
 
@@ -65,8 +65,8 @@ fn the_allowlist_beats_every_block() {
     for entry in ["+1312*", "example.com", "198.51.100.0/24"] {
         twin.put(List::Block, entry).unwrap();
     }
-    twin.bar(About::Caller(spammer, peer), Time::FOREVER).unwrap();
-    twin.bar(About::Source(peer), Time::FOREVER).unwrap();
+    twin.block_until(KeyKind::Caller(spammer, peer), Time::FOREVER).unwrap();
+    twin.block_until(KeyKind::Source(peer), Time::FOREVER).unwrap();
     twin.put(List::Allow, "+131255501*").unwrap();
     assert_eq!(call(&mut twin, SPAMMER, BOB), Verdict::pass(Reason::ALLOWLIST));
     let borrowed = Dialog::new(ALICE, BOB).with_contact(&format!("<sip:{SPAMMER}@192.0.2.9>"));
@@ -100,16 +100,16 @@ fn a_forger_proves_nothing() {
     twin.receive(steered.request("ACK")).unwrap();
     twin.receive(steered.request("BYE")).unwrap();
     assert_eq!(twin.events.len(), 2);
-    assert!(twin.events.iter().all(|it| !it.call.is(Marks::PROVEN)));
+    assert!(twin.events.iter().all(|it| !it.call.is(CallFlags::PROVEN)));
     connect(&mut twin, &Dialog::new(ALICE, BOB));
-    assert!(twin.events.last().unwrap().call.is(Marks::PROVEN));
+    assert!(twin.events.last().unwrap().call.is(CallFlags::PROVEN));
 }
 
 #[test]
 fn a_learned_block_holds_at_one_address_and_the_kernel_ends_it() {
     let mut twin = Twin::new("").unwrap();
     let (alice, until) = (twin.identity(ALICE).unwrap(), twin.now + Duration::from_hours(1));
-    twin.bar(About::Caller(alice, twin.peer.into()), until).unwrap();
+    twin.block_until(KeyKind::Caller(alice, twin.peer.into()), until).unwrap();
     assert_eq!(
         call(&mut twin, ALICE, BOB),
         Verdict { action: Action::DROP, reason: Reason::LEARNED }
@@ -124,8 +124,8 @@ fn a_learned_block_holds_at_one_address_and_the_kernel_ends_it() {
 fn nothing_learned_stops_a_declared_trunks_address_or_contact() {
     let mut twin = Twin::new("trunk = '198.51.100.0/24'").unwrap();
     let (contact, peer) = (twin.identity("phone@192.0.2.9").unwrap(), twin.peer.into());
-    twin.bar(About::Contact(contact, peer), Time::FOREVER).unwrap();
-    twin.bar(About::Source(peer), Time::FOREVER).unwrap();
+    twin.block_until(KeyKind::Contact(contact, peer), Time::FOREVER).unwrap();
+    twin.block_until(KeyKind::Source(peer), Time::FOREVER).unwrap();
     twin.put(List::Block, "phone@192.0.2.9").unwrap();
     for number in 0..700 {
         assert_eq!(call(&mut twin, &format!("+1617555{number:04}"), BOB), NEW_CALL);

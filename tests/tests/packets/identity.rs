@@ -126,7 +126,7 @@ fn withheld_callers_are_told_apart_by_contact() {
     assert_eq!(twin.counters("one@192.0.2.9").unwrap().setups_from, 4);
     assert_eq!(twin.counters("anonymous@anonymous.invalid").unwrap().setups_from, 0);
     let (one, peer) = (twin.identity("one@192.0.2.9").unwrap(), twin.peer.into());
-    twin.bar(About::Contact(one, peer), Time::FOREVER).unwrap();
+    twin.block_until(KeyKind::Contact(one, peer), Time::FOREVER).unwrap();
     let verdicts =
         [("anonymous", "one"), (ALICE, "one"), ("anonymous", "two")].map(|(from, user)| {
             twin.receive(

@@ -38,8 +38,8 @@ fn both_hooks_see_packets_while_attached_and_none_after() {
         load()?.0.attach("lo")?;
         let (mut kernel, mut maps) = load()?;
         println!("egress by {}", kernel.attach("lo")?.egress_hook());
-        maps.bar(
-            spit_common::key::About::Listed(spit_common::identity::Identity::international(
+        maps.block_until(
+            spit_common::key::KeyKind::Listed(spit_common::identity::Identity::international(
                 0x13125550199,
                 11,
             )),
@@ -47,7 +47,7 @@ fn both_hooks_see_packets_while_attached_and_none_after() {
         )?;
         assert_eq!(first_to_arrive([SPAMMER, ALICE]), ALICE);
         let sent = |kernel: &Kernel| {
-            *kernel.tally().unwrap().packets(spit_common::packet::Direction::Out, NEW_CALL)
+            *kernel.stats().unwrap().packets(spit_common::packet::Direction::Out, NEW_CALL)
         };
         assert_eq!(sent(&kernel), 2);
         kernel.detach(|_| true)?;

@@ -13,8 +13,8 @@ mod mutation;
 mod sources;
 mod strangers;
 
-use spit_common::key::About;
-use spit_common::settings::Scrutiny;
+use spit_common::key::KeyKind;
+use spit_common::settings::ScreeningScope;
 use spit_common::time::Time;
 use spit_common::verdict::{Action, Reason, Verdict};
 use spit_lab::sip::Dialog;
@@ -34,13 +34,13 @@ const HELD: Verdict = Verdict { action: Action::HOLD, reason: Reason::STRANGER }
 const TRUNK: &str = "trunk = '198.51.100.0/28'\naction = 'drop'\nregion = 'US'";
 
 fn learn_block(twin: &mut Twin, caller: &str) {
-    let about = About::Caller(twin.identity(caller).unwrap(), twin.source());
-    twin.bar(about, Time::FOREVER).unwrap();
+    let about = KeyKind::Caller(twin.identity(caller).unwrap(), twin.source());
+    twin.block_until(about, Time::FOREVER).unwrap();
 }
 
 fn screen_strangers(twin: &mut Twin) {
-    (twin.settings().scrutiny, twin.settings().attended_until) =
-        (Scrutiny::STRANGERS, Time::FOREVER);
+    (twin.settings().screening_scope, twin.settings().heartbeat_until) =
+        (ScreeningScope::STRANGERS, Time::FOREVER);
 }
 
 /// The gateway accepts the peer's registration.

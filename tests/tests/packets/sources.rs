@@ -3,7 +3,7 @@
 use super::*;
 use spit_common::event::Step;
 use spit_common::packet::Direction;
-use spit_common::tables::Marks;
+use spit_common::tables::CallFlags;
 use spit_lab::{GATEWAY, address, address_v6, frames};
 use std::time::Duration;
 
@@ -70,7 +70,7 @@ fn a_call_that_authenticates_is_a_subscribers() {
     twin.receive(dialog.invite()).unwrap();
     twin.send(dialog.response(407)).unwrap();
     connect(&mut twin, &dialog);
-    assert!(twin.events.last().unwrap().call.is(Marks::SUBSCRIBER));
+    assert!(twin.events.last().unwrap().call.is(CallFlags::SUBSCRIBER));
     learn_block(&mut twin, "201@example.com");
     assert_eq!(call(&mut twin, "201", BOB).action, Action::REJECT);
 }

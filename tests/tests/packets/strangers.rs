@@ -7,7 +7,8 @@ use std::time::Duration;
 
 fn attend(twin: &mut Twin) {
     let until = twin.now + Duration::from_secs(1);
-    (twin.settings().scrutiny, twin.settings().attended_until) = (Scrutiny::STRANGERS, until);
+    (twin.settings().screening_scope, twin.settings().heartbeat_until) =
+        (ScreeningScope::STRANGERS, until);
 }
 
 #[test]

@@ -10,7 +10,7 @@ use spit_common::address::Address;
 use spit_common::time::Time;
 use spit_detect::{Baseline, EntropyWatch, Policy};
 use spit_screen::greylist::Greylist;
-use spit_screen::{Claim, Fate};
+use spit_screen::{CallInfo, ScreeningAction};
 use spit_user::config::Screening;
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -48,8 +48,8 @@ struct Counts {
     overhang: f64,
 }
 
-fn claim(number: u32, is_second: bool) -> Claim {
-    Claim {
+fn call_info(number: u32, is_second: bool) -> CallInfo {
+    CallInfo {
         caller: Some(number.to_string()),
         from: None,
         callee: Default::default(),
@@ -105,8 +105,10 @@ fn trial(draw: &mut Draw, per_second: f64, redialling: f64, counts: &mut Counts)
         let is_screened: bool = who != Who::Known && watch.is_alarmed();
         let window: Range<Duration> = config.greylist_delay.0..config.greylist_window.0;
         let is_refused: bool = is_screened
-            && greylist.rule(&claim(number, is_second), Address::UNKNOWN, window, origin + at).fate
-                != Fate::Pass;
+            && greylist
+                .rule(&call_info(number, is_second), Address::UNKNOWN, window, origin + at)
+                .fate
+                != ScreeningAction::Pass;
         if is_screened {
             watch.note_screened(is_refused);
         }

@@ -9,7 +9,7 @@ use spit_common::time::Time;
 use spit_detect::Detectors;
 use spit_lab::GATEWAY;
 use spit_user::config::{Config, Network};
-use spit_user::replay::{Outcome, Replay};
+use spit_user::replay::{Replay, ReplayResult};
 use spit_user::sources::wire::{Endpoint, Flow, Message, Transport};
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
@@ -17,7 +17,7 @@ use std::net::{IpAddr, SocketAddr};
 /// For each caller of a kind, the calls that it made before its block.
 type Results = BTreeMap<Kind, Vec<Option<u32>>>;
 
-fn replay(week: &Week, detectors: Detectors) -> Result<Outcome> {
+fn replay(week: &Week, detectors: Detectors) -> Result<ReplayResult> {
     let mut replay: Replay = Replay::new(
         Config { detectors, trunk: vec![DECLARED_TRUNK.parse()?], ..Config::default() },
         vec![Network(IpAddr::from(GATEWAY).into())],
@@ -36,7 +36,7 @@ fn replay(week: &Week, detectors: Detectors) -> Result<Outcome> {
 
 /// Also gives the number of honest callers who were hurt, those who only rang back included.
 fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usize> {
-    let outcome: Outcome = replay(week, detectors)?;
+    let outcome: ReplayResult = replay(week, detectors)?;
     let mut owners: HashMap<String, usize> = HashMap::new();
     for call in &week.calls {
         owners.extend(call.party.map(|party: usize| (format!("+1{}", call.caller), party)));
@@ -57,17 +57,18 @@ fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usi
         {
             hurt += 1;
             let why = outcome.blocks.iter().find(|it| {
-                it.notice.identity.as_ref() == Some(&row.identity) || it.notice.source == row.source
+                it.log_event.identity.as_ref() == Some(&row.identity)
+                    || it.log_event.source == row.source
             });
             if let (Detectors::Default, Some(block)) = (detectors, why)
-                && !told.contains(&block.notice.reason)
+                && !told.contains(&block.log_event.reason)
             {
-                told.push(block.notice.reason.clone());
-                let hour: f64 = (block.notice.time.as_second() as f64 - EPOCH) / 3600.0;
+                told.push(block.log_event.reason.clone());
+                let hour: f64 = (block.log_event.time.as_second() as f64 - EPOCH) / 3600.0;
                 let kind: &str = owners
                     .get(&row.identity)
                     .map_or("calls back", |party: &usize| week.parties[*party].kind.name());
-                eprintln!("wrongly, among {kind} in hour {hour:.0}: {}", block.notice);
+                eprintln!("wrongly, among {kind} in hour {hour:.0}: {}", block.log_event);
             }
         }
     }

@@ -8,20 +8,20 @@ use anyhow::{Context, Result};
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::key::Secret;
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use spit_detect::{Baseline, Decision, Engine};
 use spit_lab::redis::{self, PORT, Redis};
 use spit_lab::{Lab, Process};
 use spit_user::config::{Config, RedisUrl};
-use spit_user::model::fleet_record::{Bookmark, Fact, Record};
-use spit_user::model::learned::{Held, Learned};
+use spit_user::model::fleet_record::{Cursor, Fact, Record};
+use spit_user::model::learned::{Learned, LearnedKey};
 use spit_user::model::naming::{Names, Reader, random_secret};
-use spit_user::model::pardons::Pardons;
+use spit_user::model::unblocks::Unblocks;
 use spit_user::sources::records::{RecordFlags, Records};
 use spit_user::state::fleet::Link;
-use spit_user::state::fleet::ledger::{self, Page};
-use spit_user::state::fleet::pool::{self, Note, Pool};
+use spit_user::state::fleet::change_log::{self, Page};
+use spit_user::state::fleet::shared_evidence::{self, EvidenceQueue, Note};
 use spit_user::text::input::Input;
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -35,10 +35,10 @@ const SHARD_AT: f64 = 0.5;
 
 struct Gateway {
     engine: Engine,
-    pool: Pool,
+    shared_evidence: EvidenceQueue,
     names: Names,
     link: Option<Link>,
-    bookmark: Bookmark,
+    cursor: Cursor,
 }
 
 struct Fleet {
@@ -61,7 +61,7 @@ impl Gateway {
         let Some(link) = &self.link else {
             return Ok(());
         };
-        let page: Page = ledger::exchange(link, &self.bookmark, records).await?;
+        let page: Page = change_log::exchange(link, &self.cursor, records).await?;
         for record in &page.records {
             match record.fact()? {
                 Fact::Block { scope, source, learned: Learned { until, offence, .. } } => {
@@ -71,29 +71,29 @@ impl Gateway {
                 _ => {}
             }
         }
-        self.bookmark = page.bookmark;
+        self.cursor = page.cursor;
         Ok(())
     }
 
     /// Gives the records of what it decided. Nothing is batched, which is the dearest for Redis.
     async fn observe(&mut self, event: &Event, secret: &Secret, id: u32) -> Result<Vec<Record>> {
-        let Self { engine, pool, names, link, .. } = self;
+        let Self { engine, shared_evidence, names, link, .. } = self;
         let filing = engine.observe(event);
         if let Some(link) = link {
-            pool.note(event, filing, engine, names);
-            let notes: Vec<Note> = pool.batch();
-            let news: Vec<pool::News> = pool::exchange(link, &notes).await?;
-            pool.take_in(&notes, news, engine, names, secret, &Pardons::default());
+            shared_evidence.note(event, filing, engine, names);
+            let notes: Vec<Note> = shared_evidence.batch();
+            let news: Vec<shared_evidence::News> = shared_evidence::exchange(link, &notes).await?;
+            shared_evidence.take_in(&notes, news, engine, names, secret, &Unblocks::default());
         }
         // Redis drops a record that has ended by its own clock, and the week is in the past.
         let now: Time = Time::NEVER + SystemTime::UNIX_EPOCH.elapsed()?;
         let record = |(_, decision): (Time, Decision)| {
             let (held, until, offence, why) = match decision {
                 Decision::Block { subject, until, offence, why, .. } => {
-                    (Held::Block(subject), until, offence, *why)
+                    (LearnedKey::Block(subject), until, offence, *why)
                 }
                 Decision::Trunk { source, .. } => {
-                    (Held::Trunk(source), Time::FOREVER, 0, Default::default())
+                    (LearnedKey::Trunk(source), Time::FOREVER, 0, Default::default())
                 }
                 _ => return None,
             };
@@ -109,10 +109,10 @@ impl Fleet {
         let gateway = |_| {
             Ok(Gateway {
                 engine: Engine::new(Config::default().policy(), Baseline::default()),
-                pool: Pool::default(),
+                shared_evidence: EvidenceQueue::default(),
                 names: Names::new(CALLERS),
                 link: Link::new(urls, &Default::default())?,
-                bookmark: Bookmark::default(),
+                cursor: Cursor::default(),
             })
         };
         let gateways: Vec<Gateway> = (0..size).map(gateway).collect::<Result<_>>()?;
@@ -134,7 +134,7 @@ impl Fleet {
             let at: usize = hasher.finish() as usize % self.gateways.len();
             let gateway: &mut Gateway = &mut self.gateways[at];
             gateway.engine.advance(event.time);
-            let is_new: bool = event.step == Step::SETUP && !call.is(Marks::OUTGOING);
+            let is_new: bool = event.step == Step::SETUP && !call.is(CallFlags::OUTGOING);
             if is_new && gateway.engine.blocking(call).is_some() {
                 self.stopped.insert(key);
             }
@@ -235,7 +235,7 @@ async fn measure(redis: &Redis, server: &Process) -> Result<()> {
         fleet.poll().await?;
     }
     let idle: f64 = (load(redis, server)?.nanoseconds - after.nanoseconds)
-        / (ledger::POLL * IDLE_POLLS).as_nanos() as f64;
+        / (change_log::POLL * IDLE_POLLS).as_nanos() as f64;
     rows.push(fleet.row("100 gateways with Redis", &week)?);
     print_table(&["A simulated week", "spam calls through", "honest calls stopped"], rows);
 

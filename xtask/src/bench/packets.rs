@@ -8,7 +8,7 @@ use crate::report::print_table;
 use anyhow::{Result, ensure};
 use aya::programs::{ProgramFd, SchedClassifier, Xdp};
 use spit_common::classify::lifetime;
-use spit_common::key::{About, Key};
+use spit_common::key::{Key, KeyKind};
 use spit_common::packet::Direction;
 use spit_common::tables::{Standing, Table};
 use spit_common::time::Time;
@@ -58,7 +58,7 @@ impl Contender {
         for entry in blocked {
             maps.list(List::Block, &Pattern::parse(&entry, &mut reader)?, Time::FOREVER)?;
         }
-        let (source, now) = (About::Source(IpAddr::from(address(7)).into()), kernel.now());
+        let (source, now) = (KeyKind::Source(IpAddr::from(address(7)).into()), kernel.now());
         let key: Key = maps.key(source);
         if let Some(entry) = maps.tables.sources.open().claim(key, now, now + lifetime::PROVEN) {
             entry.value.establish(Standing::CONVERSED);
@@ -74,9 +74,9 @@ impl Contender {
         work: impl FnOnce(&Kernel) -> Result<f64>,
     ) -> Result<f64> {
         self.kernel.read_reports(usize::MAX, |_| {});
-        let before: u64 = *self.kernel.tally()?.packets(Direction::In, verdict);
+        let before: u64 = *self.kernel.stats()?.packets(Direction::In, verdict);
         let cost: f64 = work(&self.kernel)?;
-        let counted: u64 = *self.kernel.tally()?.packets(Direction::In, verdict) - before;
+        let counted: u64 = *self.kernel.stats()?.packets(Direction::In, verdict) - before;
         ensure!(
             counted == u64::from(count),
             "{counted} of {count} packets were {} as {}",

@@ -24,7 +24,7 @@ pub enum Request {
     Explain {
         identity: String,
     },
-    /// Replies with each notice since then, and with `follow` goes on until the client leaves.
+    /// Replies with each log event since then, and with `follow` goes on until the client leaves.
     Events {
         since: Option<Time>,
         follow: bool,

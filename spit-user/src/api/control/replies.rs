@@ -4,7 +4,7 @@ use crate::config::Strangers;
 use crate::dataplane::kernel::Mode;
 use crate::dataplane::maps::TableUse;
 use crate::model::lists::Entry;
-use crate::model::notice::Notice;
+use crate::model::log_event::LogEvent;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use spit_detect::{Assessment, Balance, EntropyReading};
@@ -83,7 +83,7 @@ pub struct ScreeningStatus {
     pub strangers: Strangers,
     /// False while it waits for an entropy alarm, and while spit is only observing.
     pub active: bool,
-    /// The calls that wait for a ruling.
+    /// The calls that wait for a result.
     pub held: u64,
     /// The calls that were `passed`, `warned`, `diverted` and `refused`.
     pub rulings: BTreeMap<String, u64>,
@@ -151,7 +151,7 @@ pub struct Explanation {
     pub allowlist: Vec<Entry>,
     pub callers: Vec<Caller>,
     /// The latest decisions and stopped calls.
-    pub history: Vec<Notice>,
+    pub history: Vec<LogEvent>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

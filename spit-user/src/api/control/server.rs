@@ -2,7 +2,7 @@
 
 use super::{MAX_REQUEST, Reply, Request};
 use crate::model::lists::Draft;
-use crate::model::notice::Notice;
+use crate::model::log_event::LogEvent;
 use crate::sources::list_file::MAX_ENTRIES;
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::stat::{Mode, umask};
@@ -23,25 +23,29 @@ use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 const MAX_CLIENTS: usize = 64;
 
 /// A request, and where its outcome goes.
-pub struct Errand {
+pub struct ControlRequest {
     pub request: Request,
-    pub outcome: oneshot::Sender<Result<Outcome>>,
+    pub outcome: oneshot::Sender<Result<ControlReply>>,
 }
 
-pub enum Outcome {
+pub enum ControlReply {
     Value(Value),
     /// What has been, and then what is to come.
-    Notices(Vec<Notice>, Option<broadcast::Receiver<Notice>>),
+    LogEvents(Vec<LogEvent>, Option<broadcast::Receiver<LogEvent>>),
 }
 
 /// The way into the daemon's loop.
 #[derive(Clone)]
-pub struct Desk(pub mpsc::Sender<Errand>);
+pub struct ControlHandle(pub mpsc::Sender<ControlRequest>);
 
-impl Desk {
-    pub async fn ask(&self, request: Request) -> Result<Outcome> {
+impl ControlHandle {
+    pub async fn ask(&self, request: Request) -> Result<ControlReply> {
         let (outcome, done) = oneshot::channel();
-        self.0.send(Errand { request, outcome }).await.ok().context("the daemon is stopping")?;
+        self.0
+            .send(ControlRequest { request, outcome })
+            .await
+            .ok()
+            .context("the daemon is stopping")?;
         done.await.context("the daemon is stopping")?
     }
 }
@@ -56,7 +60,7 @@ impl Drop for Socket {
 }
 
 /// The file's permissions decide who may connect.
-pub fn listen(path: &Path, group: Option<&str>, desk: Desk) -> Result<Socket> {
+pub fn listen(path: &Path, group: Option<&str>, control: ControlHandle) -> Result<Socket> {
     let bind = || {
         let group: Option<Group> = group
             .map(|name: &str| {
@@ -82,24 +86,24 @@ pub fn listen(path: &Path, group: Option<&str>, desk: Desk) -> Result<Socket> {
             })?;
             fs::set_permissions(path, Permissions::from_mode(0o660))?;
         }
-        tokio::spawn(accept(listener, desk));
+        tokio::spawn(accept(listener, control));
         anyhow::Ok(socket)
     };
     bind().with_context(|| format!("cannot listen at {}", path.display()))
 }
 
-async fn accept(listener: UnixListener, desk: Desk) {
+async fn accept(listener: UnixListener, control: ControlHandle) {
     let places: Arc<Semaphore> = Arc::new(Semaphore::new(MAX_CLIENTS));
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let (place, desk) = (places.clone().try_acquire_owned(), desk.clone());
+        let (place, control) = (places.clone().try_acquire_owned(), control.clone());
         tokio::spawn(async move {
             let mut client: Connection = Connection(BufReader::new(stream));
             let served: Result<()> = match place {
-                Ok(_place) => client.serve(&desk).await,
+                Ok(_place) => client.serve(&control).await,
                 Err(_) => Err(anyhow::anyhow!("the daemon has {MAX_CLIENTS} clients already")),
             };
             if let Err(error) = served {
@@ -125,7 +129,7 @@ impl Connection {
         }
     }
 
-    async fn serve(&mut self, desk: &Desk) -> Result<()> {
+    async fn serve(&mut self, control: &ControlHandle) -> Result<()> {
         let mut staged: Vec<Draft> = Vec::new();
         while let Some(mut request) = self.request().await? {
             if let Request::Stage(drafts) = &mut request {
@@ -140,9 +144,9 @@ impl Connection {
             if let Request::Add(addition) = &mut request {
                 addition.drafts = std::mem::take(&mut staged);
             }
-            match desk.ask(request).await? {
-                Outcome::Value(value) => self.send(Reply::Ok(value)).await?,
-                Outcome::Notices(past, coming) => return self.follow(past, coming).await,
+            match control.ask(request).await? {
+                ControlReply::Value(value) => self.send(Reply::Ok(value)).await?,
+                ControlReply::LogEvents(past, coming) => return self.follow(past, coming).await,
             }
         }
         Ok(())
@@ -150,22 +154,22 @@ impl Connection {
 
     async fn follow(
         &mut self,
-        past: Vec<Notice>,
-        coming: Option<broadcast::Receiver<Notice>>,
+        past: Vec<LogEvent>,
+        coming: Option<broadcast::Receiver<LogEvent>>,
     ) -> Result<()> {
-        for notice in past {
-            self.send(Reply::Ok(notice)).await?;
+        for log_event in past {
+            self.send(Reply::Ok(log_event)).await?;
         }
         let Some(mut coming) = coming else {
             return Ok(());
         };
         loop {
-            let next: Result<Notice, RecvError> = tokio::select! {
+            let next: Result<LogEvent, RecvError> = tokio::select! {
                 next = coming.recv() => next,
                 _ = self.0.read_u8() => return Ok(()),
             };
             match next {
-                Ok(notice) => self.send(Reply::Ok(notice)).await?,
+                Ok(log_event) => self.send(Reply::Ok(log_event)).await?,
                 Err(RecvError::Lagged(count)) => {
                     bail!("this reader fell {count} events behind: --since has them")
                 }

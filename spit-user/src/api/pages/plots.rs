@@ -122,9 +122,9 @@ pub fn balance(callers: impl Iterator<Item = (Totals, bool)> + Clone) -> Result<
             let (left, top): (i32, i32) = chart.backend_coord(&(it.s, it.t));
             (blocked, left / 3 * 3, top / 3 * 3)
         };
-        let (marks, area): (BTreeSet<(bool, i32, i32)>, _) =
+        let (flags, area): (BTreeSet<(bool, i32, i32)>, _) =
             (callers.map(grid).collect(), chart.plotting_area().use_screen_coord());
-        for (blocked, left, top) in marks {
+        for (blocked, left, top) in flags {
             area.draw(&Circle::new(
                 (left, top),
                 3,

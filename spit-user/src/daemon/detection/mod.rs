@@ -9,13 +9,13 @@ mod tcp_source;
 
 use crate::config::Config;
 use crate::daemon::core::Core;
-use crate::dataplane::rules::{Rules, about};
+use crate::dataplane::rules::{Rules, key_kind};
 use crate::model::fleet_record::Fact;
-use crate::model::learned::{Held, Learned};
+use crate::model::learned::{Learned, LearnedKey};
+use crate::model::log_event::{EventKind, LogEvent, cause, subject_text};
 use crate::model::naming::Names;
-use crate::model::notice::{Kind, Notice, cause, subject_text};
-use crate::model::pardons::Pardons;
 use crate::model::pattern::Pattern;
+use crate::model::unblocks::Unblocks;
 use crate::state::store::{self, baseline};
 use anyhow::Result;
 use ipnet::IpNet;
@@ -35,7 +35,7 @@ pub struct Detection {
     pub inferred_trunks: BTreeMap<Address, Learned>,
     pub source_blocks: SourceBlocks,
     /// Whom the operators have unblocked. Kept only in a fleet.
-    pub pardons: Pardons,
+    pub unblocks: Unblocks,
     pub calls_finished: u64,
     pub blocks_made: u64,
     /// Learned rules that found their table full.
@@ -43,17 +43,17 @@ pub struct Detection {
     has_unsaved_evidence: bool,
 }
 
-fn stopped_call(event: &Event, names: &Names, observing: bool) -> Notice {
-    let (kind, action): (Kind, Option<Action>) = match event.verdict.action {
-        Action::OBSERVE if observing => (Kind::Observed, None),
-        Action::OBSERVE => (Kind::Unstoppable, None),
-        Action::WARN => (Kind::Warned, None),
-        action => (Kind::Stopped, Some(action)),
+fn stopped_call(event: &Event, names: &Names, observing: bool) -> LogEvent {
+    let (kind, action): (EventKind, Option<Action>) = match event.verdict.action {
+        Action::OBSERVE if observing => (EventKind::Observed, None),
+        Action::OBSERVE => (EventKind::Unstoppable, None),
+        Action::WARN => (EventKind::Warned, None),
+        action => (EventKind::Stopped, Some(action)),
     };
-    Notice {
+    LogEvent {
         callee: Some(names.text(event.call.callee)),
         action: action.map(|it: Action| it.name().to_owned()),
-        ..Notice::new(
+        ..LogEvent::new(
             event.time,
             kind,
             Some(names.text(event.call.caller)),
@@ -83,7 +83,7 @@ impl Detection {
             blocks: BTreeMap::new(),
             inferred_trunks: BTreeMap::new(),
             source_blocks: SourceBlocks::default(),
-            pardons: Pardons::default(),
+            unblocks: Unblocks::default(),
             calls_finished: 0,
             blocks_made: 0,
             rules_refused: 0,
@@ -112,19 +112,21 @@ impl Detection {
 
     pub fn carry_out_decisions(&mut self, core: &mut Core) {
         for (time, decision) in self.engine.decisions() {
-            let mut notice = Notice::of(time, &decision, &core.names, &core.trunks);
-            if let Some(block) =
-                notice.as_mut().filter(|notice| core.config.observe && notice.kind == Kind::Block)
+            let mut log_event = LogEvent::of(time, &decision, &core.names, &core.trunks);
+            if let Some(block) = log_event
+                .as_mut()
+                .filter(|log_event| core.config.observe && log_event.kind == EventKind::Block)
             {
                 block.action = Some(Action::OBSERVE.name().to_owned());
             }
             let is_renewal = matches!(&decision, Decision::Trunk { source, .. } if self.inferred_trunks.contains_key(source));
-            match (self.enforce(core, decision), notice) {
-                (Ok(()), Some(notice)) if !is_renewal => core.journal.tell(notice),
+            match (self.enforce(core, decision), log_event) {
+                (Ok(()), Some(log_event)) if !is_renewal => core.journal.tell(log_event),
                 (Ok(()), _) => {}
-                (Err(error), notice) => {
+                (Err(error), log_event) => {
                     self.rules_refused += 1;
-                    let what = notice.map(|notice| format!(" ({notice})")).unwrap_or_default();
+                    let what =
+                        log_event.map(|log_event| format!(" ({log_event})")).unwrap_or_default();
                     error!("a decision has no effect{what}: {error:#}");
                 }
             }
@@ -132,60 +134,77 @@ impl Detection {
     }
 
     fn enforce(&mut self, core: &mut Core, decision: Decision) -> Result<()> {
-        let (held, learned) = match decision {
+        let (learned_key, learned) = match decision {
             Decision::Block { subject, peer, until, offence, why } => {
                 self.blocks_made += 1;
                 let name = subject_text(subject, &core.names);
-                let heeded = self.pardons.latest(subject, &name);
+                let last_unblock = self.unblocks.latest(subject, &name);
                 let peer = Some(core.trunks.address(peer).ip());
                 (
-                    Held::Block(subject),
-                    Learned { name, until, offence, why: *why, heeded, peer, is_provider: false },
+                    LearnedKey::Block(subject),
+                    Learned {
+                        name,
+                        until,
+                        offence,
+                        why: *why,
+                        last_unblock,
+                        peer,
+                        is_provider: false,
+                    },
                 )
             }
             Decision::Trunk { source, peer, until, is_provider } => (
-                Held::Trunk(source),
+                LearnedKey::Trunk(source),
                 Learned { until, peer: Some(peer.ip()), is_provider, ..Learned::default() },
             ),
             Decision::NotTrunk { source } => {
-                core.journal.learn(Held::Trunk(source), None);
-                return self.release(core, Held::Trunk(source));
+                core.journal.learn(LearnedKey::Trunk(source), None);
+                return self.release(core, LearnedKey::Trunk(source));
             }
             Decision::Lift { subject, .. } => {
-                core.journal.learn(Held::Block(subject), None);
+                core.journal.learn(LearnedKey::Block(subject), None);
                 if let Some(block) = self.blocks.get(&subject).cloned() {
-                    publish(core, Held::Block(subject), &Learned { until: Time::NEVER, ..block });
+                    publish(
+                        core,
+                        LearnedKey::Block(subject),
+                        &Learned { until: Time::NEVER, ..block },
+                    );
                 }
-                return self.release(core, Held::Block(subject));
+                return self.release(core, LearnedKey::Block(subject));
             }
             Decision::Alarm { .. } | Decision::AlarmOver => return Ok(()),
         };
-        self.put_in_force(core, held, learned.clone())?;
-        publish(core, held, &learned);
-        core.journal.learn(held, Some(learned));
+        self.put_in_force(core, learned_key, learned.clone())?;
+        publish(core, learned_key, &learned);
+        core.journal.learn(learned_key, Some(learned));
         Ok(())
     }
 
-    pub fn release(&mut self, core: &mut Core, held: Held) -> Result<()> {
-        match held {
-            Held::Block(subject) => {
+    pub fn release(&mut self, core: &mut Core, learned_key: LearnedKey) -> Result<()> {
+        match learned_key {
+            LearnedKey::Block(subject) => {
                 self.blocks.remove(&subject);
-                core.maps.bar(about(subject), Time::NEVER)
+                core.maps.block_until(key_kind(subject), Time::NEVER)
             }
-            Held::Trunk(source) => {
+            LearnedKey::Trunk(source) => {
                 self.inferred_trunks.remove(&source);
                 core.maps.infer_trunk(source, None)
             }
         }
     }
 
-    pub fn put_in_force(&mut self, core: &mut Core, held: Held, learned: Learned) -> Result<()> {
-        match held {
-            Held::Block(subject) => {
-                core.maps.bar(about(subject), learned.until)?;
+    pub fn put_in_force(
+        &mut self,
+        core: &mut Core,
+        learned_key: LearnedKey,
+        learned: Learned,
+    ) -> Result<()> {
+        match learned_key {
+            LearnedKey::Block(subject) => {
+                core.maps.block_until(key_kind(subject), learned.until)?;
                 self.blocks.insert(subject, learned);
             }
-            Held::Trunk(source) => {
+            LearnedKey::Trunk(source) => {
                 self.source_blocks.lift(&mut core.maps, |_, blocked| blocked == source)?;
                 core.maps.infer_trunk(source, Some(learned.is_provider))?;
                 self.inferred_trunks.insert(source, learned);
@@ -197,7 +216,7 @@ impl Detection {
     /// The kernel ends a block by itself. This frees its place.
     pub fn expire(&mut self, core: &mut Core, now: Time) -> Result<()> {
         for (subject, _) in self.blocks.extract_if(.., |_, block| block.until <= now) {
-            core.maps.bar(about(subject), Time::NEVER)?;
+            core.maps.block_until(key_kind(subject), Time::NEVER)?;
         }
         for (source, _) in self.inferred_trunks.extract_if(.., |_, trunk| trunk.until <= now) {
             core.maps.infer_trunk(source, None)?;
@@ -213,25 +232,26 @@ impl Detection {
         let inferred = self
             .inferred_trunks
             .iter()
-            .map(|(source, trunk)| trunk.address(Held::Trunk(*source)).ip());
+            .map(|(source, trunk)| trunk.address(LearnedKey::Trunk(*source)).ip());
         let mut inferred = inferred.filter(|address| range.contains(address)).map(IpNet::from);
         core.trunks.overlapping(range).map(|(trunk, _)| trunk).next().or_else(|| inferred.next())
     }
 
-    /// The subjects of the learned blocks, in force or past, that `pardons` void. In order.
-    pub fn pardoned(&self, core: &mut Core, pardons: &Pardons) -> Result<Vec<Subject>> {
-        let is_void =
-            |subject: Subject, block: &Learned| pardons.latest(subject, &block.name) > block.heeded;
+    /// The subjects of the learned blocks, in force or past, that `unblocks` void. In order.
+    pub fn unblocked(&self, core: &mut Core, unblocks: &Unblocks) -> Result<Vec<Subject>> {
+        let is_void = |subject: Subject, block: &Learned| {
+            unblocks.latest(subject, &block.name) > block.last_unblock
+        };
         let mut subjects: BTreeSet<Subject> = BTreeSet::new();
-        if !pardons.is_empty() {
+        if !unblocks.is_empty() {
             subjects.extend(
                 self.blocks
                     .iter()
                     .filter(|(subject, block)| is_void(**subject, block))
                     .map(|(subject, _)| *subject),
             );
-            core.store.each_learned(|held, learned| {
-                if let Held::Block(subject) = held
+            core.store.each_learned(|learned_key, learned| {
+                if let LearnedKey::Block(subject) = learned_key
                     && is_void(subject, &learned)
                 {
                     subjects.insert(subject);
@@ -242,38 +262,38 @@ impl Detection {
         Ok(subjects.into_iter().collect())
     }
 
-    /// Once the store has forgotten `pardoned`.
-    pub fn enforce_pardons(
+    /// Once the store has forgotten `unblocked`.
+    pub fn enforce_unblocks(
         &mut self,
         core: &mut Core,
-        pardons: &Pardons,
-        pardoned: &[Subject],
+        unblocks: &Unblocks,
+        unblocked: &[Subject],
     ) -> Result<()> {
-        if pardons.is_empty() {
+        if unblocks.is_empty() {
             return Ok(());
         }
-        for subject in pardoned {
-            core.journal.discard(Held::Block(*subject));
-            self.release(core, Held::Block(*subject))?;
+        for subject in unblocked {
+            core.journal.discard(LearnedKey::Block(*subject));
+            self.release(core, LearnedKey::Block(*subject))?;
         }
         let covers =
-            |subject: Subject| pardons.latest(subject, core.names.of(subject)) > Time::NEVER;
-        self.engine.pardon(|subject| {
-            pardoned.binary_search(&subject).is_ok()
+            |subject: Subject| unblocks.latest(subject, core.names.of(subject)) > Time::NEVER;
+        self.engine.unblock(|subject| {
+            unblocked.binary_search(&subject).is_ok()
                 || covers(subject) && !self.blocks.contains_key(&subject)
         });
         self.has_unsaved_evidence = true;
         self.source_blocks.lift(&mut core.maps, |caller, source| {
             covers(Subject::Caller(caller, source))
-                || pardoned.iter().any(|subject| subject.source() == source)
+                || unblocked.iter().any(|subject| subject.source() == source)
         })
     }
 }
 
-fn publish(core: &mut Core, held: Held, learned: &Learned) {
+fn publish(core: &mut Core, learned_key: LearnedKey, learned: &Learned) {
     if core.store.is_in_fleet
-        && (core.config.shares_blocks() || matches!(held, Held::Trunk(_)))
-        && let Some(fact) = Fact::learned(held, learned, &core.store.secret)
+        && (core.config.shares_blocks() || matches!(learned_key, LearnedKey::Trunk(_)))
+        && let Some(fact) = Fact::learned(learned_key, learned, &core.store.secret)
     {
         core.journal.publish(fact);
     }
@@ -284,7 +304,7 @@ pub mod tests {
     use super::*;
     use crate::dataplane::maps::Maps;
     use spit_common::identity::Identity;
-    use spit_common::tables::{Call, Marks};
+    use spit_common::tables::{Call, CallFlags};
     use std::time::Duration;
 
     pub const SPAMMER: Identity = Identity::international(0x13125550199, 11);
@@ -294,8 +314,8 @@ pub mod tests {
     pub fn observe_spam(detection: &mut Detection, core: &mut Core) {
         for number in 0..10 {
             let started = Core::NOON - Duration::from_secs(200 - 20 * number);
-            let (callee, marks) =
-                (Identity::named(number << 8), Marks::PROVEN | Marks::CALLEE_HUNG_UP);
+            let (callee, flags) =
+                (Identity::named(number << 8), CallFlags::PROVEN | CallFlags::CALLEE_HUNG_UP);
             let call = Call {
                 caller: SPAMMER,
                 callee,
@@ -303,7 +323,7 @@ pub mod tests {
                 started,
                 settled: started,
                 status: 200,
-                marks,
+                flags,
                 ..Call::default()
             };
             detection
@@ -314,7 +334,7 @@ pub mod tests {
     }
 
     pub fn is_blocked(core: &Core) -> bool {
-        core.maps.rules.get(core.maps.key(about(Subject::Caller(SPAMMER, SOURCE)))).is_some()
+        core.maps.rules.get(core.maps.key(key_kind(Subject::Caller(SPAMMER, SOURCE)))).is_some()
     }
 
     #[test]

@@ -3,19 +3,19 @@
 //! Over UDP, its unreadable INVITEs then wait for the daemon. Over TCP it is cut off, but only if it
 //! is nothing but a spammer from outside, and no gentler action is asked for. A trunk is never blocked.
 
-use super::tcp_source::Conduct;
+use super::tcp_source::TcpSourceStats;
 use crate::daemon::core::Core;
 use crate::daemon::slow_path::Passed;
 use crate::dataplane::maps::Maps;
 use crate::dataplane::rules::Rules;
-use crate::model::notice::{Kind, Notice};
+use crate::model::log_event::{EventKind, LogEvent};
 use crate::sources::wire::Transport;
 use crate::text::timestamp;
 use anyhow::Result;
 use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
-use spit_common::key::About;
+use spit_common::key::KeyKind;
 use spit_common::packet::Direction;
 use spit_common::time::Time;
 use spit_common::verdict::{Action, Reason};
@@ -39,10 +39,10 @@ enum Scope {
 }
 
 impl Scope {
-    const fn about(self, source: Address) -> About {
+    const fn key_kind(self, source: Address) -> KeyKind {
         match self {
-            Self::UnreadableUdp => About::Evader(source),
-            Self::Tcp => About::CutOff(source),
+            Self::UnreadableUdp => KeyKind::Evader(source),
+            Self::Tcp => KeyKind::CutOff(source),
         }
     }
 }
@@ -58,7 +58,7 @@ struct SourceBlock {
 #[derive(Default)]
 pub struct SourceBlocks {
     blocks: HashMap<(Scope, Address), SourceBlock>,
-    tcp_sources: HashMap<Address, Conduct>,
+    tcp_sources: HashMap<Address, TcpSourceStats>,
     /// Those that found no room.
     pub refused: u64,
 }
@@ -80,8 +80,8 @@ impl SourceBlocks {
         for ((scope, source), _) in
             self.blocks.extract_if(|(_, source), block| picks(block.caller, *source))
         {
-            self.tcp_sources.entry(source).and_modify(Conduct::pardon);
-            maps.bar(scope.about(source), Time::NEVER)?;
+            self.tcp_sources.entry(source).and_modify(TcpSourceStats::unblock);
+            maps.block_until(scope.key_kind(source), Time::NEVER)?;
         }
         Ok(())
     }
@@ -98,7 +98,9 @@ impl SourceBlocks {
     pub fn expire(&mut self, maps: &mut Maps, now: Time) -> Result<()> {
         self.tcp_sources.retain(|_, source| now.since(source.seen) < MEMORY);
         let mut ended = self.blocks.extract_if(|_, block| block.until <= now);
-        ended.try_for_each(|((scope, source), _)| maps.bar(scope.about(source), Time::NEVER))
+        ended.try_for_each(|((scope, source), _)| {
+            maps.block_until(scope.key_kind(source), Time::NEVER)
+        })
     }
 
     /// Takes the outcome of a message that has reached the gateway.
@@ -140,11 +142,11 @@ impl SourceBlocks {
                 && self.block(core, (Scope::Tcp, source), call.caller, passed.time, now)
             {
                 let why = "it brings nothing but blocked calls";
-                let notice =
-                    Notice::new(passed.time, Kind::CutOff, Some(call.peer.to_string()), why);
-                core.journal.tell(Notice {
+                let log_event =
+                    LogEvent::new(passed.time, EventKind::CutOff, Some(call.peer.to_string()), why);
+                core.journal.tell(LogEvent {
                     expires: Some(timestamp(passed.time + CUT_OFF)),
-                    ..notice.at(call.peer)
+                    ..log_event.at(call.peer)
                 });
             }
         }
@@ -166,7 +168,9 @@ impl SourceBlocks {
             return false;
         }
         let until = arrived + if scope == Scope::Tcp { CUT_OFF } else { EVADER };
-        if self.blocks.len() >= MAX_BLOCKS || core.maps.bar(scope.about(source), until).is_err() {
+        if self.blocks.len() >= MAX_BLOCKS
+            || core.maps.block_until(scope.key_kind(source), until).is_err()
+        {
             self.refused += 1;
             return false;
         }

@@ -3,7 +3,7 @@
 use super::Detection;
 use crate::config::Config;
 use crate::daemon::core::Core;
-use crate::model::learned::{Held, Learned};
+use crate::model::learned::{Learned, LearnedKey};
 use crate::model::regroup::regroup;
 use crate::model::trunks::Trunks;
 use crate::state::store::{baseline, evidence};
@@ -16,48 +16,51 @@ use tracing::{error, info, warn};
 impl Detection {
     /// Puts what has been learned in force, at the sources that its addresses now belong to.
     pub fn load_learned(&mut self, core: &mut Core, now: Time) -> Result<()> {
-        let (mut all, mut gone): (BTreeMap<Held, Learned>, Vec<Held>) = Default::default();
-        let mut moved: BTreeSet<Held> = BTreeSet::new();
+        let (mut all, mut gone): (BTreeMap<LearnedKey, Learned>, Vec<LearnedKey>) =
+            Default::default();
+        let mut moved: BTreeSet<LearnedKey> = BTreeSet::new();
         core.store.each_learned(|stored, learned| {
             let places = if learned.until + OFFENCE_MEMORY < now {
                 Vec::new()
             } else {
                 regroup(stored, learned, &core.trunks, core.config.plan())
             };
-            gone.extend(places.iter().all(|(held, _)| *held != stored).then_some(stored));
-            for (held, learned) in places {
-                moved.extend((held != stored).then_some(held));
-                if all.get(&held).is_none_or(|other| other.until < learned.until) {
-                    all.insert(held, learned);
+            gone.extend(
+                places.iter().all(|(learned_key, _)| *learned_key != stored).then_some(stored),
+            );
+            for (learned_key, learned) in places {
+                moved.extend((learned_key != stored).then_some(learned_key));
+                if all.get(&learned_key).is_none_or(|other| other.until < learned.until) {
+                    all.insert(learned_key, learned);
                 }
             }
             Ok(())
         })?;
         let mut refused: Vec<Error> = Vec::new();
         // Trunks are stored last, and matter most.
-        for (held, learned) in all.into_iter().rev() {
-            match held {
-                Held::Block(subject) => {
+        for (learned_key, learned) in all.into_iter().rev() {
+            match learned_key {
+                LearnedKey::Block(subject) => {
                     self.engine.restore_block(subject, learned.until, learned.offence)
                 }
-                Held::Trunk(source) => {
+                LearnedKey::Trunk(source) => {
                     self.engine.restore_trunk(source, learned.until, learned.is_provider)
                 }
             }
-            if moved.contains(&held) {
-                core.journal.learn(held, Some(learned.clone()));
+            if moved.contains(&learned_key) {
+                core.journal.learn(learned_key, Some(learned.clone()));
             }
             if learned.until > now {
-                refused.extend(self.put_in_force(core, held, learned).err());
+                refused.extend(self.put_in_force(core, learned_key, learned).err());
             }
         }
         self.rules_refused += refused.len() as u64;
         if let Some(error) = refused.first() {
             error!("{} learned blocks are not in force: {error:#}", refused.len());
         }
-        for held in gone.into_iter().filter(|held| !moved.contains(held)) {
-            core.journal.learn(held, None);
-            self.release(core, held)?;
+        for learned_key in gone.into_iter().filter(|learned_key| !moved.contains(learned_key)) {
+            core.journal.learn(learned_key, None);
+            self.release(core, learned_key)?;
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use spit_detect::{Engine, Subject};
 use std::net::IpAddr;
@@ -13,7 +13,7 @@ const BLOCKED_IN_A_ROW: u32 = 3;
 const FEW_CALLERS: usize = 4;
 
 #[derive(Default)]
-pub struct Conduct {
+pub struct TcpSourceStats {
     pub seen: Time,
     callers: Vec<Identity>,
     first_contact: Option<Identity>,
@@ -33,14 +33,17 @@ fn is_inside(address: IpAddr) -> bool {
     }
 }
 
-impl Conduct {
+impl TcpSourceStats {
     /// `blocked` is of a setup. Says whether this event makes its run long enough.
     pub fn note(&mut self, event: &Event, blocked: bool) -> bool {
         let call: &Call = &event.call;
         self.seen = event.time;
         self.is_subscriber |=
             matches!(event.step, Step::REGISTERED | Step::REGISTERING | Step::KEEP_ALIVE)
-                || call.is(Marks::OUTGOING | Marks::SUBSCRIBER | Marks::EMERGENCY | Marks::ALLOWED)
+                || call.is(CallFlags::OUTGOING
+                    | CallFlags::SUBSCRIBER
+                    | CallFlags::EMERGENCY
+                    | CallFlags::ALLOWED)
                 || is_inside(call.peer.ip());
         if event.step == Step::SETUP {
             if self.callers.len() <= FEW_CALLERS && !self.callers.contains(&call.caller) {
@@ -51,7 +54,7 @@ impl Conduct {
             self.run = blocked.then(|| self.run.unwrap_or((event.time, 0)));
         }
         let is_proof: bool =
-            call.is(Marks::PROVEN) && (event.step == Step::ANSWERED || call.status >= 300);
+            call.is(CallFlags::PROVEN) && (event.step == Step::ANSWERED || call.status >= 300);
         self.run.as_mut().filter(|(since, _)| is_proof && call.started >= *since).is_some_and(
             |(_, proven)| {
                 *proven += 1;
@@ -60,7 +63,7 @@ impl Conduct {
         )
     }
 
-    pub fn pardon(&mut self) {
+    pub fn unblock(&mut self) {
         self.run = None;
     }
 

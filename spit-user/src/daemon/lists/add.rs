@@ -8,8 +8,8 @@ use crate::daemon::detection::Detection;
 use crate::dataplane::rules::{Rules, admit_shape};
 use crate::model::fleet_record::Fact;
 use crate::model::lists::{Draft, Entry, List, Listed, MAX_REASON};
+use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::naming::tidy;
-use crate::model::notice::{Kind, Notice};
 use crate::model::pattern::Pattern;
 use crate::text::table::Faults;
 use crate::text::time_of;
@@ -153,16 +153,16 @@ impl Lists {
         core.journal.tell(match added.entry.clone() {
             Some(Entry { identity, expires, reason, origin, .. }) => {
                 let (kind, why) = (
-                    if list == List::Block { Kind::Block } else { Kind::Allow },
+                    if list == List::Block { EventKind::Block } else { EventKind::Allow },
                     if reason.is_empty() { origin } else { reason },
                 );
-                Notice { expires, ..Notice::new(now, kind, Some(identity), why) }
+                LogEvent { expires, ..LogEvent::new(now, kind, Some(identity), why) }
             }
             None => {
                 let entries = counted(checked.len() as u64, "entry", "entries");
-                Notice::new(
+                LogEvent::new(
                     now,
-                    Kind::Import,
+                    EventKind::Import,
                     None,
                     format!("{entries} to the {}, by {}", list.name(), addition.origin),
                 )

@@ -8,11 +8,11 @@ use crate::api::control::replies::Page;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::dataplane::maps::Maps;
-use crate::dataplane::rules::{Rules, about};
-use crate::model::learned::Held;
+use crate::dataplane::rules::{Rules, key_kind};
+use crate::model::learned::LearnedKey;
 use crate::model::lists::{Entry, List, Listed};
-use crate::model::pardons::Pardons;
 use crate::model::pattern::Pattern;
+use crate::model::unblocks::Unblocks;
 use crate::state::store::Change;
 use crate::text::timestamp;
 use anyhow::{Context, Result};
@@ -171,7 +171,7 @@ impl Lists {
 
     /// Puts a part of the queued changes in force, and says whether more are left.
     pub fn enforce_some(&mut self, core: &mut Core, detection: &mut Detection) -> Result<bool> {
-        let mut allowed = Pardons::default();
+        let mut allowed = Unblocks::default();
         for (list, pattern, until) in self.unenforced.drain(..PAGE.min(self.unenforced.len())) {
             core.maps
                 .list(list, &pattern, until)
@@ -232,7 +232,7 @@ fn learned_entries(core: &Core, detection: &Detection, now: Time) -> Vec<Entry> 
             let hits = core
                 .maps
                 .rules
-                .get(core.maps.key(about(*subject)))
+                .get(core.maps.key(key_kind(*subject)))
                 .map_or(0, |rule| rule.block_hits);
             let listed = Listed {
                 identity: &block.name,
@@ -240,7 +240,7 @@ fn learned_entries(core: &Core, detection: &Detection, now: Time) -> Vec<Entry> 
                 reason: &block.why.summary,
                 origin: "learned",
             };
-            let source = Some(block.address(Held::Block(*subject)).to_string());
+            let source = Some(block.address(LearnedKey::Block(*subject)).to_string());
             Entry { source, scope: core.trunks.scope(subject.source()), ..entry(listed, hits) }
         })
         .collect()

@@ -4,17 +4,17 @@ use crate::config::{Config, callee_name, caller_name};
 use crate::daemon::core::Core;
 use crate::model::fleet_record::Fact;
 use crate::model::lists::Acceptance;
+use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::naming::Reader;
-use crate::model::notice::{Kind, Notice};
 use anyhow::{Result, ensure};
 use hashbrown::HashSet;
 use spit_common::address::Address;
 use spit_common::classify::lifetime;
 use spit_common::identity::Identity;
-use spit_common::key::{About, Secret};
+use spit_common::key::{KeyKind, Secret};
 use spit_common::tables::{Standing, Table};
 use spit_common::time::Time;
-use spit_detect::{Acquaintance, Engine};
+use spit_detect::{Engine, KnownCaller};
 use spit_screen::call_me_back::Subscribers;
 use std::collections::BTreeSet;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -89,7 +89,7 @@ impl Subscribers for Directory {
 /// Makes a caller at a source no stranger, for as long as it is remembered from `since`.
 pub fn vouch(core: &Core, caller: Identity, source: Address, since: Time, now: Time) {
     let (key, until) =
-        (core.maps.key(About::Caller(caller, source)), since + core.config.screening.remember.0);
+        (core.maps.key(KeyKind::Caller(caller, source)), since + core.config.screening.remember.0);
     if until > now
         && let Some(entry) = core.maps.tables.counters.open().claim(key, now, until)
     {
@@ -106,9 +106,9 @@ fn store_accepted(core: &mut Core, all: &[Acceptance], accepted: bool, now: Time
         all.iter().try_for_each(|acceptance| change.accept(acceptance, accepted))
     })?;
     for Acceptance { callee, caller } in all.iter().filter(|_| accepted).cloned() {
-        core.journal.tell(Notice {
+        core.journal.tell(LogEvent {
             callee: Some(callee),
-            ..Notice::new(now, Kind::Accepted, Some(caller), "")
+            ..LogEvent::new(now, EventKind::Accepted, Some(caller), "")
         });
     }
     Ok(())
@@ -118,14 +118,14 @@ impl Directory {
     pub fn meet(
         &self,
         core: &Core,
-        Acquaintance { caller, source, since, has_registered }: Acquaintance,
+        KnownCaller { caller, source, since, has_registered }: KnownCaller,
         now: Time,
     ) {
         vouch(core, caller, source, since, now);
         if !has_registered {
             return;
         }
-        let (key, until) = (core.maps.key(About::Source(source)), since + lifetime::PROVEN);
+        let (key, until) = (core.maps.key(KeyKind::Source(source)), since + lifetime::PROVEN);
         if until > now
             && let Some(entry) = core.maps.tables.sources.open().claim(key, now, until)
         {
@@ -139,7 +139,7 @@ impl Directory {
 
     /// The kernel's tables do not outlive a reboot.
     pub fn load(&self, core: &mut Core, engine: &Engine, now: Time) -> Result<()> {
-        engine.acquaintances().for_each(|known| self.meet(core, known, now));
+        engine.known_callers().for_each(|known| self.meet(core, known, now));
         self.book().accepted = core.store.accepted()?;
         Ok(())
     }

@@ -7,23 +7,23 @@ use crate::config::{Strangers, rejection};
 use crate::daemon::core::Core;
 use crate::daemon::slow_path::{Delivery, Skeleton, SlowPath, ToScreen};
 use crate::dataplane::maps::Maps;
-use crate::model::notice::cause;
+use crate::model::log_event::cause;
 use crate::sources::wire::{Flow, Message, Transport};
 use spit_common::classify::lifetime;
-use spit_common::event::{Event, Handover, Step};
+use spit_common::event::{Event, PuntHeader, Step};
 use spit_common::key::Key;
 use spit_common::packet::{Direction, UdpHeader};
 use spit_common::sip::{Method, Verstat};
-use spit_common::tables::{Call, Marks, State, Table};
+use spit_common::tables::{Call, CallFlags, State, Table};
 use spit_common::time::Time;
 use spit_common::verdict::Action;
 use spit_screen::sip::invite;
 use spit_screen::sip::redirect::Reply;
-use spit_screen::{Claim, Fate, Refusal, Ruling};
+use spit_screen::{CallInfo, Refusal, ScreeningAction, ScreeningResult};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use tokio::task::AbortHandle;
 
-/// Past this, transactions that have their ruling are forgotten early.
+/// Past this, transactions that have their result are forgotten early.
 const MAX_BYTES: usize = 16 << 20;
 
 /// The call's key, and a hash of what its CANCEL and its ACK have in common with the INVITE.
@@ -32,15 +32,15 @@ pub type Id = (Key, u64);
 pub struct HeldCall {
     key: Key,
     transaction: Transaction,
-    first: Handover,
+    first: PuntHeader,
     flow: Flow,
     /// Until it is refused or released.
     invite: Vec<u8>,
     skeleton: Skeleton,
-    claim: Claim,
+    call_info: CallInfo,
     call: Call,
     task: Option<AbortHandle>,
-    ruling: Option<Ruling>,
+    result: Option<ScreeningResult>,
 }
 
 fn transaction_hash(message: &Message<'_>) -> u64 {
@@ -88,21 +88,27 @@ impl HeldCall {
 
     /// A failed validation is evidence once the caller has quoted our tag, and so is no forger's work.
     fn failed_validation(&self, status: u16, now: Time) -> Option<Event> {
-        self.ruling.as_ref().filter(|ruling| ruling.proof == Verstat::FAILED)?;
-        let marks = self.call.marks | Marks::PROVEN;
+        self.result.as_ref().filter(|result| result.proof == Verstat::FAILED)?;
+        let flags = self.call.flags | CallFlags::PROVEN;
         Some(Event::new(
             now,
             Step::FINISHED,
-            Call { status, settled: now, verstat: Verstat::FAILED, marks, ..self.call },
+            Call { status, settled: now, verstat: Verstat::FAILED, flags, ..self.call },
         ))
     }
 
-    fn settle(&mut self, core: &mut Core, slow_path: &mut SlowPath, ruling: Ruling, now: Time) {
-        let input = match ruling.fate {
-            Fate::Refuse(refusal) => Input::Refuse(refusal.into()),
-            _ => self.admit(core, slow_path, &ruling, now),
+    fn settle(
+        &mut self,
+        core: &mut Core,
+        slow_path: &mut SlowPath,
+        result: ScreeningResult,
+        now: Time,
+    ) {
+        let input = match result.fate {
+            ScreeningAction::Refuse(refusal) => Input::Refuse(refusal.into()),
+            _ => self.admit(core, slow_path, &result, now),
         };
-        self.ruling = Some(ruling);
+        self.result = Some(result);
         self.handle(core, slow_path, input, now);
     }
 
@@ -111,7 +117,7 @@ impl HeldCall {
         &self,
         core: &mut Core,
         slow_path: &mut SlowPath,
-        ruling: &Ruling,
+        result: &ScreeningResult,
         now: Time,
     ) -> Input {
         self.hold_until(&core.maps, now + lifetime::CLOSED, now);
@@ -120,11 +126,12 @@ impl HeldCall {
                 call.state = State::STOPPED;
             }
         });
-        let target = if let Fate::Divert(uri) = &ruling.fate { Some(uri.as_str()) } else { None };
-        let mut invite = invite::escorted(
+        let target =
+            if let ScreeningAction::Divert(uri) = &result.fate { Some(uri.as_str()) } else { None };
+        let mut invite = invite::rewritten(
             &self.invite,
             target,
-            (ruling.fate == Fate::Warn).then_some(&ruling.why),
+            (result.fate == ScreeningAction::Warn).then_some(&result.why),
         );
         let message = Message {
             flow: self.flow,
@@ -137,13 +144,13 @@ impl HeldCall {
                 rejection(&core.config).unwrap_or_else(|_| Refusal::Suspicious.into()),
             );
         } else if verdict.action == Action::WARN {
-            invite = invite::escorted(&self.invite, target, Some(cause(verdict.reason)));
+            invite = invite::rewritten(&self.invite, target, Some(cause(verdict.reason)));
         }
         slow_path.with_call(&core.maps, self.key, now, |call| {
-            call.marks |= Marks::ESCORTED;
-            call.marks.set(Marks::DEPOSIT, target.is_some());
-            if ruling.proof != Verstat::ABSENT {
-                call.verstat = ruling.proof;
+            call.flags |= CallFlags::REINJECTED;
+            call.flags.set(CallFlags::DEPOSIT, target.is_some());
+            if result.proof != Verstat::ABSENT {
+                call.verstat = result.proof;
             }
         });
         Input::Release(invite)
@@ -157,7 +164,7 @@ impl Screening {
         core: &mut Core,
         slow_path: &mut SlowPath,
         message: &Message<'_>,
-        first: &Handover,
+        first: &PuntHeader,
         request: ToScreen,
         now: Time,
     ) {
@@ -177,7 +184,7 @@ impl Screening {
                 _ => return,
             };
             held.handle(core, slow_path, input, now);
-        } else if let Some((claim, call)) = parties {
+        } else if let Some((call_info, call)) = parties {
             let mut held = HeldCall {
                 key,
                 transaction: Transaction::new(skeleton.is_proven(), now),
@@ -185,10 +192,10 @@ impl Screening {
                 flow: message.flow,
                 invite: message.bytes.to_vec(),
                 skeleton,
-                claim,
+                call_info,
                 call: Call { started: now, ..call },
                 task: None,
-                ruling: None,
+                result: None,
             };
             self.begin(core, slow_path, id, &mut held, now);
             self.held.insert(id, held);
@@ -206,21 +213,21 @@ impl Screening {
     }
 
     /// The INVITE that answers the gateway's challenge gets what the first one got.
-    fn earlier_ruling(
+    fn earlier_result(
         &self,
         core: &Core,
         slow_path: &mut SlowPath,
         held: &HeldCall,
         now: Time,
-    ) -> Option<Ruling> {
+    ) -> Option<ScreeningResult> {
         slow_path
             .with_call(&core.maps, held.key, now, |call| call.state)
             .filter(|state| *state == State::CHALLENGED)?;
         let is_same = |other: &&HeldCall| {
-            (&other.claim.caller, &other.claim.callee, other.claim.source)
-                == (&held.claim.caller, &held.claim.callee, held.claim.source)
+            (&other.call_info.caller, &other.call_info.callee, other.call_info.source)
+                == (&held.call_info.caller, &held.call_info.callee, held.call_info.source)
         };
-        self.siblings(held.key).filter(is_same).find_map(|other| other.ruling.clone())
+        self.siblings(held.key).filter(is_same).find_map(|other| other.result.clone())
     }
 
     fn begin(
@@ -231,14 +238,14 @@ impl Screening {
         held: &mut HeldCall,
         now: Time,
     ) {
-        let screened = match self.earlier_ruling(core, slow_path, held, now) {
-            Some(ruling) if ruling.fate == Fate::Pass => {
-                return held.settle(core, slow_path, ruling, now);
+        let screened = match self.earlier_result(core, slow_path, held, now) {
+            Some(result) if result.fate == ScreeningAction::Pass => {
+                return held.settle(core, slow_path, result, now);
             }
-            Some(ruling) => Screened::Now(ruling),
+            Some(result) => Screened::Now(result),
             None => self.screen(
                 &core.config,
-                &held.claim,
+                &held.call_info,
                 held.call.source(),
                 &held.invite,
                 Some(held.flow.destination.into()),
@@ -247,16 +254,19 @@ impl Screening {
         };
         held.hold_until(&core.maps, now + lifetime::RINGING, now);
         match screened {
-            Screened::Exempt => {
-                held.settle(core, slow_path, Ruling::new(Fate::Pass, "it is not screened"), now)
+            Screened::Exempt => held.settle(
+                core,
+                slow_path,
+                ScreeningResult::new(ScreeningAction::Pass, "it is not screened"),
+                now,
+            ),
+            Screened::Now(result) => {
+                self.note_result(core, &held.call_info, &held.call, &result, now);
+                held.settle(core, slow_path, result, now);
             }
-            Screened::Now(ruling) => {
-                self.note_ruling(core, &held.claim, &held.call, &ruling, now);
-                held.settle(core, slow_path, ruling, now);
-            }
-            Screened::Later(ruling) => {
+            Screened::Later(result) => {
                 held.task =
-                    Some(self.pending.spawn(async move { Some((Ticket::Held(id), ruling.await)) }));
+                    Some(self.pending.spawn(async move { Some((Ticket::Held(id), result.await)) }));
                 let rings = core.config.strangers == Strangers::CallMeBack;
                 let progress = if rings {
                     Reply::status(180, "Ringing")
@@ -273,13 +283,13 @@ impl Screening {
         core: &mut Core,
         slow_path: &mut SlowPath,
         id: Id,
-        ruling: Ruling,
+        result: ScreeningResult,
         now: Time,
     ) {
         if let Some(mut held) = self.held.remove(&id) {
             if held.transaction.is_open() {
-                self.note_ruling(core, &held.claim, &held.call, &ruling, now);
-                held.settle(core, slow_path, ruling, now);
+                self.note_result(core, &held.call_info, &held.call, &result, now);
+                held.settle(core, slow_path, result, now);
             }
             self.held.insert(id, held);
         }
@@ -291,7 +301,7 @@ impl Screening {
         self.held.retain(|_, held| {
             if held.transaction.is_due(now) {
                 let responded = slow_path
-                    .with_call(&core.maps, held.key, now, |call| call.is(Marks::UNDER_WAY));
+                    .with_call(&core.maps, held.key, now, |call| call.is(CallFlags::UNDER_WAY));
                 held.handle(
                     core,
                     slow_path,

@@ -9,7 +9,7 @@ use crate::dataplane::rules::Rules;
 use crate::sources::wire::{Endpoint, Message};
 use hashbrown::HashMap;
 use spit_common::classify::lifetime;
-use spit_common::key::About;
+use spit_common::key::KeyKind;
 use spit_common::packet::Direction;
 use spit_common::tables::{Call, State, Table};
 use spit_common::time::Time;
@@ -76,7 +76,7 @@ impl MediaPorts {
         let own = |end: Endpoint| [end, Endpoint { address: message.flow.source.address, ..end }];
         for end in endpoints(message.bytes).into_iter().flat_map(own) {
             core.maps.tables.calls.open().claim(
-                core.maps.key(About::Media(end.address, end.port)),
+                core.maps.key(KeyKind::Media(end.address, end.port)),
                 now,
                 until,
             );
@@ -94,11 +94,11 @@ impl MediaPorts {
             _ => now + lifetime::RINGING,
         };
         self.0.retain(|end, (call_id, until)| {
-            let legs = [About::CallIn(*call_id), About::CallOut(*call_id)]
+            let legs = [KeyKind::CallIn(*call_id), KeyKind::CallOut(*call_id)]
                 .map(|leg| slow_path.with_call(maps, maps.key(leg), now, lasts_until));
             *until = legs.into_iter().flatten().max().unwrap_or(*until);
             if let Some(entry) = maps.tables.calls.open().claim(
-                maps.key(About::Media(end.address, end.port)),
+                maps.key(KeyKind::Media(end.address, end.port)),
                 now,
                 *until,
             ) {

@@ -1,4 +1,4 @@
-//! Gets a ruling on each stranger's call, and carries it out.
+//! Gets a result on each stranger's call, and carries it out.
 //!
 //! A call comes from the kernel and waits in `held` as a `transaction`, or one of the `proxies` asks
 //! about it. `directory` knows who is no stranger, and `media` opens ports for the calls that are let in.
@@ -17,14 +17,14 @@ use crate::config::{Config, Strangers};
 use crate::daemon::core::Core;
 use crate::daemon::slow_path::SlowPath;
 use crate::dataplane::rules::Rules;
-use crate::model::notice::{Kind, Notice};
+use crate::model::log_event::{EventKind, LogEvent};
 use crate::roles;
 use anyhow::Result;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use spit_common::address::Address;
 use spit_common::key::Secret;
-use spit_common::settings::Scrutiny;
+use spit_common::settings::ScreeningScope;
 use spit_common::tables::Call;
 use spit_common::time::Time;
 use spit_screen::call_me_back::keys::Role;
@@ -32,7 +32,7 @@ use spit_screen::call_me_back::{Authority, Gateway, Mediator, Node};
 use spit_screen::greylist::Greylist;
 use spit_screen::sip::{Agent, invite};
 use spit_screen::validate::{self, Findings, Prober};
-use spit_screen::{Claim, Fate, Refusal, Ruling};
+use spit_screen::{CallInfo, Refusal, ScreeningAction, ScreeningResult};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -43,7 +43,7 @@ use tracing::info;
 /// If the daemon is silent for this long, calls pass. A caller's second retransmission comes just after.
 const HEARTBEAT: Duration = Duration::from_millis(1400);
 
-/// Whose ruling it is.
+/// Whose result it is.
 pub enum Ticket {
     Held(held::Id),
     Asked(Box<proxies::Waiting>),
@@ -52,13 +52,13 @@ pub enum Ticket {
 enum Screened {
     /// Its callee is not protected.
     Exempt,
-    Now(Ruling),
-    Later(BoxFuture<'static, Ruling>),
+    Now(ScreeningResult),
+    Later(BoxFuture<'static, ScreeningResult>),
 }
 
 pub struct Screening {
     /// A task ends with nothing if whoever asked has gone.
-    pub pending: JoinSet<Option<(Ticket, Ruling)>>,
+    pub pending: JoinSet<Option<(Ticket, ScreeningResult)>>,
     pub directory: Arc<Directory>,
     pub media: MediaPorts,
     /// For the entropy alarm: whether each of the latest strangers was refused.
@@ -114,7 +114,7 @@ impl Screening {
             self.prober.insert(roles::prober(&config.screening, agent.clone())?).clone();
         if let Some((mediator, authority)) = &self.roles {
             mediator.reconfigure(prober.clone());
-            authority.reconfigure(config.screening.doubts());
+            authority.reconfigure(config.screening.fallbacks());
         }
         if let Some(gateway) = &self.gateway {
             gateway.reconfigure(config.site()?);
@@ -146,30 +146,30 @@ impl Screening {
         self.is_active = config.strangers != Strangers::Pass
             && !config.observe
             && (!config.screening.only_during_alarm || is_alarmed);
-        let scrutiny = match config.strangers {
-            _ if !self.is_active => Scrutiny::NOBODY,
-            Strangers::CallMeBack => Scrutiny::OUTSIDERS,
-            _ => Scrutiny::STRANGERS,
+        let screening_scope = match config.strangers {
+            _ if !self.is_active => ScreeningScope::NOBODY,
+            Strangers::CallMeBack => ScreeningScope::OUTSIDERS,
+            _ => ScreeningScope::STRANGERS,
         };
         let settings = core.maps.settings();
-        settings.attended_until =
+        settings.heartbeat_until =
             if config.fails_closed() { Time::FOREVER } else { now + HEARTBEAT };
-        if std::mem::replace(&mut settings.scrutiny, scrutiny) != scrutiny {
+        if std::mem::replace(&mut settings.screening_scope, screening_scope) != screening_scope {
             info!("{} screening strangers", if self.is_active { "now" } else { "no longer" });
         }
     }
 
     pub fn stop(&mut self, core: &mut Core, slow_path: &mut SlowPath, now: Time) {
-        let mut fate = Fate::Refuse(Refusal::Unavailable);
+        let mut fate = ScreeningAction::Refuse(Refusal::Unavailable);
         if !core.config.fails_closed() {
-            (core.maps.settings().attended_until, fate) = (Time::NEVER, Fate::Pass);
+            (core.maps.settings().heartbeat_until, fate) = (Time::NEVER, ScreeningAction::Pass);
         }
         for id in self.held.keys().copied().collect::<Vec<_>>() {
             self.settle_held(
                 core,
                 slow_path,
                 id,
-                Ruling::new(fate.clone(), "spit was stopping"),
+                ScreeningResult::new(fate.clone(), "spit was stopping"),
                 now,
             );
         }
@@ -180,39 +180,39 @@ impl Screening {
     fn screen(
         &mut self,
         config: &Config,
-        claim: &Claim,
+        call_info: &CallInfo,
         source: Address,
         invite: &[u8],
         destination: Option<SocketAddr>,
         now: Time,
     ) -> Screened {
         let is_full = self.pending.len() >= config.screening.max_held;
-        let (doubts, claim) = (config.screening.doubts(), claim.clone());
+        let (fallbacks, call_info) = (config.screening.fallbacks(), call_info.clone());
         Screened::Now(match (config.strangers, self.prober.clone(), self.gateway.clone()) {
             (Strangers::Greylist, ..) => {
                 let window = config.screening.greylist_delay.0..config.screening.greylist_window.0;
-                self.greylist.rule(&claim, source, window, now)
+                self.greylist.rule(&call_info, source, window, now)
             }
-            (Strangers::Validate, ..) if !validate::needs_probes(&claim) => {
-                validate::rule(&claim, None, doubts)
+            (Strangers::Validate, ..) if !validate::needs_probes(&call_info) => {
+                validate::rule(&call_info, None, fallbacks)
             }
             (Strangers::Validate, ..) if is_full => {
-                validate::rule(&claim, Some(&Findings::Overloaded), doubts)
+                validate::rule(&call_info, Some(&Findings::Overloaded), fallbacks)
             }
             (Strangers::Validate, Some(prober), _) => {
                 let probing = async move {
-                    validate::rule(&claim, Some(&prober.probe(&claim).await), doubts)
+                    validate::rule(&call_info, Some(&prober.probe(&call_info).await), fallbacks)
                 };
                 return Screened::Later(probing.boxed());
             }
             (Strangers::CallMeBack, _, Some(gateway)) => {
                 match invite::parameter(&invite::request_uri(invite), invite::TOKEN) {
-                    Some(token) => gateway.redeem(&claim, token),
-                    None if !gateway.site().protects(&claim) => return Screened::Exempt,
+                    Some(token) => gateway.redeem(&call_info, token),
+                    None if !gateway.site().protects(&call_info) => return Screened::Exempt,
                     None if is_full => gateway.site().unattended("too many calls are waiting"),
                     None => {
                         return Screened::Later(
-                            async move { gateway.mediate(&claim, destination).await }.boxed(),
+                            async move { gateway.mediate(&call_info, destination).await }.boxed(),
                         );
                     }
                 }
@@ -226,38 +226,40 @@ impl Screening {
         core: &mut Core,
         slow_path: &mut SlowPath,
         ticket: Ticket,
-        ruling: Ruling,
+        result: ScreeningResult,
         now: Time,
     ) {
         match ticket {
-            Ticket::Held(id) => self.settle_held(core, slow_path, id, ruling, now),
-            Ticket::Asked(waiting) => self.tell_proxy(core, *waiting, &ruling, now),
+            Ticket::Held(id) => self.settle_held(core, slow_path, id, result, now),
+            Ticket::Asked(waiting) => self.tell_proxy(core, *waiting, &result, now),
         }
     }
 
-    /// Counts, reports and remembers a ruling.
-    fn note_ruling(
+    /// Counts, reports and remembers a result.
+    fn note_result(
         &mut self,
         core: &mut Core,
-        claim: &Claim,
+        call_info: &CallInfo,
         call: &Call,
-        ruling: &Ruling,
+        result: &ScreeningResult,
         now: Time,
     ) {
-        if ruling.vouches && claim.caller.is_some() {
+        if result.vouches && call_info.caller.is_some() {
             directory::vouch(core, call.caller, call.source(), now, now);
         }
-        let (fate, kind, action) = match &ruling.fate {
-            Fate::Pass => ("passed", Kind::Screened, None),
-            Fate::Warn => ("warned", Kind::Warned, None),
-            Fate::Divert(_) => ("diverted", Kind::Stopped, Some("divert".to_owned())),
-            Fate::Refuse(refusal) => {
-                ("refused", Kind::Stopped, Some(refusal.status().0.to_string()))
+        let (fate, kind, action) = match &result.fate {
+            ScreeningAction::Pass => ("passed", EventKind::Screened, None),
+            ScreeningAction::Warn => ("warned", EventKind::Warned, None),
+            ScreeningAction::Divert(_) => {
+                ("diverted", EventKind::Stopped, Some("divert".to_owned()))
+            }
+            ScreeningAction::Refuse(refusal) => {
+                ("refused", EventKind::Stopped, Some(refusal.status().0.to_string()))
             }
         };
-        self.refusals.push(kind == Kind::Stopped);
+        self.refusals.push(kind == EventKind::Stopped);
         *self.rulings.entry(fate).or_default() += 1;
-        core.journal.tell(call_notice(claim, kind, action, &ruling.why, now));
+        core.journal.tell(call_log_event(call_info, kind, action, &result.why, now));
     }
 
     pub fn status(&self, config: &Config) -> ScreeningStatus {
@@ -274,10 +276,16 @@ impl Screening {
     }
 }
 
-fn call_notice(claim: &Claim, kind: Kind, action: Option<String>, why: &str, now: Time) -> Notice {
-    let caller = claim.caller.clone().unwrap_or_else(|| "anonymous".to_owned());
-    let notice = Notice::new(now, kind, Some(caller), why).at(claim.source.ip().into());
-    Notice { callee: Some(claim.callee[0].clone()), action, ..notice }
+fn call_log_event(
+    call_info: &CallInfo,
+    kind: EventKind,
+    action: Option<String>,
+    why: &str,
+    now: Time,
+) -> LogEvent {
+    let caller = call_info.caller.clone().unwrap_or_else(|| "anonymous".to_owned());
+    let log_event = LogEvent::new(now, kind, Some(caller), why).at(call_info.source.ip().into());
+    LogEvent { callee: Some(call_info.callee[0].clone()), action, ..log_event }
 }
 
 #[cfg(test)]
@@ -285,7 +293,7 @@ mod tests {
     use super::*;
     use crate::daemon::slow_path::tests::{over, request};
     use crate::sources::wire::Transport;
-    use spit_common::event::Handover;
+    use spit_common::event::PuntHeader;
     use spit_common::packet::UdpHeader;
 
     #[test]
@@ -298,7 +306,7 @@ mod tests {
                 (request("INVITE", "alice", call_id), Core::NOON + Duration::from_secs(after));
             let (message, first) = (
                 over(Transport::Udp(UdpHeader(1)), &invite),
-                Handover { time: now, ..Handover::default() },
+                PuntHeader { time: now, ..PuntHeader::default() },
             );
             screening.heartbeat(&mut core, false, now);
             if let Some(request) = slow_path.read_held(&mut core, &message, &first, true) {

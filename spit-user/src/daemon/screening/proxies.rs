@@ -1,24 +1,24 @@
 //! Answers a proxy that asks the verdict service about a call.
 
-use super::{Screened, Screening, Ticket, call_notice};
-use crate::api::verdicts::{Asked, Opinion};
+use super::{Screened, Screening, Ticket, call_log_event};
+use crate::api::verdicts::{Asked, VerdictReply};
 use crate::config::rejection;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::daemon::slow_path::SlowPath;
-use crate::model::notice::{Kind, cause};
+use crate::model::log_event::{EventKind, cause};
 use spit_common::tables::Call;
 use spit_common::time::Time;
 use spit_common::verdict::Action;
 use spit_detect::Subject;
-use spit_screen::{Claim, Fate, Ruling};
+use spit_screen::{CallInfo, ScreeningAction, ScreeningResult};
 use tokio::sync::oneshot;
 
 pub struct Waiting {
-    claim: Claim,
+    call_info: CallInfo,
     call: Call,
-    opinion: Opinion,
-    reply: oneshot::Sender<Opinion>,
+    answer: VerdictReply,
+    reply: oneshot::Sender<VerdictReply>,
 }
 
 impl Screening {
@@ -31,10 +31,10 @@ impl Screening {
         now: Time,
     ) {
         let Asked { invite, source, reply } = asked;
-        let (verdict, parties) = slow_path.opinion(core, &invite, source, now);
-        let mut opinion = Opinion::passing(verdict.reason.name());
-        let Some((claim, call)) = parties else {
-            return drop(reply.send(opinion));
+        let (verdict, parties) = slow_path.dry_run(core, &invite, source, now);
+        let mut answer = VerdictReply::passing(verdict.reason.name());
+        let Some((call_info, call)) = parties else {
+            return drop(reply.send(answer));
         };
         let evidence = match detection
             .engine
@@ -44,43 +44,43 @@ impl Screening {
             Some(block) => Some(block.why.clone()),
             None => detection.engine.assess(Subject::Caller(call.caller, call.source())),
         };
-        (opinion.score, opinion.threshold) =
+        (answer.score, answer.threshold) =
             evidence.map_or((None, None), |evidence| (evidence.score, evidence.threshold));
-        opinion.identity.clone_from(&claim.caller);
+        answer.identity.clone_from(&call_info.caller);
         if verdict.action == Action::HOLD {
             return self.screen_for_proxy(
                 core,
-                Waiting { claim, call, opinion, reply },
+                Waiting { call_info, call, answer, reply },
                 &invite,
                 now,
             );
         } else if verdict.action != Action::PASS {
-            cause(verdict.reason).clone_into(&mut opinion.reason);
+            cause(verdict.reason).clone_into(&mut answer.reason);
             let (kind, action) = match (verdict.action, rejection(&core.config)) {
-                (Action::OBSERVE, _) | (_, Err(_)) => (Kind::Observed, None),
+                (Action::OBSERVE, _) | (_, Err(_)) => (EventKind::Observed, None),
                 (Action::WARN, _) => {
-                    opinion.warn();
-                    (Kind::Warned, None)
+                    answer.warn();
+                    (EventKind::Warned, None)
                 }
                 (Action::DIVERT, _) => {
-                    (opinion.verdict, opinion.target) = ("divert", core.config.divert_to.clone());
-                    (Kind::Stopped, Some("divert"))
+                    (answer.verdict, answer.target) = ("divert", core.config.divert_to.clone());
+                    (EventKind::Stopped, Some("divert"))
                 }
                 // Silence would leave the caller's connection waiting.
                 (_, Ok(rejection)) => {
-                    opinion.reject(rejection);
-                    (Kind::Stopped, Some("reject"))
+                    answer.reject(rejection);
+                    (EventKind::Stopped, Some("reject"))
                 }
             };
-            core.journal.tell(call_notice(
-                &claim,
+            core.journal.tell(call_log_event(
+                &call_info,
                 kind,
                 action.map(str::to_owned),
-                &opinion.reason,
+                &answer.reason,
                 now,
             ));
         }
-        let _ = reply.send(opinion);
+        let _ = reply.send(answer);
     }
 
     fn screen_for_proxy(
@@ -90,15 +90,22 @@ impl Screening {
         invite: &[u8],
         now: Time,
     ) {
-        match self.screen(&core.config, &waiting.claim, waiting.call.source(), invite, None, now) {
-            Screened::Exempt => drop(waiting.reply.send(waiting.opinion)),
-            Screened::Now(ruling) => self.tell_proxy(core, waiting, &ruling, now),
-            Screened::Later(ruling) => drop(self.pending.spawn(async move {
-                let ruling = tokio::select! {
-                    ruling = ruling => ruling,
+        match self.screen(
+            &core.config,
+            &waiting.call_info,
+            waiting.call.source(),
+            invite,
+            None,
+            now,
+        ) {
+            Screened::Exempt => drop(waiting.reply.send(waiting.answer)),
+            Screened::Now(result) => self.tell_proxy(core, waiting, &result, now),
+            Screened::Later(result) => drop(self.pending.spawn(async move {
+                let result = tokio::select! {
+                    result = result => result,
                     () = waiting.reply.closed() => return None,
                 };
-                Some((Ticket::Asked(Box::new(waiting)), ruling))
+                Some((Ticket::Asked(Box::new(waiting)), result))
             })),
         }
     }
@@ -107,18 +114,20 @@ impl Screening {
         &mut self,
         core: &mut Core,
         waiting: Waiting,
-        ruling: &Ruling,
+        result: &ScreeningResult,
         now: Time,
     ) {
-        let Waiting { claim, call, mut opinion, reply } = waiting;
-        self.note_ruling(core, &claim, &call, ruling, now);
-        opinion.reason.clone_from(&ruling.why);
-        match &ruling.fate {
-            Fate::Pass => {}
-            Fate::Warn => opinion.warn(),
-            Fate::Divert(uri) => (opinion.verdict, opinion.target) = ("divert", Some(uri.clone())),
-            Fate::Refuse(refusal) => opinion.reject((*refusal).into()),
+        let Waiting { call_info, call, mut answer, reply } = waiting;
+        self.note_result(core, &call_info, &call, result, now);
+        answer.reason.clone_from(&result.why);
+        match &result.fate {
+            ScreeningAction::Pass => {}
+            ScreeningAction::Warn => answer.warn(),
+            ScreeningAction::Divert(uri) => {
+                (answer.verdict, answer.target) = ("divert", Some(uri.clone()))
+            }
+            ScreeningAction::Refuse(refusal) => answer.reject((*refusal).into()),
         }
-        let _ = reply.send(opinion);
+        let _ = reply.send(answer);
     }
 }

@@ -1,4 +1,4 @@
-//! Takes in a page of the ledger. As with the operator's changes, it is checked, stored, and only then
+//! Takes in a page of the change log. As with the operator's changes, it is checked, stored, and only then
 //! enforced.
 
 use crate::daemon::core::Core;
@@ -7,19 +7,19 @@ use crate::daemon::lists::{Lists, room_for_entries, rule};
 use crate::daemon::screening::Directory;
 use crate::daemon::sharing::Sharing;
 use crate::dataplane::rules::{Rules, admit_shape};
-use crate::model::fleet_record::{Bookmark, Fact, Record};
-use crate::model::learned::{Held, Learned};
+use crate::model::fleet_record::{Cursor, Fact, Record};
+use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{Acceptance, List, Listed};
-use crate::model::notice::{Kind, Notice};
-use crate::model::pardons::Pardons;
+use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::pattern::Pattern;
 use crate::model::regroup::regroup;
-use crate::state::fleet::ledger::Page;
+use crate::model::unblocks::Unblocks;
+use crate::state::fleet::change_log::Page;
 use crate::state::store::Change;
 use crate::text::{counted, quoted, timestamp};
 use anyhow::{Context, Result, ensure};
 use spit_common::identity::Identity;
-use spit_common::key::About;
+use spit_common::key::KeyKind;
 use spit_common::settings::Patterns;
 use spit_common::tables::Table;
 use spit_common::time::Time;
@@ -42,10 +42,10 @@ struct Entry {
 /// What a page's records come to here.
 struct Plan {
     entries: Vec<Entry>,
-    pardons: Vec<(Pattern, Time)>,
-    learned: Vec<(Held, Learned)>,
+    unblocks: Vec<(Pattern, Time)>,
+    learned: Vec<(LearnedKey, Learned)>,
     accepted: Vec<(Acceptance, bool)>,
-    emergencies: Vec<(About, Time)>,
+    emergencies: Vec<(KeyKind, Time)>,
     /// What the kernel's rules can still take.
     room: u64,
     shapes: Patterns,
@@ -70,7 +70,7 @@ impl Sharing {
         core.save_journal(now);
         let mut plan: Plan = Plan {
             entries: Vec::new(),
-            pardons: Vec::new(),
+            unblocks: Vec::new(),
             learned: Vec::new(),
             accepted: Vec::new(),
             emergencies: Vec::new(),
@@ -84,33 +84,33 @@ impl Sharing {
                 record.fact().and_then(|fact: Fact| plan.add(core, others, fact, now));
             planned.map_err(|error| refused.push(error.context(quoted(&record.field)))).is_ok()
         });
-        plan.learned.retain(|(held, learned)| match held {
-            Held::Block(subject) => {
-                others.detection.pardons.latest(*subject, &learned.name) <= learned.heeded
+        plan.learned.retain(|(learned_key, learned)| match learned_key {
+            LearnedKey::Block(subject) => {
+                others.detection.unblocks.latest(*subject, &learned.name) <= learned.last_unblock
             }
-            Held::Trunk(_) => true,
+            LearnedKey::Trunk(_) => true,
         });
-        let pardons: Pardons = plan.pardons.iter().cloned().collect();
-        let pardoned: Vec<Subject> = others.detection.pardoned(core, &pardons)?;
-        let bookmark: Bookmark = Bookmark {
-            has_gaps: page.bookmark.has_gaps || !refused.is_empty(),
-            ..page.bookmark.clone()
-        };
-        let known_epoch: &str = &self.bookmark.epoch;
+        let unblocks: Unblocks = plan.unblocks.iter().cloned().collect();
+        let unblocked: Vec<Subject> = others.detection.unblocked(core, &unblocks)?;
+        let cursor: Cursor =
+            Cursor { has_gaps: page.cursor.has_gaps || !refused.is_empty(), ..page.cursor.clone() };
+        let known_epoch: &str = &self.cursor.epoch;
         core.store.write(now, |change: &Change| {
-            if bookmark.epoch != known_epoch {
+            if cursor.epoch != known_epoch {
                 change.unconfirm_all()?;
             }
             change.adopt(records.into_iter())?;
             change.confirm(sent.iter().chain(&page.records))?;
-            pardoned.iter().try_for_each(|it: &Subject| change.learn(Held::Block(*it), None))?;
+            unblocked
+                .iter()
+                .try_for_each(|it: &Subject| change.learn(LearnedKey::Block(*it), None))?;
             plan.store(change)?;
-            change.set_bookmark(&bookmark)
+            change.set_cursor(&cursor)
         })?;
-        if bookmark.epoch != known_epoch && !known_epoch.is_empty() {
+        if cursor.epoch != known_epoch && !known_epoch.is_empty() {
             warn!("Redis has lost records, so this gateway sends all of its own again");
         }
-        self.bookmark = bookmark;
+        self.cursor = cursor;
         self.refused += refused.len() as u64;
         if let Some(first) = refused.first() {
             let count: String = counted(refused.len() as u64, "change", "changes");
@@ -119,7 +119,7 @@ impl Sharing {
             );
         }
         plan.tell_of_entries(core, now);
-        others.detection.enforce_pardons(core, &pardons, &pardoned)?;
+        others.detection.enforce_unblocks(core, &unblocks, &unblocked)?;
         plan.enforce(core, others, now);
         Ok(())
     }
@@ -154,20 +154,21 @@ impl Plan {
                 let spellings: Vec<String> = lists.spellings(list, &pattern);
                 self.entries.push(Entry { list, pattern, spellings, until, reason, origin });
             }
-            Fact::Pardon { identity, at } => {
+            Fact::Unblock { identity, at } => {
                 let pattern: Pattern = Pattern::parse(&identity, &mut core.reader)?;
                 for pattern in core.trunks.widen(&pattern) {
-                    detection.pardons.add(pattern.clone(), at);
-                    self.pardons.push((pattern, at));
+                    detection.unblocks.add(pattern.clone(), at);
+                    self.unblocks.push((pattern, at));
                 }
             }
             Fact::Block { scope, source, learned } => {
                 let (subject, name): (Subject, String) = scope.subject(source, &core.store.secret);
                 let block: Learned = Learned { name, ..learned };
-                let places = regroup(Held::Block(subject), block, &core.trunks, core.config.plan());
-                self.learned.extend(places.into_iter().filter(|(held, _)| {
-                    matches!(held, Held::Block(Subject::Caller(..)))
-                        || !detection.inferred_trunks.contains_key(&held.source())
+                let places =
+                    regroup(LearnedKey::Block(subject), block, &core.trunks, core.config.plan());
+                self.learned.extend(places.into_iter().filter(|(learned_key, _)| {
+                    matches!(learned_key, LearnedKey::Block(Subject::Caller(..)))
+                        || !detection.inferred_trunks.contains_key(&learned_key.source())
                 }));
             }
             Fact::Trunk { source, until }
@@ -177,15 +178,15 @@ impl Plan {
                 let is_provider: bool =
                     detection.inferred_trunks.get(&source).is_some_and(|it| it.is_provider);
                 let trunk: Learned = Learned { until, peer, is_provider, ..Learned::default() };
-                self.learned.push((Held::Trunk(source), trunk));
+                self.learned.push((LearnedKey::Trunk(source), trunk));
             }
             Fact::Trunk { .. } => {}
             Fact::Accepted { acceptance, accepted } => self.accepted.push((acceptance, accepted)),
             Fact::Emergency { caller, until, ends_screening } => {
                 let caller: Identity = caller.identity(&core.store.secret);
-                let site = |number_unknown: bool| About::SiteEmergency { number_unknown };
-                let own: About =
-                    if caller.is_none() { site(true) } else { About::InEmergency(caller) };
+                let site = |number_unknown: bool| KeyKind::SiteEmergency { number_unknown };
+                let own: KeyKind =
+                    if caller.is_none() { site(true) } else { KeyKind::InEmergency(caller) };
                 self.emergencies.push((own, until));
                 self.emergencies.extend(ends_screening.then_some((site(false), until)));
             }
@@ -194,32 +195,34 @@ impl Plan {
     }
 
     fn tell_of_entries(&self, core: &mut Core, now: Time) {
-        let mut notices: Vec<Notice> = Vec::new();
+        let mut log_events: Vec<LogEvent> = Vec::new();
         for Entry { list, pattern, until, reason, origin, .. } in &self.entries {
-            let kind: Kind = match (list, *until) {
-                (List::Block, Time::NEVER) => Kind::Unblock,
-                (List::Allow, Time::NEVER) => Kind::Disallow,
-                (List::Block, _) => Kind::Block,
-                (List::Allow, _) => Kind::Allow,
+            let kind: EventKind = match (list, *until) {
+                (List::Block, Time::NEVER) => EventKind::Unblock,
+                (List::Allow, Time::NEVER) => EventKind::Disallow,
+                (List::Block, _) => EventKind::Block,
+                (List::Allow, _) => EventKind::Allow,
             };
-            let notice: Notice = Notice::new(
+            let log_event: LogEvent = LogEvent::new(
                 now,
                 kind,
                 Some(pattern.to_string()),
                 if reason.is_empty() { origin } else { reason },
             );
             let expires = (*until > now && *until != Time::FOREVER).then(|| timestamp(*until));
-            notices.push(Notice { expires, ..notice });
+            log_events.push(LogEvent { expires, ..log_event });
         }
-        if notices.len() > TOLD_SINGLY {
-            notices = vec![Notice::new(
+        if log_events.len() > TOLD_SINGLY {
+            log_events = vec![LogEvent::new(
                 now,
-                Kind::Import,
+                EventKind::Import,
                 None,
-                counted(notices.len() as u64, "entry", "entries"),
+                counted(log_events.len() as u64, "entry", "entries"),
             )];
         }
-        notices.into_iter().for_each(|it: Notice| core.journal.tell(Notice { fleet: true, ..it }));
+        log_events
+            .into_iter()
+            .for_each(|it: LogEvent| core.journal.tell(LogEvent { fleet: true, ..it }));
     }
 
     fn enforce(self, core: &mut Core, others: &mut Adopters<'_>, now: Time) {
@@ -229,12 +232,12 @@ impl Plan {
         for (acceptance, accepted) in self.accepted {
             others.directory.set(acceptance, accepted);
         }
-        for (about, until) in self.emergencies.into_iter().filter(|(_, until)| *until > now) {
-            let key = core.maps.key(about);
+        for (key_kind, until) in self.emergencies.into_iter().filter(|(_, until)| *until > now) {
+            let key = core.maps.key(key_kind);
             core.maps.tables.emergencies.open().claim(key, now, until);
         }
-        for (held, learned) in self.learned {
-            if let Err(error) = enforce_learned(core, others.detection, held, learned, now) {
+        for (learned_key, learned) in self.learned {
+            if let Err(error) = enforce_learned(core, others.detection, learned_key, learned, now) {
                 others.detection.rules_refused += 1;
                 error!("a decision of the fleet has no effect here: {error:#}");
             }
@@ -253,7 +256,9 @@ impl Plan {
                 )?;
             }
         }
-        self.learned.iter().try_for_each(|(held, learned)| change.learn(*held, Some(learned)))?;
+        self.learned
+            .iter()
+            .try_for_each(|(learned_key, learned)| change.learn(*learned_key, Some(learned)))?;
         self.accepted.iter().try_for_each(|(it, accepted)| change.accept(it, *accepted))
     }
 }
@@ -261,35 +266,35 @@ impl Plan {
 fn enforce_learned(
     core: &mut Core,
     detection: &mut Detection,
-    held: Held,
+    learned_key: LearnedKey,
     learned: Learned,
     now: Time,
 ) -> Result<()> {
-    core.journal.discard(held);
-    let subject: Subject = match held {
-        Held::Block(subject) => subject,
-        Held::Trunk(source) => {
+    core.journal.discard(learned_key);
+    let subject: Subject = match learned_key {
+        LearnedKey::Block(subject) => subject,
+        LearnedKey::Trunk(source) => {
             detection.engine.adopt_trunk(source, learned.until);
-            return detection.put_in_force(core, held, learned);
+            return detection.put_in_force(core, learned_key, learned);
         }
     };
     detection.engine.adopt_block(subject, learned.until, learned.offence);
     if learned.until <= now {
-        return detection.release(core, held);
+        return detection.release(core, learned_key);
     }
     if detection.blocks.get(&subject).is_none_or(|it: &Learned| it.until <= now) {
-        let notice: Notice =
-            Notice::new(now, Kind::Block, Some(learned.name.clone()), &learned.why.summary);
-        core.journal.tell(Notice {
+        let log_event: LogEvent =
+            LogEvent::new(now, EventKind::Block, Some(learned.name.clone()), &learned.why.summary);
+        core.journal.tell(LogEvent {
             expires: Some(timestamp(learned.until)),
             evidence: Some(learned.why.clone().into()),
             action: core.config.observe.then(|| "observe".to_owned()),
             fleet: true,
             scope: core.trunks.scope(subject.source()),
-            ..notice.at(learned.address(held))
+            ..log_event.at(learned.address(learned_key))
         });
     }
-    detection.put_in_force(core, held, learned)
+    detection.put_in_force(core, learned_key, learned)
 }
 
 #[cfg(test)]
@@ -305,7 +310,7 @@ mod tests {
         lists: &mut Lists,
         detection: &mut Detection,
     ) -> u64 {
-        let page = Page { records: from.store.unsent(100).unwrap(), bookmark: Bookmark::default() };
+        let page = Page { records: from.store.unsent(100).unwrap(), cursor: Cursor::default() };
         let (mut sharing, directory) = (Sharing::default(), &Directory::new(to.store.secret));
         sharing
             .adopt(to, &mut Adopters { lists, detection, directory }, &[], &page, Core::NOON)

@@ -10,21 +10,21 @@ use crate::api::control::replies::FleetStatus;
 use crate::config::Config;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
-use crate::model::fleet_record::{Bookmark, Fact, Record};
+use crate::model::fleet_record::{Cursor, Fact, Record};
+use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::naming::Spelling;
-use crate::model::notice::{Kind, Notice};
 use crate::model::pattern::Pattern;
 use crate::state::fleet::Link;
-use crate::state::fleet::ledger::{self, Page};
-use crate::state::fleet::pool::{self, News, Note, Pool};
+use crate::state::fleet::change_log::{self, Page};
+use crate::state::fleet::shared_evidence::{self, EvidenceQueue, News, Note};
 use crate::state::store::Change;
 use crate::text::{printable, timestamp};
 use anyhow::{Error, Result};
 use spit_common::classify::lifetime;
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
-use spit_common::key::About;
-use spit_common::tables::{Marks, Table};
+use spit_common::key::KeyKind;
+use spit_common::tables::{CallFlags, Table};
 use spit_common::time::Time;
 use spit_detect::Filing;
 use std::time::Duration;
@@ -51,11 +51,11 @@ struct Lane {
 #[derive(Default)]
 pub struct Sharing {
     pub exchanges: JoinSet<Exchanged>,
-    pub pool: Pool,
+    pub shared_evidence: EvidenceQueue,
     /// Records of other gateways that could not be put in force.
     pub refused: u64,
     link: Option<Link>,
-    bookmark: Bookmark,
+    cursor: Cursor,
     records: Lane,
     evidence: Lane,
     /// Nothing is sent until all has been read, since most of it may be there already.
@@ -89,23 +89,23 @@ impl Sharing {
         if self.link.is_some() && !core.store.is_in_fleet {
             core.store.join_fleet(now, core.config.shares_blocks())?;
         }
-        let bookmark: Bookmark = core.store.bookmark()?.unwrap_or_default();
-        let place: u64 = if bookmark.has_gaps { 0 } else { bookmark.place };
-        self.bookmark = Bookmark { place, has_gaps: false, ..bookmark };
-        Self::load_pardons(core, detection)
+        let cursor: Cursor = core.store.cursor()?.unwrap_or_default();
+        let place: u64 = if cursor.has_gaps { 0 } else { cursor.place };
+        self.cursor = Cursor { place, has_gaps: false, ..cursor };
+        Self::load_unblocks(core, detection)
     }
 
-    fn load_pardons(core: &mut Core, detection: &mut Detection) -> Result<()> {
+    fn load_unblocks(core: &mut Core, detection: &mut Detection) -> Result<()> {
         let read = |record: Record| match record.fact().ok()? {
-            Fact::Pardon { identity, at } => {
+            Fact::Unblock { identity, at } => {
                 Some((Pattern::parse(&identity, &mut core.reader).ok()?, at))
             }
             _ => None,
         };
         let widen = |(pattern, at)| core.trunks.widen(&pattern).into_iter().map(move |it| (it, at));
-        detection.pardons = core
+        detection.unblocks = core
             .store
-            .records(Fact::PARDON)?
+            .records(Fact::UNBLOCK)?
             .into_iter()
             .filter_map(read)
             .flat_map(widen)
@@ -119,7 +119,7 @@ impl Sharing {
         }
         self.next_sweep = now + SWEEP_EVERY;
         core.store.write(now, Change::drop_ended_records)?;
-        Self::load_pardons(core, detection)
+        Self::load_unblocks(core, detection)
     }
 
     /// Takes an event that the engine has just observed.
@@ -127,18 +127,19 @@ impl Sharing {
         if self.link.is_none() {
             return;
         }
-        self.pool.note(event, filing, &detection.engine, &core.names);
+        self.shared_evidence.note(event, filing, &detection.engine, &core.names);
         // The emergency service may call back by way of any gateway.
-        if event.call.is(Marks::EMERGENCY) && event.step != Step::STOPPED {
-            let is_noted = |about: About| {
-                let key = core.maps.key(about);
+        if event.call.is(CallFlags::EMERGENCY) && event.step != Step::STOPPED {
+            let is_noted = |key_kind: KeyKind| {
+                let key = core.maps.key(key_kind);
                 core.maps.tables.emergencies.open().get(key, event.time).is_some()
             };
-            let is_own: bool = event.call.is(Marks::OUTGOING | Marks::SUBSCRIBER);
-            let [ends_screening, is_number_unknown] = [false, true]
-                .map(|number_unknown| is_own && is_noted(About::SiteEmergency { number_unknown }));
+            let is_own: bool = event.call.is(CallFlags::OUTGOING | CallFlags::SUBSCRIBER);
+            let [ends_screening, is_number_unknown] = [false, true].map(|number_unknown| {
+                is_own && is_noted(KeyKind::SiteEmergency { number_unknown })
+            });
             let caller: Option<Spelling> = Spelling::known(event.call.caller, &core.names)
-                .filter(|_| is_noted(About::InEmergency(event.call.caller)));
+                .filter(|_| is_noted(KeyKind::InEmergency(event.call.caller)));
             let nobody = (is_number_unknown && !event.call.caller.is_number())
                 .then_some(Spelling::Plain(Identity::NONE));
             for caller in caller.into_iter().chain(nobody) {
@@ -153,25 +154,29 @@ impl Sharing {
         let Some(link) = self.link.clone() else {
             return;
         };
-        let Self { exchanges, pool, bookmark, records, evidence, has_read_all, .. } = self;
-        // Pardons come first, since they say which evidence is void.
-        if *has_read_all && !evidence.is_busy && now >= evidence.due && pool.waiting() > 0 {
-            let (link, notes): (Link, Vec<Note>) = (link.clone(), pool.batch());
+        let Self { exchanges, shared_evidence, cursor, records, evidence, has_read_all, .. } = self;
+        // Unblocks come first, since they say which evidence is void.
+        if *has_read_all
+            && !evidence.is_busy
+            && now >= evidence.due
+            && shared_evidence.waiting() > 0
+        {
+            let (link, notes): (Link, Vec<Note>) = (link.clone(), shared_evidence.batch());
             evidence.is_busy = true;
             exchanges.spawn(async move {
-                let news: Result<Vec<News>> = pool::exchange(&link, &notes).await;
+                let news: Result<Vec<News>> = shared_evidence::exchange(&link, &notes).await;
                 Exchanged::Evidence(notes, news)
             });
         }
         let has_news: bool = core.store.has_published && records.fault.is_none();
         if !records.is_busy && (has_news || now >= records.due) {
-            let most: usize = if *has_read_all { ledger::PAGE } else { 0 };
-            let (unsent, bookmark) = (core.store.unsent(most), bookmark.clone());
+            let most: usize = if *has_read_all { change_log::PAGE } else { 0 };
+            let (unsent, cursor) = (core.store.unsent(most), cursor.clone());
             (records.is_busy, core.store.has_published) = (true, false);
             exchanges.spawn(async move {
                 match unsent {
                     Ok(sent) => {
-                        let page: Result<Page> = ledger::exchange(&link, &bookmark, &sent).await;
+                        let page: Result<Page> = change_log::exchange(&link, &cursor, &sent).await;
                         Exchanged::Records(sent, page)
                     }
                     Err(error) => Exchanged::Records(Vec::new(), Err(error)),
@@ -195,19 +200,19 @@ impl Sharing {
                 (pause, &mut self.records)
             }
             Exchanged::Evidence(notes, Ok(news)) => {
-                let Detection { engine, pardons, .. } = others.detection;
-                self.pool.take_in(
+                let Detection { engine, unblocks, .. } = others.detection;
+                self.shared_evidence.take_in(
                     &notes,
                     news,
                     engine,
                     &mut core.names,
                     &core.store.secret,
-                    pardons,
+                    unblocks,
                 );
                 (Ok(Duration::ZERO), &mut self.evidence)
             }
             Exchanged::Evidence(notes, Err(error)) => {
-                self.pool.put_back(notes);
+                self.shared_evidence.put_back(notes);
                 (Err(error), &mut self.evidence)
             }
         };
@@ -226,28 +231,31 @@ impl Sharing {
         page: &Page,
         now: Time,
     ) -> Result<Duration> {
-        let has_changed: bool = !sent.is_empty() || page.bookmark != self.bookmark;
+        let has_changed: bool = !sent.is_empty() || page.cursor != self.cursor;
         if has_changed {
             self.adopt(core, others, sent, page, now)?;
         }
         let was_reading: bool = !std::mem::replace(&mut self.has_read_all, page.is_last());
         let has_more: bool =
             !page.is_last() || (has_changed || was_reading) && core.store.count_unsent()? > 0;
-        Ok(if has_more { Duration::ZERO } else { ledger::POLL })
+        Ok(if has_more { Duration::ZERO } else { change_log::POLL })
     }
 
     fn tell_if_alone(&mut self, core: &mut Core, now: Time) {
         let servers =
             || self.link.iter().flat_map(Link::servers).collect::<Vec<String>>().join(", ");
-        let notice: Notice = match (self.fault(), self.alone_since) {
-            (Some(fault), None) => {
-                Notice::new(now, Kind::Alone, None, format!("Redis at {}: {fault}", servers()))
-            }
-            (None, Some(_)) => Notice::new(now, Kind::Rejoined, None, ""),
+        let log_event: LogEvent = match (self.fault(), self.alone_since) {
+            (Some(fault), None) => LogEvent::new(
+                now,
+                EventKind::Alone,
+                None,
+                format!("Redis at {}: {fault}", servers()),
+            ),
+            (None, Some(_)) => LogEvent::new(now, EventKind::Rejoined, None, ""),
             _ => return,
         };
-        self.alone_since = (notice.kind == Kind::Alone).then_some(now);
-        core.journal.tell(notice);
+        self.alone_since = (log_event.kind == EventKind::Alone).then_some(now);
+        core.journal.tell(log_event);
     }
 
     pub fn status(&self, core: &mut Core) -> Option<FleetStatus> {
@@ -259,7 +267,7 @@ impl Sharing {
             alone_since: self.alone_since.map(timestamp),
             fault: self.fault().cloned(),
             unsent_changes: unsent,
-            unsent_evidence: self.pool.waiting() as u64,
+            unsent_evidence: self.shared_evidence.waiting() as u64,
         })
     }
 }

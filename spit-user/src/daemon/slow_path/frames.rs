@@ -2,7 +2,7 @@
 
 use crate::sources::wire::Flow;
 use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, UdpHeader};
-use spit_common::event::Handover;
+use spit_common::event::PuntHeader;
 use spit_common::packet::{self, Direction};
 use std::net::IpAddr;
 
@@ -16,7 +16,7 @@ const HOP_LIMIT: u8 = 64;
 /// They use the link that `request` came by: back over it, or in from it once more. `None` if `text`
 /// is empty or too long.
 pub fn frames(
-    request: &Handover,
+    request: &PuntHeader,
     direction: Direction,
     flow: Flow,
     text: &[u8],

@@ -9,11 +9,11 @@ use crate::dataplane::rules::Rules;
 use crate::sources::wire::{Flow, Message, Transport};
 use bytemuck::Zeroable;
 use spit_common::address::Address;
-use spit_common::event::Handover;
-use spit_common::key::About;
+use spit_common::event::PuntHeader;
+use spit_common::key::KeyKind;
 use spit_common::packet::{Direction, UdpHeader};
 use spit_common::sip::Template;
-use spit_common::tables::{Pace, Table};
+use spit_common::tables::{RateLimiter, Table};
 use spit_common::time::Time;
 use spit_common::verdict::Verdict;
 use spit_screen::sip::redirect::Reply;
@@ -27,7 +27,7 @@ const PASSAGE: Duration = Duration::from_millis(200);
 /// What every response to one request has in common.
 #[derive(Clone)]
 pub struct Skeleton {
-    first: Handover,
+    first: PuntHeader,
     back: Flow,
     lines: Vec<u8>,
     /// Our To tag, as the parameter that is in `lines`.
@@ -50,15 +50,15 @@ impl Skeleton {
 #[derive(Default)]
 pub struct Injector {
     /// Each with the packet whose link it takes. An empty answer is one that is withheld.
-    queue: Vec<(Handover, Direction, Flow, Vec<u8>)>,
-    answers: Pace,
+    queue: Vec<(PuntHeader, Direction, Flow, Vec<u8>)>,
+    answers: RateLimiter,
     pub answers_withheld: u64,
     /// Messages that were held, and could not be put back.
     pub mislaid: u64,
 }
 
 fn note_clearance(maps: &Maps, udp: UdpHeader, source: Address, now: Time, lasting: Duration) {
-    maps.tables.notes.open().claim(maps.key(About::Cleared(udp, source)), now, now + lasting);
+    maps.tables.notes.open().claim(maps.key(KeyKind::Cleared(udp, source)), now, now + lasting);
 }
 
 /// Lets a datagram's retransmission pass.
@@ -84,7 +84,7 @@ impl Injector {
     }
 
     /// Has `text` arrive as if its caller had sent it, whether this machine is its end, a router or a bridge.
-    pub fn let_in(&mut self, first: &Handover, flow: Flow, text: Vec<u8>) {
+    pub fn let_in(&mut self, first: &PuntHeader, flow: Flow, text: Vec<u8>) {
         self.queue.push((*first, Direction::In, flow, text));
     }
 
@@ -126,7 +126,7 @@ impl SlowPath {
         &mut self,
         core: &mut Core,
         message: &Message<'_>,
-        first: &Handover,
+        first: &PuntHeader,
     ) -> Option<Skeleton> {
         let (is_proven, tag) =
             self.with_classifier(core, Delivery::Held, first.time, |classifier, answer| {
@@ -153,7 +153,7 @@ impl SlowPath {
         core: &mut Core,
         flow: Flow,
         verdict: Verdict,
-        first: &Handover,
+        first: &PuntHeader,
     ) {
         let built = self.with_classifier(core, Delivery::Held, first.time, |classifier, answer| {
             (classifier.answer(verdict.action, answer) == Ok(true)).then(|| answer.bytes().to_vec())

@@ -11,25 +11,25 @@ pub use inject::{Injector, Skeleton};
 
 use crate::config::Sizes;
 use crate::daemon::core::Core;
-use crate::dataplane::claim;
+use crate::dataplane::call_info;
 use crate::dataplane::host::{HostTable, Reports};
 use crate::dataplane::maps::Maps;
 use crate::dataplane::rules::Rules;
-use crate::model::notice::cause;
+use crate::model::log_event::cause;
 use crate::sources::wire::{Assembler, Datagram, Flow, Message, Transport};
 use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::classify::{Classifier, Workspace};
-use spit_common::event::{Event, Handover};
+use spit_common::event::{Event, PuntHeader};
 use spit_common::identity::Identity;
-use spit_common::key::{About, Key};
+use spit_common::key::{Key, KeyKind};
 use spit_common::packet::{Direction, Packet, UdpHeader};
-use spit_common::settings::{Options, Scrutiny};
+use spit_common::settings::{Options, ScreeningScope};
 use spit_common::sip::{Answer, HOST_WINDOW, Header, Method, Wanted};
 use spit_common::tables::{Call, Entry, Table};
 use spit_common::time::Time;
-use spit_common::verdict::{Action, Reason, Tally, Verdict};
-use spit_screen::Claim;
+use spit_common::verdict::{Action, PacketStats, Reason, Verdict};
+use spit_screen::CallInfo;
 use spit_screen::sip::invite;
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -58,7 +58,7 @@ pub struct Reassembled {
     pub bytes: Vec<u8>,
     pub direction: Direction,
     /// That of its first fragment, on which the kernel gave its verdict.
-    pub first: Handover,
+    pub first: PuntHeader,
     /// When its last part came.
     pub time: Time,
     /// `None` if the kernel has read it already.
@@ -90,19 +90,19 @@ pub struct ToScreen {
     pub method: Method,
     pub skeleton: Skeleton,
     /// Of an INVITE.
-    pub parties: Option<(Claim, Call)>,
+    pub parties: Option<(CallInfo, Call)>,
 }
 
 pub struct SlowPath {
     assembler: Assembler,
-    firsts: HashMap<(Address, u32), Handover>,
+    firsts: HashMap<(Address, u32), PuntHeader>,
     calls: HostTable<Call>,
     work: Box<Workspace<HOST_WINDOW>>,
     answer: Box<Answer<HOST_WINDOW>>,
     pub injector: Injector,
     /// For the detectors.
     pub events: Vec<Event>,
-    pub tally: Box<Tally>,
+    pub stats: Box<PacketStats>,
 }
 
 impl SlowPath {
@@ -115,7 +115,7 @@ impl SlowPath {
             answer: bytemuck::zeroed_box(),
             injector: Injector::default(),
             events: Vec::new(),
-            tally: bytemuck::zeroed_box(),
+            stats: bytemuck::zeroed_box(),
         }
     }
 
@@ -152,7 +152,7 @@ impl SlowPath {
     pub fn reassemble(
         &mut self,
         maps: &mut Maps,
-        head: Handover,
+        head: PuntHeader,
         payload: &[u8],
     ) -> Vec<Reassembled> {
         let Packet { source, destination, protocol, fragment, .. } = head.packet;
@@ -212,13 +212,13 @@ impl SlowPath {
         let mut tables = Layered::new(shared, rules, &mut self.calls);
         let mut classifier = Classifier::new(settings, &mut tables, &mut self.work, now);
         let mode = classifier.mode();
-        mode.attended_until = Time::FOREVER;
+        mode.heartbeat_until = Time::FOREVER;
         if matches!(delivery, Delivery::Passed | Delivery::Stray) {
             mode.options |= Options::OBSERVE;
-            mode.attended_until = Time::NEVER;
+            mode.heartbeat_until = Time::NEVER;
         }
         if delivery != Delivery::Held {
-            mode.scrutiny = Scrutiny::NOBODY;
+            mode.screening_scope = ScreeningScope::NOBODY;
         }
         if !is_udp {
             mode.options -= Options::LIMIT_FLOODS;
@@ -245,28 +245,28 @@ impl SlowPath {
         let verdict = self.with_classifier(core, delivery, now, |classifier, _| {
             classifier.message(message.bytes, direction, peer.address, delivery != Delivery::Stray)
         });
-        *self.tally.packets(direction, verdict) += 1;
+        *self.stats.packets(direction, verdict) += 1;
         verdict
     }
 
     /// What an INVITE that a proxy asks about would get, and its parties if it could be read.
-    pub fn opinion(
+    pub fn dry_run(
         &mut self,
         core: &mut Core,
         invite: &[u8],
         source: SocketAddr,
         now: Time,
-    ) -> (Verdict, Option<(Claim, Call)>) {
+    ) -> (Verdict, Option<(CallInfo, Call)>) {
         self.work.udp = UdpHeader::default();
         let verdict = self.with_classifier(core, Delivery::Held, now, |classifier, _| {
-            classifier.opinion(invite, source.ip().into())
+            classifier.dry_run(invite, source.ip().into())
         });
         let is_unread = verdict.lets_through()
             && matches!(
                 verdict.reason,
                 Reason::MALFORMED | Reason::OTHER_MESSAGE | Reason::IN_CALL | Reason::UNREAD
             );
-        (verdict, (!is_unread).then(|| (claim::read(&self.work, source), self.work.parties())))
+        (verdict, (!is_unread).then(|| (call_info::read(&self.work, source), self.work.parties())))
     }
 
     /// The hash of a message's Call-ID.
@@ -318,16 +318,16 @@ impl SlowPath {
         &mut self,
         core: &mut Core,
         message: &Message<'_>,
-        first: &Handover,
+        first: &PuntHeader,
         may_clear: bool,
     ) -> Option<ToScreen> {
         let verdict = self.classify(core, message, Direction::In, Delivery::Held, first.time);
-        let is_screening = core.maps.settings().scrutiny != Scrutiny::NOBODY;
+        let is_screening = core.maps.settings().screening_scope != ScreeningScope::NOBODY;
         match verdict.action {
             Action::REJECT | Action::DIVERT => self.answer(core, message.flow, verdict, first),
             Action::HOLD => return self.to_screen(core, message, first),
             Action::WARN => {
-                let marked = invite::escorted(message.bytes, None, Some(cause(verdict.reason)));
+                let marked = invite::rewritten(message.bytes, None, Some(cause(verdict.reason)));
                 self.injector.let_in(first, message.flow, marked);
             }
             Action::DROP => {}
@@ -344,17 +344,17 @@ impl SlowPath {
         &mut self,
         core: &mut Core,
         message: &Message<'_>,
-        first: &Handover,
+        first: &PuntHeader,
     ) -> Option<ToScreen> {
         let skeleton = self.skeleton(core, message, first)?;
         let work = &*self.work;
         let parties = (work.line.method == Method::INVITE).then(|| {
             core.names.learn(&work.caller.name);
             core.names.learn(&work.target.name);
-            (claim::read(work, message.flow.source.into()), work.parties())
+            (call_info::read(work, message.flow.source.into()), work.parties())
         });
         Some(ToScreen {
-            call_key: core.maps.key(About::CallIn(work.call_id)),
+            call_key: core.maps.key(KeyKind::CallIn(work.call_id)),
             method: work.line.method,
             skeleton,
             parties,
@@ -394,7 +394,7 @@ pub mod tests {
 
         let (invite, first) = (
             request("INVITE", "+13125550199", "1"),
-            Handover { time: Core::NOON, ..Handover::default() },
+            PuntHeader { time: Core::NOON, ..PuntHeader::default() },
         );
         assert!(
             slow_path

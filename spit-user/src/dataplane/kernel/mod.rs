@@ -24,7 +24,7 @@ use spit_common::key::Secret;
 use spit_common::packet::Direction;
 use spit_common::tables::WAYS;
 use spit_common::time::Time;
-use spit_common::verdict::Tally;
+use spit_common::verdict::PacketStats;
 use tokio::io::unix::AsyncFd;
 
 /// Built by `cargo xtask build-ebpf` and committed, so that users run the bytecode that was tested.
@@ -57,7 +57,7 @@ pub enum Report<'a> {
 pub struct Kernel {
     ebpf: Ebpf,
     events: RingBuf<MapData>,
-    tally: PerCpuArray<MapData, [u64; size_of::<Tally>() / 8]>,
+    stats: PerCpuArray<MapData, [u64; size_of::<PacketStats>() / 8]>,
     /// The kernel empties such a map when its last handle closes, unless it is pinned.
     stages: Vec<Map>,
     logger: Option<EbpfLogger<&'static dyn log::Log>>,
@@ -130,7 +130,7 @@ impl Kernel {
         let mut maps = Maps::of_object(&mut ebpf, config, secret)?;
         let mut kernel = Self {
             events: take(&mut ebpf, "EVENTS")?.try_into()?,
-            tally: take(&mut ebpf, "TALLY")?.try_into()?,
+            stats: take(&mut ebpf, "TALLY")?.try_into()?,
             clock: Clock::start()?,
             attachments: Vec::new(),
             ebpf,
@@ -211,9 +211,9 @@ impl Kernel {
     }
 
     /// The sum over all processors.
-    pub fn tally(&self) -> Result<Tally> {
-        let mut sum: [u64; size_of::<Tally>() / 8] = [0; _];
-        for processor in self.tally.get(&0, 0)?.iter() {
+    pub fn stats(&self) -> Result<PacketStats> {
+        let mut sum: [u64; size_of::<PacketStats>() / 8] = [0; _];
+        for processor in self.stats.get(&0, 0)?.iter() {
             sum.iter_mut().zip(processor).for_each(|(total, count)| *total += count);
         }
         Ok(*bytemuck::from_bytes(bytemuck::cast_slice(&sum)))

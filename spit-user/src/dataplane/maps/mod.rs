@@ -17,9 +17,9 @@ use aya::maps::{Array, Map, MapData};
 use memory::{Backing, Owned};
 use rules::Overflow;
 use serde::{Deserialize, Serialize};
-use spit_common::key::{About, Key, Secret};
-use spit_common::settings::{Glance, Settings};
-use spit_common::tables::{Rule, Shelf};
+use spit_common::key::{Key, KeyKind, Secret};
+use spit_common::settings::{PortFilter, Settings};
+use spit_common::tables::{Rule, RuleBucket};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TableUse {
@@ -49,7 +49,7 @@ impl Maps {
     pub fn in_memory(config: &Config, secret: Secret) -> Result<Self> {
         let length = |name: &str| match name {
             "SETTINGS" => 1,
-            "RULE_BUCKETS" => Shelf::COUNT,
+            "RULE_BUCKETS" => RuleBucket::COUNT,
             "FILTER" => RuleMap::filter_words(config.tables.rules),
             _ => 256,
         };
@@ -91,8 +91,8 @@ impl Maps {
         (&self.settings[0], &self.tables, &mut self.rules)
     }
 
-    pub fn key(&self, about: About) -> Key {
-        self.secret().key(about)
+    pub fn key(&self, key_kind: KeyKind) -> Key {
+        self.secret().key(key_kind)
     }
 
     pub fn secret(&self) -> &Secret {
@@ -110,7 +110,7 @@ impl Rules for Maps {
     }
 
     fn ports_changed(&mut self) -> Result<()> {
-        let filter: u64 = bytemuck::cast(Glance::of(&self.settings[0].ports));
+        let filter: u64 = bytemuck::cast(PortFilter::of(&self.settings[0].ports));
         Ok(self.port_filter.iter_mut().try_for_each(|map| map.set(0, filter, 0))?)
     }
 }

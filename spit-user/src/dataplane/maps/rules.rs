@@ -5,7 +5,7 @@ use super::memory::{Backing, Owned, Shared};
 use anyhow::{Context, Result, ensure};
 use aya::maps::{HashMap, MapData};
 use spit_common::key::Key;
-use spit_common::tables::{FilterBits, Role, Rule, Shelf};
+use spit_common::tables::{FilterBits, Role, Rule, RuleBucket};
 use std::collections::BTreeMap;
 
 /// Where a rule goes whose bucket is full.
@@ -38,7 +38,7 @@ impl Overflow {
 
 /// A rule stays where it was first put.
 pub struct RuleMap {
-    buckets: Shared<Shelf>,
+    buckets: Shared<RuleBucket>,
     overflow: Overflow,
     /// Bits are never cleared. One that is left over costs a lookup until the next start.
     filter: Owned<u64>,
@@ -72,7 +72,7 @@ impl RuleMap {
         if self.filter[word] & bits != bits {
             return None;
         }
-        let bucket = self.buckets.read(key.among(Shelf::COUNT) as usize);
+        let bucket = self.buckets.read(key.among(RuleBucket::COUNT) as usize);
         bucket.place(key).map(|place| bucket.rules[place]).or_else(|| self.overflow.get(key))
     }
 
@@ -89,7 +89,7 @@ impl RuleMap {
         if new == old {
             return Ok(());
         }
-        let index = key.among(Shelf::COUNT) as usize;
+        let index = key.among(RuleBucket::COUNT) as usize;
         let before = self.buckets.read(index);
         let mut after = before;
         match (before.place(if old.is_some() { key } else { Key::default() }), new) {

@@ -252,7 +252,7 @@ impl Dialling {
 
 /// The place of `value` in `table`, where it is put if it is not among the first `used`.
 fn place<T: PartialEq>(table: &mut [T], used: &mut usize, value: T) -> Result<usize> {
-    if let Some(known) = table[..*used].iter().position(|held| *held == value) {
+    if let Some(known) = table[..*used].iter().position(|learned_key| *learned_key == value) {
         return Ok(known);
     }
     *table.get_mut(*used).context("the region has too many ways to dial")? = value;

@@ -16,7 +16,7 @@ use sort::Sorter;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -50,14 +50,14 @@ struct Record {
     source: Address,
     trunk: u32,
     status: u16,
-    marks: u16,
+    flags: u16,
 }
 
 impl Record {
     fn event(&self, time: Time, step: Step, outgoing: bool) -> Event {
-        let mut marks: Marks = Marks::from_bits_retain(self.marks);
+        let mut flags: CallFlags = CallFlags::from_bits_retain(self.flags);
         if outgoing {
-            marks = (marks - Marks::TRUNK - Marks::PROVEN) | Marks::OUTGOING;
+            flags = (flags - CallFlags::TRUNK - CallFlags::PROVEN) | CallFlags::OUTGOING;
         }
         let (peer, trunk): (Address, u32) =
             if outgoing { (Address::UNKNOWN, 0) } else { (self.source, self.trunk) };
@@ -71,7 +71,7 @@ impl Record {
                 peer,
                 started,
                 settled,
-                marks,
+                flags,
                 status: self.status,
                 trunk,
                 ..Call::default()

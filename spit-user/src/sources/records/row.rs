@@ -13,7 +13,7 @@ use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::sip::Party;
-use spit_common::tables::Marks;
+use spit_common::tables::CallFlags;
 use spit_common::time::Time;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -33,7 +33,7 @@ pub struct RowReader<'a> {
     dates: Dates,
     reader: &'a mut Reader,
     names: &'a mut Names,
-    destinations: HashMap<Identity, Marks>,
+    destinations: HashMap<Identity, CallFlags>,
     /// It waits for the next row, since a PBX writes one for each phone that a call rang.
     pub last: Option<Record>,
 }
@@ -71,24 +71,24 @@ fn seconds(text: &str) -> Result<Duration> {
     ))
 }
 
-fn outcome(text: &str, talked: bool, has_causes: bool) -> Result<(u32, Marks)> {
+fn outcome(text: &str, talked: bool, has_causes: bool) -> Result<(u32, CallFlags)> {
     let by_talk: u32 = if talked { ANSWERED } else { UNKNOWN };
     Ok(match heading(text.as_bytes()).as_str() {
-        "" => (by_talk, Marks::empty()),
-        "voicemail" => (ANSWERED, Marks::DEPOSIT),
-        _ if has_causes && talked => (ANSWERED, Marks::empty()),
-        "answered" => (ANSWERED, Marks::empty()),
+        "" => (by_talk, CallFlags::empty()),
+        "voicemail" => (ANSWERED, CallFlags::DEPOSIT),
+        _ if has_causes && talked => (ANSWERED, CallFlags::empty()),
+        "answered" => (ANSWERED, CallFlags::empty()),
         "noanswer" | "nouserresponse" | "callrejected" | "usernotregistered"
-        | "subscriberabsent" => (480, Marks::empty()),
-        "busy" | "userbusy" => (486, Marks::empty()),
-        "cancelled" | "canceled" | "cancel" | "originatorcancel" => (487, Marks::CANCELLED),
+        | "subscriberabsent" => (480, CallFlags::empty()),
+        "busy" | "userbusy" => (486, CallFlags::empty()),
+        "cancelled" | "canceled" | "cancel" | "originatorcancel" => (487, CallFlags::CANCELLED),
         "failed" | "unallocatednumber" | "noroutedestination" | "invalidnumberformat" => {
-            (404, Marks::empty())
+            (404, CallFlags::empty())
         }
-        "normalclearing" => (by_talk, Marks::empty()),
+        "normalclearing" => (by_talk, CallFlags::empty()),
         // The gateway's own failure, which says nothing of the caller.
-        "congestion" => (503, Marks::empty()),
-        _ if has_causes => (503, Marks::empty()),
+        "congestion" => (503, CallFlags::empty()),
+        _ if has_causes => (503, CallFlags::empty()),
         _ => bail!(
             "the status {} is not answered, no-answer, busy, cancelled, voicemail or failed",
             quoted(text)
@@ -115,10 +115,10 @@ impl<'a> RowReader<'a> {
         names: &'a mut Names,
     ) -> Result<Self> {
         let emergency = emergency::numbers(config.region, &config.emergency, reader)?;
-        let mut destinations: HashMap<Identity, Marks> =
-            emergency.into_iter().map(|dialled| (dialled, Marks::EMERGENCY)).collect();
+        let mut destinations: HashMap<Identity, CallFlags> =
+            emergency.into_iter().map(|dialled| (dialled, CallFlags::EMERGENCY)).collect();
         for text in &config.voicemail {
-            *destinations.entry(reader.party(text)?.dialled).or_default() |= Marks::DEPOSIT;
+            *destinations.entry(reader.party(text)?.dialled).or_default() |= CallFlags::DEPOSIT;
         }
         Ok(Self {
             layout,
@@ -190,13 +190,13 @@ impl<'a> RowReader<'a> {
             }
             text => seconds(text)?,
         };
-        let (mut status, mut marks): (u32, Marks) =
+        let (mut status, mut flags): (u32, CallFlags) =
             outcome(status, !talk.is_zero(), layout.has_causes)?;
         // Only a PBX's own file tells a call of under a second from one that was not answered.
         if status == ANSWERED
             && talk.is_zero()
             && layout.length.is_none()
-            && !marks.contains(Marks::DEPOSIT)
+            && !flags.contains(CallFlags::DEPOSIT)
         {
             status = UNKNOWN;
         }
@@ -207,33 +207,33 @@ impl<'a> RowReader<'a> {
         };
         // Asterisk writes a cancelled call as unanswered. How soon it ended tells the two apart.
         if status == 480 && layout.application.is_some() {
-            (status, marks) = (487, Marks::CANCELLED);
+            (status, flags) = (487, CallFlags::CANCELLED);
         }
-        marks.set(
-            Marks::DEPOSIT,
-            marks.contains(Marks::DEPOSIT)
+        flags.set(
+            CallFlags::DEPOSIT,
+            flags.contains(CallFlags::DEPOSIT)
                 || cell(row, layout.application)?.eq_ignore_ascii_case("voicemail"),
         );
-        marks |= match cell(row, layout.hangup_by)? {
-            text if text.eq_ignore_ascii_case("caller") => Marks::CALLER_HUNG_UP,
-            text if text.eq_ignore_ascii_case("callee") => Marks::CALLEE_HUNG_UP,
-            "" => Marks::empty(),
+        flags |= match cell(row, layout.hangup_by)? {
+            text if text.eq_ignore_ascii_case("caller") => CallFlags::CALLER_HUNG_UP,
+            text if text.eq_ignore_ascii_case("callee") => CallFlags::CALLEE_HUNG_UP,
+            "" => CallFlags::empty(),
             text => bail!("hangup_by is {}, and not caller or callee", quoted(text)),
         };
         if status != ANSWERED {
-            marks -= Marks::CALLER_HUNG_UP | Marks::CALLEE_HUNG_UP;
+            flags -= CallFlags::CALLER_HUNG_UP | CallFlags::CALLEE_HUNG_UP;
         }
         let source: Address = source(cell(row, layout.source)?)?;
         let trunk: Option<u32> = self.trunks.find(source).filter(|_| source != Address::UNKNOWN);
-        marks.set(Marks::TRUNK, trunk.is_some());
+        flags.set(CallFlags::TRUNK, trunk.is_some());
         let caller: &Party = self.party(cell(row, Some(layout.caller))?)?;
         // A record has no Contact to tell withheld callers apart. A lone 0 is an extension.
         let is_withheld: bool = caller.is_withheld() && cell(row, Some(layout.caller))? != "0";
         let caller: Identity = if is_withheld { Identity::NONE } else { caller.identity() };
         let (callee, dialled): (Identity, Identity) =
             self.party(cell(row, Some(layout.callee))?).map(|it| (it.identity(), it.dialled))?;
-        marks |= self.destinations.get(&dialled).copied().unwrap_or_default();
-        let (settled, marks): (Time, Marks) = (started + ringing, marks | Marks::PROVEN);
+        flags |= self.destinations.get(&dialled).copied().unwrap_or_default();
+        let (settled, flags): (Time, CallFlags) = (started + ringing, flags | CallFlags::PROVEN);
         Ok(Record {
             started,
             place: 0,
@@ -244,7 +244,7 @@ impl<'a> RowReader<'a> {
             source,
             trunk: trunk.unwrap_or(0),
             status: status as u16,
-            marks: marks.bits(),
+            flags: flags.bits(),
         })
     }
 }

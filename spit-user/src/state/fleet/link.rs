@@ -129,20 +129,20 @@ impl Link {
         F: Future<Output = Result<T>>,
     {
         let attempt = async {
-            let mut held = self.0.connection.lock().await;
-            let connection: Connection = match &*held {
+            let mut learned_key = self.0.connection.lock().await;
+            let connection: Connection = match &*learned_key {
                 Some(connection) => connection.clone(),
-                None => held.insert(self.connect().await?).clone(),
+                None => learned_key.insert(self.connect().await?).clone(),
             };
-            drop(held);
+            drop(learned_key);
             work(connection).await
         };
         let done =
             tokio::time::timeout(4 * PATIENCE, attempt).await.ok().context("timed out").flatten();
         if done.is_err()
-            && let Ok(mut held) = self.0.connection.try_lock()
+            && let Ok(mut learned_key) = self.0.connection.try_lock()
         {
-            *held = None;
+            *learned_key = None;
         }
         done
     }

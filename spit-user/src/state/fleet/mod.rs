@@ -1,12 +1,12 @@
 //! What gateways share through Redis, which is only a meeting place: each keeps all that it needs.
 //!
-//! A decision is a `record` in the `ledger`, where the later of two wins. A call is a `deed` in the
-//! `pool`, which counts once however often it is read. Both go over a `link`.
+//! A decision is a `record` in the `change_log`, where the later of two wins. A call is a `call_record` in the
+//! `shared_evidence`, which counts once however often it is read. Both go over a `link`.
 
-mod deed;
-pub mod ledger;
+mod call_record;
+pub mod change_log;
 mod link;
-pub mod pool;
+pub mod shared_evidence;
 
 pub use link::Link;
 

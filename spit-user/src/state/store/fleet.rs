@@ -4,8 +4,8 @@
 //! out of it is not lost.
 
 use super::{Change, META, Store};
-use crate::model::fleet_record::{Bookmark, Fact, Record};
-use crate::model::learned::{Held, Learned};
+use crate::model::fleet_record::{Cursor, Fact, Record};
+use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{List, Listed};
 use anyhow::Result;
 use redb::{ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransaction};
@@ -23,7 +23,7 @@ pub(super) fn create(transaction: &WriteTransaction) -> Result<()> {
 
 impl Store {
     /// `None` if it has never been in a fleet.
-    pub fn bookmark(&mut self) -> Result<Option<Bookmark>> {
+    pub fn cursor(&mut self) -> Result<Option<Cursor>> {
         let meta = self.read()?.open_table(META)?;
         let json = meta.get("bookmark")?;
         Ok(json.map(|it| serde_json::from_slice(it.value())).transpose()?)
@@ -38,8 +38,8 @@ impl Store {
                 Ok(Continue(()))
             })?;
         }
-        self.each_learned(|held: Held, learned: Learned| {
-            let is_shared: bool = with_blocks || matches!(held, Held::Trunk(_));
+        self.each_learned(|held: LearnedKey, learned: Learned| {
+            let is_shared: bool = with_blocks || matches!(held, LearnedKey::Trunk(_));
             facts.extend(Fact::learned(held, &learned, &secret).filter(|_| is_shared));
             Ok(())
         })?;
@@ -54,7 +54,7 @@ impl Store {
             let rank =
                 |it: &Fact| if let Fact::Entry { until, .. } = it { until.as_secs() } else { 0 };
             change.publish_at(facts.into_iter().map(|it: Fact| (Time(rank(&it)), it)))?;
-            change.set_bookmark(&Bookmark::default())
+            change.set_cursor(&Cursor::default())
         })
     }
 
@@ -169,11 +169,11 @@ impl Change {
         Ok(())
     }
 
-    pub fn set_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
+    pub fn set_cursor(&self, cursor: &Cursor) -> Result<()> {
         Ok(self
             .transaction
             .open_table(META)?
-            .insert("bookmark", &serde_json::to_vec(bookmark)?[..])
+            .insert("bookmark", &serde_json::to_vec(cursor)?[..])
             .map(drop)?)
     }
 }

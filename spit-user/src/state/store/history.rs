@@ -1,7 +1,7 @@
 //! The latest decisions and stopped calls, by time.
 
 use super::{Change, Store};
-use crate::model::notice::Notice;
+use crate::model::log_event::LogEvent;
 use crate::text::time_of;
 use anyhow::Result;
 use redb::{ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransaction};
@@ -17,30 +17,32 @@ pub(super) fn create(transaction: &WriteTransaction) -> Result<()> {
 }
 
 impl Store {
-    /// The notices from `since` on whose JSON holds `text`, oldest first.
-    pub fn history(&mut self, since: Time, text: &str) -> Result<Vec<Notice>> {
-        let mut notices: Vec<Notice> = Vec::new();
+    /// The log events from `since` on whose JSON holds `text`, oldest first.
+    pub fn history(&mut self, since: Time, text: &str) -> Result<Vec<LogEvent>> {
+        let mut log_events: Vec<LogEvent> = Vec::new();
         for (table, _) in TABLES {
             for row in self.read()?.open_table(table)?.range(since.0..)? {
                 let (_, json) = row?;
                 if memchr::memmem::find(json.value(), text.as_bytes()).is_some() {
-                    notices.push(serde_json::from_slice(json.value())?);
+                    log_events.push(serde_json::from_slice(json.value())?);
                 }
             }
         }
-        notices.sort_by_key(|notice: &Notice| notice.time);
-        Ok(notices)
+        log_events.sort_by_key(|log_event: &LogEvent| log_event.time);
+        Ok(log_events)
     }
 }
 
 impl Change {
-    pub fn remember(&self, notices: &[Notice]) -> Result<()> {
+    pub fn remember(&self, log_events: &[LogEvent]) -> Result<()> {
         for (of_calls, (table, limit)) in [false, true].into_iter().zip(TABLES) {
             let mut table = self.transaction.open_table(table)?;
             let mut key: u64 = table.last()?.map_or(0, |(key, _)| key.value());
-            for notice in notices.iter().filter(|it: &&Notice| it.kind.is_call() == of_calls) {
-                key = time_of(notice.time).0.max(key + 1);
-                table.insert(key, &serde_json::to_vec(notice)?[..])?;
+            for log_event in
+                log_events.iter().filter(|it: &&LogEvent| it.kind.is_call() == of_calls)
+            {
+                key = time_of(log_event.time).0.max(key + 1);
+                table.insert(key, &serde_json::to_vec(log_event)?[..])?;
             }
             while table.len()? > limit {
                 table.pop_first()?;

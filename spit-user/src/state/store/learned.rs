@@ -1,7 +1,7 @@
 //! The detectors' blocks, kept past their end as offences, and the trunks that they inferred.
 
 use super::{Change, Store};
-use crate::model::learned::{Held, Learned};
+use crate::model::learned::{Learned, LearnedKey};
 use anyhow::{Result, bail};
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use spit_common::address::Address;
@@ -13,7 +13,7 @@ type Key = (u8, u64, u64, u64);
 
 const TABLE: TableDefinition<'_, Key, &[u8]> = TableDefinition::new("learned");
 
-impl Held {
+impl LearnedKey {
     fn key(self) -> Key {
         let (kind, identity, address): (u8, Identity, Address) = match self {
             Self::Block(Subject::Caller(identity, at)) => (0, identity, at),
@@ -43,11 +43,11 @@ pub(super) fn create(transaction: &WriteTransaction) -> Result<()> {
 impl Store {
     pub fn each_learned(
         &mut self,
-        mut each: impl FnMut(Held, Learned) -> Result<()>,
+        mut each: impl FnMut(LearnedKey, Learned) -> Result<()>,
     ) -> Result<()> {
         for row in self.read()?.open_table(TABLE)?.iter()? {
             let (key, value) = row?;
-            each(Held::of_key(key.value())?, serde_json::from_slice(value.value())?)?;
+            each(LearnedKey::of_key(key.value())?, serde_json::from_slice(value.value())?)?;
         }
         Ok(())
     }
@@ -55,11 +55,11 @@ impl Store {
 
 impl Change {
     /// `None` forgets it.
-    pub fn learn(&self, held: Held, learned: Option<&Learned>) -> Result<()> {
+    pub fn learn(&self, learned_key: LearnedKey, learned: Option<&Learned>) -> Result<()> {
         let mut table = self.transaction.open_table(TABLE)?;
         match learned {
-            Some(learned) => table.insert(held.key(), &serde_json::to_vec(learned)?[..])?,
-            None => table.remove(held.key())?,
+            Some(learned) => table.insert(learned_key.key(), &serde_json::to_vec(learned)?[..])?,
+            None => table.remove(learned_key.key())?,
         };
         Ok(())
     }

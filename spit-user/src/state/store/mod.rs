@@ -121,7 +121,7 @@ impl Store {
             store.write(written, |change: &Change| complete(&change.transaction))?;
         }
         store.secret = store.meta("secret")?.context("the store has no secret")?;
-        store.is_in_fleet = store.bookmark()?.is_some();
+        store.is_in_fleet = store.cursor()?.is_some();
         Ok(store)
     }
 

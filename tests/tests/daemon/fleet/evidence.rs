@@ -65,7 +65,7 @@ fn no_call_counts_twice_after_a_retry_or_a_restart() {
     assert_eq!(spread(&fleet.labs()[..2], &calls[..2]), 2);
     has(fleet.labs()[1], 2);
 
-    // Redis takes the deeds but answers too late, so that they are sent again.
+    // Redis takes the call records but answers too late, so that they are sent again.
     fleet.servers[0].signal(Signal::SIGSTOP).unwrap();
     assert_eq!(spread(&fleet.labs()[..1], &calls[2..3]), 1);
     fleet.gateways[0].daemon.wait_for_log("going on without the fleet").unwrap();

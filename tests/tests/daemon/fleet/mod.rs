@@ -110,7 +110,7 @@ fn a_block_an_unblock_and_an_allow_hold_on_all_and_a_new_gateway_catches_up() {
     fleet.agrees_on(&["+1312*"], &[SPAMMER]);
     assert!(gets_through(a, SPAMMER) && gets_through(b, "sip:robot@phones.example"));
 
-    // Several pages of the ledger.
+    // Several pages of the change log.
     let many: String = (0..5000).map(|it| format!("+1900{it:07}\n")).collect();
     a.cli(&["block", "import", a.write("list.txt", many).unwrap().to_str().unwrap()]).unwrap();
     wait_in_step(a);

@@ -5,24 +5,24 @@ use crate::sample::Sample;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
-use spit_common::tables::Marks;
+use spit_common::tables::CallFlags;
 use spit_common::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Acquaintance {
+pub struct KnownCaller {
     pub caller: Identity,
     pub source: Address,
     pub since: Time,
     pub has_registered: bool,
 }
 
-impl Acquaintance {
+impl KnownCaller {
     /// The one that an event makes.
     pub fn of(event: &Event) -> Option<Self> {
         let (call, has_registered) = (&event.call, event.step == Step::REGISTERED);
         let has_conversed = || {
-            call.is(Marks::PROVEN)
-                && !call.is(Marks::OUTGOING | Marks::WITHHELD)
+            call.is(CallFlags::PROVEN)
+                && !call.is(CallFlags::OUTGOING | CallFlags::WITHHELD)
                 && Sample::of(event, 0).is_some_and(|it: Sample| it.was_conversation())
         };
         (has_registered || event.step == Step::FINISHED && has_conversed()).then_some(Self {
@@ -36,7 +36,7 @@ impl Acquaintance {
 
 impl Engine {
     /// Those that the evidence holds.
-    pub fn acquaintances(&self) -> impl Iterator<Item = Acquaintance> {
+    pub fn known_callers(&self) -> impl Iterator<Item = KnownCaller> {
         self.callers.iter().filter_map(|(subject, known)| {
             let Subject::Caller(caller, source) = *subject else {
                 return None;
@@ -48,7 +48,7 @@ impl Engine {
                 .rfind(|it| it.was_conversation())
                 .map(|it| it.started);
             let since: Time = if known.local { known.seen } else { talked? };
-            Some(Acquaintance { caller, source, since, has_registered: known.local })
+            Some(KnownCaller { caller, source, since, has_registered: known.local })
         })
     }
 }

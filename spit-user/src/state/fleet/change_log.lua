@@ -1,4 +1,4 @@
--- One exchange with the ledger. See ledger.rs, and record.rs for a record's text.
+-- One exchange with the change log. See change log.rs, and record.rs for a record's text.
 local records, order, ends, state = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local known_epoch, place, witness, witness_head, spare_epoch, limit = unpack(ARGV, 1, 6)
 

@@ -3,7 +3,7 @@
 use crate::model::naming::canonical;
 use spit_common::classify::Workspace;
 use spit_common::sip::{HOST_WINDOW, Header, Party, Span};
-use spit_screen::Claim;
+use spit_screen::CallInfo;
 use spit_screen::sip::{Uri, invite};
 use std::net::SocketAddr;
 
@@ -11,7 +11,7 @@ use std::net::SocketAddr;
 const LONGEST: usize = 256;
 
 /// `work` has just classified an INVITE from `source`.
-pub fn read(work: &Workspace<HOST_WINDOW>, source: SocketAddr) -> Claim {
+pub fn read(work: &Workspace<HOST_WINDOW>, source: SocketAddr) -> CallInfo {
     let text = |span: Span| String::from_utf8_lossy(work.text.slice(span)).into_owned();
     let word = |span: Span| {
         text(span)
@@ -27,7 +27,7 @@ pub fn read(work: &Workspace<HOST_WINDOW>, source: SocketAddr) -> Claim {
     let from: Span = work.headers.value(Header::From);
     let tag: Option<usize> = work.text.find_tag(from).ok().flatten();
     let is_known: bool = !work.caller.is_withheld() && !work.caller.identity().is_none();
-    Claim {
+    CallInfo {
         caller: is_known.then(|| name(&work.caller)),
         from: uri(work.caller_value()).filter(|it: &Uri| !it.user.is_empty()),
         callee: [&work.target, if work.to.identity().is_none() { &work.target } else { &work.to }]

@@ -7,14 +7,14 @@ use spit_common::time::Time;
 use spit_detect::Subject;
 
 #[derive(Debug, Default)]
-pub struct Pardons {
+pub struct Unblocks {
     callers: HashMap<Identity, Time>,
     /// Prefixes, domains and ranges, which are few.
     wide: Vec<(Pattern, Time)>,
     newest: Time,
 }
 
-impl Pardons {
+impl Unblocks {
     pub fn add(&mut self, pattern: Pattern, at: Time) {
         self.newest = self.newest.max(at);
         if let Pattern::Number(identity) | Pattern::Name(identity, _) = pattern {
@@ -42,10 +42,10 @@ impl Pardons {
     }
 }
 
-impl FromIterator<(Pattern, Time)> for Pardons {
+impl FromIterator<(Pattern, Time)> for Unblocks {
     fn from_iter<I: IntoIterator<Item = (Pattern, Time)>>(all: I) -> Self {
-        let mut pardons: Self = Self::default();
-        all.into_iter().for_each(|(pattern, at)| pardons.add(pattern, at));
-        pardons
+        let mut unblocks: Self = Self::default();
+        all.into_iter().for_each(|(pattern, at)| unblocks.add(pattern, at));
+        unblocks
     }
 }

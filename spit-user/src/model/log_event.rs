@@ -13,7 +13,7 @@ use std::fmt;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Kind {
+pub enum EventKind {
     Block,
     Unblock,
     Allow,
@@ -49,7 +49,7 @@ pub const fn cause(reason: Reason) -> &'static str {
     }
 }
 
-impl Kind {
+impl EventKind {
     /// As in JSON.
     pub fn name(self) -> String {
         serde_json::to_value(self)
@@ -67,9 +67,9 @@ impl Kind {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Notice {
+pub struct LogEvent {
     pub time: Timestamp,
-    pub kind: Kind,
+    pub kind: EventKind,
     pub identity: Option<String>,
     pub source: Option<String>,
     /// Of a block that holds at more addresses than `source`: a trunk, or an IPv6 /64.
@@ -110,10 +110,10 @@ pub fn who(identity: &str, source: Option<&str>) -> String {
     }
 }
 
-impl Notice {
+impl LogEvent {
     pub fn new(
         time: Time,
-        kind: Kind,
+        kind: EventKind,
         identity: Option<String>,
         reason: impl Into<String>,
     ) -> Self {
@@ -140,7 +140,7 @@ impl Notice {
 
     /// `None` for a decision that is no news.
     pub fn of(time: Time, decision: &Decision, names: &Names, trunks: &Trunks) -> Option<Self> {
-        let about = |kind: Kind, subject: Subject, peer: Address, reason: &str| Self {
+        let about = |kind: EventKind, subject: Subject, peer: Address, reason: &str| Self {
             scope: trunks.scope(subject.source()),
             ..Self::new(time, kind, Some(subject_text(subject, names)), reason)
                 .at(trunks.address(peer))
@@ -149,10 +149,10 @@ impl Notice {
             Decision::Block { subject, peer, until, why, .. } => Self {
                 expires: Some(timestamp(*until)),
                 evidence: Some(why.clone()),
-                ..about(Kind::Block, *subject, *peer, &why.summary)
+                ..about(EventKind::Block, *subject, *peer, &why.summary)
             },
             Decision::Lift { subject, why } => {
-                about(Kind::Unblock, *subject, subject.source(), why)
+                about(EventKind::Unblock, *subject, subject.source(), why)
             }
             Decision::Trunk { source, peer, is_provider, .. } => {
                 let why: &str = if *is_provider {
@@ -160,7 +160,7 @@ impl Notice {
                 } else {
                     "it carries many callers; declare it with --trunk if it is one"
                 };
-                about(Kind::Trunk, Subject::Source(*source), *peer, why)
+                about(EventKind::Trunk, Subject::Source(*source), *peer, why)
             }
             Decision::NotTrunk { .. } => return None,
             Decision::Alarm { reading, contributors } => {
@@ -177,14 +177,14 @@ impl Notice {
                     reading.threshold,
                     each.collect::<Vec<String>>().join(", ")
                 );
-                Self::new(time, Kind::Alarm, None, reason)
+                Self::new(time, EventKind::Alarm, None, reason)
             }
-            Decision::AlarmOver => Self::new(time, Kind::AlarmOver, None, ""),
+            Decision::AlarmOver => Self::new(time, EventKind::AlarmOver, None, ""),
         })
     }
 }
 
-impl fmt::Display for Notice {
+impl fmt::Display for LogEvent {
     /// Without the time.
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let who: String = who(
@@ -198,26 +198,28 @@ impl fmt::Display for Notice {
             .map(|it| format!(" for {}", span(it.duration_since(self.time).unsigned_abs())));
         let lasting: String = lasting.unwrap_or_default();
         let what: String = match self.kind {
-            Kind::Block if self.action.is_some() => format!("would have blocked {who}{lasting}"),
-            Kind::Import => "imported a list".to_owned(),
-            Kind::Block => format!("blocked {who}{lasting}"),
-            Kind::Unblock => format!("unblocked {who}"),
-            Kind::Allow => format!("allowed {who}{lasting}"),
-            Kind::Disallow => format!("took {who} off the allowlist"),
-            Kind::Trunk => format!("treating {who} as a trunk"),
-            Kind::Alarm => "entropy alarm".to_owned(),
-            Kind::AlarmOver => "the entropy alarm is over".to_owned(),
-            Kind::CutOff => format!("refusing TCP from {who}{lasting}"),
-            Kind::Stopped => {
+            EventKind::Block if self.action.is_some() => {
+                format!("would have blocked {who}{lasting}")
+            }
+            EventKind::Import => "imported a list".to_owned(),
+            EventKind::Block => format!("blocked {who}{lasting}"),
+            EventKind::Unblock => format!("unblocked {who}"),
+            EventKind::Allow => format!("allowed {who}{lasting}"),
+            EventKind::Disallow => format!("took {who} off the allowlist"),
+            EventKind::Trunk => format!("treating {who} as a trunk"),
+            EventKind::Alarm => "entropy alarm".to_owned(),
+            EventKind::AlarmOver => "the entropy alarm is over".to_owned(),
+            EventKind::CutOff => format!("refusing TCP from {who}{lasting}"),
+            EventKind::Stopped => {
                 format!("stopped {call} ({})", self.action.as_deref().unwrap_or_default())
             }
-            Kind::Observed => format!("would have stopped {call}"),
-            Kind::Unstoppable => format!("{call} could not be stopped in the kernel"),
-            Kind::Warned => format!("marked {call}"),
-            Kind::Screened => format!("let through {call}"),
-            Kind::Alone => "going on without the fleet".to_owned(),
-            Kind::Rejoined => "back with the fleet".to_owned(),
-            Kind::Accepted => {
+            EventKind::Observed => format!("would have stopped {call}"),
+            EventKind::Unstoppable => format!("{call} could not be stopped in the kernel"),
+            EventKind::Warned => format!("marked {call}"),
+            EventKind::Screened => format!("let through {call}"),
+            EventKind::Alone => "going on without the fleet".to_owned(),
+            EventKind::Rejoined => "back with the fleet".to_owned(),
+            EventKind::Accepted => {
                 format!("{} accepted {who} for good", self.callee.as_deref().unwrap_or_default())
             }
         };

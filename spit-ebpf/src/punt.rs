@@ -4,7 +4,7 @@ use crate::frames::Hook;
 use crate::maps;
 use aya_log_ebpf::debug;
 use core::ops::ControlFlow::{self, Break, Continue};
-use spit_common::event::Handover;
+use spit_common::event::PuntHeader;
 use spit_common::machine::{at_least_one, repeat};
 use spit_common::packet::{Direction, Fragment};
 
@@ -13,9 +13,9 @@ const LOST: usize = 1;
 
 /// One record of the slow path's ring.
 #[repr(C)]
-pub struct Copy {
-    pub head: Handover,
-    bytes: [u8; Handover::CHUNK],
+pub struct PuntedPacket {
+    pub head: PuntHeader,
+    bytes: [u8; PuntHeader::CHUNK],
     /// Where the next chunk begins in the frame, and how much is left.
     at: u64,
     left: u64,
@@ -23,10 +23,10 @@ pub struct Copy {
     more: u64,
 }
 
-impl Copy {
+impl PuntedPacket {
     /// Says whether the daemon has all of it.
     #[inline(always)]
-    pub fn hand_over<H: Hook>(&mut self, frame: &H) -> bool {
+    pub fn punt<H: Hook>(&mut self, frame: &H) -> bool {
         self.head.link = frame.bytes(0).unwrap_or_default();
         self.head.interface = frame.interface();
         self.head.outgoing = u16::from(H::DIRECTION == Direction::Out);
@@ -34,13 +34,13 @@ impl Copy {
         self.left = self.head.packet.payload_length.into();
         let fragment: &mut Fragment = &mut self.head.packet.fragment;
         self.more = fragment.more.into();
-        if fragment.more == 0 && fragment.offset == 0 && self.left > Handover::CHUNK as u64 {
+        if fragment.more == 0 && fragment.offset == 0 && self.left > PuntHeader::CHUNK as u64 {
             // SAFETY: the helper takes no arguments.
             fragment.id = unsafe { aya_ebpf::helpers::bpf_get_prandom_u32() };
         }
         repeat(
             0,
-            0x1_0000 / Handover::CHUNK,
+            0x1_0000 / PuntHeader::CHUNK,
             [0],
             #[inline(always)]
             move |_| self.send_chunk(frame),
@@ -53,7 +53,7 @@ impl Copy {
             return Break(SENT);
         }
         let length: usize =
-            at_least_one(self.left.min(Handover::CHUNK as u64) as usize, Handover::CHUNK);
+            at_least_one(self.left.min(PuntHeader::CHUNK as u64) as usize, PuntHeader::CHUNK);
         if frame.copy(self.at as usize, &mut self.bytes[..length]).is_none() {
             debug!(frame.context(), "a packet is shorter than its IP header says");
             return Break(SENT);
@@ -63,7 +63,7 @@ impl Copy {
         self.head.packet.fragment.more = u16::from(self.left | self.more != 0);
         // SAFETY: `bytes` follows `head` with no gap.
         let record: &[u8] = unsafe {
-            core::slice::from_raw_parts((&raw const *self).cast(), size_of::<Handover>() + length)
+            core::slice::from_raw_parts((&raw const *self).cast(), size_of::<PuntHeader>() + length)
         };
         if !maps::send_copy(record) {
             return Break(LOST);
@@ -71,7 +71,7 @@ impl Copy {
             return Break(SENT);
         }
         let fragment: &mut Fragment = &mut self.head.packet.fragment;
-        fragment.offset = fragment.offset.wrapping_add(Handover::CHUNK as u16);
+        fragment.offset = fragment.offset.wrapping_add(PuntHeader::CHUNK as u16);
         Continue(())
     }
 }

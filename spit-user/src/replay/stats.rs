@@ -1,8 +1,8 @@
 //! Counts a whole input by identity, and keeps what was decided on the way.
 
 use crate::api::control::replies::Totals;
+use crate::model::log_event::{LogEvent, source_text};
 use crate::model::naming::Names;
-use crate::model::notice::{Notice, source_text};
 use crate::text::grouped;
 use hashbrown::{HashMap, HashSet};
 use jiff::Timestamp;
@@ -10,7 +10,7 @@ use serde::Serialize;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use spit_common::verdict::{Action, Reason};
 use spit_detect::{BIN_SECONDS, BINS, Balance, Decision, EntropyReading};
@@ -25,7 +25,7 @@ const MAX_CALLEES: usize = 1_000_000;
 const MAX_READINGS: usize = 2000;
 
 #[derive(Debug, Serialize)]
-pub struct Outcome {
+pub struct ReplayResult {
     pub calls: u64,
     /// The calls that a block would have stopped.
     pub calls_stopped: u64,
@@ -57,7 +57,7 @@ pub struct Row {
 #[derive(Debug, Serialize)]
 pub struct Block {
     #[serde(flatten)]
-    pub notice: Notice,
+    pub log_event: LogEvent,
     /// Since the start of the input.
     pub calls_before_block: u32,
     /// From one.
@@ -81,7 +81,7 @@ struct Caller {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct Stats {
     calls: u64,
     calls_stopped: u64,
     callers: HashMap<(Identity, Address), Caller>,
@@ -101,13 +101,13 @@ pub struct Ledger {
     durations: [Vec<u64>; 2],
 }
 
-impl Ledger {
+impl Stats {
     /// `is_blocked` is of a new call.
     pub fn note(&mut self, event: &Event, is_blocked: bool) {
         let call: &Call = &event.call;
         let period: &mut Range<Time> = self.period.get_or_insert(event.time..event.time);
         period.end = period.end.max(event.time);
-        match (event.step, call.is(Marks::OUTGOING)) {
+        match (event.step, call.is(CallFlags::OUTGOING)) {
             (Step::SETUP | Step::FINISHED, true) => self.note_call_to(event),
             (Step::SETUP, false) => {
                 let is_stopped: bool = event.verdict.action == Action::OBSERVE
@@ -144,7 +144,7 @@ impl Ledger {
 
     fn note_call_to(&mut self, event: &Event) {
         let (call, share): (&Call, Balance) = (&event.call, Balance::of(event));
-        if call.is(Marks::REFERRED) || share == Balance::default() {
+        if call.is(CallFlags::REFERRED) || share == Balance::default() {
             return;
         }
         for callee in [call.callee, call.contact].into_iter().filter(|it| !it.is_none()) {
@@ -183,9 +183,9 @@ impl Ledger {
         }
     }
 
-    pub fn note_decision(&mut self, decision: &Decision, notice: Option<Notice>) {
-        match (decision, notice) {
-            (&Decision::Block { subject, offence, .. }, Some(notice)) => {
+    pub fn note_decision(&mut self, decision: &Decision, log_event: Option<LogEvent>) {
+        match (decision, log_event) {
+            (&Decision::Block { subject, offence, .. }, Some(log_event)) => {
                 let caller = subject
                     .identity()
                     .and_then(|it: Identity| self.callers.get_mut(&(it, subject.source())));
@@ -195,19 +195,19 @@ impl Ledger {
                 });
                 let calls_before_block: u32 =
                     own.or(self.sources.get(&subject.source()).copied()).unwrap_or(0);
-                self.blocks.push(Block { notice, calls_before_block, offence });
+                self.blocks.push(Block { log_event, calls_before_block, offence });
             }
-            (Decision::Alarm { .. }, Some(notice)) => self.alarms.push(Alarm {
+            (Decision::Alarm { .. }, Some(log_event)) => self.alarms.push(Alarm {
                 kind: "entropy",
-                time: notice.time,
+                time: log_event.time,
                 until: None,
-                reason: notice.reason,
+                reason: log_event.reason,
             }),
-            (Decision::AlarmOver, Some(notice)) => self
+            (Decision::AlarmOver, Some(log_event)) => self
                 .alarms
                 .last_mut()
                 .into_iter()
-                .for_each(|it: &mut Alarm| it.until = Some(notice.time)),
+                .for_each(|it: &mut Alarm| it.until = Some(log_event.time)),
             (&Decision::Trunk { source, peer, .. }, _) => {
                 _ = self.trunks.entry(source).or_insert(peer)
             }
@@ -216,7 +216,7 @@ impl Ledger {
         }
     }
 
-    pub fn close(self, names: &Names) -> Outcome {
+    pub fn close(self, names: &Names) -> ReplayResult {
         if self.uncounted > 0 {
             warn!(
                 "{} calls went to numbers past the first {} that were called, and are not in setups_to",
@@ -260,7 +260,7 @@ impl Ledger {
         });
         let Self { calls, calls_stopped, blocks, alarms, period, entropy, durations, .. } = self;
         let inferred_trunks: Vec<String> = self.trunks.values().map(ToString::to_string).collect();
-        Outcome {
+        ReplayResult {
             calls,
             calls_stopped,
             identities,

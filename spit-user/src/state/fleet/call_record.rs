@@ -7,33 +7,33 @@ use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::key::Secret;
 use spit_common::sip::Verstat;
-use spit_common::tables::{Call, Marks};
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use std::time::Duration;
 
 /// It travels in postcard, which has no field names: a change needs a new [`super::PREFIX`]. Most take
 /// under 64 bytes, up to which Redis packs a set into one allocation.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Deed {
+pub struct CallRecord {
     started: Time,
     /// These two are in milliseconds.
     ringing: u32,
     talk: u32,
     is_over: bool,
     status: u16,
-    marks: u16,
+    flags: u16,
     verstat: Verstat,
     pub received: u16,
     callee: Spelling,
     /// The caller and the Contact, where the key names only the address.
-    pub debut: Option<[Spelling; 2]>,
+    pub first_call: Option<[Spelling; 2]>,
 }
 
 fn milliseconds(span: Duration) -> u32 {
     u32::try_from(span.as_millis()).unwrap_or(u32::MAX)
 }
 
-impl Deed {
+impl CallRecord {
     pub fn of(event: &Event, received: u16, names: &Names) -> Self {
         let call: &Call = &event.call;
         Self {
@@ -42,11 +42,11 @@ impl Deed {
             talk: milliseconds(event.time.since(call.settled)),
             is_over: event.step == Step::FINISHED,
             status: call.status,
-            marks: call.marks.bits(),
+            flags: call.flags.bits(),
             verstat: call.verstat,
             received,
             callee: Spelling::of(call.callee, names),
-            debut: None,
+            first_call: None,
         }
     }
 
@@ -58,7 +58,7 @@ impl Deed {
         secret: &Secret,
         names: &mut Names,
     ) -> Event {
-        let [caller, contact] = self.debut.as_ref().map_or([caller, Identity::NONE], |both| {
+        let [caller, contact] = self.first_call.as_ref().map_or([caller, Identity::NONE], |both| {
             both.each_ref().map(|it: &Spelling| it.learn(secret, names))
         });
         let settled: Time = self.started + Duration::from_millis(self.ringing.into());
@@ -70,7 +70,7 @@ impl Deed {
             started: self.started,
             settled,
             status: self.status,
-            marks: Marks::from_bits_retain(self.marks),
+            flags: CallFlags::from_bits_retain(self.flags),
             verstat: self.verstat,
             ..Call::default()
         };
@@ -85,20 +85,20 @@ mod tests {
 
     #[test]
     fn format_1_is_as_it_was() {
-        let deed = Deed {
+        let call_record = CallRecord {
             started: Time(1),
             ringing: 2,
             talk: 3,
             is_over: true,
             status: 200,
-            marks: (Marks::PROVEN | Marks::CALLEE_HUNG_UP).bits(),
+            flags: (CallFlags::PROVEN | CallFlags::CALLEE_HUNG_UP).bits(),
             verstat: Verstat::FAILED,
             received: 4,
             callee: Spelling::Plain(Identity(5)),
-            debut: Some([Spelling::Named("a".into()), Spelling::Plain(Identity::NONE)]),
+            first_call: Some([Spelling::Named("a".into()), Spelling::Plain(Identity::NONE)]),
         };
         assert_eq!(
-            postcard::to_stdvec(&deed).unwrap(),
+            postcard::to_stdvec(&call_record).unwrap(),
             [1, 2, 3, 1, 200, 1, 192, 4, 2, 4, 0, 5, 1, 1, 1, b'a', 0, 0]
         );
     }

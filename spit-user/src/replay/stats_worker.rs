@@ -1,7 +1,7 @@
-//! Keeps the ledger on a thread of its own, since it waits for memory as much as the detectors do.
+//! Keeps the statistics on a thread of its own, since it waits for memory as much as the detectors do.
 
-use super::ledger::Ledger;
-use crate::model::notice::Notice;
+use super::stats::Stats;
+use crate::model::log_event::LogEvent;
 use anyhow::{Result, anyhow};
 use spit_common::address::Address;
 use spit_common::event::Event;
@@ -19,29 +19,29 @@ pub enum Item {
     /// What was counted as a call from this caller at this source was a leg of another.
     Leg(Identity, Address),
     Entropy(Time, EntropyReading),
-    Decision(Box<(Decision, Option<Notice>)>),
+    Decision(Box<(Decision, Option<LogEvent>)>),
 }
 
-pub struct Clerk {
+pub struct StatsWorker {
     batch: Vec<Item>,
     batches: SyncSender<Vec<Item>>,
-    thread: JoinHandle<Ledger>,
+    thread: JoinHandle<Stats>,
 }
 
-impl Clerk {
+impl StatsWorker {
     pub fn start() -> Self {
         let (batches, received) = sync_channel::<Vec<Item>>(4);
-        let thread: JoinHandle<Ledger> = std::thread::spawn(move || {
-            let mut ledger: Ledger = Ledger::default();
+        let thread: JoinHandle<Stats> = std::thread::spawn(move || {
+            let mut stats: Stats = Stats::default();
             for item in received.into_iter().flatten() {
                 match item {
-                    Item::Event(event, is_blocked) => ledger.note(&event, is_blocked),
-                    Item::Leg(caller, source) => ledger.note_leg(caller, source),
-                    Item::Entropy(time, reading) => ledger.note_entropy((time, reading)),
-                    Item::Decision(both) => ledger.note_decision(&both.0, both.1),
+                    Item::Event(event, is_blocked) => stats.note(&event, is_blocked),
+                    Item::Leg(caller, source) => stats.note_leg(caller, source),
+                    Item::Entropy(time, reading) => stats.note_entropy((time, reading)),
+                    Item::Decision(both) => stats.note_decision(&both.0, both.1),
                 }
             }
-            ledger
+            stats
         });
         Self { batch: Vec::new(), batches, thread }
     }
@@ -55,7 +55,7 @@ impl Clerk {
         }
     }
 
-    pub fn finish(self) -> Result<Ledger> {
+    pub fn finish(self) -> Result<Stats> {
         let _ = self.batches.send(self.batch);
         drop(self.batches);
         self.thread.join().map_err(|_| anyhow!("the count of the input failed"))

@@ -1,7 +1,7 @@
 //! The fleet's records in Redis, in the order in which they arrived there.
 
 use super::{Link, PREFIX};
-use crate::model::fleet_record::{Bookmark, Record};
+use crate::model::fleet_record::{Cursor, Record};
 use anyhow::Result;
 use redis::Script;
 use std::sync::LazyLock;
@@ -12,11 +12,11 @@ pub const POLL: Duration = Duration::from_millis(200);
 /// The most records that one exchange writes. It reads up to twice as many.
 pub const PAGE: usize = 1000;
 
-static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("ledger.lua")));
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("change_log.lua")));
 
 pub struct Page {
     pub records: Vec<Record>,
-    pub bookmark: Bookmark,
+    pub cursor: Cursor,
 }
 
 impl Page {
@@ -25,8 +25,8 @@ impl Page {
     }
 }
 
-/// Writes records, and reads what is past the bookmark.
-pub async fn exchange(link: &Link, from: &Bookmark, records: &[Record]) -> Result<Page> {
+/// Writes records, and reads what is past the cursor.
+pub async fn exchange(link: &Link, from: &Cursor, records: &[Record]) -> Result<Page> {
     let mut script = SCRIPT.prepare_invoke();
     for key in ["records", "order", "ends", "state"] {
         script.key(format!("{PREFIX}:{{ledger}}:{key}"));
@@ -45,11 +45,6 @@ pub async fn exchange(link: &Link, from: &Bookmark, records: &[Record]) -> Resul
     };
     Ok(Page {
         records: fields.into_iter().zip(texts).map(record).collect(),
-        bookmark: Bookmark {
-            epoch,
-            place,
-            witness: record((field, head)),
-            has_gaps: from.has_gaps,
-        },
+        cursor: Cursor { epoch, place, witness: record((field, head)), has_gaps: from.has_gaps },
     })
 }

@@ -1,11 +1,11 @@
-//! The fleet's evidence. A gateway that adds a deed gets back those on the same subject that it has
+//! The fleet's evidence. A gateway that adds a call record gets back those on the same subject that it has
 //! not seen, so it hears only of its own callers, and each key can be on any shard.
 
-use super::deed::Deed;
+use super::call_record::CallRecord;
 use super::link::Connection;
 use super::{Link, PREFIX};
 use crate::model::naming::{Names, Spelling};
-use crate::model::pardons::Pardons;
+use crate::model::unblocks::Unblocks;
 use anyhow::Result;
 use futures_util::future::try_join_all;
 use hashbrown::HashMap;
@@ -15,20 +15,20 @@ use spit_common::event::Event;
 use spit_common::identity::Identity;
 use spit_common::key::Secret;
 use spit_common::tables::Call;
-use spit_detect::{Bearing, Engine, Filing, KEPT_CALLS, MEMORY, Subject};
+use spit_detect::{Engine, Filing, KEPT_CALLS, MEMORY, SharedEvidence, Subject};
 use std::collections::VecDeque;
 use std::sync::LazyLock;
 
 /// Past this many, the oldest notes that wait for Redis are shed.
 const MAX_WAITING: usize = 50_000;
-/// Past this many, all places are forgotten, and deeds are read once more.
+/// Past this many, all places are forgotten, and call records are read once more.
 const MAX_PLACES: usize = 100_000;
 const BATCH: usize = 512;
 const LIFETIME_SECONDS: u64 = MEMORY.as_secs();
 /// An answer and an end for each call that the detectors keep.
-const KEPT_DEEDS: usize = 2 * KEPT_CALLS;
+const KEPT_RECORDS: usize = 2 * KEPT_CALLS;
 
-static ADD: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("pool.lua")));
+static ADD: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("shared_evidence.lua")));
 /// A HyperLogLog counts a call once however often it is sent, in a few bytes.
 static COUNT: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
@@ -41,15 +41,15 @@ type Topic = (Identity, Address);
 
 /// Something for Redis. `name` is the caller's or the callee's.
 pub enum Note {
-    Deed { topic: Topic, name: Option<Spelling>, deed: Vec<u8>, seen: u64 },
+    CallRecord { topic: Topic, name: Option<Spelling>, call_record: Vec<u8>, seen: u64 },
     Received { name: Spelling, call: u64 },
 }
 
-/// How far a topic has now been read, how often its caller has been called, and the deeds.
+/// How far a topic has now been read, how often its caller has been called, and the call records.
 pub type News = (u64, u64, Vec<Vec<u8>>);
 
 #[derive(Default)]
-pub struct Pool {
+pub struct EvidenceQueue {
     waiting: VecDeque<Note>,
     places: HashMap<Topic, u64>,
     pub shed: u64,
@@ -64,7 +64,7 @@ impl Note {
                 redis.run::<()>(COUNT.key(received(name)).arg(call).arg(LIFETIME_SECONDS)).await?;
                 Ok(News::default())
             }
-            Self::Deed { topic: (_, source), name, deed, seen } => {
+            Self::CallRecord { topic: (_, source), name, call_record, seen } => {
                 let mut script = ADD.prepare_invoke();
                 match name {
                     Some(name) => script
@@ -72,7 +72,9 @@ impl Note {
                         .key(received(name)),
                     None => script.key(format!("{PREFIX}:{{source {source}}}:deeds")),
                 };
-                redis.run(script.arg(deed).arg(seen).arg(LIFETIME_SECONDS).arg(KEPT_DEEDS)).await
+                redis
+                    .run(script.arg(call_record).arg(seen).arg(LIFETIME_SECONDS).arg(KEPT_RECORDS))
+                    .await
             }
         }
     }
@@ -86,7 +88,7 @@ pub async fn exchange(link: &Link, notes: &[Note]) -> Result<Vec<News>> {
     .await
 }
 
-impl Pool {
+impl EvidenceQueue {
     pub fn waiting(&self) -> usize {
         self.waiting.len()
     }
@@ -100,30 +102,34 @@ impl Pool {
     /// Takes an event that the engine has just observed.
     pub fn note(&mut self, event: &Event, filing: Filing, engine: &Engine, names: &Names) {
         let call: &Call = &event.call;
-        let Some((bearing, name)) = engine
-            .bearing(event, filing)
+        let Some((shared_evidence, name)) = engine
+            .shared_evidence(event, filing)
             .and_then(|it| Some((it, Spelling::known(call.subject(), names)?)))
         else {
             return;
         };
-        let mut add = |caller: Identity, name: Option<Spelling>, deed: &Deed| {
-            let note =
-                |deed: Vec<u8>| Note::Deed { topic: (caller, call.source()), name, deed, seen: 0 };
-            self.waiting.extend(postcard::to_stdvec(deed).map(note));
+        let mut add = |caller: Identity, name: Option<Spelling>, call_record: &CallRecord| {
+            let note = |call_record: Vec<u8>| Note::CallRecord {
+                topic: (caller, call.source()),
+                name,
+                call_record,
+                seen: 0,
+            };
+            self.waiting.extend(postcard::to_stdvec(call_record).map(note));
         };
-        match bearing {
-            Bearing::Received => self
+        match shared_evidence {
+            SharedEvidence::Received => self
                 .waiting
                 .push_back(Note::Received { name, call: call.started.0 ^ call.caller.0 }),
             // With its callee's name lost, a call's end would not be known for its answer's.
-            Bearing::Call { .. }
+            SharedEvidence::Call { .. }
                 if !call.callee.is_none() && Spelling::known(call.callee, names).is_none() => {}
-            Bearing::Call { received, is_first } => {
-                let mut deed: Deed = Deed::of(event, received, names);
-                add(call.caller, Some(name.clone()), &deed);
+            SharedEvidence::Call { received, is_first } => {
+                let mut call_record: CallRecord = CallRecord::of(event, received, names);
+                add(call.caller, Some(name.clone()), &call_record);
                 if is_first {
-                    deed.debut = Some([name, Spelling::of(call.contact, names)]);
-                    add(Identity::NONE, None, &deed);
+                    call_record.first_call = Some([name, Spelling::of(call.contact, names)]);
+                    add(Identity::NONE, None, &call_record);
                 }
             }
         }
@@ -134,7 +140,7 @@ impl Pool {
     pub fn batch(&mut self) -> Vec<Note> {
         let mut notes: Vec<Note> = self.waiting.drain(..BATCH.min(self.waiting.len())).collect();
         for note in &mut notes {
-            if let Note::Deed { topic, seen, .. } = note {
+            if let Note::CallRecord { topic, seen, .. } = note {
                 *seen = self.places.get(topic).copied().unwrap_or(0);
             }
         }
@@ -146,7 +152,7 @@ impl Pool {
         self.shed_surplus();
     }
 
-    /// Leaves out the calls that began before a pardon.
+    /// Leaves out the calls that began before an unblock.
     pub fn take_in(
         &mut self,
         notes: &[Note],
@@ -154,26 +160,28 @@ impl Pool {
         engine: &mut Engine,
         names: &mut Names,
         secret: &Secret,
-        pardons: &Pardons,
+        unblocks: &Unblocks,
     ) {
         if self.places.len() >= MAX_PLACES {
             self.places.clear();
         }
         let mut events: Vec<(Event, u16)> = Vec::new();
-        for (note, (place, received, deeds)) in notes.iter().zip(news) {
-            let Note::Deed { topic: (caller, source), .. } = *note else {
+        for (note, (place, received, call_records)) in notes.iter().zip(news) {
+            let Note::CallRecord { topic: (caller, source), .. } = *note else {
                 continue;
             };
             self.places.insert((caller, source), place);
             engine.note_received(caller, received as u16);
-            for deed in deeds.iter().filter_map(|it| postcard::from_bytes::<Deed>(it).ok()) {
-                let event: Event = deed.event(caller, source, secret, names);
-                let is_pardoned =
-                    |it: Subject| pardons.latest(it, names.of(it)) > event.call.started;
+            for call_record in
+                call_records.iter().filter_map(|it| postcard::from_bytes::<CallRecord>(it).ok())
+            {
+                let event: Event = call_record.event(caller, source, secret, names);
+                let is_unblocked =
+                    |it: Subject| unblocks.latest(it, names.of(it)) > event.call.started;
                 if !event.call.caller.is_none()
-                    && !Engine::subjects_of(&event.call).into_iter().any(is_pardoned)
+                    && !Engine::subjects_of(&event.call).into_iter().any(is_unblocked)
                 {
-                    events.push((event, deed.received));
+                    events.push((event, call_record.received));
                 }
             }
         }

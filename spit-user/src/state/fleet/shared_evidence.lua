@@ -1,4 +1,4 @@
--- Adds a deed to KEYS[1], and gives those past a place, with the count of KEYS[2]. See pool.rs.
+-- Adds a call record to KEYS[1], and gives those past a place, with the count of KEYS[2]. See pool.rs.
 local deeds, deed, seen, lifetime, kept = KEYS[1], ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 
 local last = tonumber(redis.call('ZREVRANGE', deeds, 0, 0, 'WITHSCORES')[2]) or 0
