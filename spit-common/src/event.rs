@@ -42,7 +42,7 @@ sized!(Event, 96);
 impl Event {
     #[inline(always)]
     pub const fn new(time: Time, step: Step, call: Call) -> Self {
-        let verdict: Verdict = Verdict::pass(crate::verdict::Reason::NEW_CALL);
+        let verdict = Verdict::pass(crate::verdict::Reason::NEW_CALL);
         Self { time, call, step, verdict, _padding: 0 }
     }
 }

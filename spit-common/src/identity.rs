@@ -85,8 +85,8 @@ impl fmt::Display for Identity {
         if !self.is_number() {
             return formatter.write_str(if self.is_none() { "anonymous" } else { "(unnamed)" });
         }
-        let count: usize = self.digits();
-        let plus: &str = if self.0 >> (4 * count) == INTERNATIONAL { "+" } else { "" };
+        let count = self.digits();
+        let plus = if self.0 >> (4 * count) == INTERNATIONAL { "+" } else { "" };
         write!(formatter, "{plus}{:0count$x}", self.0 & !(u64::MAX << (4 * count)))
     }
 }

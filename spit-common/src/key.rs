@@ -100,7 +100,7 @@ impl Secret {
     /// Hashes a domain from its last byte, so that each parent domain is a partial sum.
     pub fn domain(&self, name: &[u8]) -> u64 {
         let bytes = name.iter().rev().enumerate();
-        bytes.fold(0, |sum: u64, (index, byte)| sum.wrapping_add(self.domain_byte(index, *byte)))
+        bytes.fold(0, |sum, (index, byte)| sum.wrapping_add(self.domain_byte(index, *byte)))
     }
 
     #[inline(always)]
@@ -144,7 +144,7 @@ impl Secret {
             KeyKind::Retargeted(to, at) => (21, [to.0, at.high, at.low]),
         };
         // The stored secret has sixteen terms. Further kinds take odd multiples of them.
-        let sum: u64 = self.kinds[kind % 16]
+        let sum = self.kinds[kind % 16]
             .wrapping_mul(1 + 2 * (kind / 16) as u64)
             .wrapping_add(weigh(self.fields[0], fields[0]))
             .wrapping_add(weigh(self.fields[1], fields[1]))

@@ -10,7 +10,7 @@ use core::ops::ControlFlow;
 pub fn hide_from_optimiser(value: usize) -> usize {
     #[cfg(target_arch = "bpf")]
     {
-        let mut value: usize = value;
+        let mut value = value;
         // SAFETY: moves a register to itself. An empty template would leave line information
         // without an instruction, which the kernel rejects.
         unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
@@ -81,7 +81,7 @@ pub fn repeat<const W: usize>(
     mut state: [usize; W],
     mut step: impl FnMut(&mut [usize; W]) -> ControlFlow<usize>,
 ) -> Option<usize> {
-    let rounds: usize = if cfg!(target_arch = "bpf") { inline } else { limit };
+    let rounds = if cfg!(target_arch = "bpf") { inline } else { limit };
     if rounds != 0 {
         for () in Steps(rounds) {
             barrier();
@@ -119,11 +119,11 @@ where
         let this: &mut Loop<W, Step> = unsafe { &mut *this.cast() };
         // Before 6.7 the verifier takes the first round for the only one, and would cut out as dead
         // whatever the first state does not reach.
-        let mut state: [usize; W] = this.state;
+        let mut state = this.state;
         for word in &mut state {
             *word = hide_from_verifier(*word);
         }
-        let flow: ControlFlow<usize> = (this.step)(&mut state);
+        let flow = (this.step)(&mut state);
         if let ControlFlow::Break(result) = flow {
             state[0] = result;
         }
@@ -136,7 +136,7 @@ where
 
     const BPF_LOOP: usize = 181;
     type Round = extern "C" fn(u32, *mut u8) -> usize;
-    let mut this: Loop<W, Step> = Loop { state, step, done: 0 };
+    let mut this = Loop { state, step, done: 0 };
     // SAFETY: a helper is called by its number, and this is its signature.
     let bpf_loop: extern "C" fn(u32, Round, *mut u8, u64) -> i64 =
         unsafe { core::mem::transmute(BPF_LOOP) };

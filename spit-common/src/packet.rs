@@ -134,7 +134,7 @@ impl Outline {
     #[inline(always)]
     pub fn of(frame: &(impl Frame + ?Sized)) -> Option<Self> {
         let mut at: usize = 14;
-        let mut ether_type: u16 = be16(frame, at - 2)?;
+        let mut ether_type = be16(frame, at - 2)?;
         for _ in 0..MAX_VLAN_TAGS {
             if ether_type == 0x0800 || !matches!(ether_type, 0x8100 | 0x88a8 | 0x9100) {
                 break;
@@ -194,7 +194,7 @@ impl Outline {
     #[inline(always)]
     pub fn layer4(&self, frame: &(impl Frame + ?Sized)) -> Layer4 {
         if self.protocol != UDP && self.protocol != TCP {
-            let hidden: bool = self.v6 && is_extension(self.protocol);
+            let hidden = self.v6 && is_extension(self.protocol);
             return if hidden { Layer4::Hidden } else { Layer4::Other };
         }
         match frame.bytes::<4>(self.payload_at) {
@@ -215,7 +215,7 @@ impl Outline {
             packet.ip_version = 6;
             self.ip_at + 40 + usize::from(be16(frame, self.ip_at + 4)?)
         } else {
-            let both: u64 = u64::from_be_bytes(frame.bytes(self.ip_at + 12)?);
+            let both = u64::from_be_bytes(frame.bytes(self.ip_at + 12)?);
             packet.source = Address::v4((both >> 32) as u32);
             packet.destination = Address::v4(both as u32);
             packet.ip_version = 4;

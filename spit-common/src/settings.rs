@@ -116,7 +116,7 @@ impl PortFilter {
             return Self::NOTHING;
         }
         let (ones, zeros): (u16, u16) = (0..=u16::MAX)
-            .filter(|port: &u16| ports.contains(*port))
+            .filter(|port| ports.contains(*port))
             .fold((!0, !0), |(ones, zeros), port: u16| (ones & port, zeros & !port));
         let twice = |bits: u16| u32::from(bits.to_be()) * 0x1_0001;
         Self { agreed: twice(ones | zeros), pattern: twice(ones) }
@@ -126,7 +126,7 @@ impl PortFilter {
     /// port it is true of all others.
     #[inline(always)]
     pub const fn rules_out(self, both: [u8; 4]) -> bool {
-        let differences: u32 = (u32::from_ne_bytes(both) ^ self.pattern) & self.agreed;
+        let differences = (u32::from_ne_bytes(both) ^ self.pattern) & self.agreed;
         differences & 0xffff != 0 && differences >> 16 != 0
     }
 }
@@ -159,7 +159,7 @@ pub struct RangeLengths {
 impl RangeLengths {
     /// Adds a prefix length of 0 to 128, and says whether there was room.
     pub fn add(&mut self, length: u8) -> bool {
-        let count: usize = self.count as usize;
+        let count = self.count as usize;
         if self.lengths[..count].contains(&length) {
             return true;
         }

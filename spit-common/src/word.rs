@@ -50,7 +50,7 @@ impl Word {
     /// Every line end, every `letter` in either case, and perhaps other bytes: only for [`Hits::meet`].
     #[inline(always)]
     pub const fn perhaps_line_end_or(self, letter: u8) -> Hits {
-        let letters: u64 = ((self.0 | (0x20 * ONES)) ^ (letter as u64 * ONES)).wrapping_sub(ONES);
+        let letters = ((self.0 | (0x20 * ONES)) ^ (letter as u64 * ONES)).wrapping_sub(ONES);
         Hits(letters | self.0.wrapping_sub((b'\r' as u64 + 1) * ONES))
     }
 
@@ -67,24 +67,24 @@ impl Word {
 
     #[inline(always)]
     pub const fn not_digit(self) -> Hits {
-        let offset: u64 = self.0 ^ (b'0' as u64 * ONES);
+        let offset = self.0 ^ (b'0' as u64 * ONES);
         Hits((offset.wrapping_add((0x80 - 10) * ONES) | offset) & HIGHS)
     }
 
     /// The first `count` bytes, which are digits, as one nibble each with the last lowest.
     #[inline(always)]
     pub const fn nibbles(self, count: usize) -> u64 {
-        let bytes: u64 = self.0.swap_bytes() & (0x0f * ONES);
-        let pairs: u64 = (bytes | bytes >> 4) & 0x00ff_00ff_00ff_00ff;
-        let fours: u64 = (pairs | pairs >> 8) & 0x0000_ffff_0000_ffff;
+        let bytes = self.0.swap_bytes() & (0x0f * ONES);
+        let pairs = (bytes | bytes >> 4) & 0x00ff_00ff_00ff_00ff;
+        let fours = (pairs | pairs >> 8) & 0x0000_ffff_0000_ffff;
         ((fours | fours >> 16) & 0xffff_ffff) >> ((32 - 4 * count) & 63)
     }
 
     #[inline(always)]
     pub const fn lowercase(self) -> Self {
-        let ascii: u64 = self.0 & !HIGHS;
-        let from_a: u64 = ascii + (0x80 - b'A' as u64) * ONES;
-        let past_z: u64 = ascii + (0x7f - b'Z' as u64) * ONES;
+        let ascii = self.0 & !HIGHS;
+        let from_a = ascii + (0x80 - b'A' as u64) * ONES;
+        let past_z = ascii + (0x7f - b'Z' as u64) * ONES;
         Self(self.0 | (from_a & !past_z & !self.0 & HIGHS) >> 2)
     }
 }
@@ -126,7 +126,7 @@ impl Caseless {
         let (mut lowercase, mut mask): (u64, u64) = (0, 0);
         let mut index: usize = 0;
         while from + index < text.len() && index < Word::BYTES {
-            let byte: u8 = text.as_bytes()[from + index];
+            let byte = text.as_bytes()[from + index];
             let bits: u64 = if byte.is_ascii_alphabetic() { 0xdf } else { 0xff };
             lowercase |= (byte as u64 & bits) << (8 * index);
             mask |= bits << (8 * index);
@@ -172,7 +172,7 @@ impl Hits {
             return None;
         }
         // BPF cannot count zeros. The lowest hit shifts a table of indices into the top byte.
-        let lowest: u64 = (self.0 & self.0.wrapping_neg()) >> 7;
+        let lowest = (self.0 & self.0.wrapping_neg()) >> 7;
         Some((lowest.wrapping_mul(0x0001_0203_0405_0607) >> 56) as usize)
     }
 }

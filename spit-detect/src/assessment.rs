@@ -65,7 +65,7 @@ pub(crate) fn describe(summary: &Summary<'_>, many_names: bool) -> String {
     let (Some(first), Some(last)) = (samples.first(), samples.last()) else {
         return "no calls that count as evidence".to_owned();
     };
-    let mut opening: String = counted(summary.calls, "call");
+    let mut opening = counted(summary.calls, "call");
     if summary.calls > 1 {
         opening += &format!(" in {}", span(last.started.since(first.started)));
     }
@@ -76,7 +76,7 @@ pub(crate) fn describe(summary: &Summary<'_>, many_names: bool) -> String {
     if many_names {
         opening += ", each under a new name";
     }
-    let mut clauses: Vec<String> = vec![opening];
+    let mut clauses = vec![opening];
     let [caller, callee] =
         [Outcome::CallerHungUp, Outcome::CalleeHungUp].map(|it| summary.count(&[it]));
     let (side, most) = if caller > callee { ("caller", caller) } else { ("callee", callee) };

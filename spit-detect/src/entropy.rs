@@ -83,7 +83,7 @@ impl EntropyWatch {
             bins: [0; BINS],
             profile: Profile {
                 origin: baseline.entropy,
-                hours: baseline.entropy.map(|moments: Moments| (moments, BASELINE_READINGS)),
+                hours: baseline.entropy.map(|moments| (moments, BASELINE_READINGS)),
             },
             first_call: None,
             unread: 0,
@@ -138,8 +138,8 @@ impl EntropyWatch {
         talk: Duration,
         caller: (Identity, Address),
     ) -> Option<EntropyReading> {
-        let mut reading: Option<EntropyReading> = self.advance(now);
-        let bin: usize = ((talk.as_secs() / BIN_SECONDS) as usize).min(BINS - 1);
+        let mut reading = self.advance(now);
+        let bin = ((talk.as_secs() / BIN_SECONDS) as usize).min(BINS - 1);
         self.first_call.get_or_insert(now - talk);
         self.bins[bin] += 1;
         self.calls.push_back(Finished { bin, caller });
@@ -180,20 +180,18 @@ impl EntropyWatch {
     }
 
     fn read_against_profile(&mut self, now: Time) -> EntropyReading {
-        let hour: usize = Self::hour(now);
-        let (usual, readings): (Moments, f32) = self.profile.hours[hour];
-        let deviation: f32 = usual.deviation.clamp(DEVIATIONS[0], DEVIATIONS[1]);
+        let hour = Self::hour(now);
+        let (usual, readings) = self.profile.hours[hour];
+        let deviation = usual.deviation.clamp(DEVIATIONS[0], DEVIATIONS[1]);
         let warmth: f32 =
             (now.since(self.first_call.unwrap_or(now)).as_secs_f32() / WARM_UP).min(1.0);
-        let threshold: f32 = (usual.mean - ALARM_DEVIATIONS * deviation) * warmth.sqrt();
-        let reading: EntropyReading = self.read(now, threshold, HYSTERESIS);
-        if warmth >= 1.0
-            && self.alarm_since.is_none_or(|since: Time| now.since(since) > LONGEST_ATTACK)
-        {
+        let threshold = (usual.mean - ALARM_DEVIATIONS * deviation) * warmth.sqrt();
+        let reading = self.read(now, threshold, HYSTERESIS);
+        if warmth >= 1.0 && self.alarm_since.is_none_or(|since| now.since(since) > LONGEST_ATTACK) {
             // The readings on the way down to an alarm must not drag the profile after them.
-            let step: f32 = (reading.entropy - usual.mean).clamp(-2.5 * deviation, 2.5 * deviation);
-            let variance: f32 = usual.deviation.powi(2);
-            let learned: Moments = Moments {
+            let step = (reading.entropy - usual.mean).clamp(-2.5 * deviation, 2.5 * deviation);
+            let variance = usual.deviation.powi(2);
+            let learned = Moments {
                 mean: usual.mean + step / readings,
                 deviation: (variance + (step * step - variance) / readings).sqrt(),
             };
@@ -203,25 +201,25 @@ impl EntropyWatch {
     }
 
     fn read(&mut self, now: Time, threshold: f32, hysteresis: f32) -> EntropyReading {
-        let total: f32 = self.bins.iter().sum::<u32>() as f32;
+        let total = self.bins.iter().sum::<u32>() as f32;
         let shares =
             self.bins.iter().filter(|count| **count > 0).map(|count| *count as f32 / total);
-        let entropy: f32 = shares.map(|share: f32| share * share.recip().ln()).sum();
-        let is_hidden: bool = self.refused > STILL_REFUSING * WINDOW_CALLS as f32
-            && self.alarm_since.is_some_and(|since: Time| now.since(since) < LONGEST_ATTACK);
-        let alarm: bool =
+        let entropy: f32 = shares.map(|share| share * share.recip().ln()).sum();
+        let is_hidden = self.refused > STILL_REFUSING * WINDOW_CALLS as f32
+            && self.alarm_since.is_some_and(|since| now.since(since) < LONGEST_ATTACK);
+        let alarm =
             is_hidden || entropy < threshold + if self.is_alarmed() { hysteresis } else { 0.0 };
         if alarm && !self.is_alarmed() {
             self.name_contributors();
         }
         self.alarm_since = alarm.then(|| self.alarm_since.unwrap_or(now));
-        let reading: EntropyReading = EntropyReading { entropy, threshold, alarm };
+        let reading = EntropyReading { entropy, threshold, alarm };
         (self.unread, self.latest) = (0, Some((now, reading)));
         reading
     }
 
     fn name_contributors(&mut self) {
-        let mut counts: [u32; BINS] = self.bins;
+        let mut counts = self.bins;
         counts.sort_unstable();
         let mut calls: BTreeMap<(Identity, Address), usize> = BTreeMap::new();
         for call in self.calls.iter().filter(|call| self.bins[call.bin] >= counts[BINS - 2]) {

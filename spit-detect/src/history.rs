@@ -79,7 +79,7 @@ impl Summary<'_> {
     }
 
     pub fn count(&self, outcomes: &[Outcome]) -> usize {
-        outcomes.iter().map(|outcome: &Outcome| usize::from(self.outcomes[*outcome as usize])).sum()
+        outcomes.iter().map(|outcome| usize::from(self.outcomes[*outcome as usize])).sum()
     }
 
     pub fn ended(&self) -> usize {
@@ -101,7 +101,7 @@ impl History {
     pub fn callees_wanted(&self, count: usize) -> usize {
         let latest: &[Sample] = &self.samples[self.samples.len().saturating_sub(2 * count + 2)..];
         let is_new = |(at, it): &(usize, &Sample)| {
-            latest[..*at].iter().all(|earlier: &Sample| earlier.callee != it.callee)
+            latest[..*at].iter().all(|earlier| earlier.callee != it.callee)
         };
         count.saturating_sub(latest.iter().enumerate().filter(is_new).count())
     }
@@ -128,7 +128,7 @@ impl History {
     pub fn finish(&mut self, sample: &Sample) -> bool {
         let is_its_start =
             |held: &&mut Sample| held.outcome == Outcome::Talking && held.is_same_call(sample);
-        let held: Option<&mut Sample> = self.samples.iter_mut().rev().find(is_its_start);
+        let held = self.samples.iter_mut().rev().find(is_its_start);
         held.map(|held| held.end_as(sample)).is_some()
     }
 
@@ -153,24 +153,20 @@ impl History {
     /// Past [`KEPT_CALLS`], only calls from `since` on are kept.
     pub fn insert(&mut self, sample: Sample, since: Time) {
         let over = |limit: usize| (self.samples.len() + 1).saturating_sub(limit);
-        let old = self
-            .samples
-            .iter()
-            .take(over(KEPT_CALLS))
-            .take_while(|held: &&Sample| held.started < since);
-        let surplus: usize = old.count().max(over(MOST_CALLS));
+        let old =
+            self.samples.iter().take(over(KEPT_CALLS)).take_while(|held| held.started < since);
+        let surplus = old.count().max(over(MOST_CALLS));
         self.samples.drain(..surplus);
         self.forgotten = self.forgotten.saturating_add(surplus as u32);
         if self.samples.len() == self.samples.capacity() {
             // Most callers call once or twice.
             self.samples.reserve_exact(self.samples.len().clamp(1, 8));
         }
-        let earlier: Option<usize> =
-            self.samples.iter().rposition(|held: &Sample| held.started <= sample.started);
-        let place: usize = earlier.map_or(0, |at: usize| at + 1);
+        let earlier = self.samples.iter().rposition(|held| held.started <= sample.started);
+        let place = earlier.map_or(0, |at| at + 1);
         self.samples.insert(place, sample);
         for index in place.max(1)..self.samples.len().min(place + 2) {
-            let gap: Duration = self.samples[index].started.since(self.samples[index - 1].started);
+            let gap = self.samples[index].started.since(self.samples[index - 1].started);
             self.samples[index].log_gap = log_seconds(gap.min(LONGEST_GAP));
         }
     }

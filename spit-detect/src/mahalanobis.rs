@@ -18,9 +18,9 @@ const REFERENCE: [[f32; 2]; 5] =
 
 /// The logarithms of gap and duration of the calls in the window that ends with the last one.
 pub fn window(samples: &[Sample]) -> impl Iterator<Item = [f32; 2]> + Clone {
-    let first: usize = samples.last().map_or(0, |last: &Sample| {
-        samples.partition_point(|sample: &Sample| sample.started < last.started - WINDOW)
-    });
+    let first = samples
+        .last()
+        .map_or(0, |last| samples.partition_point(|sample| sample.started < last.started - WINDOW));
     // The first call's gap lies outside the window.
     samples[first..].iter().enumerate().filter_map(|(index, sample)| {
         Some([if index == 0 { f32::NAN } else { sample.log_gap }, sample.log_duration()?])
@@ -33,7 +33,7 @@ pub fn corrected_distance(
     calls: impl Iterator<Item = [f32; 2]>,
     baseline: &Baseline,
 ) -> Option<f32> {
-    let mut means: [Mean; 2] = [Mean::default(); 2];
+    let mut means = [Mean::default(); 2];
     for call in calls {
         for (mean, value) in means.iter_mut().zip(call).filter(|(_, value)| !value.is_nan()) {
             mean.add(value, 1.0);
@@ -47,7 +47,7 @@ pub fn corrected_distance(
             let below: f32 = (usual.mean - seen.value().unwrap_or(usual.mean)).max(0.0);
             below / usual.deviation * seen.weight.sqrt()
         });
-    let rho: f32 = baseline.correlation;
+    let rho = baseline.correlation;
     Some(
         ((gap * gap - 2.0 * rho * gap * duration + duration * duration) / (1.0 - rho * rho)).sqrt(),
     )
@@ -59,18 +59,17 @@ pub fn published_distance(calls: impl Iterator<Item = [f32; 2]> + Clone) -> Opti
         return None;
     }
     let seen: Vec<[f32; 2]> =
-        calls.filter(|call: &[f32; 2]| !call[0].is_nan()).map(|call| call.map(f32::exp)).collect();
+        calls.filter(|call| !call[0].is_nan()).map(|call| call.map(f32::exp)).collect();
     let mut scatter: [f32; 3] = [0.0; 3];
-    let [ours, theirs]: [[f32; 2]; 2] = [&seen[..], &REFERENCE].map(|calls: &[[f32; 2]]| {
-        let mean: [f32; 2] = [0, 1]
-            .map(|at: usize| calls.iter().map(|call| call[at]).sum::<f32>() / calls.len() as f32);
+    let [ours, theirs]: [[f32; 2]; 2] = [&seen[..], &REFERENCE].map(|calls| {
+        let mean: [f32; 2] =
+            [0, 1].map(|at| calls.iter().map(|call| call[at]).sum::<f32>() / calls.len() as f32);
         for [x, y] in calls.iter().map(|call| [call[0] - mean[0], call[1] - mean[1]]) {
             scatter = [scatter[0] + x * x, scatter[1] + x * y, scatter[2] + y * y];
         }
         mean
     });
-    let [xx, xy, yy]: [f32; 3] =
-        scatter.map(|sum: f32| sum / (seen.len() + REFERENCE.len() - 2) as f32);
+    let [xx, xy, yy] = scatter.map(|sum| sum / (seen.len() + REFERENCE.len() - 2) as f32);
     let (x, y): (f32, f32) = (ours[0] - theirs[0], ours[1] - theirs[1]);
     Some(((yy * x * x - 2.0 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)).sqrt())
 }
@@ -96,7 +95,7 @@ impl Record {
     }
 
     pub fn note(&mut self, seconds: u64, abnormal: bool) {
-        let count: &mut u16 = if abnormal { &mut self.abnormal } else { &mut self.normal };
+        let count = if abnormal { &mut self.abnormal } else { &mut self.normal };
         (*count, self.counted) = (count.saturating_add(1), Self::window(seconds));
     }
 

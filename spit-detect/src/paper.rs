@@ -15,7 +15,7 @@ const WINDOWS: [u64; 2] = [3600, 7 * 86_400];
 
 /// What S and |T| must pass, for a reliability of 0.9999 at one look.
 pub static LIMITS: LazyLock<[f64; 2]> =
-    LazyLock::new(|| [0.99, 0.995].map(|level: f64| Normal::standard().inverse_cdf(level)));
+    LazyLock::new(|| [0.99, 0.995].map(|level| Normal::standard().inverse_cdf(level)));
 
 /// An identity's counters. `from` is what it sent, and `to` what was sent to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,13 +36,12 @@ fn imbalance(from: u32, to: u32) -> f64 {
 impl Balance {
     /// What an event adds to the counters of its call's subject.
     pub fn of(event: &Event) -> Self {
-        let call: &Call = &event.call;
-        let outgoing: bool = call.is(CallFlags::OUTGOING);
-        let ended: bool = event.step == Step::FINISHED;
+        let call = &event.call;
+        let outgoing = call.is(CallFlags::OUTGOING);
+        let ended = event.step == Step::FINISHED;
         let [by_caller, by_callee] =
             [CallFlags::CALLER_HUNG_UP, CallFlags::CALLEE_HUNG_UP].map(|it| ended && call.is(it));
-        let (own, other): (bool, bool) =
-            if outgoing { (by_callee, by_caller) } else { (by_caller, by_callee) };
+        let (own, other) = if outgoing { (by_callee, by_caller) } else { (by_caller, by_callee) };
         Self {
             setups_from: (!outgoing && (!ended || !(200..300).contains(&call.status))).into(),
             setups_to: (outgoing && event.step == Step::SETUP).into(),
@@ -81,7 +80,7 @@ impl Balance {
 impl From<&Counters> for Balance {
     fn from(counters: &Counters) -> Self {
         let Counters { setups_from, setups_to, hangups_from, hangups_to, .. } = *counters;
-        let corrections: u32 = counters.deposits.saturating_add(counters.refers);
+        let corrections = counters.deposits.saturating_add(counters.refers);
         Self { setups_from, setups_to, hangups_from, hangups_to, corrections }
     }
 }
@@ -110,7 +109,7 @@ pub struct Windows {
 
 impl Windows {
     fn halves_at(&self, now: Time) -> [[Balance; 2]; 2] {
-        [0, 1].map(|window: usize| {
+        [0, 1].map(|window| {
             let half = |time: Time| time.as_secs() / (WINDOWS[window] / 2);
             match half(now).saturating_sub(half(self.updated)) {
                 0 => self.halves[window],

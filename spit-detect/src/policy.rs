@@ -66,7 +66,7 @@ impl Policy {
     }
 
     pub(crate) fn block_length(&self, earlier_blocks: u32) -> Duration {
-        let factor: u32 = 4_u32.saturating_pow(earlier_blocks);
+        let factor = 4_u32.saturating_pow(earlier_blocks);
         self.first_block.saturating_mul(factor).min(self.longest_block.max(self.first_block))
     }
 }

@@ -37,7 +37,7 @@ impl Outcome {
 
     /// `None` for a failure that says nothing of the caller, such as the gateway's own.
     fn of(event: &Event) -> Option<Self> {
-        let call: &Call = &event.call;
+        let call = &event.call;
         Some(match call.status {
             200..=299 if event.step == Step::ANSWERED => Self::Talking,
             200..=299 if call.is(CallFlags::REFERRED) => Self::Referred,
@@ -88,8 +88,8 @@ pub fn log_seconds(span: Duration) -> f32 {
 
 impl Sample {
     pub fn of(event: &Event, received: u16) -> Option<Self> {
-        let (call, outcome): (&Call, Outcome) = (&event.call, Outcome::of(event)?);
-        let talk: f32 = match outcome {
+        let (call, outcome) = (&event.call, Outcome::of(event)?);
+        let talk = match outcome {
             ended if ended.was_answered() && ended != Outcome::Talking => {
                 log_seconds(event.time.since(call.settled))
             }
@@ -101,7 +101,7 @@ impl Sample {
 
     /// When it was answered or given up, if it rang until then and that is still known.
     pub fn stopped_ringing(&self) -> Option<Time> {
-        let rang: Duration = Duration::try_from_secs_f32(self.talk).ok()?;
+        let rang = Duration::try_from_secs_f32(self.talk).ok()?;
         matches!(self.outcome, Outcome::Talking | Outcome::Missed | Outcome::Abandoned)
             .then(|| self.started + rang)
     }
@@ -127,7 +127,7 @@ impl Sample {
 
     pub fn was_conversation(&self) -> bool {
         self.outcome != Outcome::Deposit
-            && self.log_duration().is_some_and(|talk: f32| talk >= CONVERSATION.ln())
+            && self.log_duration().is_some_and(|talk| talk >= CONVERSATION.ln())
     }
 
     /// The logarithm of the seconds of talk, once that is known.

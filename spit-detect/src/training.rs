@@ -33,8 +33,8 @@ fn quantile(values: &mut [f32], level: f32) -> f32 {
 
 /// The median, and the deviation that the median distance from it implies.
 fn robust(mut values: Vec<f32>, least_deviation: f32) -> Moments {
-    let mean: f32 = quantile(&mut values, 0.5);
-    values.iter_mut().for_each(|value: &mut f32| *value = (*value - mean).abs());
+    let mean = quantile(&mut values, 0.5);
+    values.iter_mut().for_each(|value| *value = (*value - mean).abs());
     Moments { mean, deviation: (1.4826 * quantile(&mut values, 0.5)).max(least_deviation) }
 }
 
@@ -73,13 +73,13 @@ impl Training {
 
     /// What there is too little of stays as it is in `baseline`.
     pub fn fit(&self, mut baseline: Baseline) -> Baseline {
-        let (callers, readings): (usize, usize) = self.size();
+        let (callers, readings) = self.size();
         if callers > 0 {
             self.fit_callers(&mut baseline);
         }
         if readings > 0 {
-            let all: Moments = robust(self.entropy.concat(), 0.05);
-            baseline.entropy = self.entropy.each_ref().map(|hour: &Vec<f32>| {
+            let all = robust(self.entropy.concat(), 0.05);
+            baseline.entropy = self.entropy.each_ref().map(|hour| {
                 if hour.len() >= MIN_READINGS { robust(hour.clone(), 0.05) } else { all }
             });
         }
@@ -90,11 +90,11 @@ impl Training {
         let windows: Vec<&Window> = self.callers.values().flatten().flatten().collect();
         let calls = || windows.iter().copied().flatten().filter(|call| !call[0].is_nan());
         let [gap, duration]: [Moments; 2] =
-            [0, 1].map(|at: usize| robust(calls().map(|call| call[at]).collect(), 0.5));
+            [0, 1].map(|at| robust(calls().map(|call| call[at]).collect(), 0.5));
         (baseline.log_gap, baseline.log_duration) = (gap, duration);
         // For normal data, the share of calls on the same side of both medians gives the correlation.
         let agree = calls().filter(|call| (call[0] > gap.mean) == (call[1] > duration.mean));
-        let agreement: f32 = agree.count() as f32 / calls().count() as f32;
+        let agreement = agree.count() as f32 / calls().count() as f32;
         baseline.correlation = (std::f32::consts::PI * (agreement - 0.5)).sin().clamp(-0.8, 0.8);
         let each = || windows.iter().map(|window| window.iter().copied());
         let mut corrected: Vec<f32> =

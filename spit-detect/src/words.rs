@@ -7,7 +7,7 @@ pub(crate) fn counted(count: usize, noun: &str) -> String {
 }
 
 pub fn span(length: Duration) -> String {
-    let seconds: usize = length.as_secs_f64().round() as usize;
+    let seconds = length.as_secs_f64().round() as usize;
     match seconds {
         ..100 => format!("{seconds} s"),
         100..3570 => counted((seconds + 30) / 60, "minute"),

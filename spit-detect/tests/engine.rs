@@ -175,7 +175,7 @@ fn as_published_an_attack_suppresses_local_callers_off_the_dynamic_allowlist() {
             gateway.talk([15, 100, 40, 70][number % 4], CALLEE_ENDS);
         }
         gateway.gap = 1;
-        let mut background = (0..).map(|it: u64| Call {
+        let mut background = (0..).map(|it| Call {
             caller: Identity::named(100 + 2 * it),
             peer: Address::UNKNOWN,
             status: 200,

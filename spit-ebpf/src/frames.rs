@@ -40,7 +40,7 @@ pub struct Egress(pub TcContext);
 #[inline(always)]
 fn linear<const N: usize>(start: usize, end: usize, at: usize) -> Option<[u8; N]> {
     // The verifier learns nothing from a bounds check on an offset that may pass 64 KiB.
-    let first: usize = start + (at & 0x3fff);
+    let first = start + (at & 0x3fff);
     // Left to itself, the optimiser rewrites the check into a form that the verifier cannot read.
     if hide_from_optimiser(first + N) > end {
         return None;
@@ -56,7 +56,7 @@ fn linear<const N: usize>(start: usize, end: usize, at: usize) -> Option<[u8; N]
 /// `start..end` is a packet, and `offset + BLOCK` is within `buffer`.
 #[inline(always)]
 unsafe fn copy_block(start: usize, end: usize, buffer: &mut [u8], offset: usize) -> Option<()> {
-    let from: usize = start + offset;
+    let from = start + offset;
     if hide_from_optimiser(from + BLOCK) > end {
         return None;
     }
@@ -87,9 +87,9 @@ impl Frame for Ingress {
     /// block overlaps the one before.
     #[inline(always)]
     fn copy_quickly(&self, at: usize, buffer: &mut [u8]) -> Option<()> {
-        let last: usize = hide_from_verifier(buffer.len()).wrapping_sub(BLOCK);
+        let last = hide_from_verifier(buffer.len()).wrapping_sub(BLOCK);
         if last < INLINE_BYTES - BLOCK && at <= 0xff {
-            let (start, end): (usize, usize) =
+            let (start, end) =
                 (self.0.data() + (hide_from_optimiser(at) & 0xff), self.0.data_end());
             // SAFETY: the last block ends where `buffer` does.
             if unsafe {

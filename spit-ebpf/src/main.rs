@@ -26,7 +26,7 @@ use spit_common::verdict::{Reason, Verdict};
 #[xdp(frags)]
 #[inline(always)]
 pub fn spit_ingress(context: XdpContext) -> u32 {
-    let frame: Ingress = Ingress(context);
+    let frame = Ingress(context);
     if is_ruled_out(&frame) { not_sip::<Ingress>() } else { begin(&frame) }
 }
 
@@ -48,7 +48,7 @@ pub fn spit_caller_in(context: XdpContext) -> u32 {
 #[xdp(frags)]
 #[inline(always)]
 pub fn spit_answer(context: XdpContext) -> u32 {
-    let frame: Ingress = Ingress(context);
+    let frame = Ingress(context);
     // SAFETY: this run has not taken it yet.
     let (Some(settings), Some(scratch)) = (maps::settings(), unsafe { maps::scratch() }) else {
         return XDP_DROP;
@@ -64,7 +64,7 @@ pub fn spit_answer(context: XdpContext) -> u32 {
 #[classifier]
 #[inline(always)]
 pub fn spit_egress(context: TcContext) -> i32 {
-    let frame: Egress = Egress(context);
+    let frame = Egress(context);
     if is_ruled_out(&frame) { not_sip::<Egress>() } else { begin(&frame) }
 }
 
@@ -113,7 +113,7 @@ fn leave<H: Hook>(verdict: Verdict) -> H::ReturnCode {
 
 #[inline(always)]
 fn is_ruled_out(frame: &impl Hook) -> bool {
-    plain_ports(frame).is_some_and(|both: [u8; 4]| maps::port_filter().rules_out(both))
+    plain_ports(frame).is_some_and(|both| maps::port_filter().rules_out(both))
 }
 
 #[inline(always)]
@@ -133,9 +133,9 @@ fn begin<H: Hook>(frame: &H) -> H::ReturnCode {
         return not_sip::<H>();
     };
     let Scratch { work, copy, limiters, .. } = scratch;
-    let now: Time = settings.clock.at(maps::tick_count());
+    let now = settings.clock.at(maps::tick_count());
     copy.head.time = now;
-    let mut tables: KernelTables<'_> = KernelTables::new(settings, limiters);
+    let mut tables = KernelTables::new(settings, limiters);
     let mut classifier = Classifier::new(settings, &mut tables, work, now);
     copy.head.verdict =
         go_on(frame, classifier.frame(frame, candidate, H::DIRECTION, &mut copy.head.packet));
@@ -149,9 +149,9 @@ fn resume<H: Hook>(frame: &H, stage: Stage) -> H::ReturnCode {
         return leave::<H>(Verdict::pass(Reason::UNREAD));
     };
     let Scratch { work, copy, limiters, .. } = scratch;
-    let mut tables: KernelTables<'_> = KernelTables::new(settings, limiters);
+    let mut tables = KernelTables::new(settings, limiters);
     let mut classifier = Classifier::new(settings, &mut tables, work, copy.head.time);
-    let next: Next = match stage {
+    let next = match stage {
         Stage::Conclude => classifier.conclude(H::DIRECTION),
         Stage::Identify => classifier.identify(H::DIRECTION),
     };
@@ -179,7 +179,7 @@ fn go_on(frame: &impl Hook, next: Next) -> Verdict {
 fn finish<H: Hook>(frame: &H, settings: &Settings, scratch: &mut Scratch) -> H::ReturnCode {
     barrier();
     let Verdict { action, reason } = scratch.copy.head.verdict;
-    let may_open_media: bool = H::DIRECTION == Direction::Out && settings.ports.guards_media();
+    let may_open_media = H::DIRECTION == Direction::Out && settings.ports.guards_media();
     if (reason.needs_slow_path() || action.answers() || action.detours() || may_open_media)
         && !scratch.copy.punt(frame)
     {

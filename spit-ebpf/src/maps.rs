@@ -166,7 +166,7 @@ pub fn tick_count() -> u64 {
 /// Wakes the daemon, which may have a call to admit or to answer.
 #[inline(always)]
 pub fn send_copy(record: &[u8]) -> bool {
-    let sent: bool = COPIES.output::<[u8]>(record, 0).is_ok();
+    let sent = COPIES.output::<[u8]>(record, 0).is_ok();
     if !sent {
         count(|stats| stats.copies_lost += 1);
     }
@@ -183,8 +183,8 @@ fn send_event<T>(record: &T) {
 
 #[inline(always)]
 fn is_within_budget(limiter: &mut RateLimiter, settings: &Settings) -> bool {
-    let now: Time = settings.clock.at(tick_count());
-    let within: bool = limiter.allow(now, 1_000_000_000 / REPORTS_PER_SECOND, REPORTS_PER_SECOND);
+    let now = settings.clock.at(tick_count());
+    let within = limiter.allow(now, 1_000_000_000 / REPORTS_PER_SECOND, REPORTS_PER_SECOND);
     if !within {
         count(|stats| stats.reports_shed += 1);
     }

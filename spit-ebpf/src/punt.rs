@@ -32,7 +32,7 @@ impl PuntedPacket {
         self.head.outgoing = u16::from(H::DIRECTION == Direction::Out);
         self.at = self.head.packet.payload_at.into();
         self.left = self.head.packet.payload_length.into();
-        let fragment: &mut Fragment = &mut self.head.packet.fragment;
+        let fragment = &mut self.head.packet.fragment;
         self.more = fragment.more.into();
         if fragment.more == 0 && fragment.offset == 0 && self.left > PuntHeader::CHUNK as u64 {
             // SAFETY: the helper takes no arguments.
@@ -52,7 +52,7 @@ impl PuntedPacket {
         if self.left == 0 {
             return Break(SENT);
         }
-        let length: usize =
+        let length =
             at_least_one(self.left.min(PuntHeader::CHUNK as u64) as usize, PuntHeader::CHUNK);
         if frame.copy(self.at as usize, &mut self.bytes[..length]).is_none() {
             debug!(frame.context(), "a packet is shorter than its IP header says");
@@ -70,7 +70,7 @@ impl PuntedPacket {
         } else if self.left == 0 {
             return Break(SENT);
         }
-        let fragment: &mut Fragment = &mut self.head.packet.fragment;
+        let fragment = &mut self.head.packet.fragment;
         fragment.offset = fragment.offset.wrapping_add(PuntHeader::CHUNK as u16);
         Continue(())
     }

@@ -31,9 +31,9 @@ impl Greylist {
         window: Range<Duration>,
         now: Time,
     ) -> ScreeningResult {
-        let key: u64 = self.hasher.hash_one((&call_info.caller, source, &call_info.callee));
-        let call: u64 = self.hasher.hash_one(&call_info.call_id);
-        let first: &mut (Time, u64) = self.attempts.get_or_insert_mut(key, || (now, call));
+        let key = self.hasher.hash_one((&call_info.caller, source, &call_info.callee));
+        let call = self.hasher.hash_one(&call_info.call_id);
+        let first = self.attempts.get_or_insert_mut(key, || (now, call));
         if now.since(first.0) >= window.end {
             *first = (now, call);
         }

@@ -24,7 +24,7 @@ impl<K: Hash + Eq> Default for Limits<K> {
 impl<K: Hash + Eq> Limits<K> {
     /// Takes one from an allowance of `count`, which is regained evenly over `period`.
     pub fn allow(&mut self, key: K, count: u32, period: Duration) -> bool {
-        let now: Time = Time::NEVER + self.began.elapsed();
+        let now = Time::NEVER + self.began.elapsed();
         let interval: u64 = (period / count.max(1)).as_nanos() as u64;
         self.paces.get_or_insert_mut(key, RateLimiter::default).allow(now, interval, count.into())
     }

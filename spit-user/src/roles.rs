@@ -105,7 +105,7 @@ pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
     ensure!(flags.ring <= LONGEST_RING, "--ring must be at most {}s", LONGEST_RING.as_secs());
     let (node, listener) = Node::open(&flags.membership.key, Role::Mediator).await?;
     let prober = prober(&config.screening, agent(&config.screening).await?)?;
-    let mediator: Arc<Mediator> = Mediator::new(node.clone(), prober);
+    let mediator = Mediator::new(node.clone(), prober);
     if let Some(address) = flags.sip {
         let (mut rules, mediator, ring) =
             (HostRules::new(config, random_secret()?)?, mediator.clone(), flags.ring);
@@ -113,10 +113,9 @@ pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
             // An emergency call, above all, goes on as it was.
             let is_ordinary: bool =
                 rules.dry_run(&invite, proxy.ip().into()).reason == Reason::NEW_CALL;
-            let call_info: Option<CallInfo> =
+            let call_info =
                 is_ordinary.then(|| crate::dataplane::call_info::read(&mut rules.work, proxy));
-            let (mediator, uri): (Arc<Mediator>, String) =
-                (mediator.clone(), invite::request_uri(&invite));
+            let (mediator, uri) = (mediator.clone(), invite::request_uri(&invite));
             async move {
                 match call_info {
                     Some(call_info) => mediator.redirect(&call_info, &uri, ring).await,
@@ -124,13 +123,8 @@ pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
                 }
             }
         };
-        redirect::serve(
-            address.0,
-            flags.proxy.iter().map(|it: &Network| it.0).collect(),
-            true,
-            decide,
-        )
-        .await?;
+        redirect::serve(address.0, flags.proxy.iter().map(|it| it.0).collect(), true, decide)
+            .await?;
     }
     until_stopped(&node, mediator.serve(listener)).await
 }

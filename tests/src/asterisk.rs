@@ -29,17 +29,17 @@ pub struct Asterisk {
 impl Asterisk {
     /// Starts it, and waits until it has registered to its provider.
     pub fn start(lab: &Lab, host: &Host, own: Ipv4Addr, provider: Ipv4Addr) -> Result<Self> {
-        let folder: TempDir = tempfile::tempdir_in(Path::new(ROOT).join("tmp"))
+        let folder = tempfile::tempdir_in(Path::new(ROOT).join("tmp"))
             .context("Asterisk is not installed: `cargo xtask test` installs it")?;
-        let inside: String = inside(&folder);
+        let inside = inside(&folder);
         std::fs::create_dir(folder.path().join("cdr-csv"))?;
         for (name, text) in FILES {
-            let text: String = (text.replace("FOLDER", &inside).replace("PASSWORD", PASSWORD))
+            let text = (text.replace("FOLDER", &inside).replace("PASSWORD", PASSWORD))
                 .replace("OWN_ADDRESS", &own.to_string())
                 .replace("PROVIDER_ADDRESS", &provider.to_string());
             std::fs::write(folder.path().join(name), text)?;
         }
-        let mut process: Process = lab.start(host, command(&folder).arg("-f"))?;
+        let mut process = lab.start(host, command(&folder).arg("-f"))?;
         process.wait_until("it registered to its provider", |_| {
             let shown = output(command(&folder).args(["-rx", "pjsip show registrations"]));
             Ok(shown.is_ok_and(|text| text.contains(" Registered")))
@@ -58,7 +58,7 @@ fn inside(folder: &TempDir) -> String {
 }
 
 fn command(folder: &TempDir) -> Command {
-    let mut command: Command = Command::new("chroot");
+    let mut command = Command::new("chroot");
     command.args([ROOT, "/usr/sbin/asterisk", "-C", &format!("{}/asterisk.conf", inside(folder))]);
     command
 }

@@ -36,31 +36,30 @@ impl Baresip {
     ) -> Result<Self> {
         let (at, folder): (SocketAddr, PathBuf) = (at.into(), lab.new_path("baresip"));
         std::fs::create_dir(&folder)?;
-        let console: u16 = host.udp((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
-        let modules: String = ["g711", "aufile", "aubridge", "cons"]
-            .map(|it: &str| format!("module {it}.so\n"))
+        let console = host.udp((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
+        let modules =
+            ["g711", "aufile", "aubridge", "cons"].map(|it| format!("module {it}.so\n")).concat();
+        let applications = ["account", "contact", "menu", "presence"]
+            .map(|it| format!("module_app {it}.so\n"))
             .concat();
-        let applications: String = ["account", "contact", "menu", "presence"]
-            .map(|it: &str| format!("module_app {it}.so\n"))
-            .concat();
-        let config: String = format!(
+        let config = format!(
             "sip_listen {at}\nnet_interface {}\ncons_listen 127.0.0.1:{console}\nrtp_ports 20000-20100\naudio_source aufile,{}\n\
              audio_player aubridge,{name}\naudio_alert aubridge,bell\nmodule_path /usr/lib/baresip/modules\n{modules}{applications}",
             at.ip(),
             lab.write("tone.wav", tone())?.display(),
         );
-        let account: String = server.map_or("regint=0".to_owned(), |it: Ipv4Addr| {
+        let account = server.map_or("regint=0".to_owned(), |it: Ipv4Addr| {
             format!("outbound=\"sip:{it}\";regint=600;pubint=600")
         });
         std::fs::write(folder.join("config"), config)?;
         std::fs::write(folder.join("contacts"), "")?;
         std::fs::write(folder.join("accounts"), format!("<sip:{name}>;{account}\n"))?;
-        let mut process: Process = lab.start(
+        let mut process = lab.start(
             host,
             Command::new("stdbuf").args(["-o0", "baresip", "-4", "-t", "600", "-f"]).arg(folder),
         )?;
         process.wait_for_log(if server.is_some() { "200 OK" } else { "baresip is ready" })?;
-        let phone: Self =
+        let phone =
             Self { process, console: host.udp((Ipv4Addr::LOCALHOST, 0))?, shown: String::new() };
         phone.console.connect((Ipv4Addr::LOCALHOST, console))?;
         phone.console.set_nonblocking(true)?;
@@ -82,7 +81,7 @@ impl Baresip {
             .process
             .log()
             .lines()
-            .rfind(|it: &&str| it.contains(text))
+            .rfind(|it| it.contains(text))
             .unwrap_or_default()
             .trim()
             .to_owned())
@@ -95,10 +94,8 @@ impl Baresip {
             while let Ok(length) = self.console.recv(&mut buffer) {
                 self.shown += &String::from_utf8_lossy(&buffer[..length]);
             }
-            let line: Option<&str> =
-                self.shown.lines().rfind(|it: &&str| it.contains(&format!("{caller} is calling")));
-            let parts: Option<(&str, &str)> =
-                line.and_then(|it: &str| it[it.find("sip:")?..].split_once(": "));
+            let line = self.shown.lines().rfind(|it| it.contains(&format!("{caller} is calling")));
+            let parts = line.and_then(|it| it[it.find("sip:")?..].split_once(": "));
             Ok(parts.map(|(sender, words)| (sender.to_owned(), words.to_owned())))
         })
     }

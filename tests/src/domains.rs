@@ -27,7 +27,7 @@ pub fn screening() -> String {
 }
 
 pub fn name_server(lab: &Lab) -> Result<Process> {
-    let mut command: Command = Command::new("dnsmasq");
+    let mut command = Command::new("dnsmasq");
     command
         .args([
             "--no-daemon",
@@ -46,7 +46,7 @@ pub fn name_server(lab: &Lab) -> Result<Process> {
             format!("--host-record=inner.example,{INNER}"),
             "--host-record=local.example,127.0.0.1".to_owned(),
         ]);
-    let mut server: Process = lab.start(&lab.world, &mut command)?;
+    let mut server = lab.start(&lab.world, &mut command)?;
     server.wait_for_log("started")?;
     Ok(server)
 }
@@ -55,7 +55,7 @@ fn event_service(lab: &Lab, at: Ipv4Addr, events: Events) -> Result<(Vec<&'stati
     if events == Events::None {
         return Ok((Vec::new(), String::new()));
     }
-    let tables: PathBuf = lab.new_path("tables");
+    let tables = lab.new_path("tables");
     output(Command::new("cp").args(["-r", "/usr/share/kamailio/dbtext/kamailio"]).arg(&tables))?;
     let (mut modules, database) =
         (vec!["db_text", "presence", "presence_xml"], format!("\"text://{}\"", tables.display()));
@@ -91,14 +91,14 @@ pub fn server(
     events: Events,
     [more, outbound]: [&str; 2],
 ) -> Result<Process> {
-    let (extra, parameters): (Vec<&str>, String) = event_service(lab, at, events)?;
+    let (extra, parameters) = event_service(lab, at, events)?;
     let subscriptions: &str = match events {
         Events::None => "sl_send_reply(\"489\", \"Bad Event\");",
         _ => {
             "t_newtran(); if (is_method(\"PUBLISH\")) { handle_publish(); } else { handle_subscribe(); } t_release();"
         }
     };
-    let route: String = format!(
+    let route = format!(
         "if (is_method(\"CANCEL\")) {{ if (t_check_trans()) {{ t_relay(); }} exit; }}
          if (has_totag() && loose_route()) {{ t_relay(); exit; }}
          if (is_method(\"ACK\")) {{ if (t_check_trans()) {{ t_relay(); }} exit; }}

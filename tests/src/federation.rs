@@ -31,7 +31,7 @@ pub struct Terms<'a> {
 
 /// Starts `spit mediator` or `spit authority` in the world. It logs each case.
 pub fn member(lab: &Lab, arguments: &[&str], key: PathBuf) -> Result<Process> {
-    let mut process: Process =
+    let mut process =
         lab.start(&lab.world, spit(arguments)?.arg("--key").arg(key).env("SPIT_LOG", "debug"))?;
     process.wait_for_log("ready, and")?;
     Ok(process)
@@ -39,7 +39,7 @@ pub fn member(lab: &Lab, arguments: &[&str], key: PathBuf) -> Result<Process> {
 
 impl Federation {
     pub fn start(lab: &Lab, terms: &Terms<'_>) -> Result<Self> {
-        let keys: PathBuf = lab.new_path("keys");
+        let keys = lab.new_path("keys");
         let mut new = spit(&["keys", "new", &keys.to_string_lossy()])?;
         new.args([
             format!("--mediator=m={MEDIATOR}:5071"),
@@ -48,12 +48,11 @@ impl Federation {
         output(new.args(
             AUTHORITIES.iter().enumerate().map(|(at, ip)| format!("--authority=a{at}={ip}:5071")),
         ))?;
-        let probes: PathBuf = lab.write(
+        let probes = lab.write(
             "mediator.toml",
             format!("{}listen = '{MEDIATOR}:0'\n{}", domains::screening(), terms.probes),
         )?;
-        let (sip, ring): (String, String) =
-            (format!("--sip={MEDIATOR}:5060"), format!("--ring={}s", terms.ring));
+        let (sip, ring) = (format!("--sip={MEDIATOR}:5060"), format!("--ring={}s", terms.ring));
         let flags: [&str; 7] = [
             "mediator",
             &sip,
@@ -70,9 +69,9 @@ impl Federation {
                 keys.join(format!("a{at}.key")),
             )
         };
-        let snippet: String = include_str!("../../packaging/kamailio-mediator.cfg")
+        let snippet = include_str!("../../packaging/kamailio-mediator.cfg")
             .replace("192.0.2.4", &MEDIATOR.to_string());
-        let site: String = format!(
+        let site = format!(
             "strangers = 'call-me-back'\n[call-me-back]\nkey = {:?}\nring = '{}s'\n{}",
             keys.join("b.example.key"),
             terms.ring,
@@ -99,9 +98,6 @@ impl Federation {
 
     /// How many calls each authority has decided.
     pub fn decided(&self) -> Vec<usize> {
-        self.authorities
-            .iter()
-            .map(|it: &Process| it.log().matches("deciding a call").count())
-            .collect()
+        self.authorities.iter().map(|it| it.log().matches("deciding a call").count()).collect()
     }
 }

@@ -37,7 +37,7 @@ pub fn tcp(from: SocketAddr, to: SocketAddr, sequence: u32, payload: impl AsRef<
 /// Adds VLAN tags with these EtherTypes, the outermost first.
 pub fn tagged(frame: &[u8], kinds: &[u16]) -> Vec<u8> {
     let tags: Vec<u8> =
-        kinds.iter().flat_map(|kind: &u16| [kind.to_be_bytes(), [0, 42]].concat()).collect();
+        kinds.iter().flat_map(|kind| [kind.to_be_bytes(), [0, 42]].concat()).collect();
     [&frame[..12], &tags, &frame[12..]].concat()
 }
 
@@ -48,10 +48,10 @@ fn is_v4(frame: &[u8]) -> bool {
 /// The frame's own headers, then `more` of the IP layer, then `payload`, with the lengths mended.
 fn rebuild(frame: &[u8], more: &[u8], payload: &[u8], change: impl FnOnce(&mut [u8])) -> Vec<u8> {
     let header: usize = if is_v4(frame) { 20 } else { 40 };
-    let mut built: Vec<u8> = [&frame[..ETHERNET_HEADER + header], more, payload].concat();
+    let mut built = [&frame[..ETHERNET_HEADER + header], more, payload].concat();
     let ip: &mut [u8] = &mut built[ETHERNET_HEADER..];
     change(ip);
-    let length: u16 = ip.len() as u16;
+    let length = ip.len() as u16;
     if header == 20 {
         ip[0] = 0x45 + more.len() as u8 / 4;
         ip[2..4].copy_from_slice(&length.to_be_bytes());
@@ -79,14 +79,13 @@ pub fn with_options(frame: &[u8], count: usize) -> Vec<u8> {
     let next = |index: usize| {
         if index + 1 < count { DESTINATION_OPTIONS } else { frame[ETHERNET_HEADER + 6] }
     };
-    let chain: Vec<u8> =
-        (0..count).flat_map(|index: usize| [next(index), 0, 1, 4, 0, 0, 0, 0]).collect();
+    let chain: Vec<u8> = (0..count).flat_map(|index| [next(index), 0, 1, 4, 0, 0, 0, 0]).collect();
     rebuild(frame, &chain, ip_payload(frame), |ip: &mut [u8]| ip[6] = DESTINATION_OPTIONS)
 }
 
 /// Cuts the IP payload into parts of `size` bytes, a multiple of eight.
 pub fn fragments(frame: &[u8], size: usize) -> Vec<Vec<u8>> {
-    let payload: &[u8] = ip_payload(frame);
+    let payload = ip_payload(frame);
     let id: [u8; 2] = [payload[6], payload[7]];
     let fragment = |(index, part): (usize, &[u8])| {
         let (offset, more): (u16, u16) =
@@ -112,7 +111,7 @@ pub fn pcap_header(link: u32) -> Vec<u8> {
 
 /// `time` is since 1970.
 pub fn pcap_record(time: Duration, frame: &[u8]) -> Vec<u8> {
-    let header: [u32; 4] =
+    let header =
         [time.as_secs() as u32, time.subsec_micros(), frame.len() as u32, frame.len() as u32];
     [&header.map(u32::to_le_bytes).concat(), frame].concat()
 }

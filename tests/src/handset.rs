@@ -37,10 +37,7 @@ pub struct Handset {
 impl Heard {
     /// Zero for a request.
     pub fn status(&self) -> u16 {
-        self.text
-            .strip_prefix("SIP/2.0 ")
-            .and_then(|it: &str| it.get(..3)?.parse().ok())
-            .unwrap_or(0)
+        self.text.strip_prefix("SIP/2.0 ").and_then(|it| it.get(..3)?.parse().ok()).unwrap_or(0)
     }
 
     pub fn is(&self, method: &str, dialog: &Dialog) -> bool {
@@ -49,9 +46,7 @@ impl Heard {
 
     /// The URI in a header's angle brackets.
     pub fn uri(&self, name: &str) -> &str {
-        header(&self.text, name)
-            .and_then(|it: &str| it.split(['<', '>']).nth(1))
-            .unwrap_or_default()
+        header(&self.text, name).and_then(|it| it.split(['<', '>']).nth(1)).unwrap_or_default()
     }
 }
 
@@ -60,7 +55,7 @@ fn lock(memory: &Mutex<Memory>) -> MutexGuard<'_, Memory> {
 }
 
 fn text_back(socket: &UdpSocket, offer: &Heard, words: &str) -> Result<()> {
-    let dialog: Dialog = Dialog {
+    let dialog = Dialog {
         via: format!(
             "SIP/2.0/UDP {};rport;branch=z9hG4bK{}",
             socket.local_addr()?,
@@ -79,16 +74,15 @@ fn listen(socket: &Arc<UdpSocket>, contact: &str, memory: &Weak<Mutex<Memory>>) 
         let Ok((length, from)) = socket.recv_from(&mut buffer) else {
             continue;
         };
-        let heard: Heard = Heard {
+        let heard = Heard {
             text: String::from_utf8_lossy(&buffer[..length]).into_owned(),
             from,
             at: Instant::now(),
         };
-        let is_offer: bool = heard.text.starts_with("MESSAGE");
-        let lag: Duration = if is_offer { Duration::ZERO } else { lock(&memory).lag };
+        let is_offer = heard.text.starts_with("MESSAGE");
+        let lag = if is_offer { Duration::ZERO } else { lock(&memory).lag };
         if is_offer || heard.text.starts_with("OPTIONS") {
-            let (socket, ok): (Arc<UdpSocket>, String) =
-                (socket.clone(), reply(&heard.text, 200, contact));
+            let (socket, ok) = (socket.clone(), reply(&heard.text, 200, contact));
             let answer = move || {
                 std::thread::sleep(lag);
                 let _ = socket.send_to(ok.as_bytes(), from);
@@ -105,9 +99,9 @@ fn listen(socket: &Arc<UdpSocket>, contact: &str, memory: &Weak<Mutex<Memory>>) 
 
 impl Handset {
     pub fn new(host: &Host, name: &str, address: impl Into<SocketAddr>) -> Result<Self> {
-        let socket: Arc<UdpSocket> = Arc::new(host.udp(address)?);
+        let socket = Arc::new(host.udp(address)?);
         socket.set_read_timeout(Some(Duration::from_millis(100)))?;
-        let handset: Self = Self {
+        let handset = Self {
             name: name.to_owned(),
             address: socket.local_addr()?,
             socket,
@@ -125,7 +119,7 @@ impl Handset {
 
     /// A new call from here. `caller` need not be this handset's own name.
     pub fn dialog_as(&self, caller: &str, callee: &str) -> Dialog {
-        let dialog: Dialog = Dialog::new(&format!("sip:{caller}"), &format!("sip:{callee}"));
+        let dialog = Dialog::new(&format!("sip:{caller}"), &format!("sip:{callee}"));
         Dialog {
             via: dialog.via.replace("192.0.2.9:5060", &self.address.to_string()),
             contact: self.contact(),
@@ -155,9 +149,7 @@ impl Handset {
     }
 
     pub fn wait(&self, what: &str, test: impl Fn(&Heard) -> bool) -> Result<Heard> {
-        wait_for(what, || {
-            Ok(lock(&self.memory).heard.iter().rfind(|it: &&Heard| test(it)).cloned())
-        })
+        wait_for(what, || Ok(lock(&self.memory).heard.iter().rfind(|it| test(it)).cloned()))
     }
 
     /// The INVITE of this call, once it has arrived.
@@ -166,7 +158,7 @@ impl Handset {
     }
 
     pub fn was_rung_by(&self, dialog: &Dialog) -> bool {
-        lock(&self.memory).heard.iter().any(|it: &Heard| it.is("INVITE", dialog))
+        lock(&self.memory).heard.iter().any(|it| it.is("INVITE", dialog))
     }
 
     pub fn respond(&self, request: &Heard, status: u16) -> Result<()> {
@@ -178,13 +170,13 @@ impl Handset {
         let is_final = |it: &Heard| {
             it.is("SIP/2.0", dialog)
                 && it.status() >= 200
-                && header(&it.text, "CSeq").is_some_and(|it: &str| it.ends_with(method))
+                && header(&it.text, "CSeq").is_some_and(|it| it.ends_with(method))
                 && it.text.contains(dialog.via.rsplit(';').next().unwrap_or_default())
         };
-        let response: Heard = self.wait("a final response", is_final)?;
+        let response = self.wait("a final response", is_final)?;
         if method == "INVITE" && response.status() >= 300 {
             let tag: &str = header(&response.text, "To")
-                .and_then(|it: &str| it.split("tag=").nth(1))
+                .and_then(|it| it.split("tag=").nth(1))
                 .unwrap_or_default();
             self.send(
                 &Dialog { to_tag: tag.to_owned(), ..dialog.clone() }.request("ACK"),
@@ -201,9 +193,9 @@ impl Handset {
     }
 
     pub fn register(self, server: impl Into<SocketAddr>) -> Result<Self> {
-        let dialog: Dialog = self.dialog(&self.name).with("Expires: 3600");
+        let dialog = self.dialog(&self.name).with("Expires: 3600");
         self.send(&dialog.opening("REGISTER"), server)?;
-        let response: Heard = self.outcome(&dialog, "REGISTER")?;
+        let response = self.outcome(&dialog, "REGISTER")?;
         ensure!(response.status() == 200, "{} could not register: {}", self.name, response.text);
         Ok(self)
     }

@@ -16,20 +16,20 @@ pub fn start(
     route: &str,
 ) -> Result<Process> {
     let modules: String =
-        modules.iter().map(|name: &&str| format!("loadmodule \"{name}.so\"\n")).collect();
+        modules.iter().map(|name| format!("loadmodule \"{name}.so\"\n")).collect();
     // Its processes can deadlock in their signal handlers, and it would wait a minute for them.
-    let config: String = format!(
+    let config = format!(
         "#!KAMAILIO\nchildren=1\ntcp_children=1\nlog_stderror=yes\ndebug=0\nauto_aliases=no\ndns=no\nrev_dns=no\nuse_dns_cache=off\n\
          exit_timeout=1\n{settings}\n{modules}loadmodule \"xlog.so\"\n{parameters}\n\
          event_route[core:worker-one-init] {{ xlog(\"L_WARN\", \"the worker is ready\\n\"); }}\nrequest_route {{\n{route}\n}}\n"
     );
-    let mut command: Command = Command::new("kamailio");
+    let mut command = Command::new("kamailio");
     command
         .args(["-DD", "-E", "-m", "512", "-f"])
         .arg(lab.write("kamailio.cfg", config)?)
         .arg("-Y")
         .arg(lab.new_path("kamailio"));
-    let mut kamailio: Process = lab.start(host, &mut command)?;
+    let mut kamailio = lab.start(host, &mut command)?;
     kamailio.wait_for_log("the worker is ready")?;
     Ok(kamailio)
 }
@@ -45,7 +45,7 @@ pub fn provider(
 ) -> Result<Process> {
     let from_carrier: Vec<String> = carrier.iter().map(|it| format!("$si == \"{it}\"")).collect();
     let (from_carrier, first) = (from_carrier.join(" || "), carrier[0]);
-    let route: String = format!(
+    let route = format!(
         r#"if (is_method("CANCEL")) {{ if (t_check_trans()) {{ t_relay(); }} exit; }}
         if (has_totag() && loose_route()) {{ t_relay(); exit; }}
         if (is_method("ACK")) {{ if (t_check_trans()) {{ t_relay(); }} exit; }}

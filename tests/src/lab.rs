@@ -28,14 +28,9 @@ pub const fn address_v6(host: u8) -> Ipv6Addr {
 
 /// `SPIT_BINARY`, or else the `spit` of the build that this program belongs to.
 pub fn binary() -> Result<PathBuf> {
-    let own: PathBuf = std::env::current_exe()?;
-    let built = || {
-        own.ancestors()
-            .skip(1)
-            .take(2)
-            .map(|it: &Path| it.join("spit"))
-            .find(|it: &PathBuf| it.is_file())
-    };
+    let own = std::env::current_exe()?;
+    let built =
+        || own.ancestors().skip(1).take(2).map(|it| it.join("spit")).find(|it| it.is_file());
     std::env::var_os("SPIT_BINARY")
         .map(PathBuf::from)
         .or_else(built)
@@ -44,7 +39,7 @@ pub fn binary() -> Result<PathBuf> {
 
 /// A command that heeds no config of this machine's.
 pub fn spit(arguments: &[&str]) -> Result<Command> {
-    let mut command: Command = Command::new(binary()?);
+    let mut command = Command::new(binary()?);
     command.args(arguments);
     if ["run", "replay", "train", "inspect", "mediator", "authority"].contains(&arguments[0])
         && !arguments.contains(&"--config")
@@ -82,10 +77,10 @@ pub struct Lab {
 
 impl Lab {
     pub fn new() -> Result<Self> {
-        let (gateway, world): (Host, Host) = (Host::new()?, Host::new()?);
-        let directory: TempDir = tempfile::Builder::new().prefix("spit-lab-").tempdir()?;
-        let pins: Mount = Mount::new("bpf", "", directory.path().join("bpf"))?;
-        let lab: Self = Self { gateway, world, _pins: pins, directory, files: AtomicU32::new(0) };
+        let (gateway, world) = (Host::new()?, Host::new()?);
+        let directory = tempfile::Builder::new().prefix("spit-lab-").tempdir()?;
+        let pins = Mount::new("bpf", "", directory.path().join("bpf"))?;
+        let lab = Self { gateway, world, _pins: pins, directory, files: AtomicU32::new(0) };
         lab.connect()?;
         Ok(lab)
     }
@@ -103,7 +98,7 @@ impl Lab {
                     address_v6(it)
                 )
             };
-            let batch: PathBuf = self.write(
+            let batch = self.write(
                 "addresses",
                 numbers.map(add).collect::<String>() + &format!("link set {name} up\n"),
             )?;
@@ -130,7 +125,7 @@ impl Lab {
     }
 
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> Result<PathBuf> {
-        let path: PathBuf = self.new_path(name);
+        let path = self.new_path(name);
         std::fs::write(&path, contents)?;
         Ok(path)
     }
@@ -143,7 +138,7 @@ impl Lab {
 
     /// Any command of `spit`, pointed at this lab's daemon. `run` also gets its interface and places.
     pub fn command(&self, arguments: &[&str]) -> Result<Command> {
-        let mut command: Command = spit(arguments)?;
+        let mut command = spit(arguments)?;
         command.env("SPIT_SOCKET", self.path("socket"));
         for (flag, value, verbs) in [
             ("-i", INTERFACE.into(), &["run"][..]),
@@ -159,7 +154,7 @@ impl Lab {
 
     /// Starts `spit run` with these flags, and waits until it is ready.
     pub fn daemon(&self, flags: &[&str]) -> Result<Process> {
-        let mut daemon: Process =
+        let mut daemon =
             self.start(&self.gateway, &mut self.command(&[&["run"], flags].concat())?)?;
         daemon.wait_for_log("ready, and")?;
         Ok(daemon)
@@ -182,19 +177,19 @@ impl Lab {
     pub fn events(&self) -> Result<Vec<Value>> {
         self.cli(&["events", "--since", "1h", "--json"])?
             .lines()
-            .map(|it: &str| Ok(serde_json::from_str(it)?))
+            .map(|it| Ok(serde_json::from_str(it)?))
             .collect()
     }
 
     pub fn wait_for_event(&self, kind: &str) -> Result<Value> {
         wait_for(&format!("an event {kind:?}"), || {
-            Ok(self.events()?.into_iter().find(|it: &Value| it["kind"] == kind))
+            Ok(self.events()?.into_iter().find(|it| it["kind"] == kind))
         })
     }
 
     /// The incoming packets, or messages, that were counted under a reason.
     pub fn packets(&self, path: &str, reason: &str) -> Result<u64> {
-        let status: Value = self.json(&["status"])?;
+        let status = self.json(&["status"])?;
         let rows = status["packets"].as_array().into_iter().flatten();
         Ok(rows
             .filter(|it| it["path"] == path && it["direction"] == "in" && it["reason"] == reason)
@@ -208,13 +203,13 @@ impl Lab {
 
     /// Records on the world's end until the process is interrupted.
     pub fn capture(&self, filter: &str) -> Result<(Process, PathBuf)> {
-        let path: PathBuf = self.new_path("capture.pcap");
-        let mut command: Command = Command::new("tcpdump");
+        let path = self.new_path("capture.pcap");
+        let mut command = Command::new("tcpdump");
         command
             .args(["-i", PEER, "-Z", "root", "-U", "--immediate-mode", "-w"])
             .arg(&path)
             .arg(filter);
-        let mut process: Process = self.start(&self.world, &mut command)?;
+        let mut process = self.start(&self.world, &mut command)?;
         process.wait_for_log("listening on")?;
         Ok((process, path))
     }

@@ -95,7 +95,7 @@ fn credentials(challenge: &str, user: &str, method: &str, target: &str) -> Optio
     let (realm, nonce) = (field("realm")?, field("nonce")?);
     let [secret, request] =
         [format!("{user}:{realm}:{PASSWORD}"), format!("{method}:{target}")].map(md5);
-    let response: String = md5(format!("{secret}:{nonce}:00000001:1:auth:{request}"));
+    let response = md5(format!("{secret}:{nonce}:00000001:1:auth:{request}"));
     let opaque: String = field("opaque").map(|it| format!(", opaque=\"{it}\"")).unwrap_or_default();
     Some(format!(
         "{name}: Digest username=\"{user}\", realm=\"{realm}\", nonce=\"{nonce}\", uri=\"{target}\", \
@@ -116,9 +116,9 @@ impl Line {
     }
 
     fn respond(&self, (request, from): &Packet, status: u16) -> Result<()> {
-        let mut text: String = reply(request, status, &self.contact());
+        let mut text = reply(request, status, &self.contact());
         if status == 200 && request.starts_with("INVITE") {
-            let session: String = self.session();
+            let session = self.session();
             let body = format!(
                 "Content-Type: application/sdp\r\nContent-Length: {}\r\n\r\n{session}",
                 session.len()
@@ -141,15 +141,15 @@ impl Line {
             let Ok((length, from)) = line.socket.recv_from(&mut buffer) else {
                 continue;
             };
-            let packet: Packet = (String::from_utf8_lossy(&buffer[..length]).into_owned(), from);
+            let packet = (String::from_utf8_lossy(&buffer[..length]).into_owned(), from);
             let id: String = header(&packet.0, "Call-ID").unwrap_or_default().to_owned();
-            let known: Option<Sender<Packet>> = lock(&line.calls).get(&id).cloned();
+            let known = lock(&line.calls).get(&id).cloned();
             if let Some(call) = known {
                 let _ = call.send(packet);
             } else if packet.0.starts_with("INVITE") {
                 let (ready, is_ready) = channel::<()>();
                 std::thread::spawn(move || {
-                    let leg: Leg<'_> = line.leg(id, from);
+                    let leg = line.leg(id, from);
                     drop(ready);
                     leg.ring(&packet)
                 });
@@ -166,7 +166,7 @@ impl Leg<'_> {
     fn send(&self, method: &str, lines: &str, body: &str) -> Result<()> {
         let Self { line, id, from, to, target, sequence, branch, .. } = self;
         let routes: String = self.routes.iter().map(|it| format!("Route: {it}\r\n")).collect();
-        let text: String = format!(
+        let text = format!(
             "{method} {target} SIP/2.0\r\nVia: SIP/2.0/UDP {};rport;branch=z9hG4bK{branch}\r\n{routes}\
              Max-Forwards: 70\r\nFrom: {from}\r\nTo: {to}\r\nCall-ID: {id}\r\nCSeq: {sequence} {method}\r\n\
              Contact: {}\r\n{lines}Content-Length: {}\r\n\r\n{body}",
@@ -219,7 +219,7 @@ impl Leg<'_> {
         body: &str,
         give_up: Option<u64>,
     ) -> Result<Option<String>> {
-        let mut lines: String = lines.to_owned();
+        let mut lines = lines.to_owned();
         for is_first in [true, false] {
             let Some(response) = self.transact(method, &lines, body, give_up)? else {
                 break;
@@ -243,7 +243,7 @@ impl Leg<'_> {
 
     /// Waits for a request that ends the wait, and answers it. `None` if none came in time.
     fn wait_for(&self, method: &str, limit: Duration) -> Result<Option<Packet>> {
-        let deadline: Instant = Instant::now() + limit;
+        let deadline = Instant::now() + limit;
         while let Ok(packet) =
             self.inbox.recv_timeout(deadline.saturating_duration_since(Instant::now()))
         {
@@ -302,7 +302,7 @@ impl Phone {
         [address, server]: [SocketAddr; 2],
         pickup: impl Fn(&str) -> Pickup + Send + Sync + 'static,
     ) -> Result<Self> {
-        let socket: UdpSocket = host.udp(address)?;
+        let socket = host.udp(address)?;
         socket.set_read_timeout(Some(Duration::from_millis(100)))?;
         let (calls, rung) = Default::default();
         let line = Arc::new(Line {
@@ -313,7 +313,7 @@ impl Phone {
             calls,
             rung,
         });
-        let listening: Weak<Line> = Arc::downgrade(&line);
+        let listening = Arc::downgrade(&line);
         std::thread::spawn(move || Line::listen(&listening));
         Ok(Self { line, server })
     }
@@ -344,7 +344,7 @@ impl Phone {
         let mut leg: Leg<'_> =
             self.leg(attempt.from.as_ref().unwrap_or(&self.line.user), &attempt.to);
         let (kind, session) = ("Content-Type: application/sdp\r\n", self.line.session());
-        let response: Option<String> = leg.request("INVITE", kind, &session, attempt.give_up)?;
+        let response = leg.request("INVITE", kind, &session, attempt.give_up)?;
         if let Some(answer) = response.as_deref().filter(|it| status(it) == Some(200)) {
             leg.to = header(answer, "To").unwrap_or_default().to_owned();
             leg.target = uri(answer, "Contact").context("the answer has no Contact")?;

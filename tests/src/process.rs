@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 const PATIENCE: Duration = Duration::from_secs(120);
 
 pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    let began: Instant = Instant::now();
+    let began = Instant::now();
     while began.elapsed() < PATIENCE {
         if let Some(value) = attempt()? {
             return Ok(value);
@@ -45,7 +45,7 @@ pub struct Process {
 
 impl Process {
     pub fn start(command: &mut Command, log: &Path) -> Result<Self> {
-        let file: File = File::create(log)?;
+        let file = File::create(log)?;
         let child: std::io::Result<Child> =
             command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file).spawn();
         Ok(Self { child: child.with_context(|| missing(command))?, log: log.to_owned() })
@@ -87,7 +87,7 @@ impl Process {
         mut is_ready: impl FnMut(&Self) -> Result<bool>,
     ) -> Result<()> {
         let attempt = || {
-            let (ended, ready): (bool, bool) = (self.has_ended()?, is_ready(self)?);
+            let (ended, ready) = (self.has_ended()?, is_ready(self)?);
             ensure!(ready || !ended, "the process ended before {what}");
             Ok(ready.then_some(()))
         };
@@ -101,11 +101,11 @@ impl Process {
     /// For a server that says nothing when it is ready.
     pub fn wait_for_port(&mut self, protocol: &str, port: u16) -> Result<()> {
         let is_bound = |it: &Self| {
-            let tables = ["", "6"].map(|six: &str| {
+            let tables = ["", "6"].map(|six| {
                 fs::read_to_string(format!("/proc/{}/net/{protocol}{six}", it.id()))
                     .unwrap_or_default()
             });
-            Ok(tables.concat().lines().any(|line: &str| {
+            Ok(tables.concat().lines().any(|line| {
                 line.split_whitespace()
                     .nth(1)
                     .is_some_and(|it| it.ends_with(&format!(":{port:04X}")))

@@ -25,15 +25,15 @@ pub fn url(port: u16) -> String {
 impl Redis {
     /// No server runs on it yet.
     pub fn new() -> Result<Self> {
-        let host: Host = Host::new()?;
+        let host = Host::new()?;
         host.run(&format!("ip address add {ADDRESS}/32 dev lo"))?;
         Ok(Self { host, directory: tempfile::tempdir()?, links: AtomicU8::new(1) })
     }
 
     pub fn new_lab(&self) -> Result<Lab> {
         let (lab, at): (Lab, u8) = (Lab::new()?, self.links.fetch_add(1, Ordering::Relaxed));
-        let own: String = format!("link{at}");
-        let path: String = self.host.path();
+        let own = format!("link{at}");
+        let path = self.host.path();
         lab.gateway.run(&format!("ip link add redis0 type veth peer name {own} netns {path}"))?;
         for (host, name, end) in [(&self.host, &*own, 1), (&lab.gateway, "redis0", 2)] {
             host.run(&format!("ip address add 10.9.{at}.{end}/24 dev {name}"))?;
@@ -50,11 +50,11 @@ impl Redis {
 
     /// It saves nothing unless it is told to. `settings` are redis-server's own flags.
     pub fn start(&self, port: u16, settings: &[&str]) -> Result<Process> {
-        let mut command: Command = Command::new("redis-server");
+        let mut command = Command::new("redis-server");
         command.args(["--port", &port.to_string(), "--save", "", "--protected-mode", "no"]);
         command.args(settings).current_dir(&self.directory);
-        let log: PathBuf = self.directory.path().join(format!("{port}.log"));
-        let mut server: Process = self.host.enter(|| Process::start(&mut command, &log))?;
+        let log = self.directory.path().join(format!("{port}.log"));
+        let mut server = self.host.enter(|| Process::start(&mut command, &log))?;
         server.wait_for_log("Ready to accept connections")?;
         Ok(server)
     }
@@ -63,12 +63,12 @@ impl Redis {
     pub fn start_cluster(&self) -> Result<Vec<Process>> {
         let mut nodes: Vec<Process> = Vec::new();
         for port in CLUSTER_PORTS {
-            let file: String = format!("{port}.conf");
+            let file = format!("{port}.conf");
             nodes.push(
                 self.start(port, &["--cluster-enabled", "yes", "--cluster-config-file", &file])?,
             );
         }
-        let [a, b, c] = CLUSTER_PORTS.map(|port: u16| format!("{ADDRESS}:{port}"));
+        let [a, b, c] = CLUSTER_PORTS.map(|port| format!("{ADDRESS}:{port}"));
         self.host.run(&format!("redis-cli --cluster create {a} {b} {c} --cluster-yes"))?;
         for port in CLUSTER_PORTS {
             wait_for("the cluster", || {
@@ -88,7 +88,7 @@ pub fn cut_off(lab: &Lab) -> Result<()> {
     let chain = |hook: &str, end: &str| {
         format!("chain {hook} {{ type filter hook {hook} priority 0; ip {end} {ADDRESS} drop; }}\n")
     };
-    let rules: String =
+    let rules =
         format!("table ip cut {{\n{}{}}}\n", chain("input", "saddr"), chain("output", "daddr"));
     lab.gateway.run(&format!("nft -f {}", lab.write("cut.nft", rules)?.display())).map(drop)
 }

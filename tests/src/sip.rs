@@ -23,7 +23,7 @@ impl Dialog {
     /// Each party is a user at `example.com`, unless it is a URI.
     pub fn new(caller: &str, callee: &str) -> Self {
         static CALLS: AtomicU32 = AtomicU32::new(1);
-        let number: u32 = CALLS.fetch_add(1, Ordering::Relaxed);
+        let number = CALLS.fetch_add(1, Ordering::Relaxed);
         let uri = |party: &str| {
             if party.contains(':') { party.to_owned() } else { format!("sip:{party}@example.com") }
         };
@@ -109,13 +109,13 @@ impl Dialog {
 
 /// The value of the first header with this name.
 pub fn header<'a>(message: &'a str, name: &str) -> Option<&'a str> {
-    message.lines().find_map(|line: &str| line.strip_prefix(name)?.strip_prefix(": "))
+    message.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
 }
 
 /// A response to `request`, from a phone at `contact`.
 pub fn reply(request: &str, status: u16, contact: &str) -> String {
-    let mut text: String = format!("SIP/2.0 {status} Reason\r\n");
-    for line in request.lines().take_while(|it: &&str| !it.is_empty()) {
+    let mut text = format!("SIP/2.0 {status} Reason\r\n");
+    for line in request.lines().take_while(|it| !it.is_empty()) {
         if line.starts_with("To:") && !line.contains("tag=") {
             text += &format!("{line};tag=handset\r\n");
         } else if ["Via:", "From:", "To:", "Call-ID:", "CSeq:", "Record-Route:"]

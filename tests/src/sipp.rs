@@ -61,7 +61,7 @@ pub struct Counts {
 
 impl Counts {
     pub fn logged(&self, line: &str) -> u64 {
-        self.log.iter().filter(|it: &&String| *it == line).count() as u64
+        self.log.iter().filter(|it| *it == line).count() as u64
     }
 }
 
@@ -79,9 +79,8 @@ impl Sipp {
         at: IpAddr,
         arguments: &[&str],
     ) -> Result<Self> {
-        let (statistics, log): (PathBuf, PathBuf) =
-            (lab.new_path("statistics.csv"), lab.new_path("sipp.log"));
-        let mut command: Command = Command::new("sipp");
+        let (statistics, log) = (lab.new_path("statistics.csv"), lab.new_path("sipp.log"));
+        let mut command = Command::new("sipp");
         command.arg("-sf").arg(lab.write("scenario.xml", scenario)?).args([
             "-i",
             &at.to_string(),
@@ -99,7 +98,7 @@ impl Sipp {
 
     /// `arguments` are SIPp's own.
     pub fn gateway(lab: &Lab, at: IpAddr, arguments: &[&str]) -> Result<Self> {
-        let mut gateway: Self = Self::start(
+        let mut gateway = Self::start(
             lab,
             &lab.gateway,
             include_str!("../scenarios/gateway.xml"),
@@ -123,7 +122,7 @@ impl Sipp {
         let line = |it: &Call| {
             format!("{};{};{:?};{};\n", it.caller, it.callee, it.ending, it.milliseconds)
         };
-        let list: PathBuf = lab.write(
+        let list = lab.write(
             "calls.csv",
             "SEQUENTIAL\n".to_owned() + &calls.iter().map(line).collect::<String>(),
         )?;
@@ -160,7 +159,7 @@ impl Sipp {
     /// Waits for a caller's last call.
     pub fn finish(mut self) -> Result<Counts> {
         self.process.wait()?;
-        let table: String =
+        let table =
             std::fs::read_to_string(&self.statistics).with_context(|| self.process.log())?;
         let (header, last): (&str, &str) =
             (table.lines().next().unwrap_or_default(), table.lines().last().unwrap_or_default());

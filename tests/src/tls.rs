@@ -10,8 +10,8 @@ pub const PORT: u16 = 5061;
 
 /// A key and its self-signed certificate for `address`.
 pub fn certificate(lab: &Lab, address: &str) -> Result<[PathBuf; 2]> {
-    let [key, certificate] = ["key.pem", "certificate.pem"].map(|it: &str| lab.new_path(it));
-    let words: String = format!(
+    let [key, certificate] = ["key.pem", "certificate.pem"].map(|it| lab.new_path(it));
+    let words = format!(
         "req -x509 -newkey rsa:2048 -nodes -subj /CN=lab.example -addext subjectAltName=IP:{address} \
          -addext basicConstraints=CA:FALSE"
     );
@@ -29,11 +29,11 @@ pub fn certificate(lab: &Lab, address: &str) -> Result<[PathBuf; 2]> {
 /// Kamailio on UDP and TLS. `snippet` goes above `route`.
 pub fn gateway(lab: &Lab, modules: &[&str], snippet: &str, route: &str) -> Result<Process> {
     let [key, certificate] = certificate(lab, &GATEWAY.to_string())?;
-    let parameters: String = format!(
+    let parameters = format!(
         "modparam(\"tls\", \"private_key\", {key:?})\nmodparam(\"tls\", \"certificate\", {certificate:?})\n\
          modparam(\"tls\", \"tls_method\", \"TLSv1.2+\")\n{snippet}"
     );
-    let settings: String =
+    let settings =
         format!("enable_tls=yes\nlisten=udp:{GATEWAY}:5060\nlisten=tls:{GATEWAY}:{PORT}");
     kamailio::start(
         lab,
@@ -54,9 +54,8 @@ pub struct Caller {
 
 impl Caller {
     pub fn connect(lab: &Lab) -> Result<Self> {
-        let words: String =
-            format!("120 openssl s_client -quiet -nocommands -connect {GATEWAY}:{PORT}");
-        let mut command: Command = Command::new("timeout");
+        let words = format!("120 openssl s_client -quiet -nocommands -connect {GATEWAY}:{PORT}");
+        let mut command = Command::new("timeout");
         command
             .args(words.split(' '))
             .stdin(Stdio::piped())
@@ -73,8 +72,7 @@ impl Caller {
 
     /// The headers of the next message, which must have no body.
     pub fn receive(&mut self) -> String {
-        let lines =
-            self.from.by_ref().map_while(Result::ok).take_while(|it: &String| !it.is_empty());
+        let lines = self.from.by_ref().map_while(Result::ok).take_while(|it| !it.is_empty());
         lines.collect::<Vec<String>>().join("\n")
     }
 }

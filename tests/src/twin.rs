@@ -91,12 +91,11 @@ pub struct Twin {
 /// Also gives the time at which to begin.
 fn load(config: &Config) -> Result<((Kernel, Maps), Time)> {
     let fits = |spare: &mut Spare| spare.config.tables == config.tables;
-    let spare: Option<Spare> =
-        SPARES.lock().ok().and_then(|mut all| all.extract_if(.., fits).next());
+    let spare = SPARES.lock().ok().and_then(|mut all| all.extract_if(.., fits).next());
     let Some(Spare { mut loaded, config: earlier, now }) = spare else {
         return Ok((Kernel::load(config, random_secret()?, None)?, Time::from_secs(1_800_000_000)));
     };
-    let settings: &mut Settings = loaded.1.settings();
+    let settings = loaded.1.settings();
     (settings.screening_scope, settings.heartbeat_until) = (ScreeningScope::NOBODY, Time::NEVER);
     settings.patterns = bytemuck::Zeroable::zeroed();
     loaded.1.configure(config, Some(&earlier))?;
@@ -147,7 +146,7 @@ impl Twin {
     }
 
     pub fn put(&mut self, list: List, entry: &str) -> Result<()> {
-        let pattern: Pattern = Pattern::parse(entry, &mut self.reader)?;
+        let pattern = Pattern::parse(entry, &mut self.reader)?;
         self.list(list, &pattern, Time::FOREVER)
     }
 
@@ -190,10 +189,10 @@ impl Twin {
     }
 
     pub fn frame(&mut self, direction: Direction, frame: &[u8]) -> Result<Verdict> {
-        let earlier: usize = self.events.len();
-        let verdict: Verdict = self.in_kernel(direction, frame)?;
+        let earlier = self.events.len();
+        let verdict = self.in_kernel(direction, frame)?;
         *self.host.settings = *self.kernel.maps().settings();
-        let on_host: Verdict = find_sip(frame, &self.host.settings.ports, direction).map_or(
+        let on_host = find_sip(frame, &self.host.settings.ports, direction).map_or(
             Verdict::pass(Reason::NOT_SIP),
             |it| {
                 let mut classifier = Classifier::new(
@@ -206,10 +205,10 @@ impl Twin {
                 classifier.finish(next, direction)
             },
         );
-        let mut events: Vec<Event> = std::mem::take(&mut self.host.tables.reports).events;
-        events.retain(|it: &Event| it.step != Step::SETUP || it.call.is(CallFlags::OUTGOING));
+        let mut events = std::mem::take(&mut self.host.tables.reports).events;
+        events.retain(|it| it.step != Step::SETUP || it.call.is(CallFlags::OUTGOING));
         // Only the kernel sends answers, and so only it withholds one.
-        let withheld: bool =
+        let withheld =
             on_host.action.answers() && verdict == Verdict { action: Action::DROP, ..on_host };
         let shown = String::from_utf8_lossy(frame);
         ensure!(
@@ -239,10 +238,10 @@ impl Twin {
             Direction::Out => self.kernel.program::<SchedClassifier>(EGRESS)?.test_run(options)?,
         };
         out.truncate(result.data_size_out as usize);
-        let mut after: PacketStats = self.kernel.stats()?;
-        let verdict: Option<Verdict> = Verdict::all()
-            .find(|it: &Verdict| after.packets(direction, *it) != before.packets(direction, *it));
-        let verdict: Verdict = verdict.context("the packet was not counted")?;
+        let mut after = self.kernel.stats()?;
+        let verdict = Verdict::all()
+            .find(|it| after.packets(direction, *it) != before.packets(direction, *it));
+        let verdict = verdict.context("the packet was not counted")?;
         match (direction, result.return_value) {
             (Direction::In, XDP_PASS) | (Direction::Out, TC_ACT_UNSPEC)
                 if verdict.lets_through() =>

@@ -34,12 +34,12 @@ fn text(value: &Value) -> String {
 }
 
 fn ours(path: &Path) -> Result<Vec<Reading>> {
-    let lines: String = output(spit(&["inspect", "--json"])?.arg(path))?;
+    let lines = output(spit(&["inspect", "--json"])?.arg(path))?;
     let reading = |line: &str| {
         let it: Value = serde_json::from_str(line)?;
-        let is_sip: bool = it["protocol"] == "sip";
+        let is_sip = it["protocol"] == "sip";
         let [call_id, identity] = ["call_id", "identity"]
-            .map(|field: &str| if is_sip { text(&it[field]) } else { String::new() });
+            .map(|field| if is_sip { text(&it[field]) } else { String::new() });
         Ok(Reading {
             frame: it["frame"].as_u64().context("no frame")?,
             kind: text(&it["method"]) + &text(&it["status"]),
@@ -53,7 +53,7 @@ fn ours(path: &Path) -> Result<Vec<Reading>> {
 /// Every value of a field, at any depth.
 fn all<'a>(tree: &'a Value, name: &str, found: &mut Vec<&'a Value>) {
     match tree {
-        Value::Array(items) => items.iter().for_each(|it: &Value| all(it, name, found)),
+        Value::Array(items) => items.iter().for_each(|it| all(it, name, found)),
         Value::Object(fields) => fields.iter().for_each(|(key, value)| match value {
             Value::Array(items) if key == name => found.extend(items),
             _ if key == name => found.push(value),
@@ -71,7 +71,7 @@ fn first(tree: &Value, name: &str) -> String {
 
 /// tshark finds the URI in From. Only its canonical spelling is ours.
 fn theirs(path: &Path) -> Result<Vec<Reading>> {
-    let mut command: Command = Command::new("tshark");
+    let mut command = Command::new("tshark");
     command
         .args([
             "-n",
@@ -94,11 +94,11 @@ fn theirs(path: &Path) -> Result<Vec<Reading>> {
         all(packet, "sip", &mut sip);
         all(packet, "q931.message_type", &mut h225);
         for message in sip {
-            let (kind, from): (String, String) = (
+            let (kind, from) = (
                 first(message, "sip.Method") + &first(message, "sip.Status-Code"),
                 first(message, "sip.from.addr"),
             );
-            let identity: String = if from.is_empty() {
+            let identity = if from.is_empty() {
                 from
             } else {
                 canonical(&reader.party(&format!("<{from}>"))?.name)
@@ -127,7 +127,7 @@ fn theirs(path: &Path) -> Result<Vec<Reading>> {
 
 fn alone(message: &[u8]) -> Result<Vec<Reading>> {
     let frame: Vec<u8> = frames::udp((address(7), 5060).into(), (GATEWAY, 5060).into(), message);
-    let file: tempfile::NamedTempFile = tempfile::NamedTempFile::new()?;
+    let file = tempfile::NamedTempFile::new()?;
     std::fs::write(
         &file,
         [frames::pcap_header(1), frames::pcap_record(Duration::ZERO, &frame)].concat(),
@@ -152,18 +152,18 @@ fn compare(path: &Path, is_capture: bool) -> Result<(usize, usize, Vec<String>)>
     }
     let (mut agreed, mut missed, mut differences): (usize, usize, Vec<String>) = (0, 0, Vec::new());
     for reading in ours(path)? {
-        if let Some(at) = theirs.iter().position(|it: &Reading| *it == reading) {
+        if let Some(at) = theirs.iter().position(|it| *it == reading) {
             theirs.remove(at);
             agreed += 1;
             continue;
         }
-        let spelt: String = format!("<sip:{}>", reading.identity);
+        let spelt = format!("<sip:{}>", reading.identity);
         let holds_it = |(frame, bytes): &(u64, Vec<u8>)| {
             *frame == reading.frame && String::from_utf8_lossy(bytes).contains(&spelt)
         };
-        let nameless: Reading = Reading { identity: String::new(), ..reading.clone() };
+        let nameless = Reading { identity: String::new(), ..reading.clone() };
         if let Some(at) =
-            theirs.iter().position(|it: &Reading| *it == nameless && messages.iter().any(holds_it))
+            theirs.iter().position(|it| *it == nameless && messages.iter().any(holds_it))
         {
             theirs.remove(at);
             missed += 1;
@@ -183,7 +183,7 @@ fn compare(path: &Path, is_capture: bool) -> Result<(usize, usize, Vec<String>)>
             differences.push(format!("only spit reads {reading:?}"));
         }
     }
-    differences.extend(theirs.iter().map(|it: &Reading| format!("only tshark reads {it:?}")));
+    differences.extend(theirs.iter().map(|it| format!("only tshark reads {it:?}")));
     Ok((agreed, missed, differences))
 }
 
@@ -193,11 +193,11 @@ pub fn run(folder: &Path) -> Result<()> {
     let (mut rows, mut differences, mut totals): (Vec<Vec<String>>, Vec<String>, [usize; 3]) =
         (Vec::new(), Vec::new(), [0; 3]);
     for path in machine::files(folder)? {
-        let name: PathBuf = path.strip_prefix(folder)?.to_owned();
-        let is_capture: bool = std::io::BufRead::fill_buf(&mut Input::open(&path)?.bytes)
+        let name = path.strip_prefix(folder)?.to_owned();
+        let is_capture = std::io::BufRead::fill_buf(&mut Input::open(&path)?.bytes)
             .is_ok_and(spit_user::sources::capture::is_capture);
         if is_capture || path.extension().is_some_and(|it| it == "dat" || it == "sip") {
-            let (agreed, missed, other): (usize, usize, Vec<String>) =
+            let (agreed, missed, other) =
                 compare(&path, is_capture).with_context(|| name.display().to_string())?;
             totals = [totals[0] + 1, totals[1] + agreed, totals[2] + missed];
             rows.extend(
@@ -205,7 +205,7 @@ pub fn run(folder: &Path) -> Result<()> {
                     vec![name.display().to_string(), agreed.to_string(), missed.to_string()]
                 }),
             );
-            differences.extend(other.iter().map(|it: &String| format!("{}: {it}", name.display())));
+            differences.extend(other.iter().map(|it| format!("{}: {it}", name.display())));
         }
     }
     ensure!(totals[1] > 0, "{} holds no SIP message", folder.display());

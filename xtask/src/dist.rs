@@ -33,16 +33,16 @@ fn put(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
 
 /// Packs `binary`, and gives the package's path in `folder`.
 fn pack(binary: &Path, folder: &Path) -> Result<PathBuf> {
-    let staging: tempfile::TempDir = tempfile::tempdir()?;
+    let staging = tempfile::tempdir()?;
     let at = |path: &str| staging.path().join(path);
     put(&at("usr/bin/spit"), fs::read(binary)?)?;
     for (from, to) in FILES {
         put(&at(to), fs::read(root().join(from))?)?;
     }
     // The manual links to the examples beside it.
-    let mut manual: Vec<PathBuf> = machine::files(&root().join("docs"))?;
+    let mut manual = machine::files(&root().join("docs"))?;
     manual.extend(machine::files(&root().join("packaging"))?);
-    manual.retain(|it: &PathBuf| !it.starts_with(root().join("packaging/debian")));
+    manual.retain(|it| !it.starts_with(root().join("packaging/debian")));
     for page in manual.into_iter().chain([root().join("README.md")]) {
         put(&at("usr/share/doc/spit").join(page.strip_prefix(root())?), fs::read(&page)?)?;
     }
@@ -54,10 +54,10 @@ fn pack(binary: &Path, folder: &Path) -> Result<PathBuf> {
     fs::create_dir_all(at("usr/share/man/man1"))?;
     clap_mangen::generate_to(Cli::command(), at("usr/share/man/man1"))?;
     let [architecture, libc] = ["dpkg --print-architecture", "getconf GNU_LIBC_VERSION"]
-        .map(|it: &str| output(Command::new("sh").args(["-c", it])));
+        .map(|it| output(Command::new("sh").args(["-c", it])));
     let (architecture, version): (String, &str) =
         (architecture?.trim().to_owned(), env!("CARGO_PKG_VERSION"));
-    let control: String = fs::read_to_string(root().join("packaging/debian/control"))?;
+    let control = fs::read_to_string(root().join("packaging/debian/control"))?;
     put(
         &at("DEBIAN/control"),
         control
@@ -68,7 +68,7 @@ fn pack(binary: &Path, folder: &Path) -> Result<PathBuf> {
     let finish: &str =
         "gzip -9n usr/share/man/man1/*; chmod -R u=rwX,go=rX .; chmod 755 usr/bin/spit DEBIAN/p*";
     run(Command::new("sh").args(["-ec", finish]).current_dir(&staging))?;
-    let package: PathBuf = folder.join(format!("spit_{version}_{architecture}.deb"));
+    let package = folder.join(format!("spit_{version}_{architecture}.deb"));
     output(
         Command::new("dpkg-deb")
             .args(["--root-owner-group", "-Zgzip", "--build"])
@@ -80,7 +80,7 @@ fn pack(binary: &Path, folder: &Path) -> Result<PathBuf> {
 
 pub fn build() -> Result<()> {
     machine::install(&[("dpkg", Some("dpkg-deb"))])?;
-    let folder: PathBuf = machine::build(Profile::Release)?;
+    let folder = machine::build(Profile::Release)?;
     println!("{}", pack(&folder.join("spit"), &folder)?.display());
     Ok(())
 }

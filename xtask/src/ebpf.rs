@@ -29,22 +29,20 @@ const LLVM: [Need; 2] = [("llvm-22", Some("llvm-strip-22")), ("llvm-22-dev", Non
 const LINKER: &str = "0.13.0";
 
 fn digest() -> Result<String> {
-    let mut hash: Sha256 = Sha256::new();
+    let mut hash = Sha256::new();
     for source in SOURCES {
         for path in machine::files(&root().join(source))? {
             hash.update(fs::read(path)?);
         }
     }
-    Ok(hash.finalize().iter().map(|byte: &u8| format!("{byte:02x}")).collect::<String>() + "\n")
+    Ok(hash.finalize().iter().map(|byte| format!("{byte:02x}")).collect::<String>() + "\n")
 }
 
 fn install_tools() -> Result<()> {
     machine::install(&[COMPILER, LLVM].concat())
         .context("the eBPF toolchain is Debian 12's: docs/development.md has another way")?;
-    if !output(Command::new("bpf-linker").arg("--version"))
-        .is_ok_and(|it: String| it.contains(LINKER))
-    {
-        let prefix: String = output(Command::new("llvm-config-22").arg("--prefix"))?;
+    if !output(Command::new("bpf-linker").arg("--version")).is_ok_and(|it| it.contains(LINKER)) {
+        let prefix = output(Command::new("llvm-config-22").arg("--prefix"))?;
         let arguments = [
             "install",
             "bpf-linker",
@@ -63,10 +61,9 @@ fn install_tools() -> Result<()> {
 /// Gives the folder that holds the objects.
 fn compile() -> Result<PathBuf> {
     install_tools()?;
-    let (folder, builds): (PathBuf, PathBuf) =
-        (root().join("spit-ebpf"), machine::target()?.join("ebpf"));
+    let (folder, builds) = (root().join("spit-ebpf"), machine::target()?.join("ebpf"));
     run(cargo(&["fetch", "--locked"]).current_dir(&folder))?;
-    let home: PathBuf = std::env::var_os("CARGO_HOME")
+    let home = std::env::var_os("CARGO_HOME")
         .map(PathBuf::from)
         .or(std::env::home_dir().map(|it| it.join(".cargo")))
         .context("no home")?;
@@ -85,8 +82,7 @@ fn compile() -> Result<PathBuf> {
     .map(String::from)
     .into();
     flags.extend([(root().to_owned(), ".")].into_iter().chain(registries).map(remap));
-    let mut build: Command =
-        cargo(&["build", "--locked", "--release", "--target", TARGET, "--target-dir"]);
+    let mut build = cargo(&["build", "--locked", "--release", "--target", TARGET, "--target-dir"]);
     build.arg(&builds).current_dir(&folder).env("RUSTC", DEBIAN_RUSTC).env("RUSTC_BOOTSTRAP", "1");
     build.env("RUSTC_WRAPPER", folder.join("stable-rustc"));
     run(build.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f")))?;
@@ -94,11 +90,10 @@ fn compile() -> Result<PathBuf> {
 }
 
 pub fn build(check: bool) -> Result<()> {
-    let folder: PathBuf = compile()?;
+    let folder = compile()?;
     for name in OBJECTS {
-        let (built, committed): (PathBuf, String) =
-            (folder.join(name), format!("spit-ebpf/object/{name}.o"));
-        let stripped: PathBuf = built.with_extension("o");
+        let (built, committed) = (folder.join(name), format!("spit-ebpf/object/{name}.o"));
+        let stripped = built.with_extension("o");
         run(Command::new("llvm-strip-22").arg("-g").arg("-o").args([&stripped, &built]))?;
         if fs::read(root().join(&committed)).ok() != Some(fs::read(&stripped)?) {
             ensure!(
@@ -117,7 +112,7 @@ pub fn build(check: bool) -> Result<()> {
 /// Lints with Debian's clippy, which matches Debian's compiler.
 pub fn lint() -> Result<()> {
     machine::install(&[&COMPILER[..], &[("rust-web-clippy", None)]].concat())?;
-    let mut check: Command = cargo(&["check", "--locked", "--target", TARGET, "--target-dir"]);
+    let mut check = cargo(&["check", "--locked", "--target", TARGET, "--target-dir"]);
     check
         .arg(machine::target()?.join("ebpf-lint"))
         .current_dir(root().join("spit-ebpf"))

@@ -22,9 +22,9 @@ pub struct Flags {
 }
 
 fn seed(target: &str) -> Vec<u8> {
-    let dialog: Dialog = Dialog::new("\"A\" <sip:%2B1-312@a.example>", "+12025550122")
+    let dialog = Dialog::new("\"A\" <sip:%2B1-312@a.example>", "+12025550122")
         .with("P-Asserted-Identity: <tel:+1;verstat=x>");
-    let invite: String = dialog.invite();
+    let invite = dialog.invite();
     match target {
         "scanner" => [(2, invite), (3, dialog.response(200)), (2, dialog.request("ACK")), (3, dialog.callee_bye())].map(|(choice, text)| [&[choice], text.as_bytes()].concat()).join(&0xff),
         "reassembly" => {
@@ -39,19 +39,20 @@ fn seed(target: &str) -> Vec<u8> {
 pub fn fuzz(flags: &Flags) -> Result<()> {
     machine::install(&[("g++", Some("c++"))])?;
     // With a target named, build scripts are left uninstrumented.
-    let (folder, triple): (PathBuf, String) =
+    let (folder, triple) =
         (machine::target()?.join("fuzz"), format!("{}-unknown-linux-gnu", std::env::consts::ARCH));
     run(cargo(&["build", "--locked", "--release", "--target", &triple, "--target-dir"])
         .arg(&folder)
         .current_dir(root().join("fuzz"))
         .env("RUSTFLAGS", COVERAGE))?;
-    for target in TARGETS.into_iter().filter(|it: &&str| {
-        flags.targets.is_empty() || flags.targets.iter().any(|named| named == it)
-    }) {
-        let corpus: PathBuf = folder.join("corpus").join(target);
+    for target in TARGETS
+        .into_iter()
+        .filter(|it| flags.targets.is_empty() || flags.targets.iter().any(|named| named == it))
+    {
+        let corpus = folder.join("corpus").join(target);
         std::fs::create_dir_all(&corpus)?;
         std::fs::write(corpus.join("seed"), seed(target))?;
-        let limits: [String; 3] = [
+        let limits = [
             format!("-max_total_time={}", flags.seconds),
             "-max_len=6000".to_owned(),
             "-timeout=20".to_owned(),

@@ -63,13 +63,12 @@ pub fn path() -> OsString {
 }
 
 pub fn has(program: &str) -> bool {
-    env::split_paths(&path()).any(|folder: PathBuf| folder.join(program).is_file())
+    env::split_paths(&path()).any(|folder| folder.join(program).is_file())
 }
 
 pub fn run(command: &mut Command) -> Result<()> {
     let words = [command.get_program()].into_iter().chain(command.get_args().take(4));
-    let line: String =
-        words.map(|it| it.to_string_lossy().into_owned()).collect::<Vec<String>>().join(" ");
+    let line = words.map(|it| it.to_string_lossy().into_owned()).collect::<Vec<String>>().join(" ");
     ensure!(
         command.status().with_context(|| format!("cannot run `{line}`"))?.success(),
         "`{line}` failed"
@@ -91,7 +90,7 @@ pub fn cargo(arguments: &[&str]) -> Command {
 
 /// Runs `env`, by sudo unless we are root.
 fn as_root() -> Command {
-    let mut command: Command = Command::new(if geteuid().is_root() { "env" } else { "sudo" });
+    let mut command = Command::new(if geteuid().is_root() { "env" } else { "sudo" });
     command.args((!geteuid().is_root()).then_some("env"));
     let mut path_setting: OsString = "PATH=".into();
     path_setting.push(path());
@@ -100,9 +99,9 @@ fn as_root() -> Command {
 }
 
 fn is_installed(package: &str) -> bool {
-    let mut query: Command = Command::new("dpkg-query");
+    let mut query = Command::new("dpkg-query");
     spit_lab::output(query.args(["--show", "--showformat=${db:Status-Status}", package]))
-        .is_ok_and(|it: String| it == "installed")
+        .is_ok_and(|it| it == "installed")
 }
 
 /// Never removes a package, and starts no service.
@@ -114,10 +113,10 @@ pub fn install(needs: &[Need]) -> Result<()> {
     if packages.is_empty() {
         return Ok(());
     }
-    let names: String = packages.join(" ");
+    let names = packages.join(" ");
     ensure!(has("apt-get"), "install what Debian calls {names}, and try again");
     eprintln!("Installing {names}");
-    let script: String = format!(
+    let script = format!(
         "[ -e {SERVICE_POLICY} ] || {{ trap 'rm {SERVICE_POLICY}' EXIT; trap exit INT TERM; printf '#!/bin/sh\\nexit 101\\n' >{SERVICE_POLICY}; chmod +x {SERVICE_POLICY}; }}
          apt-get -qq update
          apt-get -qq install --yes --no-remove --no-install-recommends {names} || exit
@@ -139,7 +138,7 @@ pub fn install_asterisk() -> Result<()> {
     }
     install(&[("mmdebstrap", Some("mmdebstrap")), ("debian-archive-keyring", None)])?;
     eprintln!("Installing Asterisk in {root}");
-    let script: String = format!(
+    let script = format!(
         "rm -rf --one-file-system {root}.part; mkdir -p {root}.part
          mmdebstrap --quiet --variant=apt --include=asterisk bullseye {root}.part
          mv {root}.part {root}"
@@ -155,7 +154,7 @@ pub enum Profile {
 
 /// Builds `spit` and this program, and gives their folder.
 pub fn build(profile: Profile) -> Result<PathBuf> {
-    let (name, folder): (&str, &str) =
+    let (name, folder) =
         if profile == Profile::Release { ("release", "release") } else { ("dev", "debug") };
     run(&mut cargo(&["build", "--locked", "--workspace", "--profile", name]))?;
     Ok(target()?.join(folder))
@@ -168,10 +167,10 @@ pub fn prepare(needs: &[Need], profile: Profile, needs_root: bool) -> Result<()>
         return Ok(());
     }
     install(needs)?;
-    let program: PathBuf = build(profile)?.join("xtask");
-    let mut command: Command = if needs_root { as_root() } else { Command::new("env") };
+    let program = build(profile)?.join("xtask");
+    let mut command = if needs_root { as_root() } else { Command::new("env") };
     command
         .arg(format!("{PREPARED}=1"))
-        .args(env::var("SPIT_BINARY").map(|it: String| format!("SPIT_BINARY={it}")));
+        .args(env::var("SPIT_BINARY").map(|it| format!("SPIT_BINARY={it}")));
     Err(command.arg(program).args(env::args_os().skip(1)).exec()).context("cannot start as root")
 }

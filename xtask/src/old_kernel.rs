@@ -23,11 +23,10 @@ fn shell(folder: &Path, script: &str) -> Result<()> {
 /// It is unpacked, and not installed.
 fn kernel(folder: &Path) -> Result<Vec<PathBuf>> {
     if !folder.join("kernel").exists() {
-        let depends: String =
+        let depends =
             output(Command::new("apt-cache").args(["depends", "linux-image-cloud-amd64"]))?;
-        let package: Option<&str> =
-            depends.split_whitespace().find(|it: &&str| it.starts_with("linux-image-6.1."));
-        let package: &str =
+        let package = depends.split_whitespace().find(|it| it.starts_with("linux-image-6.1."));
+        let package =
             package.context("apt has no 6.1 kernel: this task needs Debian 12's packages")?;
         shell(
             folder,
@@ -42,13 +41,13 @@ fn kernel(folder: &Path) -> Result<Vec<PathBuf>> {
 /// Debian's QEMU conflicts with the tools from its backports. So where the machine has none, it and
 /// what it lacks are unpacked too.
 fn emulator(folder: &Path) -> Result<Command> {
-    let mut command: Command = Command::new("timeout");
+    let mut command = Command::new("timeout");
     command.args(["--foreground", "1500"]);
     if machine::has(QEMU) {
         command.arg(QEMU);
         return Ok(command);
     }
-    let own: PathBuf = folder.join("qemu");
+    let own = folder.join("qemu");
     if !own.exists() {
         shell(
             folder,
@@ -56,7 +55,7 @@ fn emulator(folder: &Path) -> Result<Command> {
              for it in *.deb; do dpkg-deb --extract \"$it\" unpacking; done; rm *.deb; mv unpacking qemu",
         )?;
     }
-    let libraries = ["usr/lib", "lib"].map(|it: &str| own.join(it).join("x86_64-linux-gnu"));
+    let libraries = ["usr/lib", "lib"].map(|it| own.join(it).join("x86_64-linux-gnu"));
     command.env("QEMU_MODULE_DIR", libraries[0].join("qemu"));
     command.env("LD_LIBRARY_PATH", std::env::join_paths(libraries)?);
     command.arg(own.join("usr/bin").join(QEMU));
@@ -67,7 +66,7 @@ fn emulator(folder: &Path) -> Result<Command> {
 }
 
 fn test_program() -> Result<String> {
-    let built: String = output(
+    let built = output(
         cargo(&[
             "test",
             "--locked",
@@ -80,19 +79,18 @@ fn test_program() -> Result<String> {
         ])
         .stderr(Stdio::inherit()),
     )?;
-    let artefacts = built.lines().filter_map(|line: &str| serde_json::from_str::<Value>(line).ok());
-    let mut tests = artefacts.filter(|it: &Value| it["target"]["name"] == "packets");
+    let artefacts = built.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
+    let mut tests = artefacts.filter(|it| it["target"]["name"] == "packets");
     tests
-        .find_map(|it: Value| Some(it["executable"].as_str()?.to_owned()))
+        .find_map(|it| Some(it["executable"].as_str()?.to_owned()))
         .context("the packet tests were not built")
 }
 
 pub fn test(filter: Option<&str>) -> Result<()> {
     machine::install(&NEEDS)?;
-    let folder: PathBuf = machine::target()?.join("old-kernel");
+    let folder = machine::target()?.join("old-kernel");
     fs::create_dir_all(&folder)?;
-    let (files, program, root): (Vec<PathBuf>, String, PathBuf) =
-        (kernel(&folder)?, test_program()?, folder.join("root"));
+    let (files, program, root) = (kernel(&folder)?, test_program()?, folder.join("root"));
     let find = |start: &str| {
         files
             .iter()
@@ -118,7 +116,7 @@ pub fn test(filter: Option<&str>) -> Result<()> {
     fs::write(root.join("init"), init)?;
     fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
     shell(&root, "find . | cpio --quiet -o -H newc >../initramfs")?;
-    let mut qemu: Command = emulator(&folder)?;
+    let mut qemu = emulator(&folder)?;
     qemu.args([
         "-accel",
         "tcg",
@@ -136,10 +134,10 @@ pub fn test(filter: Option<&str>) -> Result<()> {
         .arg("-initrd")
         .arg(folder.join("initramfs"))
         .args(["-append", "console=ttyS0 quiet panic=-1"]);
-    let mut guest: Child = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
-    let mut passed: bool = false;
+    let mut guest = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
+    let mut passed = false;
     for line in BufReader::new(guest.stdout.take().context("QEMU has no output")?).split(b'\n') {
-        let line: String = spit_user::text::printable(line?.trim_ascii_end());
+        let line = spit_user::text::printable(line?.trim_ascii_end());
         passed |= line == PASSED;
         println!("{line}");
     }

@@ -3,7 +3,7 @@
 use comfy_table::{CellAlignment, Table, presets};
 
 pub fn print_table(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
-    let mut table: Table = Table::new();
+    let mut table = Table::new();
     table.load_style(presets::ASCII_MARKDOWN).set_header(headings).add_rows(rows);
     table
         .column_iter_mut()

@@ -7,10 +7,10 @@ use spit_fuzz::wire::{Endpoint, Flow, Message, Transport, is_sip};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [source, destination] = [Address::v4(1), Address { high: 1, low: 2 }]
-        .map(|address: Address| Endpoint { address, port: 1720 });
+        .map(|address| Endpoint { address, port: 1720 });
     Message { flow: Flow { source, destination }, transport: Transport::H225, bytes }.as_sip(
         |_, sip: &[u8]| {
-            assert!(is_sip(sip) && sip.iter().filter(|byte: &&u8| **byte == b'\n').count() == 6);
+            assert!(is_sip(sip) && sip.iter().filter(|byte| **byte == b'\n').count() == 6);
         },
     );
 });

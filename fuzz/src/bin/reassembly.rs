@@ -16,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         assert!(message.bytes.len() <= input.len() + usize::from(u16::MAX));
         message.as_sip(|_, _| {});
     };
-    for part in input.split(|byte: &u8| *byte == 0xfe) {
+    for part in input.split(|byte| *byte == 0xfe) {
         let [kind, detail, ref payload @ ..] = *part else {
             continue;
         };

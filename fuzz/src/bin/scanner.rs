@@ -45,7 +45,7 @@ impl Tables for Small {
     const REPORTS_INCOMING_SETUPS: bool = true;
 
     fn rule(&mut self, key: Key) -> Option<&mut Rule> {
-        let role: Role = if key == self.trunk { Role::DECLARED_TRUNK } else { Role::empty() };
+        let role = if key == self.trunk { Role::DECLARED_TRUNK } else { Role::empty() };
         self.rule = Rule {
             role,
             blocked_until: Time(u64::from(key.among(8) == 0) << 62),
@@ -102,9 +102,9 @@ fn read<const N: usize>(settings: &Settings, input: &[u8]) -> Vec<(Verdict, Even
     let mut tables: Small =
         Small { trunk: settings.secret.key(KeyKind::Source(Address::v4(1))), ..Small::zeroed() };
     let classify = |(&choice, message): (&u8, &[u8])| {
-        let direction: Direction = if choice & 1 == 0 { Direction::In } else { Direction::Out };
+        let direction = if choice & 1 == 0 { Direction::In } else { Direction::Out };
         let mut classifier = Classifier::new(settings, &mut tables, &mut work, Time::from_secs(1));
-        let verdict: Verdict =
+        let verdict =
             classifier.message(message, direction, Address::v4(u32::from(choice >> 1 & 3)), true);
         if verdict.action.answers()
             && classifier.answer(verdict.action, &mut answer) == Ok(true)
@@ -117,11 +117,11 @@ fn read<const N: usize>(settings: &Settings, input: &[u8]) -> Vec<(Verdict, Even
         }
         (verdict, tables.last)
     };
-    input.split(|byte: &u8| *byte == 0xff).filter_map(<[u8]>::split_first).map(classify).collect()
+    input.split(|byte| *byte == 0xff).filter_map(<[u8]>::split_first).map(classify).collect()
 }
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let settings: Box<Settings> = settings();
+    let settings = settings();
     let kernel = read::<KERNEL_WINDOW>(&settings, input).into_iter();
     let is_read = |(verdict, _): &(Verdict, Event)| {
         !matches!(verdict.reason, Reason::UNREAD | Reason::PARTLY_READ)

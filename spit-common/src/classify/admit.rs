@@ -80,7 +80,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Ok(Verdict::pass(Reason::SAME_CALL));
         }
         barrier();
-        let verdict: Verdict = self.work.verdict;
+        let verdict = self.work.verdict;
         // The daemon reads the rest and counts the call. From a trunk or a withheld caller,
         // the rest may overturn a block.
         if self.work.headers.is_unfinished() {
@@ -108,11 +108,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn novelty(&mut self) -> Novelty {
         let (key, work) = (self.call_key(Direction::In), &*self.work);
-        let heartbeat_until: &Time = &work.mode.heartbeat_until;
+        let heartbeat_until = &work.mode.heartbeat_until;
         let Some(Entry { value: call, .. }) = self.tables.calls().get(key, work.now) else {
             return Novelty::New;
         };
-        let same: bool = call.callee == work.call.callee
+        let same = call.callee == work.call.callee
             && (call.caller == work.caller.identity()
                 || call.is(CallFlags::WITHHELD)
                     && (work.caller.is_withheld() || work.caller.is_userless()));
@@ -123,8 +123,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return if same && work.now < *heartbeat_until { Novelty::Held } else { Novelty::New };
         }
         call.repeats = call.repeats.saturating_add(if same { 1 } else { FORK_COST });
-        let open: bool = matches!(call.state, State::TRYING | State::CHALLENGED | State::FAILED);
-        let just_closed: bool = work.now < call.settled + lifetime::CLOSED;
+        let open = matches!(call.state, State::TRYING | State::CHALLENGED | State::FAILED);
+        let just_closed = work.now < call.settled + lifetime::CLOSED;
         if call.repeats > REPEAT_ALLOWANCE
             || !(open || just_closed && (same || call.state != State::ENDED))
         {
@@ -147,8 +147,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.consult_learned(KeyKind::Caller(self.work.caller.identity(), self.work.source));
         }
         barrier();
-        let findings: Findings = self.work.findings;
-        let settled: bool = findings.is_blocked() && !findings.is_exempt();
+        let findings = self.work.findings;
+        let settled = findings.is_blocked() && !findings.is_exempt();
         // A trunk's Contact stands for all of its callers.
         if !findings.is_trusted_trunk() && (!settled || self.work.caller.is_withheld()) {
             self.read_contact()?;
@@ -161,7 +161,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// The policy, in order of precedence.
     #[inline(always)]
     fn judge(&mut self) -> Verdict {
-        let findings: Findings = self.work.findings;
+        let findings = self.work.findings;
         if findings.is_emergency() {
             return Verdict::pass(Reason::EMERGENCY);
         }
@@ -195,10 +195,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// The site's own phones are never cut off silently.
     #[inline(always)]
     fn action(&self) -> Action {
-        let findings: Findings = self.work.findings;
-        let action: Action =
+        let findings = self.work.findings;
+        let action =
             if findings.is_trunk() { self.settings.trunk_action } else { self.settings.action };
-        let is_own: bool = findings.intersects(Findings::REGISTERED | Findings::AUTHENTICATED);
+        let is_own = findings.intersects(Findings::REGISTERED | Findings::AUTHENTICATED);
         if is_own && action == Action::DROP { Action::REJECT } else { action }
     }
 
@@ -227,7 +227,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return false;
         }
         barrier();
-        let key: Key = self.key(KeyKind::Caller(self.work.caller.identity(), self.work.source));
+        let key = self.key(KeyKind::Caller(self.work.caller.identity(), self.work.source));
         self.tables.counters().get(key, self.work.now).is_none_or(|entry| entry.value.proven == 0)
     }
 }

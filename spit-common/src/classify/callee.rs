@@ -13,8 +13,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Reads the Request-URI. Only it can make an emergency call, since To routes nothing.
     #[inline(always)]
     pub(super) fn read_target(&mut self) -> Result<(), Overrun> {
-        let line: Span = self.work.headers.get(Header::Start).ok_or(Overrun)?;
-        let start: usize = self.work.text.skip_blanks(line.start(), line.end())?;
+        let line = self.work.headers.get(Header::Start).ok_or(Overrun)?;
+        let start = self.work.text.skip_blanks(line.start(), line.end())?;
         self.work.uri = Span::new(start, line.end());
         barrier();
         let (settings, work) = (self.settings, &mut *self.work);
@@ -22,7 +22,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if work.target.is_sos() {
             work.findings |= Findings::EMERGENCY;
         }
-        let destination: KeyKind = KeyKind::Destination(work.target.dialled);
+        let destination = KeyKind::Destination(work.target.dialled);
         self.consult(destination, Findings::empty(), Findings::empty());
         Ok(())
     }
@@ -44,9 +44,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Ok(());
         }
         self.read_to()?;
-        let (target, to): (Identity, Identity) =
-            (self.work.target.identity(), self.work.to.identity());
-        let is_for_account: bool = self.work.findings.is_trusted_trunk()
+        let (target, to) = (self.work.target.identity(), self.work.to.identity());
+        let is_for_account = self.work.findings.is_trusted_trunk()
             && !self.work.target.dialled.is_number()
             && !self.work.to.is_withheld();
         if to != target && (to.is_number() || is_for_account) {
@@ -64,9 +63,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Request-URI would otherwise seem to ring one callee.
     #[inline(always)]
     fn is_to_credible(&mut self) -> bool {
-        let key: Key = self.key(KeyKind::Retargeted(self.work.to.identity(), self.work.source));
-        let (now, target): (Time, u64) =
-            (self.work.now, self.work.target.user(&self.settings.secret));
+        let key = self.key(KeyKind::Retargeted(self.work.to.identity(), self.work.source));
+        let (now, target) = (self.work.now, self.work.target.user(&self.settings.secret));
         self.tables.aliases().claim(key, now, now + lifetime::RETARGETED).is_none_or(|entry| {
             if entry.value.is_none() {
                 *entry.value = Identity(target);
@@ -80,14 +78,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// address of record, so that is who is called.
     #[inline(always)]
     pub(super) fn find_dialled_callee(&mut self) {
-        let (target, to): (Identity, Identity) =
-            (self.work.target.identity(), self.work.to.identity());
+        let (target, to) = (self.work.target.identity(), self.work.to.identity());
         self.work.call.callee = if target.is_number() { target } else { to };
         barrier();
         if self.work.target.identity().is_number() {
             return;
         }
-        let user: u64 = self.work.target.user(&self.settings.secret);
+        let user = self.work.target.user(&self.settings.secret);
         if let Some(record) = self.alias(KeyKind::Binding(user, self.work.source)) {
             self.work.findings |= Findings::REGISTERED;
             if !self.work.call.callee.is_number() {

@@ -89,7 +89,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Where a new call goes on. Only screening needs to look for Replaces.
     #[inline(always)]
     pub(super) fn first_stage(&self, direction: Direction) -> Stage {
-        let is_complex: bool = match direction {
+        let is_complex = match direction {
             Direction::In => self.work.findings.is_trusted_trunk() || self.is_screening(),
             Direction::Out => self.work.headers.has_assertions(),
         };
@@ -147,16 +147,16 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         } else if N <= KERNEL_WINDOW && self.work.caller_ids.count >= KERNEL_VALUES {
             return Err(Overrun);
         } else {
-            let ids: &mut CallerIds = &mut self.work.caller_ids;
-            let rest: Span = Span { end: ids.line_end, ..ids.value };
+            let ids = &mut self.work.caller_ids;
+            let rest = Span { end: ids.line_end, ..ids.value };
             ids.value.end = self.work.text.first_value_end(rest)? as u64;
         }
         barrier();
         let (settings, work) = (self.settings, &mut *self.work);
         work.uri = work.caller_ids.value;
-        let candidate: &mut Party = &mut work.caller_ids.candidate;
+        let candidate = &mut work.caller_ids.candidate;
         work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, candidate)?;
-        let ids: &CallerIds = &work.caller_ids;
+        let ids = &work.caller_ids;
         if !(ids.is_in(Header::RemotePartyId) && work.text.is_called_party(ids.value)) {
             barrier();
             self.consider_candidate(direction)?;
@@ -175,7 +175,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn begin_caller_ids(&mut self, direction: Direction) -> Result<(), Overrun> {
         let work = &mut *self.work;
         work.findings |= Findings::IDENTIFIED;
-        let ids: &mut CallerIds = &mut work.caller_ids;
+        let ids = &mut work.caller_ids;
         ids.value = work.headers.value(Header::From);
         (ids.header, ids.line_end, ids.next_line, ids.count) =
             (Header::From as u64, ids.value.end, 0, 0);
@@ -185,13 +185,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Ok(());
         }
         work.text.scan_rest(&mut work.headers);
-        let key: Key = self.call_key(Direction::In);
+        let key = self.call_key(Direction::In);
         if self.tables.calls().get(key, self.work.now).is_some() {
             self.work.findings |= Findings::REPEAT;
         }
         barrier();
         if let Some(value) = self.work.headers.get(Header::Replaces) {
-            let call_id: u64 = self.work.text.replaced_call_id(&self.settings.secret, value)?;
+            let call_id = self.work.text.replaced_call_id(&self.settings.secret, value)?;
             if self.is_under_way(KeyKind::CallIn(call_id))
                 || self.is_under_way(KeyKind::CallOut(call_id))
             {
@@ -203,7 +203,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn is_under_way(&mut self, call: KeyKind) -> bool {
-        let key: Key = self.key(call);
+        let key = self.key(call);
         self.tables.calls().get(key, self.work.now).is_some_and(|entry| {
             entry.value.is(CallFlags::UNDER_WAY)
                 && matches!(entry.value.state, State::TRYING | State::ANSWERED | State::TALKING)
@@ -212,7 +212,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn go_to_next_value(&mut self) -> bool {
-        let ids: &mut CallerIds = &mut self.work.caller_ids;
+        let ids = &mut self.work.caller_ids;
         ids.count += 1;
         if ids.value.end < ids.line_end {
             ids.value.start = ids.value.end + 1;
@@ -230,7 +230,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// P-Preferred-Identity is only its sender's wish (RFC 3325).
     #[inline(always)]
     fn is_trusted_assertion(&self, direction: Direction) -> bool {
-        let ids: &CallerIds = &self.work.caller_ids;
+        let ids = &self.work.caller_ids;
         !ids.is_in(Header::From)
             && (direction == Direction::Out
                 || self.work.findings.is_trusted_trunk() && !ids.is_in(Header::PreferredIdentity))
@@ -238,7 +238,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn rank(&self, direction: Direction) -> Rank {
-        let ids: &CallerIds = &self.work.caller_ids;
+        let ids = &self.work.caller_ids;
         let (party, is_trusted) = (&ids.candidate, self.is_trusted_assertion(direction));
         if party.is_withheld() || party.is_userless() {
             return Rank::Nobody;
@@ -258,8 +258,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn consider_candidate(&mut self, direction: Direction) -> Result<(), Overrun> {
         self.work.caller_ids.rank = self.rank(direction) as u64;
         barrier();
-        let ids: &CallerIds = &self.work.caller_ids;
-        let is_best: bool = ids.is_in(Header::From) || ids.rank > ids.best_rank;
+        let ids = &self.work.caller_ids;
+        let is_best = ids.is_in(Header::From) || ids.rank > ids.best_rank;
         if is_best {
             self.choose_candidate(direction);
         } else if direction == Direction::In && !self.work.findings.is_trusted_trunk() {
@@ -273,8 +273,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
         }
         barrier();
-        let ids: &mut CallerIds = &mut self.work.caller_ids;
-        let name: Identity = ids.candidate.identity();
+        let ids = &mut self.work.caller_ids;
+        let name = ids.candidate.identity();
         if !ids.candidate.is_withheld()
             && let Some(place) = ids.names.iter_mut().find(|kept| **kept == name || kept.is_none())
         {
@@ -285,7 +285,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn choose_candidate(&mut self, direction: Direction) {
-        let (ids, from): (&CallerIds, &Party) = (&self.work.caller_ids, &self.work.caller);
+        let (ids, from) = (&self.work.caller_ids, &self.work.caller);
         // The trunk has shown that this From is an account, also for the calls that it gives no number.
         if direction == Direction::In
             && self.is_trusted_assertion(direction)
@@ -293,21 +293,21 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             && ids.candidate.identity().is_number()
             && from.identity().is_named()
         {
-            let account: u64 = from.user(&self.settings.secret);
+            let account = from.user(&self.settings.secret);
             self.note(KeyKind::Account(account, self.work.source), lifetime::PROVEN);
         }
         barrier();
-        let ids: &mut CallerIds = &mut self.work.caller_ids;
+        let ids = &mut self.work.caller_ids;
         (self.work.caller, ids.chosen, ids.best_rank) = (ids.candidate, ids.value, ids.rank);
     }
 
     #[inline(always)]
     fn look_up_candidate(&mut self) -> Result<(), Overrun> {
-        let ids: &mut CallerIds = &mut self.work.caller_ids;
+        let ids = &mut self.work.caller_ids;
         ids.earlier = self.work.findings;
         self.work.findings -= Findings::LISTED | Findings::ALLOWED;
         // A name that stands twice is one hit.
-        let name: Identity = ids.candidate.identity();
+        let name = ids.candidate.identity();
         if ids.names.iter().fold(false, |any, kept| any | (*kept == name)) {
             self.work.findings |= Findings::REPEAT;
         }
@@ -318,8 +318,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         barrier();
         // Any other source is believed in From alone.
-        let is_from: bool = self.work.caller_ids.is_in(Header::From);
-        let is_trusted: bool = self.is_trusted_assertion(Direction::In)
+        let is_from = self.work.caller_ids.is_in(Header::From);
+        let is_trusted = self.is_trusted_assertion(Direction::In)
             || is_from && !self.work.findings.is_trusted_trunk();
         let (found, ids) = (self.work.findings, &mut self.work.caller_ids);
         self.work.findings = ids.earlier | (found & Findings::LISTED);
@@ -338,10 +338,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Carriers put `verstat` in From, or on any value of P-Asserted-Identity, which outranks From.
     #[inline(always)]
     fn read_verstat(&mut self) {
-        let found: Verstat = self.work.text.verstat(self.work.caller_ids.value);
+        let found = self.work.text.verstat(self.work.caller_ids.value);
         barrier();
-        let ids: &mut CallerIds = &mut self.work.caller_ids;
-        let is_news: bool = match found {
+        let ids = &mut self.work.caller_ids;
+        let is_news = match found {
             Verstat::ABSENT => false,
             Verstat::UNVERIFIED => ids.verstat == Verstat::ABSENT,
             _ => true,
@@ -362,7 +362,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.work.findings.is_trusted_trunk()
             && self.work.caller_ids.best_rank <= Rank::FromNumber as u64
         {
-            let account: u64 = self.work.caller.user(&self.settings.secret);
+            let account = self.work.caller.user(&self.settings.secret);
             if self.has_note(KeyKind::Account(account, self.work.source)) {
                 self.work.caller.traits |= Traits::WITHHELD;
             }
@@ -373,8 +373,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// where a server has filled in both.
     #[inline(always)]
     pub(super) fn withheld_caller(&self) -> Identity {
-        let (caller, contact): (&Party, &Party) = (&self.work.caller, &self.work.contact);
-        let is_servers: bool = caller.traits.contains(Traits::SERVER_DEFAULT)
+        let (caller, contact) = (&self.work.caller, &self.work.contact);
+        let is_servers = caller.traits.contains(Traits::SERVER_DEFAULT)
             && contact.traits.intersects(Traits::WITHHELD | Traits::USERLESS);
         if self.work.findings.is_trunk() || is_servers {
             Identity::NONE

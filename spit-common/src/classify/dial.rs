@@ -31,12 +31,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         work.call.flags.set(CallFlags::TRUNK, work.findings.contains(Findings::DECLARED_TRUNK));
         barrier();
         self.find_dialled_callee();
-        let is_own: bool = self.work.findings.contains(Findings::REGISTERED);
+        let is_own = self.work.findings.contains(Findings::REGISTERED);
         self.work.call.flags.set(CallFlags::SUBSCRIBER, is_own);
         barrier();
         self.work.call.flags.set(CallFlags::INTERNAL, !self.work.target.has_public_digits());
         barrier();
-        let repeat: bool = self.is_dialled_already();
+        let repeat = self.is_dialled_already();
         self.work.findings.set(Findings::REPEAT, repeat);
         barrier();
         // A phone may have an extension such as 112.
@@ -63,7 +63,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// The gateway is trusted not to reuse a Call-ID, so it may fork and retry as it likes.
     #[inline(always)]
     fn is_dialled_already(&mut self) -> bool {
-        let (key, now): (Key, Time) = (self.call_key(Direction::Out), self.work.now);
+        let (key, now) = (self.call_key(Direction::Out), self.work.now);
         let Some(mut entry) = self.tables.calls().get(key, now) else {
             return false;
         };
@@ -92,7 +92,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return;
         }
         if let Some(counters) = self.counters(self.work.call.callee, lifetime::PROVEN) {
-            let earlier: u32 = counters.setups_to;
+            let earlier = counters.setups_to;
             increment(&mut counters.setups_to);
             if earlier.is_multiple_of(NAME_EVERY) && self.work.to.identity().is_named() {
                 self.tables.introduce(&self.work.to.name);
@@ -110,7 +110,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// then taken for the deposit's.
     #[inline(always)]
     fn note_deposit(&mut self) {
-        let (key, now): (Key, Time) = (self.call_key(Direction::In), self.work.now);
+        let (key, now) = (self.call_key(Direction::In), self.work.now);
         if let Some(entry) = self.tables.calls().get(key, now) {
             entry.value.flags |= CallFlags::DEPOSIT;
         } else if !self.work.findings.contains(Findings::REPEAT) {

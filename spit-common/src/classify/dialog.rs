@@ -48,7 +48,7 @@ const fn asks_again(status: u32) -> bool {
 pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool) -> Progress {
     let call: &mut Call = entry.value;
     call.flags |= CallFlags::UNDER_WAY;
-    let open: bool = matches!(call.state, State::TRYING | State::CHALLENGED | State::FAILED);
+    let open = matches!(call.state, State::TRYING | State::CHALLENGED | State::FAILED);
     if voicemail && open {
         call.flags |= CallFlags::DEPOSIT;
     }
@@ -63,16 +63,16 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
     if message.status < 200 {
         return Progress::empty();
     }
-    let mut progress: Progress = Progress::empty();
+    let mut progress = Progress::empty();
     // After a refusal that may be retried, such as 488, an answer still counts.
-    let retried: bool = call.state == State::ENDED && call.status >= 300 && message.status < 300;
+    let retried = call.state == State::ENDED && call.status >= 300 && message.status < 300;
     if (open || retried) && (call.tag, u32::from(call.status)) != (message.to_tag, message.status) {
         if message.status < 300 || !call.is(CallFlags::CANCELLED) {
             call.settled = message.now;
         }
         call.flags -= CallFlags::TAG_SENT;
         (call.tag, call.status) = (message.to_tag, message.status as u16);
-        let state: State = match message.status {
+        let state = match message.status {
             ..300 => State::ANSWERED,
             status if asks_again(status) => State::CHALLENGED,
             _ => State::FAILED,
@@ -86,7 +86,7 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
     }
     barrier();
     // A response can be steered elsewhere by Via, and then proves nothing about the source.
-    let sent_home: bool = call.tag == message.to_tag && call.peer == message.peer;
+    let sent_home = call.tag == message.to_tag && call.peer == message.peer;
     if !sent_home || call.is(CallFlags::OUTGOING) {
         return progress;
     }
@@ -118,7 +118,7 @@ pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
     if call.tag != message.to_tag {
         return Progress::empty();
     }
-    let mut progress: Progress = Progress::empty();
+    let mut progress = Progress::empty();
     if call.is(CallFlags::TAG_SENT) && call.tag != 0 {
         progress = Progress::ACKNOWLEDGED;
         progress.set(Progress::PROVED, !call.is(CallFlags::PROVEN));
@@ -127,7 +127,7 @@ pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
     if matches!(call.state, State::ANSWERED | State::TALKING) {
         *entry.until = message.now + lifetime::TALKING;
     }
-    let acknowledged: bool = message.method == Method::ACK && !progress.is_empty();
+    let acknowledged = message.method == Method::ACK && !progress.is_empty();
     if message.method == Method::BYE {
         progress |= hang_up(entry, message, CallFlags::CALLER_HUNG_UP);
     } else if message.method == Method::REFER && !call.is(CallFlags::REFERRED | CallFlags::OUTGOING)

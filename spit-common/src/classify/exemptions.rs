@@ -38,7 +38,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             |this, callee| this.is_in_emergency(KeyKind::InEmergency(callee)),
         );
         barrier();
-        let reason: Reason = self.work.verdict.reason;
+        let reason = self.work.verdict.reason;
         is_to_caller
             || matches!(reason, Reason::STRANGER | Reason::LEARNED)
                 && !self.work.findings.contains(Findings::REGISTERED)
@@ -70,8 +70,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// The first number that it rings back is taken for the one that it was shown.
     #[inline(always)]
     fn take_open_call_back(&mut self) -> bool {
-        let from: Identity = self.work.caller_ids.looked_up;
-        let key: Key = self.key(KeyKind::CallBack { from, to: Identity::NONE });
+        let from = self.work.caller_ids.looked_up;
+        let key = self.key(KeyKind::CallBack { from, to: Identity::NONE });
         let Some(open) = self.tables.notes().get(key, self.work.now) else {
             return false;
         };
@@ -86,20 +86,20 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn note_call_back(&mut self) {
         // Behind a prefix that makes it too long for a number, the dialled digits still end as it does.
-        let target: &Party = &self.work.target;
-        let callee: Identity =
+        let target = &self.work.target;
+        let callee =
             if target.has_public_digits() { target.dialled } else { self.work.call.callee };
         self.work.caller_ids.looked_up = callee.ending();
         barrier();
         self.any_caller_name(
             #[inline(always)]
             |this, to| {
-                let from: Identity = this.work.caller_ids.looked_up;
+                let from = this.work.caller_ids.looked_up;
                 this.note(KeyKind::CallBack { from, to }, lifetime::CALL_BACK);
                 false
             },
         );
-        let from: Identity = self.work.caller_ids.looked_up;
+        let from = self.work.caller_ids.looked_up;
         if from.is_number() && !self.work.caller_ids.has_number() {
             self.note(KeyKind::CallBack { from, to: Identity::NONE }, lifetime::CALL_BACK);
         }
@@ -119,14 +119,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     pub(super) fn note_emergency(&mut self, key_kind: KeyKind) {
-        let (key, now): (Key, Time) = (self.key(key_kind), self.work.now);
+        let (key, now) = (self.key(key_kind), self.work.now);
         self.tables.emergencies().claim(key, now, now + lifetime::EMERGENCY);
         barrier();
     }
 
     #[inline(always)]
     fn is_in_emergency(&mut self, key_kind: KeyKind) -> bool {
-        let key: Key = self.key(key_kind);
+        let key = self.key(key_kind);
         self.tables.emergencies().get(key, self.work.now).is_some()
     }
 
@@ -136,7 +136,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return true;
         }
         barrier();
-        let to: Identity = self.work.to.identity();
+        let to = self.work.to.identity();
         !to.is_none() && to != self.work.target.identity() && test(self, to)
     }
 
@@ -146,15 +146,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         &mut self,
         test: impl Fn(&mut Classifier<'_, T, N>, Identity) -> bool,
     ) -> bool {
-        let mut this: Classifier<'_, T, N> = self.reborrow();
+        let mut this = self.reborrow();
         let found: Option<usize> = repeat(
             1,
             KEPT_NAMES,
             [0],
             #[inline(always)]
             move |[index]| {
-                let name: Identity =
-                    this.work.caller_ids.names[hide_from_optimiser(*index) % KEPT_NAMES];
+                let name = this.work.caller_ids.names[hide_from_optimiser(*index) % KEPT_NAMES];
                 if name.is_none() {
                     return Break(false.into());
                 } else if test(&mut this, name) {
@@ -162,8 +161,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 }
                 barrier();
                 *index += 1;
-                let next: Identity =
-                    this.work.caller_ids.names[hide_from_optimiser(*index) % KEPT_NAMES];
+                let next = this.work.caller_ids.names[hide_from_optimiser(*index) % KEPT_NAMES];
                 if next.is_none() { Break(false.into()) } else { Continue(()) }
             },
         );

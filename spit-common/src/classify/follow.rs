@@ -30,7 +30,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.work.line.method != Method::RESPONSE {
             self.advance(direction, request);
         } else if self.work.responds_to == Method::INVITE {
-            let voicemail: bool = self.work.findings.contains(Findings::VOICEMAIL);
+            let voicemail = self.work.findings.contains(Findings::VOICEMAIL);
             self.advance(
                 direction.reverse(),
                 #[inline(always)]
@@ -83,7 +83,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn draw_consequences(&mut self) {
-        let hung_up: CallFlags = CallFlags::CALLER_HUNG_UP | CallFlags::CALLEE_HUNG_UP;
+        let hung_up = CallFlags::CALLER_HUNG_UP | CallFlags::CALLEE_HUNG_UP;
         if self
             .work
             .progress
@@ -102,18 +102,18 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         barrier();
         if self.work.progress.intersects(Progress::ANSWERED | Progress::FINISHED) {
-            let finished: bool = self.work.progress.contains(Progress::FINISHED);
-            let step: Step = if finished { Step::FINISHED } else { Step::ANSWERED };
+            let finished = self.work.progress.contains(Progress::FINISHED);
+            let step = if finished { Step::FINISHED } else { Step::ANSWERED };
             self.report(step, Verdict::pass(Reason::IN_CALL));
         }
     }
 
     #[inline(always)]
     fn credit_source(&mut self) {
-        let (progress, now): (Progress, Time) = (self.work.progress, self.work.now);
-        let conversed: bool = progress.contains(Progress::ANSWERED);
+        let (progress, now) = (self.work.progress, self.work.now);
+        let conversed = progress.contains(Progress::ANSWERED);
         let lifetime = if conversed { lifetime::PROVEN } else { lifetime::UNPROVEN };
-        let is_authenticated: bool = self.work.call.is(CallFlags::SUBSCRIBER);
+        let is_authenticated = self.work.call.is(CallFlags::SUBSCRIBER);
         let Some(source) = self.source(self.work.call.source(), lifetime) else {
             return;
         };
@@ -132,7 +132,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn claim_deposit(&mut self) {
-        let key: Key = self.key(KeyKind::Deposit(self.work.call.caller));
+        let key = self.key(KeyKind::Deposit(self.work.call.caller));
         if !self.work.call.is(CallFlags::OUTGOING)
             && let Some(note) = self.tables.notes().get(key, self.work.now)
         {
@@ -143,8 +143,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn count(&mut self) {
-        let (progress, flags): (Progress, CallFlags) = (self.work.progress, self.work.call.flags);
-        let proven: bool = flags.intersects(CallFlags::PROVEN | CallFlags::OUTGOING);
+        let (progress, flags) = (self.work.progress, self.work.call.flags);
+        let proven = flags.intersects(CallFlags::PROVEN | CallFlags::OUTGOING);
         let lifetime = if proven { lifetime::PROVEN } else { lifetime::UNPROVEN };
         let Some(counters) = self.counters(self.work.call.subject(), lifetime) else {
             return;

@@ -28,15 +28,15 @@ pub fn find_sip(
     ports: &Ports,
     direction: Direction,
 ) -> Option<SipCandidate> {
-    let outline: Outline = Outline::of(frame)?;
+    let outline = Outline::of(frame)?;
     match outline.layer4(frame) {
         Layer4::Other => None,
         Layer4::Hidden => {
             Some(SipCandidate { outline, ports_hidden: true, listening: false, is_media: false })
         }
         Layer4::Ports { source, destination } => {
-            let listening: bool = ports.contains(destination);
-            let is_media: bool = direction == Direction::In
+            let listening = ports.contains(destination);
+            let is_media = direction == Direction::In
                 && !listening
                 && ports.is_media(destination)
                 && outline.is_udp();
@@ -69,7 +69,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Break(self.hidden(direction, packet));
         }
         barrier();
-        let mut header: usize = UDP_HEADER;
+        let mut header = UDP_HEADER;
         if packet.protocol == TCP {
             match self.segment(frame, direction, packet) {
                 Ok(length) => header = length,
@@ -80,17 +80,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         if candidate.is_media {
             // SIP may come back to a passing port among them. RTP begins with its top bit set.
-            let first: Option<[u8; 1]> = frame.bytes(usize::from(packet.payload_at) + UDP_HEADER);
-            let is_text: bool = first.is_some_and(|[first]| first.is_ascii());
+            let first = frame.bytes(usize::from(packet.payload_at) + UDP_HEADER);
+            let is_text = first.is_some_and(|[first]| first.is_ascii());
             if !is_text || !self.settings.ports.contains(self.work.udp.source()) {
                 return Break(self.media(packet));
             }
         }
-        let header: usize = hide_from_verifier(header) & 0x3f;
+        let header = hide_from_verifier(header) & 0x3f;
         barrier();
-        let length: usize = usize::from(packet.payload_length).saturating_sub(header);
-        let partial: bool = packet.fragment.more != 0;
-        let at: usize = usize::from(packet.payload_at) + header;
+        let length = usize::from(packet.payload_length).saturating_sub(header);
+        let partial = packet.fragment.more != 0;
+        let at = usize::from(packet.payload_at) + header;
         let copy = |buffer: &mut [u8]| frame.copy_quickly(at, buffer);
         if self.work.text.load(length, partial, copy).is_none() {
             return Break(Verdict::pass(Reason::MALFORMED));
@@ -125,7 +125,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     ) -> Result<usize, Reason> {
         const FIN_SYN_RST: u8 = 0x07;
         let [words, flags] = frame.bytes(usize::from(packet.payload_at) + 12).ok_or(Reason::TCP)?;
-        let header: usize = usize::from(words >> 4) * 4;
+        let header = usize::from(words >> 4) * 4;
         if usize::from(packet.payload_length) <= header && packet.fragment.more == 0 {
             return Err(if flags & FIN_SYN_RST == 0 { Reason::OTHER_MESSAGE } else { Reason::TCP });
         }
@@ -145,7 +145,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if !self.work.findings.is_emergency() {
             return self.stop(Action::DROP, Reason::EVASION);
         }
-        let key: Key = self.key(KeyKind::CutOff(self.work.peer.source(0)));
+        let key = self.key(KeyKind::CutOff(self.work.peer.source(0)));
         if let Some(rule) = self.tables.rule(key) {
             rule.blocked_until = Time::NEVER;
         }

@@ -89,12 +89,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Adds what one rule says. `block` is what its block amounts to, and `allow` its permission.
     #[inline(always)]
     pub(super) fn consult(&mut self, key_kind: KeyKind, block: Findings, allow: Findings) {
-        let (key, now): (Key, Time) = (self.key(key_kind), self.work.now);
+        let (key, now) = (self.key(key_kind), self.work.now);
         let Some(rule) = self.tables.rule(key) else {
             return;
         };
-        let findings: &mut Findings = &mut self.work.findings;
-        let counted: bool = !findings.contains(Findings::REPEAT);
+        let findings = &mut self.work.findings;
+        let counted = !findings.contains(Findings::REPEAT);
         *findings |= Findings::from_bits_retain(rule.role.bits().into());
         self.work.trunk |= rule.trunk;
         if rule.blocked_until > now {
@@ -124,7 +124,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     pub(super) fn is_source_blocked(&mut self, key_kind: KeyKind) -> bool {
-        let key: Key = self.key(key_kind);
+        let key = self.key(key_kind);
         self.tables.rule(key).is_some_and(|rule| rule.blocked_until > self.work.now)
     }
 
@@ -143,8 +143,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Anyone can put an allowed name in Contact, so that counts only where Contact is the caller.
     #[inline(always)]
     pub(super) fn look_up_contact(&mut self) {
-        let contact: Identity = self.work.contact.identity();
-        let allow: Findings =
+        let contact = self.work.contact.identity();
+        let allow =
             if self.work.caller.is_withheld() { Findings::ALLOWED } else { Findings::empty() };
         if contact != self.work.caller.identity() {
             self.consult(KeyKind::Listed(contact), Findings::LISTED, allow);
@@ -158,16 +158,16 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// A step takes the shortest length of listed prefix that is left.
     #[inline(always)]
     fn look_up_prefixes(&mut self) {
-        let lengths: usize = self.settings.patterns.prefix_lengths as usize;
-        let mut this: Classifier<'_, T, N> = self.reborrow();
+        let lengths = self.settings.patterns.prefix_lengths as usize;
+        let mut this = self.reborrow();
         repeat(
             0,
             Identity::MAX_DIGITS,
             [lengths],
             #[inline(always)]
             move |[lengths]| {
-                let number: Identity = this.work.caller_ids.looked_up;
-                let length: usize = lengths.trailing_zeros() as usize;
+                let number = this.work.caller_ids.looked_up;
+                let length = lengths.trailing_zeros() as usize;
                 let Some(dropped) = number.digits().checked_sub(length) else {
                     return Break(0);
                 };
@@ -182,20 +182,19 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn look_up_domains(&mut self, host: Span) {
         self.work.uri = host;
-        let mut this: Classifier<'_, T, N> = self.reborrow();
+        let mut this = self.reborrow();
         repeat(
             0,
             MAX_DOMAIN,
             [0, 0],
             #[inline(always)]
             move |[from_end, sum]| {
-                let host: Span = this.work.uri;
-                let at: usize = host.end().wrapping_sub(from_end.wrapping_add(1));
+                let host = this.work.uri;
+                let at = host.end().wrapping_sub(from_end.wrapping_add(1));
                 if *from_end >= host.end().wrapping_sub(host.start()) {
                     return Break(0);
                 }
-                let share: u64 =
-                    this.settings.secret.domain_byte(*from_end, this.work.text.byte(at));
+                let share = this.settings.secret.domain_byte(*from_end, this.work.text.byte(at));
                 (*from_end, *sum) = (from_end.wrapping_add(1), sum.wrapping_add(share as usize));
                 if at == host.start() || this.work.text.byte(at.wrapping_sub(1)) == b'.' {
                     this.consult_list(KeyKind::Domain(*sum as u64));

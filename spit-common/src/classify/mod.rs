@@ -147,7 +147,7 @@ impl<const N: usize> Workspace<N> {
     /// The INVITE in hand, as far as its parties go.
     #[inline(always)]
     pub fn parties(&self) -> Call {
-        let mut call: Call = Call {
+        let mut call = Call {
             caller: self.caller.identity(),
             callee: self.call.callee,
             contact: self.contact.identity(),
@@ -202,14 +202,14 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         listening: bool,
     ) -> Verdict {
         self.take(message, peer, listening);
-        let next: Next = self.classify(direction);
+        let next = self.classify(direction);
         self.finish(next, direction)
     }
 
     /// What an INVITE from `peer` would get if it were a new call. No call is counted or stored.
     pub fn dry_run(&mut self, invite: &[u8], peer: Address) -> Verdict {
         self.take(invite, peer, true);
-        let mut next: Next = self.classify(Direction::In);
+        let mut next = self.classify(Direction::In);
         loop {
             next = match next {
                 Break(verdict) => return verdict,
@@ -259,7 +259,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     /// [`Stage::Conclude`].
     #[inline(always)]
     pub fn conclude(&mut self, direction: Direction) -> Next {
-        let next: Result<Next, Overrun> = match direction {
+        let next = match direction {
             Direction::In => self.admit(),
             Direction::Out => self.note_outgoing().map(|reason| Break(Verdict::pass(reason))),
         };
@@ -297,7 +297,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
             return pass(Reason::OTHER_MESSAGE);
         }
         barrier();
-        let wanted: Wanted = self.wanted(direction);
+        let wanted = self.wanted(direction);
         let (text, rest, headers) = (&self.work.text, self.work.line.rest, &mut self.work.headers);
         match direction {
             Direction::In => text.scan(rest, wanted, headers),
@@ -312,7 +312,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
             return Ok(Break(self.cut_off_verdict()));
         }
         if !self.work.headers.has_all(const { Wanted::of(&DIALOG) }) {
-            let unfinished: bool = self.work.headers.is_unfinished();
+            let unfinished = self.work.headers.is_unfinished();
             return if unfinished { Err(Overrun) } else { pass(Reason::MALFORMED) };
         }
         let (secret, work) = (&self.settings.secret, &mut *self.work);
@@ -329,7 +329,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
             self.look_for_diversion();
         }
         barrier();
-        let method: Method = self.work.line.method;
+        let method = self.work.line.method;
         match method {
             Method::INVITE if self.work.to_tag != 0 => pass(Reason::IN_CALL),
             Method::INVITE => Ok(Continue(self.first_stage(direction))),
@@ -382,7 +382,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         if direction == Direction::In && self.work.cut_off != 0 {
             return self.stop(Action::DROP, Reason::EVASION);
         }
-        let may_be_call: bool = direction == Direction::In
+        let may_be_call = direction == Direction::In
             && self.work.line.method == Method::INVITE
             && self.work.listening != 0
             && self.work.to_tag == 0
@@ -402,7 +402,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
 
     #[inline(always)]
     fn stop(&self, action: Action, reason: Reason) -> Verdict {
-        let observing: bool = self.work.mode.options.contains(Options::OBSERVE);
+        let observing = self.work.mode.options.contains(Options::OBSERVE);
         Verdict { action: if observing { Action::OBSERVE } else { action }, reason }
     }
 
@@ -427,35 +427,35 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         if identity.is_none() {
             return None;
         }
-        let key: Key = self.key(KeyKind::Caller(identity, source));
-        let counters: &mut Counters = self.tables.counters().claim(key, now, now + lifetime)?.value;
+        let key = self.key(KeyKind::Caller(identity, source));
+        let counters = self.tables.counters().claim(key, now, now + lifetime)?.value;
         (counters.identity, counters.source) = (identity, source);
         Some(counters)
     }
 
     #[inline(always)]
     fn source(&mut self, source: Address, lifetime: Duration) -> Option<&mut Source> {
-        let (key, now): (Key, Time) = (self.key(KeyKind::Source(source)), self.work.now);
-        let entry: Entry<'_, Source> = self.tables.sources().claim(key, now, now + lifetime)?;
+        let (key, now) = (self.key(KeyKind::Source(source)), self.work.now);
+        let entry = self.tables.sources().claim(key, now, now + lifetime)?;
         Some(entry.value)
     }
 
     #[inline(always)]
     fn has_note(&mut self, key_kind: KeyKind) -> bool {
-        let key: Key = self.key(key_kind);
+        let key = self.key(key_kind);
         self.tables.notes().get(key, self.work.now).is_some()
     }
 
     #[inline(always)]
     fn note(&mut self, key_kind: KeyKind, lifetime: Duration) {
-        let (key, now): (Key, Time) = (self.key(key_kind), self.work.now);
+        let (key, now) = (self.key(key_kind), self.work.now);
         self.tables.notes().claim(key, now, now + lifetime);
         barrier();
     }
 
     #[inline(always)]
     fn alias(&mut self, key_kind: KeyKind) -> Option<Identity> {
-        let key: Key = self.key(key_kind);
+        let key = self.key(key_kind);
         self.tables.aliases().get(key, self.work.now).map(|entry| *entry.value)
     }
 

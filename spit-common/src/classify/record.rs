@@ -18,7 +18,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Counts and reports the call, once however often its INVITE comes.
     #[inline(always)]
     pub(super) fn record(&mut self) {
-        let verdict: Verdict = self.work.verdict;
+        let verdict = self.work.verdict;
         if self.work.findings.contains(Findings::COUNTED) {
             return;
         }
@@ -47,7 +47,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.open_call(Direction::In, lifetime::RINGING);
             self.count_setup();
         } else if self.work.verdict.reason != Reason::FLOOD {
-            let is_held: bool = self.work.verdict.action == Action::HOLD;
+            let is_held = self.work.verdict.action == Action::HOLD;
             self.work.call.state = if is_held { State::HELD } else { State::STOPPED };
             self.open_call(Direction::In, lifetime::CLOSED);
         }
@@ -86,7 +86,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         barrier();
         if work.findings.contains(Findings::REGISTERED) {
-            let is_internal: bool = self.is_internal() && !self.is_own_emergency_call();
+            let is_internal = self.is_internal() && !self.is_own_emergency_call();
             self.work.call.flags |= CallFlags::SUBSCRIBER;
             self.work.call.flags.set(CallFlags::INTERNAL, is_internal);
         }
@@ -135,7 +135,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn count_setup(&mut self) {
         if let Some(counters) = self.counters(self.work.call.caller, lifetime::UNPROVEN) {
-            let earlier: u32 = counters.setups_from;
+            let earlier = counters.setups_from;
             increment(&mut counters.setups_from);
             if earlier.is_multiple_of(NAME_EVERY) {
                 self.introduce_caller();
@@ -153,7 +153,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Stores the workspace's call, in place of any other with its Call-ID.
     #[inline(always)]
     pub(super) fn open_call(&mut self, leg: Direction, lifetime: core::time::Duration) {
-        let (key, now): (Key, Time) = (self.call_key(leg), self.work.now);
+        let (key, now) = (self.call_key(leg), self.work.now);
         if let Some(entry) = self.tables.calls().claim(key, now, now + lifetime) {
             (*entry.value, *entry.until) = (self.work.call, now + lifetime);
         }

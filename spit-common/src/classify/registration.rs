@@ -34,7 +34,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.bind(KeyKind::Registered(self.work.to.identity()));
         self.bind(KeyKind::Binding(self.work.to.user(&self.settings.secret), self.work.source));
         if self.work.contact.identity().is_named() {
-            let user: u64 = self.work.contact.user(&self.settings.secret);
+            let user = self.work.contact.user(&self.settings.secret);
             self.bind(KeyKind::Binding(user, self.work.source));
         }
         if self.work.to.identity().is_named() {
@@ -46,7 +46,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn bind(&mut self, key_kind: KeyKind) {
-        let (key, now): (Key, Time) = (self.key(key_kind), self.work.now);
+        let (key, now) = (self.key(key_kind), self.work.now);
         if let Some(entry) = self.tables.aliases().claim(key, now, now + lifetime::PROVEN) {
             *entry.value = self.work.to.identity();
         }
@@ -57,13 +57,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn note_upstream(&mut self) {
         if self.work.line.method == Method::REGISTER {
-            let account: u64 = self.work.to.user(&self.settings.secret);
+            let account = self.work.to.user(&self.settings.secret);
             self.note(KeyKind::Account(account, self.work.source), lifetime::PROVEN);
             return self.report_peer(Step::REGISTERING, Identity::NONE, Identity::NONE);
         }
         self.find_standing();
         if !self.work.findings.contains(Findings::REGISTERED) {
-            let user: Identity =
+            let user =
                 if self.work.to.is_userless() { Identity::NONE } else { self.work.to.identity() };
             self.report_peer(Step::KEEP_ALIVE, Identity::NONE, user);
         }
@@ -73,7 +73,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn report_peer(&mut self, step: Step, caller: Identity, callee: Identity) {
         let (peer, trunk) = (self.work.peer, self.work.trunk);
         self.work.call = Call { caller, callee, peer, trunk, ..Call::default() };
-        let is_declared: bool = self.work.findings.contains(Findings::DECLARED_TRUNK);
+        let is_declared = self.work.findings.contains(Findings::DECLARED_TRUNK);
         self.work.call.flags.set(CallFlags::TRUNK, is_declared);
         barrier();
         self.report(step, Verdict::pass(Reason::OTHER_MESSAGE));

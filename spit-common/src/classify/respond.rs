@@ -12,7 +12,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// be none, because a sender that may be forged would get more than it sent.
     #[inline(always)]
     pub fn answer(&mut self, action: Action, answer: &mut Answer<N>) -> Result<bool, Overrun> {
-        let template: &Template =
+        let template =
             &self.settings.templates[hide_from_verifier(usize::from(action == Action::DIVERT)) % 2];
         self.respond(template, answer)?;
         Ok(answer.length() <= self.work.text.length() || self.is_source_proven())
@@ -21,10 +21,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Builds a response to the request in hand, and finds its port.
     #[inline(always)]
     pub fn respond(&self, template: &Template, answer: &mut Answer<N>) -> Result<(), Overrun> {
-        let tag: u64 = self.own_tag();
-        let start: u64 = self.work.headers.value(Header::Start).end;
+        let tag = self.own_tag();
+        let start = self.work.headers.value(Header::Start).end;
         self.work.text.answer(start, template, tag, answer)?;
-        let source: u16 = self.work.udp.source();
+        let source = self.work.udp.source();
         answer.port = match answer.top_via() {
             Some(via) => self.work.text.response_port(via, source)?.into(),
             None => source.into(),
@@ -35,7 +35,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     pub fn is_source_proven(&mut self) -> bool {
-        let key: Key = self.key(KeyKind::Source(self.work.source));
+        let key = self.key(KeyKind::Source(self.work.source));
         self.work.findings.is_trunk()
             || self
                 .tables

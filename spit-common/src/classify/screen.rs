@@ -25,7 +25,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn is_stranger(&mut self) -> bool {
         barrier();
-        let known: Findings =
+        let known =
             Findings::ADMITTED | Findings::DIVERSION | Findings::REGISTERED | Findings::REPLACES;
         if !self.is_screening() || self.work.findings.intersects(known) {
             return false;
@@ -47,7 +47,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Whether this is the CANCEL or the ACK of a call that waits in the daemon.
     #[inline(always)]
     pub(super) fn concerns_held_call(&mut self) -> bool {
-        let key: Key = self.call_key(Direction::In);
+        let key = self.call_key(Direction::In);
         matches!(self.work.line.method, Method::ACK | Method::CANCEL)
             && self.has_heartbeat()
             && self
@@ -59,7 +59,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     pub(super) fn media(&mut self, packet: &Packet) -> Verdict {
-        let key: Key = self.key(KeyKind::Media(packet.destination, self.work.udp.destination()));
+        let key = self.key(KeyKind::Media(packet.destination, self.work.udp.destination()));
         if self.has_heartbeat() && self.tables.calls().get(key, self.work.now).is_none() {
             self.stop(Action::DROP, Reason::STRAY_MEDIA)
         } else {

@@ -17,20 +17,19 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.work.trunk = 0;
         // Lists and blocks are about incoming calls, so nothing outgoing is a hit.
         self.work.findings.set(Findings::REPEAT, direction == Direction::Out);
-        let mut this: Classifier<'_, T, N> = self.reborrow();
+        let mut this = self.reborrow();
         repeat(
             if direction == Direction::In { 3 } else { 0 },
             MAX_RANGE_LENGTHS,
             [0],
             #[inline(always)]
             move |[index]| {
-                let peer: Address = this.work.peer;
-                let in_use: &RangeLengths =
-                    &this.settings.patterns.ranges[usize::from(peer.is_v4())];
+                let peer = this.work.peer;
+                let in_use = &this.settings.patterns.ranges[usize::from(peer.is_v4())];
                 if *index as u64 >= in_use.count || *index >= MAX_RANGE_LENGTHS {
                     return Break(0);
                 }
-                let network: Address = peer.masked(in_use.masks[*index]);
+                let network = peer.masked(in_use.masks[*index]);
                 this.consult_list(KeyKind::Range { network, length: in_use.lengths[*index] });
                 *index += 1;
                 Continue(())
@@ -49,7 +48,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn find_subscriber(&mut self) {
         if self.work.findings.is_trusted_trunk() {
-            let user: u64 = self.work.caller.user(&self.settings.secret);
+            let user = self.work.caller.user(&self.settings.secret);
             if self.alias(KeyKind::Binding(user, self.work.source)).is_some() {
                 self.work.findings |= Findings::REGISTERED;
             }
@@ -62,7 +61,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Finds whether anyone at the source has registered or authenticated.
     #[inline(always)]
     pub(super) fn find_standing(&mut self) {
-        let key: Key = self.key(KeyKind::Source(self.work.source));
+        let key = self.key(KeyKind::Source(self.work.source));
         if let Some(entry) = self.tables.sources().get(key, self.work.now) {
             self.work.findings.set(Findings::REGISTERED, entry.value.has_registered());
             self.work.findings.set(Findings::AUTHENTICATED, entry.value.has_authenticated());

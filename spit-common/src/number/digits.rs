@@ -15,9 +15,9 @@ impl Digits {
     pub const MAX: u64 = 16;
 
     pub const fn of(text: &str) -> Self {
-        let mut digits: Self = Self { nibbles: 0, count: 0 };
+        let mut digits = Self { nibbles: 0, count: 0 };
         while (digits.count as usize) < text.len() {
-            let digit: u64 = text.as_bytes()[digits.count as usize] as u64 & 0xf;
+            let digit = text.as_bytes()[digits.count as usize] as u64 & 0xf;
             digits = digits.then(Self { nibbles: digit, count: 1 });
         }
         digits

@@ -43,7 +43,7 @@ static CODE_LENGTHS: [u8; 0x1000] = {
 pub fn without_trunk_prefix(number: Digits) -> Digits {
     // Rwanda's satellite numbers begin with a zero, and are shorter than its others.
     const RWANDA: u64 = 0x250;
-    let start: u64 = number.first(3).nibbles;
+    let start = number.first(3).nibbles;
     let code: u64 = CODE_LENGTHS[hide_from_optimiser(start as usize) % CODE_LENGTHS.len()].into();
     if code == 0
         || number.count < code + 2
@@ -62,7 +62,7 @@ pub fn canonical(number: Digits) -> Digits {
     if !(8..=Digits::MAX).contains(&number.count) {
         return number;
     }
-    let number: Digits = without_trunk_prefix(number);
+    let number = without_trunk_prefix(number);
     match (number.pair(0), number.count) {
         // Russia's trunk prefix is 8.
         (0x78, 12) => number.without(1, 1),

@@ -50,7 +50,7 @@ impl DialPlan {
     /// first four digits, which `digits` has lost if there are more than sixteen.
     #[inline(always)]
     pub fn read(&self, digits: Digits, lead: u64, plus: bool) -> Identity {
-        let number: Digits = if plus {
+        let number = if plus {
             digits
         } else if let Some(rewrite) = self.rewrite(lead, digits.count) {
             rewrite.prepend.then(digits.last(digits.count.wrapping_sub(rewrite.strip)))
@@ -76,10 +76,10 @@ impl DialPlan {
 
     #[inline(always)]
     fn rewrite(&self, lead: u64, length: u64) -> Option<&Rewrite> {
-        let column: u64 = length.wrapping_sub(*Self::LENGTHS.start());
+        let column = length.wrapping_sub(*Self::LENGTHS.start());
         let digit = |place: u64| lead >> (4 * place) & 0xf;
-        let lead: u64 = digit(3) * 1000 + digit(2) * 100 + digit(1) * 10 + digit(0);
-        let row: u8 = *self.row_of.get(hide_from_optimiser(lead as usize))?;
+        let lead = digit(3) * 1000 + digit(2) * 100 + digit(1) * 10 + digit(0);
+        let row = *self.row_of.get(hide_from_optimiser(lead as usize))?;
         let place: usize = (self.rows[usize::from(row)] >> (column.wrapping_mul(4) & 63)) as usize;
         (column < 16 && place % 16 != 0).then(|| &self.rewrites[hide_from_optimiser(place) % 16])
     }

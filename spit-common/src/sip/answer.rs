@@ -91,7 +91,7 @@ impl<const N: usize> Answer<N> {
     #[inline(always)]
     #[expect(unsafe_code, reason = "a write may run from the window into the margin")]
     fn put(&mut self, end: usize, words: usize, word: u64) {
-        let offset: usize = (end & (N - 1)) + words % (MARGIN / Word::BYTES) * Word::BYTES;
+        let offset = (end & (N - 1)) + words % (MARGIN / Word::BYTES) * Word::BYTES;
         // SAFETY: the window and the margin are the first `N + MARGIN` bytes of `self`, and the
         // write ends before that.
         unsafe { (&raw mut *self).byte_add(offset).cast::<u64>().write_unaligned(word) };
@@ -106,7 +106,7 @@ impl<const N: usize> Answer<N> {
     #[inline(always)]
     fn add_tag(&mut self, line_end: u64) {
         self.length = self.length.wrapping_sub(line_end);
-        let (end, tag): (usize, u64) = (self.length(), self.tag);
+        let (end, tag) = (self.length(), self.tag);
         self.put(end, 0, (const { Word::of(";tag=").0 } | tag << 40).to_le());
         self.put(end, 1, (tag >> 24 | const { Word::of("\r\n").0 } << 40).to_le());
         self.grow(";tag=".len() + Word::BYTES + "\r\n".len());
@@ -146,7 +146,7 @@ impl<const N: usize> Answer<N> {
 
     #[inline(always)]
     fn append_words(&mut self, words: &[u64], length: u64) {
-        let end: usize = self.length();
+        let end = self.length();
         for (index, chunk) in words.as_chunks::<8>().0.iter().enumerate() {
             if (index * BLOCK) as u64 >= length {
                 break;
@@ -161,7 +161,7 @@ impl<const N: usize> Answer<N> {
     /// Pads the response with zeros to a whole [`BLOCK`].
     #[inline(always)]
     pub fn pad(&mut self) {
-        let end: usize = self.length();
+        let end = self.length();
         for words in 0..BLOCK / Word::BYTES {
             self.put(end, words, 0);
         }
@@ -215,14 +215,14 @@ impl<const N: usize> Text<N> {
     /// A wanted line is copied as it is searched for its end. Breaks with the offset of the blank line.
     #[inline(always)]
     fn copy_step(&self, at: &mut usize, answer: &mut Answer<N>) -> ControlFlow<usize> {
-        let start: Option<Word> = if answer.line == Line::LEFT_OUT {
+        let start = if answer.line == Line::LEFT_OUT {
             if answer.missing.is_empty() && !self.skim(at, b'v') {
                 return if *at >= self.length() { Break(*at) } else { Continue(()) };
             }
             self.next_line(at, |_, _, _| {})
         } else {
-            let (from, end): (usize, usize) = (*at, answer.length());
-            let start: Option<Word> = self.next_line(
+            let (from, end) = (*at, answer.length());
+            let start = self.next_line(
                 at,
                 #[inline(always)]
                 |bytes: usize, words: usize, word: Word| {

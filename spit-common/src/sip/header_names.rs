@@ -65,13 +65,13 @@ const PLACES: usize = 64;
 /// `p` or an `r`. The factor is the least that gives every spelling a place of its own.
 #[inline(always)]
 const fn place(start: Word) -> usize {
-    let needs_third: u64 = start.0 >> 4 & !(start.0 >> 2) & 1;
+    let needs_third = start.0 >> 4 & !(start.0 >> 2) & 1;
     (((start.0 & (0x1f1f | (needs_third * 0x1f_0000))) * 485_528) >> 20) as usize % PLACES
 }
 
 static NAMES: [Name; PLACES] = {
     const NOTHING: Caseless = Caseless::NOTHING;
-    let none: Name = Name {
+    let none = Name {
         start: NOTHING,
         with_colon: NOTHING,
         length: 0,
@@ -79,12 +79,12 @@ static NAMES: [Name; PLACES] = {
         bit: 0,
         rest: [NOTHING; 2],
     };
-    let mut names: [Name; PLACES] = [none; PLACES];
+    let mut names = [none; PLACES];
     let mut index: usize = 0;
     while index < SPELLINGS.len() {
         let (text, header): (&str, Header) = SPELLINGS[index];
         index += 1;
-        let name: Name = Name {
+        let name = Name {
             start: Caseless::new(text, 0),
             with_colon: Caseless::new(text, 0).then(text.len(), b':'),
             length: text.len(),
@@ -95,7 +95,7 @@ static NAMES: [Name; PLACES] = {
         let seconds: &[u8] = if text.len() == 1 { b": \t" } else { &[text.as_bytes()[1]] };
         let mut at: usize = 0;
         while at < seconds.len() {
-            let place: usize = place(Word(Word::of(text).0 & !0xff00 | (seconds[at] as u64) << 8));
+            let place = place(Word(Word::of(text).0 & !0xff00 | (seconds[at] as u64) << 8));
             assert!(names[place].length == 0);
             names[place] = name;
             at += 1;
@@ -108,7 +108,7 @@ impl Name {
     /// The only name that a line with this first word may have.
     #[inline(always)]
     pub fn beginning(start: Word) -> Option<&'static Self> {
-        let name: &Self = &NAMES[place(start)];
+        let name = &NAMES[place(start)];
         name.start.begins(start).then_some(name)
     }
 

@@ -94,7 +94,7 @@ impl Headers {
     /// One of the lines that assert an identity, from zero: its [`Header`] as a number, and its value.
     #[inline(always)]
     pub fn assertion(&self, index: usize) -> Option<(u64, Span)> {
-        let place: usize = FIRST_ASSERTION + hide_from_optimiser(index) % self.asserted_in.len();
+        let place = FIRST_ASSERTION + hide_from_optimiser(index) % self.asserted_in.len();
         (index < self.asserted_in.len() && self.found >> place & 1 != 0)
             .then(|| (self.asserted_in[place - FIRST_ASSERTION], self.values[place]))
     }
@@ -102,9 +102,9 @@ impl Headers {
     /// The first of each header counts, but for History-Info and the assertions.
     #[inline(always)]
     fn note(&mut self, name: &Name, colon: usize) {
-        let mut place: usize = name.header;
+        let mut place = name.header;
         if place > Header::Other as usize {
-            let index: usize = self.assertions as usize;
+            let index = self.assertions as usize;
             let Some(header) = self.asserted_in.get_mut(hide_from_optimiser(index)) else {
                 return;
             };
@@ -189,7 +189,7 @@ impl<const N: usize> Text<N> {
         if *at >= self.length() {
             return Break(if self.is_partial() { CUT_SHORT } else { WHOLE });
         }
-        let first: u8 = start.byte(0);
+        let first = start.byte(0);
         if first <= b' ' {
             return if first == b'\r' || first == b'\n' { Break(WHOLE) } else { Continue(()) };
         }
@@ -201,7 +201,7 @@ impl<const N: usize> Text<N> {
         let Some(name) = Name::beginning(start) else {
             return Continue(());
         };
-        let mut colon: usize = at.wrapping_add(name.length);
+        let mut colon = at.wrapping_add(name.length);
         if !name.has_colon_within(start) {
             if !self.has_rest_of(name, *at) {
                 return Continue(());
@@ -224,7 +224,7 @@ impl<const N: usize> Text<N> {
         if self.byte(at) > b' ' {
             return Some(at);
         }
-        let word: Word = self.word(at);
+        let word = self.word(at);
         match (word.not_blank() | word.equal(b'\n')).first() {
             Some(index) => Some(at.wrapping_add(index)),
             None if N <= KERNEL_WINDOW => None,

@@ -19,10 +19,10 @@ impl<const N: usize> Text<N> {
         mut pass: impl FnMut(usize, usize, Word),
     ) -> Option<Word> {
         // The verifier knows nothing of `found`, and so follows what comes after the search only once.
-        let (test, mut found): (LineFeeds, usize) = (LineFeeds::new(), *at);
+        let (test, mut found) = (LineFeeds::new(), *at);
         let index: Option<usize> = 'search: {
             for words in 0..STEP {
-                let word: Word = self.word_after(*at, words);
+                let word = self.word_after(*at, words);
                 pass(0, words, word);
                 if let Some(index) = test.perhaps(word).first() {
                     break 'search Some(index);
@@ -41,7 +41,7 @@ impl<const N: usize> Text<N> {
             return Some(self.word_past(found, 1));
         }
         barrier();
-        let word: Word = self.word(found);
+        let word = self.word(found);
         pass(found.wrapping_sub(*at), 0, word);
         *at = found.wrapping_add(word.equal(b'\n').first().unwrap_or(Word::BYTES));
         None
@@ -51,12 +51,12 @@ impl<const N: usize> Text<N> {
     /// a line that may be blank or begin with `letter`. It may pass the end of the text.
     #[inline(always)]
     pub(super) fn skim(&self, at: &mut usize, letter: u8) -> bool {
-        let (test, from): (LineFeeds, usize) = (LineFeeds::new(), *at);
-        for bytes in (0..STEP).map(|words: usize| words * Word::BYTES) {
-            let ends: Hits = test.perhaps(self.word_past(from, bytes));
+        let (test, from) = (LineFeeds::new(), *at);
+        for bytes in (0..STEP).map(|words| words * Word::BYTES) {
+            let ends = test.perhaps(self.word_past(from, bytes));
             if ends.first().is_some() {
                 barrier();
-                let starts: Hits = self.word_past(from, bytes + 1).perhaps_line_end_or(letter);
+                let starts = self.word_past(from, bytes + 1).perhaps_line_end_or(letter);
                 if ends.meet(starts) {
                     *at = hide_from_optimiser(from.wrapping_add(bytes));
                     return true;

@@ -11,14 +11,14 @@ impl<const N: usize> Text<N> {
     /// sooner, at the `>`.
     #[inline(always)]
     pub fn uri(&self, value: Span) -> Result<Span, Overrun> {
-        let end: usize = value.end();
-        let start: usize = self.skip_blanks(value.start(), end)?;
+        let end = value.end();
+        let start = self.skip_blanks(value.start(), end)?;
         if let Some(bracket) = self.plain_bracket(start, end) {
             return Ok(Span::new(bracket.wrapping_add(1), end));
         }
         // Without brackets, parameters belong to the header and end the URI.
         let ends_uri = move |at: usize| self.byte(at) == b'<' || self.has_scheme(start);
-        let mut stop: usize = self.find_unquoted(start, end, 2, ends_uri)?;
+        let mut stop = self.find_unquoted(start, end, 2, ends_uri)?;
         if stop >= end {
             // A quote that is never closed quotes nothing.
             stop = self.find(start, end, 0, |word: Word| word.equal(b'<'))?;
@@ -33,17 +33,16 @@ impl<const N: usize> Text<N> {
     /// Where the first of a header's values ends: at a comma outside quotes and angle brackets.
     #[inline(always)]
     pub fn first_value_end(&self, values: Span) -> Result<usize, Overrun> {
-        let end: usize = values.end();
+        let end = values.end();
         let comma: usize = Self::repeat(
             0,
             // `closing` is the byte that ends the quotes or the brackets that are open.
             [values.start(), 0],
             #[inline(always)]
             move |[at, closing]| {
-                let word: Word = self.word(*at);
-                let brackets: Hits = word.equal(b'<') | word.equal(b'>');
-                let special: Hits =
-                    brackets | word.equal(b'"') | word.equal(b'\\') | word.equal(b',');
+                let word = self.word(*at);
+                let brackets = word.equal(b'<') | word.equal(b'>');
+                let special = brackets | word.equal(b'"') | word.equal(b'\\') | word.equal(b',');
                 if let Some(index) = special.first() {
                     *at = at.wrapping_add(index + 1);
                     match (word.byte(index), *closing as u8) {
@@ -67,12 +66,12 @@ impl<const N: usize> Text<N> {
     /// Nearly every header has one of these, and needs no state to read.
     #[inline(always)]
     fn plain_bracket(&self, start: usize, end: usize) -> Option<usize> {
-        let mut at: usize = start;
+        let mut at = start;
         if self.byte(start) == b'"' {
-            let quote: usize = self
+            let quote = self
                 .next(start.wrapping_add(1), |word: Word| word.equal(b'"') | word.equal(b'\\'))?;
-            let after: Word = self.word(hide_from_verifier(quote));
-            let spaced: usize = usize::from(after.byte(1) == b' ');
+            let after = self.word(hide_from_verifier(quote));
+            let spaced = usize::from(after.byte(1) == b' ');
             at = (after.byte(0) == b'"')
                 .then_some(hide_from_verifier(quote.wrapping_add(1 + spaced)))?;
         }
@@ -89,16 +88,16 @@ impl<const N: usize> Text<N> {
         inline: usize,
         accept: impl Fn(usize) -> bool,
     ) -> Result<usize, Overrun> {
-        let stop: usize = Self::repeat(
+        let stop = Self::repeat(
             inline,
             [at, 0],
             #[inline(always)]
             move |[at, quoted]| {
-                let word: Word = self.word(*at);
-                let special: Hits =
+                let word = self.word(*at);
+                let special =
                     word.equal(b'"') | word.equal(b'\\') | word.equal(b'<') | word.equal(b';');
                 if let Some(index) = special.first() {
-                    let found: usize = at.wrapping_add(index);
+                    let found = at.wrapping_add(index);
                     *at = found.wrapping_add(1);
                     match word.byte(index) {
                         b'"' => *quoted ^= 1,
@@ -132,12 +131,12 @@ impl<const N: usize> Text<N> {
     /// Where the value of the `tag` parameter begins.
     #[inline(always)]
     pub fn find_tag(&self, value: Span) -> Result<Option<usize>, Overrun> {
-        let end: usize = value.end();
+        let end = value.end();
         // No parameter ends in a bracket, and nearly every new call's To does.
         if self.word(end.wrapping_sub(2)).head(2) == const { Word::of(">\r") } {
             return Ok(None);
         }
-        let uri: Span = self.uri(value)?;
+        let uri = self.uri(value)?;
         let at: usize = if self.byte(uri.start().wrapping_sub(1)) == b'<' {
             self.find(uri.start(), end, 8, |word: Word| word.equal(b'>'))?
         } else {
@@ -156,7 +155,7 @@ impl<const N: usize> Text<N> {
         let Some(equals) = self.after_tag(semicolon, end)? else {
             return Ok(None);
         };
-        let tag: usize = self.skip_blanks(equals, end)?;
+        let tag = self.skip_blanks(equals, end)?;
         Ok((tag < end).then_some(tag))
     }
 
@@ -166,11 +165,11 @@ impl<const N: usize> Text<N> {
         if has!(self, semicolon, ";tag=") {
             return Ok(Some(semicolon.wrapping_add(5)));
         }
-        let name: usize = self.skip_blanks(semicolon.wrapping_add(1), end)?;
+        let name = self.skip_blanks(semicolon.wrapping_add(1), end)?;
         if !has!(self, name, "tag") {
             return Ok(None);
         }
-        let equals: usize = self.skip_blanks(name.wrapping_add(3), end)?;
+        let equals = self.skip_blanks(name.wrapping_add(3), end)?;
         Ok((self.byte(equals) == b'=').then_some(equals.wrapping_add(1)))
     }
 }

@@ -69,11 +69,11 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     pub fn is_missed_call(&self, value: Span) -> bool {
         let missed = move |equals: usize| {
-            let at: usize = equals.wrapping_add(1);
+            let at = equals.wrapping_add(1);
             if has!(self, equals.wrapping_sub(5), "cause") {
                 return has!(self, at, "408") || has!(self, at, "486");
             }
-            let at: usize = at.wrapping_add(usize::from(self.byte(at) == b'"'));
+            let at = at.wrapping_add(usize::from(self.byte(at) == b'"'));
             has!(self, equals.wrapping_sub(6), "reason")
                 && (has!(self, at, "no-answe") || has!(self, at, "user-bus"))
         };
@@ -83,17 +83,17 @@ impl<const N: usize> Text<N> {
     /// The offset after the first `=` that passes `test`.
     #[inline(always)]
     fn find_value(&self, span: Span, test: impl Fn(usize) -> bool) -> Option<usize> {
-        let end: usize = span.end();
-        let found: usize = Self::repeat(
+        let end = span.end();
+        let found = Self::repeat(
             0,
             [span.start()],
             #[inline(always)]
             move |[at]| {
-                let equals: Option<usize> = self
+                let equals = self
                     .word(*at)
                     .equal(b'=')
                     .first()
-                    .map(|it: usize| hide_from_verifier(at.wrapping_add(it)));
+                    .map(|it| hide_from_verifier(at.wrapping_add(it)));
                 *at = equals.unwrap_or(at.wrapping_add(Word::BYTES - 1)).wrapping_add(1);
                 if *at >= end || equals.is_some_and(&test) { Break(*at) } else { Continue(()) }
             },

@@ -111,7 +111,7 @@ impl Party {
     /// Appends the first `count` bytes of `word` to the name, and zeros after them.
     #[inline(always)]
     pub(super) fn append(&mut self, word: Word, count: usize) {
-        let at: usize = self.name.length as usize % 256;
+        let at = self.name.length as usize % 256;
         self.name.bytes[at..at + Word::BYTES].copy_from_slice(&word.head(count).0.to_le_bytes());
         self.name.length = self.name.length.wrapping_add(count as u64);
     }
@@ -159,7 +159,7 @@ impl Party {
             return self.identity().0;
         }
         let share = |index: usize| {
-            let left: usize = (self.user_length as usize).saturating_sub(index * Word::BYTES);
+            let left = (self.user_length as usize).saturating_sub(index * Word::BYTES);
             secret.text(index, self.word(index).head(left.min(Word::BYTES)).0)
         };
         share(0).wrapping_add(share(1)).wrapping_add(share(2)).wrapping_add(self.user_length)

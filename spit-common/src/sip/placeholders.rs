@@ -55,7 +55,7 @@ const fn table(factor: u64) -> Option<[Placeholder; PLACES]> {
             None => (ANONYMOUS[index], Traits::WITHHELD),
             Some(rest) => (SERVER_DEFAULTS[rest], Traits::WITHHELD.union(Traits::SERVER_DEFAULT)),
         };
-        let start: u64 = Word::of(name).0;
+        let start = Word::of(name).0;
         if table[place(start, factor)].length != 0 {
             return None;
         }
@@ -68,7 +68,7 @@ const fn table(factor: u64) -> Option<[Placeholder; PLACES]> {
 
 const FACTOR: u64 = {
     const STEP: u64 = 0x9e37_79b9_7f4a_7c15;
-    let mut factor: u64 = STEP;
+    let mut factor = STEP;
     while table(factor).is_none() {
         factor = factor.wrapping_mul(STEP);
     }
@@ -79,8 +79,8 @@ static TABLE: [Placeholder; PLACES] = table(FACTOR).unwrap();
 /// Of the user name that has this length, and begins with `start`.
 #[inline(always)]
 pub(super) fn traits(start: Word, length: u64) -> Traits {
-    let start: u64 = start.lowercase().0;
-    let known: &Placeholder = &TABLE[place(start, FACTOR)];
+    let start = start.lowercase().0;
+    let known = &TABLE[place(start, FACTOR)];
     if (known.start, u64::from(known.length)) == (start, length) {
         Traits::from_bits_retain(known.traits.into())
     } else {

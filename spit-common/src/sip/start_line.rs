@@ -37,14 +37,14 @@ impl<const N: usize> Text<N> {
     pub fn start_line(&self, line: &mut StartLine) -> Result<(), Overrun> {
         const SHORTEST: usize = "SIP/2.0 200".len();
         *line = StartLine::default();
-        let at: usize = self.skip_blanks(0, self.length())?;
+        let at = self.skip_blanks(0, self.length())?;
         if at.wrapping_add(SHORTEST) > self.length() {
             return if self.is_partial() { Err(Overrun) } else { Ok(()) };
         }
         let (method, length): (Method, usize) = if has!(self, at, "invite") {
             (Method::INVITE, 6)
         } else if has!(self, at, "sip/2.0 ") {
-            let code: Word = self.word_after(at, 1);
+            let code = self.word_after(at, 1);
             if code.not_digit().first() == Some(3) {
                 let digit = |index: usize| u32::from(code.byte(index) & 0xf);
                 line.status = digit(0) * 100 + digit(1) * 10 + digit(2);
@@ -65,7 +65,7 @@ impl<const N: usize> Text<N> {
         } else {
             (Method::OTHER, 0)
         };
-        let rest: usize = at.wrapping_add(length);
+        let rest = at.wrapping_add(length);
         line.rest = rest as u64;
         if matches!(self.byte(rest), b' ' | b'\t') {
             line.method = method;
@@ -76,9 +76,9 @@ impl<const N: usize> Text<N> {
     /// The method in a CSeq value, as far as responses need it.
     #[inline(always)]
     pub fn cseq_method(&self, value: super::Span) -> Result<Method, Overrun> {
-        let number: usize = self.skip_blanks(value.start(), value.end())?;
-        let gap: usize = self.find(number, value.end(), 3, Word::not_digit)?;
-        let at: usize = self.skip_blanks(gap, value.end())?;
+        let number = self.skip_blanks(value.start(), value.end())?;
+        let gap = self.find(number, value.end(), 3, Word::not_digit)?;
+        let at = self.skip_blanks(gap, value.end())?;
         Ok(if has!(self, at, "invite") && self.byte(at.wrapping_add(6)) <= b' ' {
             Method::INVITE
         } else if has!(self, at, "register") {

@@ -64,7 +64,7 @@ pub struct Text<const N: usize> {
 macro_rules! has {
     ($text:expr, $at:expr, $literal:expr) => {{
         use $crate::word::Caseless;
-        let at: usize = $at;
+        let at = $at;
         const { Caseless::new($literal, 0) }.begins($text.word(at))
             && ($literal.len() <= 8
                 || const { Caseless::new($literal, 8) }.begins($text.word_after(at, 1)))
@@ -95,7 +95,7 @@ impl<const N: usize> Text<N> {
         partial: bool,
         copy: impl FnOnce(&mut [u8]) -> Option<()>,
     ) -> Option<()> {
-        let kept: usize = hide_from_optimiser(length.min(N - 1)) & (N - 1);
+        let kept = hide_from_optimiser(length.min(N - 1)) & (N - 1);
         self.length = kept as u64;
         self.partial = u64::from(partial || length >= N);
         // The search for a line's end stops here, and needs no check of its own.
@@ -145,11 +145,10 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     #[expect(unsafe_code, reason = "a read may run from the window into the margin")]
     pub(crate) fn word_past(&self, at: usize, bytes: usize) -> Word {
-        let offset: usize = (at & (N - 1)) + bytes.min(MARGIN - Word::BYTES);
+        let offset = (at & (N - 1)) + bytes.min(MARGIN - Word::BYTES);
         // SAFETY: the window and the margin are the first `N + MARGIN` bytes of `self`, and the
         // read ends before that.
-        let word: u64 =
-            unsafe { (&raw const *self).byte_add(offset).cast::<u64>().read_unaligned() };
+        let word = unsafe { (&raw const *self).byte_add(offset).cast::<u64>().read_unaligned() };
         Word(u64::from_le(word))
     }
 
@@ -174,7 +173,7 @@ impl<const N: usize> Text<N> {
         inline: usize,
         test: impl Fn(Word) -> Hits,
     ) -> Result<usize, Overrun> {
-        let found: usize = Self::repeat(
+        let found = Self::repeat(
             inline,
             [at],
             #[inline(always)]
@@ -194,7 +193,7 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     pub(crate) fn skip_blanks(&self, mut at: usize, end: usize) -> Result<usize, Overrun> {
         // Nearly always there is one space, or none.
-        let spaces: usize = usize::from(self.byte(at) == b' ');
+        let spaces = usize::from(self.byte(at) == b' ');
         if self.byte(at.wrapping_add(spaces)) > b' ' {
             return Ok(hide_from_verifier(at.wrapping_add(spaces)));
         }
@@ -227,12 +226,12 @@ impl<const N: usize> Text<N> {
                 return Ok(hide_from_verifier(sum) as u64);
             }
         }
-        let sum: usize = Self::repeat(
+        let sum = Self::repeat(
             inline,
             state,
             #[inline(always)]
             move |state: &mut [usize; 2]| {
-                let word: Word = self.word(at.wrapping_add(state[1].wrapping_mul(Word::BYTES)));
+                let word = self.word(at.wrapping_add(state[1].wrapping_mul(Word::BYTES)));
                 hash_step(secret, word, &stop, state)
             },
         )?;

@@ -53,7 +53,7 @@ impl<const N: usize> Text<N> {
         party: &mut Party,
     ) -> Result<(), Overrun> {
         party.clear();
-        let at: usize = uri.start();
+        let at = uri.start();
         if at >= uri.end() {
             return Ok(());
         }
@@ -64,7 +64,7 @@ impl<const N: usize> Text<N> {
         } else if has!(self, at, "sips:") {
             (5, Traits::empty())
         } else {
-            let next: u8 = self.byte(at.wrapping_add(15));
+            let next = self.byte(at.wrapping_add(15));
             if has!(self, at, "urn:service:sos") && !next.is_ascii_alphanumeric() {
                 party.traits = Traits::SOS;
             }
@@ -73,7 +73,7 @@ impl<const N: usize> Text<N> {
         party.traits = traits;
         party.address = Span::new(at.wrapping_add(scheme), uri.end());
         barrier();
-        let numeric: bool = self.digits(party)?;
+        let numeric = self.digits(party)?;
         barrier();
         if numeric {
             self.number(plan, party)?;
@@ -89,25 +89,25 @@ impl<const N: usize> Text<N> {
     /// Collects the digits of the user part, if it holds nothing else but separators.
     #[inline(always)]
     fn digits(&self, party: &mut Party) -> Result<bool, Overrun> {
-        let mut at: usize = party.address.start();
+        let mut at = party.address.start();
         if self.byte(at) == b'+' {
             party.traits |= Traits::PLUS;
             at = at.wrapping_add(1);
         }
         // Nearly every public number is eight to fifteen digits and then the `@`.
-        let (first, second): (Word, Word) = (self.word(at), self.word_after(at, 1));
+        let (first, second) = (self.word(at), self.word_after(at, 1));
         if first.not_digit().first().is_none()
             && let Some(count) = second.not_digit().first()
             && second.byte(count) == b'@'
         {
-            let rest: Digits = Digits { nibbles: second.nibbles(count), count: count as u64 };
+            let rest = Digits { nibbles: second.nibbles(count), count: count as u64 };
             party.digits = Digits { nibbles: first.nibbles(8), count: 8 }.then(rest);
             party.lead = first.nibbles(DialPlan::LEAD_DIGITS as usize);
             party.after_digits = at.wrapping_add(Word::BYTES + count) as u64;
             return Ok(true);
         }
         party.digits = Digits::default();
-        let numeric: usize = Self::repeat(
+        let numeric = Self::repeat(
             1,
             [at],
             #[inline(always)]
@@ -119,7 +119,7 @@ impl<const N: usize> Text<N> {
     /// Reads up to eight digits, and one separator or escape.
     #[inline(always)]
     fn digits_step(&self, at: &mut usize, party: &mut Party) -> ControlFlow<usize> {
-        let word: Word = self.word(*at);
+        let word = self.word(*at);
         let Some(count) = word.not_digit().first() else {
             party.dial(Digits { nibbles: word.nibbles(8), count: 8 });
             *at = at.wrapping_add(Word::BYTES);
@@ -127,7 +127,7 @@ impl<const N: usize> Text<N> {
         };
         party.dial(Digits { nibbles: word.nibbles(count), count: count as u64 });
         *at = at.wrapping_add(count);
-        let mut byte: u8 = word.byte(count);
+        let mut byte = word.byte(count);
         if matches!(byte, b'@' | b';' | b':' | b'>' | ..=b' ') || *at >= party.address.end() {
             party.after_digits = *at as u64;
             return Break((1..=MOST_DIGITS).contains(&party.digits.count).into());
@@ -155,7 +155,7 @@ impl<const N: usize> Text<N> {
     /// The byte that a `%XX` at `at` stands for.
     #[inline(always)]
     fn escape(&self, at: usize) -> Option<u8> {
-        let word: Word = self.word(at);
+        let word = self.word(at);
         let nibble = |byte: u8| (byte & 0xf).wrapping_add((byte >> 6).wrapping_mul(9));
         let (high, low): (u8, u8) = (word.byte(1), word.byte(2));
         (word.byte(0) == b'%' && high.is_ascii_hexdigit() && low.is_ascii_hexdigit())
@@ -172,7 +172,7 @@ impl<const N: usize> Text<N> {
         }
         barrier();
         if !party.traits.contains(Traits::FEATURE_CODE) {
-            let plus: bool = party.traits.contains(Traits::PLUS);
+            let plus = party.traits.contains(Traits::PLUS);
             party.name.identity = plan.read(party.digits, party.lead, plus);
             barrier();
             if party.digits.is_placeholder() {
@@ -192,8 +192,8 @@ impl<const N: usize> Text<N> {
     fn private_number(party: &mut Party) {
         /// `%23` is one key.
         const LONGEST_CODE: u64 = MIN_PUBLIC_DIGITS + 2;
-        let digits: Digits = party.digits.last(party.digits.count.min(Identity::MAX_DIGITS as u64));
-        let is_code: bool = party.traits.contains(Traits::FEATURE_CODE);
+        let digits = party.digits.last(party.digits.count.min(Identity::MAX_DIGITS as u64));
+        let is_code = party.traits.contains(Traits::FEATURE_CODE);
         if !is_code || digits.count >= MIN_PUBLIC_DIGITS {
             party.dialled = Identity::as_dialled(digits.nibbles, digits.count as usize);
         }
@@ -215,24 +215,24 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     fn at_sign(&self, from: usize, end: usize) -> Result<Option<usize>, Overrun> {
         let stop = |word: Word| word.equal(b'@') | uri_end(word);
-        let at: usize = self.find(from, end, 2, stop)?;
+        let at = self.find(from, end, 2, stop)?;
         Ok((at < end && self.byte(at) == b'@').then_some(at))
     }
 
     /// The host of a URI that [`Self::party`] has read, without a final dot.
     #[inline(always)]
     pub fn host(&self, party: &Party) -> Result<Span, Overrun> {
-        let (user, end): (usize, usize) = (party.address.start(), party.address.end());
+        let (user, end) = (party.address.start(), party.address.end());
         if party.traits.contains(Traits::TEL) {
             return Ok(Span::new(end, end));
         }
-        let start: usize = self.at_sign(user, end)?.map_or(user, |at: usize| at.wrapping_add(1));
-        let bracketed: bool = self.byte(start) == b'[';
+        let start = self.at_sign(user, end)?.map_or(user, |at| at.wrapping_add(1));
+        let bracketed = self.byte(start) == b'[';
         let stop = move |word: Word| {
-            let inner: Hits = if bracketed { word.equal(b']') } else { colon_or_semicolon(word) };
+            let inner = if bracketed { word.equal(b']') } else { colon_or_semicolon(word) };
             inner | uri_end(word) | word.equal(b'?') | word.equal(b',')
         };
-        let last: usize = self.find(start, end, 3, stop)?;
+        let last = self.find(start, end, 3, stop)?;
         Ok(match (self.byte(last.wrapping_sub(1)), self.byte(last)) {
             (_, b']') => Span::new(start, last.wrapping_add(1)),
             (b'.', _) if last > start => Span::new(start, last.wrapping_sub(1)),
@@ -279,8 +279,8 @@ impl<const N: usize> Text<N> {
                 if party.name.length >= Name::MAX_USER as u64 {
                     return Break(0);
                 }
-                let word: Word = self.word(*at);
-                let stop: Hits =
+                let word = self.word(*at);
+                let stop =
                     word.equal(b'@') | word.equal(b'%') | colon_or_semicolon(word) | uri_end(word);
                 let Some(count) = stop.first() else {
                     party.append(word, Word::BYTES);
@@ -291,7 +291,7 @@ impl<const N: usize> Text<N> {
                 if word.byte(count) != b'%' {
                     return Break(0);
                 }
-                let escaped: Option<u8> = self.escape(at.wrapping_add(count));
+                let escaped = self.escape(at.wrapping_add(count));
                 party.append(Word(escaped.unwrap_or(b'%').into()), 1);
                 *at = at.wrapping_add(count + if escaped.is_some() { 3 } else { 1 });
                 Continue(())
@@ -311,8 +311,8 @@ impl<const N: usize> Text<N> {
             [party.host.start()],
             #[inline(always)]
             move |[at]| {
-                let left: usize = party.host.end().wrapping_sub(*at);
-                let word: Word = self.word(*at).lowercase();
+                let left = party.host.end().wrapping_sub(*at);
+                let word = self.word(*at).lowercase();
                 if left <= Word::BYTES {
                     party.append(word, left);
                     return Break(0);

@@ -12,13 +12,13 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     pub fn response_port(&self, via: usize, source: u16) -> Result<u16, Overrun> {
         let delimiter = |word: Word| word.equal(b';') | word.equal(b',') | word.equal(b'\n');
-        let is_usual: bool = has!(self, via, "via: sip/2.0/udp");
-        let host: usize = hide_from_verifier(via.wrapping_add(if is_usual { 16 } else { 0 }));
+        let is_usual = has!(self, via, "via: sip/2.0/udp");
+        let host = hide_from_verifier(via.wrapping_add(if is_usual { 16 } else { 0 }));
         let at: usize = match self.next(host, delimiter) {
             Some(at) => hide_from_verifier(at),
             None => self.find(host, self.length(), 0, delimiter)?,
         };
-        let named: u16 = self.port_before(at);
+        let named = self.port_before(at);
         if named == source {
             return Ok(source);
         }
@@ -27,7 +27,7 @@ impl<const N: usize> Text<N> {
             [at],
             #[inline(always)]
             move |[at]| {
-                let word: Word = self.word(*at);
+                let word = self.word(*at);
                 let Some(index) = delimiter(word).first() else {
                     *at = at.wrapping_add(Word::BYTES);
                     return Continue(());
@@ -48,11 +48,11 @@ impl<const N: usize> Text<N> {
     /// The port of a host that ends at `end`, or one blank before it.
     #[inline(always)]
     fn port_before(&self, end: usize) -> u16 {
-        let end: usize = end.wrapping_sub(usize::from(self.byte(end.wrapping_sub(1)) <= b' '));
-        let backwards: Word = Word(self.word(end.wrapping_sub(Word::BYTES)).0.swap_bytes());
-        let count: usize = backwards.not_digit().first().unwrap_or(0);
+        let end = end.wrapping_sub(usize::from(self.byte(end.wrapping_sub(1)) <= b' '));
+        let backwards = Word(self.word(end.wrapping_sub(Word::BYTES)).0.swap_bytes());
+        let count = backwards.not_digit().first().unwrap_or(0);
         let digit = |place: usize| u32::from(backwards.head(count).byte(place) & 0xf);
-        let port: u32 = digit(0) + 10 * digit(1) + 100 * digit(2) + 1000 * digit(3);
+        let port = digit(0) + 10 * digit(1) + 100 * digit(2) + 1000 * digit(3);
         match u16::try_from(port + 10_000 * digit(4)) {
             Ok(port) if port != 0 && backwards.byte(count) == b':' => port,
             _ => DEFAULT_PORT,

@@ -36,18 +36,18 @@ impl<T: Zeroable> Bucket<T> {
 
     #[inline(always)]
     fn way(&self, key: Key) -> Option<usize> {
-        self.keys.iter().position(|held: &Key| *held == key)
+        self.keys.iter().position(|held| *held == key)
     }
 
     #[inline(always)]
     fn entry(&mut self, way: usize) -> Entry<'_, T> {
-        let way: usize = hide_from_verifier(way) % WAYS;
+        let way = hide_from_verifier(way) % WAYS;
         Entry { value: &mut self.values[way], until: &mut self.until[way] }
     }
 
     #[inline(always)]
     pub fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, T>> {
-        let entry: Entry<'_, T> = self.entry(self.way(key)?);
+        let entry = self.entry(self.way(key)?);
         (*entry.until > now).then_some(entry)
     }
 
@@ -58,7 +58,7 @@ impl<T: Zeroable> Bucket<T> {
             Some(way) => way,
             None => self.evict(key)?,
         };
-        let mut entry: Entry<'_, T> = self.entry(way);
+        let mut entry = self.entry(way);
         if *entry.until <= now {
             *entry.value = T::zeroed();
         }
@@ -69,15 +69,15 @@ impl<T: Zeroable> Bucket<T> {
     #[inline(always)]
     fn evict(&mut self, key: Key) -> Option<usize> {
         // Each deadline carries its way in its lowest bits, and the least is taken with no branch.
-        let mut least: u64 = u64::MAX >> 1;
+        let mut least = u64::MAX >> 1;
         for (way, until) in self.until.iter().enumerate() {
-            let excess: u64 = (until.0 >> 3 << 2 | way as u64).wrapping_sub(least);
+            let excess = (until.0 >> 3 << 2 | way as u64).wrapping_sub(least);
             least = least.wrapping_add(
                 excess & hide_from_optimiser(((excess as i64) >> 63) as usize) as u64,
             );
         }
-        let way: usize = hide_from_verifier(least as usize) % WAYS;
-        let old: Key = self.keys[way];
+        let way = hide_from_verifier(least as usize) % WAYS;
+        let old = self.keys[way];
         self.until[way] = Time::NEVER;
         exchange(&mut self.keys[way].0, old.0, key.0).then_some(way)
     }

@@ -54,7 +54,7 @@ pub struct FilterBits {
 impl FilterBits {
     #[inline(always)]
     pub const fn of(key: Key, mask: u32) -> Self {
-        let word: u32 = (key.0 >> 32) as u32 & mask;
+        let word = (key.0 >> 32) as u32 & mask;
         Self { word, bits: 1 << (key.0 >> 26 & 63) | 1 << (key.0 >> 20 & 63) }
     }
 }
@@ -74,9 +74,6 @@ impl RuleBucket {
 
     #[inline(always)]
     pub fn place(&self, key: Key) -> Option<usize> {
-        self.keys
-            .iter()
-            .position(|held: &Key| *held == key)
-            .map(|way: usize| hide_from_verifier(way) % WAYS)
+        self.keys.iter().position(|held| *held == key).map(|way| hide_from_verifier(way) % WAYS)
     }
 }

@@ -34,8 +34,8 @@ impl RateLimiter {
     /// The same, with the allowance given as the nanoseconds that it takes to regain.
     #[inline(always)]
     pub fn allow_within(&mut self, now: Time, interval: u64, span: u64) -> bool {
-        let whole_at: u64 = self.0.max(now).0.wrapping_add(interval);
-        let allowed: bool = whole_at.wrapping_sub(now.0) <= span;
+        let whole_at = self.0.max(now).0.wrapping_add(interval);
+        let allowed = whole_at.wrapping_sub(now.0) <= span;
         if allowed {
             self.0 = Time(whole_at);
         }

@@ -25,7 +25,7 @@ impl Engine {
 
     /// A block that covers a call, and that had not ended by `time`.
     pub(super) fn blocking_at(&self, call: &Call, time: Time) -> Option<Subject> {
-        Self::subjects_of(call).into_iter().find(|it: &Subject| self.is_blocked_at(*it, time))
+        Self::subjects_of(call).into_iter().find(|it| self.is_blocked_at(*it, time))
     }
 
     /// All that a call may be blocked as.
@@ -38,7 +38,7 @@ impl Engine {
     }
 
     fn is_blocked_at(&self, subject: Subject, time: Time) -> bool {
-        self.blocks.get(&subject).is_some_and(|block: &Block| block.until > time)
+        self.blocks.get(&subject).is_some_and(|block| block.until > time)
     }
 
     fn is_blocked(&self, subject: Subject) -> bool {
@@ -61,7 +61,7 @@ impl Engine {
         block.until = self.now + self.policy.block_length(block.offences);
         block.offences += 1;
         let Block { until, offences } = *block;
-        let peer: Address = self.peer_of(subject.source());
+        let peer = self.peer_of(subject.source());
         self.decide(Decision::Block {
             subject,
             peer,
@@ -89,7 +89,7 @@ impl Engine {
     /// Notes whether a published block rests on S, and so ends when S is normal.
     pub(super) fn hold_on_s(&mut self, subject: Subject, held: bool) {
         if held && let Some(identity) = subject.identity() {
-            let subjects: &mut Vec<Subject> = &mut self.callee(identity).held_on_s;
+            let subjects = &mut self.callee(identity).held_on_s;
             if !subjects.contains(&subject) {
                 subjects.push(subject);
             }
@@ -101,8 +101,8 @@ impl Engine {
     }
 
     pub(super) fn sweep_blocks(&mut self) {
-        let oldest: Time = self.now - OFFENCE_MEMORY;
-        self.blocks.retain(|_, block: &mut Block| block.until >= oldest);
+        let oldest = self.now - OFFENCE_MEMORY;
+        self.blocks.retain(|_, block| block.until >= oldest);
     }
 
     /// Takes back a block from an earlier run, whether or not it has ended.

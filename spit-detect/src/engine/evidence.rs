@@ -42,7 +42,7 @@ impl Engine {
             match self.callers.entry(moved(&subject)) {
                 Entry::Vacant(place) => drop(place.insert(caller)),
                 Entry::Occupied(place) => {
-                    let known: &mut Caller = place.into_mut();
+                    let known = place.into_mut();
                     known.history.merge(caller.history);
                     (known.seen, known.local) =
                         (known.seen.max(caller.seen), known.local || caller.local);
@@ -51,7 +51,7 @@ impl Engine {
         }
         let sources: Vec<_> = self.sources.extract_if(|it, _| source_of(*it) != *it).collect();
         for (address, source) in sources {
-            let address: Address = source_of(address);
+            let address = source_of(address);
             let is_better = |known: &Source| source.has_honest_use() && !known.has_honest_use();
             if address.trunk().is_none() && self.sources.get(&address).is_none_or(is_better) {
                 self.sources.insert(address, source);

@@ -111,20 +111,20 @@ impl Detector for Scoring {
 
 impl Engine {
     fn case(&self, subject: Subject) -> Option<Case<'_>> {
-        let threshold: f32 = self.policy.sensitivity.threshold();
+        let threshold = self.policy.sensitivity.threshold();
         if let Subject::Source(address) = subject {
             let source = self.sources.get(&address)?;
-            let first: Time = source.first_calls.samples().first()?.started;
+            let first = source.first_calls.samples().first()?.started;
             // Leaving tests out must not leave out what speaks for it.
             let youth_helps = || {
-                let summary: Summary = source.first_calls.summary(KEPT_CALLS, 0, self.now);
+                let summary = source.first_calls.summary(KEPT_CALLS, 0, self.now);
                 self.scorers.young_sources.score(&summary) < self.scorers.sources.score(&summary)
             };
-            let is_young: bool = self.now.since(first) < YOUTH
+            let is_young = self.now.since(first) < YOUTH
                 && source.first_calls.samples().len() >= MIN_NAMES
                 && youth_helps();
-            let is_own: bool = source.has_registered() || source.has_authenticated;
-            let standing: f32 = if is_own || source.has_honest_use() {
+            let is_own = source.has_registered() || source.has_authenticated;
+            let standing = if is_own || source.has_honest_use() {
                 GOOD_HISTORY
             } else if first.since(self.began) > SETTLING {
                 let lately = source
@@ -146,9 +146,9 @@ impl Engine {
                 short_window: SHORT_WINDOW,
             });
         }
-        let caller: &Caller = self.callers.get(&subject)?;
-        let received: u16 = self.received(subject);
-        let is_own: bool = caller.local || caller.is_subscriber;
+        let caller = self.callers.get(&subject)?;
+        let received = self.received(subject);
+        let is_own = caller.local || caller.is_subscriber;
         let standing: f32 = if is_own {
             SUBSCRIBER_MARGIN
         } else if self.alarmed && received == 0 && !caller.windows.is_mostly_normal() {
@@ -192,7 +192,7 @@ impl Engine {
         calls: usize,
         margin: f32,
     ) -> Option<WindowScore<'a>> {
-        let summary: Summary = case.history.summary(calls, case.received, self.now);
+        let summary = case.history.summary(calls, case.received, self.now);
         // No kind of spammer rings each number twice, and most callers are spared the arithmetic.
         (summary.callees >= case.least_callees.max(summary.calls / 2)
             && summary.ended() >= MIN_ENDED)
@@ -215,11 +215,11 @@ impl Engine {
     }
 
     fn weigh<'a>(&self, case: &Case<'a>) -> Option<WindowScore<'a>> {
-        let calls: usize = case.history.samples().len();
-        let long: Option<WindowScore> = (calls >= case.least_callees)
+        let calls = case.history.samples().len();
+        let long = (calls >= case.least_callees)
             .then(|| self.weigh_window(case, KEPT_CALLS, 0.0))
             .flatten();
-        let short: Option<WindowScore> = (calls > case.short_window.calls)
+        let short = (calls > case.short_window.calls)
             .then(|| self.weigh_window(case, case.short_window.calls, case.short_window.margin))
             .flatten();
         let excess = |it: &WindowScore| it.score - it.threshold;
@@ -251,9 +251,9 @@ impl Engine {
     /// The subjects that are nearest to their thresholds, and then those with the most calls.
     pub fn suspects(&self, count: usize) -> Vec<Subject> {
         let rank = |subject: Subject| {
-            let case: Case<'_> = self.case(subject)?;
-            let calls: usize = case.history.samples().len();
-            let weighed: Option<WindowScore> = self.weigh(&case);
+            let case = self.case(subject)?;
+            let calls = case.history.samples().len();
+            let weighed = self.weigh(&case);
             (calls > 0).then(|| {
                 (weighed.map_or(calls as f32 - 1e4, |it| it.score - it.threshold), subject)
             })
@@ -270,9 +270,9 @@ impl Engine {
     }
 
     fn assess_score(&self, subject: Subject) -> Option<Assessment> {
-        let case: Case<'_> = self.case(subject)?;
-        let weighed: Option<WindowScore> = self.weigh(&case);
-        let judged: bool = weighed.is_some();
+        let case = self.case(subject)?;
+        let weighed = self.weigh(&case);
+        let judged = weighed.is_some();
         let WindowScore { summary, score, threshold } = weighed.unwrap_or_else(|| {
             self.window_score(&case, case.history.summary(KEPT_CALLS, case.received, self.now), 0.0)
         });
@@ -290,7 +290,7 @@ impl Engine {
         };
         let mut tests: Vec<Reading> = points.into_iter().filter_map(reading).collect();
         tests.extend(self.entropy_reading());
-        let many_names: bool = matches!(subject, Subject::Source(_));
+        let many_names = matches!(subject, Subject::Source(_));
         Some(Assessment {
             summary: describe(&summary, many_names),
             likeness: Some(match (judged, score > 0.0) {
@@ -306,7 +306,7 @@ impl Engine {
 
     pub(super) fn entropy_reading(&self) -> Option<Reading> {
         let (_, reading) = self.entropy.latest()?;
-        let seen: &str = if self.alarmed { "of all callers: an attack" } else { "of all callers" };
+        let seen = if self.alarmed { "of all callers: an attack" } else { "of all callers" };
         Some(Reading::statistic(
             Signal::ENTROPY,
             seen.to_owned(),

@@ -23,7 +23,7 @@ impl KnownCaller {
         let has_conversed = || {
             call.is(CallFlags::PROVEN)
                 && !call.is(CallFlags::OUTGOING | CallFlags::WITHHELD)
-                && Sample::of(event, 0).is_some_and(|it: Sample| it.was_conversation())
+                && Sample::of(event, 0).is_some_and(|it| it.was_conversation())
         };
         (has_registered || event.step == Step::FINISHED && has_conversed()).then_some(Self {
             caller: call.caller,
@@ -41,13 +41,13 @@ impl Engine {
             let Subject::Caller(caller, source) = *subject else {
                 return None;
             };
-            let talked: Option<Time> = known
+            let talked = known
                 .history
                 .samples()
                 .iter()
                 .rfind(|it| it.was_conversation())
                 .map(|it| it.started);
-            let since: Time = if known.local { known.seen } else { talked? };
+            let since = if known.local { known.seen } else { talked? };
             Some(KnownCaller { caller, source, since, has_registered: known.local })
         })
     }

@@ -224,7 +224,7 @@ impl Engine {
     }
 
     fn report_alarm(&mut self) {
-        let alarmed: bool = self.entropy.is_alarmed();
+        let alarmed = self.entropy.is_alarmed();
         if std::mem::replace(&mut self.alarmed, alarmed) != alarmed {
             self.decide(match self.entropy.latest() {
                 Some((_, reading)) if alarmed => {
@@ -236,10 +236,10 @@ impl Engine {
     }
 
     fn sweep(&mut self) {
-        let oldest: Time = self.now - MEMORY;
-        self.callers.retain(|_, caller: &mut Caller| caller.seen >= oldest);
-        self.callees.retain(|_, callee: &mut Callee| callee.seen >= oldest);
-        self.sources.retain(|_, source: &mut Source| source.seen >= oldest);
+        let oldest = self.now - MEMORY;
+        self.callers.retain(|_, caller| caller.seen >= oldest);
+        self.callees.retain(|_, callee| callee.seen >= oldest);
+        self.sources.retain(|_, source| source.seen >= oldest);
         self.providers.forget_before(oldest);
         self.sweep_blocks();
     }
@@ -253,11 +253,11 @@ impl Engine {
     fn caller(&mut self, subject: Subject) -> &mut Caller {
         if self.callers.len() >= self.policy.max_callers.max(4) {
             let worth = |caller: &Caller| {
-                let calls: usize = caller.history.samples().len() + 24 * usize::from(caller.local);
+                let calls = caller.history.samples().len() + 24 * usize::from(caller.local);
                 caller.seen + Duration::from_hours(calls as u64)
             };
             let mut stays = survivors(self.callers.values().map(worth).collect());
-            self.callers.retain(|_, caller: &mut Caller| stays(worth(caller)));
+            self.callers.retain(|_, caller| stays(worth(caller)));
         }
         let caller: &mut Caller = self.callers.entry(subject).or_default();
         caller.seen = self.now;
@@ -281,8 +281,8 @@ impl Engine {
     }
 
     fn received(&self, subject: Subject) -> u16 {
-        let callee: Option<&Callee> = subject.identity().and_then(|it| self.callees.get(&it));
-        callee.map_or(0, |callee: &Callee| callee.received)
+        let callee = subject.identity().and_then(|it| self.callees.get(&it));
+        callee.map_or(0, |callee| callee.received)
     }
 
     /// Every subject on which there is evidence.

@@ -38,7 +38,7 @@ pub(super) enum Place {
 impl Caller {
     /// Without `fork`, each leg is a call.
     pub(super) fn file(&mut self, sample: Sample, kept_since: Time, fork: Option<Fork>) -> Place {
-        let started: Time = sample.started.max(Time(1));
+        let started = sample.started.max(Time(1));
         if sample.outcome != Outcome::Talking && self.history.finish(&sample) {
             return if self.first_call == started { Place::EndOfFirst } else { Place::Later };
         }
@@ -81,18 +81,14 @@ impl Engine {
     /// Looks up what the next few events will need. Their waits for memory then overlap, where in
     /// [`Self::observe`] they would come one after another.
     pub fn prefetch(&self, events: &[Event]) {
-        for call in
-            events.iter().filter(|it: &&Event| it.step == Step::SETUP).map(|it: &Event| &it.call)
-        {
+        for call in events.iter().filter(|it| it.step == Step::SETUP).map(|it| &it.call) {
             black_box(self.callees.get(&call.subject()).map(|it| it.received));
             if !call.is(CallFlags::OUTGOING) {
-                let samples = self
-                    .callers
-                    .get(&Self::subject_of(call))
-                    .map(|it: &Caller| it.history.samples());
-                black_box(samples.map(|all: &[Sample]| {
-                    all.iter().step_by(2).fold(0, |sum: u32, it| sum ^ it.callee)
-                }));
+                let samples =
+                    self.callers.get(&Self::subject_of(call)).map(|it| it.history.samples());
+                black_box(
+                    samples.map(|all| all.iter().step_by(2).fold(0, |sum, it| sum ^ it.callee)),
+                );
             }
         }
     }
@@ -100,7 +96,7 @@ impl Engine {
     pub fn observe(&mut self, event: &Event) -> Filing {
         self.advance(event.time);
         self.began = self.began.min(event.time);
-        let call: &Call = &event.call;
+        let call = &event.call;
         self.latest_peer = (call.source(), call.peer);
         match event.step {
             _ if call.is(CallFlags::EMERGENCY) => {}
@@ -120,7 +116,7 @@ impl Engine {
     }
 
     fn observe_registration(&mut self, call: &Call) {
-        let caller: &mut Caller = self.caller(Subject::Caller(call.caller, call.source()));
+        let caller = self.caller(Subject::Caller(call.caller, call.source()));
         if !std::mem::replace(&mut caller.local, true) {
             self.source(call.source()).note_phone();
         }
@@ -133,7 +129,7 @@ impl Engine {
     }
 
     fn observe_outgoing(&mut self, event: &Event) -> Filing {
-        let call: &Call = &event.call;
+        let call = &event.call;
         self.observe_approach(event);
         self.sent_calls.note(event, self.policy.max_callers);
         if !Self::is_received(call) {
@@ -141,7 +137,7 @@ impl Engine {
         }
         if event.step == Step::SETUP {
             for callee in [call.callee, call.contact].into_iter().filter(|it| !it.is_none()) {
-                let received: &mut u16 = &mut self.callee(callee).received;
+                let received = &mut self.callee(callee).received;
                 *received = received.wrapping_add(1);
             }
         } else if event.step == Step::ANSWERED
@@ -156,8 +152,8 @@ impl Engine {
     }
 
     fn observe_incoming(&mut self, event: &Event) -> Filing {
-        let call: &Call = &event.call;
-        let (subject, source): (Subject, Address) = (Self::subject_of(call), call.source());
+        let call = &event.call;
+        let (subject, source) = (Self::subject_of(call), call.source());
         let Some(sample) = Sample::of(event, self.received(subject)) else {
             return Filing::default();
         };
@@ -166,7 +162,7 @@ impl Engine {
         }
         let detector = self.detector();
         // An internal call is never stopped, so counting it could only hurt.
-        let is_internal: bool = call.is(CallFlags::INTERNAL) && !detector.counts_every_invite();
+        let is_internal = call.is(CallFlags::INTERNAL) && !detector.counts_every_invite();
         if call.caller.is_none()
             || is_internal
             || call.is(CallFlags::WITHHELD) && self.is_trunk(call)
@@ -186,12 +182,12 @@ impl Engine {
         }
         let (now, fork) =
             (self.now, (!detector.counts_every_invite()).then(|| self.sent_calls.fork(call)));
-        let caller: &mut Caller = self.caller(subject);
+        let caller = self.caller(subject);
         caller.is_subscriber = call.is(CallFlags::SUBSCRIBER);
         let place = caller.file(sample, detector.keeps_calls_since(call.started), fork);
-        let fifth_last: Option<&Sample> = caller.history.samples().iter().nth_back(MIN_CALLS - 1);
+        let fifth_last = caller.history.samples().iter().nth_back(MIN_CALLS - 1);
         if caller.windows.is_due(now.as_secs())
-            && fifth_last.is_some_and(|it: &Sample| it.started >= call.started - WINDOW)
+            && fifth_last.is_some_and(|it| it.started >= call.started - WINDOW)
         {
             self.judge_window(subject);
         }
@@ -218,7 +214,7 @@ impl Engine {
     }
 
     fn observe_duration(&mut self, event: &Event) {
-        let (call, now): (&Call, Time) = (&event.call, self.now);
+        let (call, now) = (&event.call, self.now);
         let reading =
             self.entropy.add(now, event.time.since(call.settled), (call.caller, call.peer));
         if let (Some(reading), Some(training)) = (reading, &mut self.training) {
@@ -235,9 +231,9 @@ impl Engine {
         {
             return false;
         }
-        let source: &mut Source = self.source(call.source());
+        let source = self.source(call.source());
         source.has_authenticated |= call.is(CallFlags::SUBSCRIBER);
-        let first_call: Sample = sample.with_received(0);
+        let first_call = sample.with_received(0);
         match place {
             Place::First => {
                 source.note_caller(call.contact);

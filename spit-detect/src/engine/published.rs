@@ -78,7 +78,7 @@ impl Engine {
     fn count_stopped(&mut self, call: &Call) {
         let (subject, now) = (Self::subject_of(call), self.now);
         if self.blocking(call) == Some(subject) {
-            let setup: Balance = Balance { setups_from: 1, ..Balance::default() };
+            let setup = Balance { setups_from: 1, ..Balance::default() };
             self.caller(subject).counters.get_or_insert_default().add(now, setup);
         }
     }
@@ -86,11 +86,11 @@ impl Engine {
     fn judge_published(&mut self, subject: Subject, event: &Event) {
         let now = self.now;
         self.caller(subject).counters.get_or_insert_default().add(now, Balance::of(event));
-        let unbalanced: bool = self.policy.runs(Signal::SETUPS)
+        let unbalanced = self.policy.runs(Signal::SETUPS)
             && self.policy.runs(Signal::HANG_UPS)
             && self.balances(subject).iter().any(Balance::is_alarming);
-        let suppressed: bool = self.alarmed
-            && self.callers.get(&subject).is_some_and(|caller: &Caller| {
+        let suppressed = self.alarmed
+            && self.callers.get(&subject).is_some_and(|caller| {
                 caller.local
                     && !caller.is_allowed()
                     && self.distance(caller).is_some_and(Distance::is_abnormal)
@@ -104,21 +104,21 @@ impl Engine {
     }
 
     fn assess_published(&self, subject: Subject) -> Option<Assessment> {
-        let caller: &Caller = self.callers.get(&subject)?;
+        let caller = self.callers.get(&subject)?;
         let summary = caller.history.summary(KEPT_CALLS, self.received(subject), self.now);
-        let [short, long]: [Balance; 2] = self.balances(subject);
-        let it: Balance = if short.is_alarming() { short } else { long };
+        let [short, long] = self.balances(subject);
+        let it = if short.is_alarming() { short } else { long };
         let reading = |signal: Signal, seen: String, value: f64, limit: f64| {
             Reading::statistic(signal, seen, value as f32, limit as f32)
         };
-        let setups: String = format!("S: {} from it, {} to it", it.setups_from, it.setups_to);
-        let hangups: String = format!("T: {} from it, {} to it", it.hangups_from, it.hangups_to);
-        let mut tests: Vec<Reading> = vec![
+        let setups = format!("S: {} from it, {} to it", it.setups_from, it.setups_to);
+        let hangups = format!("T: {} from it, {} to it", it.hangups_from, it.hangups_to);
+        let mut tests = vec![
             reading(Signal::SETUPS, setups, it.s(), LIMITS[0]),
             reading(Signal::HANG_UPS, hangups, it.t(), LIMITS[1]),
         ];
         if let Some(Distance { value, threshold }) = self.distance(caller) {
-            let seen: String = "of the last 15 minutes".to_owned();
+            let seen = "of the last 15 minutes".to_owned();
             tests.push(Reading::statistic(Signal::MAHALANOBIS, seen, value, threshold));
         }
         tests.extend(self.entropy_reading());

@@ -43,7 +43,7 @@ impl Engine {
     pub fn observe_shared(&mut self, events: impl IntoIterator<Item = (Event, u16)>) {
         let mut changed: BTreeSet<Subject> = BTreeSet::new();
         for (event, received) in events {
-            let (call, subject): (&Call, Subject) = (&event.call, Self::subject_of(&event.call));
+            let (call, subject) = (&event.call, Self::subject_of(&event.call));
             // A block has used up the calls that began before its end.
             let Some(sample) = Sample::of(&event, received)
                 .filter(|_| self.blocking_at(call, call.started.min(self.now)).is_none())
@@ -56,11 +56,11 @@ impl Engine {
                 continue;
             }
             caller.is_subscriber = call.is(CallFlags::SUBSCRIBER);
-            let fork: Fork = if caller.is_subscriber { Fork::Own } else { Fork::Remote };
-            let place: Place = caller.file(sample, Time::FOREVER, Some(fork));
+            let fork = if caller.is_subscriber { Fork::Own } else { Fork::Remote };
+            let place = caller.file(sample, Time::FOREVER, Some(fork));
             changed.insert(subject);
             // The address may remember a caller that has been evicted.
-            let is_news: bool =
+            let is_news =
                 self.sources.get(&call.source()).is_none_or(|it| it.first_calls.lacks(&sample));
             if is_news && self.file_at_source(call, sample, place) {
                 changed.insert(Subject::Source(call.source()));
@@ -77,7 +77,7 @@ impl Engine {
     /// Takes a count, modulo 2¹⁶, of the calls to an identity, unless ours is further on.
     pub fn note_received(&mut self, identity: Identity, count: u16) {
         if count != 0 {
-            let received: &mut u16 = &mut self.callee(identity).received;
+            let received = &mut self.callee(identity).received;
             if *received == 0 || count.wrapping_sub(*received).cast_signed() > 0 {
                 *received = count;
             }

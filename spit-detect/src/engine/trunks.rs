@@ -23,7 +23,7 @@ impl Providers {
     }
 
     fn has_neighbour(&self, address: Address) -> bool {
-        let neighbourhood: Address = address.neighbourhood();
+        let neighbourhood = address.neighbourhood();
         let first = self.0.range((neighbourhood, Address::UNKNOWN)..).next();
         first.is_some_and(|((found, _), _)| *found == neighbourhood)
     }
@@ -35,7 +35,7 @@ impl Providers {
 
 impl Approach {
     fn of(event: &Event) -> Self {
-        let call: &Call = &event.call;
+        let call = &event.call;
         match event.step {
             Step::REGISTERING => Self::Register,
             _ if call.is(CallFlags::SUBSCRIBER) || call.peer == Address::UNKNOWN => Self::None,
@@ -52,16 +52,16 @@ impl Approach {
 impl Engine {
     /// Takes something that the gateway sent of its own accord.
     pub(super) fn observe_approach(&mut self, event: &Event) {
-        let (call, approach): (&Call, Approach) = (&event.call, Approach::of(event));
+        let (call, approach) = (&event.call, Approach::of(event));
         if approach == Approach::None {
             return;
         }
-        let source: &mut Source = self.source(call.source());
+        let source = self.source(call.source());
         if source.has_registered() && approach != Approach::Register {
             return;
         }
         if !call.is(CallFlags::TRUNK) {
-            let was_provider: bool = source.is_provider();
+            let was_provider = source.is_provider();
             source.approach = source.approach.max(approach);
             if source.is_provider() && !was_provider {
                 self.announce_trunk(call.source());
@@ -74,7 +74,7 @@ impl Engine {
     }
 
     fn note_provider(&mut self, address: Address) {
-        let is_new: bool = !self.providers.has_neighbour(address);
+        let is_new = !self.providers.has_neighbour(address);
         if self.providers.0.len() < self.policy.max_callers {
             self.providers.0.insert(Providers::key(address), self.now);
         }
@@ -92,10 +92,10 @@ impl Engine {
 
     /// A source that registers is a phone or a customer, even if the gateway rang it before that was seen.
     pub(super) fn observe_registered_source(&mut self, call: &Call) {
-        let (address, now): (Address, Time) = (call.source(), self.now);
-        let source: &mut Source = self.source(address);
+        let (address, now) = (call.source(), self.now);
+        let source = self.source(address);
         if source.approach != Approach::Register {
-            let was_provider: bool = source.is_provider();
+            let was_provider = source.is_provider();
             source.approach = Approach::None;
             if source.trunk_until > now && !source.behaves_like_trunk(false) {
                 source.trunk_until = Time::NEVER;
@@ -121,9 +121,9 @@ impl Engine {
 
     /// Says whether the source counts as a trunk, and reports it when it begins to.
     pub(super) fn look_for_trunk(&mut self, address: Address) -> bool {
-        let (now, is_neighbour): (Time, bool) = (self.now, self.providers.has_neighbour(address));
-        let source: &mut Source = self.source(address);
-        let is_trunk: bool = source.trunk_until > now || source.behaves_like_trunk(is_neighbour);
+        let (now, is_neighbour) = (self.now, self.providers.has_neighbour(address));
+        let source = self.source(address);
+        let is_trunk = source.trunk_until > now || source.behaves_like_trunk(is_neighbour);
         if is_trunk && source.trunk_until < now + RENEWAL {
             self.announce_trunk(address);
         }
@@ -131,10 +131,10 @@ impl Engine {
     }
 
     fn announce_trunk(&mut self, address: Address) {
-        let (until, peer): (Time, Address) = (self.now + MEMORY, self.peer_of(address));
-        let source: &mut Source = self.source(address);
+        let (until, peer) = (self.now + MEMORY, self.peer_of(address));
+        let source = self.source(address);
         source.trunk_until = until;
-        let is_provider: bool = source.is_provider();
+        let is_provider = source.is_provider();
         self.decide(Decision::Trunk { source: address, peer, until, is_provider });
         self.lift_shared(address);
     }
@@ -147,7 +147,7 @@ impl Engine {
 
     /// Takes back a source that an earlier run found to be a trunk.
     pub fn restore_trunk(&mut self, address: Address, until: Time, is_provider: bool) {
-        let source: &mut Source = self.source(address);
+        let source = self.source(address);
         (source.trunk_until, source.seen) = (until, until - MEMORY);
         if is_provider {
             source.approach = source.approach.max(Approach::ToServer);

@@ -47,14 +47,13 @@ impl Authority {
         deadline: Instant,
     ) -> Result<Outcome> {
         let (ring, call_info) = (self.node.ring(), &case.call_info);
-        let member: &Member = ring
+        let member = ring
             .roster
             .with_role(Role::Gateway)
             .find(|it| it.name == case.gateway)
             .context("it is not in the roster")?;
         // A caller may see this, so it is fixed before anything is known of the callee.
-        let voicemail_expires: Timestamp =
-            Timestamp::now() + (deadline - Instant::now()) + self.token_life;
+        let voicemail_expires = Timestamp::now() + (deadline - Instant::now()) + self.token_life;
         let mut gateway: Link = self.node.connect(member).await?;
         let Message::Terms(terms) = gateway.ask(&Message::Inquire(call_info.clone())).await? else {
             bail!("it gave no policy");
@@ -72,7 +71,7 @@ impl Authority {
                 }
             };
         if accepted {
-            let token: String = token::issue(&ring, call_info, Timestamp::now() + self.token_life);
+            let token = token::issue(&ring, call_info, Timestamp::now() + self.token_life);
             return Ok(Outcome::Accepted {
                 token: grant(
                     &mut gateway,
@@ -84,7 +83,7 @@ impl Authority {
         } else if !terms.has_voicemail {
             return Ok(Outcome::Declined { voicemail: None });
         }
-        let passage: Passage = Passage::Voicemail { kept: terms.keeps_voicemail() };
+        let passage = Passage::Voicemail { kept: terms.keeps_voicemail() };
         Ok(Outcome::Declined {
             voicemail: grant(
                 &mut gateway,
@@ -97,7 +96,7 @@ impl Authority {
     }
 
     async fn decide(&self, mut upstream: Link, case: Case) -> Result<()> {
-        let deadline: Instant = Instant::now() + case.ring.min(LONGEST_RING);
+        let deadline = Instant::now() + case.ring.min(LONGEST_RING);
         debug!("deciding a call after {} hops", case.hops);
         let mut findings: Option<Findings> = None;
         if validate::needs_probes(&case.call_info) {
@@ -108,9 +107,9 @@ impl Authority {
             findings = Some(found);
         }
         // Overload and an undeclared trunk refuse nobody, but must not lend a forger an accepted name.
-        let is_believed: bool = findings != Some(Findings::Overloaded)
+        let is_believed = findings != Some(Findings::Overloaded)
             && (case.call_info.from_trunk || case.call_info.verstat.is_none());
-        let mut fallbacks: Fallbacks = *lock(&self.fallbacks);
+        let mut fallbacks = *lock(&self.fallbacks);
         // One source could otherwise take every place, for as long as each call rings.
         if findings == Some(Findings::SourceLimited) {
             fallbacks.unsupported = Fallback::Reject;
@@ -124,7 +123,7 @@ impl Authority {
         else {
             return Ok(());
         };
-        let outcome: Outcome = outcome.inspect_err(|error| {
+        let outcome = outcome.inspect_err(|error| {
             self.node
                 .complain(&format!("cannot ask the gateway {}", case.gateway.escape_debug()), error)
         })?;

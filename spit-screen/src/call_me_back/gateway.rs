@@ -71,9 +71,10 @@ impl Site {
     /// The host is the caller's to choose, and so counts for nothing.
     pub fn protects(&self, call_info: &CallInfo) -> bool {
         self.only.is_empty()
-            || call_info.callee.iter().any(|callee: &String| {
-                self.only.iter().any(|it: &String| it.eq_ignore_ascii_case(user(callee)))
-            })
+            || call_info
+                .callee
+                .iter()
+                .any(|callee| self.only.iter().any(|it| it.eq_ignore_ascii_case(user(callee))))
     }
 
     /// What a call gets that cannot be put to its callee.
@@ -92,7 +93,7 @@ impl Site {
         self.callees
             .get(name)
             .cloned()
-            .or_else(|| self.only.iter().any(|it: &String| it == name).then(Policy::default))
+            .or_else(|| self.only.iter().any(|it| it == name).then(Policy::default))
     }
 }
 
@@ -138,7 +139,7 @@ impl Gateway {
             }
             (Some((Passage::Voicemail { kept }, callee)), Some(voicemail)) => {
                 // RFC 4458.
-                let target: String = format!(
+                let target = format!(
                     ";target={};cause=408",
                     callee.replace('%', "%25").replace('@', "%40").replace(['=', ','], "")
                 );
@@ -162,7 +163,7 @@ impl Gateway {
         while let (Err(_), Some(mediator)) = (&link, mediators.pop()) {
             link = self.node.connect(&mediator).await;
         }
-        let mut link: Link = link?;
+        let mut link = link?;
         link.send(setup).await?;
         match timeout(ring + PATIENCE, link.receive())
             .await
@@ -176,7 +177,7 @@ impl Gateway {
 
     /// Goes to the mediator on behalf of a caller who has no token. Its INVITE was going to `door`.
     pub async fn mediate(&self, call_info: &CallInfo, door: Option<SocketAddr>) -> ScreeningResult {
-        let site: Arc<Site> = self.site();
+        let site = self.site();
         if let Some(door) = door {
             lock(&self.doors).put(call_info.call_id.clone(), door);
         }
@@ -208,22 +209,22 @@ impl Gateway {
         site: &Site,
         door: SocketAddr,
     ) -> Option<(String, Policy, Uri)> {
-        let [target, to]: [&str; 2] = call_info.callee.each_ref().map(String::as_str);
+        let [target, to] = call_info.callee.each_ref().map(String::as_str);
         let registered: Option<&str> = [target, to]
             .into_iter()
-            .find(|it: &&str| user(it) == user(target) && self.subscribers.has_registered(it));
+            .find(|it| user(it) == user(target) && self.subscribers.has_registered(it));
         let (name, policy): (&str, Policy) = match registered {
             Some(identity) => (user(identity), site.listed(user(identity)).unwrap_or_default()),
             // Only a trunk names the callee in To alone. Anyone else would borrow another's policy.
             None => [target, if call_info.from_trunk { to } else { target }]
                 .into_iter()
-                .find_map(|it: &str| Some((user(it), site.listed(user(it))?)))?,
+                .find_map(|it| Some((user(it), site.listed(user(it))?)))?,
         };
         let as_dialled: Option<&Uri> = call_info.target.as_ref().filter(|_| name == user(target));
-        let uri: Uri = match (&policy.uri, registered.filter(|it: &&str| it.contains('@'))) {
+        let uri: Uri = match (&policy.uri, registered.filter(|it| it.contains('@'))) {
             (Some(uri), _) => uri.clone(),
             (None, Some(identity)) => Uri::parse(&format!("sip:{identity}"))?,
-            (None, None) => Uri::at(as_dialled.map_or(name, |it: &Uri| &it.user), door),
+            (None, None) => Uri::at(as_dialled.map_or(name, |it| &it.user), door),
         };
         Some((name.to_owned(), policy, uri))
     }
@@ -235,17 +236,17 @@ impl Gateway {
         let own: SocketAddr =
             (link.stream.get_ref().get_ref().0.local_addr()?.ip().to_canonical(), site.sip_port)
                 .into();
-        let door: SocketAddr =
+        let door =
             site.server.or(lock(&self.doors).get(&call_info.call_id).copied()).unwrap_or(own);
-        let (caller, callee): (String, Option<(String, Policy, Uri)>) =
+        let (caller, callee) =
             (call_info.provable_caller(), self.find_callee(&call_info, &site, door));
         let allow = |share: Share, count: u32| {
             lock(&self.offers).allow(share, count, Duration::from_hours(1))
         };
         // It is taken even if there is no such callee, or the caller could tell by what is left.
-        let mut may_offer: bool = allow(Share::Caller(caller.clone()), site.offers_per_caller);
-        let open: Policy = Policy { others: Some(Rule::Allow), ..Policy::default() };
-        let protected: bool = site.protects(&call_info);
+        let mut may_offer = allow(Share::Caller(caller.clone()), site.offers_per_caller);
+        let open = Policy { others: Some(Rule::Allow), ..Policy::default() };
+        let protected = site.protects(&call_info);
         let terms: Terms = Terms {
             site: if protected { site.policy.clone() } else { Policy::default() },
             callee: if protected {
@@ -262,10 +263,9 @@ impl Gateway {
         loop {
             match (link.receive().await?, &callee) {
                 (Message::Offer, Some((name, policy, uri))) => {
-                    let style: Style = policy.offer.or(site.policy.offer).unwrap_or(Style::Message);
-                    let offer: Offer =
-                        Offer { caller: caller.clone(), callee: uri.clone(), door, style };
-                    let is_made: bool = std::mem::take(&mut may_offer)
+                    let style = policy.offer.or(site.policy.offer).unwrap_or(Style::Message);
+                    let offer = Offer { caller: caller.clone(), callee: uri.clone(), door, style };
+                    let is_made = std::mem::take(&mut may_offer)
                         && allow(Share::Callee(name.clone()), site.offers_per_callee);
                     let answer: Option<Answer> = if is_made {
                         link.unless_cancelled(offer.make(self.agent.clone())).await

@@ -78,7 +78,7 @@ impl Role {
 impl Member {
     /// Reads `NAME=HOST:PORT`. A gateway's name is its domain.
     pub fn new(role: Role, text: &str) -> Result<Self> {
-        let (name, address): (&str, &str) =
+        let (name, address) =
             text.split_once('=').with_context(|| format!("{text:?} is not NAME=HOST:PORT"))?;
         let domains: Vec<String> =
             (role == Role::Gateway).then(|| name.to_ascii_lowercase()).into_iter().collect();
@@ -96,11 +96,11 @@ impl Member {
         let Self { name, address, keys, .. } = self;
         ensure!(
             name.starts_with(char::is_alphanumeric)
-                && name.bytes().all(|it: u8| it.is_ascii_alphanumeric() || b"-_.".contains(&it)),
+                && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_.".contains(&it)),
             "the name {name:?} is not made of letters, digits, dots and dashes"
         );
-        let has_port: bool = address.rsplit_once(':').is_some_and(|(host, port)| {
-            !host.is_empty() && port.parse::<u16>().is_ok_and(|it: u16| it > 0)
+        let has_port = address.rsplit_once(':').is_some_and(|(host, port)| {
+            !host.is_empty() && port.parse::<u16>().is_ok_and(|it| it > 0)
         });
         ensure!(has_port, "the address of {name}, {address:?}, is not HOST:PORT");
         ensure!(self.public_keys().count() == keys.len(), "a key of {name} is damaged");
@@ -110,8 +110,8 @@ impl Member {
     pub(super) fn public_keys(&self) -> impl Iterator<Item = Vec<u8>> {
         self.keys
             .iter()
-            .filter_map(|it: &String| BASE64_STANDARD.decode(it).ok())
-            .filter(|it: &Vec<u8>| it.len() == 32)
+            .filter_map(|it| BASE64_STANDARD.decode(it).ok())
+            .filter(|it| it.len() == 32)
     }
 
     /// Gives the secret half.
@@ -130,13 +130,12 @@ fn pair(secret: &[u8]) -> Result<Ed25519KeyPair> {
 /// An error gives the line and never its text, which may be a secret.
 fn read<T: DeserializeOwned>(path: &Path) -> Result<T> {
     let attempt = || {
-        let text: String = String::from_utf8(fs::read(path)?).ok().context("it is not UTF-8")?;
+        let text = String::from_utf8(fs::read(path)?).ok().context("it is not UTF-8")?;
         let fault = |error: toml::de::Error| {
-            let line: usize =
-                text[..error.span().map_or(0, |it| it.start)].matches('\n').count() + 1;
+            let line = text[..error.span().map_or(0, |it| it.start)].matches('\n').count() + 1;
             anyhow!("line {line}: {}", error.message())
         };
-        let format: Option<i64> = text
+        let format = text
             .parse::<toml::Table>()
             .map_err(fault)?
             .get("format")
@@ -152,7 +151,7 @@ fn read<T: DeserializeOwned>(path: &Path) -> Result<T> {
 
 fn write(path: &Path, mode: u32, contents: &impl Serialize) -> Result<()> {
     let attempt = || {
-        let mut draft: NamedTempFile = NamedTempFile::new_in(path.parent().unwrap_or(path))?;
+        let mut draft = NamedTempFile::new_in(path.parent().unwrap_or(path))?;
         draft.write_all(toml::to_string(contents)?.as_bytes())?;
         draft.as_file().set_permissions(Permissions::from_mode(mode))?;
         draft.as_file().sync_all()?;
@@ -174,7 +173,7 @@ impl Roster {
             for earlier in &self.members[..at] {
                 ensure!(earlier.name != member.name, "there is a member {} already", member.name);
                 ensure!(
-                    !member.keys.iter().any(|it: &String| earlier.keys.contains(it)),
+                    !member.keys.iter().any(|it| earlier.keys.contains(it)),
                     "{} and {} share a key",
                     earlier.name,
                     member.name
@@ -185,19 +184,17 @@ impl Roster {
     }
 
     pub fn with_role(&self, role: Role) -> impl Iterator<Item = &Member> {
-        self.members.iter().filter(move |it: &&Member| it.role == role)
+        self.members.iter().filter(move |it| it.role == role)
     }
 
     pub(super) fn owner(&self, key: &[u8]) -> Option<&Member> {
-        self.members
-            .iter()
-            .find(|member: &&Member| member.public_keys().any(|it: Vec<u8>| it == key))
+        self.members.iter().find(|member| member.public_keys().any(|it| it == key))
     }
 
     fn member(&mut self, name: &str) -> Result<&mut Member> {
         self.members
             .iter_mut()
-            .find(|it: &&mut Member| it.name == name)
+            .find(|it| it.name == name)
             .with_context(|| format!("the roster has no member {name:?}"))
     }
 
@@ -233,22 +230,22 @@ pub fn create(folder: &Path, members: Vec<Member>) -> Result<()> {
 
 /// Gives a member a new key. Its earlier ones hold until they are retired.
 pub fn rotate(folder: &Path, name: &str) -> Result<()> {
-    let mut roster: Roster = Roster::read(folder)?;
-    let secret: Vec<u8> = roster.member(name)?.add_key()?;
+    let mut roster = Roster::read(folder)?;
+    let secret = roster.member(name)?.add_key()?;
     roster.save(folder, vec![(name.to_owned(), secret)])
 }
 
 /// Withdraws all but a member's newest key, and counts them.
 pub fn retire(folder: &Path, name: &str) -> Result<usize> {
-    let mut roster: Roster = Roster::read(folder)?;
-    let keys: &mut Vec<String> = &mut roster.member(name)?.keys;
-    let retired: usize = keys.drain(..keys.len().saturating_sub(1)).count();
+    let mut roster = Roster::read(folder)?;
+    let keys = &mut roster.member(name)?.keys;
+    let retired = keys.drain(..keys.len().saturating_sub(1)).count();
     roster.save(folder, Vec::new()).map(|()| retired)
 }
 
 impl Keyring {
     fn new(secret: Vec<u8>, roster: Roster) -> Result<Self> {
-        let pair: Ed25519KeyPair = pair(&secret)?;
+        let pair = pair(&secret)?;
         let own: Member = roster
             .owner(pair.public_key().as_ref())
             .context("the roster beside it does not list this key")?

@@ -43,7 +43,7 @@ pub struct Node {
 impl Link {
     fn new(stream: TlsStream<TcpStream>, ring: &Keyring) -> Result<Self> {
         let shown = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-        let peer: &Member = shown
+        let peer = shown
             .and_then(|it| ring.roster.owner(tls::bare_key(it)))
             .context("its key is not in the roster")?;
         Ok(Self { peer: peer.clone(), stream: BufReader::new(stream) })
@@ -77,7 +77,7 @@ impl Link {
 
 impl Keys {
     fn new(ring: Keyring) -> Result<Self> {
-        let (connector, acceptor): (TlsConnector, TlsAcceptor) = tls::ends(&ring)?;
+        let (connector, acceptor) = tls::ends(&ring)?;
         Ok(Self { ring: Arc::new(ring), connector, acceptor })
     }
 }
@@ -90,8 +90,8 @@ impl Node {
     /// Listens at the member's own address, or on every address if that is not this machine's. The key
     /// and the roster are read again whenever they change.
     pub async fn open(key: &Path, role: Role) -> Result<(Arc<Self>, TcpListener)> {
-        let node: Arc<Self> = Self::new(Keyring::read(key, role)?)?;
-        let address: String = node.ring().own.address.clone();
+        let node = Self::new(Keyring::read(key, role)?)?;
+        let address = node.ring().own.address.clone();
         let port: u16 = address.rsplit(':').next().unwrap_or_default().parse()?;
         let anywhere: [SocketAddr; 2] =
             [(Ipv6Addr::UNSPECIFIED, port).into(), (Ipv4Addr::UNSPECIFIED, port).into()];
@@ -130,8 +130,8 @@ impl Node {
 
     async fn follow(self: Arc<Self>, key: PathBuf, role: Role) {
         let contents =
-            || [key.clone(), key.with_file_name(ROSTER)].map(|it: PathBuf| std::fs::read(it).ok());
-        let mut known: [Option<Vec<u8>>; 2] = contents();
+            || [key.clone(), key.with_file_name(ROSTER)].map(|it| std::fs::read(it).ok());
+        let mut known = contents();
         loop {
             sleep(KEYS_EVERY).await;
             if std::mem::replace(&mut known, contents()) == known {
@@ -160,7 +160,7 @@ impl Node {
 
     pub(super) async fn connect(&self, member: &Member) -> Result<Link> {
         let attempt = async {
-            let connector: TlsConnector = lock(&self.keys).connector.clone();
+            let connector = lock(&self.keys).connector.clone();
             let tcp: TcpStream = TcpStream::connect(&member.address).await?;
             tcp.set_nodelay(true)?;
             let link: Link = Link::new(
@@ -180,7 +180,7 @@ impl Node {
         callers: &'static [Role],
         attend: impl Fn(Link, Message) -> F + Clone + Send + 'static,
     ) {
-        let places: Arc<Semaphore> = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         while let Ok(place) = places.clone().acquire_owned().await {
             let Ok((tcp, _)) = listener.accept().await else {
                 sleep(Duration::from_millis(100)).await;
@@ -206,8 +206,7 @@ impl Node {
 
     async fn greet(&self, tcp: TcpStream, callers: &[Role]) -> Result<(Link, Message)> {
         tcp.set_nodelay(true)?;
-        let (from, acceptor): (SocketAddr, TlsAcceptor) =
-            (tcp.peer_addr()?, lock(&self.keys).acceptor.clone());
+        let (from, acceptor) = (tcp.peer_addr()?, lock(&self.keys).acceptor.clone());
         let stream = acceptor
             .accept(tcp)
             .await

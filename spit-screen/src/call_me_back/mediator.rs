@@ -67,7 +67,7 @@ impl Mediator {
         loop {
             match link.receive().await? {
                 Message::Probe => {
-                    let prober: Arc<Prober> = lock(&self.prober).clone();
+                    let prober = lock(&self.prober).clone();
                     let found: Findings = match findings.take() {
                         Some(found) => found,
                         None => prober.probe(call_info).await,
@@ -82,11 +82,11 @@ impl Mediator {
 
     /// Whatever depends on the callee, short of acceptance, is told when the ringing ends and no sooner.
     async fn mediate(&self, call_info: &CallInfo, gateway: &str, ring: Duration) -> Outcome {
-        let deadline: Instant = Instant::now() + ring.min(LONGEST_RING);
+        let deadline = Instant::now() + ring.min(LONGEST_RING);
         let attempts = async {
             let mut findings: Option<Findings> = None;
             for authority in authorities(&self.node) {
-                let case: Case = Case {
+                let case = Case {
                     call_info: call_info.clone(),
                     gateway: gateway.to_owned(),
                     ring: deadline - Instant::now(),
@@ -116,7 +116,7 @@ impl Mediator {
     pub async fn redirect(&self, call_info: &CallInfo, uri: &str, ring: Duration) -> Reply {
         let serves = |it: &&Member| {
             call_info.target.as_ref().is_some_and(|target| {
-                it.domains.iter().any(|it: &String| it.eq_ignore_ascii_case(&target.host))
+                it.domains.iter().any(|it| it.eq_ignore_ascii_case(&target.host))
             })
         };
         let Some(gateway) = self.node.ring().roster.with_role(Role::Gateway).find(serves).cloned()

@@ -40,8 +40,8 @@ fn shown(caller: &str) -> String {
     let plain =
         |it: char| if it.is_ascii_alphanumeric() || "+-._@[]:".contains(it) { it } else { '?' };
     let caller: String = caller.chars().map(plain).collect();
-    let (user, host): (&str, &str) = caller.split_at(caller.rfind('@').unwrap_or(caller.len()));
-    let user: String = if user.len() > SHOWN_USER {
+    let (user, host) = caller.split_at(caller.rfind('@').unwrap_or(caller.len()));
+    let user = if user.len() > SHOWN_USER {
         format!("{}...", &user[..SHOWN_USER])
     } else {
         user.to_owned()
@@ -73,7 +73,7 @@ async fn key(mailbox: &mut Mailbox, media: &UdpSocket) -> u8 {
                 return packet[12];
             },
             Some(request) = mailbox.requests.recv() => {
-                return request.body.iter().find(|it: &&u8| it.is_ascii_digit()).map_or(1, |digit: &u8| digit - b'0');
+                return request.body.iter().find(|it| it.is_ascii_digit()).map_or(1, |digit| digit - b'0');
             }
         }
     }
@@ -82,7 +82,7 @@ async fn key(mailbox: &mut Mailbox, media: &UdpSocket) -> u8 {
 impl Offer {
     /// `None` if the phone takes no texts.
     async fn text(&self, agent: &Agent) -> Result<Option<Answer>> {
-        let mut mailbox: Mailbox = agent.mailbox(self.door)?;
+        let mut mailbox = agent.mailbox(self.door)?;
         let letter: OutgoingRequest<'_> = OutgoingRequest {
             method: "MESSAGE",
             target: self.callee.to_string(),
@@ -91,8 +91,7 @@ impl Offer {
             body: &format!("{} is calling. Reply yes, always or no.", shown(&self.caller)),
             to: None,
         };
-        match mailbox.ask(&letter, self.door).await.map_or(0, |it: Response| it.status_code.code())
-        {
+        match mailbox.ask(&letter, self.door).await.map_or(0, |it| it.status_code.code()) {
             200..300 => {}
             405 | 415 | 488 | 501 | 606 => return Ok(None),
             _ => return Ok(Some(Answer::No)),
@@ -107,23 +106,19 @@ impl Offer {
     }
 
     async fn hang_up(&self, mailbox: &Mailbox, answer: &Response) {
-        let recorded = answer.headers.iter().filter(|it: &&Header| it.name() == "Record-Route");
-        let routes: Vec<&str> = recorded.flat_map(|it: &Header| it.value().split(',')).collect();
-        let contact: &str = header(&answer.headers, "Contact");
-        let direct: Option<SocketAddr> =
-            Uri::parse(contact).and_then(|it: Uri| it.socket()).filter(|_| routes.is_empty());
-        let headers: String = routes
-            .iter()
-            .rev()
-            .map(|route: &&str| format!("Route: {}\r\n", route.trim()))
-            .collect();
-        let target: String = contact
+        let recorded = answer.headers.iter().filter(|it| it.name() == "Record-Route");
+        let routes: Vec<&str> = recorded.flat_map(|it| it.value().split(',')).collect();
+        let contact = header(&answer.headers, "Contact");
+        let direct = Uri::parse(contact).and_then(|it| it.socket()).filter(|_| routes.is_empty());
+        let headers: String =
+            routes.iter().rev().map(|route| format!("Route: {}\r\n", route.trim())).collect();
+        let target = contact
             .rsplit('<')
             .next()
-            .and_then(|it: &str| it.split('>').next())
+            .and_then(|it| it.split('>').next())
             .unwrap_or(contact)
             .to_owned();
-        let letter: OutgoingRequest<'_> = OutgoingRequest {
+        let letter = OutgoingRequest {
             method: "BYE",
             target,
             to: Some(header(&answer.headers, "To")),
@@ -136,9 +131,7 @@ impl Offer {
     async fn cancel(&self, mailbox: &Mailbox, invite: &mut Transaction) -> Option<Response> {
         let mut cancel: Request =
             Request { method: Method::Cancel, body: Vec::new(), ..invite.original.clone() };
-        cancel
-            .headers
-            .retain(|it: &Header| !matches!(it.name(), "CSeq" | "Contact" | "Content-Type"));
+        cancel.headers.retain(|it| !matches!(it.name(), "CSeq" | "Contact" | "Content-Type"));
         cancel.headers.push(Header::CSeq("1 CANCEL".into()));
         // RFC 3261, 9.1: a CANCEL must not overtake its INVITE.
         if invite.last_response.is_none()
@@ -153,7 +146,7 @@ impl Offer {
 
     /// Answering accepts, and the call is then ended so that the real one can ring.
     async fn ring(&self, agent: &Agent, asker: &mut oneshot::Sender<Answer>) -> Result<Answer> {
-        let mut mailbox: Mailbox = agent.mailbox(self.door)?;
+        let mut mailbox = agent.mailbox(self.door)?;
         let media: UdpSocket = UdpSocket::bind((mailbox.local, 0)).await?;
         let (place, port) = (
             format!("IN IP{} {}", if mailbox.local.is_ipv4() { 4 } else { 6 }, mailbox.local),
@@ -175,7 +168,7 @@ impl Offer {
             response = Mailbox::final_response(&mut invite) => response,
             () = asker.closed() => timeout(FAREWELL, self.cancel(&mailbox, &mut invite)).await.ok().flatten(),
         };
-        let Some(answer) = response.filter(|it: &Response| it.status_code.code() < 300) else {
+        let Some(answer) = response.filter(|it| it.status_code.code() < 300) else {
             return Ok(Answer::No);
         };
         let pressed: u8 = timeout(KEYPAD, key(&mut mailbox, &media)).await.unwrap_or(1);

@@ -62,10 +62,10 @@ impl TryFrom<String> for QuietHours {
 
     fn try_from(text: String) -> Result<Self, String> {
         let form: &str = "not hours and a time zone such as \"22:00-07:00 Europe/Berlin\"";
-        let (hours, zone): (&str, &str) =
+        let (hours, zone) =
             text.trim().rsplit_once(' ').filter(|(_, zone)| !zone.contains(':')).ok_or(form)?;
         let time = |it: &str| Time::strptime("%H:%M", it.trim()).ok();
-        let (from, until): (Time, Time) = hours
+        let (from, until) = hours
             .split_once(['-', '–'])
             .and_then(|(from, until)| time(from).zip(time(until)))
             .ok_or(form)?;
@@ -90,7 +90,7 @@ impl From<QuietHours> for String {
 
 impl QuietHours {
     fn hold(&self, now: Timestamp) -> bool {
-        let time: Time = self.zone.to_datetime(now).time();
+        let time = self.zone.to_datetime(now).time();
         if self.from < self.until {
             (self.from..self.until).contains(&time)
         } else {
@@ -106,26 +106,20 @@ impl Terms {
         let Some(callee) = &self.callee else {
             return Rule::Deny;
         };
-        let both: [&Policy; 2] = [callee, &self.site];
-        let user: &str = caller.split('@').next().unwrap_or(caller);
+        let both = [callee, &self.site];
+        let user = caller.split('@').next().unwrap_or(caller);
         if both
             .iter()
             .flat_map(|it| &it.deny)
-            .any(|entry: &String| entry_covers(entry, caller) || entry_covers(entry, user))
+            .any(|entry| entry_covers(entry, caller) || entry_covers(entry, user))
         {
             Rule::Deny
         } else if is_believed
             && (self.accepted_for_good
-                || both
-                    .iter()
-                    .flat_map(|it| &it.allow)
-                    .any(|entry: &String| entry_covers(entry, caller)))
+                || both.iter().flat_map(|it| &it.allow).any(|entry| entry_covers(entry, caller)))
         {
             Rule::Allow
-        } else if both
-            .iter()
-            .find_map(|it| it.quiet_hours.as_ref())
-            .is_some_and(|it: &QuietHours| it.hold(now))
+        } else if both.iter().find_map(|it| it.quiet_hours.as_ref()).is_some_and(|it| it.hold(now))
         {
             Rule::Deny
         } else {
@@ -134,9 +128,7 @@ impl Terms {
     }
 
     pub fn keeps_voicemail(&self) -> bool {
-        self.callee
-            .as_ref()
-            .is_some_and(|it: &Policy| it.voicemail.or(self.site.voicemail).unwrap_or(true))
+        self.callee.as_ref().is_some_and(|it| it.voicemail.or(self.site.voicemail).unwrap_or(true))
     }
 }
 

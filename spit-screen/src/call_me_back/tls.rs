@@ -33,7 +33,7 @@ struct Listed {
 
 impl Listed {
     fn check(&self, shown: &CertificateDer<'_>) -> Result<(), Error> {
-        let is_listed: bool = self.keys.iter().any(|it: &Vec<u8>| it == bare_key(shown));
+        let is_listed = self.keys.iter().any(|it| it == bare_key(shown));
         is_listed.then_some(()).ok_or(CertificateError::UnknownIssuer.into())
     }
 }
@@ -117,22 +117,22 @@ fn provider() -> CryptoProvider {
 
 /// No session is ever resumed, so a retired key stops working at once.
 pub fn ends(ring: &Keyring) -> Result<(TlsConnector, TlsAcceptor)> {
-    let provider: Arc<CryptoProvider> = Arc::new(provider());
+    let provider = Arc::new(provider());
     let signer: Arc<dyn SigningKey> =
         ring::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&ring.secret[..]))?;
     let shown: Vec<CertificateDer<'static>> =
         signer.public_key().map(|it| it.to_vec().into()).into_iter().collect();
-    let own: Arc<CertifiedKey> = Arc::new(CertifiedKey::new(shown, signer));
+    let own = Arc::new(CertifiedKey::new(shown, signer));
     let keys: Vec<Vec<u8>> = ring.roster.members.iter().flat_map(|it| it.public_keys()).collect();
-    let listed: Arc<Listed> = Arc::new(Listed { keys, provider: provider.clone() });
-    let mut client: ClientConfig = ClientConfig::builder_with_provider(provider.clone())
+    let listed = Arc::new(Listed { keys, provider: provider.clone() });
+    let mut client = ClientConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&[&version::TLS13])?
         .dangerous()
         .with_custom_certificate_verifier(listed.clone())
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(own.clone())));
     (client.alpn_protocols, client.resumption, client.enable_sni) =
         (vec![PROTOCOL.into()], Resumption::disabled(), false);
-    let mut server: ServerConfig = ServerConfig::builder_with_provider(provider)
+    let mut server = ServerConfig::builder_with_provider(provider)
         .with_protocol_versions(&[&version::TLS13])?
         .with_client_cert_verifier(listed)
         .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(own)));

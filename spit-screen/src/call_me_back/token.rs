@@ -18,7 +18,7 @@ fn signed(head: &[u8], call_info: &CallInfo) -> Vec<u8> {
         call_info.from.as_ref().map(ToString::to_string).or(call_info.caller.clone());
     let callee: String =
         call_info.target.as_ref().map_or_else(|| call_info.callee[0].clone(), ToString::to_string);
-    let call: String =
+    let call =
         serde_json::json!([caller, callee, call_info.call_id, call_info.from_tag]).to_string();
     [b"spit call token", head, call.as_bytes()].concat()
 }
@@ -41,14 +41,12 @@ pub fn verify(
         .split_first_chunk()
         .filter(|(head, _)| head[0] == FORMAT)
         .ok_or("its token is no token")?;
-    let message: Vec<u8> = signed(head, call_info);
+    let message = signed(head, call_info);
     let mut keys = ring.roster.with_role(Role::Authority).flat_map(|it| it.public_keys());
-    if !keys.any(|key: Vec<u8>| {
-        UnparsedPublicKey::new(&ED25519, key).verify(&message, signature).is_ok()
-    }) {
+    if !keys.any(|key| UnparsedPublicKey::new(&ED25519, key).verify(&message, signature).is_ok()) {
         return Err("its token is forged, or is another call's");
     }
-    let expires: i64 = head.last_chunk().map_or(0, |it: &[u8; 8]| i64::from_be_bytes(*it));
+    let expires = head.last_chunk().map_or(0, |it| i64::from_be_bytes(*it));
     if now.as_second() > expires { Err("its token has expired") } else { Ok(()) }
 }
 

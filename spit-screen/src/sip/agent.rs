@@ -56,12 +56,12 @@ fn random_word() -> String {
 
 async fn deliver(mut incoming: TransactionReceiver, mailboxes: Mailboxes) {
     while let Some(mut transaction) = incoming.recv().await {
-        let request: &Request = &transaction.original;
+        let request = &transaction.original;
         let is_taken: bool = lock(&mailboxes)
             .get(request.uri.user().unwrap_or_default())
             .is_some_and(|mailbox| mailbox.try_send(request.clone()).is_ok());
         // A mailbox takes note of a call, and has nothing to say in one.
-        let status: StatusCode =
+        let status =
             if request.method == Method::Invite { StatusCode::BusyHere } else { StatusCode::OK };
         if is_taken {
             let _ = transaction.reply(status).await;
@@ -74,22 +74,21 @@ impl Agent {
     pub async fn bind(address: Option<SocketAddr>, public: Option<IpAddr>) -> Result<Self> {
         let (stack, incoming) =
             Stack::bind(address.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into()), Vec::new()).await?;
-        let mailboxes: Mailboxes = Mailboxes::default();
+        let mailboxes = Mailboxes::default();
         tokio::spawn(deliver(incoming, mailboxes.clone()));
         Ok(Self { stack: Arc::new(stack), public, mailboxes })
     }
 
     /// Fails if there is no route to `peer`.
     pub(crate) fn mailbox(&self, peer: SocketAddr) -> Result<Mailbox> {
-        let mut local: IpAddr = self.stack.bound.ip();
+        let mut local = self.stack.bound.ip();
         if local.is_unspecified() {
             let any: IpAddr = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { local };
-            let route: UdpSocket = UdpSocket::bind((any, 0))?;
+            let route = UdpSocket::bind((any, 0))?;
             route.connect(peer)?;
             local = route.local_addr()?.ip();
         }
-        let shown: IpAddr =
-            self.public.filter(|it: &IpAddr| it.is_ipv4() == peer.is_ipv4()).unwrap_or(local);
+        let shown = self.public.filter(|it| it.is_ipv4() == peer.is_ipv4()).unwrap_or(local);
         let uri: Uri = Uri::at(&random_word(), (shown, self.stack.bound.port()).into());
         let (sender, requests) = mpsc::channel::<Request>(UNREAD);
         lock(&self.mailboxes).insert(uri.user.clone(), sender);
@@ -102,10 +101,9 @@ impl Mailbox {
     pub fn compose(&self, letter: &OutgoingRequest<'_>) -> Result<Request> {
         let (OutgoingRequest { method, target, to, name, headers, body }, Uri { user, host, port }) =
             (letter, &self.uri);
-        let (own, to): (&Uri, String) =
-            (&self.uri, to.map_or_else(|| format!("<{target}>"), str::to_owned));
-        let name: String = if name.is_empty() { String::new() } else { format!("\"{name}\" ") };
-        let contact: String =
+        let (own, to) = (&self.uri, to.map_or_else(|| format!("<{target}>"), str::to_owned));
+        let name = if name.is_empty() { String::new() } else { format!("\"{name}\" ") };
+        let contact =
             if *method == "MESSAGE" { String::new() } else { format!("Contact: <{own}>\r\n") };
         let text: String = format!(
             "{method} {target} SIP/2.0\r\nVia: SIP/2.0/UDP {host}:{};rport;branch=z9hG4bK{}\r\nMax-Forwards: 70\r\n\
@@ -123,9 +121,9 @@ impl Mailbox {
     /// It is retransmitted for as long as the transaction is read.
     pub async fn send(&self, request: Request, to: SocketAddr) -> Result<Transaction> {
         let Stack { endpoint, connection, .. } = &*self.agent.stack;
-        let key: TransactionKey = TransactionKey::from_request(&request, TransactionRole::Client)
+        let key = TransactionKey::from_request(&request, TransactionRole::Client)
             .map_err(|error| anyhow!("{error}"))?;
-        let mut transaction: Transaction =
+        let mut transaction =
             Transaction::new_client(key, request, endpoint.clone(), Some(connection.clone()));
         transaction.destination = Some(SipAddr::from(to));
         transaction.send().await.map_err(|error| anyhow!("{error}"))?;

@@ -11,9 +11,9 @@ const NAMING: [&str; 4] = ["from", "f", "p-asserted-identity", "remote-party-id"
 
 /// The start line and then each header, with its folds and its line end. The rest is the body.
 fn lines(message: &[u8]) -> Vec<Range<usize>> {
-    let mut at: usize = message.len() - message.trim_ascii_start().len();
+    let mut at = message.len() - message.trim_ascii_start().len();
     let mut all: Vec<Range<usize>> = Vec::new();
-    for line in message[at..].split_inclusive(|it: &u8| *it == b'\n') {
+    for line in message[at..].split_inclusive(|it| *it == b'\n') {
         match (line[0], all.last_mut()) {
             (b'\r' | b'\n', _) => break,
             (b' ' | b'\t', Some(folded)) => folded.end += line.len(),
@@ -25,18 +25,15 @@ fn lines(message: &[u8]) -> Vec<Range<usize>> {
 }
 
 fn value<'a>(line: &'a [u8], names: &[&str]) -> Option<&'a [u8]> {
-    let (name, rest): (&[u8], &[u8]) = line.split_at(line.iter().position(|it: &u8| *it == b':')?);
+    let (name, rest) = line.split_at(line.iter().position(|it| *it == b':')?);
     let is_named = |it: &&str| name.trim_ascii().eq_ignore_ascii_case(it.as_bytes());
     names.iter().any(is_named).then(|| rest[1..].trim_ascii())
 }
 
 /// The values of the headers that have one of these names.
 pub fn headers<'a>(message: &'a [u8], names: &'a [&str]) -> impl Iterator<Item = String> + 'a {
-    let values = lines(message)
-        .into_iter()
-        .skip(1)
-        .filter_map(|it: Range<usize>| value(&message[it], names));
-    values.map(|it: &[u8]| String::from_utf8_lossy(it).into_owned())
+    let values = lines(message).into_iter().skip(1).filter_map(|it| value(&message[it], names));
+    values.map(|it| String::from_utf8_lossy(it).into_owned())
 }
 
 /// The value of a parameter such as `;branch=`.
@@ -52,7 +49,7 @@ pub fn request_uri(message: &[u8]) -> String {
 
 /// A quoted string's contents, with nothing that could end it.
 pub(crate) fn quotable(text: &str) -> String {
-    text.chars().filter(|it: &char| !it.is_control() && !"\"\\".contains(*it)).collect()
+    text.chars().filter(|it| !it.is_control() && !"\"\\".contains(*it)).collect()
 }
 
 /// Puts the mark at the start of the display name.
@@ -60,12 +57,12 @@ fn marked(value: &[u8]) -> Vec<u8> {
     if let Some(quoted) = value.strip_prefix(b"\"") {
         return [b"\"", MARK, b" ", quoted].concat();
     }
-    let find = |byte: u8| value.iter().position(|it: &u8| *it == byte);
-    let end: usize = find(b';').unwrap_or(value.len());
-    match find(b'<').filter(|at: &usize| *at < end) {
+    let find = |byte: u8| value.iter().position(|it| *it == byte);
+    let end = find(b';').unwrap_or(value.len());
+    match find(b'<').filter(|at| *at < end) {
         Some(at) => {
-            let name: String = quotable(&String::from_utf8_lossy(&value[..at]));
-            let name: Vec<u8> = [MARK, b" ", name.as_bytes()].concat();
+            let name = quotable(&String::from_utf8_lossy(&value[..at]));
+            let name = [MARK, b" ", name.as_bytes()].concat();
             [b"\"", name.trim_ascii(), b"\" ", &value[at..]].concat()
         }
         None => [b"\"", MARK, b"\" <", value[..end].trim_ascii(), b">", &value[end..]].concat(),
@@ -91,7 +88,7 @@ pub fn rewritten(invite: &[u8], target: Option<&str>, warning: Option<&str>) -> 
         let unwanted: &[&str] =
             if warning.is_some() { &["alert-info", "call-info"] } else { &["alert-info"] };
         if let Some(party) = warning.and(value(line, &NAMING)) {
-            let name = line.iter().take_while(|it: &&u8| **it != b':');
+            let name = line.iter().take_while(|it| **it != b':');
             edited.extend(name.chain(b": ").chain(&marked(party)).chain(b"\r\n"));
         } else if value(line, unwanted).is_none() {
             edited.extend(line);

@@ -16,7 +16,7 @@ pub struct Locator(TokioResolver);
 
 pub(super) fn resolver(servers: &[SocketAddr], hosts: ResolveHosts) -> Result<TokioResolver> {
     let server = |address: &SocketAddr| {
-        let mut server: NameServerConfig = NameServerConfig::udp_and_tcp(address.ip());
+        let mut server = NameServerConfig::udp_and_tcp(address.ip());
         server.connections.iter_mut().for_each(|it| it.port = address.port());
         server
     };
@@ -59,21 +59,21 @@ impl Locator {
     }
 
     async fn hosts(&self, uri: &Uri) -> Option<Vec<(Name, u16)>> {
-        let domain: Name = Name::from_ascii(format!("{}.", uri.host)).ok()?;
+        let domain = Name::from_ascii(format!("{}.", uri.host)).ok()?;
         if let Some(port) = uri.port {
             return Some(vec![(domain, port)]);
         }
         // Most domains have no NAPTR, so the usual service is asked for meanwhile.
-        let usual: Name = Name::from_ascii(format!("_sip._udp.{domain}")).ok()?;
-        let (pointers, mut hosts): (Vec<RData>, Vec<(Name, u16)>) = tokio::join!(
+        let usual = Name::from_ascii(format!("_sip._udp.{domain}")).ok()?;
+        let (pointers, mut hosts) = tokio::join!(
             self.records(domain.clone(), RecordType::NAPTR),
             self.services(usual.clone())
         );
-        let for_udp = pointers.into_iter().filter_map(|record: RData| match record {
+        let for_udp = pointers.into_iter().filter_map(|record| match record {
             RData::NAPTR(it) if it.services.eq_ignore_ascii_case(b"SIP+D2U") => Some(it),
             _ => None,
         });
-        if let Some(best) = for_udp.min_by_key(|it: &NAPTR| (it.order, it.preference))
+        if let Some(best) = for_udp.min_by_key(|it| (it.order, it.preference))
             && best.replacement != usual
         {
             hosts = self.services(best.replacement).await;
@@ -97,7 +97,7 @@ impl Locator {
         {
             let lookup = self.0.lookup_ip(host).await;
             let ips = lookup.iter().flat_map(|it| it.iter());
-            servers.extend(ips.map(|ip: IpAddr| SocketAddr::from((ip.to_canonical(), port))));
+            servers.extend(ips.map(|ip| SocketAddr::from((ip.to_canonical(), port))));
         }
         servers
     }

@@ -29,7 +29,7 @@ pub struct Reply {
 
 /// Leaves out the quoted strings, in which a caller could hide commas and parameters.
 fn unquoted(value: &str) -> String {
-    let (mut is_quoted, mut is_escaped): (bool, bool) = (false, false);
+    let (mut is_quoted, mut is_escaped) = (false, false);
     let is_outside = |it: &char| {
         is_quoted ^= *it == '"' && !is_escaped;
         is_escaped = is_quoted && *it == '\\' && !is_escaped;
@@ -41,24 +41,24 @@ fn unquoted(value: &str) -> String {
 impl Question {
     /// Where the proxy got the INVITE from, by the Via under its own.
     pub fn source(&self) -> SocketAddr {
-        let vias: String = headers(&self.invite, &["via", "v"])
-            .map(|it: String| unquoted(&it))
+        let vias = headers(&self.invite, &["via", "v"])
+            .map(|it| unquoted(&it))
             .collect::<Vec<String>>()
             .join(",");
         let read = |via: &str| {
-            let sent_by: Uri =
+            let sent_by =
                 Uri::parse(&format!("sip:{}", via.split(';').next()?.split_whitespace().last()?))?;
             // A sender can write `received` too, but the proxy's comes later.
-            let seen: Option<IpAddr> = via.rfind(";received=").and_then(|at: usize| {
+            let seen: Option<IpAddr> = via.rfind(";received=").and_then(|at| {
                 parameter(&via[at..], ";received=")?.trim_matches(['[', ']']).parse().ok()
             });
-            let port: Option<u16> = parameter(via, ";rport=").and_then(|it: &str| it.parse().ok());
+            let port: Option<u16> = parameter(via, ";rport=").and_then(|it| it.parse().ok());
             Some((seen.or(sent_by.ip())?, port.or(sent_by.port).unwrap_or(5060)).into())
         };
         let told = headers(&self.invite, &["x-spit-source"])
             .last()
-            .and_then(|it: String| it.parse::<IpAddr>().ok());
-        told.map(|ip: IpAddr| (ip, 5060).into())
+            .and_then(|it| it.parse::<IpAddr>().ok());
+        told.map(|ip| (ip, 5060).into())
             .or_else(|| read(vias.split(',').nth(1)?))
             .unwrap_or(self.proxy)
     }
@@ -66,10 +66,8 @@ impl Question {
 
 impl Reply {
     pub fn redirect(uri: &str) -> Self {
-        let uri: String = uri
-            .chars()
-            .filter(|it: &char| it.is_ascii_graphic() && !"<>\"".contains(*it))
-            .collect();
+        let uri: String =
+            uri.chars().filter(|it| it.is_ascii_graphic() && !"<>\"".contains(*it)).collect();
         Self { status: (302, "Moved Temporarily"), headers: vec![("Contact", format!("<{uri}>"))] }
     }
 
@@ -104,8 +102,7 @@ async fn answer(
     };
     let headers: Vec<Header> =
         headers.into_iter().map(|(name, value)| make_header(name, value)).collect();
-    let status: StatusCode =
-        StatusCode::try_from((code, phrase)).unwrap_or(StatusCode::ServerInternalError);
+    let status = StatusCode::try_from((code, phrase)).unwrap_or(StatusCode::ServerInternalError);
     if transaction.reply_with(status, headers, None).await.is_ok() {
         // Reading the transaction retransmits the response, until the ACK.
         transaction.receive().await;
@@ -120,9 +117,9 @@ pub async fn serve<F: Future<Output = Reply> + Send + 'static>(
     mut decide: impl FnMut(Question) -> F + Send + 'static,
 ) -> Result<()> {
     let (stack, mut incoming) = Stack::bind(address, proxies).await?;
-    let places: Arc<Semaphore> = Arc::new(Semaphore::new(MAX_OPEN));
+    let places = Arc::new(Semaphore::new(MAX_OPEN));
     tokio::spawn(async move {
-        let _stack: Stack = stack;
+        let _stack = stack;
         while let Some(mut transaction) = incoming.recv().await {
             let proxy: Option<SocketAddr> = match &transaction.connection {
                 Some(SipConnection::Udp(udp)) => {
@@ -130,11 +127,10 @@ pub async fn serve<F: Future<Output = Reply> + Send + 'static>(
                 }
                 _ => None,
             };
-            let place: Option<OwnedSemaphorePermit> = places.clone().try_acquire_owned().ok();
+            let place = places.clone().try_acquire_owned().ok();
             let status: StatusCode = match (transaction.original.method, proxy.zip(place)) {
                 (Method::Invite, Some((proxy, place))) => {
-                    let reply: F =
-                        decide(Question { invite: transaction.original.to_bytes(), proxy });
+                    let reply = decide(Question { invite: transaction.original.to_bytes(), proxy });
                     tokio::spawn(async move {
                         answer(
                             transaction,

@@ -26,7 +26,7 @@ pub struct Servers {
 impl Servers {
     /// With no `name_servers` it asks the system's.
     pub async fn find(domain: &str, name_servers: &[SocketAddr]) -> Self {
-        let mut servers: Self = Self::default();
+        let mut servers = Self::default();
         if let Err(error) = servers.look_up(domain, name_servers).await {
             servers.fault = Some(format!("{error:#}"));
         } else if servers.addresses.is_empty() {
@@ -36,12 +36,12 @@ impl Servers {
     }
 
     async fn look_up(&mut self, domain: &str, name_servers: &[SocketAddr]) -> Result<()> {
-        let resolver: TokioResolver = resolver(name_servers, ResolveHosts::Always)?;
-        let own: Name = Name::from_ascii(format!("{domain}."))?;
+        let resolver = resolver(name_servers, ResolveHosts::Always)?;
+        let own = Name::from_ascii(format!("{domain}."))?;
         self.add_host(&resolver, own.clone()).await;
         let mut hosts: BTreeSet<Name> = BTreeSet::new();
         for service in SERVICES {
-            let name: Name = Name::from_ascii(format!("{service}.{own}"))?;
+            let name = Name::from_ascii(format!("{service}.{own}"))?;
             for record in self.records(&resolver, name, RecordType::SRV).await {
                 if let RData::SRV(srv) = record {
                     hosts.insert(srv.target);
@@ -58,7 +58,7 @@ impl Servers {
         for kind in [RecordType::A, RecordType::AAAA] {
             let records: Vec<RData> = self.records(resolver, host.clone(), kind).await;
             let found = records.iter().filter_map(RData::ip_addr).filter(|it| !it.is_unspecified());
-            let room: usize = MOST_ADDRESSES.saturating_sub(self.addresses.len());
+            let room = MOST_ADDRESSES.saturating_sub(self.addresses.len());
             self.addresses.extend(found.map(|address| address.to_canonical()).take(room));
         }
     }

@@ -26,8 +26,8 @@ impl rsipstack::platform::net::UdpSocket for Socket {
     async fn recv_from(&self, buffer: &mut [u8]) -> rsipstack::Result<(usize, SocketAddr)> {
         loop {
             let (length, from): (usize, SocketAddr) = self.udp.recv_from(buffer).await?;
-            let ip: IpAddr = from.ip().to_canonical();
-            if self.senders.is_empty() || self.senders.iter().any(|it: &IpNet| it.contains(&ip)) {
+            let ip = from.ip().to_canonical();
+            if self.senders.is_empty() || self.senders.iter().any(|it| it.contains(&ip)) {
                 return Ok((length, (ip, from.port()).into()));
             }
         }
@@ -51,7 +51,7 @@ impl TransportEventInspector for ReturnAddress {
         if let TransportEvent::Incoming(SipMessage::Request(request), _, from) = &mut event {
             let via = request.via_header_mut().ok()?;
             if SipConnection::parse_target_from_via(via).ok()?.1 != from.addr {
-                let source: SocketAddr = from.get_socketaddr().ok()?;
+                let source = from.get_socketaddr().ok()?;
                 via.update_first_value(|top| {
                     let mut top = top.typed()?;
                     top.params.retain(|it| !matches!(it, Param::Received(_) | Param::Rport(_)));
@@ -88,8 +88,7 @@ impl Stack {
             bound => bound,
         }
         .with_context(|| format!("cannot listen for SIP at {address}"))?;
-        let (bound, running): (SocketAddr, CancellationToken) =
-            (udp.local_addr()?, CancellationToken::new());
+        let (bound, running) = (udp.local_addr()?, CancellationToken::new());
         let connection: SipConnection = UdpConnection::from_socket(
             Arc::new(Socket { udp, senders }),
             None,
@@ -98,17 +97,16 @@ impl Stack {
         .await
         .map_err(|error| anyhow!("{error}"))?
         .into();
-        let transports: TransportLayer = TransportLayer::new(running.clone());
+        let transports = TransportLayer::new(running.clone());
         transports.add_transport(connection.clone());
-        let endpoint: Endpoint = EndpointBuilder::new()
+        let endpoint = EndpointBuilder::new()
             .with_user_agent("spit")
             .with_transport_layer(transports)
             .with_transport_inspector(Box::new(ReturnAddress))
             .with_cancel_token(running.clone())
             .build();
-        let requests: TransactionReceiver =
-            endpoint.incoming_transactions().map_err(|error| anyhow!("{error}"))?;
-        let stack: Self = Self {
+        let requests = endpoint.incoming_transactions().map_err(|error| anyhow!("{error}"))?;
+        let stack = Self {
             endpoint: endpoint.inner.clone(),
             connection,
             bound,
@@ -121,10 +119,7 @@ impl Stack {
 
 /// The value of the first header with this name, or else nothing.
 pub fn header<'a>(headers: &'a Headers, name: &str) -> &'a str {
-    headers
-        .iter()
-        .find(|it: &&Header| it.name().eq_ignore_ascii_case(name))
-        .map_or("", Header::value)
+    headers.iter().find(|it| it.name().eq_ignore_ascii_case(name)).map_or("", Header::value)
 }
 
 #[cfg(test)]

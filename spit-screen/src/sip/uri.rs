@@ -27,30 +27,30 @@ impl Uri {
             parts => parts,
         };
         let rest: &str = rest.split(|it: char| it == '>' || it.is_whitespace()).next()?;
-        let (user, place): (&str, &str) = rest.split_once('@').unwrap_or(("", rest));
+        let (user, place) = rest.split_once('@').unwrap_or(("", rest));
         let (user, place): (&str, &str) =
             (user.split([';', ':']).next()?, place.split([';', '?', ',']).next()?);
         let (host, port): (&str, Option<u16>) = match place.rsplit_once(':') {
             Some((host, port)) if !port.ends_with(']') => (host, Some(port.parse().ok()?)),
             _ => (place, None),
         };
-        let uri: Self = Self {
+        let uri = Self {
             user: user.to_owned(),
             host: host.trim_end_matches('.').to_ascii_lowercase(),
             port,
         };
         let holds = |text: &str, flags: &[u8]| {
             text.len() <= LONGEST
-                && text.bytes().all(|it: u8| it.is_ascii_alphanumeric() || flags.contains(&it))
+                && text.bytes().all(|it| it.is_ascii_alphanumeric() || flags.contains(&it))
         };
-        (["sip", "sips"].iter().any(|it: &&str| it.eq_ignore_ascii_case(scheme))
+        (["sip", "sips"].iter().any(|it| it.eq_ignore_ascii_case(scheme))
             && holds(user, b"-_.!~*'()&=+$,/%")
             && (uri.ip().is_some() || !uri.host.is_empty() && holds(host, b"-._")))
         .then_some(uri)
     }
 
     pub fn at(user: &str, place: SocketAddr) -> Self {
-        let host: String =
+        let host =
             if place.is_ipv6() { format!("[{}]", place.ip()) } else { place.ip().to_string() };
         Self { user: user.to_owned(), host, port: Some(place.port()) }
     }
@@ -68,7 +68,7 @@ impl Uri {
 
 impl fmt::Display for Uri {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let at: &str = if self.user.is_empty() { "" } else { "@" };
+        let at = if self.user.is_empty() { "" } else { "@" };
         write!(formatter, "sip:{}{at}{}", self.user, self.host)?;
         self.port.map_or(Ok(()), |port: u16| write!(formatter, ":{port}"))
     }

@@ -11,7 +11,7 @@ fn parse(body: &[u8]) -> Option<Document<'_>> {
 }
 
 fn named<'a, 'b>(within: Node<'a, 'b>, name: &'static str) -> impl Iterator<Item = Node<'a, 'b>> {
-    within.descendants().filter(move |it: &Node<'_, '_>| it.tag_name().name() == name)
+    within.descendants().filter(move |it| it.tag_name().name() == name)
 }
 
 /// Whether any tuple is open, and the addresses of those that are.
@@ -23,7 +23,7 @@ pub fn presence(body: &[u8]) -> (bool, Vec<IpAddr>) {
         named(*tuple, "basic").any(|it| it.text().map(str::trim) == Some("open"))
     };
     let open: Vec<Node<'_, '_>> = named(document.root(), "tuple").filter(is_open).collect();
-    let contacts = open.iter().flat_map(|tuple: &Node<'_, '_>| named(*tuple, "contact"));
+    let contacts = open.iter().flat_map(|tuple| named(*tuple, "contact"));
     (!open.is_empty(), contacts.filter_map(|it| Uri::parse(it.text()?)?.ip()).collect())
 }
 
@@ -40,12 +40,12 @@ pub fn dialog(body: &[u8], call_info: &CallInfo) -> Dialog {
     let live: Vec<Node<'_, '_>> = named(document.root(), "dialog").filter(is_live).collect();
     let is_this_call = |it: &Node<'_, '_>| {
         it.attribute("call-id") == Some(call_info.call_id.as_str())
-            && it.attribute("local-tag").is_none_or(|tag: &str| tag == call_info.from_tag)
+            && it.attribute("local-tag").is_none_or(|tag| tag == call_info.from_tag)
             && it.attribute("direction") != Some("recipient")
     };
     if live.iter().any(is_this_call) {
         Dialog::Confirmed
-    } else if live.iter().any(|it: &Node<'_, '_>| !it.has_attribute("call-id")) {
+    } else if live.iter().any(|it| !it.has_attribute("call-id")) {
         // It may show a stranger that there is a call, and not which.
         Dialog::Unsupported
     } else {

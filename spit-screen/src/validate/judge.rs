@@ -37,33 +37,28 @@ impl Probed {
 
     /// Contact is believed only if someone who is known has passed the call on, or vouches for it.
     fn made_the_call(&self, call_info: &CallInfo, equipment: IpAddr) -> bool {
-        let is_believed: bool = self.is_relayed(call_info) || self.dialog == Dialog::Confirmed;
+        let is_believed = self.is_relayed(call_info) || self.dialog == Dialog::Confirmed;
         equipment == call_info.source.ip() || is_believed && Some(equipment) == call_info.contact
     }
 
     fn presence_names_it(&self, call_info: &CallInfo) -> bool {
         let notifier: Option<&IpAddr> =
             self.presence.notifier.as_ref().filter(|_| !self.from_domain);
-        self.presence
-            .contacts
-            .iter()
-            .chain(notifier)
-            .any(|it: &IpAddr| self.made_the_call(call_info, *it))
+        self.presence.contacts.iter().chain(notifier).any(|it| self.made_the_call(call_info, *it))
     }
 
     /// A user may have several phones, and only the quickest one's response to OPTIONS gets through.
     pub(super) fn hangs_on_source(&self, call_info: &CallInfo) -> bool {
         self.presence_names_it(call_info)
-            && !self.answered_by.is_some_and(|it: IpAddr| self.made_the_call(call_info, it))
+            && !self.answered_by.is_some_and(|it| self.made_the_call(call_info, it))
     }
 
     fn conclude(&self, call_info: &CallInfo) -> Conclusion {
-        let (confirmed, relayed): (bool, bool) =
-            (self.dialog == Dialog::Confirmed, self.is_relayed(call_info));
+        let (confirmed, relayed) = (self.dialog == Dialog::Confirmed, self.is_relayed(call_info));
         // A phone answers OPTIONS as it would an INVITE (RFC 3261, 11.2), so it may be busy or away.
-        let is_reachable: bool = matches!(self.options, 200..300 | 486 | 600);
-        let has_presence: bool = (200..300).contains(&self.presence.status);
-        let is_registered: bool = is_reachable || self.presence.is_open || confirmed;
+        let is_reachable = matches!(self.options, 200..300 | 486 | 600);
+        let has_presence = (200..300).contains(&self.presence.status);
+        let is_registered = is_reachable || self.presence.is_open || confirmed;
         let is_absent =
             |status: u16| matches!(status, 404 | 410 | 604) || status == 480 && has_presence;
         if !is_registered && (is_absent(self.options) || is_absent(self.presence.status)) {
@@ -71,11 +66,10 @@ impl Probed {
         } else if self.dialog == Dialog::Denied {
             return Conclusion::Disproved("its domain knows of no such call");
         }
-        let is_named: bool = self.presence_names_it(call_info);
-        let is_its_equipment: bool =
-            self.answered_by.is_some_and(|it: IpAddr| self.made_the_call(call_info, it))
-                || is_named && (relayed || self.source_answers)
-                || confirmed && relayed;
+        let is_named = self.presence_names_it(call_info);
+        let is_its_equipment = self.answered_by.is_some_and(|it| self.made_the_call(call_info, it))
+            || is_named && (relayed || self.source_answers)
+            || confirmed && relayed;
         if !is_its_equipment && is_named {
             Conclusion::Disproved("the equipment that it came from does not answer")
         } else if !is_its_equipment
@@ -135,7 +129,7 @@ pub fn rule(
         return ScreeningResult::refuse(Refusal::Anonymous, "it is anonymous");
     }
     if let Some(verstat) = call_info.verstat {
-        let conclusion: Conclusion = match verstat {
+        let conclusion = match verstat {
             Verstat::PASSED => Conclusion::Proved,
             Verstat::FAILED => Conclusion::Disproved("its number failed STIR/SHAKEN"),
             _ => Conclusion::Open("its number is not verified"),

@@ -37,7 +37,7 @@ struct Turn<'a> {
 
 /// Zero for none.
 fn status(response: Option<&Response>) -> u16 {
-    response.map_or(0, |it: &Response| it.status_code.code())
+    response.map_or(0, |it| it.status_code.code())
 }
 
 impl Prober {
@@ -59,9 +59,8 @@ impl Prober {
         let Ok(mut mailbox) = self.agent.mailbox(turn.server) else {
             return (None, None);
         };
-        let headers: String =
-            format!("Event: {event}\r\nAccept: application/{kind}+xml\r\nExpires: 0\r\n");
-        let letter: OutgoingRequest<'_> = OutgoingRequest {
+        let headers = format!("Event: {event}\r\nAccept: application/{kind}+xml\r\nExpires: 0\r\n");
+        let letter = OutgoingRequest {
             method: "SUBSCRIBE",
             target: turn.caller.to_string(),
             headers: &headers,
@@ -74,16 +73,15 @@ impl Prober {
         }
         let notify: Option<Request> =
             timeout_at(turn.deadline, mailbox.requests.recv()).await.ok().flatten();
-        (response, notify.filter(|it: &Request| it.method == Method::Notify))
+        (response, notify.filter(|it| it.method == Method::Notify))
     }
 
     async fn presence(&self, turn: Turn<'_>) -> Presence {
         let (response, notify): (Option<Response>, Option<Request>) =
             self.fetch(turn, "presence", "pidf").await;
         let (is_open, contacts): (bool, Vec<IpAddr>) =
-            notify.as_ref().map(|it: &Request| documents::presence(&it.body)).unwrap_or_default();
-        let notifier: Option<IpAddr> =
-            notify.and_then(|it: Request| Uri::parse(header(&it.headers, "Contact"))?.ip());
+            notify.as_ref().map(|it| documents::presence(&it.body)).unwrap_or_default();
+        let notifier = notify.and_then(|it| Uri::parse(header(&it.headers, "Contact"))?.ip());
         Presence { status: status(response.as_ref()), is_open, contacts, notifier }
     }
 
@@ -98,14 +96,13 @@ impl Prober {
             response.as_ref(),
         ) {
             481 => Dialog::Denied,
-            _ => notify
-                .map_or(Dialog::Unsupported, |it: Request| documents::dialog(&it.body, call_info)),
+            _ => notify.map_or(Dialog::Unsupported, |it| documents::dialog(&it.body, call_info)),
         };
         let mut answer: (Option<Response>, Option<Request>) =
             self.fetch(turn, event, "dialog-info").await;
         // Kamailio has the package, but not its parameters. It then tells of all of the user's calls.
         let offers_it = |it: &Response| {
-            header(&it.headers, "Allow-Events").split(',').any(|name: &str| name.trim() == "dialog")
+            header(&it.headers, "Allow-Events").split(',').any(|name| name.trim() == "dialog")
         };
         if status(answer.0.as_ref()) == 489 && answer.0.as_ref().is_some_and(offers_it) {
             event = "dialog";
@@ -123,8 +120,8 @@ impl Prober {
     }
 
     async fn options(&self, turn: Turn<'_>) -> Option<Response> {
-        let mailbox: Mailbox = self.agent.mailbox(turn.server).ok()?;
-        let letter: OutgoingRequest<'_> = OutgoingRequest {
+        let mailbox = self.agent.mailbox(turn.server).ok()?;
+        let letter = OutgoingRequest {
             method: "OPTIONS",
             target: turn.caller.to_string(),
             ..OutgoingRequest::default()
@@ -138,9 +135,9 @@ impl Prober {
         call_info: &CallInfo,
         servers: &[SocketAddr],
     ) -> Probed {
-        let (presence, dialog, options): (Presence, Dialog, Option<Response>) =
+        let (presence, dialog, options) =
             tokio::join!(self.presence(turn), self.dialog(turn, call_info), self.options(turn));
-        let is_server = |ip: &IpAddr| servers.iter().any(|it: &SocketAddr| it.ip() == *ip);
+        let is_server = |ip: &IpAddr| servers.iter().any(|it| it.ip() == *ip);
         let contact = |it: &Response| Uri::parse(header(&it.headers, "Contact"))?.ip();
         let status: u16 = status(options.as_ref());
         Probed {
@@ -151,13 +148,13 @@ impl Prober {
             answered_by: options
                 .as_ref()
                 .and_then(contact)
-                .filter(|ip: &IpAddr| status < 300 && !is_server(ip)),
+                .filter(|ip| status < 300 && !is_server(ip)),
             source_answers: false,
         }
     }
 
     async fn source_answers(&self, call_info: &CallInfo, user: &str, deadline: Instant) -> bool {
-        let turn: Turn<'_> =
+        let turn =
             Turn { caller: &Uri::at(user, call_info.source), server: call_info.source, deadline };
         self.reach.permits(call_info.source) && self.options(turn).await.is_some()
     }
@@ -178,14 +175,14 @@ impl Prober {
             |it: &SocketAddr| self.reach.permits(*it) && self.agent.mailbox(*it).is_ok();
         let tried: Vec<SocketAddr> =
             servers.iter().copied().filter(is_usable).take(TRIES).collect();
-        let is_relayed: bool = call_info.from_trunk
-            || servers.iter().any(|it: &SocketAddr| it.ip() == call_info.source.ip());
-        let mut findings: Findings = Findings::NoServer;
+        let is_relayed =
+            call_info.from_trunk || servers.iter().any(|it| it.ip() == call_info.source.ip());
+        let mut findings = Findings::NoServer;
         for server in &tried {
             if !self.take(Share::Target(server.ip())) {
                 return Findings::Overloaded;
             }
-            let turn: Turn<'_> = Turn {
+            let turn = Turn {
                 caller,
                 server: *server,
                 deadline: Instant::now() + self.patience / tried.len() as u32,
@@ -200,8 +197,7 @@ impl Prober {
                     Probed { source_answers: probed.hangs_on_source(call_info) && direct.await, ..probed }
                 }
             };
-            let is_down: bool =
-                matches!((probed.presence.status, probed.options), (0 | 503, 0 | 503));
+            let is_down = matches!((probed.presence.status, probed.options), (0 | 503, 0 | 503));
             findings = Findings::Probed(probed);
             if !is_down {
                 break;

@@ -47,7 +47,7 @@ pub(super) enum Share {
 
 /// One subscriber has a whole /64.
 fn subscriber(address: IpAddr) -> IpAddr {
-    IpNet::new(address, 64).map_or(address, |it: IpNet| it.network())
+    IpNet::new(address, 64).map_or(address, |it| it.network())
 }
 
 impl Reach {
@@ -56,7 +56,7 @@ impl Reach {
         let is_inner: bool =
             INNER.iter().any(|range: &&str| range.parse().is_ok_and(|it: IpNet| it.contains(&ip)));
         // Nothing below 1024 speaks SIP.
-        target.port() >= 1024 && (!is_inner || self.also.iter().any(|it: &IpNet| it.contains(&ip)))
+        target.port() >= 1024 && (!is_inner || self.also.iter().any(|it| it.contains(&ip)))
     }
 
     pub(super) fn take(&self, limits: &mut Limits<Share>, share: Share) -> bool {
@@ -64,7 +64,7 @@ impl Reach {
             Share::Source(address) => (Share::Source(subscriber(address)), self.per_source),
             Share::Target(address) => (Share::Target(subscriber(address)), self.per_target),
             Share::Zone(host) => {
-                let start: usize = host.rmatch_indices('.').nth(1).map_or(0, |(at, _)| at + 1);
+                let start = host.rmatch_indices('.').nth(1).map_or(0, |(at, _)| at + 1);
                 (Share::Zone(host[start..].to_owned()), self.per_target)
             }
             Share::Overall => (Share::Overall, self.overall),

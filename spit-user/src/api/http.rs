@@ -93,14 +93,14 @@ pub async fn listen(address: SocketAddr, control: ControlHandle) -> Result<()> {
     let listener: TcpListener = TcpListener::bind(address)
         .await
         .with_context(|| format!("cannot serve HTTP at {address}"))?;
-    let on_loopback: bool = address.ip().is_loopback();
+    let on_loopback = address.ip().is_loopback();
     if !on_loopback {
         warn!("the web page shows callers' numbers to whoever can reach {address}");
     }
     info!("serving http://{}/ and /metrics", listener.local_addr()?);
     let route =
         || Arc::new(Route { control: control.clone(), on_loopback, cached: Mutex::new(None) });
-    let routes: Router = Router::new()
+    let routes = Router::new()
         .route("/", get(page).with_state(route()))
         .route("/metrics", get(scrape).with_state(route()));
     tokio::spawn(axum::serve(listener, routes).into_future());

@@ -11,7 +11,7 @@ struct Metrics(Registry);
 impl Metrics {
     /// A name that ends in `_total` is a counter's.
     fn add(&self, name: &str, help: &str, labels: &[&str], samples: Samples<'_>) -> Result<()> {
-        let options: Opts = Opts::new(name, help).namespace("spit");
+        let options = Opts::new(name, help).namespace("spit");
         if name.ends_with("_total") {
             let family: CounterVec = CounterVec::new(options, labels)?;
             samples
@@ -27,12 +27,7 @@ impl Metrics {
     }
 
     fn add_one(&self, name: &str, help: &str, value: impl Into<Option<f64>>) -> Result<()> {
-        self.add(
-            name,
-            help,
-            &[],
-            value.into().map(|it: f64| (Vec::new(), it)).into_iter().collect(),
-        )
+        self.add(name, help, &[], value.into().map(|it| (Vec::new(), it)).into_iter().collect())
     }
 
     fn add_by<'a>(
@@ -52,7 +47,7 @@ impl Metrics {
 }
 
 pub fn render(status: &Status) -> Result<String> {
-    let all: Metrics = Metrics(Registry::new());
+    let all = Metrics(Registry::new());
     let packets = status
         .packets
         .iter()

@@ -82,7 +82,7 @@ impl VerdictReply {
 
     /// A call that may go on is redirected to where it was going.
     fn into_reply(self, uri: &str) -> Reply {
-        let mut reply: Reply = self
+        let mut reply = self
             .rejection
             .unwrap_or_else(|| Reply::redirect(self.target.as_deref().unwrap_or(uri)));
         reply
@@ -91,7 +91,7 @@ impl VerdictReply {
         reply
             .headers
             .extend([("X-Spit-Verdict", self.verdict.to_owned()), ("X-Spit-Reason", self.reason)]);
-        reply.headers.extend(self.score.map(|score: f32| ("X-Spit-Score", format!("{score:.1}"))));
+        reply.headers.extend(self.score.map(|score| ("X-Spit-Score", format!("{score:.1}"))));
         reply
     }
 }
@@ -122,7 +122,7 @@ impl Parameters {
         let given = optional.into_iter().filter_map(|(name, value)| {
             Some(format!("{name}: {}", value.as_ref().filter(|it| !it.is_empty())?))
         });
-        let dialled: Option<&str> = self.to_header.as_deref().filter(|it| !it.trim().is_empty());
+        let dialled = self.to_header.as_deref().filter(|it| !it.trim().is_empty());
         let lines: Vec<String> = [
             format!("INVITE {to} SIP/2.0"),
             format!("From: {}", party(&self.from)),
@@ -132,7 +132,7 @@ impl Parameters {
         .into_iter()
         .chain(given)
         // A header may be folded, and a refusal to read it would let its call pass.
-        .map(|line: String| line.replace(['\r', '\n'], " "))
+        .map(|line| line.replace(['\r', '\n'], " "))
         .collect();
         Ok((lines.join("\r\n") + "\r\n\r\n").into_bytes())
     }
@@ -153,7 +153,7 @@ async fn by_http(
     ConnectInfo(asker): ConnectInfo<SocketAddr>,
     Query(parameters): Query<Parameters>,
 ) -> Response {
-    if !counter.senders.iter().any(|it: &Network| it.0.contains(&asker.ip().to_canonical())) {
+    if !counter.senders.iter().any(|it| it.0.contains(&asker.ip().to_canonical())) {
         return (StatusCode::FORBIDDEN, "this address is not in verdicts.senders\n")
             .into_response();
     }
@@ -182,7 +182,7 @@ pub async fn listen(config: &Verdicts) -> Result<mpsc::Receiver<Asked>> {
             .with_context(|| format!("cannot serve verdicts at {}", address.0))?;
         let counter: Counter =
             Counter { daemon: daemon.clone(), senders: config.senders.clone().into() };
-        let routes: Router = Router::new().route("/verdict", get(by_http)).with_state(counter);
+        let routes = Router::new().route("/verdict", get(by_http)).with_state(counter);
         tokio::spawn(
             axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>())
                 .into_future(),
@@ -199,13 +199,8 @@ pub async fn listen(config: &Verdicts) -> Result<mpsc::Receiver<Asked>> {
                 })
             }
         };
-        redirect::serve(
-            address.0,
-            config.senders.iter().map(|it: &Network| it.0).collect(),
-            false,
-            by_sip,
-        )
-        .await?;
+        redirect::serve(address.0, config.senders.iter().map(|it| it.0).collect(), false, by_sip)
+            .await?;
     }
     Ok(questions)
 }

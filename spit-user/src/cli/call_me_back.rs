@@ -73,7 +73,7 @@ pub fn keys(verb: KeyVerb, output: Output) -> Result<()> {
             })
         }
         KeyVerb::Retire { folder, name } => {
-            let retired: usize = keys::retire(&folder, &name)?;
+            let retired = keys::retire(&folder, &name)?;
             output.show(&json!({ "retired": retired }), || {
                 format!(
                     "retired {} of {name}: give everyone {ROSTER}",

@@ -71,8 +71,7 @@ pub struct InspectFlags {
 fn with_trunk_addresses(mut config: Config) -> Result<Config> {
     for name in config.trunk_domains() {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let servers: Servers =
-            runtime.block_on(Servers::find(&name, &config.screening.name_servers()));
+        let servers = runtime.block_on(Servers::find(&name, &config.screening.name_servers()));
         if let Some(fault) = servers.fault {
             warn!(
                 "cannot look up all of the trunk {name} ({fault}): give its addresses with --trunk"
@@ -87,14 +86,14 @@ impl Sources {
     /// A script gets the question as a warning, and a result in which each host is a gateway.
     fn ask_for_gateway(&self, hosts: &[Address]) -> Result<Option<Address>> {
         let named: Vec<String> = hosts.iter().take(SHOWN_HOSTS).map(ToString::to_string).collect();
-        let question: String = format!("Which is the gateway: {}?", named.join(" or "));
-        let is_interactive: bool = io::stdin().is_terminal()
+        let question = format!("Which is the gateway: {}?", named.join(" or "));
+        let is_interactive = io::stdin().is_terminal()
             && io::stderr().is_terminal()
             && !self.files.iter().any(|path| path == Path::new("-"));
         if is_interactive {
             loop {
                 eprint!("\r\x1b[K{question} (Enter takes each for one) ");
-                let mut line: String = String::new();
+                let mut line = String::new();
                 io::stdin().read_line(&mut line)?;
                 match hosts.iter().find(|host| host.to_string() == line.trim()) {
                     None if !line.trim().is_empty() => eprintln!("That is none of them."),
@@ -131,10 +130,9 @@ impl Sources {
 }
 
 pub fn replay(flags: &ReplayFlags, output: Output) -> Result<()> {
-    let (replay, names): (Replay, Vec<String>) =
-        flags.sources.replay(false, flags.report.as_deref())?;
-    let outcome: ReplayResult = replay.finish()?;
-    let reported = flags.report.as_ref().map(|path: &PathBuf| {
+    let (replay, names) = flags.sources.replay(false, flags.report.as_deref())?;
+    let outcome = replay.finish()?;
+    let reported = flags.report.as_ref().map(|path| {
         std::fs::write(path, crate::replay::report(&outcome, &names)?)
             .with_context(|| format!("cannot write {}", path.display()))
     });
@@ -144,7 +142,7 @@ pub fn replay(flags: &ReplayFlags, output: Output) -> Result<()> {
 
 fn outcome_text(outcome: &ReplayResult) -> String {
     let callers = outcome.identities.iter().filter(|it| it.totals.setups_from > 0);
-    let mut text: String = match outcome.gateway.as_slice() {
+    let mut text = match outcome.gateway.as_slice() {
         [] => String::new(),
         all => format!(
             "Took {}{} for the gateway; --local names another.\n",
@@ -162,7 +160,7 @@ fn outcome_text(outcome: &ReplayResult) -> String {
             .inferred_trunks
             .iter()
             .take(SHOWN)
-            .map(|it: &String| format!("{it} behaves like a trunk.\n")),
+            .map(|it| format!("{it} behaves like a trunk.\n")),
     );
     text.extend(
         outcome
@@ -172,7 +170,7 @@ fn outcome_text(outcome: &ReplayResult) -> String {
             .map(|it| format!("{} entropy alarm: {}.\n", it.time, it.reason)),
     );
     let firsts: Vec<_> = outcome.blocks.iter().filter(|it| it.offence == 1).collect();
-    let stopped: String = counted(outcome.calls_stopped, "call", "calls");
+    let stopped = counted(outcome.calls_stopped, "call", "calls");
     text += &match firsts.len() as u64 {
         0 if outcome.calls_stopped == 0 => return text + "Nobody would have been blocked.",
         0 => {
@@ -209,18 +207,17 @@ fn outcome_text(outcome: &ReplayResult) -> String {
 
 pub fn train(flags: &TrainFlags, output: Output) -> Result<()> {
     let (replay, _) = flags.sources.replay(true, flags.output.as_deref())?;
-    let training: &Training = replay.training().filter(|it: &&Training| it.size() != (0, 0)).context(
+    let training = replay.training().filter(|it| it.size() != (0, 0)).context(
         "there are too few calls to train on: it takes about 500 answered calls, or ten callers who each made five in a quarter of an hour",
     )?;
-    let ((callers, readings), fitted): ((usize, usize), Baseline) =
-        (training.size(), training.fit(Baseline::default()));
+    let ((callers, readings), fitted) = (training.size(), training.fit(Baseline::default()));
     if callers == 0 || readings == 0 {
         warn!(
             "the input says too little about {}, so that part stays as it is built in",
             if callers == 0 { "busy callers" } else { "entropy" }
         );
     }
-    let words: String = format!(
+    let words = format!(
         "fitted to {} and {} of entropy",
         counted(callers as u64, "busy caller", "busy callers"),
         counted(readings as u64, "reading", "readings")
@@ -237,12 +234,12 @@ pub fn train(flags: &TrainFlags, output: Output) -> Result<()> {
 pub fn inspect(flags: &InspectFlags, output: Output) -> Result<()> {
     let region: Option<Region> =
         flags.region.map_or_else(|| flags.file.read().map(|it| it.region), |it| Ok(Some(it)))?;
-    let mut inspector: Inspector = Inspector::new(dial_plan(region))?;
+    let mut inspector = Inspector::new(dial_plan(region))?;
     let mut stdout = BufWriter::new(io::stdout().lock());
     let mut show =
         |reading: Reading| output.write(&mut stdout, &reading, || reading_text(&reading));
     for path in &flags.files {
-        let mut input: Input = Input::open(path)?;
+        let mut input = Input::open(path)?;
         if is_capture(input.bytes.fill_buf()?) {
             capture::read(vec![input], |place: Place, it: Message<'_>| {
                 inspector.message(place.frame, &it).map_or(Ok(()), &mut show)
@@ -251,7 +248,7 @@ pub fn inspect(flags: &InspectFlags, output: Output) -> Result<()> {
             let (mut input, mut bytes): (Input, Vec<u8>) = (input.decoded()?, Vec::new());
             input.bytes.by_ref().take(u16::MAX.into()).read_to_end(&mut bytes)?;
             let first_line: &[u8] =
-                bytes.trim_ascii_start().split(|it: &u8| *it == b'\n').next().unwrap_or_default();
+                bytes.trim_ascii_start().split(|it| *it == b'\n').next().unwrap_or_default();
             ensure!(
                 memchr::memmem::find(&first_line.to_ascii_uppercase(), b"SIP/").is_some(),
                 "{} is neither a capture nor a SIP message",
@@ -264,8 +261,7 @@ pub fn inspect(flags: &InspectFlags, output: Output) -> Result<()> {
 }
 
 fn reading_text(it: &Reading) -> String {
-    let what: String =
-        it.method.clone().or(it.status.map(|it: u32| it.to_string())).unwrap_or_default();
+    let what: String = it.method.clone().or(it.status.map(|it| it.to_string())).unwrap_or_default();
     let [from, to, call_id] =
         [&it.identity, &it.to, &it.call_id].map(|it| it.as_deref().unwrap_or("-"));
     let notes = [(it.new_call, "  new call"), (it.withheld, "  withheld")]

@@ -86,14 +86,14 @@ pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Resul
             client.ask::<()>(&Request::Stage(vec![Draft { identity, ..Draft::default() }]))?;
             let added: Added =
                 client.ask(&Request::Add(addition(terms, "operator".to_owned(), false)))?;
-            added.warnings.iter().for_each(|warning: &String| warn!("{warning}"));
-            let entry: Entry = added.entry.context("the entry was not added")?;
+            added.warnings.iter().for_each(|warning| warn!("{warning}"));
+            let entry = added.entry.context("the entry was not added")?;
             let until: String = entry.expires.map(|it| format!(" until {it}")).unwrap_or_default();
             output.show(&entry, || format!("{} is on the {}{until}", entry.identity, list.name()))
         }
         Verb::Remove { identity } => {
             let removed: Removed = client.ask(&Request::Remove { list, identity })?;
-            removed.warnings.iter().for_each(|warning: &String| warn!("{warning}"));
+            removed.warnings.iter().for_each(|warning| warn!("{warning}"));
             output.show(&removed, || format!("{} is off the {}", removed.identity, list.name()))
         }
         Verb::Import { file, dry_run, terms, mut dates } => {
@@ -125,22 +125,21 @@ fn import(
     addition: Addition,
     output: Output,
 ) -> Result<()> {
-    let input: Input = Input::open(path)?;
-    let (name, list, dry_run): (String, List, bool) =
-        (input.name.clone(), addition.list, addition.dry_run);
+    let input = Input::open(path)?;
+    let (name, list, dry_run) = (input.name.clone(), addition.list, addition.dry_run);
     let list_file::Contents { drafts, learned } = list_file::read(input, dates)?;
-    let bar: ProgressBar = progress(Some(drafts.len() as u64), "sending".to_owned());
+    let bar = progress(Some(drafts.len() as u64), "sending".to_owned());
     let mut drafts = bar.wrap_iter(drafts.into_iter()).peekable();
     while drafts.peek().is_some() {
         client.ask::<()>(&Request::Stage(drafts.by_ref().take(PART).collect()))?;
     }
     bar.finish_and_clear();
-    let spinner: ProgressBar = progress(None, "checking and storing".to_owned());
+    let spinner = progress(None, "checking and storing".to_owned());
     spinner.enable_steady_tick(Duration::from_millis(100));
     let added: Result<Added> = client.ask(&Request::Add(Addition { is_import: true, ..addition }));
     spinner.finish_and_clear();
-    let added: Added = added.with_context(|| format!("cannot import {name}"))?;
-    added.warnings.iter().for_each(|warning: &String| warn!("{warning}"));
+    let added = added.with_context(|| format!("cannot import {name}"))?;
+    added.warnings.iter().for_each(|warning| warn!("{warning}"));
     if learned > 0 {
         warn!(
             "left out {}, which hold only where they were learned",
@@ -149,7 +148,7 @@ fn import(
     }
     let Added { added, updated, expired, .. } = added;
     output.show(&serde_json::json!({ "added": added, "updated": updated, "expired": expired, "dry_run": dry_run }), || {
-        let verb: &str = if dry_run { "would add" } else { "added" };
+        let verb = if dry_run { "would add" } else { "added" };
         let more = [(updated, "already on it"), (expired, "left out as expired")].into_iter().filter(|(count, _)| *count > 0);
         let more: String = more.map(|(count, what)| format!("; {} {what}", grouped(count))).collect();
         format!("{verb} {} to the {}{more}", counted(added, "entry", "entries"), list.name())
@@ -157,7 +156,7 @@ fn import(
 }
 
 fn entries(client: &mut Client, list: List) -> impl Iterator<Item = Result<Entry>> {
-    let mut next: Option<Option<String>> = Some(None);
+    let mut next = Some(None);
     let pages = std::iter::from_fn(move || {
         let page: Result<Page> = client.ask(&Request::List { list, after: next.take()? });
         Some(page.map_or_else(
@@ -190,7 +189,7 @@ fn write(
 
 fn show(entries: Vec<Entry>, list: List) -> Result<()> {
     let row = |it: Entry| {
-        let expires: String = it.expires.map_or("never".to_owned(), |it| it.to_string());
+        let expires = it.expires.map_or("never".to_owned(), |it| it.to_string());
         [
             it.identity,
             it.scope.or(it.source).unwrap_or("any".to_owned()),
@@ -200,7 +199,7 @@ fn show(entries: Vec<Entry>, list: List) -> Result<()> {
             it.reason,
         ]
     };
-    let text: String = if entries.is_empty() {
+    let text = if entries.is_empty() {
         format!("the {} is empty", list.name())
     } else {
         table(

@@ -91,7 +91,7 @@ enum Command {
 
 pub fn run() -> Result<()> {
     let Cli { socket, json, command } = Cli::parse();
-    let output: Output = Output { json };
+    let output = Output { json };
     let connect = || {
         // A config that cannot be read is the daemon's to complain of.
         let configured =
@@ -107,7 +107,7 @@ pub fn run() -> Result<()> {
     };
     match command {
         Command::Run(flags) => {
-            let flags: RunFlags = RunFlags { socket: socket.clone(), ..*flags };
+            let flags = RunFlags { socket: socket.clone(), ..*flags };
             serve(crate::daemon::run(&flags, logging(crate::daemon::checked_config(&flags)?)))
         }
         Command::Mediator(flags) => {

@@ -39,10 +39,10 @@ pub fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
-    let mut table: Table = Table::new();
+    let mut table = Table::new();
     table.load_style(presets::NOTHING).set_content_arrangement(ContentArrangement::Disabled);
-    table.set_header(headings.map(|it: &str| it.trim_start_matches('>')));
-    table.add_rows(rows.into_iter().map(|row: [String; N]| row.map(printable)));
+    table.set_header(headings.map(|it| it.trim_start_matches('>')));
+    table.add_rows(rows.into_iter().map(|row| row.map(printable)));
     for (column, heading) in table.column_iter_mut().zip(headings) {
         column.set_padding((0, 2));
         if heading.starts_with('>') {

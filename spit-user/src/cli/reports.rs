@@ -27,7 +27,7 @@ pub struct EventFlags {
 }
 
 fn since(text: &str) -> Result<Time> {
-    let ago: Result<Time> = length(text).map(|it| time_of(Timestamp::now()) - it);
+    let ago = length(text).map(|it| time_of(Timestamp::now()) - it);
     ago.or_else(|_| Dates::default().read(text))
         .ok()
         .context("not a time ago such as 2h, or a date such as 2026-03-01T12:00:00Z")
@@ -54,7 +54,7 @@ pub fn headline(status: &Status) -> String {
         Some(mode) => format!("{} ({} XDP)", it.name, mode.name()),
         None => format!("{} (missing)", it.name),
     });
-    let doing: &str = if status.observe { "observing" } else { "enforcing" };
+    let doing = if status.observe { "observing" } else { "enforcing" };
     format!(
         "spit {} is {doing} on {}",
         status.version,
@@ -65,7 +65,7 @@ pub fn headline(status: &Status) -> String {
 fn screening_text(status: &ScreeningStatus) -> String {
     let mode: String =
         status.strangers.to_possible_value().map(|it| it.get_name().to_owned()).unwrap_or_default();
-    let idle: &str =
+    let idle =
         if status.active || status.strangers == Strangers::Pass { "" } else { ", but not now" };
     let counts = [("held", status.held)]
         .into_iter()
@@ -146,11 +146,10 @@ fn status_text(status: &Status) -> String {
 pub fn explain(client: &mut Client, identity: String, output: Output) -> Result<()> {
     let it: Explanation = client.ask(&Request::Explain { identity })?;
     output.show(&it, || {
-        let mut text: String = format!("{} is {}.\n", it.identity, it.decision);
+        let mut text = format!("{} is {}.\n", it.identity, it.decision);
         for entry in it.allowlist.iter().chain(&it.blocklist) {
-            let reason: &str =
-                if entry.reason.is_empty() { "no reason given" } else { &entry.reason };
-            let line: String = format!(
+            let reason = if entry.reason.is_empty() { "no reason given" } else { &entry.reason };
+            let line = format!(
                 "{}: {reason} ({}; {})",
                 entry.identity,
                 entry.origin,
@@ -162,9 +161,7 @@ pub fn explain(client: &mut Client, identity: String, output: Output) -> Result<
         if !it.history.is_empty() {
             text += "\nLately:\n";
             text.extend(
-                it.history
-                    .iter()
-                    .map(|log_event: &LogEvent| format!("  {} {log_event}\n", log_event.time)),
+                it.history.iter().map(|log_event| format!("  {} {log_event}\n", log_event.time)),
             );
         }
         text
@@ -177,13 +174,13 @@ fn caller_text(caller: &Caller) -> String {
         .evidence
         .as_ref()
         .map_or("no call has proved to be from this address", |it| &it.summary);
-    let mut text: String = format!(
+    let mut text = format!(
         "\n{}: {summary}.\n",
         who(&caller.identity, caller.scope.as_deref().or(Some(&caller.source)))
     );
     if let Some(Assessment { likeness, score, threshold, tests, .. }) = &caller.evidence {
-        text.extend(likeness.iter().map(|likeness: &String| format!("That is {likeness}.\n")));
-        let limit = |it: Option<f32>| it.map(|it: f32| format!("{it:.2}")).unwrap_or_default();
+        text.extend(likeness.iter().map(|likeness| format!("That is {likeness}.\n")));
+        let limit = |it: Option<f32>| it.map(|it| format!("{it:.2}")).unwrap_or_default();
         let row = |reading: &Reading| match reading.points() {
             Some(points) => {
                 [reading.test.clone(), format!("{points:+.2}"), String::new(), reading.seen.clone()]
@@ -206,9 +203,9 @@ fn caller_text(caller: &Caller) -> String {
             let sum = ["score".to_owned(), format!("{score:.2}"), limit(*threshold), String::new()];
             ((score - added).abs() >= 0.01).then_some(prior).into_iter().chain([sum])
         });
-        let tests: String =
+        let tests =
             table(["TEST", ">VALUE", ">THRESHOLD", "SEEN"], tests.iter().map(row).chain(total));
-        text.extend(tests.lines().map(|line: &str| format!("  {line}\n")));
+        text.extend(tests.lines().map(|line| format!("  {line}\n")));
     }
     if caller.identity != caller.source {
         text += &format!(

@@ -38,7 +38,7 @@ struct Screen;
 impl Screen {
     fn take() -> Result<Self> {
         terminal::enable_raw_mode()?;
-        let screen: Self = Self;
+        let screen = Self;
         execute!(io::stdout(), EnterAlternateScreen, DisableLineWrap, cursor::Hide)?;
         Ok(screen)
     }
@@ -54,8 +54,7 @@ impl Drop for Screen {
 fn callers_text(callers: &[Caller]) -> String {
     let row = |it: &Caller| {
         let evidence: Option<&Assessment> = it.evidence.as_ref();
-        let score: Option<String> =
-            evidence.and_then(|it| Some(format!("{:.1}/{:.1}", it.score?, it.threshold?)));
+        let score = evidence.and_then(|it| Some(format!("{:.1}/{:.1}", it.score?, it.threshold?)));
         [
             it.identity.chars().take(32).collect(),
             it.source.clone(),
@@ -70,18 +69,18 @@ fn callers_text(callers: &[Caller]) -> String {
 }
 
 fn draw(status: &Status, callers: &[Caller], width: usize) -> Result<()> {
-    let alarms: String = status.alarms.iter().map(|it: &String| format!("; ALARM: {it}")).collect();
-    let totals: String = format!(
+    let alarms: String = status.alarms.iter().map(|it| format!("; ALARM: {it}")).collect();
+    let totals = format!(
         "{} calls ended, {} blocked by the detectors{alarms}; q quits",
         grouped(status.calls_finished),
         grouped(status.learned_blocks)
     );
-    let text: String = format!("{}\n{totals}\n\n{}", headline(status), callers_text(callers));
+    let text = format!("{}\n{totals}\n\n{}", headline(status), callers_text(callers));
     let mut out = io::BufWriter::new(io::stdout().lock());
     for (number, line) in text.lines().enumerate() {
         let line: String = line.chars().take(width).collect();
         queue!(out, cursor::MoveTo(0, number as u16), Clear(ClearType::CurrentLine))?;
-        match number.checked_sub(HEAD).and_then(|at: usize| callers.get(at)) {
+        match number.checked_sub(HEAD).and_then(|at| callers.get(at)) {
             Some(caller) if caller.blocked_until.is_some() => {
                 queue!(out, PrintStyledContent(line.red()))?
             }
@@ -102,9 +101,9 @@ pub fn run(client: &mut Client, flags: &Flags, output: Output) -> Result<()> {
         let callers: Vec<Caller> = client.ask(&Request::Top { count: flags.count })?;
         return output.show(&callers, || callers_text(&callers));
     }
-    let _screen: Screen = Screen::take()?;
+    let _screen = Screen::take()?;
     loop {
-        let (width, height): (u16, u16) = terminal::size()?;
+        let (width, height) = terminal::size()?;
         let callers: Vec<Caller> =
             client.ask(&Request::Top { count: usize::from(height).saturating_sub(HEAD) })?;
         draw(&client.ask(&Request::Status)?, &callers, width.into())?;

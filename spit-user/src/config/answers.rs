@@ -17,9 +17,10 @@ fn checked<'a>(key: &str, uri: &'a str, schemes: &[&str], forbidden: &str) -> Re
         schemes.join(" or ")
     );
     ensure!(uri.len() <= LONGEST_URI, "{key} is longer than {LONGEST_URI} bytes");
-    if let Some(bad) = uri.chars().find(|it: &char| {
-        !it.is_ascii_graphic() || "\"<>\\".contains(*it) || forbidden.contains(*it)
-    }) {
+    if let Some(bad) = uri
+        .chars()
+        .find(|it| !it.is_ascii_graphic() || "\"<>\\".contains(*it) || forbidden.contains(*it))
+    {
         bail!("{key} holds {bad:?}, which must be percent-encoded");
     }
     Ok(uri)
@@ -35,13 +36,12 @@ pub fn rejection(config: &Config) -> Result<Reply> {
     let (phrase, header): (&str, Option<(&str, String)>) = match (config.reject_code, redress) {
         (603, None) => ("Decline", None),
         (603, Some(url)) => {
-            let contact: String = match url.split_once(':') {
+            let contact = match url.split_once(':') {
                 Some(("tel", number)) => format!("tel={number}"),
                 Some(("mailto", address)) => format!("email={address}"),
                 _ => format!("url={url}"),
             };
-            let reason: String =
-                format!("SIP;cause=603;text=\"v=analytics1;{contact}\";location=RLN");
+            let reason = format!("SIP;cause=603;text=\"v=analytics1;{contact}\";location=RLN");
             ("Network Blocked", Some(("Reason", reason)))
         }
         (607, _) => ("Unwanted", None),

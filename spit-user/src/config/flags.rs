@@ -16,7 +16,7 @@ fn one_of<T>(names: impl Into<PossibleValuesParser>) -> impl TypedValueParser<Va
 where
     T: DeserializeOwned + Clone + Send + Sync + 'static,
 {
-    names.into().try_map(|name: String| toml::Value::String(name).try_into::<T>())
+    names.into().try_map(|name| toml::Value::String(name).try_into::<T>())
 }
 
 fn replace<T: Clone>(key: &mut T, flag: &Option<T>) {
@@ -40,9 +40,7 @@ pub struct ConfigFile {
 
 impl ConfigFile {
     pub fn path(&self) -> Option<&Path> {
-        self.config
-            .as_deref()
-            .or(Some(Path::new(DEFAULT_FILE)).filter(|path: &&Path| path.exists()))
+        self.config.as_deref().or(Some(Path::new(DEFAULT_FILE)).filter(|path| path.exists()))
     }
 
     pub fn read(&self) -> Result<Config> {
@@ -80,7 +78,7 @@ pub struct DetectionFlags {
 
 impl DetectionFlags {
     pub fn config(&self) -> Result<Config> {
-        let mut config: Config = self.file.read()?;
+        let mut config = self.file.read()?;
         config.region = self.region.or(config.region);
         replace_all(&mut config.trunk, &self.trunk);
         replace_all(&mut config.voicemail, &self.voicemail);
@@ -144,7 +142,7 @@ pub struct RunFlags {
 
 impl RunFlags {
     pub fn config(&self) -> Result<Config> {
-        let mut config: Config = self.detection.config()?;
+        let mut config = self.detection.config()?;
         replace_all(&mut config.interface, &self.interface);
         replace_all(&mut config.port, &self.port);
         config.observe |= self.observe;

@@ -153,7 +153,7 @@ impl Default for Sizes {
 
 impl Default for Config {
     fn default() -> Self {
-        let policy: Policy = Policy::default();
+        let policy = Policy::default();
         Self {
             interface: Vec::new(),
             port: vec![5060, 5080],
@@ -197,12 +197,12 @@ impl Default for Config {
 
 /// Names the line and its key, and never quotes the line, which may hold a password.
 fn complaint(text: &[u8], error: &toml::de::Error) -> anyhow::Error {
-    let before: &[u8] = text.get(..error.span().map_or(0, |it| it.start)).unwrap_or(text);
-    let index: usize = before.iter().filter(|it: &&u8| **it == b'\n').count();
+    let before = text.get(..error.span().map_or(0, |it| it.start)).unwrap_or(text);
+    let index = before.iter().filter(|it| **it == b'\n').count();
     let text = String::from_utf8_lossy(text);
-    let is_key = |it: &&str| it.chars().all(|it: char| it.is_alphanumeric() || "-_.".contains(it));
-    let key = text.lines().nth(index).and_then(|it: &str| Some(it.split_once('=')?.0.trim()));
-    let key: String = key.filter(is_key).map(|it: &str| format!(", {it}")).unwrap_or_default();
+    let is_key = |it: &&str| it.chars().all(|it| it.is_alphanumeric() || "-_.".contains(it));
+    let key = text.lines().nth(index).and_then(|it| Some(it.split_once('=')?.0.trim()));
+    let key: String = key.filter(is_key).map(|it| format!(", {it}")).unwrap_or_default();
     anyhow!("line {}{key}: {}", index + 1, crate::text::printable(error.message().trim()))
 }
 
@@ -213,9 +213,8 @@ impl Config {
                 crate::text::input::Input::new("it", std::fs::File::open(path)?)?.decoded()?;
             let mut bytes: Vec<u8> = Vec::new();
             input.bytes.take(1 << 22).read_to_end(&mut bytes)?;
-            if let Some(at) = bytes
-                .split(|it: &u8| *it == b'\n')
-                .position(|line: &[u8]| str::from_utf8(line).is_err())
+            if let Some(at) =
+                bytes.split(|it| *it == b'\n').position(|line| str::from_utf8(line).is_err())
             {
                 bail!("line {} is not UTF-8: save the file as UTF-8", at + 1);
             }
@@ -249,7 +248,7 @@ impl Config {
             );
             ensure!(hep.messages_per_second > 0, "hep.messages-per-second must be above zero");
             ensure!(
-                hep.key.as_ref().is_some_and(|key: &String| !key.is_empty())
+                hep.key.as_ref().is_some_and(|key| !key.is_empty())
                     || hep.listen.ip().is_loopback(),
                 "hep.key is needed unless hep.listen is on loopback: a sender's address can be forged"
             );
@@ -316,8 +315,8 @@ impl Config {
 
     /// What a blocked INVITE gets from anyone, and from a trunk.
     pub fn actions(&self) -> [Action; 2] {
-        let trunk: Reaction = self.trunk_action.or(self.action).unwrap_or(Reaction::Reject);
-        [self.action.unwrap_or(Reaction::Drop), trunk].map(|reaction: Reaction| match reaction {
+        let trunk = self.trunk_action.or(self.action).unwrap_or(Reaction::Reject);
+        [self.action.unwrap_or(Reaction::Drop), trunk].map(|reaction| match reaction {
             Reaction::Drop => Action::DROP,
             Reaction::Reject => Action::REJECT,
             Reaction::Divert => Action::DIVERT,

@@ -28,10 +28,10 @@ impl TryFrom<String> for RedisUrl {
             .splitn(3, '/')
             .last()
             .unwrap_or_default()
-            .trim_start_matches(|it: char| !"/?#".contains(it));
-        let info: Option<ConnectionInfo> = text.trim().into_connection_info().ok();
+            .trim_start_matches(|it| !"/?#".contains(it));
+        let info = text.trim().into_connection_info().ok();
         let is_socket = |it: &ConnectionInfo| matches!(it.addr(), ConnectionAddr::Unix(_));
-        info.filter(|it: &ConnectionInfo| is_socket(it) || !after_host.contains('@')).map(Self).context(
+        info.filter(|it| is_socket(it) || !after_host.contains('@')).map(Self).context(
             "not a Redis URL such as redis://HOST or rediss://USER:PASSWORD@HOST:PORT/DB, with any / ? # or % in the password as %XX",
         )
     }
@@ -45,7 +45,7 @@ impl RedisUrl {
 
 impl PartialEq for RedisUrl {
     fn eq(&self, other: &Self) -> bool {
-        let [own, its] = [self, other].map(|it: &Self| {
+        let [own, its] = [self, other].map(|it| {
             let settings = it.0.redis_settings();
             (it.0.addr(), settings.username(), settings.password(), settings.db())
         });
@@ -71,9 +71,9 @@ impl RedisTls {
             let Some(path) = path else {
                 return Ok(None);
             };
-            let pem: Vec<u8> = std::fs::read(path)
+            let pem = std::fs::read(path)
                 .with_context(|| format!("redis-tls.{key}: cannot read {}", path.display()))?;
-            let pem: &[u8] = pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&pem);
+            let pem = pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&pem);
             ensure!(
                 memchr::memmem::find(pem, b"-----BEGIN").is_some(),
                 "redis-tls.{key}: {} is not PEM",

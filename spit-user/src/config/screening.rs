@@ -73,7 +73,7 @@ impl TryFrom<String> for NameServer {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let bare = |_| text.parse::<IpAddr>().map(|ip: IpAddr| (ip, 53).into());
+        let bare = |_| text.parse::<IpAddr>().map(|ip| (ip, 53).into());
         text.parse().or_else(bare).map(Self).map_err(|_| "not the address of a name server")
     }
 }
@@ -120,7 +120,7 @@ impl Default for CallMeBack {
 
 impl Default for Verdicts {
     fn default() -> Self {
-        let loopback = ["127.0.0.0/8", "::1"].into_iter().filter_map(|it: &str| it.parse().ok());
+        let loopback = ["127.0.0.0/8", "::1"].into_iter().filter_map(|it| it.parse().ok());
         Self { http: None, sip: None, senders: loopback.collect() }
     }
 }
@@ -170,15 +170,14 @@ pub fn caller_name(typed: &str, reader: &mut Reader) -> Result<String> {
 
 fn canonical_policy(policy: &Policy, reader: &mut Reader) -> Result<Policy> {
     let mut names = |typed: &[String]| {
-        typed.iter().map(|it: &String| caller_name(it, reader)).collect::<Result<Vec<String>>>()
+        typed.iter().map(|it| caller_name(it, reader)).collect::<Result<Vec<String>>>()
     };
     Ok(Policy { allow: names(&policy.allow)?, deny: names(&policy.deny)?, ..policy.clone() })
 }
 
 impl Config {
     pub fn site(&self) -> Result<Site> {
-        let (own, mut reader): (&CallMeBack, Reader) =
-            (&self.call_me_back, Reader::new(random_secret()?, self.plan()));
+        let (own, mut reader) = (&self.call_me_back, Reader::new(random_secret()?, self.plan()));
         let mut callees: BTreeMap<String, Policy> = BTreeMap::new();
         for (typed, policy) in &own.callees {
             let mut read = || {
@@ -187,8 +186,7 @@ impl Config {
                     canonical_policy(policy, &mut reader)?,
                 ))
             };
-            let (name, policy): (String, Policy) =
-                read().with_context(|| format!("call-me-back.callees.{typed}"))?;
+            let (name, policy) = read().with_context(|| format!("call-me-back.callees.{typed}"))?;
             ensure!(
                 callees.insert(name.clone(), policy).is_none(),
                 "call-me-back.callees has {name} twice"
@@ -199,7 +197,7 @@ impl Config {
             only: own
                 .only
                 .iter()
-                .map(|it: &String| callee_name(it, &mut reader))
+                .map(|it| callee_name(it, &mut reader))
                 .collect::<Result<_>>()
                 .context("call-me-back.only")?,
             callees,
@@ -218,8 +216,7 @@ impl Config {
     }
 
     pub(super) fn check_screening(&self) -> Result<()> {
-        let (screening, call_me_back): (&Screening, &CallMeBack) =
-            (&self.screening, &self.call_me_back);
+        let (screening, call_me_back) = (&self.screening, &self.call_me_back);
         ensure!(
             screening.greylist_delay.0 < screening.greylist_window.0,
             "screening.greylist-delay must be shorter than greylist-window"

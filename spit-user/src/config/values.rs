@@ -12,14 +12,12 @@ use std::time::Duration;
 pub fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer: D,
 ) -> Result<Vec<T>, D::Error> {
-    let values: Vec<toml::Value> = match toml::Value::deserialize(deserializer)? {
+    let values = match toml::Value::deserialize(deserializer)? {
         toml::Value::Array(many) => many,
         one => vec![one],
     };
-    let each =
-        values.into_iter().map(|value: toml::Value| T::deserialize(value.into_deserializer()));
-    each.map(|read| read.map_err(|error: toml::de::Error| de::Error::custom(error.message())))
-        .collect()
+    let each = values.into_iter().map(|value| T::deserialize(value.into_deserializer()));
+    each.map(|read| read.map_err(|error| de::Error::custom(error.message()))).collect()
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -52,7 +50,7 @@ pub fn length(text: &str) -> Result<Duration> {
         !text.split(|it: char| !it.is_alphabetic()).any(|unit: &str| unit == "M"),
         "M may be minutes or months: write m or months"
     );
-    let length: Duration = humantime::parse_duration(text)
+    let length = humantime::parse_duration(text)
         .ok()
         .context("not a length of time such as 2h, 30m or 7d")?;
     ensure!(
@@ -79,7 +77,7 @@ impl FromStr for Listen {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let local = |_| text.parse::<u16>().map(|port: u16| (Ipv4Addr::LOCALHOST, port).into());
+        let local = |_| text.parse::<u16>().map(|port| (Ipv4Addr::LOCALHOST, port).into());
         text.parse()
             .or_else(local)
             .map(Self)
@@ -106,9 +104,9 @@ impl TryFrom<String> for PortRange {
 
     fn try_from(text: String) -> Result<Self> {
         let port = |it: &str| it.trim().parse::<u16>().ok();
-        let ends: Option<(u16, u16)> =
+        let ends =
             text.split_once(['-', ':']).and_then(|(first, last)| port(first).zip(port(last)));
-        let ends: Option<(u16, u16)> = ends.filter(|(first, last)| (1024..=*last).contains(first));
+        let ends = ends.filter(|(first, last)| (1024..=*last).contains(first));
         ends.map(|(first, last)| Self(first, last))
             .context("not a range of ports from 1024 on, such as 10000-20000")
     }

@@ -47,9 +47,9 @@ fn admit<'a>(
     if !config.senders.iter().any(|it| it.0.contains(&sender.ip().to_canonical())) {
         return Err("it is not in hep.senders");
     }
-    let mirrored: Mirrored<'_> = Mirrored::read(packet).ok_or("it is not HEP v3")?;
+    let mirrored = Mirrored::read(packet).ok_or("it is not HEP v3")?;
     let fits: bool =
-        config.key.as_ref().is_none_or(|key: &String| key.as_bytes().ct_eq(mirrored.key).into());
+        config.key.as_ref().is_none_or(|key| key.as_bytes().ct_eq(mirrored.key).into());
     fits.then_some(mirrored).ok_or("its key is not hep.key")
 }
 

@@ -58,8 +58,8 @@ fn admitted_and_stopped(stats: &mut PacketStats) -> [u64; 2] {
     ];
     [&admitting[..], &[Reason::BLOCKLIST, Reason::LEARNED, Reason::FLOOD]].map(
         |reasons: &[Reason]| {
-            let verdicts = Verdict::all().filter(|it: &Verdict| reasons.contains(&it.reason));
-            verdicts.map(|verdict: Verdict| *stats.packets(Direction::In, verdict)).sum()
+            let verdicts = Verdict::all().filter(|it| reasons.contains(&it.reason));
+            verdicts.map(|verdict| *stats.packets(Direction::In, verdict)).sum()
         },
     )
 }

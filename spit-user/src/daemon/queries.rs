@@ -47,7 +47,7 @@ fn packets(path: &str, mut stats: PacketStats) -> Vec<Packets> {
         for Verdict { action, reason } in Verdict::all() {
             let [path, direction_name, verdict, why] =
                 [path, way, action.name(), reason.name()].map(str::to_owned);
-            let count: u64 = *stats.packets(direction, Verdict { action, reason });
+            let count = *stats.packets(direction, Verdict { action, reason });
             packets.extend((count > 0).then_some(Packets {
                 path,
                 direction: direction_name,
@@ -64,7 +64,7 @@ fn decision(blocklist: &[Entry], allowlist: &[Entry], callers: &[Caller]) -> (bo
     let until = |entry: &Entry| entry.expires.map(|it| format!(" until {it}")).unwrap_or_default();
     let learned = callers
         .iter()
-        .find_map(|it: &Caller| Some((it.scope.as_ref().unwrap_or(&it.source), it.blocked_until?)));
+        .find_map(|it| Some((it.scope.as_ref().unwrap_or(&it.source), it.blocked_until?)));
     match (
         Reason::of_rules(!allowlist.is_empty(), !blocklist.is_empty(), learned.is_some()),
         learned,
@@ -112,7 +112,7 @@ pub struct Queries<'a> {
 
 impl Queries<'_> {
     pub fn status(&mut self) -> Result<Status> {
-        let (stats, now): (PacketStats, Time) = (self.kernel.stats()?, self.now);
+        let (stats, now) = (self.kernel.stats()?, self.now);
         let interface = |name: &String| {
             let attached = self.kernel.attachments().iter().find(|it| it.interface == *name);
             Interface {
@@ -122,7 +122,7 @@ impl Queries<'_> {
             }
         };
         let interfaces: Vec<Interface> = self.core.config.interface.iter().map(interface).collect();
-        let rules: TableUse = self.core.maps.rules.usage();
+        let rules = self.core.maps.rules.usage();
         let is_on = |alarm: &Alarm| match alarm {
             Alarm::Entropy => self.detection.engine.entropy().is_alarmed(),
             Alarm::Store => self.core.journal.failed_at.is_some(),
@@ -153,7 +153,7 @@ impl Queries<'_> {
         ];
         // A store that cannot be opened must not take away the status that says so.
         let [blocklist, allowlist] =
-            [List::Block, List::Allow].map(|list: List| self.core.store.length(list).unwrap_or(0));
+            [List::Block, List::Allow].map(|list| self.core.store.length(list).unwrap_or(0));
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             started: timestamp(self.housekeeping.started),
@@ -168,12 +168,8 @@ impl Queries<'_> {
             blocks_made: self.detection.blocks_made,
             blocklist,
             allowlist,
-            learned_blocks: self
-                .detection
-                .blocks
-                .values()
-                .filter(|block: &&Learned| block.until > now)
-                .count() as u64,
+            learned_blocks: self.detection.blocks.values().filter(|block| block.until > now).count()
+                as u64,
             inferred_trunks: (self.detection.inferred_trunks.iter())
                 .map(|(source, trunk)| trunk.address(LearnedKey::Trunk(*source)).to_string())
                 .collect(),
@@ -192,7 +188,7 @@ impl Queries<'_> {
         let (mut unacknowledged, mut acknowledged): (u64, u64) = (0, 0);
         let calls = self.core.maps.tables.calls.live(now).chain(self.slow_path.calls(now));
         for call in calls.filter(|call| call.is(CallFlags::TAG_SENT) && call.status < 300) {
-            let is_overdue: bool = now.since(call.settled) > ROUND_TRIP && call.answer_ignored == 0;
+            let is_overdue = now.since(call.settled) > ROUND_TRIP && call.answer_ignored == 0;
             acknowledged += u64::from(call.is(CallFlags::PROVEN));
             unacknowledged += u64::from(!call.is(CallFlags::PROVEN) && is_overdue);
         }
@@ -211,13 +207,11 @@ impl Queries<'_> {
 
     /// The counters come from the kernel's table. Calls to an identity count at any address.
     fn describe(&self, subjects: &[Subject]) -> Vec<Caller> {
-        let now: Time = self.now;
+        let now = self.now;
         let mut rows: HashMap<Identity, Vec<Counters>> =
             subjects.iter().filter_map(|it| Some((it.identity()?, Vec::new()))).collect();
         for counters in self.core.maps.tables.counters.live(now) {
-            rows.get_mut(&counters.identity)
-                .into_iter()
-                .for_each(|rows: &mut Vec<Counters>| rows.push(counters));
+            rows.get_mut(&counters.identity).into_iter().for_each(|rows| rows.push(counters));
         }
         let describe = |subject: &Subject| {
             let share = |it: &Counters| {
@@ -227,10 +221,8 @@ impl Queries<'_> {
                     Balance { setups_to: it.setups_to, ..Balance::default() }
                 }
             };
-            let own =
-                subject.identity().and_then(|it: Identity| rows.get(&it)).into_iter().flatten();
-            let block: Option<&Learned> =
-                self.detection.blocks.get(subject).filter(|it: &&Learned| it.until > now);
+            let own = subject.identity().and_then(|it| rows.get(&it)).into_iter().flatten();
+            let block = self.detection.blocks.get(subject).filter(|it| it.until > now);
             Caller {
                 identity: block.map_or_else(
                     || subject_text(*subject, &self.core.names),
@@ -244,9 +236,9 @@ impl Queries<'_> {
                     .to_string(),
                 scope: self.core.trunks.scope(subject.source()),
                 totals: own.map(share).fold(Balance::default(), std::ops::Add::add).into(),
-                blocked_until: block.map(|it: &Learned| timestamp(it.until)),
+                blocked_until: block.map(|it| timestamp(it.until)),
                 evidence: block
-                    .map(|it: &Learned| it.why.clone())
+                    .map(|it| it.why.clone())
                     .or_else(|| self.detection.engine.assess(*subject)),
             }
         };
@@ -255,7 +247,7 @@ impl Queries<'_> {
 
     /// The latest blocks, in up to half of the places, and then the callers nearest to one.
     pub fn top(&self, count: usize) -> Vec<Caller> {
-        let count: usize = count.min(MAX_CALLERS);
+        let count = count.min(MAX_CALLERS);
         let suspects: Vec<Subject> = self
             .detection
             .engine
@@ -264,9 +256,7 @@ impl Queries<'_> {
             .filter(|it| !self.detection.blocks.contains_key(it))
             .collect();
         let mut subjects: Vec<Subject> = self.detection.blocks.keys().copied().collect();
-        subjects.sort_by_key(|subject: &Subject| {
-            std::cmp::Reverse(self.detection.blocks[subject].until)
-        });
+        subjects.sort_by_key(|subject| std::cmp::Reverse(self.detection.blocks[subject].until));
         subjects.truncate(count - suspects.len().min(count / 2));
         subjects.extend(suspects);
         self.describe(&subjects[..count.min(subjects.len())])
@@ -281,12 +271,12 @@ impl Queries<'_> {
     }
 
     pub fn history(&mut self, since: Time, identity: &str) -> Result<Vec<LogEvent>> {
-        let quoted: String =
+        let quoted =
             if identity.is_empty() { String::new() } else { serde_json::to_string(identity)? };
-        let mut log_events: Vec<LogEvent> = self.core.store.history(since, &quoted)?;
+        let mut log_events = self.core.store.history(since, &quoted)?;
         log_events.extend(self.core.journal.unwritten.iter().cloned());
-        log_events.retain(|it: &LogEvent| {
-            let is_about: bool =
+        log_events.retain(|it| {
+            let is_about =
                 [&it.identity, &it.source].iter().any(|it| it.as_deref() == Some(identity));
             time_of(it.time) >= Time::from_secs(since.as_secs())
                 && (identity.is_empty() || is_about)
@@ -373,7 +363,7 @@ impl Queries<'_> {
             self.history(Time::NEVER, &identity)?.into_iter().partition(|it| it.kind.is_call());
         history.drain(..history.len().saturating_sub(EXPLAINED_NOTICES));
         history.extend_from_slice(&calls[calls.len().saturating_sub(EXPLAINED_NOTICES / 2)..]);
-        history.sort_by_key(|it: &LogEvent| it.time);
+        history.sort_by_key(|it| it.time);
         Ok(Explanation { identity, blocked, decision, blocklist, allowlist, callers, history })
     }
 }

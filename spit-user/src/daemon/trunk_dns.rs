@@ -32,7 +32,7 @@ pub struct TrunkDns {
 impl TrunkDns {
     /// Starts the lookups that are due.
     pub fn refresh(&mut self, config: &Config, now: Instant) {
-        let wanted: BTreeSet<String> = config.trunk_domains();
+        let wanted = config.trunk_domains();
         self.domains.retain(|name, _| wanted.contains(name));
         for name in wanted {
             let first = Domain { due: Some(now), failing_since: None };
@@ -44,7 +44,7 @@ impl TrunkDns {
                 .take_if(|due| *due <= now)
                 .is_some()
             {
-                let name_servers: Vec<SocketAddr> = config.screening.name_servers();
+                let name_servers = config.screening.name_servers();
                 self.lookups.spawn(async move {
                     let servers: Servers = Servers::find(&name, &name_servers).await;
                     (name, servers)
@@ -62,8 +62,7 @@ impl TrunkDns {
         now: Instant,
     ) -> BTreeSet<IpAddr> {
         let domain: &mut Domain = self.domains.entry_ref(name).or_default();
-        let lasts: Duration =
-            valid_until.map_or(RETRY, |until| until.saturating_duration_since(now));
+        let lasts = valid_until.map_or(RETRY, |until| until.saturating_duration_since(now));
         domain.due = Some(now + lasts.clamp(SOONEST, LATEST));
         match fault {
             Some(fault) => {
@@ -72,7 +71,7 @@ impl TrunkDns {
                         "cannot look up all of the trunk {name} ({fault}): its last answer is kept"
                     );
                 }
-                let since: Instant = *domain.failing_since.get_or_insert(now);
+                let since = *domain.failing_since.get_or_insert(now);
                 if addresses.is_empty() || now < since + DOUBT {
                     addresses.extend(known);
                 }

@@ -24,21 +24,21 @@ pub fn read(work: &Workspace<HOST_WINDOW>, source: SocketAddr) -> CallInfo {
     };
     let uri = |value: Span| Uri::parse(&text(work.text.uri(value).ok()?));
     let name = |party: &Party| canonical(&party.name);
-    let from: Span = work.headers.value(Header::From);
-    let tag: Option<usize> = work.text.find_tag(from).ok().flatten();
-    let is_known: bool = !work.caller.is_withheld() && !work.caller.identity().is_none();
+    let from = work.headers.value(Header::From);
+    let tag = work.text.find_tag(from).ok().flatten();
+    let is_known = !work.caller.is_withheld() && !work.caller.identity().is_none();
     CallInfo {
         caller: is_known.then(|| name(&work.caller)),
-        from: uri(work.caller_value()).filter(|it: &Uri| !it.user.is_empty()),
+        from: uri(work.caller_value()).filter(|it| !it.user.is_empty()),
         callee: [&work.target, if work.to.identity().is_none() { &work.target } else { &work.to }]
             .map(name),
         target: Uri::parse(&invite::request_uri(work.text.slice(Span::new(0, work.text.length())))),
         call_id: word(work.headers.value(Header::CallId)),
         from_tag: tag
-            .map(|at: usize| word(Span::new(at, from.end())).split(';').take(1).collect())
+            .map(|at| word(Span::new(at, from.end())).split(';').take(1).collect())
             .unwrap_or_default(),
         source,
-        contact: work.headers.get(Header::Contact).and_then(|it: Span| uri(it)?.ip()),
+        contact: work.headers.get(Header::Contact).and_then(|it| uri(it)?.ip()),
         from_trunk: work.is_from_trusted_trunk(),
         verstat: (work.is_from_trunk() && work.caller.identity().is_number())
             .then(|| work.verstat()),

@@ -45,18 +45,17 @@ pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
 type Grant = (Key, Role, u32);
 
 fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
-    let mut reader: Reader = Reader::new(settings.secret, config.plan());
+    let mut reader = Reader::new(settings.secret, config.plan());
     let mut grants: Vec<Grant> = Vec::new();
     for (range, number) in config.trunks()?.ranges() {
-        let range: Pattern = Pattern::Range(range);
+        let range = Pattern::Range(range);
         admit_shape(&mut settings.patterns, &range)?;
         grants.push((range.key(&settings.secret), Role::DECLARED_TRUNK, number));
     }
     let mut grant = |dialled: Identity, role: Role| {
         grants.push((settings.secret.key(KeyKind::Destination(dialled)), role, 0));
     };
-    let divert_to: Option<String> =
-        config.divert_to.clone().filter(|_| config.actions().contains(&Action::DIVERT));
+    let divert_to = config.divert_to.clone().filter(|_| config.actions().contains(&Action::DIVERT));
     let declined: Option<String> = config.call_me_back.voicemail.as_ref().map(ToString::to_string);
     for (key, texts, role) in [
         ("emergency", config.emergency.as_slice(), Role::EMERGENCY),
@@ -65,7 +64,7 @@ fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
         ("call-me-back.voicemail", declined.as_slice(), Role::DIVERSION),
     ] {
         for text in texts {
-            let dialled: Identity = reader.party(text).context(key)?.dialled;
+            let dialled = reader.party(text).context(key)?.dialled;
             ensure!(
                 dialled.is_number() || !dialled.is_none() && text.contains(['@', ':']),
                 "{key}: {} is not a number or a SIP URI",
@@ -74,7 +73,7 @@ fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
             grant(dialled, role);
         }
     }
-    let own: Vec<Identity> = emergency::numbers(config.region, &config.emergency, &mut reader)?;
+    let own = emergency::numbers(config.region, &config.emergency, &mut reader)?;
     ensure!(own.len() <= MAX_EMERGENCY_RULES as usize, "emergency: there are too many numbers");
     own.into_iter().for_each(|dialled| grant(dialled, Role::EMERGENCY));
     if config.region.is_none() {
@@ -88,7 +87,7 @@ fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
 /// Writes the settings that come from the config, and leaves the others.
 fn apply(config: &Config, settings: &mut Settings) -> Result<()> {
     settings.templates = crate::config::templates(config)?;
-    let mut options: Options = Options::empty();
+    let mut options = Options::empty();
     options.set(Options::OBSERVE, config.observe);
     options
         .set(Options::LIMIT_FLOODS, config.limit_floods && config.detectors == Detectors::Default);
@@ -117,7 +116,7 @@ pub trait Rules {
 
     /// Applies a config in place of an earlier one. What both say holds throughout.
     fn configure(&mut self, config: &Config, earlier: Option<&Config>) -> Result<()> {
-        let new: Vec<Grant> = grants(config, self.settings())?;
+        let new = grants(config, self.settings())?;
         for (key, role, trunk) in new.iter().copied() {
             self.edit(key, |rule| (rule.role, rule.trunk) = (rule.role | role, trunk))?;
         }
@@ -138,7 +137,7 @@ pub trait Rules {
         if until != Time::NEVER {
             admit_shape(&mut self.settings().patterns, pattern)?;
         }
-        let key: Key = pattern.key(&self.settings().secret);
+        let key = pattern.key(&self.settings().secret);
         self.edit(key, |rule: &mut Rule| {
             let (deadline, hits) = match list {
                 List::Block => (&mut rule.blocked_until, &mut rule.block_hits),
@@ -150,13 +149,13 @@ pub trait Rules {
 
     /// Stops something that is on no list until a time. [`Time::NEVER`] ends that.
     fn block_until(&mut self, key_kind: KeyKind, until: Time) -> Result<()> {
-        let key: Key = self.settings().secret.key(key_kind);
+        let key = self.settings().secret.key(key_kind);
         self.edit(key, |rule: &mut Rule| (rule.blocked_until, rule.block_hits) = (until, 0))
     }
 
     /// `None` makes it no trunk. A provider is believed in what it says of its callers.
     fn infer_trunk(&mut self, source: Address, is_provider: Option<bool>) -> Result<()> {
-        let key: Key = self.settings().secret.key(KeyKind::Source(source));
+        let key = self.settings().secret.key(KeyKind::Source(source));
         self.edit(key, |rule: &mut Rule| {
             rule.role.set(Role::INFERRED_TRUNK, is_provider.is_some());
             rule.role.set(Role::PROVIDER, is_provider == Some(true));

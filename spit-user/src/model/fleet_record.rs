@@ -96,7 +96,7 @@ impl Fact {
     /// `None` if its name has been lost, so that no other gateway could tell whom it is about.
     pub fn learned(learned_key: LearnedKey, learned: &Learned, secret: &Secret) -> Option<Self> {
         let spell = |identity: Identity| {
-            let spelling: Spelling = if identity.is_number() {
+            let spelling = if identity.is_number() {
                 Spelling::Plain(identity)
             } else {
                 Spelling::Named(learned.name.clone())
@@ -104,8 +104,8 @@ impl Fact {
             (spelling.identity(secret) == identity).then_some(spelling)
         };
         // Each gateway finds for itself which source an address belongs to.
-        let source: IpAddr = learned.address(learned_key).ip();
-        let scope: Scope = match learned_key {
+        let source = learned.address(learned_key).ip();
+        let scope = match learned_key {
             LearnedKey::Block(Subject::Caller(identity, _)) => Scope::Caller(spell(identity)?),
             LearnedKey::Block(Subject::Contact(identity, _)) => Scope::Contact(spell(identity)?),
             LearnedKey::Block(Subject::Source(_)) => Scope::Source,
@@ -160,7 +160,7 @@ pub struct Record {
 
 impl Record {
     pub fn new(fact: &Fact, now: Time, stamped: Time, gateway: u32) -> Result<Self> {
-        let (end, json): (u64, String) = (fact.end(now).as_secs(), serde_json::to_string(fact)?);
+        let (end, json) = (fact.end(now).as_secs(), serde_json::to_string(fact)?);
         Ok(Self {
             field: fact.field(),
             text: format!("{:020}{gateway:010}{end:011}{json}", stamped.0),
@@ -172,12 +172,12 @@ impl Record {
     }
 
     pub fn time(text: &str) -> Time {
-        Time(text.get(..TIME_DIGITS).and_then(|it: &str| it.parse().ok()).unwrap_or(0))
+        Time(text.get(..TIME_DIGITS).and_then(|it| it.parse().ok()).unwrap_or(0))
     }
 
     pub fn has_ended(text: &str, now: Time) -> bool {
         let end: Option<u64> = text.get(STAMP_DIGITS..HEAD_DIGITS).and_then(|it| it.parse().ok());
-        end.is_none_or(|end: u64| end <= now.as_secs())
+        end.is_none_or(|end| end <= now.as_secs())
     }
 
     pub fn fact(&self) -> Result<Fact> {

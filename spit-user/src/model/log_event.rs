@@ -155,7 +155,7 @@ impl LogEvent {
                 about(EventKind::Unblock, *subject, subject.source(), why)
             }
             Decision::Trunk { source, peer, is_provider, .. } => {
-                let why: &str = if *is_provider {
+                let why = if *is_provider {
                     "this gateway registers to it, keeps it alive or sends it calls"
                 } else {
                     "it carries many callers; declare it with --trunk if it is one"
@@ -165,13 +165,13 @@ impl LogEvent {
             Decision::NotTrunk { .. } => return None,
             Decision::Alarm { reading, contributors } => {
                 let each = contributors.iter().map(|((identity, source), calls)| {
-                    let caller: String = who(
+                    let caller = who(
                         &names.text(*identity),
                         source_text(trunks.address(*source)).as_deref(),
                     );
                     format!("{caller} ({})", counted(*calls as u64, "call", "calls"))
                 });
-                let reason: String = format!(
+                let reason = format!(
                     "call durations are too alike, with entropy {:.2} under {:.2}; most are from {}",
                     reading.entropy,
                     reading.threshold,
@@ -223,8 +223,8 @@ impl fmt::Display for LogEvent {
                 format!("{} accepted {who} for good", self.callee.as_deref().unwrap_or_default())
             }
         };
-        let colon: &str = if self.reason.is_empty() { "" } else { ": " };
-        let by: &str = if self.fleet { ", with the fleet" } else { "" };
+        let colon = if self.reason.is_empty() { "" } else { ": " };
+        let by = if self.fleet { ", with the fleet" } else { "" };
         formatter.write_str(&printable(format!("{what}{by}{colon}{}", self.reason)))
     }
 }

@@ -27,41 +27,40 @@ pub enum Pattern {
 
 /// Reads an address or a range of them.
 pub fn network(text: &str) -> Result<IpNet> {
-    let bare: &str = text.trim().trim_start_matches('[').trim_end_matches(']');
-    let address = |_| bare.parse::<IpAddr>().map(|it: IpAddr| it.to_canonical().into());
+    let bare = text.trim().trim_start_matches('[').trim_end_matches(']');
+    let address = |_| bare.parse::<IpAddr>().map(|it| it.to_canonical().into());
     let range: Option<IpNet> = bare.parse().or_else(address).ok();
-    range.map(|it: IpNet| it.trunc()).with_context(|| {
+    range.map(|it| it.trunc()).with_context(|| {
         format!("{} is not an address or a range such as 192.0.2.0/24", quoted(text))
     })
 }
 
 fn prefix(text: &str, plan: &DialPlan) -> Result<Identity> {
-    let digits: &str = text.strip_prefix('+').unwrap_or(text);
+    let digits = text.strip_prefix('+').unwrap_or(text);
     ensure!(
         (1..Identity::MAX_DIGITS - 2).contains(&digits.len())
             && digits.bytes().all(|it| it.is_ascii_digit()),
         "{} is not a number prefix of 1 to 12 digits, such as +1900*",
         quoted(format!("{text}*"))
     );
-    let digits: Digits = Digits::of(digits);
+    let digits = Digits::of(digits);
     let abroad = || digits.after(plan.international_prefix).or(digits.after(Digits::of("00")));
     let at_home = || digits.after(plan.national_prefix).map(|rest| plan.country_code.then(rest));
     let Some(number) = text.starts_with('+').then_some(digits).or_else(abroad).or_else(at_home)
     else {
         bail!("the country of {text}* is not known: begin it with + and the country code");
     };
-    let number: Digits = without_trunk_prefix(number);
+    let number = without_trunk_prefix(number);
     Ok(Identity::international(number.nibbles, number.count as usize))
 }
 
 fn domain(text: &str) -> Result<String> {
-    let name: String =
-        text.trim_start_matches(['*', '@', '.']).trim_end_matches('.').to_ascii_lowercase();
+    let name = text.trim_start_matches(['*', '@', '.']).trim_end_matches('.').to_ascii_lowercase();
     let is_label = |label: &str| {
         !label.is_empty()
-            && label.bytes().all(|it: u8| it.is_ascii_alphanumeric() || b"-_".contains(&it))
+            && label.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(&it))
     };
-    let top: Option<&str> = name.rsplit_once('.').map(|(_, top)| top);
+    let top = name.rsplit_once('.').map(|(_, top)| top);
     ensure!(
         name.split('.').all(is_label) && top.is_some_and(|it| it.starts_with(char::is_alphabetic)),
         "{} is not a number, a prefix such as +1900*, a SIP address, a domain or an address range",
@@ -77,21 +76,20 @@ fn domain(text: &str) -> Result<String> {
 
 impl Pattern {
     pub fn parse(typed: &str, reader: &mut Reader) -> Result<Self> {
-        let text: Cow<'_, str> = tidy(typed)?;
-        let numeric: bool = text.trim_start_matches('+').bytes().all(|it: u8| it.is_ascii_digit());
+        let text = tidy(typed)?;
+        let numeric = text.trim_start_matches('+').bytes().all(|it| it.is_ascii_digit());
         if let Some(start) = text.strip_suffix('*') {
             return prefix(start, reader.plan).map(Self::Prefix);
         }
-        let has_user: bool =
-            text.trim_start_matches('*').rfind('@').is_some_and(|at: usize| at > 0);
+        let has_user = text.trim_start_matches('*').rfind('@').is_some_and(|at| at > 0);
         if !numeric && !has_user && !Reader::is_uri(&text) {
             return Self::host(&text);
         }
-        let party: &Party = reader.party(&text)?;
-        let (identity, name): (Identity, String) = (party.identity(), canonical(&party.name));
+        let party = reader.party(&text)?;
+        let (identity, name) = (party.identity(), canonical(&party.name));
         ensure!(!identity.is_none(), "{} names nobody", quoted(typed));
         // The operator may mean it: scanners, too, leave a server's default in From.
-        let is_default: bool = party.traits.contains(Traits::SERVER_DEFAULT);
+        let is_default = party.traits.contains(Traits::SERVER_DEFAULT);
         ensure!(
             !party.is_withheld() || is_default,
             "{} stands for every withheld caller: list the caller's Contact or address",
@@ -102,7 +100,7 @@ impl Pattern {
         } else if numeric && identity.is_named() {
             bail!("{} is not a number of at most 15 digits", quoted(typed))
         } else if identity.is_named() {
-            let host: &str = name.rsplit_once('@').map_or("", |(_, host)| host);
+            let host = name.rsplit_once('@').map_or("", |(_, host)| host);
             ensure!(
                 !host.is_empty() && !text.ends_with(char::is_whitespace),
                 "{} has no host",
@@ -119,8 +117,7 @@ impl Pattern {
     }
 
     fn host(text: &str) -> Result<Self> {
-        if text.contains([':', '/']) || text.bytes().all(|it: u8| it.is_ascii_digit() || it == b'.')
-        {
+        if text.contains([':', '/']) || text.bytes().all(|it| it.is_ascii_digit() || it == b'.') {
             network(text).map(Self::Range)
         } else {
             domain(text).map(Self::Domain)
@@ -168,12 +165,9 @@ impl Pattern {
     pub fn and_wider(&self) -> Vec<Self> {
         let domains = |host: &str| -> Vec<Self> {
             let parents = host.match_indices('.').map(|(at, _)| &host[at + 1..]);
-            std::iter::once(host)
-                .chain(parents)
-                .map(|it: &str| Self::Domain(it.to_owned()))
-                .collect()
+            std::iter::once(host).chain(parents).map(|it| Self::Domain(it.to_owned())).collect()
         };
-        let mut all: Vec<Self> = vec![self.clone()];
+        let mut all = vec![self.clone()];
         match self {
             Self::Number(number) | Self::Prefix(number) => {
                 all.extend(

@@ -12,13 +12,12 @@ const LONGEST_NATIONAL_THEN: u64 = 10;
 
 /// The ways in which the caller that the first release knew as `number` may be read today.
 fn readings(number: Identity, plan: &DialPlan) -> Vec<Identity> {
-    let digits: Digits =
-        Digits { nibbles: number.0, count: Digits::MAX }.last(number.digits() as u64);
+    let digits = Digits { nibbles: number.0, count: Digits::MAX }.last(number.digits() as u64);
     if number != Identity::international(digits.nibbles, number.digits()) {
         return vec![number];
     }
     let read = |plus: bool| plan.read(digits, digits.first(DialPlan::LEAD_DIGITS).nibbles, plus);
-    let mut all: Vec<Identity> = vec![read(true)];
+    let mut all = vec![read(true)];
     all.extend(
         (digits.count > LONGEST_NATIONAL_THEN).then(|| read(false)).filter(|it| it.is_number()),
     );
@@ -33,13 +32,13 @@ pub fn regroup(
     trunks: &Trunks,
     plan: &DialPlan,
 ) -> Vec<(LearnedKey, Learned)> {
-    let address: Address = learned.address(learned_key);
-    let (source, is_old): (Address, bool) = (trunks.source(address), learned.peer.is_none());
-    let learned: Learned = Learned { peer: Some(address.ip()), ..learned };
+    let address = learned.address(learned_key);
+    let (source, is_old) = (trunks.source(address), learned.peer.is_none());
+    let learned = Learned { peer: Some(address.ip()), ..learned };
     match learned_key {
         LearnedKey::Block(Subject::Caller(number, _)) if is_old && number.is_number() => {
             let block = |number: Identity| {
-                let subject: Subject = Subject::Caller(number, source);
+                let subject = Subject::Caller(number, source);
                 (
                     LearnedKey::Block(subject),
                     Learned { name: number.to_string(), ..learned.clone() },

@@ -46,7 +46,7 @@ fn is_name(text: &str) -> bool {
 
 impl Trunk {
     fn new<'a>(name: Option<&str>, hosts: impl IntoIterator<Item = &'a str>) -> Result<Self> {
-        let mut trunk: Self = Self { name: name.map(|it| it.trim().to_owned()), ..Self::default() };
+        let mut trunk = Self { name: name.map(|it| it.trim().to_owned()), ..Self::default() };
         if let Some(name) = &trunk.name {
             ensure!(
                 is_name(name),
@@ -55,7 +55,7 @@ impl Trunk {
             );
         }
         for host in hosts.into_iter().map(str::trim) {
-            let domain: String = host.trim_end_matches('.').to_ascii_lowercase();
+            let domain = host.trim_end_matches('.').to_ascii_lowercase();
             let top: &str = domain.rsplit('.').next().unwrap_or_default();
             match network(host) {
                 Ok(range) => trunk.ranges.push(range),
@@ -92,9 +92,8 @@ impl TryFrom<toml::Value> for Trunk {
         if let Some(text) = value.as_str() {
             return text.parse();
         }
-        let Table { name, hosts } = value
-            .try_into()
-            .map_err(|error: toml::de::Error| Error::msg(error.message().to_owned()))?;
+        let Table { name, hosts } =
+            value.try_into().map_err(|error| Error::msg(error.message().to_owned()))?;
         match hosts {
             Hosts::One(host) => Self::new(Some(&name), [host.as_str()]),
             Hosts::Many(hosts) => Self::new(Some(&name), hosts.iter().map(String::as_str)),
@@ -132,7 +131,7 @@ impl Trunks {
         for trunk in declared {
             named.entry(trunk.name.as_deref()).or_default().extend(&trunk.ranges);
         }
-        let mut trunks: Self = Self::default();
+        let mut trunks = Self::default();
         let unnamed: Vec<IpNet> = IpNet::aggregate(&named.remove(&None).unwrap_or_default());
         for run in
             unnamed.chunk_by(|one, next| bounds(one).1.checked_add(1) == Some(bounds(next).0))
@@ -183,14 +182,14 @@ impl Trunks {
     }
 
     pub fn overlapping(&self, range: &IpNet) -> impl Iterator<Item = (IpNet, u32)> {
-        let (first, last): (u128, u128) = bounds(range);
+        let (first, last) = bounds(range);
         let before = self.ranges.range(..=last).rev().map(|(_, found)| *found);
         before.take_while(move |(found, _)| bounds(found).1 >= first)
     }
 
     /// The number of the trunk that an address belongs to, or that a source stands for.
     pub fn find(&self, address: Address) -> Option<u32> {
-        let own: Option<u32> = address.trunk().filter(|number| self.names.contains_key(number));
+        let own = address.trunk().filter(|number| self.names.contains_key(number));
         own.or_else(|| Some(self.overlapping(&address.ip().into()).next()?.1))
     }
 

@@ -36,7 +36,7 @@ impl Unblocks {
 
     /// The latest that covers a subject, which is shown as `name`, or [`Time::NEVER`].
     pub fn latest(&self, subject: Subject, name: &str) -> Time {
-        let own: Option<&Time> = subject.identity().and_then(|it: Identity| self.callers.get(&it));
+        let own = subject.identity().and_then(|it| self.callers.get(&it));
         let wide = self.wide.iter().filter(|(it, _)| it.covers_subject(subject, name));
         wide.map(|(_, at)| at).chain(own).copied().max().unwrap_or(Time::NEVER)
     }
@@ -44,7 +44,7 @@ impl Unblocks {
 
 impl FromIterator<(Pattern, Time)> for Unblocks {
     fn from_iter<I: IntoIterator<Item = (Pattern, Time)>>(all: I) -> Self {
-        let mut unblocks: Self = Self::default();
+        let mut unblocks = Self::default();
         all.into_iter().for_each(|(pattern, at)| unblocks.add(pattern, at));
         unblocks
     }

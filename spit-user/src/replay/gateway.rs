@@ -42,7 +42,7 @@ fn groups(requests: &[Request]) -> Vec<Vec<&Request>> {
     let (mut group_of, mut groups): (HashMap<Address, usize>, Vec<Vec<&Request>>) =
         Default::default();
     while let Some(&first) = peers.keys().next() {
-        let mut due: Vec<Address> = vec![first];
+        let mut due = vec![first];
         while let Some(host) = due.pop() {
             group_of.insert(host, groups.len());
             due.extend(peers.remove(&host).into_iter().flatten());
@@ -61,7 +61,7 @@ fn gateway_of(group: &[&Request]) -> Option<BTreeSet<Address>> {
     let hosts = |requests: &[&Request], end: usize| -> BTreeSet<Address> {
         requests.iter().map(|request| request.ends()[end]).collect()
     };
-    let receivers: BTreeSet<Address> = hosts(group, 1);
+    let receivers = hosts(group, 1);
     let is_in_all = |host: &Address| group.iter().all(|request| request.ends().contains(host));
     let hubs: BTreeSet<Address> = group[0].ends().into_iter().filter(is_in_all).collect();
     let [callers, called] = [0, 1].map(|end| hosts(&calls, end));
@@ -101,7 +101,7 @@ pub fn guess(requests: &[Request]) -> Guess {
             None => open.push(group),
         }
     }
-    let votes: HashMap<Address, usize> = other_sides(requests, &guess.gateway);
+    let votes = other_sides(requests, &guess.gateway);
     for group in open {
         let mut busy: BTreeMap<Address, usize> = BTreeMap::new();
         group.iter().flat_map(|it| it.ends()).for_each(|host| *busy.entry(host).or_default() += 1);

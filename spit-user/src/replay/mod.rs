@@ -99,15 +99,14 @@ impl Replay {
             );
             return self.read_captures(inputs, ask);
         }
-        let mut reader: Reader = Reader::new(self.host.settings.secret, self.config.plan());
-        let records: Records =
-            Records::read(inputs, flags, &self.config, &mut reader, &mut self.names)?;
-        let bar: ProgressBar = progress(Some(records.count()), "replaying".to_owned());
-        records.play(|events: &[Event]| {
-            bar.inc(events.iter().filter(|it: &&Event| it.step == Step::SETUP).count() as u64 / 2);
-            events.chunks(LOOK_AHEAD).try_for_each(|next: &[Event]| {
+        let mut reader = Reader::new(self.host.settings.secret, self.config.plan());
+        let records = Records::read(inputs, flags, &self.config, &mut reader, &mut self.names)?;
+        let bar = progress(Some(records.count()), "replaying".to_owned());
+        records.play(|events| {
+            bar.inc(events.iter().filter(|it| it.step == Step::SETUP).count() as u64 / 2);
+            events.chunks(LOOK_AHEAD).try_for_each(|next| {
                 self.engine.prefetch(next);
-                next.iter().try_for_each(|event: &Event| self.event(event))
+                next.iter().try_for_each(|event| self.event(event))
             })
         })
     }
@@ -136,7 +135,7 @@ impl Replay {
     }
 
     pub fn message(&mut self, message: &Message<'_>, time: Time) -> Result<()> {
-        message.as_sip(|flow: Flow, bytes: &[u8]| {
+        message.as_sip(|flow, bytes| {
             for (direction, peer) in self.sides.ways(flow) {
                 self.host.classify(bytes, direction, peer, time);
             }
@@ -144,14 +143,14 @@ impl Replay {
         self.host.tables.reports.names.drain(..).for_each(|name| self.names.learn(&name));
         std::mem::take(&mut self.host.tables.reports.events)
             .iter()
-            .try_for_each(|event: &Event| self.event(event))
+            .try_for_each(|event| self.event(event))
     }
 
     pub fn event(&mut self, event: &Event) -> Result<()> {
         if self.engine.observe(event).is_leg {
             self.stats_worker.note(Item::Leg(event.call.caller, event.call.source()));
         }
-        let is_new_call: bool =
+        let is_new_call =
             event.step == Step::SETUP && !event.call.is(CallFlags::OUTGOING | CallFlags::EMERGENCY);
         self.stats_worker
             .note(Item::Event(*event, is_new_call && self.engine.blocking(&event.call).is_some()));
@@ -159,7 +158,7 @@ impl Replay {
     }
 
     fn carry_out_decisions(&mut self) -> Result<()> {
-        let latest: Option<(Time, EntropyReading)> = self.engine.entropy().latest();
+        let latest = self.engine.entropy().latest();
         if let Some((time, reading)) =
             latest.filter(|_| std::mem::replace(&mut self.last_reading, latest) != latest)
         {
@@ -179,8 +178,7 @@ impl Replay {
                 Decision::NotTrunk { source } => self.host.infer_trunk(*source, None)?,
                 Decision::Alarm { .. } | Decision::AlarmOver => {}
             }
-            let log_event: Option<LogEvent> =
-                LogEvent::of(time, &decision, &self.names, &self.trunks);
+            let log_event = LogEvent::of(time, &decision, &self.names, &self.trunks);
             self.stats_worker.note(Item::Decision(Box::new((decision, log_event))));
         }
         Ok(())

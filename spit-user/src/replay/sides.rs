@@ -36,13 +36,13 @@ impl Opening {
 
     /// Says whether it has seen enough.
     pub fn take(&mut self, message: &Message<'_>, time: Time) -> bool {
-        message.as_sip(|flow: Flow, bytes: &[u8]| {
+        message.as_sip(|flow, bytes| {
             let Reading { method, new_call, identity, to, .. } = self.inspector.sip(bytes);
             let user = |name: Option<String>| {
                 Identity(self.hasher.hash_one(name.unwrap_or_default().split('@').next()))
             };
             if new_call || method.is_some_and(|it| it == "REGISTER") {
-                let parties: Option<[Identity; 2]> = new_call.then(|| [identity, to].map(user));
+                let parties = new_call.then(|| [identity, to].map(user));
                 self.requests.push(Request { time, flow, parties });
             }
         });
@@ -70,8 +70,8 @@ pub enum Sides {
 impl Sides {
     /// Each way that a message goes, with its far end.
     pub fn ways(&self, flow: Flow) -> impl Iterator<Item = (Direction, Address)> + use<> {
-        let (from, to): (Address, Address) = (flow.source.address, flow.destination.address);
-        let [arrives, leaves]: [bool; 2] = match self {
+        let (from, to) = (flow.source.address, flow.destination.address);
+        let [arrives, leaves] = match self {
             Self::Given(local) => {
                 [to, from].map(|end| local.iter().any(|it| it.0.contains(&end.ip())))
             }

@@ -104,19 +104,19 @@ pub struct Stats {
 impl Stats {
     /// `is_blocked` is of a new call.
     pub fn note(&mut self, event: &Event, is_blocked: bool) {
-        let call: &Call = &event.call;
-        let period: &mut Range<Time> = self.period.get_or_insert(event.time..event.time);
+        let call = &event.call;
+        let period = self.period.get_or_insert(event.time..event.time);
         period.end = period.end.max(event.time);
         match (event.step, call.is(CallFlags::OUTGOING)) {
             (Step::SETUP | Step::FINISHED, true) => self.note_call_to(event),
             (Step::SETUP, false) => {
-                let is_stopped: bool = event.verdict.action == Action::OBSERVE
+                let is_stopped = event.verdict.action == Action::OBSERVE
                     || is_blocked && event.verdict.reason == Reason::NEW_CALL;
                 self.calls += 1;
                 self.calls_stopped += u64::from(is_stopped);
                 *self.sources.entry(call.source()).or_default() += 1;
                 if !call.caller.is_none() {
-                    let caller: &mut Caller = self
+                    let caller = self
                         .callers
                         .entry((call.caller, call.source()))
                         .or_insert_with(|| Caller { peer: call.peer, ..Caller::default() });
@@ -127,13 +127,12 @@ impl Stats {
                 }
             }
             (Step::FINISHED, false) if (200..300).contains(&call.status) => {
-                let caller: Option<&mut Caller> =
-                    self.callers.get_mut(&(call.caller, call.source()));
-                let blocked: bool = caller.is_some_and(|caller: &mut Caller| {
+                let caller = self.callers.get_mut(&(call.caller, call.source()));
+                let blocked = caller.is_some_and(|caller| {
                     caller.balance = caller.balance + Balance::of(event);
                     caller.calls_before_block.is_some()
                 });
-                let bins: &mut Vec<u64> = &mut self.durations[usize::from(blocked)];
+                let bins = &mut self.durations[usize::from(blocked)];
                 bins.resize(BINS, 0);
                 bins[((event.time.since(call.settled).as_secs() / BIN_SECONDS) as usize)
                     .min(BINS - 1)] += 1;
@@ -143,12 +142,12 @@ impl Stats {
     }
 
     fn note_call_to(&mut self, event: &Event) {
-        let (call, share): (&Call, Balance) = (&event.call, Balance::of(event));
+        let (call, share) = (&event.call, Balance::of(event));
         if call.is(CallFlags::REFERRED) || share == Balance::default() {
             return;
         }
         for callee in [call.callee, call.contact].into_iter().filter(|it| !it.is_none()) {
-            let has_room: bool = self.callees.len() < MAX_CALLEES + self.callers.len();
+            let has_room = self.callees.len() < MAX_CALLEES + self.callers.len();
             match self.callees.get_mut(&callee) {
                 Some((balance, _)) => *balance = *balance + share,
                 None if has_room => drop(self.callees.insert(callee, (share, call.peer))),
@@ -186,14 +185,13 @@ impl Stats {
     pub fn note_decision(&mut self, decision: &Decision, log_event: Option<LogEvent>) {
         match (decision, log_event) {
             (&Decision::Block { subject, offence, .. }, Some(log_event)) => {
-                let caller = subject
-                    .identity()
-                    .and_then(|it: Identity| self.callers.get_mut(&(it, subject.source())));
-                let own: Option<u32> = caller.map(|caller: &mut Caller| {
+                let caller =
+                    subject.identity().and_then(|it| self.callers.get_mut(&(it, subject.source())));
+                let own = caller.map(|caller| {
                     caller.calls_before_block.get_or_insert(caller.balance.setups_from);
                     caller.balance.setups_from
                 });
-                let calls_before_block: u32 =
+                let calls_before_block =
                     own.or(self.sources.get(&subject.source()).copied()).unwrap_or(0);
                 self.blocks.push(Block { log_event, calls_before_block, offence });
             }
@@ -203,11 +201,9 @@ impl Stats {
                 until: None,
                 reason: log_event.reason,
             }),
-            (Decision::AlarmOver, Some(log_event)) => self
-                .alarms
-                .last_mut()
-                .into_iter()
-                .for_each(|it: &mut Alarm| it.until = Some(log_event.time)),
+            (Decision::AlarmOver, Some(log_event)) => {
+                self.alarms.last_mut().into_iter().for_each(|it| it.until = Some(log_event.time))
+            }
             (&Decision::Trunk { source, peer, .. }, _) => {
                 _ = self.trunks.entry(source).or_insert(peer)
             }
@@ -250,7 +246,7 @@ impl Stats {
         let only_called = self.callees.into_iter().filter(|(it, _)| !has_called.contains(it));
         identities
             .extend(only_called.map(|(identity, (balance, at))| row(identity, at, balance, None)));
-        identities.sort_unstable_by(|a: &Row, b: &Row| {
+        identities.sort_unstable_by(|a, b| {
             (b.blocked, b.totals.setups_from, &a.identity, &a.source).cmp(&(
                 a.blocked,
                 a.totals.setups_from,

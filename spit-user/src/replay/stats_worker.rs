@@ -31,8 +31,8 @@ pub struct StatsWorker {
 impl StatsWorker {
     pub fn start() -> Self {
         let (batches, received) = sync_channel::<Vec<Item>>(4);
-        let thread: JoinHandle<Stats> = std::thread::spawn(move || {
-            let mut stats: Stats = Stats::default();
+        let thread = std::thread::spawn(move || {
+            let mut stats = Stats::default();
             for item in received.into_iter().flatten() {
                 match item {
                     Item::Event(event, is_blocked) => stats.note(&event, is_blocked),

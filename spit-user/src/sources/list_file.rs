@@ -50,14 +50,14 @@ impl Columns {
         // An entry may have "phone" or "domain" for its reason.
         let is_entry = |cell: &[u8]| {
             cell.iter().filter(|it| it.is_ascii_digit()).count() > 3
-                || cell.iter().any(|it: &u8| b"@+*".contains(it))
+                || cell.iter().any(|it| b"@+*".contains(it))
                 || !cell.ends_with(b".") && cell.contains(&b'.')
         };
         if row.iter().any(is_entry) {
             return None;
         }
         let find = |names: &[&str]| {
-            names.iter().find_map(|name: &&str| row.iter().position(|cell| heading(cell) == *name))
+            names.iter().find_map(|name| row.iter().position(|cell| heading(cell) == *name))
         };
         Some(Self {
             identity: find(&IDENTITY)?,
@@ -75,20 +75,20 @@ pub struct Contents {
 }
 
 pub fn read(input: Input, dates: &mut Dates) -> Result<Contents> {
-    let mut input: Input = input.decoded()?;
+    let mut input = input.decoded()?;
     if input.bytes.fill_buf()?.trim_ascii_start().starts_with(b"{") {
         return apiban(input);
     }
-    let mut table: Table = Table::new(input, |row: &Row| Columns::of_header(row).is_some())?;
+    let mut table = Table::new(input, |row: &Row| Columns::of_header(row).is_some())?;
     ensure!(
         !table.first().is_some_and(crate::sources::records::begins_records),
         "nothing was imported from {}: it holds call records, which `spit replay` reads. To list its callers, keep only their column",
         table.name
     );
-    let header: Option<Columns> = table.first().and_then(Columns::of_header);
-    let mut row: Row = Row::new();
-    let has_header: bool = header.is_some();
-    let columns: Columns = header.unwrap_or(Columns { reason: Some(1), ..Columns::default() });
+    let header = table.first().and_then(Columns::of_header);
+    let mut row = Row::new();
+    let has_header = header.is_some();
+    let columns = header.unwrap_or(Columns { reason: Some(1), ..Columns::default() });
     let (mut drafts, mut learned, mut faults) = (Vec::new(), 0, Faults::default());
     while let Some(line) = table.read(&mut row)? {
         ensure!(drafts.len() < MAX_ENTRIES, "{} has more than {MAX_ENTRIES} entries", table.name);
@@ -107,14 +107,13 @@ pub fn read(input: Input, dates: &mut Dates) -> Result<Contents> {
 
 fn draft(row: &Row, columns: &Columns, has_header: bool, dates: &mut Dates) -> Result<Draft> {
     let cell = |column: Option<usize>| {
-        let bytes: &[u8] = column.and_then(|it: usize| row.get(it)).unwrap_or_default();
+        let bytes: &[u8] = column.and_then(|it| row.get(it)).unwrap_or_default();
         let text: &str =
             str::from_utf8(bytes).ok().context("the text is not UTF-8: save the file as UTF-8")?;
-        let guarded: Option<&str> = text.strip_prefix('\'').filter(|it| it.starts_with(FORMULA));
+        let guarded = text.strip_prefix('\'').filter(|it| it.starts_with(FORMULA));
         anyhow::Ok(guarded.unwrap_or(text).trim().to_owned())
     };
-    let (mut identity, mut reason): (String, String) =
-        (cell(Some(columns.identity))?, cell(columns.reason)?);
+    let (mut identity, mut reason) = (cell(Some(columns.identity))?, cell(columns.reason)?);
     if !has_header {
         let is_entry =
             |it: &[u8]| it.len() >= 7 && it.iter().all(|byte| b"0123456789+-./() ".contains(byte));
@@ -131,7 +130,7 @@ fn draft(row: &Row, columns: &Columns, has_header: bool, dates: &mut Dates) -> R
     let expires = match cell(columns.expires)?.as_str() {
         "" | "never" => None,
         date => {
-            let time: Time = dates.read(date)?;
+            let time = dates.read(date)?;
             ensure!(
                 time > EARLIEST_EXPIRY,
                 "the expiry {} is not a date: format that column as dates",
@@ -150,8 +149,8 @@ fn apiban(input: Input) -> Result<Contents> {
     }
     let banned: Banned = serde_json::from_reader(input.bytes)
         .with_context(|| format!("{} is JSON, but not APIBAN's list of addresses", input.name))?;
-    let addresses = banned.ipaddress.into_iter().filter(|it: &String| it != "no new bans");
-    let drafts = addresses.map(|identity: String| Draft { identity, ..Draft::default() });
+    let addresses = banned.ipaddress.into_iter().filter(|it| it != "no new bans");
+    let drafts = addresses.map(|identity| Draft { identity, ..Draft::default() });
     Ok(Contents { drafts: drafts.collect(), learned: 0 })
 }
 

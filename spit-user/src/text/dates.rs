@@ -38,7 +38,7 @@ impl Default for Dates {
 
 /// Seconds since 1970, or the milli-, micro- or nanoseconds that only a larger number can be.
 fn epoch(text: &str) -> Option<Time> {
-    let (whole, fraction): (&str, &str) = text.split_once(['.', ',']).unwrap_or((text, ""));
+    let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
     let count: u64 = whole.parse().ok()?;
     let unit: u64 = match count {
         ..10_000_000_000 => 1_000_000_000,
@@ -47,7 +47,7 @@ fn epoch(text: &str) -> Option<Time> {
         100_000_000_000_000_000..10_000_000_000_000_000_000 => 1,
         _ => return None,
     };
-    let (mut nanoseconds, mut place): (u64, u64) = (count * unit, unit);
+    let (mut nanoseconds, mut place) = (count * unit, unit);
     for digit in fraction.chars() {
         place /= 10;
         nanoseconds += u64::from(digit.to_digit(10)?) * place;
@@ -56,12 +56,12 @@ fn epoch(text: &str) -> Option<Time> {
 }
 
 fn clock(text: &str) -> Option<civil::Time> {
-    let text: String = text.trim_start_matches([',', ' ']).replace(['\u{202f}', '\u{a0}'], " ");
+    let text = text.trim_start_matches([',', ' ']).replace(['\u{202f}', '\u{a0}'], " ");
     if text.is_empty() {
         return Some(civil::Time::midnight());
     }
     let formats: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
-    formats.iter().find_map(|format: &&str| strtime::parse(format, &text).ok()?.to_time().ok())
+    formats.iter().find_map(|format| strtime::parse(format, &text).ok()?.to_time().ok())
 }
 
 impl Dates {
@@ -69,12 +69,11 @@ impl Dates {
         if let Some(time) = epoch(text) {
             return Ok(time);
         }
-        let is_utc: bool = text.ends_with(" UTC");
-        let text: &str = text.strip_suffix(" UTC").map_or(text, str::trim_end);
-        let has_offset: bool =
-            text.get(16..).is_some_and(|it: &str| it.contains(['Z', 'z', '+', '-']));
+        let is_utc = text.ends_with(" UTC");
+        let text = text.strip_suffix(" UTC").map_or(text, str::trim_end);
+        let has_offset = text.get(16..).is_some_and(|it| it.contains(['Z', 'z', '+', '-']));
         let absolute = || {
-            let joined: String = text.replace(" +", "+").replace(" -", "-");
+            let joined = text.replace(" +", "+").replace(" -", "-");
             joined
                 .parse::<Timestamp>()
                 .ok()
@@ -83,7 +82,7 @@ impl Dates {
         let instant: Timestamp = match has_offset.then(absolute).flatten() {
             Some(instant) => instant,
             None => {
-                let local: DateTime = self.local(text, has_offset)?;
+                let local = self.local(text, has_offset)?;
                 if is_utc {
                     TimeZone::UTC.to_timestamp(local)
                 } else {
@@ -106,7 +105,7 @@ impl Dates {
         if text.len() >= 12
             && let Some(compact) = ["%Y%m%d%H%M%S", "%Y%m%d%H%M"]
                 .iter()
-                .find_map(|it: &&str| DateTime::strptime(it, text).ok())
+                .find_map(|it| DateTime::strptime(it, text).ok())
                 .filter(|_| text.len().is_multiple_of(2))
         {
             return Ok(compact);
@@ -122,9 +121,9 @@ impl Dates {
                 return Ok(date.to_datetime(time));
             }
         }
-        let (date, time): (&str, &str) = text.split_once([' ', ',', 'T']).unwrap_or((text, ""));
+        let (date, time) = text.split_once([' ', ',', 'T']).unwrap_or((text, ""));
         let parts: Option<Vec<i16>> =
-            date.split(['/', '.', '-']).map(|it: &str| it.parse().ok()).collect();
+            date.split(['/', '.', '-']).map(|it| it.parse().ok()).collect();
         let (Some(&[first, second, third]), Some(time)) = (parts.as_deref(), clock(time)) else {
             bail!(unknown());
         };
@@ -139,7 +138,7 @@ impl Dates {
                 _ => None,
             };
             self.date_order = self.date_order.or(evident);
-            let year: i16 = if third < 100 { third + 2000 } else { third };
+            let year = if third < 100 { third + 2000 } else { third };
             match self.date_order.or((first == second).then_some(Order::Dmy)) {
                 Some(Order::Dmy) => (year, second, first),
                 Some(Order::Mdy) => (year, first, second),

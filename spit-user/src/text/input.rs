@@ -33,11 +33,10 @@ fn with_head(mut source: impl Read + Send + 'static) -> io::Result<Bytes> {
 
 /// A bar on standard error, if that is a terminal.
 pub fn progress(length: Option<u64>, message: String) -> ProgressBar {
-    let template: &str =
+    let template =
         if length.is_some() { "{msg} {wide_bar} {percent}% {eta}" } else { "{msg} {spinner}" };
-    let style: ProgressStyle =
-        ProgressStyle::with_template(template).expect("the template is valid");
-    let bar: ProgressBar = length.map_or_else(ProgressBar::new_spinner, ProgressBar::new);
+    let style = ProgressStyle::with_template(template).expect("the template is valid");
+    let bar = length.map_or_else(ProgressBar::new_spinner, ProgressBar::new);
     bar.with_style(style).with_message(message).with_finish(ProgressFinish::AndClear)
 }
 
@@ -47,15 +46,15 @@ impl Input {
         if path == Path::new("-") {
             return Self::new("standard input", io::stdin());
         }
-        let name: String = printable(path.as_os_str().as_encoded_bytes());
-        let file: File = File::open(path).with_context(|| format!("cannot open {name}"))?;
-        let length: Option<u64> = Some(file.metadata()?.len()).filter(|it: &u64| *it > 0);
+        let name = printable(path.as_os_str().as_encoded_bytes());
+        let file = File::open(path).with_context(|| format!("cannot open {name}"))?;
+        let length = Some(file.metadata()?.len()).filter(|it| *it > 0);
         Self::new(&name, progress(length, name.clone()).wrap_read(file))
     }
 
     pub fn new(name: &str, source: impl Read + Send + 'static) -> Result<Self> {
         let open = || {
-            let mut bytes: Bytes = with_head(source)?;
+            let mut bytes = with_head(source)?;
             match bytes.fill_buf()? {
                 [0x1f, 0x8b, ..] => Ok(with_head(MultiGzDecoder::new(bytes))?),
                 [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {

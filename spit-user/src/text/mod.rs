@@ -22,7 +22,7 @@ pub fn escape(bytes: &[u8], also: impl Fn(char) -> bool) -> String {
             let _ = write!(text, "%{byte:02X}");
         }
     }
-    let mut text: String = String::with_capacity(bytes.len());
+    let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {
             if is_unsafe(character) || also(character) {
@@ -44,7 +44,7 @@ pub fn printable(text: impl AsRef<[u8]>) -> String {
 pub fn quoted(text: impl AsRef<[u8]>) -> String {
     const LONGEST: usize = 60;
     let bytes: &[u8] = text.as_ref();
-    let more: &str = if bytes.len() > LONGEST { "…" } else { "" };
+    let more = if bytes.len() > LONGEST { "…" } else { "" };
     format!("\"{}{more}\"", printable(&bytes[..bytes.len().min(LONGEST)]))
 }
 

@@ -17,8 +17,8 @@ const BUFFER: usize = 1 << 16;
 /// A column's name with only its letters and digits, in lower case, and no unit in brackets.
 pub fn heading(cell: &[u8]) -> String {
     let name =
-        cell.iter().take_while(|byte: &&u8| **byte != b'(').filter(|it| it.is_ascii_alphanumeric());
-    name.map(|byte: &u8| char::from(byte.to_ascii_lowercase())).collect()
+        cell.iter().take_while(|byte| **byte != b'(').filter(|it| it.is_ascii_alphanumeric());
+    name.map(|byte| char::from(byte.to_ascii_lowercase())).collect()
 }
 
 /// Ends every line with a line feed, so that lines are counted right, and bounds each row.
@@ -34,14 +34,14 @@ impl Read for Lines {
             return Err(io::Error::other(format!("a row is longer than {MAX_ROW} bytes")));
         }
         loop {
-            let count: usize = self.source.read(buffer)?;
+            let count = self.source.read(buffer)?;
             self.left = self.left.saturating_sub(count as u64);
             if !self.after_return && !buffer[..count].contains(&b'\r') {
                 return Ok(count);
             }
             let mut kept: usize = 0;
             for at in 0..count {
-                let byte: u8 = buffer[at];
+                let byte = buffer[at];
                 if !(std::mem::replace(&mut self.after_return, byte == b'\r') && byte == b'\n') {
                     buffer[kept] = if byte == b'\r' { b'\n' } else { byte };
                     kept += 1;
@@ -66,7 +66,7 @@ pub struct Table {
 }
 
 fn split(line: &[u8], delimiter: u8) -> Row {
-    let mut builder: ReaderBuilder = ReaderBuilder::new();
+    let mut builder = ReaderBuilder::new();
     let mut reader =
         builder.has_headers(false).trim(Trim::All).delimiter(delimiter).from_reader(line);
     reader.byte_records().next().and_then(Result::ok).unwrap_or_default()
@@ -78,7 +78,7 @@ fn is_remark(line: &[u8]) -> bool {
 
 /// Whether a line could be left out unread. Anything like data is read, and is named if it is bad.
 fn is_title(row: &Row) -> bool {
-    let cells: Vec<&[u8]> = row.iter().filter(|cell: &&[u8]| !cell.is_empty()).collect();
+    let cells: Vec<&[u8]> = row.iter().filter(|cell| !cell.is_empty()).collect();
     let is_data = |cell: &&[u8]| {
         cell[0] == b'+' || cell[0].is_ascii_digit() || !cell.contains(&b' ') && cell.contains(&b'.')
     };
@@ -88,22 +88,21 @@ fn is_title(row: &Row) -> bool {
 impl Table {
     /// Begins at the first row that `is_start` knows, if only titles stand above it.
     pub fn new(mut input: Input, is_start: impl Fn(&Row) -> bool) -> Result<Self> {
-        let head: &[u8] = input.bytes.fill_buf()?;
+        let head = input.bytes.fill_buf()?;
         ensure!(
             !head.contains(&0),
             "{} is not text, or is UTF-16 with no byte-order mark: save it as UTF-8",
             input.name
         );
-        let end: u8 = if head.contains(&b'\n') { b'\n' } else { b'\r' };
-        let lines: Vec<&[u8]> =
-            head.split_inclusive(|byte: &u8| *byte == end).take(PREAMBLE).collect();
+        let end = if head.contains(&b'\n') { b'\n' } else { b'\r' };
+        let lines: Vec<&[u8]> = head.split_inclusive(|byte| *byte == end).take(PREAMBLE).collect();
         let widest = |line: &[u8]| {
-            let each = b"|\t;,".iter().map(|delimiter: &u8| (*delimiter, split(line, *delimiter)));
+            let each = b"|\t;,".iter().map(|delimiter| (*delimiter, split(line, *delimiter)));
             each.max_by_key(|(_, row)| row.len()).unwrap_or_default()
         };
         let rows: Vec<(u8, Row)> =
             lines.iter().map(|line| widest(if is_remark(line) { b"" } else { line })).collect();
-        let start: Option<usize> = rows.iter().position(|(_, row)| is_start(row));
+        let start = rows.iter().position(|(_, row)| is_start(row));
         let delimiter: u8 = match start {
             Some(start) => rows[start].0,
             None => rows
@@ -111,15 +110,14 @@ impl Table {
                 .max_by_key(|(_, row)| row.len())
                 .map_or(b',', |(delimiter, _)| *delimiter),
         };
-        let first: Option<Row> = start.map(|start: usize| rows[start].1.clone());
-        let skipped: usize = start
-            .filter(|it: &usize| rows[..*it].iter().all(|(_, row)| is_title(row)))
-            .unwrap_or(0);
+        let first = start.map(|start| rows[start].1.clone());
+        let skipped =
+            start.filter(|it| rows[..*it].iter().all(|(_, row)| is_title(row))).unwrap_or(0);
         let bytes: usize = lines[..skipped].iter().map(|line| line.len()).sum();
         input.bytes.consume(bytes);
         // The added line feed ends the last row as it does every other.
         let lines = Lines { source: input.bytes, after_return: false, left: 1 }.chain(&b"\n"[..]);
-        let mut builder: ReaderBuilder = ReaderBuilder::new();
+        let mut builder = ReaderBuilder::new();
         builder.has_headers(false).flexible(true).delimiter(delimiter).buffer_capacity(BUFFER);
         Ok(Self {
             name: input.name,
@@ -140,7 +138,7 @@ impl Table {
     pub fn read(&mut self, row: &mut Row) -> Result<Option<u64>> {
         loop {
             self.reader.get_mut().get_mut().0.left = MAX_ROW + 2 * BUFFER as u64;
-            let before: u64 = self.skipped + self.reader.position().line();
+            let before = self.skipped + self.reader.position().line();
             if !self
                 .reader
                 .read_byte_record(row)
@@ -148,24 +146,21 @@ impl Table {
             {
                 return Ok(None);
             }
-            let cells: &[u8] = row.as_slice();
+            let cells = row.as_slice();
             if cells.trim_ascii().is_empty()
                 || is_remark(&row[0]) && (row.len() < self.data_width || row[0].starts_with(b"# "))
             {
                 continue;
             }
-            let inside: u64 = cells.iter().filter(|byte: &&u8| **byte == b'\n').count() as u64;
-            let line: u64 = self.skipped + self.reader.position().line() - 1 - inside;
+            let inside = cells.iter().filter(|byte| **byte == b'\n').count() as u64;
+            let line = self.skipped + self.reader.position().line() - 1 - inside;
             if cells.ends_with(b"\n") && self.reader.get_ref().get_ref().1.is_empty() {
                 bail!("{}, line {}: a quote is never closed", self.name, line + 1);
             }
-            let is_like_row = |part: &[u8]| {
-                part.iter().filter(|byte: &&u8| **byte == self.delimiter).count() >= 3
-            };
+            let is_like_row =
+                |part: &[u8]| part.iter().filter(|byte| **byte == self.delimiter).count() >= 3;
             if inside > 0
-                && row.iter().any(|cell: &[u8]| {
-                    cell.split(|byte: &u8| *byte == b'\n').skip(1).any(is_like_row)
-                })
+                && row.iter().any(|cell| cell.split(|byte| *byte == b'\n').skip(1).any(is_like_row))
             {
                 tracing::warn!(
                     "{}, line {line}: a quoted cell takes in the next {inside} lines, which look like rows",
@@ -191,14 +186,14 @@ impl Faults {
     pub fn add(&mut self, line: u64, error: &Error) {
         self.count += 1;
         if self.shown.len() < Self::SHOWN {
-            let place: String = if line == 0 { String::new() } else { format!("line {line}: ") };
+            let place = if line == 0 { String::new() } else { format!("line {line}: ") };
             self.shown.push(printable(format!("{place}{error:#}")));
         }
     }
 
     pub fn check(&self) -> Result<()> {
-        let more: u64 = self.count - self.shown.len() as u64;
-        let rest: String = if more > 0 { format!("\n  and {more} more") } else { String::new() };
+        let more = self.count - self.shown.len() as u64;
+        let rest = if more > 0 { format!("\n  and {more} more") } else { String::new() };
         match self.shown.as_slice() {
             [] => Ok(()),
             [one] => bail!("{one}"),

@@ -148,7 +148,7 @@ fn a_connection_with_other_callers_loses_nothing_and_the_call_is_reported() {
         lab.cli(&["block", "add", SPAMMER]).unwrap();
         let (honest, spam) =
             (sipp::honest(ALICE, 2, 100), sipp::spam(SPAMMER, 8, &[Ending::CallerHangsUp], 100));
-        let calls: Vec<Call> = if flags.is_empty() {
+        let calls = if flags.is_empty() {
             [&honest[..], &spam, &honest].concat()
         } else {
             [&spam[..], &honest, &honest].concat()

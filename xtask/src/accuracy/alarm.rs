@@ -65,19 +65,19 @@ fn call_info(number: u32, is_second: bool) -> CallInfo {
 
 /// Each source makes one call, and `redialling` is the share of them that try again.
 fn trial(draw: &mut Draw, per_second: f64, redialling: f64, counts: &mut Counts) {
-    let ordinary = honest(draw, 90.0, END).into_iter().map(|it: (f64, f64)| (it, false));
+    let ordinary = honest(draw, 90.0, END).into_iter().map(|it| (it, false));
     let spam =
         calls(draw, per_second, ATTACK.start, ATTACK.end, |draw: &mut Draw| draw.exponential(15.0));
     let mut steps: BTreeMap<(Duration, u32), Step> = BTreeMap::new();
     for (number, ((end, talk), is_spam)) in
         (0..).zip(ordinary.chain(spam.into_iter().map(|it| (it, true))))
     {
-        let who: Who = if is_spam {
+        let who = if is_spam {
             Who::Spammer
         } else {
             draw.one_of(&[(STRANGERS, Who::Stranger), (1.0, Who::Known)])
         };
-        let (start, redials): (f64, bool) =
+        let (start, redials) =
             (end - talk, draw.chance(if is_spam { redialling } else { PERSISTENT }));
         counts.spam += usize::from(is_spam);
         counts.strangers += usize::from(who == Who::Stranger && ATTACK.contains(&start));
@@ -86,8 +86,7 @@ fn trial(draw: &mut Draw, per_second: f64, redialling: f64, counts: &mut Counts)
             Step::Dial { who, number, talk, is_second: false, redials },
         );
     }
-    let (config, origin, mut last_refusal): (Screening, Time, f64) =
-        (Screening::default(), Time::NEVER, ATTACK.end);
+    let (config, origin, mut last_refusal) = (Screening::default(), Time::NEVER, ATTACK.end);
     let (mut watch, mut greylist) =
         (EntropyWatch::new(&Policy::default(), &Baseline::default()), Greylist::default());
     while let Some(((at, order), step)) = steps.pop_first() {
@@ -97,14 +96,14 @@ fn trial(draw: &mut Draw, per_second: f64, redialling: f64, counts: &mut Counts)
                 (who, number, talk, is_second, redials)
             }
             Step::End { talk } => {
-                let now: Time = Time::NEVER + Duration::from_secs_f64(EPOCH + OPENING) + at;
+                let now = Time::NEVER + Duration::from_secs_f64(EPOCH + OPENING) + at;
                 watch.add(now, Duration::from_secs_f64(talk), Default::default());
                 continue;
             }
         };
-        let is_screened: bool = who != Who::Known && watch.is_alarmed();
-        let window: Range<Duration> = config.greylist_delay.0..config.greylist_window.0;
-        let is_refused: bool = is_screened
+        let is_screened = who != Who::Known && watch.is_alarmed();
+        let window = config.greylist_delay.0..config.greylist_window.0;
+        let is_refused = is_screened
             && greylist
                 .rule(&call_info(number, is_second), Address::UNKNOWN, window, origin + at)
                 .fate
@@ -133,10 +132,10 @@ fn trial(draw: &mut Draw, per_second: f64, redialling: f64, counts: &mut Counts)
 }
 
 pub fn run(seed: u64) {
-    let mut draw: Draw = Draw::new(seed);
+    let mut draw = Draw::new(seed);
     let rows = [(0.5, 0.0), (2.0, 0.0), (5.0, 0.0), (20.0, 0.0), (5.0, 0.5), (5.0, 1.0)].map(
         |(per_second, redialling): (f64, f64)| {
-            let mut counts: Counts = Counts::default();
+            let mut counts = Counts::default();
             (0..TRIALS).for_each(|_| trial(&mut draw, per_second, redialling, &mut counts));
             let Counts { spam, spam_through, strangers, refused, lost, overhang } = counts;
             let shares = [(spam - spam_through, spam), (refused, strangers), (lost, strangers)];

@@ -25,7 +25,7 @@ fn replay(week: &Week, detectors: Detectors) -> Result<ReplayResult> {
     let end =
         |socket: SocketAddr| Endpoint { address: Address::from(socket.ip()), port: socket.port() };
     week.play(|sent| {
-        let flow: Flow = Flow { source: end(sent.from), destination: end(sent.to) };
+        let flow = Flow { source: end(sent.from), destination: end(sent.to) };
         replay.message(
             &Message { flow, transport: Transport::Tcp, bytes: sent.text.as_bytes() },
             Time::NEVER + sent.time,
@@ -36,10 +36,10 @@ fn replay(week: &Week, detectors: Detectors) -> Result<ReplayResult> {
 
 /// Also gives the number of honest callers who were hurt, those who only rang back included.
 fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usize> {
-    let outcome: ReplayResult = replay(week, detectors)?;
+    let outcome = replay(week, detectors)?;
     let mut owners: HashMap<String, usize> = HashMap::new();
     for call in &week.calls {
-        owners.extend(call.party.map(|party: usize| (format!("+1{}", call.caller), party)));
+        owners.extend(call.party.map(|party| (format!("+1{}", call.caller), party)));
     }
     // A spammer with many names has got through whatever was not stopped under any of them.
     let (mut through, mut blocked): (Vec<u32>, Vec<bool>) =
@@ -51,9 +51,7 @@ fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usi
             blocked[party] |= row.blocked;
         }
         if row.blocked
-            && owners
-                .get(&row.identity)
-                .is_none_or(|party: &usize| !week.parties[*party].kind.is_spam())
+            && owners.get(&row.identity).is_none_or(|party| !week.parties[*party].kind.is_spam())
         {
             hurt += 1;
             let why = outcome.blocks.iter().find(|it| {
@@ -64,10 +62,10 @@ fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usi
                 && !told.contains(&block.log_event.reason)
             {
                 told.push(block.log_event.reason.clone());
-                let hour: f64 = (block.log_event.time.as_second() as f64 - EPOCH) / 3600.0;
+                let hour = (block.log_event.time.as_second() as f64 - EPOCH) / 3600.0;
                 let kind: &str = owners
                     .get(&row.identity)
-                    .map_or("calls back", |party: &usize| week.parties[*party].kind.name());
+                    .map_or("calls back", |party| week.parties[*party].kind.name());
                 eprintln!("wrongly, among {kind} in hour {hour:.0}: {}", block.log_event);
             }
         }
@@ -95,10 +93,10 @@ fn summarise(callers: &[Option<u32>]) -> (f64, Option<u32>) {
 
 pub fn run(flags: &Flags) -> Result<Vec<String>> {
     let weeks = |detectors: Detectors| {
-        let mut results: Results = Results::new();
+        let mut results = Results::new();
         let each = (flags.seed..flags.seed + flags.weeks)
-            .map(|seed: u64| judge(&Week::new(seed, flags.callers), detectors, &mut results));
-        each.collect::<Result<Vec<usize>>>().map(|hurt: Vec<usize>| (hurt, results))
+            .map(|seed| judge(&Week::new(seed, flags.callers), detectors, &mut results));
+        each.collect::<Result<Vec<usize>>>().map(|hurt| (hurt, results))
     };
     let (ours, theirs) = std::thread::scope(|scope| {
         let published = scope.spawn(|| weeks(Detectors::Paper));
@@ -124,7 +122,7 @@ pub fn run(flags: &Flags) -> Result<Vec<String>> {
             ]
             .concat(),
         );
-        let (share, median): (f64, Option<u32>) = summarise(callers);
+        let (share, median) = summarise(callers);
         let limit: u32 = match kind {
             Kind::Slow => 15,
             Kind::StolenExtension => 20,
@@ -136,8 +134,8 @@ pub fn run(flags: &Flags) -> Result<Vec<String>> {
             misses.push(format!("{}: none blocked", kind.name()));
         }
         if *kind == Kind::StolenExtension {
-            let within: usize = callers.iter().flatten().filter(|calls| **calls <= limit).count();
-            let most: u32 = callers.iter().flatten().copied().max().unwrap_or(0);
+            let within = callers.iter().flatten().filter(|calls| **calls <= limit).count();
+            let most = callers.iter().flatten().copied().max().unwrap_or(0);
             println!(
                 "Stolen extensions blocked within {limit} calls: {within} of {}; the slowest took {most}\n",
                 callers.len()
@@ -145,7 +143,7 @@ pub fn run(flags: &Flags) -> Result<Vec<String>> {
         }
         if kind.is_spam()
             && *kind != Kind::Distributed
-            && (share < 99.0 || median.is_none_or(|it: u32| it > limit))
+            && (share < 99.0 || median.is_none_or(|it| it > limit))
         {
             misses.push(format!(
                 "{}: 99% blocked, after a median of at most {limit} calls",
@@ -168,7 +166,7 @@ pub fn run(flags: &Flags) -> Result<Vec<String>> {
     misses.extend(
         ours.0
             .iter()
-            .any(|hurt: &usize| hurt * 10_000 > flags.callers)
+            .any(|hurt| hurt * 10_000 > flags.callers)
             .then(|| "at most 2 of 20,000 honest callers in each week".to_owned()),
     );
     Ok(misses)

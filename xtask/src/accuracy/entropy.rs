@@ -28,7 +28,7 @@ pub fn calls(
     let (mut calls, mut time): (Vec<(f64, f64)>, f64) =
         (Vec::new(), from + draw.exponential(1.0 / per_second));
     while time < until {
-        let length: f64 = talk(draw);
+        let length = talk(draw);
         calls.push((time + length, length));
         time += draw.exponential(1.0 / per_second);
     }
@@ -44,8 +44,8 @@ pub fn honest(draw: &mut Draw, per_minute: f64, until: f64) -> Vec<(f64, f64)> {
 fn alarmed_minutes(mut calls: Vec<(f64, f64)>, until: f64) -> [Vec<u32>; 2] {
     calls.retain(|(end, _)| *end < until);
     calls.sort_by(|a, b| a.0.total_cmp(&b.0));
-    [Detectors::Default, Detectors::Paper].map(|detectors: Detectors| {
-        let mut watch: EntropyWatch =
+    [Detectors::Default, Detectors::Paper].map(|detectors| {
+        let mut watch =
             EntropyWatch::new(&Policy { detectors, ..Policy::default() }, &Baseline::default());
         let mut minutes: Vec<u32> = Vec::new();
         for (end, talk) in &calls {
@@ -67,18 +67,17 @@ pub fn run(seed: u64) -> Vec<String> {
     for per_second in [2.0, 5.0, 10.0, 20.0] {
         let mut caught: [usize; 2] = [0; 2];
         for _ in 0..TRIALS {
-            let start: f64 = BEFORE_ATTACK + draw.between(0.0, 60.0);
-            let mut all: Vec<(f64, f64)> = honest(&mut draw, 90.0, start + IN_TIME);
+            let start = BEFORE_ATTACK + draw.between(0.0, 60.0);
+            let mut all = honest(&mut draw, 90.0, start + IN_TIME);
             all.extend(calls(&mut draw, per_second, start, start + ATTACK, |draw: &mut Draw| {
                 draw.exponential(15.0)
             }));
             for (count, minutes) in caught.iter_mut().zip(alarmed_minutes(all, start + IN_TIME)) {
-                *count += usize::from(
-                    minutes.iter().any(|minute: &u32| f64::from(*minute + 1) * 60.0 > start),
-                );
+                *count +=
+                    usize::from(minutes.iter().any(|minute| f64::from(*minute + 1) * 60.0 > start));
             }
         }
-        let [ours, published]: [f64; 2] = caught.map(|count: usize| percent(count, TRIALS));
+        let [ours, published] = caught.map(|count| percent(count, TRIALS));
         misses.extend(
             (per_second >= 5.0 && ours < 95.0)
                 .then(|| format!("entropy: 95% of attacks at {per_second} calls a second")),
@@ -93,7 +92,7 @@ pub fn run(seed: u64) -> Vec<String> {
         let days: Vec<[Vec<u32>; 2]> = (0..DAYS)
             .map(|_| alarmed_minutes(honest(&mut draw, per_minute, WORKING_DAY), WORKING_DAY))
             .collect();
-        let [ours, published]: [f64; 2] = [0, 1].map(|at: usize| {
+        let [ours, published]: [f64; 2] = [0, 1].map(|at| {
             percent(days.iter().map(|it| it[at].len()).sum(), DAYS * WORKING_DAY as usize / 60)
         });
         misses.extend(

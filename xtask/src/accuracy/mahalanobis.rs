@@ -35,21 +35,21 @@ fn flagged(windows: impl Iterator<Item = Vec<[f32; 2]>>) -> [f64; 2] {
         let calls = window.iter().copied();
         counts[0] += usize::from(
             corrected_distance(calls.clone(), &baseline)
-                .is_some_and(|it: f32| it > baseline.distance_threshold),
+                .is_some_and(|it| it > baseline.distance_threshold),
         );
         counts[1] += usize::from(
-            published_distance(calls).is_some_and(|it: f32| it > baseline.paper_distance_threshold),
+            published_distance(calls).is_some_and(|it| it > baseline.paper_distance_threshold),
         );
         all += 1;
     }
-    counts.map(|count: usize| percent(count, all))
+    counts.map(|count| percent(count, all))
 }
 
 /// Of the paper's reference caller, with the durations that the paper measured.
 fn honest_window(draw: &mut Draw) -> Vec<[f32; 2]> {
     let (mut calls, mut time): (Vec<[f32; 2]>, f64) = (Vec::new(), 0.0);
     loop {
-        let gap: f64 = draw.exponential(180.0);
+        let gap = draw.exponential(180.0);
         time += gap;
         if time > WINDOW {
             return calls;
@@ -64,7 +64,7 @@ pub fn run(seed: u64) -> Vec<String> {
     for (gap, calls, paper) in TABLE {
         let attack = |_| {
             (0..calls)
-                .map(|index: usize| call(index, draw.exponential(gap), draw.exponential(SPAM_TALK)))
+                .map(|index| call(index, draw.exponential(gap), draw.exponential(SPAM_TALK)))
                 .collect()
         };
         let ([ours, published], name): ([f64; 2], String) =
@@ -78,7 +78,7 @@ pub fn run(seed: u64) -> Vec<String> {
         ]);
     }
     let judged = std::iter::repeat_with(|| honest_window(&mut draw)).filter(|it| it.len() >= 5);
-    let [ours, published]: [f64; 2] = flagged(judged.take(HONEST_WINDOWS));
+    let [ours, published] = flagged(judged.take(HONEST_WINDOWS));
     misses.extend((ours > 0.1).then(|| "Mahalanobis: at most 0.1% false alarms".to_owned()));
     rows.push(vec![
         "honest windows of 5 calls or more".to_owned(),

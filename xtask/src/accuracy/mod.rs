@@ -34,13 +34,13 @@ fn percent(some: usize, all: usize) -> f64 {
 pub fn run(flags: &Flags) -> Result<()> {
     machine::prepare(&[], Profile::Release, false)?;
     if let Some(folder) = &flags.write {
-        let week: Week = Week::new(flags.seed, flags.callers);
+        let week = Week::new(flags.seed, flags.callers);
         std::fs::create_dir_all(folder)?;
         simulation::write_records(&folder.join("calls.csv"), &week, 1)?;
         simulation::write_labels(&folder.join("labels.csv"), &week)?;
         return simulation::write_capture(&folder.join("calls.pcap"), &week);
     }
-    let misses: Vec<String> =
+    let misses =
         [callers::run(flags)?, mahalanobis::run(flags.seed), entropy::run(flags.seed)].concat();
     alarm::run(flags.seed);
     ensure!(misses.is_empty(), "these targets were missed:\n  {}", misses.join("\n  "));

@@ -23,47 +23,44 @@ const REST: Duration = Duration::from_secs(20);
 fn program(lab: &Lab, hook: &str) -> Result<ProgramInfo> {
     let link: FdLink =
         PinnedLink::from_pin(lab.path(&format!("bpf/spit/{hook}@{INTERFACE}")))?.into();
-    let id: u32 = link.info()?.program_id();
-    loaded_programs()
-        .flatten()
-        .find(|it: &ProgramInfo| it.id() == id)
-        .context("the daemon's program has gone")
+    let id = link.info()?.program_id();
+    loaded_programs().flatten().find(|it| it.id() == id).context("the daemon's program has gone")
 }
 
 fn field(path: &str, name: &str) -> Result<u64> {
-    let text: String = std::fs::read_to_string(path)?;
+    let text = std::fs::read_to_string(path)?;
     text.lines()
-        .find_map(|it: &str| it.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
+        .find_map(|it| it.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
         .context("no such field in /proc")
 }
 
 /// In megabytes: the maps, the daemon's own pages and its binary. Mapped maps count once.
 fn memory(lab: &Lab, daemon: &Process) -> Result<f64> {
-    let mut bytes: u64 = 1024 * field(&format!("/proc/{}/status", daemon.id()), "RssAnon:")?
+    let mut bytes = 1024 * field(&format!("/proc/{}/status", daemon.id()), "RssAnon:")?
         + spit_lab::binary()?.metadata()?.len();
     for id in program(lab, "xdp-native")?.map_ids()?.unwrap_or_default() {
-        let map: MapData = MapData::from_id(id)?;
+        let map = MapData::from_id(id)?;
         bytes += field(&format!("/proc/self/fdinfo/{}", map.fd().as_fd().as_raw_fd()), "memlock:")?;
     }
     Ok(bytes as f64 / 1e6)
 }
 
 fn percent_of_a_core(daemon: &Process, work: impl FnOnce() -> Result<()>) -> Result<f64> {
-    let (before, began): (u64, Instant) = (processor_time(daemon.id())?, Instant::now());
+    let (before, began) = (processor_time(daemon.id())?, Instant::now());
     work()?;
     Ok(100.0 * (processor_time(daemon.id())? - before) as f64 / began.elapsed().as_nanos() as f64)
 }
 
 pub fn run() -> Result<()> {
-    let small: Lab = Lab::new()?;
-    let by_default: f64 = memory(&small, &small.daemon(&[])?)?;
-    let lab: Lab = Lab::new()?;
+    let small = Lab::new()?;
+    let by_default = memory(&small, &small.daemon(&[])?)?;
+    let lab = Lab::new()?;
     let config = lab.write(
         "spit.toml",
         "trunk = '198.51.100.7'\n[tables]\ncallers = 1250000\ncalls = 524288",
     )?;
-    let daemon: Process = lab.daemon(&["--config", &config.to_string_lossy()])?;
-    let mut feed: Feed = Feed::load()?;
+    let daemon = lab.daemon(&["--config", &config.to_string_lossy()])?;
+    let mut feed = Feed::load()?;
     feed.aim(&program(&lab, "xdp-native")?.fd()?, Some(&program(&lab, "tcx")?.fd()?))?;
     let frames: [Vec<u8>; 4] = [
         incoming(REFERENCE, 5060),
@@ -90,7 +87,7 @@ pub fn run() -> Result<()> {
         }
         Ok(())
     })?;
-    let (took, status): (Duration, Value) = (began.elapsed(), lab.json(&["status"])?);
+    let (took, status) = (began.elapsed(), lab.json(&["status"])?);
     let resting: f64 = percent_of_a_core(&daemon, || {
         std::thread::sleep(REST);
         Ok(())

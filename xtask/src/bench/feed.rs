@@ -37,7 +37,7 @@ pub fn time(
 
 impl Feed {
     pub fn load() -> Result<Self> {
-        let mut ebpf: Ebpf = Ebpf::load(OBJECT)?;
+        let mut ebpf = Ebpf::load(OBJECT)?;
         for (_, program) in ebpf.programs_mut() {
             match program {
                 Program::Xdp(program) => program.load()?,
@@ -57,11 +57,11 @@ impl Feed {
             calls
                 .frame
                 .windows(text.len())
-                .position(|it: &[u8]| it == text.as_bytes())
+                .position(|it| it == text.as_bytes())
                 .context("not a frame of the reference call")
         };
         let caller_at: usize = if calls.callers > 1 { find(CALLER)? + CALLER.len() - 6 } else { 0 };
-        let plan: Plan = Plan {
+        let plan = Plan {
             call_at: if calls.callers == 0 { 0 } else { find(CALL_ID)? as u32 },
             caller_at: caller_at as u32,
             callers: calls.callers,

@@ -10,9 +10,9 @@ use std::time::Instant;
 /// The seconds that it takes, and its peak memory in megabytes.
 fn replay(lab: &Lab, weeks: u32) -> Result<Vec<String>> {
     let path = lab.new_path("calls.csv");
-    let rows: u64 = write_records(&path, &Week::new(1, 20_000), weeks)?;
+    let rows = write_records(&path, &Week::new(1, 20_000), weeks)?;
     let (memory, began) = (lab.new_path("memory"), Instant::now());
-    let mut timed: Command = Command::new("time");
+    let mut timed = Command::new("time");
     output(
         timed
             .args(["--format", "%M", "--output"])
@@ -20,8 +20,8 @@ fn replay(lab: &Lab, weeks: u32) -> Result<Vec<String>> {
             .args(["replay", "--config", "/dev/null"])
             .arg(&path),
     )?;
-    let seconds: f64 = began.elapsed().as_secs_f64();
-    let megabytes: f64 = std::fs::read_to_string(memory)?.trim().parse::<f64>()? * 1024.0 / 1e6;
+    let seconds = began.elapsed().as_secs_f64();
+    let megabytes = std::fs::read_to_string(memory)?.trim().parse::<f64>()? * 1024.0 / 1e6;
     std::fs::remove_file(path)?;
     Ok(vec![
         format!("replay {weeks} simulated weeks"),
@@ -34,13 +34,13 @@ fn replay(lab: &Lab, weeks: u32) -> Result<Vec<String>> {
 
 fn import(lab: &Lab) -> Result<Vec<String>> {
     const ENTRIES: u64 = 1_000_000;
-    let _daemon: Process = lab.daemon(&[])?;
+    let _daemon = lab.daemon(&[])?;
     let list: String = (0..ENTRIES)
-        .map(|it: u64| format!("+1{}\n", 2_000_000_000 + it * 2_654_435_761 % 7_999_999_999))
+        .map(|it| format!("+1{}\n", 2_000_000_000 + it * 2_654_435_761 % 7_999_999_999))
         .collect();
     let (path, began) = (lab.write("list.txt", list)?, Instant::now());
     let added = lab.json(&["block", "import", &path.to_string_lossy()])?;
-    let seconds: f64 = began.elapsed().as_secs_f64();
+    let seconds = began.elapsed().as_secs_f64();
     ensure!(added["added"] == ENTRIES, "the import gave {added}");
     Ok(vec![
         "block import".to_owned(),
@@ -52,7 +52,7 @@ fn import(lab: &Lab) -> Result<Vec<String>> {
 }
 
 pub fn run() -> Result<()> {
-    let lab: Lab = Lab::new()?;
+    let lab = Lab::new()?;
     print_table(
         &["Files", "rows", "seconds", "rows a second", "MB"],
         [replay(&lab, 1)?, replay(&lab, 10)?, import(&lab)?],

@@ -81,12 +81,12 @@ impl Gateway {
         let filing = engine.observe(event);
         if let Some(link) = link {
             shared_evidence.note(event, filing, engine, names);
-            let notes: Vec<Note> = shared_evidence.batch();
+            let notes = shared_evidence.batch();
             let news: Vec<shared_evidence::News> = shared_evidence::exchange(link, &notes).await?;
             shared_evidence.take_in(&notes, news, engine, names, secret, &Unblocks::default());
         }
         // Redis drops a record that has ended by its own clock, and the week is in the past.
-        let now: Time = Time::NEVER + SystemTime::UNIX_EPOCH.elapsed()?;
+        let now = Time::NEVER + SystemTime::UNIX_EPOCH.elapsed()?;
         let record = |(_, decision): (Time, Decision)| {
             let (held, until, offence, why) = match decision {
                 Decision::Block { subject, until, offence, why, .. } => {
@@ -97,8 +97,8 @@ impl Gateway {
                 }
                 _ => return None,
             };
-            let learned: Learned = Learned { until, offence, why, ..Learned::default() };
-            Fact::learned(held, &learned, secret).map(|it: Fact| Record::new(&it, now, now, id))
+            let learned = Learned { until, offence, why, ..Learned::default() };
+            Fact::learned(held, &learned, secret).map(|it| Record::new(&it, now, now, id))
         };
         engine.decisions().into_iter().filter_map(record).collect()
     }
@@ -115,7 +115,7 @@ impl Fleet {
                 cursor: Cursor::default(),
             })
         };
-        let gateways: Vec<Gateway> = (0..size).map(gateway).collect::<Result<_>>()?;
+        let gateways = (0..size).map(gateway).collect::<Result<_>>()?;
         Ok(Self { gateways, secret: random_secret()?, stopped: HashSet::new() })
     }
 
@@ -128,13 +128,13 @@ impl Fleet {
 
     async fn play(&mut self, events: &[Event]) -> Result<()> {
         for event in events {
-            let (call, mut hasher): (&Call, DefaultHasher) = (&event.call, DefaultHasher::new());
-            let key: (Time, Identity) = (call.started, call.caller);
+            let (call, mut hasher) = (&event.call, DefaultHasher::new());
+            let key = (call.started, call.caller);
             key.hash(&mut hasher);
-            let at: usize = hasher.finish() as usize % self.gateways.len();
-            let gateway: &mut Gateway = &mut self.gateways[at];
+            let at = hasher.finish() as usize % self.gateways.len();
+            let gateway = &mut self.gateways[at];
             gateway.engine.advance(event.time);
-            let is_new: bool = event.step == Step::SETUP && !call.is(CallFlags::OUTGOING);
+            let is_new = event.step == Step::SETUP && !call.is(CallFlags::OUTGOING);
             if is_new && gateway.engine.blocking(call).is_some() {
                 self.stopped.insert(key);
             }
@@ -156,7 +156,7 @@ impl Fleet {
             |it: &&simulation::Call| it.party.is_some_and(|at| week.parties[at].kind.is_spam());
         let spam: Vec<&simulation::Call> = week.calls.iter().filter(is_spam).collect();
         let spammers: HashSet<String> = spam.iter().map(|it| format!("+1{}", it.caller)).collect();
-        let stopped: usize = self
+        let stopped = self
             .stopped
             .iter()
             .filter(|(_, caller)| spammers.contains(&caller.to_string()))
@@ -174,7 +174,7 @@ fn load(redis: &Redis, server: &Process) -> Result<Load> {
     let read = |name: &str| {
         let rest: &str = info.split_once(name).map_or("0", |(_, rest)| rest);
         let digits: Option<&str> = rest.split(|it: char| !it.is_ascii_digit()).next();
-        digits.and_then(|it: &str| it.parse::<f64>().ok()).with_context(|| format!("no {name}"))
+        digits.and_then(|it| it.parse::<f64>().ok()).with_context(|| format!("no {name}"))
     };
     Ok(Load {
         nanoseconds: processor_time(server.id())? as f64,
@@ -200,16 +200,16 @@ fn events(week: &Week) -> Result<Vec<Event>> {
 
 /// In milliseconds, from a command on one real daemon until another lists its effect.
 fn delays(redis: &Redis) -> Result<Vec<f64>> {
-    let (here, there): (Lab, Lab) = (redis.new_lab()?, redis.new_lab()?);
+    let (here, there) = (redis.new_lab()?, redis.new_lab()?);
     let flags: [&str; 2] = ["--redis", &redis::url(PORT)];
-    let _daemons: [Process; 2] = [here.daemon(&flags)?, there.daemon(&flags)?];
+    let _daemons = [here.daemon(&flags)?, there.daemon(&flags)?];
     let steps = [["block", "add"], ["block", "remove"], ["allow", "add"], ["allow", "remove"]];
     let delay = |(round, [list, verb]): (u64, [&str; 2])| {
         std::thread::sleep(Duration::from_millis(round * 37 % 200));
-        let began: Instant = Instant::now();
+        let began = Instant::now();
         here.cli(&[list, verb, "+19005550100"])?;
         spit_lab::wait_for("the change", || {
-            let is_listed: bool = there.cli(&[list, "list"])?.contains("+19005550100");
+            let is_listed = there.cli(&[list, "list"])?.contains("+19005550100");
             Ok((is_listed == (verb == "add")).then(|| began.elapsed().as_secs_f64() * 1e3))
         })
     };
@@ -217,30 +217,30 @@ fn delays(redis: &Redis) -> Result<Vec<f64>> {
 }
 
 async fn measure(redis: &Redis, server: &Process) -> Result<()> {
-    let delays: Vec<f64> = delays(redis)?;
+    let delays = delays(redis)?;
     redis.ask(PORT, "flushall")?;
-    let week: Week = Week::new(1001, CALLERS);
+    let week = Week::new(1001, CALLERS);
     let (events, mut rows): (Vec<Event>, Vec<Vec<String>>) = (events(&week)?, Vec::new());
     for (name, size) in [("one gateway", 1), ("100 gateways, each alone", GATEWAYS)] {
-        let mut fleet: Fleet = Fleet::new(size, &[])?;
+        let mut fleet = Fleet::new(size, &[])?;
         fleet.play(&events).await?;
         rows.push(fleet.row(name, &week)?);
     }
     let mut fleet: Fleet = Fleet::new(GATEWAYS, &[redis::url(PORT).try_into()?])?;
     fleet.poll().await?;
-    let before: Load = load(redis, server)?;
+    let before = load(redis, server)?;
     fleet.play(&events).await?;
-    let after: Load = load(redis, server)?;
+    let after = load(redis, server)?;
     for _ in 0..IDLE_POLLS {
         fleet.poll().await?;
     }
-    let idle: f64 = (load(redis, server)?.nanoseconds - after.nanoseconds)
+    let idle = (load(redis, server)?.nanoseconds - after.nanoseconds)
         / (change_log::POLL * IDLE_POLLS).as_nanos() as f64;
     rows.push(fleet.row("100 gateways with Redis", &week)?);
     print_table(&["A simulated week", "spam calls through", "honest calls stopped"], rows);
 
-    let calls: f64 = (week.calls.len() - fleet.stopped.len()) as f64;
-    let each: f64 = (after.nanoseconds - before.nanoseconds) / calls;
+    let calls = (week.calls.len() - fleet.stopped.len()) as f64;
+    let each = (after.nanoseconds - before.nanoseconds) / calls;
     let figures: [(&str, f64, usize); 8] = [
         ("scripts for each call", (after.scripts - before.scripts) / calls, 1),
         ("µs of its core for each call", each / 1e3, 0),
@@ -259,8 +259,8 @@ async fn measure(redis: &Redis, server: &Process) -> Result<()> {
 }
 
 pub fn run() -> Result<()> {
-    let redis: Redis = Redis::new()?;
-    let server: Process = redis.start(PORT, &[])?;
+    let redis = Redis::new()?;
+    let server = redis.start(PORT, &[])?;
     redis.host.enter(|| {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         runtime.block_on(measure(&redis, &server))

@@ -15,10 +15,10 @@ const HONEST_CALLS: usize = 60;
 
 /// Also gives the flood's real rate.
 fn trial(callers: u32, protected: bool) -> Result<(Counts, f64)> {
-    let lab: Lab = Lab::new()?;
-    let mut flood: Generator = Generator::new(&lab, callers)?;
-    let _kamailio: Process = peers::protect(&lab, false)?;
-    let _daemon: Option<Process> = protected.then(|| lab.daemon(&[])).transpose()?;
+    let lab = Lab::new()?;
+    let mut flood = Generator::new(&lab, callers)?;
+    let _kamailio = peers::protect(&lab, false)?;
+    let _daemon = protected.then(|| lab.daemon(&[])).transpose()?;
     if protected {
         lab.cli(&["block", "add", CALLER])?;
     }
@@ -29,14 +29,14 @@ fn trial(callers: u32, protected: bool) -> Result<(Counts, f64)> {
     // All of the retransmissions that RFC 3261 gives an INVITE.
     let mut honest: Sipp =
         Sipp::caller(&lab, address(11).into(), &calls, 10.0, &["-max_invite_retrans", "6"])?;
-    let began: Instant = Instant::now();
+    let began = Instant::now();
     while !honest.process.has_ended()? && began.elapsed() < LONGEST {
         std::thread::sleep(
             (Duration::from_secs(1) * flood.sent / PER_SECOND).saturating_sub(began.elapsed()),
         );
         flood.send(20 * BATCH)?;
     }
-    let rate: f64 = f64::from(flood.sent) / began.elapsed().as_secs_f64();
+    let rate = f64::from(flood.sent) / began.elapsed().as_secs_f64();
     Ok((honest.finish()?, rate))
 }
 
@@ -44,9 +44,9 @@ pub fn run() -> Result<()> {
     let (mut rows, mut is_shown): (Vec<Vec<String>>, bool) = (Vec::new(), true);
     for (flood, callers) in [("a blocked caller", 1), ("ever-new callers", MILLION)] {
         for (guard, protected) in [("Kamailio alone", false), ("with spit", true)] {
-            let (counts, rate): (Counts, f64) = trial(callers, protected)?;
+            let (counts, rate) = trial(callers, protected)?;
             is_shown &= (counts.successful == HONEST_CALLS as u64) == protected;
-            let completed: String = format!("{} of {HONEST_CALLS}", counts.successful);
+            let completed = format!("{} of {HONEST_CALLS}", counts.successful);
             rows.push(vec![
                 format!("{flood}, {guard}"),
                 format!("{rate:.0}"),

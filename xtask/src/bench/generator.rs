@@ -22,7 +22,7 @@ impl Generator {
         lab.world.run(&format!("ethtool --offload {PEER} tx on tx-udp-segmentation off"))?;
         lab.world
             .run(&format!("ip neighbour replace {GATEWAY} lladdr 02:00:00:00:00:01 dev {PEER}"))?;
-        let socket: UdpSocket = lab.world.udp((address(7), 5060))?;
+        let socket = lab.world.udp((address(7), 5060))?;
         socket.connect((GATEWAY, 5060))?;
         setsockopt(&socket, sockopt::UdpGsoSegment, &(REFERENCE.len() as i32))?;
         Ok(Self { socket, batch: REFERENCE.repeat(BATCH as usize).into(), callers, sent: 0 })
@@ -31,10 +31,9 @@ impl Generator {
     /// The nanoseconds that each took. The gateway's kernel takes each batch on the same processor
     /// before the next is sent, so they include its work.
     pub fn send(&mut self, count: u32) -> Result<f64> {
-        let [call_at, caller_at] = [CALL_ID, CALLER]
-            .map(|it: &str| REFERENCE.find(it).context("not the reference INVITE"));
-        let (call_at, caller_at, began): (usize, usize, Instant) =
-            (call_at?, caller_at?, Instant::now());
+        let [call_at, caller_at] =
+            [CALL_ID, CALLER].map(|it| REFERENCE.find(it).context("not the reference INVITE"));
+        let (call_at, caller_at, began) = (call_at?, caller_at?, Instant::now());
         for _ in 0..count / BATCH {
             for invite in self.batch.chunks_mut(REFERENCE.len()) {
                 invite[call_at..][..CALL_ID.len()]

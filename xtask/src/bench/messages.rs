@@ -28,9 +28,9 @@ pub fn outgoing(message: &str) -> Vec<u8> {
 /// As it comes from a carrier: routed over three hops, asserted and signed.
 pub fn carrier() -> String {
     let hops: String = (1..=2)
-        .map(|hop: u8| format!("Record-Route: <sip:203.0.113.{hop};lr=on;ftag=as6f3b1c20;did=a3f.9c71>\r\nVia: SIP/2.0/UDP 203.0.113.{hop}:5060;branch=z9hG4bK83fe.6d0c1b7a94e2f5{hop}.0\r\n"))
+        .map(|hop| format!("Record-Route: <sip:203.0.113.{hop};lr=on;ftag=as6f3b1c20;did=a3f.9c71>\r\nVia: SIP/2.0/UDP 203.0.113.{hop}:5060;branch=z9hG4bK83fe.6d0c1b7a94e2f5{hop}.0\r\n"))
         .collect();
-    let signed: String = format!(
+    let signed = format!(
         "P-Asserted-Identity: <sip:{CALLER};verstat=TN-Validation-Passed@carrier.example>\r\n\
          Identity: {};info=<https://certs.carrier.example/1.pem>;alg=ES256;ppt=shaken\r\nUser-Agent",
         "eyJhbGci".repeat(54)
@@ -42,7 +42,7 @@ pub fn carrier() -> String {
 pub fn within(line: &str, method: &str) -> String {
     let headers: &str =
         &REFERENCE[REFERENCE.find("\r\n").unwrap_or(0)..REFERENCE.find("User-Agent").unwrap_or(0)];
-    let headers: String = headers
+    let headers = headers
         .replace("net>\r\n", "net>;tag=9fxced76sl\r\n")
         .replace("102 INVITE", &format!("102 {method}"));
     format!("{line}{headers}Content-Length: 0\r\n\r\n")

@@ -81,7 +81,7 @@ fn median(mut samples: Vec<f64>) -> f64 {
 
 /// The processor time that a process has had, in nanoseconds.
 fn processor_time(process: u32) -> Result<u64> {
-    let statistics: String = std::fs::read_to_string(format!("/proc/{process}/schedstat"))?;
+    let statistics = std::fs::read_to_string(format!("/proc/{process}/schedstat"))?;
     Ok(statistics.split(' ').next().context("no schedstat")?.parse()?)
 }
 
@@ -101,8 +101,8 @@ pub fn run(flags: &Flags) -> Result<()> {
         flags.plot.is_none() || wanted(Part::Packets) && wanted(Part::Wire),
         "the plot needs the parts packets and wire"
     );
-    let packets: Option<Costs> = wanted(Part::Packets).then(packets::run).transpose()?;
-    let wire: Option<Costs> = wanted(Part::Wire).then(wire::run).transpose()?;
+    let packets = wanted(Part::Packets).then(packets::run).transpose()?;
+    let wire = wanted(Part::Wire).then(wire::run).transpose()?;
     if let (Some(path), Some(packets), Some(wire)) = (&flags.plot, packets, wire) {
         plot::draw(path, &packets, &wire)?;
     }

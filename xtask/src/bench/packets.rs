@@ -54,12 +54,12 @@ impl Contender {
     pub fn new(config: &str, blocked: impl IntoIterator<Item = String>) -> Result<Self> {
         let config: Config = toml::from_str(config)?;
         let (kernel, mut maps) = Kernel::load(&config, random_secret()?, None)?;
-        let mut reader: Reader = Reader::new(*maps.secret(), config.plan());
+        let mut reader = Reader::new(*maps.secret(), config.plan());
         for entry in blocked {
             maps.list(List::Block, &Pattern::parse(&entry, &mut reader)?, Time::FOREVER)?;
         }
         let (source, now) = (KeyKind::Source(IpAddr::from(address(7)).into()), kernel.now());
-        let key: Key = maps.key(source);
+        let key = maps.key(source);
         if let Some(entry) = maps.tables.sources.open().claim(key, now, now + lifetime::PROVEN) {
             entry.value.establish(Standing::CONVERSED);
         }
@@ -74,9 +74,9 @@ impl Contender {
         work: impl FnOnce(&Kernel) -> Result<f64>,
     ) -> Result<f64> {
         self.kernel.read_reports(usize::MAX, |_| {});
-        let before: u64 = *self.kernel.stats()?.packets(Direction::In, verdict);
-        let cost: f64 = work(&self.kernel)?;
-        let counted: u64 = *self.kernel.stats()?.packets(Direction::In, verdict) - before;
+        let before = *self.kernel.stats()?.packets(Direction::In, verdict);
+        let cost = work(&self.kernel)?;
+        let counted = *self.kernel.stats()?.packets(Direction::In, verdict) - before;
         ensure!(
             counted == u64::from(count),
             "{counted} of {count} packets were {} as {}",
@@ -102,7 +102,7 @@ impl Contender {
         let (restore, empty): (bool, ProgramFd) =
             (verdict.action.answers(), feed.xdp("empty")?.fd()?.try_clone()?);
         feed.aim(&empty, None)?;
-        let feeding: f64 = feed.incoming(calls, restore)?;
+        let feeding = feed.incoming(calls, restore)?;
         feed.aim(
             self.kernel.program::<Xdp>(INGRESS)?.fd()?,
             Some(self.kernel.program::<SchedClassifier>(EGRESS)?.fd()?),
@@ -118,12 +118,12 @@ impl Contender {
         callers: u32,
         verdict: Verdict,
     ) -> Result<f64> {
-        let numbers: Range<u32> = self.next(REPEAT);
+        let numbers = self.next(REPEAT);
         self.excess(feed, &Calls { frame, numbers, callers }, verdict)
     }
 
     fn hang_ups(&mut self, feed: &mut Feed, invite: &[u8]) -> Result<f64> {
-        let numbers: Range<u32> = self.next(WHOLE_CALLS);
+        let numbers = self.next(WHOLE_CALLS);
         let calls = |frame| Calls { frame, numbers: numbers.clone(), callers: 1 };
         let (answer, ack, bye) =
             (messages::answer(), messages::request("ACK"), messages::request("BYE"));
@@ -135,7 +135,7 @@ impl Contender {
 }
 
 pub fn run() -> Result<Costs> {
-    let (new_call, dropped): (Verdict, Verdict) = (
+    let (new_call, dropped) = (
         Verdict::pass(Reason::NEW_CALL),
         Verdict { action: Action::DROP, reason: Reason::BLOCKLIST },
     );
@@ -152,21 +152,19 @@ pub fn run() -> Result<Costs> {
     let (one, other) = (|| [CALLER.to_owned()], || ["+19005550100".to_owned()]);
     let (trunk, large): (&str, &str) =
         ("trunk = '198.51.100.7'\naction = 'drop'", "[tables]\ncallers = 1500000");
-    let mut blocking: Contender = Contender::new("", one())?;
-    let mut blocking_all: Contender = Contender::new(large, (0..MILLION).map(messages::caller))?;
-    let mut blocking_trunk: Contender = Contender::new(trunk, one())?;
-    let mut rejecting: Contender =
-        Contender::new("action = 'reject'\nanswers-per-second = 100000000", one())?;
-    let mut passing: Contender = Contender::new("", other())?;
-    let mut passing_all: Contender =
-        Contender::new(large, (0..MILLION).map(|it: u32| format!("+19005{it:06}")))?;
-    let mut passing_trunk: Contender = Contender::new(trunk, other())?;
-    let mut ending: Contender = Contender::new("[tables]\ncalls = 1000000", other())?;
-    let (mut feed, mut costs): (Feed, Costs) = (Feed::load()?, Costs::default());
+    let mut blocking = Contender::new("", one())?;
+    let mut blocking_all = Contender::new(large, (0..MILLION).map(messages::caller))?;
+    let mut blocking_trunk = Contender::new(trunk, one())?;
+    let mut rejecting = Contender::new("action = 'reject'\nanswers-per-second = 100000000", one())?;
+    let mut passing = Contender::new("", other())?;
+    let mut passing_all = Contender::new(large, (0..MILLION).map(|it| format!("+19005{it:06}")))?;
+    let mut passing_trunk = Contender::new(trunk, other())?;
+    let mut ending = Contender::new("[tables]\ncalls = 1000000", other())?;
+    let (mut feed, mut costs) = (Feed::load()?, Costs::default());
     let peers: [(&str, Kamailio); 2] =
         [(KAMAILIO_DROPS, Kamailio::start(false)?), (KAMAILIO_REJECTS, Kamailio::start(true)?)];
     for _ in 0..ROUNDS {
-        let empty: f64 = time(feed.xdp("empty")?, &invite, 10 * REPEAT)?;
+        let empty = time(feed.xdp("empty")?, &invite, 10 * REPEAT)?;
         costs.add(EMPTY, empty);
         costs.add(FLOOR, time(feed.xdp("floor")?, &invite, REPEAT)?);
         costs.add(RTP, blocking.hot(&rtp, Verdict::pass(Reason::NOT_SIP), 10 * REPEAT)?);

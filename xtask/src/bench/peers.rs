@@ -11,10 +11,10 @@ const SAMPLE: Duration = Duration::from_millis(400);
 
 /// It answers every other request with 200, so that SIPp can complete calls with it.
 pub fn protect(lab: &Lab, rejects: bool) -> Result<Process> {
-    let parameters: String = format!(
+    let parameters = format!(
         "modparam(\"htable\", \"htable\", \"blocked=>size=10;\")\nevent_route[htable:mod-init] {{ $sht(blocked=>{CALLER}) = 1; }}"
     );
-    let route: String = format!(
+    let route = format!(
         "if (method == \"INVITE\" && $sht(blocked=>$fU) != $null) {{ {} exit; }}\n\
          if (method != \"ACK\") {{ append_to_reply(\"Contact: <sip:{GATEWAY}>\\r\\n\"); sl_send_reply(\"200\", \"OK\"); }}",
         if rejects { "sl_send_reply(\"603\", \"Decline\");" } else { "" }
@@ -37,34 +37,33 @@ pub struct Kamailio {
 
 impl Kamailio {
     pub fn start(rejects: bool) -> Result<Self> {
-        let lab: Lab = Lab::new()?;
-        let sender: UdpSocket = lab.world.udp((address(7), 5060))?;
+        let lab = Lab::new()?;
+        let sender = lab.world.udp((address(7), 5060))?;
         sender.connect((GATEWAY, 5060))?;
         Ok(Self { process: protect(&lab, rejects)?, sender, _lab: lab })
     }
 
     /// The datagrams that it has read, and its workers' processor time.
     fn progress(&self) -> Result<(u64, u64)> {
-        let id: u32 = self.process.id();
-        let counts: String = std::fs::read_to_string(format!("/proc/{id}/net/snmp"))?;
-        let read: Option<u64> = counts
-            .lines()
-            .find_map(|it: &str| it.strip_prefix("Udp: ")?.split(' ').next()?.parse().ok());
-        let children: String = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children"))?;
+        let id = self.process.id();
+        let counts = std::fs::read_to_string(format!("/proc/{id}/net/snmp"))?;
+        let read: Option<u64> =
+            counts.lines().find_map(|it| it.strip_prefix("Udp: ")?.split(' ').next()?.parse().ok());
+        let children = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children"))?;
         let time: Result<u64> =
-            children.split_whitespace().map(|child: &str| processor_time(child.parse()?)).sum();
+            children.split_whitespace().map(|child| processor_time(child.parse()?)).sum();
         Ok((read.context("no UDP counts")?, time?))
     }
 
     /// Its processor time for each INVITE, with its socket kept full. The network stack's work on the
     /// way in is charged to the sender, and so is left out.
     pub fn cost(&self) -> Result<f64> {
-        let (before, began): ((u64, u64), Instant) = (self.progress()?, Instant::now());
+        let (before, began) = (self.progress()?, Instant::now());
         while began.elapsed() < SAMPLE {
             self.sender.send(REFERENCE.as_bytes())?;
         }
         std::thread::sleep(SAMPLE / 8);
-        let after: (u64, u64) = self.progress()?;
+        let after = self.progress()?;
         Ok((after.1 - before.1) as f64 / (after.0 - before.0) as f64)
     }
 }

@@ -9,8 +9,7 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use std::path::Path;
 
 pub fn draw(path: &Path, packets: &Costs, wire: &Costs) -> Result<()> {
-    let (ours, theirs): (RGBColor, RGBColor) =
-        (RGBColor(0x25, 0x63, 0xb0), RGBColor(0x9a, 0xa3, 0xaf));
+    let (ours, theirs) = (RGBColor(0x25, 0x63, 0xb0), RGBColor(0x9a, 0xa3, 0xaf));
     let on_wire = |name: &'static str| (name, wire.median(name) - wire.median(NO_STRING), theirs);
     let mut bars: Vec<(&str, f64, RGBColor)> = vec![
         ("an empty XDP program", packets.median(EMPTY), theirs),

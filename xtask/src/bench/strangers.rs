@@ -20,9 +20,9 @@ const AT_ONCE: usize = 24;
 
 /// In milliseconds, from the INVITE's leaving to its arrival.
 fn setup(caller: &Handset, way: Ipv4Addr, callee: &Handset) -> Result<f64> {
-    let (dialog, began): (Dialog, Instant) = (caller.dialog(BOB), Instant::now());
+    let (dialog, began) = (caller.dialog(BOB), Instant::now());
     caller.send(&dialog.invite(), (way, 5060))?;
-    let heard: Heard = callee.rung_by(&dialog)?;
+    let heard = callee.rung_by(&dialog)?;
     callee.respond(&heard, 486)?;
     caller.outcome(&dialog, "INVITE")?;
     Ok((heard.at - began).as_secs_f64() * 1e3)
@@ -30,11 +30,11 @@ fn setup(caller: &Handset, way: Ipv4Addr, callee: &Handset) -> Result<f64> {
 
 /// The slower of the two probes, sent by hand.
 fn round_trips(prober: &Handset, name: &str) -> Result<f64> {
-    let (options, began): (Dialog, Instant) = (prober.dialog(name), Instant::now());
-    let presence: Dialog = prober.dialog(name).with("Event: presence").with("Expires: 0");
+    let (options, began) = (prober.dialog(name), Instant::now());
+    let presence = prober.dialog(name).with("Event: presence").with("Expires: 0");
     prober.send(&options.opening("OPTIONS"), (PROVIDER, 5060))?;
     prober.send(&presence.opening("SUBSCRIBE"), (PROVIDER, 5060))?;
-    let notify: Heard = prober.wait("the NOTIFY", |it: &Heard| it.is("NOTIFY", &presence))?;
+    let notify = prober.wait("the NOTIFY", |it: &Heard| it.is("NOTIFY", &presence))?;
     prober.respond(&notify, 200)?;
     Ok((notify.at.max(prober.outcome(&options, "OPTIONS")?.at) - began).as_secs_f64() * 1e3)
 }
@@ -55,16 +55,15 @@ fn validation(lag: Duration) -> Result<Vec<String>> {
         callers.iter().map(measure).collect::<Result<Vec<f64>>>().map(median)
     };
     let call = |caller: &Handset| setup(caller, GATEWAY, &bob);
-    let (bare, probe): (f64, f64) =
-        (each(&call)?, each(&|it: &Handset| round_trips(&prober, &it.name))?);
-    let _daemon: Process =
+    let (bare, probe) = (each(&call)?, each(&|it: &Handset| round_trips(&prober, &it.name))?);
+    let _daemon =
         lab.daemon_with(&format!("strangers = 'validate'\n{}{UNLIMITED}", domains::screening()))?;
-    let (stranger, known): (f64, f64) = (each(&call)? - bare, each(&call)? - bare);
+    let (stranger, known) = (each(&call)? - bare, each(&call)? - bare);
     ensure!(
         lab.packets("kernel", "stranger")? == u64::from(CALLS),
         "each caller must be held just once"
     );
-    let figures = [probe, stranger, probe + 20.0, known].map(|it: f64| format!("{it:.1}"));
+    let figures = [probe, stranger, probe + 20.0, known].map(|it| format!("{it:.1}"));
     Ok([format!("a phone {} ms away", lag.as_millis())].into_iter().chain(figures).collect())
 }
 
@@ -83,7 +82,7 @@ fn offers_per_second(alice: &Handset, bob: &Handset) -> Result<f64> {
             sent += 1;
         }
         std::thread::sleep(Duration::from_millis(2));
-        for invite in bob.take_heard().iter().filter(|it: &&Heard| it.text.starts_with("INVITE")) {
+        for invite in bob.take_heard().iter().filter(|it| it.text.starts_with("INVITE")) {
             bob.respond(invite, 180)?;
             rung.extend(header(&invite.text, "Call-ID").map(str::to_owned));
         }
@@ -93,14 +92,13 @@ fn offers_per_second(alice: &Handset, bob: &Handset) -> Result<f64> {
 
 /// The callee replies at once, and the whole setup counts as added.
 fn call_me_back() -> Result<()> {
-    let lab: Lab = Lab::new()?;
+    let lab = Lab::new()?;
     let site: &str = "offers-per-caller = 100000\noffers-per-callee = 100000\nfail-closed = true";
-    let all: Federation =
+    let all =
         Federation::start(&lab, &Terms { ring: 30, site, probes: UNLIMITED, ..Terms::default() })?;
-    let alice: Handset = Handset::new(&lab.world, "alice@a.example", (address(7), 5060))?
+    let alice = Handset::new(&lab.world, "alice@a.example", (address(7), 5060))?
         .register((PROVIDER, 5060))?;
-    let bob: Handset =
-        Handset::new(&lab.world, BOB, (address(20), 5060))?.register((GATEWAY, 5060))?;
+    let bob = Handset::new(&lab.world, BOB, (address(20), 5060))?.register((GATEWAY, 5060))?;
     bob.reply_to_offers(Some("yes"));
     lab.cli(&["status"])?;
     let delay = |way: Ipv4Addr| {
@@ -123,8 +121,7 @@ fn call_me_back() -> Result<()> {
 }
 
 pub fn run() -> Result<()> {
-    let rows: [Vec<String>; 2] =
-        [validation(Duration::ZERO)?, validation(Duration::from_millis(100))?];
+    let rows = [validation(Duration::ZERO)?, validation(Duration::from_millis(100))?];
     print_table(
         &[
             "Validation, in ms",

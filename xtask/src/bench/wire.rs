@@ -27,9 +27,8 @@ fn with_strings(entries: u32) -> Result<Lab> {
             caller(at)
         )
     };
-    let by_port: &str =
-        if entries == 0 { "-A PREROUTING -p udp --dport 5060 -j DROP\n" } else { "" };
-    let lab: Lab = Lab::new()?;
+    let by_port = if entries == 0 { "-A PREROUTING -p udp --dport 5060 -j DROP\n" } else { "" };
+    let lab = Lab::new()?;
     let rules = lab.write(
         "rules",
         format!("*raw\n{}{by_port}COMMIT\n", (0..entries).map(rule).collect::<String>()),
@@ -42,7 +41,7 @@ fn dropped_by_iptables(lab: &Lab) -> Result<u32> {
     let rules: String = lab.gateway.run("iptables-save --counters --table raw")?;
     Ok(rules
         .lines()
-        .filter_map(|it: &str| it.strip_prefix('[')?.split(':').next()?.parse::<u32>().ok())
+        .filter_map(|it| it.strip_prefix('[')?.split(':').next()?.parse::<u32>().ok())
         .sum())
 }
 
@@ -62,7 +61,7 @@ pub fn run() -> Result<Costs> {
         labs.into_iter().map(|lab: &Lab| Generator::new(lab, 1)).collect::<Result<_>>()?;
     for _ in 0..ROUNDS {
         costs.add(GENERATOR, generators[0].send(COUNT)?);
-        let dropped: Verdict = Verdict { action: Action::DROP, reason: Reason::BLOCKLIST };
+        let dropped = Verdict { action: Action::DROP, reason: Reason::BLOCKLIST };
         costs.add(SPIT, spit.checked(dropped, COUNT, |_| generators[1].send(COUNT))?);
         for ((name, lab, count), generator) in peers.iter().zip(&mut generators[2..]) {
             costs.add(name, generator.send(*count)?);

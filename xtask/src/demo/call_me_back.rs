@@ -17,14 +17,13 @@ pub fn play() -> Result<()> {
         "Starting two domains with Kamailio, a mediator, three authorities, and baresip as the phones."
     );
     println!("b.example runs `spit run --strangers call-me-back`.\n");
-    let lab: Lab = Lab::new()?;
+    let lab = Lab::new()?;
     let site: &str = "[call-me-back.policy]\noffer = 'ring'";
-    let all: Federation = Federation::start(&lab, &Terms { ring: RING, site, ..Terms::default() })?;
-    let mut bob: Baresip =
-        Baresip::start(&lab, &lab.world, BOB, (address(20), 5060), Some(GATEWAY))?;
-    let mut alice: Baresip =
+    let all = Federation::start(&lab, &Terms { ring: RING, site, ..Terms::default() })?;
+    let mut bob = Baresip::start(&lab, &lab.world, BOB, (address(20), 5060), Some(GATEWAY))?;
+    let mut alice =
         Baresip::start(&lab, &lab.world, "alice@a.example", (address(7), 5060), Some(PROVIDER))?;
-    let seller: Handset = Handset::new(&lab.world, "sales@a.example", (address(8), 5060))?
+    let seller = Handset::new(&lab.world, "sales@a.example", (address(8), 5060))?
         .register((PROVIDER, 5060))?;
 
     println!("sales@a.example calls Bob.");
@@ -32,13 +31,13 @@ pub fn play() -> Result<()> {
     seller.send(&dialog.invite(), (PROVIDER, 5060))?;
     println!("  Bob's phone: {}\n  He declines the offer.", bob.shows(OFFERED, 1)?);
     bob.press("hangup")?;
-    let rejected: u16 = seller.outcome(&dialog, "INVITE")?.status();
+    let rejected = seller.outcome(&dialog, "INVITE")?.status();
     println!(
         "  The caller hears ringing for {:.1} s, and then gets {rejected}.\n",
         began.elapsed().as_secs_f64()
     );
-    let began: Instant = Instant::now();
-    let unknown: u16 = seller.call(&seller.dialog("nobody@b.example"), (PROVIDER, 5060))?;
+    let began = Instant::now();
+    let unknown = seller.call(&seller.dialog("nobody@b.example"), (PROVIDER, 5060))?;
     println!(
         "It tries a callee who does not exist.\n  It hears ringing for {:.1} s, and then gets {unknown}.\n",
         began.elapsed().as_secs_f64()
@@ -54,7 +53,7 @@ pub fn play() -> Result<()> {
     bob.press("accept")?;
     bob.shows("Call established", 1)?;
     bob.press("sndcode 1")?;
-    let call: String = bob.shows(RINGS, 3)?;
+    let call = bob.shows(RINGS, 3)?;
     ensure!(call.contains("sip:alice@a.example"), "Bob was rung by someone else: {call}");
     println!("  Bob's phone: {call}\n");
     bob.press("accept")?;

@@ -27,7 +27,7 @@ pub fn run(scene: Scene) -> Result<()> {
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, interrupted.clone())?;
     }
-    let played: Result<()> = match scene {
+    let played = match scene {
         Scene::Spammer => spammer::play(&interrupted),
         Scene::Screening => screening::play(),
         Scene::CallMeBack => call_me_back::play(),

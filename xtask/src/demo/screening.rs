@@ -20,24 +20,23 @@ pub fn play() -> Result<()> {
     println!(
         "Starting a.example, with Kamailio and dnsmasq, and baresip as the phones of Alice and Bob.\n"
     );
-    let lab: Lab = Lab::new()?;
-    let _provider: [Process; 2] = domains::provider(&lab, Events::Presence)?;
-    let daemon: Process =
-        lab.daemon_with(&format!("strangers = 'validate'\n{}", domains::screening()))?;
+    let lab = Lab::new()?;
+    let _provider = domains::provider(&lab, Events::Presence)?;
+    let daemon = lab.daemon_with(&format!("strangers = 'validate'\n{}", domains::screening()))?;
     println!("bob$ spit run -i {INTERFACE} --strangers validate\n{}", daemon.log());
     let mut bob: Baresip = Baresip::start(&lab, &lab.gateway, BOB, (GATEWAY, 5060), None)?;
-    let mut alice: Baresip =
+    let mut alice =
         Baresip::start(&lab, &lab.world, "alice@a.example", (address(7), 5060), Some(PROVIDER))?;
-    let _dummy: Handset = Handset::new(&lab.world, "dummy@a.example", (address(9), 5060))?
+    let _dummy = Handset::new(&lab.world, "dummy@a.example", (address(9), 5060))?
         .register((PROVIDER, 5060))?;
-    let spammer: Handset = Handset::new(&lab.world, "prizes@a.example", (address(8), 5060))?;
+    let spammer = Handset::new(&lab.world, "prizes@a.example", (address(8), 5060))?;
     let last_event = || {
         anyhow::Ok(
             lab.cli(&["events", "--since", "1h"])?.lines().last().unwrap_or_default().to_owned(),
         )
     };
     for (story, name, expected) in FALSE_CALLERS {
-        let status: u16 = spammer.call(&spammer.dialog_as(name, BOB), (GATEWAY, 5060))?;
+        let status = spammer.call(&spammer.dialog_as(name, BOB), (GATEWAY, 5060))?;
         println!("{story}.\n  {}\n", last_event()?);
         ensure!(
             status == expected && bob.rings() == 0,
@@ -46,7 +45,7 @@ pub fn play() -> Result<()> {
         );
     }
     alice.press(&format!("dial sip:{BOB}"))?;
-    let ring: String = bob.shows(RINGS, 1)?;
+    let ring = bob.shows(RINGS, 1)?;
     println!(
         "Alice, whom Bob has never heard from, calls.\n  {}\n  Bob's phone: {ring}\n",
         last_event()?

@@ -17,10 +17,10 @@ pub fn play(interrupted: &AtomicBool) -> Result<()> {
     println!(
         "Making two network namespaces, with SIPp as a gateway behind {INTERFACE}.\n\n$ spit run -i {INTERFACE}"
     );
-    let lab: Lab = Lab::new()?;
+    let lab = Lab::new()?;
     let gateway: Sipp = Sipp::gateway(&lab, GATEWAY.into(), &[])?;
-    let mut daemon: Process = lab.daemon(&[])?;
-    let events: Process = lab.start(&lab.gateway, &mut lab.command(&["events"])?)?;
+    let mut daemon = lab.daemon(&[])?;
+    let events = lab.start(&lab.gateway, &mut lab.command(&["events"])?)?;
     println!(
         "{}\nThree simulated people ring their friends. {SPAMMER} plays a recording to a new number",
         daemon.log()
@@ -28,13 +28,13 @@ pub fn play(interrupted: &AtomicBool) -> Result<()> {
     println!("each second, and whoever answers hangs up after three.\n\n$ spit events");
     let mut callers: Vec<(&str, Sipp)> = Vec::new();
     for (index, name) in (0..).zip(HONEST) {
-        let calls: Vec<Call> = sipp::honest(name, 5, 4000 + 1500 * u32::from(index));
+        let calls = sipp::honest(name, 5, 4000 + 1500 * u32::from(index));
         callers.push((name, Sipp::caller(&lab, address(11 + index).into(), &calls, 0.18, &[])?));
     }
-    let calls: Vec<Call> = sipp::spam(SPAMMER, 32, &[Ending::CalleeHangsUp], 3000);
+    let calls = sipp::spam(SPAMMER, 32, &[Ending::CalleeHangsUp], 3000);
     callers.push((SPAMMER, Sipp::caller(&lab, address(7).into(), &calls, 1.0, &[])?));
     let mut printed: usize = 0;
-    while callers.iter_mut().any(|(_, it)| it.process.has_ended().is_ok_and(|ended: bool| !ended)) {
+    while callers.iter_mut().any(|(_, it)| it.process.has_ended().is_ok_and(|ended| !ended)) {
         ensure!(!interrupted.load(Ordering::Relaxed), "interrupted");
         std::thread::sleep(Duration::from_millis(100));
         for line in events
@@ -68,7 +68,7 @@ pub fn play(interrupted: &AtomicBool) -> Result<()> {
 }
 
 fn sum_up(callers: &[(&str, Counts)], gateway: &Counts) -> Result<()> {
-    let mut table: Table = Table::new();
+    let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header([
         "By SIPp's counts",
         "",
@@ -79,7 +79,7 @@ fn sum_up(callers: &[(&str, Counts)], gateway: &Counts) -> Result<()> {
     ]);
     for (name, counts) in callers {
         let figures = [counts.calls, gateway.logged(name), counts.successful, counts.failed]
-            .map(|it: u64| it.to_string());
+            .map(|it| it.to_string());
         table.add_row(
             [name.to_string(), if *name == SPAMMER { "spammer" } else { "honest" }.to_owned()]
                 .into_iter()

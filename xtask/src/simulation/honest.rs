@@ -29,7 +29,7 @@ struct Habits {
 
 impl Habits {
     fn draw(kind: Kind, draw: &mut Draw) -> Self {
-        let person: Self = Self {
+        let person = Self {
             calls_a_day: draw.spread(0.4, 10.0),
             hours: 15.0,
             new: draw.between(0.02, 0.4),
@@ -40,7 +40,7 @@ impl Habits {
             hangs_up_first: draw.between(0.2, 0.8),
             talk: (draw.spread(8.0, 160.0), draw.between(0.8, 1.4)),
         };
-        let business: Self = Self {
+        let business = Self {
             calls_a_day: draw.between(10.0, 120.0),
             hours: draw.between(6.0, 10.0),
             new: draw.between(0.4, 1.0),
@@ -84,7 +84,7 @@ impl Habits {
                 (1.0, Ending::NoAnswer),
             ]);
         }
-        let talked: Ending = if draw.chance(self.hangs_up_first) {
+        let talked = if draw.chance(self.hangs_up_first) {
             Ending::CallerHangsUp
         } else {
             Ending::CalleeHangsUp
@@ -104,18 +104,18 @@ impl Week {
             self.draw.one_of(&KINDS),
             (f64::from(SHARED_SOURCES) * self.draw.between(0.0, 0.999).powi(4)) as u32,
         );
-        let behind: Option<u32> = self.draw.chance(0.5).then_some(shared);
-        let party: usize = self.add_party(kind, behind);
+        let behind = self.draw.chance(0.5).then_some(shared);
+        let party = self.add_party(kind, behind);
         self.add_honest_calls(party, kind);
     }
 
     pub(super) fn add_honest_calls(&mut self, party: usize, kind: Kind) {
-        let habits: Habits = Habits::draw(kind, &mut self.draw);
+        let habits = Habits::draw(kind, &mut self.draw);
         let mut known: Vec<u64> =
             (0..self.draw.between(2.0, 9.0) as usize).map(|_| self.draw.subscriber()).collect();
-        let opens: f64 = self.draw.between(7.0, 22.0 - habits.hours) * HOUR;
-        for day in (0..7).map(|day: u8| f64::from(day) * DAY + opens) {
-            let (mut time, mut free_at): (f64, f64) = (day, day);
+        let opens = self.draw.between(7.0, 22.0 - habits.hours) * HOUR;
+        for day in (0..7).map(|day| f64::from(day) * DAY + opens) {
+            let (mut time, mut free_at) = (day, day);
             loop {
                 time += self.draw.exponential(habits.hours * HOUR / habits.calls_a_day);
                 if time > day + habits.hours * HOUR {
@@ -123,16 +123,15 @@ impl Week {
                 }
                 if self.draw.chance(habits.new) {
                     known.push(self.draw.subscriber());
-                    let last: usize = known.len() - 1;
+                    let last = known.len() - 1;
                     known.swap(0, last);
                 } else {
                     let friend: usize =
                         (self.draw.between(0.0, 0.999).powi(2) * known.len() as f64) as usize;
                     known.swap(0, friend);
                 }
-                let start: f64 =
-                    if kind == Kind::Switchboard { time } else { time.max(free_at + 3.0) };
-                let (ending, talk): (Ending, f64) = (
+                let start = if kind == Kind::Switchboard { time } else { time.max(free_at + 3.0) };
+                let (ending, talk) = (
                     habits.ending(&mut self.draw),
                     self.draw.typically(habits.talk.0, habits.talk.1),
                 );
@@ -151,15 +150,15 @@ impl Week {
     }
 
     fn add_redialling(&mut self, party: usize, mut time: f64) {
-        let callee: u64 = self.draw.subscriber();
+        let callee = self.draw.subscriber();
         for _ in 0..self.draw.between(3.0, 26.0) as usize {
-            let ending: Ending = self.draw.one_of(&[
+            let ending = self.draw.one_of(&[
                 (0.5, Ending::Busy),
                 (0.3, Ending::Cancelled),
                 (0.1, Ending::CalleeHangsUp),
                 (1.0, Ending::NoAnswer),
             ]);
-            let talk: f64 = self.draw.spread(1.0, 15.0);
+            let talk = self.draw.spread(1.0, 15.0);
             let call = self.add_call(party, time, callee, ending, talk);
             time += call.ringing + call.talk + self.draw.spread(2.0, 60.0);
         }

@@ -155,20 +155,20 @@ impl Week {
             week.add_honest_caller();
         }
         for _ in 0..honest_callers.div_ceil(200) {
-            spam::SINGLE_SOURCE.into_iter().for_each(|kind: Kind| week.add_spammer(kind));
+            spam::SINGLE_SOURCE.into_iter().for_each(|kind| week.add_spammer(kind));
         }
         week.add_distributed_attack(honest_callers.div_ceil(50));
         week.add_site(honest_callers.div_ceil(100));
-        week.calls.retain(|call: &Call| call.start < WEEK);
-        week.calls.sort_by(|a: &Call, b: &Call| a.start.total_cmp(&b.start));
+        week.calls.retain(|call| call.start < WEEK);
+        week.calls.sort_by(|a, b| a.start.total_cmp(&b.start));
         week
     }
 
     /// It has an address of its own, unless it is behind one of the shared ones.
     fn add_party(&mut self, kind: Kind, behind: Option<u32>) -> usize {
-        let index: usize = self.parties.len();
+        let index = self.parties.len();
         let number: u64 = 2_000_000_000 + 37 * index as u64;
-        let contact: u64 = behind.map_or(number, u64::from);
+        let contact = behind.map_or(number, u64::from);
         self.parties.push(Party {
             kind,
             number,
@@ -215,7 +215,7 @@ impl Week {
         };
         let (delay, talk): (f64, f64) =
             (self.draw.spread(30.0, 30.0 * 3600.0), self.draw.typically(44.0, 1.37));
-        let ending: Ending = self.draw.one_of(&[
+        let ending = self.draw.one_of(&[
             (0.38, Ending::CallerHangsUp),
             (0.38, Ending::CalleeHangsUp),
             (0.24, Ending::NoAnswer),

@@ -27,10 +27,10 @@ pub struct Sent {
 
 /// The same callers make the same calls in each of `weeks`. Gives the number of rows.
 pub fn write_records(path: &Path, week: &Week, weeks: u32) -> Result<u64> {
-    let mut file: BufWriter<File> = BufWriter::new(File::create(path)?);
+    let mut file = BufWriter::new(File::create(path)?);
     writeln!(file, "timestamp,caller,callee,duration,hangup_by,status,source")?;
-    for (shift, call) in (0..weeks)
-        .flat_map(|it: u32| week.calls.iter().map(move |call: &Call| (f64::from(it) * WEEK, call)))
+    for (shift, call) in
+        (0..weeks).flat_map(|it| week.calls.iter().map(move |call| (f64::from(it) * WEEK, call)))
     {
         let outcome: &str = match call.ending {
             // A record has no word for a REFER.
@@ -64,9 +64,9 @@ pub fn write_labels(path: &Path, week: &Week) -> Result<()> {
 }
 
 pub fn write_capture(path: &Path, week: &Week) -> Result<()> {
-    let mut file: BufWriter<File> = BufWriter::new(File::create(path)?);
+    let mut file = BufWriter::new(File::create(path)?);
     file.write_all(&frames::pcap_header(1))?;
-    week.play(|sent: &Sent| {
+    week.play(|sent| {
         Ok(file.write_all(&frames::pcap_record(
             sent.time,
             &frames::udp(sent.from, sent.to, &sent.text),
@@ -133,21 +133,20 @@ impl Week {
             for (step, (number, address)) in self.registrations.iter().enumerate() {
                 let (account, time) =
                     (format!("+1{number}"), Duration::from_secs(EPOCH as u64 + 3600 * hour));
-                let text: String = Dialog::new(&account, &account).response_to("REGISTER", 200);
+                let text = Dialog::new(&account, &account).response_to("REGISTER", 200);
                 let sent =
                     Sent { time, from: (GATEWAY, 5060).into(), to: (*address, 5060).into(), text };
                 due.push(Reverse((time, 0, step, sent)));
             }
         }
         for (number, call) in self.calls.iter().map(Some).chain([None]).enumerate() {
-            let until: Duration =
-                call.map_or(Duration::MAX, |it: &Call| Duration::from_secs_f64(EPOCH + it.start));
+            let until = call.map_or(Duration::MAX, |it| Duration::from_secs_f64(EPOCH + it.start));
             while due.peek().is_some_and(|Reverse((time, ..))| *time < until)
                 && let Some(Reverse((.., sent))) = due.pop()
             {
                 each(&sent)?;
             }
-            let next = call.into_iter().flat_map(|it: &Call| messages(number, it)).enumerate();
+            let next = call.into_iter().flat_map(|it| messages(number, it)).enumerate();
             due.extend(next.map(|(step, it)| Reverse((it.time, number, step, it))));
         }
         Ok(())

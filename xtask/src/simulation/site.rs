@@ -14,7 +14,7 @@ impl Week {
     /// With a tenth as many stolen extensions, ring groups and spammers on each carrier.
     pub(super) fn add_site(&mut self, desks: usize) {
         for _ in 0..desks {
-            let desk: usize = self.add_subscriber(Kind::BriskDesk);
+            let desk = self.add_subscriber(Kind::BriskDesk);
             self.add_desk_calls(desk, 7);
             for carrier in [DECLARED, UNDECLARED] {
                 self.add_carrier_caller(carrier);
@@ -49,11 +49,11 @@ impl Week {
             (draw.spread(15.0, 90.0), draw.spread(2.0, 30.0), draw.spread(6.0, 30.0));
         let (rounds, returned) = (draw.between(1.0, 4.99) as usize, draw.between(0.0, 0.15));
         for day in 0..days {
-            let mut time: f64 = f64::from(day) * DAY + 8.0 * HOUR;
+            let mut time = f64::from(day) * DAY + 8.0 * HOUR;
             for _ in 0..rounds {
                 time += self.draw.exponential(HOUR);
                 for _ in 0..self.draw.spread(5.0, 40.0) as usize {
-                    let ending: Ending = self.draw.one_of(&[
+                    let ending = self.draw.one_of(&[
                         (0.75 * unanswered, Ending::Cancelled),
                         (0.15 * unanswered, Ending::Busy),
                         (0.1 * unanswered, Ending::NoSuchNumber),
@@ -64,7 +64,7 @@ impl Week {
                     let (callee, talk) = (self.draw.subscriber(), self.draw.typically(talk, 0.8));
                     let (rings, pause) =
                         (self.draw.typically(patience, 0.4), self.draw.typically(pause, 0.6));
-                    let call: &mut Call = self.add_call(party, time, callee, ending, talk);
+                    let call = self.add_call(party, time, callee, ending, talk);
                     call.ringing = if ending == Ending::Cancelled { rings } else { call.ringing };
                     time += call.ringing + call.talk + pause;
                     if self.draw.chance(returned) {
@@ -77,9 +77,9 @@ impl Week {
 
     /// Half have been used as a desk for some days before.
     fn add_stolen_extension(&mut self) {
-        let party: usize = self.add_subscriber(Kind::StolenExtension);
+        let party = self.add_subscriber(Kind::StolenExtension);
         let honest_days: u8 = if self.draw.chance(0.5) { 3 } else { 0 };
-        let first: usize = self.calls.len();
+        let first = self.calls.len();
         self.add_desk_calls(party, honest_days);
         // Only what the thief dials counts against it.
         self.calls[first..].iter_mut().for_each(|call| call.party = None);
@@ -89,17 +89,17 @@ impl Week {
 
     /// A customer's PBX rings mobiles, all at once or one after another, under each caller's own number.
     fn add_ring_group(&mut self) {
-        let pbx: usize = self.add_subscriber(Kind::BriskDesk);
+        let pbx = self.add_subscriber(Kind::BriskDesk);
         self.add_desk_calls(pbx, 7);
         let (number, address) = (self.parties[pbx].number, self.parties[pbx].source);
         let members: Vec<u64> =
             (0..self.draw.between(3.0, 12.99) as usize).map(|_| self.draw.subscriber()).collect();
         let stagger: f64 = if self.draw.chance(0.25) { self.draw.between(5.0, 15.0) } else { 0.02 };
         for _ in 0..10 {
-            let party: usize = self.add_party(Kind::RingGroupCaller, Some(0));
+            let party = self.add_party(Kind::RingGroupCaller, Some(0));
             for _ in 0..self.draw.spread(1.0, 20.0) as usize {
-                let start: f64 = self.working_time(7.0);
-                let ringing: f64 = stagger * members.len() as f64 + self.draw.between(2.0, 14.0);
+                let start = self.working_time(7.0);
+                let ringing = stagger * members.len() as f64 + self.draw.between(2.0, 14.0);
                 let ending = self.draw.one_of(&[
                     (0.4, Ending::CallerHangsUp),
                     (0.4, Ending::CalleeHangsUp),
@@ -109,11 +109,11 @@ impl Week {
                     self.draw.typically(45.0, 1.2),
                     self.draw.between(0.0, members.len() as f64 - 0.01) as usize,
                 );
-                let call: &mut Call = self.add_call(party, start, number, ending, talk);
+                let call = self.add_call(party, start, number, ending, talk);
                 (call.ringing, call.onward) = (ringing, Some(address));
-                let call: Call = *call;
+                let call = *call;
                 for (index, callee) in members.iter().copied().enumerate() {
-                    let after: f64 = 0.03 + stagger * index as f64;
+                    let after = 0.03 + stagger * index as f64;
                     let leg = Call {
                         start: start + after,
                         callee,
@@ -142,7 +142,7 @@ impl Week {
     /// Each of the calls from `first` on comes from any of a carrier's eight addresses.
     fn spread_over(&mut self, carrier: Ipv4Addr, first: usize) {
         for call in self.calls[first..].iter_mut().filter(|call| call.party.is_some()) {
-            let host: u32 = self.draw.between(0.0, 7.99) as u32;
+            let host = self.draw.between(0.0, 7.99) as u32;
             (call.source, call.contact) = (Ipv4Addr::from_bits(carrier.to_bits() + host), 0);
         }
     }
@@ -157,7 +157,7 @@ impl Week {
     /// that the carrier is not blocked for it, and is nobody's.
     fn add_carrier_spam(&mut self, kind: Kind, carrier: Ipv4Addr) {
         let (party, first) = (self.add_party(kind, None), self.calls.len());
-        let start: f64 = self.working_time(6.0);
+        let start = self.working_time(6.0);
         self.add_campaign(party, start, 100);
         self.spread_over(carrier, first);
         if kind == Kind::RotatingContact {

@@ -32,7 +32,7 @@ struct Campaign {
 
 impl Campaign {
     fn draw(kind: Kind, draw: &mut Draw) -> Self {
-        let recorded: Self = Self {
+        let recorded = Self {
             gap: draw.spread(3.0, 90.0),
             unanswered: draw.between(0.05, 0.4),
             unknown: draw.between(0.0, 0.05),
@@ -78,17 +78,17 @@ impl Campaign {
     }
 
     fn ending(&self, kind: Kind, draw: &mut Draw) -> Ending {
-        let missed: Ending = draw.one_of(&[
+        let missed = draw.one_of(&[
             (if kind == Kind::OneRing { 0.93 } else { 0.4 }, Ending::Cancelled),
             (0.15, Ending::Busy),
             (1.0, Ending::NoAnswer),
         ]);
-        let talked: Ending = if draw.chance(self.hangs_up_first) {
+        let talked = if draw.chance(self.hangs_up_first) {
             Ending::CallerHangsUp
         } else {
             Ending::CalleeHangsUp
         };
-        let answered: Ending = draw.one_of(&[
+        let answered = draw.one_of(&[
             (self.voicemail, Ending::Voicemail),
             (self.referred, Ending::Refer),
             (1.0, talked),
@@ -104,13 +104,13 @@ impl Campaign {
 impl Week {
     /// A third of those who keep their number come over a shared trunk.
     pub(super) fn add_spammer(&mut self, kind: Kind) {
-        let rotates: bool = matches!(kind, Kind::RotatingFrom | Kind::RotatingContact);
-        let trunk: u32 = self.draw.between(0.0, f64::from(SHARED_SOURCES / 8)) as u32;
+        let rotates = matches!(kind, Kind::RotatingFrom | Kind::RotatingContact);
+        let trunk = self.draw.between(0.0, f64::from(SHARED_SOURCES / 8)) as u32;
         let behind: Option<u32> = (!rotates && self.draw.chance(0.33)).then_some(trunk);
-        let party: usize = self.add_party(kind, behind);
-        let start: f64 =
+        let party = self.add_party(kind, behind);
+        let start =
             self.draw.between(0.0, 5.99).floor() * DAY + self.draw.between(9.0, 18.0) * 3600.0;
-        let count: usize = self.draw.between(50.0, 150.0) as usize;
+        let count = self.draw.between(50.0, 150.0) as usize;
         self.add_campaign(party, start, count);
     }
 
@@ -125,7 +125,7 @@ impl Week {
     }
 
     pub(super) fn add_campaign(&mut self, party: usize, mut time: f64, count: usize) {
-        let kind: Kind = match self.parties[party].kind {
+        let kind = match self.parties[party].kind {
             Kind::SpreadOverTrunk | Kind::StolenExtension => self.draw.one_of(&[
                 (0.5, Kind::Recorded),
                 (0.15, Kind::Hasty),
@@ -138,9 +138,9 @@ impl Week {
         let (campaign, first, is_steady): (Campaign, u64, bool) =
             (Campaign::draw(kind, &mut self.draw), self.draw.subscriber(), self.draw.chance(0.5));
         for index in 0..count as u64 {
-            let callee: u64 =
+            let callee =
                 if kind == Kind::Scanning { first + index } else { self.draw.subscriber() };
-            let ending: Ending = campaign.ending(kind, &mut self.draw);
+            let ending = campaign.ending(kind, &mut self.draw);
             let talk: f64 = if ending == Ending::Voicemail {
                 self.draw.between(15.0, 35.0)
             } else {

@@ -12,7 +12,7 @@ pub struct Client(BufReader<UnixStream>);
 impl Client {
     pub fn connect(path: &Path) -> Result<Self> {
         let shown = path.display();
-        let stream: UnixStream = UnixStream::connect(path).map_err(|error| match error.kind() {
+        let stream = UnixStream::connect(path).map_err(|error| match error.kind() {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
                 anyhow!("no daemon is listening at {shown}: start `spit run`, or name its socket with --socket")
             }
@@ -28,7 +28,7 @@ impl Client {
     }
 
     pub fn send(&mut self, request: &Request) -> Result<()> {
-        let line: String = serde_json::to_string(request)? + "\n";
+        let line = serde_json::to_string(request)? + "\n";
         // Not an I/O error, since a broken pipe on standard output is no failure.
         self.0
             .get_mut()
@@ -38,7 +38,7 @@ impl Client {
 
     /// `None` once the daemon has closed the connection.
     pub fn receive<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
-        let mut line: String = String::new();
+        let mut line = String::new();
         if self.0.read_line(&mut line).context("the daemon stopped before it replied")? == 0 {
             return Ok(None);
         }

@@ -62,8 +62,8 @@ impl Drop for Socket {
 /// The file's permissions decide who may connect.
 pub fn listen(path: &Path, group: Option<&str>, control: ControlHandle) -> Result<Socket> {
     let bind = || {
-        let group: Option<Group> = group
-            .map(|name: &str| {
+        let group = group
+            .map(|name| {
                 Group::from_name(name)?.with_context(|| format!("there is no group {name}"))
             })
             .transpose()?;
@@ -76,10 +76,10 @@ pub fn listen(path: &Path, group: Option<&str>, control: ControlHandle) -> Resul
             fs::remove_file(path)?;
         }
         path.parent().map(fs::create_dir_all).transpose()?;
-        let usual: Mode = umask(Mode::from_bits_truncate(0o177));
-        let listener: std::io::Result<UnixListener> = UnixListener::bind(path);
+        let usual = umask(Mode::from_bits_truncate(0o177));
+        let listener = UnixListener::bind(path);
         umask(usual);
-        let (listener, socket): (UnixListener, Socket) = (listener?, Socket(path.to_owned()));
+        let (listener, socket) = (listener?, Socket(path.to_owned()));
         if let Some(group) = group {
             chown(path, None, Some(group.gid.as_raw())).with_context(|| {
                 format!("the daemon must be in the group {}, or have CAP_CHOWN", group.name)
@@ -93,7 +93,7 @@ pub fn listen(path: &Path, group: Option<&str>, control: ControlHandle) -> Resul
 }
 
 async fn accept(listener: UnixListener, control: ControlHandle) {
-    let places: Arc<Semaphore> = Arc::new(Semaphore::new(MAX_CLIENTS));
+    let places = Arc::new(Semaphore::new(MAX_CLIENTS));
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
@@ -101,7 +101,7 @@ async fn accept(listener: UnixListener, control: ControlHandle) {
         };
         let (place, control) = (places.clone().try_acquire_owned(), control.clone());
         tokio::spawn(async move {
-            let mut client: Connection = Connection(BufReader::new(stream));
+            let mut client = Connection(BufReader::new(stream));
             let served: Result<()> = match place {
                 Ok(_place) => client.serve(&control).await,
                 Err(_) => Err(anyhow::anyhow!("the daemon has {MAX_CLIENTS} clients already")),

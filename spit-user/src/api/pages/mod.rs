@@ -10,7 +10,7 @@ use minijinja::{Environment, context};
 use spit_common::time::Time;
 
 pub fn templates() -> Result<Environment<'static>> {
-    let mut templates: Environment<'_> = Environment::new();
+    let mut templates = Environment::new();
     templates.add_template("frame.html", include_str!("frame.html"))?;
     templates.add_template("report.html", include_str!("report.html"))?;
     templates.add_template("live.html", include_str!("live.html"))?;
@@ -20,8 +20,7 @@ pub fn templates() -> Result<Environment<'static>> {
 }
 
 pub fn live(overview: &Overview) -> Result<String> {
-    let readings =
-        overview.moments.iter().filter_map(|it: &Moment| Some((time_of(it.time), it.entropy?)));
+    let readings = overview.moments.iter().filter_map(|it| Some((time_of(it.time), it.entropy?)));
     let readings: Vec<(Time, spit_detect::EntropyReading)> = readings.collect();
     let page = context! {
         status => Serde(&overview.status),

@@ -26,18 +26,18 @@ struct Axis {
 impl Axis {
     /// It reaches a little past its values, and always holds zero.
     fn over(title: &'static str, values: impl Iterator<Item = f64>) -> Self {
-        let (low, high): Point =
+        let (low, high) =
             values.fold((0.0, 1.0), |(low, high), it: f64| (it.min(low), it.max(high)));
         Self { title, range: low * 1.08..high * 1.08, is_time: false }
     }
 
     fn of_time(points: &[Point]) -> Self {
-        let (first, last): Point = (points[0].0, points[points.len() - 1].0);
+        let (first, last) = (points[0].0, points[points.len() - 1].0);
         Self { title: "UTC", range: first..last.max(first + 1.0), is_time: true }
     }
 
     fn label(&self, value: f64) -> String {
-        let span: f64 = self.range.end - self.range.start;
+        let span = self.range.end - self.range.start;
         let format: &str = match span {
             _ if !self.is_time => return format!("{value:.*}", usize::from(span < 6.0)),
             ..600.0 => "%H:%M:%S",
@@ -49,13 +49,12 @@ impl Axis {
 }
 
 fn plot(x: &Axis, y: &Axis, draw: impl FnOnce(&mut Chart<'_, '_>) -> Result<()>) -> Result<String> {
-    let mut svg: String = String::new();
+    let mut svg = String::new();
     {
         let area = SVGBackend::with_string(&mut svg, (540, 300)).into_drawing_area();
         let mut frame = ChartBuilder::on(&area);
         frame.margin(8).margin_right(32).x_label_area_size(48).y_label_area_size(64);
-        let mut chart: Chart<'_, '_> =
-            frame.build_cartesian_2d(x.range.clone(), y.range.clone())?;
+        let mut chart = frame.build_cartesian_2d(x.range.clone(), y.range.clone())?;
         let (x_label, y_label) = (|it: &f64| x.label(*it), |it: &f64| y.label(*it));
         let mut mesh = chart.configure_mesh();
         mesh.x_desc(x.title)
@@ -95,7 +94,7 @@ fn over_time(title: &'static str, lines: [Vec<Point>; 2]) -> Result<String> {
 
 pub fn rates(moments: &[Moment]) -> Result<String> {
     let line = |rate: fn(&Moment) -> f64| {
-        moments.iter().map(|it: &Moment| (time_of(it.time).as_secs() as f64, rate(it))).collect()
+        moments.iter().map(|it| (time_of(it.time).as_secs() as f64, rate(it))).collect()
     };
     over_time("per minute", [line(|it| it.calls_per_minute), line(|it| it.stopped_per_minute)])
 }
@@ -112,14 +111,12 @@ pub fn balance(callers: impl Iterator<Item = (Totals, bool)> + Clone) -> Result<
     if callers.clone().next().is_none() {
         return Ok(String::new());
     }
-    let x: Axis =
-        Axis::over("S: more calls made than received", callers.clone().map(|(it, _)| it.s));
-    let y: Axis =
-        Axis::over("T: hangs up first", callers.clone().map(|(it, _)| it.t).chain([-1.0]));
+    let x = Axis::over("S: more calls made than received", callers.clone().map(|(it, _)| it.s));
+    let y = Axis::over("T: hangs up first", callers.clone().map(|(it, _)| it.t).chain([-1.0]));
     plot(&x, &y, |chart| {
         // One mark for each few pixels keeps the page small, whatever the number of callers.
         let grid = |(it, blocked): (Totals, bool)| {
-            let (left, top): (i32, i32) = chart.backend_coord(&(it.s, it.t));
+            let (left, top) = chart.backend_coord(&(it.s, it.t));
             (blocked, left / 3 * 3, top / 3 * 3)
         };
         let (flags, area): (BTreeSet<(bool, i32, i32)>, _) =
@@ -141,15 +138,14 @@ pub fn durations(bins: &[Vec<u64>; 2]) -> Result<String> {
     if bins.iter().all(Vec::is_empty) {
         return Ok(String::new());
     }
-    let shares: [Vec<f64>; 2] = bins.each_ref().map(|bins: &Vec<u64>| {
+    let shares: [Vec<f64>; 2] = bins.each_ref().map(|bins| {
         bins.iter()
             .take(SHOWN)
-            .map(|count: &u64| 100.0 * *count as f64 / bins.iter().sum::<u64>() as f64)
+            .map(|count| 100.0 * *count as f64 / bins.iter().sum::<u64>() as f64)
             .collect()
     });
-    let width: f64 = BIN_SECONDS as f64;
-    let x: Axis =
-        Axis { title: "seconds of talk", range: 0.0..SHOWN as f64 * width, is_time: false };
+    let width = BIN_SECONDS as f64;
+    let x = Axis { title: "seconds of talk", range: 0.0..SHOWN as f64 * width, is_time: false };
     plot(&x, &Axis::over("% of answered calls", shares.iter().flatten().copied()), |chart| {
         for ((shares, colour), side) in shares.iter().zip([HONEST, SPAM]).zip([0.08, 0.5]) {
             let left = |bin: usize| (bin as f64 + side) * width;

@@ -36,7 +36,7 @@ fn is_inside(address: IpAddr) -> bool {
 impl TcpSourceStats {
     /// `blocked` is of a setup. Says whether this event makes its run long enough.
     pub fn note(&mut self, event: &Event, blocked: bool) -> bool {
-        let call: &Call = &event.call;
+        let call = &event.call;
         self.seen = event.time;
         self.is_subscriber |=
             matches!(event.step, Step::REGISTERED | Step::REGISTERING | Step::KEEP_ALIVE)
@@ -53,7 +53,7 @@ impl TcpSourceStats {
                 !blocked && *self.first_contact.get_or_insert(call.contact) != call.contact;
             self.run = blocked.then(|| self.run.unwrap_or((event.time, 0)));
         }
-        let is_proof: bool =
+        let is_proof =
             call.is(CallFlags::PROVEN) && (event.step == Step::ANSWERED || call.status >= 300);
         self.run.as_mut().filter(|(since, _)| is_proof && call.started >= *since).is_some_and(
             |(_, proven)| {

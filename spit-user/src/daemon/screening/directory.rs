@@ -32,7 +32,7 @@ struct Book {
 
 impl Directory {
     pub fn new(secret: Secret) -> Self {
-        let reader: Reader = Reader::new(secret, crate::model::naming::dial_plan(None));
+        let reader = Reader::new(secret, crate::model::naming::dial_plan(None));
         Self(Mutex::new(Book {
             reader,
             registered: HashSet::new(),
@@ -51,8 +51,8 @@ impl Directory {
 
     /// Once it is stored.
     pub fn set(&self, acceptance: Acceptance, accepted: bool) {
-        let mut book: MutexGuard<'_, Book> = self.book();
-        book.unsaved.retain(|it: &Acceptance| *it != acceptance);
+        let mut book = self.book();
+        book.unsaved.retain(|it| *it != acceptance);
         if accepted {
             book.accepted.insert(acceptance);
         } else {

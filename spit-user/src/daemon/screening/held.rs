@@ -47,8 +47,8 @@ fn transaction_hash(message: &Message<'_>) -> u64 {
     let first = |names: &'static [&'static str]| {
         invite::headers(message.bytes, names).next().unwrap_or_default()
     };
-    let mut hasher: DefaultHasher = DefaultHasher::new();
-    let (via, cseq): (String, String) = (first(&["via", "v"]), first(&["cseq"]));
+    let mut hasher = DefaultHasher::new();
+    let (via, cseq) = (first(&["via", "v"]), first(&["cseq"]));
     (
         message.flow.source.address,
         invite::parameter(&via, ";branch="),

@@ -25,20 +25,17 @@ fn endpoints(message: &[u8]) -> Vec<Endpoint> {
         (Vec::new(), None, Vec::new());
     let mut add = |ip: Option<IpAddr>, ports: &[u16]| {
         all.extend(
-            ports
-                .iter()
-                .filter_map(|port: &u16| Some(Endpoint { address: ip?.into(), port: *port })),
+            ports.iter().filter_map(|port| Some(Endpoint { address: ip?.into(), port: *port })),
         );
     };
     for line in String::from_utf8_lossy(message).lines() {
         let words: Vec<&str> = line.split([' ', '/']).collect();
-        let port = |word: &str| word.parse::<u16>().ok().filter(|it: &u16| *it != 0);
+        let port = |word: &str| word.parse::<u16>().ok().filter(|it| *it != 0);
         match words[..] {
             ["c=IN", _, address, ..] if ports.is_empty() => session = address.parse().ok(),
             ["c=IN", _, address, ..] => add(address.parse().ok(), &ports),
             [kind, number, ..] if kind.starts_with("m=") => {
-                ports =
-                    port(number).into_iter().flat_map(|it: u16| [it, it.wrapping_add(1)]).collect();
+                ports = port(number).into_iter().flat_map(|it| [it, it.wrapping_add(1)]).collect();
                 add(session, &ports);
             }
             [rtcp, ..] if let Some(number) = rtcp.strip_prefix("a=rtcp:") => {

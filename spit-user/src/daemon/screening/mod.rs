@@ -110,8 +110,7 @@ impl Screening {
             Some(agent) => agent.clone(),
             None => self.agent.insert(roles::agent(&config.screening).await?).clone(),
         };
-        let prober: Arc<Prober> =
-            self.prober.insert(roles::prober(&config.screening, agent.clone())?).clone();
+        let prober = self.prober.insert(roles::prober(&config.screening, agent.clone())?).clone();
         if let Some((mediator, authority)) = &self.roles {
             mediator.reconfigure(prober.clone());
             authority.reconfigure(config.screening.fallbacks());
@@ -123,7 +122,7 @@ impl Screening {
                 Some(key) => Node::open(key, Role::Gateway).await?,
                 None => {
                     let [mediator, authority, gateway] = Node::single_site().await?;
-                    let local: (Arc<Mediator>, Arc<Authority>) = (
+                    let local = (
                         Mediator::new(mediator.0, prober),
                         roles::Habits::default().authority(authority.0, config),
                     );
@@ -133,8 +132,7 @@ impl Screening {
                     gateway
                 }
             };
-            let gateway: Gateway =
-                Gateway::new(node, agent, self.directory.clone(), config.site()?);
+            let gateway = Gateway::new(node, agent, self.directory.clone(), config.site()?);
             tokio::spawn(self.gateway.insert(Arc::new(gateway)).clone().serve(listener));
         }
         Ok(())

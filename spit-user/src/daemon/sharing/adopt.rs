@@ -79,9 +79,8 @@ impl Sharing {
         };
         let (mut records, mut refused): (Vec<&Record>, Vec<anyhow::Error>) =
             (core.store.newer(&page.records)?, Vec::new());
-        records.retain(|record: &&Record| {
-            let planned: Result<()> =
-                record.fact().and_then(|fact: Fact| plan.add(core, others, fact, now));
+        records.retain(|record| {
+            let planned = record.fact().and_then(|fact| plan.add(core, others, fact, now));
             planned.map_err(|error| refused.push(error.context(quoted(&record.field)))).is_ok()
         });
         plan.learned.retain(|(learned_key, learned)| match learned_key {
@@ -91,8 +90,8 @@ impl Sharing {
             LearnedKey::Trunk(_) => true,
         });
         let unblocks: Unblocks = plan.unblocks.iter().cloned().collect();
-        let unblocked: Vec<Subject> = others.detection.unblocked(core, &unblocks)?;
-        let cursor: Cursor =
+        let unblocked = others.detection.unblocked(core, &unblocks)?;
+        let cursor =
             Cursor { has_gaps: page.cursor.has_gaps || !refused.is_empty(), ..page.cursor.clone() };
         let known_epoch: &str = &self.cursor.epoch;
         core.store.write(now, |change: &Change| {
@@ -101,9 +100,7 @@ impl Sharing {
             }
             change.adopt(records.into_iter())?;
             change.confirm(sent.iter().chain(&page.records))?;
-            unblocked
-                .iter()
-                .try_for_each(|it: &Subject| change.learn(LearnedKey::Block(*it), None))?;
+            unblocked.iter().try_for_each(|it| change.learn(LearnedKey::Block(*it), None))?;
             plan.store(change)?;
             change.set_cursor(&cursor)
         })?;
@@ -113,7 +110,7 @@ impl Sharing {
         self.cursor = cursor;
         self.refused += refused.len() as u64;
         if let Some(first) = refused.first() {
-            let count: String = counted(refused.len() as u64, "change", "changes");
+            let count = counted(refused.len() as u64, "change", "changes");
             error!(
                 "{count} of the fleet cannot be applied here, and will be tried again at the next start: {first:#}"
             );
@@ -136,8 +133,8 @@ impl Plan {
         let Adopters { lists, detection, .. } = others;
         match fact {
             Fact::Entry { list, identity, until, reason, origin, forced } => {
-                let pattern: Pattern = Pattern::parse(&identity, &mut core.reader)?;
-                let until: Time = if until > now { until } else { Time::NEVER };
+                let pattern = Pattern::parse(&identity, &mut core.reader)?;
+                let until = if until > now { until } else { Time::NEVER };
                 if until > now && rule(&core.maps, list, &pattern).0 <= now {
                     ensure!(
                         forced
@@ -151,19 +148,19 @@ impl Plan {
                         .checked_sub(1)
                         .context("the table of rules is full: raise tables.rules and restart")?;
                 }
-                let spellings: Vec<String> = lists.spellings(list, &pattern);
+                let spellings = lists.spellings(list, &pattern);
                 self.entries.push(Entry { list, pattern, spellings, until, reason, origin });
             }
             Fact::Unblock { identity, at } => {
-                let pattern: Pattern = Pattern::parse(&identity, &mut core.reader)?;
+                let pattern = Pattern::parse(&identity, &mut core.reader)?;
                 for pattern in core.trunks.widen(&pattern) {
                     detection.unblocks.add(pattern.clone(), at);
                     self.unblocks.push((pattern, at));
                 }
             }
             Fact::Block { scope, source, learned } => {
-                let (subject, name): (Subject, String) = scope.subject(source, &core.store.secret);
-                let block: Learned = Learned { name, ..learned };
+                let (subject, name) = scope.subject(source, &core.store.secret);
+                let block = Learned { name, ..learned };
                 let places =
                     regroup(LearnedKey::Block(subject), block, &core.trunks, core.config.plan());
                 self.learned.extend(places.into_iter().filter(|(learned_key, _)| {
@@ -175,18 +172,17 @@ impl Plan {
                 if until > now && !core.trunks.contains(source.into()) =>
             {
                 let (peer, source) = (Some(source), core.trunks.source(source.into()));
-                let is_provider: bool =
+                let is_provider =
                     detection.inferred_trunks.get(&source).is_some_and(|it| it.is_provider);
-                let trunk: Learned = Learned { until, peer, is_provider, ..Learned::default() };
+                let trunk = Learned { until, peer, is_provider, ..Learned::default() };
                 self.learned.push((LearnedKey::Trunk(source), trunk));
             }
             Fact::Trunk { .. } => {}
             Fact::Accepted { acceptance, accepted } => self.accepted.push((acceptance, accepted)),
             Fact::Emergency { caller, until, ends_screening } => {
-                let caller: Identity = caller.identity(&core.store.secret);
+                let caller = caller.identity(&core.store.secret);
                 let site = |number_unknown: bool| KeyKind::SiteEmergency { number_unknown };
-                let own: KeyKind =
-                    if caller.is_none() { site(true) } else { KeyKind::InEmergency(caller) };
+                let own = if caller.is_none() { site(true) } else { KeyKind::InEmergency(caller) };
                 self.emergencies.push((own, until));
                 self.emergencies.extend(ends_screening.then_some((site(false), until)));
             }
@@ -197,13 +193,13 @@ impl Plan {
     fn tell_of_entries(&self, core: &mut Core, now: Time) {
         let mut log_events: Vec<LogEvent> = Vec::new();
         for Entry { list, pattern, until, reason, origin, .. } in &self.entries {
-            let kind: EventKind = match (list, *until) {
+            let kind = match (list, *until) {
                 (List::Block, Time::NEVER) => EventKind::Unblock,
                 (List::Allow, Time::NEVER) => EventKind::Disallow,
                 (List::Block, _) => EventKind::Block,
                 (List::Allow, _) => EventKind::Allow,
             };
-            let log_event: LogEvent = LogEvent::new(
+            let log_event = LogEvent::new(
                 now,
                 kind,
                 Some(pattern.to_string()),
@@ -220,9 +216,7 @@ impl Plan {
                 counted(log_events.len() as u64, "entry", "entries"),
             )];
         }
-        log_events
-            .into_iter()
-            .for_each(|it: LogEvent| core.journal.tell(LogEvent { fleet: true, ..it }));
+        log_events.into_iter().for_each(|it| core.journal.tell(LogEvent { fleet: true, ..it }));
     }
 
     fn enforce(self, core: &mut Core, others: &mut Adopters<'_>, now: Time) {
@@ -271,7 +265,7 @@ fn enforce_learned(
     now: Time,
 ) -> Result<()> {
     core.journal.discard(learned_key);
-    let subject: Subject = match learned_key {
+    let subject = match learned_key {
         LearnedKey::Block(subject) => subject,
         LearnedKey::Trunk(source) => {
             detection.engine.adopt_trunk(source, learned.until);
@@ -282,8 +276,8 @@ fn enforce_learned(
     if learned.until <= now {
         return detection.release(core, learned_key);
     }
-    if detection.blocks.get(&subject).is_none_or(|it: &Learned| it.until <= now) {
-        let log_event: LogEvent =
+    if detection.blocks.get(&subject).is_none_or(|it| it.until <= now) {
+        let log_event =
             LogEvent::new(now, EventKind::Block, Some(learned.name.clone()), &learned.why.summary);
         core.journal.tell(LogEvent {
             expires: Some(timestamp(learned.until)),

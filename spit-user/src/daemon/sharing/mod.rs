@@ -134,16 +134,16 @@ impl Sharing {
                 let key = core.maps.key(key_kind);
                 core.maps.tables.emergencies.open().get(key, event.time).is_some()
             };
-            let is_own: bool = event.call.is(CallFlags::OUTGOING | CallFlags::SUBSCRIBER);
+            let is_own = event.call.is(CallFlags::OUTGOING | CallFlags::SUBSCRIBER);
             let [ends_screening, is_number_unknown] = [false, true].map(|number_unknown| {
                 is_own && is_noted(KeyKind::SiteEmergency { number_unknown })
             });
-            let caller: Option<Spelling> = Spelling::known(event.call.caller, &core.names)
+            let caller = Spelling::known(event.call.caller, &core.names)
                 .filter(|_| is_noted(KeyKind::InEmergency(event.call.caller)));
             let nobody = (is_number_unknown && !event.call.caller.is_number())
                 .then_some(Spelling::Plain(Identity::NONE));
             for caller in caller.into_iter().chain(nobody) {
-                let until: Time = event.call.started + lifetime::EMERGENCY;
+                let until = event.call.started + lifetime::EMERGENCY;
                 core.journal.publish(Fact::Emergency { caller, until, ends_screening });
             }
         }
@@ -161,14 +161,14 @@ impl Sharing {
             && now >= evidence.due
             && shared_evidence.waiting() > 0
         {
-            let (link, notes): (Link, Vec<Note>) = (link.clone(), shared_evidence.batch());
+            let (link, notes) = (link.clone(), shared_evidence.batch());
             evidence.is_busy = true;
             exchanges.spawn(async move {
                 let news: Result<Vec<News>> = shared_evidence::exchange(&link, &notes).await;
                 Exchanged::Evidence(notes, news)
             });
         }
-        let has_news: bool = core.store.has_published && records.fault.is_none();
+        let has_news = core.store.has_published && records.fault.is_none();
         if !records.is_busy && (has_news || now >= records.due) {
             let most: usize = if *has_read_all { change_log::PAGE } else { 0 };
             let (unsent, cursor) = (core.store.unsent(most), cursor.clone());
@@ -195,7 +195,7 @@ impl Sharing {
         let (pause, lane): (Result<Duration>, &mut Lane) = match exchanged {
             Exchanged::Records(sent, page) => {
                 let pause =
-                    page.and_then(|page: Page| self.take_in_page(core, others, &sent, &page, now));
+                    page.and_then(|page| self.take_in_page(core, others, &sent, &page, now));
                 self.has_read_all &= pause.is_ok();
                 (pause, &mut self.records)
             }
@@ -216,8 +216,7 @@ impl Sharing {
                 (Err(error), &mut self.evidence)
             }
         };
-        let fault: Option<String> =
-            pause.as_ref().err().map(|it: &Error| printable(format!("{it:#}")));
+        let fault: Option<String> = pause.as_ref().err().map(|it| printable(format!("{it:#}")));
         *lane = Lane { is_busy: false, due: now + pause.unwrap_or(RETRY), fault };
         self.tell_if_alone(core, now);
     }
@@ -231,12 +230,12 @@ impl Sharing {
         page: &Page,
         now: Time,
     ) -> Result<Duration> {
-        let has_changed: bool = !sent.is_empty() || page.cursor != self.cursor;
+        let has_changed = !sent.is_empty() || page.cursor != self.cursor;
         if has_changed {
             self.adopt(core, others, sent, page, now)?;
         }
-        let was_reading: bool = !std::mem::replace(&mut self.has_read_all, page.is_last());
-        let has_more: bool =
+        let was_reading = !std::mem::replace(&mut self.has_read_all, page.is_last());
+        let has_more =
             !page.is_last() || (has_changed || was_reading) && core.store.count_unsent()? > 0;
         Ok(if has_more { Duration::ZERO } else { change_log::POLL })
     }
@@ -260,7 +259,7 @@ impl Sharing {
 
     pub fn status(&self, core: &mut Core) -> Option<FleetStatus> {
         let servers: Vec<String> = self.link.as_ref()?.servers();
-        let unsent: u64 = core.store.count_unsent().unwrap_or(0);
+        let unsent = core.store.count_unsent().unwrap_or(0);
         Some(FleetStatus {
             servers,
             in_step: self.has_read_all && unsent == 0 && !self.is_alone(),

@@ -23,15 +23,13 @@ pub fn frames(
 ) -> Option<(packet::UdpHeader, Vec<Vec<u8>>)> {
     let mut link: Vec<u8> =
         request.link.get(..request.packet.ip_at.into()).filter(|_| !text.is_empty())?.to_vec();
-    let mut whole_up_to: usize =
-        usize::from(request.packet.payload_length).clamp(ETHERNET, LONGEST);
+    let mut whole_up_to = usize::from(request.packet.payload_length).clamp(ETHERNET, LONGEST);
     if direction == Direction::Out {
         link[..12].rotate_left(6);
         whole_up_to = PART;
     }
-    let (source, destination): (IpAddr, IpAddr) =
-        (flow.source.address.ip(), flow.destination.address.ip());
-    let mut udp: UdpHeader =
+    let (source, destination) = (flow.source.address.ip(), flow.destination.address.ip());
+    let mut udp =
         UdpHeader::without_ipv4_checksum(flow.source.port, flow.destination.port, text.len())
             .ok()?;
     udp.checksum = match (source, destination) {
@@ -43,14 +41,14 @@ pub fn frames(
         }
         _ => return None,
     };
-    let (payload, id): (Vec<u8>, u32) = ([&udp.to_bytes(), text].concat(), getrandom::u32().ok()?);
-    let size: usize = if payload.len() <= whole_up_to { payload.len() } else { PART };
+    let (payload, id) = ([&udp.to_bytes(), text].concat(), getrandom::u32().ok()?);
+    let size = if payload.len() <= whole_up_to { payload.len() } else { PART };
     let frame = |(index, part): (usize, &[u8])| {
-        let offset: IpFragOffset = IpFragOffset::try_new((index * size / 8) as u16).ok()?;
-        let more: bool = (index + 1) * size < payload.len();
+        let offset = IpFragOffset::try_new((index * size / 8) as u16).ok()?;
+        let more = (index + 1) * size < payload.len();
         let header: Vec<u8> = match (source, destination) {
             (IpAddr::V4(from), IpAddr::V4(to)) => {
-                let mut ip: Ipv4Header = Ipv4Header::new(
+                let mut ip = Ipv4Header::new(
                     part.len() as u16,
                     HOP_LIMIT,
                     IpNumber::UDP,
@@ -64,11 +62,10 @@ pub fn frames(
                 ip.to_bytes().to_vec()
             }
             (IpAddr::V6(from), IpAddr::V6(to)) => {
-                let whole: bool = payload.len() <= size;
-                let fragment: [u8; 8] =
-                    Ipv6FragmentHeader::new(IpNumber::UDP, offset, more, id).to_bytes();
+                let whole = payload.len() <= size;
+                let fragment = Ipv6FragmentHeader::new(IpNumber::UDP, offset, more, id).to_bytes();
                 let extension: &[u8] = if whole { &[] } else { &fragment };
-                let ip: Ipv6Header = Ipv6Header {
+                let ip = Ipv6Header {
                     payload_length: (extension.len() + part.len()) as u16,
                     next_header: if whole {
                         IpNumber::UDP
@@ -86,6 +83,6 @@ pub fn frames(
         };
         Some([&link, &header, part].concat())
     };
-    let header: packet::UdpHeader = packet::UdpHeader(u64::from_be_bytes(udp.to_bytes()));
+    let header = packet::UdpHeader(u64::from_be_bytes(udp.to_bytes()));
     Some((header, payload.chunks(size).enumerate().map(frame).collect::<Option<_>>()?))
 }

@@ -77,7 +77,7 @@ impl Tables for Layered<'_> {
     const REPORTS_INCOMING_SETUPS: bool = true;
 
     fn rule(&mut self, key: Key) -> Option<&mut Rule> {
-        let rule: Rule = self.map.get(key)?;
+        let rule = self.map.get(key)?;
         Some(&mut self.rules.push_mut((key, rule, rule)).2)
     }
 

@@ -94,7 +94,7 @@ fn keep(link: FdLink, path: Option<PathBuf>) -> Result<FdLink> {
 
 /// Updates the link that is pinned at `path`. One whose interface has gone is unpinned.
 fn take_over<T>(path: Option<PathBuf>, update: impl FnOnce(FdLink) -> Result<T>) -> Option<T> {
-    let path: PathBuf = path?;
+    let path = path?;
     let link: FdLink = PinnedLink::from_pin(&path).ok()?.into();
     update(link).inspect_err(|_| drop(std::fs::remove_file(&path))).ok()
 }
@@ -105,8 +105,7 @@ fn ingress(
     index: u32,
     pins: Option<&Pins>,
 ) -> Result<(Mode, FdLink)> {
-    let path =
-        |mode: Mode| pins.map(|pins: &Pins| pins.path(&format!("xdp-{}@{name}", mode.name())));
+    let path = |mode: Mode| pins.map(|pins| pins.path(&format!("xdp-{}@{name}", mode.name())));
     for mode in [Mode::Native, Mode::Generic] {
         let update = |link: FdLink| {
             let id = program.attach_to_link(XdpLink::try_from(link)?)?;
@@ -116,7 +115,7 @@ fn ingress(
             return Ok((mode, link));
         }
     }
-    let mut failure: Error = anyhow!("no mode was tried");
+    let mut failure = anyhow!("no mode was tried");
     for (mode, flags) in [(Mode::Native, XdpMode::Driver), (Mode::Generic, XdpMode::Skb)] {
         match program.attach_to_if_index(index, flags) {
             Ok(id) => match FdLink::try_from(program.take_link(id)?) {
@@ -138,7 +137,7 @@ fn clsact_filter(name: &str) -> std::io::Result<SchedClassifierLink> {
 }
 
 fn egress(program: &mut SchedClassifier, name: &str, pins: Option<&Pins>) -> Result<Egress> {
-    if KernelVersion::current().is_ok_and(|it: KernelVersion| it < KernelVersion::new(6, 6, 0)) {
+    if KernelVersion::current().is_ok_and(|it| it < KernelVersion::new(6, 6, 0)) {
         // The qdisc may be there already, and is left for whoever else uses it.
         let _ = tc::qdisc_add_clsact(name);
         let options = TcAttachOptions::Netlink(NlOptions {
@@ -152,7 +151,7 @@ fn egress(program: &mut SchedClassifier, name: &str, pins: Option<&Pins>) -> Res
         std::mem::forget(program.take_link(id)?);
         return Ok(Egress::Clsact);
     }
-    let path: Option<PathBuf> = pins.map(|pins: &Pins| pins.path(&format!("tcx@{name}")));
+    let path = pins.map(|pins| pins.path(&format!("tcx@{name}")));
     let update = |link: FdLink| {
         let id = program.attach_to_link(SchedClassifierLink::try_from(link)?)?;
         Ok(FdLink::try_from(program.take_link(id)?)?)
@@ -161,28 +160,28 @@ fn egress(program: &mut SchedClassifier, name: &str, pins: Option<&Pins>) -> Res
         return Ok(Egress::Tcx(link));
     }
     // First in line, since an earlier program may redirect the packet.
-    let options: TcAttachOptions = TcAttachOptions::TcxOrder(LinkOrder::first());
+    let options = TcAttachOptions::TcxOrder(LinkOrder::first());
     let id = program.attach_with_options(name, TcAttachType::Egress, options)?;
     Ok(Egress::Tcx(keep(program.take_link(id)?.try_into()?, path)?))
 }
 
 /// Takes the programs off the interfaces that `unwanted` picks, and names those.
 fn unpin_links(pins: &Pins, unwanted: impl Fn(&str) -> bool) -> Result<Vec<String>> {
-    let names: Vec<String> = pins.names()?;
-    let links = names.iter().filter_map(|it: &String| it.strip_prefix("xdp-")?.split_once('@'));
+    let names = pins.names()?;
+    let links = names.iter().filter_map(|it| it.strip_prefix("xdp-")?.split_once('@'));
     let interfaces: Vec<String> =
         links.map(|(_, name)| name.to_owned()).filter(|it| unwanted(it)).collect();
     for name in &interfaces {
         // Dropping the link removes the filter, if there is one.
         drop(clsact_filter(name));
     }
-    pins.remove(|pin: &str| pin.split_once('@').is_some_and(|(_, name)| unwanted(name)))?;
+    pins.remove(|pin| pin.split_once('@').is_some_and(|(_, name)| unwanted(name)))?;
     Ok(interfaces)
 }
 
 /// Removes everything that a daemon left, and names the interfaces that it was on.
 pub fn detach(pins: &Pins) -> Result<Vec<String>> {
-    let interfaces: Vec<String> = unpin_links(pins, |_| true)?;
+    let interfaces = unpin_links(pins, |_| true)?;
     pins.remove(|_| true)?;
     Ok(interfaces)
 }
@@ -199,11 +198,11 @@ impl Kernel {
     pub fn attach(&mut self, name: &str) -> Result<&Attachment> {
         let (index, pins): (u32, Option<&Pins>) = (interface_index(name)?, self.pins.as_ref());
         let program: &mut Xdp = self.ebpf.program_mut(INGRESS).context(INGRESS)?.try_into()?;
-        let (mode, link): (Mode, FdLink) = ingress(program, name, index, pins)?;
+        let (mode, link) = ingress(program, name, index, pins)?;
         let program: &mut SchedClassifier =
             self.ebpf.program_mut(EGRESS).context(EGRESS)?.try_into()?;
-        let egress: Egress = egress(program, name, pins).with_context(|| {
-            pins.map(|pins: &Pins| unpin_links(pins, |it: &str| it == name));
+        let egress = egress(program, name, pins).with_context(|| {
+            pins.map(|pins| unpin_links(pins, |it: &str| it == name));
             format!("cannot attach to the egress of {name}")
         })?;
         Ok(self.attachments.push_mut(Attachment {
@@ -217,7 +216,7 @@ impl Kernel {
 
     /// Lets go of every interface that `unwanted` picks, an earlier daemon's too.
     pub fn detach(&mut self, unwanted: impl Fn(&str) -> bool) -> Result<()> {
-        for gone in self.attachments.extract_if(.., |it: &mut Attachment| unwanted(&it.interface)) {
+        for gone in self.attachments.extract_if(.., |it| unwanted(&it.interface)) {
             if matches!(gone.egress, Egress::Clsact) {
                 drop(clsact_filter(&gone.interface));
             }
@@ -238,8 +237,7 @@ impl Kernel {
 
     /// Lets go of an earlier daemon's stages, once none of its programs is attached.
     pub fn unpin_other_stages(&self, own: &[String]) -> Result<()> {
-        let is_other =
-            |name: &str| name.starts_with("stages-") && !own.iter().any(|it: &String| it == name);
+        let is_other = |name: &str| name.starts_with("stages-") && !own.iter().any(|it| it == name);
         self.pins.as_ref().map_or(Ok(()), |pins: &Pins| pins.remove(is_other))
     }
 

@@ -48,7 +48,7 @@ impl Clock {
     }
 
     fn follow(&mut self, wall: Time) -> Option<Step> {
-        let (lag, lead): (Duration, Duration) = (wall.since(self.now()), self.now().since(wall));
+        let (lag, lead) = (wall.since(self.now()), self.now().since(wall));
         if lag > STEP {
             (self.origin, self.lead) = (self.origin + lag, Duration::ZERO);
             Some(Step::Forward(lag))
@@ -61,7 +61,7 @@ impl Clock {
 
     /// Corrects the programs' clock once it is off by more than reading it can explain.
     pub fn adjust(&self, clock: &mut TickClock, ticks: u64) {
-        let (now, tick): (Time, u64) = (self.now(), self.tick.as_nanos() as u64);
+        let (now, tick) = (self.now(), self.tick.as_nanos() as u64);
         if clock.at(ticks).0.abs_diff(now.0) > 8 * tick {
             *clock = TickClock { origin: now.0.wrapping_sub(ticks.wrapping_mul(tick)), tick };
         }

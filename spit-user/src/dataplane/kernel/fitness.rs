@@ -22,10 +22,8 @@ fn check_release(release: &str) -> Result<()> {
 
 pub fn check_fitness() -> Result<()> {
     check_release(&uname()?.release().to_string_lossy())?;
-    let status: String =
-        std::fs::read_to_string("/proc/self/status").context("cannot read /proc")?;
-    let effective: Option<&str> =
-        status.lines().find_map(|line: &str| line.strip_prefix("CapEff:"));
+    let status = std::fs::read_to_string("/proc/self/status").context("cannot read /proc")?;
+    let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
     let held: u64 = u64::from_str_radix(effective.unwrap_or_default().trim(), 16)?;
     let has = |bit: u32| held >> bit & 1 != 0 || bit > 37 && held >> SYS_ADMIN & 1 != 0;
     let missing: Vec<&str> =

@@ -76,7 +76,7 @@ fn open(sizes: Sizes, pins: Option<&Pins>) -> Result<Ebpf> {
         ("ALIASES", "ALIASES_BUCKETS", buckets((sizes.callers / 4).max(4096))),
         ("EMERGENCIES", "EMERGENCIES_BUCKETS", buckets(EMERGENCIES)),
     ];
-    let mut loader: EbpfLoader<'_> = EbpfLoader::new();
+    let mut loader = EbpfLoader::new();
     loader.btf(None).verifier_log_level(VerifierLogLevel::STATS);
     // The kernel rounds its buckets up to a power of two, so only a small map is made larger.
     loader.map_max_entries("RULES", sizes.rules.max(2 * MAX_EMERGENCY_RULES));
@@ -148,10 +148,10 @@ impl Kernel {
 
     /// Brings the programs' clock into step with ours, and ours with the wall clock.
     pub fn set_clock(&mut self, maps: &mut Maps) -> Result<Option<ClockStep>> {
-        let step: Option<ClockStep> = self.clock.follow_wall();
+        let step = self.clock.follow_wall();
         self.run(TICKS, &[0; 64], None)?;
         let ticks: Array<&MapData, u64> = self.ebpf.map("TICKS").context(TICKS)?.try_into()?;
-        let ticks: u64 = ticks.get(&0, 0)?;
+        let ticks = ticks.get(&0, 0)?;
         self.clock.adjust(&mut maps.settings().clock, ticks);
         Ok(step)
     }
@@ -181,7 +181,7 @@ impl Kernel {
     /// The instructions that the verifier walked for each program that sees packets.
     pub fn verified(&self) -> Result<Vec<(&'static str, u32)>> {
         let count = |name: &'static str| {
-            let program: &Program = self.ebpf.program(name).context(name)?;
+            let program = self.ebpf.program(name).context(name)?;
             Ok((name, program.info()?.verified_instruction_count().unwrap_or(0)))
         };
         [&[INGRESS], STAGES[0].1, &[EGRESS], STAGES[1].1].concat().into_iter().map(count).collect()

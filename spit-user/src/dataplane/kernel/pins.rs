@@ -22,7 +22,7 @@ pub struct Pins {
 impl Pins {
     /// `None` if the directory is not in a BPF file system.
     pub fn open(directory: &Path) -> Result<Option<Self>> {
-        let parent = directory.ancestors().find_map(|it: &Path| statfs(it).ok());
+        let parent = directory.ancestors().find_map(|it| statfs(it).ok());
         if parent.is_none_or(|it| it.filesystem_type() != BPF_FS_MAGIC) {
             return Ok(None);
         }
@@ -30,7 +30,7 @@ impl Pins {
             DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
             File::open(directory)
         };
-        let lock: File = open()
+        let lock = open()
             .with_context(|| format!("cannot use the pin directory {}", directory.display()))?;
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             bail!(
@@ -48,15 +48,15 @@ impl Pins {
     pub fn names(&self) -> Result<Vec<String>> {
         let mut names: Vec<String> = Vec::new();
         for entry in fs::read_dir(&self.directory)? {
-            let name: String = entry?.file_name().to_string_lossy().into_owned();
+            let name = entry?.file_name().to_string_lossy().into_owned();
             names.push(
                 name.split("__")
-                    .map(|part: &str| part.replace("_d", "."))
+                    .map(|part| part.replace("_d", "."))
                     .collect::<Vec<String>>()
                     .join("_"),
             );
         }
-        names.retain(|name: &String| OURS.iter().any(|start: &&str| name.starts_with(start)));
+        names.retain(|name| OURS.iter().any(|start| name.starts_with(start)));
         Ok(names)
     }
 
@@ -70,13 +70,13 @@ impl Pins {
     /// Where a map is pinned. One of another layout or size is let go, and lives on only for as long
     /// as the old program does.
     pub fn map(&self, name: &str, entries: u32) -> Result<PathBuf> {
-        let (family, own): (String, String) =
+        let (family, own) =
             (format!("{MAP}{name}-"), format!("{MAP}{name}-v{LAYOUT_VERSION}-{entries}"));
-        self.remove(|it: &str| it.starts_with(&family) && it != own)?;
+        self.remove(|it| it.starts_with(&family) && it != own)?;
         Ok(self.path(&own))
     }
 
     pub fn forget_maps(&self) -> Result<()> {
-        self.remove(|name: &str| name.starts_with(MAP))
+        self.remove(|name| name.starts_with(MAP))
     }
 }

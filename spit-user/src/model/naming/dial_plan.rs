@@ -130,7 +130,7 @@ impl Dialling {
                 bare.add(&beginnings, lengths(kind) & (from(SHORTEST) | 1 << example.len()));
             }
         }
-        let transform: Option<&str> = metadata.national_prefix_transform_rule();
+        let transform = metadata.national_prefix_transform_rule();
         let carrier_prefixes: Vec<Prefix> =
             match (metadata.id(), metadata.national_prefix_for_parsing()) {
                 ("BR", _) => Prefix::all("9?0[1-9][1-9]|90")?,
@@ -139,7 +139,7 @@ impl Dialling {
                 _ => Vec::new(),
             };
         let international = metadata.international_prefix().map(|it| Prefix::all(it.as_str()));
-        let area_code: Option<&str> = transform.and_then(|rule| rule.strip_suffix("$1"));
+        let area_code = transform.and_then(|rule| rule.strip_suffix("$1"));
         Ok(Self {
             country_code: metadata.country_code().to_string(),
             national_prefix: metadata.national_prefix().map(Prefix::of),
@@ -160,7 +160,7 @@ impl Dialling {
 
     /// `lead` is `prefix` and then a national number, whose lengths are given by how it begins.
     fn national(&self, lead: &str, prefix: &Prefix, lengths: impl Fn(&str) -> u32) -> Reading {
-        let prepend: Digits = Digits::of(&self.country_code);
+        let prepend = Digits::of(&self.country_code);
         Reading {
             lengths: lead.strip_prefix(&prefix.start).map_or(0, lengths) << prefix.length,
             rewrite: Rewrite { strip: prefix.length as u64, prepend },
@@ -169,35 +169,35 @@ impl Dialling {
 
     /// Argentina's mobiles have two more digits at home, which `number::canonical` takes out.
     fn dialled_lengths(&self, start: &str) -> u32 {
-        let is_argentine: bool = self.country_code == "54" && start.starts_with(['1', '2', '3']);
+        let is_argentine = self.country_code == "54" && start.starts_with(['1', '2', '3']);
         self.valid.lengths(start) | u32::from(is_argentine) << 12
     }
 
     fn valid_readings(&self, lead: &str) -> Vec<Reading> {
         let valid = |start: &str| self.valid.lengths(start);
-        let none: Prefix = Prefix::of("");
+        let none = Prefix::of("");
         let prefixed = self.national_prefix.iter().map(|prefix| {
-            let reading: Reading = self.national(lead, prefix, |start| self.dialled_lengths(start));
+            let reading = self.national(lead, prefix, |start| self.dialled_lengths(start));
             Reading { lengths: reading.lengths & from(SHORTEST - 1), ..reading }
         });
         let mut readings: Vec<Reading> = prefixed.collect();
         readings.push(self.national(lead, &none, |start| self.bare.lengths(start)));
-        let with_code: Reading = self.national(lead, &Prefix::of(&self.country_code), valid);
+        let with_code = self.national(lead, &Prefix::of(&self.country_code), valid);
         readings.push(Reading { lengths: with_code.lengths & from(SHORTEST), ..with_code });
         if self.country_code == "54" && lead == "1115" {
             readings.push(self.national(lead, &none, |_| 1 << 12));
         }
         for prefix in self.carrier_prefixes.iter().filter(|it| lead.starts_with(&it.start)) {
-            let reading: Reading = self.national(lead, prefix, valid);
-            let foreign: u32 = u32::from(lead.starts_with('1')) << NORTH_AMERICAN;
+            let reading = self.national(lead, prefix, valid);
+            let foreign = u32::from(lead.starts_with('1')) << NORTH_AMERICAN;
             readings.push(Reading {
                 lengths: reading.lengths & from(SHORTEST + 1) & !foreign,
                 ..reading
             });
         }
         if let Some(area) = &self.area_code {
-            let prepend: Digits = Digits::of(&format!("{}{area}", self.country_code));
-            let lengths: u32 = valid(&format!("{area}{lead}")) >> area.len() & from(SHORTEST);
+            let prepend = Digits::of(&format!("{}{area}", self.country_code));
+            let lengths = valid(&format!("{area}{lead}")) >> area.len() & from(SHORTEST);
             readings.push(Reading { lengths, rewrite: Rewrite { strip: 0, prepend } });
         }
         readings
@@ -205,7 +205,7 @@ impl Dialling {
 
     /// Where the region's own prefixes begin with 00, as Korea's 001 does, a number may fit both.
     fn international_readings(&self, lead: &str) -> Vec<Reading> {
-        let universal: Prefix = Prefix::of("00");
+        let universal = Prefix::of("00");
         let mut prefixes: Vec<&Prefix> = self.international_prefixes.iter().collect();
         prefixes.sort_by_key(|prefix| **prefix != universal);
         prefixes.push(&universal);
@@ -219,7 +219,7 @@ impl Dialling {
             let (rest, code) = (rest(prefix), &self.country_code);
             !rest.is_empty() && (rest.starts_with(code) || code.starts_with(rest))
         });
-        let home_lengths: u32 = self.valid.lengths("") << self.country_code.len();
+        let home_lengths = self.valid.lengths("") << self.country_code.len();
         let mut readings: Vec<Reading> =
             to_home.map(|prefix| abroad(prefix, home_lengths)).collect();
         // No North American area code begins with 0 or 1.
@@ -239,12 +239,12 @@ impl Dialling {
         if lead.starts_with("00") {
             return self.international_readings(lead);
         }
-        let mut readings: Vec<Reading> = self.valid_readings(lead);
+        let mut readings = self.valid_readings(lead);
         readings.extend(self.international_readings(lead));
         let usual = |_: &str| self.usual_lengths & from(SHORTEST - 1);
         readings
             .extend(self.national_prefix.iter().map(|prefix| self.national(lead, prefix, usual)));
-        let bare: u32 = self.usual_lengths & from(SHORTEST) & !from(LONGEST_BARE + 1);
+        let bare = self.usual_lengths & from(SHORTEST) & !from(LONGEST_BARE + 1);
         readings.push(self.national(lead, &Prefix::of(""), |_| bare));
         readings
     }
@@ -261,7 +261,7 @@ fn place<T: PartialEq>(table: &mut [T], used: &mut usize, value: T) -> Result<us
 }
 
 pub fn build(metadata: &Metadata) -> Result<Box<DialPlan>> {
-    let dialling: Dialling = Dialling::of(metadata)?;
+    let dialling = Dialling::of(metadata)?;
     let mut plan: Box<DialPlan> = bytemuck::zeroed_box();
     let digits =
         |text: &str| text.bytes().all(|byte| byte.is_ascii_digit()).then(|| Digits::of(text));

@@ -20,11 +20,11 @@ pub struct DigitPattern {
 
 impl DigitPattern {
     pub fn new(pattern: &str) -> Result<Self> {
-        let dfa: DFA = DFA::builder()
+        let dfa = DFA::builder()
             .syntax(syntax::Config::new().unicode(false).ignore_whitespace(true))
             .configure(DFA::config().match_kind(MatchKind::All))
             .build(pattern)?;
-        let mut cache: Cache = dfa.create_cache();
+        let mut cache = dfa.create_cache();
         let start = dfa.start_state(&mut cache, &start::Config::new().anchored(Anchored::Yes))?;
         Ok(Self { dfa, cache, start, rests: HashMap::new() })
     }
@@ -41,7 +41,7 @@ impl DigitPattern {
         }
         let mut lengths: u32 = self.dfa.next_eoi_state(&mut self.cache, state)?.is_match().into();
         for digit in b'0'..=b'9' {
-            let next: LazyStateID = self.next(state, digit)?;
+            let next = self.next(state, digit)?;
             lengths |= self.rest(next, depth + 1)? << 1;
         }
         self.rests.insert((state, depth), lengths);
@@ -62,7 +62,7 @@ impl DigitPattern {
     pub fn beginnings(&mut self, most: usize) -> Result<Vec<(String, u32)>> {
         let (mut found, mut due) = (Vec::new(), vec![String::new()]);
         while let Some(start) = due.pop() {
-            let lengths: u32 = self.lengths(&start)?;
+            let lengths = self.lengths(&start)?;
             if lengths != 0 {
                 due.extend(
                     ('0'..='9').filter(|_| start.len() < most).map(|it| format!("{start}{it}")),

@@ -19,7 +19,7 @@ fn regions() -> impl Iterator<Item = (&'static str, impl Iterator<Item = &'stati
 }
 
 fn digits_text(digits: Digits) -> String {
-    let count: usize = digits.count as usize;
+    let count = digits.count as usize;
     format!("{:0count$x}", digits.nibbles)[..count].to_owned()
 }
 
@@ -29,15 +29,15 @@ fn spellings(number: &str, reader: &mut Reader, found: &mut Vec<Identity>) -> Re
     let [country, abroad, at_home] =
         [reader.plan.country_code, reader.plan.international_prefix, reader.plan.national_prefix]
             .map(digits_text);
-    let country: &str = if country.is_empty() && number == "911" { "1" } else { &country };
-    let in_full: Digits = Digits::of(&format!("{country}{number}"));
-    let in_full: Identity = Identity::international(in_full.nibbles, in_full.count as usize);
+    let country = if country.is_empty() && number == "911" { "1" } else { &country };
+    let in_full = Digits::of(&format!("{country}{number}"));
+    let in_full = Identity::international(in_full.nibbles, in_full.count as usize);
     let mut prefixes: Vec<String> = ["+", "00", &abroad].map(|it| format!("{it}{country}")).into();
     for line in OUTSIDE_LINES {
         prefixes.extend(["", country, &at_home].map(|next| format!("{line}{next}")));
     }
     for prefix in prefixes {
-        let dialled: Identity = reader.party(&format!("{prefix}{number}"))?.dialled;
+        let dialled = reader.party(&format!("{prefix}{number}"))?.dialled;
         if dialled == in_full || dialled.digits() < MIN_PUBLIC_DIGITS as usize {
             found.push(dialled);
         }

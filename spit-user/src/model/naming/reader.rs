@@ -30,17 +30,17 @@ pub fn canonical(name: &Name) -> String {
 }
 
 fn is_number(text: &str) -> bool {
-    text.bytes().all(|byte: u8| byte.is_ascii_digit() || b"+-.()/ ".contains(&byte))
-        && text.bytes().any(|byte: u8| byte.is_ascii_digit())
+    text.bytes().all(|byte| byte.is_ascii_digit() || b"+-.()/ ".contains(&byte))
+        && text.bytes().any(|byte| byte.is_ascii_digit())
 }
 
 /// Undoes what spreadsheets, word processors and web pages do to a number.
 pub fn tidy(text: &str) -> Result<Cow<'_, str>> {
-    if text.bytes().all(|byte: u8| byte.is_ascii_digit() || byte == b'+') {
+    if text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+') {
         return Ok(text.into());
     }
-    let text: &str = text.trim();
-    let text: &str = text.strip_prefix("=\"").and_then(|it| it.strip_suffix('"')).unwrap_or(text);
+    let text = text.trim();
+    let text = text.strip_prefix("=\"").and_then(|it| it.strip_suffix('"')).unwrap_or(text);
     if let Some((mantissa, exponent)) = text.split_once(['E', 'e'])
         && (exponent.starts_with('+') || mantissa.contains(['.', ',']))
         && is_number(&mantissa.replace(',', "."))
@@ -60,34 +60,33 @@ pub fn tidy(text: &str) -> Result<Cow<'_, str>> {
         | '\u{2066}'..='\u{2069}'
         | '\u{feff}' => None,
         // A spreadsheet's thousands separator.
-        ',' if text.rsplit(',').next().is_some_and(|it: &str| it.len() == 3) => None,
+        ',' if text.rsplit(',').next().is_some_and(|it| it.len() == 3) => None,
         _ if character.is_whitespace() => Some(' '),
         _ => Some(character),
     };
     let typed: String = text.trim_start_matches('\'').chars().filter_map(plain).collect();
-    let typed: &str = typed.trim();
+    let typed = typed.trim();
     if !is_number(typed.trim_end_matches('*')) || is_like_address(typed) {
         return Ok(text.into());
     }
-    let whole: Option<&str> = typed.strip_suffix(".0").or_else(|| typed.strip_suffix(".00"));
-    let typed: &str = whole.filter(|it: &&str| !it.contains('.')).unwrap_or(typed);
+    let whole = typed.strip_suffix(".0").or_else(|| typed.strip_suffix(".00"));
+    let typed = whole.filter(|it| !it.contains('.')).unwrap_or(typed);
     // The zero of "+44 (0)20" is dialled only at home.
-    let abroad: bool = typed.starts_with('+') || typed.starts_with("00");
-    let typed: String = if abroad { typed.replacen("(0)", "", 1) } else { typed.to_owned() };
+    let abroad = typed.starts_with('+') || typed.starts_with("00");
+    let typed = if abroad { typed.replacen("(0)", "", 1) } else { typed.to_owned() };
     Ok(typed.replace(['-', '.', '(', ')', '/', ' '], "").into())
 }
 
 /// An IPv4 address, or shorthand for some such as `185.53.88.*`, which must not pass for a number.
 fn is_like_address(text: &str) -> bool {
-    let start: &str =
-        text.split(['/', '-', '*']).next().unwrap_or(text).trim_end_matches(['.', ' ']);
+    let start = text.split(['/', '-', '*']).next().unwrap_or(text).trim_end_matches(['.', ' ']);
     let parts = start.split('.');
-    let is_octets: bool = parts.clone().all(|it: &str| {
-        it.len() <= 3 && !it.is_empty() && it.bytes().all(|byte: u8| byte.is_ascii_digit())
-    });
-    let is_shorthand: bool = start != text
+    let is_octets = parts
+        .clone()
+        .all(|it| it.len() <= 3 && !it.is_empty() && it.bytes().all(|byte| byte.is_ascii_digit()));
+    let is_shorthand = start != text
         && parts.clone().count() > 1
-        && parts.clone().all(|it: &str| it.parse::<u8>().is_ok());
+        && parts.clone().all(|it| it.parse::<u8>().is_ok());
     is_octets && (parts.count() == 4 || is_shorthand)
 }
 
@@ -107,7 +106,7 @@ impl Reader {
     /// Whether `text` is written as in a From header.
     pub fn is_uri(text: &str) -> bool {
         let begins = |scheme: &&str| {
-            text.get(..scheme.len()).is_some_and(|start: &str| start.eq_ignore_ascii_case(scheme))
+            text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme))
         };
         text.contains('<') || ["sip:", "sips:", "tel:"].iter().any(begins)
     }
@@ -115,10 +114,10 @@ impl Reader {
     /// Reads a number, `user@host`, a bare name, or anything that From may hold.
     pub fn party(&mut self, typed: &str) -> Result<&Party> {
         ensure!(typed.len() <= LONGEST, "{} is longer than {LONGEST} bytes", quoted(typed));
-        let text: Cow<'_, str> = tidy(typed)?;
+        let text = tidy(typed)?;
         let encoded = |user: &str| escape(user.as_bytes(), |it: char| " @:;\"".contains(it));
         self.uri.clear();
-        if text.bytes().all(|byte: u8| byte.is_ascii_digit() || byte == b'+') {
+        if text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+') {
             self.uri.extend_from_slice(b"tel:");
             self.uri.extend_from_slice(text.as_bytes());
         } else if Self::is_uri(&text) {
@@ -129,7 +128,7 @@ impl Reader {
             self.uri.extend(format!("tel:{}", encoded(&text)).bytes());
         }
         self.text.set(&self.uri);
-        let mut value: Span = Span::new(0, self.uri.len());
+        let mut value = Span::new(0, self.uri.len());
         let read = self.text.addressee(&self.secret, self.plan, &mut value, &mut self.party);
         read.ok().with_context(|| format!("{} is not a number or a SIP address", quoted(typed)))?;
         Ok(&self.party)

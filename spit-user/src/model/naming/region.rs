@@ -32,7 +32,7 @@ impl FromStr for Region {
     fn from_str(code: &str) -> Result<Self> {
         /// Each plan is worked out once, however often a config is read.
         static KNOWN: Mutex<BTreeMap<&str, Region>> = Mutex::new(BTreeMap::new());
-        let metadata: &'static Metadata = DATABASE
+        let metadata = DATABASE
             .by_id(code.trim().to_ascii_uppercase().as_str())
             .context("not a region: give a two-letter ISO country code, such as US, GB or DE")?;
         let (mut known, code) =

@@ -45,7 +45,7 @@ impl Spelling {
         match self {
             Self::Plain(identity) => (*identity, identity.to_string()),
             Self::Named(text) => {
-                let party: Party = Self::party(text, secret);
+                let party = Self::party(text, secret);
                 (party.identity(), canonical(&party.name))
             }
         }

@@ -13,7 +13,7 @@ const BUFFER: usize = 1 << 20;
 
 pub fn is_capture(head: &[u8]) -> bool {
     const MAGICS: [u32; 4] = [0xa1b2_c3d4, 0xa1b2_3c4d, 0xa1b2_cd34, 0x0a0d_0d0a];
-    head.first_chunk().is_some_and(|magic: &[u8; 4]| {
+    head.first_chunk().is_some_and(|magic| {
         MAGICS.contains(&u32::from_le_bytes(*magic)) || MAGICS.contains(&u32::from_be_bytes(*magic))
     })
 }
@@ -35,8 +35,7 @@ struct Interface {
 
 impl Interface {
     fn time(self, ticks: u64) -> Time {
-        let since: i128 =
-            i128::from(ticks) * 1_000_000_000 / i128::from(self.ticks_per_second.max(1));
+        let since = i128::from(ticks) * 1_000_000_000 / i128::from(self.ticks_per_second.max(1));
         Time((since + i128::from(self.offset) * 1_000_000_000).clamp(0, i64::MAX.into()) as u64)
     }
 }
@@ -61,7 +60,7 @@ impl CaptureFile {
         let fault: Option<&str> = loop {
             match self.reader.next() {
                 Ok((length, block)) => {
-                    let read: Option<u32> = take(&block, &mut self.interfaces, frame);
+                    let read = take(&block, &mut self.interfaces, frame);
                     self.reader.consume(length);
                     if let Some(on_wire) = read {
                         self.snapped += u64::from(on_wire as usize > frame.bytes.len() + 4);
@@ -107,7 +106,7 @@ fn take(
             return None;
         }
         PcapBlockOwned::Legacy(packet) => {
-            let ticks: u64 = u64::from(packet.ts_sec) * interfaces.first()?.ticks_per_second
+            let ticks = u64::from(packet.ts_sec) * interfaces.first()?.ticks_per_second
                 + u64::from(packet.ts_usec);
             (0, Some(ticks), packet.data, packet.origlen)
         }
@@ -116,7 +115,7 @@ fn take(
             return None;
         }
         PcapBlockOwned::NG(Block::InterfaceDescription(it)) => {
-            let ticks_per_second: u64 = it.ts_resolution().unwrap_or(1_000_000);
+            let ticks_per_second = it.ts_resolution().unwrap_or(1_000_000);
             interfaces.push(Interface {
                 link: it.linktype.0,
                 ticks_per_second,
@@ -134,8 +133,8 @@ fn take(
         PcapBlockOwned::NG(_) => return None,
     };
     frame.number += 1;
-    let interface: Interface = *interfaces.get(index as usize)?;
-    frame.time = ticks.map_or(frame.time, |ticks: u64| interface.time(ticks));
+    let interface = *interfaces.get(index as usize)?;
+    frame.time = ticks.map_or(frame.time, |ticks| interface.time(ticks));
     frame.link = interface.link;
     bytes.clone_into(&mut frame.bytes);
     Some(on_wire)

@@ -47,17 +47,15 @@ impl Inspector {
 
     /// `None` for an H.225 message that moves no counter.
     pub fn message(&mut self, frame: u64, message: &Message<'_>) -> Option<Reading> {
-        let reading: Reading = if message.transport == Transport::H225 {
-            let signal: Signal = Signal::read(message.bytes)?;
-            let sender: String = signal.sender(message.flow);
+        let reading = if message.transport == Transport::H225 {
+            let signal = Signal::read(message.bytes)?;
+            let sender = signal.sender(message.flow);
             self.text.set(sender.as_bytes());
             Reading {
                 method: (signal.kind != Kind::Connect).then(|| format!("{:?}", signal.kind)),
                 status: (signal.kind == Kind::Connect).then_some(200),
                 call_id: Some(signal.call_id(message.flow)),
-                identity: self
-                    .party(Span::new(0, sender.len()))
-                    .map(|it: Party| canonical(&it.name)),
+                identity: self.party(Span::new(0, sender.len())).map(|it| canonical(&it.name)),
                 new_call: signal.kind == Kind::Setup,
                 protocol: "h323",
                 ..Reading::default()
@@ -77,33 +75,29 @@ impl Inspector {
     }
 
     pub fn sip(&mut self, bytes: &[u8]) -> Reading {
-        let bytes: &[u8] = bytes.trim_ascii_start();
+        let bytes = bytes.trim_ascii_start();
         self.text.set(bytes);
         let (mut line, mut headers) = (StartLine::default(), Headers::default());
-        let is_response: bool =
+        let is_response =
             self.text.start_line(&mut line).is_ok() && line.method == Method::RESPONSE;
         self.text.scan(0, Wanted::ALL, &mut headers);
         let first_word = |bytes: &[u8]| {
             bytes.trim_ascii_start().split(u8::is_ascii_whitespace).next().map(printable)
         };
         let party = |header: Header| self.party(headers.get(header)?);
-        let name = |party: Option<Party>| party.map(|it: Party| canonical(&it.name));
-        let from: Option<Party> = party(Header::From);
+        let name = |party: Option<Party>| party.map(|it| canonical(&it.name));
+        let from = party(Header::From);
         Reading {
             frame: 1,
             method: first_word(bytes).filter(|_| !is_response),
             status: is_response.then_some(line.status),
-            call_id: headers
-                .get(Header::CallId)
-                .and_then(|it: Span| first_word(self.text.slice(it))),
+            call_id: headers.get(Header::CallId).and_then(|it| first_word(self.text.slice(it))),
             identity: name(from),
-            withheld: from.is_some_and(|it: Party| it.is_withheld()),
+            withheld: from.is_some_and(|it| it.is_withheld()),
             to: name(party(Header::To)),
             contact: name(party(Header::Contact)),
             new_call: line.method == Method::INVITE
-                && headers
-                    .get(Header::To)
-                    .is_some_and(|to: Span| self.text.find_tag(to) == Ok(None)),
+                && headers.get(Header::To).is_some_and(|to| self.text.find_tag(to) == Ok(None)),
             protocol: "sip",
             ..Reading::default()
         }

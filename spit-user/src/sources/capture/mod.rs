@@ -41,7 +41,7 @@ pub fn read(
         }
     };
     let mut result: Result<()> = Ok(());
-    while let Some(index) = (0..files.len()).min_by_key(|index: &usize| files[*index].1.time)
+    while let Some(index) = (0..files.len()).min_by_key(|index| files[*index].1.time)
         && result.is_ok()
     {
         let (file, frame) = &mut files[index];
@@ -58,7 +58,7 @@ pub fn read(
     }
     assembler.finish(&mut |it| deliver(place, &mut result, it));
     for (link, frames) in unknown {
-        let frames: String = counted(frames, "frame", "frames");
+        let frames = counted(frames, "frame", "frames");
         if known == 0 {
             bail!(
                 "{frames} of link type {link} cannot be read: capture on an Ethernet interface, or on \"any\""

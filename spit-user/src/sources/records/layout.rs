@@ -31,13 +31,13 @@ pub struct Layout {
 }
 
 fn is_count(row: &Row, at: usize) -> bool {
-    row.get(at).is_some_and(|cell: &[u8]| {
-        !cell.is_empty() && cell.iter().all(|it: &u8| it.is_ascii_digit() || *it == b'.')
+    row.get(at).is_some_and(|cell| {
+        !cell.is_empty() && cell.iter().all(|it| it.is_ascii_digit() || *it == b'.')
     })
 }
 
 fn is_constant(row: &Row, at: usize) -> bool {
-    row.get(at).is_some_and(|cell: &[u8]| {
+    row.get(at).is_some_and(|cell| {
         cell.len() > 3 && cell.iter().all(|it| it.is_ascii_uppercase() || b"_ ".contains(it))
     })
 }
@@ -82,7 +82,7 @@ impl Layout {
     fn headed(row: &Row) -> Option<Result<Self>> {
         let headings: Vec<String> = row.iter().map(heading).collect();
         let find = |names: &[&str]| {
-            names.iter().find_map(|name: &&str| headings.iter().position(|it: &String| it == name))
+            names.iter().find_map(|name| headings.iter().position(|it| it == name))
         };
         let needed: [(&str, Option<usize>); 4] = [
             ("timestamp", find(TIMESTAMP)),
@@ -98,25 +98,25 @@ impl Layout {
                     needed.iter().filter(|(_, at)| at.is_none()).map(|(name, _)| *name).collect();
                 bail!("its header has no column {}", missing.join(" or "));
             };
-            for name in [timestamp, caller, callee, talk].map(|at: usize| &headings[at]) {
+            for name in [timestamp, caller, callee, talk].map(|at| &headings[at]) {
                 ensure!(
-                    headings.iter().filter(|it: &&String| *it == name).count() == 1,
+                    headings.iter().filter(|it| *it == name).count() == 1,
                     "its header has the column {name} twice"
                 );
             }
-            let unit: String = String::from_utf8_lossy(&row[talk]).to_lowercase();
+            let unit = String::from_utf8_lossy(&row[talk]).to_lowercase();
             ensure!(
                 !["(m", "(h"].iter().any(|it| unit.contains(it)) || unit.contains(':'),
                 "its durations must be seconds or h:mm:ss, and are headed {unit:?}"
             );
-            let date: Option<usize> = find(&["date"]).filter(|_| headings[timestamp] == "time");
+            let date = find(&["date"]).filter(|_| headings[timestamp] == "time");
             Ok(Self {
                 timestamp: date.unwrap_or(timestamp),
                 time_of_day: date.map(|_| timestamp),
                 caller,
                 callee,
                 talk,
-                length: find(&["duration"]).filter(|at: &usize| *at != talk),
+                length: find(&["duration"]).filter(|at| *at != talk),
                 hangup_by: find(&["hangupby"]),
                 status: find(&["status", "disposition", "hangupcause"]),
                 source: find(&["source"]),

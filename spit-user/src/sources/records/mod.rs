@@ -55,7 +55,7 @@ struct Record {
 
 impl Record {
     fn event(&self, time: Time, step: Step, outgoing: bool) -> Event {
-        let mut flags: CallFlags = CallFlags::from_bits_retain(self.flags);
+        let mut flags = CallFlags::from_bits_retain(self.flags);
         if outgoing {
             flags = (flags - CallFlags::TRUNK - CallFlags::PROVEN) | CallFlags::OUTGOING;
         }
@@ -82,7 +82,7 @@ impl Record {
 
 /// Whether a file with this first row holds call records.
 pub fn begins_records(row: &Row) -> bool {
-    Layout::of(row).is_some_and(|layout: Result<Layout>| layout.is_ok())
+    Layout::of(row).is_some_and(|layout| layout.is_ok())
 }
 
 /// The calls of some files, in the order of time.
@@ -96,15 +96,13 @@ impl Records {
         reader: &mut Reader,
         names: &mut Names,
     ) -> Result<Self> {
-        let mut sorter: Sorter = Sorter::default();
+        let mut sorter = Sorter::default();
         for input in inputs {
-            let mut table: Table =
-                Table::new(input.decoded()?, |row: &Row| Layout::of(row).is_some())?;
-            let layout: Layout = Layout::of_table(&mut table)?;
+            let mut table = Table::new(input.decoded()?, |row: &Row| Layout::of(row).is_some())?;
+            let layout = Layout::of_table(&mut table)?;
             table.data_width = layout.width();
-            let mut rows: RowReader<'_> =
-                RowReader::new(&layout, config, flags.dates.clone(), reader, names)?;
-            let (mut row, mut faults): (Row, Faults) = (Row::new(), Faults::default());
+            let mut rows = RowReader::new(&layout, config, flags.dates.clone(), reader, names)?;
+            let (mut row, mut faults) = (Row::new(), Faults::default());
             let mut may_be_days: Option<bool> = None;
             while let Some(line) = table.read(&mut row)? {
                 match rows.read(&row) {
@@ -117,7 +115,7 @@ impl Records {
                     Err(error) => faults.add(line, &error),
                 }
             }
-            rows.last.into_iter().try_for_each(|last: Record| sorter.push(last))?;
+            rows.last.into_iter().try_for_each(|last| sorter.push(last))?;
             if may_be_days == Some(true) {
                 warn!(
                     "{}: its timestamps were read as seconds, but look like a spreadsheet's day numbers: if so, format that column as dates",
@@ -145,7 +143,7 @@ impl Records {
             let (batches, received) = std::sync::mpsc::sync_channel::<Vec<Event>>(4);
             let merging = scope.spawn(move || {
                 let mut batch: Vec<Event> = Vec::new();
-                self.merge(|event: &Event| {
+                self.merge(|event| {
                     batch.push(*event);
                     if batch.len() == BATCH {
                         batches.send(std::mem::replace(&mut batch, Vec::with_capacity(BATCH)))?;
@@ -154,7 +152,7 @@ impl Records {
                 })?;
                 anyhow::Ok(batches.send(batch)?)
             });
-            received.into_iter().try_for_each(|batch: Vec<Event>| each(&batch))?;
+            received.into_iter().try_for_each(|batch| each(&batch))?;
             merging.join().ok().context("the records could not be merged")?
         })
     }
@@ -166,12 +164,12 @@ impl Records {
         let mut due: BinaryHeap<Reverse<(Time, u64, bool, usize)>> = BinaryHeap::new();
         let mut records = self.0.into_sorted()?;
         loop {
-            let next: Option<Record> = records.next().transpose()?;
+            let next = records.next().transpose()?;
             while let Some(&Reverse((time, place, last, at))) = due.peek()
-                && next.is_none_or(|it: Record| time <= it.started)
+                && next.is_none_or(|it| time <= it.started)
             {
                 due.pop();
-                let record: &Record = &calls[at];
+                let record = &calls[at];
                 each(&record.event(
                     time,
                     if last { Step::FINISHED } else { Step::ANSWERED },
@@ -189,7 +187,7 @@ impl Records {
             };
             each(&record.event(record.started, Step::SETUP, false))?;
             each(&record.event(record.started, Step::SETUP, true))?;
-            let at: usize = free.pop().unwrap_or(calls.len());
+            let at = free.pop().unwrap_or(calls.len());
             calls.resize(calls.len().max(at + 1), record);
             calls[at] = record;
             due.push(Reverse((record.settled, record.place, record.status != 200, at)));

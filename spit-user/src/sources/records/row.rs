@@ -39,11 +39,11 @@ pub struct RowReader<'a> {
 }
 
 fn cell(row: &Row, at: Option<usize>) -> Result<&str> {
-    let bytes: &[u8] = at.and_then(|at: usize| row.get(at)).unwrap_or_default().trim_ascii();
+    let bytes: &[u8] = at.and_then(|at| row.get(at)).unwrap_or_default().trim_ascii();
     let text: &str =
         str::from_utf8(bytes).ok().with_context(|| format!("{} is not UTF-8", quoted(bytes)))?;
     // A quote that follows a space is not taken off by the CSV reader.
-    Ok(text.strip_prefix('"').and_then(|it: &str| it.strip_suffix('"')).unwrap_or(text))
+    Ok(text.strip_prefix('"').and_then(|it| it.strip_suffix('"')).unwrap_or(text))
 }
 
 /// Seconds, or `h:mm:ss`. Zero or less is no time.
@@ -54,16 +54,15 @@ fn seconds(text: &str) -> Result<Duration> {
             .or_else(|_| part.replace(',', ".").replace('\u{2212}', "-").parse())
             .ok()
     };
-    let is_grouped: bool =
+    let is_grouped =
         text.rsplit_once(',').is_some_and(|(whole, rest)| rest.len() == 3 && whole != "0");
     ensure!(
         !is_grouped,
         "the duration {} may have a decimal comma or a thousands separator",
         quoted(text)
     );
-    let total: Option<f64> =
-        text.split(':').try_fold(0.0, |sum: f64, part: &str| Some(sum * 60.0 + number(part)?));
-    let total: Option<f64> = total.filter(|it: &f64| it.is_finite() && *it < LONGEST_CALL);
+    let total = text.split(':').try_fold(0.0, |sum, part| Some(sum * 60.0 + number(part)?));
+    let total = total.filter(|it| it.is_finite() && *it < LONGEST_CALL);
     Ok(Duration::from_secs_f64(
         total
             .with_context(|| format!("the duration {} is not a call's seconds", quoted(text)))?
@@ -72,7 +71,7 @@ fn seconds(text: &str) -> Result<Duration> {
 }
 
 fn outcome(text: &str, talked: bool, has_causes: bool) -> Result<(u32, CallFlags)> {
-    let by_talk: u32 = if talked { ANSWERED } else { UNKNOWN };
+    let by_talk = if talked { ANSWERED } else { UNKNOWN };
     Ok(match heading(text.as_bytes()).as_str() {
         "" => (by_talk, CallFlags::empty()),
         "voicemail" => (ANSWERED, CallFlags::DEPOSIT),
@@ -133,7 +132,7 @@ impl<'a> RowReader<'a> {
 
     /// `None` for a header. Of a PBX's file, gives the call before once this row is of another.
     pub fn read(&mut self, row: &Row) -> Result<Option<Record>> {
-        let layout: &Layout = self.layout;
+        let layout = self.layout;
         let is_header =
             |header: &Row| header.iter().zip(row).all(|(ours, its)| ours == its.trim_ascii());
         match self.call(row) {
@@ -161,14 +160,14 @@ impl<'a> RowReader<'a> {
     }
 
     fn party(&mut self, text: &str) -> Result<&Party> {
-        let party: &Party = self.reader.party(text)?;
+        let party = self.reader.party(text)?;
         self.names.learn(&party.name);
         Ok(party)
     }
 
     fn call(&mut self, row: &Row) -> Result<Record> {
-        let layout: &Layout = self.layout;
-        let needed: usize = layout.width();
+        let layout = self.layout;
+        let needed = layout.width();
         ensure!(row.len() >= needed, "the row has {} of {needed} fields", row.len());
         if let Some(header) = &layout.header {
             ensure!(
@@ -176,13 +175,13 @@ impl<'a> RowReader<'a> {
                 "the row has more fields than the header"
             );
         }
-        let date: &str = cell(row, Some(layout.timestamp))?;
+        let date = cell(row, Some(layout.timestamp))?;
         let started: Time = match layout.time_of_day {
             Some(_) => self.dates.read(&format!("{date} {}", cell(row, layout.time_of_day)?))?,
             None => self.dates.read(date)?,
         };
-        let status: &str = cell(row, layout.status)?;
-        let talk: Duration = match cell(row, Some(layout.talk))? {
+        let status = cell(row, layout.status)?;
+        let talk = match cell(row, Some(layout.talk))? {
             "" if !status.is_empty()
                 && outcome(status, false, layout.has_causes)?.0 != ANSWERED =>
             {
@@ -190,8 +189,7 @@ impl<'a> RowReader<'a> {
             }
             text => seconds(text)?,
         };
-        let (mut status, mut flags): (u32, CallFlags) =
-            outcome(status, !talk.is_zero(), layout.has_causes)?;
+        let (mut status, mut flags) = outcome(status, !talk.is_zero(), layout.has_causes)?;
         // Only a PBX's own file tells a call of under a second from one that was not answered.
         if status == ANSWERED
             && talk.is_zero()
@@ -223,17 +221,17 @@ impl<'a> RowReader<'a> {
         if status != ANSWERED {
             flags -= CallFlags::CALLER_HUNG_UP | CallFlags::CALLEE_HUNG_UP;
         }
-        let source: Address = source(cell(row, layout.source)?)?;
-        let trunk: Option<u32> = self.trunks.find(source).filter(|_| source != Address::UNKNOWN);
+        let source = source(cell(row, layout.source)?)?;
+        let trunk = self.trunks.find(source).filter(|_| source != Address::UNKNOWN);
         flags.set(CallFlags::TRUNK, trunk.is_some());
-        let caller: &Party = self.party(cell(row, Some(layout.caller))?)?;
+        let caller = self.party(cell(row, Some(layout.caller))?)?;
         // A record has no Contact to tell withheld callers apart. A lone 0 is an extension.
-        let is_withheld: bool = caller.is_withheld() && cell(row, Some(layout.caller))? != "0";
-        let caller: Identity = if is_withheld { Identity::NONE } else { caller.identity() };
-        let (callee, dialled): (Identity, Identity) =
+        let is_withheld = caller.is_withheld() && cell(row, Some(layout.caller))? != "0";
+        let caller = if is_withheld { Identity::NONE } else { caller.identity() };
+        let (callee, dialled) =
             self.party(cell(row, Some(layout.callee))?).map(|it| (it.identity(), it.dialled))?;
         flags |= self.destinations.get(&dialled).copied().unwrap_or_default();
-        let (settled, flags): (Time, CallFlags) = (started + ringing, flags | CallFlags::PROVEN);
+        let (settled, flags) = (started + ringing, flags | CallFlags::PROVEN);
         Ok(Record {
             started,
             place: 0,

@@ -58,32 +58,29 @@ impl Sorter {
     }
 
     fn spill(&mut self) -> Result<()> {
-        self.unsorted.sort_unstable_by_key(|it: &Record| (it.started, it.place));
-        let file: File = self.file.take().map_or_else(tempfile::tempfile, Ok)?;
+        self.unsorted.sort_unstable_by_key(|it| (it.started, it.place));
+        let file = self.file.take().map_or_else(tempfile::tempfile, Ok)?;
         self.file.insert(file).write_all(bytemuck::cast_slice(&self.unsorted))?;
         self.written += self.unsorted.drain(..).len() as u64;
         Ok(())
     }
 
     pub fn into_sorted(mut self) -> Result<impl Iterator<Item = Result<Record>>> {
-        self.unsorted.sort_unstable_by_key(|it: &Record| Reverse((it.started, it.place)));
+        self.unsorted.sort_unstable_by_key(|it| Reverse((it.started, it.place)));
         let on_disk = (0..self.written)
             .step_by(RUN)
-            .map(|start: u64| Run { block: Vec::new(), rest: start..start + RUN as u64 });
+            .map(|start| Run { block: Vec::new(), rest: start..start + RUN as u64 });
         let mut runs: Vec<Run> =
             on_disk.chain([Run { block: self.unsorted, rest: 0..0 }]).collect();
         let mut heads: BinaryHeap<Reverse<(Record, usize)>> = BinaryHeap::new();
         for (index, run) in runs.iter_mut().enumerate() {
-            heads.extend(run.next(self.file.as_ref())?.map(|it: Record| Reverse((it, index))));
+            heads.extend(run.next(self.file.as_ref())?.map(|it| Reverse((it, index))));
         }
         Ok(std::iter::from_fn(move || {
             let Reverse((record, index)) = heads.pop()?;
             let next: Result<Option<Record>> = runs[index].next(self.file.as_ref());
             Some(
-                next.map(|next: Option<Record>| {
-                    heads.extend(next.map(|it: Record| Reverse((it, index))))
-                })
-                .map(|()| record),
+                next.map(|next| heads.extend(next.map(|it| Reverse((it, index))))).map(|()| record),
             )
         }))
     }

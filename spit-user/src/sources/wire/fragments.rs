@@ -38,7 +38,7 @@ impl Fragments {
     /// Gives the protocol and the payload once they are whole.
     pub fn add(&mut self, datagram: &Datagram<'_>, now: Time) -> Option<(u8, Vec<u8>)> {
         let Datagram { source, destination, protocol, fragment, payload } = *datagram;
-        let id: Id = (source, destination, fragment.id, if source.is_v4() { protocol } else { 0 });
+        let id = (source, destination, fragment.id, if source.is_v4() { protocol } else { 0 });
         self.expire(now);
         let partial: &mut Partial = self.partial.entry(id).or_insert_with(|| {
             self.order.push_back((id, now));
@@ -51,14 +51,13 @@ impl Fragments {
         // Like Linux, keep the first copy of a fragment, and ignore bytes past a multiple of eight.
         let payload: &[u8] =
             if fragment.more != 0 { &payload[..payload.len() & !7] } else { payload };
-        let (start, end): (u16, usize) =
-            (fragment.offset, usize::from(fragment.offset) + payload.len());
+        let (start, end) = (fragment.offset, usize::from(fragment.offset) + payload.len());
         let held = partial.buffer.sections();
         if held.len() > MAX_HOLES || held.iter().any(|it| it.start <= start && end <= it.end.into())
         {
             return None;
         }
-        let before: usize = partial.buffer.data().len();
+        let before = partial.buffer.data().len();
         partial
             .buffer
             .add(IpFragOffset::try_new(start / 8).ok()?, fragment.more != 0, payload)
@@ -67,12 +66,12 @@ impl Fragments {
         if start == 0 {
             partial.protocol = Some(protocol);
         }
-        let whole: Partial = partial.buffer.is_complete().then(|| self.remove(&id))??;
+        let whole = partial.buffer.is_complete().then(|| self.remove(&id))??;
         Some((whole.protocol?, whole.buffer.take_bufs().0))
     }
 
     fn remove(&mut self, id: &Id) -> Option<Partial> {
-        self.partial.remove(id).inspect(|it: &Partial| self.bytes -= it.buffer.data().len())
+        self.partial.remove(id).inspect(|it| self.bytes -= it.buffer.data().len())
     }
 
     pub fn expire(&mut self, now: Time) {
@@ -82,10 +81,9 @@ impl Fragments {
                 || self.order.len() > MAX_DATAGRAMS)
         {
             self.order.pop_front();
-            if self.partial.get(&id).is_some_and(|it: &Partial| it.began == began) {
+            if self.partial.get(&id).is_some_and(|it| it.began == began) {
                 // The kernel keeps a first fragment that it could read, or that is not SIP.
-                self.shed +=
-                    u64::from(self.remove(&id).is_some_and(|it: Partial| it.protocol.is_some()));
+                self.shed += u64::from(self.remove(&id).is_some_and(|it| it.protocol.is_some()));
             }
         }
     }

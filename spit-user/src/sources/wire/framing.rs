@@ -13,9 +13,9 @@ type Each<'a> = dyn FnMut(Transport, &[u8]) + 'a;
 /// Whether the first line is a SIP request's or response's.
 pub fn is_sip(message: &[u8]) -> bool {
     const VERSION: &[u8] = b"SIP/2.0";
-    let message: &[u8] = message.trim_ascii_start();
+    let message = message.trim_ascii_start();
     let line: &[u8] = message[..memchr(b'\n', message).unwrap_or(0)].trim_ascii_end();
-    let mut words = line.split(|byte: &u8| matches!(byte, b' ' | b'\t'));
+    let mut words = line.split(|byte| matches!(byte, b' ' | b'\t'));
     let is_token = |word: &[u8]| word.iter().all(u8::is_ascii_graphic);
     match (words.next(), words.next_back()) {
         (Some(first), Some(_)) if first.eq_ignore_ascii_case(VERSION) => true,
@@ -28,7 +28,7 @@ pub fn is_sip(message: &[u8]) -> bool {
 
 fn content_length(headers: &[u8]) -> usize {
     let mut at: usize = 0;
-    for line in headers.split_inclusive(|byte: &u8| *byte == b'\n') {
+    for line in headers.split_inclusive(|byte| *byte == b'\n') {
         if let Some(colon) = memchr(b':', line)
             && [&b"content-length"[..], b"l"]
                 .iter()
@@ -39,7 +39,7 @@ fn content_length(headers: &[u8]) -> usize {
                 .trim_ascii_start()
                 .iter()
                 .take_while(|it| it.is_ascii_digit());
-            return digits.fold(0, |sum: usize, digit: &u8| {
+            return digits.fold(0, |sum, digit| {
                 (sum * 10 + usize::from(digit - b'0')).min(u32::MAX as usize)
             });
         }
@@ -71,9 +71,9 @@ impl Framer {
     }
 
     pub fn push(&mut self, bytes: &[u8], each: &mut Each<'_>) {
-        let skipped: usize = self.skip.min(bytes.len());
+        let skipped = self.skip.min(bytes.len());
         self.skip -= skipped;
-        let mut buffer: Vec<u8> = std::mem::take(&mut self.buffer);
+        let mut buffer = std::mem::take(&mut self.buffer);
         buffer.extend_from_slice(&bytes[skipped..]);
         let mut at: usize = 0;
         while buffer.len() - at >= self.needed.max(1) {
@@ -101,7 +101,7 @@ impl Framer {
         match *bytes {
             [b'\r' | b'\n' | b' ' | b'\t', ..] => Some(1),
             [3, 0, high, low, ..] => {
-                let end: usize = usize::from(u16::from_be_bytes([high, low])).max(4);
+                let end = usize::from(u16::from_be_bytes([high, low])).max(4);
                 each(Transport::H225, self.wait_for(bytes, 4, end)?);
                 Some(end)
             }
@@ -114,14 +114,14 @@ impl Framer {
     }
 
     fn text(&mut self, bytes: &[u8], each: &mut Each<'_>) -> Option<usize> {
-        let too_long: bool = bytes.len() >= MAX_MESSAGE;
+        let too_long = bytes.len() >= MAX_MESSAGE;
         let Some(line_end) = memchr(b'\n', bytes) else {
             return too_long.then_some(bytes.len());
         };
         if !is_sip(bytes) {
             return Some(line_end + 1);
         }
-        let from: usize = self.searched.saturating_sub(2);
+        let from = self.searched.saturating_sub(2);
         let blank_lines = [&b"\n\r\n"[..], b"\n\n"]
             .map(|it| Some(from + memmem::find(&bytes[from..], it)? + it.len()));
         self.searched = bytes.len();
@@ -140,7 +140,7 @@ impl Framer {
     fn websocket(&mut self, bytes: &[u8], each: &mut Each<'_>) -> Option<usize> {
         const LAST: u8 = 0x80;
         const CONTROL: u8 = 0x08;
-        let second: u8 = *bytes.get(1)?;
+        let second = *bytes.get(1)?;
         let (length, at): (u64, usize) = match second & 0x7f {
             126 => (u16::from_be_bytes(*bytes[2..].first_chunk()?).into(), 4),
             127 => (u64::from_be_bytes(*bytes[2..].first_chunk()?), 10),
@@ -151,10 +151,10 @@ impl Framer {
         }
         let (mask, start): ([u8; 4], usize) =
             if second & 0x80 != 0 { (*bytes[at..].first_chunk()?, at + 4) } else { ([0; 4], at) };
-        let end: usize = start + length as usize;
-        let payload: &[u8] = self.wait_for(bytes, start, end)?;
+        let end = start + length as usize;
+        let payload = self.wait_for(bytes, start, end)?;
         if bytes[0] & CONTROL == 0 {
-            let room: usize = MAX_MESSAGE - self.parts.len();
+            let room = MAX_MESSAGE - self.parts.len();
             self.parts.extend(
                 payload.iter().zip(mask.iter().cycle()).map(|(byte, key)| byte ^ key).take(room),
             );

@@ -30,20 +30,19 @@ pub struct Signal {
 
 /// What follows the first group of octets, whose last has its top bit set.
 fn after_octet_group(element: &[u8]) -> Option<&[u8]> {
-    element.get(element.iter().position(|byte: &u8| byte & 0x80 != 0)? + 1..)
+    element.get(element.iter().position(|byte| byte & 0x80 != 0)? + 1..)
 }
 
 fn number(element: &[u8]) -> Option<String> {
     const INTERNATIONAL: u8 = 0x10;
-    let digits = after_octet_group(element)?.iter().map(|byte: &u8| char::from(*byte));
-    let digits: String =
-        digits.filter(|it: &char| it.is_ascii_digit() || *it == '+').take(32).collect();
-    let plus: bool = element[0] & 0x70 == INTERNATIONAL && !digits.starts_with(['+', '0']);
+    let digits = after_octet_group(element)?.iter().map(|byte| char::from(*byte));
+    let digits: String = digits.filter(|it| it.is_ascii_digit() || *it == '+').take(32).collect();
+    let plus = element[0] & 0x70 == INTERNATIONAL && !digits.starts_with(['+', '0']);
     (!digits.is_empty()).then(|| if plus { format!("+{digits}") } else { digits })
 }
 
 fn uri(number: Option<&String>, at: super::Endpoint) -> String {
-    let user: String = number.map(|it: &String| format!("{it}@")).unwrap_or_default();
+    let user: String = number.map(|it| format!("{it}@")).unwrap_or_default();
     match at.address.ip() {
         IpAddr::V4(host) => format!("sip:{user}{host}"),
         IpAddr::V6(host) => format!("sip:{user}[{host}]"),
@@ -91,7 +90,7 @@ impl Signal {
 
     /// The same for every message of a call.
     pub fn call_id(&self, flow: Flow) -> String {
-        let caller: super::Endpoint = if self.from_caller { flow.source } else { flow.destination };
+        let caller = if self.from_caller { flow.source } else { flow.destination };
         format!("{}@{}/{}", self.reference, caller.address, caller.port)
     }
 
@@ -103,11 +102,10 @@ impl Signal {
     /// The call's state is not known here, so a release is told both as a hang-up and as a failure.
     /// The call tracker heeds the one that fits.
     pub fn as_sip(&self, flow: Flow) -> Vec<(Flow, String)> {
-        let forward: Flow = if self.from_caller { flow } else { flow.reverse() };
+        let forward = if self.from_caller { flow } else { flow.reverse() };
         let caller: String = format!("<{}>;tag=caller", uri(self.calling.as_ref(), forward.source));
         let target: String = uri(self.called.as_ref(), forward.destination);
-        let (new, callee): (String, String) =
-            (format!("<{target}>"), format!("<{target}>;tag=callee"));
+        let (new, callee) = (format!("<{target}>"), format!("<{target}>;tag=callee"));
         let message = |line: String, from: &str, to: &str| {
             format!(
                 "{line}\r\nFrom: {from}\r\nTo: {to}\r\nCall-ID: {}\r\nCSeq: 1 INVITE\r\n\r\n",
@@ -132,7 +130,7 @@ impl Signal {
                 ]
             }
             Kind::ReleaseComplete => {
-                let bye: String = message(format!("BYE {target} SIP/2.0"), &callee, &caller);
+                let bye = message(format!("BYE {target} SIP/2.0"), &callee, &caller);
                 vec![(flow, bye), response(status(self.cause)), request("ACK", &callee)]
             }
         }

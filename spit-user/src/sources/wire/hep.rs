@@ -25,7 +25,7 @@ impl<'a> Mirrored<'a> {
         while let Some(header) = rest.first_chunk::<CHUNK_HEADER>() {
             let [vendor, kind, length] =
                 [0, 2, 4].map(|at| usize::from(u16::from_be_bytes([header[at], header[at + 1]])));
-            let value: &[u8] = rest.get(CHUNK_HEADER..length)?;
+            let value = rest.get(CHUNK_HEADER..length)?;
             if let (0, Some(chunk)) = (vendor, chunks.get_mut(kind)) {
                 *chunk = Some(value);
             }

@@ -22,8 +22,8 @@ fn skip_extensions(mut datagram: Datagram<'_>) -> Option<Datagram<'_>> {
             (0 | 43 | 60, [_, words, ..]) => (usize::from(*words) + 1) * 8,
             (51, [_, words, ..]) => (usize::from(*words) + 2) * 4,
             (44, [_, _, high, low, a, b, c, d, ..]) => {
-                let place: u16 = u16::from_be_bytes([*high, *low]);
-                let id: u32 = u32::from_be_bytes([*a, *b, *c, *d]);
+                let place = u16::from_be_bytes([*high, *low]);
+                let id = u32::from_be_bytes([*a, *b, *c, *d]);
                 datagram.fragment = Fragment { id, offset: place & !7, more: place & 1 };
                 8
             }
@@ -64,8 +64,8 @@ fn ip(bytes: &[u8]) -> Option<Datagram<'_>> {
 /// The EtherType and the bytes of what GRE carries, with any ERSPAN header taken off.
 fn gre(bytes: &[u8]) -> Option<(u16, &[u8])> {
     const SEQUENCED: u16 = 0x1000;
-    let flags: u16 = be16(bytes, 0)?;
-    let inner: &[u8] = bytes.get(4 + 4 * (flags & 0xb000).count_ones() as usize..)?;
+    let flags = be16(bytes, 0)?;
+    let inner = bytes.get(4 + 4 * (flags & 0xb000).count_ones() as usize..)?;
     Some(match be16(bytes, 2)? {
         0x88be => (ETHERNET, inner.get(if flags & SEQUENCED == 0 { 0 } else { 8 }..)?),
         0x22eb => (ETHERNET, inner.get(12 + 8 * usize::from(inner.get(11)? & 1)..)?),
@@ -117,15 +117,15 @@ impl Assembler {
     }
 
     fn network(&mut self, datagram: Datagram<'_>, depth: u8, sink: &mut Sink<'_>) -> Option<()> {
-        let datagram: Datagram<'_> = skip_extensions(datagram).filter(|_| depth <= MAX_DEPTH)?;
+        let datagram = skip_extensions(datagram).filter(|_| depth <= MAX_DEPTH)?;
         let Datagram { source, destination, protocol, fragment, payload } = datagram;
         if fragment.more != 0 || fragment.offset != 0 {
-            let (protocol, whole): (u8, Vec<u8>) = self.fragments.add(&datagram, self.now)?;
+            let (protocol, whole) = self.fragments.add(&datagram, self.now)?;
             let whole =
                 Datagram { protocol, fragment: Fragment::default(), payload: &whole, ..datagram };
             return self.network(whole, depth + 1, sink);
         }
-        let flow: Flow = Flow {
+        let flow = Flow {
             source: Endpoint { address: source, port: be16(payload, 0)? },
             destination: Endpoint { address: destination, port: be16(payload, 2)? },
         };

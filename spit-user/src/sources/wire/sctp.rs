@@ -18,7 +18,7 @@ impl Chunks {
     pub fn add(&mut self, flow: Flow, mut chunks: &[u8], sink: &mut Sink<'_>) -> Option<()> {
         loop {
             let &[kind, flags, high, low] = chunks.first_chunk()?;
-            let length: usize = usize::from(u16::from_be_bytes([high, low])).max(4);
+            let length = usize::from(u16::from_be_bytes([high, low])).max(4);
             if kind == DATA {
                 let (data, sequence): (&[u8], u32) =
                     (chunks.get(16..length)?, u32::from_be_bytes(*chunks[4..].first_chunk()?));

@@ -69,17 +69,17 @@ pub struct Streams {
 impl Streams {
     pub fn add(&mut self, flow: Flow, segment: &TcpSlice<'_>, now: Time, sink: &mut Sink<'_>) {
         let sequence: u32 = segment.sequence_number().wrapping_add(segment.syn().into());
-        let payload: &[u8] = segment.payload();
+        let payload = segment.payload();
         if payload.is_empty() && !segment.syn() {
             return;
         }
         if self.streams.len() >= MAX_STREAMS || self.bytes > MAX_BYTES {
-            let mut seen: Vec<Time> = self.streams.values().map(|it: &Stream| it.seen).collect();
-            let quarter: usize = seen.len() / 4;
+            let mut seen: Vec<Time> = self.streams.values().map(|it| it.seen).collect();
+            let quarter = seen.len() / 4;
             self.forget(*seen.select_nth_unstable(quarter).1);
         }
         let fresh = || Stream { next: sequence, ..Stream::default() };
-        let stream: &mut Stream = self.streams.entry(flow).or_insert_with(fresh);
+        let stream = self.streams.entry(flow).or_insert_with(fresh);
         self.bytes -= stream.bytes();
         if segment.syn()
             || (sequence.wrapping_sub(stream.next) as i32).unsigned_abs() > MAX_DISTANCE
@@ -104,7 +104,7 @@ impl Streams {
     }
 
     fn forget(&mut self, silent_since: Time) {
-        for (_, stream) in self.streams.extract_if(|_, it: &mut Stream| it.seen <= silent_since) {
+        for (_, stream) in self.streams.extract_if(|_, it| it.seen <= silent_since) {
             self.bytes -= stream.bytes();
             self.shed += u64::from(stream.framer.is_inside_message() || !stream.waiting.is_empty());
         }

@@ -35,7 +35,7 @@ fn milliseconds(span: Duration) -> u32 {
 
 impl CallRecord {
     pub fn of(event: &Event, received: u16, names: &Names) -> Self {
-        let call: &Call = &event.call;
+        let call = &event.call;
         Self {
             started: call.started,
             ringing: milliseconds(call.settled.since(call.started)),
@@ -59,10 +59,10 @@ impl CallRecord {
         names: &mut Names,
     ) -> Event {
         let [caller, contact] = self.first_call.as_ref().map_or([caller, Identity::NONE], |both| {
-            both.each_ref().map(|it: &Spelling| it.learn(secret, names))
+            both.each_ref().map(|it| it.learn(secret, names))
         });
         let settled: Time = self.started + Duration::from_millis(self.ringing.into());
-        let call: Call = Call {
+        let call = Call {
             caller,
             callee: self.callee.identity(secret),
             contact,
@@ -74,7 +74,7 @@ impl CallRecord {
             verstat: self.verstat,
             ..Call::default()
         };
-        let step: Step = if self.is_over { Step::FINISHED } else { Step::ANSWERED };
+        let step = if self.is_over { Step::FINISHED } else { Step::ANSWERED };
         Event::new(settled + Duration::from_millis(self.talk.into()), step, call)
     }
 }

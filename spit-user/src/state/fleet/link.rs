@@ -38,7 +38,7 @@ impl Connection {
             Self::Server(mut server) => script.invoke_async(&mut server).await,
             Self::Cluster(mut cluster) => script.invoke_async(&mut cluster).await,
         }
-        .map_err(|error: RedisError| anyhow!("{error}"))
+        .map_err(|error| anyhow!("{error}"))
     }
 }
 
@@ -52,12 +52,12 @@ impl Link {
             *tls == RedisTls::default() || urls.iter().all(RedisUrl::is_tls),
             "[redis-tls] is set, but a URL in redis does not begin with rediss://"
         );
-        let certificates: TlsCertificates = tls.read()?;
+        let certificates = tls.read()?;
         let client = |url: &RedisUrl| match url.is_tls() {
             true => Client::build_with_tls(url.0.clone(), certificates.clone()),
             false => Client::open(url.0.clone()),
         };
-        let clients: Vec<Client> = urls
+        let clients = urls
             .iter()
             .map(client)
             .collect::<Result<_, RedisError>>()
@@ -77,11 +77,11 @@ impl Link {
 
     /// The first server that answers, and whether it is part of a cluster.
     async fn find_server(&self) -> Result<(MultiplexedConnection, bool), RedisError> {
-        let config: AsyncConnectionConfig = AsyncConnectionConfig::new()
+        let config = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(PATIENCE))
             .set_response_timeout(Some(PATIENCE));
-        let config: &AsyncConnectionConfig = &config;
-        let attempts = self.0.clients.iter().map(|client: &Client| {
+        let config = &config;
+        let attempts = self.0.clients.iter().map(|client| {
             Box::pin(async move {
                 let mut server =
                     client.get_multiplexed_async_connection_with_config(config).await?;
@@ -108,13 +108,12 @@ impl Link {
             );
             return Ok(Connection::Server(server));
         }
-        let mut builder: ClusterClientBuilder =
-            ClusterClient::builder(self.0.urls.iter().map(|it| it.0.clone()))
-                .connection_timeout(PATIENCE)
-                .response_timeout(PATIENCE)
-                .retries(3)
-                .min_retry_wait(20)
-                .max_retry_wait(200);
+        let mut builder = ClusterClient::builder(self.0.urls.iter().map(|it| it.0.clone()))
+            .connection_timeout(PATIENCE)
+            .response_timeout(PATIENCE)
+            .retries(3)
+            .min_retry_wait(20)
+            .max_retry_wait(200);
         if self.0.urls[0].is_tls() {
             builder = builder.certs(self.0.certificates.clone());
         }

@@ -82,10 +82,8 @@ impl Note {
 
 /// Gives the news for each note.
 pub async fn exchange(link: &Link, notes: &[Note]) -> Result<Vec<News>> {
-    link.with(|redis: Connection| async move {
-        try_join_all(notes.iter().map(|it: &Note| it.send(&redis))).await
-    })
-    .await
+    link.with(|redis| async move { try_join_all(notes.iter().map(|it| it.send(&redis))).await })
+        .await
 }
 
 impl EvidenceQueue {
@@ -94,14 +92,14 @@ impl EvidenceQueue {
     }
 
     fn shed_surplus(&mut self) {
-        let surplus: usize = self.waiting.len().saturating_sub(MAX_WAITING);
+        let surplus = self.waiting.len().saturating_sub(MAX_WAITING);
         self.waiting.drain(..surplus);
         self.shed += surplus as u64;
     }
 
     /// Takes an event that the engine has just observed.
     pub fn note(&mut self, event: &Event, filing: Filing, engine: &Engine, names: &Names) {
-        let call: &Call = &event.call;
+        let call = &event.call;
         let Some((shared_evidence, name)) = engine
             .shared_evidence(event, filing)
             .and_then(|it| Some((it, Spelling::known(call.subject(), names)?)))
@@ -125,7 +123,7 @@ impl EvidenceQueue {
             SharedEvidence::Call { .. }
                 if !call.callee.is_none() && Spelling::known(call.callee, names).is_none() => {}
             SharedEvidence::Call { received, is_first } => {
-                let mut call_record: CallRecord = CallRecord::of(event, received, names);
+                let mut call_record = CallRecord::of(event, received, names);
                 add(call.caller, Some(name.clone()), &call_record);
                 if is_first {
                     call_record.first_call = Some([name, Spelling::of(call.contact, names)]);
@@ -148,7 +146,7 @@ impl EvidenceQueue {
     }
 
     pub fn put_back(&mut self, notes: Vec<Note>) {
-        notes.into_iter().rev().for_each(|note: Note| self.waiting.push_front(note));
+        notes.into_iter().rev().for_each(|note| self.waiting.push_front(note));
         self.shed_surplus();
     }
 
@@ -175,7 +173,7 @@ impl EvidenceQueue {
             for call_record in
                 call_records.iter().filter_map(|it| postcard::from_bytes::<CallRecord>(it).ok())
             {
-                let event: Event = call_record.event(caller, source, secret, names);
+                let event = call_record.event(caller, source, secret, names);
                 let is_unblocked =
                     |it: Subject| unblocks.latest(it, names.of(it)) > event.call.started;
                 if !event.call.caller.is_none()

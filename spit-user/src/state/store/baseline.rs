@@ -27,23 +27,23 @@ impl From<Baseline> for Versioned {
 
 pub fn read(path: &Path) -> Result<Baseline> {
     let read = || {
-        let input: Input = Input::new("it", File::open(path)?)?.decoded()?;
+        let input = Input::new("it", File::open(path)?)?.decoded()?;
         let json: Value = serde_json::from_reader(input.bytes.take(1 << 20))?;
         ensure!(
             json["format"] == FORMAT,
             "its format is {}, and this spit reads format {FORMAT}",
             json["format"]
         );
-        let baseline: Baseline = serde_json::from_value::<Versioned>(json)?.baseline;
-        baseline.check().map_err(|fault: &str| anyhow!(fault))?;
+        let baseline = serde_json::from_value::<Versioned>(json)?.baseline;
+        baseline.check().map_err(|fault| anyhow!(fault))?;
         anyhow::Ok(baseline)
     };
     read().with_context(|| format!("bad baseline {}", path.display()))
 }
 
 pub fn write(path: &Path, baseline: Baseline) -> Result<()> {
-    let json: String = serde_json::to_string_pretty(&Versioned::from(baseline))?;
-    if path.metadata().is_ok_and(|it: std::fs::Metadata| !it.is_file()) {
+    let json = serde_json::to_string_pretty(&Versioned::from(baseline))?;
+    if path.metadata().is_ok_and(|it| !it.is_file()) {
         return std::fs::write(path, json + "\n")
             .with_context(|| format!("cannot write {}", path.display()));
     }

@@ -25,8 +25,7 @@ fn fingerprint(secret: &Secret) -> u64 {
 
 pub fn write(directory: &Path, secret: &Secret, engine: &Engine, names: &Names) -> Result<()> {
     let known = engine.subjects().filter_map(Subject::identity);
-    let named: Vec<(Identity, &str)> =
-        known.filter_map(|it: Identity| Some((it, names.get(it)?))).collect();
+    let named: Vec<(Identity, &str)> = known.filter_map(|it| Some((it, names.get(it)?))).collect();
     super::replace(&directory.join("evidence"), |output| {
         output.write_all(HEADER)?;
         let mut packed = BufWriter::new(GzEncoder::new(output, Compression::none()));
@@ -43,7 +42,7 @@ pub fn read(
     engine: &mut Engine,
     names: &mut Names,
 ) -> Result<()> {
-    let path: PathBuf = directory.join("evidence");
+    let path = directory.join("evidence");
     let file: Vec<u8> = match std::fs::read(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
         read => read.with_context(|| format!("cannot read {}", path.display()))?,
@@ -61,7 +60,7 @@ pub fn read(
         Ok(())
     };
     if let Err(error) = restore() {
-        let aside: PathBuf =
+        let aside =
             path.with_extension(format!("unread-{}", jiff::Timestamp::now().as_millisecond()));
         std::fs::rename(&path, &aside)?;
         warn!(

@@ -38,8 +38,8 @@ impl Store {
                 Ok(Continue(()))
             })?;
         }
-        self.each_learned(|held: LearnedKey, learned: Learned| {
-            let is_shared: bool = with_blocks || matches!(held, LearnedKey::Trunk(_));
+        self.each_learned(|held, learned| {
+            let is_shared = with_blocks || matches!(held, LearnedKey::Trunk(_));
             facts.extend(Fact::learned(held, &learned, &secret).filter(|_| is_shared));
             Ok(())
         })?;
@@ -53,7 +53,7 @@ impl Store {
             // Of two gateways' entries for one identity, the longer holds.
             let rank =
                 |it: &Fact| if let Fact::Entry { until, .. } = it { until.as_secs() } else { 0 };
-            change.publish_at(facts.into_iter().map(|it: Fact| (Time(rank(&it)), it)))?;
+            change.publish_at(facts.into_iter().map(|it| (Time(rank(&it)), it)))?;
             change.set_cursor(&Cursor::default())
         })
     }
@@ -75,7 +75,7 @@ impl Store {
         let transaction = self.read()?;
         let (all, mut records) = (transaction.open_table(RECORDS)?, Vec::new());
         for row in transaction.open_table(UNSENT)?.iter()?.take(most) {
-            let field: String = row?.0.value().to_owned();
+            let field = row?.0.value().to_owned();
             let text: String =
                 all.get(&*field)?.map(|it| it.value().to_owned()).unwrap_or_default();
             records.push(Record { field, text });
@@ -104,7 +104,7 @@ impl Store {
 impl Change {
     /// Keeps these for Redis, in the same write as the change that they tell of.
     pub fn publish(&self, facts: impl IntoIterator<Item = Fact>) -> Result<()> {
-        self.publish_at(facts.into_iter().map(|it: Fact| (self.now, it)))
+        self.publish_at(facts.into_iter().map(|it| (self.now, it)))
     }
 
     /// A fact outranks the one that it replaces, whatever the clocks say.
@@ -115,7 +115,7 @@ impl Change {
         let (mut all, mut unsent) =
             (self.transaction.open_table(RECORDS)?, self.transaction.open_table(UNSENT)?);
         for (time, fact) in facts {
-            let replaced: Time =
+            let replaced =
                 all.get(&*fact.field())?.map_or(Time::NEVER, |it| Record::time(it.value()));
             let Record { field, text } = Record::new(
                 &fact,
@@ -163,7 +163,7 @@ impl Change {
     pub fn drop_ended_records(&self) -> Result<()> {
         let (mut all, mut unsent) =
             (self.transaction.open_table(RECORDS)?, self.transaction.open_table(UNSENT)?);
-        for row in all.extract_if(.., |_, text: &str| Record::has_ended(text, self.now))? {
+        for row in all.extract_if(.., |_, text| Record::has_ended(text, self.now))? {
             unsent.remove(row?.0.value())?;
         }
         Ok(())

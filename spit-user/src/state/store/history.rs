@@ -28,7 +28,7 @@ impl Store {
                 }
             }
         }
-        log_events.sort_by_key(|log_event: &LogEvent| log_event.time);
+        log_events.sort_by_key(|log_event| log_event.time);
         Ok(log_events)
     }
 }
@@ -37,10 +37,8 @@ impl Change {
     pub fn remember(&self, log_events: &[LogEvent]) -> Result<()> {
         for (of_calls, (table, limit)) in [false, true].into_iter().zip(TABLES) {
             let mut table = self.transaction.open_table(table)?;
-            let mut key: u64 = table.last()?.map_or(0, |(key, _)| key.value());
-            for log_event in
-                log_events.iter().filter(|it: &&LogEvent| it.kind.is_call() == of_calls)
-            {
+            let mut key = table.last()?.map_or(0, |(key, _)| key.value());
+            for log_event in log_events.iter().filter(|it| it.kind.is_call() == of_calls) {
                 key = time_of(log_event.time).0.max(key + 1);
                 table.insert(key, &serde_json::to_vec(log_event)?[..])?;
             }

@@ -25,7 +25,7 @@ impl LearnedKey {
     }
 
     fn of_key((kind, identity, high, low): Key) -> Result<Self> {
-        let at: Address = Address { high, low };
+        let at = Address { high, low };
         Ok(match kind {
             0 => Self::Block(Subject::Caller(Identity(identity), at)),
             1 => Self::Block(Subject::Contact(Identity(identity), at)),

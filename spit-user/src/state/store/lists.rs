@@ -30,7 +30,7 @@ impl Store {
     ) -> Result<()> {
         for row in self.read()?.open_table(table(list))?.range((start, Bound::Unbounded))? {
             let (key, value) = row?;
-            let (until, reason, origin): (u64, &str, &str) = value.value();
+            let (until, reason, origin) = value.value();
             if each(Listed { identity: key.value(), until: Time(until), reason, origin })?
                 .is_break()
             {
@@ -61,6 +61,6 @@ impl Change {
         identities: impl IntoIterator<Item = &'a str>,
     ) -> Result<u64> {
         let mut table = self.transaction.open_table(table(list))?;
-        identities.into_iter().map(|it: &str| Ok(u64::from(table.remove(it)?.is_some()))).sum()
+        identities.into_iter().map(|it| Ok(u64::from(table.remove(it)?.is_some()))).sum()
     }
 }

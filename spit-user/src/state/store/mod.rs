@@ -46,8 +46,8 @@ pub struct Store {
 /// Writes a file whole or not at all, for its owner alone to read.
 fn replace(path: &Path, write: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
     let attempt = || {
-        let draft: NamedTempFile = NamedTempFile::new_in(parent(path))?;
-        let mut output: BufWriter<&File> = BufWriter::new(draft.as_file());
+        let draft = NamedTempFile::new_in(parent(path))?;
+        let mut output = BufWriter::new(draft.as_file());
         write(&mut output)?;
         output.into_inner().map_err(std::io::IntoInnerError::into_error)?.sync_all()?;
         draft.persist(path).map_err(|it| it.error)?;
@@ -57,7 +57,7 @@ fn replace(path: &Path, write: impl FnOnce(&mut dyn Write) -> Result<()>) -> Res
 }
 
 fn parent(path: &Path) -> &Path {
-    path.parent().filter(|it: &&Path| *it != Path::new("")).unwrap_or(Path::new("."))
+    path.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."))
 }
 
 /// Makes the tables that are missing. Format 1 differs only in having fewer.
@@ -69,9 +69,9 @@ fn complete(transaction: &WriteTransaction) -> Result<()> {
 
 /// The store appears under its name only once it is whole, so an empty file is a damaged one.
 fn create(path: &Path) -> Result<()> {
-    let draft: NamedTempFile = NamedTempFile::new_in(parent(path))?;
-    let database: Database = Builder::new().create(draft.path())?;
-    let transaction: WriteTransaction = database.begin_write()?;
+    let draft = NamedTempFile::new_in(parent(path))?;
+    let database = Builder::new().create(draft.path())?;
+    let transaction = database.begin_write()?;
     transaction.open_table(META)?.insert("secret", bytemuck::bytes_of(&random_secret()?))?;
     complete(&transaction)?;
     transaction.commit()?;
@@ -81,10 +81,10 @@ fn create(path: &Path) -> Result<()> {
 }
 
 fn open(path: &Path) -> Result<Database> {
-    let mut builder: Builder = Builder::new();
+    let mut builder = Builder::new();
     builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
     let shown = path.display();
-    builder.open(path).map_err(|error: DatabaseError| match error {
+    builder.open(path).map_err(|error| match error {
         DatabaseError::DatabaseAlreadyOpen => anyhow!("a spit daemon is running with the store {shown}: stop it first"),
         DatabaseError::Storage(redb::StorageError::Io(error)) if error.raw_os_error().is_some() => {
             Error::new(error).context(format!("cannot open the store {shown}"))
@@ -95,7 +95,7 @@ fn open(path: &Path) -> Result<Database> {
 
 impl Store {
     pub fn open(directory: &Path) -> Result<Self> {
-        let path: PathBuf = directory.join("spit.db");
+        let path = directory.join("spit.db");
         let prepare = || {
             DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
             if path.try_exists()? { Ok(()) } else { create(&path) }
@@ -110,14 +110,14 @@ impl Store {
             gateway: getrandom::u32()
                 .map_err(|error| anyhow!("cannot get random bytes: {error}"))?,
         };
-        let format: u32 = store.meta("format")?.map_or(0, u32::from_le_bytes);
+        let format = store.meta("format")?.map_or(0, u32::from_le_bytes);
         ensure!(
             (1..=FORMAT).contains(&format),
             "the store {} has format {format}, and this spit reads formats up to {FORMAT}: install the release that wrote it",
             store.path.display()
         );
         if format < FORMAT {
-            let written: Time = store.last_written()?;
+            let written = store.last_written()?;
             store.write(written, |change: &Change| complete(&change.transaction))?;
         }
         store.secret = store.meta("secret")?.context("the store has no secret")?;
@@ -142,13 +142,11 @@ impl Store {
 
     /// The daemon's time at its last write.
     pub fn last_written(&mut self) -> Result<Time> {
-        Ok(self
-            .meta("written")?
-            .map_or(Time::NEVER, |bytes: [u8; 8]| Time(u64::from_le_bytes(bytes))))
+        Ok(self.meta("written")?.map_or(Time::NEVER, |bytes| Time(u64::from_le_bytes(bytes))))
     }
 
     fn database(&mut self) -> Result<&Database> {
-        let database: Database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
+        let database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
         Ok(self.database.insert(database))
     }
 
@@ -158,24 +156,23 @@ impl Store {
 
     /// Returns once the change is on disk. If it fails, nothing has changed.
     pub fn write<T>(&mut self, now: Time, change: impl FnOnce(&Change) -> Result<T>) -> Result<T> {
-        let gateway: Option<u32> = self.is_in_fleet.then_some(self.gateway);
+        let gateway = self.is_in_fleet.then_some(self.gateway);
         let attempt = |database: &Database| {
-            let draft: Change = Change {
+            let draft = Change {
                 transaction: database.begin_write()?,
                 now,
                 gateway,
                 has_published: Cell::new(false),
             };
-            let result: T = change(&draft)?;
+            let result = change(&draft)?;
             draft.transaction.open_table(META)?.insert("written", &now.0.to_le_bytes()[..])?;
             draft.transaction.commit()?;
             anyhow::Ok((result, draft.has_published.get()))
         };
-        let (result, has_published): (T, bool) =
-            self.database().and_then(attempt).with_context(|| {
-                self.database = None;
-                format!("cannot write to the store {}", self.path.display())
-            })?;
+        let (result, has_published) = self.database().and_then(attempt).with_context(|| {
+            self.database = None;
+            format!("cannot write to the store {}", self.path.display())
+        })?;
         self.has_published |= has_published;
         Ok(result)
     }
