@@ -78,7 +78,7 @@ pub(crate) fn describe(summary: &Summary<'_>, many_names: bool) -> String {
     }
     let mut clauses = vec![opening];
     let [caller, callee] =
-        [Outcome::CallerHungUp, Outcome::CalleeHungUp].map(|it| summary.count(&[it]));
+        [Outcome::CallerHungUp, Outcome::CalleeHungUp].map(|outcome| summary.count(&[outcome]));
     let (side, most) = if caller > callee { ("caller", caller) } else { ("callee", callee) };
     match mean_talk(samples).map(span) {
         Some(talk) if most > 0 => clauses.push(format!(

@@ -44,7 +44,7 @@ impl Baseline {
     /// Says what is wrong with a baseline that was read from a file.
     pub fn check(&self) -> Result<(), &'static str> {
         let mut moments = self.entropy.iter().chain([&self.log_gap, &self.log_duration]);
-        if !moments.all(|it| it.mean.is_finite() && it.deviation > 0.0) {
+        if !moments.all(|moments| moments.mean.is_finite() && moments.deviation > 0.0) {
             Err("every deviation must be above zero")
         } else if !(-0.95..=0.95).contains(&self.correlation) {
             Err("the correlation must lie between -0.95 and 0.95")

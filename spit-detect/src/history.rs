@@ -100,8 +100,8 @@ impl History {
     /// How far the last dozen or so calls are from being to `count` different numbers.
     pub fn callees_wanted(&self, count: usize) -> usize {
         let latest: &[Sample] = &self.samples[self.samples.len().saturating_sub(2 * count + 2)..];
-        let is_new = |(at, it): &(usize, &Sample)| {
-            latest[..*at].iter().all(|earlier| earlier.callee != it.callee)
+        let is_new = |(at, sample): &(usize, &Sample)| {
+            latest[..*at].iter().all(|earlier| earlier.callee != sample.callee)
         };
         count.saturating_sub(latest.iter().enumerate().filter(is_new).count())
     }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use spit_common::event::{Event, Step};
-use spit_common::tables::{Call, CallFlags, Counters};
+use spit_common::tables::{CallFlags, Counters};
 use spit_common::time::Time;
 use statrs::distribution::{ContinuousCDF, Normal};
 use std::ops::Add;
@@ -39,8 +39,8 @@ impl Balance {
         let call = &event.call;
         let outgoing = call.is(CallFlags::OUTGOING);
         let ended = event.step == Step::FINISHED;
-        let [by_caller, by_callee] =
-            [CallFlags::CALLER_HUNG_UP, CallFlags::CALLEE_HUNG_UP].map(|it| ended && call.is(it));
+        let [by_caller, by_callee] = [CallFlags::CALLER_HUNG_UP, CallFlags::CALLEE_HUNG_UP]
+            .map(|flag| ended && call.is(flag));
         let (own, other) = if outgoing { (by_callee, by_caller) } else { (by_caller, by_callee) };
         Self {
             setups_from: (!outgoing && (!ended || !(200..300).contains(&call.status))).into(),

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::sip::Verstat;
-use spit_common::tables::{Call, CallFlags};
+use spit_common::tables::CallFlags;
 use spit_common::time::Time;
 use std::time::Duration;
 

@@ -98,7 +98,7 @@ impl Training {
         baseline.correlation = (std::f32::consts::PI * (agreement - 0.5)).sin().clamp(-0.8, 0.8);
         let each = || windows.iter().map(|window| window.iter().copied());
         let mut corrected: Vec<f32> =
-            each().filter_map(|it| corrected_distance(it, baseline)).collect();
+            each().filter_map(|window| corrected_distance(window, baseline)).collect();
         // The last 0.1% may be spam that went unblocked, so the tail is scaled from the ninth decile.
         let tail: f32 = 2.1 * quantile(&mut corrected, 0.9);
         baseline.distance_threshold = Baseline::default().distance_threshold.max(tail);

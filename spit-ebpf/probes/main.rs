@@ -39,7 +39,7 @@ pub fn floor(context: XdpContext) -> u32 {
     let Some(words) = at::<[u64; 75]>(context.data(), context.data_end(), 0) else {
         return XDP_ABORTED;
     };
-    let sum = words.iter().fold(0, |sum, word| sum.wrapping_add(*word));
+    let sum: u64 = words.iter().fold(0, |sum: u64, word: &u64| sum.wrapping_add(*word));
     if BLOCKED.get_ptr(sum).is_some() { XDP_ABORTED } else { XDP_DROP }
 }
 
@@ -50,7 +50,7 @@ pub fn feed(context: XdpContext) -> u32 {
     let (Some(plan), Some(frame)) = (plan(), FRAME.get(0)) else {
         return XDP_ABORTED;
     };
-    let length = hide_from_optimiser(plan.restore as usize);
+    let length: usize = hide_from_optimiser(plan.restore as usize);
     if length > 0 && length <= TEMPLATE {
         // SAFETY: no pointer into the packet is held, and the template has `length` bytes.
         unsafe {
@@ -80,29 +80,29 @@ pub fn feed_out(context: TcContext) -> i32 {
 #[inline(always)]
 fn plan() -> Option<&'static mut Plan> {
     // SAFETY: one thread feeds at a time.
-    PLAN.get_ptr_mut(0).map(|plan| unsafe { &mut *plan })
+    PLAN.get_ptr_mut(0).map(|plan: *mut Plan| unsafe { &mut *plan })
 }
 
 #[inline(always)]
 fn at<'a, T>(start: usize, end: usize, offset: u32) -> Option<&'a mut T> {
-    let first = start + offset as usize % TEMPLATE;
+    let first: usize = start + offset as usize % TEMPLATE;
     // SAFETY: the bytes lie inside the packet.
     (hide_from_optimiser(first + size_of::<T>()) <= end).then(|| unsafe { &mut *(first as *mut T) })
 }
 
 #[inline(always)]
 fn vary(plan: &mut Plan, start: usize, end: usize) {
-    let call = plan.counter;
+    let call: u32 = plan.counter;
     plan.counter = call.wrapping_add(1);
     if let Some(id) = at::<[u8; 8]>(start, end, plan.call_at).filter(|_| plan.call_at != 0) {
-        let nibbles = (u64::from(call) | u64::from(call) << 28) & 0x0f0f_0f0f_0f0f_0f0f;
+        let nibbles: u64 = (u64::from(call) | u64::from(call) << 28) & 0x0f0f_0f0f_0f0f_0f0f;
         *id = (nibbles + u64::from_ne_bytes([b'a'; 8])).to_ne_bytes();
     }
     if let Some(digits) = at::<[u8; 6]>(start, end, plan.caller_at).filter(|_| plan.caller_at != 0)
     {
-        let mut caller = call.checked_rem(plan.callers).unwrap_or(0);
+        let mut caller: u32 = call.checked_rem(plan.callers).unwrap_or(0);
         for digit in digits.iter_mut().rev() {
-            let tens = ((u64::from(caller) * 0xcccc_cccd) >> 35) as u32;
+            let tens: u32 = ((u64::from(caller) * 0xcccc_cccd) >> 35) as u32;
             (*digit, caller) = (b'0'.wrapping_add(caller.wrapping_sub(10 * tens) as u8), tens);
         }
     }

@@ -6,7 +6,7 @@ use aya_log_ebpf::debug;
 use core::ops::ControlFlow::{self, Break, Continue};
 use spit_common::event::PuntHeader;
 use spit_common::machine::{at_least_one, repeat};
-use spit_common::packet::{Direction, Fragment};
+use spit_common::packet::Direction;
 
 const SENT: usize = 0;
 const LOST: usize = 1;

@@ -27,7 +27,7 @@ pub fn answer(context: &XdpContext, settings: &Settings, scratch: &mut Scratch) 
         if !is_plain(packet) {
             return false;
         }
-        let mut tables = KernelTables::new(settings, limiters);
+        let mut tables: KernelTables<'_> = KernelTables::new(settings, limiters);
         match Classifier::new(settings, &mut tables, work, *time).answer(verdict.action, answer) {
             Ok(true) => {
                 return turn_round(context, packet, work.udp.destination(), answer).is_some();
@@ -44,7 +44,7 @@ pub fn answer(context: &XdpContext, settings: &Settings, scratch: &mut Scratch) 
 /// Whether the frame's headers can serve for the reply: no options, and no fragment.
 #[inline(always)]
 fn is_plain(packet: &Packet) -> bool {
-    let header = if packet.ip_version == 4 { V4_HEADER } else { V6_HEADER };
+    let header: usize = if packet.ip_version == 4 { V4_HEADER } else { V6_HEADER };
     packet.fragment.more == 0
         && usize::from(packet.payload_at) == usize::from(packet.ip_at) + header
 }
@@ -61,13 +61,14 @@ fn turn_round(
     if answer.length() > LONGEST {
         return None;
     }
-    let at = usize::from(packet.payload_at) + UDP_HEADER;
+    let at: usize = usize::from(packet.payload_at) + UDP_HEADER;
     // Any padding that followed the request now follows the answer, and IP ignores it.
-    let growth = (UDP_HEADER + answer.length()) as i32 - i32::from(packet.payload_length);
+    let growth: i32 = (UDP_HEADER + answer.length()) as i32 - i32::from(packet.payload_length);
     // Nearly every answer is a block shorter than its request, and is written as it is summed.
-    let fits = in_place::<[u8; BLOCK]>(context, at + answer.length()).is_some();
+    let fits: bool = in_place::<[u8; BLOCK]>(context, at + answer.length()).is_some();
     answer.pad();
-    let (start, end) = (context.data() + (hide_from_optimiser(at) & 0xff), context.data_end());
+    let (start, end): (usize, usize) =
+        (context.data() + (hide_from_optimiser(at) & 0xff), context.data_end());
     let text_sum: u64 = if fits {
         write_blocks(answer, |offset: usize| {
             (hide_from_optimiser(start + offset + BLOCK) <= end)
@@ -75,14 +76,14 @@ fn turn_round(
         })
     } else {
         let mut spare: [u64; BLOCK / 8] = [0; BLOCK / 8];
-        let spare = spare.as_mut_ptr();
+        let spare: *mut u64 = spare.as_mut_ptr();
         write_blocks(answer, |_| Some(spare))
     };
     // SAFETY: no pointer into the packet is held.
     if unsafe { bpf_xdp_adjust_tail(context.ctx, growth) } != 0 {
         return None;
     }
-    let text = answer.bytes();
+    let text: &[u8] = answer.bytes();
     if text.is_empty() {
         return None;
     }
@@ -92,9 +93,9 @@ fn turn_round(
         unsafe { bpf_xdp_store_bytes(context.ctx, at as u32, from, length) };
     }
     barrier();
-    let length = (UDP_HEADER + answer.length()) as u16;
-    let ports = [own_port.to_be(), (answer.port as u16).to_be()];
-    let sum = text_sum
+    let length: u16 = (UDP_HEADER + answer.length()) as u16;
+    let ports: [u16; 2] = [own_port.to_be(), (answer.port as u16).to_be()];
+    let sum: u64 = text_sum
         + u64::from(ports[0])
         + u64::from(ports[1])
         + 2 * u64::from(length.to_be())
@@ -105,9 +106,9 @@ fn turn_round(
         turn_v6(in_place(context, packet.ip_at.into())?, length)
     };
     // A checksum of zero would mean that there is none.
-    let checksum = Some(checksum(sum + addresses)).filter(|sum| *sum != 0).unwrap_or(0xffff);
+    let checksum: u16 = Some(checksum(sum + addresses)).filter(|sum| *sum != 0).unwrap_or(0xffff);
     *in_place(context, packet.payload_at.into())? = [ports[0], ports[1], length.to_be(), checksum];
-    let stations = in_place(context, 0)?;
+    let stations: &mut [[u16; 3]; 2] = in_place(context, 0)?;
     stations.swap(0, 1);
     Some(())
 }
@@ -116,7 +117,7 @@ fn turn_round(
 /// words in memory order, for the UDP checksum.
 #[inline(always)]
 fn write_blocks(answer: &Answer<KERNEL_WINDOW>, place: impl Fn(usize) -> Option<*mut u64>) -> u64 {
-    let length = hide_from_verifier(answer.length());
+    let length: usize = hide_from_verifier(answer.length());
     let (mut whole, mut upper, mut offset): (u64, u64, usize) = (0, 0, 0);
     while offset < length
         && offset < LONGEST
@@ -126,8 +127,8 @@ fn write_blocks(answer: &Answer<KERNEL_WINDOW>, place: impl Fn(usize) -> Option<
             // SAFETY: the block lies inside the answer's window, and `place` has room for it. Plain
             // writes would become a loop over bytes.
             unsafe {
-                let from = answer.window().as_ptr().add(offset).cast::<u64>().add(word);
-                let value = from.read_volatile();
+                let from: *const u64 = answer.window().as_ptr().add(offset).cast::<u64>().add(word);
+                let value: u64 = from.read_volatile();
                 to.add(word).write_volatile(value);
                 whole = whole.wrapping_add(value);
                 upper += u64::from(from.cast::<u32>().add(1).read_volatile());
@@ -141,7 +142,7 @@ fn write_blocks(answer: &Answer<KERNEL_WINDOW>, place: impl Fn(usize) -> Option<
 
 #[inline(always)]
 fn in_place<'a, T>(context: &XdpContext, at: usize) -> Option<&'a mut T> {
-    let first = context.data() + (hide_from_optimiser(at) & 0x7ff);
+    let first: usize = context.data() + (hide_from_optimiser(at) & 0x7ff);
     // SAFETY: the bytes lie inside the packet, and BPF loads from any offset.
     (hide_from_optimiser(first + size_of::<T>()) <= context.data_end())
         .then(|| unsafe { &mut *(first as *mut T) })
@@ -152,9 +153,10 @@ fn in_place<'a, T>(context: &XdpContext, at: usize) -> Option<&'a mut T> {
 fn turn_v4(header: &mut [u16; V4_HEADER / 2], payload: u16) -> u64 {
     const DO_NOT_FRAGMENT: u16 = 0x4000;
     // The sum is taken first, since reading back what was just written stalls the processor.
-    let (length, flags) = ((payload + V4_HEADER as u16).to_be(), DO_NOT_FRAGMENT.to_be());
+    let (length, flags): (u16, u16) =
+        ((payload + V4_HEADER as u16).to_be(), DO_NOT_FRAGMENT.to_be());
     let (hops, addresses): (u16, u64) = (u16::from_ne_bytes([HOP_LIMIT, UDP]), sum(&header[6..]));
-    let check = checksum(addresses + sum(&[header[0], length, flags, hops]));
+    let check: u16 = checksum(addresses + sum(&[header[0], length, flags, hops]));
     header[1..6].copy_from_slice(&[length, 0, flags, hops, check]);
     let (source, destination) = header[6..].split_at_mut(2);
     source.swap_with_slice(destination);
@@ -171,7 +173,7 @@ fn turn_v6(header: &mut [u16; V6_HEADER / 2], payload: u16) -> u64 {
 
 #[inline(always)]
 fn sum(words: &[u16]) -> u64 {
-    words.iter().map(|word| u64::from(*word)).sum()
+    words.iter().map(|word: &u16| u64::from(*word)).sum()
 }
 
 #[inline(always)]

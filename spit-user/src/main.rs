@@ -8,7 +8,10 @@ fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     };
     // A reader such as `head` has seen all that it wants.
-    if error.downcast_ref().is_some_and(|it: &io::Error| it.kind() == io::ErrorKind::BrokenPipe) {
+    if error
+        .downcast_ref()
+        .is_some_and(|cause: &io::Error| cause.kind() == io::ErrorKind::BrokenPipe)
+    {
         return ExitCode::SUCCESS;
     }
     eprintln!("error: {error:#}");

@@ -7,7 +7,6 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use sd_notify::NotifyState;
 use spit_common::verdict::Reason;
-use spit_screen::CallInfo;
 use spit_screen::call_me_back::keys::Role;
 use spit_screen::call_me_back::{Authority, LONGEST_RING, Mediator, Node};
 use spit_screen::sip::redirect::{self, Question, Reply};
@@ -123,8 +122,13 @@ pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
                 }
             }
         };
-        redirect::serve(address.0, flags.proxy.iter().map(|it| it.0).collect(), true, decide)
-            .await?;
+        redirect::serve(
+            address.0,
+            flags.proxy.iter().map(|network| network.0).collect(),
+            true,
+            decide,
+        )
+        .await?;
     }
     until_stopped(&node, mediator.serve(listener)).await
 }

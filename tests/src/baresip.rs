@@ -37,10 +37,11 @@ impl Baresip {
         let (at, folder): (SocketAddr, PathBuf) = (at.into(), lab.new_path("baresip"));
         std::fs::create_dir(&folder)?;
         let console = host.udp((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
-        let modules =
-            ["g711", "aufile", "aubridge", "cons"].map(|it| format!("module {it}.so\n")).concat();
+        let modules = ["g711", "aufile", "aubridge", "cons"]
+            .map(|first| format!("module {first}.so\n"))
+            .concat();
         let applications = ["account", "contact", "menu", "presence"]
-            .map(|it| format!("module_app {it}.so\n"))
+            .map(|module| format!("module_app {module}.so\n"))
             .concat();
         let config = format!(
             "sip_listen {at}\nnet_interface {}\ncons_listen 127.0.0.1:{console}\nrtp_ports 20000-20100\naudio_source aufile,{}\n\
@@ -48,8 +49,8 @@ impl Baresip {
             at.ip(),
             lab.write("tone.wav", tone())?.display(),
         );
-        let account = server.map_or("regint=0".to_owned(), |it: Ipv4Addr| {
-            format!("outbound=\"sip:{it}\";regint=600;pubint=600")
+        let account = server.map_or("regint=0".to_owned(), |module: Ipv4Addr| {
+            format!("outbound=\"sip:{module}\";regint=600;pubint=600")
         });
         std::fs::write(folder.join("config"), config)?;
         std::fs::write(folder.join("contacts"), "")?;
@@ -74,14 +75,15 @@ impl Baresip {
 
     /// Waits until `text` has been shown this many times in all, and gives the last line that has it.
     pub fn shows(&mut self, text: &str, times: usize) -> Result<String> {
-        self.process.wait_until(&format!("it showed {text:?} {times} times"), |it: &Process| {
-            Ok(it.log().matches(text).count() >= times)
-        })?;
+        self.process
+            .wait_until(&format!("it showed {text:?} {times} times"), |proxy: &Process| {
+                Ok(proxy.log().matches(text).count() >= times)
+            })?;
         Ok(self
             .process
             .log()
             .lines()
-            .rfind(|it| it.contains(text))
+            .rfind(|process| process.contains(text))
             .unwrap_or_default()
             .trim()
             .to_owned())
@@ -94,8 +96,9 @@ impl Baresip {
             while let Ok(length) = self.console.recv(&mut buffer) {
                 self.shown += &String::from_utf8_lossy(&buffer[..length]);
             }
-            let line = self.shown.lines().rfind(|it| it.contains(&format!("{caller} is calling")));
-            let parts = line.and_then(|it| it[it.find("sip:")?..].split_once(": "));
+            let line =
+                self.shown.lines().rfind(|line| line.contains(&format!("{caller} is calling")));
+            let parts = line.and_then(|line| line[line.find("sip:")?..].split_once(": "));
             Ok(parts.map(|(sender, words)| (sender.to_owned(), words.to_owned())))
         })
     }

@@ -3,7 +3,6 @@
 use crate::{GATEWAY, Host, Lab, Process, address, kamailio, output};
 use anyhow::Result;
 use std::net::Ipv4Addr;
-use std::path::PathBuf;
 use std::process::Command;
 
 /// The server of `a.example`, which is found by NAPTR and SRV.

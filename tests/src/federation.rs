@@ -98,6 +98,9 @@ impl Federation {
 
     /// How many calls each authority has decided.
     pub fn decided(&self) -> Vec<usize> {
-        self.authorities.iter().map(|it| it.log().matches("deciding a call").count()).collect()
+        self.authorities
+            .iter()
+            .map(|authority| authority.log().matches("deciding a call").count())
+            .collect()
     }
 }

@@ -37,7 +37,7 @@ pub struct Handset {
 impl Heard {
     /// Zero for a request.
     pub fn status(&self) -> u16 {
-        self.text.strip_prefix("SIP/2.0 ").and_then(|it| it.get(..3)?.parse().ok()).unwrap_or(0)
+        self.text.strip_prefix("SIP/2.0 ").and_then(|rest| rest.get(..3)?.parse().ok()).unwrap_or(0)
     }
 
     pub fn is(&self, method: &str, dialog: &Dialog) -> bool {
@@ -46,7 +46,9 @@ impl Heard {
 
     /// The URI in a header's angle brackets.
     pub fn uri(&self, name: &str) -> &str {
-        header(&self.text, name).and_then(|it| it.split(['<', '>']).nth(1)).unwrap_or_default()
+        header(&self.text, name)
+            .and_then(|value| value.split(['<', '>']).nth(1))
+            .unwrap_or_default()
     }
 }
 
@@ -149,16 +151,16 @@ impl Handset {
     }
 
     pub fn wait(&self, what: &str, test: impl Fn(&Heard) -> bool) -> Result<Heard> {
-        wait_for(what, || Ok(lock(&self.memory).heard.iter().rfind(|it| test(it)).cloned()))
+        wait_for(what, || Ok(lock(&self.memory).heard.iter().rfind(|heard| test(heard)).cloned()))
     }
 
     /// The INVITE of this call, once it has arrived.
     pub fn rung_by(&self, dialog: &Dialog) -> Result<Heard> {
-        self.wait("the INVITE", |it: &Heard| it.is("INVITE", dialog))
+        self.wait("the INVITE", |heard: &Heard| heard.is("INVITE", dialog))
     }
 
     pub fn was_rung_by(&self, dialog: &Dialog) -> bool {
-        lock(&self.memory).heard.iter().any(|it| it.is("INVITE", dialog))
+        lock(&self.memory).heard.iter().any(|heard| heard.is("INVITE", dialog))
     }
 
     pub fn respond(&self, request: &Heard, status: u16) -> Result<()> {
@@ -167,16 +169,16 @@ impl Handset {
 
     /// The final response to a request of this dialog. One that refuses an INVITE is acknowledged.
     pub fn outcome(&self, dialog: &Dialog, method: &str) -> Result<Heard> {
-        let is_final = |it: &Heard| {
-            it.is("SIP/2.0", dialog)
-                && it.status() >= 200
-                && header(&it.text, "CSeq").is_some_and(|it| it.ends_with(method))
-                && it.text.contains(dialog.via.rsplit(';').next().unwrap_or_default())
+        let is_final = |heard: &Heard| {
+            heard.is("SIP/2.0", dialog)
+                && heard.status() >= 200
+                && header(&heard.text, "CSeq").is_some_and(|cseq| cseq.ends_with(method))
+                && heard.text.contains(dialog.via.rsplit(';').next().unwrap_or_default())
         };
         let response = self.wait("a final response", is_final)?;
         if method == "INVITE" && response.status() >= 300 {
             let tag: &str = header(&response.text, "To")
-                .and_then(|it| it.split("tag=").nth(1))
+                .and_then(|to| to.split("tag=").nth(1))
                 .unwrap_or_default();
             self.send(
                 &Dialog { to_tag: tag.to_owned(), ..dialog.clone() }.request("ACK"),

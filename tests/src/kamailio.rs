@@ -43,7 +43,8 @@ pub fn provider(
     carrier: &[Ipv4Addr],
     subscriber: &str,
 ) -> Result<Process> {
-    let from_carrier: Vec<String> = carrier.iter().map(|it| format!("$si == \"{it}\"")).collect();
+    let from_carrier: Vec<String> =
+        carrier.iter().map(|address| format!("$si == \"{address}\"")).collect();
     let (from_carrier, first) = (from_carrier.join(" || "), carrier[0]);
     let route = format!(
         r#"if (is_method("CANCEL")) {{ if (t_check_trans()) {{ t_relay(); }} exit; }}

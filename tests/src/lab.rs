@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use serde_json::Value;
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 use tempfile::TempDir;
@@ -29,8 +29,13 @@ pub const fn address_v6(host: u8) -> Ipv6Addr {
 /// `SPIT_BINARY`, or else the `spit` of the build that this program belongs to.
 pub fn binary() -> Result<PathBuf> {
     let own = std::env::current_exe()?;
-    let built =
-        || own.ancestors().skip(1).take(2).map(|it| it.join("spit")).find(|it| it.is_file());
+    let built = || {
+        own.ancestors()
+            .skip(1)
+            .take(2)
+            .map(|folder| folder.join("spit"))
+            .find(|file| file.is_file())
+    };
     std::env::var_os("SPIT_BINARY")
         .map(PathBuf::from)
         .or_else(built)
@@ -91,11 +96,11 @@ impl Lab {
         for (host, name, numbers) in
             [(&self.gateway, INTERFACE, 1..=1), (&self.world, PEER, 2..=30)]
         {
-            let add = |it: u8| {
+            let add = |host: u8| {
                 format!(
                     "address add {}/24 dev {name}\naddress add {}/64 dev {name} nodad\n",
-                    address(it),
-                    address_v6(it)
+                    address(host),
+                    address_v6(host)
                 )
             };
             let batch = self.write(
@@ -177,13 +182,13 @@ impl Lab {
     pub fn events(&self) -> Result<Vec<Value>> {
         self.cli(&["events", "--since", "1h", "--json"])?
             .lines()
-            .map(|it| Ok(serde_json::from_str(it)?))
+            .map(|line| Ok(serde_json::from_str(line)?))
             .collect()
     }
 
     pub fn wait_for_event(&self, kind: &str) -> Result<Value> {
         wait_for(&format!("an event {kind:?}"), || {
-            Ok(self.events()?.into_iter().find(|it| it["kind"] == kind))
+            Ok(self.events()?.into_iter().find(|event| event["kind"] == kind))
         })
     }
 
@@ -192,8 +197,10 @@ impl Lab {
         let status = self.json(&["status"])?;
         let rows = status["packets"].as_array().into_iter().flatten();
         Ok(rows
-            .filter(|it| it["path"] == path && it["direction"] == "in" && it["reason"] == reason)
-            .filter_map(|it| it["count"].as_u64())
+            .filter(|row| {
+                row["path"] == path && row["direction"] == "in" && row["reason"] == reason
+            })
+            .filter_map(|row| row["count"].as_u64())
             .sum())
     }
 

@@ -80,7 +80,11 @@ fn uri(message: &str, name: &str) -> Option<String> {
 }
 
 fn record_routes(message: &str) -> Vec<String> {
-    message.lines().filter_map(|it| it.strip_prefix("Record-Route: ")).map(str::to_owned).collect()
+    message
+        .lines()
+        .filter_map(|line| line.strip_prefix("Record-Route: "))
+        .map(str::to_owned)
+        .collect()
 }
 
 /// The header line that answers a challenge (RFC 2617).
@@ -90,13 +94,15 @@ fn credentials(challenge: &str, user: &str, method: &str, target: &str) -> Optio
         None => ("Proxy-Authorization", header(challenge, "Proxy-Authenticate")?),
     };
     let field = |key: &str| value.split(&format!("{key}=\"")).nth(1)?.split('"').next();
-    let md5 =
-        |text: String| Md5::digest(text).iter().map(|it| format!("{it:02x}")).collect::<String>();
+    let md5 = |text: String| {
+        Md5::digest(text).iter().map(|byte| format!("{byte:02x}")).collect::<String>()
+    };
     let (realm, nonce) = (field("realm")?, field("nonce")?);
     let [secret, request] =
         [format!("{user}:{realm}:{PASSWORD}"), format!("{method}:{target}")].map(md5);
     let response = md5(format!("{secret}:{nonce}:00000001:1:auth:{request}"));
-    let opaque: String = field("opaque").map(|it| format!(", opaque=\"{it}\"")).unwrap_or_default();
+    let opaque: String =
+        field("opaque").map(|value| format!(", opaque=\"{value}\"")).unwrap_or_default();
     Some(format!(
         "{name}: Digest username=\"{user}\", realm=\"{realm}\", nonce=\"{nonce}\", uri=\"{target}\", \
          response=\"{response}\", cnonce=\"1\", qop=auth, nc=00000001{opaque}\r\n"
@@ -165,7 +171,8 @@ impl Leg<'_> {
     /// An ACK of a refusal, and a CANCEL, keep the branch of their INVITE.
     fn send(&self, method: &str, lines: &str, body: &str) -> Result<()> {
         let Self { line, id, from, to, target, sequence, branch, .. } = self;
-        let routes: String = self.routes.iter().map(|it| format!("Route: {it}\r\n")).collect();
+        let routes: String =
+            self.routes.iter().map(|route| format!("Route: {route}\r\n")).collect();
         let text = format!(
             "{method} {target} SIP/2.0\r\nVia: SIP/2.0/UDP {};rport;branch=z9hG4bK{branch}\r\n{routes}\
              Max-Forwards: 70\r\nFrom: {from}\r\nTo: {to}\r\nCall-ID: {id}\r\nCSeq: {sequence} {method}\r\n\
@@ -345,7 +352,7 @@ impl Phone {
             self.leg(attempt.from.as_ref().unwrap_or(&self.line.user), &attempt.to);
         let (kind, session) = ("Content-Type: application/sdp\r\n", self.line.session());
         let response = leg.request("INVITE", kind, &session, attempt.give_up)?;
-        if let Some(answer) = response.as_deref().filter(|it| status(it) == Some(200)) {
+        if let Some(answer) = response.as_deref().filter(|response| status(response) == Some(200)) {
             leg.to = header(answer, "To").unwrap_or_default().to_owned();
             leg.target = uri(answer, "Contact").context("the answer has no Contact")?;
             leg.routes = record_routes(answer).into_iter().rev().collect();

@@ -95,20 +95,22 @@ impl Process {
     }
 
     pub fn wait_for_log(&mut self, text: &str) -> Result<()> {
-        self.wait_until(&format!("it logged {text:?}"), |it: &Self| Ok(it.log().contains(text)))
+        self.wait_until(&format!("it logged {text:?}"), |process: &Self| {
+            Ok(process.log().contains(text))
+        })
     }
 
     /// For a server that says nothing when it is ready.
     pub fn wait_for_port(&mut self, protocol: &str, port: u16) -> Result<()> {
-        let is_bound = |it: &Self| {
+        let is_bound = |process: &Self| {
             let tables = ["", "6"].map(|six| {
-                fs::read_to_string(format!("/proc/{}/net/{protocol}{six}", it.id()))
+                fs::read_to_string(format!("/proc/{}/net/{protocol}{six}", process.id()))
                     .unwrap_or_default()
             });
             Ok(tables.concat().lines().any(|line| {
                 line.split_whitespace()
                     .nth(1)
-                    .is_some_and(|it| it.ends_with(&format!(":{port:04X}")))
+                    .is_some_and(|local| local.ends_with(&format!(":{port:04X}")))
             }))
         };
         self.wait_until(&format!("it bound port {port}"), is_bound)

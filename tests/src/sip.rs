@@ -115,12 +115,12 @@ pub fn header<'a>(message: &'a str, name: &str) -> Option<&'a str> {
 /// A response to `request`, from a phone at `contact`.
 pub fn reply(request: &str, status: u16, contact: &str) -> String {
     let mut text = format!("SIP/2.0 {status} Reason\r\n");
-    for line in request.lines().take_while(|it| !it.is_empty()) {
+    for line in request.lines().take_while(|line| !line.is_empty()) {
         if line.starts_with("To:") && !line.contains("tag=") {
             text += &format!("{line};tag=handset\r\n");
         } else if ["Via:", "From:", "To:", "Call-ID:", "CSeq:", "Record-Route:"]
             .iter()
-            .any(|it| line.starts_with(it))
+            .any(|name| line.starts_with(name))
         {
             text += &format!("{line}\r\n");
         }

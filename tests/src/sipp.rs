@@ -61,7 +61,7 @@ pub struct Counts {
 
 impl Counts {
     pub fn logged(&self, line: &str) -> u64 {
-        self.log.iter().filter(|it| *it == line).count() as u64
+        self.log.iter().filter(|logged| *logged == line).count() as u64
     }
 }
 
@@ -119,8 +119,8 @@ impl Sipp {
         per_second: f64,
         arguments: &[&str],
     ) -> Result<Self> {
-        let line = |it: &Call| {
-            format!("{};{};{:?};{};\n", it.caller, it.callee, it.ending, it.milliseconds)
+        let line = |call: &Call| {
+            format!("{};{};{:?};{};\n", call.caller, call.callee, call.ending, call.milliseconds)
         };
         let list = lab.write(
             "calls.csv",

@@ -10,7 +10,7 @@ pub const PORT: u16 = 5061;
 
 /// A key and its self-signed certificate for `address`.
 pub fn certificate(lab: &Lab, address: &str) -> Result<[PathBuf; 2]> {
-    let [key, certificate] = ["key.pem", "certificate.pem"].map(|it| lab.new_path(it));
+    let [key, certificate] = ["key.pem", "certificate.pem"].map(|name| lab.new_path(name));
     let words = format!(
         "req -x509 -newkey rsa:2048 -nodes -subj /CN=lab.example -addext subjectAltName=IP:{address} \
          -addext basicConstraints=CA:FALSE"
@@ -72,7 +72,7 @@ impl Caller {
 
     /// The headers of the next message, which must have no body.
     pub fn receive(&mut self) -> String {
-        let lines = self.from.by_ref().map_while(Result::ok).take_while(|it| !it.is_empty());
+        let lines = self.from.by_ref().map_while(Result::ok).take_while(|line| !line.is_empty());
         lines.collect::<Vec<String>>().join("\n")
     }
 }

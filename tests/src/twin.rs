@@ -107,8 +107,10 @@ impl Drop for Twin {
         let Some(mut loaded) = self.kernel.0.take().filter(|_| !std::thread::panicking()) else {
             return;
         };
-        let cleared =
-            self.edited.iter().try_for_each(|key| loaded.1.edit(*key, |it| *it = Rule::default()));
+        let cleared = self
+            .edited
+            .iter()
+            .try_for_each(|key| loaded.1.edit(*key, |rule| *rule = Rule::default()));
         if let (Ok(()), Ok(mut spares)) = (cleared, SPARES.lock()) {
             spares.push(Spare { loaded, config: self.config.clone(), now: self.now });
         }
@@ -164,7 +166,7 @@ impl Twin {
             .tables
             .counters
             .live(self.now)
-            .find(|it| (it.identity, it.source) == wanted)
+            .find(|counters| (counters.identity, counters.source) == wanted)
             .unwrap_or_default())
     }
 
@@ -194,19 +196,19 @@ impl Twin {
         *self.host.settings = *self.kernel.maps().settings();
         let on_host = find_sip(frame, &self.host.settings.ports, direction).map_or(
             Verdict::pass(Reason::NOT_SIP),
-            |it| {
+            |candidate| {
                 let mut classifier = Classifier::new(
                     &self.host.settings,
                     &mut self.host.tables,
                     &mut self.work,
                     self.now,
                 );
-                let next = classifier.frame(frame, it, direction, &mut Packet::default());
+                let next = classifier.frame(frame, candidate, direction, &mut Packet::default());
                 classifier.finish(next, direction)
             },
         );
         let mut events = std::mem::take(&mut self.host.tables.reports).events;
-        events.retain(|it| it.step != Step::SETUP || it.call.is(CallFlags::OUTGOING));
+        events.retain(|event| event.step != Step::SETUP || event.call.is(CallFlags::OUTGOING));
         // Only the kernel sends answers, and so only it withholds one.
         let withheld =
             on_host.action.answers() && verdict == Verdict { action: Action::DROP, ..on_host };
@@ -239,8 +241,9 @@ impl Twin {
         };
         out.truncate(result.data_size_out as usize);
         let mut after = self.kernel.stats()?;
-        let verdict = Verdict::all()
-            .find(|it| after.packets(direction, *it) != before.packets(direction, *it));
+        let verdict = Verdict::all().find(|verdict| {
+            after.packets(direction, *verdict) != before.packets(direction, *verdict)
+        });
         let verdict = verdict.context("the packet was not counted")?;
         match (direction, result.return_value) {
             (Direction::In, XDP_PASS) | (Direction::Out, TC_ACT_UNSPEC)

@@ -12,7 +12,7 @@ use spit_lab::{GATEWAY, address, frames, output, spit};
 use spit_user::model::naming::{Reader, canonical, random_secret};
 use spit_user::sources::wire::Message;
 use spit_user::text::input::Input;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -53,7 +53,7 @@ fn ours(path: &Path) -> Result<Vec<Reading>> {
 /// Every value of a field, at any depth.
 fn all<'a>(tree: &'a Value, name: &str, found: &mut Vec<&'a Value>) {
     match tree {
-        Value::Array(items) => items.iter().for_each(|it| all(it, name, found)),
+        Value::Array(items) => items.iter().for_each(|item| all(item, name, found)),
         Value::Object(fields) => fields.iter().for_each(|(key, value)| match value {
             Value::Array(items) if key == name => found.extend(items),
             _ if key == name => found.push(value),
@@ -66,7 +66,7 @@ fn all<'a>(tree: &'a Value, name: &str, found: &mut Vec<&'a Value>) {
 fn first(tree: &Value, name: &str) -> String {
     let mut found: Vec<&Value> = Vec::new();
     all(tree, name, &mut found);
-    found.first().map(|it| text(it)).unwrap_or_default()
+    found.first().map(|value| text(value)).unwrap_or_default()
 }
 
 /// tshark finds the URI in From. Only its canonical spelling is ours.
@@ -152,7 +152,7 @@ fn compare(path: &Path, is_capture: bool) -> Result<(usize, usize, Vec<String>)>
     }
     let (mut agreed, mut missed, mut differences): (usize, usize, Vec<String>) = (0, 0, Vec::new());
     for reading in ours(path)? {
-        if let Some(at) = theirs.iter().position(|it| *it == reading) {
+        if let Some(at) = theirs.iter().position(|other| *other == reading) {
             theirs.remove(at);
             agreed += 1;
             continue;
@@ -163,7 +163,7 @@ fn compare(path: &Path, is_capture: bool) -> Result<(usize, usize, Vec<String>)>
         };
         let nameless = Reading { identity: String::new(), ..reading.clone() };
         if let Some(at) =
-            theirs.iter().position(|it| *it == nameless && messages.iter().any(holds_it))
+            theirs.iter().position(|other| *other == nameless && messages.iter().any(holds_it))
         {
             theirs.remove(at);
             missed += 1;
@@ -183,7 +183,7 @@ fn compare(path: &Path, is_capture: bool) -> Result<(usize, usize, Vec<String>)>
             differences.push(format!("only spit reads {reading:?}"));
         }
     }
-    differences.extend(theirs.iter().map(|it| format!("only tshark reads {it:?}")));
+    differences.extend(theirs.iter().map(|reading| format!("only tshark reads {reading:?}")));
     Ok((agreed, missed, differences))
 }
 
@@ -196,7 +196,9 @@ pub fn run(folder: &Path) -> Result<()> {
         let name = path.strip_prefix(folder)?.to_owned();
         let is_capture = std::io::BufRead::fill_buf(&mut Input::open(&path)?.bytes)
             .is_ok_and(spit_user::sources::capture::is_capture);
-        if is_capture || path.extension().is_some_and(|it| it == "dat" || it == "sip") {
+        if is_capture
+            || path.extension().is_some_and(|extension| extension == "dat" || extension == "sip")
+        {
             let (agreed, missed, other) =
                 compare(&path, is_capture).with_context(|| name.display().to_string())?;
             totals = [totals[0] + 1, totals[1] + agreed, totals[2] + missed];
@@ -205,7 +207,8 @@ pub fn run(folder: &Path) -> Result<()> {
                     vec![name.display().to_string(), agreed.to_string(), missed.to_string()]
                 }),
             );
-            differences.extend(other.iter().map(|it| format!("{}: {it}", name.display())));
+            differences
+                .extend(other.iter().map(|difference| format!("{}: {difference}", name.display())));
         }
     }
     ensure!(totals[1] > 0, "{} holds no SIP message", folder.display());

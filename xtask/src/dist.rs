@@ -42,7 +42,7 @@ fn pack(binary: &Path, folder: &Path) -> Result<PathBuf> {
     // The manual links to the examples beside it.
     let mut manual = machine::files(&root().join("docs"))?;
     manual.extend(machine::files(&root().join("packaging"))?);
-    manual.retain(|it| !it.starts_with(root().join("packaging/debian")));
+    manual.retain(|page| !page.starts_with(root().join("packaging/debian")));
     for page in manual.into_iter().chain([root().join("README.md")]) {
         put(&at("usr/share/doc/spit").join(page.strip_prefix(root())?), fs::read(&page)?)?;
     }
@@ -54,7 +54,7 @@ fn pack(binary: &Path, folder: &Path) -> Result<PathBuf> {
     fs::create_dir_all(at("usr/share/man/man1"))?;
     clap_mangen::generate_to(Cli::command(), at("usr/share/man/man1"))?;
     let [architecture, libc] = ["dpkg --print-architecture", "getconf GNU_LIBC_VERSION"]
-        .map(|it| output(Command::new("sh").args(["-c", it])));
+        .map(|line| output(Command::new("sh").args(["-c", line])));
     let (architecture, version): (String, &str) =
         (architecture?.trim().to_owned(), env!("CARGO_PKG_VERSION"));
     let control = fs::read_to_string(root().join("packaging/debian/control"))?;

@@ -41,7 +41,9 @@ fn digest() -> Result<String> {
 fn install_tools() -> Result<()> {
     machine::install(&[COMPILER, LLVM].concat())
         .context("the eBPF toolchain is Debian 12's: docs/development.md has another way")?;
-    if !output(Command::new("bpf-linker").arg("--version")).is_ok_and(|it| it.contains(LINKER)) {
+    if !output(Command::new("bpf-linker").arg("--version"))
+        .is_ok_and(|version| version.contains(LINKER))
+    {
         let prefix = output(Command::new("llvm-config-22").arg("--prefix"))?;
         let arguments = [
             "install",
@@ -65,10 +67,11 @@ fn compile() -> Result<PathBuf> {
     run(cargo(&["fetch", "--locked"]).current_dir(&folder))?;
     let home = std::env::var_os("CARGO_HOME")
         .map(PathBuf::from)
-        .or(std::env::home_dir().map(|it| it.join(".cargo")))
+        .or(std::env::home_dir().map(|home| home.join(".cargo")))
         .context("no home")?;
-    let registries =
-        fs::read_dir(home.join("registry/src"))?.flatten().map(|it| (it.path(), "crates"));
+    let registries = fs::read_dir(home.join("registry/src"))?
+        .flatten()
+        .map(|registry| (registry.path(), "crates"));
     let remap =
         |(from, to): (PathBuf, &str)| format!("--remap-path-prefix={}={to}", from.display());
     let mut flags: Vec<String> = [

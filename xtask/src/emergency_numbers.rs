@@ -14,7 +14,7 @@ fn short_number_metadata() -> String {
         .as_array()
         .unwrap()
         .iter()
-        .find(|it| it["name"] == "phonenumber")
+        .find(|package| package["name"] == "phonenumber")
         .unwrap();
     let manifest = Path::new(library["manifest_path"].as_str().unwrap());
     std::fs::read_to_string(manifest.with_file_name("assets/ShortNumberMetadata.xml")).unwrap()
@@ -30,12 +30,12 @@ fn the_table_has_every_emergency_number_of_every_region() {
     );
     let document = roxmltree::Document::parse_with_options(&xml, options).unwrap();
     let mut count = 0;
-    for territory in document.descendants().filter(|it| it.has_tag_name("territory")) {
+    for territory in document.descendants().filter(|node| node.has_tag_name("territory")) {
         let code = territory.attribute("id").unwrap();
         let pattern = |kind: &str| {
-            let kind = territory.children().find(|it| it.has_tag_name(kind))?;
+            let kind = territory.children().find(|node| node.has_tag_name(kind))?;
             let text =
-                kind.children().find(|it| it.has_tag_name("nationalNumberPattern"))?.text()?;
+                kind.children().find(|node| node.has_tag_name("nationalNumberPattern"))?.text()?;
             RegexBuilder::new(&format!("^(?:{text})$"))
                 .ignore_whitespace(true)
                 .unicode(false)
@@ -52,13 +52,16 @@ fn the_table_has_every_emergency_number_of_every_region() {
             let all = (2..=4).flat_map(|length| {
                 (0..10_u32.pow(length as u32)).map(move |it| format!("{it:0length$}"))
             });
-            for number in all.filter(|it| emergency.is_match(it)) {
+            for number in all.filter(|number| emergency.is_match(number)) {
                 assert!(listed.contains(&&*number), "{code} lacks {number}");
                 count += 1;
             }
-            assert!(listed.iter().all(|it| emergency.is_match(it)), "{row}");
+            assert!(listed.iter().all(|number| emergency.is_match(number)), "{row}");
         }
-        assert!(helplines.iter().all(|it| pattern("shortCode").unwrap().is_match(it)), "{row}");
+        assert!(
+            helplines.iter().all(|number| pattern("shortCode").unwrap().is_match(number)),
+            "{row}"
+        );
     }
     assert!(count > 700, "{count}");
 }

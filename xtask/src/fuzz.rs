@@ -4,7 +4,6 @@ use crate::machine::{self, cargo, root, run};
 use anyhow::Result;
 use spit_lab::sip::Dialog;
 use spit_lab::{GATEWAY, address, frames};
-use std::path::PathBuf;
 use std::process::Command;
 
 const TARGETS: [&str; 4] = ["scanner", "reassembly", "hep", "h225"];
@@ -45,10 +44,9 @@ pub fn fuzz(flags: &Flags) -> Result<()> {
         .arg(&folder)
         .current_dir(root().join("fuzz"))
         .env("RUSTFLAGS", COVERAGE))?;
-    for target in TARGETS
-        .into_iter()
-        .filter(|it| flags.targets.is_empty() || flags.targets.iter().any(|named| named == it))
-    {
+    for target in TARGETS.into_iter().filter(|target| {
+        flags.targets.is_empty() || flags.targets.iter().any(|named| named == target)
+    }) {
         let corpus = folder.join("corpus").join(target);
         std::fs::create_dir_all(&corpus)?;
         std::fs::write(corpus.join("seed"), seed(target))?;

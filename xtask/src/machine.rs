@@ -68,7 +68,8 @@ pub fn has(program: &str) -> bool {
 
 pub fn run(command: &mut Command) -> Result<()> {
     let words = [command.get_program()].into_iter().chain(command.get_args().take(4));
-    let line = words.map(|it| it.to_string_lossy().into_owned()).collect::<Vec<String>>().join(" ");
+    let line =
+        words.map(|word| word.to_string_lossy().into_owned()).collect::<Vec<String>>().join(" ");
     ensure!(
         command.status().with_context(|| format!("cannot run `{line}`"))?.success(),
         "`{line}` failed"
@@ -101,7 +102,7 @@ fn as_root() -> Command {
 fn is_installed(package: &str) -> bool {
     let mut query = Command::new("dpkg-query");
     spit_lab::output(query.args(["--show", "--showformat=${db:Status-Status}", package]))
-        .is_ok_and(|it| it == "installed")
+        .is_ok_and(|status| status == "installed")
 }
 
 /// Never removes a package, and starts no service.
@@ -171,6 +172,6 @@ pub fn prepare(needs: &[Need], profile: Profile, needs_root: bool) -> Result<()>
     let mut command = if needs_root { as_root() } else { Command::new("env") };
     command
         .arg(format!("{PREPARED}=1"))
-        .args(env::var("SPIT_BINARY").map(|it| format!("SPIT_BINARY={it}")));
+        .args(env::var("SPIT_BINARY").map(|binary| format!("SPIT_BINARY={binary}")));
     Err(command.arg(program).args(env::args_os().skip(1)).exec()).context("cannot start as root")
 }

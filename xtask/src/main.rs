@@ -9,6 +9,8 @@ mod ebpf;
 #[cfg(test)]
 mod emergency_numbers;
 mod fuzz;
+#[cfg(test)]
+mod layers;
 mod machine;
 mod old_kernel;
 mod report;
@@ -32,6 +34,9 @@ enum Task {
     Test {
         /// Run only the tests whose names hold this
         filter: Option<String>,
+        /// Run only those that need no root and no packages
+        #[arg(long)]
+        quick: bool,
     },
     /// Measure speed and memory, beside Kamailio and iptables
     Bench(bench::Flags),
@@ -48,7 +53,7 @@ enum Task {
     Fuzz(fuzz::Flags),
     /// Build the Debian package
     Dist,
-    /// Check formatting and lints, of the eBPF crate too
+    /// Check formatting and lints, of the eBPF crate too, and the dependencies' licences
     Lint,
     /// Build the eBPF object that is committed and embedded
     BuildEbpf {
@@ -61,7 +66,7 @@ enum Task {
 fn run(task: Task) -> Result<()> {
     match task {
         Task::Demo { scene } => demo::run(scene),
-        Task::Test { filter } => test::run(filter.as_deref()),
+        Task::Test { filter, quick } => test::run(filter.as_deref(), quick),
         Task::Bench(flags) => bench::run(&flags),
         Task::Accuracy(flags) => accuracy::run(&flags),
         Task::Conformance { folder } => conformance::run(&folder),

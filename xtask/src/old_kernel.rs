@@ -8,7 +8,7 @@ use std::fs;
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 
 const QEMU: &str = "qemu-system-x86_64";
 const NEEDS: [Need; 2] = [("busybox-static", Some("busybox")), ("cpio", Some("cpio"))];
@@ -25,7 +25,7 @@ fn kernel(folder: &Path) -> Result<Vec<PathBuf>> {
     if !folder.join("kernel").exists() {
         let depends =
             output(Command::new("apt-cache").args(["depends", "linux-image-cloud-amd64"]))?;
-        let package = depends.split_whitespace().find(|it| it.starts_with("linux-image-6.1."));
+        let package = depends.split_whitespace().find(|name| name.starts_with("linux-image-6.1."));
         let package =
             package.context("apt has no 6.1 kernel: this task needs Debian 12's packages")?;
         shell(
@@ -55,7 +55,7 @@ fn emulator(folder: &Path) -> Result<Command> {
              for it in *.deb; do dpkg-deb --extract \"$it\" unpacking; done; rm *.deb; mv unpacking qemu",
         )?;
     }
-    let libraries = ["usr/lib", "lib"].map(|it| own.join(it).join("x86_64-linux-gnu"));
+    let libraries = ["usr/lib", "lib"].map(|lib| own.join(lib).join("x86_64-linux-gnu"));
     command.env("QEMU_MODULE_DIR", libraries[0].join("qemu"));
     command.env("LD_LIBRARY_PATH", std::env::join_paths(libraries)?);
     command.arg(own.join("usr/bin").join(QEMU));
@@ -80,9 +80,9 @@ fn test_program() -> Result<String> {
         .stderr(Stdio::inherit()),
     )?;
     let artefacts = built.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
-    let mut tests = artefacts.filter(|it| it["target"]["name"] == "packets");
+    let mut tests = artefacts.filter(|artefact| artefact["target"]["name"] == "packets");
     tests
-        .find_map(|it| Some(it["executable"].as_str()?.to_owned()))
+        .find_map(|artefact| Some(artefact["executable"].as_str()?.to_owned()))
         .context("the packet tests were not built")
 }
 
@@ -94,7 +94,9 @@ pub fn test(filter: Option<&str>) -> Result<()> {
     let find = |start: &str| {
         files
             .iter()
-            .find(|it| it.file_name().is_some_and(|it| it.to_string_lossy().starts_with(start)))
+            .find(|file| {
+                file.file_name().is_some_and(|name| name.to_string_lossy().starts_with(start))
+            })
             .with_context(|| format!("the kernel has no {start}"))
     };
     shell(

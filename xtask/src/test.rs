@@ -1,8 +1,9 @@
 //! The tests and the lints.
 
 use crate::machine::{self, DOMAINS, LAB, Need, Profile, REDIS, TSHARK, cargo, root};
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use nix::unistd::geteuid;
+use std::process::Command;
 
 const NEEDS: [Need; 13] = [
     TSHARK,
@@ -20,18 +21,68 @@ const NEEDS: [Need; 13] = [
     ("curl", Some("curl")),
 ];
 
-pub fn run(filter: Option<&str>) -> Result<()> {
+/// The suites that need no root and no packages.
+const QUICK: [&str; 2] = ["engine", "files"];
+/// The others, each with the tests that run at once. Those in the lab mostly wait for phones.
+const IN_THE_LAB: [(&str, u8); 5] =
+    [("packets", 2), ("calls", 3), ("strangers", 4), ("daemon", 3), ("pbx", 8)];
+const CARGO_DENY: &str = "0.19.0";
+
+pub fn run(filter: Option<&str>, quick: bool) -> Result<()> {
+    let test = || cargo(&["test", "--locked", "--workspace", "--no-fail-fast"]);
+    machine::build(Profile::Quick)?;
+    machine::run(
+        test()
+            .args(["--lib", "--bins"])
+            .args(QUICK.map(|suite| format!("--test={suite}")))
+            .args(filter),
+    )?;
+    if quick {
+        return Ok(());
+    }
     machine::install(&[&LAB[..], &DOMAINS, &NEEDS].concat())?;
     machine::install_asterisk()?;
-    machine::build(Profile::Quick)?;
-    machine::run(cargo(&["test", "--locked", "--workspace", "--lib", "--bins"]).args(filter))?;
-    // Only the end-to-end tests run as root, and cargo itself never does.
+    // Only these run as root, and cargo itself never does.
     let runner: &[&str] =
         if geteuid().is_root() { &[] } else { &["--config", "target.'cfg(unix)'.runner = 'sudo'"] };
-    machine::run(
-        cargo(&["test", "--locked", "--workspace", "--no-fail-fast", "--test", "*"])
+    let fails = |(suite, threads): &(&str, u8)| {
+        let mut command = test();
+        command
+            .args(["--test", suite])
             .args(runner)
-            .args(filter),
+            .args(filter)
+            .args(["--", &format!("--test-threads={threads}")]);
+        machine::run(&mut command).is_err()
+    };
+    let failed: Vec<&str> = IN_THE_LAB.into_iter().filter(fails).map(|(suite, _)| suite).collect();
+    ensure!(failed.is_empty(), "tests failed in {}", failed.join(" and "));
+    Ok(())
+}
+
+/// Checks licences and duplicate versions. A ready-made `cargo-deny` saves minutes of building.
+fn check_dependencies() -> Result<()> {
+    let prefix = machine::target()?.join("cargo-deny");
+    let program = prefix.join("bin/cargo-deny");
+    if !program.exists() {
+        let mut conda = Command::new("micromamba");
+        conda
+            .args(["create", "-qy", "-c", "conda-forge", &format!("cargo-deny={CARGO_DENY}"), "-p"])
+            .arg(&prefix);
+        let mut build = cargo(&[
+            "install",
+            "--locked",
+            "--debug",
+            "cargo-deny",
+            "--version",
+            CARGO_DENY,
+            "--root",
+        ]);
+        machine::run(&mut conda).or_else(|_| machine::run(build.arg(&prefix)))?;
+    }
+    machine::run(
+        Command::new(program)
+            .args(["--locked", "--workspace", "check", "licenses", "bans"])
+            .current_dir(root()),
     )
 }
 
@@ -54,5 +105,6 @@ pub fn lint() -> Result<()> {
             .args(["--", "-Dwarnings"])
             .current_dir(root().join("fuzz")),
     )?;
+    check_dependencies()?;
     crate::ebpf::lint()
 }

@@ -2,13 +2,12 @@
 
 use super::lookup::Findings;
 use super::{Classifier, Next, Stage, lifetime};
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::barrier;
 use crate::packet::Direction;
 use crate::settings::Options;
 use crate::sip::{Header, Overrun};
 use crate::tables::{CallFlags, Entry, State, Table, Tables};
-use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
 use core::ops::ControlFlow::{Break, Continue};
 

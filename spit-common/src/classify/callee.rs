@@ -3,11 +3,10 @@
 use super::lookup::Findings;
 use super::{Classifier, lifetime};
 use crate::identity::Identity;
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::barrier;
 use crate::sip::{Header, Overrun, Span, Traits};
 use crate::tables::{Table, Tables};
-use crate::time::Time;
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Reads the Request-URI. Only it can make an emergency call, since To routes nothing.

@@ -7,7 +7,7 @@
 use super::lookup::Findings;
 use super::{Classifier, Stage, lifetime};
 use crate::identity::Identity;
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::barrier;
 use crate::packet::Direction;
 use crate::sip::{Header, KERNEL_WINDOW, Overrun, Party, Span, Traits, Verstat};

@@ -4,12 +4,11 @@ use super::lookup::Findings;
 use super::record::NAME_EVERY;
 use super::{Classifier, lifetime};
 use crate::event::Step;
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::{barrier, increment};
 use crate::packet::Direction;
 use crate::sip::{Header, Overrun};
 use crate::tables::{Call, CallFlags, State, Table, Tables};
-use crate::time::Time;
 use crate::verdict::{Reason, Verdict};
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {

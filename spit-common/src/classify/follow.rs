@@ -5,7 +5,7 @@ use super::dialog::{Message, Progress, hang_up, request, response};
 use super::lookup::Findings;
 use super::{Classifier, lifetime};
 use crate::event::Step;
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::{barrier, increment};
 use crate::packet::Direction;
 use crate::sip::{Header, Method, Overrun};

@@ -1,7 +1,7 @@
 //! Picks out the frames that may hold SIP, and gets the message out of them.
 
 use super::{Classifier, Next};
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::{barrier, hide_from_verifier};
 use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader};
 use crate::settings::Ports;

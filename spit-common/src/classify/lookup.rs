@@ -2,11 +2,10 @@
 
 use super::Classifier;
 use crate::identity::Identity;
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::{barrier, increment, repeat};
 use crate::sip::Span;
 use crate::tables::{Role, Tables};
-use crate::time::Time;
 use crate::verdict::Reason;
 use core::ops::ControlFlow::{Break, Continue};
 

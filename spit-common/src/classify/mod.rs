@@ -33,7 +33,7 @@ use crate::machine::barrier;
 use crate::packet::{Direction, UdpHeader};
 use crate::settings::{Options, ScreeningScope, Settings};
 use crate::sip::{Header, Headers, Method, Overrun, Party, Span, StartLine, Text, Verstat, Wanted};
-use crate::tables::{Call, CallFlags, Counters, Entry, Source, Table, Tables};
+use crate::tables::{Call, CallFlags, Counters, Source, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
 use bytemuck::Zeroable;

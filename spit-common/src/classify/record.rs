@@ -3,13 +3,12 @@
 use super::lookup::Findings;
 use super::{Classifier, lifetime};
 use crate::event::Step;
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::{barrier, increment};
 use crate::packet::Direction;
 use crate::settings::Options;
 use crate::tables::{Call, CallFlags, State, Table, Tables};
-use crate::time::Time;
-use crate::verdict::{Action, Reason, Verdict};
+use crate::verdict::{Action, Reason};
 
 /// A name is sent with an identity's first call and this often after, in case one was lost.
 pub(super) const NAME_EVERY: u32 = 4;
@@ -60,7 +59,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return self.tables.has_room_for_stopped();
         }
         let (source, now) = (self.work.source, self.work.now);
-        self.source(source, lifetime::UNPROVEN).is_some_and(|it| it.is_report_due(now))
+        self.source(source, lifetime::UNPROVEN).is_some_and(|source| source.is_report_due(now))
             && self.tables.has_room_for_stopped()
     }
 

@@ -4,12 +4,11 @@ use super::lookup::Findings;
 use super::{Classifier, lifetime};
 use crate::event::Step;
 use crate::identity::Identity;
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::barrier;
 use crate::packet::Direction;
 use crate::sip::{Method, Overrun};
 use crate::tables::{Call, CallFlags, Standing, Table, Tables};
-use crate::time::Time;
 use crate::verdict::{Reason, Verdict};
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {

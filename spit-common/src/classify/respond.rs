@@ -1,7 +1,7 @@
 //! Answers a stopped INVITE in the gateway's name, and absorbs the ACK of that answer.
 
 use super::Classifier;
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::{barrier, hide_from_verifier};
 use crate::sip::{Answer, Header, Method, Overrun, Template};
 use crate::tables::{Table, Tables};
@@ -41,7 +41,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 .tables
                 .sources()
                 .get(key, self.work.now)
-                .is_some_and(|it| it.value.is_established())
+                .is_some_and(|entry| entry.value.is_established())
     }
 
     /// It follows from the Call-ID, so no state is needed to know it again, and from the peer, so

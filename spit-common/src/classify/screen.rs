@@ -3,7 +3,7 @@
 
 use super::Classifier;
 use super::lookup::Findings;
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::barrier;
 use crate::packet::{Direction, Packet};
 use crate::settings::ScreeningScope;
@@ -35,7 +35,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.work.now,
         );
         self.work.mode.screening_scope == ScreeningScope::OUTSIDERS
-            || self.tables.counters().get(key, now).is_none_or(|it| !it.value.is_vouched_for(now))
+            || self
+                .tables
+                .counters()
+                .get(key, now)
+                .is_none_or(|entry| !entry.value.is_vouched_for(now))
     }
 
     /// Whether the daemon has read this very datagram, and lets it through.
@@ -54,7 +58,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 .tables
                 .calls()
                 .get(key, self.work.now)
-                .is_some_and(|it| it.value.state == State::HELD)
+                .is_some_and(|entry| entry.value.state == State::HELD)
     }
 
     #[inline(always)]

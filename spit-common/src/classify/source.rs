@@ -2,11 +2,10 @@
 
 use super::Classifier;
 use super::lookup::Findings;
-use crate::address::Address;
-use crate::key::{Key, KeyKind};
+use crate::key::KeyKind;
 use crate::machine::{barrier, repeat};
 use crate::packet::Direction;
-use crate::settings::{MAX_RANGE_LENGTHS, RangeLengths};
+use crate::settings::MAX_RANGE_LENGTHS;
 use crate::tables::{Table, Tables};
 use core::ops::ControlFlow::{Break, Continue};
 

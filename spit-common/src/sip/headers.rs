@@ -228,9 +228,9 @@ impl<const N: usize> Text<N> {
         match (word.not_blank() | word.equal(b'\n')).first() {
             Some(index) => Some(at.wrapping_add(index)),
             None if N <= KERNEL_WINDOW => None,
-            None => {
-                self.find(at, self.length(), 0, |it: Word| it.not_blank() | it.equal(b'\n')).ok()
-            }
+            None => self
+                .find(at, self.length(), 0, |word: Word| word.not_blank() | word.equal(b'\n'))
+                .ok(),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::text::Text;
 use crate::machine::{barrier, hide_from_optimiser};
-use crate::word::{Hits, LineFeeds, Word};
+use crate::word::{LineFeeds, Word};
 
 /// The words that one step searches, which cover most lines.
 const STEP: usize = 10;

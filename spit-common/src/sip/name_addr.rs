@@ -3,7 +3,7 @@
 use super::text::{Overrun, Span, Text, has};
 use crate::key::Secret;
 use crate::machine::hide_from_verifier;
-use crate::word::{Hits, Word};
+use crate::word::Word;
 use core::ops::ControlFlow::{Break, Continue};
 
 impl<const N: usize> Text<N> {

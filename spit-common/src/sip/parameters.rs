@@ -93,7 +93,7 @@ impl<const N: usize> Text<N> {
                     .word(*at)
                     .equal(b'=')
                     .first()
-                    .map(|it| hide_from_verifier(at.wrapping_add(it)));
+                    .map(|place| hide_from_verifier(at.wrapping_add(place)));
                 *at = equals.unwrap_or(at.wrapping_add(Word::BYTES - 1)).wrapping_add(1);
                 if *at >= end || equals.is_some_and(&test) { Break(*at) } else { Continue(()) }
             },

@@ -25,7 +25,7 @@ impl Engine {
 
     /// A block that covers a call, and that had not ended by `time`.
     pub(super) fn blocking_at(&self, call: &Call, time: Time) -> Option<Subject> {
-        Self::subjects_of(call).into_iter().find(|it| self.is_blocked_at(*it, time))
+        Self::subjects_of(call).into_iter().find(|subject| self.is_blocked_at(*subject, time))
     }
 
     /// All that a call may be blocked as.
@@ -80,7 +80,9 @@ impl Engine {
 
     /// Neither a trunk's address nor its Contact stays blocked.
     pub(super) fn lift_shared(&mut self, address: Address) {
-        let shared = |it: &Subject| it.source() == address && !matches!(it, Subject::Caller(..));
+        let shared = |subject: &Subject| {
+            subject.source() == address && !matches!(subject, Subject::Caller(..))
+        };
         for subject in self.blocks.keys().copied().filter(shared).collect::<Vec<Subject>>() {
             self.lift(subject, "its address turned out to be a trunk");
         }
@@ -112,7 +114,9 @@ impl Engine {
 
     /// Forgets the evidence and the offences of the subjects that the operator has cleared.
     pub fn unblock(&mut self, unblocked: impl Fn(Subject) -> bool) {
-        for subject in self.blocks.extract_if(|it, _| unblocked(*it)).map(|(subject, _)| subject) {
+        for subject in
+            self.blocks.extract_if(|subject, _| unblocked(*subject)).map(|(subject, _)| subject)
+        {
             if let Some(source) = self.sources.get_mut(&subject.source()) {
                 source.first_calls.clear();
             }

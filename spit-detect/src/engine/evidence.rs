@@ -1,6 +1,6 @@
 //! What the engine has gathered, to be kept across a restart. Blocks are kept by their owner.
 
-use super::{Callee, Caller, Callers, Engine, Subject};
+use super::{Callee, Callers, Engine, Subject};
 use crate::entropy::Profile;
 use crate::source::Source;
 use crate::training::Training;
@@ -37,7 +37,8 @@ impl Engine {
     /// Moves the evidence to the sources that its addresses now belong to.
     pub fn regroup(&mut self, source_of: impl Fn(Address) -> Address) {
         let moved = |subject: &Subject| subject.at(source_of(subject.source()));
-        let callers: Vec<_> = self.callers.extract_if(.., |it, _| moved(it) != *it).collect();
+        let callers: Vec<_> =
+            self.callers.extract_if(.., |subject, _| moved(subject) != *subject).collect();
         for (subject, caller) in callers {
             match self.callers.entry(moved(&subject)) {
                 Entry::Vacant(place) => drop(place.insert(caller)),
@@ -49,7 +50,8 @@ impl Engine {
                 }
             }
         }
-        let sources: Vec<_> = self.sources.extract_if(|it, _| source_of(*it) != *it).collect();
+        let sources: Vec<_> =
+            self.sources.extract_if(|source, _| source_of(*source) != *source).collect();
         for (address, source) in sources {
             let address = source_of(address);
             let is_better = |known: &Source| source.has_honest_use() && !known.has_honest_use();

@@ -74,7 +74,8 @@ impl SentCalls {
         if event.step == Step::SETUP && self.calls.len() < limit {
             self.calls.insert(key, call.started..call.started + LONGEST_HUNT);
         } else if event.step == Step::FINISHED
-            && let Some(lasts) = self.calls.get_mut(&key).filter(|it| it.start == call.started)
+            && let Some(lasts) =
+                self.calls.get_mut(&key).filter(|lasts| lasts.start == call.started)
         {
             lasts.end = lasts.end.min(event.time);
         }

@@ -131,7 +131,7 @@ impl Engine {
                     .first_calls
                     .samples()
                     .iter()
-                    .filter(|it| self.now.since(it.started) < BURST);
+                    .filter(|sample| self.now.since(sample.started) < BURST);
                 LATE_ADDRESS * f32::from(lately.count() >= MIN_NAMES)
             } else {
                 EARLY_ADDRESS
@@ -175,7 +175,8 @@ impl Engine {
 
     /// Keeps the record on which the dynamic allowlist rests.
     pub(super) fn judge_window(&mut self, subject: Subject) {
-        let Some(distance) = self.callers.get(&subject).and_then(|it| self.distance(it)) else {
+        let Some(distance) = self.callers.get(&subject).and_then(|caller| self.distance(caller))
+        else {
             return;
         };
         if let Some(caller) = self.callers.get_mut(&subject) {
@@ -222,7 +223,7 @@ impl Engine {
         let short = (calls > case.short_window.calls)
             .then(|| self.weigh_window(case, case.short_window.calls, case.short_window.margin))
             .flatten();
-        let excess = |it: &WindowScore| it.score - it.threshold;
+        let excess = |window: &WindowScore| window.score - window.threshold;
         long.into_iter().chain(short).max_by(|a, b| excess(a).total_cmp(&excess(b)))
     }
 
@@ -255,7 +256,10 @@ impl Engine {
             let calls = case.history.samples().len();
             let weighed = self.weigh(&case);
             (calls > 0).then(|| {
-                (weighed.map_or(calls as f32 - 1e4, |it| it.score - it.threshold), subject)
+                (
+                    weighed.map_or(calls as f32 - 1e4, |window| window.score - window.threshold),
+                    subject,
+                )
             })
         };
         let mut ranked: Vec<(f32, Subject)> = self.subjects().filter_map(rank).collect();

@@ -23,7 +23,7 @@ impl KnownCaller {
         let has_conversed = || {
             call.is(CallFlags::PROVEN)
                 && !call.is(CallFlags::OUTGOING | CallFlags::WITHHELD)
-                && Sample::of(event, 0).is_some_and(|it| it.was_conversation())
+                && Sample::of(event, 0).is_some_and(|sample| sample.was_conversation())
         };
         (has_registered || event.step == Step::FINISHED && has_conversed()).then_some(Self {
             caller: call.caller,
@@ -45,8 +45,8 @@ impl Engine {
                 .history
                 .samples()
                 .iter()
-                .rfind(|it| it.was_conversation())
-                .map(|it| it.started);
+                .rfind(|sample| sample.was_conversation())
+                .map(|sample| sample.started);
             let since = if known.local { known.seen } else { talked? };
             Some(KnownCaller { caller, source, since, has_registered: known.local })
         })

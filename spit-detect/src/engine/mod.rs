@@ -272,8 +272,8 @@ impl Engine {
     }
 
     fn source(&mut self, address: Address) -> &mut Source {
-        make_room(&mut self.sources, self.policy.max_callers, |it: &Source| {
-            it.seen.max(it.trunk_until)
+        make_room(&mut self.sources, self.policy.max_callers, |source: &Source| {
+            source.seen.max(source.trunk_until)
         });
         let source: &mut Source = self.sources.entry(address).or_default();
         source.seen = self.now;
@@ -281,13 +281,14 @@ impl Engine {
     }
 
     fn received(&self, subject: Subject) -> u16 {
-        let callee = subject.identity().and_then(|it| self.callees.get(&it));
+        let callee = subject.identity().and_then(|identity| self.callees.get(&identity));
         callee.map_or(0, |callee| callee.received)
     }
 
     /// Every subject on which there is evidence.
     pub fn subjects(&self) -> impl Iterator<Item = Subject> {
-        let sources = self.sources.iter().filter(|(_, it)| it.first_calls.samples().len() > 1);
+        let sources =
+            self.sources.iter().filter(|(_, source)| source.first_calls.samples().len() > 1);
         self.callers.keys().copied().chain(sources.map(|(address, _)| Subject::Source(*address)))
     }
 

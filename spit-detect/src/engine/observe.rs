@@ -6,7 +6,6 @@ use crate::entropy::EntropyWatch;
 use crate::mahalanobis::{MIN_CALLS, WINDOW};
 use crate::sample::{Outcome, Sample};
 use crate::signals::Signal;
-use crate::source::Source;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::tables::{Call, CallFlags};
@@ -81,13 +80,18 @@ impl Engine {
     /// Looks up what the next few events will need. Their waits for memory then overlap, where in
     /// [`Self::observe`] they would come one after another.
     pub fn prefetch(&self, events: &[Event]) {
-        for call in events.iter().filter(|it| it.step == Step::SETUP).map(|it| &it.call) {
-            black_box(self.callees.get(&call.subject()).map(|it| it.received));
+        for call in events.iter().filter(|event| event.step == Step::SETUP).map(|event| &event.call)
+        {
+            black_box(self.callees.get(&call.subject()).map(|callee| callee.received));
             if !call.is(CallFlags::OUTGOING) {
-                let samples =
-                    self.callers.get(&Self::subject_of(call)).map(|it| it.history.samples());
+                let samples = self
+                    .callers
+                    .get(&Self::subject_of(call))
+                    .map(|caller| caller.history.samples());
                 black_box(
-                    samples.map(|all| all.iter().step_by(2).fold(0, |sum, it| sum ^ it.callee)),
+                    samples.map(|all| {
+                        all.iter().step_by(2).fold(0, |sum, sample| sum ^ sample.callee)
+                    }),
                 );
             }
         }
@@ -136,7 +140,8 @@ impl Engine {
             return Filing::default();
         }
         if event.step == Step::SETUP {
-            for callee in [call.callee, call.contact].into_iter().filter(|it| !it.is_none()) {
+            for callee in [call.callee, call.contact].into_iter().filter(|callee| !callee.is_none())
+            {
                 let received = &mut self.callee(callee).received;
                 *received = received.wrapping_add(1);
             }
@@ -187,7 +192,7 @@ impl Engine {
         let place = caller.file(sample, detector.keeps_calls_since(call.started), fork);
         let fifth_last = caller.history.samples().iter().nth_back(MIN_CALLS - 1);
         if caller.windows.is_due(now.as_secs())
-            && fifth_last.is_some_and(|it| it.started >= call.started - WINDOW)
+            && fifth_last.is_some_and(|sample| sample.started >= call.started - WINDOW)
         {
             self.judge_window(subject);
         }

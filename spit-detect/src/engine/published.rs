@@ -1,7 +1,7 @@
 //! The three tests, joined as their papers join them.
 
 use super::detector::Detector;
-use super::{Caller, Engine, Subject};
+use super::{Engine, Subject};
 use crate::assessment::{Assessment, Reading, describe};
 use crate::baseline::Baseline;
 use crate::history::{Distance, KEPT_CALLS};
@@ -56,8 +56,10 @@ impl Engine {
         let made = self.callers.get(&subject).and_then(|caller| caller.counters.as_deref());
         let callee = subject.identity().and_then(|identity| self.callees.get(&identity));
         let [made, received]: [[Balance; 2]; 2] =
-            [made, callee.and_then(|it| it.counters.as_deref())].map(
-                |windows: Option<&Windows>| windows.map(|it| it.at(self.now)).unwrap_or_default(),
+            [made, callee.and_then(|callee| callee.counters.as_deref())].map(
+                |windows: Option<&Windows>| {
+                    windows.map(|windows| windows.at(self.now)).unwrap_or_default()
+                },
             );
         [made[0] + received[0], made[1] + received[1]]
     }
@@ -107,15 +109,15 @@ impl Engine {
         let caller = self.callers.get(&subject)?;
         let summary = caller.history.summary(KEPT_CALLS, self.received(subject), self.now);
         let [short, long] = self.balances(subject);
-        let it = if short.is_alarming() { short } else { long };
+        let balance = if short.is_alarming() { short } else { long };
         let reading = |signal: Signal, seen: String, value: f64, limit: f64| {
             Reading::statistic(signal, seen, value as f32, limit as f32)
         };
-        let setups = format!("S: {} from it, {} to it", it.setups_from, it.setups_to);
-        let hangups = format!("T: {} from it, {} to it", it.hangups_from, it.hangups_to);
+        let setups = format!("S: {} from it, {} to it", balance.setups_from, balance.setups_to);
+        let hangups = format!("T: {} from it, {} to it", balance.hangups_from, balance.hangups_to);
         let mut tests = vec![
-            reading(Signal::SETUPS, setups, it.s(), LIMITS[0]),
-            reading(Signal::HANG_UPS, hangups, it.t(), LIMITS[1]),
+            reading(Signal::SETUPS, setups, balance.s(), LIMITS[0]),
+            reading(Signal::HANG_UPS, hangups, balance.t(), LIMITS[1]),
         ];
         if let Some(Distance { value, threshold }) = self.distance(caller) {
             let seen = "of the last 15 minutes".to_owned();

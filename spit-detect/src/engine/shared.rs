@@ -1,12 +1,11 @@
 //! Adds the calls and the decisions of other gateways. Hearing of one twice changes nothing.
 
 use super::forks::Fork;
-use super::observe::Place;
 use super::{Engine, Filing, Subject};
 use crate::sample::Sample;
 use spit_common::event::Event;
 use spit_common::identity::Identity;
-use spit_common::tables::{Call, CallFlags};
+use spit_common::tables::CallFlags;
 use spit_common::time::Time;
 use std::collections::BTreeSet;
 
@@ -60,8 +59,10 @@ impl Engine {
             let place = caller.file(sample, Time::FOREVER, Some(fork));
             changed.insert(subject);
             // The address may remember a caller that has been evicted.
-            let is_news =
-                self.sources.get(&call.source()).is_none_or(|it| it.first_calls.lacks(&sample));
+            let is_news = self
+                .sources
+                .get(&call.source())
+                .is_none_or(|source| source.first_calls.lacks(&sample));
             if is_news && self.file_at_source(call, sample, place) {
                 changed.insert(Subject::Source(call.source()));
             }

@@ -79,7 +79,8 @@ impl Engine {
             self.providers.0.insert(Providers::key(address), self.now);
         }
         if is_new {
-            let blocked = self.blocks.keys().filter(|it| !matches!(it, Subject::Caller(..)));
+            let blocked =
+                self.blocks.keys().filter(|subject| !matches!(subject, Subject::Caller(..)));
             let neighbours: Vec<Address> = blocked
                 .map(|subject| subject.source())
                 .filter(|source| source.neighbourhood() == address.neighbourhood())

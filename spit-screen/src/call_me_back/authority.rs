@@ -1,6 +1,6 @@
 //! Verifies both ends of a call, applies the callee's policy, and signs the token.
 
-use super::keys::{Member, Role};
+use super::keys::Role;
 use super::link::{Link, Node};
 use super::mediator::{authorities, punt};
 use super::policy::Rule;
@@ -50,7 +50,7 @@ impl Authority {
         let member = ring
             .roster
             .with_role(Role::Gateway)
-            .find(|it| it.name == case.gateway)
+            .find(|member| member.name == case.gateway)
             .context("it is not in the roster")?;
         // A caller may see this, so it is fixed before anything is known of the callee.
         let voicemail_expires = Timestamp::now() + (deadline - Instant::now()) + self.token_life;

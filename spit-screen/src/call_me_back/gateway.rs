@@ -71,10 +71,9 @@ impl Site {
     /// The host is the caller's to choose, and so counts for nothing.
     pub fn protects(&self, call_info: &CallInfo) -> bool {
         self.only.is_empty()
-            || call_info
-                .callee
-                .iter()
-                .any(|callee| self.only.iter().any(|it| it.eq_ignore_ascii_case(user(callee))))
+            || call_info.callee.iter().any(|callee| {
+                self.only.iter().any(|protected| protected.eq_ignore_ascii_case(user(callee)))
+            })
     }
 
     /// What a call gets that cannot be put to its callee.
@@ -93,7 +92,7 @@ impl Site {
         self.callees
             .get(name)
             .cloned()
-            .or_else(|| self.only.iter().any(|it| it == name).then(Policy::default))
+            .or_else(|| self.only.iter().any(|protected| protected == name).then(Policy::default))
     }
 }
 
@@ -212,19 +211,19 @@ impl Gateway {
         let [target, to] = call_info.callee.each_ref().map(String::as_str);
         let registered: Option<&str> = [target, to]
             .into_iter()
-            .find(|it| user(it) == user(target) && self.subscribers.has_registered(it));
+            .find(|callee| user(callee) == user(target) && self.subscribers.has_registered(callee));
         let (name, policy): (&str, Policy) = match registered {
             Some(identity) => (user(identity), site.listed(user(identity)).unwrap_or_default()),
             // Only a trunk names the callee in To alone. Anyone else would borrow another's policy.
             None => [target, if call_info.from_trunk { to } else { target }]
                 .into_iter()
-                .find_map(|it| Some((user(it), site.listed(user(it))?)))?,
+                .find_map(|callee| Some((user(callee), site.listed(user(callee))?)))?,
         };
         let as_dialled: Option<&Uri> = call_info.target.as_ref().filter(|_| name == user(target));
-        let uri: Uri = match (&policy.uri, registered.filter(|it| it.contains('@'))) {
+        let uri: Uri = match (&policy.uri, registered.filter(|identity| identity.contains('@'))) {
             (Some(uri), _) => uri.clone(),
             (None, Some(identity)) => Uri::parse(&format!("sip:{identity}"))?,
-            (None, None) => Uri::at(as_dialled.map_or(name, |it| &it.user), door),
+            (None, None) => Uri::at(as_dialled.map_or(name, |uri| &uri.user), door),
         };
         Some((name.to_owned(), policy, uri))
     }

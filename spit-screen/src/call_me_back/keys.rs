@@ -96,11 +96,11 @@ impl Member {
         let Self { name, address, keys, .. } = self;
         ensure!(
             name.starts_with(char::is_alphanumeric)
-                && name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_.".contains(&it)),
+                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)),
             "the name {name:?} is not made of letters, digits, dots and dashes"
         );
         let has_port = address.rsplit_once(':').is_some_and(|(host, port)| {
-            !host.is_empty() && port.parse::<u16>().is_ok_and(|it| it > 0)
+            !host.is_empty() && port.parse::<u16>().is_ok_and(|port| port > 0)
         });
         ensure!(has_port, "the address of {name}, {address:?}, is not HOST:PORT");
         ensure!(self.public_keys().count() == keys.len(), "a key of {name} is damaged");
@@ -110,8 +110,8 @@ impl Member {
     pub(super) fn public_keys(&self) -> impl Iterator<Item = Vec<u8>> {
         self.keys
             .iter()
-            .filter_map(|it| BASE64_STANDARD.decode(it).ok())
-            .filter(|it| it.len() == 32)
+            .filter_map(|key| BASE64_STANDARD.decode(key).ok())
+            .filter(|key| key.len() == 32)
     }
 
     /// Gives the secret half.
@@ -132,7 +132,7 @@ fn read<T: DeserializeOwned>(path: &Path) -> Result<T> {
     let attempt = || {
         let text = String::from_utf8(fs::read(path)?).ok().context("it is not UTF-8")?;
         let fault = |error: toml::de::Error| {
-            let line = text[..error.span().map_or(0, |it| it.start)].matches('\n').count() + 1;
+            let line = text[..error.span().map_or(0, |span| span.start)].matches('\n').count() + 1;
             anyhow!("line {line}: {}", error.message())
         };
         let format = text
@@ -155,7 +155,7 @@ fn write(path: &Path, mode: u32, contents: &impl Serialize) -> Result<()> {
         draft.write_all(toml::to_string(contents)?.as_bytes())?;
         draft.as_file().set_permissions(Permissions::from_mode(mode))?;
         draft.as_file().sync_all()?;
-        anyhow::Ok(draft.persist(path).map(drop).map_err(|it| it.error)?)
+        anyhow::Ok(draft.persist(path).map(drop).map_err(|failure| failure.error)?)
     };
     attempt().with_context(|| format!("cannot write {}", path.display()))
 }
@@ -173,7 +173,7 @@ impl Roster {
             for earlier in &self.members[..at] {
                 ensure!(earlier.name != member.name, "there is a member {} already", member.name);
                 ensure!(
-                    !member.keys.iter().any(|it| earlier.keys.contains(it)),
+                    !member.keys.iter().any(|key| earlier.keys.contains(key)),
                     "{} and {} share a key",
                     earlier.name,
                     member.name
@@ -184,17 +184,17 @@ impl Roster {
     }
 
     pub fn with_role(&self, role: Role) -> impl Iterator<Item = &Member> {
-        self.members.iter().filter(move |it| it.role == role)
+        self.members.iter().filter(move |member| member.role == role)
     }
 
     pub(super) fn owner(&self, key: &[u8]) -> Option<&Member> {
-        self.members.iter().find(|member| member.public_keys().any(|it| it == key))
+        self.members.iter().find(|member| member.public_keys().any(|own| own == key))
     }
 
     fn member(&mut self, name: &str) -> Result<&mut Member> {
         self.members
             .iter_mut()
-            .find(|it| it.name == name)
+            .find(|member| member.name == name)
             .with_context(|| format!("the roster has no member {name:?}"))
     }
 

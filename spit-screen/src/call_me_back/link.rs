@@ -44,7 +44,7 @@ impl Link {
     fn new(stream: TlsStream<TcpStream>, ring: &Keyring) -> Result<Self> {
         let shown = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let peer = shown
-            .and_then(|it| ring.roster.owner(tls::bare_key(it)))
+            .and_then(|key| ring.roster.owner(tls::bare_key(key)))
             .context("its key is not in the roster")?;
         Ok(Self { peer: peer.clone(), stream: BufReader::new(stream) })
     }
@@ -130,7 +130,7 @@ impl Node {
 
     async fn follow(self: Arc<Self>, key: PathBuf, role: Role) {
         let contents =
-            || [key.clone(), key.with_file_name(ROSTER)].map(|it| std::fs::read(it).ok());
+            || [key.clone(), key.with_file_name(ROSTER)].map(|file| std::fs::read(file).ok());
         let mut known = contents();
         loop {
             sleep(KEYS_EVERY).await;

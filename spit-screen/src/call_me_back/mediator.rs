@@ -25,7 +25,7 @@ pub(super) fn authorities(node: &Node) -> Vec<Member> {
     let mut all: Vec<Member> = ring
         .roster
         .with_role(Role::Authority)
-        .filter(|it| it.name != ring.own.name)
+        .filter(|member| member.name != ring.own.name)
         .cloned()
         .collect();
     all.shuffle(&mut rand::rng());
@@ -114,9 +114,9 @@ impl Mediator {
 
     /// What a caller's proxy is told. A call that is not mediated goes on to `uri` as it was.
     pub async fn redirect(&self, call_info: &CallInfo, uri: &str, ring: Duration) -> Reply {
-        let serves = |it: &&Member| {
+        let serves = |member: &&Member| {
             call_info.target.as_ref().is_some_and(|target| {
-                it.domains.iter().any(|it| it.eq_ignore_ascii_case(&target.host))
+                member.domains.iter().any(|domain| domain.eq_ignore_ascii_case(&target.host))
             })
         };
         let Some(gateway) = self.node.ring().roster.with_role(Role::Gateway).find(serves).cloned()

@@ -37,8 +37,13 @@ pub struct Offer {
 }
 
 fn shown(caller: &str) -> String {
-    let plain =
-        |it: char| if it.is_ascii_alphanumeric() || "+-._@[]:".contains(it) { it } else { '?' };
+    let plain = |character: char| {
+        if character.is_ascii_alphanumeric() || "+-._@[]:".contains(character) {
+            character
+        } else {
+            '?'
+        }
+    };
     let caller: String = caller.chars().map(plain).collect();
     let (user, host) = caller.split_at(caller.rfind('@').unwrap_or(caller.len()));
     let user = if user.len() > SHOWN_USER {
@@ -56,7 +61,7 @@ fn shown(caller: &str) -> String {
 /// `None` for anything else, such as a phone's note that its user is typing.
 fn reply(request: &Request) -> Option<Answer> {
     let text: String = String::from_utf8_lossy(&request.body).to_lowercase();
-    match (request.method, text.trim_matches(|it: char| !it.is_alphanumeric())) {
+    match (request.method, text.trim_matches(|character: char| !character.is_alphanumeric())) {
         (Method::Invite, _) | (Method::Message, "yes" | "y" | "ok" | "1") => Some(Answer::Once),
         (Method::Message, "always" | "2") => Some(Answer::ForGood),
         (Method::Message, "no" | "n" | "3") => Some(Answer::No),
@@ -73,7 +78,7 @@ async fn key(mailbox: &mut Mailbox, media: &UdpSocket) -> u8 {
                 return packet[12];
             },
             Some(request) = mailbox.requests.recv() => {
-                return request.body.iter().find(|it| it.is_ascii_digit()).map_or(1, |digit| digit - b'0');
+                return request.body.iter().find(|byte| byte.is_ascii_digit()).map_or(1, |digit| digit - b'0');
             }
         }
     }
@@ -91,7 +96,11 @@ impl Offer {
             body: &format!("{} is calling. Reply yes, always or no.", shown(&self.caller)),
             to: None,
         };
-        match mailbox.ask(&letter, self.door).await.map_or(0, |it| it.status_code.code()) {
+        match mailbox
+            .ask(&letter, self.door)
+            .await
+            .map_or(0, |response| response.status_code.code())
+        {
             200..300 => {}
             405 | 415 | 488 | 501 | 606 => return Ok(None),
             _ => return Ok(Some(Answer::No)),
@@ -106,16 +115,16 @@ impl Offer {
     }
 
     async fn hang_up(&self, mailbox: &Mailbox, answer: &Response) {
-        let recorded = answer.headers.iter().filter(|it| it.name() == "Record-Route");
-        let routes: Vec<&str> = recorded.flat_map(|it| it.value().split(',')).collect();
+        let recorded = answer.headers.iter().filter(|header| header.name() == "Record-Route");
+        let routes: Vec<&str> = recorded.flat_map(|header| header.value().split(',')).collect();
         let contact = header(&answer.headers, "Contact");
-        let direct = Uri::parse(contact).and_then(|it| it.socket()).filter(|_| routes.is_empty());
+        let direct = Uri::parse(contact).and_then(|uri| uri.socket()).filter(|_| routes.is_empty());
         let headers: String =
             routes.iter().rev().map(|route| format!("Route: {}\r\n", route.trim())).collect();
         let target = contact
             .rsplit('<')
             .next()
-            .and_then(|it| it.split('>').next())
+            .and_then(|rest| rest.split('>').next())
             .unwrap_or(contact)
             .to_owned();
         let letter = OutgoingRequest {
@@ -131,7 +140,9 @@ impl Offer {
     async fn cancel(&self, mailbox: &Mailbox, invite: &mut Transaction) -> Option<Response> {
         let mut cancel: Request =
             Request { method: Method::Cancel, body: Vec::new(), ..invite.original.clone() };
-        cancel.headers.retain(|it| !matches!(it.name(), "CSeq" | "Contact" | "Content-Type"));
+        cancel
+            .headers
+            .retain(|header| !matches!(header.name(), "CSeq" | "Contact" | "Content-Type"));
         cancel.headers.push(Header::CSeq("1 CANCEL".into()));
         // RFC 3261, 9.1: a CANCEL must not overtake its INVITE.
         if invite.last_response.is_none()
@@ -168,7 +179,7 @@ impl Offer {
             response = Mailbox::final_response(&mut invite) => response,
             () = asker.closed() => timeout(FAREWELL, self.cancel(&mailbox, &mut invite)).await.ok().flatten(),
         };
-        let Some(answer) = response.filter(|it| it.status_code.code() < 300) else {
+        let Some(answer) = response.filter(|response| response.status_code.code() < 300) else {
             return Ok(Answer::No);
         };
         let pressed: u8 = timeout(KEYPAD, key(&mut mailbox, &media)).await.unwrap_or(1);

@@ -64,7 +64,7 @@ impl TryFrom<String> for QuietHours {
         let form: &str = "not hours and a time zone such as \"22:00-07:00 Europe/Berlin\"";
         let (hours, zone) =
             text.trim().rsplit_once(' ').filter(|(_, zone)| !zone.contains(':')).ok_or(form)?;
-        let time = |it: &str| Time::strptime("%H:%M", it.trim()).ok();
+        let time = |text: &str| Time::strptime("%H:%M", text.trim()).ok();
         let (from, until) = hours
             .split_once(['-', '–'])
             .and_then(|(from, until)| time(from).zip(time(until)))
@@ -110,16 +110,22 @@ impl Terms {
         let user = caller.split('@').next().unwrap_or(caller);
         if both
             .iter()
-            .flat_map(|it| &it.deny)
+            .flat_map(|policy| &policy.deny)
             .any(|entry| entry_covers(entry, caller) || entry_covers(entry, user))
         {
             Rule::Deny
         } else if is_believed
             && (self.accepted_for_good
-                || both.iter().flat_map(|it| &it.allow).any(|entry| entry_covers(entry, caller)))
+                || both
+                    .iter()
+                    .flat_map(|policy| &policy.allow)
+                    .any(|entry| entry_covers(entry, caller)))
         {
             Rule::Allow
-        } else if both.iter().find_map(|it| it.quiet_hours.as_ref()).is_some_and(|it| it.hold(now))
+        } else if both
+            .iter()
+            .find_map(|policy| policy.quiet_hours.as_ref())
+            .is_some_and(|hours| hours.hold(now))
         {
             Rule::Deny
         } else {
@@ -128,7 +134,9 @@ impl Terms {
     }
 
     pub fn keeps_voicemail(&self) -> bool {
-        self.callee.as_ref().is_some_and(|it| it.voicemail.or(self.site.voicemail).unwrap_or(true))
+        self.callee
+            .as_ref()
+            .is_some_and(|policy| policy.voicemail.or(self.site.voicemail).unwrap_or(true))
     }
 }
 

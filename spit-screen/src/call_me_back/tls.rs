@@ -33,7 +33,7 @@ struct Listed {
 
 impl Listed {
     fn check(&self, shown: &CertificateDer<'_>) -> Result<(), Error> {
-        let is_listed = self.keys.iter().any(|it| it == bare_key(shown));
+        let is_listed = self.keys.iter().any(|key| key == bare_key(shown));
         is_listed.then_some(()).ok_or(CertificateError::UnknownIssuer.into())
     }
 }
@@ -121,9 +121,10 @@ pub fn ends(ring: &Keyring) -> Result<(TlsConnector, TlsAcceptor)> {
     let signer: Arc<dyn SigningKey> =
         ring::sign::any_eddsa_type(&PrivatePkcs8KeyDer::from(&ring.secret[..]))?;
     let shown: Vec<CertificateDer<'static>> =
-        signer.public_key().map(|it| it.to_vec().into()).into_iter().collect();
+        signer.public_key().map(|key| key.to_vec().into()).into_iter().collect();
     let own = Arc::new(CertifiedKey::new(shown, signer));
-    let keys: Vec<Vec<u8>> = ring.roster.members.iter().flat_map(|it| it.public_keys()).collect();
+    let keys: Vec<Vec<u8>> =
+        ring.roster.members.iter().flat_map(|member| member.public_keys()).collect();
     let listed = Arc::new(Listed { keys, provider: provider.clone() });
     let mut client = ClientConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&[&version::TLS13])?

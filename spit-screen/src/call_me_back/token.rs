@@ -42,11 +42,11 @@ pub fn verify(
         .filter(|(head, _)| head[0] == FORMAT)
         .ok_or("its token is no token")?;
     let message = signed(head, call_info);
-    let mut keys = ring.roster.with_role(Role::Authority).flat_map(|it| it.public_keys());
+    let mut keys = ring.roster.with_role(Role::Authority).flat_map(|member| member.public_keys());
     if !keys.any(|key| UnparsedPublicKey::new(&ED25519, key).verify(&message, signature).is_ok()) {
         return Err("its token is forged, or is another call's");
     }
-    let expires = head.last_chunk().map_or(0, |it| i64::from_be_bytes(*it));
+    let expires = head.last_chunk().map_or(0, |bytes| i64::from_be_bytes(*bytes));
     if now.as_second() > expires { Err("its token has expired") } else { Ok(()) }
 }
 

@@ -88,7 +88,8 @@ impl Agent {
             route.connect(peer)?;
             local = route.local_addr()?.ip();
         }
-        let shown = self.public.filter(|it| it.is_ipv4() == peer.is_ipv4()).unwrap_or(local);
+        let shown =
+            self.public.filter(|address| address.is_ipv4() == peer.is_ipv4()).unwrap_or(local);
         let uri: Uri = Uri::at(&random_word(), (shown, self.stack.bound.port()).into());
         let (sender, requests) = mpsc::channel::<Request>(UNREAD);
         lock(&self.mailboxes).insert(uri.user.clone(), sender);

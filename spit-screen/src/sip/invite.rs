@@ -13,7 +13,7 @@ const NAMING: [&str; 4] = ["from", "f", "p-asserted-identity", "remote-party-id"
 fn lines(message: &[u8]) -> Vec<Range<usize>> {
     let mut at = message.len() - message.trim_ascii_start().len();
     let mut all: Vec<Range<usize>> = Vec::new();
-    for line in message[at..].split_inclusive(|it| *it == b'\n') {
+    for line in message[at..].split_inclusive(|byte| *byte == b'\n') {
         match (line[0], all.last_mut()) {
             (b'\r' | b'\n', _) => break,
             (b' ' | b'\t', Some(folded)) => folded.end += line.len(),
@@ -25,31 +25,34 @@ fn lines(message: &[u8]) -> Vec<Range<usize>> {
 }
 
 fn value<'a>(line: &'a [u8], names: &[&str]) -> Option<&'a [u8]> {
-    let (name, rest) = line.split_at(line.iter().position(|it| *it == b':')?);
-    let is_named = |it: &&str| name.trim_ascii().eq_ignore_ascii_case(it.as_bytes());
+    let (name, rest) = line.split_at(line.iter().position(|byte| *byte == b':')?);
+    let is_named = |wanted: &&str| name.trim_ascii().eq_ignore_ascii_case(wanted.as_bytes());
     names.iter().any(is_named).then(|| rest[1..].trim_ascii())
 }
 
 /// The values of the headers that have one of these names.
 pub fn headers<'a>(message: &'a [u8], names: &'a [&str]) -> impl Iterator<Item = String> + 'a {
-    let values = lines(message).into_iter().skip(1).filter_map(|it| value(&message[it], names));
-    values.map(|it| String::from_utf8_lossy(it).into_owned())
+    let values = lines(message).into_iter().skip(1).filter_map(|line| value(&message[line], names));
+    values.map(|value| String::from_utf8_lossy(value).into_owned())
 }
 
 /// The value of a parameter such as `;branch=`.
 pub fn parameter<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     let rest: &str = &text[text.to_ascii_lowercase().find(name)? + name.len()..];
-    rest.split(|it: char| it.is_whitespace() || ";,>?".contains(it)).next()
+    rest.split(|character: char| character.is_whitespace() || ";,>?".contains(character)).next()
 }
 
 pub fn request_uri(message: &[u8]) -> String {
-    let line: &[u8] = lines(message).first().map_or(&[], |it: &Range<usize>| &message[it.clone()]);
+    let line: &[u8] =
+        lines(message).first().map_or(&[], |line: &Range<usize>| &message[line.clone()]);
     String::from_utf8_lossy(line).split_whitespace().nth(1).unwrap_or_default().to_owned()
 }
 
 /// A quoted string's contents, with nothing that could end it.
 pub(crate) fn quotable(text: &str) -> String {
-    text.chars().filter(|it| !it.is_control() && !"\"\\".contains(*it)).collect()
+    text.chars()
+        .filter(|character| !character.is_control() && !"\"\\".contains(*character))
+        .collect()
 }
 
 /// Puts the mark at the start of the display name.
@@ -57,7 +60,7 @@ fn marked(value: &[u8]) -> Vec<u8> {
     if let Some(quoted) = value.strip_prefix(b"\"") {
         return [b"\"", MARK, b" ", quoted].concat();
     }
-    let find = |byte: u8| value.iter().position(|it| *it == byte);
+    let find = |byte: u8| value.iter().position(|other| *other == byte);
     let end = find(b';').unwrap_or(value.len());
     match find(b'<').filter(|at| *at < end) {
         Some(at) => {
@@ -84,11 +87,11 @@ pub fn rewritten(invite: &[u8], target: Option<&str>, warning: Option<&str>) -> 
         Some(uri) => format!("INVITE {uri} SIP/2.0\r\n").into_bytes(),
         None => invite[start.clone()].to_vec(),
     };
-    for line in all[1..].iter().map(|it: &Range<usize>| &invite[it.clone()]) {
+    for line in all[1..].iter().map(|line: &Range<usize>| &invite[line.clone()]) {
         let unwanted: &[&str] =
             if warning.is_some() { &["alert-info", "call-info"] } else { &["alert-info"] };
         if let Some(party) = warning.and(value(line, &NAMING)) {
-            let name = line.iter().take_while(|it| **it != b':');
+            let name = line.iter().take_while(|byte| **byte != b':');
             edited.extend(name.chain(b": ").chain(&marked(party)).chain(b"\r\n"));
         } else if value(line, unwanted).is_none() {
             edited.extend(line);

@@ -4,10 +4,10 @@ use super::Uri;
 use anyhow::{Context, Result};
 use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolveHosts, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::proto::rr::rdata::{NAPTR, SRV};
+use hickory_resolver::proto::rr::rdata::SRV;
 use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use hickory_resolver::{ResolverBuilder, TokioResolver};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 /// The caller chooses the domain, so no more of its hosts are looked up.
 const MOST_HOSTS: usize = 4;
@@ -17,7 +17,7 @@ pub struct Locator(TokioResolver);
 pub(super) fn resolver(servers: &[SocketAddr], hosts: ResolveHosts) -> Result<TokioResolver> {
     let server = |address: &SocketAddr| {
         let mut server = NameServerConfig::udp_and_tcp(address.ip());
-        server.connections.iter_mut().for_each(|it| it.port = address.port());
+        server.connections.iter_mut().for_each(|connection| connection.port = address.port());
         server
     };
     let mut builder: ResolverBuilder<TokioRuntimeProvider> = if servers.is_empty() {
@@ -41,21 +41,25 @@ impl Locator {
 
     async fn records(&self, name: Name, kind: RecordType) -> Vec<RData> {
         let lookup = self.0.lookup(name, kind).await;
-        lookup.iter().flat_map(|it| it.answers()).map(|it| it.data.clone()).collect()
+        lookup
+            .iter()
+            .flat_map(|lookup| lookup.answers())
+            .map(|record| record.data.clone())
+            .collect()
     }
 
     /// By priority, and within one at random by weight.
     async fn services(&self, name: Name) -> Vec<(Name, u16)> {
         let draw = |record: RData| match record {
-            RData::SRV(it) => {
-                Some((-rand::random::<f64>().ln() / (f64::from(it.weight) + 0.01), it))
+            RData::SRV(server) => {
+                Some((-rand::random::<f64>().ln() / (f64::from(server.weight) + 0.01), server))
             }
             _ => None,
         };
         let mut all: Vec<(f64, SRV)> =
             self.records(name, RecordType::SRV).await.into_iter().filter_map(draw).collect();
         all.sort_by(|a, b| a.1.priority.cmp(&b.1.priority).then(a.0.total_cmp(&b.0)));
-        all.into_iter().map(|(_, it)| (it.target, it.port)).collect()
+        all.into_iter().map(|(_, server)| (server.target, server.port)).collect()
     }
 
     async fn hosts(&self, uri: &Uri) -> Option<Vec<(Name, u16)>> {
@@ -70,10 +74,12 @@ impl Locator {
             self.services(usual.clone())
         );
         let for_udp = pointers.into_iter().filter_map(|record| match record {
-            RData::NAPTR(it) if it.services.eq_ignore_ascii_case(b"SIP+D2U") => Some(it),
+            RData::NAPTR(server) if server.services.eq_ignore_ascii_case(b"SIP+D2U") => {
+                Some(server)
+            }
             _ => None,
         });
-        if let Some(best) = for_udp.min_by_key(|it| (it.order, it.preference))
+        if let Some(best) = for_udp.min_by_key(|record| (record.order, record.preference))
             && best.replacement != usual
         {
             hosts = self.services(best.replacement).await;
@@ -92,11 +98,11 @@ impl Locator {
             .await
             .into_iter()
             .flatten()
-            .filter(|it| !it.0.is_root())
+            .filter(|host| !host.0.is_root())
             .take(MOST_HOSTS)
         {
             let lookup = self.0.lookup_ip(host).await;
-            let ips = lookup.iter().flat_map(|it| it.iter());
+            let ips = lookup.iter().flat_map(|lookup| lookup.iter());
             servers.extend(ips.map(|ip| SocketAddr::from((ip.to_canonical(), port))));
         }
         servers

@@ -11,7 +11,7 @@ use rsipstack::transaction::transaction::Transaction;
 use rsipstack::transport::SipConnection;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 
 /// Past this many open INVITEs, further ones get 503.
 const MAX_OPEN: usize = 4096;
@@ -30,10 +30,10 @@ pub struct Reply {
 /// Leaves out the quoted strings, in which a caller could hide commas and parameters.
 fn unquoted(value: &str) -> String {
     let (mut is_quoted, mut is_escaped) = (false, false);
-    let is_outside = |it: &char| {
-        is_quoted ^= *it == '"' && !is_escaped;
-        is_escaped = is_quoted && *it == '\\' && !is_escaped;
-        !is_quoted && *it != '"'
+    let is_outside = |character: &char| {
+        is_quoted ^= *character == '"' && !is_escaped;
+        is_escaped = is_quoted && *character == '\\' && !is_escaped;
+        !is_quoted && *character != '"'
     };
     value.chars().filter(is_outside).collect()
 }
@@ -42,7 +42,7 @@ impl Question {
     /// Where the proxy got the INVITE from, by the Via under its own.
     pub fn source(&self) -> SocketAddr {
         let vias = headers(&self.invite, &["via", "v"])
-            .map(|it| unquoted(&it))
+            .map(|value| unquoted(&value))
             .collect::<Vec<String>>()
             .join(",");
         let read = |via: &str| {
@@ -52,12 +52,12 @@ impl Question {
             let seen: Option<IpAddr> = via.rfind(";received=").and_then(|at| {
                 parameter(&via[at..], ";received=")?.trim_matches(['[', ']']).parse().ok()
             });
-            let port: Option<u16> = parameter(via, ";rport=").and_then(|it| it.parse().ok());
+            let port: Option<u16> = parameter(via, ";rport=").and_then(|port| port.parse().ok());
             Some((seen.or(sent_by.ip())?, port.or(sent_by.port).unwrap_or(5060)).into())
         };
         let told = headers(&self.invite, &["x-spit-source"])
             .last()
-            .and_then(|it| it.parse::<IpAddr>().ok());
+            .and_then(|value| value.parse::<IpAddr>().ok());
         told.map(|ip| (ip, 5060).into())
             .or_else(|| read(vias.split(',').nth(1)?))
             .unwrap_or(self.proxy)
@@ -66,8 +66,10 @@ impl Question {
 
 impl Reply {
     pub fn redirect(uri: &str) -> Self {
-        let uri: String =
-            uri.chars().filter(|it| it.is_ascii_graphic() && !"<>\"".contains(*it)).collect();
+        let uri: String = uri
+            .chars()
+            .filter(|character| character.is_ascii_graphic() && !"<>\"".contains(*character))
+            .collect();
         Self { status: (302, "Moved Temporarily"), headers: vec![("Contact", format!("<{uri}>"))] }
     }
 
@@ -123,7 +125,7 @@ pub async fn serve<F: Future<Output = Reply> + Send + 'static>(
         while let Some(mut transaction) = incoming.recv().await {
             let proxy: Option<SocketAddr> = match &transaction.connection {
                 Some(SipConnection::Udp(udp)) => {
-                    udp.get_remote_addr().and_then(|it| it.get_socketaddr().ok())
+                    udp.get_remote_addr().and_then(|address| address.get_socketaddr().ok())
                 }
                 _ => None,
             };

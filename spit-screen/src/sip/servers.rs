@@ -48,7 +48,9 @@ impl Servers {
                 }
             }
         }
-        for host in hosts.into_iter().filter(|it| !it.is_root() && *it != own).take(MOST_HOSTS) {
+        for host in
+            hosts.into_iter().filter(|host| !host.is_root() && *host != own).take(MOST_HOSTS)
+        {
             self.add_host(&resolver, host).await;
         }
         Ok(())
@@ -57,7 +59,10 @@ impl Servers {
     async fn add_host(&mut self, resolver: &TokioResolver, host: Name) {
         for kind in [RecordType::A, RecordType::AAAA] {
             let records: Vec<RData> = self.records(resolver, host.clone(), kind).await;
-            let found = records.iter().filter_map(RData::ip_addr).filter(|it| !it.is_unspecified());
+            let found = records
+                .iter()
+                .filter_map(RData::ip_addr)
+                .filter(|address| !address.is_unspecified());
             let room = MOST_ADDRESSES.saturating_sub(self.addresses.len());
             self.addresses.extend(found.map(|address| address.to_canonical()).take(room));
         }

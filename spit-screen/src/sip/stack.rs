@@ -7,10 +7,10 @@ use rsipstack::sip::param::Received;
 use rsipstack::sip::prelude::{HeadersExt, ToTypedHeader};
 use rsipstack::sip::{Header, Headers, Param, SipMessage};
 use rsipstack::transaction::TransactionReceiver;
-use rsipstack::transaction::endpoint::{Endpoint, EndpointInnerRef, TransportEventInspector};
+use rsipstack::transaction::endpoint::{EndpointInnerRef, TransportEventInspector};
 use rsipstack::transport::udp::UdpConnection;
 use rsipstack::transport::{SipConnection, TransportEvent, TransportLayer};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use tokio::net::UdpSocket;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -27,7 +27,7 @@ impl rsipstack::platform::net::UdpSocket for Socket {
         loop {
             let (length, from): (usize, SocketAddr) = self.udp.recv_from(buffer).await?;
             let ip = from.ip().to_canonical();
-            if self.senders.is_empty() || self.senders.iter().any(|it| it.contains(&ip)) {
+            if self.senders.is_empty() || self.senders.iter().any(|range| range.contains(&ip)) {
                 return Ok((length, (ip, from.port()).into()));
             }
         }
@@ -54,7 +54,9 @@ impl TransportEventInspector for ReturnAddress {
                 let source = from.get_socketaddr().ok()?;
                 via.update_first_value(|top| {
                     let mut top = top.typed()?;
-                    top.params.retain(|it| !matches!(it, Param::Received(_) | Param::Rport(_)));
+                    top.params.retain(|parameter| {
+                        !matches!(parameter, Param::Received(_) | Param::Rport(_))
+                    });
                     top.params.push(Param::Received(Received::new(source.ip().to_string())));
                     top.params.push(Param::Rport(Some(source.port())));
                     Ok(top.into())
@@ -119,7 +121,7 @@ impl Stack {
 
 /// The value of the first header with this name, or else nothing.
 pub fn header<'a>(headers: &'a Headers, name: &str) -> &'a str {
-    headers.iter().find(|it| it.name().eq_ignore_ascii_case(name)).map_or("", Header::value)
+    headers.iter().find(|header| header.name().eq_ignore_ascii_case(name)).map_or("", Header::value)
 }
 
 #[cfg(test)]

@@ -26,7 +26,8 @@ impl Uri {
             }
             parts => parts,
         };
-        let rest: &str = rest.split(|it: char| it == '>' || it.is_whitespace()).next()?;
+        let rest: &str =
+            rest.split(|character: char| character == '>' || character.is_whitespace()).next()?;
         let (user, place) = rest.split_once('@').unwrap_or(("", rest));
         let (user, place): (&str, &str) =
             (user.split([';', ':']).next()?, place.split([';', '?', ',']).next()?);
@@ -41,9 +42,9 @@ impl Uri {
         };
         let holds = |text: &str, flags: &[u8]| {
             text.len() <= LONGEST
-                && text.bytes().all(|it| it.is_ascii_alphanumeric() || flags.contains(&it))
+                && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || flags.contains(&byte))
         };
-        (["sip", "sips"].iter().any(|it| it.eq_ignore_ascii_case(scheme))
+        (["sip", "sips"].iter().any(|known| known.eq_ignore_ascii_case(scheme))
             && holds(user, b"-_.!~*'()&=+$,/%")
             && (uri.ip().is_some() || !uri.host.is_empty() && holds(host, b"-._")))
         .then_some(uri)
@@ -57,8 +58,8 @@ impl Uri {
 
     pub fn ip(&self) -> Option<IpAddr> {
         let bracketed: Option<&str> =
-            self.host.strip_prefix('[').and_then(|it: &str| it.strip_suffix(']'));
-        bracketed.unwrap_or(&self.host).parse().ok().map(|it: IpAddr| it.to_canonical())
+            self.host.strip_prefix('[').and_then(|rest: &str| rest.strip_suffix(']'));
+        bracketed.unwrap_or(&self.host).parse().ok().map(|address: IpAddr| address.to_canonical())
     }
 
     pub fn socket(&self) -> Option<SocketAddr> {

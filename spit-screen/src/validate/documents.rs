@@ -11,7 +11,7 @@ fn parse(body: &[u8]) -> Option<Document<'_>> {
 }
 
 fn named<'a, 'b>(within: Node<'a, 'b>, name: &'static str) -> impl Iterator<Item = Node<'a, 'b>> {
-    within.descendants().filter(move |it| it.tag_name().name() == name)
+    within.descendants().filter(move |node| node.tag_name().name() == name)
 }
 
 /// Whether any tuple is open, and the addresses of those that are.
@@ -20,32 +20,32 @@ pub fn presence(body: &[u8]) -> (bool, Vec<IpAddr>) {
         return (false, Vec::new());
     };
     let is_open = |tuple: &Node<'_, '_>| {
-        named(*tuple, "basic").any(|it| it.text().map(str::trim) == Some("open"))
+        named(*tuple, "basic").any(|basic| basic.text().map(str::trim) == Some("open"))
     };
     let open: Vec<Node<'_, '_>> = named(document.root(), "tuple").filter(is_open).collect();
     let contacts = open.iter().flat_map(|tuple| named(*tuple, "contact"));
-    (!open.is_empty(), contacts.filter_map(|it| Uri::parse(it.text()?)?.ip()).collect())
+    (!open.is_empty(), contacts.filter_map(|contact| Uri::parse(contact.text()?)?.ip()).collect())
 }
 
 /// A NOTIFY with no document comes from a server that nothing publishes to, and says nothing.
 pub fn dialog(body: &[u8], call_info: &CallInfo) -> Dialog {
     let Some(document) =
-        parse(body).filter(|it| it.root_element().tag_name().name() == "dialog-info")
+        parse(body).filter(|parsed| parsed.root_element().tag_name().name() == "dialog-info")
     else {
         return Dialog::Unsupported;
     };
-    let is_live = |it: &Node<'_, '_>| {
-        named(*it, "state").all(|state| state.text().map(str::trim) != Some("terminated"))
+    let is_live = |dialog: &Node<'_, '_>| {
+        named(*dialog, "state").all(|state| state.text().map(str::trim) != Some("terminated"))
     };
     let live: Vec<Node<'_, '_>> = named(document.root(), "dialog").filter(is_live).collect();
-    let is_this_call = |it: &Node<'_, '_>| {
-        it.attribute("call-id") == Some(call_info.call_id.as_str())
-            && it.attribute("local-tag").is_none_or(|tag| tag == call_info.from_tag)
-            && it.attribute("direction") != Some("recipient")
+    let is_this_call = |dialog: &Node<'_, '_>| {
+        dialog.attribute("call-id") == Some(call_info.call_id.as_str())
+            && dialog.attribute("local-tag").is_none_or(|tag| tag == call_info.from_tag)
+            && dialog.attribute("direction") != Some("recipient")
     };
     if live.iter().any(is_this_call) {
         Dialog::Confirmed
-    } else if live.iter().any(|it| !it.has_attribute("call-id")) {
+    } else if live.iter().any(|dialog| !dialog.has_attribute("call-id")) {
         // It may show a stranger that there is a call, and not which.
         Dialog::Unsupported
     } else {

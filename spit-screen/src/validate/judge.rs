@@ -44,13 +44,17 @@ impl Probed {
     fn presence_names_it(&self, call_info: &CallInfo) -> bool {
         let notifier: Option<&IpAddr> =
             self.presence.notifier.as_ref().filter(|_| !self.from_domain);
-        self.presence.contacts.iter().chain(notifier).any(|it| self.made_the_call(call_info, *it))
+        self.presence
+            .contacts
+            .iter()
+            .chain(notifier)
+            .any(|address| self.made_the_call(call_info, *address))
     }
 
     /// A user may have several phones, and only the quickest one's response to OPTIONS gets through.
     pub(super) fn hangs_on_source(&self, call_info: &CallInfo) -> bool {
         self.presence_names_it(call_info)
-            && !self.answered_by.is_some_and(|it| self.made_the_call(call_info, it))
+            && !self.answered_by.is_some_and(|address| self.made_the_call(call_info, address))
     }
 
     fn conclude(&self, call_info: &CallInfo) -> Conclusion {
@@ -67,9 +71,10 @@ impl Probed {
             return Conclusion::Disproved("its domain knows of no such call");
         }
         let is_named = self.presence_names_it(call_info);
-        let is_its_equipment = self.answered_by.is_some_and(|it| self.made_the_call(call_info, it))
-            || is_named && (relayed || self.source_answers)
-            || confirmed && relayed;
+        let is_its_equipment =
+            self.answered_by.is_some_and(|address| self.made_the_call(call_info, address))
+                || is_named && (relayed || self.source_answers)
+                || confirmed && relayed;
         if !is_its_equipment && is_named {
             Conclusion::Disproved("the equipment that it came from does not answer")
         } else if !is_its_equipment

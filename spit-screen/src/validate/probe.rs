@@ -4,7 +4,7 @@ use super::reach::{Reach, Share};
 use super::{Dialog, Findings, Presence, Probed, documents};
 use crate::limits::Limits;
 use crate::sip::invite::quotable;
-use crate::sip::{Agent, Locator, Mailbox, OutgoingRequest, Uri, header};
+use crate::sip::{Agent, Locator, OutgoingRequest, Uri, header};
 use crate::{CallInfo, lock};
 use anyhow::Result;
 use rsipstack::sip::{Method, Request, Response};
@@ -37,7 +37,7 @@ struct Turn<'a> {
 
 /// Zero for none.
 fn status(response: Option<&Response>) -> u16 {
-    response.map_or(0, |it| it.status_code.code())
+    response.map_or(0, |response| response.status_code.code())
 }
 
 impl Prober {
@@ -73,36 +73,39 @@ impl Prober {
         }
         let notify: Option<Request> =
             timeout_at(turn.deadline, mailbox.requests.recv()).await.ok().flatten();
-        (response, notify.filter(|it| it.method == Method::Notify))
+        (response, notify.filter(|request| request.method == Method::Notify))
     }
 
     async fn presence(&self, turn: Turn<'_>) -> Presence {
         let (response, notify): (Option<Response>, Option<Request>) =
             self.fetch(turn, "presence", "pidf").await;
         let (is_open, contacts): (bool, Vec<IpAddr>) =
-            notify.as_ref().map(|it| documents::presence(&it.body)).unwrap_or_default();
-        let notifier = notify.and_then(|it| Uri::parse(header(&it.headers, "Contact"))?.ip());
+            notify.as_ref().map(|notify| documents::presence(&notify.body)).unwrap_or_default();
+        let notifier =
+            notify.and_then(|notify| Uri::parse(header(&notify.headers, "Contact"))?.ip());
         Presence { status: status(response.as_ref()), is_open, contacts, notifier }
     }
 
     /// DERIVE (draft-kuthan-sip-derive): the caller's own tag is the subscription's `to-tag`.
     async fn dialog(&self, turn: Turn<'_>, call_info: &CallInfo) -> Dialog {
-        let tag: String = call_info
-            .from_tag
-            .replace(|it: char| !it.is_ascii_graphic() || "\";,<>\\".contains(it), "");
+        let tag: String = call_info.from_tag.replace(
+            |character: char| !character.is_ascii_graphic() || "\";,<>\\".contains(character),
+            "",
+        );
         let mut event: &str =
             &format!("dialog;call-id=\"{}\";to-tag={tag}", quotable(&call_info.call_id));
         let read = |(response, notify): (Option<Response>, Option<Request>)| match status(
             response.as_ref(),
         ) {
             481 => Dialog::Denied,
-            _ => notify.map_or(Dialog::Unsupported, |it| documents::dialog(&it.body, call_info)),
+            _ => notify
+                .map_or(Dialog::Unsupported, |notify| documents::dialog(&notify.body, call_info)),
         };
         let mut answer: (Option<Response>, Option<Request>) =
             self.fetch(turn, event, "dialog-info").await;
         // Kamailio has the package, but not its parameters. It then tells of all of the user's calls.
-        let offers_it = |it: &Response| {
-            header(&it.headers, "Allow-Events").split(',').any(|name| name.trim() == "dialog")
+        let offers_it = |response: &Response| {
+            header(&response.headers, "Allow-Events").split(',').any(|name| name.trim() == "dialog")
         };
         if status(answer.0.as_ref()) == 489 && answer.0.as_ref().is_some_and(offers_it) {
             event = "dialog";
@@ -137,8 +140,8 @@ impl Prober {
     ) -> Probed {
         let (presence, dialog, options) =
             tokio::join!(self.presence(turn), self.dialog(turn, call_info), self.options(turn));
-        let is_server = |ip: &IpAddr| servers.iter().any(|it| it.ip() == *ip);
-        let contact = |it: &Response| Uri::parse(header(&it.headers, "Contact"))?.ip();
+        let is_server = |ip: &IpAddr| servers.iter().any(|server| server.ip() == *ip);
+        let contact = |response: &Response| Uri::parse(header(&response.headers, "Contact"))?.ip();
         let status: u16 = status(options.as_ref());
         Probed {
             from_domain: is_server(&call_info.source.ip()),
@@ -171,12 +174,13 @@ impl Prober {
         }
         let servers: Vec<SocketAddr> =
             timeout(self.patience, self.locator.servers(caller)).await.unwrap_or_default();
-        let is_usable =
-            |it: &SocketAddr| self.reach.permits(*it) && self.agent.mailbox(*it).is_ok();
+        let is_usable = |server: &SocketAddr| {
+            self.reach.permits(*server) && self.agent.mailbox(*server).is_ok()
+        };
         let tried: Vec<SocketAddr> =
             servers.iter().copied().filter(is_usable).take(TRIES).collect();
-        let is_relayed =
-            call_info.from_trunk || servers.iter().any(|it| it.ip() == call_info.source.ip());
+        let is_relayed = call_info.from_trunk
+            || servers.iter().any(|network| network.ip() == call_info.source.ip());
         let mut findings = Findings::NoServer;
         for server in &tried {
             if !self.take(Share::Target(server.ip())) {

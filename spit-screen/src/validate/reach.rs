@@ -47,16 +47,17 @@ pub(super) enum Share {
 
 /// One subscriber has a whole /64.
 fn subscriber(address: IpAddr) -> IpAddr {
-    IpNet::new(address, 64).map_or(address, |it| it.network())
+    IpNet::new(address, 64).map_or(address, |network| network.network())
 }
 
 impl Reach {
     pub fn permits(&self, target: SocketAddr) -> bool {
         let ip: IpAddr = target.ip().to_canonical();
-        let is_inner: bool =
-            INNER.iter().any(|range: &&str| range.parse().is_ok_and(|it: IpNet| it.contains(&ip)));
+        let is_inner: bool = INNER
+            .iter()
+            .any(|range: &&str| range.parse().is_ok_and(|network: IpNet| network.contains(&ip)));
         // Nothing below 1024 speaks SIP.
-        target.port() >= 1024 && (!is_inner || self.also.iter().any(|it| it.contains(&ip)))
+        target.port() >= 1024 && (!is_inner || self.also.iter().any(|host| host.contains(&ip)))
     }
 
     pub(super) fn take(&self, limits: &mut Limits<Share>, share: Share) -> bool {

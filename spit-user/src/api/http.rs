@@ -34,9 +34,10 @@ impl Route {
     /// A page elsewhere can point its own name at loopback, so there only our own names are served.
     fn is_meant_for_us(&self, headers: &HeaderMap) -> bool {
         let host: Option<Authority> =
-            headers.get(header::HOST).and_then(|it| it.to_str().ok()?.parse().ok());
-        let is_own = |it: Authority| {
-            it.host() == "localhost" || it.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+            headers.get(header::HOST).and_then(|authority| authority.to_str().ok()?.parse().ok());
+        let is_own = |value: Authority| {
+            value.host() == "localhost"
+                || value.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
         };
         !self.on_loopback || host.is_none_or(is_own)
     }

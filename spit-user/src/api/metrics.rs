@@ -27,7 +27,7 @@ impl Metrics {
     }
 
     fn add_one(&self, name: &str, help: &str, value: impl Into<Option<f64>>) -> Result<()> {
-        self.add(name, help, &[], value.into().map(|it| (Vec::new(), it)).into_iter().collect())
+        self.add(name, help, &[], value.into().map(|row| (Vec::new(), row)).into_iter().collect())
     }
 
     fn add_by<'a>(
@@ -48,10 +48,9 @@ impl Metrics {
 
 pub fn render(status: &Status) -> Result<String> {
     let all = Metrics(Registry::new());
-    let packets = status
-        .packets
-        .iter()
-        .map(|it| (vec![&*it.path, &it.direction, &it.verdict, &it.reason], it.count as f64));
+    let packets = status.packets.iter().map(|table| {
+        (vec![&*table.path, &table.direction, &table.verdict, &table.reason], table.count as f64)
+    });
     all.add(
         "packets_total",
         "Packets in the kernel, and messages in the daemon.",
@@ -76,20 +75,21 @@ pub fn render(status: &Status) -> Result<String> {
         "table_entries",
         "Entries in each table.",
         "table",
-        status.tables.iter().map(|it| (it.name.as_str(), it.used)),
+        status.tables.iter().map(|table| (table.name.as_str(), table.used)),
     )?;
     all.add_by(
         "table_capacity",
         "The entries that each table can hold.",
         "table",
-        status.tables.iter().map(|it| (it.name.as_str(), it.size)),
+        status.tables.iter().map(|interface| (interface.name.as_str(), interface.size)),
     )?;
-    let attached = status.interfaces.iter().map(|it| (it.name.as_str(), it.mode.is_some().into()));
+    let attached =
+        status.interfaces.iter().map(|alarm| (alarm.name.as_str(), alarm.mode.is_some().into()));
     all.add_by("attached", "Whether the programs are on the interface.", "interface", attached)?;
     let alarms = Alarm::ALL
         .iter()
         .map(|alarm| alarm.name())
-        .map(|kind| (kind, status.alarms.iter().any(|it| it == kind).into()));
+        .map(|kind| (kind, status.alarms.iter().any(|reading| reading == kind).into()));
     all.add_by("alarm", "Whether each alarm is on.", "kind", alarms)?;
     all.add_one(
         "inferred_trunks",
@@ -99,12 +99,12 @@ pub fn render(status: &Status) -> Result<String> {
     all.add_one(
         "entropy",
         "The entropy of recent call durations.",
-        status.entropy.map(|it| it.entropy.into()),
+        status.entropy.map(|reading| reading.entropy.into()),
     )?;
     all.add_one(
         "entropy_threshold",
         "The entropy below which the alarm goes on.",
-        status.entropy.map(|it| it.threshold.into()),
+        status.entropy.map(|fleet| fleet.threshold.into()),
     )?;
     let rulings = status.screening.rulings.iter().map(|(fate, count)| (fate.as_str(), *count));
     all.add_by("screened_total", "Strangers' calls, by what they got.", "fate", rulings)?;
@@ -114,10 +114,9 @@ pub fn render(status: &Status) -> Result<String> {
         "Whether strangers are being screened.",
         f64::from(status.screening.active),
     )?;
-    let unsent = status
-        .fleet
-        .iter()
-        .flat_map(|it| [("changes", it.unsent_changes), ("evidence", it.unsent_evidence)]);
+    let unsent = status.fleet.iter().flat_map(|moment| {
+        [("changes", moment.unsent_changes), ("evidence", moment.unsent_evidence)]
+    });
     all.add_by("fleet_unsent", "What waits to be sent to Redis.", "kind", unsent)?;
     all.add_one("observing", "Whether spit decides but stops nothing.", f64::from(status.observe))?;
     all.add_one(

@@ -120,9 +120,9 @@ impl Parameters {
             ("Priority", &self.priority),
         ];
         let given = optional.into_iter().filter_map(|(name, value)| {
-            Some(format!("{name}: {}", value.as_ref().filter(|it| !it.is_empty())?))
+            Some(format!("{name}: {}", value.as_ref().filter(|text| !text.is_empty())?))
         });
-        let dialled = self.to_header.as_deref().filter(|it| !it.trim().is_empty());
+        let dialled = self.to_header.as_deref().filter(|text| !text.trim().is_empty());
         let lines: Vec<String> = [
             format!("INVITE {to} SIP/2.0"),
             format!("From: {}", party(&self.from)),
@@ -153,7 +153,7 @@ async fn by_http(
     ConnectInfo(asker): ConnectInfo<SocketAddr>,
     Query(parameters): Query<Parameters>,
 ) -> Response {
-    if !counter.senders.iter().any(|it| it.0.contains(&asker.ip().to_canonical())) {
+    if !counter.senders.iter().any(|network| network.0.contains(&asker.ip().to_canonical())) {
         return (StatusCode::FORBIDDEN, "this address is not in verdicts.senders\n")
             .into_response();
     }
@@ -163,7 +163,7 @@ async fn by_http(
     };
     match ask(&counter.daemon, invite, (parameters.source.to_canonical(), 5060).into())
         .await
-        .and_then(|it| serde_json::to_string(&it).ok())
+        .and_then(|answer| serde_json::to_string(&answer).ok())
     {
         Some(json) => (
             [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")],
@@ -194,13 +194,18 @@ pub async fn listen(config: &Verdicts) -> Result<mpsc::Receiver<Asked>> {
                 (daemon.clone(), invite::request_uri(&question.invite), question.source());
             async move {
                 let answer: Option<VerdictReply> = ask(&daemon, question.invite, source).await;
-                answer.map_or(Reply::status(503, "Service Unavailable"), |it: VerdictReply| {
-                    it.into_reply(&uri)
+                answer.map_or(Reply::status(503, "Service Unavailable"), |answer: VerdictReply| {
+                    answer.into_reply(&uri)
                 })
             }
         };
-        redirect::serve(address.0, config.senders.iter().map(|it| it.0).collect(), false, by_sip)
-            .await?;
+        redirect::serve(
+            address.0,
+            config.senders.iter().map(|network| network.0).collect(),
+            false,
+            by_sip,
+        )
+        .await?;
     }
     Ok(questions)
 }

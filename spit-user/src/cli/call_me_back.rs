@@ -53,10 +53,10 @@ pub fn keys(verb: KeyVerb, output: Output) -> Result<()> {
             ];
             let each = asked
                 .iter()
-                .flat_map(|(role, all)| all.iter().map(|it: &String| Member::new(*role, it)));
+                .flat_map(|(role, all)| all.iter().map(|text: &String| Member::new(*role, text)));
             let members: Vec<Member> = each.collect::<Result<_>>()?;
             let files: Vec<String> =
-                members.iter().map(|it: &Member| format!("{}.key", it.name)).collect();
+                members.iter().map(|member: &Member| format!("{}.key", member.name)).collect();
             keys::create(&folder, members)?;
             output.show(&json!({ "keys": files }), || {
                 format!(
@@ -94,7 +94,8 @@ pub fn accepted(client: &mut Client, verb: AcceptedVerb, output: Output) -> Resu
                 [] => "nobody has been accepted for good".to_owned(),
                 all => table(
                     ["CALLEE", "CALLER"],
-                    all.iter().map(|it| [it.callee.clone(), it.caller.clone()]),
+                    all.iter()
+                        .map(|acceptance| [acceptance.callee.clone(), acceptance.caller.clone()]),
                 ),
             });
         }

@@ -14,7 +14,7 @@ use crate::text::input::Input;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use spit_common::address::Address;
-use spit_detect::{Baseline, Training};
+use spit_detect::Baseline;
 use spit_screen::sip::Servers;
 use std::io::{self, BufRead, BufWriter, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
@@ -109,9 +109,12 @@ impl Sources {
 
     /// `written` is where the result goes. Also gives the inputs' names.
     fn replay(&self, training: bool, written: Option<&Path>) -> Result<(Replay, Vec<String>)> {
-        if let Some(written) = written.and_then(|it: &Path| it.canonicalize().ok()) {
+        if let Some(written) = written.and_then(|path: &Path| path.canonicalize().ok()) {
             ensure!(
-                !self.files.iter().any(|it| it.canonicalize().is_ok_and(|it| it == written)),
+                !self
+                    .files
+                    .iter()
+                    .any(|file| file.canonicalize().is_ok_and(|other| other == written)),
                 "{} is an input, and would be overwritten",
                 written.display()
             );
@@ -123,7 +126,7 @@ impl Sources {
         }
         let inputs: Vec<Input> =
             self.files.iter().map(|path: &PathBuf| Input::open(path)).collect::<Result<_>>()?;
-        let names: Vec<String> = inputs.iter().map(|it: &Input| it.name.clone()).collect();
+        let names: Vec<String> = inputs.iter().map(|input: &Input| input.name.clone()).collect();
         replay.read(inputs, &self.records, &|hosts| self.ask_for_gateway(hosts))?;
         Ok((replay, names))
     }
@@ -141,7 +144,7 @@ pub fn replay(flags: &ReplayFlags, output: Output) -> Result<()> {
 }
 
 fn outcome_text(outcome: &ReplayResult) -> String {
-    let callers = outcome.identities.iter().filter(|it| it.totals.setups_from > 0);
+    let callers = outcome.identities.iter().filter(|row| row.totals.setups_from > 0);
     let mut text = match outcome.gateway.as_slice() {
         [] => String::new(),
         all => format!(
@@ -160,16 +163,16 @@ fn outcome_text(outcome: &ReplayResult) -> String {
             .inferred_trunks
             .iter()
             .take(SHOWN)
-            .map(|it| format!("{it} behaves like a trunk.\n")),
+            .map(|trunk| format!("{trunk} behaves like a trunk.\n")),
     );
     text.extend(
         outcome
             .alarms
             .iter()
             .take(SHOWN)
-            .map(|it| format!("{} entropy alarm: {}.\n", it.time, it.reason)),
+            .map(|alarm| format!("{} entropy alarm: {}.\n", alarm.time, alarm.reason)),
     );
-    let firsts: Vec<_> = outcome.blocks.iter().filter(|it| it.offence == 1).collect();
+    let firsts: Vec<_> = outcome.blocks.iter().filter(|block| block.offence == 1).collect();
     let stopped = counted(outcome.calls_stopped, "call", "calls");
     text += &match firsts.len() as u64 {
         0 if outcome.calls_stopped == 0 => return text + "Nobody would have been blocked.",
@@ -184,18 +187,18 @@ fn outcome_text(outcome: &ReplayResult) -> String {
             counted(count, "caller", "callers")
         ),
     };
-    let rows = firsts.iter().take(SHOWN).map(|it| {
+    let rows = firsts.iter().take(SHOWN).map(|block| {
         let [identity, source] = [
-            it.log_event.identity.clone(),
-            it.log_event.scope.clone().or(it.log_event.source.clone()),
+            block.log_event.identity.clone(),
+            block.log_event.scope.clone().or(block.log_event.source.clone()),
         ]
-        .map(|it| it.unwrap_or("-".to_owned()));
+        .map(|text| text.unwrap_or("-".to_owned()));
         [
-            it.log_event.time.to_string(),
+            block.log_event.time.to_string(),
             identity,
             source,
-            it.calls_before_block.to_string(),
-            it.log_event.reason.clone(),
+            block.calls_before_block.to_string(),
+            block.log_event.reason.clone(),
         ]
     });
     text += &table(["WHEN", "CALLER", "AT", ">CALLS", "WHY"], rows);
@@ -207,7 +210,7 @@ fn outcome_text(outcome: &ReplayResult) -> String {
 
 pub fn train(flags: &TrainFlags, output: Output) -> Result<()> {
     let (replay, _) = flags.sources.replay(true, flags.output.as_deref())?;
-    let training = replay.training().filter(|it| it.size() != (0, 0)).context(
+    let training = replay.training().filter(|training| training.size() != (0, 0)).context(
         "there are too few calls to train on: it takes about 500 answered calls, or ten callers who each made five in a quarter of an hour",
     )?;
     let ((callers, readings), fitted) = (training.size(), training.fit(Baseline::default()));
@@ -232,8 +235,9 @@ pub fn train(flags: &TrainFlags, output: Output) -> Result<()> {
 }
 
 pub fn inspect(flags: &InspectFlags, output: Output) -> Result<()> {
-    let region: Option<Region> =
-        flags.region.map_or_else(|| flags.file.read().map(|it| it.region), |it| Ok(Some(it)))?;
+    let region: Option<Region> = flags
+        .region
+        .map_or_else(|| flags.file.read().map(|config| config.region), |region| Ok(Some(region)))?;
     let mut inspector = Inspector::new(dial_plan(region))?;
     let mut stdout = BufWriter::new(io::stdout().lock());
     let mut show =
@@ -241,14 +245,14 @@ pub fn inspect(flags: &InspectFlags, output: Output) -> Result<()> {
     for path in &flags.files {
         let mut input = Input::open(path)?;
         if is_capture(input.bytes.fill_buf()?) {
-            capture::read(vec![input], |place: Place, it: Message<'_>| {
-                inspector.message(place.frame, &it).map_or(Ok(()), &mut show)
+            capture::read(vec![input], |place: Place, message: Message<'_>| {
+                inspector.message(place.frame, &message).map_or(Ok(()), &mut show)
             })?;
         } else {
             let (mut input, mut bytes): (Input, Vec<u8>) = (input.decoded()?, Vec::new());
             input.bytes.by_ref().take(u16::MAX.into()).read_to_end(&mut bytes)?;
             let first_line: &[u8] =
-                bytes.trim_ascii_start().split(|it| *it == b'\n').next().unwrap_or_default();
+                bytes.trim_ascii_start().split(|byte| *byte == b'\n').next().unwrap_or_default();
             ensure!(
                 memchr::memmem::find(&first_line.to_ascii_uppercase(), b"SIP/").is_some(),
                 "{} is neither a capture nor a SIP message",
@@ -260,11 +264,15 @@ pub fn inspect(flags: &InspectFlags, output: Output) -> Result<()> {
     Ok(stdout.flush()?)
 }
 
-fn reading_text(it: &Reading) -> String {
-    let what: String = it.method.clone().or(it.status.map(|it| it.to_string())).unwrap_or_default();
-    let [from, to, call_id] =
-        [&it.identity, &it.to, &it.call_id].map(|it| it.as_deref().unwrap_or("-"));
-    let notes = [(it.new_call, "  new call"), (it.withheld, "  withheld")]
+fn reading_text(reading: &Reading) -> String {
+    let what: String = reading
+        .method
+        .clone()
+        .or(reading.status.map(|status| status.to_string()))
+        .unwrap_or_default();
+    let [from, to, call_id] = [&reading.identity, &reading.to, &reading.call_id]
+        .map(|text| text.as_deref().unwrap_or("-"));
+    let notes = [(reading.new_call, "  new call"), (reading.withheld, "  withheld")]
         .map(|(is, note)| if is { note } else { "" });
-    format!("{:>6}  {what:<9} from {from}  to {to}  in {call_id}{}", it.frame, notes.concat())
+    format!("{:>6}  {what:<9} from {from}  to {to}  in {call_id}{}", reading.frame, notes.concat())
 }

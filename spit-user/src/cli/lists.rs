@@ -12,7 +12,6 @@ use crate::text::input::{Input, progress};
 use crate::text::{counted, grouped, printable};
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use indicatif::ProgressBar;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -88,7 +87,8 @@ pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Resul
                 client.ask(&Request::Add(addition(terms, "operator".to_owned(), false)))?;
             added.warnings.iter().for_each(|warning| warn!("{warning}"));
             let entry = added.entry.context("the entry was not added")?;
-            let until: String = entry.expires.map(|it| format!(" until {it}")).unwrap_or_default();
+            let until: String =
+                entry.expires.map(|time| format!(" until {time}")).unwrap_or_default();
             output.show(&entry, || format!("{} is on the {}{until}", entry.identity, list.name()))
         }
         Verb::Remove { identity } => {
@@ -188,15 +188,15 @@ fn write(
 }
 
 fn show(entries: Vec<Entry>, list: List) -> Result<()> {
-    let row = |it: Entry| {
-        let expires = it.expires.map_or("never".to_owned(), |it| it.to_string());
+    let row = |entry: Entry| {
+        let expires = entry.expires.map_or("never".to_owned(), |time| time.to_string());
         [
-            it.identity,
-            it.scope.or(it.source).unwrap_or("any".to_owned()),
+            entry.identity,
+            entry.scope.or(entry.source).unwrap_or("any".to_owned()),
             expires,
-            grouped(it.hits),
-            it.origin,
-            it.reason,
+            grouped(entry.hits),
+            entry.origin,
+            entry.reason,
         ]
     };
     let text = if entries.is_empty() {

@@ -47,7 +47,7 @@ where
 /// `format` is the daemon's. Other commands only warn.
 pub fn start(format: Option<LogFormat>) {
     let level: Level =
-        std::env::var("SPIT_LOG").ok().and_then(|it| it.parse().ok()).unwrap_or(Level::INFO);
+        std::env::var("SPIT_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
     // The libraries would log raw text from the network, and what they connect with.
     let ours = Targets::new().with_target("spit", level);
     let log = tracing_subscriber::fmt()

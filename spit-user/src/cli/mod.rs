@@ -94,8 +94,11 @@ pub fn run() -> Result<()> {
     let output = Output { json };
     let connect = || {
         // A config that cannot be read is the daemon's to complain of.
-        let configured =
-            || ConfigFile::default().read().map_or(DEFAULT_SOCKET.into(), |it: Config| it.socket);
+        let configured = || {
+            ConfigFile::default()
+                .read()
+                .map_or(DEFAULT_SOCKET.into(), |config: Config| config.socket)
+        };
         Client::connect(&socket.clone().unwrap_or_else(configured))
     };
     if !matches!(command, Command::Run(_) | Command::Mediator(_) | Command::Authority(_)) {
@@ -130,17 +133,17 @@ pub fn run() -> Result<()> {
         Command::CheckConfig { path, mut flags } => {
             flags.detection.file.config = path.or(flags.detection.file.config.take());
             crate::daemon::checked_config(&flags)?;
-            let path = flags.detection.file.path().map(|it| it.display().to_string());
+            let path = flags.detection.file.path().map(|path| path.display().to_string());
             let words = || {
                 path.as_ref()
-                    .map_or("there is no config file, so the defaults apply".to_owned(), |it| {
-                        format!("{it} is valid")
+                    .map_or("there is no config file, so the defaults apply".to_owned(), |path| {
+                        format!("{path} is valid")
                     })
             };
             output.show(&json!({ "valid": true, "config": path }), words)
         }
         Command::Detach { file, pin_dir } => {
-            detach(&pin_dir.map_or_else(|| file.read().map(|it| it.pin_dir), Ok)?, output)
+            detach(&pin_dir.map_or_else(|| file.read().map(|config| config.pin_dir), Ok)?, output)
         }
     }
 }

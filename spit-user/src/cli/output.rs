@@ -41,7 +41,7 @@ pub fn table<const N: usize>(
 ) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_content_arrangement(ContentArrangement::Disabled);
-    table.set_header(headings.map(|it| it.trim_start_matches('>')));
+    table.set_header(headings.map(|heading| heading.trim_start_matches('>')));
     table.add_rows(rows.into_iter().map(|row| row.map(printable)));
     for (column, heading) in table.column_iter_mut().zip(headings) {
         column.set_padding((0, 2));

@@ -27,7 +27,7 @@ pub struct EventFlags {
 }
 
 fn since(text: &str) -> Result<Time> {
-    let ago = length(text).map(|it| time_of(Timestamp::now()) - it);
+    let ago = length(text).map(|length| time_of(Timestamp::now()) - length);
     ago.or_else(|_| Dates::default().read(text))
         .ok()
         .context("not a time ago such as 2h, or a date such as 2026-03-01T12:00:00Z")
@@ -50,9 +50,9 @@ pub fn status(client: &mut Client, output: Output) -> Result<()> {
 }
 
 pub fn headline(status: &Status) -> String {
-    let interfaces = status.interfaces.iter().map(|it| match it.mode {
-        Some(mode) => format!("{} ({} XDP)", it.name, mode.name()),
-        None => format!("{} (missing)", it.name),
+    let interfaces = status.interfaces.iter().map(|interface| match interface.mode {
+        Some(mode) => format!("{} ({} XDP)", interface.name, mode.name()),
+        None => format!("{} (missing)", interface.name),
     });
     let doing = if status.observe { "observing" } else { "enforcing" };
     format!(
@@ -63,8 +63,11 @@ pub fn headline(status: &Status) -> String {
 }
 
 fn screening_text(status: &ScreeningStatus) -> String {
-    let mode: String =
-        status.strangers.to_possible_value().map(|it| it.get_name().to_owned()).unwrap_or_default();
+    let mode: String = status
+        .strangers
+        .to_possible_value()
+        .map(|value| value.get_name().to_owned())
+        .unwrap_or_default();
     let idle =
         if status.active || status.strangers == Strangers::Pass { "" } else { ", but not now" };
     let counts = [("held", status.held)]
@@ -95,9 +98,9 @@ fn status_text(status: &Status) -> String {
         .iter()
         .filter(|(_, count)| **count > 0)
         .map(|(kind, count)| format!("{} {kind}", grouped(*count)));
-    let entropy = status
-        .entropy
-        .map(|it| format!("{:.2}, with an alarm below {:.2}", it.entropy, it.threshold));
+    let entropy = status.entropy.map(|reading| {
+        format!("{:.2}, with an alarm below {:.2}", reading.entropy, reading.threshold)
+    });
     let facts: [(&str, String); 10] = [
         (
             "since",
@@ -124,17 +127,19 @@ fn status_text(status: &Status) -> String {
         facts.iter().map(|(name, value)| format!("  {name:<16} {value}\n")).collect();
     let unseen: String =
         status.unseen.iter().map(|what| format!("spit cannot see {what}.\n")).collect();
-    let packets = status.packets.iter().map(|it| {
+    let packets = status.packets.iter().map(|row| {
         [
-            it.path.clone(),
-            it.direction.clone(),
-            it.verdict.clone(),
-            it.reason.clone(),
-            grouped(it.count),
+            row.path.clone(),
+            row.direction.clone(),
+            row.verdict.clone(),
+            row.reason.clone(),
+            grouped(row.count),
         ]
     });
-    let tables =
-        status.tables.iter().map(|it| [it.name.clone(), grouped(it.used), grouped(it.size)]);
+    let tables = status
+        .tables
+        .iter()
+        .map(|table| [table.name.clone(), grouped(table.used), grouped(table.size)]);
     format!(
         "{}\n{unseen}{facts}\n{}\n\n{}",
         headline(status),
@@ -144,10 +149,10 @@ fn status_text(status: &Status) -> String {
 }
 
 pub fn explain(client: &mut Client, identity: String, output: Output) -> Result<()> {
-    let it: Explanation = client.ask(&Request::Explain { identity })?;
-    output.show(&it, || {
-        let mut text = format!("{} is {}.\n", it.identity, it.decision);
-        for entry in it.allowlist.iter().chain(&it.blocklist) {
+    let explanation: Explanation = client.ask(&Request::Explain { identity })?;
+    output.show(&explanation, || {
+        let mut text = format!("{} is {}.\n", explanation.identity, explanation.decision);
+        for entry in explanation.allowlist.iter().chain(&explanation.blocklist) {
             let reason = if entry.reason.is_empty() { "no reason given" } else { &entry.reason };
             let line = format!(
                 "{}: {reason} ({}; {})",
@@ -157,11 +162,14 @@ pub fn explain(client: &mut Client, identity: String, output: Output) -> Result<
             );
             text += &format!("  {}\n", printable(line));
         }
-        text.extend(it.callers.iter().map(caller_text));
-        if !it.history.is_empty() {
+        text.extend(explanation.callers.iter().map(caller_text));
+        if !explanation.history.is_empty() {
             text += "\nLately:\n";
             text.extend(
-                it.history.iter().map(|log_event| format!("  {} {log_event}\n", log_event.time)),
+                explanation
+                    .history
+                    .iter()
+                    .map(|log_event| format!("  {} {log_event}\n", log_event.time)),
             );
         }
         text
@@ -173,14 +181,15 @@ fn caller_text(caller: &Caller) -> String {
     let summary: &str = caller
         .evidence
         .as_ref()
-        .map_or("no call has proved to be from this address", |it| &it.summary);
+        .map_or("no call has proved to be from this address", |evidence| &evidence.summary);
     let mut text = format!(
         "\n{}: {summary}.\n",
         who(&caller.identity, caller.scope.as_deref().or(Some(&caller.source)))
     );
     if let Some(Assessment { likeness, score, threshold, tests, .. }) = &caller.evidence {
         text.extend(likeness.iter().map(|likeness| format!("That is {likeness}.\n")));
-        let limit = |it: Option<f32>| it.map(|it| format!("{it:.2}")).unwrap_or_default();
+        let limit =
+            |value: Option<f32>| value.map(|other| format!("{other:.2}")).unwrap_or_default();
         let row = |reading: &Reading| match reading.points() {
             Some(points) => {
                 [reading.test.clone(), format!("{points:+.2}"), String::new(), reading.seen.clone()]

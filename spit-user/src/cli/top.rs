@@ -52,24 +52,26 @@ impl Drop for Screen {
 }
 
 fn callers_text(callers: &[Caller]) -> String {
-    let row = |it: &Caller| {
-        let evidence: Option<&Assessment> = it.evidence.as_ref();
-        let score = evidence.and_then(|it| Some(format!("{:.1}/{:.1}", it.score?, it.threshold?)));
+    let row = |caller: &Caller| {
+        let evidence: Option<&Assessment> = caller.evidence.as_ref();
+        let score = evidence.and_then(|evidence| {
+            Some(format!("{:.1}/{:.1}", evidence.score?, evidence.threshold?))
+        });
         [
-            it.identity.chars().take(32).collect(),
-            it.source.clone(),
-            if it.blocked_until.is_some() { "blocked" } else { "" }.to_owned(),
+            caller.identity.chars().take(32).collect(),
+            caller.source.clone(),
+            if caller.blocked_until.is_some() { "blocked" } else { "" }.to_owned(),
             score.unwrap_or("-".to_owned()),
-            format!("{:.1}", it.totals.s),
-            format!("{:.1}", it.totals.t),
-            evidence.map(|it| it.summary.clone()).unwrap_or_default(),
+            format!("{:.1}", caller.totals.s),
+            format!("{:.1}", caller.totals.t),
+            evidence.map(|evidence| evidence.summary.clone()).unwrap_or_default(),
         ]
     };
     table(["CALLER", "AT", "STATE", ">SCORE", ">S", ">T", "SEEN"], callers.iter().map(row))
 }
 
 fn draw(status: &Status, callers: &[Caller], width: usize) -> Result<()> {
-    let alarms: String = status.alarms.iter().map(|it| format!("; ALARM: {it}")).collect();
+    let alarms: String = status.alarms.iter().map(|alarm| format!("; ALARM: {alarm}")).collect();
     let totals = format!(
         "{} calls ended, {} blocked by the detectors{alarms}; q quits",
         grouped(status.calls_finished),

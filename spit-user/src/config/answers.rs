@@ -12,15 +12,16 @@ const LONGEST_URI: usize = 200;
 /// A URI from the config goes into a header, where it must not end its quotes or its line.
 fn checked<'a>(key: &str, uri: &'a str, schemes: &[&str], forbidden: &str) -> Result<&'a str> {
     ensure!(
-        schemes.iter().any(|it| uri.starts_with(it) && uri.len() > it.len()),
+        schemes.iter().any(|scheme| uri.starts_with(scheme) && uri.len() > scheme.len()),
         "{key} must begin with {}",
         schemes.join(" or ")
     );
     ensure!(uri.len() <= LONGEST_URI, "{key} is longer than {LONGEST_URI} bytes");
-    if let Some(bad) = uri
-        .chars()
-        .find(|it| !it.is_ascii_graphic() || "\"<>\\".contains(*it) || forbidden.contains(*it))
-    {
+    if let Some(bad) = uri.chars().find(|character| {
+        !character.is_ascii_graphic()
+            || "\"<>\\".contains(*character)
+            || forbidden.contains(*character)
+    }) {
         bail!("{key} holds {bad:?}, which must be percent-encoded");
     }
     Ok(uri)
@@ -31,7 +32,7 @@ pub fn rejection(config: &Config) -> Result<Reply> {
     let redress: Option<&str> = config
         .redress_url
         .as_deref()
-        .map(|it| checked("redress-url", it, &schemes, ";"))
+        .map(|url| checked("redress-url", url, &schemes, ";"))
         .transpose()?;
     let (phrase, header): (&str, Option<(&str, String)>) = match (config.reject_code, redress) {
         (603, None) => ("Decline", None),

@@ -157,7 +157,8 @@ impl RunFlags {
         config.stay_attached |= self.stay_attached;
         config.http = self.http.or(config.http);
         replace(&mut config.log_format, &self.log_format);
-        let redis = self.redis.iter().filter(|it| !it.is_empty()).cloned().map(RedisUrl::try_from);
+        let redis =
+            self.redis.iter().filter(|url| !url.is_empty()).cloned().map(RedisUrl::try_from);
         replace_all(
             &mut config.redis,
             &redis.collect::<Result<Vec<RedisUrl>>>().context("--redis")?,

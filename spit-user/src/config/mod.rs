@@ -197,12 +197,14 @@ impl Default for Config {
 
 /// Names the line and its key, and never quotes the line, which may hold a password.
 fn complaint(text: &[u8], error: &toml::de::Error) -> anyhow::Error {
-    let before = text.get(..error.span().map_or(0, |it| it.start)).unwrap_or(text);
-    let index = before.iter().filter(|it| **it == b'\n').count();
+    let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or(text);
+    let index = before.iter().filter(|byte| **byte == b'\n').count();
     let text = String::from_utf8_lossy(text);
-    let is_key = |it: &&str| it.chars().all(|it| it.is_alphanumeric() || "-_.".contains(it));
-    let key = text.lines().nth(index).and_then(|it| Some(it.split_once('=')?.0.trim()));
-    let key: String = key.filter(is_key).map(|it| format!(", {it}")).unwrap_or_default();
+    let is_key = |word: &&str| {
+        word.chars().all(|character| character.is_alphanumeric() || "-_.".contains(character))
+    };
+    let key = text.lines().nth(index).and_then(|line| Some(line.split_once('=')?.0.trim()));
+    let key: String = key.filter(is_key).map(|key| format!(", {key}")).unwrap_or_default();
     anyhow!("line {}{key}: {}", index + 1, crate::text::printable(error.message().trim()))
 }
 
@@ -214,7 +216,7 @@ impl Config {
             let mut bytes: Vec<u8> = Vec::new();
             input.bytes.take(1 << 22).read_to_end(&mut bytes)?;
             if let Some(at) =
-                bytes.split(|it| *it == b'\n').position(|line| str::from_utf8(line).is_err())
+                bytes.split(|byte| *byte == b'\n').position(|line| str::from_utf8(line).is_err())
             {
                 bail!("line {} is not UTF-8: save the file as UTF-8", at + 1);
             }

@@ -28,10 +28,10 @@ impl TryFrom<String> for RedisUrl {
             .splitn(3, '/')
             .last()
             .unwrap_or_default()
-            .trim_start_matches(|it| !"/?#".contains(it));
+            .trim_start_matches(|character| !"/?#".contains(character));
         let info = text.trim().into_connection_info().ok();
-        let is_socket = |it: &ConnectionInfo| matches!(it.addr(), ConnectionAddr::Unix(_));
-        info.filter(|it| is_socket(it) || !after_host.contains('@')).map(Self).context(
+        let is_socket = |info: &ConnectionInfo| matches!(info.addr(), ConnectionAddr::Unix(_));
+        info.filter(|info| is_socket(info) || !after_host.contains('@')).map(Self).context(
             "not a Redis URL such as redis://HOST or rediss://USER:PASSWORD@HOST:PORT/DB, with any / ? # or % in the password as %XX",
         )
     }
@@ -45,9 +45,9 @@ impl RedisUrl {
 
 impl PartialEq for RedisUrl {
     fn eq(&self, other: &Self) -> bool {
-        let [own, its] = [self, other].map(|it| {
-            let settings = it.0.redis_settings();
-            (it.0.addr(), settings.username(), settings.password(), settings.db())
+        let [own, its] = [self, other].map(|url| {
+            let settings = url.0.redis_settings();
+            (url.0.addr(), settings.username(), settings.password(), settings.db())
         });
         own == its
     }

@@ -120,7 +120,7 @@ impl Default for CallMeBack {
 
 impl Default for Verdicts {
     fn default() -> Self {
-        let loopback = ["127.0.0.0/8", "::1"].into_iter().filter_map(|it| it.parse().ok());
+        let loopback = ["127.0.0.0/8", "::1"].into_iter().filter_map(|range| range.parse().ok());
         Self { http: None, sip: None, senders: loopback.collect() }
     }
 }
@@ -149,7 +149,7 @@ pub fn callee_name(typed: &str, reader: &mut Reader) -> Result<String> {
     );
     match name.rsplit_once('@') {
         Some((user, _)) if !user.is_empty() => Ok(user.to_owned()),
-        None if name.ends_with(|it: char| it.is_ascii_digit()) => Ok(name),
+        None if name.ends_with(|last: char| last.is_ascii_digit()) => Ok(name),
         _ => bail!("{} is not a callee's number or user name", quoted(typed)),
     }
 }
@@ -170,7 +170,7 @@ pub fn caller_name(typed: &str, reader: &mut Reader) -> Result<String> {
 
 fn canonical_policy(policy: &Policy, reader: &mut Reader) -> Result<Policy> {
     let mut names = |typed: &[String]| {
-        typed.iter().map(|it| caller_name(it, reader)).collect::<Result<Vec<String>>>()
+        typed.iter().map(|entry| caller_name(entry, reader)).collect::<Result<Vec<String>>>()
     };
     Ok(Policy { allow: names(&policy.allow)?, deny: names(&policy.deny)?, ..policy.clone() })
 }
@@ -197,7 +197,7 @@ impl Config {
             only: own
                 .only
                 .iter()
-                .map(|it| callee_name(it, &mut reader))
+                .map(|callee| callee_name(callee, &mut reader))
                 .collect::<Result<_>>()
                 .context("call-me-back.only")?,
             callees,

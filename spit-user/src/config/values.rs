@@ -47,7 +47,7 @@ pub struct Length(pub Duration);
 pub fn length(text: &str) -> Result<Duration> {
     const CENTURY: Duration = Duration::from_hours(100 * 365 * 24);
     ensure!(
-        !text.split(|it: char| !it.is_alphabetic()).any(|unit: &str| unit == "M"),
+        !text.split(|character: char| !character.is_alphabetic()).any(|unit: &str| unit == "M"),
         "M may be minutes or months: write m or months"
     );
     let length = humantime::parse_duration(text)
@@ -103,7 +103,7 @@ impl TryFrom<String> for PortRange {
     type Error = Error;
 
     fn try_from(text: String) -> Result<Self> {
-        let port = |it: &str| it.trim().parse::<u16>().ok();
+        let port = |word: &str| word.trim().parse::<u16>().ok();
         let ends =
             text.split_once(['-', ':']).and_then(|(first, last)| port(first).zip(port(last)));
         let ends = ends.filter(|(first, last)| (1024..=*last).contains(first));

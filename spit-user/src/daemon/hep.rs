@@ -44,7 +44,7 @@ fn admit<'a>(
     sender: SocketAddr,
     config: &Hep,
 ) -> Result<Mirrored<'a>, &'static str> {
-    if !config.senders.iter().any(|it| it.0.contains(&sender.ip().to_canonical())) {
+    if !config.senders.iter().any(|network| network.0.contains(&sender.ip().to_canonical())) {
         return Err("it is not in hep.senders");
     }
     let mirrored = Mirrored::read(packet).ok_or("it is not HEP v3")?;
@@ -104,11 +104,12 @@ impl HepListener {
 
     fn is_local(&mut self, address: Address, now: Time) -> bool {
         if now > self.local.1 + ADDRESSES_EVERY {
-            let all = getifaddrs().into_iter().flatten().filter_map(|it| it.address);
-            let ips = all.filter_map(|it| {
-                it.as_sockaddr_in()
-                    .map(|it| it.ip().into())
-                    .or(it.as_sockaddr_in6().map(|it| it.ip().into()))
+            let all = getifaddrs().into_iter().flatten().filter_map(|interface| interface.address);
+            let ips = all.filter_map(|address| {
+                address
+                    .as_sockaddr_in()
+                    .map(|v4| v4.ip().into())
+                    .or(address.as_sockaddr_in6().map(|v6| v6.ip().into()))
             });
             self.local = (ips.collect(), now);
         }

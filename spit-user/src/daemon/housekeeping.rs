@@ -58,7 +58,7 @@ fn admitted_and_stopped(stats: &mut PacketStats) -> [u64; 2] {
     ];
     [&admitting[..], &[Reason::BLOCKLIST, Reason::LEARNED, Reason::FLOOD]].map(
         |reasons: &[Reason]| {
-            let verdicts = Verdict::all().filter(|it| reasons.contains(&it.reason));
+            let verdicts = Verdict::all().filter(|verdict| reasons.contains(&verdict.reason));
             verdicts.map(|verdict| *stats.packets(Direction::In, verdict)).sum()
         },
     )

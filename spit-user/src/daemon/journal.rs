@@ -71,7 +71,7 @@ impl Journal {
     /// What cannot be written waits for the next attempt.
     pub fn save(&mut self, store: &mut Store, now: Time) {
         if self.unwritten.is_empty() && !self.is_urgent()
-            || self.failed_at.is_some_and(|it| now < it + RETRY)
+            || self.failed_at.is_some_and(|failed| now < failed + RETRY)
         {
             return;
         }

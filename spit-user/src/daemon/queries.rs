@@ -61,10 +61,11 @@ fn packets(path: &str, mut stats: PacketStats) -> Vec<Packets> {
 }
 
 fn decision(blocklist: &[Entry], allowlist: &[Entry], callers: &[Caller]) -> (bool, String) {
-    let until = |entry: &Entry| entry.expires.map(|it| format!(" until {it}")).unwrap_or_default();
-    let learned = callers
-        .iter()
-        .find_map(|it| Some((it.scope.as_ref().unwrap_or(&it.source), it.blocked_until?)));
+    let until =
+        |entry: &Entry| entry.expires.map(|time| format!(" until {time}")).unwrap_or_default();
+    let learned = callers.iter().find_map(|caller| {
+        Some((caller.scope.as_ref().unwrap_or(&caller.source), caller.blocked_until?))
+    });
     match (
         Reason::of_rules(!allowlist.is_empty(), !blocklist.is_empty(), learned.is_some()),
         learned,
@@ -114,11 +115,11 @@ impl Queries<'_> {
     pub fn status(&mut self) -> Result<Status> {
         let (stats, now) = (self.kernel.stats()?, self.now);
         let interface = |name: &String| {
-            let attached = self.kernel.attachments().iter().find(|it| it.interface == *name);
+            let attached = self.kernel.attachments().iter().find(|link| link.interface == *name);
             Interface {
                 name: name.clone(),
-                mode: attached.map(|it| it.mode),
-                egress: attached.map(|it| it.egress_hook().to_owned()),
+                mode: attached.map(|link| link.mode),
+                egress: attached.map(|link| link.egress_hook().to_owned()),
             }
         };
         let interfaces: Vec<Interface> = self.core.config.interface.iter().map(interface).collect();
@@ -209,36 +210,37 @@ impl Queries<'_> {
     fn describe(&self, subjects: &[Subject]) -> Vec<Caller> {
         let now = self.now;
         let mut rows: HashMap<Identity, Vec<Counters>> =
-            subjects.iter().filter_map(|it| Some((it.identity()?, Vec::new()))).collect();
+            subjects.iter().filter_map(|subject| Some((subject.identity()?, Vec::new()))).collect();
         for counters in self.core.maps.tables.counters.live(now) {
             rows.get_mut(&counters.identity).into_iter().for_each(|rows| rows.push(counters));
         }
         let describe = |subject: &Subject| {
-            let share = |it: &Counters| {
-                if it.source == subject.source() {
-                    it.into()
+            let share = |counters: &Counters| {
+                if counters.source == subject.source() {
+                    counters.into()
                 } else {
-                    Balance { setups_to: it.setups_to, ..Balance::default() }
+                    Balance { setups_to: counters.setups_to, ..Balance::default() }
                 }
             };
-            let own = subject.identity().and_then(|it| rows.get(&it)).into_iter().flatten();
-            let block = self.detection.blocks.get(subject).filter(|it| it.until > now);
+            let own =
+                subject.identity().and_then(|identity| rows.get(&identity)).into_iter().flatten();
+            let block = self.detection.blocks.get(subject).filter(|block| block.until > now);
             Caller {
                 identity: block.map_or_else(
                     || subject_text(*subject, &self.core.names),
-                    |it: &Learned| it.name.clone(),
+                    |block: &Learned| block.name.clone(),
                 ),
                 source: block
                     .map_or_else(
                         || self.core.trunks.address(subject.source()),
-                        |it| it.address(LearnedKey::Block(*subject)),
+                        |block| block.address(LearnedKey::Block(*subject)),
                     )
                     .to_string(),
                 scope: self.core.trunks.scope(subject.source()),
                 totals: own.map(share).fold(Balance::default(), std::ops::Add::add).into(),
-                blocked_until: block.map(|it| timestamp(it.until)),
+                blocked_until: block.map(|block| timestamp(block.until)),
                 evidence: block
-                    .map(|it| it.why.clone())
+                    .map(|block| block.why.clone())
                     .or_else(|| self.detection.engine.assess(*subject)),
             }
         };
@@ -253,7 +255,7 @@ impl Queries<'_> {
             .engine
             .suspects(count)
             .into_iter()
-            .filter(|it| !self.detection.blocks.contains_key(it))
+            .filter(|subject| !self.detection.blocks.contains_key(subject))
             .collect();
         let mut subjects: Vec<Subject> = self.detection.blocks.keys().copied().collect();
         subjects.sort_by_key(|subject| std::cmp::Reverse(self.detection.blocks[subject].until));
@@ -275,10 +277,11 @@ impl Queries<'_> {
             if identity.is_empty() { String::new() } else { serde_json::to_string(identity)? };
         let mut log_events = self.core.store.history(since, &quoted)?;
         log_events.extend(self.core.journal.unwritten.iter().cloned());
-        log_events.retain(|it| {
-            let is_about =
-                [&it.identity, &it.source].iter().any(|it| it.as_deref() == Some(identity));
-            time_of(it.time) >= Time::from_secs(since.as_secs())
+        log_events.retain(|event| {
+            let is_about = [&event.identity, &event.source]
+                .iter()
+                .any(|text| text.as_deref() == Some(identity));
+            time_of(event.time) >= Time::from_secs(since.as_secs())
                 && (identity.is_empty() || is_about)
         });
         Ok(log_events)
@@ -288,30 +291,36 @@ impl Queries<'_> {
         let pattern: Pattern = Pattern::parse(typed, &mut self.core.reader)?;
         let widened: Vec<Pattern> = self.core.trunks.widen(&pattern);
         let covers = |subject: Subject, name: &str| {
-            widened.iter().any(|it| it.covers_subject(subject, name))
+            widened.iter().any(|pattern| pattern.covers_subject(subject, name))
         };
         let blocked = self
             .detection
             .blocks
             .iter()
-            .filter(|(it, block)| covers(**it, &block.name))
-            .map(|(it, _)| *it);
-        let counted = self.core.maps.tables.counters.live(self.now).filter(|it| it.setups_from > 0);
+            .filter(|(subject, block)| covers(**subject, &block.name))
+            .map(|(subject, _)| *subject);
+        let counted = self
+            .core
+            .maps
+            .tables
+            .counters
+            .live(self.now)
+            .filter(|counters| counters.setups_from > 0);
         let known = self
             .detection
             .engine
             .subjects()
-            .chain(counted.map(|it| Subject::Caller(it.identity, it.source)));
+            .chain(counted.map(|counters| Subject::Caller(counters.identity, counters.source)));
 
         let known: BTreeSet<Subject> = known
-            .filter(|it: &Subject| covers(*it, self.core.names.of(*it)))
+            .filter(|subject: &Subject| covers(*subject, self.core.names.of(*subject)))
             .take(MAX_CALLERS)
             .collect();
         // A block on a caller's address stops that caller too.
         let shared = known
             .iter()
-            .map(|it: &Subject| Subject::Source(it.source()))
-            .filter(|it| self.detection.blocks.contains_key(it));
+            .map(|subject: &Subject| Subject::Source(subject.source()))
+            .filter(|subject| self.detection.blocks.contains_key(subject));
         let mut subjects: Vec<Subject> = Vec::new();
         for subject in blocked.chain(shared).chain(known.iter().copied()) {
             if subjects.len() < EXPLAINED_CALLERS && !subjects.contains(&subject) {
@@ -333,15 +342,15 @@ impl Queries<'_> {
             allowlist.extend(self.lists.covering(self.core, List::Allow, &address, self.now)?);
         }
         let (blocked, mut decision): (bool, String) = decision(&blocklist, &allowlist, &callers);
-        let is_at_its_address = |it: &Subject| {
-            matches!(it, Subject::Contact(..))
-                && subjects.iter().any(|own| own.source() == it.source())
+        let is_at_its_address = |subject: &Subject| {
+            matches!(subject, Subject::Contact(..))
+                && subjects.iter().any(|own| own.source() == subject.source())
         };
         if let Some((subject, block)) = self
             .detection
             .blocks
             .iter()
-            .find(|(it, _)| !blocked && allowlist.is_empty() && is_at_its_address(it))
+            .find(|(subject, _)| !blocked && allowlist.is_empty() && is_at_its_address(subject))
         {
             decision += &format!(
                 ", but calls from {} whose Contact is {} are",
@@ -351,7 +360,7 @@ impl Queries<'_> {
         }
         let is_concerned = |(source, _): &(Address, Time)| {
             covers(Subject::Source(*source), "")
-                || subjects.iter().any(|it: &Subject| it.source() == *source)
+                || subjects.iter().any(|subject: &Subject| subject.source() == *source)
         };
         if let Some((source, until)) = self.detection.source_blocks.cut_off().find(is_concerned) {
             decision += &format!("; TCP from {source} is refused until {}", timestamp(until));
@@ -359,11 +368,13 @@ impl Queries<'_> {
         if blocked && self.core.config.observe {
             decision += "; its calls still pass, since spit is only observing";
         }
-        let (calls, mut history): (Vec<LogEvent>, Vec<LogEvent>) =
-            self.history(Time::NEVER, &identity)?.into_iter().partition(|it| it.kind.is_call());
+        let (calls, mut history): (Vec<LogEvent>, Vec<LogEvent>) = self
+            .history(Time::NEVER, &identity)?
+            .into_iter()
+            .partition(|event| event.kind.is_call());
         history.drain(..history.len().saturating_sub(EXPLAINED_NOTICES));
         history.extend_from_slice(&calls[calls.len().saturating_sub(EXPLAINED_NOTICES / 2)..]);
-        history.sort_by_key(|it| it.time);
+        history.sort_by_key(|event| event.time);
         Ok(Explanation { identity, blocked, decision, blocklist, allowlist, callers, history })
     }
 }

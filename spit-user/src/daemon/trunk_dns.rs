@@ -4,7 +4,7 @@ use crate::config::Config;
 use hashbrown::HashMap;
 use spit_screen::sip::Servers;
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 use tracing::{info, warn};

@@ -16,7 +16,7 @@ pub fn read(work: &Workspace<HOST_WINDOW>, source: SocketAddr) -> CallInfo {
     let word = |span: Span| {
         text(span)
             .split([' ', '\t', '\r', '\n'])
-            .find(|it| !it.is_empty())
+            .find(|word| !word.is_empty())
             .unwrap_or_default()
             .chars()
             .take(LONGEST)
@@ -29,7 +29,7 @@ pub fn read(work: &Workspace<HOST_WINDOW>, source: SocketAddr) -> CallInfo {
     let is_known = !work.caller.is_withheld() && !work.caller.identity().is_none();
     CallInfo {
         caller: is_known.then(|| name(&work.caller)),
-        from: uri(work.caller_value()).filter(|it| !it.user.is_empty()),
+        from: uri(work.caller_value()).filter(|uri| !uri.user.is_empty()),
         callee: [&work.target, if work.to.identity().is_none() { &work.target } else { &work.to }]
             .map(name),
         target: Uri::parse(&invite::request_uri(work.text.slice(Span::new(0, work.text.length())))),
@@ -38,7 +38,7 @@ pub fn read(work: &Workspace<HOST_WINDOW>, source: SocketAddr) -> CallInfo {
             .map(|at| word(Span::new(at, from.end())).split(';').take(1).collect())
             .unwrap_or_default(),
         source,
-        contact: work.headers.get(Header::Contact).and_then(|it| uri(it)?.ip()),
+        contact: work.headers.get(Header::Contact).and_then(|value| uri(value)?.ip()),
         from_trunk: work.is_from_trusted_trunk(),
         verstat: (work.is_from_trunk() && work.caller.identity().is_number())
             .then(|| work.verstat()),

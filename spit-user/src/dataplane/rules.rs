@@ -98,7 +98,7 @@ fn apply(config: &Config, settings: &mut Settings) -> Result<()> {
     settings.plan = *config.plan();
     let ports: Ports = config.port.iter().copied().collect();
     settings.ports =
-        config.call_me_back.media_ports.map_or(ports, |it| ports.with_media(it.0..=it.1));
+        config.call_me_back.media_ports.map_or(ports, |media| ports.with_media(media.0..=media.1));
     Ok(())
 }
 

@@ -172,11 +172,12 @@ impl Record {
     }
 
     pub fn time(text: &str) -> Time {
-        Time(text.get(..TIME_DIGITS).and_then(|it| it.parse().ok()).unwrap_or(0))
+        Time(text.get(..TIME_DIGITS).and_then(|digits| digits.parse().ok()).unwrap_or(0))
     }
 
     pub fn has_ended(text: &str, now: Time) -> bool {
-        let end: Option<u64> = text.get(STAMP_DIGITS..HEAD_DIGITS).and_then(|it| it.parse().ok());
+        let end: Option<u64> =
+            text.get(STAMP_DIGITS..HEAD_DIGITS).and_then(|digits| digits.parse().ok());
         end.is_none_or(|end| end <= now.as_secs())
     }
 

@@ -54,7 +54,7 @@ impl EventKind {
     pub fn name(self) -> String {
         serde_json::to_value(self)
             .ok()
-            .and_then(|it| Some(it.as_str()?.to_owned()))
+            .and_then(|value| Some(value.as_str()?.to_owned()))
             .unwrap_or_default()
     }
 
@@ -99,7 +99,7 @@ pub fn subject_text(subject: Subject, names: &Names) -> String {
     let source = || {
         Trunks::default().scope(subject.source()).unwrap_or_else(|| subject.source().to_string())
     };
-    subject.identity().map_or_else(source, |it| names.text(it))
+    subject.identity().map_or_else(source, |identity| names.text(identity))
 }
 
 /// An identity, and its address if that says more.
@@ -195,7 +195,7 @@ impl fmt::Display for LogEvent {
             format!("a call from {who} to {}", self.callee.as_deref().unwrap_or_default());
         let lasting = self
             .expires
-            .map(|it| format!(" for {}", span(it.duration_since(self.time).unsigned_abs())));
+            .map(|time| format!(" for {}", span(time.duration_since(self.time).unsigned_abs())));
         let lasting: String = lasting.unwrap_or_default();
         let what: String = match self.kind {
             EventKind::Block if self.action.is_some() => {

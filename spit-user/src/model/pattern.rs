@@ -9,9 +9,8 @@ use spit_common::classify::MAX_DOMAIN;
 use spit_common::identity::{Identity, entry_covers};
 use spit_common::key::{Key, KeyKind, Secret};
 use spit_common::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS, without_trunk_prefix};
-use spit_common::sip::{Party, Traits};
+use spit_common::sip::Traits;
 use spit_detect::Subject;
-use std::borrow::Cow;
 use std::fmt;
 use std::net::IpAddr;
 
@@ -28,9 +27,9 @@ pub enum Pattern {
 /// Reads an address or a range of them.
 pub fn network(text: &str) -> Result<IpNet> {
     let bare = text.trim().trim_start_matches('[').trim_end_matches(']');
-    let address = |_| bare.parse::<IpAddr>().map(|it| it.to_canonical().into());
+    let address = |_| bare.parse::<IpAddr>().map(|address| address.to_canonical().into());
     let range: Option<IpNet> = bare.parse().or_else(address).ok();
-    range.map(|it| it.trunc()).with_context(|| {
+    range.map(|range| range.trunc()).with_context(|| {
         format!("{} is not an address or a range such as 192.0.2.0/24", quoted(text))
     })
 }
@@ -39,7 +38,7 @@ fn prefix(text: &str, plan: &DialPlan) -> Result<Identity> {
     let digits = text.strip_prefix('+').unwrap_or(text);
     ensure!(
         (1..Identity::MAX_DIGITS - 2).contains(&digits.len())
-            && digits.bytes().all(|it| it.is_ascii_digit()),
+            && digits.bytes().all(|byte| byte.is_ascii_digit()),
         "{} is not a number prefix of 1 to 12 digits, such as +1900*",
         quoted(format!("{text}*"))
     );
@@ -58,11 +57,12 @@ fn domain(text: &str) -> Result<String> {
     let name = text.trim_start_matches(['*', '@', '.']).trim_end_matches('.').to_ascii_lowercase();
     let is_label = |label: &str| {
         !label.is_empty()
-            && label.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(&it))
+            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
     };
     let top = name.rsplit_once('.').map(|(_, top)| top);
     ensure!(
-        name.split('.').all(is_label) && top.is_some_and(|it| it.starts_with(char::is_alphabetic)),
+        name.split('.').all(is_label)
+            && top.is_some_and(|top| top.starts_with(char::is_alphabetic)),
         "{} is not a number, a prefix such as +1900*, a SIP address, a domain or an address range",
         quoted(text)
     );
@@ -77,7 +77,7 @@ fn domain(text: &str) -> Result<String> {
 impl Pattern {
     pub fn parse(typed: &str, reader: &mut Reader) -> Result<Self> {
         let text = tidy(typed)?;
-        let numeric = text.trim_start_matches('+').bytes().all(|it| it.is_ascii_digit());
+        let numeric = text.trim_start_matches('+').bytes().all(|byte| byte.is_ascii_digit());
         if let Some(start) = text.strip_suffix('*') {
             return prefix(start, reader.plan).map(Self::Prefix);
         }
@@ -117,7 +117,9 @@ impl Pattern {
     }
 
     fn host(text: &str) -> Result<Self> {
-        if text.contains([':', '/']) || text.bytes().all(|it| it.is_ascii_digit() || it == b'.') {
+        if text.contains([':', '/'])
+            || text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.')
+        {
             network(text).map(Self::Range)
         } else {
             domain(text).map(Self::Domain)
@@ -158,20 +160,24 @@ impl Pattern {
         self.covers(subject.identity().unwrap_or_default(), name, subject.source())
             || matches!(self, Self::Range(_))
                 && !name.is_empty()
-                && network(name).is_ok_and(|it| Self::Range(it) == *self)
+                && network(name).is_ok_and(|range| Self::Range(range) == *self)
     }
 
     /// The patterns that cover everything that this one does, itself first.
     pub fn and_wider(&self) -> Vec<Self> {
         let domains = |host: &str| -> Vec<Self> {
             let parents = host.match_indices('.').map(|(at, _)| &host[at + 1..]);
-            std::iter::once(host).chain(parents).map(|it| Self::Domain(it.to_owned())).collect()
+            std::iter::once(host)
+                .chain(parents)
+                .map(|parent| Self::Domain(parent.to_owned()))
+                .collect()
         };
         let mut all = vec![self.clone()];
         match self {
             Self::Number(number) | Self::Prefix(number) => {
                 all.extend(
-                    (0..number.digits() as u64).map(|it| Self::Prefix(number.without_last(it))),
+                    (0..number.digits() as u64)
+                        .map(|dropped| Self::Prefix(number.without_last(dropped))),
                 );
             }
             Self::Name(_, host) | Self::Domain(host) => {

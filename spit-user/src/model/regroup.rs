@@ -2,7 +2,6 @@
 
 use super::learned::{Learned, LearnedKey};
 use crate::model::trunks::Trunks;
-use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::number::{DialPlan, Digits};
 use spit_detect::Subject;
@@ -19,7 +18,9 @@ fn readings(number: Identity, plan: &DialPlan) -> Vec<Identity> {
     let read = |plus: bool| plan.read(digits, digits.first(DialPlan::LEAD_DIGITS).nibbles, plus);
     let mut all = vec![read(true)];
     all.extend(
-        (digits.count > LONGEST_NATIONAL_THEN).then(|| read(false)).filter(|it| it.is_number()),
+        (digits.count > LONGEST_NATIONAL_THEN)
+            .then(|| read(false))
+            .filter(|number| number.is_number()),
     );
     all.dedup();
     all
@@ -59,6 +60,7 @@ pub fn regroup(
 mod tests {
     use super::*;
     use crate::model::naming::dial_plan;
+    use spit_common::address::Address;
 
     #[test]
     fn a_block_of_the_first_release_holds_on_its_trunk_under_todays_reading() {

@@ -46,7 +46,7 @@ fn is_name(text: &str) -> bool {
 
 impl Trunk {
     fn new<'a>(name: Option<&str>, hosts: impl IntoIterator<Item = &'a str>) -> Result<Self> {
-        let mut trunk = Self { name: name.map(|it| it.trim().to_owned()), ..Self::default() };
+        let mut trunk = Self { name: name.map(|name| name.trim().to_owned()), ..Self::default() };
         if let Some(name) = &trunk.name {
             ensure!(
                 is_name(name),
@@ -141,7 +141,7 @@ impl Trunks {
                 [IpNet::V4(one)] if one.prefix_len() == 32 => trunks.add_range(run[0], 0)?,
                 _ => {
                     let texts: Vec<String> =
-                        run.iter().map(|it| Pattern::Range(*it).to_string()).collect();
+                        run.iter().map(|range| Pattern::Range(*range).to_string()).collect();
                     trunks.add(&texts.join(" and "), run)?;
                 }
             }
@@ -152,7 +152,8 @@ impl Trunks {
         // An address that DNS gives to two trunks stays with the first.
         for trunk in declared {
             let number: u32 = number_of(trunk.name.as_deref().unwrap_or_default());
-            for address in trunk.domains.iter().filter_map(|it| resolved.get(it)).flatten() {
+            for address in trunk.domains.iter().filter_map(|domain| resolved.get(domain)).flatten()
+            {
                 if trunks.find((*address).into()).is_none() {
                     trunks.add_range((*address).into(), number)?;
                 }
@@ -220,7 +221,9 @@ impl Trunks {
     pub fn widen(&self, pattern: &Pattern) -> Vec<Pattern> {
         let mut sources: BTreeSet<Address> = BTreeSet::new();
         if let Pattern::Range(range) = pattern {
-            sources.extend(self.overlapping(range).map(|(it, _)| self.source(it.network().into())));
+            sources.extend(
+                self.overlapping(range).map(|(found, _)| self.source(found.network().into())),
+            );
             sources.insert(self.source(range.network().into()));
             sources.retain(|source| !range.contains(&source.ip()));
         }

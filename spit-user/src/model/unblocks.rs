@@ -36,8 +36,8 @@ impl Unblocks {
 
     /// The latest that covers a subject, which is shown as `name`, or [`Time::NEVER`].
     pub fn latest(&self, subject: Subject, name: &str) -> Time {
-        let own = subject.identity().and_then(|it| self.callers.get(&it));
-        let wide = self.wide.iter().filter(|(it, _)| it.covers_subject(subject, name));
+        let own = subject.identity().and_then(|identity| self.callers.get(&identity));
+        let wide = self.wide.iter().filter(|(pattern, _)| pattern.covers_subject(subject, name));
         wide.map(|(_, at)| at).chain(own).copied().max().unwrap_or(Time::NEVER)
     }
 }

@@ -57,7 +57,8 @@ fn groups(requests: &[Request]) -> Vec<Vec<&Request>> {
 
 /// The gateway of a group, if the direction of its requests or the one host in all of them shows it.
 fn gateway_of(group: &[&Request]) -> Option<BTreeSet<Address>> {
-    let calls: Vec<&Request> = group.iter().copied().filter(|it| it.parties.is_some()).collect();
+    let calls: Vec<&Request> =
+        group.iter().copied().filter(|request| request.parties.is_some()).collect();
     let hosts = |requests: &[&Request], end: usize| -> BTreeSet<Address> {
         requests.iter().map(|request| request.ends()[end]).collect()
     };
@@ -104,7 +105,10 @@ pub fn guess(requests: &[Request]) -> Guess {
     let votes = other_sides(requests, &guess.gateway);
     for group in open {
         let mut busy: BTreeMap<Address, usize> = BTreeMap::new();
-        group.iter().flat_map(|it| it.ends()).for_each(|host| *busy.entry(host).or_default() += 1);
+        group
+            .iter()
+            .flat_map(|request| request.ends())
+            .for_each(|host| *busy.entry(host).or_default() += 1);
         let votes_for = |host: &Address| votes.get(host).copied().unwrap_or(0);
         let all_votes: usize = busy.keys().map(votes_for).sum();
         match busy.keys().find(|host| 4 * votes_for(host) > 3 * all_votes) {

@@ -19,10 +19,9 @@ use crate::model::trunks::Trunks;
 use crate::sources::capture::inspect::Inspector;
 use crate::sources::capture::{self, Place, is_capture};
 use crate::sources::records::{RecordFlags, Records};
-use crate::sources::wire::{Flow, Message};
+use crate::sources::wire::Message;
 use crate::text::input::{Input, progress};
 use anyhow::{Result, ensure};
-use indicatif::ProgressBar;
 use sides::{Opening, Sides};
 use spit_common::event::{Event, Step};
 use spit_common::tables::CallFlags;
@@ -103,7 +102,7 @@ impl Replay {
         let records = Records::read(inputs, flags, &self.config, &mut reader, &mut self.names)?;
         let bar = progress(Some(records.count()), "replaying".to_owned());
         records.play(|events| {
-            bar.inc(events.iter().filter(|it| it.step == Step::SETUP).count() as u64 / 2);
+            bar.inc(events.iter().filter(|event| event.step == Step::SETUP).count() as u64 / 2);
             events.chunks(LOOK_AHEAD).try_for_each(|next| {
                 self.engine.prefetch(next);
                 next.iter().try_for_each(|event| self.event(event))
@@ -121,8 +120,8 @@ impl Replay {
                 return self.message(&message, place.time);
             }
             opening
-                .take_if(|it| it.take(&message, place.time))
-                .map_or(Ok(()), |it| self.catch_up(it, ask))
+                .take_if(|opening| opening.take(&message, place.time))
+                .map_or(Ok(()), |opening| self.catch_up(opening, ask))
         })?;
         opening.map_or(Ok(()), |opening| self.catch_up(opening, ask))
     }

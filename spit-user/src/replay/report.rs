@@ -11,10 +11,10 @@ use minijinja::value::Serde;
 const MAX_ROWS: usize = 1000;
 
 pub fn report(outcome: &ReplayResult, files: &[String]) -> Result<String> {
-    let callers = outcome.identities.iter().filter(|it| it.totals.setups_from > 0);
+    let callers = outcome.identities.iter().filter(|row| row.totals.setups_from > 0);
     let page = context! {
         files => files.join(", "),
-        period => outcome.period.as_ref().map(|it| format!("{} to {}", timestamp(it.start), timestamp(it.end))),
+        period => outcome.period.as_ref().map(|period| format!("{} to {}", timestamp(period.start), timestamp(period.end))),
         calls => outcome.calls,
         stopped => outcome.calls_stopped,
         callers => callers.clone().count(),
@@ -22,7 +22,7 @@ pub fn report(outcome: &ReplayResult, files: &[String]) -> Result<String> {
         blocks => Serde(&outcome.blocks[..outcome.blocks.len().min(MAX_ROWS)]),
         alarm_count => outcome.alarms.len(),
         alarms => Serde(&outcome.alarms[..outcome.alarms.len().min(MAX_ROWS)]),
-        balance => plots::balance(callers.map(|it| (it.totals, it.blocked)))?,
+        balance => plots::balance(callers.map(|row| (row.totals, row.blocked)))?,
         entropy => plots::entropy(&outcome.entropy)?,
         durations => plots::durations(&outcome.durations)?,
     };

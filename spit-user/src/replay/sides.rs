@@ -41,7 +41,7 @@ impl Opening {
             let user = |name: Option<String>| {
                 Identity(self.hasher.hash_one(name.unwrap_or_default().split('@').next()))
             };
-            if new_call || method.is_some_and(|it| it == "REGISTER") {
+            if new_call || method.is_some_and(|method| method == "REGISTER") {
                 let parties = new_call.then(|| [identity, to].map(user));
                 self.requests.push(Request { time, flow, parties });
             }
@@ -73,7 +73,7 @@ impl Sides {
         let (from, to) = (flow.source.address, flow.destination.address);
         let [arrives, leaves] = match self {
             Self::Given(local) => {
-                [to, from].map(|end| local.iter().any(|it| it.0.contains(&end.ip())))
+                [to, from].map(|end| local.iter().any(|network| network.0.contains(&end.ip())))
             }
             Self::Inferred(gateway) => match [to, from].map(|end| gateway.contains(&end)) {
                 [false, false] => [true, true],

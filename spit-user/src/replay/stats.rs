@@ -10,7 +10,7 @@ use serde::Serialize;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
-use spit_common::tables::{Call, CallFlags};
+use spit_common::tables::CallFlags;
 use spit_common::time::Time;
 use spit_common::verdict::{Action, Reason};
 use spit_detect::{BIN_SECONDS, BINS, Balance, Decision, EntropyReading};
@@ -146,7 +146,7 @@ impl Stats {
         if call.is(CallFlags::REFERRED) || share == Balance::default() {
             return;
         }
-        for callee in [call.callee, call.contact].into_iter().filter(|it| !it.is_none()) {
+        for callee in [call.callee, call.contact].into_iter().filter(|callee| !callee.is_none()) {
             let has_room = self.callees.len() < MAX_CALLEES + self.callers.len();
             match self.callees.get_mut(&callee) {
                 Some((balance, _)) => *balance = *balance + share,
@@ -185,8 +185,9 @@ impl Stats {
     pub fn note_decision(&mut self, decision: &Decision, log_event: Option<LogEvent>) {
         match (decision, log_event) {
             (&Decision::Block { subject, offence, .. }, Some(log_event)) => {
-                let caller =
-                    subject.identity().and_then(|it| self.callers.get_mut(&(it, subject.source())));
+                let caller = subject
+                    .identity()
+                    .and_then(|identity| self.callers.get_mut(&(identity, subject.source())));
                 let own = caller.map(|caller| {
                     caller.calls_before_block.get_or_insert(caller.balance.setups_from);
                     caller.balance.setups_from
@@ -201,9 +202,11 @@ impl Stats {
                 until: None,
                 reason: log_event.reason,
             }),
-            (Decision::AlarmOver, Some(log_event)) => {
-                self.alarms.last_mut().into_iter().for_each(|it| it.until = Some(log_event.time))
-            }
+            (Decision::AlarmOver, Some(log_event)) => self
+                .alarms
+                .last_mut()
+                .into_iter()
+                .for_each(|alarm| alarm.until = Some(log_event.time)),
             (&Decision::Trunk { source, peer, .. }, _) => {
                 _ = self.trunks.entry(source).or_insert(peer)
             }
@@ -243,7 +246,8 @@ impl Stats {
                 caller.calls_before_block,
             ));
         }
-        let only_called = self.callees.into_iter().filter(|(it, _)| !has_called.contains(it));
+        let only_called =
+            self.callees.into_iter().filter(|(identity, _)| !has_called.contains(identity));
         identities
             .extend(only_called.map(|(identity, (balance, at))| row(identity, at, balance, None)));
         identities.sort_unstable_by(|a, b| {

@@ -49,8 +49,8 @@ impl Columns {
     fn of_header(row: &Row) -> Option<Self> {
         // An entry may have "phone" or "domain" for its reason.
         let is_entry = |cell: &[u8]| {
-            cell.iter().filter(|it| it.is_ascii_digit()).count() > 3
-                || cell.iter().any(|it| b"@+*".contains(it))
+            cell.iter().filter(|byte| byte.is_ascii_digit()).count() > 3
+                || cell.iter().any(|byte| b"@+*".contains(byte))
                 || !cell.ends_with(b".") && cell.contains(&b'.')
         };
         if row.iter().any(is_entry) {
@@ -107,22 +107,23 @@ pub fn read(input: Input, dates: &mut Dates) -> Result<Contents> {
 
 fn draft(row: &Row, columns: &Columns, has_header: bool, dates: &mut Dates) -> Result<Draft> {
     let cell = |column: Option<usize>| {
-        let bytes: &[u8] = column.and_then(|it| row.get(it)).unwrap_or_default();
+        let bytes: &[u8] = column.and_then(|at| row.get(at)).unwrap_or_default();
         let text: &str =
             str::from_utf8(bytes).ok().context("the text is not UTF-8: save the file as UTF-8")?;
-        let guarded = text.strip_prefix('\'').filter(|it| it.starts_with(FORMULA));
+        let guarded = text.strip_prefix('\'').filter(|rest| rest.starts_with(FORMULA));
         anyhow::Ok(guarded.unwrap_or(text).trim().to_owned())
     };
     let (mut identity, mut reason) = (cell(Some(columns.identity))?, cell(columns.reason)?);
     if !has_header {
-        let is_entry =
-            |it: &[u8]| it.len() >= 7 && it.iter().all(|byte| b"0123456789+-./() ".contains(byte));
+        let is_entry = |cell: &[u8]| {
+            cell.len() >= 7 && cell.iter().all(|byte| b"0123456789+-./() ".contains(byte))
+        };
         ensure!(
             !row.iter().skip(1).any(is_entry),
             "more than one column could be the entry: put one on each line, or head its column \"identity\""
         );
         if let Some((entry, comment)) =
-            identity.split_once('#').filter(|(it, _)| it.ends_with([' ', '\t']))
+            identity.split_once('#').filter(|(entry, _)| entry.ends_with([' ', '\t']))
         {
             (identity, reason) = (entry.trim().to_owned(), comment.trim().to_owned());
         }
@@ -149,7 +150,7 @@ fn apiban(input: Input) -> Result<Contents> {
     }
     let banned: Banned = serde_json::from_reader(input.bytes)
         .with_context(|| format!("{} is JSON, but not APIBAN's list of addresses", input.name))?;
-    let addresses = banned.ipaddress.into_iter().filter(|it| it != "no new bans");
+    let addresses = banned.ipaddress.into_iter().filter(|address| address != "no new bans");
     let drafts = addresses.map(|identity| Draft { identity, ..Draft::default() });
     Ok(Contents { drafts: drafts.collect(), learned: 0 })
 }
@@ -161,7 +162,7 @@ pub fn write(entries: impl Iterator<Item = Result<Entry>>, output: impl Write) -
     writer.write_record(["identity", "expires", "reason", "origin", "source", "hits"])?;
     for entry in entries {
         let Entry { identity, expires, reason, origin, source, hits, .. } = entry?;
-        let expires: String = expires.map(|it| it.to_string()).unwrap_or_default();
+        let expires: String = expires.map(|time| time.to_string()).unwrap_or_default();
         let source: String = source.unwrap_or_default();
         writer.write_record([
             guarded(identity),

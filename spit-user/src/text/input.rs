@@ -48,7 +48,7 @@ impl Input {
         }
         let name = printable(path.as_os_str().as_encoded_bytes());
         let file = File::open(path).with_context(|| format!("cannot open {name}"))?;
-        let length = Some(file.metadata()?.len()).filter(|it| *it > 0);
+        let length = Some(file.metadata()?.len()).filter(|part| *part > 0);
         Self::new(&name, progress(length, name.clone()).wrap_read(file))
     }
 

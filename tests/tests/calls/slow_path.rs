@@ -1,7 +1,7 @@
 //! Calls that the kernel cannot read alone.
 
 use super::*;
-use spit_lab::sipp::{self, Call, Ending, Sipp};
+use spit_lab::sipp::{self, Ending, Sipp};
 use spit_lab::wait_for;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};

@@ -65,12 +65,12 @@ fn call_info(number: u32, is_second: bool) -> CallInfo {
 
 /// Each source makes one call, and `redialling` is the share of them that try again.
 fn trial(draw: &mut Draw, per_second: f64, redialling: f64, counts: &mut Counts) {
-    let ordinary = honest(draw, 90.0, END).into_iter().map(|it| (it, false));
+    let ordinary = honest(draw, 90.0, END).into_iter().map(|call| (call, false));
     let spam =
         calls(draw, per_second, ATTACK.start, ATTACK.end, |draw: &mut Draw| draw.exponential(15.0));
     let mut steps: BTreeMap<(Duration, u32), Step> = BTreeMap::new();
     for (number, ((end, talk), is_spam)) in
-        (0..).zip(ordinary.chain(spam.into_iter().map(|it| (it, true))))
+        (0..).zip(ordinary.chain(spam.into_iter().map(|call| (call, true))))
     {
         let who = if is_spam {
             Who::Spammer

@@ -93,7 +93,7 @@ pub fn run(seed: u64) -> Vec<String> {
             .map(|_| alarmed_minutes(honest(&mut draw, per_minute, WORKING_DAY), WORKING_DAY))
             .collect();
         let [ours, published]: [f64; 2] = [0, 1].map(|at| {
-            percent(days.iter().map(|it| it[at].len()).sum(), DAYS * WORKING_DAY as usize / 60)
+            percent(days.iter().map(|day| day[at].len()).sum(), DAYS * WORKING_DAY as usize / 60)
         });
         misses.extend(
             (ours >= 0.37).then(|| {

@@ -35,10 +35,11 @@ fn flagged(windows: impl Iterator<Item = Vec<[f32; 2]>>) -> [f64; 2] {
         let calls = window.iter().copied();
         counts[0] += usize::from(
             corrected_distance(calls.clone(), &baseline)
-                .is_some_and(|it| it > baseline.distance_threshold),
+                .is_some_and(|distance| distance > baseline.distance_threshold),
         );
         counts[1] += usize::from(
-            published_distance(calls).is_some_and(|it| it > baseline.paper_distance_threshold),
+            published_distance(calls)
+                .is_some_and(|distance| distance > baseline.paper_distance_threshold),
         );
         all += 1;
     }
@@ -77,7 +78,8 @@ pub fn run(seed: u64) -> Vec<String> {
             format!("{paper:.1}%"),
         ]);
     }
-    let judged = std::iter::repeat_with(|| honest_window(&mut draw)).filter(|it| it.len() >= 5);
+    let judged =
+        std::iter::repeat_with(|| honest_window(&mut draw)).filter(|window| window.len() >= 5);
     let [ours, published] = flagged(judged.take(HONEST_WINDOWS));
     misses.extend((ours > 0.1).then(|| "Mahalanobis: at most 0.1% false alarms".to_owned()));
     rows.push(vec![

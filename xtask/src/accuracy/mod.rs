@@ -11,6 +11,8 @@ use crate::simulation::{self, Week};
 use anyhow::{Result, ensure};
 use std::path::PathBuf;
 
+const QUICK_CALLERS: usize = 1000;
+
 #[derive(Debug, clap::Args)]
 pub struct Flags {
     /// The first seed. The detectors were tuned on seeds below 100
@@ -22,6 +24,9 @@ pub struct Flags {
     /// The honest callers in each week
     #[arg(long, default_value_t = 20_000)]
     callers: usize,
+    /// Replay one small week with the default detectors, in a debug build
+    #[arg(long, conflicts_with_all = ["weeks", "callers", "write"])]
+    quick: bool,
     /// Measure nothing, but write the first week there as calls.csv, calls.pcap and labels.csv
     #[arg(long, value_name = "DIR")]
     write: Option<PathBuf>,
@@ -32,6 +37,14 @@ fn percent(some: usize, all: usize) -> f64 {
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
+    if flags.quick {
+        return conclude(&callers::run(&Flags {
+            weeks: 1,
+            callers: QUICK_CALLERS,
+            write: None,
+            ..*flags
+        })?);
+    }
     machine::prepare(&[], Profile::Release, false)?;
     if let Some(folder) = &flags.write {
         let week = Week::new(flags.seed, flags.callers);
@@ -43,6 +56,10 @@ pub fn run(flags: &Flags) -> Result<()> {
     let misses =
         [callers::run(flags)?, mahalanobis::run(flags.seed), entropy::run(flags.seed)].concat();
     alarm::run(flags.seed);
+    conclude(&misses)
+}
+
+fn conclude(misses: &[String]) -> Result<()> {
     ensure!(misses.is_empty(), "these targets were missed:\n  {}", misses.join("\n  "));
     println!("Every target is met.");
     Ok(())

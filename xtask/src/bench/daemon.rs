@@ -8,7 +8,6 @@ use anyhow::{Context, Result};
 use aya::maps::MapData;
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::{ProgramInfo, loaded_programs};
-use serde_json::Value;
 use spit_lab::{INTERFACE, Lab, Process};
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
@@ -24,13 +23,16 @@ fn program(lab: &Lab, hook: &str) -> Result<ProgramInfo> {
     let link: FdLink =
         PinnedLink::from_pin(lab.path(&format!("bpf/spit/{hook}@{INTERFACE}")))?.into();
     let id = link.info()?.program_id();
-    loaded_programs().flatten().find(|it| it.id() == id).context("the daemon's program has gone")
+    loaded_programs()
+        .flatten()
+        .find(|program| program.id() == id)
+        .context("the daemon's program has gone")
 }
 
 fn field(path: &str, name: &str) -> Result<u64> {
     let text = std::fs::read_to_string(path)?;
     text.lines()
-        .find_map(|it| it.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
+        .find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
         .context("no such field in /proc")
 }
 
@@ -96,8 +98,8 @@ pub fn run() -> Result<()> {
         .as_array()
         .into_iter()
         .flatten()
-        .find(|it| it["name"] == "evidence")
-        .map(|it| it["used"].to_string());
+        .find(|table| table["name"] == "evidence")
+        .map(|table| table["used"].to_string());
     let rows: [[String; 3]; 8] = [
         [
             "calls finished a second".into(),

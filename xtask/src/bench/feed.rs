@@ -57,7 +57,7 @@ impl Feed {
             calls
                 .frame
                 .windows(text.len())
-                .position(|it| it == text.as_bytes())
+                .position(|window| window == text.as_bytes())
                 .context("not a frame of the reference call")
         };
         let caller_at: usize = if calls.callers > 1 { find(CALLER)? + CALLER.len() - 6 } else { 0 };

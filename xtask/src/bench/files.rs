@@ -3,7 +3,7 @@
 use crate::report::print_table;
 use crate::simulation::{Week, write_records};
 use anyhow::{Result, ensure};
-use spit_lab::{Lab, Process, output};
+use spit_lab::{Lab, output};
 use std::process::Command;
 use std::time::Instant;
 
@@ -36,7 +36,7 @@ fn import(lab: &Lab) -> Result<Vec<String>> {
     const ENTRIES: u64 = 1_000_000;
     let _daemon = lab.daemon(&[])?;
     let list: String = (0..ENTRIES)
-        .map(|it| format!("+1{}\n", 2_000_000_000 + it * 2_654_435_761 % 7_999_999_999))
+        .map(|number| format!("+1{}\n", 2_000_000_000 + number * 2_654_435_761 % 7_999_999_999))
         .collect();
     let (path, began) = (lab.write("list.txt", list)?, Instant::now());
     let added = lab.json(&["block", "import", &path.to_string_lossy()])?;

@@ -8,11 +8,11 @@ use anyhow::{Context, Result};
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::key::Secret;
-use spit_common::tables::{Call, CallFlags};
+use spit_common::tables::CallFlags;
 use spit_common::time::Time;
 use spit_detect::{Baseline, Decision, Engine};
+use spit_lab::Process;
 use spit_lab::redis::{self, PORT, Redis};
-use spit_lab::{Lab, Process};
 use spit_user::config::{Config, RedisUrl};
 use spit_user::model::fleet_record::{Cursor, Fact, Record};
 use spit_user::model::learned::{Learned, LearnedKey};
@@ -21,7 +21,7 @@ use spit_user::model::unblocks::Unblocks;
 use spit_user::sources::records::{RecordFlags, Records};
 use spit_user::state::fleet::Link;
 use spit_user::state::fleet::change_log::{self, Page};
-use spit_user::state::fleet::shared_evidence::{self, EvidenceQueue, Note};
+use spit_user::state::fleet::shared_evidence::{self, EvidenceQueue};
 use spit_user::text::input::Input;
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -98,7 +98,7 @@ impl Gateway {
                 _ => return None,
             };
             let learned = Learned { until, offence, why, ..Learned::default() };
-            Fact::learned(held, &learned, secret).map(|it| Record::new(&it, now, now, id))
+            Fact::learned(held, &learned, secret).map(|fact| Record::new(&fact, now, now, id))
         };
         engine.decisions().into_iter().filter_map(record).collect()
     }
@@ -153,9 +153,10 @@ impl Fleet {
     /// The shares of spam and of honest calls that were stopped.
     fn row(&self, name: &str, week: &Week) -> Result<Vec<String>> {
         let is_spam =
-            |it: &&simulation::Call| it.party.is_some_and(|at| week.parties[at].kind.is_spam());
+            |call: &&simulation::Call| call.party.is_some_and(|at| week.parties[at].kind.is_spam());
         let spam: Vec<&simulation::Call> = week.calls.iter().filter(is_spam).collect();
-        let spammers: HashSet<String> = spam.iter().map(|it| format!("+1{}", it.caller)).collect();
+        let spammers: HashSet<String> =
+            spam.iter().map(|call| format!("+1{}", call.caller)).collect();
         let stopped = self
             .stopped
             .iter()
@@ -173,8 +174,8 @@ fn load(redis: &Redis, server: &Process) -> Result<Load> {
     let info: String = redis.ask(PORT, "info all")?;
     let read = |name: &str| {
         let rest: &str = info.split_once(name).map_or("0", |(_, rest)| rest);
-        let digits: Option<&str> = rest.split(|it: char| !it.is_ascii_digit()).next();
-        digits.and_then(|it| it.parse::<f64>().ok()).with_context(|| format!("no {name}"))
+        let digits: Option<&str> = rest.split(|character: char| !character.is_ascii_digit()).next();
+        digits.and_then(|digits| digits.parse::<f64>().ok()).with_context(|| format!("no {name}"))
     };
     Ok(Load {
         nanoseconds: processor_time(server.id())? as f64,

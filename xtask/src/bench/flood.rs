@@ -6,7 +6,7 @@ use super::peers;
 use crate::report::print_table;
 use anyhow::{Result, ensure};
 use spit_lab::sipp::{self, Call, Counts, Ending, Sipp};
-use spit_lab::{Lab, Process, address};
+use spit_lab::{Lab, address};
 use std::time::{Duration, Instant};
 
 const PER_SECOND: u32 = 500_000;
@@ -24,7 +24,7 @@ fn trial(callers: u32, protected: bool) -> Result<(Counts, f64)> {
     }
     let calls: Vec<Call> = sipp::honest("+16175550111", HONEST_CALLS, 500)
         .into_iter()
-        .map(|it| Call { ending: Ending::CallerHangsUp, ..it })
+        .map(|call| Call { ending: Ending::CallerHangsUp, ..call })
         .collect();
     // All of the retransmissions that RFC 3261 gives an INVITE.
     let mut honest: Sipp =

@@ -32,7 +32,7 @@ impl Generator {
     /// before the next is sent, so they include its work.
     pub fn send(&mut self, count: u32) -> Result<f64> {
         let [call_at, caller_at] =
-            [CALL_ID, CALLER].map(|it| REFERENCE.find(it).context("not the reference INVITE"));
+            [CALL_ID, CALLER].map(|part| REFERENCE.find(part).context("not the reference INVITE"));
         let (call_at, caller_at, began) = (call_at?, caller_at?, Instant::now());
         for _ in 0..count / BATCH {
             for invite in self.batch.chunks_mut(REFERENCE.len()) {

@@ -8,7 +8,7 @@ use crate::report::print_table;
 use anyhow::{Result, ensure};
 use aya::programs::{ProgramFd, SchedClassifier, Xdp};
 use spit_common::classify::lifetime;
-use spit_common::key::{Key, KeyKind};
+use spit_common::key::KeyKind;
 use spit_common::packet::Direction;
 use spit_common::tables::{Standing, Table};
 use spit_common::time::Time;
@@ -157,7 +157,8 @@ pub fn run() -> Result<Costs> {
     let mut blocking_trunk = Contender::new(trunk, one())?;
     let mut rejecting = Contender::new("action = 'reject'\nanswers-per-second = 100000000", one())?;
     let mut passing = Contender::new("", other())?;
-    let mut passing_all = Contender::new(large, (0..MILLION).map(|it| format!("+19005{it:06}")))?;
+    let mut passing_all =
+        Contender::new(large, (0..MILLION).map(|number| format!("+19005{number:06}")))?;
     let mut passing_trunk = Contender::new(trunk, other())?;
     let mut ending = Contender::new("[tables]\ncalls = 1000000", other())?;
     let (mut feed, mut costs) = (Feed::load()?, Costs::default());

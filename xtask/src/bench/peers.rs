@@ -47,8 +47,9 @@ impl Kamailio {
     fn progress(&self) -> Result<(u64, u64)> {
         let id = self.process.id();
         let counts = std::fs::read_to_string(format!("/proc/{id}/net/snmp"))?;
-        let read: Option<u64> =
-            counts.lines().find_map(|it| it.strip_prefix("Udp: ")?.split(' ').next()?.parse().ok());
+        let read: Option<u64> = counts
+            .lines()
+            .find_map(|line| line.strip_prefix("Udp: ")?.split(' ').next()?.parse().ok());
         let children = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children"))?;
         let time: Result<u64> =
             children.split_whitespace().map(|child| processor_time(child.parse()?)).sum();

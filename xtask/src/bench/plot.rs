@@ -34,7 +34,7 @@ pub fn draw(path: &Path, packets: &Costs, wire: &Costs) -> Result<()> {
     mesh.disable_y_mesh()
         .max_light_lines(0)
         .label_style(("sans-serif", 15))
-        .x_label_formatter(&|it: &f64| spit_user::text::grouped(*it as u64));
+        .x_label_formatter(&|value: &f64| spit_user::text::grouped(*value as u64));
     mesh.x_desc("nanoseconds for each blocked INVITE, on one core").draw()?;
     let font = |side: HPos| TextStyle::from(("sans-serif", 17)).pos(Pos::new(side, VPos::Center));
     for (row, (name, cost, colour)) in (0_u8..).map(f64::from).zip(bars) {

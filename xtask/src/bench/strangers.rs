@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use spit_lab::domains::{self, Events, PROVIDER};
 use spit_lab::federation::{Federation, Terms};
 use spit_lab::handset::{Handset, Heard};
-use spit_lab::sip::{Dialog, header};
+use spit_lab::sip::header;
 use spit_lab::{GATEWAY, Lab, Process, address};
 use std::collections::HashSet;
 use std::net::Ipv4Addr;
@@ -34,7 +34,7 @@ fn round_trips(prober: &Handset, name: &str) -> Result<f64> {
     let presence = prober.dialog(name).with("Event: presence").with("Expires: 0");
     prober.send(&options.opening("OPTIONS"), (PROVIDER, 5060))?;
     prober.send(&presence.opening("SUBSCRIBE"), (PROVIDER, 5060))?;
-    let notify = prober.wait("the NOTIFY", |it: &Heard| it.is("NOTIFY", &presence))?;
+    let notify = prober.wait("the NOTIFY", |heard: &Heard| heard.is("NOTIFY", &presence))?;
     prober.respond(&notify, 200)?;
     Ok((notify.at.max(prober.outcome(&options, "OPTIONS")?.at) - began).as_secs_f64() * 1e3)
 }
@@ -50,12 +50,13 @@ fn validation(lag: Duration) -> Result<Vec<String>> {
             .register((PROVIDER, 5060))
     };
     let callers: Vec<Handset> = (0..CALLS).map(phone).collect::<Result<_>>()?;
-    callers.iter().for_each(|it: &Handset| it.lag(lag));
+    callers.iter().for_each(|caller: &Handset| caller.lag(lag));
     let each = |measure: &dyn Fn(&Handset) -> Result<f64>| {
         callers.iter().map(measure).collect::<Result<Vec<f64>>>().map(median)
     };
     let call = |caller: &Handset| setup(caller, GATEWAY, &bob);
-    let (bare, probe) = (each(&call)?, each(&|it: &Handset| round_trips(&prober, &it.name))?);
+    let (bare, probe) =
+        (each(&call)?, each(&|caller: &Handset| round_trips(&prober, &caller.name))?);
     let _daemon =
         lab.daemon_with(&format!("strangers = 'validate'\n{}{UNLIMITED}", domains::screening()))?;
     let (stranger, known) = (each(&call)? - bare, each(&call)? - bare);
@@ -63,7 +64,8 @@ fn validation(lag: Duration) -> Result<Vec<String>> {
         lab.packets("kernel", "stranger")? == u64::from(CALLS),
         "each caller must be held just once"
     );
-    let figures = [probe, stranger, probe + 20.0, known].map(|it| format!("{it:.1}"));
+    let figures =
+        [probe, stranger, probe + 20.0, known].map(|milliseconds| format!("{milliseconds:.1}"));
     Ok([format!("a phone {} ms away", lag.as_millis())].into_iter().chain(figures).collect())
 }
 
@@ -82,7 +84,7 @@ fn offers_per_second(alice: &Handset, bob: &Handset) -> Result<f64> {
             sent += 1;
         }
         std::thread::sleep(Duration::from_millis(2));
-        for invite in bob.take_heard().iter().filter(|it| it.text.starts_with("INVITE")) {
+        for invite in bob.take_heard().iter().filter(|heard| heard.text.starts_with("INVITE")) {
             bob.respond(invite, 180)?;
             rung.extend(header(&invite.text, "Call-ID").map(str::to_owned));
         }

@@ -41,7 +41,7 @@ fn dropped_by_iptables(lab: &Lab) -> Result<u32> {
     let rules: String = lab.gateway.run("iptables-save --counters --table raw")?;
     Ok(rules
         .lines()
-        .filter_map(|it| it.strip_prefix('[')?.split(':').next()?.parse::<u32>().ok())
+        .filter_map(|line| line.strip_prefix('[')?.split(':').next()?.parse::<u32>().ok())
         .sum())
 }
 

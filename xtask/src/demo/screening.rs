@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use spit_lab::baresip::{Baresip, HEARS_AUDIO, RINGS};
 use spit_lab::domains::{self, Events, PROVIDER};
 use spit_lab::handset::Handset;
-use spit_lab::{GATEWAY, INTERFACE, Lab, Process, address};
+use spit_lab::{GATEWAY, INTERFACE, Lab, address};
 
 const BOB: &str = "bob@b.example";
 

@@ -3,8 +3,8 @@
 use anyhow::{Result, ensure};
 use comfy_table::{Table, presets};
 use nix::sys::signal::Signal;
-use spit_lab::sipp::{self, Call, Counts, Ending, Sipp};
-use spit_lab::{GATEWAY, INTERFACE, Lab, Process, address};
+use spit_lab::sipp::{self, Counts, Ending, Sipp};
+use spit_lab::{GATEWAY, INTERFACE, Lab, address};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -34,13 +34,14 @@ pub fn play(interrupted: &AtomicBool) -> Result<()> {
     let calls = sipp::spam(SPAMMER, 32, &[Ending::CalleeHangsUp], 3000);
     callers.push((SPAMMER, Sipp::caller(&lab, address(7).into(), &calls, 1.0, &[])?));
     let mut printed: usize = 0;
-    while callers.iter_mut().any(|(_, it)| it.process.has_ended().is_ok_and(|ended| !ended)) {
+    while callers.iter_mut().any(|(_, caller)| caller.process.has_ended().is_ok_and(|ended| !ended))
+    {
         ensure!(!interrupted.load(Ordering::Relaxed), "interrupted");
         std::thread::sleep(Duration::from_millis(100));
         for line in events
             .log()
             .split_inclusive('\n')
-            .filter(|it| it.ends_with('\n'))
+            .filter(|line| line.ends_with('\n'))
             .take(1 + SHOWN)
             .skip(printed)
         {
@@ -55,8 +56,10 @@ pub fn play(interrupted: &AtomicBool) -> Result<()> {
             }
         }
     }
-    let results: Vec<(&str, Counts)> =
-        callers.into_iter().map(|(name, it)| Ok((name, it.finish()?))).collect::<Result<_>>()?;
+    let results: Vec<(&str, Counts)> = callers
+        .into_iter()
+        .map(|(name, caller)| Ok((name, caller.finish()?)))
+        .collect::<Result<_>>()?;
     sum_up(&results, &gateway.stop()?)?;
     drop(events);
     ensure!(
@@ -79,7 +82,7 @@ fn sum_up(callers: &[(&str, Counts)], gateway: &Counts) -> Result<()> {
     ]);
     for (name, counts) in callers {
         let figures = [counts.calls, gateway.logged(name), counts.successful, counts.failed]
-            .map(|it| it.to_string());
+            .map(|count| count.to_string());
         table.add_row(
             [name.to_string(), if *name == SPAMMER { "spammer" } else { "honest" }.to_owned()]
                 .into_iter()

@@ -29,8 +29,8 @@ pub struct Sent {
 pub fn write_records(path: &Path, week: &Week, weeks: u32) -> Result<u64> {
     let mut file = BufWriter::new(File::create(path)?);
     writeln!(file, "timestamp,caller,callee,duration,hangup_by,status,source")?;
-    for (shift, call) in
-        (0..weeks).flat_map(|it| week.calls.iter().map(move |call| (f64::from(it) * WEEK, call)))
+    for (shift, call) in (0..weeks)
+        .flat_map(|other| week.calls.iter().map(move |call| (f64::from(other) * WEEK, call)))
     {
         let outcome: &str = match call.ending {
             // A record has no word for a REFER.
@@ -57,8 +57,14 @@ pub fn write_records(path: &Path, week: &Week, weeks: u32) -> Result<u64> {
 }
 
 pub fn write_labels(path: &Path, week: &Week) -> Result<()> {
-    let rows = week.parties.iter().map(|it| {
-        format!("+1{},{},{},\"{}\"\n", it.number, it.source, it.kind.is_spam(), it.kind.name())
+    let rows = week.parties.iter().map(|party| {
+        format!(
+            "+1{},{},{},\"{}\"\n",
+            party.number,
+            party.source,
+            party.kind.is_spam(),
+            party.kind.name()
+        )
     });
     Ok(std::fs::write(path, "identity,source,spam,kind\n".to_owned() + &rows.collect::<String>())?)
 }
@@ -140,14 +146,15 @@ impl Week {
             }
         }
         for (number, call) in self.calls.iter().map(Some).chain([None]).enumerate() {
-            let until = call.map_or(Duration::MAX, |it| Duration::from_secs_f64(EPOCH + it.start));
+            let until =
+                call.map_or(Duration::MAX, |call| Duration::from_secs_f64(EPOCH + call.start));
             while due.peek().is_some_and(|Reverse((time, ..))| *time < until)
                 && let Some(Reverse((.., sent))) = due.pop()
             {
                 each(&sent)?;
             }
-            let next = call.into_iter().flat_map(|it| messages(number, it)).enumerate();
-            due.extend(next.map(|(step, it)| Reverse((it.time, number, step, it))));
+            let next = call.into_iter().flat_map(|call| messages(number, call)).enumerate();
+            due.extend(next.map(|(step, message)| Reverse((message.time, number, step, message))));
         }
         Ok(())
     }

@@ -162,7 +162,7 @@ impl Week {
         self.spread_over(carrier, first);
         if kind == Kind::RotatingContact {
             for (index, call) in
-                self.calls[first..].iter_mut().filter(|it| it.party.is_some()).enumerate()
+                self.calls[first..].iter_mut().filter(|call| call.party.is_some()).enumerate()
             {
                 (call.caller, call.party) = (8_000_000_000 + (first + index) as u64, None);
             }

@@ -2,7 +2,7 @@
 
 pub mod plots;
 
-use crate::api::control::replies::{Moment, Overview};
+use crate::api::control::replies::Overview;
 use crate::text::{grouped, printable, time_of};
 use anyhow::Result;
 use minijinja::value::Serde;
@@ -20,7 +20,8 @@ pub fn templates() -> Result<Environment<'static>> {
 }
 
 pub fn live(overview: &Overview) -> Result<String> {
-    let readings = overview.moments.iter().filter_map(|it| Some((time_of(it.time), it.entropy?)));
+    let readings =
+        overview.moments.iter().filter_map(|caller| Some((time_of(caller.time), caller.entropy?)));
     let readings: Vec<(Time, spit_detect::EntropyReading)> = readings.collect();
     let page = context! {
         status => Serde(&overview.status),
@@ -28,7 +29,7 @@ pub fn live(overview: &Overview) -> Result<String> {
         latest => Serde(overview.moments.last()),
         rates => plots::rates(&overview.moments)?,
         entropy => plots::entropy(&readings)?,
-        balance => plots::balance(overview.callers.iter().map(|it| (it.totals, it.blocked_until.is_some())))?,
+        balance => plots::balance(overview.callers.iter().map(|value| (value.totals, value.blocked_until.is_some())))?,
     };
     Ok(templates()?.get_template("live.html")?.render(page)?)
 }

@@ -27,7 +27,7 @@ impl Axis {
     /// It reaches a little past its values, and always holds zero.
     fn over(title: &'static str, values: impl Iterator<Item = f64>) -> Self {
         let (low, high) =
-            values.fold((0.0, 1.0), |(low, high), it: f64| (it.min(low), it.max(high)));
+            values.fold((0.0, 1.0), |(low, high), value: f64| (value.min(low), value.max(high)));
         Self { title, range: low * 1.08..high * 1.08, is_time: false }
     }
 
@@ -55,7 +55,7 @@ fn plot(x: &Axis, y: &Axis, draw: impl FnOnce(&mut Chart<'_, '_>) -> Result<()>)
         let mut frame = ChartBuilder::on(&area);
         frame.margin(8).margin_right(32).x_label_area_size(48).y_label_area_size(64);
         let mut chart = frame.build_cartesian_2d(x.range.clone(), y.range.clone())?;
-        let (x_label, y_label) = (|it: &f64| x.label(*it), |it: &f64| y.label(*it));
+        let (x_label, y_label) = (|value: &f64| x.label(*value), |value: &f64| y.label(*value));
         let mut mesh = chart.configure_mesh();
         mesh.x_desc(x.title)
             .y_desc(y.title)
@@ -79,7 +79,7 @@ fn over_time(title: &'static str, lines: [Vec<Point>; 2]) -> Result<String> {
     }
     plot(
         &Axis::of_time(&lines[0]),
-        &Axis::over(title, lines.iter().flatten().map(|it| it.1)),
+        &Axis::over(title, lines.iter().flatten().map(|point| point.1)),
         |chart| {
             for (line, colour) in lines.iter().zip([HONEST, SPAM]) {
                 chart.draw_series(LineSeries::new(
@@ -94,16 +94,22 @@ fn over_time(title: &'static str, lines: [Vec<Point>; 2]) -> Result<String> {
 
 pub fn rates(moments: &[Moment]) -> Result<String> {
     let line = |rate: fn(&Moment) -> f64| {
-        moments.iter().map(|it| (time_of(it.time).as_secs() as f64, rate(it))).collect()
+        moments.iter().map(|moment| (time_of(moment.time).as_secs() as f64, rate(moment))).collect()
     };
-    over_time("per minute", [line(|it| it.calls_per_minute), line(|it| it.stopped_per_minute)])
+    over_time(
+        "per minute",
+        [line(|moment| moment.calls_per_minute), line(|moment| moment.stopped_per_minute)],
+    )
 }
 
 pub fn entropy(readings: &[(Time, EntropyReading)]) -> Result<String> {
     let line = |value: fn(&EntropyReading) -> f32| {
-        readings.iter().map(|(time, it)| (time.as_secs() as f64, value(it).into())).collect()
+        readings
+            .iter()
+            .map(|(time, reading)| (time.as_secs() as f64, value(reading).into()))
+            .collect()
     };
-    over_time("entropy", [line(|it| it.entropy), line(|it| it.threshold)])
+    over_time("entropy", [line(|reading| reading.entropy), line(|reading| reading.threshold)])
 }
 
 /// S against T, for callers who are blocked and callers who are not.
@@ -111,12 +117,14 @@ pub fn balance(callers: impl Iterator<Item = (Totals, bool)> + Clone) -> Result<
     if callers.clone().next().is_none() {
         return Ok(String::new());
     }
-    let x = Axis::over("S: more calls made than received", callers.clone().map(|(it, _)| it.s));
-    let y = Axis::over("T: hangs up first", callers.clone().map(|(it, _)| it.t).chain([-1.0]));
+    let x =
+        Axis::over("S: more calls made than received", callers.clone().map(|(totals, _)| totals.s));
+    let y =
+        Axis::over("T: hangs up first", callers.clone().map(|(totals, _)| totals.t).chain([-1.0]));
     plot(&x, &y, |chart| {
         // One mark for each few pixels keeps the page small, whatever the number of callers.
-        let grid = |(it, blocked): (Totals, bool)| {
-            let (left, top) = chart.backend_coord(&(it.s, it.t));
+        let grid = |(totals, blocked): (Totals, bool)| {
+            let (left, top) = chart.backend_coord(&(totals.s, totals.t));
             (blocked, left / 3 * 3, top / 3 * 3)
         };
         let (flags, area): (BTreeSet<(bool, i32, i32)>, _) =

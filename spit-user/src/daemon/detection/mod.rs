@@ -52,7 +52,7 @@ fn stopped_call(event: &Event, names: &Names, observing: bool) -> LogEvent {
     };
     LogEvent {
         callee: Some(names.text(event.call.callee)),
-        action: action.map(|it| it.name().to_owned()),
+        action: action.map(|action| action.name().to_owned()),
         ..LogEvent::new(
             event.time,
             kind,

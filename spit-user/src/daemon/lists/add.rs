@@ -37,7 +37,8 @@ impl Checked {
 }
 
 fn may_be_national(typed: &str) -> bool {
-    tidy(typed).is_ok_and(|it| !it.starts_with('0') && it.bytes().all(|byte| byte.is_ascii_digit()))
+    tidy(typed)
+        .is_ok_and(|text| !text.starts_with('0') && text.bytes().all(|byte| byte.is_ascii_digit()))
 }
 
 fn check(

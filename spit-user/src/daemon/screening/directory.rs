@@ -52,7 +52,7 @@ impl Directory {
     /// Once it is stored.
     pub fn set(&self, acceptance: Acceptance, accepted: bool) {
         let mut book = self.book();
-        book.unsaved.retain(|it| *it != acceptance);
+        book.unsaved.retain(|unsaved| *unsaved != acceptance);
         if accepted {
             book.accepted.insert(acceptance);
         } else {
@@ -68,7 +68,7 @@ impl Directory {
 impl Subscribers for Directory {
     fn has_registered(&self, identity: &str) -> bool {
         let Book { reader, registered, .. } = &mut *self.book();
-        reader.party(identity).is_ok_and(|it| registered.contains(&it.identity()))
+        reader.party(identity).is_ok_and(|party| registered.contains(&party.identity()))
     }
 
     fn has_accepted(&self, callee: &str, caller: &str) -> bool {

@@ -30,17 +30,18 @@ fn endpoints(message: &[u8]) -> Vec<Endpoint> {
     };
     for line in String::from_utf8_lossy(message).lines() {
         let words: Vec<&str> = line.split([' ', '/']).collect();
-        let port = |word: &str| word.parse::<u16>().ok().filter(|it| *it != 0);
+        let port = |word: &str| word.parse::<u16>().ok().filter(|port| *port != 0);
         match words[..] {
             ["c=IN", _, address, ..] if ports.is_empty() => session = address.parse().ok(),
             ["c=IN", _, address, ..] => add(address.parse().ok(), &ports),
             [kind, number, ..] if kind.starts_with("m=") => {
-                ports = port(number).into_iter().flat_map(|it| [it, it.wrapping_add(1)]).collect();
+                ports =
+                    port(number).into_iter().flat_map(|rtp| [rtp, rtp.wrapping_add(1)]).collect();
                 add(session, &ports);
             }
             [rtcp, ..] if let Some(number) = rtcp.strip_prefix("a=rtcp:") => {
                 add(
-                    words.get(3).and_then(|it| it.parse().ok()).or(session),
+                    words.get(3).and_then(|word| word.parse().ok()).or(session),
                     port(number).as_slice(),
                 );
             }

@@ -95,7 +95,7 @@ impl Screening {
 
     /// Whether the socket or the key that are in use are not those of `new`.
     pub fn needs_restart(&self, old: &Config, new: &Config) -> bool {
-        let socket = |it: &Config| (it.screening.listen, it.screening.public_address);
+        let socket = |config: &Config| (config.screening.listen, config.screening.public_address);
         self.agent.is_some() && socket(old) != socket(new)
             || self.gateway.is_some() && old.call_me_back.key != new.call_me_back.key
     }

@@ -18,7 +18,6 @@ use crate::state::fleet::change_log::Page;
 use crate::state::store::Change;
 use crate::text::{counted, quoted, timestamp};
 use anyhow::{Context, Result, ensure};
-use spit_common::identity::Identity;
 use spit_common::key::KeyKind;
 use spit_common::settings::Patterns;
 use spit_common::tables::Table;
@@ -100,7 +99,9 @@ impl Sharing {
             }
             change.adopt(records.into_iter())?;
             change.confirm(sent.iter().chain(&page.records))?;
-            unblocked.iter().try_for_each(|it| change.learn(LearnedKey::Block(*it), None))?;
+            unblocked
+                .iter()
+                .try_for_each(|subject| change.learn(LearnedKey::Block(*subject), None))?;
             plan.store(change)?;
             change.set_cursor(&cursor)
         })?;
@@ -173,7 +174,7 @@ impl Plan {
             {
                 let (peer, source) = (Some(source), core.trunks.source(source.into()));
                 let is_provider =
-                    detection.inferred_trunks.get(&source).is_some_and(|it| it.is_provider);
+                    detection.inferred_trunks.get(&source).is_some_and(|trunk| trunk.is_provider);
                 let trunk = Learned { until, peer, is_provider, ..Learned::default() };
                 self.learned.push((LearnedKey::Trunk(source), trunk));
             }
@@ -216,7 +217,9 @@ impl Plan {
                 counted(log_events.len() as u64, "entry", "entries"),
             )];
         }
-        log_events.into_iter().for_each(|it| core.journal.tell(LogEvent { fleet: true, ..it }));
+        log_events
+            .into_iter()
+            .for_each(|event| core.journal.tell(LogEvent { fleet: true, ..event }));
     }
 
     fn enforce(self, core: &mut Core, others: &mut Adopters<'_>, now: Time) {
@@ -253,7 +256,9 @@ impl Plan {
         self.learned
             .iter()
             .try_for_each(|(learned_key, learned)| change.learn(*learned_key, Some(learned)))?;
-        self.accepted.iter().try_for_each(|(it, accepted)| change.accept(it, *accepted))
+        self.accepted
+            .iter()
+            .try_for_each(|(acceptance, accepted)| change.accept(acceptance, *accepted))
     }
 }
 
@@ -276,7 +281,7 @@ fn enforce_learned(
     if learned.until <= now {
         return detection.release(core, learned_key);
     }
-    if detection.blocks.get(&subject).is_none_or(|it| it.until <= now) {
+    if detection.blocks.get(&subject).is_none_or(|block| block.until <= now) {
         let log_event =
             LogEvent::new(now, EventKind::Block, Some(learned.name.clone()), &learned.why.summary);
         core.journal.tell(LogEvent {

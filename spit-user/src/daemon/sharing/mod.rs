@@ -19,7 +19,7 @@ use crate::state::fleet::change_log::{self, Page};
 use crate::state::fleet::shared_evidence::{self, EvidenceQueue, News, Note};
 use crate::state::store::Change;
 use crate::text::{printable, timestamp};
-use anyhow::{Error, Result};
+use anyhow::Result;
 use spit_common::classify::lifetime;
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
@@ -102,7 +102,8 @@ impl Sharing {
             }
             _ => None,
         };
-        let widen = |(pattern, at)| core.trunks.widen(&pattern).into_iter().map(move |it| (it, at));
+        let widen =
+            |(pattern, at)| core.trunks.widen(&pattern).into_iter().map(move |wide| (wide, at));
         detection.unblocks = core
             .store
             .records(Fact::UNBLOCK)?
@@ -216,7 +217,8 @@ impl Sharing {
                 (Err(error), &mut self.evidence)
             }
         };
-        let fault: Option<String> = pause.as_ref().err().map(|it| printable(format!("{it:#}")));
+        let fault: Option<String> =
+            pause.as_ref().err().map(|error| printable(format!("{error:#}")));
         *lane = Lane { is_busy: false, due: now + pause.unwrap_or(RETRY), fault };
         self.tell_if_alone(core, now);
     }

@@ -2,7 +2,7 @@
 
 use super::{EGRESS, INGRESS, Kernel, Pins};
 use crate::text::quoted;
-use anyhow::{Context, Error, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
 use aya::programs::xdp::XdpLink;
@@ -59,8 +59,9 @@ impl Attachment {
 }
 
 pub fn interface_index(name: &str) -> Result<u32> {
-    let links =
-        getifaddrs()?.filter_map(|it| Some((it.interface_name, *it.address?.as_link_addr()?)));
+    let links = getifaddrs()?.filter_map(|interface| {
+        Some((interface.interface_name, *interface.address?.as_link_addr()?))
+    });
     let links: Vec<(String, nix::sys::socket::LinkAddr)> = links.collect();
     let Ok(index) = nix::net::if_::if_nametoindex(name) else {
         let known: Vec<&str> = links.iter().map(|(name, _)| name.as_str()).collect();
@@ -137,7 +138,7 @@ fn clsact_filter(name: &str) -> std::io::Result<SchedClassifierLink> {
 }
 
 fn egress(program: &mut SchedClassifier, name: &str, pins: Option<&Pins>) -> Result<Egress> {
-    if KernelVersion::current().is_ok_and(|it| it < KernelVersion::new(6, 6, 0)) {
+    if KernelVersion::current().is_ok_and(|version| version < KernelVersion::new(6, 6, 0)) {
         // The qdisc may be there already, and is left for whoever else uses it.
         let _ = tc::qdisc_add_clsact(name);
         let options = TcAttachOptions::Netlink(NlOptions {
@@ -168,9 +169,9 @@ fn egress(program: &mut SchedClassifier, name: &str, pins: Option<&Pins>) -> Res
 /// Takes the programs off the interfaces that `unwanted` picks, and names those.
 fn unpin_links(pins: &Pins, unwanted: impl Fn(&str) -> bool) -> Result<Vec<String>> {
     let names = pins.names()?;
-    let links = names.iter().filter_map(|it| it.strip_prefix("xdp-")?.split_once('@'));
+    let links = names.iter().filter_map(|name| name.strip_prefix("xdp-")?.split_once('@'));
     let interfaces: Vec<String> =
-        links.map(|(_, name)| name.to_owned()).filter(|it| unwanted(it)).collect();
+        links.map(|(_, name)| name.to_owned()).filter(|interface| unwanted(interface)).collect();
     for name in &interfaces {
         // Dropping the link removes the filter, if there is one.
         drop(clsact_filter(name));
@@ -202,7 +203,7 @@ impl Kernel {
         let program: &mut SchedClassifier =
             self.ebpf.program_mut(EGRESS).context(EGRESS)?.try_into()?;
         let egress = egress(program, name, pins).with_context(|| {
-            pins.map(|pins| unpin_links(pins, |it: &str| it == name));
+            pins.map(|pins| unpin_links(pins, |attached: &str| attached == name));
             format!("cannot attach to the egress of {name}")
         })?;
         Ok(self.attachments.push_mut(Attachment {
@@ -216,7 +217,7 @@ impl Kernel {
 
     /// Lets go of every interface that `unwanted` picks, an earlier daemon's too.
     pub fn detach(&mut self, unwanted: impl Fn(&str) -> bool) -> Result<()> {
-        for gone in self.attachments.extract_if(.., |it| unwanted(&it.interface)) {
+        for gone in self.attachments.extract_if(.., |link| unwanted(&link.interface)) {
             if matches!(gone.egress, Egress::Clsact) {
                 drop(clsact_filter(&gone.interface));
             }
@@ -237,7 +238,8 @@ impl Kernel {
 
     /// Lets go of an earlier daemon's stages, once none of its programs is attached.
     pub fn unpin_other_stages(&self, own: &[String]) -> Result<()> {
-        let is_other = |name: &str| name.starts_with("stages-") && !own.iter().any(|it| it == name);
+        let is_other =
+            |name: &str| name.starts_with("stages-") && !own.iter().any(|stage| stage == name);
         self.pins.as_ref().map_or(Ok(()), |pins: &Pins| pins.remove(is_other))
     }
 

@@ -8,8 +8,9 @@ const SYS_ADMIN: u32 = 21;
 const NEEDED: [(u32, &str); 3] = [(39, "CAP_BPF"), (12, "CAP_NET_ADMIN"), (38, "CAP_PERFMON")];
 
 fn check_release(release: &str) -> Result<()> {
-    let mut numbers =
-        release.split(|it: char| !it.is_ascii_digit()).map(|it: &str| it.parse().unwrap_or(0));
+    let mut numbers = release
+        .split(|character: char| !character.is_ascii_digit())
+        .map(|number: &str| number.parse().unwrap_or(0));
     let version: (u32, u32) = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
     ensure!(
         version >= OLDEST,

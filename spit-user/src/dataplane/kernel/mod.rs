@@ -107,7 +107,8 @@ fn verify(ebpf: &mut Ebpf) -> Result<()> {
         .with_context(|| format!("the kernel refused the program {name}"))
     };
     std::thread::scope(|scope| {
-        let loads: Vec<_> = ebpf.programs_mut().map(|it| scope.spawn(move || load(it))).collect();
+        let loads: Vec<_> =
+            ebpf.programs_mut().map(|program| scope.spawn(move || load(program))).collect();
         loads
             .into_iter()
             .try_for_each(|thread| thread.join().ok().context("a program's loader failed")?)

@@ -22,8 +22,8 @@ pub struct Pins {
 impl Pins {
     /// `None` if the directory is not in a BPF file system.
     pub fn open(directory: &Path) -> Result<Option<Self>> {
-        let parent = directory.ancestors().find_map(|it| statfs(it).ok());
-        if parent.is_none_or(|it| it.filesystem_type() != BPF_FS_MAGIC) {
+        let parent = directory.ancestors().find_map(|parent| statfs(parent).ok());
+        if parent.is_none_or(|found| found.filesystem_type() != BPF_FS_MAGIC) {
             return Ok(None);
         }
         let open = || {
@@ -72,7 +72,7 @@ impl Pins {
     pub fn map(&self, name: &str, entries: u32) -> Result<PathBuf> {
         let (family, own) =
             (format!("{MAP}{name}-"), format!("{MAP}{name}-v{LAYOUT_VERSION}-{entries}"));
-        self.remove(|it| it.starts_with(&family) && it != own)?;
+        self.remove(|name| name.starts_with(&family) && name != own)?;
         Ok(self.path(&own))
     }
 

@@ -88,9 +88,10 @@ const fn from(length: usize) -> u32 {
 /// Whether the region writes this national number with no prefix before it.
 fn is_written_bare(metadata: &Metadata, number: &str) -> Result<bool> {
     for format in metadata.formats() {
-        let begins = format.leading_digits().last().map(|it| format!("(?:{})\\d*", it.as_str()));
+        let begins =
+            format.leading_digits().last().map(|digits| format!("(?:{})\\d*", digits.as_str()));
         if DigitPattern::new(format.pattern().as_str())?.matches(number)?
-            && begins.map_or(Ok(true), |it| DigitPattern::new(&it)?.matches(number))?
+            && begins.map_or(Ok(true), |pattern| DigitPattern::new(&pattern)?.matches(number))?
         {
             return Ok(format.is_national_prefix_optional()
                 || format.national_prefix().is_none_or(|rule| !rule.contains("$NP")));
@@ -138,7 +139,8 @@ impl Dialling {
                 (_, Some(pattern)) if transform.is_none() => Prefix::all(pattern.as_str())?,
                 _ => Vec::new(),
             };
-        let international = metadata.international_prefix().map(|it| Prefix::all(it.as_str()));
+        let international =
+            metadata.international_prefix().map(|pattern| Prefix::all(pattern.as_str()));
         let area_code = transform.and_then(|rule| rule.strip_suffix("$1"));
         Ok(Self {
             country_code: metadata.country_code().to_string(),
@@ -146,7 +148,7 @@ impl Dialling {
             carrier_prefixes,
             international_prefixes: international.transpose()?.unwrap_or_default(),
             area_code: area_code
-                .filter(|it| !it.is_empty() && metadata.id() != "AR")
+                .filter(|code| !code.is_empty() && metadata.id() != "AR")
                 .map(str::to_owned),
             valid,
             bare,
@@ -187,7 +189,8 @@ impl Dialling {
         if self.country_code == "54" && lead == "1115" {
             readings.push(self.national(lead, &none, |_| 1 << 12));
         }
-        for prefix in self.carrier_prefixes.iter().filter(|it| lead.starts_with(&it.start)) {
+        for prefix in self.carrier_prefixes.iter().filter(|prefix| lead.starts_with(&prefix.start))
+        {
             let reading = self.national(lead, prefix, valid);
             let foreign = u32::from(lead.starts_with('1')) << NORTH_AMERICAN;
             readings.push(Reading {
@@ -276,7 +279,9 @@ pub fn build(metadata: &Metadata) -> Result<Box<DialPlan>> {
         let (readings, mut row): (Vec<Reading>, u64) =
             (dialling.readings(&format!("{lead:04}")), 0);
         for (column, length) in DialPlan::LENGTHS.enumerate() {
-            if let Some(reading) = readings.iter().find(|it| it.lengths >> length & 1 != 0) {
+            if let Some(reading) =
+                readings.iter().find(|reading| reading.lengths >> length & 1 != 0)
+            {
                 let rewrite: usize =
                     1 + place(&mut plan.rewrites[1..], &mut rewrites, reading.rewrite)?;
                 row |= (rewrite as u64) << (4 * column);

@@ -65,7 +65,9 @@ impl DigitPattern {
             let lengths = self.lengths(&start)?;
             if lengths != 0 {
                 due.extend(
-                    ('0'..='9').filter(|_| start.len() < most).map(|it| format!("{start}{it}")),
+                    ('0'..='9')
+                        .filter(|_| start.len() < most)
+                        .map(|digit| format!("{start}{digit}")),
                 );
                 found.push((start, lengths));
             }

@@ -14,7 +14,7 @@ const OUTSIDE_LINES: [&str; 3] = ["", "9", "0"];
 /// Each region's code, with its numbers.
 fn regions() -> impl Iterator<Item = (&'static str, impl Iterator<Item = &'static str>)> {
     let rows =
-        TABLE.lines().filter(|line| !line.starts_with('#')).filter_map(|it| it.split_once(' '));
+        TABLE.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.split_once(' '));
     rows.map(|(code, numbers)| (code, numbers.split(' ').filter(|word| *word != "|")))
 }
 
@@ -32,7 +32,8 @@ fn spellings(number: &str, reader: &mut Reader, found: &mut Vec<Identity>) -> Re
     let country = if country.is_empty() && number == "911" { "1" } else { &country };
     let in_full = Digits::of(&format!("{country}{number}"));
     let in_full = Identity::international(in_full.nibbles, in_full.count as usize);
-    let mut prefixes: Vec<String> = ["+", "00", &abroad].map(|it| format!("{it}{country}")).into();
+    let mut prefixes: Vec<String> =
+        ["+", "00", &abroad].map(|prefix| format!("{prefix}{country}")).into();
     for line in OUTSIDE_LINES {
         prefixes.extend(["", country, &at_home].map(|next| format!("{line}{next}")));
     }
@@ -57,15 +58,17 @@ pub fn numbers(
 ) -> Result<Vec<Identity>> {
     let own: Vec<&str> = match region {
         Some(region) => {
-            regions().filter(|(code, _)| *code == region.code).flat_map(|it| it.1).collect()
+            regions().filter(|(code, _)| *code == region.code).flat_map(|region| region.1).collect()
         }
         None => EVERYWHERE[..2].to_vec(),
     };
     let is_short = |text: &&str| {
         text.len() < MIN_PUBLIC_DIGITS as usize && text.bytes().all(|byte| byte.is_ascii_digit())
     };
-    let short =
-        added.iter().map(String::as_str).filter(|it| is_short(it) && !EVERYWHERE.contains(it));
+    let short = added
+        .iter()
+        .map(String::as_str)
+        .filter(|number| is_short(number) && !EVERYWHERE.contains(number));
     let mut found: Vec<Identity> = Vec::new();
     for number in own.into_iter().chain(short) {
         spellings(number, reader, &mut found)?;
@@ -81,9 +84,12 @@ pub fn numbers(
 /// For a site whose region is not set: every region's numbers, but for the few that are as long as
 /// an ordinary extension.
 pub fn numbers_of_all_regions() -> Vec<Identity> {
-    let all = regions().flat_map(|(_, numbers)| numbers).filter(|it| !matches!(it.len(), 4 | 5));
-    let mut all: Vec<Identity> =
-        all.map(Digits::of).map(|it| Identity::as_dialled(it.nibbles, it.count as usize)).collect();
+    let all =
+        regions().flat_map(|(_, numbers)| numbers).filter(|number| !matches!(number.len(), 4 | 5));
+    let mut all: Vec<Identity> = all
+        .map(Digits::of)
+        .map(|digits| Identity::as_dialled(digits.nibbles, digits.count as usize))
+        .collect();
     all.sort_unstable();
     all.dedup();
     all

@@ -47,7 +47,7 @@ impl Names {
 
     /// Empty unless the subject is a name that is known.
     pub fn of(&self, subject: Subject) -> &str {
-        subject.identity().and_then(|it| self.get(it)).unwrap_or_default()
+        subject.identity().and_then(|identity| self.get(identity)).unwrap_or_default()
     }
 
     pub fn text(&self, identity: Identity) -> String {

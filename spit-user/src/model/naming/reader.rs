@@ -40,7 +40,7 @@ pub fn tidy(text: &str) -> Result<Cow<'_, str>> {
         return Ok(text.into());
     }
     let text = text.trim();
-    let text = text.strip_prefix("=\"").and_then(|it| it.strip_suffix('"')).unwrap_or(text);
+    let text = text.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"')).unwrap_or(text);
     if let Some((mantissa, exponent)) = text.split_once(['E', 'e'])
         && (exponent.starts_with('+') || mantissa.contains(['.', ',']))
         && is_number(&mantissa.replace(',', "."))
@@ -60,7 +60,7 @@ pub fn tidy(text: &str) -> Result<Cow<'_, str>> {
         | '\u{2066}'..='\u{2069}'
         | '\u{feff}' => None,
         // A spreadsheet's thousands separator.
-        ',' if text.rsplit(',').next().is_some_and(|it| it.len() == 3) => None,
+        ',' if text.rsplit(',').next().is_some_and(|group| group.len() == 3) => None,
         _ if character.is_whitespace() => Some(' '),
         _ => Some(character),
     };
@@ -70,7 +70,7 @@ pub fn tidy(text: &str) -> Result<Cow<'_, str>> {
         return Ok(text.into());
     }
     let whole = typed.strip_suffix(".0").or_else(|| typed.strip_suffix(".00"));
-    let typed = whole.filter(|it| !it.contains('.')).unwrap_or(typed);
+    let typed = whole.filter(|number| !number.contains('.')).unwrap_or(typed);
     // The zero of "+44 (0)20" is dialled only at home.
     let abroad = typed.starts_with('+') || typed.starts_with("00");
     let typed = if abroad { typed.replacen("(0)", "", 1) } else { typed.to_owned() };
@@ -81,12 +81,12 @@ pub fn tidy(text: &str) -> Result<Cow<'_, str>> {
 fn is_like_address(text: &str) -> bool {
     let start = text.split(['/', '-', '*']).next().unwrap_or(text).trim_end_matches(['.', ' ']);
     let parts = start.split('.');
-    let is_octets = parts
-        .clone()
-        .all(|it| it.len() <= 3 && !it.is_empty() && it.bytes().all(|byte| byte.is_ascii_digit()));
+    let is_octets = parts.clone().all(|part| {
+        part.len() <= 3 && !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit())
+    });
     let is_shorthand = start != text
         && parts.clone().count() > 1
-        && parts.clone().all(|it| it.parse::<u8>().is_ok());
+        && parts.clone().all(|part| part.parse::<u8>().is_ok());
     is_octets && (parts.count() == 4 || is_shorthand)
 }
 
@@ -115,7 +115,8 @@ impl Reader {
     pub fn party(&mut self, typed: &str) -> Result<&Party> {
         ensure!(typed.len() <= LONGEST, "{} is longer than {LONGEST} bytes", quoted(typed));
         let text = tidy(typed)?;
-        let encoded = |user: &str| escape(user.as_bytes(), |it: char| " @:;\"".contains(it));
+        let encoded =
+            |user: &str| escape(user.as_bytes(), |character: char| " @:;\"".contains(character));
         self.uri.clear();
         if text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+') {
             self.uri.extend_from_slice(b"tel:");

@@ -2,7 +2,7 @@
 
 use super::dial_plan::build;
 use anyhow::{Context, Error, Result};
-use phonenumber::metadata::{DATABASE, Metadata};
+use phonenumber::metadata::DATABASE;
 use serde::Deserialize;
 use spit_common::number::DialPlan;
 use std::collections::BTreeMap;

@@ -18,13 +18,13 @@ pub enum Spelling {
 
 impl Spelling {
     pub fn of(identity: Identity, names: &Names) -> Self {
-        names.get(identity).map_or(Self::Plain(identity), |it: &str| Self::Named(it.to_owned()))
+        names.get(identity).map_or(Self::Plain(identity), |text: &str| Self::Named(text.to_owned()))
     }
 
     /// `None` if another gateway could not tell who it is.
     pub fn known(identity: Identity, names: &Names) -> Option<Self> {
         Some(Self::of(identity, names))
-            .filter(|it| identity.is_number() || *it != Self::Plain(identity))
+            .filter(|spelling| identity.is_number() || *spelling != Self::Plain(identity))
     }
 
     fn party(text: &str, secret: &Secret) -> Party {

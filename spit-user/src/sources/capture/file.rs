@@ -114,22 +114,24 @@ fn take(
             interfaces.clear();
             return None;
         }
-        PcapBlockOwned::NG(Block::InterfaceDescription(it)) => {
-            let ticks_per_second = it.ts_resolution().unwrap_or(1_000_000);
+        PcapBlockOwned::NG(Block::InterfaceDescription(packet)) => {
+            let ticks_per_second = packet.ts_resolution().unwrap_or(1_000_000);
             interfaces.push(Interface {
-                link: it.linktype.0,
+                link: packet.linktype.0,
                 ticks_per_second,
-                offset: it.ts_offset(),
+                offset: packet.ts_offset(),
             });
             return None;
         }
-        PcapBlockOwned::NG(Block::EnhancedPacket(it)) => (
-            it.if_id,
-            Some(u64::from(it.ts_high) << 32 | u64::from(it.ts_low)),
-            it.packet_data(),
-            it.origlen,
+        PcapBlockOwned::NG(Block::EnhancedPacket(packet)) => (
+            packet.if_id,
+            Some(u64::from(packet.ts_high) << 32 | u64::from(packet.ts_low)),
+            packet.packet_data(),
+            packet.origlen,
         ),
-        PcapBlockOwned::NG(Block::SimplePacket(it)) => (0, None, it.packet_data(), it.origlen),
+        PcapBlockOwned::NG(Block::SimplePacket(packet)) => {
+            (0, None, packet.packet_data(), packet.origlen)
+        }
         PcapBlockOwned::NG(_) => return None,
     };
     frame.number += 1;

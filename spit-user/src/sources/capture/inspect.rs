@@ -55,7 +55,9 @@ impl Inspector {
                 method: (signal.kind != Kind::Connect).then(|| format!("{:?}", signal.kind)),
                 status: (signal.kind == Kind::Connect).then_some(200),
                 call_id: Some(signal.call_id(message.flow)),
-                identity: self.party(Span::new(0, sender.len())).map(|it| canonical(&it.name)),
+                identity: self
+                    .party(Span::new(0, sender.len()))
+                    .map(|party| canonical(&party.name)),
                 new_call: signal.kind == Kind::Setup,
                 protocol: "h323",
                 ..Reading::default()
@@ -85,15 +87,17 @@ impl Inspector {
             bytes.trim_ascii_start().split(u8::is_ascii_whitespace).next().map(printable)
         };
         let party = |header: Header| self.party(headers.get(header)?);
-        let name = |party: Option<Party>| party.map(|it| canonical(&it.name));
+        let name = |party: Option<Party>| party.map(|party| canonical(&party.name));
         let from = party(Header::From);
         Reading {
             frame: 1,
             method: first_word(bytes).filter(|_| !is_response),
             status: is_response.then_some(line.status),
-            call_id: headers.get(Header::CallId).and_then(|it| first_word(self.text.slice(it))),
+            call_id: headers
+                .get(Header::CallId)
+                .and_then(|value| first_word(self.text.slice(value))),
             identity: name(from),
-            withheld: from.is_some_and(|it| it.is_withheld()),
+            withheld: from.is_some_and(|party| party.is_withheld()),
             to: name(party(Header::To)),
             contact: name(party(Header::Contact)),
             new_call: line.method == Method::INVITE

@@ -47,7 +47,9 @@ pub fn read(
         let (file, frame) = &mut files[index];
         place = Place { frame: frame.number, time: frame.time };
         assembler.advance(frame.time);
-        if assembler.frame(frame.link, &frame.bytes, &mut |it| deliver(place, &mut result, it)) {
+        if assembler
+            .frame(frame.link, &frame.bytes, &mut |message| deliver(place, &mut result, message))
+        {
             known += 1;
         } else {
             *unknown.entry(frame.link).or_default() += 1;
@@ -56,7 +58,7 @@ pub fn read(
             files.remove(index);
         }
     }
-    assembler.finish(&mut |it| deliver(place, &mut result, it));
+    assembler.finish(&mut |message| deliver(place, &mut result, message));
     for (link, frames) in unknown {
         let frames = counted(frames, "frame", "frames");
         if known == 0 {

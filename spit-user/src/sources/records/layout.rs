@@ -32,13 +32,13 @@ pub struct Layout {
 
 fn is_count(row: &Row, at: usize) -> bool {
     row.get(at).is_some_and(|cell| {
-        !cell.is_empty() && cell.iter().all(|it| it.is_ascii_digit() || *it == b'.')
+        !cell.is_empty() && cell.iter().all(|byte| byte.is_ascii_digit() || *byte == b'.')
     })
 }
 
 fn is_constant(row: &Row, at: usize) -> bool {
     row.get(at).is_some_and(|cell| {
-        cell.len() > 3 && cell.iter().all(|it| it.is_ascii_uppercase() || b"_ ".contains(it))
+        cell.len() > 3 && cell.iter().all(|byte| byte.is_ascii_uppercase() || b"_ ".contains(byte))
     })
 }
 
@@ -82,7 +82,7 @@ impl Layout {
     fn headed(row: &Row) -> Option<Result<Self>> {
         let headings: Vec<String> = row.iter().map(heading).collect();
         let find = |names: &[&str]| {
-            names.iter().find_map(|name| headings.iter().position(|it| it == name))
+            names.iter().find_map(|name| headings.iter().position(|heading| heading == name))
         };
         let needed: [(&str, Option<usize>); 4] = [
             ("timestamp", find(TIMESTAMP)),
@@ -100,13 +100,13 @@ impl Layout {
             };
             for name in [timestamp, caller, callee, talk].map(|at| &headings[at]) {
                 ensure!(
-                    headings.iter().filter(|it| *it == name).count() == 1,
+                    headings.iter().filter(|heading| *heading == name).count() == 1,
                     "its header has the column {name} twice"
                 );
             }
             let unit = String::from_utf8_lossy(&row[talk]).to_lowercase();
             ensure!(
-                !["(m", "(h"].iter().any(|it| unit.contains(it)) || unit.contains(':'),
+                !["(m", "(h"].iter().any(|mark| unit.contains(mark)) || unit.contains(':'),
                 "its durations must be seconds or h:mm:ss, and are headed {unit:?}"
             );
             let date = find(&["date"]).filter(|_| headings[timestamp] == "time");

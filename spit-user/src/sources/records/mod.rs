@@ -166,7 +166,7 @@ impl Records {
         loop {
             let next = records.next().transpose()?;
             while let Some(&Reverse((time, place, last, at))) = due.peek()
-                && next.is_none_or(|it| time <= it.started)
+                && next.is_none_or(|record| time <= record.started)
             {
                 due.pop();
                 let record = &calls[at];

@@ -43,7 +43,7 @@ fn cell(row: &Row, at: Option<usize>) -> Result<&str> {
     let text: &str =
         str::from_utf8(bytes).ok().with_context(|| format!("{} is not UTF-8", quoted(bytes)))?;
     // A quote that follows a space is not taken off by the CSV reader.
-    Ok(text.strip_prefix('"').and_then(|it| it.strip_suffix('"')).unwrap_or(text))
+    Ok(text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(text))
 }
 
 /// Seconds, or `h:mm:ss`. Zero or less is no time.
@@ -62,7 +62,7 @@ fn seconds(text: &str) -> Result<Duration> {
         quoted(text)
     );
     let total = text.split(':').try_fold(0.0, |sum, part| Some(sum * 60.0 + number(part)?));
-    let total = total.filter(|it| it.is_finite() && *it < LONGEST_CALL);
+    let total = total.filter(|seconds| seconds.is_finite() && *seconds < LONGEST_CALL);
     Ok(Duration::from_secs_f64(
         total
             .with_context(|| format!("the duration {} is not a call's seconds", quoted(text)))?
@@ -97,7 +97,7 @@ fn outcome(text: &str, talked: bool, has_causes: bool) -> Result<(u32, CallFlags
 
 fn source(text: &str) -> Result<Address> {
     let address: Option<IpAddr> =
-        text.parse().or_else(|_| text.parse().map(|it: SocketAddr| it.ip())).ok();
+        text.parse().or_else(|_| text.parse().map(|socket: SocketAddr| socket.ip())).ok();
     match address {
         Some(address) => Ok(address.to_canonical().into()),
         None if text.is_empty() => Ok(Address::UNKNOWN),
@@ -138,18 +138,18 @@ impl<'a> RowReader<'a> {
         match self.call(row) {
             Err(_)
                 if layout.header.as_ref().is_some_and(is_header)
-                    || Layout::of(row).is_some_and(|it| {
-                        it.is_ok_and(|it| {
-                            it.header.is_some()
-                                && Layout { header: layout.header.clone(), ..it } == *layout
+                    || Layout::of(row).is_some_and(|found| {
+                        found.is_ok_and(|other| {
+                            other.header.is_some()
+                                && Layout { header: layout.header.clone(), ..other } == *layout
                         })
                     }) =>
             {
                 Ok(None)
             }
             Ok(record) if layout.length.is_some() => {
-                let call = |it: &Record| (it.started, it.caller, it.callee);
-                if let Some(last) = self.last.as_mut().filter(|it| call(it) == call(&record)) {
+                let call = |record: &Record| (record.started, record.caller, record.callee);
+                if let Some(last) = self.last.as_mut().filter(|last| call(last) == call(&record)) {
                     *last = if u32::from(record.status) == ANSWERED { record } else { *last };
                     return Ok(None);
                 }
@@ -228,8 +228,9 @@ impl<'a> RowReader<'a> {
         // A record has no Contact to tell withheld callers apart. A lone 0 is an extension.
         let is_withheld = caller.is_withheld() && cell(row, Some(layout.caller))? != "0";
         let caller = if is_withheld { Identity::NONE } else { caller.identity() };
-        let (callee, dialled) =
-            self.party(cell(row, Some(layout.callee))?).map(|it| (it.identity(), it.dialled))?;
+        let (callee, dialled) = self
+            .party(cell(row, Some(layout.callee))?)
+            .map(|party| (party.identity(), party.dialled))?;
         flags |= self.destinations.get(&dialled).copied().unwrap_or_default();
         let (settled, flags) = (started + ringing, flags | CallFlags::PROVEN);
         Ok(Record {

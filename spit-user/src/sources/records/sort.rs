@@ -58,7 +58,7 @@ impl Sorter {
     }
 
     fn spill(&mut self) -> Result<()> {
-        self.unsorted.sort_unstable_by_key(|it| (it.started, it.place));
+        self.unsorted.sort_unstable_by_key(|record| (record.started, record.place));
         let file = self.file.take().map_or_else(tempfile::tempfile, Ok)?;
         self.file.insert(file).write_all(bytemuck::cast_slice(&self.unsorted))?;
         self.written += self.unsorted.drain(..).len() as u64;
@@ -66,7 +66,7 @@ impl Sorter {
     }
 
     pub fn into_sorted(mut self) -> Result<impl Iterator<Item = Result<Record>>> {
-        self.unsorted.sort_unstable_by_key(|it| Reverse((it.started, it.place)));
+        self.unsorted.sort_unstable_by_key(|record| Reverse((record.started, record.place)));
         let on_disk = (0..self.written)
             .step_by(RUN)
             .map(|start| Run { block: Vec::new(), rest: start..start + RUN as u64 });
@@ -74,13 +74,14 @@ impl Sorter {
             on_disk.chain([Run { block: self.unsorted, rest: 0..0 }]).collect();
         let mut heads: BinaryHeap<Reverse<(Record, usize)>> = BinaryHeap::new();
         for (index, run) in runs.iter_mut().enumerate() {
-            heads.extend(run.next(self.file.as_ref())?.map(|it| Reverse((it, index))));
+            heads.extend(run.next(self.file.as_ref())?.map(|record| Reverse((record, index))));
         }
         Ok(std::iter::from_fn(move || {
             let Reverse((record, index)) = heads.pop()?;
             let next: Result<Option<Record>> = runs[index].next(self.file.as_ref());
             Some(
-                next.map(|next| heads.extend(next.map(|it| Reverse((it, index))))).map(|()| record),
+                next.map(|next| heads.extend(next.map(|record| Reverse((record, index)))))
+                    .map(|()| record),
             )
         }))
     }

@@ -53,7 +53,8 @@ impl Fragments {
             if fragment.more != 0 { &payload[..payload.len() & !7] } else { payload };
         let (start, end) = (fragment.offset, usize::from(fragment.offset) + payload.len());
         let held = partial.buffer.sections();
-        if held.len() > MAX_HOLES || held.iter().any(|it| it.start <= start && end <= it.end.into())
+        if held.len() > MAX_HOLES
+            || held.iter().any(|section| section.start <= start && end <= section.end.into())
         {
             return None;
         }
@@ -71,7 +72,7 @@ impl Fragments {
     }
 
     fn remove(&mut self, id: &Id) -> Option<Partial> {
-        self.partial.remove(id).inspect(|it| self.bytes -= it.buffer.data().len())
+        self.partial.remove(id).inspect(|partial| self.bytes -= partial.buffer.data().len())
     }
 
     pub fn expire(&mut self, now: Time) {
@@ -81,9 +82,10 @@ impl Fragments {
                 || self.order.len() > MAX_DATAGRAMS)
         {
             self.order.pop_front();
-            if self.partial.get(&id).is_some_and(|it| it.began == began) {
+            if self.partial.get(&id).is_some_and(|partial| partial.began == began) {
                 // The kernel keeps a first fragment that it could read, or that is not SIP.
-                self.shed += u64::from(self.remove(&id).is_some_and(|it| it.protocol.is_some()));
+                self.shed +=
+                    u64::from(self.remove(&id).is_some_and(|partial| partial.protocol.is_some()));
             }
         }
     }

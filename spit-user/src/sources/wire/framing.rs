@@ -38,7 +38,7 @@ fn content_length(headers: &[u8]) -> usize {
             let digits = headers[at + colon + 1..]
                 .trim_ascii_start()
                 .iter()
-                .take_while(|it| it.is_ascii_digit());
+                .take_while(|byte| byte.is_ascii_digit());
             return digits.fold(0, |sum, digit| {
                 (sum * 10 + usize::from(digit - b'0')).min(u32::MAX as usize)
             });
@@ -123,7 +123,7 @@ impl Framer {
         }
         let from = self.searched.saturating_sub(2);
         let blank_lines = [&b"\n\r\n"[..], b"\n\n"]
-            .map(|it| Some(from + memmem::find(&bytes[from..], it)? + it.len()));
+            .map(|end| Some(from + memmem::find(&bytes[from..], end)? + end.len()));
         self.searched = bytes.len();
         let end: usize = match blank_lines.into_iter().flatten().min() {
             Some(body) => {

@@ -36,13 +36,16 @@ fn after_octet_group(element: &[u8]) -> Option<&[u8]> {
 fn number(element: &[u8]) -> Option<String> {
     const INTERNATIONAL: u8 = 0x10;
     let digits = after_octet_group(element)?.iter().map(|byte| char::from(*byte));
-    let digits: String = digits.filter(|it| it.is_ascii_digit() || *it == '+').take(32).collect();
+    let digits: String = digits
+        .filter(|character| character.is_ascii_digit() || *character == '+')
+        .take(32)
+        .collect();
     let plus = element[0] & 0x70 == INTERNATIONAL && !digits.starts_with(['+', '0']);
     (!digits.is_empty()).then(|| if plus { format!("+{digits}") } else { digits })
 }
 
 fn uri(number: Option<&String>, at: super::Endpoint) -> String {
-    let user: String = number.map(|it| format!("{it}@")).unwrap_or_default();
+    let user: String = number.map(|digits| format!("{digits}@")).unwrap_or_default();
     match at.address.ip() {
         IpAddr::V4(host) => format!("sip:{user}{host}"),
         IpAddr::V6(host) => format!("sip:{user}[{host}]"),
@@ -68,9 +71,9 @@ impl Signal {
             [id @ 0x80..=0xff, ref after @ ..] => Some((id, &rest[..0], after)),
             [USER_USER, high, low, ref after @ ..] => after
                 .split_at_checked(u16::from_be_bytes([high, low]).into())
-                .map(|(it, after)| (USER_USER, it, after)),
+                .map(|(contents, after)| (USER_USER, contents, after)),
             [id, length, ref after @ ..] => {
-                after.split_at_checked(length.into()).map(|(it, after)| (id, it, after))
+                after.split_at_checked(length.into()).map(|(contents, after)| (id, contents, after))
             }
             _ => None,
         } {
@@ -79,7 +82,7 @@ impl Signal {
                 CALLED_NUMBER => signal.called = number(element),
                 CAUSE => {
                     signal.cause =
-                        after_octet_group(element).and_then(|it| Some(it.first()? & 0x7f))
+                        after_octet_group(element).and_then(|group| Some(group.first()? & 0x7f))
                 }
                 _ => {}
             }

@@ -33,9 +33,11 @@ impl<'a> Mirrored<'a> {
         }
         // The chunks for IPv4 address, IPv6 address and port are 3, 5 and 7, then 4, 6 and 8.
         let endpoint = |first: usize| {
-            let v4 = chunks[first].and_then(|it| <[u8; 4]>::try_from(it).ok()).map(IpAddr::from);
-            let v6 =
-                chunks[first + 2].and_then(|it| <[u8; 16]>::try_from(it).ok()).map(IpAddr::from);
+            let v4 =
+                chunks[first].and_then(|bytes| <[u8; 4]>::try_from(bytes).ok()).map(IpAddr::from);
+            let v6 = chunks[first + 2]
+                .and_then(|bytes| <[u8; 16]>::try_from(bytes).ok())
+                .map(IpAddr::from);
             let port: u16 = u16::from_be_bytes(chunks[first + 4]?.try_into().ok()?);
             Some(Endpoint { address: Address::from(v4.or(v6)?), port })
         };

@@ -74,7 +74,7 @@ impl Streams {
             return;
         }
         if self.streams.len() >= MAX_STREAMS || self.bytes > MAX_BYTES {
-            let mut seen: Vec<Time> = self.streams.values().map(|it| it.seen).collect();
+            let mut seen: Vec<Time> = self.streams.values().map(|stream| stream.seen).collect();
             let quarter = seen.len() / 4;
             self.forget(*seen.select_nth_unstable(quarter).1);
         }
@@ -104,7 +104,7 @@ impl Streams {
     }
 
     fn forget(&mut self, silent_since: Time) {
-        for (_, stream) in self.streams.extract_if(|_, it| it.seen <= silent_since) {
+        for (_, stream) in self.streams.extract_if(|_, stream| stream.seen <= silent_since) {
             self.bytes -= stream.bytes();
             self.shed += u64::from(stream.framer.is_inside_message() || !stream.waiting.is_empty());
         }

@@ -59,7 +59,7 @@ impl CallRecord {
         names: &mut Names,
     ) -> Event {
         let [caller, contact] = self.first_call.as_ref().map_or([caller, Identity::NONE], |both| {
-            both.each_ref().map(|it| it.learn(secret, names))
+            both.each_ref().map(|spelling| spelling.learn(secret, names))
         });
         let settled: Time = self.started + Duration::from_millis(self.ringing.into());
         let call = Call {

@@ -40,7 +40,7 @@ pub async fn exchange(link: &Link, from: &Cursor, records: &[Record]) -> Result<
     let (epoch, place, field, head, fields, texts): Reply =
         link.with(|redis| async move { redis.run(&script).await }).await?;
     let record = |(field, text): (Vec<u8>, Vec<u8>)| {
-        let [field, text] = [field, text].map(|it| String::from_utf8_lossy(&it).into_owned());
+        let [field, text] = [field, text].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         Record { field, text }
     };
     Ok(Page {

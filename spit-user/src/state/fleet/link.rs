@@ -3,7 +3,7 @@
 use crate::config::{RedisTls, RedisUrl};
 use anyhow::{Context, Result, anyhow, ensure};
 use redis::aio::MultiplexedConnection;
-use redis::cluster::{ClusterClient, ClusterClientBuilder};
+use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
 use redis::{
     AsyncConnectionConfig, Client, ErrorKind, FromRedisValue, RedisError, ScriptInvocation,
@@ -108,7 +108,7 @@ impl Link {
             );
             return Ok(Connection::Server(server));
         }
-        let mut builder = ClusterClient::builder(self.0.urls.iter().map(|it| it.0.clone()))
+        let mut builder = ClusterClient::builder(self.0.urls.iter().map(|url| url.0.clone()))
             .connection_timeout(PATIENCE)
             .response_timeout(PATIENCE)
             .retries(3)

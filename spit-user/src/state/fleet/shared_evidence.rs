@@ -14,7 +14,6 @@ use spit_common::address::Address;
 use spit_common::event::Event;
 use spit_common::identity::Identity;
 use spit_common::key::Secret;
-use spit_common::tables::Call;
 use spit_detect::{Engine, Filing, KEPT_CALLS, MEMORY, SharedEvidence, Subject};
 use std::collections::VecDeque;
 use std::sync::LazyLock;
@@ -82,7 +81,7 @@ impl Note {
 
 /// Gives the news for each note.
 pub async fn exchange(link: &Link, notes: &[Note]) -> Result<Vec<News>> {
-    link.with(|redis| async move { try_join_all(notes.iter().map(|it| it.send(&redis))).await })
+    link.with(|redis| async move { try_join_all(notes.iter().map(|note| note.send(&redis))).await })
         .await
 }
 
@@ -102,7 +101,7 @@ impl EvidenceQueue {
         let call = &event.call;
         let Some((shared_evidence, name)) = engine
             .shared_evidence(event, filing)
-            .and_then(|it| Some((it, Spelling::known(call.subject(), names)?)))
+            .and_then(|evidence| Some((evidence, Spelling::known(call.subject(), names)?)))
         else {
             return;
         };
@@ -170,12 +169,14 @@ impl EvidenceQueue {
             };
             self.places.insert((caller, source), place);
             engine.note_received(caller, received as u16);
-            for call_record in
-                call_records.iter().filter_map(|it| postcard::from_bytes::<CallRecord>(it).ok())
+            for call_record in call_records
+                .iter()
+                .filter_map(|bytes| postcard::from_bytes::<CallRecord>(bytes).ok())
             {
                 let event = call_record.event(caller, source, secret, names);
-                let is_unblocked =
-                    |it: Subject| unblocks.latest(it, names.of(it)) > event.call.started;
+                let is_unblocked = |subject: Subject| {
+                    unblocks.latest(subject, names.of(subject)) > event.call.started
+                };
                 if !event.call.caller.is_none()
                     && !Engine::subjects_of(&event.call).into_iter().any(is_unblocked)
                 {

@@ -43,7 +43,7 @@ pub fn read(path: &Path) -> Result<Baseline> {
 
 pub fn write(path: &Path, baseline: Baseline) -> Result<()> {
     let json = serde_json::to_string_pretty(&Versioned::from(baseline))?;
-    if path.metadata().is_ok_and(|it| !it.is_file()) {
+    if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
         return std::fs::write(path, json + "\n")
             .with_context(|| format!("cannot write {}", path.display()));
     }

@@ -13,7 +13,7 @@ use spit_common::identity::Identity;
 use spit_common::key::Secret;
 use spit_detect::{Engine, Evidence, Subject};
 use std::io::{BufWriter, ErrorKind, Read};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use tracing::warn;
 
 const HEADER: &[u8] = b"spit evidence 1\n";
@@ -25,7 +25,8 @@ fn fingerprint(secret: &Secret) -> u64 {
 
 pub fn write(directory: &Path, secret: &Secret, engine: &Engine, names: &Names) -> Result<()> {
     let known = engine.subjects().filter_map(Subject::identity);
-    let named: Vec<(Identity, &str)> = known.filter_map(|it| Some((it, names.get(it)?))).collect();
+    let named: Vec<(Identity, &str)> =
+        known.filter_map(|identity| Some((identity, names.get(identity)?))).collect();
     super::replace(&directory.join("evidence"), |output| {
         output.write_all(HEADER)?;
         let mut packed = BufWriter::new(GzEncoder::new(output, Compression::none()));

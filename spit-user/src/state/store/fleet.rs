@@ -5,7 +5,7 @@
 
 use super::{Change, META, Store};
 use crate::model::fleet_record::{Cursor, Fact, Record};
-use crate::model::learned::{Learned, LearnedKey};
+use crate::model::learned::LearnedKey;
 use crate::model::lists::{List, Listed};
 use anyhow::Result;
 use redb::{ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransaction};
@@ -26,7 +26,7 @@ impl Store {
     pub fn cursor(&mut self) -> Result<Option<Cursor>> {
         let meta = self.read()?.open_table(META)?;
         let json = meta.get("bookmark")?;
-        Ok(json.map(|it| serde_json::from_slice(it.value())).transpose()?)
+        Ok(json.map(|json| serde_json::from_slice(json.value())).transpose()?)
     }
 
     /// Offers what it holds as older than anything that the fleet has, so that it undoes nothing.
@@ -51,9 +51,10 @@ impl Store {
         self.is_in_fleet = true;
         self.write(now, |change: &Change| {
             // Of two gateways' entries for one identity, the longer holds.
-            let rank =
-                |it: &Fact| if let Fact::Entry { until, .. } = it { until.as_secs() } else { 0 };
-            change.publish_at(facts.into_iter().map(|it| (Time(rank(&it)), it)))?;
+            let rank = |fact: &Fact| {
+                if let Fact::Entry { until, .. } = fact { until.as_secs() } else { 0 }
+            };
+            change.publish_at(facts.into_iter().map(|fact| (Time(rank(&fact)), fact)))?;
             change.set_cursor(&Cursor::default())
         })
     }
@@ -77,7 +78,7 @@ impl Store {
         for row in transaction.open_table(UNSENT)?.iter()?.take(most) {
             let field = row?.0.value().to_owned();
             let text: String =
-                all.get(&*field)?.map(|it| it.value().to_owned()).unwrap_or_default();
+                all.get(&*field)?.map(|text| text.value().to_owned()).unwrap_or_default();
             records.push(Record { field, text });
         }
         Ok(records)
@@ -93,7 +94,7 @@ impl Store {
         for record in records {
             let held = all.get(&*record.field)?;
             newer.extend(
-                held.is_none_or(|it| Record::stamp(it.value()) < Record::stamp(&record.text))
+                held.is_none_or(|held| Record::stamp(held.value()) < Record::stamp(&record.text))
                     .then_some(record),
             );
         }
@@ -104,7 +105,7 @@ impl Store {
 impl Change {
     /// Keeps these for Redis, in the same write as the change that they tell of.
     pub fn publish(&self, facts: impl IntoIterator<Item = Fact>) -> Result<()> {
-        self.publish_at(facts.into_iter().map(|it| (self.now, it)))
+        self.publish_at(facts.into_iter().map(|fact| (self.now, fact)))
     }
 
     /// A fact outranks the one that it replaces, whatever the clocks say.
@@ -116,7 +117,7 @@ impl Change {
             (self.transaction.open_table(RECORDS)?, self.transaction.open_table(UNSENT)?);
         for (time, fact) in facts {
             let replaced =
-                all.get(&*fact.field())?.map_or(Time::NEVER, |it| Record::time(it.value()));
+                all.get(&*fact.field())?.map_or(Time::NEVER, |text| Record::time(text.value()));
             let Record { field, text } = Record::new(
                 &fact,
                 self.now,
@@ -144,7 +145,9 @@ impl Change {
         let (all, mut unsent) =
             (self.transaction.open_table(RECORDS)?, self.transaction.open_table(UNSENT)?);
         for Record { field, text } in records {
-            if all.get(&**field)?.is_none_or(|it| Record::stamp(it.value()) <= Record::stamp(text))
+            if all
+                .get(&**field)?
+                .is_none_or(|other| Record::stamp(other.value()) <= Record::stamp(text))
             {
                 unsent.remove(&**field)?;
             }

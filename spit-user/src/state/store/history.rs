@@ -38,7 +38,7 @@ impl Change {
         for (of_calls, (table, limit)) in [false, true].into_iter().zip(TABLES) {
             let mut table = self.transaction.open_table(table)?;
             let mut key = table.last()?.map_or(0, |(key, _)| key.value());
-            for log_event in log_events.iter().filter(|it| it.kind.is_call() == of_calls) {
+            for log_event in log_events.iter().filter(|event| event.kind.is_call() == of_calls) {
                 key = time_of(log_event.time).0.max(key + 1);
                 table.insert(key, &serde_json::to_vec(log_event)?[..])?;
             }

@@ -61,6 +61,9 @@ impl Change {
         identities: impl IntoIterator<Item = &'a str>,
     ) -> Result<u64> {
         let mut table = self.transaction.open_table(table(list))?;
-        identities.into_iter().map(|it| Ok(u64::from(table.remove(it)?.is_some()))).sum()
+        identities
+            .into_iter()
+            .map(|identity| Ok(u64::from(table.remove(identity)?.is_some())))
+            .sum()
     }
 }

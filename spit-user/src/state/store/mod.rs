@@ -50,14 +50,14 @@ fn replace(path: &Path, write: impl FnOnce(&mut dyn Write) -> Result<()>) -> Res
         let mut output = BufWriter::new(draft.as_file());
         write(&mut output)?;
         output.into_inner().map_err(std::io::IntoInnerError::into_error)?.sync_all()?;
-        draft.persist(path).map_err(|it| it.error)?;
+        draft.persist(path).map_err(|failure| failure.error)?;
         anyhow::Ok(File::open(parent(path))?.sync_all()?)
     };
     attempt().with_context(|| format!("cannot write {}", path.display()))
 }
 
 fn parent(path: &Path) -> &Path {
-    path.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."))
+    path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
 }
 
 /// Makes the tables that are missing. Format 1 differs only in having fewer.
@@ -76,7 +76,7 @@ fn create(path: &Path) -> Result<()> {
     complete(&transaction)?;
     transaction.commit()?;
     drop(database);
-    draft.persist_noclobber(path).map_err(|it| it.error)?;
+    draft.persist_noclobber(path).map_err(|failure| failure.error)?;
     Ok(File::open(parent(path))?.sync_all()?)
 }
 
@@ -127,7 +127,7 @@ impl Store {
 
     fn meta<T: bytemuck::Pod>(&mut self, key: &str) -> Result<Option<T>> {
         let table = self.read()?.open_table(META)?;
-        Ok(table.get(key)?.and_then(|it| bytemuck::try_pod_read_unaligned(it.value()).ok()))
+        Ok(table.get(key)?.and_then(|value| bytemuck::try_pod_read_unaligned(value.value()).ok()))
     }
 
     /// The last answers for the trunks' DNS names.
