@@ -71,7 +71,7 @@ impl Dates {
         }
         let is_utc = text.ends_with(" UTC");
         let text = text.strip_suffix(" UTC").map_or(text, str::trim_end);
-        let has_offset = text.get(16..).is_some_and(|length| length.contains(['Z', 'z', '+', '-']));
+        let has_offset = text.get(16..).is_some_and(|rest| rest.contains(['Z', 'z', '+', '-']));
         let absolute = || {
             let joined = text.replace(" +", "+").replace(" -", "-");
             joined
@@ -105,7 +105,7 @@ impl Dates {
         if text.len() >= 12
             && let Some(compact) = ["%Y%m%d%H%M%S", "%Y%m%d%H%M"]
                 .iter()
-                .find_map(|rest| DateTime::strptime(rest, text).ok())
+                .find_map(|format| DateTime::strptime(format, text).ok())
                 .filter(|_| text.len().is_multiple_of(2))
         {
             return Ok(compact);
@@ -123,7 +123,7 @@ impl Dates {
         }
         let (date, time) = text.split_once([' ', ',', 'T']).unwrap_or((text, ""));
         let parts: Option<Vec<i16>> =
-            date.split(['/', '.', '-']).map(|format| format.parse().ok()).collect();
+            date.split(['/', '.', '-']).map(|part| part.parse().ok()).collect();
         let (Some(&[first, second, third]), Some(time)) = (parts.as_deref(), clock(time)) else {
             bail!(unknown());
         };
