@@ -2,7 +2,7 @@
 
 use crate::punt;
 use aya_ebpf::Global;
-use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_F_RDONLY_PROG, BPF_RB_NO_WAKEUP};
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
 use spit_common::classify::Workspace;
@@ -22,7 +22,7 @@ use spit_common::verdict::PacketStats;
 const REPORTS_PER_SECOND: u64 = 5000;
 
 #[map]
-static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE | BPF_F_RDONLY_PROG);
+static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static TICKS: Array<u64> = Array::with_max_entries(1, 0);
 #[map]
@@ -34,7 +34,7 @@ static RULES: HashMap<Key, Rule> = HashMap::with_max_entries(1, BPF_F_NO_PREALLO
 #[map]
 static RULE_BUCKETS: Array<RuleBucket> = Array::with_max_entries(RuleBucket::COUNT, BPF_F_MMAPABLE);
 #[map]
-static FILTER: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE | BPF_F_RDONLY_PROG);
+static FILTER: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]

@@ -13,8 +13,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-const BPF_F_RDONLY_PROG: u32 = 1 << 7;
-
 /// Lets the daemon's loop wait for a ring.
 pub fn watch(ring: RingBuf<MapData>) -> std::io::Result<AsyncFd<RingBuf<MapData>>> {
     // SAFETY: the ring owns its descriptor, and keeps it open for as long as it lives.
@@ -30,7 +28,7 @@ pub enum Backing {
 
 impl Backing {
     /// Also gives the number of values.
-    fn map<T>(self, needed_flags: u32) -> Result<(MmapRaw, usize)> {
+    fn map<T>(self) -> Result<(MmapRaw, usize)> {
         const { assert!(size_of::<T>().is_multiple_of(8) && align_of::<T>() <= 8) };
         let map = match self {
             Self::Map(Map::Array(map)) => map,
@@ -44,8 +42,7 @@ impl Backing {
         };
         let info = map.info()?;
         ensure!(
-            info.value_size() as usize == size_of::<T>()
-                && info.map_flags() & needed_flags == needed_flags,
+            info.value_size() as usize == size_of::<T>(),
             "the eBPF object is of another build"
         );
         let length = info.max_entries() as usize;
@@ -58,7 +55,8 @@ impl Backing {
     }
 }
 
-/// An array that only the daemon writes to. The verifier holds the programs to that.
+/// An array that only the daemon writes to: `spit-ebpf` hands out no mutable reference into it.
+/// `BPF_F_RDONLY_PROG` cannot enforce that, since the kernel then refuses a writable mapping.
 pub struct Owned<T> {
     memory: MmapRaw,
     length: usize,
@@ -67,7 +65,7 @@ pub struct Owned<T> {
 
 impl<T: Pod> Owned<T> {
     pub fn new(backing: Backing) -> Result<Self> {
-        let (memory, length) = backing.map::<T>(BPF_F_RDONLY_PROG)?;
+        let (memory, length) = backing.map::<T>()?;
         Ok(Self { memory, length, values: PhantomData })
     }
 }
@@ -77,7 +75,7 @@ impl<T> Deref for Owned<T> {
 
     fn deref(&self) -> &[T] {
         // SAFETY: the mapping is page-aligned, holds `length` plain values and lives as long as
-        // `self`. Nothing else can write to it.
+        // `self`. Nothing else writes to it.
         unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.length) }
     }
 }
@@ -99,7 +97,7 @@ pub struct Shared<T> {
 
 impl<T: Pod> Shared<T> {
     pub fn new(backing: Backing) -> Result<Self> {
-        let (memory, length) = backing.map::<T>(0)?;
+        let (memory, length) = backing.map::<T>()?;
         Ok(Self { memory, length, values: PhantomData })
     }
 
