@@ -23,7 +23,8 @@ fn short_number_metadata() -> String {
 #[test]
 fn the_table_has_every_emergency_number_of_every_region() {
     let table =
-        std::fs::read_to_string(root().join("spit-user/src/model/naming/emergency-numbers.txt")).unwrap();
+        std::fs::read_to_string(root().join("spit-user/src/model/naming/emergency-numbers.txt"))
+            .unwrap();
     let (xml, options) = (
         short_number_metadata(),
         roxmltree::ParsingOptions { allow_dtd: true, ..Default::default() },

@@ -1,9 +1,11 @@
 //! `spit replay`, `spit train` and `spit inspect`, which need neither root nor a daemon.
 
-use super::output::{Output, table};
+use super::output::Output;
+use super::replay_text::{self, SHOWN_HOSTS};
 use crate::config::{Config, ConfigFile, DetectionFlags, Network};
+use crate::model::lists::List;
 use crate::model::naming::{Region, dial_plan};
-use crate::replay::{Replay, ReplayResult};
+use crate::replay::Replay;
 use crate::sources::capture::inspect::{Inspector, Reading};
 use crate::sources::capture::{self, Place, is_capture};
 use crate::sources::records::RecordFlags;
@@ -19,10 +21,6 @@ use spit_screen::sip::Servers;
 use std::io::{self, BufRead, BufWriter, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 use tracing::{info, warn};
-
-/// The table of a longer replay is cut, and says so.
-const SHOWN: usize = 200;
-const SHOWN_HOSTS: usize = 4;
 
 #[derive(Debug, Args)]
 struct Sources {
@@ -42,6 +40,12 @@ struct Sources {
 pub struct ReplayFlags {
     #[command(flatten)]
     sources: Sources,
+    /// A blocklist to replay with, in any format that `spit block import` reads (repeatable)
+    #[arg(long, value_name = "FILE")]
+    block: Vec<PathBuf>,
+    /// An allowlist to replay with (repeatable)
+    #[arg(long, value_name = "FILE")]
+    allow: Vec<PathBuf>,
     /// Also write one HTML page with plots
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
@@ -108,7 +112,11 @@ impl Sources {
     }
 
     /// `written` is where the result goes. Also gives the inputs' names.
-    fn replay(&self, training: bool, written: Option<&Path>) -> Result<(Replay, Vec<String>)> {
+    fn replay(
+        &self,
+        written: Option<&Path>,
+        prepare: impl FnOnce(&mut Replay) -> Result<()>,
+    ) -> Result<(Replay, Vec<String>)> {
         if let Some(written) = written.and_then(|path: &Path| path.canonicalize().ok()) {
             ensure!(
                 !self
@@ -121,9 +129,7 @@ impl Sources {
         }
         let mut replay: Replay =
             Replay::new(with_trunk_addresses(self.detection.config()?)?, self.local.clone())?;
-        if training {
-            replay.start_training();
-        }
+        prepare(&mut replay)?;
         let inputs: Vec<Input> =
             self.files.iter().map(|path: &PathBuf| Input::open(path)).collect::<Result<_>>()?;
         let names: Vec<String> = inputs.iter().map(|input: &Input| input.name.clone()).collect();
@@ -133,83 +139,31 @@ impl Sources {
 }
 
 pub fn replay(flags: &ReplayFlags, output: Output) -> Result<()> {
-    let (replay, names) = flags.sources.replay(false, flags.report.as_deref())?;
+    let (replay, names) = flags.sources.replay(flags.report.as_deref(), |replay| {
+        for (list, paths) in [(List::Block, &flags.block), (List::Allow, &flags.allow)] {
+            for path in paths {
+                let count = replay.add_list(list, Input::open(path)?, &flags.sources.records)?;
+                if count == 0 {
+                    warn!("{} has no entries", path.display());
+                }
+            }
+        }
+        Ok(())
+    })?;
     let outcome = replay.finish()?;
     let reported = flags.report.as_ref().map(|path| {
         std::fs::write(path, crate::replay::report(&outcome, &names)?)
             .with_context(|| format!("cannot write {}", path.display()))
     });
-    output.show(&outcome, || outcome_text(&outcome))?;
+    output.show(&outcome, || replay_text::text(&outcome))?;
     reported.unwrap_or(Ok(()))
 }
 
-fn outcome_text(outcome: &ReplayResult) -> String {
-    let callers = outcome.identities.iter().filter(|row| row.totals.setups_from > 0);
-    let mut text = match outcome.gateway.as_slice() {
-        [] => String::new(),
-        all => format!(
-            "Took {}{} for the gateway; --local names another.\n",
-            all[..all.len().min(SHOWN_HOSTS)].join(" and "),
-            if all.len() > SHOWN_HOSTS { " and others" } else { "" }
-        ),
-    };
-    text += &format!(
-        "{} from {}.\n",
-        counted(outcome.calls, "call", "calls"),
-        counted(callers.count() as u64, "caller", "callers")
-    );
-    text.extend(
-        outcome
-            .inferred_trunks
-            .iter()
-            .take(SHOWN)
-            .map(|trunk| format!("{trunk} behaves like a trunk.\n")),
-    );
-    text.extend(
-        outcome
-            .alarms
-            .iter()
-            .take(SHOWN)
-            .map(|alarm| format!("{} entropy alarm: {}.\n", alarm.time, alarm.reason)),
-    );
-    let firsts: Vec<_> = outcome.blocks.iter().filter(|block| block.offence == 1).collect();
-    let stopped = counted(outcome.calls_stopped, "call", "calls");
-    text += &match firsts.len() as u64 {
-        0 if outcome.calls_stopped == 0 => return text + "Nobody would have been blocked.",
-        0 => {
-            return text
-                + &format!(
-                    "Nobody would have been blocked, but the flood limit would have stopped {stopped}."
-                );
-        }
-        count => format!(
-            "{} would have been blocked, and {stopped} stopped.\n\n",
-            counted(count, "caller", "callers")
-        ),
-    };
-    let rows = firsts.iter().take(SHOWN).map(|block| {
-        let [identity, source] = [
-            block.log_event.identity.clone(),
-            block.log_event.scope.clone().or(block.log_event.source.clone()),
-        ]
-        .map(|text| text.unwrap_or("-".to_owned()));
-        [
-            block.log_event.time.to_string(),
-            identity,
-            source,
-            block.calls_before_block.to_string(),
-            block.log_event.reason.clone(),
-        ]
-    });
-    text += &table(["WHEN", "CALLER", "AT", ">CALLS", "WHY"], rows);
-    if firsts.len().max(outcome.alarms.len()) > SHOWN {
-        text += "\n--json has the rest.";
-    }
-    text
-}
-
 pub fn train(flags: &TrainFlags, output: Output) -> Result<()> {
-    let (replay, _) = flags.sources.replay(true, flags.output.as_deref())?;
+    let (replay, _) = flags.sources.replay(flags.output.as_deref(), |replay| {
+        replay.start_training();
+        Ok(())
+    })?;
     let training = replay.training().filter(|training| training.size() != (0, 0)).context(
         "there are too few calls to train on: it takes about 500 answered calls, or ten callers who each made five in a quarter of an hour",
     )?;

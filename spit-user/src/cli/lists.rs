@@ -9,7 +9,7 @@ use crate::model::lists::{Draft, Entry, List};
 use crate::sources::list_file;
 use crate::text::dates::Dates;
 use crate::text::input::{Input, progress};
-use crate::text::{counted, grouped, printable};
+use crate::text::{counted, grouped, printable, quoted};
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use std::io::{self, BufWriter, Write};
@@ -28,7 +28,7 @@ pub struct Terms {
     /// Why, for whoever reads the list
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     reason: String,
-    /// Take an entry that covers a trunk
+    /// Take an entry that covers a trunk, or a number that is too short or too long for its country
     #[arg(long)]
     force: bool,
 }
@@ -49,13 +49,16 @@ pub enum Verb {
     },
     /// Show the entries
     List,
-    /// Add every entry of a plain list, a CSV file or APIBAN's JSON, or else none
+    /// Add every entry of a list, an address book or a firewall's set, or else none
     Import {
         /// The file, or - for standard input
         file: PathBuf,
         /// Check the file, and change nothing
         #[arg(long)]
         dry_run: bool,
+        /// Leave out the lines that cannot be read, and name them
+        #[arg(long)]
+        skip_bad_rows: bool,
         #[command(flatten)]
         terms: Terms,
         #[command(flatten)]
@@ -79,6 +82,7 @@ pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Resul
             origin,
             force,
             dry_run,
+            skip_bad_rows: false,
         };
     match verb {
         Verb::Add { identity, terms } => {
@@ -86,7 +90,11 @@ pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Resul
             let added: Added =
                 client.ask(&Request::Add(addition(terms, "operator".to_owned(), false)))?;
             added.warnings.iter().for_each(|warning| warn!("{warning}"));
-            let entry = added.entry.context("the entry was not added")?;
+            let Some(entry) = added.entry else {
+                let (_, read) = added.examples.first().context("the entry was not added")?;
+                let summary = serde_json::json!({ "added": added.added, "updated": added.updated });
+                return output.show(&summary, || format!("{read} are on the {}", list.name()));
+            };
             let until: String =
                 entry.expires.map(|time| format!(" until {time}")).unwrap_or_default();
             output.show(&entry, || format!("{} is on the {}{until}", entry.identity, list.name()))
@@ -96,13 +104,13 @@ pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Resul
             removed.warnings.iter().for_each(|warning| warn!("{warning}"));
             output.show(&removed, || format!("{} is off the {}", removed.identity, list.name()))
         }
-        Verb::Import { file, dry_run, terms, mut dates } => {
+        Verb::Import { file, dry_run, skip_bad_rows, terms, mut dates } => {
             let name: String = printable(file.file_name().unwrap_or_default().as_encoded_bytes());
             import(
                 client,
                 &file,
                 &mut dates,
-                addition(terms, format!("import {name}"), dry_run),
+                Addition { skip_bad_rows, ..addition(terms, format!("import {name}"), dry_run) },
                 output,
             )
         }
@@ -127,7 +135,17 @@ fn import(
 ) -> Result<()> {
     let input = Input::open(path)?;
     let (name, list, dry_run) = (input.name.clone(), addition.list, addition.dry_run);
-    let list_file::Contents { drafts, learned } = list_file::read(input, dates)?;
+    let list_file::Contents { drafts, faults, learned, are_complaints } =
+        list_file::read(input, list, dates)?;
+    match faults.check() {
+        Err(error) if addition.skip_bad_rows => warn!("left out {error}"),
+        checked => checked.with_context(|| {
+            format!("nothing was imported from {name} (--skip-bad-rows imports the rest)")
+        })?,
+    }
+    if are_complaints && list == List::Block {
+        warn!("complaints are not verified, and spammers forge honest numbers such as hospitals'");
+    }
     let bar = progress(Some(drafts.len() as u64), "sending".to_owned());
     let mut drafts = bar.wrap_iter(drafts.into_iter()).peekable();
     while drafts.peek().is_some() {
@@ -138,7 +156,8 @@ fn import(
     spinner.enable_steady_tick(Duration::from_millis(100));
     let added: Result<Added> = client.ask(&Request::Add(Addition { is_import: true, ..addition }));
     spinner.finish_and_clear();
-    let added = added.with_context(|| format!("cannot import {name}"))?;
+    let added = added
+        .with_context(|| format!("cannot import {name} (--skip-bad-rows leaves out bad lines)"))?;
     added.warnings.iter().for_each(|warning| warn!("{warning}"));
     if learned > 0 {
         warn!(
@@ -146,12 +165,30 @@ fn import(
             counted(learned, "learned block", "learned blocks")
         );
     }
-    let Added { added, updated, expired, .. } = added;
-    output.show(&serde_json::json!({ "added": added, "updated": updated, "expired": expired, "dry_run": dry_run }), || {
+    let Added { added, updated, expired, skipped, examples, .. } = added;
+    let skipped = skipped + faults.count;
+    let summary = serde_json::json!({ "added": added, "updated": updated, "expired": expired, "skipped": skipped, "examples": examples, "dry_run": dry_run });
+    output.show(&summary, || {
         let verb = if dry_run { "would add" } else { "added" };
-        let more = [(updated, "already on it"), (expired, "left out as expired")].into_iter().filter(|(count, _)| *count > 0);
-        let more: String = more.map(|(count, what)| format!("; {} {what}", grouped(count))).collect();
-        format!("{verb} {} to the {}{more}", counted(added, "entry", "entries"), list.name())
+        let more = [
+            (updated, "already on it"),
+            (expired, "left out as expired"),
+            (skipped, "left out as no entry"),
+        ];
+        let more: String = more
+            .iter()
+            .filter(|(count, _)| *count > 0)
+            .map(|(count, what)| format!("; {} {what}", grouped(*count)))
+            .collect();
+        let examples: String = examples
+            .iter()
+            .map(|(typed, read)| format!("\n  {} is read as {}", quoted(typed), printable(read)))
+            .collect();
+        format!(
+            "{verb} {} to the {}{more}{examples}",
+            counted(added, "entry", "entries"),
+            list.name()
+        )
     })
 }
 

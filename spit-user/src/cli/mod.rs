@@ -5,6 +5,7 @@ mod files;
 mod lists;
 mod logging;
 mod output;
+mod replay_text;
 mod reports;
 mod top;
 

@@ -13,8 +13,7 @@ pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
 pub use values::{Length, Listen, Network, length};
 
 use crate::model::naming::Region;
-use crate::model::trunks::Trunk;
-use crate::model::trunks::{Resolved, Trunks};
+use crate::model::trunks::{Resolved, Trunk, Trunks};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use spit_common::number::DialPlan;
@@ -215,12 +214,22 @@ impl Config {
                 crate::text::input::Input::new("it", std::fs::File::open(path)?)?.decoded()?;
             let mut bytes: Vec<u8> = Vec::new();
             input.bytes.take(1 << 22).read_to_end(&mut bytes)?;
-            if let Some(at) =
-                bytes.split(|byte| *byte == b'\n').position(|line| str::from_utf8(line).is_err())
-            {
+            // A comment may be in any code page.
+            let is_misread = |line: &[u8]| {
+                let valid = line.utf8_chunks().next().filter(|chunk| !chunk.invalid().is_empty());
+                valid.is_some_and(|chunk| !chunk.valid().contains('#'))
+            };
+            if let Some(at) = bytes.split(|byte| *byte == b'\n').position(is_misread) {
                 bail!("line {} is not UTF-8: save the file as UTF-8", at + 1);
             }
-            toml::from_slice(&bytes).map_err(|error| complaint(&bytes, &error))
+            let text = String::from_utf8_lossy(&bytes);
+            let config: Self =
+                toml::from_str(&text).map_err(|error| complaint(text.as_bytes(), &error))?;
+            ensure!(
+                !format!("{config:?}").contains(char::REPLACEMENT_CHARACTER),
+                "a value is not UTF-8: save the file as UTF-8"
+            );
+            Ok(config)
         };
         read().with_context(|| format!("bad config {}", path.display()))
     }

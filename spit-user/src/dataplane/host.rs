@@ -176,3 +176,61 @@ impl Rules for HostRules {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::entry::{Lengths, read};
+    use crate::model::lists::List;
+    use crate::model::naming::{Reader, random_secret};
+
+    #[test]
+    fn an_accepted_range_or_wildcard_stops_exactly_the_numbers_that_it_spells() {
+        use rand::{RngExt, SeedableRng, rngs::StdRng};
+        use spit_common::verdict::Reason;
+
+        let mut random = StdRng::seed_from_u64(16);
+        for (region, national, international) in [
+            ("US", "312 555-", "+1312555"),
+            ("DE", "089 1234 ", "+49891234"),
+            ("FR", "01 89 62 ", "+3318962"),
+            ("GB", "020 7946 ", "+44207946"),
+        ] {
+            let config = Config { region: region.parse().ok(), ..Config::default() };
+            for turn in 0..12 {
+                let start = [national, international][turn % 2];
+                let low: u32 = random.random_range(0..9000);
+                let (typed, spelt) = match turn % 3 {
+                    0 => (
+                        format!("{start}{:02}XX", low / 100),
+                        low / 100 * 100..=low / 100 * 100 + 99,
+                    ),
+                    1 => (format!("{start}{low:04}"), low..=low),
+                    _ => {
+                        let high = low + random.random_range(0..1000);
+                        (format!("{start}{low:04}..{high:04}"), low..=high)
+                    }
+                };
+                let mut host = HostRules::new(&config, random_secret().unwrap()).unwrap();
+                let mut reader = Reader::new(host.settings.secret, config.plan());
+                for pattern in read(&typed, &mut reader, Lengths::Checked).unwrap() {
+                    host.list(List::Block, &pattern, Time::FOREVER).unwrap();
+                }
+                let edges = [
+                    spelt.start().saturating_sub(1),
+                    *spelt.start(),
+                    *spelt.end(),
+                    spelt.end() + 1,
+                ];
+                for end in edges.into_iter().chain((0..40).map(|_| random.random_range(0..10_000)))
+                {
+                    let invite = format!(
+                        "INVITE sip:bob@site SIP/2.0\r\nFrom: <tel:{international}{end:04}>\r\nTo: <sip:bob@site>\r\nCall-ID: 1\r\n\r\n"
+                    );
+                    let reason = host.dry_run(invite.as_bytes(), Address::v4(7)).reason;
+                    assert_eq!(reason == Reason::BLOCKLIST, spelt.contains(&end), "{typed}: {end}");
+                }
+            }
+        }
+    }
+}

@@ -53,6 +53,9 @@ pub struct Draft {
     pub reason: String,
     #[serde(skip_serializing_if = "String::is_empty")]
     pub origin: String,
+    /// It is left out if it is no entry, like a speed dial in an address book or a typo in a complaint.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_optional: bool,
 }
 
 /// An entry as it is stored.

@@ -1,5 +1,6 @@
 //! What the other layers speak of: identities, list entries, trunks, learned blocks and log events.
 
+pub mod entry;
 pub mod fleet_record;
 pub mod learned;
 pub mod lists;

@@ -43,12 +43,29 @@ fn prefix(text: &str, plan: &DialPlan) -> Result<Identity> {
         quoted(format!("{text}*"))
     );
     let digits = Digits::of(digits);
-    let abroad = || digits.after(plan.international_prefix).or(digits.after(Digits::of("00")));
-    let at_home = || digits.after(plan.national_prefix).map(|rest| plan.country_code.then(rest));
-    let Some(number) = text.starts_with('+').then_some(digits).or_else(abroad).or_else(at_home)
-    else {
-        bail!("the country of {text}* is not known: begin it with + and the country code");
+    let national = |digits: Digits| plan.country_code.then(digits);
+    let is_dialling_code = [plan.international_prefix, Digits::of("00")]
+        .iter()
+        .any(|code| code.first(digits.count.min(code.count)) == digits);
+    let abroad = digits.after(plan.international_prefix).or(digits.after(Digits::of("00")));
+    let number = match (abroad, digits.after(plan.national_prefix), digits.after(plan.country_code))
+    {
+        _ if text.starts_with('+') => digits,
+        _ if is_dialling_code => bail!(
+            "{text}* would take in every foreign number, which no one prefix can say: list each country, such as +44*"
+        ),
+        (Some(number), ..) => number,
+        (_, Some(rest), _) => national(rest),
+        // A national number would begin with the national prefix.
+        (.., Some(_)) if plan.national_prefix.count != 0 => digits,
+        (.., None)
+            if plan.country_code.count != 0 && (digits.count >= 3 || text.starts_with('0')) =>
+        {
+            national(digits)
+        }
+        _ => bail!("the country of {text}* is not known: begin it with + and the country code"),
     };
+    ensure!(number.first(1).nibbles != 0, "{text}* begins with no country code");
     let number = without_trunk_prefix(number);
     Ok(Identity::international(number.nibbles, number.count as usize))
 }
@@ -225,6 +242,8 @@ mod tests {
             ("tel:+1-312-555-0199", "+13125550199"),
             ("+1 (900)*", "+1900*"),
             ("0871*", "+44871*"),
+            ("871*", "+44871*"),
+            ("44871*", "+44871*"),
             ("sip:Bob@EXAMPLE.com:5060;transport=tcp", "Bob@example.com"),
             ("1001@pbx", "1001@pbx"),
             ("*.Spam.Example.", "spam.example"),
@@ -242,7 +261,8 @@ mod tests {
     fn a_doubtful_entry_is_refused_with_its_cause() {
         for (typed, cause) in [
             ("1001", "too short"),
-            ("900*", "country"),
+            ("90*", "country"),
+            ("00*", "every foreign number"),
             ("*", "prefix"),
             ("bob", "not a number"),
             ("bob@", "no host"),

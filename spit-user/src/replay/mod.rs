@@ -1,6 +1,7 @@
 //! Runs captures and call records through the daemon's classifier and detectors, with no kernel.
 
 mod gateway;
+mod listed_calls;
 mod report;
 mod sides;
 mod stats;
@@ -13,15 +14,19 @@ pub use stats::{Alarm, ReplayResult, Row};
 use crate::config::{Config, Network};
 use crate::dataplane::host::HostRules;
 use crate::dataplane::rules::{Rules, key_kind};
+use crate::model::entry::{self, Lengths};
+use crate::model::lists::List;
 use crate::model::log_event::LogEvent;
 use crate::model::naming::{Names, Reader, random_secret};
 use crate::model::trunks::Trunks;
 use crate::sources::capture::inspect::Inspector;
 use crate::sources::capture::{self, Place, is_capture};
-use crate::sources::records::{RecordFlags, Records};
+use crate::sources::list_file::{self, Contents};
+use crate::sources::records::{Coverage, RecordFlags, Records};
 use crate::sources::wire::Message;
 use crate::text::input::{Input, progress};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use listed_calls::ListedCalls;
 use sides::{Opening, Sides};
 use spit_common::event::{Event, Step};
 use spit_common::tables::CallFlags;
@@ -30,6 +35,7 @@ use spit_detect::{Decision, Engine, EntropyReading, Training};
 use stats_worker::{Item, StatsWorker};
 use std::collections::BTreeSet;
 use std::io::BufRead;
+use tracing::warn;
 
 /// The fewest callers that replay keeps evidence on. It has no gateway's memory to spare.
 const CALLERS: u32 = 4_000_000;
@@ -45,6 +51,9 @@ pub struct Replay {
     names: Names,
     stats_worker: StatsWorker,
     last_reading: Option<(Time, EntropyReading)>,
+    listed_calls: Option<ListedCalls>,
+    coverage: Option<Coverage>,
+    has_no_sip: bool,
 }
 
 impl Replay {
@@ -62,6 +71,9 @@ impl Replay {
             names: Names::new(CALLERS as usize),
             stats_worker: StatsWorker::start(),
             last_reading: None,
+            listed_calls: None,
+            coverage: None,
+            has_no_sip: false,
             trunks: config.trunks()?,
             sides: if local.is_empty() {
                 Sides::Inferred(BTreeSet::new())
@@ -70,6 +82,34 @@ impl Replay {
             },
             config,
         })
+    }
+
+    /// Puts a list file in force for the whole replay, whatever its entries' expiry. Gives the number of entries.
+    pub fn add_list(&mut self, list: List, input: Input, flags: &RecordFlags) -> Result<usize> {
+        let (name, mut reader) =
+            (input.name.clone(), Reader::new(self.host.settings.secret, self.config.plan()));
+        let Contents { drafts, mut faults, .. } =
+            list_file::read(input, list, &mut flags.dates.clone())?;
+        let mut count = 0;
+        for draft in drafts {
+            match entry::read(&draft.identity, &mut reader, Lengths::Checked) {
+                Ok(patterns) => {
+                    count += patterns.len();
+                    patterns
+                        .iter()
+                        .try_for_each(|pattern| self.host.list(list, pattern, Time::FOREVER))?;
+                }
+                Err(_) if draft.is_optional => {}
+                Err(error) => faults.add(draft.line, &error),
+            }
+        }
+        match faults.check() {
+            Err(error) if flags.skip_bad_rows => warn!("{name}: left out {error}"),
+            checked => checked
+                .with_context(|| format!("cannot read {name} (--skip-bad-rows reads the rest)"))?,
+        }
+        self.listed_calls.get_or_insert_default();
+        Ok(count)
     }
 
     pub fn start_training(&mut self) {
@@ -100,14 +140,21 @@ impl Replay {
         }
         let mut reader = Reader::new(self.host.settings.secret, self.config.plan());
         let records = Records::read(inputs, flags, &self.config, &mut reader, &mut self.names)?;
-        let bar = progress(Some(records.count()), "replaying".to_owned());
-        records.play(|events| {
+        let bar = progress(Some(records.rows()), "replaying".to_owned());
+        let coverage = records.play(|events| {
+            if let Some(listed_calls) = &mut self.listed_calls {
+                events
+                    .iter_mut()
+                    .for_each(|event| listed_calls.apply(event, &mut self.host, &self.names));
+            }
             bar.inc(events.iter().filter(|event| event.step == Step::SETUP).count() as u64 / 2);
             events.chunks(LOOK_AHEAD).try_for_each(|next| {
                 self.engine.prefetch(next);
                 next.iter().try_for_each(|event| self.event(event))
             })
-        })
+        })?;
+        self.coverage = Some(coverage);
+        Ok(())
     }
 
     fn read_captures(&mut self, inputs: Vec<Input>, ask: Ask<'_>) -> Result<()> {
@@ -115,7 +162,7 @@ impl Replay {
             Sides::Given(_) => None,
             Sides::Inferred(_) => Some(Opening::new(Inspector::new(self.config.plan())?)),
         };
-        capture::read(inputs, |place: Place, message: Message<'_>| {
+        let messages = capture::read(inputs, |place: Place, message: Message<'_>| {
             if opening.is_none() {
                 return self.message(&message, place.time);
             }
@@ -123,6 +170,7 @@ impl Replay {
                 .take_if(|opening| opening.take(&message, place.time))
                 .map_or(Ok(()), |opening| self.catch_up(opening, ask))
         })?;
+        self.has_no_sip = messages == 0;
         opening.map_or(Ok(()), |opening| self.catch_up(opening, ask))
     }
 
@@ -188,6 +236,8 @@ impl Replay {
         self.carry_out_decisions()?;
         Ok(ReplayResult {
             gateway: self.sides.inferred(),
+            records: self.coverage,
+            has_no_sip: self.has_no_sip,
             ..self.stats_worker.finish()?.close(&self.names)
         })
     }

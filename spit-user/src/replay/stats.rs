@@ -3,6 +3,7 @@
 use crate::api::control::replies::Totals;
 use crate::model::log_event::{LogEvent, source_text};
 use crate::model::naming::Names;
+use crate::sources::records::Coverage;
 use crate::text::grouped;
 use hashbrown::{HashMap, HashSet};
 use jiff::Timestamp;
@@ -29,12 +30,18 @@ pub struct ReplayResult {
     pub calls: u64,
     /// The calls that a block would have stopped.
     pub calls_stopped: u64,
+    /// Those of them that the blocklist would have.
+    pub calls_listed: u64,
     pub identities: Vec<Row>,
     pub blocks: Vec<Block>,
     pub alarms: Vec<Alarm>,
     pub inferred_trunks: Vec<String>,
     /// The addresses in a capture that were taken for the gateway's.
     pub gateway: Vec<String>,
+    /// What was understood of call records.
+    pub records: Option<Coverage>,
+    #[serde(skip)]
+    pub has_no_sip: bool,
     #[serde(skip)]
     pub period: Option<Range<Time>>,
     #[serde(skip)]
@@ -84,6 +91,7 @@ struct Caller {
 pub struct Stats {
     calls: u64,
     calls_stopped: u64,
+    calls_listed: u64,
     callers: HashMap<(Identity, Address), Caller>,
     /// The calls to each identity, and where the first went.
     callees: HashMap<Identity, (Balance, Address)>,
@@ -114,6 +122,8 @@ impl Stats {
                     || is_blocked && event.verdict.reason == Reason::NEW_CALL;
                 self.calls += 1;
                 self.calls_stopped += u64::from(is_stopped);
+                self.calls_listed +=
+                    u64::from(is_stopped && event.verdict.reason == Reason::BLOCKLIST);
                 *self.sources.entry(call.source()).or_default() += 1;
                 if !call.caller.is_none() {
                     let caller = self
@@ -263,11 +273,14 @@ impl Stats {
         ReplayResult {
             calls,
             calls_stopped,
+            calls_listed: self.calls_listed,
             identities,
             blocks,
             alarms,
             inferred_trunks,
             gateway: Vec::new(),
+            records: None,
+            has_no_sip: false,
             period,
             entropy,
             durations,

@@ -4,8 +4,10 @@ pub mod dates;
 pub mod input;
 pub mod table;
 
+use encoding_rs::WINDOWS_1252;
 use jiff::Timestamp;
 use spit_common::time::Time;
+use std::borrow::Cow;
 use std::fmt::Write;
 
 /// Controls, and the marks that reorder or hide the text around them.
@@ -34,6 +36,12 @@ pub fn escape(bytes: &[u8], also: impl Fn(char) -> bool) -> String {
         encode(&mut text, chunk.invalid());
     }
     text
+}
+
+/// Text that is not UTF-8 is taken for Windows-1252, in which Excel and Notepad save it.
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes)
+        .map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(bytes).0, Cow::Borrowed)
 }
 
 pub fn printable(text: impl AsRef<[u8]>) -> String {

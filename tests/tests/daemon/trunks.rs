@@ -25,8 +25,9 @@ fn name_server(lab: &Lab, other: u8) -> Process {
 
 /// Only a trunk is believed in P-Asserted-Identity.
 fn is_believed(lab: &Lab, host: u8) -> bool {
-    let (gateway, peer) =
-        (lab.gateway.udp(DOOR).unwrap(), lab.world.udp((address(host), 5060)).unwrap());
+    // A process that another test is just starting may hold the last call's sockets for a moment.
+    let bind = || Ok(lab.gateway.udp(DOOR).ok().zip(lab.world.udp((address(host), 5060)).ok()));
+    let (gateway, peer) = wait_for("the ports", bind).unwrap();
     let dialog =
         Dialog::new(ALICE, "+12025550122").with(&format!("P-Asserted-Identity: <tel:{SPAMMER}>"));
     for message in [&dialog.invite(), "marker"] {

@@ -109,6 +109,11 @@ fn every_link_and_tunnel_gives_the_same_message() {
         ),
         ("IP in IP", 1, vec![wrap(4, &[ip])]),
         ("GRE", 1, vec![wrap(47, &[&[0x20, 0, 8, 0, 0, 0, 0, 1], ip])]),
+        (
+            "PPP in GRE",
+            1,
+            vec![wrap(47, &[&[0x30, 1, 0x88, 0x0b], &[0; 8], &[0xff, 3, 0, 0x21], ip])],
+        ),
         ("ERSPAN", 1, vec![wrap(47, &[&[0x10, 0, 0x88, 0xbe], &[0; 12], &frame])]),
         ("SCTP", 1, vec![sctp(3, 0, &message)]),
         ("SCTP in two chunks", 1, vec![sctp(2, 4, &message[..50]), sctp(1, 5, &message[50..])]),

@@ -1,6 +1,8 @@
 //! `spit replay`, `spit inspect` and `spit train`, as a user runs them.
 
 mod captures;
+mod exports;
+mod lists;
 mod real_servers;
 mod records;
 

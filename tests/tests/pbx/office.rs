@@ -9,7 +9,7 @@ const CARRIER: u8 = 20;
 struct Office {
     desks: Vec<Phone>,
     carrier: Phone,
-    _asterisk: Asterisk,
+    asterisk: Asterisk,
     _provider: Process,
 }
 
@@ -19,14 +19,14 @@ impl Office {
         let _provider =
             kamailio::provider(lab, provider.0, provider.1, &[address(CARRIER)], "\"acct4471\"")
                 .unwrap();
-        let _asterisk = Asterisk::start(lab, pbx.0, pbx.1, provider.1).unwrap();
+        let asterisk = Asterisk::start(lab, pbx.0, pbx.1, provider.1).unwrap();
         let desk = |(index, user): (usize, &str)| {
             let pickup = [Pickup::After(200, 700), Pickup::After(600, 700), Pickup::Never][index];
             let ends = [address(21 + index as u8), pbx.1].map(socket);
             Phone::new(&lab.world, user, ends, move |_| pickup).unwrap().register().unwrap()
         };
         let desks = EXTENSIONS.into_iter().enumerate().map(desk).collect();
-        Self { desks, carrier: carrier(lab, CARRIER, provider.1), _asterisk, _provider }
+        Self { desks, carrier: carrier(lab, CARRIER, provider.1), asterisk, _provider }
     }
 
     fn make_honest_calls(&self) {
@@ -60,6 +60,26 @@ impl Office {
         let call_back = Attempt { press: Some('1'), ..Attempt::between(DIALER, "+12025550100") };
         assert_eq!(self.carrier.call(&call_back).unwrap(), ANSWERED);
         assert_eq!(dial(&[&self.carrier]), (0, Some(603)));
+        self.assert_its_records_agree(lab, calls);
+    }
+
+    /// Asterisk saw two rounds of honest calls, the dialer's before its block, and a call each way.
+    fn assert_its_records_agree(&self, lab: &Lab, dialers_calls: usize) {
+        let expected = serde_json::json!([2 * 11 + dialers_calls + 1, 2 * 7 + 1, 2, [DIALER]]);
+        let replayed = || {
+            let file = lab.write("Master.csv", self.asterisk.master_csv()).unwrap();
+            let result = lab.json(&["replay", "--region", "US", file.to_str().unwrap()]).unwrap();
+            let blocked: Vec<_> = result["blocks"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|block| &block["identity"])
+                .collect();
+            let calls = &result["records"];
+            serde_json::json!([calls["incoming"], calls["outgoing"], calls["internal"], blocked])
+        };
+        let _ = spit_lab::wait_for("the last row", || Ok((replayed() == expected).then_some(())));
+        assert_eq!(replayed(), expected, "{}", self.asterisk.master_csv());
     }
 }
 

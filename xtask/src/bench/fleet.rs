@@ -191,7 +191,7 @@ fn events(week: &Week) -> Result<Vec<Event>> {
     let (mut reader, mut events) = (Reader::new(random_secret()?, config.plan()), Vec::new());
     let (input, flags) = (Input::open(file.path())?, RecordFlags::default());
     Records::read(vec![input], &flags, &config, &mut reader, &mut Names::new(CALLERS))?.play(
-        |batch: &[Event]| {
+        |batch: &mut [Event]| {
             events.extend_from_slice(batch);
             Ok(())
         },

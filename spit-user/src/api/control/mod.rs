@@ -63,6 +63,8 @@ pub struct Addition {
     pub is_import: bool,
     pub force: bool,
     pub dry_run: bool,
+    #[serde(default)]
+    pub skip_bad_rows: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -164,6 +164,12 @@ pub struct Added {
     /// The entry, if there was only one.
     pub entry: Option<Entry>,
     pub warnings: Vec<String>,
+    /// Those that were left out, being no entries.
+    #[serde(default)]
+    pub skipped: u64,
+    /// A few entries as they were written, and as they were read.
+    #[serde(default)]
+    pub examples: Vec<(String, String)>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -6,14 +6,15 @@ use crate::api::control::replies::Added;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::dataplane::rules::{Rules, admit_shape};
+use crate::model::entry::Lengths;
 use crate::model::fleet_record::Fact;
 use crate::model::lists::{Draft, Entry, List, Listed, MAX_REASON};
 use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::naming::tidy;
 use crate::model::pattern::Pattern;
+use crate::sources::list_file::MAX_ENTRIES;
 use crate::text::table::Faults;
-use crate::text::time_of;
-use crate::text::{counted, grouped, quoted};
+use crate::text::{counted, grouped, quoted, time_of};
 use anyhow::{Result, bail, ensure};
 use spit_common::settings::Patterns;
 use spit_common::time::Time;
@@ -47,21 +48,40 @@ fn check(
     draft: &Draft,
     addition: &Addition,
     shapes: &mut Patterns,
-) -> Result<Pattern> {
-    let pattern = Pattern::parse(&draft.identity, &mut core.reader)?;
+) -> Result<Vec<Pattern>> {
+    let lengths = if addition.force { Lengths::Any } else { Lengths::Checked };
+    let patterns = crate::model::entry::read(&draft.identity, &mut core.reader, lengths)?;
     let texts = [&draft.reason, &draft.origin, &addition.reason, &addition.origin];
     ensure!(
         texts.iter().all(|text| text.len() <= MAX_REASON),
         "a reason or an origin is longer than {MAX_REASON} bytes"
     );
-    if let Some(trunk) = detection.covered_trunk(core, &pattern).filter(|_| !addition.force) {
-        bail!(
-            "{pattern} covers the trunk {}, and so all of its callers: add --force to do that",
-            Pattern::Range(trunk)
-        );
+    for pattern in &patterns {
+        if let Some(trunk) = detection.covered_trunk(core, pattern).filter(|_| !addition.force) {
+            bail!(
+                "{pattern} covers the trunk {}, and so all of its callers: add --force to do that",
+                Pattern::Range(trunk)
+            );
+        }
+        admit_shape(shapes, pattern)?;
     }
-    admit_shape(shapes, &pattern)?;
-    Ok(pattern)
+    Ok(patterns)
+}
+
+/// Keeps the first few entries, and a few that were not read letter for letter.
+fn note_example(examples: &mut Vec<(String, String)>, typed: &str, patterns: &[Pattern]) {
+    const FIRST: usize = 3;
+    const MOST: usize = 6;
+    let is_wide = patterns.len() > 1 || matches!(patterns[0], Pattern::Prefix(_));
+    if examples.len() < FIRST || examples.len() < MOST && is_wide {
+        let shown: Vec<String> = patterns.iter().take(FIRST).map(ToString::to_string).collect();
+        let more = if patterns.len() > FIRST {
+            format!(" and {} more", patterns.len() - FIRST)
+        } else {
+            String::new()
+        };
+        examples.push((typed.to_owned(), shown.join(", ") + &more));
+    }
 }
 
 /// Sorted, and with the last of each set of duplicates.
@@ -90,16 +110,29 @@ fn check_all(
             ));
         }
         match check(core, detection, &draft, addition, &mut shapes) {
+            Err(_) if draft.is_optional => added.skipped += 1,
             Err(error) => faults.add(draft.line, &error),
             Ok(_) if until <= now => added.expired += 1,
-            Ok(pattern) => checked.push(Checked {
-                draft: Draft { identity: pattern.to_string(), ..draft },
-                pattern,
-                until,
-            }),
+            Ok(patterns) => {
+                note_example(&mut added.examples, &draft.identity, &patterns);
+                ensure!(
+                    checked.len() + patterns.len() <= MAX_ENTRIES,
+                    "it stands for more than {MAX_ENTRIES} entries"
+                );
+                let each = |pattern: Pattern| Checked {
+                    draft: Draft { identity: pattern.to_string(), ..draft.clone() },
+                    pattern,
+                    until,
+                };
+                checked.extend(patterns.into_iter().map(each));
+            }
         }
     }
-    faults.check()?;
+    match faults.check() {
+        Err(error) if addition.skip_bad_rows => added.warnings.push(format!("left out {error}")),
+        checked => checked?,
+    }
+    added.skipped += faults.count;
     checked.sort_unstable_by(|a, b| {
         a.draft.identity.cmp(&b.draft.identity).then(b.draft.line.cmp(&a.draft.line))
     });

@@ -296,6 +296,7 @@ pub mod tests {
             is_import: false,
             force: false,
             dry_run: false,
+            skip_bad_rows: false,
         }
     }
 

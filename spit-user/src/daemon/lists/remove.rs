@@ -5,13 +5,15 @@ use crate::api::control::replies::Removed;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::dataplane::rules::Rules;
+use crate::model::entry::{self, Lengths};
 use crate::model::fleet_record::Fact;
 use crate::model::learned::LearnedKey;
 use crate::model::lists::{List, Listed};
 use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::pattern::Pattern;
 use crate::model::unblocks::Unblocks;
-use anyhow::{Result, bail};
+use crate::text::quoted;
+use anyhow::{Context, Result, bail};
 use spit_common::time::Time;
 use spit_detect::Subject;
 
@@ -25,7 +27,29 @@ impl Lists {
         typed: &str,
         now: Time,
     ) -> Result<Removed> {
-        let pattern = Pattern::parse(typed, &mut core.reader)?;
+        let mut patterns = entry::read(typed, &mut core.reader, Lengths::Any)?;
+        let is_range = patterns.len() > 1;
+        patterns.retain(|pattern| !is_range || rule(&core.maps, list, pattern).0 > now);
+        let each = patterns
+            .into_iter()
+            .map(|pattern| self.remove_one(core, detection, list, pattern, now));
+        let join = |all: Removed, next: Removed| Removed {
+            identity: typed.to_owned(),
+            removed: all.removed + next.removed,
+            ..all
+        };
+        let removed = each.collect::<Result<Vec<_>>>()?.into_iter().reduce(join);
+        removed.with_context(|| format!("{} is not on the {}", quoted(typed), list.name()))
+    }
+
+    fn remove_one(
+        &self,
+        core: &mut Core,
+        detection: &mut Detection,
+        list: List,
+        pattern: Pattern,
+        now: Time,
+    ) -> Result<Removed> {
         let (identity, spellings) = (pattern.to_string(), self.spellings(list, &pattern));
         let unblock = (list == List::Block).then(|| detection.unblocks.next(now));
         let widened = core.trunks.widen(&pattern);

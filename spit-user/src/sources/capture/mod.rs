@@ -21,11 +21,12 @@ pub struct Place {
     pub time: Time,
 }
 
-/// Gives each SIP and H.225 message on any port. Several captures are merged by time.
+/// Gives each SIP and H.225 message on any port, and then how many there were. Several captures are merged by time.
 pub fn read(
     inputs: Vec<Input>,
     mut each: impl FnMut(Place, Message<'_>) -> Result<()>,
-) -> Result<()> {
+) -> Result<u64> {
+    let (names, mut count) = (inputs.iter().map(|input| input.name.clone()).collect::<Vec<_>>(), 0);
     let mut files: Vec<(CaptureFile, Frame)> = Vec::new();
     for input in inputs {
         let (mut file, mut frame) = (CaptureFile::open(input)?, Frame::default());
@@ -37,6 +38,7 @@ pub fn read(
     let (mut unknown, mut known): (BTreeMap<i32, u64>, u64) = (BTreeMap::new(), 0);
     let mut deliver = |place: Place, result: &mut Result<()>, message: Message<'_>| {
         if result.is_ok() && (message.transport == Transport::H225 || is_sip(message.bytes)) {
+            count += 1;
             *result = each(place, message);
         }
     };
@@ -74,5 +76,12 @@ pub fn read(
             counted(assembler.shed(), "datagram or stream", "datagrams or streams")
         );
     }
-    result
+    if count == 0 {
+        warn!(
+            "{} holds no SIP in its {}: if the calls use TLS or an encrypted tunnel, a capture cannot show them",
+            names.join(" and "),
+            counted(known, "frame", "frames")
+        );
+    }
+    result.map(|()| count)
 }

@@ -67,6 +67,14 @@ fn gre(bytes: &[u8]) -> Option<(u16, &[u8])> {
     let flags = be16(bytes, 0)?;
     let inner = bytes.get(4 + 4 * (flags & 0xb000).count_ones() as usize..)?;
     Some(match be16(bytes, 2)? {
+        // PPTP's GRE may have an acknowledgement number, and PPP may leave out its address and control.
+        0x880b => match inner.get(if flags & 0x80 == 0 { 0 } else { 4 }..)? {
+            [0xff, 3, 0, 0x21 | 0x57, rest @ ..]
+            | [0xff, 3, 0x21 | 0x57, rest @ ..]
+            | [0, 0x21 | 0x57, rest @ ..]
+            | [0x21 | 0x57, rest @ ..] => (0x0800, rest),
+            _ => return None,
+        },
         0x88be => (ETHERNET, inner.get(if flags & SEQUENCED == 0 { 0 } else { 8 }..)?),
         0x22eb => (ETHERNET, inner.get(12 + 8 * usize::from(inner.get(11)? & 1)..)?),
         ether_type => (ether_type, inner),

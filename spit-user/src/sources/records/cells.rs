@@ -1,0 +1,162 @@
+//! Reads the words, times and names that PBXs put in a cell.
+
+use super::Way;
+use super::layouts::Rows;
+use crate::text::quoted;
+use crate::text::table::heading;
+use anyhow::{Context, Result, bail, ensure};
+use spit_common::address::Address;
+use spit_common::tables::CallFlags;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+/// Anything longer is a mistake, such as a timestamp in the wrong column.
+const LONGEST_CALL: f64 = 31.0 * 86_400.0;
+/// A longer name of digits is an account or a public number.
+const EXTENSION_DIGITS: usize = 6;
+
+/// How a leg ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    /// The cell leaves it to whether there was talk.
+    Unsaid,
+    Answered,
+    Voicemail,
+    /// With the SIP status that the caller would have got.
+    Refused(u16),
+}
+
+/// The PBX's own failure, which says nothing of the caller.
+pub const OWN_FAILURE: u16 = 503;
+
+/// Seconds, or `h:mm:ss`. Zero or less is no time.
+pub fn seconds(text: &str) -> Result<Duration> {
+    let number = |part: &str| {
+        part.parse::<u32>()
+            .map(f64::from)
+            .or_else(|_| part.replace(',', ".").replace('\u{2212}', "-").parse())
+            .ok()
+    };
+    let is_grouped =
+        text.rsplit_once(',').is_some_and(|(whole, rest)| rest.len() == 3 && whole != "0");
+    ensure!(
+        !is_grouped,
+        "the duration {} may have a decimal comma or a thousands separator",
+        quoted(text)
+    );
+    let total = text.split(':').try_fold(0.0, |sum, part| Some(sum * 60.0 + number(part)?));
+    let total = total.filter(|seconds| seconds.is_finite() && *seconds < LONGEST_CALL);
+    Ok(Duration::from_secs_f64(
+        total
+            .with_context(|| format!("the duration {} is not a call's seconds", quoted(text)))?
+            .max(0.0),
+    ))
+}
+
+pub fn ending(text: &str, rows: Rows) -> Option<Ending> {
+    Some(match heading(text.as_bytes()).as_str() {
+        "answered" | "completed" => Ending::Answered,
+        "" | "normalclearing" | "inprogress" | "redirected" | "waiting" | "ringing" | "queued"
+        | "none" | "unknown" => Ending::Unsaid,
+        "voicemail" => Ending::Voicemail,
+        "noanswer" | "unanswered" | "notanswered" | "missed" | "nouserresponse"
+        | "callrejected" | "usernotregistered" | "subscriberabsent" => Ending::Refused(480),
+        "busy" | "userbusy" => Ending::Refused(486),
+        "cancelled" | "canceled" | "cancel" | "originatorcancel" | "abandoned" => {
+            Ending::Refused(487)
+        }
+        "failed" if rows == Rows::Calls => Ending::Refused(404),
+        "unallocatednumber" | "noroutedestination" | "invalidnumberformat" => Ending::Refused(404),
+        "failed" | "congestion" => Ending::Refused(OWN_FAILURE),
+        code => match code.parse().ok()? {
+            200..300 => Ending::Answered,
+            status @ 300..700 => Ending::Refused(status),
+            _ => return None,
+        },
+    })
+}
+
+/// FreeSWITCH says what became of the caller's leg, and 3CX which side ended the call.
+pub fn hung_up(text: &str) -> Option<CallFlags> {
+    match heading(text.as_bytes()).as_str() {
+        "caller" | "recvbye" | "terminatedbysrc" | "srcparticipantterminated" => {
+            Some(CallFlags::CALLER_HUNG_UP)
+        }
+        "callee" | "sendbye" | "terminatedbydst" | "dstparticipantterminated" => {
+            Some(CallFlags::CALLEE_HUNG_UP)
+        }
+        "" => Some(CallFlags::empty()),
+        _ => None,
+    }
+}
+
+pub fn direction(text: &str) -> Option<Way> {
+    let word = heading(text.as_bytes());
+    let begins = |starts: &[&str]| starts.iter().any(|start| word.starts_with(start));
+    match word.as_str() {
+        "internal" | "local" => Some(Way::Internal),
+        _ if word == "in" || begins(&["inbound", "incoming", "trunkingoriginating"]) => {
+            Some(Way::In)
+        }
+        _ if word == "out" || begins(&["outbound", "outgoing", "trunkingterminating"]) => {
+            Some(Way::Out)
+        }
+        _ => None,
+    }
+}
+
+/// What the usual names of dialplan contexts say of where a call began.
+pub fn direction_of_context(context: &str) -> Option<Way> {
+    let context = context.to_ascii_lowercase();
+    let has = |words: &[&str]| {
+        context.split(|mark: char| !mark.is_ascii_alphabetic()).any(|word| words.contains(&word))
+    };
+    if has(&["outbound", "outgoing", "out", "outrt", "internal", "phones", "dialout", "to"]) {
+        Some(Way::Out)
+    } else {
+        has(&[
+            "trunk", "pstn", "did", "incoming", "inbound", "in", "external", "provider", "public",
+        ])
+        .then_some(Way::In)
+    }
+}
+
+pub fn is_extension(text: &str) -> bool {
+    (1..=EXTENSION_DIGITS).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Takes the number out of `Desk (110)`, `"Desk" <110>` and `Ext.110`.
+pub fn party(text: &str) -> &str {
+    let is_number = |inner: &&str| {
+        !inner.is_empty()
+            && inner.bytes().all(|byte| byte.is_ascii_digit() || b"+*#".contains(&byte))
+    };
+    let last_in = |open: char, close: char| Some(text.strip_suffix(close)?.rsplit_once(open)?.1);
+    last_in('(', ')')
+        .or_else(|| last_in('<', '>'))
+        .or_else(|| text.strip_prefix("Ext."))
+        .filter(is_number)
+        .unwrap_or(text)
+}
+
+/// The `101` of `PJSIP/101-0000002a`, or the line of `DAHDI/i1/5550100-3`. A `Local/` channel has none.
+pub fn endpoint(channel: &str) -> Option<&str> {
+    let (technology, rest) = channel.split_once('/')?;
+    let name = rest.rsplit_once('-').map_or(rest, |(name, _)| name);
+    match technology {
+        "Local" => None,
+        // Its numbers are those of lines, and not of extensions.
+        "DAHDI" | "Zap" | "Dongle" => Some(technology),
+        _ => Some(name),
+    }
+}
+
+pub fn source(text: &str) -> Result<Address> {
+    let address: Option<IpAddr> =
+        text.parse().or_else(|_| text.parse().map(|socket: SocketAddr| socket.ip())).ok();
+    match address {
+        Some(address) => Ok(address.to_canonical().into()),
+        None if text.is_empty() => Ok(Address::UNKNOWN),
+        None => bail!("the source {} is not an IP address", quoted(text)),
+    }
+}

@@ -1,0 +1,104 @@
+//! Call records as PBXs and providers export them.
+
+use super::*;
+use serde_json::json;
+
+/// The number of calls, and who is blocked.
+fn summary(flags: &[&str], file: &[u8]) -> Value {
+    let result = replay(&[&["--region", "US"], flags].concat(), &[file]);
+    let blocked: Vec<_> =
+        result["blocks"].as_array().unwrap().iter().map(|block| &block["identity"]).collect();
+    json!([result["calls"], blocked])
+}
+
+fn printed(flags: &[&str], file: &[u8]) -> String {
+    let output = run(&[&["replay"], flags].concat(), &[file]);
+    String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+}
+
+/// A dialer's twelve calls, a minute apart. `{t+N}` is N seconds into a call, and `{n}` its number.
+fn dialer(header: &str, template: &str) -> Vec<u8> {
+    let call = |minute: u32| {
+        (0..60).fold(template.replace("{n}", &(10 + minute).to_string()), |rows, second| {
+            rows.replace(
+                &format!("{{t+{second}}}"),
+                &format!("2026-03-17 10:{minute:02}:{second:02}"),
+            )
+        }) + "\n"
+    };
+    (header.to_owned() + &(0..12).map(call).collect::<String>()).into_bytes()
+}
+
+#[test]
+fn the_legs_of_a_call_are_one_call_and_an_office_is_not_accused() {
+    for (name, calls) in [
+        ("master-queue-one-call", 1),
+        ("master-hunt-one-call", 1),
+        ("master-trunk-down", 10),
+        ("asterisk-twelve-desks", 180),
+    ] {
+        assert_eq!(
+            summary(&[], &case(&format!("records/{name}.csv"))),
+            json!([calls, []]),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn a_dialer_is_caught_in_each_export() {
+    for name in ["freepbx-did-column", "master-cdr-custom", "twilio-api", "yeastar-billable"] {
+        assert_eq!(
+            summary(&[], &case(&format!("records/{name}.csv"))),
+            json!([12, [SPAMMER]]),
+            "{name}"
+        );
+    }
+    assert_eq!(summary(&[], &case("records/3cx-call-log.csv"))[1], json!([SPAMMER]));
+    for (layout, header, template) in [
+        (
+            "FusionPBX",
+            "xml_cdr_uuid,direction,caller_id_number,caller_destination,destination_number,start_stamp,answer_stamp,end_stamp,duration,billsec,hangup_cause,sip_hangup_disposition,leg,bridge_uuid\n",
+            "a{n},inbound,3125550199,20255501{n},600,{t+0},{t+6},{t+11},11,5,NORMAL_CLEARING,send_bye,a,b{n}\n\
+             b{n},inbound,3125550199,101,101,{t+1},{t+6},{t+11},10,5,NORMAL_CLEARING,recv_bye,b,a{n}",
+        ),
+        (
+            "Grandstream",
+            "AcctId,src,dst,dcontext,channel,dstchannel,lastapp,start,answer,end,duration,billsec,disposition,uniqueid,userfield,channel_ext,session\n",
+            "1{n},3125550199,1{n},ext-did-1,PJSIP/trunk_1-000000{n},PJSIP/1{n}-000001{n},Dial,{t+0},{t+6},{t+11},11,5,ANSWERED,17.{n},Inbound,trunk_1,s{n}",
+        ),
+        (
+            "Kamailio",
+            "id,method,from_tag,to_tag,callid,sip_code,sip_reason,time,src_user,dst_user\n",
+            "1{n},INVITE,a,b,call{n},200,OK,{t+6},3125550199,20255501{n}\n\
+             2{n},BYE,b,a,call{n},200,OK,{t+11},20255501{n},3125550199",
+        ),
+        (
+            "Asterisk",
+            "",
+            "\"\",3125550199,20255501{n},from-trunk,\"\",PJSIP/carrier-000000{n},PJSIP/1{n}-000001{n},Dial,PJSIP/1{n},{t+0},,{t+20},20,0,NO ANSWER,DOCUMENTATION,17.{n},\"\"\n\
+             \"\",3125550199,20255501{n},from-trunk,\"\",PJSIP/carrier-000000{n},,VoiceMail,1{n},{t+20},{t+20},{t+50},30,30,ANSWERED,DOCUMENTATION,17.{n},\"\"",
+        ),
+    ] {
+        let file = dialer(header, template);
+        assert_eq!(summary(&[], &file), json!([12, [SPAMMER]]), "{layout}");
+        assert!(printed(&[], &file).contains(&format!("of {layout}'s")), "{layout}");
+    }
+}
+
+#[test]
+fn a_file_that_could_not_show_spam_says_so() {
+    let text = printed(&["--region", "US"], &case("records/master-ivr-dst-s.csv"));
+    assert!(text.contains("it names no callees") && text.contains("12 came in"), "{text}");
+}
+
+#[test]
+fn any_other_column_can_be_named_and_a_misspelt_one_is_warned_of() {
+    let file = dialer("When,ANI,DNIS,Secs,hangup_bye\n", "{t+0},3125550199,20255501{n},5,callee");
+    assert!(refusal(&["replay"], &[&file]).contains("--column"));
+    let columns = ["timestamp=When", "caller=ANI", "callee=DNIS", "duration=Secs"];
+    let flags: Vec<&str> = columns.iter().flat_map(|column| ["--column", column]).collect();
+    assert_eq!(summary(&flags, &file), json!([12, [SPAMMER]]));
+    let text = printed(&flags, &file);
+    assert!(text.contains("--column hangup_by=") && text.contains("--region"), "{text}");
+}
