@@ -32,6 +32,19 @@ impl Address {
         self.high == 0 && self.low >> 32 == 0xffff
     }
 
+    /// Of RFC 1918 or RFC 4193, link-local, or loopback.
+    #[inline(always)]
+    pub const fn is_private(self) -> bool {
+        let v4 = self.low as u32;
+        if self.is_v4() {
+            matches!(v4 >> 24, 10 | 127) || v4 >> 20 == 0xac1 || matches!(v4 >> 16, 0xc0a8 | 0xa9fe)
+        } else {
+            self.high >> 57 == 0xfc >> 1
+                || self.high >> 54 == 0xfe80 >> 6
+                || self.high == 0 && self.low == 1
+        }
+    }
+
     /// The source that this address belongs to. `trunk` is the number of a declared trunk with several
     /// addresses, or zero.
     ///

@@ -2,14 +2,15 @@
 
 use crate::call::Call;
 use crate::packet::Packet;
+use crate::reputation::Reputation;
 use crate::time::Time;
 use crate::verdict::Verdict;
 use bytemuck::{Pod, Zeroable};
 
 codes! {
     Step: u16 {
-        /// A new call. The kernel reports only outgoing ones: nothing is known of an incoming call
-        /// until its sender has proved itself.
+        /// A new call. The kernel reports only outgoing and suspect ones: nothing else is known of an
+        /// incoming call until its sender has proved itself.
         SETUP = 0,
         /// An incoming call's answer was acknowledged, or an outgoing call was answered.
         ANSWERED = 1,
@@ -35,7 +36,9 @@ pub struct Event {
     pub step: Step,
     /// Of a stopped call.
     pub verdict: Verdict,
-    _padding: u32,
+    /// Of an incoming setup: why it is suspect.
+    pub suspicion: Reputation,
+    _padding: u16,
 }
 sized!(Event, 96);
 
@@ -43,7 +46,7 @@ impl Event {
     #[inline(always)]
     pub const fn new(time: Time, step: Step, call: Call) -> Self {
         let verdict = Verdict::pass(crate::verdict::Reason::NEW_CALL);
-        Self { time, call, step, verdict, _padding: 0 }
+        Self { time, call, step, verdict, suspicion: Reputation::empty(), _padding: 0 }
     }
 }
 

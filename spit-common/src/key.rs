@@ -83,6 +83,13 @@ pub enum KeyKind {
     Account(u64, Address),
     /// A number in To, whose call from a source had another Request-URI.
     Retargeted(Identity, Address),
+    /// A number that nobody honest rings.
+    Trap(Identity),
+    /// A caller whom a callee has reported. With [`Identity::NONE`], several have.
+    Reported {
+        caller: Identity,
+        callee: Identity,
+    },
 }
 
 #[inline(always)]
@@ -142,6 +149,8 @@ impl Secret {
             KeyKind::Binding(user, at) => (19, [user, at.high, at.low]),
             KeyKind::Account(user, at) => (20, [user, at.high, at.low]),
             KeyKind::Retargeted(to, at) => (21, [to.0, at.high, at.low]),
+            KeyKind::Trap(identity) => (22, [identity.0, 0, 0]),
+            KeyKind::Reported { caller, callee } => (23, [caller.0, callee.0, 0]),
         };
         // The stored secret has sixteen terms. Further kinds take odd multiples of them.
         let sum = self.kinds[kind % 16]

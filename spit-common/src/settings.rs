@@ -4,6 +4,7 @@ use crate::address::Address;
 use crate::key::Secret;
 use crate::machine::hide_from_optimiser;
 use crate::number::DialPlan;
+use crate::reputation::{NumberLengths, Reputation};
 use crate::sip::Template;
 use crate::time::{TickClock, Time};
 use crate::verdict::Action;
@@ -26,14 +27,18 @@ pub struct Settings {
     pub filter_mask: u32,
     /// The least time between answers on one processor, in nanoseconds.
     pub answer_interval: u64,
+    /// The grounds that make a call suspect.
+    pub suspect_on: Reputation,
+    _padding: [u16; 3],
     /// For a rejection, then for a diversion.
     pub templates: [Template; 2],
     pub plan: DialPlan,
     pub patterns: Patterns,
     pub secret: Secret,
     pub ports: Ports,
+    pub number_lengths: NumberLengths,
 }
-sized!(Settings, 23_912);
+sized!(Settings, 28_016);
 
 flags! {
     Options: u16 {
@@ -42,6 +47,8 @@ flags! {
         const LIMIT_FLOODS = 2;
         /// Give the names of callees too. Their hashes mean nothing to another gateway.
         const NAME_CALLEES = 4;
+        /// A suspect's call waits for the daemon.
+        const HOLD_SUSPECTS = 8;
     }
 }
 

@@ -79,6 +79,12 @@ named_codes! {
         STRAY_MEDIA = 22 "stray-media",
         /// From one of the site's own phones, to a short number or to another of them.
         INTERNAL = 23 "internal",
+        /// There is weak evidence against the caller.
+        SUSPECT = 24 "suspect",
+        /// A feed lists the caller or its address.
+        FEED = 25 "feed",
+        /// The callee, or several subscribers, reported the caller.
+        REPORTED = 26 "reported",
     }
 }
 

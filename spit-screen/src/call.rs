@@ -50,6 +50,8 @@ pub enum Refusal {
     /// Says nothing of the callee, who may not exist.
     Unavailable,
     BadToken,
+    /// It gets the site's own rejection. No role sends this to another.
+    Suspect,
 }
 
 impl Refusal {
@@ -59,6 +61,7 @@ impl Refusal {
             Self::Suspicious => (434, "Suspicious Call"),
             Self::Greylisted(_) | Self::Unavailable => (480, "Temporarily Unavailable"),
             Self::BadToken => (403, "Forbidden"),
+            Self::Suspect => (603, "Decline"),
         }
     }
 

@@ -6,6 +6,7 @@ use crate::model::naming::random_secret;
 use anyhow::{Result, ensure};
 use clap::Args;
 use sd_notify::NotifyState;
+use spit_common::time::Time;
 use spit_common::verdict::Reason;
 use spit_screen::call_me_back::keys::Role;
 use spit_screen::call_me_back::{Authority, LONGEST_RING, Mediator, Node};
@@ -111,7 +112,7 @@ pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
         let decide = move |Question { invite, proxy }: Question| {
             // An emergency call, above all, goes on as it was.
             let is_ordinary: bool =
-                rules.dry_run(&invite, proxy.ip().into()).reason == Reason::NEW_CALL;
+                rules.dry_run(&invite, proxy.ip().into(), Time::NEVER).reason == Reason::NEW_CALL;
             let call_info =
                 is_ordinary.then(|| crate::dataplane::call_info::read(&mut rules.work, proxy));
             let (mediator, uri) = (mediator.clone(), invite::request_uri(&invite));

@@ -12,7 +12,8 @@ use tempfile::TempDir;
 pub const ROOT: &str = "/var/cache/spit-lab/asterisk";
 pub const EXTENSIONS: [&str; 3] = ["101", "102", "103"];
 
-const FILES: [(&str, &str); 6] = [
+const FILES: [(&str, &str); 7] = [
+    ("asterisk-spit.conf", include_str!("../../packaging/asterisk-spit.conf")),
     ("asterisk.conf", include_str!("../asterisk/asterisk.conf")),
     ("modules.conf", include_str!("../asterisk/modules.conf")),
     ("pjsip.conf", include_str!("../asterisk/pjsip.conf")),

@@ -5,6 +5,7 @@ use super::{Classifier, Next, Stage, lifetime};
 use crate::key::KeyKind;
 use crate::machine::barrier;
 use crate::packet::Direction;
+use crate::reputation::Reputation;
 use crate::settings::Options;
 use crate::sip::{Header, Overrun};
 use crate::tables::{CallFlags, Entry, State, Table, Tables};
@@ -174,21 +175,53 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let rule = self.work.findings.deciding_rule();
         self.work.verdict = if rule == Some(Reason::ALLOWLIST) {
             return Verdict::pass(Reason::ALLOWLIST);
-        } else if let Some(reason) = rule
-            && !self.follows_diversion()
+        } else if let Some(reason) = rule.or_else(
+            #[inline(always)]
+            || self.reputation_block(),
+        ) && !self.follows_diversion()
         {
             self.block(reason)
         } else if self.is_flooding() {
             self.stop(Action::DROP, Reason::FLOOD)
-        } else if self.is_stranger() {
-            Verdict { action: Action::HOLD, reason: Reason::STRANGER }
-        } else if self.work.findings.contains(Findings::COUNTED) {
-            return Verdict::pass(Reason::SAME_CALL);
+        } else if let Some(verdict) = self.precaution() {
+            verdict
         } else {
-            return Verdict::pass(Reason::NEW_CALL);
+            return self.ordinary_pass();
         };
         barrier();
-        self.exemption().map_or(self.work.verdict, Verdict::pass)
+        if let Some(reason) = self.exemption() {
+            self.work.suspicion = Reputation::empty();
+            return Verdict::pass(reason);
+        }
+        barrier();
+        if self.work.verdict.action == Action::PASS {
+            self.ordinary_pass()
+        } else {
+            self.work.verdict
+        }
+    }
+
+    /// What a suspect or a stranger gets.
+    #[inline(always)]
+    fn precaution(&mut self) -> Option<Verdict> {
+        if self.is_stranger() {
+            self.work.findings |= Findings::STRANGER;
+        }
+        barrier();
+        if self.is_suspect() && self.holds_suspect() {
+            return Some(Verdict { action: Action::HOLD, reason: Reason::SUSPECT });
+        }
+        barrier();
+        if self.work.findings.contains(Findings::STRANGER) {
+            return Some(Verdict { action: Action::HOLD, reason: Reason::STRANGER });
+        }
+        (!self.work.suspicion.is_empty()).then_some(Verdict::pass(Reason::SUSPECT))
+    }
+
+    #[inline(always)]
+    fn ordinary_pass(&self) -> Verdict {
+        let is_counted = self.work.findings.contains(Findings::COUNTED);
+        Verdict::pass(if is_counted { Reason::SAME_CALL } else { Reason::NEW_CALL })
     }
 
     /// The site's own phones are never cut off silently.

@@ -324,7 +324,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let (found, ids) = (self.work.findings, &mut self.work.caller_ids);
         self.work.findings = ids.earlier | (found & Findings::LISTED);
         if is_trusted {
-            self.work.findings |= found & Findings::ALLOWED;
+            self.work.findings |= found & (Findings::ALLOWED | Findings::FEED_ALLOWS);
         } else if found.contains(Findings::ALLOWED) {
             ids.listing |= Listing::UNTRUSTED_IS_ALLOWED;
         }

@@ -39,10 +39,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
         let reason = self.work.verdict.reason;
         is_to_caller
-            || matches!(reason, Reason::STRANGER | Reason::LEARNED)
+            || !matches!(reason, Reason::BLOCKLIST | Reason::FLOOD)
                 && !self.work.findings.contains(Findings::REGISTERED)
                 && self.is_in_emergency(KeyKind::SiteEmergency {
-                    number_unknown: reason == Reason::LEARNED,
+                    number_unknown: !matches!(reason, Reason::STRANGER | Reason::SUSPECT),
                 })
     }
 

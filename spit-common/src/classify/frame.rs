@@ -105,7 +105,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             Verdict::pass(Reason::FRAGMENT)
         } else if direction == Direction::In
             && (self.is_screening()
-                || self.is_source_blocked(KeyKind::Evader(self.work.peer.source(0))))
+                || self.is_blocked_now(KeyKind::Evader(self.work.peer.source(0))))
         {
             self.stop(Action::DROP, Reason::EVASION)
         } else {
@@ -131,7 +131,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         if direction == Direction::In
             && self.work.listening != 0
-            && self.is_source_blocked(KeyKind::CutOff(self.work.peer.source(0)))
+            && self.is_blocked_now(KeyKind::CutOff(self.work.peer.source(0)))
         {
             self.work.cut_off = 1;
             return Ok(header);

@@ -23,6 +23,7 @@ flags! {
         const EMERGENCY_ELSEWHERE = Role::EMERGENCY_ELSEWHERE.bits() as u64;
         const VOICEMAIL = Role::VOICEMAIL.bits() as u64;
         const DIVERSION = Role::DIVERSION.bits() as u64;
+        const FEED_ALLOWS = Role::FEED_ALLOWS.bits() as u64;
         const ALLOWED = 1 << 8;
         const LISTED = 1 << 9;
         const LEARNED = 1 << 10;
@@ -42,6 +43,8 @@ flags! {
         const AUTHENTICATED = 1 << 17;
         /// The INVITE takes the place of a call that is under way.
         const REPLACES = 1 << 18;
+        /// Its caller is to be screened.
+        const STRANGER = 1 << 19;
     }
 }
 
@@ -71,7 +74,8 @@ impl Findings {
     #[inline(always)]
     pub const fn deciding_rule(self) -> Option<Reason> {
         Reason::of_rules(
-            self.contains(Self::ALLOWED),
+            self.contains(Self::ALLOWED)
+                || self.contains(Self::FEED_ALLOWS) && !self.contains(Self::LISTED),
             self.contains(Self::LISTED),
             self.contains(Self::LEARNED),
         )
@@ -96,6 +100,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let counted = !findings.contains(Findings::REPEAT);
         *findings |= Findings::from_bits_retain(rule.role.bits().into());
         self.work.trunk |= rule.trunk;
+        self.work.reputation |= rule.reputation;
         if rule.blocked_until > now {
             *findings |= block;
             if counted {
@@ -122,7 +127,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
-    pub(super) fn is_source_blocked(&mut self, key_kind: KeyKind) -> bool {
+    pub(super) fn is_blocked_now(&mut self, key_kind: KeyKind) -> bool {
         let key = self.key(key_kind);
         self.tables.rule(key).is_some_and(|rule| rule.blocked_until > self.work.now)
     }

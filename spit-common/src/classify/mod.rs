@@ -4,8 +4,8 @@
 //! where it is from, who makes it and whom it is for. `admit` judges an incoming one by the rules
 //! that `lookup` finds and by the `exemptions`, and `record` stores the outcome. `dial` notes an
 //! outgoing INVITE and `registration` who registers where. `follow` takes each call to its end through
-//! the states of `dialog`. `respond` answers a stopped call, and `screen` picks out what waits for
-//! the daemon.
+//! the states of `dialog`. `respond` answers a stopped call, `suspect` weighs weak evidence, and
+//! `screen` picks out what waits for the daemon.
 
 mod admit;
 mod callee;
@@ -21,6 +21,7 @@ mod registration;
 mod respond;
 mod screen;
 mod source;
+mod suspect;
 
 pub use frame::{SipCandidate, find_sip};
 pub use lookup::MAX_DOMAIN;
@@ -31,6 +32,7 @@ use crate::identity::Identity;
 use crate::key::{Key, KeyKind};
 use crate::machine::barrier;
 use crate::packet::{Direction, UdpHeader};
+use crate::reputation::Reputation;
 use crate::settings::{Options, ScreeningScope, Settings};
 use crate::sip::{Header, Headers, Method, Overrun, Party, Span, StartLine, Text, Verstat, Wanted};
 use crate::tables::{Call, CallFlags, Counters, Source, Table, Tables};
@@ -119,6 +121,9 @@ pub struct Workspace<const N: usize> {
     uri: Span,
     to_tag: u64,
     findings: Findings,
+    /// What the rules say of the caller, and what of that makes this call suspect.
+    reputation: Reputation,
+    pub suspicion: Reputation,
     event: Event,
     progress: Progress,
     /// The method in a response's CSeq.
@@ -137,6 +142,16 @@ impl<const N: usize> Workspace<N> {
     #[inline(always)]
     pub const fn is_from_trusted_trunk(&self) -> bool {
         self.findings.is_trusted_trunk()
+    }
+
+    /// Whether the INVITE in hand waits for the daemon because it is suspect.
+    pub fn is_held_as_suspect(&self) -> bool {
+        self.verdict == Verdict { action: Action::HOLD, reason: Reason::SUSPECT }
+    }
+
+    /// Whether it is a stranger's too, which is screened unless it is stopped for being suspect.
+    pub const fn is_held_as_stranger(&self) -> bool {
+        self.findings.contains(Findings::STRANGER)
     }
 
     /// The header value in which the caller was read.
@@ -246,6 +261,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     #[inline(always)]
     fn classify(&mut self, direction: Direction) -> Next {
         (self.work.findings, self.work.to_tag) = (Findings::default(), 0);
+        (self.work.reputation, self.work.suspicion) = (Reputation::empty(), Reputation::empty());
         self.read(direction).unwrap_or_else(|Overrun| Break(self.unread(direction)))
     }
 
@@ -390,7 +406,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         if may_be_call
             && (self.work.findings.is_blocked()
                 || self.is_screening()
-                || self.is_source_blocked(KeyKind::Evader(self.work.peer.source(0))))
+                || self.is_blocked_now(KeyKind::Evader(self.work.peer.source(0))))
         {
             barrier();
             if !self.is_cleared() {
@@ -463,7 +479,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     #[inline(always)]
     fn report(&mut self, step: Step, verdict: Verdict) {
         self.work.event = Event::new(self.work.now, step, self.work.call);
-        self.work.event.verdict = verdict;
+        (self.work.event.verdict, self.work.event.suspicion) = (verdict, self.work.suspicion);
         self.tables.report(&self.work.event);
     }
 }

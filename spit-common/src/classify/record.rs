@@ -141,10 +141,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
         }
         barrier();
-        if self.work.mode.options.contains(Options::NAME_CALLEES) {
+        if self.work.mode.options.contains(Options::NAME_CALLEES) || !self.work.suspicion.is_empty()
+        {
             self.introduce_callee();
         }
-        if T::REPORTS_INCOMING_SETUPS {
+        barrier();
+        if T::REPORTS_INCOMING_SETUPS
+            || !self.work.suspicion.is_empty() && self.tables.has_room_for_stopped()
+        {
             self.report(Step::SETUP, self.work.verdict);
         }
     }

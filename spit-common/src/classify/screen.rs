@@ -30,16 +30,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if !self.is_screening() || self.work.findings.intersects(known) {
             return false;
         }
-        let (key, now) = (
-            self.key(KeyKind::Caller(self.work.caller.identity(), self.work.source)),
-            self.work.now,
-        );
-        self.work.mode.screening_scope == ScreeningScope::OUTSIDERS
-            || self
-                .tables
-                .counters()
-                .get(key, now)
-                .is_none_or(|entry| !entry.value.is_vouched_for(now))
+        self.work.mode.screening_scope == ScreeningScope::OUTSIDERS || !self.is_vouched_for()
     }
 
     /// Whether the daemon has read this very datagram, and lets it through.

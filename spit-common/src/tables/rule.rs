@@ -3,12 +3,13 @@
 use super::WAYS;
 use crate::key::Key;
 use crate::machine::hide_from_verifier;
+use crate::reputation::Reputation;
 use crate::time::Time;
 use bytemuck::{Pod, Zeroable};
 
 flags! {
     /// What an address or a destination is.
-    Role: u32 {
+    Role: u16 {
         const DECLARED_TRUNK = 1;
         /// A source that behaves like a trunk.
         const INFERRED_TRUNK = 2;
@@ -20,6 +21,8 @@ flags! {
         const PROVIDER = 32;
         /// An emergency number of some region, while the site's own is not known.
         const EMERGENCY_ELSEWHERE = 64;
+        /// A feed allows it, which counts unless the operator blocks it.
+        const FEED_ALLOWS = 128;
     }
 }
 
@@ -31,6 +34,7 @@ pub struct Rule {
     pub allowed_until: Time,
     pub blocked_until: Time,
     pub role: Role,
+    pub reputation: Reputation,
     /// Of a range, the number of the declared trunk that it is a part of. See [`Address::source`].
     ///
     /// [`Address::source`]: crate::address::Address::source
@@ -59,7 +63,7 @@ impl FilterBits {
     }
 }
 
-/// A few rules in an array map, which is read with no helper call. A rule that finds its shelf full
+/// A few rules in an array map, which is read with no helper call. A rule that finds its bucket full
 /// goes into the hash map behind, so a short list lives here whole.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]

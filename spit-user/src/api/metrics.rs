@@ -27,7 +27,12 @@ impl Metrics {
     }
 
     fn add_one(&self, name: &str, help: &str, value: impl Into<Option<f64>>) -> Result<()> {
-        self.add(name, help, &[], value.into().map(|row| (Vec::new(), row)).into_iter().collect())
+        self.add(
+            name,
+            help,
+            &[],
+            value.into().map(|value| (Vec::new(), value)).into_iter().collect(),
+        )
     }
 
     fn add_by<'a>(
@@ -48,9 +53,10 @@ impl Metrics {
 
 pub fn render(status: &Status) -> Result<String> {
     let all = Metrics(Registry::new());
-    let packets = status.packets.iter().map(|table| {
-        (vec![&*table.path, &table.direction, &table.verdict, &table.reason], table.count as f64)
-    });
+    let packets = status
+        .packets
+        .iter()
+        .map(|row| (vec![&*row.path, &row.direction, &row.verdict, &row.reason], row.count as f64));
     all.add(
         "packets_total",
         "Packets in the kernel, and messages in the daemon.",
@@ -81,15 +87,17 @@ pub fn render(status: &Status) -> Result<String> {
         "table_capacity",
         "The entries that each table can hold.",
         "table",
-        status.tables.iter().map(|interface| (interface.name.as_str(), interface.size)),
+        status.tables.iter().map(|table| (table.name.as_str(), table.size)),
     )?;
-    let attached =
-        status.interfaces.iter().map(|alarm| (alarm.name.as_str(), alarm.mode.is_some().into()));
+    let attached = status
+        .interfaces
+        .iter()
+        .map(|interface| (interface.name.as_str(), interface.mode.is_some().into()));
     all.add_by("attached", "Whether the programs are on the interface.", "interface", attached)?;
     let alarms = Alarm::ALL
         .iter()
         .map(|alarm| alarm.name())
-        .map(|kind| (kind, status.alarms.iter().any(|reading| reading == kind).into()));
+        .map(|kind| (kind, status.alarms.iter().any(|alarm| alarm == kind).into()));
     all.add_by("alarm", "Whether each alarm is on.", "kind", alarms)?;
     all.add_one(
         "inferred_trunks",
@@ -104,19 +112,33 @@ pub fn render(status: &Status) -> Result<String> {
     all.add_one(
         "entropy_threshold",
         "The entropy below which the alarm goes on.",
-        status.entropy.map(|fleet| fleet.threshold.into()),
+        status.entropy.map(|reading| reading.threshold.into()),
     )?;
     let rulings = status.screening.rulings.iter().map(|(fate, count)| (fate.as_str(), *count));
     all.add_by("screened_total", "Strangers' calls, by what they got.", "fate", rulings)?;
+    all.add_one("suspect_calls_total", "Calls that were suspect.", status.suspects.calls as f64)?;
+    let grounds = status.suspects.grounds.iter().map(|(ground, count)| (ground.as_str(), *count));
+    all.add_by("suspicions_total", "Suspect calls, by each of their grounds.", "ground", grounds)?;
+    let feeds = status.feeds.iter();
+    all.add_by(
+        "feed_entries",
+        "Entries in each feed.",
+        "feed",
+        feeds.clone().map(|feed| (feed.name.as_str(), feed.entries)),
+    )?;
+    let fetched =
+        feeds.filter_map(|feed| Some((feed.name.as_str(), feed.fetched?.as_second() as u64)));
+    all.add_by("feed_fetched_time_seconds", "When each feed was last fetched.", "feed", fetched)?;
     all.add_one("held_calls", "Calls that wait for a ruling.", status.screening.held as f64)?;
     all.add_one(
         "screening",
         "Whether strangers are being screened.",
         f64::from(status.screening.active),
     )?;
-    let unsent = status.fleet.iter().flat_map(|moment| {
-        [("changes", moment.unsent_changes), ("evidence", moment.unsent_evidence)]
-    });
+    let unsent = status
+        .fleet
+        .iter()
+        .flat_map(|fleet| [("changes", fleet.unsent_changes), ("evidence", fleet.unsent_evidence)]);
     all.add_by("fleet_unsent", "What waits to be sent to Redis.", "kind", unsent)?;
     all.add_one("observing", "Whether spit decides but stops nothing.", f64::from(status.observe))?;
     all.add_one(

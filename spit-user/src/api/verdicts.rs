@@ -1,12 +1,14 @@
 //! The verdict service: a proxy asks about a call that the kernel cannot stop, by HTTP or by SIP.
 
 use crate::config::{Network, Verdicts};
-use anyhow::{Context, Result, ensure};
+use crate::text::printable;
+use anyhow::{Context, Result, bail, ensure};
 use axum::Router;
 use axum::extract::{ConnectInfo, Query, State};
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde::{Deserialize, Serialize};
 use spit_screen::sip::invite;
 use spit_screen::sip::redirect::{self, Question, Reply};
@@ -18,17 +20,27 @@ use tokio::sync::{mpsc, oneshot};
 pub struct Asked {
     pub invite: Vec<u8>,
     pub source: SocketAddr,
+    pub purpose: Purpose,
     pub reply: oneshot::Sender<VerdictReply>,
+}
+
+/// A PBX tells of a call in the words in which it asked about it, so its caller is read the same way.
+pub enum Purpose {
+    Verdict,
+    Challenge { passed: bool },
+    Report { by: String },
 }
 
 #[derive(Default, Serialize)]
 pub struct VerdictReply {
-    /// `pass`, `warn`, `divert` or `reject`.
+    /// `pass`, `warn`, `challenge`, `divert` or `reject`.
     pub verdict: &'static str,
     pub reason: String,
     pub identity: Option<String>,
     pub score: Option<f32>,
     pub threshold: Option<f32>,
+    /// The grounds on which the call is suspect.
+    pub suspect: Vec<&'static str>,
     /// Of a rejection.
     pub status: Option<u16>,
     pub phrase: Option<&'static str>,
@@ -45,7 +57,8 @@ pub struct VerdictReply {
 struct Parameters {
     from: String,
     to: String,
-    source: IpAddr,
+    /// An address, with or without a port.
+    source: String,
     contact: Option<String>,
     asserted: Option<String>,
     remote_party_id: Option<String>,
@@ -55,6 +68,15 @@ struct Parameters {
     replaces: Option<String>,
     priority: Option<String>,
     call_id: Option<String>,
+    diversion: Option<String>,
+    /// The Identity header, and a carrier's own header for the attestation.
+    identity: Option<String>,
+    attestation: Option<String>,
+    /// `line` is for a dialplan that cannot read JSON.
+    format: Option<String>,
+    /// Of a challenge, and of a report.
+    result: Option<String>,
+    by: Option<String>,
 }
 
 #[derive(Clone)]
@@ -96,12 +118,66 @@ impl VerdictReply {
     }
 }
 
+/// The level in a SHAKEN PASSporT (RFC 8588). Its signature is not checked.
+fn attestation(identity: &str) -> Option<String> {
+    let claims =
+        BASE64_URL_SAFE_NO_PAD.decode(identity.split('.').nth(1)?.trim_end_matches('=')).ok()?;
+    Some(serde_json::from_slice::<serde_json::Value>(&claims).ok()?["attest"].as_str()?.to_owned())
+}
+
 impl Parameters {
+    fn source(&self) -> Result<SocketAddr> {
+        let with_port = |_| self.source.parse::<SocketAddr>().map(|source| source.ip());
+        let address = self
+            .source
+            .parse::<IpAddr>()
+            .or_else(with_port)
+            .context("source must be an IP address")?;
+        Ok((address.to_canonical(), 5060).into())
+    }
+
+    fn purpose(&self, path: &str) -> Result<Purpose> {
+        Ok(match (path, self.result.as_deref(), self.by.as_deref()) {
+            ("/challenge", Some(result @ ("passed" | "failed")), _) => {
+                Purpose::Challenge { passed: result == "passed" }
+            }
+            ("/challenge", ..) => bail!("result must be passed or failed"),
+            ("/report", _, Some(by)) if (1..=100).contains(&by.len()) => {
+                Purpose::Report { by: printable(by) }
+            }
+            ("/report", ..) => bail!("by must name the subscriber, in at most 100 bytes"),
+            _ => Purpose::Verdict,
+        })
+    }
+
+    /// An attestation that nobody has verified can only count against a caller, so an A is left out.
+    fn verstat(&self) -> &'static str {
+        let is_verified = |text: &str| text.to_ascii_lowercase().contains(";verstat=");
+        let signed = self.identity.as_deref().and_then(attestation);
+        match signed
+            .as_deref()
+            .or(self.attestation.as_deref())
+            .map(|level| level.trim_matches([' ', '"']))
+        {
+            _ if is_verified(&self.from) || self.asserted.as_deref().is_some_and(is_verified) => "",
+            Some("B") => ";verstat=TN-Validation-Passed-B",
+            Some("C") => ";verstat=TN-Validation-Passed-C",
+            _ => "",
+        }
+    }
+
     /// The INVITE that they describe. A party may be a header's value, a URI, `user@host` or a number.
     fn invite(&self) -> Result<Vec<u8>> {
         let party = |text: &str| match text.trim() {
-            uri if uri.contains([':', '<']) => uri.to_owned(),
-            name if name.contains('@') => format!("sip:{name}"),
+            // The colon in `user@host:5080` ends no scheme.
+            uri if uri.contains('<')
+                || uri.split('@').next().is_some_and(|user| user.contains(':')) =>
+            {
+                uri.to_owned()
+            }
+            name if name.contains('@') => {
+                format!("sip:{}{name}", if text.starts_with(' ') { "+" } else { "" })
+            }
             // An unescaped plus arrives as a space.
             number => format!("tel:{}{number}", if text.starts_with(' ') { "+" } else { "" }),
         };
@@ -118,16 +194,21 @@ impl Parameters {
             ("P-Preferred-Identity", &self.preferred),
             ("Replaces", &self.replaces),
             ("Priority", &self.priority),
+            ("Diversion", &self.diversion),
         ];
         let given = optional.into_iter().filter_map(|(name, value)| {
-            Some(format!("{name}: {}", value.as_ref().filter(|text| !text.is_empty())?))
+            let value = value.as_deref()?.trim_matches([' ', ',']);
+            (!value.is_empty()).then(|| format!("{name}: {value}"))
         });
         let dialled = self.to_header.as_deref().filter(|text| !text.trim().is_empty());
         let lines: Vec<String> = [
             format!("INVITE {to} SIP/2.0"),
-            format!("From: {}", party(&self.from)),
+            format!("From: {}{}", party(&self.from), self.verstat()),
             format!("To: {}", dialled.map_or_else(|| format!("<{to}>"), party)),
-            format!("Call-ID: {}", self.call_id.as_ref().unwrap_or(&unique)),
+            format!(
+                "Call-ID: {}",
+                self.call_id.as_ref().filter(|id| !id.is_empty()).unwrap_or(&unique)
+            ),
         ]
         .into_iter()
         .chain(given)
@@ -142,36 +223,44 @@ async fn ask(
     daemon: &mpsc::Sender<Asked>,
     invite: Vec<u8>,
     source: SocketAddr,
+    purpose: Purpose,
 ) -> Option<VerdictReply> {
     let (reply, answer) = oneshot::channel::<VerdictReply>();
-    daemon.send(Asked { invite, source, reply }).await.ok()?;
+    daemon.send(Asked { invite, source, purpose, reply }).await.ok()?;
     answer.await.ok()
 }
 
 async fn by_http(
     State(counter): State<Counter>,
     ConnectInfo(asker): ConnectInfo<SocketAddr>,
+    uri: Uri,
+    headers: HeaderMap,
     Query(parameters): Query<Parameters>,
 ) -> Response {
     if !counter.senders.iter().any(|network| network.0.contains(&asker.ip().to_canonical())) {
         return (StatusCode::FORBIDDEN, "this address is not in verdicts.senders\n")
             .into_response();
     }
-    let invite: Vec<u8> = match parameters.invite() {
-        Ok(invite) => invite,
+    if uri.path() != "/verdict" && headers.contains_key(header::ORIGIN) {
+        return (StatusCode::FORBIDDEN, "a web page may not report callers\n").into_response();
+    }
+    let read = || {
+        anyhow::Ok((parameters.invite()?, parameters.source()?, parameters.purpose(uri.path())?))
+    };
+    let (invite, source, purpose) = match read() {
+        Ok(question) => question,
         Err(error) => return (StatusCode::BAD_REQUEST, format!("{error}\n")).into_response(),
     };
-    match ask(&counter.daemon, invite, (parameters.source.to_canonical(), 5060).into())
-        .await
-        .and_then(|answer| serde_json::to_string(&answer).ok())
-    {
-        Some(json) => (
-            [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")],
-            json + "\n",
-        )
-            .into_response(),
-        None => StatusCode::SERVICE_UNAVAILABLE.into_response(),
-    }
+    let Some(answer) = ask(&counter.daemon, invite, source, purpose).await else {
+        return StatusCode::SERVICE_UNAVAILABLE.into_response();
+    };
+    let (kind, body) = if parameters.format.as_deref() == Some("line") {
+        let status = answer.status.map(|status| status.to_string()).unwrap_or_default();
+        ("text/plain", format!("{}|{status}|{}", answer.verdict, answer.target.unwrap_or_default()))
+    } else {
+        ("application/json", serde_json::to_string(&answer).unwrap_or_default() + "\n")
+    };
+    ([(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "no-store")], body).into_response()
 }
 
 pub async fn listen(config: &Verdicts) -> Result<mpsc::Receiver<Asked>> {
@@ -182,7 +271,11 @@ pub async fn listen(config: &Verdicts) -> Result<mpsc::Receiver<Asked>> {
             .with_context(|| format!("cannot serve verdicts at {}", address.0))?;
         let counter: Counter =
             Counter { daemon: daemon.clone(), senders: config.senders.clone().into() };
-        let routes = Router::new().route("/verdict", get(by_http)).with_state(counter);
+        let routes = Router::new()
+            .route("/verdict", get(by_http))
+            .route("/challenge", post(by_http))
+            .route("/report", post(by_http))
+            .with_state(counter);
         tokio::spawn(
             axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>())
                 .into_future(),
@@ -193,7 +286,8 @@ pub async fn listen(config: &Verdicts) -> Result<mpsc::Receiver<Asked>> {
             let (daemon, uri, source) =
                 (daemon.clone(), invite::request_uri(&question.invite), question.source());
             async move {
-                let answer: Option<VerdictReply> = ask(&daemon, question.invite, source).await;
+                let answer: Option<VerdictReply> =
+                    ask(&daemon, question.invite, source, Purpose::Verdict).await;
                 answer.map_or(Reply::status(503, "Service Unavailable"), |answer: VerdictReply| {
                     answer.into_reply(&uri)
                 })

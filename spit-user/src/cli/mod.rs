@@ -50,6 +50,8 @@ enum Command {
     },
     /// Follow decisions and stopped calls
     Events(reports::EventFlags),
+    /// Say that a call was spam
+    Report(reports::ReportFlags),
     /// Change or show the blocklist
     #[command(subcommand)]
     Block(lists::Verb),
@@ -126,6 +128,7 @@ pub fn run() -> Result<()> {
         Command::Top(flags) => top::run(&mut connect()?, &flags, output),
         Command::Explain { identity } => reports::explain(&mut connect()?, identity, output),
         Command::Events(flags) => reports::events(&mut connect()?, &flags, output),
+        Command::Report(flags) => reports::report(&mut connect()?, flags, output),
         Command::Block(verb) => lists::run(&mut connect()?, List::Block, verb, output),
         Command::Allow(verb) => lists::run(&mut connect()?, List::Allow, verb, output),
         Command::Replay(flags) => files::replay(&flags, output),

@@ -1,6 +1,7 @@
 //! The result of a replay, for a person.
 
 use super::output::table;
+use crate::model::suspicion::{GROUNDS, Ground};
 use crate::replay::ReplayResult;
 use crate::sources::records::Coverage;
 use crate::text::{counted, grouped};
@@ -79,6 +80,17 @@ pub fn text(result: &ReplayResult) -> String {
     let stopped = |count: u64| counted(count, "call", "calls");
     if result.calls_listed > 0 {
         lines.push(format!("The blocklist would have stopped {}.", stopped(result.calls_listed)));
+    }
+    if result.calls_suspected > 0 {
+        lines.push(format!("{} would have been suspect:", stopped(result.calls_suspected)));
+        let line = |ground: &Ground| {
+            Some(format!(
+                "  {}: {}",
+                grouped(*result.suspicions.get(ground.name)?),
+                ground.sentence
+            ))
+        };
+        lines.extend(GROUNDS.iter().filter_map(line));
     }
     let by_detectors = result.calls_stopped - result.calls_listed;
     lines.push(match (firsts.len() as u64, by_detectors) {

@@ -4,7 +4,7 @@ use super::output::{Output, table};
 use crate::api::control::Request;
 use crate::api::control::client::Client;
 use crate::api::control::replies::{
-    Caller, Explanation, FleetStatus, ScreeningStatus, Status, Totals,
+    Caller, Explanation, FeedStatus, FleetStatus, Reported, ScreeningStatus, Status, Totals,
 };
 use crate::config::{Strangers, length};
 use crate::model::log_event::{LogEvent, who};
@@ -24,6 +24,18 @@ pub struct EventFlags {
     /// With --since, go on to follow
     #[arg(long, short)]
     follow: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct ReportFlags {
+    /// The caller's number or SIP address
+    number: String,
+    /// The subscriber who was rung, for whom the caller is blocked
+    #[arg(long, value_name = "CALLEE")]
+    by: Option<String>,
+    /// Take back that subscriber's report, or every report
+    #[arg(long)]
+    undo: bool,
 }
 
 fn since(text: &str) -> Result<Time> {
@@ -62,12 +74,42 @@ pub fn headline(status: &Status) -> String {
     )
 }
 
+pub fn report(client: &mut Client, flags: ReportFlags, output: Output) -> Result<()> {
+    let ReportFlags { number: caller, by: callee, undo } = flags;
+    let spared = callee
+        .as_ref()
+        .filter(|_| !undo)
+        .map(|callee| format!("blocked for {}, and ", printable(callee)));
+    let reported: Reported = client.ask(&Request::Report { caller, callee, undo })?;
+    output.show(&reported, || {
+        let Reported { identity, reports, blocked } = &reported;
+        match (counted(*reports, "report", "reports"), blocked) {
+            _ if *reports == 0 => format!("{identity} has no reports"),
+            (reports, true) => format!("{identity} is blocked for everyone, with {reports}"),
+            (reports, false) => format!(
+                "{identity} is {}suspect for others, with {reports}",
+                spared.unwrap_or_default()
+            ),
+        }
+    })
+}
+
+fn flag_value(value: impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+fn feed_text(FeedStatus { name, entries, fetched, fault, .. }: &FeedStatus) -> String {
+    let fetched = fetched.map_or("never fetched".to_owned(), |time| {
+        format!("{} at {time}", counted(*entries, "entry", "entries"))
+    });
+    format!(
+        "{name} ({fetched}{})",
+        fault.as_ref().map(|fault| format!("; {fault}")).unwrap_or_default()
+    )
+}
+
 fn screening_text(status: &ScreeningStatus) -> String {
-    let mode: String = status
-        .strangers
-        .to_possible_value()
-        .map(|value| value.get_name().to_owned())
-        .unwrap_or_default();
+    let mode = flag_value(status.strangers);
     let idle =
         if status.active || status.strangers == Strangers::Pass { "" } else { ", but not now" };
     let counts = [("held", status.held)]
@@ -101,7 +143,7 @@ fn status_text(status: &Status) -> String {
     let entropy = status.entropy.map(|reading| {
         format!("{:.2}, with an alarm below {:.2}", reading.entropy, reading.threshold)
     });
-    let facts: [(&str, String); 10] = [
+    let facts: [(&str, String); 12] = [
         (
             "since",
             format!("{}, {}", status.started, if status.pinned { "pinned" } else { "unpinned" }),
@@ -116,6 +158,15 @@ fn status_text(status: &Status) -> String {
             ),
         ),
         ("allowed", grouped(status.allowlist)),
+        (
+            "suspects",
+            format!(
+                "{}; {}",
+                flag_value(status.suspects.action),
+                counted(status.suspects.calls, "call", "calls")
+            ),
+        ),
+        ("feeds", or_none(status.feeds.iter().map(feed_text).collect())),
         ("strangers", screening_text(&status.screening)),
         ("fleet", status.fleet.as_ref().map_or("none".to_owned(), fleet_text)),
         ("inferred trunks", or_none(status.inferred_trunks.clone())),

@@ -3,7 +3,6 @@
 use super::Config;
 use anyhow::{Context, Result, bail, ensure};
 use spit_common::sip::Template;
-use spit_common::verdict::Action;
 use spit_screen::sip::redirect::Reply;
 
 /// What fits in a [`Template`] beside the rest of its header.
@@ -57,7 +56,7 @@ pub fn rejection(config: &Config) -> Result<Reply> {
 fn diversion(config: &Config) -> Result<Reply> {
     match &config.divert_to {
         Some(uri) => Ok(Reply::redirect(checked("divert-to", uri, &["sip:", "sips:"], "")?)),
-        None if config.actions().contains(&Action::DIVERT) => {
+        None if config.diverts() => {
             bail!("the action divert needs divert-to, the SIP URI of a voicemail service")
         }
         None => Ok(Reply::redirect("")),

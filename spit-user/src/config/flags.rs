@@ -1,7 +1,7 @@
 //! The flags that stand for keys of the config, and outrank them.
 
 use super::values::Listen;
-use super::{Config, DEFAULT_FILE, LogFormat, Reaction, RedisUrl, Strangers};
+use super::{Config, DEFAULT_FILE, LogFormat, Reaction, RedisUrl, Strangers, SuspectAction};
 use crate::model::naming::Region;
 use crate::model::trunks::Trunk;
 use anyhow::{Context, Result};
@@ -74,6 +74,12 @@ pub struct DetectionFlags {
     /// A baseline from `spit train`
     #[arg(long, value_name = "FILE")]
     pub baseline: Option<PathBuf>,
+    /// What a suspect call gets [default: pass]
+    #[arg(long)]
+    pub suspects: Option<SuspectAction>,
+    /// Complaints, which make callers suspect: one number a line, or the FTC's or FCC's CSV (repeatable)
+    #[arg(long, value_name = "FILE")]
+    pub complaints: Vec<PathBuf>,
 }
 
 impl DetectionFlags {
@@ -85,6 +91,8 @@ impl DetectionFlags {
         replace(&mut config.detectors, &self.detectors);
         replace(&mut config.sensitivity, &self.sensitivity);
         replace_all(&mut config.disable, &self.disable);
+        replace(&mut config.suspects, &self.suspects);
+        replace_all(&mut config.complaints, &self.complaints);
         config.baseline = self.baseline.clone().or(config.baseline);
         Ok(config)
     }

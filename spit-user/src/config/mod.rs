@@ -1,18 +1,21 @@
 //! The configuration: a TOML file, the flags that override it, and what follows from both.
 
 mod answers;
+mod feeds;
 mod flags;
 mod redis;
 mod screening;
 mod values;
 
 pub use answers::{rejection, templates};
+pub use feeds::{Feed, FeedKind};
 pub use flags::{ConfigFile, DetectionFlags, RunFlags};
 pub use redis::{RedisTls, RedisUrl};
 pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
 pub use values::{Length, Listen, Network, length};
 
 use crate::model::naming::Region;
+use crate::model::suspicion::Ground;
 use crate::model::trunks::{Resolved, Trunk, Trunks};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
@@ -47,12 +50,32 @@ pub enum Strangers {
     /// Let it ring, and judge it by its calls
     #[default]
     Pass,
+    /// Have the PBX ask it to press a key
+    Challenge,
     /// Refuse its first attempt, and admit a second
     Greylist,
     /// Ask its domain and its equipment first
     Validate,
     /// Validate it, and ask the callee first
     CallMeBack,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum SuspectAction {
+    /// Let it ring, and only report it
+    #[default]
+    Pass,
+    /// Let it ring, with a marked name and a spam label
+    Warn,
+    /// Have the PBX ask it to press a key
+    Challenge,
+    /// Send it to voicemail
+    Divert,
+    /// Refuse its first attempt, and admit a second
+    Greylist,
+    /// Answer 603, or the configured code
+    Reject,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
@@ -93,6 +116,17 @@ pub struct Config {
     pub screening: Screening,
     pub call_me_back: CallMeBack,
     pub verdicts: Verdicts,
+
+    pub suspects: SuspectAction,
+    #[serde(deserialize_with = "one_or_many")]
+    pub not_suspect: Vec<Ground>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub complaints: Vec<PathBuf>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub trap: Vec<String>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub own_numbers: Vec<String>,
+    pub feed: Vec<Feed>,
 
     pub detectors: Detectors,
     pub sensitivity: Sensitivity,
@@ -172,6 +206,12 @@ impl Default for Config {
             screening: Screening::default(),
             call_me_back: CallMeBack::default(),
             verdicts: Verdicts::default(),
+            suspects: SuspectAction::Pass,
+            not_suspect: Vec::new(),
+            complaints: Vec::new(),
+            trap: Vec::new(),
+            own_numbers: Vec::new(),
+            feed: Vec::new(),
             detectors: policy.detectors,
             sensitivity: policy.sensitivity,
             disable: Vec::new(),
@@ -264,6 +304,7 @@ impl Config {
                 "hep.key is needed unless hep.listen is on loopback: a sender's address can be forged"
             );
         }
+        feeds::check(&self.feed)?;
         answers::templates(self)?;
         self.trunks()?;
         self.check_screening()
@@ -315,6 +356,15 @@ impl Config {
             && !self.actions().contains(&Action::WARN)
     }
 
+    /// Whether a PBX is to ask some callers to press a key.
+    pub fn challenges(&self) -> bool {
+        self.suspects == SuspectAction::Challenge || self.strangers == Strangers::Challenge
+    }
+
+    pub fn diverts(&self) -> bool {
+        self.actions().contains(&Action::DIVERT) || self.suspects == SuspectAction::Divert
+    }
+
     pub fn trunks(&self) -> Result<Trunks> {
         Trunks::new(&self.trunk, &self.resolved).context("trunk")
     }
@@ -362,6 +412,10 @@ mod tests {
             ("[call-me-back.policy]\nquiet-hours = \"22:00 - 07:00\"", "time zone"),
             ("[call-me-back.callees.bob]\nallow = [\"192.0.2.1\"]", "callees.bob"),
             ("first-block = \"soon\"", "such as 2h"),
+            ("suspects = 'divert'", "divert-to"),
+            ("not-suspect = 'x'", "number-block"),
+            ("[[feed]]\nname = 'a'\nkind = 'block'\nurl = 'http://localhost.example/'", "https://"),
+            ("[[feed]]\nname = '../a'\nkind = 'block'\nurl = '/a'", "a feed's name"),
             ("first-block = \"30M\"", "minutes or months"),
             ("[hep]\nlisten = \"192.0.2.1:9060\"\nsenders = \"192.0.2.2\"", "hep.key"),
         ] {

@@ -41,6 +41,7 @@ impl Daemon {
         for event in events {
             let filing = self.detection.observe(core, event);
             self.sharing.share(core, &self.detection, event, filing);
+            self.suspects.observe(core, event, now);
             if let Some(known) = KnownCaller::of(event) {
                 self.screening.directory.meet(core, known, now);
             }
@@ -84,6 +85,9 @@ impl Daemon {
         if whole.delivery == Some(Delivery::Held) {
             let may_clear = self.detection.source_blocks.may_clear(whole.flow.source.address);
             if let Some(request) = slow_path.read_held(core, message, &whole.first, may_clear) {
+                if let Some((_, call)) = &request.parties {
+                    self.suspects.note_call(core, call, request.suspect.grounds, now);
+                }
                 self.screening.hold(core, slow_path, message, &whole.first, request, now);
             }
             return;
@@ -127,6 +131,7 @@ impl Daemon {
             &mut self.core,
             &mut self.slow_path,
             &self.detection,
+            &mut self.suspects,
             asked,
             self.kernel.now(),
         );
@@ -150,6 +155,7 @@ impl Daemon {
             lists: &mut self.lists,
             detection: &mut self.detection,
             directory: &self.screening.directory,
+            suspects: &mut self.suspects,
         };
         self.sharing.finish_exchange(&mut self.core, &mut others, exchanged, now);
         if let Err(error) = self.enforce_lists() {
@@ -171,29 +177,19 @@ impl Daemon {
     }
 
     fn queries(&mut self) -> Queries<'_> {
-        let Self {
-            core,
-            kernel,
-            detection,
-            lists,
-            slow_path,
-            screening,
-            sharing,
-            hep,
-            housekeeping,
-            ..
-        } = self;
         Queries {
-            now: kernel.now(),
-            core,
-            kernel,
-            detection,
-            lists,
-            slow_path,
-            screening,
-            sharing,
-            hep,
-            housekeeping,
+            now: self.kernel.now(),
+            core: &mut self.core,
+            kernel: &self.kernel,
+            detection: &self.detection,
+            lists: &self.lists,
+            feeds: &self.feeds,
+            suspects: &self.suspects,
+            slow_path: &self.slow_path,
+            screening: &self.screening,
+            sharing: &self.sharing,
+            hep: &self.hep,
+            housekeeping: &self.housekeeping,
         }
     }
 
@@ -220,6 +216,9 @@ impl Daemon {
             }
             Request::List { list, after } => {
                 to_value(lists::page(core, &self.detection, list, after.as_deref(), now)?)
+            }
+            Request::Report { caller, callee, undo } => {
+                to_value(self.suspects.report(core, &caller, callee.as_deref(), undo, now)?)
             }
             Request::Accepted => to_value(self.screening.directory.accepted()),
             Request::Accept { callee, caller, accepted } => to_value(
@@ -290,10 +289,12 @@ impl Daemon {
             housekeeping.note_moment([kernel.stats()?, *slow_path.stats], entropy, now);
             detection.expire(core, now)?;
             slow_path.expire(now);
+            self.suspects.expire(core, now)?;
         }
         if now >= self.lists.next_expiry && housekeeping.sweep.has_come(now) {
             self.lists.sweep(core, now)?;
         }
-        self.sharing.sweep(core, detection, now)
+        self.sharing.sweep(core, detection, now)?;
+        self.suspects.save(core, now)
     }
 }

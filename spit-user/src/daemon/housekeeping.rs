@@ -56,12 +56,14 @@ fn admitted_and_stopped(stats: &mut PacketStats) -> [u64; 2] {
         Reason::ALLOWLIST,
         Reason::INTERNAL,
     ];
-    [&admitting[..], &[Reason::BLOCKLIST, Reason::LEARNED, Reason::FLOOD]].map(
-        |reasons: &[Reason]| {
-            let verdicts = Verdict::all().filter(|verdict| reasons.contains(&verdict.reason));
-            verdicts.map(|verdict| *stats.packets(Direction::In, verdict)).sum()
-        },
-    )
+    [
+        &admitting[..],
+        &[Reason::BLOCKLIST, Reason::LEARNED, Reason::FLOOD, Reason::FEED, Reason::REPORTED],
+    ]
+    .map(|reasons: &[Reason]| {
+        let verdicts = Verdict::all().filter(|verdict| reasons.contains(&verdict.reason));
+        verdicts.map(|verdict| *stats.packets(Direction::In, verdict)).sum()
+    })
 }
 
 impl Housekeeping {

@@ -1,10 +1,12 @@
 //! Starts, reloads and stops the daemon.
 
 use super::Daemon;
+use super::feeds::Feeds;
 use super::hep::HepListener;
 use super::housekeeping::Housekeeping;
 use super::interfaces::{self, Interfaces};
 use super::screening::Screening;
+use super::suspects::Suspects;
 use super::trunk_dns::TrunkDns;
 use crate::api::control::server::{ControlHandle, Socket, listen};
 use crate::config::{Config, RunFlags};
@@ -19,6 +21,7 @@ use crate::dataplane::rules::Rules;
 use crate::model::naming::{Reader, random_secret};
 use crate::state::fleet::Link;
 use crate::state::store::{Store, baseline};
+use crate::text::input::Input;
 use crate::text::time_of;
 use anyhow::{Error, Result, ensure};
 use spit_common::time::Time;
@@ -35,6 +38,10 @@ pub fn checked_config(flags: &RunFlags) -> Result<Config> {
     Link::new(&config.redis, &config.redis_tls)?;
     baseline::configured(&config)?;
     HostRules::new(&config, random_secret()?)?;
+    config.complaints.iter().try_for_each(|path| Input::open(path).map(drop))?;
+    if config.challenges() && config.verdicts.http.is_none() && config.verdicts.sip.is_none() {
+        warn!("nobody is challenged, since the PBX has nowhere to ask: set verdicts.http");
+    }
     Ok(config)
 }
 
@@ -61,14 +68,14 @@ fn restore(
     sharing: &mut Sharing,
     screening: &mut Screening,
     now: Time,
-) -> Result<(Detection, Lists)> {
+) -> Result<(Detection, Lists, Suspects, Feeds)> {
     let mut detection = Detection::new(core)?;
     let lists = Lists::load(core, &detection, now)?;
     screening.directory.load(core, &detection.engine, now)?;
     sharing.load(core, &mut detection, now)?;
     screening.heartbeat(core, false, now);
     detection.load_learned(core, now)?;
-    Ok((detection, lists))
+    Ok((detection, lists, Suspects::load(core, now)?, Feeds::load(core, now)?))
 }
 
 impl Daemon {
@@ -89,10 +96,11 @@ impl Daemon {
             if took_over { Err(error) } else { kernel.remove().and(Err(error)) }
         };
         let (mut core, now) = (Core::new(config, store, maps)?, kernel.now());
-        let (detection, lists) = match restore(&mut core, &mut sharing, &mut screening, now) {
-            Ok(restored) => restored,
-            Err(error) => return give_up(kernel, error),
-        };
+        let (detection, lists, suspects, feeds) =
+            match restore(&mut core, &mut sharing, &mut screening, now) {
+                Ok(restored) => restored,
+                Err(error) => return give_up(kernel, error),
+            };
         let mut daemon = Self {
             slow_path: SlowPath::new(core.config.tables),
             trunk_dns: TrunkDns::default(),
@@ -102,6 +110,8 @@ impl Daemon {
             kernel,
             detection,
             lists,
+            feeds,
+            suspects,
             screening,
             sharing,
             hep,
@@ -165,6 +175,7 @@ impl Daemon {
         if old != core.trunks {
             self.detection.regroup(core, &old, now)?;
             self.screening.directory.load(core, &self.detection.engine, now)?;
+            self.suspects.reconfigure(core, now)?;
         }
         Ok(())
     }
@@ -200,13 +211,17 @@ impl Daemon {
             self.core.reader = Reader::new(self.core.store.secret, self.core.config.plan());
             self.lists = Lists::load(&mut self.core, &self.detection, self.kernel.now())?;
         }
-        Ok(())
+        self.feeds.reconfigure(&self.core.config);
+        self.suspects.reconfigure(&mut self.core, self.kernel.now())
     }
 
     pub(super) fn stop(mut self) -> Result<()> {
         self.screening.stop(&mut self.core, &mut self.slow_path, self.kernel.now());
         self.drain_slow_path();
         self.read_events();
+        if let Err(error) = self.suspects.save(&mut self.core, self.kernel.now()) {
+            error!("{error:#}");
+        }
         self.core.journal.failed_at = None;
         self.core.save_journal(self.kernel.now());
         self.detection.save_evidence(&self.core);

@@ -3,6 +3,7 @@
 //! Each part owns its state, works on the `core`, and is told the time. `detection` feeds events to
 //! the detectors and enforces what they decide. `slow_path` and `hep` add what the kernel cannot read.
 //! `screening` deals with strangers, `lists` with the operator's entries and `sharing` with the fleet.
+//! `feeds` keeps others' lists fresh, and `suspects` what the site itself has found out about callers.
 //! `queries` answers the operator, and `journal` tells and keeps what happened.
 //!
 //! `lifecycle` starts, reloads and stops the parts, and `dispatch` takes each input to them.
@@ -10,6 +11,7 @@
 mod core;
 mod detection;
 mod dispatch;
+mod feeds;
 mod hep;
 mod housekeeping;
 mod interfaces;
@@ -20,6 +22,7 @@ mod queries;
 mod screening;
 mod sharing;
 mod slow_path;
+mod suspects;
 mod trunk_dns;
 
 pub use lifecycle::checked_config;
@@ -32,6 +35,7 @@ use crate::dataplane::kernel::{Kernel, check_fitness, interface_index};
 use crate::state::store::Store;
 use anyhow::{Result, ensure};
 use detection::Detection;
+use feeds::Feeds;
 use hep::HepListener;
 use housekeeping::Housekeeping;
 use interfaces::Interfaces;
@@ -41,6 +45,7 @@ use sd_notify::NotifyState;
 use sharing::Sharing;
 use slow_path::SlowPath;
 use std::time::Duration;
+use suspects::Suspects;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval};
@@ -55,6 +60,8 @@ struct Daemon {
     kernel: Kernel,
     detection: Detection,
     lists: Lists,
+    feeds: Feeds,
+    suspects: Suspects,
     slow_path: SlowPath,
     screening: Screening,
     sharing: Sharing,
@@ -110,7 +117,8 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
             Some(Ok((name, servers))) = daemon.trunk_dns.lookups.join_next() => daemon.take_addresses(&name, servers),
             () = daemon.hep.readable() => daemon.hep.receive(daemon.kernel.now()),
             _ = poll.tick() => {
-                if daemon.read_events() {
+                let has_more_events = daemon.read_events();
+                if daemon.feeds.tend(&mut daemon.core, daemon.kernel.now()) || has_more_events {
                     poll.reset_immediately();
                 }
                 daemon.tick();

@@ -1,9 +1,11 @@
 //! Answers the operator's questions, and changes nothing.
 
+use super::feeds::Feeds;
 use super::hep::HepListener;
 use super::housekeeping::Housekeeping;
 use super::lists;
 use super::screening::Screening;
+use super::suspects::Suspects;
 use crate::api::control::replies::{
     Alarm, Caller, Explanation, Interface, Overview, Packets, Status,
 };
@@ -18,6 +20,7 @@ use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{Entry, List};
 use crate::model::log_event::{LogEvent, subject_text};
 use crate::model::pattern::Pattern;
+use crate::model::suspicion::{grounds, sentence};
 use crate::text::{counted, time_of, timestamp};
 use anyhow::Result;
 use hashbrown::HashMap;
@@ -104,6 +107,8 @@ pub struct Queries<'a> {
     pub kernel: &'a Kernel,
     pub detection: &'a Detection,
     pub lists: &'a Lists,
+    pub feeds: &'a Feeds,
+    pub suspects: &'a Suspects,
     pub slow_path: &'a SlowPath,
     pub screening: &'a Screening,
     pub sharing: &'a Sharing,
@@ -130,6 +135,7 @@ impl Queries<'_> {
             Alarm::Rules => rules.used >= rules.size,
             Alarm::Interface => interfaces.iter().any(|interface| interface.mode.is_none()),
             Alarm::Fleet => self.sharing.is_alone(),
+            Alarm::Feed => self.feeds.is_alarmed(),
         };
         let alarms =
             Alarm::ALL.iter().copied().filter(is_on).map(|alarm| alarm.name().to_owned()).collect();
@@ -179,6 +185,8 @@ impl Queries<'_> {
             losses: losses.into_iter().map(|(name, count)| (name.to_owned(), count)).collect(),
             entropy: self.detection.engine.entropy().latest().map(|(_, reading)| reading),
             screening: self.screening.status(&self.core.config),
+            suspects: self.suspects.status(self.core),
+            feeds: self.feeds.status(),
             fleet: self.sharing.status(self.core),
             alarms,
         })
@@ -341,7 +349,25 @@ impl Queries<'_> {
             blocklist.extend(self.lists.covering(self.core, List::Block, &address, self.now)?);
             allowlist.extend(self.lists.covering(self.core, List::Allow, &address, self.now)?);
         }
-        let (blocked, mut decision): (bool, String) = decision(&blocklist, &allowlist, &callers);
+        let (mut blocked, mut decision) = decision(&blocklist, &allowlist, &callers);
+        let (standing, mut suspect) =
+            (self.suspects.standing(self.core, &pattern, &subjects), Vec::new());
+        if !blocklist.is_empty() || !allowlist.is_empty() {
+            // The operator's entries outrank all else.
+        } else if standing.is_allowed {
+            (blocked, decision) = (false, "allowed, by a feed".to_owned());
+        } else if let Some(by) = standing.blocked_by {
+            (blocked, decision) = (true, format!("blocked, by {by}"));
+        } else if !blocked {
+            if !standing.suspicion.is_empty() {
+                decision = format!("not blocked, but suspect: {}", sentence(standing.suspicion));
+                suspect.extend(grounds(standing.suspicion).map(|ground| ground.name.to_owned()));
+            }
+            if !standing.reported_by.is_empty() {
+                decision +=
+                    &format!("; its calls to {} are stopped", standing.reported_by.join(", "));
+            }
+        }
         let is_at_its_address = |subject: &Subject| {
             matches!(subject, Subject::Contact(..))
                 && subjects.iter().any(|own| own.source() == subject.source())
@@ -375,6 +401,15 @@ impl Queries<'_> {
         history.drain(..history.len().saturating_sub(EXPLAINED_NOTICES));
         history.extend_from_slice(&calls[calls.len().saturating_sub(EXPLAINED_NOTICES / 2)..]);
         history.sort_by_key(|event| event.time);
-        Ok(Explanation { identity, blocked, decision, blocklist, allowlist, callers, history })
+        Ok(Explanation {
+            identity,
+            blocked,
+            decision,
+            suspect,
+            blocklist,
+            allowlist,
+            callers,
+            history,
+        })
     }
 }

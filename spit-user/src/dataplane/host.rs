@@ -9,8 +9,9 @@ use spit_common::address::Address;
 use spit_common::classify::{Classifier, Workspace};
 use spit_common::event::Event;
 use spit_common::identity::{Identity, Name};
-use spit_common::key::{Key, Secret};
+use spit_common::key::{Key, KeyKind, Secret};
 use spit_common::packet::Direction;
+use spit_common::reputation::Reputation;
 use spit_common::settings::Settings;
 use spit_common::sip::HOST_WINDOW;
 use spit_common::tables::{Call, Counters, Entry, Rule, Source, Table, Tables};
@@ -156,9 +157,26 @@ impl HostRules {
             .message(message, direction, peer, true)
     }
 
-    pub fn dry_run(&mut self, invite: &[u8], peer: Address) -> Verdict {
-        Classifier::new(&self.settings, &mut self.tables, &mut self.work, Time::NEVER)
-            .dry_run(invite, peer)
+    pub fn dry_run(&mut self, invite: &[u8], peer: Address, now: Time) -> Verdict {
+        Classifier::new(&self.settings, &mut self.tables, &mut self.work, now).dry_run(invite, peer)
+    }
+
+    /// Whether a caller could be suspect although no rule covers it.
+    pub fn may_suspect(&self, caller: Identity) -> bool {
+        let Settings { suspect_on, number_lengths, .. } = &*self.settings;
+        suspect_on.contains(Reputation::STRANGER)
+            || suspect_on.contains(Reputation::IMPOSSIBLE_NUMBER)
+                && number_lengths.rules_out(caller)
+    }
+
+    /// Makes a caller at a source known.
+    pub fn vouch(&mut self, caller: Identity, source: Address, until: Time, now: Time) {
+        let key = self.settings.secret.key(KeyKind::Caller(caller, source));
+        self.tables
+            .counters
+            .claim(key, now, until)
+            .into_iter()
+            .for_each(|entry| entry.value.vouch(until));
     }
 }
 
@@ -227,7 +245,8 @@ mod tests {
                     let invite = format!(
                         "INVITE sip:bob@site SIP/2.0\r\nFrom: <tel:{international}{end:04}>\r\nTo: <sip:bob@site>\r\nCall-ID: 1\r\n\r\n"
                     );
-                    let reason = host.dry_run(invite.as_bytes(), Address::v4(7)).reason;
+                    let reason =
+                        host.dry_run(invite.as_bytes(), Address::v4(7), Time::NEVER).reason;
                     assert_eq!(reason == Reason::BLOCKLIST, spelt.contains(&end), "{typed}: {end}");
                 }
             }

@@ -1,7 +1,9 @@
 //! The classifier at work: in the kernel, and on the host.
 
 pub mod call_info;
+pub mod feedback;
 pub mod host;
 pub mod kernel;
 pub mod maps;
+pub mod reputation;
 pub mod rules;

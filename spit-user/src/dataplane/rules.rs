@@ -1,19 +1,22 @@
 //! Turns the config, the lists and the detectors' decisions into the classifier's rules.
 
-use crate::config::Config;
+use crate::config::{Config, Strangers, SuspectAction};
+use crate::model::entry::{self, Lengths};
+use crate::model::feedback_watch::FeedbackWatch;
 use crate::model::lists::List;
 use crate::model::naming::{Reader, emergency};
 use crate::model::pattern::Pattern;
+use crate::model::suspicion::GROUNDS;
 use crate::text::quoted;
 use anyhow::{Context, Result, ensure};
 use hashbrown::HashSet;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::key::{Key, KeyKind};
+use spit_common::reputation::Reputation;
 use spit_common::settings::{MAX_RANGE_LENGTHS, Options, Patterns, Ports, Settings};
 use spit_common::tables::{Role, Rule};
 use spit_common::time::Time;
-use spit_common::verdict::Action;
 use spit_detect::{Detectors, Subject};
 
 /// Emergency numbers have places of their own, beside `tables.rules`.
@@ -41,8 +44,23 @@ pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
     Ok(())
 }
 
-/// A role that a config gives to a key, with the number of its trunk if it is a range.
-type Grant = (Key, Role, u32);
+/// What a config says of a key, with the number of its trunk if it is a range.
+type Grant = (Key, Role, Reputation, u32);
+
+pub fn feedback_watch(config: &Config, reader: &mut Reader) -> Result<FeedbackWatch> {
+    let mut watch = FeedbackWatch::default();
+    for text in &config.trap {
+        let trap = reader.party(text).context("trap")?.identity();
+        ensure!(
+            trap.is_number() || text.contains('@'),
+            "trap: {} is not a number or a SIP address",
+            quoted(text)
+        );
+        watch.traps.push(trap);
+    }
+    watch.rejects_with_607 = config.reject_code == 607;
+    Ok(watch)
+}
 
 fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
     let mut reader = Reader::new(settings.secret, config.plan());
@@ -50,12 +68,35 @@ fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
     for (range, number) in config.trunks()?.ranges() {
         let range = Pattern::Range(range);
         admit_shape(&mut settings.patterns, &range)?;
-        grants.push((range.key(&settings.secret), Role::DECLARED_TRUNK, number));
+        grants.push((
+            range.key(&settings.secret),
+            Role::DECLARED_TRUNK,
+            Reputation::empty(),
+            number,
+        ));
+    }
+    for text in &config.own_numbers {
+        for own in entry::read(text, &mut reader, Lengths::Checked).context("own-numbers")? {
+            ensure!(
+                matches!(own, Pattern::Number(_) | Pattern::Prefix(_)),
+                "own-numbers: {own} is not a number"
+            );
+            admit_shape(&mut settings.patterns, &own)?;
+            grants.push((own.key(&settings.secret), Role::empty(), Reputation::OWN_NUMBER, 0));
+        }
+    }
+    for trap in feedback_watch(config, &mut reader)?.traps {
+        grants.push((settings.secret.key(KeyKind::Trap(trap)), Role::empty(), Reputation::TRAP, 0));
     }
     let mut grant = |dialled: Identity, role: Role| {
-        grants.push((settings.secret.key(KeyKind::Destination(dialled)), role, 0));
+        grants.push((
+            settings.secret.key(KeyKind::Destination(dialled)),
+            role,
+            Reputation::empty(),
+            0,
+        ));
     };
-    let divert_to = config.divert_to.clone().filter(|_| config.actions().contains(&Action::DIVERT));
+    let divert_to = config.divert_to.clone().filter(|_| config.diverts());
     let declined: Option<String> = config.call_me_back.voicemail.as_ref().map(ToString::to_string);
     for (key, texts, role) in [
         ("emergency", config.emergency.as_slice(), Role::EMERGENCY),
@@ -92,7 +133,22 @@ fn apply(config: &Config, settings: &mut Settings) -> Result<()> {
     options
         .set(Options::LIMIT_FLOODS, config.limit_floods && config.detectors == Detectors::Default);
     options.set(Options::NAME_CALLEES, !config.redis.is_empty());
+    let holds = !matches!(config.suspects, SuspectAction::Pass | SuspectAction::Challenge);
+    options.set(Options::HOLD_SUSPECTS, holds && !config.observe);
     settings.options = options;
+    let mut grounds: Reputation = GROUNDS
+        .iter()
+        .filter(|ground| !config.not_suspect.contains(ground))
+        .map(|ground| ground.flag)
+        .collect();
+    grounds.set(Reputation::STRANGER, config.strangers == Strangers::Challenge);
+    if config.region.is_some() {
+        settings.number_lengths = entry::number_lengths();
+    } else {
+        // A national number would be read as some other country's.
+        grounds -= Reputation::IMPOSSIBLE_NUMBER;
+    }
+    settings.suspect_on = grounds;
     [settings.action, settings.trunk_action] = config.actions();
     settings.answer_interval = 1_000_000_000 / u64::from(config.answers_per_second.max(1));
     settings.plan = *config.plan();
@@ -117,15 +173,21 @@ pub trait Rules {
     /// Applies a config in place of an earlier one. What both say holds throughout.
     fn configure(&mut self, config: &Config, earlier: Option<&Config>) -> Result<()> {
         let new = grants(config, self.settings())?;
-        for (key, role, trunk) in new.iter().copied() {
-            self.edit(key, |rule| (rule.role, rule.trunk) = (rule.role | role, trunk))?;
+        for (key, role, reputation, trunk) in new.iter().copied() {
+            self.edit(key, |rule| {
+                (rule.role, rule.reputation, rule.trunk) =
+                    (rule.role | role, rule.reputation | reputation, trunk);
+            })?;
         }
-        let kept: HashSet<(Key, u32)> =
-            new.iter().map(|(key, role, _)| (*key, role.bits())).collect();
+        let kept: HashSet<(Key, u16)> =
+            new.iter().map(|(key, role, ..)| (*key, role.bits())).collect();
         let old = earlier.map(|earlier| grants(earlier, self.settings())).transpose()?;
-        for (key, role, _) in old.into_iter().flatten() {
+        for (key, role, reputation, _) in old.into_iter().flatten() {
             if !kept.contains(&(key, role.bits())) {
-                self.edit(key, |rule| (rule.role, rule.trunk) = (rule.role - role, 0))?;
+                self.edit(key, |rule| {
+                    (rule.role, rule.reputation, rule.trunk) =
+                        (rule.role - role, rule.reputation - reputation, 0);
+                })?;
             }
         }
         apply(config, self.settings())?;

@@ -9,6 +9,7 @@ use hashbrown::HashMap;
 use ipnet::{IpNet, IpSubnets, Ipv4Subnets, Ipv6Subnets};
 use phonenumber::metadata::DATABASE;
 use spit_common::identity::Identity;
+use spit_common::reputation::NumberLengths;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::sync::LazyLock;
@@ -47,6 +48,18 @@ fn possible_lengths(number: &str) -> Option<RangeInclusive<usize>> {
         all
     });
     (1..=3).find_map(|digits| BY_CODE.get(number.get(..digits)?).cloned())
+}
+
+pub fn number_lengths() -> NumberLengths {
+    NumberLengths {
+        shortest: std::array::from_fn(|start| match possible_lengths(&format!("{start:03x}")) {
+            // A service's number may be a little shorter than any line's.
+            Some(lengths) => *lengths.start() as u8 - 1,
+            // Satellite networks and international services belong to no region.
+            None if matches!(start, 0x800 | 0x808 | 0x870 | 0x878 | 0x881..=0x888 | 0x979) => 0,
+            None => u8::MAX,
+        }),
+    }
 }
 
 fn is_digits(text: &str) -> bool {

@@ -1,5 +1,6 @@
 //! A decision as gateways tell it to each other.
 
+use crate::model::feedback::Feedback;
 use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{Acceptance, List, Listed};
 use crate::model::naming::Spelling;
@@ -68,6 +69,7 @@ pub enum Fact {
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         ends_screening: bool,
     },
+    Feedback(Feedback),
 }
 
 impl Scope {
@@ -134,6 +136,7 @@ impl Fact {
                 format!("accepted {:?} {}", acceptance.callee, acceptance.caller)
             }
             Self::Emergency { caller, .. } => format!("emergency {caller}"),
+            Self::Feedback(feedback) => feedback.id(),
         }
     }
 
@@ -144,6 +147,8 @@ impl Fact {
             Self::Entry { until, .. } => (now + REMOVAL_MEMORY).max(*until),
             Self::Unblock { .. } | Self::Accepted { accepted: false, .. } => now + REMOVAL_MEMORY,
             Self::Accepted { .. } => Time::FOREVER,
+            Self::Feedback(Feedback { until: Time::NEVER, .. }) => now + REMOVAL_MEMORY,
+            Self::Feedback(feedback) => feedback.until,
             Self::Block { learned: Learned { until, .. }, .. } => now.max(*until) + OFFENCE_MEMORY,
             Self::Trunk { until, .. } | Self::Emergency { until, .. } => *until,
         }

@@ -56,6 +56,9 @@ pub struct Draft {
     /// It is left out if it is no entry, like a speed dial in an address book or a typo in a complaint.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_optional: bool,
+    /// When it was complained of.
+    #[serde(skip)]
+    pub complained: Option<Timestamp>,
 }
 
 /// An entry as it is stored.

@@ -35,6 +35,15 @@ pub enum EventKind {
     Screened,
     /// A callee has accepted a caller for good.
     Accepted,
+    /// A call with weak evidence against it.
+    Suspect,
+    /// A subscriber says that a caller is a spammer, or that is taken back.
+    Report,
+    ReportUndone,
+    /// A caller has rung a trap.
+    Trapped,
+    /// A caller has passed or failed the PBX's challenge.
+    Challenged,
     /// The gateway is cut off from its fleet.
     Alone,
     Rejoined,
@@ -44,6 +53,8 @@ pub enum EventKind {
 pub const fn cause(reason: Reason) -> &'static str {
     match reason {
         Reason::BLOCKLIST => "on the blocklist",
+        Reason::FEED => "a feed lists it",
+        Reason::REPORTED => "reported as spam",
         Reason::FLOOD => "its source floods, and acknowledges no answer",
         _ => "blocked by the detectors",
     }
@@ -61,7 +72,14 @@ impl EventKind {
     pub const fn is_call(self) -> bool {
         matches!(
             self,
-            Self::Stopped | Self::Observed | Self::Unstoppable | Self::Warned | Self::Screened
+            Self::Stopped
+                | Self::Observed
+                | Self::Unstoppable
+                | Self::Warned
+                | Self::Screened
+                | Self::Suspect
+                | Self::Trapped
+                | Self::Challenged
         )
     }
 }
@@ -217,6 +235,11 @@ impl fmt::Display for LogEvent {
             EventKind::Unstoppable => format!("{call} could not be stopped in the kernel"),
             EventKind::Warned => format!("marked {call}"),
             EventKind::Screened => format!("let through {call}"),
+            EventKind::Suspect => format!("suspected {call}"),
+            EventKind::Report => format!("{who} was reported"),
+            EventKind::ReportUndone => format!("took back a report on {who}"),
+            EventKind::Trapped => format!("{who} rang a trap"),
+            EventKind::Challenged => format!("challenged {who}"),
             EventKind::Alone => "going on without the fleet".to_owned(),
             EventKind::Rejoined => "back with the fleet".to_owned(),
             EventKind::Accepted => {

@@ -1,6 +1,8 @@
 //! What the other layers speak of: identities, list entries, trunks, learned blocks and log events.
 
 pub mod entry;
+pub mod feedback;
+pub mod feedback_watch;
 pub mod fleet_record;
 pub mod learned;
 pub mod lists;
@@ -8,5 +10,6 @@ pub mod log_event;
 pub mod naming;
 pub mod pattern;
 pub mod regroup;
+pub mod suspicion;
 pub mod trunks;
 pub mod unblocks;

@@ -1,7 +1,7 @@
 //! Runs captures and call records through the daemon's classifier and detectors, with no kernel.
 
 mod gateway;
-mod listed_calls;
+mod record_verdicts;
 mod report;
 mod sides;
 mod stats;
@@ -11,26 +11,32 @@ pub use report::report;
 pub use sides::Ask;
 pub use stats::{Alarm, ReplayResult, Row};
 
-use crate::config::{Config, Network};
+use crate::config::{Config, FeedKind, Network};
+use crate::dataplane::feedback::{FeedbackRules, Target};
 use crate::dataplane::host::HostRules;
+use crate::dataplane::reputation::{FORGOTTEN, ReputationTable};
+use crate::dataplane::rules::feedback_watch;
 use crate::dataplane::rules::{Rules, key_kind};
 use crate::model::entry::{self, Lengths};
+use crate::model::feedback_watch::FeedbackWatch;
 use crate::model::lists::List;
 use crate::model::log_event::LogEvent;
 use crate::model::naming::{Names, Reader, random_secret};
 use crate::model::trunks::Trunks;
 use crate::sources::capture::inspect::Inspector;
 use crate::sources::capture::{self, Place, is_capture};
+use crate::sources::feed::{self, Dated};
 use crate::sources::list_file::{self, Contents};
 use crate::sources::records::{Coverage, RecordFlags, Records};
 use crate::sources::wire::Message;
 use crate::text::input::{Input, progress};
 use anyhow::{Context, Result, ensure};
-use listed_calls::ListedCalls;
+use record_verdicts::RecordVerdicts;
 use sides::{Opening, Sides};
 use spit_common::event::{Event, Step};
 use spit_common::tables::CallFlags;
 use spit_common::time::Time;
+use spit_detect::KnownCaller;
 use spit_detect::{Decision, Engine, EntropyReading, Training};
 use stats_worker::{Item, StatsWorker};
 use std::collections::BTreeSet;
@@ -51,8 +57,14 @@ pub struct Replay {
     names: Names,
     stats_worker: StatsWorker,
     last_reading: Option<(Time, EntropyReading)>,
-    listed_calls: Option<ListedCalls>,
+    record_verdicts: RecordVerdicts,
+    reader: Reader,
+    /// Until the first call, from which their age is counted.
+    feeds: Vec<(FeedKind, Vec<Dated>)>,
+    feedback: FeedbackRules,
+    watch: FeedbackWatch,
     coverage: Option<Coverage>,
+    has_captures: bool,
     has_no_sip: bool,
 }
 
@@ -62,8 +74,29 @@ impl Replay {
         // What was stopped cannot be taken out of the input, so it is followed to its end.
         config.observe = true;
         config.tables.callers = config.tables.callers.max(CALLERS);
+        let secret = random_secret()?;
+        let mut reader = Reader::new(secret, config.plan());
+        let complaints =
+            config.complaints.iter().map(|path| (FeedKind::Complaints, path.as_path()));
+        let files = config.feed.iter().filter_map(|feed| match feed.path().filter(|_| !feed.url.contains('{')) {
+            Some(path) => Some((feed.kind, path)),
+            None => {
+                warn!("the feed {} is left out, since replay fetches nothing: give its file instead", feed.name);
+                None
+            }
+        });
+        let read = |(kind, path)| Ok((kind, feed::read(Input::open(path)?, kind, &mut reader)?));
+        let feeds: Vec<_> = complaints.chain(files).map(read).collect::<Result<_>>()?;
+        let mut record_verdicts = RecordVerdicts::default();
+        record_verdicts.has_rules =
+            !(feeds.is_empty() && config.trap.is_empty() && config.own_numbers.is_empty());
         Ok(Self {
-            host: HostRules::new(&config, random_secret()?)?,
+            host: HostRules::new(&config, secret)?,
+            watch: feedback_watch(&config, &mut reader)?,
+            feedback: FeedbackRules::default(),
+            record_verdicts,
+            reader,
+            feeds,
             engine: Engine::new(
                 config.policy(),
                 crate::state::store::baseline::configured(&config)?,
@@ -71,8 +104,8 @@ impl Replay {
             names: Names::new(CALLERS as usize),
             stats_worker: StatsWorker::start(),
             last_reading: None,
-            listed_calls: None,
             coverage: None,
+            has_captures: false,
             has_no_sip: false,
             trunks: config.trunks()?,
             sides: if local.is_empty() {
@@ -108,7 +141,7 @@ impl Replay {
             checked => checked
                 .with_context(|| format!("cannot read {name} (--skip-bad-rows reads the rest)"))?,
         }
-        self.listed_calls.get_or_insert_default();
+        self.record_verdicts.has_rules = true;
         Ok(count)
     }
 
@@ -142,15 +175,14 @@ impl Replay {
         let records = Records::read(inputs, flags, &self.config, &mut reader, &mut self.names)?;
         let bar = progress(Some(records.rows()), "replaying".to_owned());
         let coverage = records.play(|events| {
-            if let Some(listed_calls) = &mut self.listed_calls {
-                events
-                    .iter_mut()
-                    .for_each(|event| listed_calls.apply(event, &mut self.host, &self.names));
-            }
             bar.inc(events.iter().filter(|event| event.step == Step::SETUP).count() as u64 / 2);
-            events.chunks(LOOK_AHEAD).try_for_each(|next| {
+            events.chunks_mut(LOOK_AHEAD).try_for_each(|next| {
                 self.engine.prefetch(next);
-                next.iter().try_for_each(|event| self.event(event))
+                next.iter_mut().try_for_each(|event| {
+                    self.enforce_feeds(event.time)?;
+                    self.record_verdicts.apply(event, &mut self.host, &self.names);
+                    self.event(event)
+                })
             })
         })?;
         self.coverage = Some(coverage);
@@ -181,7 +213,47 @@ impl Replay {
         })
     }
 
+    fn enforce_feeds(&mut self, now: Time) -> Result<()> {
+        if self.feeds.is_empty() {
+            return Ok(());
+        }
+        let table = ReputationTable::new(std::mem::take(&mut self.feeds), &self.reader.secret, now);
+        if table.faded > 0 {
+            let days = FORGOTTEN.as_secs() / 86_400;
+            warn!(
+                "{} complaints were over {days} days old at the first call, and count for nothing",
+                table.faded
+            );
+        }
+        table.admit_shapes(&mut self.host)?;
+        table.listings.iter().try_for_each(|(key, listing)| listing.enforce(*key, &mut self.host))
+    }
+
+    /// Learns who is known, and who has been reported or trapped.
+    fn note_feedback(&mut self, event: &Event) -> Result<()> {
+        if event.step == Step::FINISHED
+            && (self.has_captures || self.record_verdicts.may_cover(event.call.caller, &self.host))
+            && let Some(KnownCaller { caller, source, since, .. }) = KnownCaller::of(event)
+        {
+            self.host.vouch(caller, source, since + self.config.screening.remember.0, event.time);
+        }
+        match self.watch.note(event, &self.names) {
+            Some(feedback) if self.feedback.check_room(&feedback).is_ok() => {
+                self.record_verdicts.has_rules = true;
+                let mut target = Target {
+                    rules: &mut self.host,
+                    reader: &mut self.reader,
+                    trunks: &self.trunks,
+                };
+                self.feedback.set(feedback, &mut target, event.time)
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub fn message(&mut self, message: &Message<'_>, time: Time) -> Result<()> {
+        self.has_captures = true;
+        self.enforce_feeds(time)?;
         message.as_sip(|flow, bytes| {
             for (direction, peer) in self.sides.ways(flow) {
                 self.host.classify(bytes, direction, peer, time);
@@ -197,6 +269,7 @@ impl Replay {
         if self.engine.observe(event).is_leg {
             self.stats_worker.note(Item::Leg(event.call.caller, event.call.source()));
         }
+        self.note_feedback(event)?;
         let is_new_call =
             event.step == Step::SETUP && !event.call.is(CallFlags::OUTGOING | CallFlags::EMERGENCY);
         self.stats_worker

@@ -3,6 +3,7 @@
 use crate::api::control::replies::Totals;
 use crate::model::log_event::{LogEvent, source_text};
 use crate::model::naming::Names;
+use crate::model::suspicion::grounds;
 use crate::sources::records::Coverage;
 use crate::text::grouped;
 use hashbrown::{HashMap, HashSet};
@@ -30,8 +31,11 @@ pub struct ReplayResult {
     pub calls: u64,
     /// The calls that a block would have stopped.
     pub calls_stopped: u64,
-    /// Those of them that the blocklist would have.
+    /// Those of them that the blocklist, a feed or a report would have.
     pub calls_listed: u64,
+    /// The other calls that were suspect, and those by each ground.
+    pub calls_suspected: u64,
+    pub suspicions: BTreeMap<&'static str, u64>,
     pub identities: Vec<Row>,
     pub blocks: Vec<Block>,
     pub alarms: Vec<Alarm>,
@@ -59,6 +63,8 @@ pub struct Row {
     pub totals: Totals,
     pub blocked: bool,
     pub calls_before_block: Option<u32>,
+    pub calls_stopped: u32,
+    pub calls_suspected: u32,
 }
 
 #[derive(Debug, Serialize)]
@@ -85,6 +91,8 @@ struct Caller {
     peer: Address,
     balance: Balance,
     calls_before_block: Option<u32>,
+    calls_stopped: u32,
+    calls_suspected: u32,
 }
 
 #[derive(Default)]
@@ -92,6 +100,8 @@ pub struct Stats {
     calls: u64,
     calls_stopped: u64,
     calls_listed: u64,
+    calls_suspected: u64,
+    suspicions: BTreeMap<&'static str, u64>,
     callers: HashMap<(Identity, Address), Caller>,
     /// The calls to each identity, and where the first went.
     callees: HashMap<Identity, (Balance, Address)>,
@@ -122,8 +132,19 @@ impl Stats {
                     || is_blocked && event.verdict.reason == Reason::NEW_CALL;
                 self.calls += 1;
                 self.calls_stopped += u64::from(is_stopped);
-                self.calls_listed +=
-                    u64::from(is_stopped && event.verdict.reason == Reason::BLOCKLIST);
+                self.calls_listed += u64::from(
+                    is_stopped
+                        && matches!(
+                            event.verdict.reason,
+                            Reason::BLOCKLIST | Reason::FEED | Reason::REPORTED
+                        ),
+                );
+                let is_suspect = !is_stopped && !event.suspicion.is_empty();
+                if is_suspect {
+                    self.calls_suspected += 1;
+                    grounds(event.suspicion)
+                        .for_each(|ground| *self.suspicions.entry(ground.name).or_default() += 1);
+                }
                 *self.sources.entry(call.source()).or_default() += 1;
                 if !call.caller.is_none() {
                     let caller = self
@@ -134,6 +155,8 @@ impl Stats {
                         caller.calls_before_block.get_or_insert(caller.balance.setups_from);
                     }
                     caller.balance.setups_from += 1;
+                    caller.calls_stopped += u32::from(is_stopped);
+                    caller.calls_suspected += u32::from(is_suspect);
                 }
             }
             (Step::FINISHED, false) if (200..300).contains(&call.status) => {
@@ -233,15 +256,14 @@ impl Stats {
                 grouped(MAX_CALLEES as u64)
             );
         }
-        let row = |identity: Identity,
-                   source: Address,
-                   balance: Balance,
-                   calls_before_block: Option<u32>| Row {
+        let row = |identity: Identity, caller: Caller| Row {
             identity: names.text(identity),
-            source: source_text(source),
-            totals: balance.into(),
-            blocked: calls_before_block.is_some(),
-            calls_before_block,
+            source: source_text(caller.peer),
+            totals: caller.balance.into(),
+            blocked: caller.calls_before_block.is_some(),
+            calls_before_block: caller.calls_before_block,
+            calls_stopped: caller.calls_stopped,
+            calls_suspected: caller.calls_suspected,
         };
         let has_called: HashSet<Identity> =
             self.callers.keys().map(|(identity, _)| *identity).collect();
@@ -249,17 +271,13 @@ impl Stats {
         for ((identity, _), caller) in self.callers {
             let called: Balance =
                 self.callees.get(&identity).map(|(balance, _)| *balance).unwrap_or_default();
-            identities.push(row(
-                identity,
-                caller.peer,
-                caller.balance + called,
-                caller.calls_before_block,
-            ));
+            identities.push(row(identity, Caller { balance: caller.balance + called, ..caller }));
         }
         let only_called =
             self.callees.into_iter().filter(|(identity, _)| !has_called.contains(identity));
-        identities
-            .extend(only_called.map(|(identity, (balance, at))| row(identity, at, balance, None)));
+        identities.extend(only_called.map(|(identity, (balance, peer))| {
+            row(identity, Caller { peer, balance, ..Caller::default() })
+        }));
         identities.sort_unstable_by(|a, b| {
             (b.blocked, b.totals.setups_from, &a.identity, &a.source).cmp(&(
                 a.blocked,
@@ -274,6 +292,8 @@ impl Stats {
             calls,
             calls_stopped,
             calls_listed: self.calls_listed,
+            calls_suspected: self.calls_suspected,
+            suspicions: self.suspicions,
             identities,
             blocks,
             alarms,

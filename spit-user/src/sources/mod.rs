@@ -1,6 +1,7 @@
 //! Where calls and lists come from, other than the kernel.
 
 pub mod capture;
+pub mod feed;
 pub mod list_file;
 pub mod records;
 pub mod wire;

@@ -193,6 +193,10 @@ impl Faults {
         }
     }
 
+    pub const fn count(&self) -> u64 {
+        self.count
+    }
+
     pub fn check(&self) -> Result<()> {
         let more = self.count - self.shown.len() as u64;
         let rest = if more > 0 { format!("\n  and {more} more") } else { String::new() };

@@ -1,5 +1,6 @@
 //! The daemon as an operator meets it.
 
+mod feeds;
 mod fleet;
 mod lists;
 mod starting;

@@ -1,6 +1,7 @@
 //! `spit replay`, `spit inspect` and `spit train`, as a user runs them.
 
 mod captures;
+mod complaints;
 mod exports;
 mod lists;
 mod real_servers;

@@ -1,5 +1,6 @@
 //! spit in front of a real Asterisk and a real Kamailio, with no config but the interface and the region.
 
+mod challenge;
 mod office;
 mod proxy;
 

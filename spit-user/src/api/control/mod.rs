@@ -36,6 +36,11 @@ pub enum Request {
         list: List,
         identity: String,
     },
+    Report {
+        caller: String,
+        callee: Option<String>,
+        undo: bool,
+    },
     /// The callers that each callee has accepted for good.
     Accepted,
     Accept {

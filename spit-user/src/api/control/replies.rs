@@ -1,6 +1,6 @@
 //! What the daemon reports. With `--json` these are printed as they are.
 
-use crate::config::Strangers;
+use crate::config::{FeedKind, Strangers, SuspectAction};
 use crate::dataplane::kernel::Mode;
 use crate::dataplane::maps::TableUse;
 use crate::model::lists::Entry;
@@ -32,6 +32,10 @@ pub struct Status {
     pub losses: BTreeMap<String, u64>,
     pub entropy: Option<EntropyReading>,
     pub screening: ScreeningStatus,
+    #[serde(default)]
+    pub suspects: SuspectStatus,
+    #[serde(default)]
+    pub feeds: Vec<FeedStatus>,
     pub fleet: Option<FleetStatus>,
     /// The names of those that are on.
     pub alarms: Vec<String>,
@@ -49,11 +53,13 @@ pub enum Alarm {
     Interface,
     /// The gateway is on its own.
     Fleet,
+    /// One could not be refreshed.
+    Feed,
 }
 
 impl Alarm {
     pub const ALL: &[Self] =
-        &[Self::Entropy, Self::Store, Self::Rules, Self::Interface, Self::Fleet];
+        &[Self::Entropy, Self::Store, Self::Rules, Self::Interface, Self::Fleet, Self::Feed];
 
     pub const fn name(self) -> &'static str {
         match self {
@@ -62,8 +68,37 @@ impl Alarm {
             Self::Rules => "rules",
             Self::Interface => "interface",
             Self::Fleet => "fleet",
+            Self::Feed => "feed",
         }
     }
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct SuspectStatus {
+    pub action: SuspectAction,
+    /// Since the daemon started. A call may have several grounds.
+    pub calls: u64,
+    pub grounds: BTreeMap<String, u64>,
+    /// Those who were reported or challenged, or rang a trap.
+    pub callers_with_feedback: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FeedStatus {
+    pub name: String,
+    pub kind: FeedKind,
+    /// Of its last good copy.
+    pub entries: u64,
+    pub fetched: Option<Timestamp>,
+    pub fault: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reported {
+    pub identity: String,
+    /// The subscribers who have reported it, and whether that blocks it for all.
+    pub reports: u64,
+    pub blocked: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -147,6 +182,9 @@ pub struct Explanation {
     pub blocked: bool,
     /// In words.
     pub decision: String,
+    /// The grounds on which a call from it would be suspect, unless the site knows it.
+    #[serde(default)]
+    pub suspect: Vec<String>,
     pub blocklist: Vec<Entry>,
     pub allowlist: Vec<Entry>,
     pub callers: Vec<Caller>,

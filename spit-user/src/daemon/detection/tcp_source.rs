@@ -5,7 +5,6 @@ use spit_common::identity::Identity;
 use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use spit_detect::{Engine, Subject};
-use std::net::IpAddr;
 
 /// It takes this many blocked calls in a row. One alone may be a quiet trunk's first.
 const BLOCKED_IN_A_ROW: u32 = 3;
@@ -26,13 +25,6 @@ pub struct TcpSourceStats {
     run: Option<(Time, u32)>,
 }
 
-fn is_inside(address: IpAddr) -> bool {
-    match address {
-        IpAddr::V4(ip) => ip.is_private() || ip.is_link_local() || ip.is_loopback(),
-        IpAddr::V6(ip) => ip.is_unique_local() || ip.is_unicast_link_local() || ip.is_loopback(),
-    }
-}
-
 impl TcpSourceStats {
     /// `blocked` is of a setup. Says whether this event makes its run long enough.
     pub fn note(&mut self, event: &Event, blocked: bool) -> bool {
@@ -44,7 +36,7 @@ impl TcpSourceStats {
                     | CallFlags::SUBSCRIBER
                     | CallFlags::EMERGENCY
                     | CallFlags::ALLOWED)
-                || is_inside(call.peer.ip());
+                || call.peer.is_private();
         if event.step == Step::SETUP {
             if self.callers.len() <= FEW_CALLERS && !self.callers.contains(&call.caller) {
                 self.callers.push(call.caller);

@@ -2,10 +2,10 @@
 //! what that asks for.
 
 use super::transaction::{Input, Output, Transaction};
-use super::{Screened, Screening, Ticket};
+use super::{Screened, Screening, Ticket, response};
 use crate::config::{Strangers, rejection};
 use crate::daemon::core::Core;
-use crate::daemon::slow_path::{Delivery, Skeleton, SlowPath, ToScreen};
+use crate::daemon::slow_path::{Delivery, Skeleton, SlowPath, Suspect, ToScreen};
 use crate::dataplane::maps::Maps;
 use crate::model::log_event::cause;
 use crate::sources::wire::{Flow, Message, Transport};
@@ -39,6 +39,7 @@ pub struct HeldCall {
     skeleton: Skeleton,
     call_info: CallInfo,
     call: Call,
+    suspect: Suspect,
     task: Option<AbortHandle>,
     result: Option<ScreeningResult>,
 }
@@ -105,7 +106,7 @@ impl HeldCall {
         now: Time,
     ) {
         let input = match result.fate {
-            ScreeningAction::Refuse(refusal) => Input::Refuse(refusal.into()),
+            ScreeningAction::Refuse(refusal) => Input::Refuse(response(&core.config, refusal)),
             _ => self.admit(core, slow_path, &result, now),
         };
         self.result = Some(result);
@@ -168,7 +169,7 @@ impl Screening {
         request: ToScreen,
         now: Time,
     ) {
-        let ToScreen { call_key: key, method, skeleton, parties } = request;
+        let ToScreen { call_key: key, method, skeleton, parties, suspect } = request;
         let id = (key, transaction_hash(message));
         if let Some(held) = self.held.get_mut(&id) {
             let quotes_our_tag = || {
@@ -194,6 +195,7 @@ impl Screening {
                 skeleton,
                 call_info,
                 call: Call { started: now, ..call },
+                suspect,
                 task: None,
                 result: None,
             };
@@ -238,11 +240,22 @@ impl Screening {
         held: &mut HeldCall,
         now: Time,
     ) {
-        let screened = match self.earlier_result(core, slow_path, held, now) {
+        let earlier = self.earlier_result(core, slow_path, held, now);
+        let screened = match earlier {
             Some(result) if result.fate == ScreeningAction::Pass => {
                 return held.settle(core, slow_path, result, now);
             }
             Some(result) => Screened::Now(result),
+            None if let Some(result) = self.screen_suspect(
+                &core.config,
+                &held.call_info,
+                held.call.source(),
+                held.suspect,
+                now,
+            ) =>
+            {
+                Screened::Now(result)
+            }
             None => self.screen(
                 &core.config,
                 &held.call_info,

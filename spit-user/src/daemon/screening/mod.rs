@@ -13,11 +13,12 @@ pub use directory::Directory;
 pub use media::MediaPorts;
 
 use crate::api::control::replies::ScreeningStatus;
-use crate::config::{Config, Strangers};
+use crate::config::{Config, Strangers, SuspectAction, rejection};
 use crate::daemon::core::Core;
-use crate::daemon::slow_path::SlowPath;
+use crate::daemon::slow_path::{SlowPath, Suspect};
 use crate::dataplane::rules::Rules;
 use crate::model::log_event::{EventKind, LogEvent};
+use crate::model::suspicion::sentence;
 use crate::roles;
 use anyhow::Result;
 use futures_util::FutureExt;
@@ -30,6 +31,7 @@ use spit_common::time::Time;
 use spit_screen::call_me_back::keys::Role;
 use spit_screen::call_me_back::{Authority, Gateway, Mediator, Node};
 use spit_screen::greylist::Greylist;
+use spit_screen::sip::redirect::Reply;
 use spit_screen::sip::{Agent, invite};
 use spit_screen::validate::{self, Findings, Prober};
 use spit_screen::{CallInfo, Refusal, ScreeningAction, ScreeningResult};
@@ -103,7 +105,8 @@ impl Screening {
     /// Starts what a config needs. A mode that does not need it leaves it idle.
     pub async fn prepare(&mut self, config: &Config) -> Result<()> {
         self.directory.configure(config);
-        if matches!(config.strangers, Strangers::Pass | Strangers::Greylist) {
+        if matches!(config.strangers, Strangers::Pass | Strangers::Challenge | Strangers::Greylist)
+        {
             return Ok(());
         }
         let agent: Agent = match &self.agent {
@@ -146,6 +149,7 @@ impl Screening {
             && (!config.screening.only_during_alarm || is_alarmed);
         let screening_scope = match config.strangers {
             _ if !self.is_active => ScreeningScope::NOBODY,
+            Strangers::Challenge => ScreeningScope::NOBODY,
             Strangers::CallMeBack => ScreeningScope::OUTSIDERS,
             _ => ScreeningScope::STRANGERS,
         };
@@ -172,6 +176,32 @@ impl Screening {
             );
         }
         self.directory.save_accepted(core, now);
+    }
+
+    /// `None` if it is a stranger's too, whose screening is the stricter.
+    fn screen_suspect(
+        &mut self,
+        config: &Config,
+        call_info: &CallInfo,
+        source: Address,
+        suspect: Suspect,
+        now: Time,
+    ) -> Option<ScreeningResult> {
+        let why = sentence(suspect.grounds);
+        Some(match config.suspects {
+            _ if !suspect.is_held => return None,
+            SuspectAction::Reject => ScreeningResult::refuse(Refusal::Suspect, why),
+            SuspectAction::Divert => {
+                ScreeningResult::new(ScreeningAction::Divert(config.divert_to.clone()?), why)
+            }
+            _ if suspect.is_stranger => return None,
+            SuspectAction::Greylist => {
+                let window = config.screening.greylist_delay.0..config.screening.greylist_window.0;
+                let result = self.greylist.rule(call_info, source, window, now);
+                if result.vouches { result } else { ScreeningResult { why, ..result } }
+            }
+            _ => ScreeningResult::new(ScreeningAction::Warn, why),
+        })
     }
 
     /// `invite` came from an address of `source`, and was going to `destination`.
@@ -251,9 +281,11 @@ impl Screening {
             ScreeningAction::Divert(_) => {
                 ("diverted", EventKind::Stopped, Some("divert".to_owned()))
             }
-            ScreeningAction::Refuse(refusal) => {
-                ("refused", EventKind::Stopped, Some(refusal.status().0.to_string()))
-            }
+            ScreeningAction::Refuse(refusal) => (
+                "refused",
+                EventKind::Stopped,
+                Some(response(&core.config, *refusal).status.0.to_string()),
+            ),
         };
         self.refusals.push(kind == EventKind::Stopped);
         *self.rulings.entry(fate).or_default() += 1;
@@ -272,6 +304,10 @@ impl Screening {
                 .collect(),
         }
     }
+}
+
+fn response(config: &Config, refusal: Refusal) -> Reply {
+    rejection(config).ok().filter(|_| refusal == Refusal::Suspect).unwrap_or_else(|| refusal.into())
 }
 
 fn call_log_event(

@@ -1,12 +1,16 @@
 //! Answers a proxy that asks the verdict service about a call.
 
-use super::{Screened, Screening, Ticket, call_log_event};
-use crate::api::verdicts::{Asked, VerdictReply};
-use crate::config::rejection;
+use super::{Screened, Screening, Ticket, call_log_event, response};
+use crate::api::verdicts::{Asked, Purpose, VerdictReply};
+use crate::config::{SuspectAction, rejection};
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::daemon::slow_path::SlowPath;
+use crate::daemon::suspects::Suspects;
+use crate::model::feedback::{Feedback, Finding};
 use crate::model::log_event::{EventKind, cause};
+use crate::model::suspicion::{grounds, sentence};
+use spit_common::reputation::Reputation;
 use spit_common::tables::Call;
 use spit_common::time::Time;
 use spit_common::verdict::Action;
@@ -27,15 +31,35 @@ impl Screening {
         core: &mut Core,
         slow_path: &mut SlowPath,
         detection: &Detection,
+        suspects: &mut Suspects,
         asked: Asked,
         now: Time,
     ) {
-        let Asked { invite, source, reply } = asked;
+        let Asked { invite, source, purpose, reply } = asked;
         let (verdict, parties) = slow_path.dry_run(core, &invite, source, now);
         let mut answer = VerdictReply::passing(verdict.reason.name());
         let Some((call_info, call)) = parties else {
             return drop(reply.send(answer));
         };
+        let finding = match purpose {
+            Purpose::Verdict => None,
+            Purpose::Challenge { passed } => {
+                Some(Finding::Challenge { source: source.ip(), passed })
+            }
+            Purpose::Report { by } => {
+                Some(Finding::Report { by, callee: Some(core.names.text(call.callee)) })
+            }
+        };
+        if let Some(finding) = finding {
+            answer.identity.clone_from(&call_info.caller);
+            if let Some(caller) = call_info.caller {
+                suspects.add(core, Feedback::new(caller, finding, now), now);
+            }
+            return drop(reply.send(answer));
+        }
+        let suspect = slow_path.suspect();
+        suspects.note_call(core, &call, suspect.grounds, now);
+        answer.suspect = grounds(suspect.grounds).map(|ground| ground.name).collect();
         let evidence = match detection
             .engine
             .blocking(&call)
@@ -48,12 +72,19 @@ impl Screening {
             evidence.map_or((None, None), |evidence| (evidence.score, evidence.threshold));
         answer.identity.clone_from(&call_info.caller);
         if verdict.action == Action::HOLD {
-            return self.screen_for_proxy(
-                core,
-                Waiting { call_info, call, answer, reply },
-                &invite,
-                now,
-            );
+            let result = self.screen_suspect(&core.config, &call_info, call.source(), suspect, now);
+            let waiting = Waiting { call_info, call, answer, reply };
+            return match result {
+                Some(result) => self.tell_proxy(core, waiting, &result, now),
+                None => self.screen_for_proxy(core, waiting, &invite, now),
+            };
+        } else if !suspect.grounds.is_empty() {
+            answer.reason = sentence(suspect.grounds);
+            let is_challenged = core.config.suspects == SuspectAction::Challenge
+                || suspect.grounds.contains(Reputation::STRANGER) && self.is_active;
+            if is_challenged && !core.config.observe {
+                answer.verdict = "challenge";
+            }
         } else if verdict.action != Action::PASS {
             cause(verdict.reason).clone_into(&mut answer.reason);
             let (kind, action) = match (verdict.action, rejection(&core.config)) {
@@ -126,7 +157,7 @@ impl Screening {
             ScreeningAction::Divert(uri) => {
                 (answer.verdict, answer.target) = ("divert", Some(uri.clone()))
             }
-            ScreeningAction::Refuse(refusal) => answer.reject((*refusal).into()),
+            ScreeningAction::Refuse(refusal) => answer.reject(response(&core.config, *refusal)),
         }
         let _ = reply.send(answer);
     }

@@ -6,7 +6,9 @@ use crate::daemon::detection::Detection;
 use crate::daemon::lists::{Lists, room_for_entries, rule};
 use crate::daemon::screening::Directory;
 use crate::daemon::sharing::Sharing;
+use crate::daemon::suspects::Suspects;
 use crate::dataplane::rules::{Rules, admit_shape};
+use crate::model::feedback::Feedback;
 use crate::model::fleet_record::{Cursor, Fact, Record};
 use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{Acceptance, List, Listed};
@@ -45,6 +47,7 @@ struct Plan {
     learned: Vec<(LearnedKey, Learned)>,
     accepted: Vec<(Acceptance, bool)>,
     emergencies: Vec<(KeyKind, Time)>,
+    feedback: Vec<Feedback>,
     /// What the kernel's rules can still take.
     room: u64,
     shapes: Patterns,
@@ -55,6 +58,7 @@ pub struct Adopters<'a> {
     pub lists: &'a mut Lists,
     pub detection: &'a mut Detection,
     pub directory: &'a Directory,
+    pub suspects: &'a mut Suspects,
 }
 
 impl Sharing {
@@ -73,6 +77,7 @@ impl Sharing {
             learned: Vec::new(),
             accepted: Vec::new(),
             emergencies: Vec::new(),
+            feedback: Vec::new(),
             room: room_for_entries(&core.maps),
             shapes: core.maps.settings().patterns,
         };
@@ -180,6 +185,7 @@ impl Plan {
             }
             Fact::Trunk { .. } => {}
             Fact::Accepted { acceptance, accepted } => self.accepted.push((acceptance, accepted)),
+            Fact::Feedback(feedback) => self.feedback.push(feedback),
             Fact::Emergency { caller, until, ends_screening } => {
                 let caller = caller.identity(&core.store.secret);
                 let site = |number_unknown: bool| KeyKind::SiteEmergency { number_unknown };
@@ -226,6 +232,7 @@ impl Plan {
         others
             .lists
             .queue(self.entries.into_iter().map(|entry| (entry.list, entry.pattern, entry.until)));
+        self.feedback.into_iter().for_each(|feedback| others.suspects.enforce(core, feedback, now));
         for (acceptance, accepted) in self.accepted {
             others.directory.set(acceptance, accepted);
         }
@@ -256,6 +263,7 @@ impl Plan {
         self.learned
             .iter()
             .try_for_each(|(learned_key, learned)| change.learn(*learned_key, Some(learned)))?;
+        self.feedback.iter().try_for_each(|feedback| change.set_feedback(feedback))?;
         self.accepted
             .iter()
             .try_for_each(|(acceptance, accepted)| change.accept(acceptance, *accepted))
@@ -311,8 +319,15 @@ mod tests {
     ) -> u64 {
         let page = Page { records: from.store.unsent(100).unwrap(), cursor: Cursor::default() };
         let (mut sharing, directory) = (Sharing::default(), &Directory::new(to.store.secret));
+        let suspects = &mut Suspects::load(to, Core::NOON).unwrap();
         sharing
-            .adopt(to, &mut Adopters { lists, detection, directory }, &[], &page, Core::NOON)
+            .adopt(
+                to,
+                &mut Adopters { lists, detection, directory, suspects },
+                &[],
+                &page,
+                Core::NOON,
+            )
             .unwrap();
         lists.enforce_some(to, detection).unwrap();
         sharing.refused

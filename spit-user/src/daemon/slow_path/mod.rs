@@ -24,6 +24,7 @@ use spit_common::event::{Event, PuntHeader};
 use spit_common::identity::Identity;
 use spit_common::key::{Key, KeyKind};
 use spit_common::packet::{Direction, Packet, UdpHeader};
+use spit_common::reputation::Reputation;
 use spit_common::settings::{Options, ScreeningScope};
 use spit_common::sip::{Answer, HOST_WINDOW, Header, Method, Wanted};
 use spit_common::tables::{Call, Entry, Table};
@@ -91,6 +92,15 @@ pub struct ToScreen {
     pub skeleton: Skeleton,
     /// Of an INVITE.
     pub parties: Option<(CallInfo, Call)>,
+    pub suspect: Suspect,
+}
+
+/// Why an INVITE is suspect, if it is, and whether it waits for that or as a stranger's.
+#[derive(Clone, Copy)]
+pub struct Suspect {
+    pub grounds: Reputation,
+    pub is_held: bool,
+    pub is_stranger: bool,
 }
 
 pub struct SlowPath {
@@ -219,6 +229,7 @@ impl SlowPath {
         }
         if delivery != Delivery::Held {
             mode.screening_scope = ScreeningScope::NOBODY;
+            mode.options -= Options::HOLD_SUSPECTS;
         }
         if !is_udp {
             mode.options -= Options::LIMIT_FLOODS;
@@ -266,6 +277,8 @@ impl SlowPath {
                 verdict.reason,
                 Reason::MALFORMED | Reason::OTHER_MESSAGE | Reason::IN_CALL | Reason::UNREAD
             );
+        core.names.learn(&self.work.caller.name);
+        core.names.learn(&self.work.target.name);
         (verdict, (!is_unread).then(|| (call_info::read(&self.work, source), self.work.parties())))
     }
 
@@ -353,12 +366,21 @@ impl SlowPath {
             core.names.learn(&work.target.name);
             (call_info::read(work, message.flow.source.into()), work.parties())
         });
-        Some(ToScreen {
-            call_key: core.maps.key(KeyKind::CallIn(work.call_id)),
-            method: work.line.method,
-            skeleton,
-            parties,
-        })
+        let (call_key, method) = (core.maps.key(KeyKind::CallIn(work.call_id)), work.line.method);
+        // A call that the kernel has stored as held was not weighed again.
+        if parties.is_some() && core.maps.settings().options.contains(Options::HOLD_SUSPECTS) {
+            self.dry_run(core, message.bytes, message.flow.source.into(), first.time);
+        }
+        Some(ToScreen { call_key, method, skeleton, parties, suspect: self.suspect() })
+    }
+
+    /// Of the INVITE that was last classified.
+    pub fn suspect(&self) -> Suspect {
+        Suspect {
+            grounds: self.work.suspicion,
+            is_held: !self.work.suspicion.is_empty() && self.work.is_held_as_suspect(),
+            is_stranger: self.work.is_held_as_stranger(),
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::{Contents, FORMULA, MAX_ENTRIES, contact};
 use crate::model::lists::Draft;
-use crate::text::dates::Dates;
+use crate::text::dates::{Dates, Order};
 use crate::text::input::Input;
 use crate::text::table::{Row, Table, heading};
 use crate::text::{decode, quoted, timestamp};
@@ -21,6 +21,7 @@ const PHONES: &str =
 const PLACES: &str = "primary home work business company companymain other car main office private assistants radio contact";
 /// The FTC's and the FCC's.
 const COMPLAINED_OF: &str = "companyphonenumber calleridnumber";
+const COMPLAINT_DATES: &str = "createddate ticketcreated dateofissue violationdate";
 const REASON: &str = "reason comment comments note notes description subject typeofcallormessge name displayname fullname lastname";
 
 fn is_phone(heading: &str) -> bool {
@@ -43,6 +44,7 @@ struct Columns {
     reason: Option<usize>,
     expires: Option<usize>,
     origin: Option<usize>,
+    complained: Option<usize>,
     has_header: bool,
     is_address_book: bool,
     are_complaints: bool,
@@ -74,11 +76,12 @@ impl Columns {
             is_address_book: identities.len() > 1
                 || !phones.is_empty() && find("name firstname lastname").is_some(),
             are_complaints: find(COMPLAINED_OF).is_some()
-                && find("violationdate createddate ticketid dateofissue").is_some(),
+                && find(COMPLAINT_DATES).or(find("ticketid")).is_some(),
             identities,
             reason: find(REASON),
             expires: find("expires expiry until"),
             origin: find("origin"),
+            complained: find(COMPLAINT_DATES),
             has_header: true,
         })
     }
@@ -131,8 +134,11 @@ impl Columns {
                     ..shared.clone()
                 }));
             } else if self.are_complaints {
+                // Consumers type these dates too. One that cannot be read counts as today.
+                let mut american = Dates { date_order: Some(Order::Mdy), ..Dates::default() };
                 drafts.push(Draft {
                     identity: north_american(&text),
+                    complained: american.read(&cell(self.complained)).ok().map(timestamp),
                     is_optional: true,
                     ..shared.clone()
                 });

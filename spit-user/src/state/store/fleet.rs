@@ -48,6 +48,7 @@ impl Store {
                 .into_iter()
                 .map(|acceptance| Fact::Accepted { acceptance, accepted: true }),
         );
+        facts.extend(self.feedback()?.into_iter().map(Fact::Feedback));
         self.is_in_fleet = true;
         self.write(now, |change: &Change| {
             // Of two gateways' entries for one identity, the longer holds.

@@ -6,6 +6,8 @@
 mod accepted;
 pub mod baseline;
 pub mod evidence;
+pub mod feed_copy;
+mod feedback;
 mod fleet;
 mod history;
 mod learned;

@@ -170,3 +170,17 @@ fn of_two_entries_that_were_brought_in_the_longer_holds() {
     let labs = [fleet.labs()[0], &joined[0].1, &joined[1].1];
     wait_for("the longer entries", || Ok(labs.into_iter().all(is_lasting).then_some(()))).unwrap();
 }
+
+#[test]
+fn reports_at_different_gateways_add_up_and_outlive_a_restart() {
+    let mut fleet = Fleet::new();
+    for (gateway, desk) in fleet.gateways.iter().zip(1..) {
+        gateway.lab.cli(&["report", SPAMMER, "--by", &format!("+1202555010{desk}")]).unwrap();
+    }
+    let [first, second, _] = &mut fleet.gateways;
+    wait_for("a block for all", || Ok((!gets_through(&first.lab, SPAMMER)).then_some(()))).unwrap();
+    first.restart(Signal::SIGTERM);
+    assert!(!gets_through(&first.lab, SPAMMER));
+    second.lab.cli(&["report", SPAMMER, "--undo"]).unwrap();
+    wait_for("its end", || Ok(gets_through(&first.lab, SPAMMER).then_some(()))).unwrap();
+}

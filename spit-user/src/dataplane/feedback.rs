@@ -1,0 +1,160 @@
+//! Turns feedback into rules.
+
+use super::rules::Rules;
+use crate::model::feedback::{Feedback, Finding};
+use crate::model::naming::Reader;
+use crate::model::trunks::Trunks;
+use anyhow::{Result, ensure};
+use hashbrown::HashMap;
+use spit_common::identity::Identity;
+use spit_common::key::{Key, KeyKind};
+use spit_common::reputation::Reputation;
+use spit_common::time::Time;
+use std::collections::BTreeSet;
+
+/// So many subscribers' reports block a caller for everyone.
+pub const REPORTS_TO_BLOCK: usize = 3;
+const MAX_CALLERS: usize = 50_000;
+const MAX_EACH: usize = 256;
+
+#[derive(Default)]
+struct Caller {
+    feedback: Vec<Feedback>,
+    /// The rules that it has made. One with no reputation is a block.
+    rules: Vec<(Key, Reputation)>,
+}
+
+#[derive(Default)]
+pub struct FeedbackRules {
+    callers: HashMap<String, Caller>,
+}
+
+/// What feedback is read with, and written to.
+pub struct Target<'a, R> {
+    pub rules: &'a mut R,
+    pub reader: &'a mut Reader,
+    pub trunks: &'a Trunks,
+}
+
+/// The end of each subscriber's report, the latest first. One subscriber may have several numbers and
+/// several phones, so a report counts only if both are new.
+pub fn reporters(feedback: &[Feedback]) -> Vec<Time> {
+    let mut reports: Vec<_> = (feedback.iter())
+        .filter_map(|feedback| match &feedback.finding {
+            Finding::Report { by, callee } => Some((feedback.until, by, callee)),
+            _ => None,
+        })
+        .collect();
+    reports.sort_unstable_by(|a, b| b.cmp(a));
+    let (mut phones, mut callees) = (BTreeSet::new(), BTreeSet::new());
+    reports.retain(|(_, by, callee)| phones.insert(*by) && callees.insert(*callee));
+    reports.into_iter().map(|(until, ..)| until).collect()
+}
+
+impl Caller {
+    fn enforce(&mut self, name: &str, target: &mut Target<'_, impl Rules>) -> Result<()> {
+        let caller = target.reader.party(name)?.identity();
+        let mut wanted: Vec<(KeyKind, Reputation, Time)> = Vec::new();
+        for Feedback { finding, until, .. } in &self.feedback {
+            let mut mark = |key_kind, reputation| wanted.push((key_kind, reputation, *until));
+            let at = |source: &std::net::IpAddr| {
+                KeyKind::Caller(caller, target.trunks.source((*source).into()))
+            };
+            match finding {
+                Finding::Report { callee, .. } => {
+                    mark(KeyKind::Listed(caller), Reputation::REPORTED);
+                    if let Some(callee) = callee {
+                        let callee = target.reader.party(callee)?.identity();
+                        mark(KeyKind::Reported { caller, callee }, Reputation::empty());
+                    }
+                }
+                Finding::Trap { source } => mark(at(source), Reputation::TRAP),
+                Finding::Challenge { source, passed: true } => {
+                    mark(at(source), Reputation::PASSED_CHALLENGE)
+                }
+                Finding::Challenge { source, .. } => mark(at(source), Reputation::FAILED_CHALLENGE),
+            }
+        }
+        if let Some(until) = reporters(&self.feedback).get(REPORTS_TO_BLOCK - 1) {
+            let everyone = KeyKind::Reported { caller, callee: Identity::NONE };
+            wanted.push((everyone, Reputation::empty(), *until));
+        }
+        let (rules, mut made) = (&mut *target.rules, Vec::new());
+        let mut set = |key: Key, reputation: Reputation, until: Time| {
+            rules.edit(key, |rule| {
+                rule.reputation.set(reputation, until != Time::NEVER);
+                if reputation.is_empty() {
+                    rule.blocked_until = until;
+                }
+            })
+        };
+        for (key_kind, reputation, until) in wanted {
+            let rule = (target.reader.secret.key(key_kind), reputation);
+            set(rule.0, reputation, until)?;
+            made.push(rule);
+        }
+        for old in std::mem::replace(&mut self.rules, made.clone()) {
+            if !made.contains(&old) {
+                set(old.0, old.1, Time::NEVER)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl FeedbackRules {
+    pub fn about(&self, caller: &str) -> &[Feedback] {
+        self.callers.get(caller).map_or(&[], |caller| &caller.feedback)
+    }
+
+    pub fn callers(&self) -> usize {
+        self.callers.len()
+    }
+
+    pub fn check_room(&self, new: &Feedback) -> Result<()> {
+        let known = self.about(&new.caller);
+        ensure!(
+            new.until == Time::NEVER
+                || known.len() < MAX_EACH
+                    && (!known.is_empty() || self.callers.len() < MAX_CALLERS),
+            "reports and challenges are kept on {MAX_CALLERS} callers, and {MAX_EACH} on each"
+        );
+        Ok(())
+    }
+
+    pub fn set(
+        &mut self,
+        new: Feedback,
+        target: &mut Target<'_, impl Rules>,
+        now: Time,
+    ) -> Result<()> {
+        self.check_room(&new)?;
+        let (name, id) = (new.caller.clone(), new.id());
+        let caller = self.callers.entry(name.clone()).or_default();
+        caller.feedback.retain(|old| old.id() != id);
+        caller.feedback.extend((new.until > now).then_some(new));
+        let enforced = caller.enforce(&name, target);
+        if caller.feedback.is_empty() {
+            self.callers.remove(&name);
+        }
+        enforced
+    }
+
+    /// Ends what has expired. With `all`, it also makes every other rule anew, as after a change of trunks.
+    pub fn refresh(
+        &mut self,
+        target: &mut Target<'_, impl Rules>,
+        all: bool,
+        now: Time,
+    ) -> Result<()> {
+        for (name, caller) in &mut self.callers {
+            let before = caller.feedback.len();
+            caller.feedback.retain(|feedback| feedback.until > now);
+            if all || caller.feedback.len() < before {
+                caller.enforce(name, target)?;
+            }
+        }
+        self.callers.retain(|_, caller| !caller.feedback.is_empty());
+        Ok(())
+    }
+}

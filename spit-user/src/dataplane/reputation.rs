@@ -1,0 +1,138 @@
+//! Turns feeds and complaints into rules.
+
+use super::rules::{Rules, admit_shape};
+use crate::config::FeedKind;
+use crate::model::pattern::Pattern;
+use crate::sources::feed::Dated;
+use anyhow::Result;
+use hashbrown::HashMap;
+use spit_common::identity::Identity;
+use spit_common::key::{Key, Secret};
+use spit_common::reputation::Reputation;
+use spit_common::tables::Role;
+use spit_common::time::Time;
+use std::time::Duration;
+
+/// A complaint counts in full for so long, and then fades evenly until it is forgotten.
+const FRESH: Duration = Duration::from_hours(60 * 24);
+pub const FORGOTTEN: Duration = Duration::from_hours(180 * 24);
+const BLOCK_DIGITS: u64 = 3;
+/// Shorter numbers are not given out by the thousand.
+const SHORTEST_IN_BLOCK: usize = 10;
+/// A block is suspect from this weight on, which three fresh complaints have.
+const BLOCK_WEIGHT: f32 = 2.5;
+/// Spammers forge numbers at random, so among more complaints than this an honest block collects more too.
+const USUAL_WEIGHT: f32 = 250_000.0;
+
+const FROM_FEEDS: Reputation = Reputation::COMPLAINTS
+    .union(Reputation::NUMBER_BLOCK)
+    .union(Reputation::WEAK_ATTESTATION)
+    .union(Reputation::SUSPECT_LIST)
+    .union(Reputation::FEED_BLOCKS_CALLER)
+    .union(Reputation::FEED_BLOCKS_SOURCE);
+
+/// All that the feeds say of one key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Listing {
+    reputation: Reputation,
+    is_allowed: bool,
+}
+
+impl Listing {
+    pub fn enforce(self, key: Key, rules: &mut impl Rules) -> Result<()> {
+        rules.edit(key, |rule| {
+            rule.reputation = (rule.reputation - FROM_FEEDS) | self.reputation;
+            rule.role.set(Role::FEED_ALLOWS, self.is_allowed);
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct ReputationTable {
+    /// In the order of their keys.
+    pub listings: Vec<(Key, Listing)>,
+    /// One pattern of each shape.
+    shapes: Vec<Pattern>,
+    /// The complaints that were too old to count.
+    pub faded: u64,
+}
+
+/// From one down to zero.
+fn weight(complained: Option<Time>, now: Time) -> f32 {
+    let age = complained.map_or(Duration::ZERO, |time| now.since(time));
+    FORGOTTEN.saturating_sub(age).div_duration_f32(FORGOTTEN - FRESH).min(1.0)
+}
+
+impl ReputationTable {
+    pub fn new(lists: Vec<(FeedKind, Vec<Dated>)>, secret: &Secret, now: Time) -> Self {
+        let (mut table, mut shapes) = (Self::default(), HashMap::new());
+        let mut listings: HashMap<Key, Listing> = HashMap::new();
+        let mut list = |pattern: Pattern, reputation: Reputation| {
+            let listing = listings.entry(pattern.key(secret)).or_default();
+            listing.reputation |= reputation;
+            listing.is_allowed |= reputation.is_empty();
+            let size = match &pattern {
+                Pattern::Prefix(digits) => (digits.digits(), false),
+                Pattern::Range(range) => (range.prefix_len().into(), range.addr().is_ipv4()),
+                _ => (0, false),
+            };
+            shapes.entry((std::mem::discriminant(&pattern), size)).or_insert(pattern);
+        };
+        let mut complained: HashMap<Identity, f32> = HashMap::new();
+        for (kind, entries) in lists {
+            for (pattern, date) in entries {
+                match (kind, pattern) {
+                    (FeedKind::Allow, pattern) => list(pattern, Reputation::empty()),
+                    (FeedKind::Block, range @ Pattern::Range(_)) => {
+                        list(range, Reputation::FEED_BLOCKS_SOURCE)
+                    }
+                    (FeedKind::Block, pattern) => list(pattern, Reputation::FEED_BLOCKS_CALLER),
+                    (FeedKind::Complaints, Pattern::Number(_)) if weight(date, now) == 0.0 => {
+                        table.faded += 1
+                    }
+                    (FeedKind::Complaints, Pattern::Number(number)) => {
+                        let latest = complained.entry(number).or_default();
+                        *latest = latest.max(weight(date, now));
+                    }
+                    (_, pattern) => list(pattern, Reputation::SUSPECT_LIST),
+                }
+            }
+        }
+        let (mut blocks, mut total) = (HashMap::<Identity, f32>::new(), 0.0);
+        for (number, weight) in complained {
+            list(Pattern::Number(number), Reputation::COMPLAINTS);
+            total += f64::from(weight);
+            if number.digits() >= SHORTEST_IN_BLOCK {
+                *blocks.entry(number.without_last(BLOCK_DIGITS)).or_default() += weight;
+            }
+        }
+        let threshold = BLOCK_WEIGHT * (total as f32 / USUAL_WEIGHT).max(1.0).sqrt();
+        for (block, weight) in blocks {
+            if weight >= threshold {
+                list(Pattern::Prefix(block), Reputation::NUMBER_BLOCK);
+            } else if weight >= threshold / 2.0 {
+                list(Pattern::Prefix(block), Reputation::WEAK_ATTESTATION);
+            }
+        }
+        (table.listings, table.shapes) =
+            (listings.into_iter().collect(), shapes.into_values().collect());
+        table.listings.sort_unstable_by_key(|(key, _)| *key);
+        table
+    }
+
+    /// Tells the classifier which shapes of entry to look for.
+    pub fn admit_shapes(&self, rules: &mut impl Rules) -> Result<()> {
+        self.shapes.iter().try_for_each(|shape| admit_shape(&mut rules.settings().patterns, shape))
+    }
+
+    /// What turns `old` into this. Removals come first, and make room.
+    pub fn changes_from(&self, old: &Self) -> Vec<(Key, Listing)> {
+        let find = |table: &Self, key: Key| {
+            let place = table.listings.binary_search_by_key(&key, |(key, _)| *key).ok()?;
+            Some(table.listings[place].1)
+        };
+        let gone = old.listings.iter().filter(|(key, _)| find(self, *key).is_none());
+        let new = self.listings.iter().filter(|(key, listing)| find(old, *key) != Some(*listing));
+        gone.map(|(key, _)| (*key, Listing::default())).chain(new.copied()).collect()
+    }
+}

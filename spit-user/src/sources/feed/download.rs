@@ -1,0 +1,164 @@
+//! Fetches a feed: one file, a file for each day, or page after page.
+
+use super::{Dated, read};
+use crate::config::Feed;
+use crate::model::naming::Reader;
+use crate::sources::list_file::MAX_ENTRIES;
+use crate::text::input::Input;
+use crate::text::timestamp;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use spit_common::time::Time;
+use std::io::{Cursor, ErrorKind, Read};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use ureq::Agent;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+const MAX_BYTES: u64 = 128 << 20;
+const ONE_REQUEST: Duration = Duration::from_mins(2);
+/// APIBAN gives five pages in two minutes.
+const WHOLE_FEED: Duration = Duration::from_mins(30);
+const RATE_LIMIT: Duration = Duration::from_mins(2);
+const DAY: Duration = Duration::from_hours(24);
+const FIRST_DAYS: u32 = 60;
+/// The FTC publishes nothing on weekends and holidays, and sometimes a day late.
+const LATE_DAYS: u32 = 6;
+/// APIBAN's clients begin with this id.
+const FIRST_ID: &str = "100";
+
+struct Client<'a> {
+    feed: &'a Feed,
+    agent: Option<Agent>,
+    deadline: Instant,
+}
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds with no CMake")]
+fn agent(is_tls: bool) -> Agent {
+    let trusted = rustls_native_certs::load_native_certs().certs;
+    let roots = trusted.iter().map(|der| Certificate::from_der(der).to_owned());
+    let tls = TlsConfig::builder()
+        .root_certs(RootCerts::from(roots))
+        .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()));
+    Agent::config_builder()
+        .tls_config(tls.build())
+        .https_only(is_tls)
+        .http_status_as_error(false)
+        .timeout_global(Some(ONE_REQUEST))
+        .user_agent(concat!("spit/", env!("CARGO_PKG_VERSION")))
+        .build()
+        .into()
+}
+
+fn limited(source: impl Read) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    source.take(MAX_BYTES + 1).read_to_end(&mut bytes).context("it was cut short")?;
+    ensure!(bytes.len() as u64 <= MAX_BYTES, "it is longer than {} MiB", MAX_BYTES >> 20);
+    Ok(bytes)
+}
+
+impl Client<'_> {
+    /// `None` if there is no such file, or no further page.
+    fn get(&mut self, placeholder: &str, value: &str) -> Result<Option<Vec<u8>>> {
+        let feed = self.feed;
+        if let Some(path) = feed.path() {
+            return match std::fs::File::open(path.to_string_lossy().replace(placeholder, value)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+                file => limited(file?).map(Some),
+            };
+        }
+        let url = feed
+            .url
+            .replace(placeholder, value)
+            .replace("{key}", feed.key.as_deref().unwrap_or_default());
+        let agent = self.agent.get_or_insert_with(|| agent(url.starts_with("https:")));
+        loop {
+            ensure!(
+                Instant::now() < self.deadline,
+                "it took longer than {} minutes",
+                WHOLE_FEED.as_secs() / 60
+            );
+            let mut request = agent.get(&url);
+            if let Some(key) = feed.key.as_ref().filter(|_| !feed.url.contains("{key}")) {
+                request = request.header("Authorization", format!("Bearer {key}"));
+            }
+            // Other errors may quote the URL, and with it the key.
+            let response = request.call().map_err(|error| match error {
+                ureq::Error::Io(_)
+                | ureq::Error::Timeout(_)
+                | ureq::Error::HostNotFound
+                | ureq::Error::Rustls(_) => anyhow!("{error}"),
+                _ => anyhow!("its URL, its server's reply or a redirection is not valid"),
+            })?;
+            let status = response.status();
+            let wait = response
+                .headers()
+                .get("Retry-After")
+                .and_then(|seconds| seconds.to_str().ok()?.parse().ok());
+            let body = limited(response.into_body().into_reader())?;
+            match status.as_u16() {
+                200 | 400
+                    if body.len() < 200
+                        && memchr::memmem::find(&body, b"no new bans").is_some() =>
+                {
+                    return Ok(None);
+                }
+                200 => return Ok(Some(body)),
+                404 => return Ok(None),
+                429 if placeholder != "{none}" => {
+                    std::thread::sleep(
+                        wait.map_or(RATE_LIMIT, Duration::from_secs)
+                            .clamp(Duration::from_secs(1), RATE_LIMIT),
+                    );
+                }
+                _ => bail!("its server said {status}"),
+            }
+        }
+    }
+
+    fn entries(&self, bytes: Vec<u8>, reader: &mut Reader) -> Result<Vec<Dated>> {
+        let mut input = Input::new(&self.feed.name, Cursor::new(bytes))?;
+        // It may have been compressed.
+        input = Input::new(&self.feed.name, Cursor::new(limited(input.bytes)?))?;
+        read(input, self.feed.kind, reader)
+    }
+}
+
+/// Of a feed with a file for each day, it gives only the days since about `last`.
+pub fn download(
+    feed: &Feed,
+    last: Option<Time>,
+    reader: &mut Reader,
+    now: Time,
+) -> Result<Vec<Dated>> {
+    let mut client = Client { feed, agent: None, deadline: Instant::now() + WHOLE_FEED };
+    let mut all: Vec<Dated> = Vec::new();
+    let mut add = |more: Vec<Dated>| {
+        all.extend(more);
+        ensure!(all.len() <= MAX_ENTRIES, "it has more than {MAX_ENTRIES} entries");
+        Ok(())
+    };
+    if feed.url.contains("{date}") {
+        let missed = |last: Time| now.since(last).div_duration_f32(DAY) as u32 + LATE_DAYS;
+        for day in (0..last.map_or(FIRST_DAYS, missed).min(FIRST_DAYS)).map(|ago| now - DAY * ago) {
+            if let Some(bytes) = client.get("{date}", &timestamp(day).strftime("%F").to_string())? {
+                let entries = client.entries(bytes, reader)?.into_iter();
+                add(entries.map(|(pattern, date)| (pattern, date.or(Some(day)))).collect())?;
+            }
+        }
+    } else if feed.url.contains("{id}") {
+        let mut id = FIRST_ID.to_owned();
+        while let Some(bytes) = client.get("{id}", &id)? {
+            let page: serde_json::Value =
+                serde_json::from_slice(&bytes).context("a page is not JSON")?;
+            let is_next =
+                |next: &&str| *next != id && next.bytes().all(|byte| byte.is_ascii_digit());
+            id = page["ID"].as_str().filter(is_next).context("a page names no next ID")?.to_owned();
+            add(client.entries(bytes, reader)?)?;
+        }
+    } else {
+        let bytes = client.get("{none}", "")?.context("there is no such file")?;
+        add(client.entries(bytes, reader)?)?;
+    }
+    ensure!(!all.is_empty(), "it has no entries");
+    Ok(all)
+}

@@ -1,0 +1,82 @@
+//! Lists that others keep: feeds, and files of complaints. `download` fetches one.
+
+mod download;
+
+pub use download::download;
+
+use super::list_file::{self, Contents};
+use crate::config::FeedKind;
+use crate::model::entry::{self, Lengths};
+use crate::model::lists::List;
+use crate::model::naming::Reader;
+use crate::model::pattern::Pattern;
+use crate::text::dates::Dates;
+use crate::text::input::Input;
+use crate::text::{quoted, time_of};
+use anyhow::{Context, Result};
+use spit_common::address::Address;
+use spit_common::time::Time;
+use tracing::warn;
+
+/// An entry, and when it was complained of if the file says so.
+pub type Dated = (Pattern, Option<Time>);
+
+/// A stranger's list does not get to block a country, much of the internet, or the site's own network.
+fn is_sweeping(pattern: &Pattern) -> bool {
+    match pattern {
+        Pattern::Prefix(digits) => digits.digits() < 4,
+        Pattern::Range(range) => {
+            range.prefix_len() < if range.addr().is_ipv4() { 8 } else { 16 }
+                || Address::from(range.addr()).is_private()
+        }
+        Pattern::Domain(name) => !name.contains('.'),
+        Pattern::Number(_) | Pattern::Name(..) => false,
+    }
+}
+
+/// Published lists have typos, so bad lines are left out unless they are over a tenth of the file.
+pub fn read(input: Input, kind: FeedKind, reader: &mut Reader) -> Result<Vec<Dated>> {
+    let name = input.name.clone();
+    let list = if kind == FeedKind::Allow { List::Allow } else { List::Block };
+    let Contents { drafts, mut faults, are_complaints, .. } =
+        list_file::read(input, list, &mut Dates::default())?;
+    anyhow::ensure!(
+        !are_complaints || kind != FeedKind::Block,
+        "{name} holds complaints, and spammers forge honest numbers: give it the kind complaints"
+    );
+    let lengths = if kind == FeedKind::Complaints { Lengths::Any } else { Lengths::Checked };
+    let is_national = |text: &str| text.len() > 6 && text.bytes().all(|byte| byte.is_ascii_digit());
+    if reader.plan.country_code.count == 0
+        && let Some(draft) = drafts.iter().find(|draft| is_national(&draft.identity))
+    {
+        warn!(
+            "{name}: {} has no +, and no region is set. If it is a national number, give --region",
+            draft.identity
+        );
+    }
+    let mut entries = Vec::new();
+    for draft in drafts {
+        match entry::read(&draft.identity, reader, lengths) {
+            Ok(patterns) if kind == FeedKind::Block && patterns.iter().any(is_sweeping) => {
+                faults.add(
+                    draft.line,
+                    &anyhow::anyhow!("{} covers too much", quoted(&draft.identity)),
+                );
+            }
+            Ok(patterns) => entries.extend(
+                patterns.into_iter().map(|pattern| (pattern, draft.complained.map(time_of))),
+            ),
+            Err(_) if draft.is_optional => {}
+            Err(error) => faults.add(draft.line, &error),
+        }
+    }
+    match faults.check() {
+        Err(error)
+            if faults.count() <= (entries.len() as u64 / 10).max(entries.len().min(3) as u64) =>
+        {
+            warn!("{name}: left out {error}")
+        }
+        checked => checked.with_context(|| format!("cannot read {name}"))?,
+    }
+    Ok(entries)
+}
