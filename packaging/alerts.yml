@@ -7,6 +7,11 @@ groups:
         for: 2m
         annotations:
           summary: The daemon is not answering. Pinned blocks hold, but no new spammer is detected.
+      - alert: SpitFeedFailing
+        expr: spit_alarm{kind="feed"} == 1
+        for: 3h
+        annotations:
+          summary: A feed cannot be refreshed. Its last good copy is in force, and `spit status` has the cause.
       - alert: SpitNotAttached
         expr: spit_attached == 0
         for: 1m

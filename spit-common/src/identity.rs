@@ -60,6 +60,11 @@ impl Identity {
         Self(self.0 >> ((4 * count) & 63))
     }
 
+    /// The thousand-block that a number is in. Shorter numbers are not given out by the thousand.
+    pub const fn number_block(self) -> Option<Self> {
+        if self.is_number() && self.digits() >= 10 { Some(self.without_last(3)) } else { None }
+    }
+
     /// A number's last nine digits, which stay the same whatever is dialled before it. Any shorter
     /// number, and any name, is its own ending.
     #[inline(always)]

@@ -21,6 +21,8 @@ flags! {
         const IMPOSSIBLE_NUMBER = 1 << 9;
         const FAILED_VERIFICATION = 1 << 10;
         const STRANGER = 1 << 11;
+        /// They have seen it of its block of numbers, or of its address.
+        const GROUP = 1 << 15;
         // The rest are no grounds for suspicion.
         const PASSED_CHALLENGE = 1 << 12;
         const FEED_BLOCKS_CALLER = 1 << 13;

@@ -32,6 +32,8 @@ const WARM_UP: f32 = 400.0;
 const LONGEST_ATTACK: Duration = Duration::from_hours(1);
 /// An alarm that no call has confirmed for this long is over.
 const LAPSE: Duration = Duration::from_mins(10);
+/// Half a window that takes longer to fill is no bulk attack, but a small site's own mix of calls.
+const BULK: Duration = Duration::from_mins(5);
 const CONTRIBUTORS: usize = 10;
 /// Screening keeps an attack out of the window. So an alarm goes on while this many more strangers are
 /// refused than admitted, for each call that ends.
@@ -46,6 +48,7 @@ pub struct EntropyReading {
 
 #[derive(Clone, Copy, Debug)]
 struct Finished {
+    time: Time,
     bin: usize,
     caller: (Identity, Address),
 }
@@ -142,7 +145,7 @@ impl EntropyWatch {
         let bin = ((talk.as_secs() / BIN_SECONDS) as usize).min(BINS - 1);
         self.first_call.get_or_insert(now - talk);
         self.bins[bin] += 1;
-        self.calls.push_back(Finished { bin, caller });
+        self.calls.push_back(Finished { time: now, bin, caller });
         if self.calls.len() > WINDOW_CALLS
             && let Some(oldest) = self.calls.pop_front()
             && !self.published
@@ -207,8 +210,11 @@ impl EntropyWatch {
         let entropy: f32 = shares.map(|share| share * share.recip().ln()).sum();
         let is_hidden = self.refused > STILL_REFUSING * WINDOW_CALLS as f32
             && self.alarm_since.is_some_and(|since| now.since(since) < LONGEST_ATTACK);
-        let alarm =
-            is_hidden || entropy < threshold + if self.is_alarmed() { hysteresis } else { 0.0 };
+        let is_bulk = self.published
+            || self.is_alarmed()
+            || self.calls.get(WINDOW_CALLS / 2).is_some_and(|call| now.since(call.time) < BULK);
+        let alarm = is_hidden
+            || is_bulk && entropy < threshold + if self.is_alarmed() { hysteresis } else { 0.0 };
         if alarm && !self.is_alarmed() {
             self.name_contributors();
         }

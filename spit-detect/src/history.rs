@@ -112,6 +112,11 @@ impl History {
         ALLOWANCE * (self.forgotten as f32 / LONG_RECORD).ln_1p()
     }
 
+    /// Whether as many calls have made way as are kept.
+    pub const fn is_long(&self) -> bool {
+        self.forgotten as usize >= KEPT_CALLS
+    }
+
     pub fn clear(&mut self) {
         *self = Self::default();
     }

@@ -28,7 +28,7 @@ macro_rules! profiles {
 }
 
 profiles! {
-    Person: "a person", 0.86;
+    Person: "a person", 0.84;
     Business: "a business", 0.09, like Person;
     Desk: "an outbound desk", 0.025, like Business;
     Courier: "a courier", 0.012, like Business;
@@ -38,6 +38,7 @@ profiles! {
     /// Staff who are told to let the customer hang up, after a real conversation.
     ServiceDesk: "a service desk", 0.001, like Desk;
     Unusual: "an unusual caller", 0.001, like Person;
+    FaxServer: "a fax server", 0.02, like Business;
     /// It works down a list, gives up early on whoever does not answer, and keeps it short.
     BriskDesk: "a brisk desk", 0.1, like Desk;
     Trunk: "a trunk or an office", 0.99, like Business;
@@ -57,7 +58,7 @@ profiles! {
 use CallerProfile::*;
 
 pub const HONEST: &[CallerProfile] =
-    &[Person, Business, Desk, Courier, Redialer, Switchboard, ServiceDesk, Unusual];
+    &[Person, Business, Desk, Courier, Redialer, Switchboard, ServiceDesk, Unusual, FaxServer];
 /// The site's own phones may be any of the above, and also these.
 pub const OWN_DESKS: &[CallerProfile] = &[BriskDesk];
 /// What the first calls of many different callers look like at one honest address.

@@ -92,6 +92,8 @@ pub struct Breakdown {
 pub struct Scorers {
     pub callers: Scorer,
     pub subscribers: Scorer,
+    /// Leaves out whether the callees are new.
+    pub any_callees: Scorer,
     pub sources: Scorer,
     /// Leaves out what depends on which calls have had time to end.
     pub young_sources: Scorer,
@@ -107,6 +109,13 @@ impl Scorers {
         Self {
             callers: scorer(HONEST, &[]),
             subscribers: scorer(&[HONEST, OWN_DESKS].concat(), &[]),
+            any_callees: Scorer::new(
+                HONEST,
+                Signal::ALL
+                    .iter()
+                    .copied()
+                    .filter(|signal| policy.runs(*signal) && *signal != Signal::NEW_CALLEES),
+            ),
             sources: scorer(SHARED, &[Scope::Callers]),
             young_sources: scorer(SHARED, &[Scope::Callers, Scope::SettledSources]),
         }

@@ -224,7 +224,7 @@ fn only_proven_calls_are_evidence_and_only_at_their_own_address() {
 fn sensitivity_verstat_and_switched_off_tests_move_the_moment_of_a_block() {
     let calls = |policy: Policy, verstat: Verstat| {
         let mut gateway = Gateway::new(policy);
-        (gateway.gap, gateway.call.verstat) = (500, verstat);
+        (gateway.gap, gateway.call.verstat) = (110, verstat);
         gateway.spam(CALLEE_ENDS).unwrap_or(u64::MAX)
     };
     let [strict, normal, cautious] =
@@ -336,7 +336,8 @@ fn an_entropy_alarm_names_its_contributors_and_blocks_nobody() {
             },
         );
     }
-    let [Decision::Alarm { contributors, .. }] = &gateway.decisions[..] else {
+    let [Decision::Suspect { .. }, Decision::Alarm { contributors, .. }] = &gateway.decisions[..]
+    else {
         panic!("{:?}", gateway.decisions)
     };
     assert_eq!(contributors[0].0, (CALLER, SOURCE));
@@ -405,5 +406,53 @@ fn the_signals_points_add_up_to_the_score() {
         };
         let sum: f32 = why.tests.iter().filter_map(|reading| reading.points()).sum();
         assert!((sum - why.score.unwrap()).abs() < 0.01, "{sum} in {why:?}");
+    }
+}
+
+#[test]
+fn a_machine_that_rings_the_same_numbers_is_suspect_and_not_blocked() {
+    for (numbers, gap) in [(1, 20), (3, 20), (20, 600)] {
+        let mut gateway = Gateway::new(Policy::default());
+        gateway.gap = gap;
+        for call in 0..60 {
+            let is_suspect = !gateway.engine.suspicion(&gateway.call).is_empty();
+            assert!(is_suspect || call < 12, "{numbers} numbers, call {call}");
+            gateway.call.callee = Identity::named((call % numbers) << 8);
+            gateway.talk(6, CALLEE_ENDS);
+        }
+        assert!(!gateway.is_blocked());
+        gateway.talk(120, CALLER_ENDS);
+        assert!(gateway.engine.suspicion(&gateway.call).is_empty(), "a conversation ends it");
+    }
+}
+
+#[test]
+fn a_block_of_numbers_is_suspect_only_through_a_trunk_and_is_never_blocked() {
+    for trunk in [CallFlags::TRUNK, CallFlags::empty()] {
+        let mut gateway = Gateway::new(Policy::default());
+        for end in 0..9 {
+            gateway.call.caller = Identity::international(0x13125550100 + end, 11);
+            gateway.talk(6, CALLEE_ENDS | trunk);
+        }
+        let elsewhere = Call { caller: CALLER, peer: Address::v4(99), ..Call::default() };
+        assert_eq!(gateway.engine.suspicion(&elsewhere).is_empty(), trunk.is_empty());
+        assert!(gateway.engine.blocking(&elsewhere).is_none());
+    }
+}
+
+#[test]
+fn cold_calls_are_suspect_unless_they_are_returned_or_listened_to() {
+    for (seconds, is_returned, is_suspect) in
+        [(70, false, true), (70, true, false), (300, false, false)]
+    {
+        let mut gateway = Gateway::new(Policy::default());
+        gateway.gap = 400;
+        for call in 0..30 {
+            gateway.talk(seconds, [CALLEE_ENDS, CALLER_ENDS][call % 2]);
+            if is_returned && call % 4 == 0 {
+                gateway.ring_back(CallFlags::empty());
+            }
+        }
+        assert_eq!(!gateway.engine.suspicion(&gateway.call).is_empty(), is_suspect, "{seconds} s");
     }
 }

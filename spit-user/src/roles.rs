@@ -114,7 +114,7 @@ pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
             let is_ordinary: bool =
                 rules.dry_run(&invite, proxy.ip().into(), Time::NEVER).reason == Reason::NEW_CALL;
             let call_info =
-                is_ordinary.then(|| crate::dataplane::call_info::read(&mut rules.work, proxy));
+                is_ordinary.then(|| crate::dataplane::call_info::read(&rules.work, proxy));
             let (mediator, uri) = (mediator.clone(), invite::request_uri(&invite));
             async move {
                 match call_info {

@@ -258,6 +258,12 @@ impl Leg<'_> {
                 self.line.respond(&packet, 200)?;
                 return Ok(Some(packet));
             }
+            // A PBX sends a re-INVITE when it puts a call through, and holds its BYE until the answer.
+            if packet.0.starts_with("INVITE")
+                && header(&packet.0, "To").is_some_and(|to| to.contains("tag="))
+            {
+                self.line.respond(&packet, 200)?;
+            }
         }
         Ok(None)
     }

@@ -208,7 +208,11 @@ impl Twin {
             },
         );
         let mut events = std::mem::take(&mut self.host.tables.reports).events;
-        events.retain(|event| event.step != Step::SETUP || event.call.is(CallFlags::OUTGOING));
+        events.retain(|event| {
+            event.step != Step::SETUP
+                || event.call.is(CallFlags::OUTGOING)
+                || !event.suspicion.is_empty()
+        });
         // Only the kernel sends answers, and so only it withholds one.
         let withheld =
             on_host.action.answers() && verdict == Verdict { action: Action::DROP, ..on_host };

@@ -81,6 +81,7 @@ impl DialPlan {
         let lead = digit(3) * 1000 + digit(2) * 100 + digit(1) * 10 + digit(0);
         let row = *self.row_of.get(hide_from_optimiser(lead as usize))?;
         let place: usize = (self.rows[usize::from(row)] >> (column.wrapping_mul(4) & 63)) as usize;
-        (column < 16 && place % 16 != 0).then(|| &self.rewrites[hide_from_optimiser(place) % 16])
+        (column < 16 && !place.is_multiple_of(16))
+            .then(|| &self.rewrites[hide_from_optimiser(place) % 16])
     }
 }

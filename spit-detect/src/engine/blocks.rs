@@ -1,6 +1,6 @@
 //! Who is blocked, for how long, and how often before.
 
-use super::{Decision, Engine, Subject};
+use super::{Decision, Engine, Subject, Suspect};
 use crate::assessment::Assessment;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
@@ -80,6 +80,7 @@ impl Engine {
 
     /// Neither a trunk's address nor its Contact stays blocked.
     pub(super) fn lift_shared(&mut self, address: Address) {
+        self.clear(Suspect::Source(address));
         let shared = |subject: &Subject| {
             subject.source() == address && !matches!(subject, Subject::Caller(..))
         };
@@ -125,5 +126,12 @@ impl Engine {
             caller.history.clear();
             caller.counters = None;
         }
+        let is_unblocked = |suspect: &Suspect| match *suspect {
+            Suspect::Caller(caller, source) => unblocked(Subject::Caller(caller, source)),
+            Suspect::Source(source) => unblocked(Subject::Source(source)),
+            Suspect::NumberBlock(_) => false,
+        };
+        let cleared: Vec<Suspect> = self.suspects.keys().copied().filter(is_unblocked).collect();
+        cleared.into_iter().for_each(|suspect| self.clear(suspect));
     }
 }

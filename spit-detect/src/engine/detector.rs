@@ -10,6 +10,7 @@ use crate::policy::Detectors;
 use crate::sample::Sample;
 use spit_common::address::Address;
 use spit_common::event::Event;
+use spit_common::tables::Call;
 use spit_common::time::Time;
 
 pub trait Detector {
@@ -30,7 +31,10 @@ pub trait Detector {
     /// Takes a step of an incoming call that has been filed, and blocks its caller if it must.
     fn judge_caller(&self, engine: &mut Engine, subject: Subject, event: &Event);
 
-    /// The same for a source whose first calls have changed.
+    /// Takes such a call once it has ended.
+    fn suspect(&self, _engine: &mut Engine, _call: &Call, _sample: Sample) {}
+
+    /// Blocks a source whose first calls have changed.
     fn judge_source(&self, _engine: &mut Engine, _source: Address) {}
 
     fn assess(&self, engine: &Engine, subject: Subject) -> Option<Assessment>;

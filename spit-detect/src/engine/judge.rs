@@ -11,6 +11,7 @@ use crate::score::{Breakdown, Scorer};
 use crate::signals::Signal;
 use spit_common::address::Address;
 use spit_common::event::Event;
+use spit_common::tables::Call;
 use spit_common::time::Time;
 use std::time::Duration;
 
@@ -18,6 +19,11 @@ use std::time::Duration;
 const MIN_CALLEES: usize = 6;
 /// Nor is anyone judged on fewer calls that are over, since the shortest end first.
 const MIN_ENDED: usize = 4;
+/// With more seconds than this between its calls on average, a caller is blocked only if it rings no number twice.
+const UNHURRIED: f32 = 60.0;
+/// With more than this, it must also have rung this many, and be new.
+const SLOW: f32 = 130.0;
+const SLOW_CALLEES: usize = 29;
 /// The latest calls are also judged alone, for a caller who has just turned. Being looked at afresh
 /// with every call, they must show this much more.
 const SHORT_WINDOW: ShortWindow = ShortWindow { calls: 14, margin: 4.5 };
@@ -60,6 +66,7 @@ struct Case<'a> {
     received: u16,
     distance: Option<Distance>,
     least_callees: usize,
+    is_one_caller: bool,
     short_window: ShortWindow,
     threshold: f32,
 }
@@ -69,6 +76,16 @@ struct WindowScore<'a> {
     summary: Summary<'a>,
     score: f32,
     threshold: f32,
+}
+
+/// A door phone differs from a slow dialer only in that it soon rings some flat again.
+fn may_be_door_phone(history: &History, seen: &Summary<'_>) -> bool {
+    let span = seen.samples[seen.calls - 1].started.since(seen.samples[0].started);
+    let gap = span.as_secs_f32() / (seen.calls - 1) as f32;
+    gap > UNHURRIED && {
+        let all = history.summary(KEPT_CALLS, 0, Time::NEVER);
+        all.callees < all.calls || gap > SLOW && (all.callees < SLOW_CALLEES || history.is_long())
+    }
 }
 
 pub struct Scoring;
@@ -96,6 +113,10 @@ impl Detector for Scoring {
             Some(caller) if caller.skip_count > 0 => caller.skip_count -= 1,
             _ => engine.judge(subject),
         }
+    }
+
+    fn suspect(&self, engine: &mut Engine, call: &Call, sample: Sample) {
+        engine.look_for_suspects(call, sample);
     }
 
     fn judge_source(&self, engine: &mut Engine, source: Address) {
@@ -143,6 +164,7 @@ impl Engine {
                 distance: None,
                 threshold: threshold + standing,
                 least_callees: if is_own { SUBSCRIBER_CALLEES } else { MIN_NAMES },
+                is_one_caller: false,
                 short_window: SHORT_WINDOW,
             });
         }
@@ -163,6 +185,7 @@ impl Engine {
             distance: self.distance(caller),
             threshold: threshold + standing,
             least_callees: if is_own { SUBSCRIBER_CALLEES } else { MIN_CALLEES },
+            is_one_caller: true,
             short_window: if is_own { SUBSCRIBER_WINDOW } else { SHORT_WINDOW },
         })
     }
@@ -194,10 +217,11 @@ impl Engine {
         margin: f32,
     ) -> Option<WindowScore<'a>> {
         let summary = case.history.summary(calls, case.received, self.now);
-        // No kind of spammer rings each number twice, and most callers are spared the arithmetic.
+        // Whoever rings the same numbers again is at most suspect, and is spared the arithmetic.
         (summary.callees >= case.least_callees.max(summary.calls / 2)
-            && summary.ended() >= MIN_ENDED)
-            .then(|| self.window_score(case, summary, margin))
+            && summary.ended() >= MIN_ENDED
+            && !(case.is_one_caller && may_be_door_phone(case.history, &summary)))
+        .then(|| self.window_score(case, summary, margin))
     }
 
     fn window_score<'a>(
@@ -250,7 +274,7 @@ impl Engine {
     }
 
     /// The subjects that are nearest to their thresholds, and then those with the most calls.
-    pub fn suspects(&self, count: usize) -> Vec<Subject> {
+    pub fn nearest_to_a_block(&self, count: usize) -> Vec<Subject> {
         let rank = |subject: Subject| {
             let case = self.case(subject)?;
             let calls = case.history.samples().len();

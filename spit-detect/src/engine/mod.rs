@@ -1,7 +1,8 @@
 //! Keeps the evidence on every caller, and turns it into blocks.
 //!
 //! `observe` files each event, a `detector` weighs the caller, by the score in `judge` or by the
-//! `published` tests, and `blocks` keeps the outcome. `forks` joins the legs of one call, `trunks`
+//! `published` tests, and `blocks` keeps the outcome. `suspicion` reacts to less than a block takes.
+//! `forks` joins the legs of one call, `trunks`
 //! finds the sources that carry many callers, and `shared` adds what other gateways have seen.
 
 mod blocks;
@@ -13,6 +14,7 @@ mod known_caller;
 mod observe;
 mod published;
 mod shared;
+mod suspicion;
 mod trunks;
 
 use crate::assessment::Assessment;
@@ -41,6 +43,8 @@ use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::time::Time;
 use std::time::Duration;
+use suspicion::Group;
+pub use suspicion::Suspect;
 use trunks::Providers;
 
 /// A caller or an address that has been silent this long is forgotten.
@@ -56,6 +60,13 @@ pub enum Decision {
         until: Time,
         offence: u32,
         why: Box<Assessment>,
+    },
+    Suspect {
+        suspect: Suspect,
+        why: String,
+    },
+    NotSuspect {
+        suspect: Suspect,
     },
     /// A block ends early.
     Lift {
@@ -123,6 +134,9 @@ pub struct Engine {
     callees: HashMap<Identity, Callee>,
     sources: HashMap<Address, Source>,
     blocks: HashMap<Subject, Block>,
+    /// Until when. These two are not stored, since a few calls bring them back.
+    suspects: HashMap<Suspect, Time>,
+    groups: HashMap<Suspect, Group>,
     providers: Providers,
     sent_calls: SentCalls,
     /// The source and the address of the latest event.
@@ -149,6 +163,8 @@ impl Engine {
             callees: HashMap::new(),
             sources: HashMap::new(),
             blocks: HashMap::new(),
+            suspects: HashMap::new(),
+            groups: HashMap::new(),
             providers: Providers::default(),
             sent_calls: SentCalls::default(),
             latest_peer: Default::default(),
@@ -242,6 +258,7 @@ impl Engine {
         self.sources.retain(|_, source| source.seen >= oldest);
         self.providers.forget_before(oldest);
         self.sweep_blocks();
+        self.sweep_suspects();
     }
 
     /// An address of a source, if the event in hand gives one.

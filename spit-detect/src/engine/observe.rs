@@ -197,6 +197,9 @@ impl Engine {
             self.judge_window(subject);
         }
         detector.judge_caller(self, subject, event);
+        if event.step == Step::FINISHED && !matches!(place, Place::Leg) {
+            detector.suspect(self, call, sample);
+        }
         if matches!(fork, Some(Fork::Forwarded(_))) && !call.is(CallFlags::TRUNK) {
             self.source(source).forwards_calls = true;
         }

@@ -261,7 +261,7 @@ impl Queries<'_> {
         let suspects: Vec<Subject> = self
             .detection
             .engine
-            .suspects(count)
+            .nearest_to_a_block(count)
             .into_iter()
             .filter(|subject| !self.detection.blocks.contains_key(subject))
             .collect();

@@ -16,9 +16,6 @@ use std::time::Duration;
 /// A complaint counts in full for so long, and then fades evenly until it is forgotten.
 const FRESH: Duration = Duration::from_hours(60 * 24);
 pub const FORGOTTEN: Duration = Duration::from_hours(180 * 24);
-const BLOCK_DIGITS: u64 = 3;
-/// Shorter numbers are not given out by the thousand.
-const SHORTEST_IN_BLOCK: usize = 10;
 /// A block is suspect from this weight on, which three fresh complaints have.
 const BLOCK_WEIGHT: f32 = 2.5;
 /// Spammers forge numbers at random, so among more complaints than this an honest block collects more too.
@@ -102,8 +99,8 @@ impl ReputationTable {
         for (number, weight) in complained {
             list(Pattern::Number(number), Reputation::COMPLAINTS);
             total += f64::from(weight);
-            if number.digits() >= SHORTEST_IN_BLOCK {
-                *blocks.entry(number.without_last(BLOCK_DIGITS)).or_default() += weight;
+            if let Some(block) = number.number_block() {
+                *blocks.entry(block).or_default() += weight;
             }
         }
         let threshold = BLOCK_WEIGHT * (total as f32 / USUAL_WEIGHT).max(1.0).sqrt();

@@ -17,7 +17,7 @@ use spit_common::reputation::Reputation;
 use spit_common::settings::{MAX_RANGE_LENGTHS, Options, Patterns, Ports, Settings};
 use spit_common::tables::{Role, Rule};
 use spit_common::time::Time;
-use spit_detect::{Detectors, Subject};
+use spit_detect::{Detectors, Subject, Suspect};
 
 /// Emergency numbers have places of their own, beside `tables.rules`.
 pub const MAX_EMERGENCY_RULES: u32 = 4096;
@@ -213,6 +213,19 @@ pub trait Rules {
     fn block_until(&mut self, key_kind: KeyKind, until: Time) -> Result<()> {
         let key = self.settings().secret.key(key_kind);
         self.edit(key, |rule: &mut Rule| (rule.blocked_until, rule.block_hits) = (until, 0))
+    }
+
+    fn set_suspect(&mut self, suspect: Suspect, is_suspect: bool) -> Result<()> {
+        let key_kind = match suspect {
+            Suspect::Caller(caller, source) => KeyKind::Caller(caller, source),
+            Suspect::Source(source) => KeyKind::Source(source),
+            Suspect::NumberBlock(block) => {
+                admit_shape(&mut self.settings().patterns, &Pattern::Prefix(block))?;
+                KeyKind::Prefix(block)
+            }
+        };
+        let key = self.settings().secret.key(key_kind);
+        self.edit(key, |rule| rule.reputation.set(suspect.ground(), is_suspect))
     }
 
     /// `None` makes it no trunk. A provider is believed in what it says of its callers.

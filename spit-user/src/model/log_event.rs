@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use spit_common::address::Address;
 use spit_common::time::Time;
 use spit_common::verdict::Reason;
-use spit_detect::{Assessment, Decision, Subject, span};
+use spit_detect::{Assessment, Decision, Subject, Suspect, span};
 use std::fmt;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,6 +37,8 @@ pub enum EventKind {
     Accepted,
     /// A call with weak evidence against it.
     Suspect,
+    /// The detectors have made a caller, a block of numbers or an address suspect.
+    SuspectCaller,
     /// A subscriber says that a caller is a spammer, or that is taken back.
     Report,
     ReportUndone,
@@ -180,7 +182,18 @@ impl LogEvent {
                 };
                 about(EventKind::Trunk, Subject::Source(*source), *peer, why)
             }
-            Decision::NotTrunk { .. } => return None,
+            Decision::Suspect { suspect, why } => match *suspect {
+                Suspect::Caller(caller, at) => {
+                    about(EventKind::SuspectCaller, Subject::Caller(caller, at), at, why)
+                }
+                Suspect::Source(at) => {
+                    about(EventKind::SuspectCaller, Subject::Source(at), at, why)
+                }
+                Suspect::NumberBlock(block) => {
+                    Self::new(time, EventKind::SuspectCaller, Some(format!("{block}*")), why)
+                }
+            },
+            Decision::NotTrunk { .. } | Decision::NotSuspect { .. } => return None,
             Decision::Alarm { reading, contributors } => {
                 let each = contributors.iter().map(|((identity, source), calls)| {
                     let caller = who(
@@ -236,6 +249,7 @@ impl fmt::Display for LogEvent {
             EventKind::Warned => format!("marked {call}"),
             EventKind::Screened => format!("let through {call}"),
             EventKind::Suspect => format!("suspected {call}"),
+            EventKind::SuspectCaller => format!("suspecting {who}"),
             EventKind::Report => format!("{who} was reported"),
             EventKind::ReportUndone => format!("took back a report on {who}"),
             EventKind::Trapped => format!("{who} rang a trap"),

@@ -23,6 +23,12 @@ pub const GROUNDS: &[Ground] = &[
         "failed-challenge",
         "it pressed no key when it was asked to",
     ),
+    ground(Reputation::BEHAVIOUR, "behaviour", "its calls are like a dialer's, or like cold calls"),
+    ground(
+        Reputation::GROUP,
+        "group",
+        "the calls from its block of numbers, or from its address, are like a dialer's",
+    ),
     ground(Reputation::COMPLAINTS, "complaints", "there are recent complaints about this number"),
     ground(
         Reputation::NUMBER_BLOCK,

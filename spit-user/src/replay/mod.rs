@@ -36,6 +36,7 @@ use sides::{Opening, Sides};
 use spit_common::event::{Event, Step};
 use spit_common::tables::CallFlags;
 use spit_common::time::Time;
+use spit_common::verdict::Reason;
 use spit_detect::KnownCaller;
 use spit_detect::{Decision, Engine, EntropyReading, Training};
 use stats_worker::{Item, StatsWorker};
@@ -181,6 +182,13 @@ impl Replay {
                 next.iter_mut().try_for_each(|event| {
                     self.enforce_feeds(event.time)?;
                     self.record_verdicts.apply(event, &mut self.host, &self.names);
+                    if event.step == Step::SETUP
+                        && event.verdict.reason == Reason::NEW_CALL
+                        && !event.call.is(CallFlags::OUTGOING | CallFlags::EMERGENCY)
+                    {
+                        event.suspicion |=
+                            self.engine.suspicion(&event.call) & self.host.settings.suspect_on;
+                    }
                     self.event(event)
                 })
             })
@@ -296,6 +304,8 @@ impl Replay {
                     self.host.infer_trunk(*source, Some(*is_provider))?
                 }
                 Decision::NotTrunk { source } => self.host.infer_trunk(*source, None)?,
+                Decision::Suspect { suspect, .. } => self.host.set_suspect(*suspect, true)?,
+                Decision::NotSuspect { suspect } => self.host.set_suspect(*suspect, false)?,
                 Decision::Alarm { .. } | Decision::AlarmOver => {}
             }
             let log_event = LogEvent::of(time, &decision, &self.names, &self.trunks);

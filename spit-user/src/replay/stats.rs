@@ -18,6 +18,7 @@ use spit_common::verdict::{Action, Reason};
 use spit_detect::{BIN_SECONDS, BINS, Balance, Decision, EntropyReading};
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::time::Duration;
 use tracing::warn;
 
 /// Past this many identities that have only been called, further ones are not counted until they
@@ -25,6 +26,7 @@ use tracing::warn;
 const MAX_CALLEES: usize = 1_000_000;
 /// Past this many readings, each two are thinned to the lower.
 const MAX_READINGS: usize = 2000;
+const MAX_MACHINES: usize = 10;
 
 #[derive(Debug, Serialize)]
 pub struct ReplayResult {
@@ -38,6 +40,8 @@ pub struct ReplayResult {
     pub suspicions: BTreeMap<&'static str, u64>,
     pub identities: Vec<Row>,
     pub blocks: Vec<Block>,
+    /// Callers that were blocked or suspect, but are answered day after day. The busiest come first.
+    pub machines: Vec<String>,
     pub alarms: Vec<Alarm>,
     pub inferred_trunks: Vec<String>,
     /// The addresses in a capture that were taken for the gateway's.
@@ -89,10 +93,23 @@ pub struct Alarm {
 struct Caller {
     /// The address of its first call.
     peer: Address,
+    /// When that was, and its latest.
+    period: Range<Time>,
+    answered: u32,
     balance: Balance,
     calls_before_block: Option<u32>,
     calls_stopped: u32,
     calls_suspected: u32,
+}
+
+impl Caller {
+    /// A campaign is soon over, and a door phone or a clinic's reminders go on.
+    fn may_be_machine(&self) -> bool {
+        let calls = self.balance.setups_from;
+        2 * (self.calls_stopped + self.calls_suspected) > calls
+            && 2 * self.answered > calls
+            && self.period.end.since(self.period.start) > Duration::from_hours(48)
+    }
 }
 
 #[derive(Default)]
@@ -147,10 +164,15 @@ impl Stats {
                 }
                 *self.sources.entry(call.source()).or_default() += 1;
                 if !call.caller.is_none() {
-                    let caller = self
-                        .callers
-                        .entry((call.caller, call.source()))
-                        .or_insert_with(|| Caller { peer: call.peer, ..Caller::default() });
+                    let caller =
+                        self.callers.entry((call.caller, call.source())).or_insert_with(|| {
+                            Caller {
+                                peer: call.peer,
+                                period: event.time..event.time,
+                                ..Caller::default()
+                            }
+                        });
+                    caller.period.end = event.time;
                     if is_stopped {
                         caller.calls_before_block.get_or_insert(caller.balance.setups_from);
                     }
@@ -163,6 +185,7 @@ impl Stats {
                 let caller = self.callers.get_mut(&(call.caller, call.source()));
                 let blocked = caller.is_some_and(|caller| {
                     caller.balance = caller.balance + Balance::of(event);
+                    caller.answered += 1;
                     caller.calls_before_block.is_some()
                 });
                 let bins = &mut self.durations[usize::from(blocked)];
@@ -265,6 +288,14 @@ impl Stats {
             calls_stopped: caller.calls_stopped,
             calls_suspected: caller.calls_suspected,
         };
+        let mut machines: Vec<_> =
+            self.callers.iter().filter(|(_, caller)| caller.may_be_machine()).collect();
+        machines.sort_unstable_by_key(|(who, caller)| (std::cmp::Reverse(caller.answered), *who));
+        let machines = machines
+            .iter()
+            .take(MAX_MACHINES)
+            .map(|((identity, _), _)| names.text(*identity))
+            .collect();
         let has_called: HashSet<Identity> =
             self.callers.keys().map(|(identity, _)| *identity).collect();
         let mut identities: Vec<Row> = Vec::new();
@@ -295,6 +326,7 @@ impl Stats {
             calls_suspected: self.calls_suspected,
             suspicions: self.suspicions,
             identities,
+            machines,
             blocks,
             alarms,
             inferred_trunks,

@@ -58,10 +58,13 @@ fn spam() -> [Vec<u8>; 2] {
 #[test]
 fn several_files_are_merged_and_counted_whole() {
     let [incoming, outgoing] = spam();
-    for (flags, calls_before_block) in [(&[][..], 6), (&["--detectors", "paper"], 20)] {
+    for (flags, calls_before_block, suspected) in
+        [(&[][..], 6, 1), (&["--detectors", "paper"], 20, 0)]
+    {
         let outcome = replay(flags, &[&outgoing, &incoming]);
         let expected = json!({"identity": SPAMMER, "source": "198.51.100.7", "setups_from": 30, "setups_to": 0, "hangups_from": 0, "hangups_to": 30,
-            "s": 30.0 / 30_f64.sqrt(), "t": -30.0 / 30_f64.sqrt(), "blocked": true, "calls_before_block": calls_before_block});
+            "s": 30.0 / 30_f64.sqrt(), "t": -30.0 / 30_f64.sqrt(), "blocked": true, "calls_before_block": calls_before_block,
+            "calls_stopped": 30 - calls_before_block, "calls_suspected": suspected});
         assert_eq!((&outcome["calls"], &outcome["identities"][0]), (&json!(30), &expected));
     }
     assert_eq!(replay(&["--local", "198.51.100.7"], &[&outgoing, &incoming])["calls"], 0);

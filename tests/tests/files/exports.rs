@@ -102,3 +102,22 @@ fn any_other_column_can_be_named_and_a_misspelt_one_is_warned_of() {
     let text = printed(&flags, &file);
     assert!(text.contains("--column hangup_by=") && text.contains("--region"), "{text}");
 }
+
+#[test]
+fn a_door_phone_is_not_blocked_and_is_offered_for_the_allowlist() {
+    let call = |turn: u64| {
+        format!(
+            "{},+13125550100,+120255501{:02},9,callee\n",
+            1_773_741_600 + 1800 * turn,
+            turn * 7 % 20
+        )
+    };
+    let file = "timestamp,caller,callee,duration,hangup_by\n".to_owned()
+        + &(0..150).map(call).collect::<String>();
+    let text = printed(&[], file.as_bytes());
+    assert!(
+        text.contains("Nobody would have been blocked")
+            && text.contains("spit allow add -- '+13125550100'"),
+        "{text}"
+    );
+}

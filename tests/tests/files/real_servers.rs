@@ -25,7 +25,6 @@ fn no_honest_party_is_blocked_whether_or_not_the_trunk_is_declared() {
         ("registered-ruri-pilot-number", &[SPAMMER]),
         ("registered-ruri-s", &[SPAMMER]),
         ("rpid-shared-from", &[SPAMMER]),
-        ("trunk-eight-addresses", &[SPAMMER]),
     ] {
         for flags in [&[][..], &["--trunk", "192.0.2.0/28"]] {
             let (callers, outcome) = blocked(name, flags);
@@ -52,5 +51,38 @@ fn a_dialer_gains_nothing_from_the_addresses_of_a_declared_trunk() {
     assert_eq!(
         blocked("trunk-eight-addresses", &["--trunk", "192.0.2.0/28"]).1["calls_stopped"],
         54
+    );
+}
+
+#[test]
+fn robocallers_to_a_small_office_are_suspect_within_eight_calls_and_no_customer_is() {
+    let result = replay(&["--region", "US"], &[&case("calls/asterisk-small-office.pcap.gz")]);
+    for row in result["identities"].as_array().unwrap() {
+        let count = |field: &str| row[field].as_u64().unwrap();
+        let (name, caught) =
+            (row["identity"].as_str().unwrap(), count("calls_stopped") + count("calls_suspected"));
+        if name.starts_with("+1312555") {
+            assert!(count("setups_from") - caught <= 8, "{row}");
+        } else {
+            assert!(name.starts_with("+1312") || caught == 0, "{row}");
+        }
+    }
+}
+
+#[test]
+fn an_address_that_rings_one_victim_under_many_names_is_suspect() {
+    let result =
+        replay(&["--local", "198.51.100.1"], &[&case("calls/rotating-one-victim.pcap.gz")]);
+    assert!(result["calls_suspected"].as_u64() >= Some(20), "{result}");
+}
+
+#[test]
+fn a_dialer_over_eight_addresses_is_blocked_if_they_are_one_trunk_and_else_suspect() {
+    let name = "trunk-eight-addresses";
+    assert_eq!(blocked(name, &["--trunk", "192.0.2.0/28"]).0, [SPAMMER]);
+    let (_, result) = blocked(name, &[]);
+    assert!(
+        result["calls_suspected"].as_u64() > result["calls"].as_u64().map(|calls| calls / 2),
+        "{result}"
     );
 }

@@ -55,4 +55,13 @@ fn a_recording_does_not_ring_the_phone_and_a_person_is_asked_once() {
     daemon.signal(Signal::SIGSTOP).unwrap();
     assert_eq!(rings(DIALER, None), (ANSWERED, true));
     daemon.signal(Signal::SIGCONT).unwrap();
+
+    // With the kernel looking elsewhere, as it does for TLS, the dialplan alone stops the call.
+    daemon.stop(Signal::SIGTERM).unwrap();
+    let _daemon = lab.daemon_with(&format!("port = 5099\n{config}")).unwrap();
+    lab.cli(&["block", "add", "+16175550102"]).unwrap();
+    assert_eq!(
+        [rings("+16175550102", None), rings(PERSON, None)],
+        [(Some(603), false), (ANSWERED, true)]
+    );
 }

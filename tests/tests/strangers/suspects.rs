@@ -189,3 +189,16 @@ fn a_site_can_challenge_every_stranger() {
     site.lab.gateway.run(&format!("curl --silent --fail --noproxy * --data x {passed}")).unwrap();
     assert_eq!(site.ask("from=6175550111")["verdict"], "pass");
 }
+
+#[test]
+fn a_caller_that_the_detectors_suspect_is_known_to_the_kernel() {
+    let site = Site::new("suspects = 'reject'");
+    for end in [1, 1, 2, 2, 3, 3, 4, 4, 5, 5] {
+        if site.lab.events().unwrap().iter().all(|event| event["kind"] != "suspect-caller") {
+            site.refuse(CLEAN, &format!("+1202555020{end}"), 404);
+        }
+    }
+    site.lab.wait_for_event("suspect-caller").unwrap();
+    assert_eq!(site.refusal(CLEAN, DESKS[0]), Some(603));
+    assert_eq!(site.lab.json(&["explain", CLEAN]).unwrap()["suspect"], json!(["behaviour"]));
+}

@@ -14,8 +14,44 @@ use spit_user::sources::wire::{Endpoint, Flow, Message, Transport};
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 
-/// For each caller of a kind, the calls that it made before its block.
-type Results = BTreeMap<Kind, Vec<Option<u32>>>;
+#[derive(Default)]
+struct KindResult {
+    /// For each caller, the calls that it made before its block.
+    callers: Vec<Option<u32>>,
+    calls: usize,
+    stopped: usize,
+    suspected: usize,
+}
+
+type Results = BTreeMap<Kind, KindResult>;
+
+/// The target that a kind has missed, if any.
+fn miss(kind: Kind, result: &KindResult) -> Option<String> {
+    let (blocked, median) = summarise(&result.callers);
+    let caught = percent(result.stopped + result.suspected, result.calls);
+    let blocks = |share: f64, calls: u32| {
+        (
+            blocked >= share && median.is_some_and(|median| median <= calls),
+            format!("{share}% blocked, after a median of at most {calls} calls"),
+        )
+    };
+    let catches = |share: f64| (caught >= share, format!("{share}% of calls stopped or suspect"));
+    let (is_met, target) = match kind {
+        Kind::BriskDesk | Kind::RingGroupCaller | Kind::CarrierCaller => {
+            (blocked == 0.0, "none blocked".to_owned())
+        }
+        Kind::DoorPhone | Kind::FaxServer => (blocked <= 2.0, "at most 2% blocked".to_owned()),
+        Kind::Person => (caught <= 0.2, "at most 0.2% of calls suspect".to_owned()),
+        Kind::Repeating => catches(90.0),
+        Kind::BlockRotating => catches(85.0),
+        Kind::Slow => blocks(99.0, 30),
+        // A thief who dials like a desk is spared, since desks come first.
+        Kind::StolenExtension => blocks(90.0, 20),
+        _ if kind.is_spam() && kind != Kind::Distributed => blocks(99.0, 10),
+        _ => return None,
+    };
+    (!is_met).then(|| format!("{}: {target}", kind.name()))
+}
 
 fn replay(week: &Week, detectors: Detectors) -> Result<ReplayResult> {
     let mut replay: Replay = Replay::new(
@@ -34,6 +70,11 @@ fn replay(week: &Week, detectors: Detectors) -> Result<ReplayResult> {
     replay.finish()
 }
 
+/// Honest machines have a target of their own.
+fn is_person(kind: Kind) -> bool {
+    !kind.is_spam() && !matches!(kind, Kind::DoorPhone | Kind::FaxServer)
+}
+
 /// Also gives the number of honest callers who were hurt, those who only rang back included.
 fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usize> {
     let outcome = replay(week, detectors)?;
@@ -49,9 +90,13 @@ fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usi
         if let Some(&party) = owners.get(&row.identity) {
             through[party] += row.calls_before_block.unwrap_or(row.totals.setups_from);
             blocked[party] |= row.blocked;
+            let result = results.entry(week.parties[party].kind).or_default();
+            result.calls += row.totals.setups_from as usize;
+            result.stopped += row.calls_stopped as usize;
+            result.suspected += row.calls_suspected as usize;
         }
         if row.blocked
-            && owners.get(&row.identity).is_none_or(|party| !week.parties[*party].kind.is_spam())
+            && owners.get(&row.identity).is_none_or(|party| is_person(week.parties[*party].kind))
         {
             hurt += 1;
             let why = outcome.blocks.iter().find(|block| {
@@ -81,7 +126,7 @@ fn judge(week: &Week, detectors: Detectors, results: &mut Results) -> Result<usi
         }
     }
     for (index, Party { kind, .. }) in week.parties.iter().enumerate() {
-        results.entry(*kind).or_default().push(blocked[index].then_some(through[index]));
+        results.entry(*kind).or_default().callers.push(blocked[index].then_some(through[index]));
     }
     Ok(hurt)
 }
@@ -109,7 +154,8 @@ pub fn run(flags: &Flags) -> Result<Vec<String>> {
         ))
     })?;
     let (mut rows, mut misses): (Vec<Vec<String>>, Vec<String>) = (Vec::new(), Vec::new());
-    for (kind, callers) in &ours.1 {
+    for (kind, result) in &ours.1 {
+        let callers = &result.callers;
         let cells = |callers: &[Option<u32>]| match summarise(callers) {
             (share, median) if kind.is_spam() => [
                 format!("{share:.1}%"),
@@ -121,39 +167,16 @@ pub fn run(flags: &Flags) -> Result<Vec<String>> {
             [
                 [kind.name().to_owned(), callers.len().to_string()],
                 cells(callers),
-                theirs.1.get(kind).map(|callers| cells(callers)).unwrap_or_default(),
+                [result.stopped, result.suspected]
+                    .map(|calls| format!("{:.1}%", percent(calls, result.calls))),
+                theirs.1.get(kind).map(|result| cells(&result.callers)).unwrap_or_default(),
             ]
             .concat(),
         );
-        let (share, median) = summarise(callers);
-        let limit: u32 = match kind {
-            Kind::Slow => 15,
-            Kind::StolenExtension => 20,
-            _ => 10,
-        };
-        if matches!(kind, Kind::BriskDesk | Kind::RingGroupCaller | Kind::CarrierCaller)
-            && share > 0.0
-        {
-            misses.push(format!("{}: none blocked", kind.name()));
-        }
+        misses.extend(miss(*kind, result));
         if *kind == Kind::StolenExtension {
-            let within = callers.iter().flatten().filter(|calls| **calls <= limit).count();
-            let most = callers.iter().flatten().copied().max().unwrap_or(0);
-            println!(
-                "Stolen extensions blocked within {limit} calls: {within} of {}; the slowest took {most}\n",
-                callers.len()
-            );
-        }
-        // A thief who dials like a desk is spared, since desks come first.
-        let least = if *kind == Kind::StolenExtension { 90.0 } else { 99.0 };
-        if kind.is_spam()
-            && *kind != Kind::Distributed
-            && (share < least || median.is_none_or(|calls| calls > limit))
-        {
-            misses.push(format!(
-                "{}: {least}% blocked, after a median of at most {limit} calls",
-                kind.name()
-            ));
+            let within = callers.iter().flatten().filter(|calls| **calls <= 20).count();
+            println!("Stolen extensions blocked within 20 calls: {within} of {}\n", callers.len());
         }
     }
     print_table(
@@ -162,6 +185,8 @@ pub fn run(flags: &Flags) -> Result<Vec<String>> {
             "callers",
             "blocked",
             "median calls",
+            "calls stopped",
+            "calls suspect",
             "as published: blocked",
             "median calls",
         ],

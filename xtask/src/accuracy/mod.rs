@@ -5,6 +5,7 @@ mod alarm;
 mod callers;
 mod entropy;
 mod mahalanobis;
+mod real;
 
 use crate::machine::{self, Profile};
 use crate::simulation::{self, Week};
@@ -30,6 +31,9 @@ pub struct Flags {
     /// Measure nothing, but write the first week there as calls.csv, calls.pcap and labels.csv
     #[arg(long, value_name = "DIR")]
     write: Option<PathBuf>,
+    /// Also measure on the public data in this folder
+    #[arg(long, value_name = "DIR", conflicts_with = "quick")]
+    real: Option<PathBuf>,
 }
 
 fn percent(some: usize, all: usize) -> f64 {
@@ -42,6 +46,7 @@ pub fn run(flags: &Flags) -> Result<()> {
             weeks: 1,
             callers: QUICK_CALLERS,
             write: None,
+            real: None,
             ..*flags
         })?);
     }
@@ -53,6 +58,7 @@ pub fn run(flags: &Flags) -> Result<()> {
         simulation::write_labels(&folder.join("labels.csv"), &week)?;
         return simulation::write_capture(&folder.join("calls.pcap"), &week);
     }
+    flags.real.iter().try_for_each(|folder| real::run(folder, flags.seed))?;
     let misses =
         [callers::run(flags)?, mahalanobis::run(flags.seed), entropy::run(flags.seed)].concat();
     alarm::run(flags.seed);

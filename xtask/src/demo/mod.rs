@@ -1,6 +1,7 @@
 //! Scenes in the lab. Each fails if spit does not do what it is meant to show.
 
 mod call_me_back;
+mod challenge;
 mod screening;
 mod spammer;
 
@@ -14,6 +15,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 pub enum Scene {
     /// A SIPp spammer is stopped among honest callers
     Spammer,
+    /// A suspect must press a key before an Asterisk's phone rings
+    Challenge,
     /// Strangers are validated before a phone rings
     Screening,
     /// A callee accepts one stranger and rejects another
@@ -29,6 +32,7 @@ pub fn run(scene: Scene) -> Result<()> {
     }
     let played = match scene {
         Scene::Spammer => spammer::play(&interrupted),
+        Scene::Challenge => challenge::play(),
         Scene::Screening => screening::play(),
         Scene::CallMeBack => call_me_back::play(),
     };

@@ -4,6 +4,7 @@
 
 mod draw;
 mod honest;
+mod machines;
 mod output;
 mod site;
 mod spam;
@@ -30,6 +31,8 @@ pub enum Kind {
     RingGroupCaller,
     BriskDesk,
     CarrierCaller,
+    DoorPhone,
+    FaxServer,
     Persistent,
     Hasty,
     Recorded,
@@ -45,6 +48,8 @@ pub enum Kind {
     Distributed,
     SpreadOverTrunk,
     StolenExtension,
+    Repeating,
+    BlockRotating,
 }
 
 impl Kind {
@@ -59,6 +64,10 @@ impl Kind {
             Self::RingGroupCaller => "callers to a customer's ring group",
             Self::BriskDesk => "brisk registered desks",
             Self::CarrierCaller => "people on a trunk of 8 addresses",
+            Self::DoorPhone => "door phones",
+            Self::FaxServer => "fax servers",
+            Self::Repeating => "rings each number 2 or 3 times",
+            Self::BlockRotating => "new numbers from one block, on a trunk",
             Self::SpreadOverTrunk => "spread over a declared trunk",
             Self::StolenExtension => "stolen extensions",
             Self::Persistent => "A: persistent",
@@ -159,6 +168,7 @@ impl Week {
         }
         week.add_distributed_attack(honest_callers.div_ceil(50));
         week.add_site(honest_callers.div_ceil(100));
+        week.add_machines(honest_callers.div_ceil(200));
         week.calls.retain(|call| call.start < WEEK);
         week.calls.sort_by(|a, b| a.start.total_cmp(&b.start));
         week

@@ -9,6 +9,7 @@ mod tcp_source;
 
 use crate::config::Config;
 use crate::daemon::core::Core;
+use crate::daemon::lists::room_for_entries;
 use crate::dataplane::rules::{Rules, key_kind};
 use crate::model::fleet_record::Fact;
 use crate::model::learned::{Learned, LearnedKey};
@@ -17,7 +18,7 @@ use crate::model::naming::Names;
 use crate::model::pattern::Pattern;
 use crate::model::unblocks::Unblocks;
 use crate::state::store::{self, baseline};
-use anyhow::Result;
+use anyhow::{Result, bail};
 use ipnet::IpNet;
 use source_blocks::SourceBlocks;
 use spit_common::address::Address;
@@ -172,6 +173,12 @@ impl Detection {
                 }
                 return self.release(core, LearnedKey::Block(subject));
             }
+            // Suspicion must not use up the places that are kept for blocks.
+            Decision::Suspect { .. } if room_for_entries(&core.maps) == 0 => {
+                bail!("the table of rules is full")
+            }
+            Decision::Suspect { suspect, .. } => return core.maps.set_suspect(suspect, true),
+            Decision::NotSuspect { suspect } => return core.maps.set_suspect(suspect, false),
             Decision::Alarm { .. } | Decision::AlarmOver => return Ok(()),
         };
         self.put_in_force(core, learned_key, learned.clone())?;
@@ -334,7 +341,10 @@ pub mod tests {
     }
 
     pub fn is_blocked(core: &Core) -> bool {
-        core.maps.rules.get(core.maps.key(key_kind(Subject::Caller(SPAMMER, SOURCE)))).is_some()
+        core.maps
+            .rules
+            .get(core.maps.key(key_kind(Subject::Caller(SPAMMER, SOURCE))))
+            .is_some_and(|rule| rule.blocked_until != Time::NEVER)
     }
 
     #[test]

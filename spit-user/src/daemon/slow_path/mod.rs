@@ -338,7 +338,7 @@ impl SlowPath {
         let is_screening = core.maps.settings().screening_scope != ScreeningScope::NOBODY;
         match verdict.action {
             Action::REJECT | Action::DIVERT => self.answer(core, message.flow, verdict, first),
-            Action::HOLD => return self.to_screen(core, message, first),
+            Action::HOLD => return self.read_for_screening(core, message, first),
             Action::WARN => {
                 let marked = invite::rewritten(message.bytes, None, Some(cause(verdict.reason)));
                 self.injector.let_in(first, message.flow, marked);
@@ -353,7 +353,7 @@ impl SlowPath {
         None
     }
 
-    fn to_screen(
+    fn read_for_screening(
         &mut self,
         core: &mut Core,
         message: &Message<'_>,
