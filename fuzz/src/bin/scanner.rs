@@ -7,7 +7,7 @@ use bytemuck::Zeroable;
 use spit_common::address::Address;
 use spit_common::classify::{Classifier, Workspace};
 use spit_common::event::Event;
-use spit_common::identity::Name;
+use spit_common::identity::{Identity, Name};
 use spit_common::key::{Key, KeyKind};
 use spit_common::packet::Direction;
 use spit_common::settings::Settings;
@@ -39,6 +39,7 @@ struct Small {
     counters: OneBucket<Counters>,
     sources: OneBucket<Source>,
     notes: OneBucket<()>,
+    aliases: OneBucket<Identity>,
 }
 
 impl Tables for Small {
@@ -68,6 +69,10 @@ impl Tables for Small {
 
     fn notes(&mut self) -> &mut impl Table<()> {
         &mut self.notes
+    }
+
+    fn aliases(&mut self) -> &mut impl Table<Identity> {
+        &mut self.aliases
     }
 
     fn emergencies(&mut self) -> &mut impl Table<()> {

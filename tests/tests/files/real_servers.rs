@@ -81,8 +81,7 @@ fn a_dialer_over_eight_addresses_is_blocked_if_they_are_one_trunk_and_else_suspe
     let name = "trunk-eight-addresses";
     assert_eq!(blocked(name, &["--trunk", "192.0.2.0/28"]).0, [SPAMMER]);
     let (_, result) = blocked(name, &[]);
-    assert!(
-        result["calls_suspected"].as_u64() > result["calls"].as_u64().map(|calls| calls / 2),
-        "{result}"
-    );
+    let rows =
+        result["identities"].as_array().unwrap().iter().filter(|row| row["identity"] == SPAMMER);
+    assert_eq!(rows.filter(|row| row["calls_suspected"] != 0).count(), 8, "{result}");
 }
