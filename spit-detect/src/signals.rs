@@ -89,6 +89,7 @@ impl Signal {
         Self::MAHALANOBIS,
         Self::ENTROPY,
         Self::ROTATION,
+        Self::DIAL_PREFIXES,
     ];
 
     /// Calls that are not answered, and those that are cancelled at once.
@@ -361,6 +362,9 @@ impl Signal {
 
     /// Whether a Contact or an address whose From keeps changing is judged at all.
     pub const ROTATION: Self = Self::switch("rotation");
+
+    /// Whether one number that fails behind several prefixes blocks its caller, whatever the score.
+    pub const DIAL_PREFIXES: Self = Self::switch("dial-prefixes");
 
     const fn switch(name: &'static str) -> Self {
         Self { name, terms: &[], scope: Scope::All, sentence: |_| None }

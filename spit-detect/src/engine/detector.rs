@@ -31,7 +31,10 @@ pub trait Detector {
     /// Takes a step of an incoming call that has been filed, and blocks its caller if it must.
     fn judge_caller(&self, engine: &mut Engine, subject: Subject, event: &Event);
 
-    /// Takes such a call once it has ended.
+    /// Takes an incoming call that has failed, even if that is no evidence otherwise.
+    fn judge_failure(&self, _engine: &mut Engine, _call: &Call) {}
+
+    /// Takes a call that has been filed, once it has ended.
     fn suspect(&self, _engine: &mut Engine, _call: &Call, _sample: Sample) {}
 
     /// Blocks a source whose first calls have changed.

@@ -115,6 +115,10 @@ impl Detector for Scoring {
         }
     }
 
+    fn judge_failure(&self, engine: &mut Engine, call: &Call) {
+        engine.look_for_probes(call);
+    }
+
     fn suspect(&self, engine: &mut Engine, call: &Call, sample: Sample) {
         engine.look_for_suspects(call, sample);
     }

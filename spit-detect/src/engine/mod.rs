@@ -1,7 +1,7 @@
 //! Keeps the evidence on every caller, and turns it into blocks.
 //!
 //! `observe` files each event, a `detector` weighs the caller, by the score in `judge` or by the
-//! `published` tests, and `blocks` keeps the outcome. `suspicion` reacts to less than a block takes.
+//! `published` tests, and `blocks` keeps the outcome. `suspicion` reacts to less than a block takes, and `probes` to scanners.
 //! `forks` joins the legs of one call, `trunks`
 //! finds the sources that carry many callers, and `shared` adds what other gateways have seen.
 
@@ -12,6 +12,7 @@ mod forks;
 mod judge;
 mod known_caller;
 mod observe;
+mod probes;
 mod published;
 mod shared;
 mod suspicion;
@@ -37,6 +38,7 @@ use forks::SentCalls;
 use hashbrown::HashMap;
 pub use known_caller::KnownCaller;
 pub use observe::Filing;
+use probes::Probe;
 use serde::{Deserialize, Serialize};
 pub use shared::SharedEvidence;
 use spit_common::address::Address;
@@ -137,6 +139,8 @@ pub struct Engine {
     /// Until when. These two are not stored, since a few calls bring them back.
     suspects: HashMap<Suspect, Time>,
     groups: HashMap<Suspect, Group>,
+    /// By the last digits of the number that is dialled.
+    probes: HashMap<(Subject, u64), Probe>,
     providers: Providers,
     sent_calls: SentCalls,
     /// The source and the address of the latest event.
@@ -165,6 +169,7 @@ impl Engine {
             blocks: HashMap::new(),
             suspects: HashMap::new(),
             groups: HashMap::new(),
+            probes: HashMap::new(),
             providers: Providers::default(),
             sent_calls: SentCalls::default(),
             latest_peer: Default::default(),

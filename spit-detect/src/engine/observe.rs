@@ -159,6 +159,12 @@ impl Engine {
     fn observe_incoming(&mut self, event: &Event) -> Filing {
         let call = &event.call;
         let (subject, source) = (Self::subject_of(call), call.source());
+        if event.step == Step::FINISHED
+            && !(200..300).contains(&call.status)
+            && !call.is(CallFlags::INTERNAL)
+        {
+            self.detector().judge_failure(self, call);
+        }
         let Some(sample) = Sample::of(event, self.received(subject)) else {
             return Filing::default();
         };

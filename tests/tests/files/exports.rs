@@ -121,3 +121,36 @@ fn a_door_phone_is_not_blocked_and_is_offered_for_the_allowlist() {
         "{text}"
     );
 }
+
+#[test]
+fn a_row_of_totals_is_no_call_and_a_row_of_no_known_direction_swallows_no_others() {
+    let text = |name: &str| String::from_utf8(case(&format!("records/{name}.csv"))).unwrap();
+    for file in [
+        text("master-cdr-custom") + "Total,37506602388,24306601386,,,,,,,,,157,47,,,,,,\n",
+        text("yeastar-billable").replacen("Inbound", "Other", 1),
+    ] {
+        assert_eq!(summary(&[], file.as_bytes()), json!([12, [SPAMMER]]));
+    }
+}
+
+#[test]
+fn a_scanner_that_tries_dial_prefixes_is_stopped_and_a_person_who_tries_three_is_not() {
+    let prefixes = [
+        "", "9", "8", "90", "810", "7", "6", "5", "99", "98", "81", "91", "88", "55", "77", "66",
+        "44", "33", "22", "70",
+    ];
+    let probes = |count: usize| {
+        let row = |(turn, prefix): (usize, &&str)| {
+            format!(
+                "{},{}@pbx.example,{prefix}442079460000,0,failed,203.0.113.9\n",
+                1_773_741_600 + 600 * turn,
+                100 + turn
+            )
+        };
+        "timestamp,caller,callee,duration,status,source\n".to_owned()
+            + &prefixes[..count].iter().enumerate().map(row).collect::<String>()
+    };
+    let result = replay(&[], &[probes(20).as_bytes()]);
+    assert_eq!(result["blocks"][0]["calls_before_block"], 4, "{result}");
+    assert_eq!(summary(&[], probes(3).as_bytes()), json!([3, []]));
+}

@@ -12,7 +12,7 @@ use crate::simulation::{self, Week};
 use anyhow::{Result, ensure};
 use std::path::PathBuf;
 
-const QUICK_CALLERS: usize = 1000;
+const QUICK_CALLERS: usize = 10_000;
 
 #[derive(Debug, clap::Args)]
 pub struct Flags {

@@ -4,7 +4,7 @@
 //! a call of the same caller that is under way, unless it is plainly a further call to another number.
 
 use super::cells::OWN_FAILURE;
-use super::{ANSWERED, Record, Role};
+use super::{ANSWERED, Record, Role, Way};
 use hashbrown::HashMap;
 use spit_common::identity::Identity;
 use spit_common::number::MIN_PUBLIC_DIGITS;
@@ -56,7 +56,10 @@ impl OpenCall {
             || !call.has(Role::CALLERS)
             || !has_ids(leg) && (is_forked || is_under_way && !is_further_call)
             || leg.ids[2] == 0 && is_forked && !is_further_call
-            || leg.way != call.way && leg.origin.is_none() && leg.caller.is_number()
+            || leg.way != call.way
+                && leg.origin.is_none()
+                && leg.caller.is_number()
+                && (leg.way == Way::Out as u8 || !is_further_call)
     }
 
     fn add(&mut self, leg: &Record) {

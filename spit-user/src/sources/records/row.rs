@@ -167,6 +167,7 @@ impl<'a> RowReader<'a> {
         };
         match self.leg(&cells) {
             Err(_) if is_header() || is_totals() => Ok(None),
+            Ok(_) if cells.get(Field::Start).is_empty() && is_totals() => Ok(None),
             leg => Ok(Some(*self.previous.insert(leg?))),
         }
     }
