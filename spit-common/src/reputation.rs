@@ -22,11 +22,10 @@ flags! {
         const FAILED_VERIFICATION = 1 << 10;
         const STRANGER = 1 << 11;
         /// They have seen it of its block of numbers, or of its address.
-        const GROUP = 1 << 15;
+        const GROUP = 1 << 14;
         // The rest are no grounds for suspicion.
         const PASSED_CHALLENGE = 1 << 12;
-        const FEED_BLOCKS_CALLER = 1 << 13;
-        const FEED_BLOCKS_SOURCE = 1 << 14;
+        const FEED_BLOCKS = 1 << 13;
     }
 }
 

@@ -250,7 +250,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Whether the source is over its limit, and this caller has never proved itself there.
     #[inline(always)]
     fn is_flooding(&mut self) -> bool {
-        if self.work.findings.is_trunk() || !self.work.mode.options.contains(Options::LIMIT_FLOODS)
+        // The INVITE that brings a password belongs to a call that was within the limit.
+        if self.work.findings.is_trunk()
+            || self.work.findings.contains(Findings::COUNTED)
+            || !self.work.mode.options.contains(Options::LIMIT_FLOODS)
         {
             return false;
         }

@@ -22,6 +22,9 @@ flags! {
         const ANSWERED = 1 << 4;
         const FINISHED = 1 << 5;
         const REFERRED = 1 << 6;
+        /// The gateway asked for a password, and then has taken one.
+        const CHALLENGED = 1 << 7;
+        const AUTHENTICATED = 1 << 8;
     }
 }
 
@@ -38,6 +41,11 @@ pub struct Message {
     pub now: Time,
 }
 
+#[inline(always)]
+const fn asks_for_password(status: u32) -> bool {
+    matches!(status, 401 | 407)
+}
+
 /// Whether the caller is expected to send its INVITE again, changed.
 #[inline(always)]
 const fn asks_again(status: u32) -> bool {
@@ -52,18 +60,19 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
     if voicemail && open {
         call.flags |= CallFlags::DEPOSIT;
     }
+    let mut progress = Progress::empty();
     // It was asked for a password, and now the call goes ahead.
-    if matches!(call.status, 401 | 407)
+    if asks_for_password(call.status.into())
         && (101..300).contains(&message.status)
         && !call.is(CallFlags::OUTGOING)
     {
         call.flags |= CallFlags::SUBSCRIBER;
+        progress = Progress::AUTHENTICATED;
     }
     barrier();
     if message.status < 200 {
-        return Progress::empty();
+        return progress;
     }
-    let mut progress = Progress::empty();
     // After a refusal that may be retried, such as 488, an answer still counts.
     let retried = call.state == State::ENDED && call.status >= 300 && message.status < 300;
     if (open || retried) && (call.tag, u32::from(call.status)) != (message.to_tag, message.status) {
@@ -94,6 +103,7 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
     if !call.is(CallFlags::TAG_SENT) {
         call.flags |= CallFlags::TAG_SENT;
         progress.set(Progress::ACK_DUE, message.status >= 300);
+        progress.set(Progress::CHALLENGED, asks_for_password(message.status));
     } else if call.state == State::ANSWERED
         && call.answer_ignored == 0
         && message.now >= call.settled + UNACKNOWLEDGED
@@ -115,7 +125,8 @@ pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
         }
         return Progress::empty();
     }
-    if call.tag != message.to_tag {
+    // Asterisk's tag in a challenge is the sender's own branch, which a blind forger knows too.
+    if call.tag != message.to_tag || asks_for_password(call.status.into()) {
         return Progress::empty();
     }
     let mut progress = Progress::empty();

@@ -84,11 +84,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn draw_consequences(&mut self) {
         let hung_up = CallFlags::CALLER_HUNG_UP | CallFlags::CALLEE_HUNG_UP;
-        if self
-            .work
-            .progress
-            .intersects(Progress::ACK_DUE | Progress::ACKNOWLEDGED | Progress::ANSWERED)
-        {
+        if self.work.progress.intersects(
+            Progress::ACK_DUE
+                | Progress::ACKNOWLEDGED
+                | Progress::ANSWERED
+                | Progress::AUTHENTICATED,
+        ) {
             self.credit_source();
         }
         barrier();
@@ -118,7 +119,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return;
         };
         if progress.contains(Progress::ACK_DUE) {
-            source.owes_acknowledgement(now);
+            source.owes_acknowledgement(now, progress.contains(Progress::CHALLENGED));
         } else {
             source.acknowledged();
             if is_authenticated {

@@ -5,6 +5,7 @@ use super::lookup::Findings;
 use crate::key::KeyKind;
 use crate::machine::{barrier, repeat};
 use crate::packet::Direction;
+use crate::reputation::Reputation;
 use crate::settings::MAX_RANGE_LENGTHS;
 use crate::tables::{Table, Tables};
 use core::ops::ControlFlow::{Break, Continue};
@@ -39,6 +40,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
         if !self.work.findings.contains(Findings::DECLARED_TRUNK) {
             self.consult_learned(KeyKind::Source(self.work.source));
+        }
+        // What is said of a trunk's address is not held against its callers.
+        if self.work.findings.is_trunk() {
+            self.work.reputation = Reputation::empty();
         }
     }
 

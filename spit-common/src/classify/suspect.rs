@@ -15,12 +15,11 @@ use crate::verdict::Reason;
 const OWN_PHONE: Findings = Findings::REGISTERED.union(Findings::AUTHENTICATED);
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
-    /// A feed blocks no trunk, and none of the site's own phones.
+    /// A feed blocks none of the site's own phones.
     #[inline(always)]
     pub(super) fn reputation_block(&mut self) -> Option<Reason> {
         let (reputation, findings) = (self.work.reputation, self.work.findings);
-        let is_in_feed = reputation.contains(Reputation::FEED_BLOCKS_CALLER)
-            || reputation.contains(Reputation::FEED_BLOCKS_SOURCE) && !findings.is_trunk();
+        let is_in_feed = reputation.contains(Reputation::FEED_BLOCKS);
         let reason = if is_in_feed && !findings.intersects(OWN_PHONE) {
             Reason::FEED
         } else if reputation.contains(Reputation::REPORTED) && self.is_reported() {

@@ -14,6 +14,8 @@ const BURST_INTERVAL: Duration = Duration::from_millis(10);
 /// A source that ignores this many final responses in a row gets one INVITE each interval.
 const IGNORED_RESPONSES: u32 = 30;
 const IGNORED_INTERVAL: Duration = Duration::from_secs(10);
+/// A challenge that no password follows counts as this many. Its ACK does not lift the limit.
+const CHALLENGE: u32 = 3;
 /// The time that the first of those responses gets to be acknowledged.
 const ROUND_TRIP: Duration = Duration::from_secs(2);
 /// A limited source is reported this often.
@@ -83,11 +85,11 @@ impl Source {
 
     /// The gateway sent it a refusal, or has had to repeat an answer.
     #[inline(always)]
-    pub fn owes_acknowledgement(&mut self, now: Time) {
+    pub fn owes_acknowledgement(&mut self, now: Time, is_challenge: bool) {
         if self.ignored == 0 {
             self.first_ignored = now;
         }
-        self.ignored = self.ignored.saturating_add(1);
+        self.ignored = self.ignored.saturating_add(if is_challenge { CHALLENGE } else { 1 });
     }
 
     #[inline(always)]

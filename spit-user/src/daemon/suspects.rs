@@ -240,8 +240,7 @@ impl Suspects {
         {
             reputation |= Reputation::IMPOSSIBLE_NUMBER;
         }
-        let is_in_feed =
-            reputation.intersects(Reputation::FEED_BLOCKS_CALLER | Reputation::FEED_BLOCKS_SOURCE);
+        let is_in_feed = reputation.contains(Reputation::FEED_BLOCKS);
         let is_reported = reporters(feedback).len() >= REPORTS_TO_BLOCK;
         let is_cleared = is_allowed || reputation.contains(Reputation::PASSED_CHALLENGE);
         let callee = |feedback: &Feedback| match &feedback.finding {

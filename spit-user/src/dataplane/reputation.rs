@@ -25,8 +25,7 @@ const FROM_FEEDS: Reputation = Reputation::COMPLAINTS
     .union(Reputation::NUMBER_BLOCK)
     .union(Reputation::WEAK_ATTESTATION)
     .union(Reputation::SUSPECT_LIST)
-    .union(Reputation::FEED_BLOCKS_CALLER)
-    .union(Reputation::FEED_BLOCKS_SOURCE);
+    .union(Reputation::FEED_BLOCKS);
 
 /// All that the feeds say of one key.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -80,10 +79,7 @@ impl ReputationTable {
             for (pattern, date) in entries {
                 match (kind, pattern) {
                     (FeedKind::Allow, pattern) => list(pattern, Reputation::empty()),
-                    (FeedKind::Block, range @ Pattern::Range(_)) => {
-                        list(range, Reputation::FEED_BLOCKS_SOURCE)
-                    }
-                    (FeedKind::Block, pattern) => list(pattern, Reputation::FEED_BLOCKS_CALLER),
+                    (FeedKind::Block, pattern) => list(pattern, Reputation::FEED_BLOCKS),
                     (FeedKind::Complaints, Pattern::Number(_)) if weight(date, now) == 0.0 => {
                         table.faded += 1
                     }

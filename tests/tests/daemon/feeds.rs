@@ -129,7 +129,10 @@ fn a_feed_yields_to_the_operator_and_blocks_no_trunk() {
     let mut daemon = lab.daemon_with(&feeds).unwrap();
     assert!(gets_through(&lab, ALICE) && !gets_through(&lab, "+14155550100"));
     daemon.stop(Signal::SIGTERM).unwrap();
-    let _daemon = lab.daemon_with(&format!("trunk = '{}'\n{feeds}", address(7))).unwrap();
+    let suspects = list("suspect", &address(7).to_string());
+    let _daemon = lab
+        .daemon_with(&format!("trunk = '{}'\nsuspects = 'reject'\n{feeds}{suspects}", address(7)))
+        .unwrap();
     assert!(gets_through(&lab, "+14155550100") && !gets_through(&lab, SPAMMER));
     lab.cli(&["allow", "add", SPAMMER]).unwrap();
     lab.cli(&["block", "add", ALICE]).unwrap();

@@ -85,3 +85,14 @@ fn a_dialer_over_eight_addresses_is_blocked_if_they_are_one_trunk_and_else_suspe
         result["identities"].as_array().unwrap().iter().filter(|row| row["identity"] == SPAMMER);
     assert_eq!(rows.filter(|row| row["calls_suspected"] != 0).count(), 8, "{result}");
 }
+
+#[test]
+fn scanners_that_never_give_a_password_are_slowed_and_nobody_is_blocked() {
+    let result = replay(&[], &[&case("calls/asterisk-challenged-probes.pcap.gz")]);
+    let share = result["calls_stopped"].as_f64().unwrap() / result["calls"].as_f64().unwrap();
+    assert!(
+        share >= 0.8 && result["blocks"] == serde_json::json!([]),
+        "{share}: {}",
+        result["blocks"]
+    );
+}
