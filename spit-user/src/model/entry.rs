@@ -47,6 +47,10 @@ fn possible_lengths(number: &str) -> Option<RangeInclusive<usize>> {
         }
         all
     });
+    // North America has one length, and is spared the moment that it takes to load the others.
+    if number.starts_with('1') {
+        return Some(11..=11);
+    }
     (1..=3).find_map(|digits| BY_CODE.get(number.get(..digits)?).cloned())
 }
 
