@@ -13,6 +13,7 @@ use spit_screen::sip::Uri;
 use spit_screen::validate::{Fallback, Fallbacks};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -128,6 +129,11 @@ impl Default for Verdicts {
 impl Screening {
     pub const fn fallbacks(&self) -> Fallbacks {
         Fallbacks { unsupported: self.unsupported, unsigned: self.unsigned }
+    }
+
+    /// How long after a greylisted attempt a second one is admitted.
+    pub const fn second_attempt(&self) -> Range<Duration> {
+        self.greylist_delay.0..self.greylist_window.0
     }
 
     pub fn name_servers(&self) -> Vec<SocketAddr> {

@@ -44,7 +44,7 @@ struct Subscription {
 struct Built {
     table: ReputationTable,
     changes: Vec<(Key, Listing)>,
-    copies: Vec<(String, Result<Option<Summary>>)>,
+    copies: Vec<(String, Summary)>,
 }
 
 #[derive(Default)]
@@ -110,17 +110,13 @@ fn build(config: &Config, secret: Secret, old: &ReputationTable, now: Time) -> R
         lists.push((kind, feed::read(Input::open(path)?, kind, &mut reader)?));
     }
     for feed in &config.feed {
-        let mut take = |FeedCopy { fetched, entries }| {
-            let summary = (fetched, entries.len());
+        // The feed's own refresh reports a copy that cannot be read.
+        if let Ok(Some(FeedCopy { fetched, entries })) = FeedCopy::load(config, feed) {
+            copies.push((feed.name.clone(), (fetched, entries.len())));
             let read =
                 |(text, date): (String, _)| Some((Pattern::parse(&text, &mut reader).ok()?, date));
             lists.push((feed.kind, entries.into_iter().filter_map(read).collect()));
-            summary
-        };
-        copies.push((
-            feed.name.clone(),
-            FeedCopy::load(config, feed).map(|copy| copy.map(&mut take)),
-        ));
+        }
     }
     let table = ReputationTable::new(lists, &secret, now);
     if table.faded > 0 && table.listings.is_empty() {
@@ -196,7 +192,7 @@ impl Feeds {
                 else {
                     continue;
                 };
-                if let (Ok(Some(copy)), None) = (copy, subscription.copy) {
+                if subscription.copy.is_none() {
                     subscription.copy = Some(copy);
                     subscription.due = subscription.due.max(copy.0 + subscription.feed.every.0);
                 }

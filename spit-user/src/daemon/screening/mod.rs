@@ -196,8 +196,8 @@ impl Screening {
             }
             _ if suspect.is_stranger => return None,
             SuspectAction::Greylist => {
-                let window = config.screening.greylist_delay.0..config.screening.greylist_window.0;
-                let result = self.greylist.rule(call_info, source, window, now);
+                let result =
+                    self.greylist.rule(call_info, source, config.screening.second_attempt(), now);
                 if result.vouches { result } else { ScreeningResult { why, ..result } }
             }
             _ => ScreeningResult::new(ScreeningAction::Warn, why),
@@ -218,8 +218,7 @@ impl Screening {
         let (fallbacks, call_info) = (config.screening.fallbacks(), call_info.clone());
         Screened::Now(match (config.strangers, self.prober.clone(), self.gateway.clone()) {
             (Strangers::Greylist, ..) => {
-                let window = config.screening.greylist_delay.0..config.screening.greylist_window.0;
-                self.greylist.rule(&call_info, source, window, now)
+                self.greylist.rule(&call_info, source, config.screening.second_attempt(), now)
             }
             (Strangers::Validate, ..) if !validate::needs_probes(&call_info) => {
                 validate::rule(&call_info, None, fallbacks)

@@ -57,19 +57,22 @@ fn limited(source: impl Read) -> Result<Vec<u8>> {
 }
 
 impl Client<'_> {
-    /// `None` if there is no such file, or no further page.
-    fn get(&mut self, placeholder: &str, value: &str) -> Result<Option<Vec<u8>>> {
+    /// `None` if there is no such file, or no further page. `part` is a placeholder and its value.
+    fn get(&mut self, part: Option<(&str, &str)>) -> Result<Option<Vec<u8>>> {
         let feed = self.feed;
+        let filled = |text: &str| {
+            part.map_or_else(
+                || text.to_owned(),
+                |(placeholder, value)| text.replace(placeholder, value),
+            )
+        };
         if let Some(path) = feed.path() {
-            return match std::fs::File::open(path.to_string_lossy().replace(placeholder, value)) {
+            return match std::fs::File::open(filled(&path.to_string_lossy())) {
                 Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
                 file => limited(file?).map(Some),
             };
         }
-        let url = feed
-            .url
-            .replace(placeholder, value)
-            .replace("{key}", feed.key.as_deref().unwrap_or_default());
+        let url = filled(&feed.url).replace("{key}", feed.key.as_deref().unwrap_or_default());
         let agent = self.agent.get_or_insert_with(|| agent(url.starts_with("https:")));
         loop {
             ensure!(
@@ -104,7 +107,7 @@ impl Client<'_> {
                 }
                 200 => return Ok(Some(body)),
                 404 => return Ok(None),
-                429 if placeholder != "{none}" => {
+                429 if part.is_some() => {
                     std::thread::sleep(
                         wait.map_or(RATE_LIMIT, Duration::from_secs)
                             .clamp(Duration::from_secs(1), RATE_LIMIT),
@@ -140,14 +143,16 @@ pub fn download(
     if feed.url.contains("{date}") {
         let missed = |last: Time| now.since(last).div_duration_f32(DAY) as u32 + LATE_DAYS;
         for day in (0..last.map_or(FIRST_DAYS, missed).min(FIRST_DAYS)).map(|ago| now - DAY * ago) {
-            if let Some(bytes) = client.get("{date}", &timestamp(day).strftime("%F").to_string())? {
+            if let Some(bytes) =
+                client.get(Some(("{date}", &timestamp(day).strftime("%F").to_string())))?
+            {
                 let entries = client.entries(bytes, reader)?.into_iter();
                 add(entries.map(|(pattern, date)| (pattern, date.or(Some(day)))).collect())?;
             }
         }
     } else if feed.url.contains("{id}") {
         let mut id = FIRST_ID.to_owned();
-        while let Some(bytes) = client.get("{id}", &id)? {
+        while let Some(bytes) = client.get(Some(("{id}", &id)))? {
             let page: serde_json::Value =
                 serde_json::from_slice(&bytes).context("a page is not JSON")?;
             let is_next =
@@ -156,7 +161,7 @@ pub fn download(
             add(client.entries(bytes, reader)?)?;
         }
     } else {
-        let bytes = client.get("{none}", "")?.context("there is no such file")?;
+        let bytes = client.get(None)?.context("there is no such file")?;
         add(client.entries(bytes, reader)?)?;
     }
     ensure!(!all.is_empty(), "it has no entries");
