@@ -20,6 +20,7 @@ pub mod key;
 pub mod machine;
 pub mod number;
 pub mod packet;
+pub mod patterns;
 pub mod reputation;
 pub mod settings;
 pub mod sip;

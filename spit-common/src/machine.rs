@@ -144,6 +144,25 @@ where
     (this.done != 0).then_some(this.state[0])
 }
 
+/// Calls `each` with the place of every bit that is set in `bits`, from the lowest.
+#[inline(always)]
+pub fn for_each_bit(inline: usize, bits: u64, mut each: impl FnMut(usize)) {
+    if bits == 0 {
+        return;
+    }
+    repeat(
+        inline,
+        u64::BITS as usize,
+        [bits as usize],
+        #[inline(always)]
+        move |[bits]| {
+            each(bits.trailing_zeros() as usize);
+            *bits &= bits.wrapping_sub(1);
+            if *bits == 0 { ControlFlow::Break(0) } else { ControlFlow::Continue(()) }
+        },
+    );
+}
+
 /// Adds one to a counter that other processors share.
 #[inline(always)]
 pub fn increment(counter: &mut u32) {

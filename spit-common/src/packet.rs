@@ -15,8 +15,14 @@ pub const UDP_HEADER: usize = 8;
 
 /// A frame, wherever it is held.
 pub trait Frame {
-    /// A few bytes of the headers.
-    fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]>;
+    /// Some bytes where they lie, unless they are past the frame's first buffer.
+    fn window<const N: usize>(&self, at: usize) -> Option<&[u8; N]>;
+
+    #[inline(always)]
+    fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
+        self.window(at).copied()
+    }
+
     /// Fills `buffer` from `at`, unless the frame is too short.
     fn copy(&self, at: usize, buffer: &mut [u8]) -> Option<()>;
 
@@ -28,8 +34,8 @@ pub trait Frame {
 }
 
 impl Frame for [u8] {
-    fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
-        self.get(at..)?.first_chunk().copied()
+    fn window<const N: usize>(&self, at: usize) -> Option<&[u8; N]> {
+        self.get(at..)?.first_chunk()
     }
 
     fn copy(&self, at: usize, buffer: &mut [u8]) -> Option<()> {
@@ -128,6 +134,18 @@ pub fn plain_ports(frame: &(impl Frame + ?Sized)) -> Option<[u8; 4]> {
     let word = |at: usize| bytes[at..].first_chunk().copied();
     let (kind, place): (u32, u32) = (u32::from_le_bytes(word(12)?), u32::from_le_bytes(word(20)?));
     (kind & 0x00ff_ffff == 0x0045_0008 && place & 0xff1f == 0).then_some(word(34)?)
+}
+
+/// The UDP port from which a frame begins to answer or refuses a SIP request. Only a server does that.
+/// Frames with tags or options are not looked at.
+#[inline(always)]
+pub fn answering_port(frame: &(impl Frame + ?Sized)) -> Option<u16> {
+    let [.., kind] = frame.bytes::<14>(0)?;
+    let udp_at: usize = if kind == 0xdd { 14 + 40 } else { 14 + 20 };
+    let start: &[u8; UDP_HEADER + 9] = frame.window(udp_at)?;
+    let word = start[UDP_HEADER..].first_chunk().map(|bytes| u64::from_ne_bytes(*bytes));
+    (word == Some(u64::from_ne_bytes(*b"SIP/2.0 ")) && start[UDP_HEADER + 8] != b'2')
+        .then(|| u16::from_be_bytes([start[0], start[1]]))
 }
 
 impl Outline {

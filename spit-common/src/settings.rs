@@ -1,9 +1,9 @@
 //! What the daemon tells the classifier. It changes in place while packets flow.
 
-use crate::address::Address;
 use crate::key::Secret;
 use crate::machine::hide_from_optimiser;
 use crate::number::DialPlan;
+use crate::patterns::Patterns;
 use crate::reputation::{NumberLengths, Reputation};
 use crate::sip::Template;
 use crate::time::{TickClock, Time};
@@ -29,16 +29,17 @@ pub struct Settings {
     pub answer_interval: u64,
     /// The grounds that make a call suspect.
     pub suspect_on: Reputation,
-    _padding: [u16; 3],
+    _padding: u16,
+    /// The length of the array of rules.
+    pub rule_buckets: u32,
     /// For a rejection, then for a diversion.
     pub templates: [Template; 2],
     pub plan: DialPlan,
-    pub patterns: Patterns,
     pub secret: Secret,
     pub ports: Ports,
     pub number_lengths: NumberLengths,
+    pub patterns: Patterns,
 }
-sized!(Settings, 28_016);
 
 flags! {
     Options: u16 {
@@ -49,6 +50,11 @@ flags! {
         const NAME_CALLEES = 4;
         /// A suspect's call waits for the daemon.
         const HOLD_SUSPECTS = 8;
+        const HAS_TRAPS = 16;
+        /// Only trunks, the site's own phones and the sources that the operator names get an answer.
+        const ANSWER_NAMED_ONLY = 32;
+        /// The NIC may have taken a VLAN tag off the request, which only the daemon can put back.
+        const DAEMON_ANSWERS = 64;
     }
 }
 
@@ -61,6 +67,9 @@ codes! {
         OUTSIDERS = 2,
     }
 }
+
+/// The places in which the kernel notes ports that answer SIP and are not among the [`Ports`].
+pub const UNWATCHED_PORTS: u32 = 64;
 
 /// The SIP ports, and the media ports that are guarded.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -135,48 +144,5 @@ impl PortFilter {
     pub const fn rules_out(self, both: [u8; 4]) -> bool {
         let differences = (u32::from_ne_bytes(both) ^ self.pattern) & self.agreed;
         differences & 0xffff != 0 && differences >> 16 != 0
-    }
-}
-
-/// The shapes of list entry that exist. The classifier looks for no other, so an operator pays only
-/// for the kinds of entry in use.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub struct Patterns {
-    /// Bit `n` is set if a number prefix of `n` digits is listed.
-    pub prefix_lengths: u32,
-    /// Non-zero if a domain is listed.
-    pub domains: u32,
-    /// For IPv6, then for IPv4.
-    pub ranges: [RangeLengths; 2],
-}
-
-/// Every IPv4 prefix length, and as many for IPv6. An entry with one more is refused.
-pub const MAX_RANGE_LENGTHS: usize = 33;
-
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-#[repr(C)]
-pub struct RangeLengths {
-    pub count: u64,
-    pub masks: [Address; MAX_RANGE_LENGTHS],
-    pub lengths: [u8; MAX_RANGE_LENGTHS],
-    _padding: [u8; 7],
-}
-
-impl RangeLengths {
-    /// Adds a prefix length of 0 to 128, and says whether there was room.
-    pub fn add(&mut self, length: u8) -> bool {
-        let count = self.count as usize;
-        if self.lengths[..count].contains(&length) {
-            return true;
-        }
-        if count == MAX_RANGE_LENGTHS {
-            return false;
-        }
-        self.masks[count] = Address::mask(length);
-        self.lengths[count] = length;
-        core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::Release);
-        self.count += 1;
-        true
     }
 }

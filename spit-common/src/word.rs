@@ -65,6 +65,15 @@ impl Word {
         Hits((self.0.wrapping_add((0x80 - b'!' as u64) * ONES) | self.0) & HIGHS)
     }
 
+    /// Whatever may end a host name: all below `-`, and all from `:` to `?`.
+    #[inline(always)]
+    pub const fn host_end(self) -> Hits {
+        let ascii = self.0 & !HIGHS;
+        let from_colon = ascii + (0x80 - b':' as u64) * ONES;
+        let from_at_sign = ascii + (0x80 - b'@' as u64) * ONES;
+        Hits((self.0.wrapping_sub(b'-' as u64 * ONES) | from_colon ^ from_at_sign) & HIGHS)
+    }
+
     #[inline(always)]
     pub const fn not_digit(self) -> Hits {
         let offset = self.0 ^ (b'0' as u64 * ONES);

@@ -5,20 +5,20 @@
 
 mod plan;
 
-use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_DROP};
+use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_DROP, XDP_PASS};
 use aya_ebpf::helpers::{bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_store_bytes};
 use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::{Array, HashMap, ProgramArray};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use plan::{Plan, TEMPLATE};
-use spit_common::machine::hide_from_optimiser;
+use plan::{MOST_TEMPLATES, Plan, TEMPLATE, Template};
+use spit_common::machine::{at_least_one, hide_from_optimiser};
 
 const SHORTEST: i32 = 64;
 
 #[map]
 static PLAN: Array<Plan> = Array::with_max_entries(1, 0);
 #[map]
-static FRAME: Array<[u8; TEMPLATE]> = Array::with_max_entries(1, 0);
+static FRAME: Array<Template> = Array::with_max_entries(MOST_TEMPLATES, 0);
 #[map]
 static NEXT: ProgramArray = ProgramArray::with_max_entries(1, 0);
 #[map]
@@ -30,6 +30,12 @@ static BLOCKED: HashMap<u64, u64> = HashMap::with_max_entries(1024, 0);
 #[inline(always)]
 pub fn empty(_context: XdpContext) -> u32 {
     XDP_DROP
+}
+
+#[xdp(frags)]
+#[inline(always)]
+pub fn pass(_context: XdpContext) -> u32 {
+    XDP_PASS
 }
 
 /// Reads as many bytes as the reference INVITE has up to the end of its headers, and looks once.
@@ -47,17 +53,30 @@ pub fn floor(context: XdpContext) -> u32 {
 #[xdp(frags)]
 #[inline(always)]
 pub fn feed(context: XdpContext) -> u32 {
-    let (Some(plan), Some(frame)) = (plan(), FRAME.get(0)) else {
+    let Some(plan) = plan() else {
         return XDP_ABORTED;
     };
-    let length: usize = hide_from_optimiser(plan.restore as usize);
-    if length > 0 && length <= TEMPLATE {
+    let mixed: u32 = plan.counter.wrapping_mul(0x9e37_79b9);
+    let random: u64 = (mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b).into();
+    if plan.templates != 0
+        && let Some(frame) = FRAME.get(((random * u64::from(plan.templates)) >> 32) as u32)
+    {
+        let length: usize = hide_from_optimiser(frame.length as usize);
+        if frame.call_at != 0 {
+            plan.call_at = frame.call_at;
+        }
         // SAFETY: no pointer into the packet is held, and the template has `length` bytes.
         unsafe {
             // Growing a frame clears it. Every frame grows alike, whether or not it was answered.
-            bpf_xdp_adjust_tail(context.ctx, SHORTEST - bpf_xdp_get_buff_len(context.ctx) as i32);
-            bpf_xdp_adjust_tail(context.ctx, length as i32 - SHORTEST);
-            bpf_xdp_store_bytes(context.ctx, 0, frame.as_ptr().cast_mut().cast(), length as u32);
+            if plan.resize != 0 {
+                bpf_xdp_adjust_tail(
+                    context.ctx,
+                    SHORTEST - bpf_xdp_get_buff_len(context.ctx) as i32,
+                );
+                bpf_xdp_adjust_tail(context.ctx, length as i32 - SHORTEST);
+            }
+            let length = at_least_one(length, TEMPLATE) as u32;
+            bpf_xdp_store_bytes(context.ctx, 0, frame.bytes.as_ptr().cast_mut().cast(), length);
         }
     }
     vary(plan, context.data(), context.data_end());

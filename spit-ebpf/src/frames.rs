@@ -19,6 +19,7 @@ pub enum Program {
     Conclude,
     Identify,
     Answer,
+    Read,
 }
 
 pub trait Hook: Frame {
@@ -38,15 +39,15 @@ pub struct Egress(pub TcContext);
 
 /// Reads in place from the linear part of a packet.
 #[inline(always)]
-fn linear<const N: usize>(start: usize, end: usize, at: usize) -> Option<[u8; N]> {
+fn linear<'a, const N: usize>(start: usize, end: usize, at: usize) -> Option<&'a [u8; N]> {
     // The verifier learns nothing from a bounds check on an offset that may pass 64 KiB.
-    let first = start + (at & 0x3fff);
+    let first = hide_from_optimiser(start + (at & 0x3fff));
     // Left to itself, the optimiser rewrites the check into a form that the verifier cannot read.
     if hide_from_optimiser(first + N) > end {
         return None;
     }
     // SAFETY: the bytes lie between the start and the end of the packet.
-    Some(unsafe { (first as *const [u8; N]).read() })
+    Some(unsafe { &*(first as *const [u8; N]) })
 }
 
 /// Copies the block at `offset` from `start`, if the packet reaches that far.
@@ -72,7 +73,7 @@ unsafe fn copy_block(start: usize, end: usize, buffer: &mut [u8], offset: usize)
 
 impl Frame for Ingress {
     #[inline(always)]
-    fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
+    fn window<const N: usize>(&self, at: usize) -> Option<&[u8; N]> {
         linear(self.0.data(), self.0.data_end(), at)
     }
 
@@ -114,7 +115,7 @@ impl Frame for Ingress {
 impl Frame for Egress {
     /// The stack builds a packet's headers in its linear part.
     #[inline(always)]
-    fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
+    fn window<const N: usize>(&self, at: usize) -> Option<&[u8; N]> {
         linear(self.0.data(), self.0.data_end(), at)
     }
 

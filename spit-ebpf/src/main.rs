@@ -17,7 +17,7 @@ use frames::{Egress, Hook, Ingress, Program};
 use maps::{KernelTables, Scratch};
 use spit_common::classify::{Classifier, Next, Stage, find_sip};
 use spit_common::machine::barrier;
-use spit_common::packet::{Direction, plain_ports};
+use spit_common::packet::{Direction, answering_port, plain_ports};
 use spit_common::settings::Settings;
 use spit_common::time::Time;
 use spit_common::verdict::{Reason, Verdict};
@@ -30,18 +30,25 @@ pub fn spit_ingress(context: XdpContext) -> u32 {
     if is_ruled_out(&frame) { not_sip::<Ingress>() } else { begin(&frame) }
 }
 
+/// Takes over for all that the short path leaves.
+#[xdp(frags)]
+#[inline(always)]
+pub fn spit_read(context: XdpContext) -> u32 {
+    resume(&Ingress(context), None)
+}
+
 /// Takes over for a new call.
 #[xdp(frags)]
 #[inline(always)]
 pub fn spit_admit(context: XdpContext) -> u32 {
-    resume(&Ingress(context), Stage::Conclude)
+    resume(&Ingress(context), Some(Stage::Conclude))
 }
 
 /// Takes over for each of the names that a new call gives its caller.
 #[xdp(frags)]
 #[inline(always)]
 pub fn spit_caller_in(context: XdpContext) -> u32 {
-    resume(&Ingress(context), Stage::Identify)
+    resume(&Ingress(context), Some(Stage::Identify))
 }
 
 /// Takes over for an INVITE that is to be answered.
@@ -65,6 +72,11 @@ pub fn spit_answer(context: XdpContext) -> u32 {
 #[inline(always)]
 pub fn spit_egress(context: TcContext) -> i32 {
     let frame = Egress(context);
+    if let Some(port) = answering_port(&frame)
+        && maps::settings().is_some_and(|settings| !settings.ports.contains(port))
+    {
+        maps::note_unwatched(port);
+    }
     if is_ruled_out(&frame) { not_sip::<Egress>() } else { begin(&frame) }
 }
 
@@ -72,14 +84,14 @@ pub fn spit_egress(context: TcContext) -> i32 {
 #[classifier]
 #[inline(always)]
 pub fn spit_dial(context: TcContext) -> i32 {
-    resume(&Egress(context), Stage::Conclude)
+    resume(&Egress(context), Some(Stage::Conclude))
 }
 
 /// Takes over for each of the names that the gateway gives a caller.
 #[classifier]
 #[inline(always)]
 pub fn spit_caller_out(context: TcContext) -> i32 {
-    resume(&Egress(context), Stage::Identify)
+    resume(&Egress(context), Some(Stage::Identify))
 }
 
 /// Never attached. The daemon runs it to learn the tick count, which no system call gives.
@@ -137,13 +149,23 @@ fn begin<H: Hook>(frame: &H) -> H::ReturnCode {
     copy.head.time = now;
     let mut tables = KernelTables::new(settings, limiters);
     let mut classifier = Classifier::new(settings, &mut tables, work, now);
-    copy.head.verdict =
-        go_on(frame, classifier.frame(frame, candidate, H::DIRECTION, &mut copy.head.packet));
-    finish(frame, settings, scratch)
+    copy.head.verdict = match classifier.open(frame, candidate, H::DIRECTION, &mut copy.head.packet)
+    {
+        Break(verdict) => verdict,
+        Continue(()) if H::DIRECTION == Direction::Out => {
+            go_on(frame, classifier.read_frame(frame, Direction::Out))
+        }
+        Continue(()) => classifier.short_path(frame).unwrap_or_else(|| {
+            frame.go_to(Program::Read);
+            Verdict::pass(Reason::UNREAD)
+        }),
+    };
+    answer_or_finish(frame, settings, scratch)
 }
 
+/// Goes on with a `stage`, or else with reading the message.
 #[inline(always)]
-fn resume<H: Hook>(frame: &H, stage: Stage) -> H::ReturnCode {
+fn resume<H: Hook>(frame: &H, stage: Option<Stage>) -> H::ReturnCode {
     // SAFETY: this run has not taken it yet.
     let (Some(settings), Some(scratch)) = (maps::settings(), unsafe { maps::scratch() }) else {
         return leave::<H>(Verdict::pass(Reason::UNREAD));
@@ -152,12 +174,22 @@ fn resume<H: Hook>(frame: &H, stage: Stage) -> H::ReturnCode {
     let mut tables = KernelTables::new(settings, limiters);
     let mut classifier = Classifier::new(settings, &mut tables, work, copy.head.time);
     let next = match stage {
-        Stage::Conclude => classifier.conclude(H::DIRECTION),
-        Stage::Identify => classifier.identify(H::DIRECTION),
+        None => classifier.read_frame(frame, H::DIRECTION),
+        Some(Stage::Conclude) => classifier.conclude(H::DIRECTION),
+        Some(Stage::Identify) => classifier.identify(H::DIRECTION),
     };
     copy.head.verdict = go_on(frame, next);
+    answer_or_finish(frame, settings, scratch)
+}
+
+#[inline(always)]
+fn answer_or_finish<H: Hook>(
+    frame: &H,
+    settings: &Settings,
+    scratch: &mut Scratch,
+) -> H::ReturnCode {
     barrier();
-    if H::DIRECTION == Direction::In && copy.head.verdict.action.answers() {
+    if H::DIRECTION == Direction::In && scratch.copy.head.verdict.action.answers() {
         frame.go_to(Program::Answer);
     }
     finish(frame, settings, scratch)

@@ -3,16 +3,19 @@
 use crate::punt;
 use aya_ebpf::Global;
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
+use aya_ebpf::helpers::bpf_get_smp_processor_id;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
 use spit_common::classify::Workspace;
 use spit_common::event::Event;
 use spit_common::identity::{Identity, Name};
 use spit_common::key::Key;
-use spit_common::settings::{PortFilter, Settings};
+use spit_common::machine::increment;
+use spit_common::settings::{PortFilter, Settings, UNWATCHED_PORTS};
 use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
-    Bucket, Call, Counters, Entry, FilterBits, RateLimiter, Rule, RuleBucket, Source, Table, Tables,
+    Bucket, Call, Counters, Entry, FilterBits, PendingHits, ProcessorHits, RateLimiter, Rule,
+    RuleBucket, Source, Table, Tables,
 };
 use spit_common::time::Time;
 use spit_common::verdict::PacketStats;
@@ -32,15 +35,19 @@ static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static RULES: HashMap<Key, Rule> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
-static RULE_BUCKETS: Array<RuleBucket> = Array::with_max_entries(RuleBucket::COUNT, BPF_F_MMAPABLE);
+static RULE_BUCKETS: Array<RuleBucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
+static HITS: Array<ProcessorHits> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static FILTER: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
+static UNWATCHED: Array<u64> = Array::with_max_entries(UNWATCHED_PORTS, BPF_F_MMAPABLE);
 #[map]
 static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
 static COPIES: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
-pub static STAGES_IN: ProgramArray = ProgramArray::with_max_entries(3, 0);
+pub static STAGES_IN: ProgramArray = ProgramArray::with_max_entries(4, 0);
 #[map]
 pub static STAGES_OUT: ProgramArray = ProgramArray::with_max_entries(2, 0);
 
@@ -74,6 +81,11 @@ macro_rules! table {
             #[inline(always)]
             fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, $value>> {
                 self.bucket(key)?.claim(key, now, until)
+            }
+
+            #[inline(always)]
+            fn prefetch(&mut self, key: Key) {
+                self.bucket(key).inspect(|bucket| prefetch(&**bucket));
             }
         }
     };
@@ -121,6 +133,13 @@ unsafe fn map_value<'a, T>(value: Option<*mut T>) -> Option<&'a mut T> {
     value.map(|pointer| unsafe { &mut *pointer })
 }
 
+/// BPF has no such instruction, but nothing waits for a load whose value is not used.
+#[inline(always)]
+fn prefetch<T>(value: &T) {
+    // SAFETY: the first byte of a value in a map is plain data.
+    unsafe { core::ptr::from_ref(value).cast::<u8>().read_volatile() };
+}
+
 #[inline(always)]
 pub fn port_filter() -> PortFilter {
     // SAFETY: only the daemon writes to it, and every bit pattern is valid.
@@ -146,6 +165,16 @@ pub fn count(change: impl FnOnce(&mut PacketStats)) {
     // SAFETY: each processor has its own, and no `change` counts again.
     if let Some(stats) = unsafe { map_value(TALLY.get_ptr_mut(0)) } {
         change(stats);
+    }
+}
+
+#[inline(always)]
+pub fn note_unwatched(port: u16) {
+    // SAFETY: the reference ends here.
+    if let Some(place) =
+        unsafe { map_value(UNWATCHED.get_ptr_mut(u32::from(port) % UNWATCHED_PORTS)) }
+    {
+        *place = port.into();
     }
 }
 
@@ -215,11 +244,28 @@ impl Tables for KernelTables<'_> {
             return None;
         }
         // SAFETY: the result borrows the one handle to the rules.
-        let bucket = unsafe { map_value(RULE_BUCKETS.get_ptr_mut(key.among(RuleBucket::COUNT))) }?;
+        let bucket =
+            unsafe { map_value(RULE_BUCKETS.get_ptr_mut(key.among(self.settings.rule_buckets))) }?;
+        prefetch(&bucket.rules[1].block_hits);
+        prefetch(&bucket.rules[3].block_hits);
         match bucket.place(key) {
             Some(place) => Some(&mut bucket.rules[place]),
             // SAFETY: as above.
             None => unsafe { map_value(RULES.get_ptr_mut(key)) },
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch_rule(&mut self, key: Key) {
+        FILTER.get(FilterBits::of(key, self.settings.filter_mask).word).map(prefetch);
+    }
+
+    #[inline(always)]
+    fn count_block(key: Key, rule: &mut Rule) {
+        // SAFETY: each processor has its own, and the reference ends here.
+        let pending = unsafe { map_value(HITS.get_ptr_mut(bpf_get_smp_processor_id())) };
+        if !pending.is_some_and(|pending| PendingHits::count(pending, key)) {
+            increment(&mut rule.block_hits);
         }
     }
 

@@ -7,7 +7,7 @@ use spit_common::classify::Classifier;
 use spit_common::event::PuntHeader;
 use spit_common::machine::{barrier, hide_from_optimiser, hide_from_verifier};
 use spit_common::packet::{Packet, UDP, UDP_HEADER};
-use spit_common::settings::Settings;
+use spit_common::settings::{Options, Settings};
 use spit_common::sip::{Answer, BLOCK, KERNEL_WINDOW, Overrun};
 use spit_common::verdict::Action;
 
@@ -24,7 +24,7 @@ pub fn answer(context: &XdpContext, settings: &Settings, scratch: &mut Scratch) 
     let Scratch { work, copy, limiters, answer } = scratch;
     let PuntHeader { packet, time, verdict, .. } = &mut copy.head;
     if limiters.may_answer(work.is_from_trunk(), *time, settings.answer_interval) {
-        if !is_plain(packet) {
+        if !is_plain(packet) || settings.options.contains(Options::DAEMON_ANSWERS) {
             return false;
         }
         let mut tables: KernelTables<'_> = KernelTables::new(settings, limiters);

@@ -13,7 +13,7 @@ use spit_common::key::Key;
 use spit_common::packet::{Direction, Packet};
 use spit_common::settings::{ScreeningScope, Settings};
 use spit_common::sip::KERNEL_WINDOW;
-use spit_common::tables::{CallFlags, Counters, Rule};
+use spit_common::tables::{CallFlags, Counters, Rule, Tables};
 use spit_common::time::{TickClock, Time};
 use spit_common::verdict::{Action, PacketStats, Reason, Verdict};
 use spit_user::config::Config;
@@ -26,6 +26,7 @@ use spit_user::model::naming::{Names, Reader, random_secret};
 use spit_user::model::pattern::Pattern;
 use spit_user::model::trunks::Trunks;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::ControlFlow::Break;
 use std::ops::{Deref, DerefMut};
 use std::sync::Mutex;
 use std::time::Duration;
@@ -93,11 +94,14 @@ fn load(config: &Config) -> Result<((Kernel, Maps), Time)> {
     let fits = |spare: &mut Spare| spare.config.tables == config.tables;
     let spare = SPARES.lock().ok().and_then(|mut all| all.extract_if(.., fits).next());
     let Some(Spare { mut loaded, config: earlier, now }) = spare else {
-        return Ok((Kernel::load(config, random_secret()?, None)?, Time::from_secs(1_800_000_000)));
+        return Ok((
+            Kernel::load(config, random_secret()?, 0, None)?,
+            Time::from_secs(1_800_000_000),
+        ));
     };
     let settings = loaded.1.settings();
     (settings.screening_scope, settings.heartbeat_until) = (ScreeningScope::NOBODY, Time::NEVER);
-    settings.patterns = bytemuck::Zeroable::zeroed();
+    bytemuck::write_zeroes(&mut settings.patterns);
     loaded.1.configure(config, Some(&earlier))?;
     Ok((loaded, now + BETWEEN_TWINS))
 }
@@ -107,11 +111,12 @@ impl Drop for Twin {
         let Some(mut loaded) = self.kernel.0.take().filter(|_| !std::thread::panicking()) else {
             return;
         };
+        let collected = loaded.1.rules.collect_hits();
         let cleared = self
             .edited
             .iter()
             .try_for_each(|key| loaded.1.edit(*key, |rule| *rule = Rule::default()));
-        if let (Ok(()), Ok(mut spares)) = (cleared, SPARES.lock()) {
+        if let (Ok(()), Ok(mut spares)) = (collected.and(cleared), SPARES.lock()) {
             spares.push(Spare { loaded, config: self.config.clone(), now: self.now });
         }
     }
@@ -170,6 +175,17 @@ impl Twin {
             .unwrap_or_default())
     }
 
+    /// Whether the kernel and the host have counted the same hits for every rule.
+    pub fn check_hits(&mut self) -> Result<()> {
+        self.kernel.maps().rules.collect_hits()?;
+        for key in &self.edited {
+            let (kernel, host) =
+                (self.kernel.maps().rules.get(*key), self.host.tables.rule(*key).copied());
+            ensure!(kernel == host, "the kernel has {kernel:?} and the host {host:?}");
+        }
+        Ok(())
+    }
+
     /// The peer's socket and the gateway's.
     pub fn ends(&self) -> (SocketAddr, SocketAddr) {
         (
@@ -193,7 +209,8 @@ impl Twin {
     pub fn frame(&mut self, direction: Direction, frame: &[u8]) -> Result<Verdict> {
         let earlier = self.events.len();
         let verdict = self.in_kernel(direction, frame)?;
-        *self.host.settings = *self.kernel.maps().settings();
+        std::slice::from_mut(&mut *self.host.settings)
+            .copy_from_slice(std::slice::from_ref(self.kernel.maps().settings()));
         let on_host = find_sip(frame, &self.host.settings.ports, direction).map_or(
             Verdict::pass(Reason::NOT_SIP),
             |candidate| {
@@ -203,7 +220,11 @@ impl Twin {
                     &mut self.work,
                     self.now,
                 );
-                let next = classifier.frame(frame, candidate, direction, &mut Packet::default());
+                // The host never takes the short path, and so holds the kernel's to the general one.
+                let opened = classifier.open(frame, candidate, direction, &mut Packet::default());
+                let next = opened
+                    .break_value()
+                    .map_or_else(|| classifier.read_frame(frame, direction), Break);
                 classifier.finish(next, direction)
             },
         );

@@ -1,20 +1,22 @@
 //! Messages, separated by 0xff. The kernel's window and the host's must agree on all that the
-//! kernel reads, and an answer must be a response.
+//! kernel reads, the short path must agree with the general one, and an answer must be a response.
 
 #![no_main]
 
 use bytemuck::Zeroable;
 use spit_common::address::Address;
-use spit_common::classify::{Classifier, Workspace};
+use spit_common::classify::{Classifier, Workspace, find_sip};
 use spit_common::event::Event;
 use spit_common::identity::{Identity, Name};
 use spit_common::key::{Key, KeyKind};
-use spit_common::packet::Direction;
+use spit_common::packet::{Direction, Packet};
 use spit_common::settings::Settings;
 use spit_common::sip::{Answer, HOST_WINDOW, KERNEL_WINDOW, Template};
 use spit_common::tables::{Bucket, Call, Counters, Entry, Role, Rule, Source, Table, Tables};
 use spit_common::time::Time;
 use spit_common::verdict::{Action, Reason, Verdict};
+use std::ops::ControlFlow::Break;
+use std::sync::LazyLock;
 
 #[derive(Zeroable)]
 struct OneBucket<T>(Bucket<T>);
@@ -40,6 +42,12 @@ struct Small {
     sources: OneBucket<Source>,
     notes: OneBucket<()>,
     aliases: OneBucket<Identity>,
+}
+
+impl Small {
+    fn new(settings: &Settings) -> Self {
+        Self { trunk: settings.secret.key(KeyKind::Source(Address::v4(1))), ..Self::zeroed() }
+    }
 }
 
 impl Tables for Small {
@@ -96,7 +104,9 @@ fn settings() -> Box<Settings> {
         *word = 0x9e37_79b9_7f4a_7c15_u64.wrapping_pow(index);
     }
     (settings.action, settings.trunk_action) = (Action::REJECT, Action::REJECT);
-    (settings.patterns.prefix_lengths, settings.patterns.domains) = (1 << 4, 1);
+    settings.patterns.add_prefix(Identity::international(0x1312, 4));
+    settings.patterns.add_domain(b"a.example");
+    settings.ports = [5060].into_iter().collect();
     settings.templates[0] = Template::new("SIP/2.0 603 Decline\r\n", "\r\n").expect("it is short");
     settings
 }
@@ -104,8 +114,7 @@ fn settings() -> Box<Settings> {
 fn read<const N: usize>(settings: &Settings, input: &[u8]) -> Vec<(Verdict, Event)> {
     let (mut work, mut answer): (Box<Workspace<N>>, Box<Answer<N>>) =
         (bytemuck::zeroed_box(), bytemuck::zeroed_box());
-    let mut tables: Small =
-        Small { trunk: settings.secret.key(KeyKind::Source(Address::v4(1))), ..Small::zeroed() };
+    let mut tables: Small = Small::new(settings);
     let classify = |(&choice, message): (&u8, &[u8])| {
         let direction = if choice & 1 == 0 { Direction::In } else { Direction::Out };
         let mut classifier = Classifier::new(settings, &mut tables, &mut work, Time::from_secs(1));
@@ -125,13 +134,33 @@ fn read<const N: usize>(settings: &Settings, input: &[u8]) -> Vec<(Verdict, Even
     input.split(|byte| *byte == 0xff).filter_map(<[u8]>::split_first).map(classify).collect()
 }
 
+/// As the kernel takes a frame, with or without its short path.
+fn read_frame(settings: &Settings, source: u8, message: &[u8], in_place: bool) -> (Verdict, Event) {
+    let length = (28 + message.len() as u16).to_be_bytes();
+    let ip = [0x45, 0, length[0], length[1], 0, 0, 0, 0, 64, 17, 0, 0, 0, 0, 0, source, 0, 0, 0, 9];
+    let frame: &[u8] = &[&[0; 12][..], &[8, 0], &ip, &[0x13, 0xc4, 0x13, 0xc4, 0, 0, 0, 0], message].concat();
+    let (mut work, mut tables): (Box<Workspace<KERNEL_WINDOW>>, Small) = (bytemuck::zeroed_box(), Small::new(settings));
+    let mut classifier = Classifier::new(settings, &mut tables, &mut work, Time::from_secs(1));
+    let candidate = find_sip(frame, &settings.ports, Direction::In).expect("it is on a SIP port");
+    let opened = classifier.open(frame, candidate, Direction::In, &mut Packet::default());
+    let early = opened.break_value().or_else(|| in_place.then(|| classifier.short_path(frame))?);
+    let next = early.map_or_else(|| classifier.read_frame(frame, Direction::In), Break);
+    (classifier.finish(next, Direction::In), tables.last)
+}
+
+static SETTINGS: LazyLock<Box<Settings>> = LazyLock::new(settings);
+
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let settings = settings();
-    let kernel = read::<KERNEL_WINDOW>(&settings, input).into_iter();
+    let settings: &Settings = &SETTINGS;
+    if let Some((choice, message)) = input.split_first() {
+        let [short, general] = [true, false].map(|in_place| read_frame(settings, choice >> 1 & 3, message, in_place));
+        assert!(short == general || general.0.reason.needs_slow_path(), "{short:?} {general:?}");
+    }
+    let kernel = read::<KERNEL_WINDOW>(settings, input).into_iter();
     let is_read = |(verdict, _): &(Verdict, Event)| {
         !matches!(verdict.reason, Reason::UNREAD | Reason::PARTLY_READ)
     };
-    for (kernel, host) in kernel.take_while(is_read).zip(read::<HOST_WINDOW>(&settings, input)) {
+    for (kernel, host) in kernel.take_while(is_read).zip(read::<HOST_WINDOW>(settings, input)) {
         assert_eq!(
             (kernel.0.action, kernel.1.call.caller, kernel.1.step),
             (host.0.action, host.1.call.caller, host.1.step)

@@ -41,6 +41,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.may_have_better_name() {
             return Ok(Continue(Stage::Identify));
         }
+        self.read_to_if_needed()?;
         self.admit_caller().map(Break)
     }
 
@@ -50,15 +51,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.may_have_better_name() {
             return Ok(Continue(Stage::Identify));
         }
-        self.find_callee()?;
+        self.read_to_if_needed()?;
+        self.find_callee();
         self.weigh()?;
         self.note_emergency_call();
         Ok(Break(self.work.verdict))
     }
 
+    /// Goes on once the caller, the Request-URI and To have been read.
     #[inline(always)]
-    fn admit_caller(&mut self) -> Result<Verdict, Overrun> {
-        self.find_callee()?;
+    pub(super) fn admit_caller(&mut self) -> Result<Verdict, Overrun> {
+        self.find_callee();
         match self.novelty() {
             Novelty::UnderWay => return Ok(Verdict::pass(Reason::SAME_CALL)),
             Novelty::Held => {
@@ -141,7 +144,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn gather_findings(&mut self) -> Result<(), Overrun> {
         self.work.contact.clear();
-        self.look_up_from()?;
+        self.look_up_from();
         self.find_subscriber();
         if !self.work.caller.is_withheld() && !self.work.findings.is_blocked() {
             self.consult_learned(KeyKind::Caller(self.work.caller.identity(), self.work.source));
@@ -230,7 +233,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let findings = self.work.findings;
         let action =
             if findings.is_trunk() { self.settings.trunk_action } else { self.settings.action };
-        let is_own = findings.intersects(Findings::REGISTERED | Findings::AUTHENTICATED);
+        let is_own = findings.intersects(Findings::OWN_PHONE);
         if is_own && action == Action::DROP { Action::REJECT } else { action }
     }
 
@@ -244,7 +247,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn block(&self, reason: Reason) -> Verdict {
         let action = self.action();
         let is_unmarked = action == Action::WARN && !self.has_heartbeat();
-        self.stop(if is_unmarked { Action::OBSERVE } else { action }, reason)
+        let action = match action {
+            _ if is_unmarked => Action::OBSERVE,
+            _ if action.answers() && !self.may_answer() => Action::DROP,
+            _ => action,
+        };
+        self.stop(action, reason)
     }
 
     /// Whether the source is over its limit, and this caller has never proved itself there.

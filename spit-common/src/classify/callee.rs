@@ -21,9 +21,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if work.target.is_sos() {
             work.findings |= Findings::EMERGENCY;
         }
-        let destination = KeyKind::Destination(work.target.dialled);
-        self.consult(destination, Findings::empty(), Findings::empty());
+        self.look_up_target();
         Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn look_up_target(&mut self) {
+        let destination = KeyKind::Destination(self.work.target.dialled);
+        self.consult(destination, Findings::empty(), Findings::empty());
     }
 
     #[inline(always)]
@@ -33,16 +38,26 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, &mut work.to)
     }
 
-    /// Of an incoming call. A trunk may send every call to an account, to a pilot number or to `s`,
-    /// and name the number that was dialled only in To.
+    /// A trunk may send every call to an account, to a pilot number or to `s`, and name the number
+    /// that was dialled only in To.
     #[inline(always)]
-    pub(super) fn find_callee(&mut self) -> Result<(), Overrun> {
+    pub(super) const fn needs_to(&self) -> bool {
+        !self.work.target.identity().is_number() || self.work.findings.is_trunk()
+    }
+
+    #[inline(always)]
+    pub(super) fn read_to_if_needed(&mut self) -> Result<(), Overrun> {
         self.work.to.clear();
+        if self.needs_to() { self.read_to() } else { Ok(()) }
+    }
+
+    /// Of an incoming call.
+    #[inline(always)]
+    pub(super) fn find_callee(&mut self) {
         self.work.call.callee = self.work.target.identity();
-        if self.work.target.identity().is_number() && !self.work.findings.is_trunk() {
-            return Ok(());
+        if !self.needs_to() {
+            return;
         }
-        self.read_to()?;
         let (target, to) = (self.work.target.identity(), self.work.to.identity());
         let is_for_account = self.work.findings.is_trusted_trunk()
             && !self.work.target.dialled.is_number()
@@ -55,7 +70,6 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
         }
         barrier();
-        Ok(())
     }
 
     /// One number is delivered to one Request-URI. A dialer that keeps To and changes the

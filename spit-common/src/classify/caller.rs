@@ -10,7 +10,8 @@ use crate::identity::Identity;
 use crate::key::KeyKind;
 use crate::machine::barrier;
 use crate::packet::Direction;
-use crate::sip::{Header, KERNEL_WINDOW, Overrun, Party, Span, Traits, Verstat};
+use crate::reputation::Reputation;
+use crate::sip::{Header, KERNEL_WINDOW, Overrun, Party, PlainNumber, Span, Traits, Verstat};
 use crate::tables::{CallFlags, State, Table, Tables};
 use bytemuck::Zeroable;
 
@@ -55,10 +56,12 @@ pub(super) struct CallerIds {
     /// The value that the caller was read in.
     pub chosen: Span,
     pub verstat: Verstat,
-    /// The name whose prefixes are being looked up.
+    /// The name that was last looked up, and the findings after that.
     pub looked_up: Identity,
-    /// The value in hand, its [`Header`] and its [`Rank`].
+    found_of_name: Findings,
+    /// The value in hand, its `verstat`, its [`Header`] and its [`Rank`].
     candidate: Party,
+    candidate_verstat: Verstat,
     value: Span,
     header: u64,
     rank: u64,
@@ -102,20 +105,29 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let (settings, work) = (self.settings, &mut *self.work);
         if !work.findings.contains(Findings::IDENTIFIED) {
             work.uri = work.headers.value(Header::From);
-            work.caller_ids.chosen = work.uri;
             work.text.addressee(
                 &settings.secret,
                 &settings.plan,
                 &mut work.uri,
                 &mut work.caller,
             )?;
-            work.caller_ids.names = [Identity::NONE; KEPT_NAMES];
-            if !work.caller.is_withheld() {
-                work.caller_ids.names[0] = work.caller.identity();
+            if settings.patterns.has_domains() {
+                work.caller.host = work.text.host(&work.caller)?;
             }
+            self.name_caller_by_from();
         }
         barrier();
         Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn name_caller_by_from(&mut self) {
+        let work = &mut *self.work;
+        work.caller_ids.chosen = work.headers.value(Header::From);
+        work.caller_ids.names = [Identity::NONE; KEPT_NAMES];
+        if !work.caller.is_withheld() {
+            work.caller_ids.names[0] = work.caller.identity();
+        }
     }
 
     /// Whether From may stand for many callers, and another header may tell which of them this is.
@@ -128,22 +140,22 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     /// The operator's entries for a caller that was read by [`Self::read_from`].
     #[inline(always)]
-    pub(super) fn look_up_from(&mut self) -> Result<(), Overrun> {
+    pub(super) fn look_up_from(&mut self) {
         if !self.work.findings.contains(Findings::IDENTIFIED) {
             self.look_up_name(self.work.caller.identity());
-            if self.settings.patterns.domains != 0 {
-                self.look_up_domains(self.work.text.host(&self.work.caller)?);
-            }
+            self.look_up_domains(self.work.caller.host);
         }
         barrier();
-        Ok(())
     }
 
     /// Reads the next of the caller's names, From first.
     #[inline(always)]
     pub(super) fn read_caller_id(&mut self, direction: Direction) -> Result<Stage, Overrun> {
         if !self.work.findings.contains(Findings::IDENTIFIED) {
-            self.begin_caller_ids(direction)?;
+            self.begin_caller_ids(direction);
+            if direction == Direction::In {
+                self.look_for_replaces()?;
+            }
         } else if N <= KERNEL_WINDOW && self.work.caller_ids.count >= KERNEL_VALUES {
             return Err(Overrun);
         } else {
@@ -156,10 +168,19 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         work.uri = work.caller_ids.value;
         let candidate = &mut work.caller_ids.candidate;
         work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, candidate)?;
-        let ids = &work.caller_ids;
+        let ids = &mut work.caller_ids;
         if !(ids.is_in(Header::RemotePartyId) && work.text.is_called_party(ids.value)) {
             barrier();
-            self.consider_candidate(direction)?;
+            if direction == Direction::In && settings.patterns.has_domains() {
+                ids.candidate.host = work.text.host(&ids.candidate)?;
+            }
+            barrier();
+            if direction == Direction::In && work.findings.is_trusted_trunk() {
+                ids.candidate_verstat =
+                    work.text.verstat(Span { start: work.uri.start, ..ids.value });
+            }
+            barrier();
+            self.consider_candidate(direction);
         }
         barrier();
         if self.go_to_next_value() {
@@ -172,7 +193,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
-    fn begin_caller_ids(&mut self, direction: Direction) -> Result<(), Overrun> {
+    pub(super) fn begin_caller_ids(&mut self, direction: Direction) {
         let work = &mut *self.work;
         work.findings |= Findings::IDENTIFIED;
         let ids = &mut work.caller_ids;
@@ -181,15 +202,26 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             (Header::From as u64, ids.value.end, 0, 0);
         (ids.names, ids.verstat) = ([Identity::NONE; KEPT_NAMES], Verstat::ABSENT);
         ids.listing = Listing::empty();
-        if direction == Direction::Out {
-            return Ok(());
-        }
-        work.text.scan_rest(&mut work.headers);
         let key = self.call_key(Direction::In);
-        if self.tables.calls().get(key, self.work.now).is_some() {
+        if direction == Direction::In && self.tables.calls().get(key, self.work.now).is_some() {
             self.work.findings |= Findings::REPEAT;
         }
         barrier();
+    }
+
+    /// Takes a number that the short path has read in `header` for the next of the caller's names.
+    #[inline(always)]
+    pub(super) fn consider_number(&mut self, header: u64, number: &PlainNumber) {
+        let ids = &mut self.work.caller_ids;
+        (ids.header, ids.value, ids.candidate_verstat) = (header, number.value, number.verstat);
+        ids.candidate.set_number(number);
+        barrier();
+        self.consider_candidate(Direction::In);
+    }
+
+    #[inline(always)]
+    fn look_for_replaces(&mut self) -> Result<(), Overrun> {
+        self.work.text.scan_rest(&mut self.work.headers);
         if let Some(value) = self.work.headers.get(Header::Replaces) {
             let call_id = self.work.text.replaced_call_id(&self.settings.secret, value)?;
             if self.is_under_way(KeyKind::CallIn(call_id))
@@ -255,7 +287,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
-    fn consider_candidate(&mut self, direction: Direction) -> Result<(), Overrun> {
+    fn consider_candidate(&mut self, direction: Direction) {
         self.work.caller_ids.rank = self.rank(direction) as u64;
         barrier();
         let ids = &self.work.caller_ids;
@@ -263,13 +295,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if is_best {
             self.choose_candidate(direction);
         } else if direction == Direction::In && !self.work.findings.is_trusted_trunk() {
-            return Ok(());
+            return;
         }
         barrier();
         if direction == Direction::In {
-            self.look_up_candidate()?;
+            self.look_up_candidate();
             if self.work.findings.is_trusted_trunk() {
-                self.read_verstat();
+                self.take_verstat();
             }
         }
         barrier();
@@ -280,7 +312,6 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         {
             *place = name;
         }
-        Ok(())
     }
 
     #[inline(always)]
@@ -298,11 +329,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         barrier();
         let ids = &mut self.work.caller_ids;
-        (self.work.caller, ids.chosen, ids.best_rank) = (ids.candidate, ids.value, ids.rank);
+        (ids.chosen, ids.best_rank) = (ids.value, ids.rank);
+        self.work.caller.copy_from(&ids.candidate);
     }
 
     #[inline(always)]
-    fn look_up_candidate(&mut self) -> Result<(), Overrun> {
+    fn look_up_candidate(&mut self) {
         let ids = &mut self.work.caller_ids;
         ids.earlier = self.work.findings;
         self.work.findings -= Findings::LISTED | Findings::ALLOWED;
@@ -312,10 +344,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.work.findings |= Findings::REPEAT;
         }
         barrier();
-        self.look_up_name(self.work.caller_ids.candidate.identity());
-        if self.settings.patterns.domains != 0 {
-            self.look_up_domains(self.work.text.host(&self.work.caller_ids.candidate)?);
-        }
+        self.look_up_name_once();
+        self.look_up_domains(self.work.caller_ids.candidate.host);
         barrier();
         // Any other source is believed in From alone.
         let is_from = self.work.caller_ids.is_in(Header::From);
@@ -332,15 +362,28 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             ids.listing |= Listing::ANY_IS_BLOCKED;
         }
         barrier();
-        Ok(())
+    }
+
+    /// A carrier gives the same number in From and in P-Asserted-Identity.
+    #[inline(always)]
+    fn look_up_name_once(&mut self) {
+        let ids = &self.work.caller_ids;
+        let name = ids.candidate.identity();
+        if ids.is_in(Header::From) || name != ids.looked_up {
+            self.look_up_name(name);
+            self.work.caller_ids.found_of_name = self.work.findings;
+        } else {
+            self.work.findings |=
+                ids.found_of_name & (Findings::LISTED | Findings::ALLOWED | Findings::FEED_ALLOWS);
+        }
+        barrier();
     }
 
     /// Carriers put `verstat` in From, or on any value of P-Asserted-Identity, which outranks From.
     #[inline(always)]
-    fn read_verstat(&mut self) {
-        let found = self.work.text.verstat(self.work.caller_ids.value);
-        barrier();
+    fn take_verstat(&mut self) {
         let ids = &mut self.work.caller_ids;
+        let found = ids.candidate_verstat;
         let is_news = match found {
             Verstat::ABSENT => false,
             Verstat::UNVERIFIED => ids.verstat == Verstat::ABSENT,
@@ -351,8 +394,20 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
     }
 
+    /// Few calls are worth the search: only those whose attestation may make them suspect.
     #[inline(always)]
-    fn end_caller_ids(&mut self) {
+    pub(super) fn needs_attestation(&self) -> bool {
+        self.work.reputation.contains(Reputation::WEAK_ATTESTATION)
+            && self.work.findings.is_trusted_trunk()
+            && self.work.caller_ids.verstat == Verstat::ABSENT
+    }
+
+    #[inline(always)]
+    pub(super) fn end_caller_ids(&mut self) {
+        if self.needs_attestation() {
+            self.work.caller_ids.verstat = self.work.text.attestation(self.work.line.rest);
+        }
+        barrier();
         // A listed caller cannot borrow an allowed name for a header that anyone may write.
         if self.work.caller_ids.listing == Listing::UNTRUSTED_IS_ALLOWED {
             self.work.findings |= Findings::ALLOWED;

@@ -2,13 +2,14 @@
 
 use super::{Classifier, Next};
 use crate::key::KeyKind;
-use crate::machine::{barrier, hide_from_verifier};
+use crate::machine::barrier;
 use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader};
 use crate::settings::Ports;
+use crate::sip::Span;
 use crate::tables::Tables;
 use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
-use core::ops::ControlFlow::Break;
+use core::ops::ControlFlow::{self, Break, Continue};
 
 /// A frame that may hold SIP, or that is for a guarded media port.
 #[derive(Clone, Copy, Debug)]
@@ -51,15 +52,15 @@ pub fn find_sip(
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
-    /// Begins to classify a frame, and leaves its IP layer in `packet`.
+    /// Finds the message in a frame, and leaves its IP layer in `packet`. Breaks if there is none to read.
     #[inline(always)]
-    pub fn frame(
+    pub fn open(
         &mut self,
         frame: &(impl Frame + ?Sized),
         candidate: SipCandidate,
         direction: Direction,
         packet: &mut Packet,
-    ) -> Next {
+    ) -> ControlFlow<Verdict> {
         (self.work.listening, self.work.cut_off) = (candidate.listening.into(), 0);
         if candidate.outline.read(frame, packet).is_none() {
             return Break(Verdict::pass(Reason::NOT_SIP));
@@ -86,17 +87,34 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 return Break(self.media(packet));
             }
         }
-        let header = hide_from_verifier(header) & 0x3f;
+        let at = usize::from(packet.payload_at);
+        let end = at + usize::from(packet.payload_length);
+        self.work.message = Span::new(at + header, end.max(at + header));
+        self.work.partial = packet.fragment.more.into();
+        self.forget_findings();
         barrier();
-        let length = usize::from(packet.payload_length).saturating_sub(header);
-        let partial = packet.fragment.more != 0;
-        let at = usize::from(packet.payload_at) + header;
-        let copy = |buffer: &mut [u8]| frame.copy_quickly(at, buffer);
-        if self.work.text.load(length, partial, copy).is_none() {
+        Continue(())
+    }
+
+    /// Goes on after [`Self::open`], with a copy of the message.
+    #[inline(always)]
+    pub fn read_frame(&mut self, frame: &(impl Frame + ?Sized), direction: Direction) -> Next {
+        if self.copy_message(frame).is_none() {
             return Break(Verdict::pass(Reason::MALFORMED));
         }
         barrier();
         self.classify(direction)
+    }
+
+    #[inline(always)]
+    pub(super) fn copy_message(&mut self, frame: &(impl Frame + ?Sized)) -> Option<()> {
+        let message = self.work.message;
+        let copy = |buffer: &mut [u8]| frame.copy_quickly(message.start(), buffer);
+        self.work.text.load(
+            message.end().wrapping_sub(message.start()),
+            self.work.partial != 0,
+            copy,
+        )
     }
 
     #[inline(always)]

@@ -3,14 +3,11 @@
 use super::Classifier;
 use crate::identity::Identity;
 use crate::key::KeyKind;
-use crate::machine::{barrier, increment, repeat};
+use crate::machine::{barrier, for_each_bit, increment};
 use crate::sip::Span;
 use crate::tables::{Role, Tables};
 use crate::verdict::Reason;
-use core::ops::ControlFlow::{Break, Continue};
-
-/// The kernel matches listed domains against this much of the end of a host.
-pub const MAX_DOMAIN: usize = 63;
+use crate::word::Word;
 
 flags! {
     /// What the rules say of the INVITE in hand.
@@ -24,27 +21,32 @@ flags! {
         const VOICEMAIL = Role::VOICEMAIL.bits() as u64;
         const DIVERSION = Role::DIVERSION.bits() as u64;
         const FEED_ALLOWS = Role::FEED_ALLOWS.bits() as u64;
-        const ALLOWED = 1 << 8;
-        const LISTED = 1 << 9;
-        const LEARNED = 1 << 10;
+        const ANSWERED = Role::ANSWERED.bits() as u64;
+        const ALLOWED = 1 << 9;
+        const LISTED = 1 << 10;
+        const LEARNED = 1 << 11;
         /// The INVITE repeats one that was seen before, so hits are not counted again.
-        const REPEAT = 1 << 11;
+        const REPEAT = 1 << 12;
         /// Its call is already in the counters.
-        const COUNTED = 1 << 12;
+        const COUNTED = 1 << 13;
         /// It is not reported as stopped.
-        const UNREPORTED = 1 << 13;
+        const UNREPORTED = 1 << 14;
         /// The gateway has had this very call, and the kernel let it through.
-        const ADMITTED = 1 << 14;
+        const ADMITTED = 1 << 15;
         /// All of the caller's names have been read and looked up, or that has begun.
-        const IDENTIFIED = 1 << 15;
+        const IDENTIFIED = 1 << 16;
         /// The far end has registered here.
-        const REGISTERED = 1 << 16;
+        const REGISTERED = 1 << 17;
         /// It has authenticated a call.
-        const AUTHENTICATED = 1 << 17;
+        const AUTHENTICATED = 1 << 18;
         /// The INVITE takes the place of a call that is under way.
-        const REPLACES = 1 << 18;
+        const REPLACES = 1 << 19;
         /// Its caller is to be screened.
-        const STRANGER = 1 << 19;
+        const STRANGER = 1 << 20;
+        /// The rules about its source have been looked up.
+        const SOURCE_FOUND = 1 << 21;
+        /// It is from one of the site's own phones.
+        const OWN_PHONE = Self::REGISTERED.bits() | Self::AUTHENTICATED.bits();
     }
 }
 
@@ -104,7 +106,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if rule.blocked_until > now {
             *findings |= block;
             if counted {
-                increment(&mut rule.block_hits);
+                T::count_block(key, rule);
             }
         }
         if !allow.is_empty() && rule.allowed_until > now {
@@ -137,8 +139,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn look_up_name(&mut self, name: Identity) {
         self.work.caller_ids.looked_up = name;
         self.consult_list(KeyKind::Listed(name));
-        if self.settings.patterns.prefix_lengths != 0 && self.work.caller_ids.looked_up.is_number()
-        {
+        if self.settings.patterns.has_prefixes() && self.work.caller_ids.looked_up.is_number() {
             self.look_up_prefixes();
         }
         barrier();
@@ -159,51 +160,42 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
     }
 
-    /// A step takes the shortest length of listed prefix that is left.
     #[inline(always)]
     fn look_up_prefixes(&mut self) {
-        let lengths = self.settings.patterns.prefix_lengths as usize;
+        let number = self.work.caller_ids.looked_up;
+        let lengths = self.settings.patterns.prefix_lengths(number, number.digits());
         let mut this = self.reborrow();
-        repeat(
+        for_each_bit(
             0,
-            Identity::MAX_DIGITS,
-            [lengths],
+            lengths,
             #[inline(always)]
-            move |[lengths]| {
+            move |length| {
                 let number = this.work.caller_ids.looked_up;
-                let length = lengths.trailing_zeros() as usize;
-                let Some(dropped) = number.digits().checked_sub(length) else {
-                    return Break(0);
-                };
-                this.consult_list(KeyKind::Prefix(number.without_last(dropped as u64)));
-                *lengths &= lengths.wrapping_sub(1);
-                if *lengths == 0 { Break(0) } else { Continue(()) }
+                if let Some(dropped) = number.digits().checked_sub(length) {
+                    this.consult_list(KeyKind::Prefix(number.without_last(dropped as u64)));
+                }
             },
         );
     }
 
-    /// Walks a host from its end, where each dot closes a parent domain.
+    /// The operator's entries for a host in the text, and for its parent domains.
     #[inline(always)]
     pub(super) fn look_up_domains(&mut self, host: Span) {
+        if !self.settings.patterns.has_domains() {
+            return;
+        }
         self.work.uri = host;
+        let last = self.work.text.word(host.end().wrapping_sub(Word::BYTES));
         let mut this = self.reborrow();
-        repeat(
+        for_each_bit(
             0,
-            MAX_DOMAIN,
-            [0, 0],
+            this.settings.patterns.domain_lengths(last),
             #[inline(always)]
-            move |[from_end, sum]| {
-                let host = this.work.uri;
-                let at = host.end().wrapping_sub(from_end.wrapping_add(1));
-                if *from_end >= host.end().wrapping_sub(host.start()) {
-                    return Break(0);
+            move |length| {
+                let (secret, work) = (&this.settings.secret, &*this.work);
+                if let Some(domain) = work.text.domain(secret, work.uri, length) {
+                    this.consult_list(KeyKind::Domain(domain));
                 }
-                let share = this.settings.secret.domain_byte(*from_end, this.work.text.byte(at));
-                (*from_end, *sum) = (from_end.wrapping_add(1), sum.wrapping_add(share as usize));
-                if at == host.start() || this.work.text.byte(at.wrapping_sub(1)) == b'.' {
-                    this.consult_list(KeyKind::Domain(*sum as u64));
-                }
-                Continue(())
             },
         );
     }

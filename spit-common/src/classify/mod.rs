@@ -1,6 +1,7 @@
 //! From a frame or a message to a verdict, keeping the tables on the way.
 //!
-//! `frame` finds the message. `source`, `caller` and `callee` each decide one thing about an INVITE:
+//! `frame` finds the message, and `short_path` reads it in place if it is an ordinary INVITE.
+//! `source`, `caller` and `callee` each decide one thing about an INVITE:
 //! where it is from, who makes it and whom it is for. `admit` judges an incoming one by the rules
 //! that `lookup` finds and by the `exemptions`, and `record` stores the outcome. `dial` notes an
 //! outgoing INVITE and `registration` who registers where. `follow` takes each call to its end through
@@ -20,11 +21,11 @@ mod record;
 mod registration;
 mod respond;
 mod screen;
+mod short_path;
 mod source;
 mod suspect;
 
 pub use frame::{SipCandidate, find_sip};
-pub use lookup::MAX_DOMAIN;
 
 use crate::address::Address;
 use crate::event::{Event, Step};
@@ -44,6 +45,7 @@ use core::ops::ControlFlow::{self, Break, Continue};
 use core::time::Duration;
 use dialog::Progress;
 use lookup::Findings;
+use short_path::PlainParties;
 
 /// How long each kind of entry is kept. Past that, it is as if it had never been.
 pub mod lifetime {
@@ -101,6 +103,10 @@ pub struct Workspace<const N: usize> {
     trunk: u32,
     /// Zero for any other transport.
     pub udp: UdpHeader,
+    /// Where the message is in its frame, and whether it goes on in another fragment.
+    message: Span,
+    partial: u64,
+    plain: PlainParties,
     pub line: StartLine,
     pub headers: Headers,
     /// The call that an INVITE asks for.
@@ -239,6 +245,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     fn take(&mut self, message: &[u8], peer: Address, listening: bool) {
         self.work.text.set(message);
         (self.work.peer, self.work.listening, self.work.cut_off) = (peer, listening.into(), 0);
+        self.forget_findings();
     }
 
     /// Runs the stages that are left, as the kernel does with tail calls.
@@ -259,9 +266,13 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     }
 
     #[inline(always)]
-    fn classify(&mut self, direction: Direction) -> Next {
+    fn forget_findings(&mut self) {
         (self.work.findings, self.work.to_tag) = (Findings::default(), 0);
         (self.work.reputation, self.work.suspicion) = (Reputation::empty(), Reputation::empty());
+    }
+
+    #[inline(always)]
+    fn classify(&mut self, direction: Direction) -> Next {
         self.read(direction).unwrap_or_else(|Overrun| Break(self.unread(direction)))
     }
 
@@ -306,7 +317,9 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
             if self.work.listening == 0 {
                 return pass(Reason::NOT_SIP);
             }
-            self.find_source(Direction::In);
+            if !self.work.findings.contains(Findings::SOURCE_FOUND) {
+                self.find_source(Direction::In);
+            }
         } else if direction == Direction::In && self.work.cut_off != 0 {
             return Ok(Break(self.cut_off_verdict()));
         } else if !self.is_of_interest(direction) {

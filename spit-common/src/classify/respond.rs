@@ -3,7 +3,7 @@
 use super::Classifier;
 use crate::key::KeyKind;
 use crate::machine::{barrier, hide_from_verifier};
-use crate::sip::{Answer, Header, Method, Overrun, Template};
+use crate::sip::{Answer, Method, Overrun, Route, Template};
 use crate::tables::{Table, Tables};
 use crate::verdict::Action;
 
@@ -22,13 +22,18 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub fn respond(&self, template: &Template, answer: &mut Answer<N>) -> Result<(), Overrun> {
         let tag = self.own_tag();
-        let start = self.work.headers.value(Header::Start).end;
-        self.work.text.answer(start, template, tag, answer)?;
-        let source = self.work.udp.source();
-        answer.port = match answer.top_via() {
-            Some(via) => self.work.text.response_port(via, source)?.into(),
-            None => source.into(),
+        self.work.text.answer(self.work.line.rest, template, tag, answer)?;
+        answer.port = self.work.udp.source().into();
+        let Some(via) = answer.top_via() else {
+            return Ok(());
         };
+        match self.work.text.response_route(via)? {
+            Route::Port(port) => answer.port = port.into(),
+            Route::Symmetric(end) if self.work.text.byte(end) != b'=' => {
+                answer.fill_in_rport(end, self.work.peer)?;
+            }
+            Route::Symmetric(_) => {}
+        }
         barrier();
         Ok(())
     }

@@ -6,7 +6,7 @@ use super::lookup::Findings;
 use crate::key::KeyKind;
 use crate::machine::barrier;
 use crate::packet::{Direction, Packet};
-use crate::settings::ScreeningScope;
+use crate::settings::{Options, ScreeningScope};
 use crate::sip::Method;
 use crate::tables::{State, Table, Tables};
 use crate::verdict::{Action, Reason, Verdict};
@@ -22,12 +22,20 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.work.mode.screening_scope != ScreeningScope::NOBODY && self.has_heartbeat()
     }
 
+    /// XDP runs ahead of the firewall, so an answer may go to a source that the firewall drops.
+    #[inline(always)]
+    pub(super) fn may_answer(&self) -> bool {
+        !self.work.mode.options.contains(Options::ANSWER_NAMED_ONLY)
+            || self.work.findings.is_trusted_trunk()
+            || self.work.findings.intersects(Findings::ANSWERED | Findings::OWN_PHONE)
+    }
+
     #[inline(always)]
     pub(super) fn is_stranger(&mut self) -> bool {
         barrier();
         let known =
             Findings::ADMITTED | Findings::DIVERSION | Findings::REGISTERED | Findings::REPLACES;
-        if !self.is_screening() || self.work.findings.intersects(known) {
+        if !self.is_screening() || self.work.findings.intersects(known) || !self.may_answer() {
             return false;
         }
         self.work.mode.screening_scope == ScreeningScope::OUTSIDERS || !self.is_vouched_for()

@@ -3,12 +3,10 @@
 use super::Classifier;
 use super::lookup::Findings;
 use crate::key::KeyKind;
-use crate::machine::{barrier, repeat};
+use crate::machine::{barrier, for_each_bit, hide_from_optimiser};
 use crate::packet::Direction;
 use crate::reputation::Reputation;
-use crate::settings::MAX_RANGE_LENGTHS;
 use crate::tables::{Table, Tables};
-use core::ops::ControlFlow::{Break, Continue};
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Looks up the ranges that hold the peer, and what has been learned of its source.
@@ -17,22 +15,21 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.work.trunk = 0;
         // Lists and blocks are about incoming calls, so nothing outgoing is a hit.
         self.work.findings.set(Findings::REPEAT, direction == Direction::Out);
+        self.work.findings |= Findings::SOURCE_FOUND;
         let mut this = self.reborrow();
-        repeat(
+        for_each_bit(
             if direction == Direction::In { 3 } else { 0 },
-            MAX_RANGE_LENGTHS,
-            [0],
+            this.settings.patterns.range_places(this.work.peer),
             #[inline(always)]
-            move |[index]| {
+            move |place| {
                 let peer = this.work.peer;
-                let in_use = &this.settings.patterns.ranges[usize::from(peer.is_v4())];
-                if *index as u64 >= in_use.count || *index >= MAX_RANGE_LENGTHS {
-                    return Break(0);
+                let in_use = &this.settings.patterns.range_lengths[usize::from(peer.is_v4())];
+                let place = hide_from_optimiser(place);
+                if let (Some(mask), Some(&length)) =
+                    (in_use.masks.get(place), in_use.lengths.get(place))
+                {
+                    this.consult_list(KeyKind::Range { network: peer.masked(*mask), length });
                 }
-                let network = peer.masked(in_use.masks[*index]);
-                this.consult_list(KeyKind::Range { network, length: in_use.lengths[*index] });
-                *index += 1;
-                Continue(())
             },
         );
         barrier();

@@ -12,15 +12,13 @@ use crate::sip::{Header, Verstat};
 use crate::tables::{Table, Tables};
 use crate::verdict::Reason;
 
-const OWN_PHONE: Findings = Findings::REGISTERED.union(Findings::AUTHENTICATED);
-
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// A feed blocks none of the site's own phones.
     #[inline(always)]
     pub(super) fn reputation_block(&mut self) -> Option<Reason> {
         let (reputation, findings) = (self.work.reputation, self.work.findings);
         let is_in_feed = reputation.contains(Reputation::FEED_BLOCKS);
-        let reason = if is_in_feed && !findings.intersects(OWN_PHONE) {
+        let reason = if is_in_feed && !findings.intersects(Findings::OWN_PHONE) {
             Reason::FEED
         } else if reputation.contains(Reputation::REPORTED) && self.is_reported() {
             Reason::REPORTED
@@ -46,7 +44,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Leaves the grounds in the workspace, and says whether there are any.
     #[inline(always)]
     pub(super) fn is_suspect(&mut self) -> bool {
-        let passed = Findings::ADMITTED | Findings::DIVERSION | Findings::REPLACES | OWN_PHONE;
+        let passed =
+            Findings::ADMITTED | Findings::DIVERSION | Findings::REPLACES | Findings::OWN_PHONE;
         if self.work.findings.intersects(passed)
             || self.work.reputation.contains(Reputation::PASSED_CHALLENGE)
         {
@@ -91,16 +90,19 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn holds_suspect(&mut self) -> bool {
         self.work.mode.options.contains(Options::HOLD_SUSPECTS)
             && self.has_heartbeat()
+            && self.may_answer()
             && self.work.suspicion != Reputation::STRANGER
             && !self.is_to_trap()
     }
 
     #[inline(always)]
     fn is_to_trap(&mut self) -> bool {
-        self.settings.suspect_on.contains(Reputation::TRAP) && {
-            let key = self.key(KeyKind::Trap(self.work.call.callee));
-            self.tables.rule(key).is_some()
-        }
+        self.settings.options.contains(Options::HAS_TRAPS)
+            && self.settings.suspect_on.contains(Reputation::TRAP)
+            && {
+                let key = self.key(KeyKind::Trap(self.work.call.callee));
+                self.tables.rule(key).is_some()
+            }
     }
 
     /// It comes from inside, it was forwarded, or the site has itself rung this callee under this

@@ -2,6 +2,8 @@
 
 use super::lines::INLINE_STEPS;
 use super::text::{Overrun, Text};
+use super::via::received;
+use crate::address::Address;
 use crate::machine::{at_least_one, barrier};
 use crate::word::{Caseless, Word};
 use bytemuck::{Pod, Zeroable};
@@ -65,8 +67,12 @@ pub struct Answer<const N: usize> {
     line: Line,
     missing: Singles,
     tag: u64,
-    /// Where the first Via begins in the request, or zero.
+    /// Where the first Via begins in the request, or zero, and where it begins here.
     top_via: u64,
+    own_top_via: u64,
+    /// What is put into that Via.
+    insertion: [u8; 2 * BLOCK],
+    inserted: u64,
     /// Where the response goes.
     pub port: u64,
 }
@@ -131,7 +137,7 @@ impl<const N: usize> Answer<N> {
         self.line = match start.byte(0) | 0x20 {
             b'v' if named!("via") || named!("v") => {
                 if self.top_via == 0 {
-                    self.top_via = at as u64;
+                    (self.top_via, self.own_top_via) = (at as u64, self.length);
                 }
                 Line::COPIED
             }
@@ -156,6 +162,67 @@ impl<const N: usize> Answer<N> {
             }
         }
         self.grow(length as usize);
+    }
+
+    #[inline(always)]
+    #[expect(unsafe_code, reason = "a read may run from the window into the margin")]
+    fn block(&self, at: usize) -> [u64; BLOCK / Word::BYTES] {
+        // SAFETY: the window and the margin are the first `N + MARGIN` bytes of `self`, and the
+        // read ends before that.
+        unsafe { (&raw const *self).byte_add(at & (N - 1)).cast::<[u64; _]>().read_unaligned() }
+    }
+
+    #[inline(always)]
+    fn put_block(&mut self, at: usize, block: [u64; BLOCK / Word::BYTES]) {
+        block.into_iter().enumerate().for_each(|(place, word)| self.put(at, place, word));
+    }
+
+    /// Says where the request came from, after the `rport` that ends at the offset `end` of the request.
+    #[inline(always)]
+    pub fn fill_in_rport(&mut self, end: usize, source: Address) -> Result<(), Overrun> {
+        // From here on, the place in the response.
+        self.own_top_via = self.own_top_via.wrapping_add((end as u64).wrapping_sub(self.top_via));
+        let mut inserted: usize = 0;
+        received(
+            source,
+            self.port as u16,
+            #[inline(always)]
+            |piece, length| {
+                let at = inserted % BLOCK;
+                self.insertion[at..at + Word::BYTES].copy_from_slice(&piece.0.to_le_bytes());
+                inserted = inserted.wrapping_add(length);
+            },
+        );
+        self.inserted = inserted as u64;
+        barrier();
+        // The rest moves up a block at a time, from its end. Each block overwrites only moved text.
+        let blocks = self.length.wrapping_sub(self.own_top_via) as usize / BLOCK;
+        let (length, this) = (self.length(), &mut *self);
+        if length > N - 2 * BLOCK {
+            return Err(Overrun);
+        }
+        Text::<N>::repeat(
+            6,
+            [blocks],
+            #[inline(always)]
+            move |[left]| {
+                let from = (this.own_top_via as usize).wrapping_add(left.wrapping_mul(BLOCK));
+                this.put_block(from.wrapping_add(this.inserted as usize), this.block(from));
+                let is_last = *left == 0;
+                *left = left.wrapping_sub(1);
+                if is_last { Break(0) } else { Continue(()) }
+            },
+        )?;
+        barrier();
+        let after = self.own_top_via.wrapping_add(self.inserted) as usize;
+        let rest = self.block(after);
+        for place in 0..BLOCK / Word::BYTES {
+            let word = u64::from_ne_bytes(self.insertion.as_chunks().0[place]);
+            self.put(self.own_top_via as usize, place, word);
+        }
+        self.put_block(after, rest);
+        self.grow(self.inserted as usize);
+        Ok(())
     }
 
     /// Pads the response with zeros to a whole [`BLOCK`].

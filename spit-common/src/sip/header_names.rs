@@ -1,6 +1,5 @@
 //! Tells a header by its name, from a table and with no branch for each name.
 
-use super::text::Text;
 use crate::word::{Caseless, Word};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -116,14 +115,10 @@ impl Name {
     pub const fn has_colon_within(&self, start: Word) -> bool {
         self.with_colon.begins(start)
     }
-}
 
-impl<const N: usize> Text<N> {
-    /// Whether the line at `at` goes on as `name` does after its first word.
+    /// Whether a line's second and third word are this name's too.
     #[inline(always)]
-    pub(super) fn has_rest_of(&self, name: &Name, at: usize) -> bool {
-        name.rest[0].difference(self.word_after(at, 1))
-            | name.rest[1].difference(self.word_after(at, 2))
-            == 0
+    pub const fn goes_on_with(&self, rest: [Word; 2]) -> bool {
+        self.rest[0].difference(rest[0]) | self.rest[1].difference(rest[1]) == 0
     }
 }

@@ -70,6 +70,11 @@ impl Headers {
     }
 
     #[inline(always)]
+    pub const fn has_any(&self, wanted: Wanted) -> bool {
+        wanted.0 & self.found != 0
+    }
+
+    #[inline(always)]
     pub const fn has(&self, header: Header) -> bool {
         self.found >> header as u64 & 1 != 0
     }
@@ -83,6 +88,12 @@ impl Headers {
     #[inline(always)]
     pub const fn has_assertions(&self) -> bool {
         self.assertions != 0
+    }
+
+    /// Whether more than one line does.
+    #[inline(always)]
+    pub const fn has_several_assertions(&self) -> bool {
+        self.assertions > 1
     }
 
     /// Whether the scan stopped before the last header because it had all that it wanted.
@@ -99,21 +110,45 @@ impl Headers {
             .then(|| (self.asserted_in[place - FIRST_ASSERTION], self.values[place]))
     }
 
+    /// Begins a scan at `start`, in the start line.
+    #[inline(always)]
+    pub(super) fn begin(&mut self, start: u64, wanted: Wanted) {
+        (self.found, self.unfinished, self.missing) = (1 << Header::Start as u64, 0, wanted);
+        (self.current, self.assertions, self.stopped_at) = (Header::Start as u64, 0, 0);
+        self.values[Header::Start as usize].start = start;
+    }
+
+    /// The header in hand goes at least as far as this line feed.
+    #[inline(always)]
+    pub(super) const fn end_line(&mut self, line_feed: usize) {
+        self.values[self.current as usize % PLACES].end = line_feed as u64;
+    }
+
+    /// Goes on to the header after this line feed, unless all that are wanted have been found.
+    #[inline(always)]
+    pub(super) const fn begin_header(&mut self, line_feed: usize) -> bool {
+        if self.missing.0 == 0 {
+            self.stopped_at = line_feed as u64;
+            return false;
+        }
+        self.current = Header::Other as u64;
+        true
+    }
+
     /// The first of each header counts, but for History-Info and the assertions.
     #[inline(always)]
-    fn note(&mut self, name: &Name, colon: usize) {
-        let mut place = name.header;
+    pub(super) fn note(&mut self, mut place: usize, bit: u64, colon: usize) {
         if place > Header::Other as usize {
             let index = self.assertions as usize;
             let Some(header) = self.asserted_in.get_mut(hide_from_optimiser(index)) else {
                 return;
             };
-            (*header, place) = (name.header as u64, hide_from_verifier(FIRST_ASSERTION + index));
+            (*header, place) = (place as u64, hide_from_verifier(FIRST_ASSERTION + index));
             self.assertions += 1;
             self.found |= 1 << (place & 63);
-        } else if self.found & name.bit & !(1 << Header::HistoryInfo as u64) == 0 {
-            self.found |= name.bit;
-            self.missing.0 &= !name.bit;
+        } else if self.found & bit & !(1 << Header::HistoryInfo as u64) == 0 {
+            self.found |= bit;
+            self.missing.0 &= !bit;
         } else {
             return;
         }
@@ -145,10 +180,7 @@ impl<const N: usize> Text<N> {
 
     #[inline(always)]
     fn scan_within(&self, inline: usize, start: u64, wanted: Wanted, headers: &mut Headers) {
-        (headers.found, headers.unfinished, headers.missing) =
-            (1 << Header::Start as u64, 0, wanted);
-        (headers.current, headers.assertions) = (Header::Start as u64, 0);
-        headers.values[Header::Start as usize].start = start;
+        headers.begin(start, wanted);
         self.scan_from(start, inline, headers);
     }
 
@@ -185,7 +217,7 @@ impl<const N: usize> Text<N> {
         let Some(start) = self.next_line(at, |_, _, _| {}) else {
             return Continue(());
         };
-        headers.values[headers.current as usize % PLACES].end = at.wrapping_sub(1) as u64;
+        headers.end_line(at.wrapping_sub(1));
         if *at >= self.length() {
             return Break(if self.is_partial() { CUT_SHORT } else { WHOLE });
         }
@@ -193,17 +225,15 @@ impl<const N: usize> Text<N> {
         if first <= b' ' {
             return if first == b'\r' || first == b'\n' { Break(WHOLE) } else { Continue(()) };
         }
-        if headers.missing.0 == 0 {
-            headers.stopped_at = at.wrapping_sub(1) as u64;
+        if !headers.begin_header(at.wrapping_sub(1)) {
             return Break(WHOLE);
         }
-        headers.current = Header::Other as u64;
         let Some(name) = Name::beginning(start) else {
             return Continue(());
         };
         let mut colon = at.wrapping_add(name.length);
         if !name.has_colon_within(start) {
-            if !self.has_rest_of(name, *at) {
+            if !name.goes_on_with([self.word_after(*at, 1), self.word_after(*at, 2)]) {
                 return Continue(());
             }
             let Some(found) = self.colon(colon) else {
@@ -214,7 +244,7 @@ impl<const N: usize> Text<N> {
             }
             colon = found;
         }
-        headers.note(name, colon);
+        headers.note(name.header, name.bit, colon);
         Continue(())
     }
 

@@ -5,8 +5,10 @@
 //! the first counts.
 
 mod answer;
+mod attestation;
 mod header_names;
 mod headers;
+mod in_place;
 mod lines;
 mod name_addr;
 mod parameters;
@@ -20,7 +22,9 @@ mod via;
 pub use answer::{Answer, BLOCK, Template};
 pub use header_names::Header;
 pub use headers::{Headers, Wanted};
+pub use in_place::{InPlace, PlainNumber};
 pub use parameters::Verstat;
 pub use party::{Party, Traits};
 pub use start_line::{Method, StartLine};
 pub use text::{HOST_WINDOW, KERNEL_WINDOW, Overrun, Span, Text};
+pub use via::Route;

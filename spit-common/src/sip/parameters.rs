@@ -3,7 +3,7 @@
 use super::text::{Overrun, Span, Text, has};
 use crate::key::Secret;
 use crate::machine::hide_from_verifier;
-use crate::word::Word;
+use crate::word::{Caseless, Word};
 use core::ops::ControlFlow::{Break, Continue};
 
 codes! {
@@ -23,6 +23,28 @@ codes! {
     }
 }
 
+impl Verstat {
+    /// By the first words of the parameter's value.
+    #[inline(always)]
+    pub(super) fn named([first, second, third]: [Word; 3]) -> Self {
+        macro_rules! is {
+            ($name:literal) => {
+                const { Caseless::new($name, 0) }.difference(first)
+                    | const { Caseless::new($name, 8) }.difference(second)
+                    | const { Caseless::new($name, 16) }.difference(third)
+                    == 0
+            };
+        }
+        match () {
+            () if is!("tn-validation-passed-b") => Self::PASSED_B,
+            () if is!("tn-validation-passed-c") => Self::PASSED_C,
+            () if is!("tn-validation-passed") => Self::PASSED,
+            () if is!("tn-validation-failed") => Self::FAILED,
+            () => Self::UNVERIFIED,
+        }
+    }
+}
+
 impl<const N: usize> Text<N> {
     /// The hash of a Call-ID, or zero if it is empty.
     #[inline(always)]
@@ -34,14 +56,10 @@ impl<const N: usize> Text<N> {
     #[inline(always)]
     pub fn verstat(&self, uri_and_parameters: Span) -> Verstat {
         let named = move |equals: usize| has!(self, equals.wrapping_sub(8), ";verstat");
-        match self.find_value(uri_and_parameters, named) {
-            None => Verstat::ABSENT,
-            Some(at) if has!(self, at, "tn-validation-passed-b") => Verstat::PASSED_B,
-            Some(at) if has!(self, at, "tn-validation-passed-c") => Verstat::PASSED_C,
-            Some(at) if has!(self, at, "tn-validation-passed") => Verstat::PASSED,
-            Some(at) if has!(self, at, "tn-validation-failed") => Verstat::FAILED,
-            Some(_) => Verstat::UNVERIFIED,
-        }
+        let value = self.find_value(uri_and_parameters, named);
+        value.map_or(Verstat::ABSENT, |at| {
+            Verstat::named([0, 1, 2].map(|words| self.word_after(at, words)))
+        })
     }
 
     /// The hash of the Call-ID in a Replaces value (RFC 3891).

@@ -1,5 +1,6 @@
 //! What a URI names.
 
+use super::in_place::PlainNumber;
 use super::text::Span;
 use crate::identity::{Identity, Name};
 use crate::key::Secret;
@@ -18,13 +19,14 @@ pub struct Party {
     /// at any host.
     pub dialled: Identity,
     pub traits: Traits,
+    /// Of a number, it is found only for a caller, and only if a domain is listed.
+    pub(crate) host: Span,
     /// From the user part on, or empty if the URI has no host.
     pub(super) address: Span,
     /// The reader's state, out of the verifier's sight.
     pub(super) digits: Digits,
     pub(super) lead: u64,
     pub(super) after_digits: u64,
-    pub(super) host: Span,
     pub(super) user_length: u64,
 }
 
@@ -90,6 +92,23 @@ impl Party {
         self.dialled = Identity::NONE;
         self.traits = Traits::WITHHELD;
         self.address = Span::new(0, 0);
+    }
+
+    #[inline(always)]
+    pub const fn set_number(&mut self, number: &PlainNumber) {
+        (self.name.identity, self.dialled) = (number.identity, number.identity);
+        (self.traits, self.host) = (Traits::empty(), number.host);
+    }
+
+    /// A number has no text, which is most of a party's size.
+    #[inline(always)]
+    pub const fn copy_from(&mut self, other: &Self) {
+        if other.identity().is_named() {
+            *self = *other;
+        } else {
+            (self.name.identity, self.dialled) = (other.identity(), other.dialled);
+            (self.traits, self.host, self.address) = (other.traits, other.host, other.address);
+        }
     }
 
     /// Makes this the named party whose [`Name::text`] is `text`.

@@ -14,8 +14,6 @@ pub const HOST_WINDOW: usize = 65536;
 /// The steps that the kernel takes in any one loop. A message that needs more is left to the daemon.
 const KERNEL_STEPS: usize = 256;
 
-/// The bytes that are searched with no loop.
-const STEP: usize = 48;
 /// Room for the longest read that starts at the last offset.
 const MARGIN: usize = 128;
 
@@ -75,6 +73,9 @@ macro_rules! has {
 pub(crate) use has;
 
 impl<const N: usize> Text<N> {
+    /// The bytes that are searched with no loop.
+    pub(super) const STEP: usize = 48;
+
     /// Takes steps until one breaks. The kernel takes the first `inline` of them without a call.
     #[inline(always)]
     pub(crate) fn repeat<const W: usize>(
@@ -101,6 +102,16 @@ impl<const N: usize> Text<N> {
         // The search for a line's end stops here, and needs no check of its own.
         self.window[kept] = b'\n';
         if kept == 0 { Some(()) } else { copy(&mut self.window[..at_least_one(kept, N)]) }
+    }
+
+    /// Takes a part of a message that is otherwise read in place.
+    #[inline(always)]
+    #[expect(unsafe_code, reason = "a write may run from the window into the margin")]
+    pub(super) fn put<const BYTES: usize>(&mut self, at: usize, part: &[u8; BYTES]) {
+        const { assert!(BYTES <= MARGIN) };
+        // SAFETY: the window and the margin are the first `N + MARGIN` bytes of `self`, and the
+        // write ends before that.
+        unsafe { (&raw mut *self).byte_add(at & (N - 1)).cast::<[u8; BYTES]>().write(*part) };
     }
 
     /// Takes a whole message.
@@ -152,10 +163,10 @@ impl<const N: usize> Text<N> {
         Word(u64::from_le(word))
     }
 
-    /// The next byte that passes `test`, within one [`STEP`] of `at`.
+    /// The next byte that passes `test`, within one [`Self::STEP`] of `at`.
     #[inline(always)]
     pub(crate) fn next(&self, at: usize, test: impl Fn(Word) -> Hits) -> Option<usize> {
-        for words in 0..STEP / Word::BYTES {
+        for words in 0..Self::STEP / Word::BYTES {
             if let Some(index) = test(self.word_after(at, words)).first() {
                 return Some(at.wrapping_add(words * Word::BYTES + index));
             }
@@ -221,7 +232,7 @@ impl<const N: usize> Text<N> {
         const { assert!(usize::BITS == 64, "a hash is kept in a usize") };
         // The first words need no loop, and their factors are at constant offsets.
         let mut state: [usize; 2] = [0, 0];
-        for index in 0..STEP / Word::BYTES {
+        for index in 0..Self::STEP / Word::BYTES {
             if let Break(sum) = hash_step(secret, self.word_after(at, index), &stop, &mut state) {
                 return Ok(hide_from_verifier(sum) as u64);
             }
@@ -241,7 +252,7 @@ impl<const N: usize> Text<N> {
 
 /// Adds a word to a hash, or ends the hash at the first byte that passes `stop`.
 #[inline(always)]
-fn hash_step(
+pub(super) fn hash_step(
     secret: &Secret,
     word: Word,
     stop: &impl Fn(Word) -> Hits,

@@ -4,8 +4,9 @@ use super::party::{Party, Traits};
 use super::text::{Overrun, Span, Text, has};
 use crate::identity::{Identity, Name};
 use crate::key::Secret;
-use crate::machine::{barrier, repeat};
+use crate::machine::{barrier, hide_from_verifier, repeat};
 use crate::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS};
+use crate::patterns::MAX_DOMAIN;
 use crate::word::{Hits, Word};
 use core::ops::ControlFlow::{self, Break, Continue};
 
@@ -22,6 +23,18 @@ fn uri_end(word: Word) -> Hits {
 #[inline(always)]
 fn colon_or_semicolon(word: Word) -> Hits {
     Word(word.0 | 0x0101_0101_0101_0101).equal(b';')
+}
+
+/// Eight to fifteen digits, the first four of them, and the byte that follows.
+#[inline(always)]
+pub(super) fn public_digits(first: Word, second: Word) -> Option<(Digits, u64, u8)> {
+    if first.not_digit().first().is_some() {
+        return None;
+    }
+    let (start, count) = (first.nibbles(8), second.not_digit().first()?);
+    let rest = Digits { nibbles: second.nibbles(count), count: count as u64 };
+    let start = Digits { nibbles: start, count: 8 };
+    Some((start.then(rest), start.first(DialPlan::LEAD_DIGITS).nibbles, second.byte(count)))
 }
 
 impl<const N: usize> Text<N> {
@@ -95,15 +108,9 @@ impl<const N: usize> Text<N> {
             at = at.wrapping_add(1);
         }
         // Nearly every public number is eight to fifteen digits and then the `@`.
-        let (first, second) = (self.word(at), self.word_after(at, 1));
-        if first.not_digit().first().is_none()
-            && let Some(count) = second.not_digit().first()
-            && second.byte(count) == b'@'
-        {
-            let rest = Digits { nibbles: second.nibbles(count), count: count as u64 };
-            party.digits = Digits { nibbles: first.nibbles(8), count: 8 }.then(rest);
-            party.lead = first.nibbles(DialPlan::LEAD_DIGITS as usize);
-            party.after_digits = at.wrapping_add(Word::BYTES + count) as u64;
+        if let Some((digits, lead, b'@')) = public_digits(self.word(at), self.word_after(at, 1)) {
+            (party.digits, party.lead) = (digits, lead);
+            party.after_digits = at.wrapping_add(digits.count as usize) as u64;
             return Ok(true);
         }
         party.digits = Digits::default();
@@ -238,6 +245,27 @@ impl<const N: usize> Text<N> {
             (b'.', _) if last > start => Span::new(start, last.wrapping_sub(1)),
             _ => Span::new(start, last),
         })
+    }
+
+    /// The last `length` bytes of a host as [`Secret::domain`] hashes them, if they are the host or a
+    /// parent domain.
+    #[inline(always)]
+    pub fn domain(&self, secret: &Secret, host: Span, length: usize) -> Option<u64> {
+        let before = host.end().wrapping_sub(host.start()).checked_sub(length)?;
+        let at = host.start().wrapping_add(before);
+        if before != 0 && self.byte(at.wrapping_sub(1)) != b'.' {
+            return None;
+        }
+        let (mut sum, mut left): (u64, usize) = (0, hide_from_verifier(length));
+        for index in 0..MAX_DOMAIN.div_ceil(Word::BYTES) {
+            let word = self.word_after(at, index).lowercase();
+            if left <= Word::BYTES {
+                sum = sum.wrapping_add(secret.text(index, word.head(left).0));
+                break;
+            }
+            (sum, left) = (sum.wrapping_add(secret.text(index, word.0)), left - Word::BYTES);
+        }
+        Some(hide_from_verifier(sum as usize) as u64)
     }
 
     #[inline(always)]

@@ -1,48 +1,100 @@
-//! Where a response is to be sent.
+//! Where a response is to be sent, and what it tells the sender of its own address.
 
 use super::text::{Overrun, Text, has};
-use crate::machine::hide_from_verifier;
+use crate::address::Address;
+use crate::machine::{barrier, hide_from_verifier};
 use crate::word::Word;
 use core::ops::ControlFlow::{Break, Continue};
 
 const DEFAULT_PORT: u16 = 5060;
 
+/// What a Via asks for.
+pub enum Route {
+    /// The port that it names (RFC 3261, 18.2.2).
+    Port(u16),
+    /// The request's source port (RFC 3581). The offset is that after `rport`.
+    Symmetric(usize),
+}
+
+/// A 16-bit number in decimal, and the length of that.
+#[inline(always)]
+fn decimal(number: u16, most_digits: usize) -> (Word, usize) {
+    let (mut rest, mut text, mut length) = (u64::from(number), 0, 0);
+    for place in 0..most_digits {
+        // All ones if this digit is written. A branch would double the verifier's work.
+        let is_shown =
+            if place == 0 { u64::MAX } else { (rest.wrapping_neg() >> 63).wrapping_neg() };
+        let tens = (rest * 0xcccd) >> 19;
+        text = text << (8 & is_shown) | (rest.wrapping_sub(10 * tens) | 0x30) & is_shown;
+        (rest, length) = (tens, length + (1 & is_shown) as usize);
+    }
+    (Word(text), length)
+}
+
+/// Gives `write` what follows `rport` in a response (RFC 3581, section 4), in pieces with their lengths.
+#[inline(always)]
+pub(super) fn received(source: Address, port: u16, mut write: impl FnMut(Word, usize)) {
+    let (digits, length) = decimal(port, 5);
+    write(Word(digits.0 << 8 | u64::from(b'=')), length + 1);
+    write(const { Word::of(";receive") }, 8);
+    write(const { Word::of("d") }, 1);
+    if source.is_v4() {
+        for (place, byte) in (source.low as u32).to_be_bytes().into_iter().enumerate() {
+            let (digits, length) = decimal(byte.into(), 3);
+            write(
+                Word(digits.0 << 8 | u64::from(if place == 0 { b'=' } else { b'.' })),
+                length + 1,
+            );
+        }
+        return;
+    }
+    for place in 0..8 {
+        let group = [source.high, source.low][place / 4] >> (48 - 16 * (place % 4));
+        let nibbles = (0..4).fold(0, |all, digit| all << 8 | group >> (4 * digit) & 0xf);
+        let letters = (nibbles + 0x0606_0606) >> 4 & 0x0101_0101;
+        let digits = nibbles + 0x3030_3030 + letters * u64::from(b'a' - b'9' - 1);
+        write(Word(digits << 8 | u64::from(if place == 0 { b'=' } else { b':' })), 5);
+    }
+}
+
 impl<const N: usize> Text<N> {
-    /// The port that the Via at `via` names (RFC 3261, 18.2.2), or `source` if it has `rport` (RFC 3581).
+    /// Reads the Via that begins at `via`.
     #[inline(always)]
-    pub fn response_port(&self, via: usize, source: u16) -> Result<u16, Overrun> {
+    pub fn response_route(&self, via: usize) -> Result<Route, Overrun> {
         let delimiter = |word: Word| word.equal(b';') | word.equal(b',') | word.equal(b'\n');
         let is_usual = has!(self, via, "via: sip/2.0/udp");
         let host = hide_from_verifier(via.wrapping_add(if is_usual { 16 } else { 0 }));
-        let at: usize = match self.next(host, delimiter) {
+        let host_end: usize = match self.next(host, delimiter) {
             Some(at) => hide_from_verifier(at),
             None => self.find(host, self.length(), 0, delimiter)?,
         };
-        let named = self.port_before(at);
-        if named == source {
-            return Ok(source);
-        }
-        let symmetric: usize = Self::repeat(
-            0,
-            [at],
+        let rport_end: usize = Self::repeat(
+            2,
+            [host_end],
             #[inline(always)]
             move |[at]| {
-                let word = self.word(*at);
-                let Some(index) = delimiter(word).first() else {
-                    *at = at.wrapping_add(Word::BYTES);
+                let Some(found) = self.next(*at, delimiter) else {
+                    *at = at.wrapping_add(Self::STEP);
                     return Continue(());
                 };
-                *at = at.wrapping_add(index + 1);
-                if word.byte(index) != b';' {
-                    Break(false.into())
-                } else if has!(self, *at, "rport") || has!(self, *at, " rport") {
-                    Break(true.into())
+                *at = hide_from_verifier(found.wrapping_add(1));
+                barrier();
+                let name = at.wrapping_add(usize::from(self.byte(*at) == b' '));
+                let end = name.wrapping_add("rport".len());
+                if self.byte(at.wrapping_sub(1)) != b';' {
+                    Break(0)
+                } else if has!(self, name, "rport") && self.byte(end) < b'A' {
+                    Break(end)
                 } else {
                     Continue(())
                 }
             },
         )?;
-        Ok(if symmetric != 0 { source } else { named })
+        Ok(if rport_end == 0 {
+            Route::Port(self.port_before(host_end))
+        } else {
+            Route::Symmetric(rport_end)
+        })
     }
 
     /// The port of a host that ends at `end`, or one blank before it.

@@ -2,12 +2,14 @@
 
 mod bucket;
 mod counters;
+mod hits;
 mod rule;
 mod source;
 
 pub use crate::call::{Call, CallFlags, State};
 pub use bucket::{Bucket, WAYS};
 pub use counters::Counters;
+pub use hits::{PendingHits, ProcessorHits};
 pub use rule::{FilterBits, Role, Rule, RuleBucket};
 pub use source::{RateLimiter, Source, Standing};
 
@@ -38,6 +40,10 @@ pub trait Table<T> {
 
     /// The entry for `key`, zeroed if it is new, and kept until at least `until`.
     fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>>;
+
+    /// Starts to fetch a key's place from memory.
+    #[inline(always)]
+    fn prefetch(&mut self, _key: Key) {}
 }
 
 /// Everything that outlives a packet.
@@ -47,6 +53,14 @@ pub trait Tables {
 
     /// Rules are never evicted.
     fn rule(&mut self, key: Key) -> Option<&mut Rule>;
+    #[inline(always)]
+    fn prefetch_rule(&mut self, _key: Key) {}
+    /// Counts a call that a rule has blocked.
+    #[inline(always)]
+    fn count_block(_key: Key, rule: &mut Rule) {
+        crate::machine::increment(&mut rule.block_hits);
+    }
+
     fn calls(&mut self) -> &mut impl Table<Call>;
     fn counters(&mut self) -> &mut impl Table<Counters>;
     fn sources(&mut self) -> &mut impl Table<Source>;

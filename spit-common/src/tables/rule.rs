@@ -23,6 +23,8 @@ flags! {
         const EMERGENCY_ELSEWHERE = 64;
         /// A feed allows it, which counts unless the operator blocks it.
         const FEED_ALLOWS = 128;
+        /// The operator has named it as a source that may be answered.
+        const ANSWERED = 256;
     }
 }
 
@@ -64,7 +66,7 @@ impl FilterBits {
 }
 
 /// A few rules in an array map, which is read with no helper call. A rule that finds its bucket full
-/// goes into the hash map behind, so a short list lives here whole.
+/// goes into the hash map behind.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct RuleBucket {
@@ -74,8 +76,6 @@ pub struct RuleBucket {
 }
 
 impl RuleBucket {
-    pub const COUNT: u32 = 4096;
-
     #[inline(always)]
     pub fn place(&self, key: Key) -> Option<usize> {
         self.keys.iter().position(|held| *held == key).map(|way| hide_from_verifier(way) % WAYS)

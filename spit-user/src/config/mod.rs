@@ -112,6 +112,8 @@ pub struct Config {
     pub redress_url: Option<String>,
     pub divert_to: Option<String>,
     pub answers_per_second: u32,
+    #[serde(deserialize_with = "one_or_many")]
+    pub answer_only: Vec<Network>,
     pub strangers: Strangers,
     pub screening: Screening,
     pub call_me_back: CallMeBack,
@@ -143,6 +145,7 @@ pub struct Config {
     pub group: Option<String>,
     pub stay_attached: bool,
     pub log_format: LogFormat,
+    pub call_history: bool,
     pub http: Option<values::Listen>,
     pub hep: Option<Hep>,
     #[serde(deserialize_with = "one_or_many")]
@@ -202,6 +205,7 @@ impl Default for Config {
             redress_url: None,
             divert_to: None,
             answers_per_second: 10_000,
+            answer_only: Vec::new(),
             strangers: Strangers::Pass,
             screening: Screening::default(),
             call_me_back: CallMeBack::default(),
@@ -225,6 +229,7 @@ impl Default for Config {
             group: None,
             stay_attached: false,
             log_format: LogFormat::Text,
+            call_history: true,
             http: None,
             hep: None,
             redis: Vec::new(),

@@ -23,6 +23,7 @@ use tracing::{error, warn};
 /// After this many events, or copies, the loop looks at its other work.
 const EVENT_BATCH: usize = 4096;
 const COPY_BATCH: usize = 512;
+const CATCH_UP_BATCHES: usize = 16;
 
 impl Daemon {
     /// Says whether more may be waiting.
@@ -194,8 +195,10 @@ impl Daemon {
     }
 
     pub(super) fn serve(&mut self, request: Request) -> Result<ControlReply> {
-        self.read_events();
+        // A count must hold the whole of a burst of calls that has just ended.
+        (0..CATCH_UP_BATCHES).all(|_| self.read_events());
         let (core, now) = (&mut self.core, self.kernel.now());
+        core.maps.rules.collect_hits()?;
         Ok(ControlReply::Value(match request {
             Request::Status => to_value(self.queries().status()?),
             Request::Top { count } => to_value(self.queries().top(count)),
@@ -271,6 +274,7 @@ impl Daemon {
             ),
             None => {}
         }
+        core.maps.rules.collect_hits()?;
         detection.engine.advance(now);
         detection.carry_out_decisions(core);
         self.trunk_dns.refresh(&core.config, Instant::now());

@@ -18,8 +18,10 @@ use crate::daemon::slow_path::SlowPath;
 use crate::dataplane::host::HostRules;
 use crate::dataplane::kernel::{Kernel, Pins, interface_index};
 use crate::dataplane::rules::Rules;
+use crate::model::lists::List;
 use crate::model::naming::{Reader, random_secret};
 use crate::state::fleet::Link;
+use crate::state::store::feed_copy::FeedCopy;
 use crate::state::store::{Store, baseline};
 use crate::text::input::Input;
 use crate::text::time_of;
@@ -62,6 +64,14 @@ fn open_pins(config: &Config, store: &mut Store) -> Result<(Option<Pins>, bool)>
     Ok((Some(pins), is_enforcing))
 }
 
+/// About how many entries the lists and the feeds have.
+fn known_entries(config: &Config, store: &mut Store) -> Result<u32> {
+    let copies = config.feed.iter().filter_map(|feed| FeedCopy::load(config, feed).ok()?);
+    let fed: usize = copies.map(|copy| copy.entries.len()).sum();
+    let listed = store.length(List::Block)? + store.length(List::Allow)?;
+    Ok((listed + fed as u64).try_into().unwrap_or(u32::MAX))
+}
+
 /// Fills the kernel's rules from the store.
 fn restore(
     core: &mut Core,
@@ -91,7 +101,8 @@ impl Daemon {
         config.resolved = store.resolved()?;
         let (pins, took_over) = open_pins(&config, &mut store)?;
         let mut sharing = Sharing::new(&config)?;
-        let (kernel, maps) = Kernel::load(&config, store.secret, pins)?;
+        let entries = known_entries(&config, &mut store)?;
+        let (kernel, maps) = Kernel::load(&config, store.secret, entries, pins)?;
         let give_up = |kernel: Kernel, error: Error| {
             if took_over { Err(error) } else { kernel.remove().and(Err(error)) }
         };

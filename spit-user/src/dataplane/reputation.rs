@@ -47,7 +47,7 @@ impl Listing {
 pub struct ReputationTable {
     /// In the order of their keys.
     pub listings: Vec<(Key, Listing)>,
-    /// One pattern of each shape.
+    /// The prefixes, ranges and domains.
     shapes: Vec<Pattern>,
     /// The complaints that were too old to count.
     pub faded: u64,
@@ -61,18 +61,15 @@ fn weight(complained: Option<Time>, now: Time) -> f32 {
 
 impl ReputationTable {
     pub fn new(lists: Vec<(FeedKind, Vec<Dated>)>, secret: &Secret, now: Time) -> Self {
-        let (mut table, mut shapes) = (Self::default(), HashMap::new());
+        let mut table = Self::default();
         let mut listings: HashMap<Key, Listing> = HashMap::new();
         let mut list = |pattern: Pattern, reputation: Reputation| {
             let listing = listings.entry(pattern.key(secret)).or_default();
             listing.reputation |= reputation;
             listing.is_allowed |= reputation.is_empty();
-            let size = match &pattern {
-                Pattern::Prefix(digits) => (digits.digits(), false),
-                Pattern::Range(range) => (range.prefix_len().into(), range.addr().is_ipv4()),
-                _ => (0, false),
-            };
-            shapes.entry((std::mem::discriminant(&pattern), size)).or_insert(pattern);
+            if !matches!(pattern, Pattern::Number(_) | Pattern::Name(..)) {
+                table.shapes.push(pattern);
+            }
         };
         let mut complained: HashMap<Identity, f32> = HashMap::new();
         for (kind, entries) in lists {
@@ -107,8 +104,7 @@ impl ReputationTable {
                 list(Pattern::Prefix(block), Reputation::WEAK_ATTESTATION);
             }
         }
-        (table.listings, table.shapes) =
-            (listings.into_iter().collect(), shapes.into_values().collect());
+        table.listings = listings.into_iter().collect();
         table.listings.sort_unstable_by_key(|(key, _)| *key);
         table
     }

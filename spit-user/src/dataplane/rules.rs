@@ -13,8 +13,9 @@ use hashbrown::HashSet;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::key::{Key, KeyKind};
+use spit_common::patterns::{MAX_RANGE_LENGTHS, Patterns, RangeLengths};
 use spit_common::reputation::Reputation;
-use spit_common::settings::{MAX_RANGE_LENGTHS, Options, Patterns, Ports, Settings};
+use spit_common::settings::{Options, Ports, Settings};
 use spit_common::tables::{Role, Rule};
 use spit_common::time::Time;
 use spit_detect::{Detectors, Subject, Suspect};
@@ -30,22 +31,42 @@ pub const fn key_kind(subject: Subject) -> KeyKind {
     }
 }
 
-/// Tells the classifier to look for entries of this one's shape.
-pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
-    match pattern {
-        Pattern::Number(_) | Pattern::Name(..) => {}
-        Pattern::Prefix(digits) => patterns.prefix_lengths |= 1 << digits.digits(),
-        Pattern::Domain(_) => patterns.domains = 1,
-        Pattern::Range(range) => ensure!(
-            patterns.ranges[usize::from(range.addr().is_ipv4())].add(Pattern::range_length(range)),
+/// Refuses a range for whose length there is no room.
+pub fn check_shape(lengths: &mut [RangeLengths; 2], pattern: &Pattern) -> Result<()> {
+    if let Pattern::Range(range) = pattern {
+        ensure!(
+            lengths[usize::from(range.addr().is_ipv4())]
+                .add(Pattern::range_length(range))
+                .is_some(),
             "{range} needs one prefix length more than the {MAX_RANGE_LENGTHS} that IPv6 ranges may have"
-        ),
+        );
     }
     Ok(())
 }
 
-/// What a config says of a key, with the number of its trunk if it is a range.
-type Grant = (Key, Role, Reputation, u32);
+/// Tells the classifier to look for an entry, unless it is one that is always looked for.
+pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
+    check_shape(&mut patterns.range_lengths, pattern)?;
+    match pattern {
+        Pattern::Number(_) | Pattern::Name(..) => {}
+        Pattern::Prefix(digits) => patterns.add_prefix(*digits),
+        Pattern::Domain(name) => patterns.add_domain(name.as_bytes()),
+        Pattern::Range(range) => {
+            patterns.add_range(range.network().into(), Pattern::range_length(range));
+        }
+    }
+    Ok(())
+}
+
+/// What a config says of a key.
+#[derive(Clone, Copy, Default)]
+struct Grant {
+    key: Key,
+    role: Role,
+    reputation: Reputation,
+    /// Of a range, the number of its trunk.
+    trunk: u32,
+}
 
 pub fn feedback_watch(config: &Config, reader: &mut Reader) -> Result<FeedbackWatch> {
     let mut watch = FeedbackWatch::default();
@@ -68,12 +89,13 @@ fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
     for (range, number) in config.trunks()?.ranges() {
         let range = Pattern::Range(range);
         admit_shape(&mut settings.patterns, &range)?;
-        grants.push((
-            range.key(&settings.secret),
-            Role::DECLARED_TRUNK,
-            Reputation::empty(),
-            number,
-        ));
+        let key = range.key(&settings.secret);
+        grants.push(Grant { key, role: Role::DECLARED_TRUNK, trunk: number, ..Grant::default() });
+    }
+    for source in config.answer_only.iter().map(|network| Pattern::Range(network.0.trunc())) {
+        admit_shape(&mut settings.patterns, &source)?;
+        let key = source.key(&settings.secret);
+        grants.push(Grant { key, role: Role::ANSWERED, ..Grant::default() });
     }
     for text in &config.own_numbers {
         for own in entry::read(text, &mut reader, Lengths::Checked).context("own-numbers")? {
@@ -82,19 +104,17 @@ fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
                 "own-numbers: {own} is not a number"
             );
             admit_shape(&mut settings.patterns, &own)?;
-            grants.push((own.key(&settings.secret), Role::empty(), Reputation::OWN_NUMBER, 0));
+            let key = own.key(&settings.secret);
+            grants.push(Grant { key, reputation: Reputation::OWN_NUMBER, ..Grant::default() });
         }
     }
     for trap in feedback_watch(config, &mut reader)?.traps {
-        grants.push((settings.secret.key(KeyKind::Trap(trap)), Role::empty(), Reputation::TRAP, 0));
+        let key = settings.secret.key(KeyKind::Trap(trap));
+        grants.push(Grant { key, reputation: Reputation::TRAP, ..Grant::default() });
     }
     let mut grant = |dialled: Identity, role: Role| {
-        grants.push((
-            settings.secret.key(KeyKind::Destination(dialled)),
-            role,
-            Reputation::empty(),
-            0,
-        ));
+        let key = settings.secret.key(KeyKind::Destination(dialled));
+        grants.push(Grant { key, role, ..Grant::default() });
     };
     let divert_to = config.divert_to.clone().filter(|_| config.diverts());
     let declined: Option<String> = config.call_me_back.voicemail.as_ref().map(ToString::to_string);
@@ -128,11 +148,13 @@ fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
 /// Writes the settings that come from the config, and leaves the others.
 fn apply(config: &Config, settings: &mut Settings) -> Result<()> {
     settings.templates = crate::config::templates(config)?;
-    let mut options = Options::empty();
+    let mut options = settings.options & Options::DAEMON_ANSWERS;
     options.set(Options::OBSERVE, config.observe);
     options
         .set(Options::LIMIT_FLOODS, config.limit_floods && config.detectors == Detectors::Default);
-    options.set(Options::NAME_CALLEES, !config.redis.is_empty());
+    options.set(Options::NAME_CALLEES, config.call_history || !config.redis.is_empty());
+    options.set(Options::ANSWER_NAMED_ONLY, !config.answer_only.is_empty());
+    options.set(Options::HAS_TRAPS, !config.trap.is_empty());
     let holds = !matches!(config.suspects, SuspectAction::Pass | SuspectAction::Challenge);
     options.set(Options::HOLD_SUSPECTS, holds && !config.observe);
     settings.options = options;
@@ -172,21 +194,30 @@ pub trait Rules {
 
     /// Applies a config in place of an earlier one. What both say holds throughout.
     fn configure(&mut self, config: &Config, earlier: Option<&Config>) -> Result<()> {
+        let trunk_after = |rule: &Rule, role: Role, trunk: u32| {
+            if role == Role::DECLARED_TRUNK { trunk } else { rule.trunk }
+        };
         let new = grants(config, self.settings())?;
-        for (key, role, reputation, trunk) in new.iter().copied() {
+        for Grant { key, role, reputation, trunk } in new.iter().copied() {
             self.edit(key, |rule| {
-                (rule.role, rule.reputation, rule.trunk) =
-                    (rule.role | role, rule.reputation | reputation, trunk);
+                (rule.role, rule.reputation, rule.trunk) = (
+                    rule.role | role,
+                    rule.reputation | reputation,
+                    trunk_after(rule, role, trunk),
+                );
             })?;
         }
         let kept: HashSet<(Key, u16)> =
-            new.iter().map(|(key, role, ..)| (*key, role.bits())).collect();
+            new.iter().map(|grant| (grant.key, grant.role.bits())).collect();
         let old = earlier.map(|earlier| grants(earlier, self.settings())).transpose()?;
-        for (key, role, reputation, _) in old.into_iter().flatten() {
+        for Grant { key, role, reputation, .. } in old.into_iter().flatten() {
             if !kept.contains(&(key, role.bits())) {
                 self.edit(key, |rule| {
-                    (rule.role, rule.reputation, rule.trunk) =
-                        (rule.role - role, rule.reputation - reputation, 0);
+                    (rule.role, rule.reputation, rule.trunk) = (
+                        rule.role - role,
+                        rule.reputation - reputation,
+                        trunk_after(rule, role, 0),
+                    );
                 })?;
             }
         }

@@ -63,6 +63,11 @@ fn a_rejection_has_every_via_in_order_and_one_tag_for_each_call() {
             let (_, text) = answer(&twin);
             let (_, tag) = header(&text, "To").unwrap().split_once(";tag=").unwrap();
             let Dialog { via, from, target, id, .. } = &dialog;
+            let source = match peer {
+                std::net::IpAddr::V4(address) => address.to_string(),
+                _ => "2001:0db8:0000:0000:0000:0000:0000:0007".to_owned(),
+            };
+            let via = via.replace(";rport", &format!(";rport=5060;received={source}"));
             let expected = format!(
                 "SIP/2.0 603 Decline\r\nVia: {via}\r\n{second}From: {from};tag=caller\r\nTo: <{target}>;tag={tag}\r\nCall-ID: {id}\r\n\
                  CSeq: 1 INVITE\r\nVIA : SIP/2.0/UDP c.example\r\nContent-Length: 0\r\n\r\n"
@@ -187,4 +192,54 @@ fn a_tag_that_one_address_was_given_is_of_no_use_at_another() {
         header(&answer(&twin).1, "To").unwrap().to_owned()
     });
     assert_ne!(tags[0], tags[1]);
+}
+
+#[test]
+fn rport_gets_the_source_wherever_it_stands_and_however_long_the_answer_is() {
+    let mut twin = blocking("action = 'reject'");
+    for (length, (source, port)) in (0..200).zip(
+        [([1, 20, 100, 255], 1), ([203, 0, 113, 9], 65535), ([10, 0, 0, 1], 1024)]
+            .into_iter()
+            .cycle(),
+    ) {
+        twin.peer = source.into();
+        let filled = format!(";rport={port};received={}", twin.peer);
+        for (parameters, expected) in [
+            (";rport;branch=Z", format!("{filled};branch=Z")),
+            (";branch=Z;rport", format!(";branch=Z{filled}")),
+            (
+                ";branch=Z;rport,SIP/2.0/UDP b;rport",
+                format!(";branch=Z{filled},SIP/2.0/UDP b;rport"),
+            ),
+            (";branch=Z,SIP/2.0/UDP b;rport", ";branch=Z,SIP/2.0/UDP b;rport".into()),
+            (";rport=7;branch=Z", ";rport=7;branch=Z".into()),
+        ] {
+            let via = |rest: &str| {
+                format!("SIP/2.0/UDP 192.0.2.9{}", rest.replace('Z', &"z".repeat(3 * length)))
+            };
+            let dialog = Dialog { via: via(parameters), ..with_offer() };
+            let frame = frames::udp((twin.peer, port).into(), twin.ends().1, dialog.invite());
+            twin.frame(In, &frame).unwrap();
+            let (_, text) = answer(&twin);
+            assert_eq!(header(&text, "Via").unwrap(), via(&expected));
+            let end =
+                format!("Call-ID: {}\r\nCSeq: 1 INVITE\r\nContent-Length: 0\r\n\r\n", dialog.id);
+            assert!(text.ends_with(&end) && text.contains(&dialog.from), "{text}");
+        }
+    }
+}
+
+#[test]
+fn with_answer_only_any_other_source_is_left_to_the_firewall_and_hears_nothing() {
+    let mut twin = blocking(
+        "action = 'reject'\ntrunk = '198.51.100.9'\nanswer-only = ['198.51.100.7', '198.51.100.9']",
+    );
+    screen_strangers(&mut twin);
+    for (host, blocked, stranger) in
+        [(7, Action::REJECT, HELD), (8, Action::DROP, NEW_CALL), (9, Action::REJECT, HELD)]
+    {
+        twin.peer = address(host).into();
+        assert_eq!(twin.receive(with_offer().invite()).unwrap().action, blocked);
+        assert_eq!(call(&mut twin, ALICE, BOB), stranger);
+    }
 }

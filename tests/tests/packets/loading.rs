@@ -33,7 +33,7 @@ fn both_hooks_see_packets_while_attached_and_none_after() {
             .to_owned()
     };
     host.enter(|| {
-        let load = || Kernel::load(&Config::default(), random_secret()?, None);
+        let load = || Kernel::load(&Config::default(), random_secret()?, 0, None);
         // A daemon that is killed leaves a clsact filter, which the next one replaces.
         load()?.0.attach("lo")?;
         let (mut kernel, mut maps) = load()?;

@@ -10,6 +10,7 @@ mod honest;
 mod identity;
 mod loading;
 mod mutation;
+mod short_path;
 mod sources;
 mod strangers;
 

@@ -77,7 +77,7 @@ pub fn run() -> Result<()> {
                 (Duration::from_secs(1) * first / CALLS_PER_SECOND).saturating_sub(began.elapsed()),
             );
             let [invite, answer, ack, bye] = frames.each_ref().map(|frame| Calls {
-                frame,
+                frames: std::slice::from_ref(frame),
                 numbers: first..first + BATCH,
                 callers: MILLION,
             });
@@ -100,28 +100,24 @@ pub fn run() -> Result<()> {
         .flatten()
         .find(|table| table["name"] == "evidence")
         .map(|table| table["used"].to_string());
-    let rows: [[String; 3]; 8] = [
-        [
-            "calls finished a second".into(),
-            format!("{:.0}", status["calls_finished"].as_f64().unwrap_or(0.0) / took.as_secs_f64()),
-            "100000".into(),
-        ],
-        [
-            format!("calls finished, of {CALLS}"),
-            status["calls_finished"].to_string(),
-            String::new(),
-        ],
-        ["events lost".into(), status["losses"]["events"].to_string(), "0".into()],
-        ["% of a core meanwhile".into(), format!("{busy:.0}"), String::new()],
-        ["identities tracked".into(), tracked.unwrap_or_default(), "1000000".into()],
-        [
-            "MB, kernel and daemon".into(),
-            format!("{:.0}", peak.max(memory(&lab, &daemon)?)),
-            "under 512".into(),
-        ],
-        ["% of a core at rest afterwards".into(), format!("{resting:.2}"), "under 1".into()],
-        ["MB with the default tables".into(), format!("{by_default:.0}"), "under 64".into()],
+    let packets = status["packets"].as_array().into_iter().flatten();
+    let evicted = packets
+        .filter(|row| {
+            [&row["path"], &row["direction"], &row["reason"]] == ["kernel", "out", "unknown-call"]
+        })
+        .filter_map(|row| row["count"].as_u64());
+    let finished = status["calls_finished"].as_f64().unwrap_or(0.0);
+    let rows: [[String; 2]; 9] = [
+        ["calls finished a second".into(), format!("{:.0}", finished / took.as_secs_f64())],
+        [format!("calls finished, of {CALLS}"), finished.to_string()],
+        ["calls evicted from a full bucket".into(), evicted.sum::<u64>().to_string()],
+        ["events lost".into(), status["losses"]["events"].to_string()],
+        ["% of a core meanwhile".into(), format!("{busy:.0}")],
+        ["identities tracked".into(), tracked.unwrap_or_default()],
+        ["MB, kernel and daemon".into(), format!("{:.0}", peak.max(memory(&lab, &daemon)?))],
+        ["% of a core at rest afterwards".into(), format!("{resting:.2}")],
+        ["MB with the default tables".into(), format!("{by_default:.0}")],
     ];
-    print_table(&["The daemon", "measured", "target"], rows.map(Vec::from));
+    print_table(&["The daemon", "measured"], rows.map(Vec::from));
     Ok(())
 }

@@ -4,20 +4,20 @@
 mod plan;
 
 use super::messages::{CALL_ID, CALLER};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
 use aya::maps::{Array, ProgramArray};
 use aya::programs::{Program, ProgramFd, SchedClassifier, TestRun, TestRunOptions, Xdp};
-use plan::{Plan, TEMPLATE};
+use plan::{MOST_TEMPLATES, Plan, TEMPLATE, Template};
 use std::ops::Range;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../spit-ebpf/object/probes.o");
 
-/// Frames that are all the same but for their Call-ID, and their caller if there are several. With
-/// no callers, they are all one frame.
+/// Calls, each with one of the `frames` at random, and with a Call-ID of its own. One frame may be
+/// given several callers. With no callers, the Call-ID stays too.
 #[derive(Clone)]
 pub struct Calls<'a> {
-    pub frame: &'a [u8],
+    pub frames: &'a [Vec<u8>],
     pub numbers: Range<u32>,
     pub callers: u32,
 }
@@ -52,33 +52,39 @@ impl Feed {
         Ok(self.0.program_mut(name).context("no such probe")?.try_into()?)
     }
 
-    fn prepare(&mut self, calls: &Calls<'_>, plan: Plan) -> Result<()> {
-        let find = |text: &str| {
-            calls
-                .frame
-                .windows(text.len())
-                .position(|window| window == text.as_bytes())
-                .context("not a frame of the reference call")
+    fn prepare(&mut self, calls: &Calls<'_>, resize: bool) -> Result<()> {
+        let find = |frame: &[u8], text: &str| {
+            let place = frame.windows(text.len()).position(|window| window == text.as_bytes());
+            place.map(|place| place as u32).context("not a frame of the reference call")
         };
-        let caller_at: usize = if calls.callers > 1 { find(CALLER)? + CALLER.len() - 6 } else { 0 };
+        let call_at = |frame: &[u8]| if calls.callers == 0 { Ok(0) } else { find(frame, CALL_ID) };
+        let (first, count) = (&calls.frames[0], calls.frames.len() as u32);
+        ensure!(count <= MOST_TEMPLATES, "too many frames");
         let plan = Plan {
-            call_at: if calls.callers == 0 { 0 } else { find(CALL_ID)? as u32 },
-            caller_at: caller_at as u32,
+            templates: if resize || count > 1 { count } else { 0 },
+            resize: resize.into(),
+            call_at: call_at(first)?,
+            caller_at: if calls.callers > 1 {
+                find(first, CALLER)? + CALLER.len() as u32 - 6
+            } else {
+                0
+            },
             callers: calls.callers,
             counter: calls.numbers.start,
-            ..plan
         };
-        if plan.restore != 0 {
-            let mut template: [u8; TEMPLATE] = [0; TEMPLATE];
-            template[..calls.frame.len()].copy_from_slice(calls.frame);
-            Array::<_, [u8; TEMPLATE]>::try_from(self.0.map_mut("FRAME").context("FRAME")?)?
-                .set(0, template, 0)?;
+        let mut templates: Array<_, [u8; size_of::<Template>()]> =
+            self.0.map_mut("FRAME").context("FRAME")?.try_into()?;
+        for (place, frame) in (0..).zip(calls.frames) {
+            let mut template = Template {
+                length: frame.len() as u32,
+                call_at: call_at(frame)?,
+                bytes: [0; TEMPLATE],
+            };
+            template.bytes[..frame.len()].copy_from_slice(frame);
+            templates.set(place, bytemuck::cast::<_, [u8; size_of::<Template>()]>(template), 0)?;
         }
-        Ok(Array::<_, [u32; 5]>::try_from(self.0.map_mut("PLAN").context("PLAN")?)?.set(
-            0,
-            bytemuck::cast::<Plan, [u32; 5]>(plan),
-            0,
-        )?)
+        let mut plans: Array<_, [u32; 6]> = self.0.map_mut("PLAN").context("PLAN")?.try_into()?;
+        Ok(plans.set(0, bytemuck::cast::<Plan, [u32; 6]>(plan), 0)?)
     }
 
     /// Makes these the programs that frames are fed to.
@@ -91,19 +97,17 @@ impl Feed {
         Ok(())
     }
 
-    /// With `restore`, the program may rewrite the frame. The time includes the feeding.
-    pub fn incoming(&mut self, calls: &Calls<'_>, restore: bool) -> Result<f64> {
-        self.prepare(
-            calls,
-            Plan { restore: if restore { calls.frame.len() as u32 } else { 0 }, ..Plan::default() },
-        )?;
-        time(self.xdp("feed")?, calls.frame, calls.numbers.len() as u32)
+    /// With `resize`, the program may rewrite the frame. The time includes the feeding.
+    pub fn incoming(&mut self, calls: &Calls<'_>, resize: bool) -> Result<f64> {
+        self.prepare(calls, resize)?;
+        let longest = calls.frames.iter().max_by_key(|frame| frame.len()).context("no frames")?;
+        time(self.xdp("feed")?, longest, calls.numbers.len() as u32)
     }
 
     pub fn outgoing(&mut self, calls: &Calls<'_>) -> Result<f64> {
-        self.prepare(calls, Plan::default())?;
+        self.prepare(calls, false)?;
         let program: &SchedClassifier =
             self.0.program("feed_out").context("no such probe")?.try_into()?;
-        time(program, calls.frame, calls.numbers.len() as u32)
+        time(program, &calls.frames[0], calls.numbers.len() as u32)
     }
 }

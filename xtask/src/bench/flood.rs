@@ -17,7 +17,7 @@ const HONEST_CALLS: usize = 60;
 fn trial(callers: u32, protected: bool) -> Result<(Counts, f64)> {
     let lab = Lab::new()?;
     let mut flood = Generator::new(&lab, callers)?;
-    let _kamailio = peers::protect(&lab, false)?;
+    let _kamailio = peers::protect(&lab, false, &[CALLER])?;
     let _daemon = protected.then(|| lab.daemon(&[])).transpose()?;
     if protected {
         lab.cli(&["block", "add", CALLER])?;

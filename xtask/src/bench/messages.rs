@@ -25,19 +25,6 @@ pub fn outgoing(message: &str) -> Vec<u8> {
     frames::udp((GATEWAY, 5060).into(), (address(7), 5060).into(), message)
 }
 
-/// As it comes from a carrier: routed over three hops, asserted and signed.
-pub fn carrier() -> String {
-    let hops: String = (1..=2)
-        .map(|hop| format!("Record-Route: <sip:203.0.113.{hop};lr=on;ftag=as6f3b1c20;did=a3f.9c71>\r\nVia: SIP/2.0/UDP 203.0.113.{hop}:5060;branch=z9hG4bK83fe.6d0c1b7a94e2f5{hop}.0\r\n"))
-        .collect();
-    let signed = format!(
-        "P-Asserted-Identity: <sip:{CALLER};verstat=TN-Validation-Passed@carrier.example>\r\n\
-         Identity: {};info=<https://certs.carrier.example/1.pem>;alg=ES256;ppt=shaken\r\nUser-Agent",
-        "eyJhbGci".repeat(54)
-    );
-    REFERENCE.replace("Max-Forwards", &(hops + "Max-Forwards")).replace("User-Agent", &signed)
-}
-
 /// A later message of the reference call.
 pub fn within(line: &str, method: &str) -> String {
     let headers: &str =

@@ -1,6 +1,9 @@
 //! What a packet costs, beside the floors and the peers, all in one run. `docs/performance.md` has
 //! the method.
 
+mod bystanders;
+mod contender;
+mod cores;
 mod daemon;
 mod feed;
 mod files;
@@ -11,6 +14,7 @@ mod messages;
 mod packets;
 mod peers;
 mod plot;
+mod site;
 mod strangers;
 mod wire;
 
@@ -23,6 +27,8 @@ use std::path::PathBuf;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Part {
     Packets,
+    Cores,
+    Bystanders,
     Wire,
     Daemon,
     Flood,
@@ -106,6 +112,8 @@ pub fn run(flags: &Flags) -> Result<()> {
     if let (Some(path), Some(packets), Some(wire)) = (&flags.plot, packets, wire) {
         plot::draw(path, &packets, &wire)?;
     }
+    wanted(Part::Cores).then(cores::run).transpose()?;
+    wanted(Part::Bystanders).then(bystanders::run).transpose()?;
     wanted(Part::Daemon).then(daemon::run).transpose()?;
     wanted(Part::Flood).then(flood::run).transpose()?;
     wanted(Part::Strangers).then(strangers::run).transpose()?;

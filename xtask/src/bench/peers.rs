@@ -1,6 +1,5 @@
 //! One Kamailio worker with an `htable` blocklist.
 
-use super::messages::{CALLER, REFERENCE};
 use super::processor_time;
 use anyhow::{Context, Result};
 use spit_lab::{GATEWAY, Lab, Process, address, kamailio};
@@ -10,9 +9,11 @@ use std::time::{Duration, Instant};
 const SAMPLE: Duration = Duration::from_millis(400);
 
 /// It answers every other request with 200, so that SIPp can complete calls with it.
-pub fn protect(lab: &Lab, rejects: bool) -> Result<Process> {
+pub fn protect(lab: &Lab, rejects: bool, callers: &[&str]) -> Result<Process> {
+    let entries: String =
+        callers.iter().map(|caller| format!("$sht(blocked=>{caller}) = 1; ")).collect();
     let parameters = format!(
-        "modparam(\"htable\", \"htable\", \"blocked=>size=10;\")\nevent_route[htable:mod-init] {{ $sht(blocked=>{CALLER}) = 1; }}"
+        "modparam(\"htable\", \"htable\", \"blocked=>size=10;\")\nevent_route[htable:mod-init] {{ {entries}}}"
     );
     let route = format!(
         "if (method == \"INVITE\" && $sht(blocked=>$fU) != $null) {{ {} exit; }}\n\
@@ -36,11 +37,11 @@ pub struct Kamailio {
 }
 
 impl Kamailio {
-    pub fn start(rejects: bool) -> Result<Self> {
+    pub fn start(rejects: bool, callers: &[&str]) -> Result<Self> {
         let lab = Lab::new()?;
         let sender = lab.world.udp((address(7), 5060))?;
         sender.connect((GATEWAY, 5060))?;
-        Ok(Self { process: protect(&lab, rejects)?, sender, _lab: lab })
+        Ok(Self { process: protect(&lab, rejects, callers)?, sender, _lab: lab })
     }
 
     /// The datagrams that it has read, and its workers' processor time.
@@ -58,10 +59,10 @@ impl Kamailio {
 
     /// Its processor time for each INVITE, with its socket kept full. The network stack's work on the
     /// way in is charged to the sender, and so is left out.
-    pub fn cost(&self) -> Result<f64> {
+    pub fn cost(&self, invites: &[&str]) -> Result<f64> {
         let (before, began) = (self.progress()?, Instant::now());
-        while began.elapsed() < SAMPLE {
-            self.sender.send(REFERENCE.as_bytes())?;
+        for invite in invites.iter().cycle().take_while(|_| began.elapsed() < SAMPLE) {
+            self.sender.send(invite.as_bytes())?;
         }
         std::thread::sleep(SAMPLE / 8);
         let after = self.progress()?;

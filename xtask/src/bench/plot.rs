@@ -1,7 +1,7 @@
 //! The cost of one blocked INVITE, as bars on a logarithmic scale.
 
 use super::Costs;
-use super::packets::{DROPPED, EMPTY, KAMAILIO_DROPS, KAMAILIO_REJECTS, REJECTED};
+use super::packets::{DROPPED_SITE, EMPTY, KAMAILIO_REJECTS, KAMAILIO_SITE, REJECTED};
 use super::wire::{MANY_STRINGS, NO_STRING, ONE_STRING};
 use anyhow::Result;
 use plotters::prelude::*;
@@ -13,10 +13,10 @@ pub fn draw(path: &Path, packets: &Costs, wire: &Costs) -> Result<()> {
     let on_wire = |name: &'static str| (name, wire.median(name) - wire.median(NO_STRING), theirs);
     let mut bars: Vec<(&str, f64, RGBColor)> = vec![
         ("an empty XDP program", packets.median(EMPTY), theirs),
-        ("spit, dropping", packets.median(DROPPED), ours),
+        ("spit, dropping", packets.median(DROPPED_SITE), ours),
         ("spit, rejecting", packets.median(REJECTED), ours),
-        (KAMAILIO_DROPS, packets.median(KAMAILIO_DROPS), theirs),
-        (KAMAILIO_REJECTS, packets.median(KAMAILIO_REJECTS), theirs),
+        ("Kamailio, dropping", packets.median(KAMAILIO_SITE), theirs),
+        ("Kamailio, rejecting", packets.median(KAMAILIO_REJECTS), theirs),
         on_wire(ONE_STRING),
         on_wire(MANY_STRINGS),
     ];

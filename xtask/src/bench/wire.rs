@@ -1,9 +1,9 @@
 //! End to end over veth, where iptables can take part too.
 
+use super::contender::Contender;
 use super::feed::Feed;
 use super::generator::Generator;
 use super::messages::{self, CALLER};
-use super::packets::Contender;
 use super::{Costs, ROUNDS};
 use anyhow::{Result, ensure};
 use aya::programs::XdpMode;

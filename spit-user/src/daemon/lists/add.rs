@@ -5,7 +5,7 @@ use crate::api::control::Addition;
 use crate::api::control::replies::Added;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
-use crate::dataplane::rules::{Rules, admit_shape};
+use crate::dataplane::rules::{Rules, check_shape};
 use crate::model::entry::Lengths;
 use crate::model::fleet_record::Fact;
 use crate::model::lists::{Draft, Entry, List, Listed, MAX_REASON};
@@ -16,7 +16,7 @@ use crate::sources::list_file::MAX_ENTRIES;
 use crate::text::table::Faults;
 use crate::text::{counted, grouped, quoted, time_of};
 use anyhow::{Result, bail, ensure};
-use spit_common::settings::Patterns;
+use spit_common::patterns::RangeLengths;
 use spit_common::time::Time;
 
 /// A draft that has been checked. Its text is now canonical.
@@ -47,7 +47,7 @@ fn check(
     detection: &Detection,
     draft: &Draft,
     addition: &Addition,
-    shapes: &mut Patterns,
+    shapes: &mut [RangeLengths; 2],
 ) -> Result<Vec<Pattern>> {
     let lengths = if addition.force { Lengths::Any } else { Lengths::Checked };
     let patterns = crate::model::entry::read(&draft.identity, &mut core.reader, lengths)?;
@@ -63,7 +63,7 @@ fn check(
                 Pattern::Range(trunk)
             );
         }
-        admit_shape(shapes, pattern)?;
+        check_shape(shapes, pattern)?;
     }
     Ok(patterns)
 }
@@ -93,7 +93,7 @@ fn check_all(
     now: Time,
 ) -> Result<Vec<Checked>> {
     let (mut checked, mut faults, mut shapes) =
-        (Vec::new(), Faults::default(), core.maps.settings().patterns);
+        (Vec::new(), Faults::default(), core.maps.settings().patterns.range_lengths);
     for draft in std::mem::take(&mut addition.drafts) {
         let until = draft
             .expires

@@ -7,7 +7,7 @@ use crate::daemon::lists::{Lists, room_for_entries, rule};
 use crate::daemon::screening::Directory;
 use crate::daemon::sharing::Sharing;
 use crate::daemon::suspects::Suspects;
-use crate::dataplane::rules::{Rules, admit_shape};
+use crate::dataplane::rules::{Rules, check_shape};
 use crate::model::feedback::Feedback;
 use crate::model::fleet_record::{Cursor, Fact, Record};
 use crate::model::learned::{Learned, LearnedKey};
@@ -21,7 +21,7 @@ use crate::state::store::Change;
 use crate::text::{counted, quoted, timestamp};
 use anyhow::{Context, Result, ensure};
 use spit_common::key::KeyKind;
-use spit_common::settings::Patterns;
+use spit_common::patterns::RangeLengths;
 use spit_common::tables::Table;
 use spit_common::time::Time;
 use spit_detect::Subject;
@@ -50,7 +50,7 @@ struct Plan {
     feedback: Vec<Feedback>,
     /// What the kernel's rules can still take.
     room: u64,
-    shapes: Patterns,
+    shapes: [RangeLengths; 2],
 }
 
 /// The parts that the fleet's records bear on.
@@ -79,7 +79,7 @@ impl Sharing {
             emergencies: Vec::new(),
             feedback: Vec::new(),
             room: room_for_entries(&core.maps),
-            shapes: core.maps.settings().patterns,
+            shapes: core.maps.settings().patterns.range_lengths,
         };
         let (mut records, mut refused): (Vec<&Record>, Vec<anyhow::Error>) =
             (core.store.newer(&page.records)?, Vec::new());
@@ -148,7 +148,7 @@ impl Plan {
                             || detection.covered_trunk(core, &pattern).is_none(),
                         "it covers a trunk of this gateway: add it again with --force to do that"
                     );
-                    admit_shape(&mut self.shapes, &pattern)?;
+                    check_shape(&mut self.shapes, &pattern)?;
                     self.room = self
                         .room
                         .checked_sub(1)

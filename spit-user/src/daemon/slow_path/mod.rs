@@ -232,7 +232,7 @@ impl SlowPath {
             mode.options -= Options::HOLD_SUSPECTS;
         }
         if !is_udp {
-            mode.options -= Options::LIMIT_FLOODS;
+            mode.options -= Options::LIMIT_FLOODS | Options::ANSWER_NAMED_ONLY;
         }
         let done = work(&mut classifier, &mut self.answer);
         let Reports { events, names } = tables.finish();

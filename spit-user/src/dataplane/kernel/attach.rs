@@ -45,6 +45,8 @@ pub struct Attachment {
     pub interface: String,
     pub index: u32,
     pub mode: Mode,
+    /// The error with which the driver refused native mode.
+    pub native_refusal: Option<String>,
     _ingress: FdLink,
     egress: Egress,
 }
@@ -104,8 +106,9 @@ fn ingress(
     program: &mut Xdp,
     name: &str,
     index: u32,
+    modes: &[Mode],
     pins: Option<&Pins>,
-) -> Result<(Mode, FdLink)> {
+) -> Result<(Mode, FdLink, Option<String>)> {
     let path = |mode: Mode| pins.map(|pins| pins.path(&format!("xdp-{}@{name}", mode.name())));
     for mode in [Mode::Native, Mode::Generic] {
         let update = |link: FdLink| {
@@ -113,24 +116,30 @@ fn ingress(
             Ok(FdLink::try_from(program.take_link(id)?)?)
         };
         if let Some(link) = take_over(path(mode), update) {
-            return Ok((mode, link));
+            return Ok((mode, link, None));
         }
     }
-    let mut failure = anyhow!("no mode was tried");
-    for (mode, flags) in [(Mode::Native, XdpMode::Driver), (Mode::Generic, XdpMode::Skb)] {
+    let mut failure: Option<anyhow::Error> = None;
+    for mode in modes.iter().copied() {
+        let flags = if mode == Mode::Native { XdpMode::Driver } else { XdpMode::Skb };
         match program.attach_to_if_index(index, flags) {
             Ok(id) => match FdLink::try_from(program.take_link(id)?) {
-                Ok(link) => return Ok((mode, keep(link, path(mode))?)),
-                Err(error) => failure = error.into(),
+                Ok(link) => {
+                    let refusal = failure.map(|error| error.root_cause().to_string());
+                    return Ok((mode, keep(link, path(mode))?, refusal));
+                }
+                Err(error) => failure = Some(error.into()),
             },
             Err(error) if is_busy(&error) => bail!(
                 "another XDP program is attached to {name}: `ip link show {name}` names it. If it is \
                  an earlier spit's, run `spit detach` with that one's --pin-dir"
             ),
-            Err(error) => failure = error.into(),
+            Err(error) => failure = Some(error.into()),
         }
     }
-    Err(failure.context(format!("cannot attach XDP to {name}")))
+    Err(failure
+        .unwrap_or_else(|| anyhow!("no mode was tried"))
+        .context(format!("cannot attach XDP to {name}")))
 }
 
 fn clsact_filter(name: &str) -> std::io::Result<SchedClassifierLink> {
@@ -197,9 +206,14 @@ impl Kernel {
     }
 
     pub fn attach(&mut self, name: &str) -> Result<&Attachment> {
+        self.attach_in(name, &[Mode::Native, Mode::Generic])
+    }
+
+    /// Tries each of the `modes` in turn.
+    pub fn attach_in(&mut self, name: &str, modes: &[Mode]) -> Result<&Attachment> {
         let (index, pins): (u32, Option<&Pins>) = (interface_index(name)?, self.pins.as_ref());
         let program: &mut Xdp = self.ebpf.program_mut(INGRESS).context(INGRESS)?.try_into()?;
-        let (mode, link) = ingress(program, name, index, pins)?;
+        let (mode, link, native_refusal) = ingress(program, name, index, modes, pins)?;
         let program: &mut SchedClassifier =
             self.ebpf.program_mut(EGRESS).context(EGRESS)?.try_into()?;
         let egress = egress(program, name, pins).with_context(|| {
@@ -210,6 +224,7 @@ impl Kernel {
             interface: name.to_owned(),
             index,
             mode,
+            native_refusal,
             _ingress: link,
             egress,
         }))

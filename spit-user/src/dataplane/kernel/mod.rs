@@ -34,7 +34,7 @@ pub const INGRESS: &str = "spit_ingress";
 pub const EGRESS: &str = "spit_egress";
 /// The arrays of programs that those two go on to.
 const STAGES: [(&str, &[&str]); 2] = [
-    ("STAGES_IN", &["spit_admit", "spit_caller_in", "spit_answer"]),
+    ("STAGES_IN", &["spit_admit", "spit_caller_in", "spit_answer", "spit_read"]),
     ("STAGES_OUT", &["spit_dial", "spit_caller_out"]),
 ];
 const TICKS: &str = "spit_ticks";
@@ -66,7 +66,7 @@ pub struct Kernel {
     pins: Option<Pins>,
 }
 
-fn open(sizes: Sizes, pins: Option<&Pins>) -> Result<Ebpf> {
+fn open(sizes: Sizes, entries: u32, pins: Option<&Pins>) -> Result<Ebpf> {
     let buckets = |entries: u32| entries.div_ceil(WAYS as u32);
     let tables: [(&str, &str, u32); 6] = [
         ("CALLS", "CALLS_BUCKETS", buckets(sizes.calls)),
@@ -80,6 +80,11 @@ fn open(sizes: Sizes, pins: Option<&Pins>) -> Result<Ebpf> {
     loader.btf(None).verifier_log_level(VerifierLogLevel::STATS);
     // The kernel rounds its buckets up to a power of two, so only a small map is made larger.
     loader.map_max_entries("RULES", sizes.rules.max(2 * MAX_EMERGENCY_RULES));
+    // An operator who has made room for more rules expects them.
+    let expected =
+        if sizes.rules > Sizes::default().rules { sizes.rules } else { entries.min(sizes.rules) };
+    loader.map_max_entries("RULE_BUCKETS", RuleMap::buckets_for(expected));
+    loader.map_max_entries("HITS", aya::util::nr_cpus().map_err(|(_, error)| error)? as u32);
     loader.map_max_entries("COPIES", COPY_BYTES);
     loader.map_max_entries("FILTER", RuleMap::filter_words(sizes.rules));
     for (_, constant, count) in &tables {
@@ -116,9 +121,14 @@ fn verify(ebpf: &mut Ebpf) -> Result<()> {
 }
 
 impl Kernel {
-    /// Loads the programs, and attaches nothing.
-    pub fn load(config: &Config, secret: Secret, pins: Option<Pins>) -> Result<(Self, Maps)> {
-        let mut ebpf: Ebpf = open(config.tables, pins.as_ref())?;
+    /// Loads the programs, and attaches nothing. The lists are known to have so many `entries`.
+    pub fn load(
+        config: &Config,
+        secret: Secret,
+        entries: u32,
+        pins: Option<Pins>,
+    ) -> Result<(Self, Maps)> {
+        let mut ebpf: Ebpf = open(config.tables, entries, pins.as_ref())?;
         let logger = EbpfLogger::init(&mut ebpf).ok();
         verify(&mut ebpf)?;
         let mut stages: Vec<Map> = Vec::new();

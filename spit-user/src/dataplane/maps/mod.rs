@@ -14,12 +14,12 @@ use crate::config::Config;
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{Array, Map, MapData};
-use memory::{Backing, Owned};
+use memory::{Backing, Owned, Shared};
 use rules::Overflow;
 use serde::{Deserialize, Serialize};
 use spit_common::key::{Key, KeyKind, Secret};
 use spit_common::settings::{PortFilter, Settings};
-use spit_common::tables::{Rule, RuleBucket};
+use spit_common::tables::Rule;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TableUse {
@@ -31,6 +31,7 @@ pub struct TableUse {
 pub struct Maps {
     settings: Owned<Settings>,
     port_filter: Option<Array<MapData, u64>>,
+    unwatched: Shared<u64>,
     pub rules: RuleMap,
     pub tables: SharedTables,
 }
@@ -49,7 +50,7 @@ impl Maps {
     pub fn in_memory(config: &Config, secret: Secret) -> Result<Self> {
         let length = |name: &str| match name {
             "SETTINGS" => 1,
-            "RULE_BUCKETS" => RuleBucket::COUNT,
+            "RULE_BUCKETS" => RuleMap::buckets_for(0),
             "FILTER" => RuleMap::filter_words(config.tables.rules),
             _ => 256,
         };
@@ -71,10 +72,12 @@ impl Maps {
     ) -> Result<Self> {
         let mut maps = Self {
             settings: Owned::new(backing("SETTINGS")?)?,
+            unwatched: Shared::new(backing("UNWATCHED")?)?,
             rules: RuleMap::new(
                 backing("RULE_BUCKETS")?,
                 overflow,
                 backing("FILTER")?,
+                backing("HITS")?,
                 config.tables.rules,
             )?,
             tables: SharedTables::new(backing)?,
@@ -82,6 +85,7 @@ impl Maps {
         };
         maps.settings().secret = secret;
         maps.settings().filter_mask = RuleMap::filter_words(config.tables.rules) - 1;
+        maps.settings().rule_buckets = maps.rules.bucket_count();
         maps.configure(config, None)?;
         Ok(maps)
     }
@@ -89,6 +93,16 @@ impl Maps {
     /// All that a classifier needs, to run here on the kernel's own tables.
     pub fn classifier_parts(&mut self) -> (&Settings, &SharedTables, &mut RuleMap) {
         (&self.settings[0], &self.tables, &mut self.rules)
+    }
+
+    /// The ports that have answered SIP since this was last asked, and are not watched.
+    pub fn take_unwatched_ports(&mut self) -> Vec<u16> {
+        let take = |place: usize| {
+            let port = self.unwatched.read(place);
+            self.unwatched.write_changes(place, &port, &0);
+            (port != 0).then_some(port as u16)
+        };
+        (0..self.unwatched.length()).filter_map(take).collect()
     }
 
     pub fn key(&self, key_kind: KeyKind) -> Key {

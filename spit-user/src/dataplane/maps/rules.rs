@@ -5,7 +5,7 @@ use super::memory::{Backing, Owned, Shared};
 use anyhow::{Context, Result, ensure};
 use aya::maps::{HashMap, MapData};
 use spit_common::key::Key;
-use spit_common::tables::{FilterBits, Role, Rule, RuleBucket};
+use spit_common::tables::{FilterBits, PendingHits, ProcessorHits, Role, Rule, RuleBucket};
 use std::collections::BTreeMap;
 
 /// Where a rule goes whose bucket is full.
@@ -42,6 +42,7 @@ pub struct RuleMap {
     overflow: Overflow,
     /// Bits are never cleared. One that is left over costs a lookup until the next start.
     filter: Owned<u64>,
+    pending: Shared<ProcessorHits>,
     used: u64,
     size: u64,
 }
@@ -52,14 +53,49 @@ impl RuleMap {
         (rules / 4).next_power_of_two()
     }
 
+    /// Enough that nine in ten of so many rules need no lookup in the hash map.
+    pub fn buckets_for(rules: u32) -> u32 {
+        (rules / 3).max(4096)
+    }
+
+    pub fn bucket_count(&self) -> u32 {
+        self.buckets.length() as u32
+    }
+
+    /// Adds to the rules the hits that each processor has counted for itself.
+    pub fn collect_hits(&mut self) -> Result<()> {
+        for processor in 0..self.pending.length() {
+            let before = self.pending.read(processor);
+            let mut after = before;
+            for pending in &mut after {
+                let PendingHits { hits, key, collected } = *pending;
+                if hits != collected && self.get(key).is_some() {
+                    let new = hits.wrapping_sub(collected) as u32;
+                    self.edit(key, |rule| rule.block_hits = rule.block_hits.wrapping_add(new))?;
+                }
+                pending.collected = hits;
+            }
+            self.pending.write_changes(processor, &before, &after);
+        }
+        Ok(())
+    }
+
     pub(super) fn new(
         buckets: Backing,
         overflow: Overflow,
         filter: Backing,
+        pending: Backing,
         size: u32,
     ) -> Result<Self> {
         let (buckets, filter) = (Shared::new(buckets)?, Owned::new(filter)?);
-        Ok(Self { buckets, overflow, filter, used: 0, size: size.into() })
+        Ok(Self {
+            buckets,
+            overflow,
+            filter,
+            pending: Shared::new(pending)?,
+            used: 0,
+            size: size.into(),
+        })
     }
 
     fn bits(&self, key: Key) -> (usize, u64) {
@@ -72,7 +108,7 @@ impl RuleMap {
         if self.filter[word] & bits != bits {
             return None;
         }
-        let bucket = self.buckets.read(key.among(RuleBucket::COUNT) as usize);
+        let bucket = self.buckets.read(key.among(self.bucket_count()) as usize);
         bucket.place(key).map(|place| bucket.rules[place]).or_else(|| self.overflow.get(key))
     }
 
@@ -89,7 +125,7 @@ impl RuleMap {
         if new == old {
             return Ok(());
         }
-        let index = key.among(RuleBucket::COUNT) as usize;
+        let index = key.among(self.bucket_count()) as usize;
         let before = self.buckets.read(index);
         let mut after = before;
         match (before.place(if old.is_some() { key } else { Key::default() }), new) {

@@ -1,0 +1,170 @@
+//! Judges an ordinary INVITE with no copy of it.
+//!
+//! Only the reading differs from the general path: the rules and the verdict are the same code. All
+//! that may turn out unusual is read before anything is counted, but for the source's rules, which the
+//! general path then does not look up again.
+
+use super::{Classifier, DIALOG, Stage};
+use crate::identity::Identity;
+use crate::key::KeyKind;
+use crate::machine::{Steps, barrier};
+use crate::packet::{Direction, Frame};
+use crate::sip::{Header, InPlace, Method, Overrun, PlainNumber, Span, Wanted};
+use crate::tables::{Table, Tables};
+use crate::verdict::Verdict;
+use bytemuck::Zeroable;
+
+/// The parties that have been read in place.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+pub(super) struct PlainParties {
+    /// The Request-URI, and later To.
+    callee: PlainNumber,
+    /// From, and P-Asserted-Identity if that counts.
+    callers: [PlainNumber; 2],
+    count: u64,
+}
+
+impl<T: Tables, const N: usize> Classifier<'_, T, N> {
+    /// Goes on with an incoming frame after [`Self::open`]. `None` leaves it to [`Self::read_frame`].
+    #[inline(always)]
+    pub fn short_path(&mut self, frame: &(impl Frame + ?Sized)) -> Option<Verdict> {
+        let work = &mut *self.work;
+        if work.listening == 0 || work.cut_off | work.partial != 0 {
+            return None;
+        }
+        let invite =
+            InPlace::invite(frame, work.message, &self.settings.plan, &mut work.plain.callee)?;
+        work.target.set_number(&work.plain.callee);
+        barrier();
+        self.find_source(Direction::In);
+        barrier();
+        self.read_in_place(&invite)?;
+        barrier();
+        self.prefetch();
+        self.look_up_target();
+        self.take_callers(frame);
+        let verdict = self.admit_caller().unwrap_or_else(|Overrun| self.unread(Direction::In));
+        self.work.verdict = verdict;
+        barrier();
+        if self.work.verdict.action.answers() {
+            self.copy_message(frame);
+        }
+        barrier();
+        Some(self.work.verdict)
+    }
+
+    #[inline(always)]
+    fn read_in_place(&mut self, invite: &InPlace<'_, impl Frame + ?Sized>) -> Option<()> {
+        const UNUSUAL: Wanted = Wanted::of(&[Header::Priority, Header::Replaces]);
+        (self.work.line.method, self.work.line.rest) = (Method::INVITE, "INVITE".len() as u64);
+        let reads_all = self.first_stage(Direction::In) == Stage::Identify;
+        let wanted = if reads_all { Wanted::ALL } else { self.wanted(Direction::In) };
+        let (settings, work) = (self.settings, &mut *self.work);
+        invite.scan(&work.plain.callee, &work.message.end, wanted, &mut work.headers)?;
+        barrier();
+        if !work.headers.has_all(const { Wanted::of(&DIALOG) })
+            || work.headers.has_any(UNUSUAL)
+            || !invite.ends_in_bracket(work.headers.value(Header::To))
+        {
+            return None;
+        }
+        work.call_id = invite.call_id(&settings.secret, work.headers.value(Header::CallId))?;
+        barrier();
+        work.to.clear();
+        if work.findings.is_trunk() {
+            invite.addressee(
+                work.headers.value(Header::To),
+                &settings.plan,
+                &mut work.plain.callee,
+            )?;
+            work.to.set_number(&work.plain.callee);
+        }
+        barrier();
+        work.plain.count = 0;
+        self.read_caller_in_place(invite, self.work.headers.value(Header::From), 0)?;
+        let work = &mut *self.work;
+        if !work.findings.is_trusted_trunk() {
+            let contact = work.headers.get(Header::Contact);
+            return contact.map_or(Some(()), |value| invite.copy(value, &mut work.text));
+        }
+        let Some((header, value)) = work.headers.assertion(0) else {
+            return Some(());
+        };
+        if header != Header::AssertedIdentity as u64 || work.headers.has_several_assertions() {
+            return None;
+        }
+        self.read_caller_in_place(invite, value, 1)
+    }
+
+    #[inline(always)]
+    fn read_caller_in_place(
+        &mut self,
+        invite: &InPlace<'_, impl Frame + ?Sized>,
+        value: Span,
+        place: usize,
+    ) -> Option<()> {
+        let (settings, work) = (self.settings, &mut *self.work);
+        let caller = &mut work.plain.callers[place];
+        invite.addressee(value, &settings.plan, caller)?;
+        barrier();
+        if settings.patterns.has_domains() {
+            invite.host(caller, &mut work.text)?;
+        }
+        barrier();
+        if work.findings.is_trusted_trunk() {
+            invite.verstat(caller)?;
+        }
+        work.plain.count = place as u64 + 1;
+        barrier();
+        Some(())
+    }
+
+    /// With many callers, each lookup that follows would wait for memory in its turn.
+    #[inline(always)]
+    fn prefetch(&mut self) {
+        let (caller, to) = (self.work.plain.callers[0].identity, self.work.target.identity());
+        let [call, listed, call_back, open_call_back] = [
+            self.call_key(Direction::In),
+            self.key(KeyKind::Listed(caller)),
+            self.key(KeyKind::CallBack { from: caller.ending(), to }),
+            self.key(KeyKind::CallBack { from: caller.ending(), to: Identity::NONE }),
+        ];
+        self.tables.calls().prefetch(call);
+        self.tables.prefetch_rule(listed);
+        self.tables.notes().prefetch(call_back);
+        self.tables.notes().prefetch(open_call_back);
+        barrier();
+    }
+
+    /// Decides who is calling, as the stages would.
+    #[inline(always)]
+    fn take_callers(&mut self, frame: &(impl Frame + ?Sized)) {
+        if self.first_stage(Direction::In) == Stage::Conclude {
+            self.work.caller.set_number(&self.work.plain.callers[0]);
+            self.name_caller_by_from();
+        } else {
+            self.begin_caller_ids(Direction::In);
+            let mut place: usize = 0;
+            for () in Steps(2) {
+                barrier();
+                let header = if place == 0 { Header::From } else { Header::AssertedIdentity };
+                let number = self.work.plain.callers[place % 2];
+                self.consider_number(header as u64, &number);
+                place += 1;
+                if place as u64 >= self.work.plain.count {
+                    break;
+                }
+            }
+            barrier();
+            if self.needs_attestation() {
+                let message = self.work.message;
+                let copy = |buffer: &mut [u8]| frame.copy(message.start(), buffer);
+                self.work.text.load(message.end().wrapping_sub(message.start()), false, copy);
+            }
+            barrier();
+            self.end_caller_ids();
+        }
+        barrier();
+    }
+}

@@ -1,0 +1,200 @@
+//! The kernel reads ordinary INVITEs in place, and the twin's host never does. They must agree on
+//! every verdict, event and count.
+
+use super::*;
+use rand::rngs::StdRng;
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand::{RngExt, SeedableRng};
+use spit_common::key::KeyKind;
+use spit_common::reputation::Reputation;
+use spit_common::sip::Verstat;
+use spit_lab::address;
+
+const CALLERS: [&str; 8] = [
+    SPAMMER,
+    "3125550199",
+    ALICE,
+    "16175550111",
+    "+19005550100",
+    "+19005550111",
+    "+442071234567",
+    "0000000000",
+];
+
+/// The first choice three times in four.
+fn mostly<'a>(random: &mut StdRng, choices: &[&'a str]) -> &'a str {
+    if random.random_ratio(3, 4) { choices[0] } else { choices.choose(random).unwrap() }
+}
+
+fn party(random: &mut StdRng, number: &str) -> String {
+    let names = [
+        "\"Ann Lee\" ",
+        "",
+        "Ann ",
+        "\"A\"",
+        "\"<sip:+13125550199@a>\" ",
+        "\"a \\\" <b>\" ",
+        "\"a\\\\\" ",
+        "\"Zo\u{eb};verstat=TN-Validation-Failed\" ",
+        "\"A name that is longer than six whole words of eight bytes\" ",
+    ];
+    let parameters = [
+        "",
+        ";verstat=TN-Validation-Passed",
+        ";verstat=TN-Validation-Failed",
+        ";npdi;rn=+13125550199",
+        ":secret",
+    ];
+    let hosts = [
+        "pbx.example.com",
+        "spam.example",
+        "A.Spam.Example:5080",
+        "notspam.example",
+        "spam.example.",
+        "x.io",
+        "[2001:db8::1]",
+        "192.0.2.1;user=phone",
+        "a.example;verstat=TN-Validation-Passed-B",
+    ];
+    let [name, parameters, host] = [&names[..], &parameters, &hosts].map(|all| mostly(random, all));
+    format!("{name}<sip:{number}{parameters}@{host}>")
+}
+
+fn invite(random: &mut StdRng) -> Vec<u8> {
+    let callee = mostly(random, &[BOB, "2025550122", "+12025550133", "112", "bob"]);
+    let mut party = |numbers: &[&str]| {
+        let number = numbers.choose(random).unwrap();
+        party(random, number)
+    };
+    let [from, to, contact, asserted, second] =
+        [&CALLERS[..], &[callee, callee, BOB], &CALLERS, &CALLERS, &CALLERS].map(&mut party);
+    let same = from.clone();
+    let id = random.random_range(0..3000);
+    let mut headers = vec![
+        format!("Via: SIP/2.0/UDP 192.0.2.9;branch={}", "z".repeat(random.random_range(0..150))),
+        format!(
+            "{}{from};tag=1",
+            mostly(random, &["From: ", "f: ", "FROM:", "From : ", "From:\r\n "])
+        ),
+        format!(
+            "{}{to}{}",
+            mostly(random, &["To: ", "t:", "to: "]),
+            mostly(random, &["", ";tag=2", " "])
+        ),
+        format!(
+            "{}{}{id}",
+            mostly(random, &["Call-ID: ", "i: ", "Call-Id:"]),
+            "c".repeat(id % 110)
+        ),
+        format!("{}{contact}", mostly(random, &["Contact: ", "m: ", "Contact-Of: "])),
+    ];
+    let optional = [
+        (3, format!("P-Asserted-Identity: {same}")),
+        (5, format!("P-Asserted-Identity: {asserted}")),
+        (20, format!("P-Asserted-Identity: {asserted}, {second}")),
+        (20, format!("Remote-Party-ID: {second};party=calling")),
+        (30, format!("From: {second}")),
+        (30, "Priority: psap-callback".to_owned()),
+        (5, format!("Identity: {}", "x".repeat(400))),
+    ];
+    headers.extend(
+        optional
+            .into_iter()
+            .filter(|(odds, _)| random.random_ratio(1, *odds))
+            .map(|(_, line)| line),
+    );
+    headers.shuffle(random);
+    let body = format!("From: <sip:{SPAMMER}@a>\r\n").repeat(6);
+    let mut bytes =
+        format!("INVITE sip:{callee}@gw SIP/2.0\r\n{}\r\n\r\n{body}", headers.join("\r\n"))
+            .into_bytes();
+    if random.random_ratio(1, 4) {
+        let (at, byte) = (
+            random.random_range(0..bytes.len()),
+            *b"\r\n \t\"\\<>;:@%+0,=\xff".choose(random).unwrap(),
+        );
+        match random.random_range(0..8) {
+            0 => bytes.truncate(at + 1),
+            1..4 => bytes.insert(at, byte),
+            _ => bytes[at] = byte,
+        }
+    }
+    bytes
+}
+
+#[test]
+fn ordinary_and_nearly_ordinary_invites_are_judged_as_by_the_general_path() {
+    let mut twin = blocking(
+        "region = 'US'\ntrunk = '198.51.100.8'\nlimit-floods = false\nown-numbers = '+442071234567'",
+    );
+    for (list, entry) in [
+        (List::Block, "+1900*"),
+        (List::Block, "spam.example"),
+        (List::Block, "x.io"),
+        (List::Block, "198.51.100.10/31"),
+        (List::Allow, "+19005550111"),
+    ] {
+        twin.put(list, entry).unwrap();
+    }
+    let (mut random, mut reasons) = (StdRng::seed_from_u64(19), std::collections::BTreeMap::new());
+    for round in 0..6000 {
+        if round == 5000 {
+            screen_strangers(&mut twin);
+        }
+        twin.peer = address(*[7, 7, 8, 8, 8, 10].choose(&mut random).unwrap()).into();
+        twin.wait(std::time::Duration::from_millis(100));
+        let invite = invite(&mut random);
+        for _ in 0..random.random_range(1..3) {
+            *reasons.entry(twin.receive(&invite).unwrap().reason.name()).or_insert(0) += 1;
+        }
+        twin.check_hits().unwrap();
+    }
+    for reason in [
+        "new-call",
+        "same-call",
+        "blocklist",
+        "allowlist",
+        "suspect",
+        "stranger",
+        "emergency",
+        "in-call",
+    ] {
+        assert!(reasons.get(reason).is_some_and(|count| *count > 50), "{reasons:?}");
+    }
+}
+
+#[test]
+fn a_trunks_verstat_is_read_in_the_uri_and_its_attestation_where_that_may_matter() {
+    let mut twin = Twin::new(TRUNK).unwrap();
+    let marked = KeyKind::Listed(twin.identity(ALICE).unwrap());
+    let key = twin.settings().secret.key(marked);
+    twin.edit(key, |rule| rule.reputation = Reputation::WEAK_ATTESTATION).unwrap();
+    let signed = |level: char| {
+        format!(
+            "{}.eyJhdHRlc3QiOiJ{level}IiwiZGVzdCI6e319.c2ln;info=<https://a.example>",
+            "h".repeat(130)
+        )
+    };
+    let plain = format!("<sip:{ALICE}@a.example>");
+    for (from, line, expected) in [
+        (plain.clone(), format!("Identity: {}", signed('B')), Verstat::ABSENT),
+        (plain.clone(), format!("Identity: {}", signed('C')), Verstat::PASSED_B),
+        (format!("<tel:{ALICE}>"), format!("y:\r\n {}", signed('D')), Verstat::PASSED_C),
+        (plain.clone(), format!("Subject: {}", signed('D')), Verstat::ABSENT),
+        (plain.clone(), "P-Attestation-Indicator: \"C\"".into(), Verstat::PASSED_C),
+        (plain.clone(), "P-Attestation-Indicator: A".into(), Verstat::ABSENT),
+        (
+            format!("{plain};verstat=TN-Validation-Passed"),
+            format!("Identity: {}", signed('D')),
+            Verstat::ABSENT,
+        ),
+        (format!("\";verstat=TN-Validation-Failed\" {plain}"), "X: y".into(), Verstat::ABSENT),
+    ] {
+        twin.events.clear();
+        let dialog =
+            Dialog { body: "P-Attestation-Indicator: C\r\n".repeat(9), ..Dialog::new(&from, BOB) };
+        twin.receive(dialog.with(&line).invite()).unwrap();
+        let suspected = twin.events.first().map_or(Verstat::ABSENT, |event| event.call.verstat);
+        assert_eq!(suspected, expected, "{from} {line}");
+    }
+}
