@@ -7,6 +7,11 @@ groups:
         for: 2m
         annotations:
           summary: The daemon is not answering. Pinned blocks hold, but no new spammer is detected.
+      - alert: SpitUnprotected
+        expr: spit_problems > 0
+        for: 10m
+        annotations:
+          summary: Some calls are not protected. `spit doctor` has the cause and the cure.
       - alert: SpitFeedFailing
         expr: spit_alarm{kind="feed"} == 1
         for: 3h

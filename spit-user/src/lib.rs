@@ -4,8 +4,10 @@
 //! - `model` has identities, patterns, log events, and the records that the store and the fleet share;
 //! - `config` parses and checks the configuration;
 //! - `sources` reads captures, call records and lists, and puts messages back together;
+//! - `host` looks at this machine's interfaces, sockets and SIP servers;
 //! - `dataplane` is the kernel's programs and maps, their twin on the host, and the rules in both;
 //! - `state` is the store and the fleet;
+//! - `health` finds what leaves calls unprotected;
 //! - `api` is the control socket, the verdict service, the metrics and the pages;
 //! - `roles`, `daemon` and `replay` are the loops that join those parts;
 //! - `cli` has the commands.
@@ -17,6 +19,8 @@ pub mod cli;
 pub mod config;
 pub mod daemon;
 pub mod dataplane;
+pub mod health;
+pub mod host;
 pub mod model;
 pub mod replay;
 pub mod roles;

@@ -43,6 +43,18 @@ pub fn provider(
     carrier: &[Ipv4Addr],
     subscriber: &str,
 ) -> Result<Process> {
+    provider_over(false, lab, host, at, carrier, subscriber)
+}
+
+/// The same. With `tls`, it listens for that too.
+pub fn provider_over(
+    tls: bool,
+    lab: &Lab,
+    host: &Host,
+    at: Ipv4Addr,
+    carrier: &[Ipv4Addr],
+    subscriber: &str,
+) -> Result<Process> {
     let from_carrier: Vec<String> =
         carrier.iter().map(|address| format!("$si == \"{address}\"")).collect();
     let (from_carrier, first) = (from_carrier.join(" || "), carrier[0]);
@@ -63,5 +75,10 @@ pub fn provider(
     );
     let modules =
         ["tm", "tmx", "sl", "rr", "pv", "textops", "siputils", "usrloc", "registrar", "auth"];
-    start(lab, host, &format!("listen=udp:{at}:5060"), &modules, "", &route)
+    let udp = format!("listen=udp:{at}:5060");
+    if !tls {
+        return start(lab, host, &udp, &modules, "", &route);
+    }
+    let (settings, parameters) = crate::tls::kamailio_config(lab, at)?;
+    start(lab, host, &(settings + &udp), &[&["tls"], &modules[..]].concat(), &parameters, &route)
 }

@@ -45,6 +45,7 @@ struct Line {
     user: String,
     pickup: Box<dyn Fn(&str) -> Pickup + Send + Sync>,
     calls: Mutex<HashMap<String, Sender<Packet>>>,
+    /// The INVITEs that it has had.
     rung: Mutex<Vec<String>>,
 }
 
@@ -73,6 +74,10 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 fn status(message: &str) -> Option<u16> {
     message.strip_prefix("SIP/2.0 ")?.get(..3)?.parse().ok()
+}
+
+fn callee(invite: &str) -> &str {
+    invite.split([':', '@']).nth(1).unwrap_or_default()
 }
 
 fn uri(message: &str, name: &str) -> Option<String> {
@@ -278,10 +283,9 @@ impl Leg<'_> {
 
     fn ring(mut self, invite: &Packet) -> Result<()> {
         let text: &str = &invite.0;
-        let user: &str = text.split([':', '@']).nth(1).unwrap_or_default();
-        lock(&self.line.rung).push(user.to_owned());
+        lock(&self.line.rung).push(text.to_owned());
         self.line.respond(invite, 180)?;
-        let (after, talk) = match (self.line.pickup)(user) {
+        let (after, talk) = match (self.line.pickup)(callee(text)) {
             Pickup::Never => (PATIENCE, 0),
             Pickup::After(after, talk) => (Duration::from_millis(after), talk),
         };
@@ -377,6 +381,10 @@ impl Phone {
 
     /// The users that it has been rung under.
     pub fn rung(&self) -> Vec<String> {
-        lock(&self.line.rung).clone()
+        lock(&self.line.rung).iter().map(|invite| callee(invite).to_owned()).collect()
+    }
+
+    pub fn last_invite(&self) -> String {
+        lock(&self.line.rung).last().cloned().unwrap_or_default()
     }
 }

@@ -3,6 +3,7 @@
 use crate::{GATEWAY, Lab, Process, kamailio, output};
 use anyhow::{Context, Result};
 use std::io::{BufRead, BufReader, Lines, Write};
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 
@@ -26,15 +27,21 @@ pub fn certificate(lab: &Lab, address: &str) -> Result<[PathBuf; 2]> {
     Ok([key, certificate])
 }
 
-/// Kamailio on UDP and TLS. `snippet` goes above `route`.
-pub fn gateway(lab: &Lab, modules: &[&str], snippet: &str, route: &str) -> Result<Process> {
-    let [key, certificate] = certificate(lab, &GATEWAY.to_string())?;
+/// The settings and the module's parameters with which Kamailio listens for TLS.
+pub(crate) fn kamailio_config(lab: &Lab, at: Ipv4Addr) -> Result<(String, String)> {
+    let [key, certificate] = certificate(lab, &at.to_string())?;
     let parameters = format!(
         "modparam(\"tls\", \"private_key\", {key:?})\nmodparam(\"tls\", \"certificate\", {certificate:?})\n\
-         modparam(\"tls\", \"tls_method\", \"TLSv1.2+\")\n{snippet}"
+         modparam(\"tls\", \"tls_method\", \"TLSv1.2+\")\n"
     );
-    let settings =
-        format!("enable_tls=yes\nlisten=udp:{GATEWAY}:5060\nlisten=tls:{GATEWAY}:{PORT}");
+    Ok((format!("enable_tls=yes\nlisten=tls:{at}:{PORT}\n"), parameters))
+}
+
+/// Kamailio on UDP and TLS. `snippet` goes above `route`.
+pub fn gateway(lab: &Lab, modules: &[&str], snippet: &str, route: &str) -> Result<Process> {
+    let (settings, parameters) = kamailio_config(lab, GATEWAY)?;
+    let (settings, parameters) =
+        (format!("listen=udp:{GATEWAY}:5060\n{settings}"), parameters + snippet);
     kamailio::start(
         lab,
         &lab.gateway,

@@ -11,12 +11,16 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// From the checkout to the package.
-const FILES: [(&str, &str); 7] = [
-    ("packaging/spit.toml", "etc/spit/spit.toml"),
+const FILES: [(&str, &str); 11] = [
+    ("packaging/spit.toml", "usr/share/spit/spit.toml"),
     ("packaging/spit.service", "lib/systemd/system/spit.service"),
     ("packaging/spit-role@.service", "lib/systemd/system/spit-role@.service"),
     ("packaging/debian/copyright", "usr/share/doc/spit/copyright"),
-    ("packaging/debian/conffiles", "DEBIAN/conffiles"),
+    ("packaging/asterisk-spit.conf", "usr/share/spit/asterisk-spit.conf"),
+    ("packaging/kamailio-verdict.cfg", "usr/share/spit/kamailio-verdict.cfg"),
+    ("packaging/kamailio-hep.cfg", "usr/share/spit/kamailio-hep.cfg"),
+    ("packaging/alerts.yml", "usr/share/spit/alerts.yml"),
+    ("packaging/debian/postrm", "DEBIAN/postrm"),
     ("packaging/debian/postinst", "DEBIAN/postinst"),
     ("packaging/debian/prerm", "DEBIAN/prerm"),
 ];
@@ -97,11 +101,9 @@ mod tests {
             .unwrap();
         let at = |path: &str| folder.path().join("root").join(path);
         assert!(
-            output(
-                Command::new(at("usr/bin/spit")).arg("check-config").arg(at("etc/spit/spit.toml"))
-            )
-            .unwrap()
-            .ends_with("is valid\n")
+            output(Command::new(at("usr/bin/spit")).arg("check-config").arg(at(FILES[0].1)))
+                .unwrap()
+                .ends_with("is valid\n")
         );
         let example = "usr/share/doc/spit/packaging/kamailio-verdict.cfg";
         for path in

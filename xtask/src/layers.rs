@@ -7,7 +7,10 @@ use regex::Regex;
 fn each_layer_uses_only_those_above_it() {
     let path = Regex::new(r"crate::(\w+)").unwrap();
     for (name, order) in [
-        ("spit-user", "text model config sources host dataplane state api roles daemon replay cli"),
+        (
+            "spit-user",
+            "text model config sources host dataplane state health api roles daemon replay cli",
+        ),
         (
             "spit-common",
             "machine word time address identity packet key number patterns sip call verdict reputation event tables settings classify",

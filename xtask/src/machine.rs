@@ -131,17 +131,18 @@ pub fn install(needs: &[Need]) -> Result<()> {
     .or_else(|_| bail!("cannot install {names}"))
 }
 
-/// Debian 12 has no Asterisk, so it goes into a Debian 11 tree of its own, which is kept.
+/// Debian 12 has no Asterisk, so it goes into a Debian 11 tree of its own, which is kept. The packages
+/// are those of its last point release, since mirrors no longer have all of its security updates.
 pub fn install_asterisk() -> Result<()> {
     let root: &str = spit_lab::asterisk::ROOT;
-    if Path::new(root).exists() {
+    if Path::new(root).join("usr/lib/asterisk/modules/app_voicemail.so").exists() {
         return Ok(());
     }
     install(&[("mmdebstrap", Some("mmdebstrap")), ("debian-archive-keyring", None)])?;
     eprintln!("Installing Asterisk in {root}");
     let script = format!(
-        "rm -rf --one-file-system {root}.part; mkdir -p {root}.part
-         mmdebstrap --quiet --variant=apt --include=asterisk bullseye {root}.part
+        "rm -rf --one-file-system {root} {root}.part; mkdir -p {root}.part
+         mmdebstrap --quiet --variant=apt --aptopt='APT::Default-Release \"bullseye\"' --include=asterisk,asterisk-voicemail bullseye {root}.part
          mv {root}.part {root}"
     );
     run(as_root().args(["sh", "-ec", &script])).context("cannot install Asterisk")

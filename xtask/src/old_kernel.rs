@@ -11,9 +11,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 const QEMU: &str = "qemu-system-x86_64";
-const NEEDS: [Need; 2] = [("busybox-static", Some("busybox")), ("cpio", Some("cpio"))];
-/// What a clsact attachment needs.
-const MODULES: [&str; 2] = ["sch_ingress", "cls_bpf"];
+const NEEDS: [Need; 3] =
+    [("iproute2", Some("ip")), ("busybox-static", Some("busybox")), ("cpio", Some("cpio"))];
+/// What a clsact attachment and a VLAN need, in the order in which they load.
+const MODULES: [&str; 8] = ["sch_ingress", "cls_bpf", "veth", "llc", "stp", "garp", "mrp", "8021q"];
 const PASSED: &str = "the tests ended with 0";
 
 fn shell(folder: &Path, script: &str) -> Result<()> {
@@ -102,8 +103,8 @@ pub fn test(filter: Option<&str>) -> Result<()> {
     shell(
         &folder,
         &format!(
-            "rm -rf root; mkdir -p root/bin root/proc root/sys root/dev; cp '{program}' root/packets; cp \"$(command -v busybox)\" root/bin; \
-         for it in $(ldd root/packets root/bin/busybox 2>/dev/null | grep -o ' /[^ ]*\\|\t/[^ ]*'); do cp --parents \"$it\" root; done"
+            "rm -rf root; mkdir -p root/bin root/proc root/sys root/dev; cp '{program}' root/packets; cp \"$(command -v busybox)\" \"$(command -v ip)\" \"$(command -v tc)\" root/bin; \
+         for it in $(ldd root/packets root/bin/* 2>/dev/null | grep -o ' /[^ ]*\\|\t/[^ ]*'); do cp --parents \"$it\" root; done"
         ),
     )?;
     for module in MODULES {
@@ -111,7 +112,7 @@ pub fn test(filter: Option<&str>) -> Result<()> {
     }
     let init: String = format!(
         "#!/bin/busybox sh\n/bin/busybox --install -s /bin\nexport PATH=/bin\nmount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev\n\
-         for it in {}; do insmod /$it; done\nuname -r\n/packets --nocapture --color never {}\necho the tests ended with $?\npoweroff -f\n",
+         for it in {}; do insmod /$it; done\nuname -r\n/packets --include-ignored --nocapture --color never {}\necho the tests ended with $?\npoweroff -f\n",
         MODULES.join(" "),
         filter.unwrap_or_default()
     );

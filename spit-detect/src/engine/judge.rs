@@ -279,6 +279,11 @@ impl Engine {
 
     /// The subjects that are nearest to their thresholds, and then those with the most calls.
     pub fn nearest_to_a_block(&self, count: usize) -> Vec<Subject> {
+        self.by_risk(self.subjects(), count)
+    }
+
+    /// The same among some subjects.
+    pub fn by_risk(&self, subjects: impl Iterator<Item = Subject>, count: usize) -> Vec<Subject> {
         let rank = |subject: Subject| {
             let case = self.case(subject)?;
             let calls = case.history.samples().len();
@@ -290,7 +295,7 @@ impl Engine {
                 )
             })
         };
-        let mut ranked: Vec<(f32, Subject)> = self.subjects().filter_map(rank).collect();
+        let mut ranked: Vec<(f32, Subject)> = subjects.filter_map(rank).collect();
         let order =
             |a: &(f32, Subject), b: &(f32, Subject)| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1));
         if ranked.len() > count {

@@ -6,11 +6,12 @@ use crate::api::control::server::{ControlHandle, ControlReply};
 use crate::api::pages;
 use anyhow::{Context, Result, bail};
 use axum::Router;
-use axum::extract::State;
+use axum::extract::{Query, State};
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -21,13 +22,22 @@ use tracing::{info, warn};
 
 /// An answer is served again for this long, so that no client can keep the daemon busy.
 const FRESH: Duration = Duration::from_secs(1);
-const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
+const POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; form-action 'self'; frame-ancestors 'none'";
 
-/// One route's last answer.
+/// The least time between two answers that are not the same.
+const PAUSE: Duration = Duration::from_millis(200);
+
+#[derive(Deserialize)]
+struct Who {
+    caller: String,
+}
+
+/// One route's last answer, and what it was asked.
 struct Route {
     control: ControlHandle,
     on_loopback: bool,
-    cached: Mutex<Option<(Instant, String)>>,
+    cached: Mutex<Option<(Instant, String, String)>>,
 }
 
 impl Route {
@@ -47,14 +57,21 @@ impl Route {
         request: Request,
         render: fn(&T) -> Result<String>,
     ) -> Result<String> {
-        let mut cached = self.cached.lock().await;
-        if let Some((_, body)) = cached.as_ref().filter(|(made, _)| made.elapsed() < FRESH) {
-            return Ok(body.clone());
+        let (mut cached, question) = (self.cached.lock().await, serde_json::to_string(&request)?);
+        match &*cached {
+            Some((made, asked, body)) if *asked == question && made.elapsed() < FRESH => {
+                return Ok(body.clone());
+            }
+            Some((made, ..)) => tokio::time::sleep(PAUSE.saturating_sub(made.elapsed())).await,
+            None => {}
         }
         let ControlReply::Value(value) = self.control.ask(request).await? else {
             bail!("the daemon gave no report");
         };
-        Ok(cached.insert((Instant::now(), render(&serde_json::from_value(value)?)?)).1.clone())
+        Ok(cached
+            .insert((Instant::now(), question, render(&serde_json::from_value(value)?)?))
+            .2
+            .clone())
     }
 
     async fn serve<T: DeserializeOwned>(
@@ -86,6 +103,15 @@ async fn page(State(route): State<Arc<Route>>, headers: HeaderMap) -> Response {
     route.serve(&headers, Request::Overview, "text/html; charset=utf-8", pages::live).await
 }
 
+async fn explanation(
+    State(route): State<Arc<Route>>,
+    headers: HeaderMap,
+    Query(who): Query<Who>,
+) -> Response {
+    let request = Request::Explain { identity: who.caller };
+    route.serve(&headers, request, "text/html; charset=utf-8", pages::explanation).await
+}
+
 async fn scrape(State(route): State<Arc<Route>>, headers: HeaderMap) -> Response {
     route.serve(&headers, Request::Status, prometheus::TEXT_FORMAT, metrics::render).await
 }
@@ -103,6 +129,7 @@ pub async fn listen(address: SocketAddr, control: ControlHandle) -> Result<()> {
         || Arc::new(Route { control: control.clone(), on_loopback, cached: Mutex::new(None) });
     let routes = Router::new()
         .route("/", get(page).with_state(route()))
+        .route("/explain", get(explanation).with_state(route()))
         .route("/metrics", get(scrape).with_state(route()));
     tokio::spawn(axum::serve(listener, routes).into_future());
     Ok(())

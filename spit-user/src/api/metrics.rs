@@ -99,6 +99,8 @@ pub fn render(status: &Status) -> Result<String> {
         .map(|alarm| alarm.name())
         .map(|kind| (kind, status.alarms.iter().any(|alarm| alarm == kind).into()));
     all.add_by("alarm", "Whether each alarm is on.", "kind", alarms)?;
+    let problems = status.findings.iter().filter(|finding| finding.is_problem()).count();
+    all.add_one("problems", "Findings that leave calls unprotected.", problems as f64)?;
     all.add_one(
         "inferred_trunks",
         "Undeclared sources that are treated as trunks.",

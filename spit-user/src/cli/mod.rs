@@ -1,12 +1,16 @@
-//! The command line. `lists`, `reports` and `top` talk to the daemon, and `files` needs none.
+//! The command line. `setup` and `files` need no daemon, and the others talk to it.
 
 mod call_me_back;
+mod doctor;
+mod explain;
 mod files;
 mod lists;
 mod logging;
 mod output;
 mod replay_text;
 mod reports;
+mod setup;
+mod status;
 mod top;
 
 use crate::api::control::client::Client;
@@ -37,10 +41,20 @@ pub struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    /// Look at this host, and write a config for it
+    Setup(setup::Flags),
     /// Attach to interfaces and run the daemon
     Run(Box<RunFlags>),
-    /// Show interfaces, packets by verdict, table use, losses and alarms
+    /// Stop observing, and stop blocked calls from now on
+    Enforce(ConfigFile),
+    /// Go back to deciding and reporting, with no call stopped
+    Observe(ConfigFile),
+    /// Say what is protected, and show counts, tables and alarms
     Status,
+    /// Check this host and the daemon, and fail if calls go unprotected or may be harmed
+    Doctor(doctor::Flags),
+    /// List recent incoming calls, each with its outcome and the reason
+    Calls(reports::CallFlags),
     /// Watch the most suspicious callers
     Top(top::Flags),
     /// Say why a caller is blocked, or how near it is
@@ -95,15 +109,12 @@ enum Command {
 pub fn run() -> Result<()> {
     let Cli { socket, json, command } = Cli::parse();
     let output = Output { json };
-    let connect = || {
+    let connect_by = |file: &ConfigFile| {
         // A config that cannot be read is the daemon's to complain of.
-        let configured = || {
-            ConfigFile::default()
-                .read()
-                .map_or(DEFAULT_SOCKET.into(), |config: Config| config.socket)
-        };
+        let configured = || file.read().map_or(DEFAULT_SOCKET.into(), |config| config.socket);
         Client::connect(&socket.clone().unwrap_or_else(configured))
     };
+    let connect = || connect_by(&ConfigFile::default());
     if !matches!(command, Command::Run(_) | Command::Mediator(_) | Command::Authority(_)) {
         logging::start(None);
     }
@@ -124,9 +135,14 @@ pub fn run() -> Result<()> {
         }
         Command::Keys(verb) => call_me_back::keys(verb, output),
         Command::Accepted(verb) => call_me_back::accepted(&mut connect()?, verb, output),
-        Command::Status => reports::status(&mut connect()?, output),
+        Command::Setup(flags) => setup::run(&flags, output),
+        Command::Enforce(file) => setup::set_observing(connect_by(&file), &file, false, output),
+        Command::Observe(file) => setup::set_observing(connect_by(&file), &file, true, output),
+        Command::Doctor(flags) => doctor::run(connect_by(&flags.file), &flags, output),
+        Command::Calls(flags) => reports::calls(&mut connect()?, flags, output),
+        Command::Status => status::status(&mut connect()?, output),
         Command::Top(flags) => top::run(&mut connect()?, &flags, output),
-        Command::Explain { identity } => reports::explain(&mut connect()?, identity, output),
+        Command::Explain { identity } => explain::explain(&mut connect()?, identity, output),
         Command::Events(flags) => reports::events(&mut connect()?, &flags, output),
         Command::Report(flags) => reports::report(&mut connect()?, flags, output),
         Command::Block(verb) => lists::run(&mut connect()?, List::Block, verb, output),

@@ -1,20 +1,34 @@
-//! `spit status`, `spit explain` and `spit events`.
+//! `spit events`, `spit calls` and `spit report`.
 
 use super::output::{Output, table};
-use crate::api::control::Request;
 use crate::api::control::client::Client;
-use crate::api::control::replies::{
-    Caller, Explanation, FeedStatus, FleetStatus, Reported, ScreeningStatus, Status, Totals,
-};
-use crate::config::{Strangers, length};
-use crate::model::log_event::{LogEvent, who};
+use crate::api::control::replies::{RecentCall, Reported};
+use crate::api::control::{CallQuery, Request};
+use crate::config::length;
+use crate::model::log_event::LogEvent;
 use crate::text::dates::Dates;
-use crate::text::{counted, grouped, printable, time_of};
+use crate::text::{counted, printable, time_of};
 use anyhow::{Context, Result};
-use clap::ValueEnum;
 use jiff::Timestamp;
+use jiff::tz::TimeZone;
 use spit_common::time::Time;
-use spit_detect::{Assessment, Reading};
+use spit_detect::span;
+use std::time::Duration;
+
+/// The calls that are shown unless a time or a count is given.
+const LATEST_CALLS: usize = 50;
+
+#[derive(Debug, clap::Args)]
+pub struct CallFlags {
+    /// Only the calls from or to this number, from this prefix, or from this IP address
+    party: Option<String>,
+    /// Only those since a time ago, such as 1h, or since a date
+    #[arg(long, value_name = "TIME", value_parser = since)]
+    since: Option<Time>,
+    /// Only the latest so many [default: 50, or with --since up to 10,000]
+    #[arg(long, short = 'n', value_name = "N")]
+    count: Option<usize>,
+}
 
 #[derive(Debug, clap::Args)]
 pub struct EventFlags {
@@ -56,22 +70,27 @@ pub fn events(client: &mut Client, flags: &EventFlags, output: Output) -> Result
     Ok(())
 }
 
-pub fn status(client: &mut Client, output: Output) -> Result<()> {
-    let status: Status = client.ask(&Request::Status)?;
-    output.show(&status, || status_text(&status))
-}
-
-pub fn headline(status: &Status) -> String {
-    let interfaces = status.interfaces.iter().map(|interface| match interface.mode {
-        Some(mode) => format!("{} ({} XDP)", interface.name, mode.name()),
-        None => format!("{} (missing)", interface.name),
-    });
-    let doing = if status.observe { "observing" } else { "enforcing" };
-    format!(
-        "spit {} is {doing} on {}",
-        status.version,
-        interfaces.collect::<Vec<String>>().join(", ")
-    )
+pub fn calls(client: &mut Client, flags: CallFlags, output: Output) -> Result<()> {
+    let count =
+        flags.count.unwrap_or(if flags.since.is_some() { usize::MAX } else { LATEST_CALLS });
+    let query = CallQuery { since: flags.since.unwrap_or(Time::NEVER), party: flags.party, count };
+    let calls: Vec<RecentCall> = client.ask(&Request::Calls(query))?;
+    let row = |call: &RecentCall| {
+        let lasted =
+            call.seconds.map(|seconds| format!(", {}", span(Duration::from_secs(seconds))));
+        [
+            call.time.to_zoned_datetime(TimeZone::system()).strftime("%b %d %H:%M:%S").to_string(),
+            call.caller.clone(),
+            call.callee.clone(),
+            call.source.clone().unwrap_or_default(),
+            call.outcome.clone() + &lasted.unwrap_or_default(),
+            call.reason.clone(),
+        ]
+    };
+    output.show(&calls, || match calls.is_empty() {
+        true => "No such calls are known. One that spit never saw is not listed: `spit doctor` finds out why.".to_owned(),
+        false => table(["TIME", "CALLER", "CALLEE", "FROM", "OUTCOME", "WHY"], calls.iter().map(row)),
+    })
 }
 
 pub fn report(client: &mut Client, flags: ReportFlags, output: Output) -> Result<()> {
@@ -92,185 +111,4 @@ pub fn report(client: &mut Client, flags: ReportFlags, output: Output) -> Result
             ),
         }
     })
-}
-
-fn flag_value(value: impl ValueEnum) -> String {
-    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
-}
-
-fn feed_text(FeedStatus { name, entries, fetched, fault, .. }: &FeedStatus) -> String {
-    let fetched = fetched.map_or("never fetched".to_owned(), |time| {
-        format!("{} at {time}", counted(*entries, "entry", "entries"))
-    });
-    format!(
-        "{name} ({fetched}{})",
-        fault.as_ref().map(|fault| format!("; {fault}")).unwrap_or_default()
-    )
-}
-
-fn screening_text(status: &ScreeningStatus) -> String {
-    let mode = flag_value(status.strangers);
-    let idle =
-        if status.active || status.strangers == Strangers::Pass { "" } else { ", but not now" };
-    let counts = [("held", status.held)]
-        .into_iter()
-        .chain(status.rulings.iter().map(|(fate, count)| (fate.as_str(), *count)));
-    let counts: String = counts
-        .filter(|(_, count)| *count > 0)
-        .map(|(what, count)| format!("; {} {what}", grouped(count)))
-        .collect();
-    format!("{mode}{idle}{counts}")
-}
-
-fn fleet_text(status: &FleetStatus) -> String {
-    let state: String = match status.alone_since.zip(status.fault.as_ref()) {
-        Some((since, fault)) => format!("alone since {since} ({fault})"),
-        None => if status.in_step { "in step" } else { "catching up" }.to_owned(),
-    };
-    let unsent = (status.unsent_changes > 0)
-        .then(|| format!("; {} to send", counted(status.unsent_changes, "change", "changes")));
-    format!("{}: {state}{}", status.servers.join(", "), unsent.unwrap_or_default())
-}
-
-fn status_text(status: &Status) -> String {
-    let or_none =
-        |all: Vec<String>| if all.is_empty() { "none".to_owned() } else { all.join(", ") };
-    let losses = status
-        .losses
-        .iter()
-        .filter(|(_, count)| **count > 0)
-        .map(|(kind, count)| format!("{} {kind}", grouped(*count)));
-    let entropy = status.entropy.map(|reading| {
-        format!("{:.2}, with an alarm below {:.2}", reading.entropy, reading.threshold)
-    });
-    let facts: [(&str, String); 12] = [
-        (
-            "since",
-            format!("{}, {}", status.started, if status.pinned { "pinned" } else { "unpinned" }),
-        ),
-        ("calls ended", grouped(status.calls_finished)),
-        (
-            "blocked",
-            format!(
-                "{} by the detectors, {} by the blocklist",
-                grouped(status.learned_blocks),
-                grouped(status.blocklist)
-            ),
-        ),
-        ("allowed", grouped(status.allowlist)),
-        (
-            "suspects",
-            format!(
-                "{}; {}",
-                flag_value(status.suspects.action),
-                counted(status.suspects.calls, "call", "calls")
-            ),
-        ),
-        ("feeds", or_none(status.feeds.iter().map(feed_text).collect())),
-        ("strangers", screening_text(&status.screening)),
-        ("fleet", status.fleet.as_ref().map_or("none".to_owned(), fleet_text)),
-        ("inferred trunks", or_none(status.inferred_trunks.clone())),
-        ("entropy", entropy.unwrap_or("too few calls so far".to_owned())),
-        ("alarms", or_none(status.alarms.clone())),
-        ("losses", or_none(losses.collect())),
-    ];
-    let facts: String =
-        facts.iter().map(|(name, value)| format!("  {name:<16} {value}\n")).collect();
-    let unseen: String =
-        status.unseen.iter().map(|what| format!("spit cannot see {what}.\n")).collect();
-    let packets = status.packets.iter().map(|row| {
-        [
-            row.path.clone(),
-            row.direction.clone(),
-            row.verdict.clone(),
-            row.reason.clone(),
-            grouped(row.count),
-        ]
-    });
-    let tables = status
-        .tables
-        .iter()
-        .map(|table| [table.name.clone(), grouped(table.used), grouped(table.size)]);
-    format!(
-        "{}\n{unseen}{facts}\n{}\n\n{}",
-        headline(status),
-        table(["READ BY", "WAY", "VERDICT", "REASON", ">PACKETS"], packets),
-        table(["TABLE", ">USED", ">SIZE"], tables)
-    )
-}
-
-pub fn explain(client: &mut Client, identity: String, output: Output) -> Result<()> {
-    let explanation: Explanation = client.ask(&Request::Explain { identity })?;
-    output.show(&explanation, || {
-        let mut text = format!("{} is {}.\n", explanation.identity, explanation.decision);
-        for entry in explanation.allowlist.iter().chain(&explanation.blocklist) {
-            let reason = if entry.reason.is_empty() { "no reason given" } else { &entry.reason };
-            let line = format!(
-                "{}: {reason} ({}; {})",
-                entry.identity,
-                entry.origin,
-                counted(entry.hits, "hit", "hits")
-            );
-            text += &format!("  {}\n", printable(line));
-        }
-        text.extend(explanation.callers.iter().map(caller_text));
-        if !explanation.history.is_empty() {
-            text += "\nLately:\n";
-            text.extend(
-                explanation
-                    .history
-                    .iter()
-                    .map(|log_event| format!("  {} {log_event}\n", log_event.time)),
-            );
-        }
-        text
-    })
-}
-
-fn caller_text(caller: &Caller) -> String {
-    let Totals { setups_from, setups_to, hangups_from, hangups_to, s, t } = caller.totals;
-    let summary: &str = caller
-        .evidence
-        .as_ref()
-        .map_or("no call has proved to be from this address", |evidence| &evidence.summary);
-    let mut text = format!(
-        "\n{}: {summary}.\n",
-        who(&caller.identity, caller.scope.as_deref().or(Some(&caller.source)))
-    );
-    if let Some(Assessment { likeness, score, threshold, tests, .. }) = &caller.evidence {
-        text.extend(likeness.iter().map(|likeness| format!("That is {likeness}.\n")));
-        let limit =
-            |value: Option<f32>| value.map(|other| format!("{other:.2}")).unwrap_or_default();
-        let row = |reading: &Reading| match reading.points() {
-            Some(points) => {
-                [reading.test.clone(), format!("{points:+.2}"), String::new(), reading.seen.clone()]
-            }
-            None => [
-                reading.test.clone(),
-                format!("{:.2}", reading.value),
-                limit(reading.threshold),
-                reading.seen.clone(),
-            ],
-        };
-        let added: f32 = tests.iter().filter_map(Reading::points).sum();
-        let total = score.iter().flat_map(|score| {
-            let prior = [
-                "prior odds".to_owned(),
-                format!("{:+.2}", score - added),
-                String::new(),
-                "before any call".to_owned(),
-            ];
-            let sum = ["score".to_owned(), format!("{score:.2}"), limit(*threshold), String::new()];
-            ((score - added).abs() >= 0.01).then_some(prior).into_iter().chain([sum])
-        });
-        let tests =
-            table(["TEST", ">VALUE", ">THRESHOLD", "SEEN"], tests.iter().map(row).chain(total));
-        text.extend(tests.lines().map(|line| format!("  {line}\n")));
-    }
-    if caller.identity != caller.source {
-        text += &format!(
-            "Counters: {setups_from} setups from it and {setups_to} to it (S = {s:.2}); {hangups_from} hang-ups from it and {hangups_to} to it (T = {t:.2}).\n"
-        );
-    }
-    text
 }

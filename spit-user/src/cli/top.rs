@@ -1,11 +1,10 @@
 //! `spit top`.
 
 use super::output::{Output, table};
-use super::reports::headline;
 use crate::api::control::Request;
 use crate::api::control::client::Client;
 use crate::api::control::replies::{Caller, Status};
-use crate::text::grouped;
+use crate::text::{grouped, printable};
 use anyhow::Result;
 use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::style::{Print, PrintStyledContent, Stylize};
@@ -21,6 +20,11 @@ use std::time::Duration;
 const REFRESH: Duration = Duration::from_secs(1);
 /// The lines above the first caller.
 const HEAD: usize = 4;
+/// Where there is no terminal to ask.
+pub const WIDTH: usize = 80;
+const LEGEND: &str = "\n\nAT is the address that it rings from, and SEEN is what its calls were like.\n\
+                      RISK is its score, and after the slash the score that would block it.\n\
+                      `spit explain CALLER` has the rest.";
 
 #[derive(Debug, clap::Args)]
 pub struct Flags {
@@ -51,23 +55,30 @@ impl Drop for Screen {
     }
 }
 
-fn callers_text(callers: &[Caller]) -> String {
+fn shortened(text: &str, width: usize) -> String {
+    let text = printable(text);
+    match text.char_indices().nth(width).and(text.char_indices().nth(width.saturating_sub(1))) {
+        Some((end, _)) => format!("{}…", &text[..end]),
+        None => text,
+    }
+}
+
+pub fn callers_text(callers: &[Caller], width: usize) -> String {
     let row = |caller: &Caller| {
         let evidence: Option<&Assessment> = caller.evidence.as_ref();
         let score = evidence.and_then(|evidence| {
             Some(format!("{:.1}/{:.1}", evidence.score?, evidence.threshold?))
         });
         [
-            caller.identity.chars().take(32).collect(),
-            caller.source.clone(),
+            shortened(&caller.identity, width * 3 / 10),
+            shortened(&caller.source, width / 4),
             if caller.blocked_until.is_some() { "blocked" } else { "" }.to_owned(),
             score.unwrap_or("-".to_owned()),
-            format!("{:.1}", caller.totals.s),
-            format!("{:.1}", caller.totals.t),
             evidence.map(|evidence| evidence.summary.clone()).unwrap_or_default(),
         ]
     };
-    table(["CALLER", "AT", "STATE", ">SCORE", ">S", ">T", "SEEN"], callers.iter().map(row))
+    let text = table(["CALLER", "AT", "STATE", ">RISK", "SEEN"], callers.iter().map(row));
+    text.lines().map(|line| shortened(line, width)).collect::<Vec<String>>().join("\n")
 }
 
 fn draw(status: &Status, callers: &[Caller], width: usize) -> Result<()> {
@@ -77,7 +88,11 @@ fn draw(status: &Status, callers: &[Caller], width: usize) -> Result<()> {
         grouped(status.calls_finished),
         grouped(status.learned_blocks)
     );
-    let text = format!("{}\n{totals}\n\n{}", headline(status), callers_text(callers));
+    let text = format!(
+        "{}\n{totals}\n\n{}{LEGEND}",
+        shortened(&status.summary, width),
+        callers_text(callers, width)
+    );
     let mut out = io::BufWriter::new(io::stdout().lock());
     for (number, line) in text.lines().enumerate() {
         let line: String = line.chars().take(width).collect();
@@ -101,13 +116,18 @@ fn draw(status: &Status, callers: &[Caller], width: usize) -> Result<()> {
 pub fn run(client: &mut Client, flags: &Flags, output: Output) -> Result<()> {
     if flags.once || output.json || !io::stdout().is_terminal() {
         let callers: Vec<Caller> = client.ask(&Request::Top { count: flags.count })?;
-        return output.show(&callers, || callers_text(&callers));
+        let width = terminal::size()
+            .ok()
+            .filter(|_| io::stdout().is_terminal())
+            .map_or(WIDTH, |size| size.0.into());
+        return output.show(&callers, || callers_text(&callers, width) + LEGEND);
     }
     let _screen = Screen::take()?;
     loop {
         let (width, height) = terminal::size()?;
-        let callers: Vec<Caller> =
-            client.ask(&Request::Top { count: usize::from(height).saturating_sub(HEAD) })?;
+        let callers: Vec<Caller> = client.ask(&Request::Top {
+            count: usize::from(height).saturating_sub(HEAD + LEGEND.lines().count()),
+        })?;
         draw(&client.ask(&Request::Status)?, &callers, width.into())?;
         if event::poll(REFRESH)?
             && let Event::Key(key) = event::read()?

@@ -1,6 +1,7 @@
 //! The configuration: a TOML file, the flags that override it, and what follows from both.
 
 mod answers;
+pub mod edit;
 mod feeds;
 mod flags;
 mod redis;
@@ -18,6 +19,7 @@ use crate::model::naming::Region;
 use crate::model::suspicion::Ground;
 use crate::model::trunks::{Resolved, Trunk, Trunks};
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use spit_common::number::DialPlan;
 use spit_common::verdict::Action;
@@ -159,7 +161,8 @@ pub struct Config {
 pub struct Hep {
     pub listen: SocketAddr,
     pub key: Option<String>,
-    #[serde(deserialize_with = "one_or_many")]
+    /// With none, a listener on loopback takes whatever can reach it.
+    #[serde(default, deserialize_with = "one_or_many")]
     pub senders: Vec<Network>,
     #[serde(default = "Hep::default_rate")]
     pub messages_per_second: u32,
@@ -299,20 +302,48 @@ impl Config {
         }
         if let Some(hep) = &self.hep {
             ensure!(
-                !hep.senders.is_empty(),
-                "hep.senders is empty: name the addresses that may send"
+                !hep.senders.is_empty() || hep.listen.ip().is_loopback(),
+                "hep.senders is needed unless hep.listen is on loopback: name the addresses that may send"
             );
             ensure!(hep.messages_per_second > 0, "hep.messages-per-second must be above zero");
-            ensure!(
-                hep.key.as_ref().is_some_and(|key| !key.is_empty())
-                    || hep.listen.ip().is_loopback(),
-                "hep.key is needed unless hep.listen is on loopback: a sender's address can be forged"
-            );
         }
         feeds::check(&self.feed)?;
         answers::templates(self)?;
         self.trunks()?;
         self.check_screening()
+    }
+
+    /// What is allowed, and is most likely a mistake.
+    pub fn warnings(&self) -> Vec<String> {
+        let is_wide =
+            |range: &IpNet| range.prefix_len() < if range.addr().is_ipv4() { 8 } else { 16 };
+        let ranges =
+            self.trunk.iter().flat_map(|trunk| &trunk.ranges).filter(|range| is_wide(range));
+        let wide = ranges.map(|range| {
+            format!("the trunk {range} takes in much of the internet: anyone there is believed about who is calling, and no address is ever blocked")
+        });
+        let is_open = |hep: &Hep| {
+            hep.key.as_deref().is_none_or(str::is_empty) && !hep.listen.ip().is_loopback()
+        };
+        let others = [
+            (
+                self.reject_code == 603
+                    && self.redress_url.as_ref().is_some_and(|url| url.starts_with("http://")),
+                "redress-url begins with http://, and the URL in a 603+ should begin with https://",
+            ),
+            (
+                self.hep.as_ref().is_some_and(is_open),
+                "hep has no key, so keep it on a network where nobody can forge the address of a sender",
+            ),
+            (
+                self.challenges() && !self.verdicts.is_on(),
+                "nobody is challenged, since the PBX has nowhere to ask: set verdicts.http",
+            ),
+        ];
+        wide.chain(
+            others.into_iter().filter(|(holds, _)| *holds).map(|(_, words)| words.to_owned()),
+        )
+        .collect()
     }
 
     /// Takes from the `running` config the keys that change only at a restart, and names those that
@@ -422,7 +453,7 @@ mod tests {
             ("[[feed]]\nname = 'a'\nkind = 'block'\nurl = 'http://localhost.example/'", "https://"),
             ("[[feed]]\nname = '../a'\nkind = 'block'\nurl = '/a'", "a feed's name"),
             ("first-block = \"30M\"", "minutes or months"),
-            ("[hep]\nlisten = \"192.0.2.1:9060\"\nsenders = \"192.0.2.2\"", "hep.key"),
+            ("[hep]\nlisten = \"192.0.2.1:9060\"", "hep.senders"),
         ] {
             assert!(fault(text).contains(cause), "{text}: {}", fault(text));
         }

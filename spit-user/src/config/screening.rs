@@ -119,6 +119,12 @@ impl Default for CallMeBack {
     }
 }
 
+impl Verdicts {
+    pub const fn is_on(&self) -> bool {
+        self.http.is_some() || self.sip.is_some()
+    }
+}
+
 impl Default for Verdicts {
     fn default() -> Self {
         let loopback = ["127.0.0.0/8", "::1"].into_iter().filter_map(|range| range.parse().ok());

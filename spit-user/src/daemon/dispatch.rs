@@ -6,14 +6,17 @@ use super::sharing::{Adopters, Exchanged};
 use super::slow_path::{Delivery, Reassembled};
 use super::{Daemon, lists};
 use crate::api::control::Request;
-use crate::api::control::server::ControlReply;
+use crate::api::control::server::{ControlReply, ControlRequest};
 use crate::api::verdicts::Asked;
+use crate::config::RunFlags;
 use crate::dataplane::kernel::{ClockStep, Report};
+use crate::dataplane::rules::Rules;
 use crate::sources::wire::{Message, Transport};
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use aya::maps::{MapData, RingBuf};
 use serde_json::to_value;
 use spit_common::event::{Event, PuntHeader};
+use spit_common::settings::Options;
 use spit_common::time::Time;
 use spit_detect::{KnownCaller, span};
 use spit_screen::ScreeningResult;
@@ -43,6 +46,7 @@ impl Daemon {
             let filing = self.detection.observe(core, event);
             self.sharing.share(core, &self.detection, event, filing);
             self.suspects.observe(core, event, now);
+            self.recent_calls.observe(core, event);
             if let Some(known) = KnownCaller::of(event) {
                 self.screening.directory.meet(core, known, now);
             }
@@ -52,7 +56,12 @@ impl Daemon {
 
     /// Sends and reports what the slow path and screening have left for that.
     pub(super) fn drain_slow_path(&mut self) {
-        self.slow_path.injector.flush(&self.kernel, &mut self.core.maps, self.kernel.now());
+        self.slow_path.injector.flush(
+            &self.kernel,
+            &self.interfaces.links,
+            &mut self.core.maps,
+            self.kernel.now(),
+        );
         for was_refused in self.screening.refusals.drain(..) {
             self.detection.engine.note_screened(was_refused);
         }
@@ -191,26 +200,80 @@ impl Daemon {
             sharing: &self.sharing,
             hep: &self.hep,
             housekeeping: &self.housekeeping,
+            interfaces: &self.interfaces,
+            watch: &self.watch,
+            recent_calls: &self.recent_calls,
         }
     }
 
-    pub(super) fn serve(&mut self, request: Request) -> Result<ControlReply> {
+    fn sweep_calls(&mut self, now: Time) {
+        let calls = self.core.maps.tables.calls.live(now).chain(self.slow_path.calls(now));
+        self.recent_calls.sweep(&self.core, calls);
+    }
+
+    /// While an import is under way, other changes wait for it.
+    pub(super) async fn take_request(&mut self, asked: ControlRequest, flags: &RunFlags) {
+        if self.import.is_under_way() && asked.request.is_change() {
+            return self.import.waiting.push_back(asked);
+        }
+        let ControlRequest { request, outcome } = asked;
+        let reply = match request {
+            Request::Add(addition) => {
+                let now = self.kernel.now();
+                self.import.begin(
+                    &self.lists,
+                    &mut self.core,
+                    &self.detection,
+                    addition,
+                    outcome,
+                    now,
+                );
+                return self.advance_import();
+            }
+            Request::Reload => self.reload(flags).await.and_then(|()| self.serve(request)),
+            request => self.serve(request),
+        };
+        drop(outcome.send(reply));
+    }
+
+    fn advance_import(&mut self) {
+        let (warning, now) = (self.sharing.warning(), self.kernel.now());
+        self.import.advance(&mut self.lists, &mut self.core, &mut self.detection, warning, now);
+    }
+
+    /// Says whether more can be done at once.
+    pub(super) async fn tend_import(&mut self, flags: &RunFlags) -> bool {
+        if self.import.is_under_way() {
+            self.advance_import();
+        } else if let Some(request) = self.import.waiting.pop_front() {
+            self.take_request(request, flags).await;
+        }
+        self.import.is_ready()
+    }
+
+    fn serve(&mut self, request: Request) -> Result<ControlReply> {
         // A count must hold the whole of a burst of calls that has just ended.
         (0..CATCH_UP_BATCHES).all(|_| self.read_events());
+        if matches!(request, Request::Calls(_) | Request::Overview) {
+            self.sweep_calls(self.kernel.now());
+        }
         let (core, now) = (&mut self.core, self.kernel.now());
         core.maps.rules.collect_hits()?;
         Ok(ControlReply::Value(match request {
-            Request::Status => to_value(self.queries().status()?),
+            Request::Status | Request::Reload => {
+                self.watch.note(&mut core.maps, &core.config, self.kernel.stats()?, now);
+                to_value(self.queries().status()?)
+            }
+            Request::Calls(query) => {
+                ensure!(
+                    core.config.call_history,
+                    "no calls are kept, since `call-history` is false in the config"
+                );
+                to_value(self.recent_calls.list(core, &query, now)?)
+            }
             Request::Top { count } => to_value(self.queries().top(count)),
             Request::Overview => to_value(self.queries().overview()?),
             Request::Explain { identity } => to_value(self.queries().explain(&identity)?),
-            Request::Add(addition) => {
-                let is_change = !addition.dry_run;
-                let mut added = self.lists.add(core, &self.detection, addition, now)?;
-                self.enforce_lists()?;
-                added.warnings.extend(self.sharing.warning().filter(|_| is_change));
-                to_value(added)
-            }
             Request::Remove { list, identity } => {
                 let mut removed =
                     self.lists.remove(core, &mut self.detection, list, &identity, now)?;
@@ -234,7 +297,7 @@ impl Daemon {
                     follow.then(|| self.core.journal.follow()),
                 ));
             }
-            Request::Stage(_) => bail!("entries are staged on their connection"),
+            Request::Stage(_) | Request::Add(_) => bail!("entries are added by an import"),
         }?))
     }
 
@@ -252,6 +315,11 @@ impl Daemon {
         self.heartbeat();
         self.screening.tend_held(&self.core, &mut self.slow_path, now);
         self.drain_slow_path();
+        self.core.tell_unstopped(now);
+        // All that follows may write to the store, and would wait for an import.
+        if self.import.is_writing() {
+            return;
+        }
         let is_new_second = self.housekeeping.second.has_come(now);
         if is_new_second || self.core.journal.is_urgent() {
             self.core.save_journal(now);
@@ -278,7 +346,9 @@ impl Daemon {
         detection.engine.advance(now);
         detection.carry_out_decisions(core);
         self.trunk_dns.refresh(&core.config, Instant::now());
-        self.interfaces.watch(kernel, &core.config.interface)?;
+        self.interfaces.watch(kernel, &core.config.interface, now)?;
+        core.maps.settings().options.set(Options::DAEMON_ANSWERS, self.interfaces.has_vlans());
+        self.watch.note(&mut core.maps, &core.config, kernel.stats()?, now);
         screening.media.close_ended(&core.maps, slow_path, now);
         screening.directory.save_accepted(core, now);
         if detection.has_unsaved_evidence() && housekeeping.evidence.has_come(now) {
@@ -299,6 +369,12 @@ impl Daemon {
             self.lists.sweep(core, now)?;
         }
         self.sharing.sweep(core, detection, now)?;
-        self.suspects.save(core, now)
+        self.suspects.save(core, now)?;
+        if housekeeping.checks.has_come(now) {
+            self.sweep_calls(now);
+            let status = self.queries().status()?;
+            self.watch.log(&status.findings);
+        }
+        Ok(())
     }
 }

@@ -44,7 +44,9 @@ fn admit<'a>(
     sender: SocketAddr,
     config: &Hep,
 ) -> Result<Mirrored<'a>, &'static str> {
-    if !config.senders.iter().any(|network| network.0.contains(&sender.ip().to_canonical())) {
+    let is_named =
+        config.senders.iter().any(|network| network.0.contains(&sender.ip().to_canonical()));
+    if !is_named && !config.senders.is_empty() {
         return Err("it is not in hep.senders");
     }
     let mirrored = Mirrored::read(packet).ok_or("it is not HEP v3")?;

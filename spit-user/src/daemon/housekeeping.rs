@@ -19,6 +19,9 @@ const BASELINE_EVERY: Duration = Duration::from_hours(1);
 /// Finding expired entries reads both lists.
 const SWEEP_EVERY: Duration = Duration::from_mins(5);
 
+/// These read the whole table of calls, and must come before a ringing call has left it.
+const CHECKS_EVERY: Duration = Duration::from_mins(2);
+
 /// When a job is next due.
 pub struct Due {
     time: Time,
@@ -43,6 +46,7 @@ pub struct Housekeeping {
     pub evidence: Due,
     pub baseline: Due,
     pub sweep: Due,
+    pub checks: Due,
     /// The time, the calls admitted and the INVITEs stopped, at the last moment.
     last_counts: Option<(Time, [u64; 2])>,
 }
@@ -78,6 +82,7 @@ impl Housekeeping {
             evidence: later(EVIDENCE_EVERY),
             baseline: later(BASELINE_EVERY),
             sweep: at_once(SWEEP_EVERY),
+            checks: at_once(CHECKS_EVERY),
             last_counts: None,
         }
     }

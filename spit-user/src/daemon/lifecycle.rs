@@ -5,9 +5,12 @@ use super::feeds::Feeds;
 use super::hep::HepListener;
 use super::housekeeping::Housekeeping;
 use super::interfaces::{self, Interfaces};
+use super::lists::Import;
+use super::recent_calls::RecentCalls;
 use super::screening::Screening;
 use super::suspects::Suspects;
 use super::trunk_dns::TrunkDns;
+use super::watch::Watch;
 use crate::api::control::server::{ControlHandle, Socket, listen};
 use crate::config::{Config, RunFlags};
 use crate::daemon::core::Core;
@@ -41,9 +44,7 @@ pub fn checked_config(flags: &RunFlags) -> Result<Config> {
     baseline::configured(&config)?;
     HostRules::new(&config, random_secret()?)?;
     config.complaints.iter().try_for_each(|path| Input::open(path).map(drop))?;
-    if config.challenges() && config.verdicts.http.is_none() && config.verdicts.sip.is_none() {
-        warn!("nobody is challenged, since the PBX has nowhere to ask: set verdicts.http");
-    }
+    config.warnings().iter().for_each(|warning| warn!("{warning}"));
     Ok(config)
 }
 
@@ -79,6 +80,7 @@ fn restore(
     screening: &mut Screening,
     now: Time,
 ) -> Result<(Detection, Lists, Suspects, Feeds)> {
+    core.apply_call_history(now)?;
     let mut detection = Detection::new(core)?;
     let lists = Lists::load(core, &detection, now)?;
     screening.directory.load(core, &detection.engine, now)?;
@@ -117,6 +119,9 @@ impl Daemon {
             trunk_dns: TrunkDns::default(),
             interfaces: Interfaces::default(),
             housekeeping: Housekeeping::new(now),
+            watch: Watch::default(),
+            recent_calls: RecentCalls::default(),
+            import: Import::default(),
             core,
             kernel,
             detection,
@@ -216,6 +221,7 @@ impl Daemon {
         }
         self.detection.reconfigure(&config, baseline);
         self.core.config = config;
+        self.core.apply_call_history(self.kernel.now())?;
         self.heartbeat();
         self.apply_trunks()?;
         if (self.core.config.region, &self.core.config.trunk) != (old.region, &old.trunk) {
@@ -230,6 +236,7 @@ impl Daemon {
         self.screening.stop(&mut self.core, &mut self.slow_path, self.kernel.now());
         self.drain_slow_path();
         self.read_events();
+        self.core.tell_unstopped(Time::FOREVER);
         if let Err(error) = self.suspects.save(&mut self.core, self.kernel.now()) {
             error!("{error:#}");
         }

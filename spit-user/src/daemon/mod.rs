@@ -4,7 +4,8 @@
 //! the detectors and enforces what they decide. `slow_path` and `hep` add what the kernel cannot read.
 //! `screening` deals with strangers, `lists` with the operator's entries and `sharing` with the fleet.
 //! `feeds` keeps others' lists fresh, and `suspects` what the site itself has found out about callers.
-//! `queries` answers the operator, and `journal` tells and keeps what happened.
+//! `queries` answers the operator, `journal` tells and keeps what happened, and `recent_calls` who rang.
+//! `watch` finds what leaves calls unprotected.
 //!
 //! `lifecycle` starts, reloads and stops the parts, and `dispatch` takes each input to them.
 
@@ -19,16 +20,19 @@ mod journal;
 mod lifecycle;
 mod lists;
 mod queries;
+mod recent_calls;
 mod screening;
 mod sharing;
 mod slow_path;
 mod suspects;
 mod trunk_dns;
+mod unstopped;
+mod watch;
 
 pub use lifecycle::checked_config;
 
 use self::core::Core;
-use crate::api::control::server::{ControlHandle, ControlRequest};
+use crate::api::control::server::ControlHandle;
 use crate::api::{http, verdicts};
 use crate::config::{Config, RunFlags};
 use crate::dataplane::kernel::{Kernel, check_fitness, interface_index};
@@ -39,7 +43,8 @@ use feeds::Feeds;
 use hep::HepListener;
 use housekeeping::Housekeeping;
 use interfaces::Interfaces;
-use lists::Lists;
+use lists::{Import, Lists};
+use recent_calls::RecentCalls;
 use screening::Screening;
 use sd_notify::NotifyState;
 use sharing::Sharing;
@@ -51,6 +56,7 @@ use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval};
 use tracing::{error, info};
 use trunk_dns::TrunkDns;
+use watch::Watch;
 
 /// The event ring is polled, since a wake-up would cost the packet more than all the rest.
 const POLL: Duration = Duration::from_millis(25);
@@ -69,6 +75,9 @@ struct Daemon {
     trunk_dns: TrunkDns,
     interfaces: Interfaces,
     housekeeping: Housekeeping,
+    watch: Watch,
+    recent_calls: RecentCalls,
+    import: Import,
 }
 
 pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
@@ -102,7 +111,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
                 Ok(()) => info!("reloaded the config"),
                 Err(error) => error!("the config was not reloaded, and the old one stays in force: {error:#}"),
             },
-            Some(ControlRequest { request, outcome }) = requests.recv() => drop(outcome.send(daemon.serve(request))),
+            Some(request) = requests.recv() => daemon.take_request(request, flags).await,
             ready = copies.readable_mut() => {
                 let mut ready = ready?;
                 if daemon.read_copies(ready.get_inner_mut()) {
@@ -113,12 +122,12 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
             }
             Some(asked) = questions.recv() => daemon.answer_proxy(asked),
             Some(Ok(Some((ticket, result)))) = daemon.screening.pending.join_next() => daemon.carry_out(ticket, result),
-            Some(Ok(exchanged)) = daemon.sharing.exchanges.join_next() => daemon.finish_exchange(exchanged),
+            Some(Ok(exchanged)) = daemon.sharing.exchanges.join_next(), if !daemon.import.is_under_way() => daemon.finish_exchange(exchanged),
             Some(Ok((name, servers))) = daemon.trunk_dns.lookups.join_next() => daemon.take_addresses(&name, servers),
             () = daemon.hep.readable() => daemon.hep.receive(daemon.kernel.now()),
             _ = poll.tick() => {
-                let has_more_events = daemon.read_events();
-                if daemon.feeds.tend(&mut daemon.core, daemon.kernel.now()) || has_more_events {
+                let has_more = daemon.read_events() | daemon.tend_import(flags).await;
+                if daemon.feeds.tend(&mut daemon.core, daemon.kernel.now()) || has_more {
                     poll.reset_immediately();
                 }
                 daemon.tick();

@@ -3,9 +3,13 @@
 use super::feeds::Feeds;
 use super::hep::HepListener;
 use super::housekeeping::Housekeeping;
+use super::interfaces::Interfaces;
 use super::lists;
+use super::recent_calls::RecentCalls;
 use super::screening::Screening;
 use super::suspects::Suspects;
+use super::watch::Watch;
+use crate::api::control::CallQuery;
 use crate::api::control::replies::{
     Alarm, Caller, Explanation, Interface, Overview, Packets, Status,
 };
@@ -16,6 +20,7 @@ use crate::daemon::sharing::Sharing;
 use crate::daemon::slow_path::SlowPath;
 use crate::dataplane::kernel::Kernel;
 use crate::dataplane::maps::TableUse;
+use crate::health::coverage::Coverage;
 use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{Entry, List};
 use crate::model::log_event::{LogEvent, subject_text};
@@ -40,6 +45,7 @@ const MAX_CALLERS: usize = 1000;
 const EXPLAINED_CALLERS: usize = 20;
 const EXPLAINED_NOTICES: usize = 10;
 const SHOWN_BLOCKS: usize = 200;
+const SHOWN_CALLS: usize = 25;
 /// An ACK that has not come by then is missing. Fewer such calls may be chance.
 const ROUND_TRIP: Duration = Duration::from_millis(500);
 const FEWEST_UNACKNOWLEDGED: u64 = 3;
@@ -114,6 +120,9 @@ pub struct Queries<'a> {
     pub sharing: &'a Sharing,
     pub hep: &'a HepListener,
     pub housekeeping: &'a Housekeeping,
+    pub interfaces: &'a Interfaces,
+    pub watch: &'a Watch,
+    pub recent_calls: &'a RecentCalls,
 }
 
 impl Queries<'_> {
@@ -161,7 +170,19 @@ impl Queries<'_> {
         // A store that cannot be opened must not take away the status that says so.
         let [blocklist, allowlist] =
             [List::Block, List::Allow].map(|list| self.core.store.length(list).unwrap_or(0));
-        Ok(Status {
+        let mut status = Status {
+            summary: String::new(),
+            findings: Vec::new(),
+            coverage: Coverage {
+                is_asked: self.screening.is_asked,
+                ..Coverage::of(&self.core.config)
+            },
+            trunks: self
+                .core
+                .trunks
+                .ranges()
+                .map(|(range, _)| Pattern::Range(range).to_string())
+                .collect(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             started: timestamp(self.housekeeping.started),
             observe: self.core.config.observe,
@@ -189,7 +210,10 @@ impl Queries<'_> {
             feeds: self.feeds.status(),
             fleet: self.sharing.status(self.core),
             alarms,
-        })
+        };
+        status.findings = self.findings(&status);
+        status.summary = self.summary(&status);
+        Ok(status)
     }
 
     /// What the gateway's calls show that spit is not seeing, in words.
@@ -269,7 +293,13 @@ impl Queries<'_> {
         subjects.sort_by_key(|subject| std::cmp::Reverse(self.detection.blocks[subject].until));
         subjects.truncate(count - suspects.len().min(count / 2));
         subjects.extend(suspects);
-        self.describe(&subjects[..count.min(subjects.len())])
+        let mut callers = self.describe(&subjects[..count.min(subjects.len())]);
+        let risk = |caller: &Caller| {
+            let margin = caller.evidence.as_ref().and_then(|why| Some(why.score? - why.threshold?));
+            (caller.blocked_until.is_some(), margin.unwrap_or(f32::MIN))
+        };
+        callers.sort_by(|a, b| risk(b).partial_cmp(&risk(a)).unwrap_or(std::cmp::Ordering::Equal));
+        callers
     }
 
     pub fn overview(&mut self) -> Result<Overview> {
@@ -277,7 +307,17 @@ impl Queries<'_> {
             lists::page(self.core, self.detection, List::Block, None, self.now)?.entries;
         blocks.truncate(SHOWN_BLOCKS);
         let moments = self.housekeeping.moments.iter().copied().collect();
-        Ok(Overview { status: self.status()?, moments, callers: self.top(MAX_CALLERS), blocks })
+        let query = CallQuery { since: Time::NEVER, party: None, count: SHOWN_CALLS };
+        let has_history = self.core.config.call_history;
+        let calls =
+            has_history.then(|| self.recent_calls.list(self.core, &query, self.now)).transpose()?;
+        Ok(Overview {
+            status: self.status()?,
+            moments,
+            callers: self.top(MAX_CALLERS),
+            blocks,
+            calls,
+        })
     }
 
     pub fn history(&mut self, since: Time, identity: &str) -> Result<Vec<LogEvent>> {
@@ -330,7 +370,8 @@ impl Queries<'_> {
             .map(|subject: &Subject| Subject::Source(subject.source()))
             .filter(|subject| self.detection.blocks.contains_key(subject));
         let mut subjects: Vec<Subject> = Vec::new();
-        for subject in blocked.chain(shared).chain(known.iter().copied()) {
+        let ranked = self.detection.engine.by_risk(known.iter().copied(), EXPLAINED_CALLERS);
+        for subject in blocked.chain(shared).chain(ranked).chain(known.iter().copied()) {
             if subjects.len() < EXPLAINED_CALLERS && !subjects.contains(&subject) {
                 subjects.push(subject);
             }
@@ -408,6 +449,8 @@ impl Queries<'_> {
             suspect,
             blocklist,
             allowlist,
+            other_callers: known.iter().filter(|subject| !subjects.contains(subject)).count()
+                as u64,
             callers,
             history,
         })

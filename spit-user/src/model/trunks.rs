@@ -20,7 +20,7 @@ pub type Resolved = BTreeMap<String, BTreeSet<IpAddr>>;
 #[serde(try_from = "toml::Value")]
 pub struct Trunk {
     name: Option<String>,
-    ranges: Vec<IpNet>,
+    pub ranges: Vec<IpNet>,
     pub domains: Vec<String>,
 }
 

@@ -75,6 +75,22 @@ pub fn counted(count: u64, one: &str, many: &str) -> String {
     format!("{} {}", grouped(count), if count == 1 { one } else { many })
 }
 
+/// Such as `a, b and c`.
+pub fn listed(all: impl IntoIterator<Item = impl ToString>) -> String {
+    let mut all: Vec<String> = all.into_iter().map(|item| item.to_string()).collect();
+    let last = all.pop().unwrap_or_default();
+    if all.is_empty() { last } else { format!("{} and {last}", all.join(", ")) }
+}
+
+/// Makes a sentence of a clause.
+pub fn sentence(clause: &str) -> String {
+    let first = clause.split(' ').next().unwrap_or_default();
+    let keeps_its_case =
+        first == "spit" || !first.chars().all(|letter| letter.is_ascii_lowercase());
+    let (start, rest) = clause.split_at(usize::from(!keeps_its_case).min(clause.len()));
+    format!("{}{rest}.", start.to_ascii_uppercase())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

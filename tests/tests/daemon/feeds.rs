@@ -138,3 +138,25 @@ fn a_feed_yields_to_the_operator_and_blocks_no_trunk() {
     lab.cli(&["block", "add", ALICE]).unwrap();
     assert!(gets_through(&lab, SPAMMER) && !gets_through(&lab, ALICE));
 }
+
+#[test]
+fn a_feed_comes_by_https_only_from_a_server_that_is_trusted() {
+    let lab = Lab::new().unwrap();
+    let [key, certificate] = spit_lab::tls::certificate(&lab, "127.0.0.1").unwrap();
+    std::fs::write(lab.path("list.txt"), format!("{SPAMMER}\n")).unwrap();
+    let mut command = std::process::Command::new("openssl");
+    command
+        .args(["s_server", "-WWW", "-accept", "127.0.0.1:8443", "-key"])
+        .arg(key)
+        .arg("-cert")
+        .arg(&certificate);
+    let mut server = lab.start(&lab.gateway, &mut command).unwrap();
+    server.wait_for_port("tcp", 8443).unwrap();
+    let config =
+        lab.write("spit.toml", feed("own", "block", "https://127.0.0.1:8443/list.txt")).unwrap();
+    let mut run = lab.command(&["run", "--config", config.to_str().unwrap()]).unwrap();
+    lab.start(&lab.gateway, &mut run).unwrap().wait_for_log("certificate").unwrap();
+    let mut daemon = lab.start(&lab.gateway, run.env("SSL_CERT_FILE", certificate)).unwrap();
+    daemon.wait_for_log("the feed own has 1 entries").unwrap();
+    wait_for_decision(&lab, SPAMMER, "blocked, by a feed");
+}

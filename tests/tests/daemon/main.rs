@@ -1,8 +1,10 @@
 //! The daemon as an operator meets it.
 
+mod doctor;
 mod feeds;
 mod fleet;
 mod lists;
+mod recent_calls;
 mod starting;
 mod surviving;
 mod trunks;

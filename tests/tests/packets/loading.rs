@@ -4,6 +4,8 @@ use super::*;
 use spit_lab::Host;
 use spit_user::config::Config;
 use spit_user::dataplane::kernel::Kernel;
+use spit_user::health::interface;
+use spit_user::host::links;
 use spit_user::model::naming::random_secret;
 
 #[test]
@@ -56,4 +58,57 @@ fn both_hooks_see_packets_while_attached_and_none_after() {
         Ok(())
     })
     .unwrap();
+}
+
+#[test]
+fn an_ingress_qdisc_never_blinds_the_egress_hook_in_silence() {
+    let host = Host::new().unwrap();
+    host.run("tc qdisc add dev lo ingress").unwrap();
+    host.enter(|| {
+        let (mut kernel, _maps) = Kernel::load(&Config::default(), random_secret()?, 0, None)?;
+        match kernel.attach("lo") {
+            Ok(attached) => assert_eq!(attached.egress_hook(), "tcx"),
+            Err(error) => {
+                assert!(format!("{error:#}").contains("it has an ingress qdisc"), "{error:#}");
+                assert_eq!(interface::obstacle(&links::all()?[0]).unwrap().check, "qdisc");
+                host.run("tc qdisc del dev lo ingress")?;
+                assert!(kernel.attach("lo")?.is_intact(&links::all()?[0]));
+                host.run("tc qdisc del dev lo clsact")?;
+                assert!(!kernel.attachments()[0].is_intact(&links::all()?[0]));
+            }
+        }
+        Ok(())
+    })
+    .unwrap();
+}
+
+#[test]
+#[ignore = "not every kernel has VLANs, so `cargo xtask test-kernel` runs it"]
+fn a_frame_that_has_lost_its_tag_arrives_by_its_vlan() {
+    let host = Host::new().unwrap();
+    for line in [
+        "link add nic address 02:00:00:00:00:01 type veth peer name wire",
+        "link add link nic name voice type vlan id 7",
+        "link add link nic name data type vlan id 8",
+        "address add 198.51.100.1/24 dev voice",
+        "address add 192.0.2.1/24 dev data",
+        "link set wire up",
+        "link set nic up",
+        "link set voice up",
+    ] {
+        host.run(&format!("ip {line}")).unwrap();
+    }
+    let (own, peer) = (spit_lab::GATEWAY, spit_lab::address(7));
+    let gateway = host.udp((own, 5060)).unwrap();
+    host.enter(|| {
+        let (links, (kernel, _maps)) =
+            (links::all()?, Kernel::load(&Config::default(), random_secret()?, 0, None)?);
+        let index = |name: &str| links.iter().find(|link| link.name == name).unwrap().index;
+        let vlan = links::vlan_of(&links, index("nic"), own.into(), peer.into());
+        assert_eq!(vlan, Some(index("voice")));
+        let frame = spit_lab::frames::udp((peer, 5060).into(), (own, 5060).into(), "held");
+        kernel.send(index("voice"), spit_common::packet::Direction::In, &frame)
+    })
+    .unwrap();
+    assert_eq!(gateway.recv(&mut [0; 16]).unwrap(), "held".len());
 }

@@ -149,18 +149,12 @@ fn ordinary_and_nearly_ordinary_invites_are_judged_as_by_the_general_path() {
         }
         twin.check_hits().unwrap();
     }
-    for reason in [
-        "new-call",
-        "same-call",
-        "blocklist",
-        "allowlist",
-        "suspect",
-        "stranger",
-        "emergency",
-        "in-call",
-    ] {
+    for reason in
+        ["new-call", "same-call", "blocklist", "allowlist", "stranger", "emergency", "in-call"]
+    {
         assert!(reasons.get(reason).is_some_and(|count| *count > 50), "{reasons:?}");
     }
+    assert!(twin.events.iter().filter(|event| !event.suspicion.is_empty()).count() > 20);
 }
 
 #[test]

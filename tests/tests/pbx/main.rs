@@ -3,6 +3,7 @@
 mod challenge;
 mod office;
 mod proxy;
+mod setup;
 
 use serde_json::Value;
 use spit_lab::phone::{Attempt, Phone, Pickup};

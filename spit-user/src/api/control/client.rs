@@ -14,7 +14,7 @@ impl Client {
         let shown = path.display();
         let stream = UnixStream::connect(path).map_err(|error| match error.kind() {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
-                anyhow!("no daemon is listening at {shown}: start `spit run`, or name its socket with --socket")
+                anyhow!("no daemon is listening at {shown}: start the service or `spit run`, or name its socket with --socket")
             }
             ErrorKind::PermissionDenied => anyhow!("not allowed to use {shown}: run as root, or join the `group` of the config"),
             _ => Error::new(error).context(format!("cannot connect to {shown}")),

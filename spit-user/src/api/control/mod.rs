@@ -29,6 +29,9 @@ pub enum Request {
         since: Option<Time>,
         follow: bool,
     },
+    Calls(CallQuery),
+    /// Reads the config again, as SIGHUP does, and replies with the status.
+    Reload,
     /// Entries for the next `Add` on this connection.
     Stage(Vec<Draft>),
     Add(Addition),
@@ -53,6 +56,27 @@ pub enum Request {
         list: List,
         after: Option<String>,
     },
+}
+
+impl Request {
+    pub const fn is_change(&self) -> bool {
+        matches!(
+            self,
+            Self::Add(_)
+                | Self::Remove { .. }
+                | Self::Report { .. }
+                | Self::Accept { .. }
+                | Self::Reload
+        )
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CallQuery {
+    pub since: Time,
+    /// A caller, a prefix of callers, a callee or an address.
+    pub party: Option<String>,
+    pub count: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -3,6 +3,8 @@
 use crate::config::{FeedKind, Strangers, SuspectAction};
 use crate::dataplane::kernel::Mode;
 use crate::dataplane::maps::TableUse;
+use crate::health::Finding;
+use crate::health::coverage::Coverage;
 use crate::model::lists::Entry;
 use crate::model::log_event::LogEvent;
 use jiff::Timestamp;
@@ -12,6 +14,14 @@ use std::collections::BTreeMap;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
+    /// What is protected and what is not, in one sentence.
+    #[serde(default)]
+    pub summary: String,
+    /// The problems first.
+    #[serde(default)]
+    pub findings: Vec<Finding>,
+    #[serde(default)]
+    pub coverage: Coverage,
     pub version: String,
     pub started: Timestamp,
     pub observe: bool,
@@ -24,6 +34,9 @@ pub struct Status {
     pub blocklist: u64,
     pub allowlist: u64,
     pub learned_blocks: u64,
+    /// The ranges of those that the config declares.
+    #[serde(default)]
+    pub trunks: Vec<String>,
     pub inferred_trunks: Vec<String>,
     /// What spit can tell that it is not seeing, each with its cure.
     #[serde(default)]
@@ -39,6 +52,17 @@ pub struct Status {
     pub fleet: Option<FleetStatus>,
     /// The names of those that are on.
     pub alarms: Vec<String>,
+}
+
+impl Status {
+    /// Each interface with its mode, in words.
+    pub fn attachments(&self) -> String {
+        let each = self.interfaces.iter().map(|interface| match interface.mode {
+            Some(mode) => format!("{} ({} XDP)", interface.name, mode.name()),
+            None => format!("{} (missing)", interface.name),
+        });
+        each.collect::<Vec<String>>().join(", ")
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -188,6 +212,9 @@ pub struct Explanation {
     pub blocklist: Vec<Entry>,
     pub allowlist: Vec<Entry>,
     pub callers: Vec<Caller>,
+    /// How many more are known, up to a thousand.
+    #[serde(default)]
+    pub other_callers: u64,
     /// The latest decisions and stopped calls.
     pub history: Vec<LogEvent>,
 }
@@ -240,4 +267,21 @@ pub struct Overview {
     pub moments: Vec<Moment>,
     pub callers: Vec<Caller>,
     pub blocks: Vec<Entry>,
+    /// `None` if no history is kept.
+    #[serde(default)]
+    pub calls: Option<Vec<RecentCall>>,
+}
+
+/// An incoming call.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RecentCall {
+    pub time: Timestamp,
+    pub caller: String,
+    pub callee: String,
+    pub source: Option<String>,
+    /// `stopped` or `diverted` if spit took it, and otherwise what the gateway made of it.
+    pub outcome: String,
+    pub reason: String,
+    /// How long it lasted once it was answered.
+    pub seconds: Option<u64>,
 }

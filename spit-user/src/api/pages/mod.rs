@@ -2,11 +2,14 @@
 
 pub mod plots;
 
-use crate::api::control::replies::Overview;
-use crate::text::{grouped, printable, time_of};
+use crate::api::control::replies::{Explanation, Overview};
+use crate::text::{grouped, printable, sentence, time_of};
 use anyhow::Result;
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
 use minijinja::value::Serde;
 use minijinja::{Environment, context};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use spit_common::time::Time;
 
 pub fn templates() -> Result<Environment<'static>> {
@@ -14,6 +17,18 @@ pub fn templates() -> Result<Environment<'static>> {
     templates.add_template("frame.html", include_str!("frame.html"))?;
     templates.add_template("report.html", include_str!("report.html"))?;
     templates.add_template("live.html", include_str!("live.html"))?;
+    templates.add_template("explain.html", include_str!("explain.html"))?;
+    templates.add_template("parts.html", include_str!("parts.html"))?;
+    templates.add_filter("escaped", |text: &str| {
+        utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
+    });
+    templates.add_filter("sentence", |clause: &str| printable(sentence(clause)));
+    templates.add_filter("clock", |time: &str| {
+        let shown = time.parse().map(|time: Timestamp| {
+            time.to_zoned_datetime(TimeZone::system()).strftime("%b %d %H:%M:%S").to_string()
+        });
+        shown.unwrap_or_default()
+    });
     templates.add_filter("grouped", grouped);
     templates.add_filter("printable", |text: &str| printable(text));
     Ok(templates)
@@ -26,10 +41,18 @@ pub fn live(overview: &Overview) -> Result<String> {
     let page = context! {
         status => Serde(&overview.status),
         blocks => Serde(&overview.blocks),
+        calls => Serde(&overview.calls),
         latest => Serde(overview.moments.last()),
         rates => plots::rates(&overview.moments)?,
         entropy => plots::entropy(&readings)?,
         balance => plots::balance(overview.callers.iter().map(|value| (value.totals, value.blocked_until.is_some())))?,
     };
     Ok(templates()?.get_template("live.html")?.render(page)?)
+}
+
+pub fn explanation(explanation: &Explanation) -> Result<String> {
+    let history =
+        explanation.history.iter().map(|log_event| (log_event.time, log_event.to_string()));
+    let page = context! { explanation => Serde(explanation), history => Serde(history.collect::<Vec<_>>()) };
+    Ok(templates()?.get_template("explain.html")?.render(page)?)
 }

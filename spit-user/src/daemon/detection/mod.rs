@@ -15,7 +15,6 @@ use crate::model::fleet_record::Fact;
 use crate::model::learned::{Learned, LearnedKey};
 use crate::model::log_event::{EventKind, LogEvent, cause, subject_text};
 use crate::model::naming::Names;
-use crate::model::pattern::Pattern;
 use crate::model::unblocks::Unblocks;
 use crate::state::store::{self, baseline};
 use anyhow::{Result, bail};
@@ -41,6 +40,8 @@ pub struct Detection {
     pub blocks_made: u64,
     /// Learned rules that found their table full.
     pub rules_refused: u64,
+    /// Those who made most of the calls behind the last entropy alarm.
+    pub alarm_callers: Vec<String>,
     has_unsaved_evidence: bool,
 }
 
@@ -88,6 +89,7 @@ impl Detection {
             calls_finished: 0,
             blocks_made: 0,
             rules_refused: 0,
+            alarm_callers: Vec::new(),
             has_unsaved_evidence: false,
         })
     }
@@ -106,7 +108,13 @@ impl Detection {
         self.calls_finished += u64::from(event.step == Step::FINISHED);
         core.names.keep(event.call.caller);
         if event.step == Step::STOPPED {
-            core.journal.tell(stopped_call(event, &core.names, core.config.observe));
+            let log_event = stopped_call(event, &core.names, core.config.observe);
+            if event.verdict.action == Action::OBSERVE {
+                core.unstopped.note_seen(&event.call, log_event, event.time);
+                core.tell_unstopped(event.time);
+            } else {
+                core.journal.tell(log_event);
+            }
         }
         self.engine.observe(event)
     }
@@ -179,7 +187,12 @@ impl Detection {
             }
             Decision::Suspect { suspect, .. } => return core.maps.set_suspect(suspect, true),
             Decision::NotSuspect { suspect } => return core.maps.set_suspect(suspect, false),
-            Decision::Alarm { .. } | Decision::AlarmOver => return Ok(()),
+            Decision::Alarm { contributors, .. } => {
+                let names = contributors.iter().map(|((caller, _), _)| core.names.text(*caller));
+                self.alarm_callers = names.collect();
+                return Ok(());
+            }
+            Decision::AlarmOver => return Ok(()),
         };
         self.put_in_force(core, learned_key, learned.clone())?;
         publish(core, learned_key, &learned);
@@ -231,17 +244,11 @@ impl Detection {
         self.source_blocks.expire(&mut core.maps, now)
     }
 
-    /// A declared or inferred trunk that a range takes in.
-    pub fn covered_trunk(&self, core: &Core, pattern: &Pattern) -> Option<IpNet> {
-        let Pattern::Range(range) = pattern else {
-            return None;
-        };
-        let inferred = self
-            .inferred_trunks
-            .iter()
-            .map(|(source, trunk)| trunk.address(LearnedKey::Trunk(*source)).ip());
-        let mut inferred = inferred.filter(|address| range.contains(address)).map(IpNet::from);
-        core.trunks.overlapping(range).map(|(trunk, _)| trunk).next().or_else(|| inferred.next())
+    /// The ranges of the declared trunks, and the addresses of the inferred ones.
+    pub fn trunk_ranges(&self, core: &Core) -> Vec<IpNet> {
+        let inferred = (self.inferred_trunks.iter())
+            .map(|(source, trunk)| trunk.address(LearnedKey::Trunk(*source)).ip().into());
+        core.trunks.ranges().map(|(range, _)| range).chain(inferred).collect()
     }
 
     /// The subjects of the learned blocks, in force or past, that `unblocks` void. In order.

@@ -1,6 +1,7 @@
-//! Adds one entry or a million, all or nothing.
+//! Checks and stores one entry or a million, all or nothing. It needs none of the daemon's state, and
+//! so can run on a thread.
 
-use super::{Lists, entry, room_for_entries, rule};
+use super::{Lists, covered_trunk, entry, room_for_entries};
 use crate::api::control::Addition;
 use crate::api::control::replies::Added;
 use crate::daemon::core::Core;
@@ -8,16 +9,34 @@ use crate::daemon::detection::Detection;
 use crate::dataplane::rules::{Rules, check_shape};
 use crate::model::entry::Lengths;
 use crate::model::fleet_record::Fact;
-use crate::model::lists::{Draft, Entry, List, Listed, MAX_REASON};
-use crate::model::log_event::{EventKind, LogEvent};
-use crate::model::naming::tidy;
+use crate::model::lists::{Draft, List, Listed, MAX_REASON};
+use crate::model::naming::{Reader, tidy};
 use crate::model::pattern::Pattern;
 use crate::sources::list_file::MAX_ENTRIES;
+use crate::state::store::Writer;
 use crate::text::table::Faults;
-use crate::text::{counted, grouped, quoted, time_of};
+use crate::text::{grouped, quoted, time_of};
 use anyhow::{Result, bail, ensure};
+use ipnet::IpNet;
 use spit_common::patterns::RangeLengths;
 use spit_common::time::Time;
+use std::collections::VecDeque;
+
+/// What an addition is checked against.
+pub struct Site {
+    reader: Reader,
+    has_region: bool,
+    trunks: Vec<IpNet>,
+    shapes: [RangeLengths; 2],
+    room: u64,
+    old_spellings: Vec<(List, String, String)>,
+}
+
+pub struct Stored {
+    pub added: Added,
+    /// What is yet to be put in force.
+    pub changes: VecDeque<(List, Pattern, Time)>,
+}
 
 /// A draft that has been checked. Its text is now canonical.
 struct Checked {
@@ -42,28 +61,22 @@ fn may_be_national(typed: &str) -> bool {
         .is_ok_and(|text| !text.starts_with('0') && text.bytes().all(|byte| byte.is_ascii_digit()))
 }
 
-fn check(
-    core: &mut Core,
-    detection: &Detection,
-    draft: &Draft,
-    addition: &Addition,
-    shapes: &mut [RangeLengths; 2],
-) -> Result<Vec<Pattern>> {
+fn check(site: &mut Site, draft: &Draft, addition: &Addition) -> Result<Vec<Pattern>> {
     let lengths = if addition.force { Lengths::Any } else { Lengths::Checked };
-    let patterns = crate::model::entry::read(&draft.identity, &mut core.reader, lengths)?;
+    let patterns = crate::model::entry::read(&draft.identity, &mut site.reader, lengths)?;
     let texts = [&draft.reason, &draft.origin, &addition.reason, &addition.origin];
     ensure!(
         texts.iter().all(|text| text.len() <= MAX_REASON),
         "a reason or an origin is longer than {MAX_REASON} bytes"
     );
     for pattern in &patterns {
-        if let Some(trunk) = detection.covered_trunk(core, pattern).filter(|_| !addition.force) {
+        if let Some(trunk) = covered_trunk(&site.trunks, pattern).filter(|_| !addition.force) {
             bail!(
                 "{pattern} covers the trunk {}, and so all of its callers: add --force to do that",
                 Pattern::Range(trunk)
             );
         }
-        check_shape(shapes, pattern)?;
+        check_shape(&mut site.shapes, pattern)?;
     }
     Ok(patterns)
 }
@@ -86,30 +99,25 @@ fn note_example(examples: &mut Vec<(String, String)>, typed: &str, patterns: &[P
 
 /// Sorted, and with the last of each set of duplicates.
 fn check_all(
-    core: &mut Core,
-    detection: &Detection,
+    site: &mut Site,
     addition: &mut Addition,
     added: &mut Added,
     now: Time,
 ) -> Result<Vec<Checked>> {
-    let (mut checked, mut faults, mut shapes) =
-        (Vec::new(), Faults::default(), core.maps.settings().patterns.range_lengths);
+    let (mut checked, mut faults) = (Vec::new(), Faults::default());
     for draft in std::mem::take(&mut addition.drafts) {
         let until = draft
             .expires
             .map(time_of)
             .or(addition.lasting.map(|lasting| now + lasting))
             .unwrap_or(Time::FOREVER);
-        if core.config.region.is_none()
-            && added.warnings.is_empty()
-            && may_be_national(&draft.identity)
-        {
+        if !site.has_region && added.warnings.is_empty() && may_be_national(&draft.identity) {
             added.warnings.push(format!(
                 "{} has no +, and no region is set: if it is a national number, it stops matching once one is",
                 quoted(&draft.identity)
             ));
         }
-        match check(core, detection, &draft, addition, &mut shapes) {
+        match check(site, &draft, addition) {
             Err(_) if draft.is_optional => added.skipped += 1,
             Err(error) => faults.add(draft.line, &error),
             Ok(_) if until <= now => added.expired += 1,
@@ -140,68 +148,55 @@ fn check_all(
     Ok(checked)
 }
 
-impl Lists {
-    /// Stores the entries, and queues them for [`Self::enforce_some`].
-    pub fn add(
-        &mut self,
-        core: &mut Core,
-        detection: &Detection,
-        mut addition: Addition,
-        now: Time,
-    ) -> Result<Added> {
+impl Site {
+    pub fn of(lists: &Lists, core: &mut Core, detection: &Detection) -> Self {
+        Self {
+            reader: Reader::new(core.store.secret, core.config.plan()),
+            has_region: core.config.region.is_some(),
+            trunks: detection.trunk_ranges(core),
+            shapes: core.maps.settings().patterns.range_lengths,
+            room: room_for_entries(&core.maps),
+            old_spellings: lists.old_spellings.clone(),
+        }
+    }
+
+    /// A dry run stores nothing, and gives the changes that it would make.
+    pub fn add(mut self, writer: &mut Writer, mut addition: Addition, now: Time) -> Result<Stored> {
         let (list, mut added) = (addition.list, Added::default());
-        let mut checked = check_all(core, detection, &mut addition, &mut added, now)?;
+        let mut checked = check_all(&mut self, &mut addition, &mut added, now)?;
+        let (expiry, mut fault) = (writer.expiries(list)?, None);
         checked.retain(|new| {
-            let (listed_until, _) = rule(&core.maps, list, &new.pattern);
+            let text = &new.draft.identity;
+            let old =
+                self.old_spellings.iter().filter(|(its, today, _)| (*its, today) == (list, text));
+            let spellings = old.map(|(.., stored)| stored).chain([text]);
+            let known =
+                spellings.filter_map(|text| expiry(text).map_err(|error| fault = Some(error)).ok());
+            let listed_until = known.max().unwrap_or(Time::NEVER);
             *(if listed_until > now { &mut added.updated } else { &mut added.added }) += 1;
             !addition.is_import || listed_until < new.until
         });
-        let room = room_for_entries(&core.maps);
+        drop(expiry);
+        fault.map_or(Ok(()), Err)?;
         ensure!(
-            added.added <= room,
+            added.added <= self.room,
             "the table of rules has room for {} more entries, and not for {}: raise tables.rules and restart",
-            grouped(room),
+            grouped(self.room),
             grouped(added.added)
         );
         if let [one] = checked.as_slice() {
-            added.entry =
-                Some(entry(one.listed(&addition), rule(&core.maps, list, &one.pattern).1));
-            if list == List::Block {
-                for allowed in self.covering(core, List::Allow, &one.pattern, now)? {
-                    added.warnings.push(format!(
-                        "{} is on the allowlist, which beats every block",
-                        allowed.identity
-                    ));
-                }
-            }
+            added.entry = Some(entry(one.listed(&addition), 0));
         }
-        if addition.dry_run || checked.is_empty() {
-            return Ok(added);
+        if !addition.dry_run && !checked.is_empty() {
+            writer.write(now, |change| {
+                let listed = checked.iter().map(|new| new.listed(&addition));
+                change.publish(listed.clone().map(|new| Fact::entry(list, new, addition.force)))?;
+                change.list(list, listed)
+            })?;
         }
-        core.store.write(now, |change| {
-            let listed = checked.iter().map(|new| new.listed(&addition));
-            change.publish(listed.clone().map(|new| Fact::entry(list, new, addition.force)))?;
-            change.list(list, listed)
-        })?;
-        core.journal.tell(match added.entry.clone() {
-            Some(Entry { identity, expires, reason, origin, .. }) => {
-                let (kind, why) = (
-                    if list == List::Block { EventKind::Block } else { EventKind::Allow },
-                    if reason.is_empty() { origin } else { reason },
-                );
-                LogEvent { expires, ..LogEvent::new(now, kind, Some(identity), why) }
-            }
-            None => {
-                let entries = counted(checked.len() as u64, "entry", "entries");
-                LogEvent::new(
-                    now,
-                    EventKind::Import,
-                    None,
-                    format!("{entries} to the {}, by {}", list.name(), addition.origin),
-                )
-            }
-        });
-        self.queue(checked.into_iter().map(|new| (list, new.pattern, new.until)));
-        Ok(added)
+        Ok(Stored {
+            added,
+            changes: checked.into_iter().map(|new| (list, new.pattern, new.until)).collect(),
+        })
     }
 }

@@ -2,7 +2,10 @@
 //! then enforced.
 
 mod add;
+mod import;
 mod remove;
+
+pub use import::Import;
 
 use crate::api::control::replies::Page;
 use crate::daemon::core::Core;
@@ -16,6 +19,7 @@ use crate::model::unblocks::Unblocks;
 use crate::state::store::Change;
 use crate::text::timestamp;
 use anyhow::{Context, Result};
+use ipnet::IpNet;
 use spit_common::tables::Rule;
 use spit_common::time::Time;
 use spit_detect::Subject;
@@ -50,6 +54,14 @@ fn entry(listed: Listed<'_>, hits: u32) -> Entry {
 /// Until when a pattern is on a list, and its hits.
 pub fn rule(maps: &Maps, list: List, pattern: &Pattern) -> (Time, u32) {
     side(list, maps.rules.get(pattern.key(maps.secret())).unwrap_or_default())
+}
+
+/// The first of the `trunks` that a range takes in, or lies in.
+pub fn covered_trunk(trunks: &[IpNet], pattern: &Pattern) -> Option<IpNet> {
+    let Pattern::Range(range) = pattern else {
+        return None;
+    };
+    trunks.iter().copied().find(|trunk| range.contains(trunk) || trunk.contains(range))
 }
 
 pub fn room_for_entries(maps: &Maps) -> u64 {
@@ -127,8 +139,9 @@ impl Lists {
         {
             warn!("some entries keep their old spelling in the store for now: {error:#}");
         }
+        let trunks = detection.trunk_ranges(core);
         for range in ranges {
-            if let Some(trunk) = detection.covered_trunk(core, &range) {
+            if let Some(trunk) = covered_trunk(&trunks, &range) {
                 warn!(
                     "the blocklist entry {range} covers the trunk {}, and so all of its callers",
                     Pattern::Range(trunk)
@@ -281,6 +294,21 @@ pub mod tests {
         (Lists::load(core, &detection, Core::NOON).unwrap(), detection)
     }
 
+    pub fn add(
+        lists: &mut Lists,
+        core: &mut Core,
+        detection: &mut Detection,
+        addition: Addition,
+    ) -> Result<()> {
+        let (mut import, (outcome, mut reply)) =
+            (Import::default(), tokio::sync::oneshot::channel());
+        import.begin(lists, core, detection, addition, outcome, Core::NOON);
+        while import.is_under_way() {
+            import.advance(lists, core, detection, None, Core::NOON);
+        }
+        reply.try_recv().unwrap().map(drop)
+    }
+
     pub fn blocking(identities: &[&str], lasting: Option<Duration>) -> Addition {
         let drafts = identities
             .iter()
@@ -303,11 +331,11 @@ pub mod tests {
     #[test]
     fn one_bad_entry_or_one_that_covers_a_trunk_changes_nothing() {
         let (mut core, _folder) = Core::in_memory("trunk = '192.0.2.0/28'");
-        let (mut lists, detection) = parts(&mut core);
+        let (mut lists, mut detection) = parts(&mut core);
         for (bad, cause) in [("1001", "too short"), ("192.0.2.0/24", "covers the trunk")] {
-            let refusal = lists
-                .add(&mut core, &detection, blocking(&["+1900*", bad], None), Core::NOON)
-                .unwrap_err();
+            let refusal =
+                add(&mut lists, &mut core, &mut detection, blocking(&["+1900*", bad], None))
+                    .unwrap_err();
             assert!(refusal.to_string().contains(cause), "{refusal}");
         }
         assert_eq!(core.store.length(List::Block).unwrap(), 0);
@@ -318,7 +346,7 @@ pub mod tests {
         let (mut core, _folder) = Core::in_memory("");
         let ((mut lists, mut detection), hour) = (parts(&mut core), Duration::from_hours(1));
         let rules = core.maps.rules.usage().used;
-        lists.add(&mut core, &detection, blocking(&["+1900*"], Some(hour)), Core::NOON).unwrap();
+        add(&mut lists, &mut core, &mut detection, blocking(&["+1900*"], Some(hour))).unwrap();
         assert!(!lists.enforce_some(&mut core, &mut detection).unwrap());
         let number = Pattern::parse("+19005550100", &mut core.reader).unwrap();
         assert_eq!(

@@ -65,6 +65,8 @@ pub struct Screening {
     pub media: MediaPorts,
     /// For the entropy alarm: whether each of the latest strangers was refused.
     pub refusals: Vec<bool>,
+    /// Whether a proxy has asked about a call.
+    pub is_asked: bool,
     is_active: bool,
     held: BTreeMap<held::Id, held::HeldCall>,
     greylist: Greylist,
@@ -84,6 +86,7 @@ impl Screening {
             directory: Arc::new(Directory::new(secret)),
             media: MediaPorts::default(),
             refusals: Vec::new(),
+            is_asked: false,
             is_active: false,
             held: BTreeMap::new(),
             greylist: Greylist::default(),

@@ -36,6 +36,7 @@ impl Screening {
         now: Time,
     ) {
         let Asked { invite, source, purpose, reply } = asked;
+        self.is_asked = true;
         let (verdict, parties) = slow_path.dry_run(core, &invite, source, now);
         let mut answer = VerdictReply::passing(verdict.reason.name());
         let Some((call_info, call)) = parties else {
@@ -86,6 +87,7 @@ impl Screening {
                 answer.verdict = "challenge";
             }
         } else if verdict.action != Action::PASS {
+            core.unstopped.note_asked(&call, now);
             cause(verdict.reason).clone_into(&mut answer.reason);
             let (kind, action) = match (verdict.action, rejection(&core.config)) {
                 (Action::OBSERVE, _) | (_, Err(_)) => (EventKind::Observed, None),

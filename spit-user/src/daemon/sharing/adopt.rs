@@ -3,7 +3,7 @@
 
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
-use crate::daemon::lists::{Lists, room_for_entries, rule};
+use crate::daemon::lists::{Lists, covered_trunk, room_for_entries, rule};
 use crate::daemon::screening::Directory;
 use crate::daemon::sharing::Sharing;
 use crate::daemon::suspects::Suspects;
@@ -145,7 +145,8 @@ impl Plan {
                     ensure!(
                         forced
                             || list == List::Allow
-                            || detection.covered_trunk(core, &pattern).is_none(),
+                            || !matches!(pattern, Pattern::Range(_))
+                            || covered_trunk(&detection.trunk_ranges(core), &pattern).is_none(),
                         "it covers a trunk of this gateway: add it again with --force to do that"
                     );
                     check_shape(&mut self.shapes, &pattern)?;
@@ -308,7 +309,7 @@ fn enforce_learned(
 mod tests {
     use super::*;
     use crate::daemon::detection::tests::{is_blocked, observe_spam};
-    use crate::daemon::lists::tests::{blocking, parts};
+    use crate::daemon::lists::tests::{add, blocking, parts};
 
     /// Hands `to` all that `from` has not sent, as Redis would.
     fn deliver(
@@ -339,8 +340,7 @@ mod tests {
         one.store.join_fleet(Core::NOON, true).unwrap();
         let ((mut lists, mut detection), mut theirs) = (parts(&mut one), parts(&mut other));
         observe_spam(&mut detection, &mut one);
-        lists
-            .add(&mut one, &detection, blocking(&["192.0.2.0/24", "+1900*"], None), Core::NOON)
+        add(&mut lists, &mut one, &mut detection, blocking(&["192.0.2.0/24", "+1900*"], None))
             .unwrap();
         assert_eq!(deliver(&mut one, &mut other, &mut theirs.0, &mut theirs.1), 1);
         assert!(is_blocked(&other) && other.store.length(List::Block).unwrap() == 1);

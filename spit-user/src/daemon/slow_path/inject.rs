@@ -6,6 +6,7 @@ use crate::daemon::core::Core;
 use crate::dataplane::kernel::{Kernel, Mode};
 use crate::dataplane::maps::Maps;
 use crate::dataplane::rules::Rules;
+use crate::host::links::{Link, vlan_of};
 use crate::sources::wire::{Flow, Message, Transport};
 use bytemuck::Zeroable;
 use spit_common::address::Address;
@@ -61,6 +62,14 @@ fn note_clearance(maps: &Maps, udp: UdpHeader, source: Address, now: Time, lasti
     maps.tables.notes.open().claim(maps.key(KeyKind::Cleared(udp, source)), now, now + lasting);
 }
 
+/// Most NICs take a frame's VLAN tag off before XDP sees it. Such a frame goes by its VLAN's interface.
+fn interface(request: &PuntHeader, links: &[Link]) -> u32 {
+    const UNTAGGED: u16 = 14;
+    let (own, peer) = (request.packet.destination.ip(), request.packet.source.ip());
+    let vlan = vlan_of(links, request.interface, own, peer);
+    vlan.filter(|_| request.packet.ip_at == UNTAGGED).unwrap_or(request.interface)
+}
+
 /// Lets a datagram's retransmission pass.
 pub fn clear(maps: &Maps, message: &Message<'_>, now: Time) {
     if let Transport::Udp(udp) = message.transport {
@@ -88,7 +97,8 @@ impl Injector {
         self.queue.push((*first, Direction::In, flow, text));
     }
 
-    pub fn flush(&mut self, kernel: &Kernel, maps: &mut Maps, now: Time) {
+    /// `links` are the interfaces that the programs are on, and their VLANs.
+    pub fn flush(&mut self, kernel: &Kernel, links: &[Link], maps: &mut Maps, now: Time) {
         let interval = maps.settings().answer_interval;
         for (first, direction, flow, text) in self.queue.drain(..) {
             let is_answer = direction == Direction::Out;
@@ -103,7 +113,9 @@ impl Injector {
                     {
                         note_clearance(maps, udp, flow.source.address, now, PASSAGE);
                     }
-                    all.iter().all(|frame| kernel.send(first.interface, direction, frame).is_ok())
+                    all.iter().all(|frame| {
+                        kernel.send(interface(&first, links), direction, frame).is_ok()
+                    })
                 });
             *(if is_answer { &mut self.answers_withheld } else { &mut self.mislaid }) +=
                 u64::from(!is_sent);

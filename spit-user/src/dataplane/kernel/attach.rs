@@ -1,18 +1,21 @@
 //! Puts the programs on interfaces, in place of an earlier daemon's with no gap.
 
 use super::{EGRESS, INGRESS, Kernel, Pins};
+use crate::host::links::{self, Link};
 use crate::text::quoted;
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode};
-use aya::util::KernelVersion;
 use nix::errno::Errno;
 use nix::ifaddrs::getifaddrs;
 use nix::libc::{ARPHRD_ETHER, ARPHRD_LOOPBACK};
 use serde::{Deserialize, Serialize};
 use std::path::PathBuf;
+
+pub const SHAPER_CURE: &str = "have the traffic shaper use `tc qdisc add dev IFACE clsact` and `tc filter add dev IFACE ingress`, \
+                               or run Linux 6.6 or later";
 
 /// Our place in a clsact qdisc: "sp" and "it".
 const PRIORITY: u16 = 0x7370;
@@ -52,6 +55,13 @@ pub struct Attachment {
 }
 
 impl Attachment {
+    /// Whether nobody has taken either program off its `link`.
+    pub fn is_intact(&self, link: &Link) -> bool {
+        link.xdp_program.is_some()
+            && (matches!(self.egress, Egress::Tcx(_))
+                || links::has_egress_filter(self.index, PRIORITY).unwrap_or(true))
+    }
+
     pub const fn egress_hook(&self) -> &'static str {
         match self.egress {
             Egress::Tcx(_) => "tcx",
@@ -146,10 +156,25 @@ fn clsact_filter(name: &str) -> std::io::Result<SchedClassifierLink> {
     SchedClassifierLink::attached(name, TcAttachType::Egress, PRIORITY, HANDLE, None)
 }
 
-fn egress(program: &mut SchedClassifier, name: &str, pins: Option<&Pins>) -> Result<Egress> {
-    if KernelVersion::current().is_ok_and(|version| version < KernelVersion::new(6, 6, 0)) {
+/// Whether this kernel has TCX, which came with Linux 6.6 and may have been backported.
+pub fn has_tcx() -> bool {
+    SchedClassifier::query_tcx("lo", TcAttachType::Egress).is_ok()
+}
+
+fn egress(
+    program: &mut SchedClassifier,
+    name: &str,
+    index: u32,
+    pins: Option<&Pins>,
+) -> Result<Egress> {
+    if !has_tcx() {
         // The qdisc may be there already, and is left for whoever else uses it.
         let _ = tc::qdisc_add_clsact(name);
+        // An ingress qdisc would take the filter too, and show it what comes in.
+        ensure!(
+            links::ingress_qdisc(index)?.as_deref() != Some("ingress"),
+            "it has an ingress qdisc, where this kernel needs a clsact one: {SHAPER_CURE}"
+        );
         let options = TcAttachOptions::Netlink(NlOptions {
             priority: PRIORITY,
             handle: HANDLE,
@@ -216,7 +241,7 @@ impl Kernel {
         let (mode, link, native_refusal) = ingress(program, name, index, modes, pins)?;
         let program: &mut SchedClassifier =
             self.ebpf.program_mut(EGRESS).context(EGRESS)?.try_into()?;
-        let egress = egress(program, name, pins).with_context(|| {
+        let egress = egress(program, name, index, pins).with_context(|| {
             pins.map(|pins| unpin_links(pins, |attached: &str| attached == name));
             format!("cannot attach to the egress of {name}")
         })?;

@@ -1,28 +1,46 @@
 //! Whether this machine and this process can run the programs at all.
 
+use crate::text::listed;
 use anyhow::{Context, Result, ensure};
+use aya::maps::MapType;
+use aya::programs::ProgramType;
+use aya::sys::{BpfHelper, is_helper_supported, is_map_supported, is_program_supported};
 use nix::sys::utsname::uname;
 
-const OLDEST: (u32, u32) = (6, 1);
 const SYS_ADMIN: u32 = 21;
 const NEEDED: [(u32, &str); 3] = [(39, "CAP_BPF"), (12, "CAP_NET_ADMIN"), (38, "CAP_PERFMON")];
 
-fn check_release(release: &str) -> Result<()> {
-    let mut numbers = release
-        .split(|character: char| !character.is_ascii_digit())
-        .map(|number: &str| number.parse().unwrap_or(0));
-    let version: (u32, u32) = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
+/// Distributions backport features, so each is tried and no version is asked for. One that cannot be
+/// tried is left for the verifier to find.
+fn check_features() -> Result<()> {
+    let helper = |helper: BpfHelper| is_helper_supported(ProgramType::Xdp, helper).ok();
+    let features: [(&str, Option<bool>); 6] = [
+        ("XDP programs", is_program_supported(ProgramType::Xdp).ok()),
+        ("TC programs", is_program_supported(ProgramType::SchedClassifier).ok()),
+        ("BPF ring buffers", is_map_supported(MapType::RingBuf).ok()),
+        ("bpf_loop", helper(BpfHelper::BPF_FUNC_loop)),
+        ("bpf_xdp_load_bytes", helper(BpfHelper::BPF_FUNC_xdp_load_bytes)),
+        ("bpf_jiffies64", helper(BpfHelper::BPF_FUNC_jiffies64)),
+    ];
+    let missing: Vec<&str> = features
+        .iter()
+        .filter(|(_, is_there)| *is_there == Some(false))
+        .map(|(name, _)| *name)
+        .collect();
     ensure!(
-        version >= OLDEST,
-        "this kernel is {release}, and spit needs Linux {}.{} or later",
-        OLDEST.0,
-        OLDEST.1
+        missing.is_empty(),
+        "this kernel ({}) lacks {}: Linux 6.1 has all that spit needs",
+        uname()?.release().to_string_lossy(),
+        listed(missing)
     );
     Ok(())
 }
 
 pub fn check_fitness() -> Result<()> {
-    check_release(&uname()?.release().to_string_lossy())?;
+    check_privileges().and_then(|()| check_features())
+}
+
+pub fn check_privileges() -> Result<()> {
     let status = std::fs::read_to_string("/proc/self/status").context("cannot read /proc")?;
     let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
     let held: u64 = u64::from_str_radix(effective.unwrap_or_default().trim(), 16)?;
@@ -35,17 +53,4 @@ pub fn check_fitness() -> Result<()> {
         missing.join(", ")
     );
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_old_kernel_is_named() {
-        let error = check_release("5.15.0-91-generic").unwrap_err().to_string();
-        assert_eq!(error, "this kernel is 5.15.0-91-generic, and spit needs Linux 6.1 or later");
-        check_release("6.1.0-18-amd64").unwrap();
-        check_release("7.0-rc1").unwrap();
-    }
 }

@@ -5,7 +5,7 @@
 //! needs a new format.
 
 use crate::model::naming::Names;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use flate2::Compression;
 use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
@@ -36,7 +36,7 @@ pub fn write(directory: &Path, secret: &Secret, engine: &Engine, names: &Names) 
     })
 }
 
-/// A file that cannot be read is moved aside, and the detectors start afresh.
+/// A later release's file is refused. A damaged one is moved aside, and the detectors start afresh.
 pub fn read(
     directory: &Path,
     secret: &Secret,
@@ -48,6 +48,16 @@ pub fn read(
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
         read => read.with_context(|| format!("cannot read {}", path.display()))?,
     };
+    let first_line =
+        file.split(|byte| *byte == b'\n').next().and_then(|line| str::from_utf8(line).ok());
+    let format =
+        first_line.and_then(|line| line.strip_prefix("spit evidence ")?.parse::<u32>().ok());
+    if let Some(format) = format.filter(|format| *format > 1) {
+        bail!(
+            "{} has format {format}, and this spit reads format 1: install the release that wrote it, or move it away",
+            path.display()
+        );
+    }
     let restore = || {
         let mut bytes: Vec<u8> = Vec::new();
         GzDecoder::new(file.strip_prefix(HEADER).context("it is of an unknown format")?)

@@ -31,9 +31,28 @@ impl Store {
         log_events.sort_by_key(|log_event| log_event.time);
         Ok(log_events)
     }
+
+    /// The same for calls alone: the latest first, and at most `count`.
+    pub fn latest_calls(&mut self, since: Time, text: &str, count: usize) -> Result<Vec<LogEvent>> {
+        let mut log_events: Vec<LogEvent> = Vec::new();
+        for row in self.read()?.open_table(TABLES[1].0)?.range(since.0..)?.rev() {
+            let (_, json) = row?;
+            if log_events.len() == count {
+                break;
+            } else if memchr::memmem::find(json.value(), text.as_bytes()).is_some() {
+                log_events.push(serde_json::from_slice(json.value())?);
+            }
+        }
+        Ok(log_events)
+    }
 }
 
 impl Change {
+    pub fn forget_calls(&self) -> Result<()> {
+        self.transaction.delete_table(TABLES[1].0)?;
+        create(&self.transaction)
+    }
+
     pub fn remember(&self, log_events: &[LogEvent]) -> Result<()> {
         for (of_calls, (table, limit)) in [false, true].into_iter().zip(TABLES) {
             let mut table = self.transaction.open_table(table)?;

@@ -1,9 +1,11 @@
 //! The blocklist and the allowlist, by the canonical text of each entry.
 
-use super::{Change, Store};
+use super::{Change, Store, Writer};
 use crate::model::lists::{List, Listed};
 use anyhow::Result;
-use redb::{ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransaction};
+use redb::{
+    ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransaction,
+};
 use spit_common::time::Time;
 use std::ops::{Bound, ControlFlow};
 
@@ -42,6 +44,16 @@ impl Store {
 
     pub fn length(&mut self, list: List) -> Result<u64> {
         Ok(self.read()?.open_table(table(list))?.len()?)
+    }
+}
+
+impl Writer {
+    /// Gives a way to look up until when an entry is on a list, as that is now.
+    pub fn expiries(&self, list: List) -> Result<impl Fn(&str) -> Result<Time> + use<>> {
+        let table = self.database.begin_read()?.open_table(table(list))?;
+        Ok(move |identity: &str| {
+            Ok(table.get(identity)?.map_or(Time::NEVER, |row| Time(row.value().0)))
+        })
     }
 }
 

@@ -27,6 +27,7 @@ use std::fs::{DirBuilder, File};
 use std::io::{BufWriter, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use tempfile::NamedTempFile;
 
 const FORMAT: u32 = 2;
@@ -36,7 +37,7 @@ const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
 pub struct Store {
     path: PathBuf,
     /// After a failed write the file must be opened again.
-    database: Option<Database>,
+    database: Option<Arc<Database>>,
     pub secret: Secret,
     pub is_in_fleet: bool,
     /// Whether a write has added to the unsent records. Its reader clears it.
@@ -147,8 +148,8 @@ impl Store {
         Ok(self.meta("written")?.map_or(Time::NEVER, |bytes| Time(u64::from_le_bytes(bytes))))
     }
 
-    fn database(&mut self) -> Result<&Database> {
-        let database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
+    fn database(&mut self) -> Result<&Arc<Database>> {
+        let database = self.database.take().map_or_else(|| open(&self.path).map(Arc::new), Ok)?;
         Ok(self.database.insert(database))
     }
 
@@ -158,23 +159,51 @@ impl Store {
 
     /// Returns once the change is on disk. If it fails, nothing has changed.
     pub fn write<T>(&mut self, now: Time, change: impl FnOnce(&Change) -> Result<T>) -> Result<T> {
-        let gateway = self.is_in_fleet.then_some(self.gateway);
-        let attempt = |database: &Database| {
-            let draft = Change {
-                transaction: database.begin_write()?,
-                now,
-                gateway,
-                has_published: Cell::new(false),
-            };
+        let mut writer = self.writer()?;
+        let result = writer.write(now, change);
+        self.take_back(writer);
+        result
+    }
+
+    /// For another thread. While that writes, any other write waits.
+    pub fn writer(&mut self) -> Result<Writer> {
+        let (path, gateway) = (self.path.clone(), self.is_in_fleet.then_some(self.gateway));
+        let database = self.database().with_context(|| cannot_write(&path))?.clone();
+        Ok(Writer { database, path, gateway, has_published: false, has_failed: false })
+    }
+
+    pub fn take_back(&mut self, writer: Writer) {
+        self.has_published |= writer.has_published;
+        self.database.take_if(|_| writer.has_failed);
+    }
+}
+
+fn cannot_write(path: &Path) -> String {
+    format!("cannot write to the store {}", path.display())
+}
+
+pub struct Writer {
+    database: Arc<Database>,
+    path: PathBuf,
+    gateway: Option<u32>,
+    has_published: bool,
+    has_failed: bool,
+}
+
+impl Writer {
+    pub fn write<T>(&mut self, now: Time, change: impl FnOnce(&Change) -> Result<T>) -> Result<T> {
+        let attempt = || {
+            let transaction = self.database.begin_write()?;
+            let draft =
+                Change { transaction, now, gateway: self.gateway, has_published: Cell::new(false) };
             let result = change(&draft)?;
             draft.transaction.open_table(META)?.insert("written", &now.0.to_le_bytes()[..])?;
             draft.transaction.commit()?;
             anyhow::Ok((result, draft.has_published.get()))
         };
-        let (result, has_published) = self.database().and_then(attempt).with_context(|| {
-            self.database = None;
-            format!("cannot write to the store {}", self.path.display())
-        })?;
+        let written = attempt().with_context(|| cannot_write(&self.path));
+        self.has_failed |= written.is_err();
+        let (result, has_published) = written?;
         self.has_published |= has_published;
         Ok(result)
     }

@@ -1,0 +1,233 @@
+//! `spit setup` writes a first config from what the host shows, and `spit enforce` ends its observing.
+
+mod words;
+
+use super::doctor::{finding_text, try_kernel};
+use super::output::Output;
+use crate::api::control::Request;
+use crate::api::control::client::Client;
+use crate::api::control::replies::Status;
+use crate::config::{Config, ConfigFile, DEFAULT_FILE, edit};
+use crate::dataplane::kernel::{check_privileges, interface_index};
+use crate::health::{Finding, interface};
+use crate::host::links::{self, Link};
+use crate::host::peers::{self, Peers};
+use crate::host::region;
+use crate::host::sockets::{self, Listener, Product, Transport};
+use crate::model::naming::Region;
+use crate::text::printable;
+use anyhow::{Context, Result, bail, ensure};
+use serde::Serialize;
+use std::collections::BTreeSet;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+/// How the names of containers' and guests' own interfaces begin.
+const VIRTUAL: [&str; 6] = ["docker", "br-", "virbr", "cni", "lxcbr", "flannel"];
+/// The first words of the example that the package installs.
+const EXAMPLE: &str = "# The configuration of spit.";
+
+#[derive(Debug, clap::Args)]
+pub struct Flags {
+    /// Ask nothing, and take what is proposed
+    #[arg(long, short)]
+    yes: bool,
+    /// An interface that carries SIP (repeatable)
+    #[arg(long, short, value_name = "IFACE")]
+    interface: Vec<String>,
+    /// The country whose national numbers are read, such as US or DE
+    #[arg(long, value_name = "CC")]
+    region: Option<Region>,
+    /// Where the config goes
+    #[arg(long, short, value_name = "FILE", default_value = DEFAULT_FILE)]
+    output: PathBuf,
+    /// Replace a config that is there, which is kept as FILE.old
+    #[arg(long)]
+    force: bool,
+}
+
+#[derive(Serialize)]
+struct Setup {
+    config: PathBuf,
+    servers: Vec<Product>,
+    listeners: Vec<Listener>,
+    #[serde(flatten)]
+    peers: Peers,
+    interfaces: Vec<String>,
+    ports: BTreeSet<u16>,
+    region: Option<&'static str>,
+    findings: Vec<Finding>,
+}
+
+impl Setup {
+    fn listens_on(&self, transport: Transport) -> bool {
+        self.listeners.iter().any(|listener| listener.transport == transport)
+    }
+
+    fn needs_verdicts(&self) -> bool {
+        self.servers.contains(&Product::Asterisk)
+            || self.listens_on(Transport::Tcp)
+            || self.listens_on(Transport::Tls)
+    }
+}
+
+/// Asks until `read` takes the answer. An empty one stands for the `proposal`.
+fn ask<T>(question: &str, proposal: &str, read: impl Fn(&str) -> Result<T>) -> Result<T> {
+    loop {
+        let mut line = String::new();
+        eprint!(
+            "{question}{} ",
+            if proposal.is_empty() { String::new() } else { format!(" [{proposal}]") }
+        );
+        io::stderr().flush()?;
+        ensure!(io::stdin().read_line(&mut line)? > 0, "there is nobody to ask: add --yes");
+        match read(Some(line.trim()).filter(|answer| !answer.is_empty()).unwrap_or(proposal)) {
+            Ok(answer) => return Ok(answer),
+            Err(error) => eprintln!("{}", printable(format!("{error:#}"))),
+        }
+    }
+}
+
+/// Whether there is a config that must be kept. The package's example, with no key set, is none.
+fn has_config(path: &Path) -> bool {
+    let is_example = std::fs::read(path).is_ok_and(|text| text.starts_with(EXAMPLE.as_bytes()));
+    let sets_nothing = || {
+        std::fs::read_to_string(path)
+            .is_ok_and(|text| text.parse::<toml::Table>().is_ok_and(|keys| keys.is_empty()))
+    };
+    path.symlink_metadata().is_ok() && !(is_example && sets_nothing())
+}
+
+/// Those by which the `listeners` can be reached. With no listener, all that might carry calls.
+fn proposed_interfaces(links: &[Link], listeners: &[Listener]) -> Vec<String> {
+    let is_wanted = |link: &&Link| {
+        let is_own = |listener: &Listener| {
+            link.addresses.iter().any(|range| range.addr() == listener.address.ip())
+        };
+        let is_anywhere = listeners.is_empty()
+            || listeners.iter().any(|listener| listener.address.ip().is_unspecified());
+        let is_usual =
+            !link.addresses.is_empty() && !VIRTUAL.iter().any(|start| link.name.starts_with(start));
+        link.is_ethernet
+            && link.is_up
+            && link.kind != "dummy"
+            && (listeners.iter().any(is_own) || is_anywhere && is_usual)
+    };
+    links.iter().filter(is_wanted).map(|link| link.name.clone()).collect()
+}
+
+fn choose_interfaces(flags: &Flags, links: &[Link], listeners: &[Listener]) -> Result<Vec<String>> {
+    let checked = |names: Vec<String>| {
+        ensure!(!names.is_empty(), "no interface that could carry SIP was found: name one with -i");
+        names.iter().try_for_each(|name| interface_index(name).map(drop)).map(|()| names)
+    };
+    let proposed = proposed_interfaces(links, listeners);
+    let is_sure = proposed.len() == 1 || !proposed.is_empty() && !listeners.is_empty();
+    if !flags.interface.is_empty() {
+        checked(flags.interface.clone())
+    } else if flags.yes || is_sure {
+        checked(proposed)
+    } else {
+        ask("Which interfaces carry SIP?", &proposed.join(" "), |answer| {
+            checked(
+                answer
+                    .split([' ', ','])
+                    .filter(|name| !name.is_empty())
+                    .map(str::to_owned)
+                    .collect(),
+            )
+        })
+    }
+}
+
+fn choose_region(flags: &Flags) -> Result<Option<Region>> {
+    let guess = region::guess();
+    if flags.region.is_some() || flags.yes {
+        return Ok(flags.region.or(guess.map(|(region, _)| region)));
+    }
+    let (proposal, basis) = guess.map_or(("none", String::new()), |(region, basis)| {
+        (region.code, format!(" The proposal is from {basis}."))
+    });
+    ask(
+        &format!("In which country is this site? Give two letters, such as US or DE.{basis}"),
+        proposal,
+        |answer| (answer != "none").then(|| answer.parse()).transpose(),
+    )
+}
+
+pub fn run(flags: &Flags, output: Output) -> Result<()> {
+    let (path, is_replacing) = (&flags.output, has_config(&flags.output));
+    if is_replacing && !flags.force {
+        let agrees = |answer: &str| Ok(matches!(answer, "y" | "yes"));
+        if flags.yes
+            || !ask(&format!("{} is there already. Replace it?", path.display()), "no", agrees)?
+        {
+            bail!(
+                "{} is there already, and was left as it is: add --force to replace it, or --output to write another",
+                path.display()
+            );
+        }
+    }
+    let (links, (servers, listeners)) = (links::all()?, sockets::survey());
+    let plain = listeners.iter().filter(|listener| listener.transport != Transport::Tls);
+    let mut setup = Setup {
+        config: std::path::absolute(path)?,
+        servers: servers.iter().map(|server| server.product).collect(),
+        peers: peers::of(&servers),
+        ports: plain.map(|listener| listener.address.port()).collect(),
+        interfaces: choose_interfaces(flags, &links, &listeners)?,
+        region: choose_region(flags)?.map(|region| region.code),
+        findings: Vec::new(),
+        listeners,
+    };
+    if setup.ports.is_empty() {
+        setup.ports.extend(Config::default().port);
+    }
+    match check_privileges() {
+        Ok(()) => setup.findings.extend(try_kernel()),
+        Err(_) => setup.findings.push(Finding::hint(
+            "root",
+            "without root, the SIP server, its unusual ports and its trunks may have been missed",
+            "run `sudo spit setup`",
+        )),
+    }
+    setup
+        .findings
+        .extend(setup.interfaces.iter().flat_map(|name| interface::check(name, &links, None)));
+    if is_replacing {
+        std::fs::copy(path, path.with_added_extension("old"))
+            .with_context(|| format!("cannot keep a copy of {}", path.display()))?;
+    }
+    edit::write(path, words::config(&setup).as_bytes())?;
+    output.show(&setup, || {
+        let findings: String = setup.findings.iter().map(finding_text).collect();
+        format!("{}{findings}\n{}", words::found(&setup), words::next_steps(&setup))
+    })
+}
+
+/// Changes the config, and then has a running daemon read it.
+pub fn set_observing(
+    client: Result<Client>,
+    file: &ConfigFile,
+    observe: bool,
+    output: Output,
+) -> Result<()> {
+    let path = file
+        .path()
+        .context("there is no config file: run `spit setup`, or name one with --config")?;
+    edit::set_observe(path, observe)?;
+    let status: Option<Status> =
+        client.ok().map(|mut client| client.ask(&Request::Reload)).transpose()?;
+    ensure!(
+        status.as_ref().is_none_or(|status| status.observe == observe),
+        "{} is changed, but the daemon runs with --observe or with another config: restart it",
+        path.display()
+    );
+    output.show(
+        &serde_json::json!({ "config": path, "observe": observe, "reloaded": status.is_some() }),
+        || match &status {
+            Some(status) => printable(&status.summary),
+            None => format!("{} is changed. No daemon is running: start spit.", path.display()),
+        },
+    )
+}

@@ -1,0 +1,217 @@
+//! The latest incoming calls. Those that reached the gateway are kept here, in memory. What spit did
+//! to a call is in the store's history, and the two are joined when someone asks.
+
+use super::core::Core;
+use crate::api::control::CallQuery;
+use crate::api::control::replies::RecentCall;
+use crate::model::log_event::{EventKind, LogEvent, source_text};
+use crate::model::pattern::Pattern;
+use crate::text::{time_of, timestamp};
+use anyhow::Result;
+use hashbrown::HashMap;
+use spit_common::event::{Event, Step};
+use spit_common::identity::Identity;
+use spit_common::tables::{Call, CallFlags, State};
+use spit_common::time::Time;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// Past this, the oldest are forgotten. One answer has no more either.
+const KEPT: usize = 10_000;
+/// The most by which the times of a call and of a log event about it differ, but for a challenge's result.
+const SAME_CALL: Duration = Duration::from_secs(3);
+const CHALLENGE: Duration = Duration::from_mins(1);
+/// A call with no final response by then has been given up.
+const RINGING: Duration = Duration::from_mins(3);
+
+/// Each with its end, by its start and its parties.
+type Calls = BTreeMap<(Time, Identity, Identity), (Call, Option<Time>)>;
+
+#[derive(Default)]
+pub struct RecentCalls(Calls);
+
+fn outcome(call: &Call, now: Time) -> &'static str {
+    match call.status {
+        200..300 if call.is(CallFlags::DEPOSIT) => "voicemail",
+        200..300 => "answered",
+        _ if call.is(CallFlags::CANCELLED) => "missed",
+        0 if !call.is(CallFlags::UNDER_WAY) => "no-response",
+        0 if now.since(call.started) < RINGING => "ringing",
+        0 | 408 | 480 | 487 => "missed",
+        300..=399 => "redirected",
+        401 | 407 => "unauthenticated",
+        486 | 600 => "busy",
+        _ => "refused",
+    }
+}
+
+fn reason(call: &Call) -> String {
+    let passed = match () {
+        () if call.is(CallFlags::EMERGENCY) => "an emergency call, or the call back after one",
+        () if call.is(CallFlags::ALLOWED) => "on the allowlist",
+        () if call.is(CallFlags::SUBSCRIBER) => "from one of the site's own phones",
+        () => "spit let it through",
+    };
+    match call.status {
+        300.. if !call.is(CallFlags::CANCELLED) => {
+            format!("{passed}; the gateway answered {}", call.status)
+        }
+        _ => passed.to_owned(),
+    }
+}
+
+/// What a log event says of its call, and whether that ended the call.
+fn told(log_event: &LogEvent) -> (String, bool) {
+    let why = &log_event.reason;
+    let words = match log_event.kind {
+        EventKind::Observed => format!("would have been stopped: {why}"),
+        EventKind::Unstoppable => format!("could not be stopped: {why}"),
+        EventKind::Warned => format!("marked as spam: {why}"),
+        EventKind::Screened => format!("screened: {why}"),
+        EventKind::Suspect => format!("suspect: {why}"),
+        EventKind::Challenged => format!("{why} the challenge"),
+        EventKind::Trapped => "rang a trap".to_owned(),
+        _ => why.clone(),
+    };
+    (words, log_event.kind == EventKind::Stopped)
+}
+
+/// A call in an answer, and the kinds of log event that have told of it.
+struct Row(RecentCall, Vec<EventKind>);
+
+impl Row {
+    fn is_meant_by(&self, log_event: &LogEvent) -> bool {
+        let (started, time) = (time_of(self.0.time), time_of(log_event.time));
+        let lag = if log_event.callee.is_some() { SAME_CALL } else { CHALLENGE };
+        (started - SAME_CALL..=started + lag).contains(&time)
+            && !self.1.contains(&log_event.kind)
+            && log_event.callee.as_ref().is_none_or(|callee| *callee == self.0.callee)
+    }
+
+    fn of(log_event: &LogEvent) -> Self {
+        let LogEvent { time, identity, callee, source, .. } = log_event.clone();
+        let (caller, callee) = (identity.unwrap_or_default(), callee.unwrap_or_default());
+        let (outcome, reason) = ("passed".to_owned(), String::new());
+        Self(
+            RecentCall { time, caller, callee, source, outcome, reason, seconds: None },
+            Vec::new(),
+        )
+    }
+
+    fn add(&mut self, log_event: &LogEvent) {
+        let (words, is_stopped) = told(log_event);
+        if self.1.is_empty() || is_stopped {
+            self.0.reason = words;
+        } else if !self.1.contains(&EventKind::Stopped) {
+            self.0.reason += &format!("; {words}");
+        }
+        if is_stopped {
+            let is_diverted = log_event.action.as_deref() == Some("divert");
+            self.0.outcome = if is_diverted { "diverted" } else { "stopped" }.to_owned();
+        }
+        self.1.push(log_event.kind);
+    }
+}
+
+impl RecentCalls {
+    fn note(&mut self, call: Call, ended: Option<Time>) {
+        if call.is(CallFlags::OUTGOING) || matches!(call.state, State::STOPPED | State::HELD) {
+            return;
+        }
+        let key = (call.started, call.caller, call.callee);
+        if self.0.len() < KEPT || self.0.first_key_value().is_some_and(|(oldest, _)| *oldest <= key)
+        {
+            let known = self.0.entry(key).or_insert((call, None));
+            *known = (call, ended.or(known.1));
+        }
+        if self.0.len() > KEPT {
+            self.0.pop_first();
+        }
+    }
+
+    pub fn observe(&mut self, core: &Core, event: &Event) {
+        if core.config.call_history && event.step == Step::FINISHED {
+            self.note(event.call, Some(event.time));
+        }
+    }
+
+    /// Takes the calls in the tables, since some never come to an end that spit sees.
+    pub fn sweep(&mut self, core: &Core, calls: impl Iterator<Item = Call>) {
+        if core.config.call_history {
+            calls
+                .filter(|call| !call.caller.is_none() || !call.callee.is_none())
+                .for_each(|call| self.note(call, None));
+        } else {
+            self.0.clear();
+        }
+    }
+
+    /// The oldest first.
+    pub fn list(&self, core: &mut Core, query: &CallQuery, now: Time) -> Result<Vec<RecentCall>> {
+        let party = query
+            .party
+            .as_ref()
+            .map(|typed| Pattern::parse(typed, &mut core.reader))
+            .transpose()?;
+        let (party, count) = (party.map(|party| party.to_string()), query.count.min(KEPT));
+        let is_wanted = |call: &RecentCall| {
+            party.as_ref().is_none_or(|party| match party.strip_suffix('*') {
+                Some(prefix) => call.caller.starts_with(prefix),
+                None => [Some(&call.caller), Some(&call.callee), call.source.as_ref()]
+                    .contains(&Some(party)),
+            })
+        };
+        let describe = |(call, ended): &(Call, Option<Time>)| RecentCall {
+            time: timestamp(call.started),
+            caller: core.names.text(if call.is(CallFlags::WITHHELD) {
+                Identity::NONE
+            } else {
+                call.caller
+            }),
+            callee: core.names.text(call.callee),
+            source: source_text(call.peer),
+            outcome: outcome(call, now).to_owned(),
+            reason: reason(call),
+            seconds: ended
+                .filter(|_| call.status < 300)
+                .map(|ended| ended.since(call.settled).as_secs()),
+        };
+        let latest = self.0.range((query.since, Identity::NONE, Identity::NONE)..).rev();
+        let mut rows: HashMap<(String, Option<String>), Vec<Row>> = HashMap::new();
+        for call in latest.map(|(_, call)| describe(call)).filter(is_wanted).take(count) {
+            rows.entry((call.caller.clone(), call.source.clone()))
+                .or_default()
+                .push(Row(call, Vec::new()));
+        }
+        rows.values_mut().for_each(|rows| rows.reverse());
+        let text = party.as_deref().unwrap_or_default().trim_end_matches('*');
+        // A call may have a log event for its suspicion, and one for what it got.
+        let mut log_events = core.store.latest_calls(query.since, text, 2 * count)?;
+        log_events.reverse();
+        log_events
+            .extend(core.journal.unwritten.iter().filter(|event| event.kind.is_call()).cloned());
+        for log_event in &log_events {
+            let own = rows
+                .entry((log_event.identity.clone().unwrap_or_default(), log_event.source.clone()))
+                .or_default();
+            let place = own.partition_point(|row| row.0.time <= log_event.time);
+            let nearest = [1, 0, 2, 3].into_iter().filter_map(|back| place.checked_sub(back));
+            match nearest
+                .into_iter()
+                .find(|at| own.get(*at).is_some_and(|row| row.is_meant_by(log_event)))
+            {
+                Some(at) => own[at].add(log_event),
+                None if log_event.callee.is_some() => {
+                    own.insert_mut(place, Row::of(log_event)).add(log_event)
+                }
+                None => {}
+            }
+        }
+        let mut calls: Vec<RecentCall> =
+            rows.into_values().flatten().map(|row| row.0).filter(is_wanted).collect();
+        calls.retain(|call| time_of(call.time) >= Time::from_secs(query.since.as_secs()));
+        calls.sort_by(|a, b| (a.time, &a.caller).cmp(&(b.time, &b.caller)));
+        calls.drain(..calls.len().saturating_sub(count));
+        Ok(calls)
+    }
+}

@@ -1,0 +1,10 @@
+//! What this machine has: its interfaces, its SIP servers and their peers, its firewall and its country.
+//! Nothing here changes anything.
+
+pub mod links;
+mod netlink;
+pub mod peers;
+mod probe;
+pub mod region;
+pub mod sockets;
+pub mod tools;

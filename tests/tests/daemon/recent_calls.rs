@@ -1,0 +1,96 @@
+//! `spit calls`, and the summaries of `top` and `explain`.
+
+use super::*;
+
+fn outcomes(lab: &Lab, more: &[&str]) -> Vec<String> {
+    let calls = lab.json(&[&["calls"], more].concat()).unwrap();
+    let line = |call: &Value| {
+        ["caller", "callee", "outcome", "reason"].map(|part| call[part].as_str().unwrap()).join(" ")
+    };
+    calls.as_array().unwrap().iter().map(line).collect()
+}
+
+#[test]
+fn each_call_is_listed_once_with_its_outcome_until_the_history_is_switched_off() {
+    let lab = Lab::new().unwrap();
+    let mut daemon = lab.daemon_with("region = 'US'\nown-numbers = '+16175550104'").unwrap();
+    lab.cli(&["block", "add", SPAMMER]).unwrap();
+    let (gateway, phone) =
+        (lab.gateway.udp((GATEWAY, 5060)).unwrap(), lab.world.udp((address(7), 5060)).unwrap());
+    let relay = |from: &std::net::UdpSocket, to: &std::net::UdpSocket, message: String| {
+        from.send_to(message.as_bytes(), to.local_addr().unwrap()).unwrap();
+        to.recv(&mut [0; 4096]).unwrap();
+    };
+    for (number, status) in [200, 486, 180, 404, 200].into_iter().enumerate() {
+        let dialog = Dialog::new(&format!("+1617555010{number}"), "bob");
+        relay(&phone, &gateway, dialog.invite());
+        relay(&phone, &gateway, dialog.invite());
+        relay(&gateway, &phone, dialog.response(status));
+        if status != 180 {
+            relay(&phone, &gateway, dialog.request("ACK"));
+        }
+        if number == 0 {
+            relay(&gateway, &phone, dialog.callee_bye());
+        }
+    }
+    relay(&gateway, &phone, Dialog::new("+12025550122", ALICE).invite());
+    drop((gateway, phone));
+    assert!(!gets_through(&lab, SPAMMER));
+    let stopped = format!("{SPAMMER} +12025550122 stopped on the blocklist");
+    let all = outcomes(&lab, &["--since", "1h"]);
+    let (mut sorted, to) = (all.clone(), "bob@example.com");
+    sorted.sort();
+    assert_eq!(sorted[0], stopped);
+    assert_eq!(
+        sorted[1..5],
+        [
+            format!("+16175550100 {to} answered spit let it through"),
+            format!("+16175550101 {to} busy spit let it through; the gateway answered 486"),
+            format!("+16175550102 {to} ringing spit let it through"),
+            format!("+16175550103 {to} refused spit let it through; the gateway answered 404"),
+        ]
+    );
+    assert!(
+        all.len() == 6 && sorted[5].starts_with("+16175550104 bob@example.com answered suspect: "),
+        "{all:?}"
+    );
+    assert_eq!(outcomes(&lab, &["(312) 555-0199"]), [stopped]);
+    assert_eq!([outcomes(&lab, &["-n", "2"]).len(), outcomes(&lab, &["+1617*"]).len()], [2, 5]);
+
+    daemon.stop(Signal::SIGTERM).unwrap();
+    let _daemon = lab.daemon_with("call-history = false").unwrap();
+    assert!(!gets_through(&lab, SPAMMER));
+    assert_says(&refusal(&lab, &["calls"]), &["call-history"]);
+    wait_for("the history to go", || {
+        Ok(lab.events()?.iter().all(|event| event["callee"].is_null()).then_some(()))
+    })
+    .unwrap();
+}
+
+#[test]
+fn top_fits_eighty_columns_and_a_busy_address_is_explained_in_brief() {
+    let (lab, _daemon) = running(&["--trunk", "198.51.100.7", "--http", "9160"]);
+    let gateway = Sipp::gateway(&lab, GATEWAY.into(), &[]).unwrap();
+    let calls: Vec<_> = (0..30)
+        .flat_map(|number| sipp::honest(&format!("+1617{}5550100", 200 + number), 1, 50))
+        .collect();
+    Sipp::caller(&lab, address(7).into(), &calls, 50.0, &[]).unwrap().finish().unwrap();
+    drop(gateway);
+    let _gateway = Sipp::gateway(&lab, GATEWAY.into(), &[]).unwrap();
+    let calls = sipp::spam(SPAMMER, 4, &[Ending::CalleeHangsUp], 50);
+    Sipp::caller(&lab, address(7).into(), &calls, 8.0, &[]).unwrap().finish().unwrap();
+    let top = lab.cli(&["top"]).unwrap();
+    assert!(top.lines().all(|line| line.chars().count() <= 80) && top.contains("RISK is"), "{top}");
+    assert!(top.lines().nth(1).unwrap().starts_with(SPAMMER), "{top}");
+    let explained = lab.cli(&["explain", "198.51.100.7"]).unwrap();
+    assert!(explained.lines().count() < 25, "{explained}");
+    assert_says(&explained, &["31 callers", SPAMMER]);
+
+    let get = |path: &str| {
+        lab.gateway
+            .run(&format!("curl --noproxy * --silent --fail http://127.0.0.1:9160/{path}"))
+            .unwrap()
+    };
+    assert_says(&get(""), &["href=\"explain?caller=%2B13125550199\"", "answered", "declared"]);
+    assert_says(&get("explain?caller=%2B13125550199"), &["+13125550199 is not blocked", "4 calls"]);
+}
