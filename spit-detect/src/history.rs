@@ -92,18 +92,39 @@ impl Summary<'_> {
     }
 }
 
+/// Says of each call whether it is the first of these to its callee.
+pub fn first_to_callee(samples: &[Sample]) -> impl Iterator<Item = bool> {
+    // Nearly every new callee finds its bit clear, and needs no search.
+    let mut seen: [u64; 8] = [0; 8];
+    samples.iter().enumerate().map(move |(index, sample)| {
+        let hash = sample.callee.wrapping_mul(0x9e37_79b9) >> 23;
+        let (word, bit) = (&mut seen[hash as usize / 64], 1 << (hash % 64));
+        let is_clear = std::mem::replace(word, *word | bit) & bit == 0;
+        is_clear || samples[..index].iter().rev().all(|earlier| earlier.callee != sample.callee)
+    })
+}
+
 impl History {
+    pub fn latest(&self, count: usize) -> &[Sample] {
+        &self.samples[self.samples.len().saturating_sub(count)..]
+    }
+
+    /// The calls to the subject over its `latest` calls. It has by now been called `received` times.
+    pub fn calls_back(&self, latest: usize, received: u16) -> usize {
+        // Until the window is full, calls received before the first call made count too.
+        let before = if self.samples.len() < latest { 0 } else { self.latest(latest)[0].received };
+        usize::from(received.wrapping_sub(before)).min(KEPT_CALLS)
+    }
+
     pub fn samples(&self) -> &[Sample] {
         &self.samples
     }
 
     /// How far the last dozen or so calls are from being to `count` different numbers.
     pub fn callees_wanted(&self, count: usize) -> usize {
-        let latest: &[Sample] = &self.samples[self.samples.len().saturating_sub(2 * count + 2)..];
-        let is_new = |(at, sample): &(usize, &Sample)| {
-            latest[..*at].iter().all(|earlier| earlier.callee != sample.callee)
-        };
-        count.saturating_sub(latest.iter().enumerate().filter(is_new).count())
+        count.saturating_sub(
+            first_to_callee(self.latest(2 * count + 2)).filter(|is_new| *is_new).count(),
+        )
     }
 
     /// What a long record adds to the threshold. A busy caller is looked at through ever-new windows,
@@ -178,14 +199,14 @@ impl History {
 
     /// Summarises the `latest` calls. The subject has by now been called `received` times.
     pub fn summary(&self, latest: usize, received: u16, now: Time) -> Summary<'_> {
-        let samples: &[Sample] = &self.samples[self.samples.len().saturating_sub(latest)..];
-        let mut summary = Summary { samples, calls: samples.len(), ..Summary::default() };
-        let mut callees: [u32; KEPT_CALLS] = [0; KEPT_CALLS];
+        let samples = self.latest(latest);
+        let (callees, calls_back) = (
+            first_to_callee(samples).filter(|is_new| *is_new).count(),
+            self.calls_back(latest, received),
+        );
+        let mut summary =
+            Summary { samples, calls: samples.len(), callees, calls_back, ..Summary::default() };
         for (index, sample) in samples.iter().enumerate() {
-            if !callees[..summary.callees].contains(&sample.callee) {
-                callees[summary.callees] = sample.callee;
-                summary.callees += 1;
-            }
             summary.outcomes[sample.outcome as usize] += 1;
             if index > 0 {
                 summary.log_gap.add(sample.log_gap, 1.0);
@@ -201,9 +222,6 @@ impl History {
                 summary.log_duration.add(expected.ln(), (so_far / FULL_WEIGHT).min(1.0));
             }
         }
-        // Until the window is full, calls received before the first call made count too.
-        let before: u16 = if samples.len() < latest { 0 } else { samples[0].received };
-        summary.calls_back = usize::from(received.wrapping_sub(before)).min(KEPT_CALLS);
         summary
     }
 }

@@ -101,9 +101,8 @@ impl Sample {
 
     /// When it was answered or given up, if it rang until then and that is still known.
     pub fn stopped_ringing(&self) -> Option<Time> {
-        let rang = Duration::try_from_secs_f32(self.talk).ok()?;
         matches!(self.outcome, Outcome::Talking | Outcome::Missed | Outcome::Abandoned)
-            .then(|| self.started + rang)
+            .then(|| Time(self.started.0.saturating_add((self.talk * 1e9) as u64)))
     }
 
     pub const fn end_as(&mut self, ended: &Self) {

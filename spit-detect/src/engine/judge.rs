@@ -4,7 +4,7 @@ use super::detector::Detector;
 use super::{Caller, Engine, Subject};
 use crate::assessment::{Assessment, Reading, describe};
 use crate::baseline::Baseline;
-use crate::history::{Distance, History, KEPT_CALLS, Summary};
+use crate::history::{Distance, History, KEPT_CALLS, Summary, first_to_callee};
 use crate::mahalanobis::{corrected_distance, window};
 use crate::sample::Sample;
 use crate::score::{Breakdown, Scorer};
@@ -79,13 +79,12 @@ struct WindowScore<'a> {
 }
 
 /// A door phone differs from a slow dialer only in that it soon rings some flat again.
-fn may_be_door_phone(history: &History, seen: &Summary<'_>) -> bool {
-    let span = seen.samples[seen.calls - 1].started.since(seen.samples[0].started);
-    let gap = span.as_secs_f32() / (seen.calls - 1) as f32;
-    gap > UNHURRIED && {
-        let all = history.summary(KEPT_CALLS, 0, Time::NEVER);
-        all.callees < all.calls || gap > SLOW && (all.callees < SLOW_CALLEES || history.is_long())
-    }
+fn may_be_door_phone(history: &History, latest: &[Sample]) -> bool {
+    let span = latest[latest.len() - 1].started.since(latest[0].started);
+    let (gap, all) = (span.as_secs_f32() / (latest.len() - 1) as f32, history.latest(KEPT_CALLS));
+    gap > UNHURRIED
+        && (gap > SLOW && (all.len() < SLOW_CALLEES || history.is_long())
+            || first_to_callee(all).any(|is_new| !is_new))
 }
 
 pub struct Scoring;
@@ -220,12 +219,14 @@ impl Engine {
         calls: usize,
         margin: f32,
     ) -> Option<WindowScore<'a>> {
+        if case.is_one_caller && may_be_door_phone(case.history, case.history.latest(calls)) {
+            return None;
+        }
         let summary = case.history.summary(calls, case.received, self.now);
         // Whoever rings the same numbers again is at most suspect, and is spared the arithmetic.
         (summary.callees >= case.least_callees.max(summary.calls / 2)
-            && summary.ended() >= MIN_ENDED
-            && !(case.is_one_caller && may_be_door_phone(case.history, &summary)))
-        .then(|| self.window_score(case, summary, margin))
+            && summary.ended() >= MIN_ENDED)
+            .then(|| self.window_score(case, summary, margin))
     }
 
     fn window_score<'a>(

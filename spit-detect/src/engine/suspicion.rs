@@ -4,7 +4,7 @@
 use super::{Decision, Engine, MEMORY, Subject};
 use crate::assessment::describe;
 use crate::eviction::make_room;
-use crate::history::{History, KEPT_CALLS, Summary};
+use crate::history::{History, KEPT_CALLS, Summary, first_to_callee};
 use crate::sample::Sample;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
@@ -18,20 +18,27 @@ use std::time::Duration;
 const FEWEST_SHORT_CALLS: usize = 5;
 const SHORT_CALLS: usize = 12;
 const MARGIN: f32 = 2.5;
-/// Calls that are like cold calling, however long: the fewest, and the shares that go to someone new
-/// and that are returned.
-const FEWEST_COLD_CALLS: usize = 16;
-const NEW_CALLEES: f32 = 0.8;
-const RETURNED: f32 = 0.1;
-/// A desk's callees stay on the line: this share of its answered calls lasts this long.
-const LONG_CALLS: f32 = 0.2;
-const LONG_CALL: f32 = 150.0;
-/// Spammers give up a number sooner.
+/// Calls that are like cold calling, however long: the fewest, and what they must be like.
+const FEWEST_COLD_CALLS: usize = 14;
+const NEW_CALLER: ColdCalls = ColdCalls { new_callees: 0.8, returned: 0.1, long: 0.2 };
+/// Most spammers give up a number sooner than this, so an older one must show more.
 const ESTABLISHED: Duration = Duration::from_hours(60 * 24);
+const ESTABLISHED_CALLER: ColdCalls = ColdCalls { new_callees: 0.9, returned: 0.0, long: 0.1 };
+/// A desk's callees stay on the line for so many seconds.
+const LONG_CALL: f32 = 150.0;
+/// A caller who was found suspect so lately is looked at again only after a conversation.
+const RENEWAL: Duration = Duration::from_hours(6);
 /// A caller counts towards its group for so many calls, and a group takes so many.
 const NEWCOMER: usize = 5;
 const FEWEST_IN_GROUP: usize = 8;
 const GROUP_MEMORY: Duration = Duration::from_hours(12);
+
+/// The least share of calls that go to someone new, and the most that are returned or that are long.
+struct ColdCalls {
+    new_callees: f32,
+    returned: f32,
+    long: f32,
+}
 
 /// Who can be suspect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -49,13 +56,17 @@ impl Suspect {
     }
 }
 
-fn is_cold_calling(seen: &Summary<'_>) -> bool {
+fn is_cold_calling(history: &History, received: u16, limits: &ColdCalls) -> bool {
+    let samples = history.latest(KEPT_CALLS);
+    let count =
+        |test: fn(&Sample) -> bool| samples.iter().filter(|sample| test(sample)).count() as f32;
     let is_long =
-        |sample: &&Sample| sample.log_duration().is_some_and(|talk| talk >= LONG_CALL.ln());
-    let calls = seen.calls as f32;
-    seen.callees as f32 >= NEW_CALLEES * calls
-        && seen.calls_back as f32 <= RETURNED * calls
-        && seen.samples.iter().filter(is_long).count() as f32 <= LONG_CALLS * seen.answered() as f32
+        |sample: &Sample| sample.log_duration().is_some_and(|talk| talk >= LONG_CALL.ln());
+    let calls = samples.len() as f32;
+    history.calls_back(KEPT_CALLS, received) as f32 <= limits.returned * calls
+        && count(is_long) <= limits.long * count(|sample| sample.outcome.was_answered())
+        && first_to_callee(samples).filter(|is_new| *is_new).count() as f32
+            >= limits.new_callees * calls
 }
 
 impl Engine {
@@ -109,12 +120,21 @@ impl Engine {
         if calls >= FEWEST_SHORT_CALLS && matches!(subject, Subject::Caller(..)) {
             let (suspect, received) =
                 (Suspect::Caller(call.caller, call.source()), self.received(subject));
-            let cold_calls = || {
-                (calls >= FEWEST_COLD_CALLS && self.now.since(caller.first_call) < ESTABLISHED)
-                    .then(|| caller.history.summary(KEPT_CALLS, received, self.now))
-                    .filter(is_cold_calling)
+            let limits = if self.now.since(caller.first_call) < ESTABLISHED {
+                NEW_CALLER
+            } else {
+                ESTABLISHED_CALLER
             };
-            match cold_calls()
+            let is_cold = || {
+                calls >= FEWEST_COLD_CALLS && is_cold_calling(&caller.history, received, &limits)
+            };
+            let is_fresh = |until: &Time| *until + RENEWAL > self.now + MEMORY;
+            if !sample.was_conversation() && self.suspects.get(&suspect).is_some_and(is_fresh) {
+                return;
+            }
+            let cold_calls =
+                is_cold().then(|| caller.history.summary(KEPT_CALLS, received, self.now));
+            match cold_calls
                 .or_else(|| self.short_calls(&caller.history, FEWEST_SHORT_CALLS, received))
             {
                 Some(seen) => {

@@ -2,6 +2,7 @@
 
 mod call_me_back;
 mod doctor;
+mod enforce;
 mod explain;
 mod files;
 mod lists;
@@ -136,8 +137,8 @@ pub fn run() -> Result<()> {
         Command::Keys(verb) => call_me_back::keys(verb, output),
         Command::Accepted(verb) => call_me_back::accepted(&mut connect()?, verb, output),
         Command::Setup(flags) => setup::run(&flags, output),
-        Command::Enforce(file) => setup::set_observing(connect_by(&file), &file, false, output),
-        Command::Observe(file) => setup::set_observing(connect_by(&file), &file, true, output),
+        Command::Enforce(file) => enforce::run(connect_by(&file), &file, false, output),
+        Command::Observe(file) => enforce::run(connect_by(&file), &file, true, output),
         Command::Doctor(flags) => doctor::run(connect_by(&flags.file), &flags, output),
         Command::Calls(flags) => reports::calls(&mut connect()?, flags, output),
         Command::Status => status::status(&mut connect()?, output),

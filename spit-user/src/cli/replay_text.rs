@@ -126,11 +126,15 @@ pub fn text(result: &ReplayResult) -> String {
     lines.extend(
         (firsts.len().max(result.alarms.len()) > SHOWN).then(|| "--json has the rest.".to_owned()),
     );
-    if !result.machines.is_empty() {
-        lines.push("Machines that you may want to allow, if you know them:".to_owned());
-        let command =
-            |machine: &String| format!("  spit allow add -- '{}'", machine.replace('\'', "%27"));
-        lines.extend(result.machines.iter().map(command));
-    }
+    lines.extend(machine_lines(&result.machines));
     lines.join("\n")
+}
+
+pub fn machine_lines(machines: &[String]) -> Vec<String> {
+    let command =
+        |machine: &String| format!("  spit allow add -- '{}'", machine.replace('\'', "%27"));
+    let heading = machines
+        .first()
+        .map(|_| "Machines that you may want to allow, if you know them:".to_owned());
+    heading.into_iter().chain(machines.iter().map(command)).collect()
 }

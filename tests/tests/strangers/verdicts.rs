@@ -116,3 +116,29 @@ fn kamailio_stops_a_call_over_tls_and_lets_calls_pass_without_the_daemon() {
     daemon.stop(Signal::SIGTERM).unwrap();
     assert!(send(Dialog::new(SPAMMER, "bob")).starts_with("SIP/2.0 200"));
 }
+
+#[test]
+fn kamailio_hands_a_suspect_to_the_challenger_and_keeps_any_other_call() {
+    let lab = Lab::new().unwrap();
+    let _daemon = lab.daemon_with(&format!("suspects = 'challenge'\n{SERVICE}")).unwrap();
+    lab.cli(&["report", SPAMMER]).unwrap();
+    let snippet = format!(
+        "#!define SPIT_CHALLENGER \"sip:{}\"\n{}",
+        spit_lab::address(9),
+        include_str!("../../../packaging/kamailio-verdict.cfg")
+    );
+    let route = "route(SPIT_VERDICT); sl_send_reply(\"200\", \"OK\");";
+    let _gateway = tls::gateway(&lab, &["textops", "tm"], &snippet, route).unwrap();
+    let [phone, challenger] =
+        [7, 9].map(|host| lab.world.udp((spit_lab::address(host), 5060)).unwrap());
+    let exchange = |from: &std::net::UdpSocket, caller: &str, to: &std::net::UdpSocket| {
+        from.send_to(Dialog::new(caller, "bob").invite().as_bytes(), (spit_lab::GATEWAY, 5060))
+            .unwrap();
+        let mut buffer = [0; 4096];
+        let length = to.recv(&mut buffer).unwrap();
+        String::from_utf8_lossy(&buffer[..length]).into_owned()
+    };
+    assert!(exchange(&phone, "alice", &phone).starts_with("SIP/2.0 200"));
+    assert!(exchange(&challenger, SPAMMER, &challenger).starts_with("SIP/2.0 200"));
+    assert!(exchange(&phone, SPAMMER, &challenger).starts_with("INVITE sip:bob@"));
+}

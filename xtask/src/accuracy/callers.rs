@@ -42,10 +42,15 @@ fn miss(kind: Kind, result: &KindResult, is_small: bool) -> Option<String> {
         Kind::BriskDesk | Kind::RingGroupCaller | Kind::CarrierCaller => {
             (blocked == 0.0, "none blocked".to_owned())
         }
-        Kind::DoorPhone | Kind::FaxServer => (blocked <= 2.0, "at most 2% blocked".to_owned()),
+        Kind::DoorPhone | Kind::FaxServer | Kind::AlarmDialler => {
+            (blocked <= 2.0, "at most 2% blocked".to_owned())
+        }
         Kind::Person => (caught <= 0.2, "at most 0.2% of calls suspect".to_owned()),
         Kind::Repeating => catches(90.0),
         Kind::BlockRotating => catches(85.0),
+        Kind::LiveFraud => catches(45.0),
+        Kind::OfficeRobocaller | Kind::OneVictim => catches(60.0),
+        Kind::PrefixProber => catches(80.0),
         Kind::Slow => blocks(99.0, 30),
         // A thief who dials like a desk is spared, since desks come first.
         Kind::StolenExtension => blocks(90.0, 20),
@@ -74,7 +79,7 @@ fn replay(week: &Week, detectors: Detectors) -> Result<ReplayResult> {
 
 /// Honest machines have a target of their own.
 fn is_person(kind: Kind) -> bool {
-    !kind.is_spam() && !matches!(kind, Kind::DoorPhone | Kind::FaxServer)
+    !kind.is_spam() && !(Kind::DoorPhone..=Kind::Reminders).contains(&kind)
 }
 
 /// Also gives the number of honest callers who were hurt, those who only rang back included.

@@ -16,6 +16,7 @@ const BEFORE_ATTACK: f64 = 1800.0;
 const WORKING_DAY: f64 = 9.0 * 3600.0;
 const TRIALS: usize = 400;
 const DAYS: usize = 100;
+const OFFICES: usize = 200;
 
 /// The end and the length of each call that begins in `from..until`.
 pub fn calls(
@@ -59,6 +60,30 @@ fn alarmed_minutes(mut calls: Vec<(f64, f64)>, until: f64) -> [Vec<u32>; 2] {
         minutes.dedup();
         minutes
     })
+}
+
+/// The alarms in a month at an office with a mix of calls of its own, short internal ones among them.
+fn office_alarms(draw: &mut Draw) -> usize {
+    let per_second = draw.between(5.0, 50.0) * draw.spread(1.0, 12.0) / 3600.0;
+    let (internal, talks) =
+        (draw.between(0.1, 0.7), [draw.spread(6.0, 25.0), draw.spread(25.0, 150.0)]);
+    let (busy_hour, mut all) = (draw.between(0.0, 8.0) as u32, Vec::new());
+    for (day, hour) in
+        (0..30).filter(|day| day % 7 < 5).flat_map(|day| (0..9).map(move |hour| (day, hour)))
+    {
+        let (from, rate) =
+            (f64::from(24 * day + hour) * 3600.0, if hour == busy_hour { 2.0 } else { 1.0 });
+        for (start, _) in calls(draw, rate * per_second, from, from + 3600.0, |_| 0.0) {
+            let talk = if draw.chance(internal) {
+                draw.typically(talks[0], 0.7)
+            } else {
+                draw.typically(talks[1], 1.0)
+            };
+            all.push((start + talk, talk));
+        }
+    }
+    let [minutes, _] = alarmed_minutes(all, f64::MAX);
+    minutes.chunk_by(|earlier, later| later - earlier <= 10).count()
 }
 
 pub fn run(seed: u64) -> Vec<String> {
@@ -107,5 +132,14 @@ pub fn run(seed: u64) -> Vec<String> {
         ]);
     }
     print_table(&["Entropy", "default", "as published"], rows);
+    let alarms: Vec<usize> = (0..OFFICES).map(|_| office_alarms(&mut draw)).collect();
+    let (most, with_any) =
+        (alarms.iter().max().unwrap_or(&0), alarms.iter().filter(|count| **count > 0).count());
+    println!(
+        "Of {OFFICES} offices of 5 to 50 desks, {with_any} had a false alarm in a month, and none had over {most}.\n"
+    );
+    misses.extend(
+        (*most > 1).then(|| "entropy: at most one false alarm a month in an office".to_owned()),
+    );
     misses
 }

@@ -15,6 +15,73 @@ impl Week {
         }
     }
 
+    pub(super) fn add_notifiers(&mut self, each: usize) {
+        for _ in 0..each {
+            self.add_alarm_dialler();
+            self.add_notifier(Kind::LoginCodes);
+            self.add_notifier(Kind::Reminders);
+        }
+    }
+
+    /// It reports to one receiver on a timer, and now and then rings its keyholders in turn.
+    fn add_alarm_dialler(&mut self) {
+        let (party, receiver) = (self.add_party(Kind::AlarmDialler, None), self.draw.subscriber());
+        let keyholders: Vec<u64> =
+            (0..self.draw.between(2.0, 8.99) as usize).map(|_| self.draw.subscriber()).collect();
+        let (period, talk) = (self.draw.spread(HOUR, DAY), self.draw.spread(6.0, 25.0));
+        let mut time = self.draw.between(0.0, period);
+        while time < 7.0 * DAY {
+            self.add_call(party, time, receiver, Ending::CallerHangsUp, talk);
+            let (mut next, rounds) =
+                (time + 60.0, if self.draw.chance(period / (3.0 * DAY)) { 2 } else { 0 });
+            for keyholder in keyholders.repeat(rounds) {
+                let ending = self.draw.one_of(&[
+                    (0.25, Ending::CalleeHangsUp),
+                    (0.2, Ending::CallerHangsUp),
+                    (1.0, Ending::NoAnswer),
+                ]);
+                let talk = self.draw.typically(talk, 0.4);
+                let call = self.add_call(party, next, keyholder, ending, talk);
+                next += call.ringing + call.talk + 10.0;
+            }
+            time += period;
+        }
+    }
+
+    /// Login codes go out around the clock to people who wait for them, and reminders in a morning's batch.
+    fn add_notifier(&mut self, kind: Kind) {
+        let (party, is_code) = (self.add_party(kind, None), kind == Kind::LoginCodes);
+        let draw = &mut self.draw;
+        let (answered, talk, hears_it_out) = match is_code {
+            true => (draw.between(0.85, 0.98), draw.spread(10.0, 25.0), draw.between(0.1, 0.7)),
+            false => (draw.between(0.5, 0.85), draw.spread(20.0, 50.0), draw.between(0.3, 0.8)),
+        };
+        let (daily, returned) =
+            (draw.spread(10.0, 200.0), if is_code { 0.0 } else { draw.between(0.0, 0.15) });
+        let gap = if is_code { DAY / daily } else { draw.spread(20.0, 120.0) };
+        for day in 0..if is_code { 7 } else { 5 } {
+            let (mut time, mut callee) =
+                (f64::from(day) * DAY + if is_code { 0.0 } else { 9.0 * HOUR }, 0);
+            for _ in 0..daily as usize {
+                // Some ask for their code again.
+                if callee == 0 || !(is_code && self.draw.chance(0.1)) {
+                    callee = self.draw.subscriber();
+                }
+                let ending = self.draw.one_of(&[
+                    (answered * hears_it_out, Ending::CallerHangsUp),
+                    (answered * (1.0 - hears_it_out), Ending::CalleeHangsUp),
+                    (1.0, Ending::NoAnswer),
+                ]);
+                let talk = self.draw.typically(talk, 0.3);
+                time += self.draw.exponential(gap);
+                self.add_call(party, time, callee, ending, talk);
+                if self.draw.chance(returned) {
+                    self.add_call_back();
+                }
+            }
+        }
+    }
+
     /// A campaign of recordings, with its callees or its callers changed afterwards.
     fn add_evader(&mut self, kind: Kind) {
         let (party, first) = (self.add_party(kind, None), self.calls.len());

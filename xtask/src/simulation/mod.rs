@@ -5,6 +5,7 @@
 mod draw;
 mod honest;
 mod machines;
+mod narrow_spam;
 mod output;
 mod site;
 mod spam;
@@ -33,6 +34,9 @@ pub enum Kind {
     CarrierCaller,
     DoorPhone,
     FaxServer,
+    AlarmDialler,
+    LoginCodes,
+    Reminders,
     Persistent,
     Hasty,
     Recorded,
@@ -50,6 +54,10 @@ pub enum Kind {
     StolenExtension,
     Repeating,
     BlockRotating,
+    LiveFraud,
+    OfficeRobocaller,
+    OneVictim,
+    PrefixProber,
 }
 
 impl Kind {
@@ -66,6 +74,13 @@ impl Kind {
             Self::CarrierCaller => "people on a trunk of 8 addresses",
             Self::DoorPhone => "door phones",
             Self::FaxServer => "fax servers",
+            Self::AlarmDialler => "alarm diallers",
+            Self::LoginCodes => "login codes",
+            Self::Reminders => "reminders",
+            Self::LiveFraud => "live fraud",
+            Self::OfficeRobocaller => "keeps ringing one to three numbers",
+            Self::OneVictim => "one victim, under many names",
+            Self::PrefixProber => "dial-prefix probes",
             Self::Repeating => "rings each number 2 or 3 times",
             Self::BlockRotating => "new numbers from one block, on a trunk",
             Self::SpreadOverTrunk => "spread over a declared trunk",
@@ -169,6 +184,8 @@ impl Week {
         week.add_distributed_attack(honest_callers.div_ceil(50));
         week.add_site(honest_callers.div_ceil(100));
         week.add_machines(honest_callers.div_ceil(200));
+        week.add_notifiers(honest_callers.div_ceil(1000));
+        week.add_narrow_spam(honest_callers.div_ceil(1000));
         week.calls.retain(|call| call.start < WEEK);
         week.calls.sort_by(|a, b| a.start.total_cmp(&b.start));
         week

@@ -1,13 +1,10 @@
-//! `spit setup` writes a first config from what the host shows, and `spit enforce` ends its observing.
+//! `spit setup` writes a first config from what the host shows.
 
 mod words;
 
 use super::doctor::{finding_text, try_kernel};
 use super::output::Output;
-use crate::api::control::Request;
-use crate::api::control::client::Client;
-use crate::api::control::replies::Status;
-use crate::config::{Config, ConfigFile, DEFAULT_FILE, edit};
+use crate::config::{Config, DEFAULT_FILE, edit};
 use crate::dataplane::kernel::{check_privileges, interface_index};
 use crate::health::{Finding, interface};
 use crate::host::links::{self, Link};
@@ -203,31 +200,4 @@ pub fn run(flags: &Flags, output: Output) -> Result<()> {
         let findings: String = setup.findings.iter().map(finding_text).collect();
         format!("{}{findings}\n{}", words::found(&setup), words::next_steps(&setup))
     })
-}
-
-/// Changes the config, and then has a running daemon read it.
-pub fn set_observing(
-    client: Result<Client>,
-    file: &ConfigFile,
-    observe: bool,
-    output: Output,
-) -> Result<()> {
-    let path = file
-        .path()
-        .context("there is no config file: run `spit setup`, or name one with --config")?;
-    edit::set_observe(path, observe)?;
-    let status: Option<Status> =
-        client.ok().map(|mut client| client.ask(&Request::Reload)).transpose()?;
-    ensure!(
-        status.as_ref().is_none_or(|status| status.observe == observe),
-        "{} is changed, but the daemon runs with --observe or with another config: restart it",
-        path.display()
-    );
-    output.show(
-        &serde_json::json!({ "config": path, "observe": observe, "reloaded": status.is_some() }),
-        || match &status {
-            Some(status) => printable(&status.summary),
-            None => format!("{} is changed. No daemon is running: start spit.", path.display()),
-        },
-    )
 }
