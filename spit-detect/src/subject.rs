@@ -3,15 +3,26 @@
 use serde::{Deserialize, Serialize};
 use spit_common::address::Address;
 use spit_common::identity::Identity;
+use std::hash::{Hash, Hasher};
 
 /// From can be forged, so it always includes a [source](Address::source).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Subject {
     Caller(Identity, Address),
     /// A caller whose From is withheld or keeps changing.
     Contact(Identity, Address),
     /// One whose Contact changes too.
     Source(Address),
+}
+
+impl Hash for Subject {
+    /// In two steps, where the derived one takes four. Each call is looked up many times.
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let Address { high, low } = self.source();
+        state.write_u128(u128::from(self.identity().unwrap_or_default().0) << 64 | u128::from(low));
+        state.write_u64(high);
+    }
 }
 
 impl Subject {

@@ -46,8 +46,11 @@ fn linear<'a, const N: usize>(start: usize, end: usize, at: usize) -> Option<&'a
     if hide_from_optimiser(first + N) > end {
         return None;
     }
-    // SAFETY: the bytes lie between the start and the end of the packet.
-    Some(unsafe { &*(first as *const [u8; N]) })
+    // SAFETY: the bytes lie between the start and the end of the packet, which is not at address zero.
+    unsafe {
+        core::hint::assert_unchecked(first != 0);
+        Some(&*(first as *const [u8; N]))
+    }
 }
 
 /// Copies the block at `offset` from `start`, if the packet reaches that far.

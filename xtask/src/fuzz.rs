@@ -6,7 +6,7 @@ use spit_lab::sip::Dialog;
 use spit_lab::{GATEWAY, address, frames};
 use std::process::Command;
 
-const TARGETS: [&str; 4] = ["scanner", "reassembly", "hep", "h225"];
+const TARGETS: [&str; 6] = ["scanner", "reassembly", "hep", "h225", "lists", "records"];
 const COVERAGE: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=4 -Cllvm-args=-sanitizer-coverage-inline-8bit-counters \
                         -Cllvm-args=-sanitizer-coverage-pc-table -Cllvm-args=-sanitizer-coverage-trace-compares";
 
@@ -18,6 +18,33 @@ pub struct Flags {
     /// How long each runs
     #[arg(long, default_value_t = 600)]
     seconds: u32,
+}
+
+/// The beginnings of the tests' own files, or else messages that are made here.
+fn seeds(target: &str) -> Result<Vec<Vec<u8>>> {
+    if !matches!(target, "lists" | "records") {
+        let plain = Dialog::new(
+            "\"A\" <sip:+13125550199;verstat=TN-Validation-Passed@a.example>",
+            "+12025550122",
+        );
+        let invite = Dialog {
+            body: "v=0\r\n".repeat(30),
+            ..plain.with("P-Asserted-Identity: <sip:3125550199@a.example>")
+        }
+        .invite();
+        return Ok(vec![seed(target), [&[2], invite.as_bytes()].concat()]);
+    }
+    let choice: &[u8] = if target == "lists" { &[0] } else { &[] };
+    let start = |bytes: Vec<u8>| {
+        bytes
+            .split_inclusive(|byte| *byte == b'\n')
+            .take(12)
+            .fold(choice.to_vec(), |all, line| [&all, line].concat())
+    };
+    machine::files(&root().join("tests/cases").join(target))?
+        .iter()
+        .map(|path| Ok(start(std::fs::read(path)?)))
+        .collect()
 }
 
 fn seed(target: &str) -> Vec<u8> {
@@ -49,7 +76,9 @@ pub fn fuzz(flags: &Flags) -> Result<()> {
     }) {
         let corpus = folder.join("corpus").join(target);
         std::fs::create_dir_all(&corpus)?;
-        std::fs::write(corpus.join("seed"), seed(target))?;
+        for (number, seed) in seeds(target)?.iter().enumerate() {
+            std::fs::write(corpus.join(format!("seed-{number}")), seed)?;
+        }
         let limits = [
             format!("-max_total_time={}", flags.seconds),
             "-max_len=6000".to_owned(),

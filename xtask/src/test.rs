@@ -101,9 +101,7 @@ pub fn lint() -> Result<()> {
     ]))?;
     let mut fuzz = cargo(&["clippy", "--locked", "--all-targets", "--target-dir"]);
     machine::run(
-        fuzz.arg(machine::target()?.join("fuzz"))
-            .args(["--", "-Dwarnings"])
-            .current_dir(root().join("fuzz")),
+        fuzz.arg(machine::target()?).args(["--", "-Dwarnings"]).current_dir(root().join("fuzz")),
     )?;
     check_dependencies()?;
     crate::ebpf::lint()

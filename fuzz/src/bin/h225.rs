@@ -3,7 +3,7 @@
 #![no_main]
 
 use spit_common::address::Address;
-use spit_fuzz::wire::{Endpoint, Flow, Message, Transport, is_sip};
+use spit_user::sources::wire::{Endpoint, Flow, Message, Transport, is_sip};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [source, destination] = [Address::v4(1), Address { high: 1, low: 2 }]

@@ -2,8 +2,8 @@
 
 #![no_main]
 
-use spit_fuzz::wire::hep::Mirrored;
-use spit_fuzz::wire::is_sip;
+use spit_user::sources::wire::hep::Mirrored;
+use spit_user::sources::wire::is_sip;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let Some(mirrored) = Mirrored::read(input) {

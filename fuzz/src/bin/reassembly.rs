@@ -5,7 +5,7 @@
 use spit_common::address::Address;
 use spit_common::packet::{Fragment, TCP, UDP};
 use spit_common::time::Time;
-use spit_fuzz::wire::{Assembler, Datagram, Message};
+use spit_user::sources::wire::{Assembler, Datagram, Message};
 
 const LINKS: [i32; 6] = [0, 1, 51, 101, 113, 276];
 

@@ -138,8 +138,10 @@ fn read<const N: usize>(settings: &Settings, input: &[u8]) -> Vec<(Verdict, Even
 fn read_frame(settings: &Settings, source: u8, message: &[u8], in_place: bool) -> (Verdict, Event) {
     let length = (28 + message.len() as u16).to_be_bytes();
     let ip = [0x45, 0, length[0], length[1], 0, 0, 0, 0, 64, 17, 0, 0, 0, 0, 0, source, 0, 0, 0, 9];
-    let frame: &[u8] = &[&[0; 12][..], &[8, 0], &ip, &[0x13, 0xc4, 0x13, 0xc4, 0, 0, 0, 0], message].concat();
-    let (mut work, mut tables): (Box<Workspace<KERNEL_WINDOW>>, Small) = (bytemuck::zeroed_box(), Small::new(settings));
+    let frame: &[u8] =
+        &[&[0; 12][..], &[8, 0], &ip, &[0x13, 0xc4, 0x13, 0xc4, 0, 0, 0, 0], message].concat();
+    let (mut work, mut tables): (Box<Workspace<KERNEL_WINDOW>>, Small) =
+        (bytemuck::zeroed_box(), Small::new(settings));
     let mut classifier = Classifier::new(settings, &mut tables, &mut work, Time::from_secs(1));
     let candidate = find_sip(frame, &settings.ports, Direction::In).expect("it is on a SIP port");
     let opened = classifier.open(frame, candidate, Direction::In, &mut Packet::default());
@@ -153,7 +155,8 @@ static SETTINGS: LazyLock<Box<Settings>> = LazyLock::new(settings);
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let settings: &Settings = &SETTINGS;
     if let Some((choice, message)) = input.split_first() {
-        let [short, general] = [true, false].map(|in_place| read_frame(settings, choice >> 1 & 3, message, in_place));
+        let [short, general] =
+            [true, false].map(|in_place| read_frame(settings, choice >> 1 & 3, message, in_place));
         assert!(short == general || general.0.reason.needs_slow_path(), "{short:?} {general:?}");
     }
     let kernel = read::<KERNEL_WINDOW>(settings, input).into_iter();

@@ -10,7 +10,7 @@ use crate::key::KeyKind;
 use crate::machine::{Steps, barrier};
 use crate::packet::{Direction, Frame};
 use crate::sip::{Header, InPlace, Method, Overrun, PlainNumber, Span, Wanted};
-use crate::tables::{Table, Tables};
+use crate::tables::{RuleBucket, Table, Tables};
 use crate::verdict::Verdict;
 use bytemuck::Zeroable;
 
@@ -41,7 +41,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
         self.read_in_place(&invite)?;
         barrier();
-        self.prefetch();
+        if self.settings.rule_buckets > RuleBucket::FEWEST {
+            self.prefetch();
+        }
         self.look_up_target();
         self.take_callers(frame);
         let verdict = self.admit_caller().unwrap_or_else(|Overrun| self.unread(Direction::In));
@@ -120,7 +122,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         Some(())
     }
 
-    /// With many callers, each lookup that follows would wait for memory in its turn.
+    /// With long lists, each lookup that follows would wait for memory in its turn.
     #[inline(always)]
     fn prefetch(&mut self) {
         let (caller, to) = (self.work.plain.callers[0].identity, self.work.target.identity());

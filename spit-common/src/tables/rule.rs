@@ -76,6 +76,9 @@ pub struct RuleBucket {
 }
 
 impl RuleBucket {
+    /// So many fit in a processor's own cache.
+    pub const FEWEST: u32 = 4096;
+
     #[inline(always)]
     pub fn place(&self, key: Key) -> Option<usize> {
         self.keys.iter().position(|held| *held == key).map(|way| hide_from_verifier(way) % WAYS)

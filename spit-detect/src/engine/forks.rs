@@ -20,7 +20,7 @@ const TOGETHER: Duration = Duration::from_millis(100);
 /// The site's own PBXs get more, and their legs may also be known by beginning together.
 const TOGETHER_IF_OWN: Duration = Duration::from_millis(300);
 /// A PBX that hunts for longer makes separate calls.
-const LONGEST_HUNT: Duration = Duration::from_mins(5);
+pub const LONGEST_HUNT: Duration = Duration::from_mins(5);
 
 /// What makes another call of the same caller a leg of the one in hand.
 #[derive(Clone, Copy)]

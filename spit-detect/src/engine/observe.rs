@@ -1,6 +1,6 @@
 //! Files each event as evidence.
 
-use super::forks::{Fork, MOST_LEGS};
+use super::forks::{Fork, LONGEST_HUNT, MOST_LEGS};
 use super::{Caller, Engine, Subject};
 use crate::entropy::EntropyWatch;
 use crate::mahalanobis::{MIN_CALLS, WINDOW};
@@ -56,7 +56,8 @@ impl Caller {
     }
 
     fn join_leg(&mut self, sample: Sample, fork: Fork) -> Option<Place> {
-        let mut latest = self.history.samples().iter().rev().take(MOST_LEGS.into());
+        let latest = self.history.latest(MOST_LEGS.into()).iter().rev();
+        let mut latest = latest.take_while(|held| held.started + LONGEST_HUNT >= sample.started);
         let Some(&sibling) = latest.find(|held| fork.joins(held, &sample)) else {
             self.legs = 0;
             return None;

@@ -5,6 +5,7 @@ use crate::text::{counted, printable};
 use anyhow::{Context, Error, Result, bail, ensure};
 use csv::{ReaderBuilder, Trim};
 use std::io::{self, BufRead, Read};
+use std::sync::mpsc::{channel, sync_channel};
 
 pub type Row = csv::ByteRecord;
 
@@ -20,7 +21,9 @@ pub fn heading(cell: &[u8]) -> String {
         .iter()
         .take_while(|byte| **byte != b'(')
         .filter(|length| length.is_ascii_alphanumeric());
-    name.map(|byte| char::from(byte.to_ascii_lowercase())).collect()
+    let mut text = String::with_capacity(cell.len());
+    text.extend(name.map(|byte| char::from(byte.to_ascii_lowercase())));
+    text
 }
 
 /// Ends every line with a line feed, so that lines are counted right, and bounds each row.
@@ -134,6 +137,35 @@ impl Table {
     /// The row that `is_start` knew. It is read like any other.
     pub fn first(&self) -> Option<&Row> {
         self.first.as_ref()
+    }
+
+    /// Gives each further row with its line, while a thread reads those that follow.
+    pub fn for_each(&mut self, mut each: impl FnMut(u64, &Row) -> Result<()>) -> Result<()> {
+        const BATCH: usize = 1024;
+        std::thread::scope(|scope| {
+            let ((filled, received), (emptied, spare)) = (sync_channel(2), channel());
+            let reading = scope.spawn(move || {
+                loop {
+                    let mut rows: Vec<(u64, Row)> =
+                        spare.try_recv().unwrap_or_else(|_| vec![Default::default(); BATCH]);
+                    let mut count = 0;
+                    while count < BATCH
+                        && let Some(line) = self.read(&mut rows[count].1)?
+                    {
+                        (rows[count].0, count) = (line, count + 1);
+                    }
+                    rows.truncate(count);
+                    if filled.send(rows).is_err() || count < BATCH {
+                        return Ok(());
+                    }
+                }
+            });
+            for rows in received {
+                rows.iter().try_for_each(|(line, row)| each(*line, row))?;
+                drop(emptied.send(rows));
+            }
+            reading.join().ok().context("the file's reader failed")?
+        })
     }
 
     /// Reads the next row that is neither empty nor a remark, and gives the line that it begins on.

@@ -149,7 +149,7 @@ fn an_undeclared_trunk_a_stale_feed_and_another_interface_are_named() {
 fn generic_mode_is_explained_and_so_is_an_offload_that_harms_it() {
     let lab = Lab::new().unwrap();
     for line in [
-        &format!("ip link add bridge0 type bridge"),
+        "ip link add bridge0 type bridge",
         &format!("ip link set {INTERFACE} master bridge0"),
         "ip link set bridge0 up",
     ] {

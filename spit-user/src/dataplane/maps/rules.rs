@@ -55,7 +55,7 @@ impl RuleMap {
 
     /// Enough that nine in ten of so many rules need no lookup in the hash map.
     pub fn buckets_for(rules: u32) -> u32 {
-        (rules / 3).max(4096)
+        (rules / 3).max(RuleBucket::FEWEST)
     }
 
     pub fn bucket_count(&self) -> u32 {

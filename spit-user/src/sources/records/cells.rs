@@ -31,6 +31,9 @@ pub const OWN_FAILURE: u16 = 503;
 
 /// Seconds, or `h:mm:ss`. Zero or less is no time.
 pub fn seconds(text: &str) -> Result<Duration> {
+    if let Some(plain) = text.parse().ok().filter(|seconds| (0.0..LONGEST_CALL).contains(seconds)) {
+        return Ok(Duration::from_secs_f64(plain));
+    }
     let number = |part: &str| {
         part.parse::<u32>()
             .map(f64::from)

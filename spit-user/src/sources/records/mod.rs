@@ -197,9 +197,9 @@ impl Records {
     }
 
     fn read_rows(&mut self, table: &mut Table, mut rows: RowReader<'_>) -> Result<Faults> {
-        let (mut row, mut faults, mut may_be_days) = (Row::new(), Faults::default(), None);
-        while let Some(line) = table.read(&mut row)? {
-            match rows.read(&row) {
+        let (mut faults, mut may_be_days) = (Faults::default(), None);
+        table.for_each(|line, row| {
+            match rows.read(row) {
                 Ok(Some(leg)) => {
                     *may_be_days.get_or_insert(true) &=
                         SPREADSHEET_DAYS.contains(&leg.started.as_secs());
@@ -209,7 +209,8 @@ impl Records {
                 Ok(None) => {}
                 Err(error) => faults.add(line, &error),
             }
-        }
+            Ok(())
+        })?;
         if may_be_days == Some(true) {
             warn!(
                 "{}: its timestamps were read as seconds, but look like a spreadsheet's day numbers: if so, format that column as dates",

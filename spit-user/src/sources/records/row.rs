@@ -55,6 +55,7 @@ fn id(text: &str) -> u32 {
 struct Cells<'a>(&'a Columns, &'a Row);
 
 impl<'a> Cells<'a> {
+    #[inline]
     fn get(&self, field: Field) -> Cow<'a, str> {
         let Some(bytes) = self.0.place(field).and_then(|at| self.1.get(at)).map(<[u8]>::trim_ascii)
         else {
