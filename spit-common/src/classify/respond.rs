@@ -14,8 +14,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub fn answer(&mut self, action: Action, answer: &mut Answer<N>) -> Result<bool, Overrun> {
         let template =
             &self.settings.templates[hide_from_verifier(usize::from(action == Action::DIVERT)) % 2];
+        answer.longest =
+            if self.is_source_proven() { u64::MAX } else { self.work.text.length() as u64 };
+        barrier();
         self.respond(template, answer)?;
-        Ok(answer.length() <= self.work.text.length() || self.is_source_proven())
+        Ok(answer.length() as u64 <= answer.longest)
     }
 
     /// Builds a response to the request in hand, and finds its port.

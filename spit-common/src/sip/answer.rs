@@ -8,6 +8,7 @@ use crate::machine::{at_least_one, barrier};
 use crate::word::{Caseless, Word};
 use bytemuck::{Pod, Zeroable};
 use core::ops::ControlFlow::{self, Break, Continue};
+use core::ops::Range;
 
 /// Room for the longest write that starts at the last offset.
 const MARGIN: usize = 128;
@@ -73,6 +74,8 @@ pub struct Answer<const N: usize> {
     /// What is put into that Via.
     insertion: [u8; 2 * BLOCK],
     inserted: u64,
+    /// The length that filling in `rport` must not take it past.
+    pub longest: u64,
     /// Where the response goes.
     pub port: u64,
 }
@@ -193,6 +196,9 @@ impl<const N: usize> Answer<N> {
                 inserted = inserted.wrapping_add(length);
             },
         );
+        if self.length.wrapping_add(inserted as u64) > self.longest {
+            return Ok(());
+        }
         self.inserted = inserted as u64;
         barrier();
         // The rest moves up a block at a time, from its end. Each block overwrites only moved text.
@@ -223,6 +229,11 @@ impl<const N: usize> Answer<N> {
         self.put_block(after, rest);
         self.grow(self.inserted as usize);
         Ok(())
+    }
+
+    /// What [`Self::fill_in_rport`] has added.
+    pub const fn filled_in(&self) -> Range<usize> {
+        self.own_top_via as usize..(self.own_top_via + self.inserted) as usize
     }
 
     /// Pads the response with zeros to a whole [`BLOCK`].
@@ -260,7 +271,7 @@ impl<const N: usize> Text<N> {
     ) -> Result<(), Overrun> {
         (answer.length, answer.top_via, answer.line) = (0, 0, Line::LEFT_OUT);
         answer.append_words(&template.head, template.head_length);
-        (answer.tag, answer.missing) = (tag, Singles::all());
+        (answer.tag, answer.missing, answer.inserted) = (tag, Singles::all(), 0);
         let copying: &mut Answer<N> = answer;
         let end: usize = Self::repeat(
             INLINE_STEPS,

@@ -31,6 +31,8 @@ const RENEWAL: Duration = Duration::from_hours(6);
 /// A caller counts towards its group for so many calls, and a group takes so many.
 const NEWCOMER: usize = 5;
 const FEWEST_IN_GROUP: usize = 8;
+/// Until then, the calls that have ended are mostly the failed ones, while the others go on.
+const GROUP_YOUTH: Duration = Duration::from_secs(75);
 const GROUP_MEMORY: Duration = Duration::from_hours(12);
 
 /// The least share of calls that go to someone new, and the most that are returned or that are long.
@@ -175,6 +177,8 @@ impl Engine {
         let group = &self.groups[&suspect];
         if group.callers >= 3
             && let Some(seen) = self.short_calls(&group.history, FEWEST_IN_GROUP, 0)
+            && (2 * seen.answered() >= seen.calls
+                || self.now.since(group.history.samples()[0].started) > GROUP_YOUTH)
         {
             let why = self.news(suspect, &seen);
             self.suspect(suspect, GROUP_MEMORY, why);

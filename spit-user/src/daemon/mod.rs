@@ -7,11 +7,13 @@
 //! `queries` answers the operator, `journal` tells and keeps what happened, and `recent_calls` who rang.
 //! `watch` finds what leaves calls unprotected.
 //!
-//! `lifecycle` starts, reloads and stops the parts, and `dispatch` takes each input to them.
+//! `lifecycle` starts, reloads and stops the parts, `dispatch` takes each input to them, and `requests`
+//! does so for the operator's.
 
 mod core;
 mod detection;
 mod dispatch;
+mod explanation;
 mod feeds;
 mod hep;
 mod housekeeping;
@@ -21,6 +23,7 @@ mod lifecycle;
 mod lists;
 mod queries;
 mod recent_calls;
+mod requests;
 mod screening;
 mod sharing;
 mod slow_path;

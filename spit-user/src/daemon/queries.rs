@@ -10,9 +10,7 @@ use super::screening::Screening;
 use super::suspects::Suspects;
 use super::watch::Watch;
 use crate::api::control::CallQuery;
-use crate::api::control::replies::{
-    Alarm, Caller, Explanation, Interface, Overview, Packets, Status,
-};
+use crate::api::control::replies::{Alarm, Caller, Interface, Overview, Packets, Status};
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::daemon::lists::Lists;
@@ -25,27 +23,22 @@ use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{Entry, List};
 use crate::model::log_event::{LogEvent, subject_text};
 use crate::model::pattern::Pattern;
-use crate::model::suspicion::{grounds, sentence};
 use crate::text::{counted, time_of, timestamp};
 use anyhow::Result;
 use hashbrown::HashMap;
-use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::packet::Direction;
 use spit_common::tables::{CallFlags, Counters};
 use spit_common::time::Time;
-use spit_common::verdict::{PacketStats, Reason, Verdict};
+use spit_common::verdict::{PacketStats, Verdict};
 use spit_detect::{Balance, Subject};
-use std::collections::BTreeSet;
 use std::env;
 use std::time::Duration;
 
 /// The most callers that one answer describes.
-const MAX_CALLERS: usize = 1000;
-const EXPLAINED_CALLERS: usize = 20;
-const EXPLAINED_NOTICES: usize = 10;
+pub const MAX_CALLERS: usize = 1000;
 const SHOWN_BLOCKS: usize = 200;
-const SHOWN_CALLS: usize = 25;
+const SHOWN_CALLS: usize = 12;
 /// An ACK that has not come by then is missing. Fewer such calls may be chance.
 const ROUND_TRIP: Duration = Duration::from_millis(500);
 const FEWEST_UNACKNOWLEDGED: u64 = 3;
@@ -67,42 +60,6 @@ fn packets(path: &str, mut stats: PacketStats) -> Vec<Packets> {
         }
     }
     packets
-}
-
-fn decision(blocklist: &[Entry], allowlist: &[Entry], callers: &[Caller]) -> (bool, String) {
-    let until =
-        |entry: &Entry| entry.expires.map(|time| format!(" until {time}")).unwrap_or_default();
-    let learned = callers.iter().find_map(|caller| {
-        Some((caller.scope.as_ref().unwrap_or(&caller.source), caller.blocked_until?))
-    });
-    match (
-        Reason::of_rules(!allowlist.is_empty(), !blocklist.is_empty(), learned.is_some()),
-        learned,
-    ) {
-        (Some(Reason::ALLOWLIST), _) => (
-            false,
-            format!(
-                "allowed{}, by the allowlist entry {}",
-                until(&allowlist[0]),
-                allowlist[0].identity
-            ),
-        ),
-        (Some(Reason::BLOCKLIST), _) => (
-            true,
-            format!(
-                "blocked{}, by the blocklist entry {}",
-                until(&blocklist[0]),
-                blocklist[0].identity
-            ),
-        ),
-        (_, Some((source, until))) => {
-            (true, format!("blocked at {source} until {until}, by the detectors"))
-        }
-        _ if callers.is_empty() => {
-            (false, "not blocked, and no calls from it are known".to_owned())
-        }
-        _ => (false, "not blocked".to_owned()),
-    }
 }
 
 /// A look at all of the daemon's parts at one moment.
@@ -239,7 +196,7 @@ impl Queries<'_> {
     }
 
     /// The counters come from the kernel's table. Calls to an identity count at any address.
-    fn describe(&self, subjects: &[Subject]) -> Vec<Caller> {
+    pub(super) fn describe(&self, subjects: &[Subject]) -> Vec<Caller> {
         let now = self.now;
         let mut rows: HashMap<Identity, Vec<Counters>> =
             subjects.iter().filter_map(|subject| Some((subject.identity()?, Vec::new()))).collect();
@@ -333,126 +290,5 @@ impl Queries<'_> {
                 && (identity.is_empty() || is_about)
         });
         Ok(log_events)
-    }
-
-    pub fn explain(&mut self, typed: &str) -> Result<Explanation> {
-        let pattern: Pattern = Pattern::parse(typed, &mut self.core.reader)?;
-        let widened: Vec<Pattern> = self.core.trunks.widen(&pattern);
-        let covers = |subject: Subject, name: &str| {
-            widened.iter().any(|pattern| pattern.covers_subject(subject, name))
-        };
-        let blocked = self
-            .detection
-            .blocks
-            .iter()
-            .filter(|(subject, block)| covers(**subject, &block.name))
-            .map(|(subject, _)| *subject);
-        let counted = self
-            .core
-            .maps
-            .tables
-            .counters
-            .live(self.now)
-            .filter(|counters| counters.setups_from > 0);
-        let known = self
-            .detection
-            .engine
-            .subjects()
-            .chain(counted.map(|counters| Subject::Caller(counters.identity, counters.source)));
-
-        let known: BTreeSet<Subject> = known
-            .filter(|subject: &Subject| covers(*subject, self.core.names.of(*subject)))
-            .take(MAX_CALLERS)
-            .collect();
-        // A block on a caller's address stops that caller too.
-        let shared = known
-            .iter()
-            .map(|subject: &Subject| Subject::Source(subject.source()))
-            .filter(|subject| self.detection.blocks.contains_key(subject));
-        let mut subjects: Vec<Subject> = Vec::new();
-        let ranked = self.detection.engine.by_risk(known.iter().copied(), EXPLAINED_CALLERS);
-        for subject in blocked.chain(shared).chain(ranked).chain(known.iter().copied()) {
-            if subjects.len() < EXPLAINED_CALLERS && !subjects.contains(&subject) {
-                subjects.push(subject);
-            }
-        }
-        let (identity, callers): (String, Vec<Caller>) =
-            (pattern.to_string(), self.describe(&subjects));
-        let (mut blocklist, mut allowlist) = (
-            self.lists.covering(self.core, List::Block, &pattern, self.now)?,
-            self.lists.covering(self.core, List::Allow, &pattern, self.now)?,
-        );
-        if let [only] = subjects.as_slice()
-            && !matches!(pattern, Pattern::Range(_))
-        {
-            let address: Pattern =
-                Pattern::Range(self.core.trunks.address(only.source()).ip().into());
-            blocklist.extend(self.lists.covering(self.core, List::Block, &address, self.now)?);
-            allowlist.extend(self.lists.covering(self.core, List::Allow, &address, self.now)?);
-        }
-        let (mut blocked, mut decision) = decision(&blocklist, &allowlist, &callers);
-        let (standing, mut suspect) =
-            (self.suspects.standing(self.core, &pattern, &subjects), Vec::new());
-        if !blocklist.is_empty() || !allowlist.is_empty() {
-            // The operator's entries outrank all else.
-        } else if standing.is_allowed {
-            (blocked, decision) = (false, "allowed, by a feed".to_owned());
-        } else if let Some(by) = standing.blocked_by {
-            (blocked, decision) = (true, format!("blocked, by {by}"));
-        } else if !blocked {
-            if !standing.suspicion.is_empty() {
-                decision = format!("not blocked, but suspect: {}", sentence(standing.suspicion));
-                suspect.extend(grounds(standing.suspicion).map(|ground| ground.name.to_owned()));
-            }
-            if !standing.reported_by.is_empty() {
-                decision +=
-                    &format!("; its calls to {} are stopped", standing.reported_by.join(", "));
-            }
-        }
-        let is_at_its_address = |subject: &Subject| {
-            matches!(subject, Subject::Contact(..))
-                && subjects.iter().any(|own| own.source() == subject.source())
-        };
-        if let Some((subject, block)) = self
-            .detection
-            .blocks
-            .iter()
-            .find(|(subject, _)| !blocked && allowlist.is_empty() && is_at_its_address(subject))
-        {
-            decision += &format!(
-                ", but calls from {} whose Contact is {} are",
-                subject.source(),
-                block.name
-            );
-        }
-        let is_concerned = |(source, _): &(Address, Time)| {
-            covers(Subject::Source(*source), "")
-                || subjects.iter().any(|subject: &Subject| subject.source() == *source)
-        };
-        if let Some((source, until)) = self.detection.source_blocks.cut_off().find(is_concerned) {
-            decision += &format!("; TCP from {source} is refused until {}", timestamp(until));
-        }
-        if blocked && self.core.config.observe {
-            decision += "; its calls still pass, since spit is only observing";
-        }
-        let (calls, mut history): (Vec<LogEvent>, Vec<LogEvent>) = self
-            .history(Time::NEVER, &identity)?
-            .into_iter()
-            .partition(|event| event.kind.is_call());
-        history.drain(..history.len().saturating_sub(EXPLAINED_NOTICES));
-        history.extend_from_slice(&calls[calls.len().saturating_sub(EXPLAINED_NOTICES / 2)..]);
-        history.sort_by_key(|event| event.time);
-        Ok(Explanation {
-            identity,
-            blocked,
-            decision,
-            suspect,
-            blocklist,
-            allowlist,
-            other_callers: known.iter().filter(|subject| !subjects.contains(subject)).count()
-                as u64,
-            callers,
-            history,
-        })
     }
 }

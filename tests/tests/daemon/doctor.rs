@@ -46,7 +46,7 @@ fn relay(from: &UdpSocket, to: &UdpSocket, message: String) {
 }
 
 #[test]
-fn a_healthy_host_has_no_finding_and_one_with_no_daemon_has_that_alone() {
+fn a_healthy_host_has_no_finding_until_its_daemon_stops() {
     let (lab, mut daemon) = running(&[]);
     assert_says(&first_line(&lab), &["is enforcing on gateway0", "has seen no SIP there yet"]);
     play_spam(&lab, SPAMMER, 15);
@@ -58,13 +58,9 @@ fn a_healthy_host_has_no_finding_and_one_with_no_daemon_has_that_alone() {
         "spit is enforcing on gateway0 (native XDP): it protects calls over UDP to ports 5060 and 5080."
     );
     daemon.stop(Signal::SIGTERM).unwrap();
-    let findings = doctor(&lab, &["-i", INTERFACE])["findings"].take();
-    assert_eq!((findings.as_array().unwrap().len(), &findings[0]["check"]), (1, &json!("daemon")));
-    assert_says(
-        &found(&lab, "interface", &["-i", "eth9"]).unwrap(),
-        &["there is no interface eth9"],
-    );
-    assert_says(&found(&lab, "config", &[]).unwrap(), &["spit setup"]);
+    let findings = doctor(&lab, &["-i", INTERFACE, "-i", "eth9"])["findings"].take();
+    assert_eq!((findings.as_array().unwrap().len(), &findings[0]["check"]), (2, &json!("daemon")));
+    assert_eq!(findings[1]["cause"], "there is no interface eth9");
 }
 
 #[test]

@@ -243,3 +243,16 @@ fn with_answer_only_any_other_source_is_left_to_the_firewall_and_hears_nothing()
         assert_eq!(call(&mut twin, ALICE, BOB), stranger);
     }
 }
+
+#[test]
+fn rport_is_left_empty_where_filling_it_in_would_cost_a_short_invite_its_answer() {
+    let mut twin = blocking("action = 'reject'");
+    let invite = Dialog::new(SPAMMER, BOB).with_contact("<sip:a>").invite();
+    twin.receive(&invite).unwrap();
+    let (_, text) = answer(&twin);
+    assert!(text.len() <= invite.len(), "{text}");
+    let shorter = invite.replace("Max-Forwards: 70\r\n", "").replace("Contact: <sip:a>\r\n", "");
+    twin.receive(&shorter).unwrap();
+    let (_, text) = answer(&twin);
+    assert!(text.len() <= shorter.len() && text.contains(";rport;"), "{text}");
+}

@@ -61,7 +61,8 @@ fn challenge(tls: bool) {
         "region = 'US'\nsuspects = 'challenge'\ncomplaints = {complaints:?}\n[verdicts]\nhttp = 9161\n{}",
         if tls { "[hep]\nlisten = '127.0.0.1:9060'" } else { "" }
     );
-    let mut daemon = lab.daemon_with(&config).unwrap();
+    let path = lab.write("spit.toml", &config).unwrap();
+    let mut daemon = lab.daemon(&["--config", path.to_str().unwrap()]).unwrap();
     let _provider =
         kamailio::provider_over(tls, &lab, &lab.world, address(10), &[address(20)], "\"acct4471\"")
             .unwrap();
@@ -113,12 +114,12 @@ fn challenge(tls: bool) {
     for (action, status, is_rung) in
         [("reject", Some(603), false), ("warn", ANSWERED, true), ("divert", Some(302), false)]
     {
-        daemon.stop(Signal::SIGTERM).unwrap();
-        daemon = lab
-            .daemon_with(&format!(
-                "port = 5099\naction = '{action}'\ndivert-to = 'sip:box@192.0.2.9'\n{config}"
-            ))
-            .unwrap();
+        std::fs::write(
+            &path,
+            format!("port = 5099\naction = '{action}'\ndivert-to = 'sip:box@192.0.2.9'\n{config}"),
+        )
+        .unwrap();
+        lab.cli(&["enforce", "--config", path.to_str().unwrap()]).unwrap();
         assert_eq!(rings(LISTED, None), (status, is_rung), "{action}: {}", asterisk.process.log());
         assert_eq!(desk.last_invite().contains("[SPAM?]"), action != "reject");
     }
@@ -126,8 +127,8 @@ fn challenge(tls: bool) {
         // Asterisk has mirrored the last call too, and it counts once.
         lab.cli(&["block", "add", "+16175550103"]).unwrap();
         assert_eq!(rings("+16175550103", None), (Some(302), false));
-        daemon.stop(Signal::SIGTERM).unwrap();
-        let _daemon = lab.daemon_with(&config).unwrap();
+        // A report of a call that could not be stopped would come within a second.
+        std::thread::sleep(Duration::from_millis(1500));
         let events =
             lab.events().unwrap().into_iter().filter(|event| event["identity"] == "+16175550103");
         assert_eq!(

@@ -18,6 +18,7 @@ use spit_common::tables::{RateLimiter, Table};
 use spit_common::time::Time;
 use spit_common::verdict::Verdict;
 use spit_screen::sip::redirect::Reply;
+use std::ops::Range;
 use std::time::Duration;
 
 /// Covers a sender's next four retransmissions.
@@ -31,6 +32,8 @@ pub struct Skeleton {
     first: PuntHeader,
     back: Flow,
     lines: Vec<u8>,
+    /// The part of `lines` that fills in `rport`, which gives way if a response is too long.
+    rport: Range<usize>,
     /// Our To tag, as the parameter that is in `lines`.
     pub tag: String,
     /// No response is longer, since the request's source may be forged.
@@ -80,6 +83,9 @@ pub fn clear(maps: &Maps, message: &Message<'_>, now: Time) {
 impl Injector {
     pub fn respond(&mut self, to: &Skeleton, reply: &Reply) {
         let mut text = [reply.head().as_bytes(), &to.lines, reply.tail().as_bytes()].concat();
+        if text.len() > to.longest && !to.rport.is_empty() {
+            text.drain(reply.head().len() + to.rport.start..reply.head().len() + to.rport.end);
+        }
         // Some phones take the tag of a 100 for the callee's.
         if let Some(at) =
             memchr::memmem::find(&text, to.tag.as_bytes()).filter(|_| reply.status.0 == 100)
@@ -142,6 +148,7 @@ impl SlowPath {
     ) -> Option<Skeleton> {
         let (is_proven, tag) =
             self.with_classifier(core, Delivery::Held, first.time, |classifier, answer| {
+                answer.longest = u64::MAX;
                 classifier.respond(&Template::zeroed(), answer).ok()?;
                 Some((classifier.is_source_proven(), classifier.own_tag()))
             })?;
@@ -149,6 +156,7 @@ impl SlowPath {
             first: *first,
             back: self.way_back(message.flow),
             lines: self.answer.bytes().to_vec(),
+            rport: self.answer.filled_in(),
             tag: format!(";tag={}", String::from_utf8_lossy(&tag.to_le_bytes())),
             longest: if is_proven { usize::MAX } else { message.bytes.len() },
         })
