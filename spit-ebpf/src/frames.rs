@@ -20,6 +20,7 @@ pub enum Program {
     Identify,
     Answer,
     Read,
+    Judge,
 }
 
 pub trait Hook: Frame {

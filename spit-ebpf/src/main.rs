@@ -30,25 +30,32 @@ pub fn spit_ingress(context: XdpContext) -> u32 {
     if is_ruled_out(&frame) { not_sip::<Ingress>() } else { begin(&frame) }
 }
 
+/// Takes over for an INVITE that has been read in place.
+#[xdp(frags)]
+#[inline(always)]
+pub fn spit_judge(context: XdpContext) -> u32 {
+    resume(&Ingress(context), Program::Judge)
+}
+
 /// Takes over for all that the short path leaves.
 #[xdp(frags)]
 #[inline(always)]
 pub fn spit_read(context: XdpContext) -> u32 {
-    resume(&Ingress(context), None)
+    resume(&Ingress(context), Program::Read)
 }
 
 /// Takes over for a new call.
 #[xdp(frags)]
 #[inline(always)]
 pub fn spit_admit(context: XdpContext) -> u32 {
-    resume(&Ingress(context), Some(Stage::Conclude))
+    resume(&Ingress(context), Program::Conclude)
 }
 
 /// Takes over for each of the names that a new call gives its caller.
 #[xdp(frags)]
 #[inline(always)]
 pub fn spit_caller_in(context: XdpContext) -> u32 {
-    resume(&Ingress(context), Some(Stage::Identify))
+    resume(&Ingress(context), Program::Identify)
 }
 
 /// Takes over for an INVITE that is to be answered.
@@ -84,14 +91,14 @@ pub fn spit_egress(context: TcContext) -> i32 {
 #[classifier]
 #[inline(always)]
 pub fn spit_dial(context: TcContext) -> i32 {
-    resume(&Egress(context), Some(Stage::Conclude))
+    resume(&Egress(context), Program::Conclude)
 }
 
 /// Takes over for each of the names that the gateway gives a caller.
 #[classifier]
 #[inline(always)]
 pub fn spit_caller_out(context: TcContext) -> i32 {
-    resume(&Egress(context), Some(Stage::Identify))
+    resume(&Egress(context), Program::Identify)
 }
 
 /// Never attached. The daemon runs it to learn the tick count, which no system call gives.
@@ -155,17 +162,20 @@ fn begin<H: Hook>(frame: &H) -> H::ReturnCode {
         Continue(()) if H::DIRECTION == Direction::Out => {
             go_on(frame, classifier.read_frame(frame, Direction::Out))
         }
-        Continue(()) => classifier.short_path(frame).unwrap_or_else(|| {
+        Continue(()) => {
+            if classifier.read_in_place(frame).is_some() {
+                frame.go_to(Program::Judge);
+            }
             frame.go_to(Program::Read);
             Verdict::pass(Reason::UNREAD)
-        }),
+        }
     };
     answer_or_finish(frame, settings, scratch)
 }
 
-/// Goes on with a `stage`, or else with reading the message.
+/// Goes on with a message that an earlier program has begun.
 #[inline(always)]
-fn resume<H: Hook>(frame: &H, stage: Option<Stage>) -> H::ReturnCode {
+fn resume<H: Hook>(frame: &H, program: Program) -> H::ReturnCode {
     // SAFETY: this run has not taken it yet.
     let (Some(settings), Some(scratch)) = (maps::settings(), unsafe { maps::scratch() }) else {
         return leave::<H>(Verdict::pass(Reason::UNREAD));
@@ -173,10 +183,11 @@ fn resume<H: Hook>(frame: &H, stage: Option<Stage>) -> H::ReturnCode {
     let Scratch { work, copy, limiters, .. } = scratch;
     let mut tables = KernelTables::new(settings, limiters);
     let mut classifier = Classifier::new(settings, &mut tables, work, copy.head.time);
-    let next = match stage {
-        None => classifier.read_frame(frame, H::DIRECTION),
-        Some(Stage::Conclude) => classifier.conclude(H::DIRECTION),
-        Some(Stage::Identify) => classifier.identify(H::DIRECTION),
+    let next = match program {
+        Program::Judge => Break(classifier.judge_in_place(frame)),
+        Program::Read | Program::Answer => classifier.read_frame(frame, H::DIRECTION),
+        Program::Conclude => classifier.conclude(H::DIRECTION),
+        Program::Identify => classifier.identify(H::DIRECTION),
     };
     copy.head.verdict = go_on(frame, next);
     answer_or_finish(frame, settings, scratch)

@@ -47,7 +47,7 @@ static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
 static COPIES: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
-pub static STAGES_IN: ProgramArray = ProgramArray::with_max_entries(4, 0);
+pub static STAGES_IN: ProgramArray = ProgramArray::with_max_entries(5, 0);
 #[map]
 pub static STAGES_OUT: ProgramArray = ProgramArray::with_max_entries(2, 0);
 

@@ -145,7 +145,10 @@ fn read_frame(settings: &Settings, source: u8, message: &[u8], in_place: bool) -
     let mut classifier = Classifier::new(settings, &mut tables, &mut work, Time::from_secs(1));
     let candidate = find_sip(frame, &settings.ports, Direction::In).expect("it is on a SIP port");
     let opened = classifier.open(frame, candidate, Direction::In, &mut Packet::default());
-    let early = opened.break_value().or_else(|| in_place.then(|| classifier.short_path(frame))?);
+    let early = opened.break_value().or_else(|| {
+        (in_place && classifier.read_in_place(frame).is_some())
+            .then(|| classifier.judge_in_place(frame))
+    });
     let next = early.map_or_else(|| classifier.read_frame(frame, Direction::In), Break);
     (classifier.finish(next, Direction::In), tables.last)
 }

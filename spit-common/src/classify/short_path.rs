@@ -26,9 +26,10 @@ pub(super) struct PlainParties {
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
-    /// Goes on with an incoming frame after [`Self::open`]. `None` leaves it to [`Self::read_frame`].
+    /// Goes on with an incoming frame after [`Self::open`]. `None` leaves it to [`Self::read_frame`], and
+    /// otherwise [`Self::judge_in_place`] follows.
     #[inline(always)]
-    pub fn short_path(&mut self, frame: &(impl Frame + ?Sized)) -> Option<Verdict> {
+    pub fn read_in_place(&mut self, frame: &(impl Frame + ?Sized)) -> Option<()> {
         let work = &mut *self.work;
         if work.listening == 0 || work.cut_off | work.partial != 0 {
             return None;
@@ -39,8 +40,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
         self.find_source(Direction::In);
         barrier();
-        self.read_in_place(&invite)?;
-        barrier();
+        self.read_headers_in_place(&invite)
+    }
+
+    /// In the kernel this is a program of its own, since both halves together are too much for the
+    /// verifier of Linux 6.1.
+    #[inline(always)]
+    pub fn judge_in_place(&mut self, frame: &(impl Frame + ?Sized)) -> Verdict {
         if self.settings.rule_buckets > RuleBucket::FEWEST {
             self.prefetch();
         }
@@ -53,11 +59,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.copy_message(frame);
         }
         barrier();
-        Some(self.work.verdict)
+        self.work.verdict
     }
 
     #[inline(always)]
-    fn read_in_place(&mut self, invite: &InPlace<'_, impl Frame + ?Sized>) -> Option<()> {
+    fn read_headers_in_place(&mut self, invite: &InPlace<'_, impl Frame + ?Sized>) -> Option<()> {
         const UNUSUAL: Wanted = Wanted::of(&[Header::Priority, Header::Replaces]);
         (self.work.line.method, self.work.line.rest) = (Method::INVITE, "INVITE".len() as u64);
         let reads_all = self.first_stage(Direction::In) == Stage::Identify;

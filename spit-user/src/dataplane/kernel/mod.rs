@@ -34,7 +34,7 @@ pub const INGRESS: &str = "spit_ingress";
 pub const EGRESS: &str = "spit_egress";
 /// The arrays of programs that those two go on to.
 const STAGES: [(&str, &[&str]); 2] = [
-    ("STAGES_IN", &["spit_admit", "spit_caller_in", "spit_answer", "spit_read"]),
+    ("STAGES_IN", &["spit_admit", "spit_caller_in", "spit_answer", "spit_read", "spit_judge"]),
     ("STAGES_OUT", &["spit_dial", "spit_caller_out"]),
 ];
 const TICKS: &str = "spit_ticks";
