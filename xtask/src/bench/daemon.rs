@@ -12,7 +12,7 @@ use spit_lab::{INTERFACE, Lab, Process};
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
-/// A little over the target, since the feed cannot make up for every delay.
+/// A little over 100,000, since the feed cannot make up for every delay.
 const CALLS_PER_SECOND: u32 = 110_000;
 const CALLS: u32 = 3 * MILLION;
 /// Each run of the feed first waits some milliseconds, so the calls come in bursts.

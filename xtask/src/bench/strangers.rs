@@ -64,8 +64,7 @@ fn validation(lag: Duration) -> Result<Vec<String>> {
         lab.packets("kernel", "stranger")? == u64::from(CALLS),
         "each caller must be held just once"
     );
-    let figures =
-        [probe, stranger, probe + 20.0, known].map(|milliseconds| format!("{milliseconds:.1}"));
+    let figures = [probe, stranger, known].map(|milliseconds| format!("{milliseconds:.1}"));
     Ok([format!("a phone {} ms away", lag.as_millis())].into_iter().chain(figures).collect())
 }
 
@@ -106,32 +105,24 @@ fn call_me_back() -> Result<()> {
     let delay = |way: Ipv4Addr| {
         (0..CALLS).map(|_| setup(&alice, way, &bob)).collect::<Result<Vec<f64>>>().map(median)
     };
-    let rows: [(&str, f64, &str); 3] = [
-        ("ms added, by way of the caller's proxy", delay(PROVIDER)?, "under 50"),
-        ("ms added, by way of the callee's gateway", delay(GATEWAY)?, "under 50"),
-        ("offers accepted and connected a second", offers_per_second(&alice, &bob)?, ""),
+    let rows: [(&str, f64); 3] = [
+        ("ms added, by way of the caller's proxy", delay(PROVIDER)?),
+        ("ms added, by way of the callee's gateway", delay(GATEWAY)?),
+        ("offers accepted and connected a second", offers_per_second(&alice, &bob)?),
     ];
     ensure!(
         all.decided().iter().sum::<usize>() == OFFERS + 2 * usize::from(CALLS),
         "each call must be decided just once"
     );
-    let row = |(name, figure, target): (&str, f64, &str)| {
-        vec![name.to_owned(), format!("{figure:.1}"), target.to_owned()]
-    };
-    print_table(&["Call me back", "measured", "target"], rows.map(row));
+    let row = |(name, figure): (&str, f64)| vec![name.to_owned(), format!("{figure:.1}")];
+    print_table(&["Call me back", "measured"], rows.map(row));
     Ok(())
 }
 
 pub fn run() -> Result<()> {
     let rows = [validation(Duration::ZERO)?, validation(Duration::from_millis(100))?];
     print_table(
-        &[
-            "Validation, in ms",
-            "slower probe",
-            "added for a stranger",
-            "target",
-            "added for a known caller",
-        ],
+        &["Validation, in ms", "slower probe", "added for a stranger", "added for a known caller"],
         rows,
     );
     call_me_back()
