@@ -41,16 +41,6 @@ fn each_obstacle_gets_one_message_and_leaves_nothing_attached() {
     assert!(!unprivileged.wait().unwrap().success());
     assert_says(&unprivileged.log(), &["run as root", "CAP_BPF"]);
 
-    let mut old = Command::new("setarch");
-    let run = lab.command(&["run"]).unwrap();
-    let said = lab
-        .gateway
-        .enter(|| {
-            spit_lab::output(old.arg("--uname-2.6").arg(run.get_program()).args(run.get_args()))
-        })
-        .unwrap_err();
-    assert_says(&said.to_string(), &["this kernel is 2.6", "Linux 6.1 or later"]);
-
     let mut other = spit_lab::twin::Twin::new("").unwrap();
     lab.gateway.enter(|| other.kernel.attach("lo").map(drop)).unwrap();
     assert_says(
@@ -58,6 +48,16 @@ fn each_obstacle_gets_one_message_and_leaves_nothing_attached() {
         &["another XDP program is attached to lo"],
     );
     assert!(!lab.is_attached().unwrap() && lab.path("bpf/spit").read_dir().unwrap().count() == 0);
+}
+
+#[test]
+fn a_kernel_is_judged_by_its_features_and_not_by_its_version() {
+    let lab = Lab::new().unwrap();
+    let (mut old, run) = (Command::new("setarch"), lab.command(&["run"]).unwrap());
+    old.arg("--uname-2.6").arg(run.get_program()).args(run.get_args());
+    let mut daemon = lab.start(&lab.gateway, &mut old).unwrap();
+    daemon.wait_for_log("ready, and").unwrap();
+    assert!(lab.is_attached().unwrap());
 }
 
 #[test]
