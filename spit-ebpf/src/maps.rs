@@ -170,10 +170,9 @@ pub fn count(change: impl FnOnce(&mut PacketStats)) {
 
 #[inline(always)]
 pub fn note_unwatched(port: u16) {
+    let index = u32::from(port) % UNWATCHED_PORTS;
     // SAFETY: the reference ends here.
-    if let Some(place) =
-        unsafe { map_value(UNWATCHED.get_ptr_mut(u32::from(port) % UNWATCHED_PORTS)) }
-    {
+    if let Some(place) = unsafe { map_value(UNWATCHED.get_ptr_mut(index)) } {
         *place = port.into();
     }
 }
