@@ -34,6 +34,8 @@ const LONGEST_ATTACK: Duration = Duration::from_hours(1);
 const LAPSE: Duration = Duration::from_mins(10);
 /// Half a window that takes longer to fill is no bulk attack, but a small site's own mix of calls.
 const BULK: Duration = Duration::from_mins(5);
+/// The same while the hour's profile is still being learned, which a large office's busy hour stays under.
+const BULK_WHILE_LEARNING: Duration = Duration::from_mins(2);
 const CONTRIBUTORS: usize = 10;
 /// Screening keeps an attack out of the window. So an alarm goes on while this many more strangers are
 /// refused than admitted, for each call that ends.
@@ -210,9 +212,11 @@ impl EntropyWatch {
         let entropy: f32 = shares.map(|share| share * share.recip().ln()).sum();
         let is_hidden = self.refused > STILL_REFUSING * WINDOW_CALLS as f32
             && self.alarm_since.is_some_and(|since| now.since(since) < LONGEST_ATTACK);
+        let (_, readings) = self.profile.hours[Self::hour(now)];
+        let bulk = if readings < MEMORY { BULK_WHILE_LEARNING } else { BULK };
         let is_bulk = self.published
             || self.is_alarmed()
-            || self.calls.get(WINDOW_CALLS / 2).is_some_and(|call| now.since(call.time) < BULK);
+            || self.calls.get(WINDOW_CALLS / 2).is_some_and(|call| now.since(call.time) < bulk);
         let alarm = is_hidden
             || is_bulk && entropy < threshold + if self.is_alarmed() { hysteresis } else { 0.0 };
         if alarm && !self.is_alarmed() {
