@@ -240,3 +240,21 @@ impl EntropyWatch {
         self.contributors.truncate(CONTRIBUTORS);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_new_site_needs_more_than_an_offices_busy_hour_to_raise_the_alarm() {
+        let alarms = |seconds_apart: u64| {
+            let mut watch = EntropyWatch::new(&Policy::default(), &Baseline::default());
+            (0..600).any(|call| {
+                let now = Time::from_secs(1_800_000_000 + call * seconds_apart);
+                watch.add(now, Duration::from_secs(5), Default::default());
+                watch.is_alarmed()
+            })
+        };
+        assert_eq!([alarms(3), alarms(1)], [false, true]);
+    }
+}

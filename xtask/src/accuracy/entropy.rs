@@ -143,14 +143,3 @@ pub fn run(seed: u64) -> Vec<String> {
     );
     misses
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn no_office_has_more_than_one_false_alarm_a_month() {
-        let mut draw = Draw::new(7);
-        assert!((0..OFFICES).all(|_| office_alarms(&mut draw) <= 1));
-    }
-}
