@@ -104,6 +104,11 @@ pub fn first_to_callee(samples: &[Sample]) -> impl Iterator<Item = bool> {
     })
 }
 
+/// How many different parties these calls went to.
+pub fn callees(samples: &[Sample]) -> usize {
+    first_to_callee(samples).filter(|is_new| *is_new).count()
+}
+
 impl History {
     pub fn latest(&self, count: usize) -> &[Sample] {
         &self.samples[self.samples.len().saturating_sub(count)..]
@@ -122,9 +127,7 @@ impl History {
 
     /// How far the last dozen or so calls are from being to `count` different numbers.
     pub fn callees_wanted(&self, count: usize) -> usize {
-        count.saturating_sub(
-            first_to_callee(self.latest(2 * count + 2)).filter(|is_new| *is_new).count(),
-        )
+        count.saturating_sub(callees(self.latest(2 * count + 2)))
     }
 
     /// What a long record adds to the threshold. A busy caller is looked at through ever-new windows,
@@ -200,10 +203,7 @@ impl History {
     /// Summarises the `latest` calls. The subject has by now been called `received` times.
     pub fn summary(&self, latest: usize, received: u16, now: Time) -> Summary<'_> {
         let samples = self.latest(latest);
-        let (callees, calls_back) = (
-            first_to_callee(samples).filter(|is_new| *is_new).count(),
-            self.calls_back(latest, received),
-        );
+        let (callees, calls_back) = (callees(samples), self.calls_back(latest, received));
         let mut summary =
             Summary { samples, calls: samples.len(), callees, calls_back, ..Summary::default() };
         for (index, sample) in samples.iter().enumerate() {

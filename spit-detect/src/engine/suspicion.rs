@@ -4,7 +4,7 @@
 use super::{Decision, Engine, MEMORY, Subject};
 use crate::assessment::describe;
 use crate::eviction::make_room;
-use crate::history::{History, KEPT_CALLS, Summary, first_to_callee};
+use crate::history::{History, KEPT_CALLS, Summary, callees};
 use crate::sample::Sample;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
@@ -67,8 +67,7 @@ fn is_cold_calling(history: &History, received: u16, limits: &ColdCalls) -> bool
     let calls = samples.len() as f32;
     history.calls_back(KEPT_CALLS, received) as f32 <= limits.returned * calls
         && count(is_long) <= limits.long * count(|sample| sample.outcome.was_answered())
-        && first_to_callee(samples).filter(|is_new| *is_new).count() as f32
-            >= limits.new_callees * calls
+        && callees(samples) as f32 >= limits.new_callees * calls
 }
 
 impl Engine {
