@@ -1,5 +1,6 @@
 //! Who is calling, in 64 bits.
 
+use crate::machine::highest_nibble;
 use bytemuck::{Pod, Zeroable};
 use core::fmt;
 
@@ -81,7 +82,7 @@ impl Identity {
     /// How many digits a number has.
     #[inline(always)]
     pub const fn digits(self) -> usize {
-        (self.0 | 1).ilog2() as usize / 4
+        highest_nibble(self.0)
     }
 }
 

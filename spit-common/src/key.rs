@@ -92,9 +92,10 @@ pub enum KeyKind {
     },
 }
 
+/// The upper half is in both products, which only gives it another random factor, and saves a mask.
 #[inline(always)]
 const fn weigh(factors: [u64; 2], word: u64) -> u64 {
-    factors[0].wrapping_mul(word & 0xffff_ffff).wrapping_add(factors[1].wrapping_mul(word >> 32))
+    factors[0].wrapping_mul(word).wrapping_add(factors[1].wrapping_mul(word >> 32))
 }
 
 impl Secret {
@@ -102,6 +103,13 @@ impl Secret {
     #[inline(always)]
     pub fn text(&self, index: usize, word: u64) -> u64 {
         weigh(self.text[index % TEXT_WORDS], word)
+    }
+
+    /// The same for a named identity. Those are stored, so this sum must never change.
+    #[inline(always)]
+    pub fn name(&self, index: usize, word: u64) -> u64 {
+        let [lower, upper] = self.text[index % TEXT_WORDS];
+        lower.wrapping_mul(word & 0xffff_ffff).wrapping_add(upper.wrapping_mul(word >> 32))
     }
 
     /// Hashes a domain in lower case, a word at a time.

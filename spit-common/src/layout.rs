@@ -2,7 +2,7 @@
 
 /// Names the layout and meaning of every map. It is part of the pin path, because a pinned map is
 /// reused without any check of what it holds. Raise it when a pinned type changes.
-pub const LAYOUT_VERSION: u32 = 2;
+pub const LAYOUT_VERSION: u32 = 3;
 
 /// Fails the build when a type that lives in a map changes size.
 macro_rules! sized {

@@ -163,6 +163,85 @@ pub fn for_each_bit(inline: usize, bits: u64, mut each: impl FnMut(usize)) {
     );
 }
 
+/// The place of the highest nibble that is not zero, or else zero.
+#[inline(always)]
+pub const fn highest_nibble(value: u64) -> usize {
+    if !cfg!(target_arch = "bpf") {
+        return (value | 1).ilog2() as usize / 4;
+    }
+    // BPF cannot count zeros. Every bit below the highest is set, and a product sums one of each nibble.
+    const NIBBLES: u64 = u64::MAX / 0xf;
+    let (mut below, mut shift): (u64, u32) = (value >> 4, 1);
+    while shift < u64::BITS {
+        (below, shift) = (below | below >> shift, 2 * shift);
+    }
+    ((below & NIBBLES).wrapping_mul(NIBBLES) >> 60) as usize
+}
+
+/// Takes `WORDS` words from the offset `FROM` on, until one has a byte whose top bit is set after
+/// `^ flip` and `- less`. Gives those top bits, or zero, and adds eight to `at` for each word before.
+///
+/// Most of a message passes through here. LLVM would load each constant anew for each word, and never
+/// uses the jump that tests bits.
+#[inline(always)]
+pub fn search<const N: usize, const FROM: usize, const WORDS: usize>(
+    bytes: &[u8; N],
+    flip: Option<u64>,
+    less: u64,
+    at: &mut usize,
+) -> u64 {
+    const TOP_BITS: u64 = 0x8080_8080_8080_8080;
+    const { assert!(FROM + 8 * WORDS <= N && WORDS <= 10) };
+    #[cfg(target_arch = "bpf")]
+    {
+        let word: u64;
+        macro_rules! search {
+            ($flip:literal $(, $name:ident = $value:expr)?) => {
+                // SAFETY: it reads no further than the assertion above allows.
+                unsafe {
+                    core::arch::asm!(
+                        ".irp place, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9",
+                        ".if \\place < {words}",
+                        "{word} = *(u64 *)({bytes} + 8 * \\place + {from})",
+                        $flip,
+                        "{word} -= {less}",
+                        "if {word} & {top} goto 2f",
+                        "{at} += 8",
+                        ".endif",
+                        ".endr",
+                        "2:",
+                        words = const WORDS,
+                        from = const FROM,
+                        word = out(reg) word,
+                        at = inout(reg) *at,
+                        bytes = in(reg) bytes,
+                        less = in(reg) less,
+                        top = in(reg) TOP_BITS,
+                        $($name = in(reg) $value,)?
+                        options(readonly, nostack),
+                    )
+                }
+            };
+        }
+        match flip {
+            Some(flip) => search!("{word} ^= {flip}", flip = flip),
+            None => search!(""),
+        }
+        word & TOP_BITS
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    {
+        for word in &bytes[FROM..].as_chunks().0[..WORDS] {
+            let top = (u64::from_le_bytes(*word) ^ flip.unwrap_or(0)).wrapping_sub(less) & TOP_BITS;
+            if top != 0 {
+                return top;
+            }
+            *at = at.wrapping_add(8);
+        }
+        0
+    }
+}
+
 /// Adds one to a counter that other processors share.
 #[inline(always)]
 pub fn increment(counter: &mut u32) {

@@ -34,6 +34,7 @@ pub trait Frame {
 }
 
 impl Frame for [u8] {
+    #[inline(always)]
     fn window<const N: usize>(&self, at: usize) -> Option<&[u8; N]> {
         self.get(at..)?.first_chunk()
     }
@@ -136,6 +137,20 @@ pub fn plain_ports(frame: &(impl Frame + ?Sized)) -> Option<[u8; 4]> {
     (kind & 0x00ff_ffff == 0x0045_0008 && place & 0xff1f == 0).then_some(word(34)?)
 }
 
+/// The headers of a whole UDP datagram over such IPv4, and its first byte. Nearly all SIP comes so.
+/// Read as a frame of their own, they need no bounds check.
+#[inline(always)]
+pub fn plain_datagram(frame: &(impl Frame + ?Sized)) -> Option<(&[u8], Outline)> {
+    let bytes: &[u8; 43] = frame.window(0)?;
+    let word = |at: usize| bytes[at..].first_chunk().copied().map(u32::from_le_bytes);
+    let fragment = Fragment { id: be16(&bytes[..], 18)?.into(), offset: 0, more: 0 };
+    (word(12)? & 0x00ff_ffff == 0x0045_0008 && word(20)? & 0xff00_ff3f == u32::from(UDP) << 24)
+        .then_some((
+            bytes,
+            Outline { ip_at: 14, v6: false, payload_at: 34, protocol: UDP, fragment },
+        ))
+}
+
 /// The UDP port from which a frame begins to answer or refuses a SIP request. Only a server does that.
 /// Frames with tags or options are not looked at.
 #[inline(always)]
@@ -207,6 +222,11 @@ impl Outline {
     #[inline(always)]
     pub const fn is_udp(&self) -> bool {
         self.protocol == UDP
+    }
+
+    #[inline(always)]
+    pub const fn payload_at(&self) -> usize {
+        self.payload_at
     }
 
     #[inline(always)]

@@ -22,6 +22,9 @@ const LEADING_V6_BITS: u8 = 32;
 /// An entry that would take more places in its index than this is tried for every call.
 const MOST_PLACES: u64 = 1024;
 
+/// Set in every byte of a host, they make its letters alike.
+const CASE_BITS: u64 = u64::from_le_bytes([0x20; 8]);
+
 /// Spreads values evenly over `0..count`, a power of two.
 #[inline(always)]
 const fn spread(start: u64, count: usize) -> usize {
@@ -171,11 +174,12 @@ impl Patterns {
             & self.prefix_bitmap.lengths(start.0)
     }
 
-    /// Bit `n` is set if the last `n` bytes of a host that ends in `last` may be a listed domain.
+    /// Bit `n` is set if the last `n` bytes of a host of `length` that ends in `last` may be a listed domain.
     #[inline(always)]
-    pub const fn domain_lengths(&self, last: Word) -> u64 {
-        let last = last.lowercase().0;
-        self.domains.lengths(last) | self.domains.lengths(last >> 32)
+    pub const fn domain_lengths(&self, last: Word, length: usize) -> u64 {
+        let last = last.0 | CASE_BITS;
+        let too_long = if length < MAX_DOMAIN { u64::MAX << (length + 1) } else { 0 };
+        (self.domains.lengths(last) | self.domains.lengths(last >> 32)) & !too_long
     }
 
     /// The places in [`Self::range_lengths`] of the ranges that may hold an address.
@@ -200,8 +204,10 @@ impl Patterns {
 
     /// `name` is in lower case, and at most [`MAX_DOMAIN`] long. It goes by its last eight bytes, or four.
     pub fn add_domain(&mut self, name: &[u8]) {
-        let eight = name.last_chunk().map(|last| u64::from_le_bytes(*last));
-        let last = eight.or(name.last_chunk().map(|last| u32::from_le_bytes(*last).into()));
+        let eight = name.last_chunk().map(|last| u64::from_le_bytes(*last) | CASE_BITS);
+        let four =
+            name.last_chunk().map(|last| u64::from(u32::from_le_bytes(*last)) | CASE_BITS >> 32);
+        let last = eight.or(four);
         let count = if last.is_some() { 1 } else { u64::MAX };
         self.domains.add(name.len(), Starts(count, |_| last.unwrap_or(0)));
     }
@@ -256,7 +262,7 @@ mod tests {
             let (host, length) = (format!("{:064x}", random()), 1 + round as usize % MAX_DOMAIN);
             patterns.add_domain(&host.as_bytes()[64 - length..]);
             let last = Word::of(&host[56..].to_uppercase());
-            assert_ne!(patterns.domain_lengths(last) & 1 << length, 0, "{host}");
+            assert_ne!(patterns.domain_lengths(last, length) & 1 << length, 0, "{host}");
         }
         let narrow = |_: &u32| patterns.prefix_lengths(number(random()), 11) >> 7 != 0;
         assert!((0..1000).filter(narrow).count() < 100);

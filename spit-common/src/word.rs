@@ -1,6 +1,6 @@
 //! Eight bytes of text in one register, the first byte lowest.
 
-use crate::machine::hide_from_optimiser;
+use crate::machine::{hide_from_optimiser, search};
 
 const ONES: u64 = 0x0101_0101_0101_0101;
 const HIGHS: u64 = 0x80 * ONES;
@@ -60,6 +60,12 @@ impl Word {
         self.below(b'!')
     }
 
+    /// Also most bytes outside ASCII, for half the work.
+    #[inline(always)]
+    pub const fn perhaps_blank(self) -> Hits {
+        Hits(self.0.wrapping_sub(b'!' as u64 * ONES) & HIGHS)
+    }
+
     #[inline(always)]
     pub const fn not_blank(self) -> Hits {
         Hits((self.0.wrapping_add((0x80 - b'!' as u64) * ONES) | self.0) & HIGHS)
@@ -80,13 +86,19 @@ impl Word {
         Hits((offset.wrapping_add((0x80 - 10) * ONES) | offset) & HIGHS)
     }
 
+    /// The low half of each byte, with the last byte's lowest.
+    #[inline(always)]
+    pub const fn all_nibbles(self) -> u64 {
+        // Each product puts two neighbours side by side, in the other order.
+        let pairs = (self.0 & (0x0f * ONES)).wrapping_mul(1 << 12 | 1) >> 8 & 0x00ff_00ff_00ff_00ff;
+        let fours = pairs.wrapping_mul(1 << 24 | 1) >> 16 & 0x0000_ffff_0000_ffff;
+        fours.wrapping_mul(1 << 48 | 1) >> 32
+    }
+
     /// The first `count` bytes, which are digits, as one nibble each with the last lowest.
     #[inline(always)]
     pub const fn nibbles(self, count: usize) -> u64 {
-        let bytes = self.0.swap_bytes() & (0x0f * ONES);
-        let pairs = (bytes | bytes >> 4) & 0x00ff_00ff_00ff_00ff;
-        let fours = (pairs | pairs >> 8) & 0x0000_ffff_0000_ffff;
-        ((fours | fours >> 16) & 0xffff_ffff) >> ((32 - 4 * count) & 63)
+        self.all_nibbles() >> ((32 - 4 * count) & 63)
     }
 
     #[inline(always)]
@@ -95,6 +107,32 @@ impl Word {
         let from_a = ascii + (0x80 - b'A' as u64) * ONES;
         let past_z = ascii + (0x7f - b'Z' as u64) * ONES;
         Self(self.0 | (from_a & !past_z & !self.0 & HIGHS) >> 2)
+    }
+}
+
+/// A search that takes half the work of [`Word::equal`], since it also stops at most bytes outside ASCII.
+#[derive(Clone, Copy)]
+pub(crate) enum Sought {
+    Byte(u8),
+    /// Or a tab, or a NUL.
+    LineFeed,
+}
+
+impl Sought {
+    /// Moves `at` on by as many bytes as come before a stop, in `WORDS` words from the offset `FROM`.
+    /// False if there is no stop.
+    #[inline(always)]
+    pub fn advance<const N: usize, const FROM: usize, const WORDS: usize>(
+        self,
+        bytes: &[u8; N],
+        at: &mut usize,
+    ) -> bool {
+        let (flip, limit) = match self {
+            Self::Byte(byte) => (Some(u64::from(byte) * ONES), 1),
+            Self::LineFeed => (None, u64::from(b'\n') + 1),
+        };
+        let hits = Hits(search::<N, FROM, WORDS>(bytes, flip, limit * ONES, at));
+        hits.first().inspect(|index| *at = at.wrapping_add(*index)).is_some()
     }
 }
 
@@ -180,9 +218,10 @@ impl Hits {
         if self.0 == 0 {
             return None;
         }
-        // BPF cannot count zeros. The lowest hit shifts a table of indices into the top byte.
-        let lowest = (self.0 & self.0.wrapping_neg()) >> 7;
-        Some((lowest.wrapping_mul(0x0001_0203_0405_0607) >> 56) as usize)
+        // BPF cannot count zeros. The lowest hit shifts a table of the bytes after it into the top bits.
+        const AFTER: u64 = 0x0001_0203_0405_0607_u64.swap_bytes() >> 2;
+        let lowest = self.0 & self.0.wrapping_neg();
+        Some(7 - (lowest.wrapping_mul(AFTER) >> 61) as usize)
     }
 }
 

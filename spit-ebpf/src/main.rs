@@ -12,12 +12,12 @@ use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_TX};
 use aya_ebpf::bindings::{TC_ACT_OK, TC_ACT_SHOT};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use core::ops::ControlFlow::{Break, Continue};
+use core::ops::ControlFlow::{self, Break, Continue};
 use frames::{Egress, Hook, Ingress, Program};
 use maps::{KernelTables, Scratch};
 use spit_common::classify::{Classifier, Next, Stage, find_sip};
 use spit_common::machine::barrier;
-use spit_common::packet::{Direction, answering_port, plain_ports};
+use spit_common::packet::{Direction, Frame, Outline, answering_port, plain_datagram, plain_ports};
 use spit_common::settings::Settings;
 use spit_common::time::Time;
 use spit_common::verdict::{Reason, Verdict};
@@ -141,23 +141,45 @@ fn not_sip<H: Hook>() -> H::ReturnCode {
     H::return_code(Verdict::pass(Reason::NOT_SIP))
 }
 
+/// Takes a frame for SIP, or gives `None`. `headers` is the frame, or enough of its beginning.
+#[inline(always)]
+fn open<H: Hook>(
+    headers: &(impl Frame + ?Sized),
+    outline: Outline,
+    settings: &Settings,
+) -> Option<(&'static mut Scratch, ControlFlow<Verdict>)> {
+    let candidate = find_sip(headers, outline, &settings.ports, H::DIRECTION)?;
+    // SAFETY: this run has not taken it yet.
+    let scratch = unsafe { maps::scratch() }?;
+    let Scratch { work, copy, limiters, .. } = scratch;
+    copy.head.time = settings.clock.at(maps::tick_count());
+    let mut tables = KernelTables::new(settings, limiters);
+    let mut classifier = Classifier::new(settings, &mut tables, work, copy.head.time);
+    let opened = classifier.open(headers, candidate, H::DIRECTION, &mut copy.head.packet);
+    Some((scratch, opened))
+}
+
 #[inline(always)]
 fn begin<H: Hook>(frame: &H) -> H::ReturnCode {
-    let found = maps::settings().and_then(|settings| {
-        let candidate = find_sip(frame, &settings.ports, H::DIRECTION)?;
-        // SAFETY: this run has not taken it yet.
-        Some((settings, candidate, unsafe { maps::scratch() }?))
-    });
-    let Some((settings, candidate, scratch)) = found else {
+    let Some(settings) = maps::settings() else {
+        return not_sip::<H>();
+    };
+    let opened = match plain_datagram(frame) {
+        Some((headers, outline)) if H::DIRECTION == Direction::In => {
+            open::<H>(headers, outline, settings)
+        }
+        _ => Outline::of(frame).and_then(
+            #[inline(always)]
+            |outline| open::<H>(frame, outline, settings),
+        ),
+    };
+    let Some((scratch, opened)) = opened else {
         return not_sip::<H>();
     };
     let Scratch { work, copy, limiters, .. } = scratch;
-    let now = settings.clock.at(maps::tick_count());
-    copy.head.time = now;
     let mut tables = KernelTables::new(settings, limiters);
-    let mut classifier = Classifier::new(settings, &mut tables, work, now);
-    copy.head.verdict = match classifier.open(frame, candidate, H::DIRECTION, &mut copy.head.packet)
-    {
+    let mut classifier = Classifier::resume(settings, &mut tables, work);
+    copy.head.verdict = match opened {
         Break(verdict) => verdict,
         Continue(()) if H::DIRECTION == Direction::Out => {
             go_on(frame, classifier.read_frame(frame, Direction::Out))
@@ -182,7 +204,7 @@ fn resume<H: Hook>(frame: &H, program: Program) -> H::ReturnCode {
     };
     let Scratch { work, copy, limiters, .. } = scratch;
     let mut tables = KernelTables::new(settings, limiters);
-    let mut classifier = Classifier::new(settings, &mut tables, work, copy.head.time);
+    let mut classifier = Classifier::resume(settings, &mut tables, work);
     let next = match program {
         Program::Judge => Break(classifier.judge_in_place(frame)),
         Program::Read | Program::Answer => classifier.read_frame(frame, H::DIRECTION),

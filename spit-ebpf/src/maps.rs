@@ -15,7 +15,7 @@ use spit_common::settings::{PortFilter, Settings, UNWATCHED_PORTS};
 use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
     Bucket, Call, Counters, Entry, FilterBits, PendingHits, ProcessorHits, RateLimiter, Rule,
-    RuleBucket, Source, Table, Tables,
+    RuleBucket, Source, Table, Tables, Tags,
 };
 use spit_common::time::Time;
 use spit_common::verdict::PacketStats;
@@ -54,47 +54,60 @@ pub static STAGES_OUT: ProgramArray = ProgramArray::with_max_entries(2, 0);
 #[unsafe(link_section = ".data.port_filter")]
 static mut PORT_FILTER: PortFilter = PortFilter::NOTHING;
 
-/// Declares an array of buckets, the constant that holds its length, and its [`Table`].
+/// Declares an array of buckets, the constant that holds its length, and its [`Table`]. One that is
+/// mostly asked for keys which it lacks has [`Tags`] too.
 macro_rules! table {
-    ($table:ident, $map:ident, $buckets:ident, $value:ty) => {
+    ($table:ident, $map:ident, $buckets:ident, $value:ty $(, $tags:ident)?) => {
         #[map]
         static $map: Array<Bucket<$value>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
         #[unsafe(no_mangle)]
         static $buckets: Global<u32> = Global::new(1);
+        $(
+            #[map]
+            static $tags: Array<Tags> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+        )?
 
         struct $table;
 
         impl $table {
             #[inline(always)]
-            fn bucket(&mut self, key: Key) -> Option<&mut Bucket<$value>> {
+            fn bucket(&mut self, index: u32) -> Option<&mut Bucket<$value>> {
                 // SAFETY: the result borrows the one handle to this table.
-                unsafe { map_value($map.get_ptr_mut(key.among($buckets.load()))) }
+                unsafe { map_value($map.get_ptr_mut(index)) }
             }
         }
 
         impl Table<$value> for $table {
             #[inline(always)]
             fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, $value>> {
-                self.bucket(key)?.get(key, now)
+                let index = key.among($buckets.load());
+                $($tags.get(Tags::index(index)).filter(|tags| tags.may_hold(key))?;)?
+                self.bucket(index)?.get(key, now)
             }
 
             #[inline(always)]
             fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, $value>> {
-                self.bucket(key)?.claim(key, now, until)
-            }
-
-            #[inline(always)]
-            fn prefetch(&mut self, key: Key) {
-                self.bucket(key).inspect(|bucket| prefetch(&**bucket));
+                let index = key.among($buckets.load());
+                self.bucket(index)?.claim_and_tag(key, now, until, #[inline(always)] |_way| {
+                    $(set_tag(&$tags, index, _way, key);)?
+                })
             }
         }
     };
 }
 
-table!(CallTable, CALLS, CALLS_BUCKETS, Call);
+#[inline(always)]
+fn set_tag(all: &Array<Tags>, bucket: u32, way: usize, key: Key) {
+    // SAFETY: the reference ends here.
+    if let Some(tags) = unsafe { map_value(all.get_ptr_mut(Tags::index(bucket))) } {
+        tags.set(bucket, way, key);
+    }
+}
+
+table!(CallTable, CALLS, CALLS_BUCKETS, Call, CALLS_TAGS);
 table!(CounterTable, COUNTERS, COUNTERS_BUCKETS, Counters);
 table!(SourceTable, SOURCES, SOURCES_BUCKETS, Source);
-table!(NoteTable, NOTES, NOTES_BUCKETS, ());
+table!(NoteTable, NOTES, NOTES_BUCKETS, (), NOTES_TAGS);
 table!(AliasTable, ALIASES, ALIASES_BUCKETS, Identity);
 table!(EmergencyTable, EMERGENCIES, EMERGENCIES_BUCKETS, ());
 
@@ -238,15 +251,13 @@ impl Tables for KernelTables<'_> {
 
     #[inline(always)]
     fn rule(&mut self, key: Key) -> Option<&mut Rule> {
-        let FilterBits { word, bits } = FilterBits::of(key, self.settings.filter_mask);
-        if FILTER.get(word)? & bits != bits {
+        let bits = FilterBits::of(key, self.settings.filter_mask);
+        if !bits.are_in(*FILTER.get(bits.word)?) {
             return None;
         }
         // SAFETY: the result borrows the one handle to the rules.
         let bucket =
             unsafe { map_value(RULE_BUCKETS.get_ptr_mut(key.among(self.settings.rule_buckets))) }?;
-        prefetch(&bucket.rules[1].block_hits);
-        prefetch(&bucket.rules[3].block_hits);
         match bucket.place(key) {
             Some(place) => Some(&mut bucket.rules[place]),
             // SAFETY: as above.
@@ -257,6 +268,11 @@ impl Tables for KernelTables<'_> {
     #[inline(always)]
     fn prefetch_rule(&mut self, key: Key) {
         FILTER.get(FilterBits::of(key, self.settings.filter_mask).word).map(prefetch);
+        if let Some(bucket) = RULE_BUCKETS.get(key.among(self.settings.rule_buckets)) {
+            prefetch(&bucket.keys);
+            prefetch(&bucket.rules[1].block_hits);
+            prefetch(&bucket.rules[3].block_hits);
+        }
     }
 
     #[inline(always)]

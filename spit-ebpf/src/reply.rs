@@ -28,7 +28,7 @@ pub fn answer(context: &XdpContext, settings: &Settings, scratch: &mut Scratch) 
             return false;
         }
         let mut tables: KernelTables<'_> = KernelTables::new(settings, limiters);
-        match Classifier::new(settings, &mut tables, work, *time).answer(verdict.action, answer) {
+        match Classifier::resume(settings, &mut tables, work).answer(verdict.action, answer) {
             Ok(true) => {
                 return turn_round(context, packet, work.udp.destination(), answer).is_some();
             }

@@ -10,7 +10,7 @@ use spit_common::classify::{Classifier, Workspace, find_sip};
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::key::Key;
-use spit_common::packet::{Direction, Packet};
+use spit_common::packet::{Direction, Outline, Packet};
 use spit_common::settings::{ScreeningScope, Settings};
 use spit_common::sip::KERNEL_WINDOW;
 use spit_common::tables::{CallFlags, Counters, Rule, Tables};
@@ -211,9 +211,9 @@ impl Twin {
         let verdict = self.in_kernel(direction, frame)?;
         std::slice::from_mut(&mut *self.host.settings)
             .copy_from_slice(std::slice::from_ref(self.kernel.maps().settings()));
-        let on_host = find_sip(frame, &self.host.settings.ports, direction).map_or(
-            Verdict::pass(Reason::NOT_SIP),
-            |candidate| {
+        let on_host = Outline::of(frame)
+            .and_then(|outline| find_sip(frame, outline, &self.host.settings.ports, direction))
+            .map_or(Verdict::pass(Reason::NOT_SIP), |candidate| {
                 let mut classifier = Classifier::new(
                     &self.host.settings,
                     &mut self.host.tables,
@@ -226,8 +226,7 @@ impl Twin {
                     .break_value()
                     .map_or_else(|| classifier.read_frame(frame, direction), Break);
                 classifier.finish(next, direction)
-            },
-        );
+            });
         let mut events = std::mem::take(&mut self.host.tables.reports).events;
         events.retain(|event| {
             event.step != Step::SETUP

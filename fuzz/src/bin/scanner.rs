@@ -9,7 +9,7 @@ use spit_common::classify::{Classifier, Workspace, find_sip};
 use spit_common::event::Event;
 use spit_common::identity::{Identity, Name};
 use spit_common::key::{Key, KeyKind};
-use spit_common::packet::{Direction, Packet};
+use spit_common::packet::{Direction, Outline, Packet};
 use spit_common::settings::Settings;
 use spit_common::sip::{Answer, HOST_WINDOW, KERNEL_WINDOW, Template};
 use spit_common::tables::{Bucket, Call, Counters, Entry, Role, Rule, Source, Table, Tables};
@@ -143,7 +143,9 @@ fn read_frame(settings: &Settings, source: u8, message: &[u8], in_place: bool) -
     let (mut work, mut tables): (Box<Workspace<KERNEL_WINDOW>>, Small) =
         (bytemuck::zeroed_box(), Small::new(settings));
     let mut classifier = Classifier::new(settings, &mut tables, &mut work, Time::from_secs(1));
-    let candidate = find_sip(frame, &settings.ports, Direction::In).expect("it is on a SIP port");
+    let outline = Outline::of(frame).expect("it is IPv4");
+    let candidate =
+        find_sip(frame, outline, &settings.ports, Direction::In).expect("it is on a SIP port");
     let opened = classifier.open(frame, candidate, Direction::In, &mut Packet::default());
     let early = opened.break_value().or_else(|| {
         (in_place && classifier.read_in_place(frame).is_some())

@@ -3,7 +3,7 @@
 use super::{Classifier, Next};
 use crate::key::KeyKind;
 use crate::machine::barrier;
-use crate::packet::{Direction, Frame, Layer4, Outline, Packet, TCP, UDP_HEADER, UdpHeader};
+use crate::packet::{Direction, Frame, Layer4, Outline, Packet, UDP_HEADER, UdpHeader};
 use crate::settings::Ports;
 use crate::sip::Span;
 use crate::tables::Tables;
@@ -26,10 +26,10 @@ pub struct SipCandidate {
 #[inline(always)]
 pub fn find_sip(
     frame: &(impl Frame + ?Sized),
+    outline: Outline,
     ports: &Ports,
     direction: Direction,
 ) -> Option<SipCandidate> {
-    let outline = Outline::of(frame)?;
     match outline.layer4(frame) {
         Layer4::Other => None,
         Layer4::Hidden => {
@@ -70,24 +70,23 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Break(self.hidden(direction, packet));
         }
         barrier();
-        let mut header = UDP_HEADER;
-        if packet.protocol == TCP {
+        let (at, mut header) = (candidate.outline.payload_at(), UDP_HEADER);
+        if !candidate.outline.is_udp() {
             match self.segment(frame, direction, packet) {
                 Ok(length) => header = length,
                 Err(reason) => return Break(Verdict::pass(reason)),
             }
         } else {
-            self.work.udp = UdpHeader::at(frame, packet.payload_at.into());
+            self.work.udp = UdpHeader::at(frame, at);
         }
         if candidate.is_media {
             // SIP may come back to a passing port among them. RTP begins with its top bit set.
-            let first = frame.bytes(usize::from(packet.payload_at) + UDP_HEADER);
+            let first = frame.bytes(at + UDP_HEADER);
             let is_text = first.is_some_and(|[first]| first.is_ascii());
             if !is_text || !self.settings.ports.contains(self.work.udp.source()) {
                 return Break(self.media(packet));
             }
         }
-        let at = usize::from(packet.payload_at);
         let end = at + usize::from(packet.payload_length);
         self.work.message = Span::new(at + header, end.max(at + header));
         self.work.partial = packet.fragment.more.into();

@@ -166,7 +166,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let lengths = self.settings.patterns.prefix_lengths(number, number.digits());
         let mut this = self.reborrow();
         for_each_bit(
-            0,
+            1,
             lengths,
             #[inline(always)]
             move |length| {
@@ -189,7 +189,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let mut this = self.reborrow();
         for_each_bit(
             0,
-            this.settings.patterns.domain_lengths(last),
+            this.settings.patterns.domain_lengths(last, host.end().wrapping_sub(host.start())),
             #[inline(always)]
             move |length| {
                 let (secret, work) = (&this.settings.secret, &*this.work);

@@ -209,6 +209,16 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         Self { settings, tables, work }
     }
 
+    /// Goes on with the message that an earlier classifier has left in `work`.
+    #[inline(always)]
+    pub const fn resume(
+        settings: &'a Settings,
+        tables: &'a mut T,
+        work: &'a mut Workspace<N>,
+    ) -> Self {
+        Self { settings, tables, work }
+    }
+
     pub const fn mode(&mut self) -> &mut Mode {
         &mut self.work.mode
     }

@@ -5,12 +5,11 @@
 //! general path then does not look up again.
 
 use super::{Classifier, DIALOG, Stage};
-use crate::identity::Identity;
 use crate::key::KeyKind;
 use crate::machine::{Steps, barrier};
 use crate::packet::{Direction, Frame};
 use crate::sip::{Header, InPlace, Method, Overrun, PlainNumber, Span, Wanted};
-use crate::tables::{RuleBucket, Table, Tables};
+use crate::tables::{RuleBucket, Tables};
 use crate::verdict::Verdict;
 use bytemuck::Zeroable;
 
@@ -48,7 +47,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub fn judge_in_place(&mut self, frame: &(impl Frame + ?Sized)) -> Verdict {
         if self.settings.rule_buckets > RuleBucket::FEWEST {
-            self.prefetch();
+            // With long lists, the filter and then the rule would each wait for memory.
+            let listed = self.key(KeyKind::Listed(self.work.plain.callers[0].identity));
+            self.tables.prefetch_rule(listed);
+            barrier();
         }
         self.look_up_target();
         self.take_callers(frame);
@@ -102,7 +104,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if header != Header::AssertedIdentity as u64 || work.headers.has_several_assertions() {
             return None;
         }
-        self.read_caller_in_place(invite, value, 1)
+        self.read_caller_in_place(invite, value, 1)?;
+        invite.is_last_value(&self.work.plain.callers[1]).then_some(())
     }
 
     #[inline(always)]
@@ -126,23 +129,6 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         work.plain.count = place as u64 + 1;
         barrier();
         Some(())
-    }
-
-    /// With long lists, each lookup that follows would wait for memory in its turn.
-    #[inline(always)]
-    fn prefetch(&mut self) {
-        let (caller, to) = (self.work.plain.callers[0].identity, self.work.target.identity());
-        let [call, listed, call_back, open_call_back] = [
-            self.call_key(Direction::In),
-            self.key(KeyKind::Listed(caller)),
-            self.key(KeyKind::CallBack { from: caller.ending(), to }),
-            self.key(KeyKind::CallBack { from: caller.ending(), to: Identity::NONE }),
-        ];
-        self.tables.calls().prefetch(call);
-        self.tables.prefetch_rule(listed);
-        self.tables.notes().prefetch(call_back);
-        self.tables.notes().prefetch(open_call_back);
-        barrier();
     }
 
     /// Decides who is calling, as the stages would.

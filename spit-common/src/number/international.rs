@@ -59,7 +59,7 @@ pub fn without_trunk_prefix(number: Digits) -> Digits {
 /// `number` begins with its country code.
 #[inline(always)]
 pub fn canonical(number: Digits) -> Digits {
-    if !(8..=Digits::MAX).contains(&number.count) {
+    if !(8..=Digits::MAX).contains(&number.count) || number.first(1).nibbles == 1 {
         return number;
     }
     let number = without_trunk_prefix(number);

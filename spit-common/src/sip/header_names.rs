@@ -104,6 +104,20 @@ static NAMES: [Name; PLACES] = {
 };
 
 impl Name {
+    /// A quick test, which rules out most other headers.
+    #[inline(always)]
+    pub const fn may_begin_with(letter: u8) -> bool {
+        const LETTERS: u32 = {
+            let (mut letters, mut index): (u32, usize) = (0, 0);
+            while index < SPELLINGS.len() {
+                letters |= 1 << (SPELLINGS[index].0.as_bytes()[0] % 32);
+                index += 1;
+            }
+            letters
+        };
+        LETTERS >> (letter % 32) & 1 != 0
+    }
+
     /// The only name that a line with this first word may have.
     #[inline(always)]
     pub fn beginning(start: Word) -> Option<&'static Self> {

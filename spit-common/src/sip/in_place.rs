@@ -7,16 +7,15 @@
 use super::header_names::{Header, Name};
 use super::headers::{Headers, Wanted};
 use super::parameters::Verstat;
-use super::text::{KERNEL_WINDOW, Span, Text, hash_step};
+use super::text::{KERNEL_WINDOW, Span, Text};
 use super::uri::public_digits;
 use crate::identity::Identity;
 use crate::key::Secret;
 use crate::machine::{Steps, barrier, hide_from_verifier};
 use crate::number::DialPlan;
 use crate::packet::Frame;
-use crate::word::{Caseless, Hits, LineFeeds, Word};
+use crate::word::{Caseless, Hits, Sought, Word};
 use bytemuck::Zeroable;
-use core::ops::ControlFlow::Break;
 
 /// The words that one step of the scan searches, which cover most lines.
 const LINE_WORDS: usize = 10;
@@ -95,6 +94,14 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
         None
     }
 
+    /// Moves `at` on to the next `byte`, or else by [`PART_WORDS`], and says which. It may stop
+    /// outside ASCII too.
+    #[inline(always)]
+    fn advance(&self, at: &mut usize, byte: u8) -> Option<bool> {
+        let window = self.frame.window::<{ PART_WORDS * Word::BYTES }>(*at)?;
+        Some(Sought::Byte(byte).advance::<_, 0, PART_WORDS>(window, at))
+    }
+
     #[inline(always)]
     fn word(&self, at: usize) -> Option<Word> {
         Some(word_at(self.frame.window::<8>(at)?, 0))
@@ -109,7 +116,7 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
         wanted: Wanted,
         headers: &mut Headers,
     ) -> Option<()> {
-        let (test, mut at) = (LineFeeds::new(), target.at_sign as usize);
+        let mut at = target.at_sign as usize;
         headers.begin(target.at_sign, wanted);
         for () in Steps(SCAN_STEPS) {
             barrier();
@@ -124,14 +131,10 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
                 self.note(window, at.wrapping_add(1), headers)?;
             }
             barrier();
-            let mut hit = LINE_WORDS * Word::BYTES;
-            for offset in (0..LINE_WORDS).map(|words| 1 + words * Word::BYTES) {
-                if let Some(index) = test.perhaps(word_at(window, offset)).first() {
-                    hit = offset + index;
-                    break;
-                }
+            // The search begins one byte on, and so a line feed is one byte past where it stops.
+            if Sought::LineFeed.advance::<_, 1, LINE_WORDS>(window, &mut at) {
+                at = at.wrapping_add(1);
             }
-            at = at.wrapping_add(hit);
         }
         None
     }
@@ -150,7 +153,10 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
         };
         // The usual spellings of the usual headers need no table.
         let is = |name: Word| start.0 as u32 == name.0 as u32;
-        if is(const { Word::of("Via:") }) || is(const { Word::of("Max-") }) {
+        if is(const { Word::of("Via:") })
+            || is(const { Word::of("Max-") })
+            || is(const { Word::of("CSeq") })
+        {
         } else if is(const { Word::of("From") }) && window[5] == b':' {
             note(Header::From, "From");
         } else if is(const { Word::of("To: ") }) {
@@ -159,7 +165,8 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
             note(Header::CallId, "Call-ID");
         } else if begins!(start, "Contact:") {
             note(Header::Contact, "Contact");
-        } else if let Some(name) = Name::beginning(start)
+        } else if Name::may_begin_with(start.byte(0))
+            && let Some(name) = Name::beginning(start)
             && name.goes_on_with([word_at(window, 9), word_at(window, 17)])
         {
             let end = at.wrapping_add(name.length);
@@ -252,32 +259,39 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
         (window[BLOCK - 1] != b'.' && matches!(window[BLOCK], b'>' | b':' | b';')).then_some(())
     }
 
-    /// Finds a party's `verstat`, and makes sure that no second value follows.
+    /// Finds a party's `verstat`.
     #[inline(always)]
     pub fn verstat(&self, party: &mut PlainNumber) -> Option<()> {
         party.verstat = Verstat::ABSENT;
         let mut at = party.after_digits as usize;
         for () in Steps(PARAMETER_STEPS) {
             barrier();
-            let stop = |word: Word| word.equal(b'=') | word.equal(b',') | word.equal(b'\n');
-            let Some(found) = self.find(at, stop) else {
-                self.frame.window::<{ PART_WORDS * Word::BYTES }>(at)?;
-                at = at.wrapping_add(PART_WORDS * Word::BYTES);
-                continue;
-            };
-            let window = self.frame.window::<33>(found.wrapping_sub(Word::BYTES))?;
-            if window[Word::BYTES] != b'=' {
-                return (window[Word::BYTES] == b'\n').then_some(());
-            }
-            at = found.wrapping_add(1);
-            if const { Caseless::new(";verstat", 0) }.begins(word_at(window, 0))
-                && party.verstat == Verstat::ABSENT
-                && at < party.value.end()
-            {
-                party.verstat = Verstat::named([9, 17, 25].map(|at| word_at(window, at)));
+            let is_found = self.advance(&mut at, b'=')?;
+            if at.wrapping_add(1) >= party.value.end() {
+                return Some(());
+            } else if is_found {
+                let window = self.frame.window::<33>(at.wrapping_sub(Word::BYTES))?;
+                if const { Caseless::new(";verstat", 0) }.begins(word_at(window, 0)) {
+                    party.verstat = Verstat::named([9, 17, 25].map(|at| word_at(window, at)));
+                    return (window[Word::BYTES] == b'=').then_some(());
+                }
+                at = at.wrapping_add(1);
             }
         }
         None
+    }
+
+    /// Whether no second value follows a party.
+    #[inline(always)]
+    pub fn is_last_value(&self, party: &PlainNumber) -> bool {
+        let mut at = party.after_digits as usize;
+        for () in Steps(2) {
+            barrier();
+            if self.advance(&mut at, b',').is_some() && at >= party.value.end() {
+                return true;
+            }
+        }
+        false
     }
 
     /// No parameter ends in a bracket, so such a value has no tag.
@@ -292,12 +306,14 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
         if window[0] != b' ' || window[1] <= b' ' {
             return None;
         }
-        let mut state: [usize; 2] = [0, 0];
+        let mut sum: u64 = 0;
         for index in 0..CALL_ID_WORDS {
             let word = word_at(window, 1 + index * Word::BYTES);
-            if let Break(sum) = hash_step(secret, word, &Word::blank, &mut state) {
-                return Some(hide_from_verifier(sum) as u64);
+            if let Some(count) = word.perhaps_blank().first() {
+                let sum = sum.wrapping_add(secret.text(index, word.head(count).0));
+                return (word.byte(count) <= b' ').then(|| hide_from_verifier(sum as usize) as u64);
             }
+            sum = sum.wrapping_add(secret.text(index, word.0));
         }
         None
     }

@@ -140,14 +140,14 @@ impl Party {
         // An earlier, longer name may have left bytes in the last word.
         self.append(Word(0), 0);
         let this: &Self = self;
-        let first: [usize; 2] = [secret.text(63, this.name.length) as usize, 0];
+        let first: [usize; 2] = [secret.name(63, this.name.length) as usize, 0];
         let sum: Option<usize> = repeat(
             5,
             32,
             first,
             #[inline(always)]
             move |[sum, index]| {
-                *sum = sum.wrapping_add(secret.text(*index, this.word(*index).0) as usize);
+                *sum = sum.wrapping_add(secret.name(*index, this.word(*index).0) as usize);
                 *index = index.wrapping_add(1);
                 let whole: bool = index.wrapping_mul(Word::BYTES) as u64 >= this.name.length;
                 if whole { Break(*sum) } else { Continue(()) }

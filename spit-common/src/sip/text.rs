@@ -252,7 +252,7 @@ impl<const N: usize> Text<N> {
 
 /// Adds a word to a hash, or ends the hash at the first byte that passes `stop`.
 #[inline(always)]
-pub(super) fn hash_step(
+fn hash_step(
     secret: &Secret,
     word: Word,
     stop: &impl Fn(Word) -> Hits,

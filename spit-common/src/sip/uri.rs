@@ -31,10 +31,13 @@ pub(super) fn public_digits(first: Word, second: Word) -> Option<(Digits, u64, u
     if first.not_digit().first().is_some() {
         return None;
     }
-    let (start, count) = (first.nibbles(8), second.not_digit().first()?);
-    let rest = Digits { nibbles: second.nibbles(count), count: count as u64 };
-    let start = Digits { nibbles: start, count: 8 };
-    Some((start.then(rest), start.first(DialPlan::LEAD_DIGITS).nibbles, second.byte(count)))
+    let count = second.not_digit().first()?;
+    let both = Digits { nibbles: first.all_nibbles() << 32 | second.all_nibbles(), count: 16 };
+    Some((
+        both.first(8 + count as u64),
+        both.first(DialPlan::LEAD_DIGITS).nibbles,
+        second.byte(count),
+    ))
 }
 
 impl<const N: usize> Text<N> {

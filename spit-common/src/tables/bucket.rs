@@ -54,9 +54,24 @@ impl<T: Zeroable> Bucket<T> {
     /// Fails only if another processor takes the same place at the same moment.
     #[inline(always)]
     pub fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>> {
+        self.claim_and_tag(key, now, until, |_| {})
+    }
+
+    /// The same, and tells `tag` the way that a new key takes.
+    #[inline(always)]
+    pub fn claim_and_tag(
+        &mut self,
+        key: Key,
+        now: Time,
+        until: Time,
+        tag: impl FnOnce(usize),
+    ) -> Option<Entry<'_, T>> {
         let way: usize = match self.way(key) {
             Some(way) => way,
-            None => self.evict(key)?,
+            None => self.evict(key).inspect(
+                #[inline(always)]
+                |way| tag(*way),
+            )?,
         };
         let mut entry = self.entry(way);
         if *entry.until <= now {

@@ -5,6 +5,7 @@ mod counters;
 mod hits;
 mod rule;
 mod source;
+mod tags;
 
 pub use crate::call::{Call, CallFlags, State};
 pub use bucket::{Bucket, WAYS};
@@ -12,6 +13,7 @@ pub use counters::Counters;
 pub use hits::{PendingHits, ProcessorHits};
 pub use rule::{FilterBits, Role, Rule, RuleBucket};
 pub use source::{RateLimiter, Source, Standing};
+pub use tags::Tags;
 
 use crate::event::Event;
 use crate::identity::{Identity, Name};
@@ -40,10 +42,6 @@ pub trait Table<T> {
 
     /// The entry for `key`, zeroed if it is new, and kept until at least `until`.
     fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>>;
-
-    /// Starts to fetch a key's place from memory.
-    #[inline(always)]
-    fn prefetch(&mut self, _key: Key) {}
 }
 
 /// Everything that outlives a packet.
@@ -53,6 +51,7 @@ pub trait Tables {
 
     /// Rules are never evicted.
     fn rule(&mut self, key: Key) -> Option<&mut Rule>;
+    /// Starts to fetch a rule from memory.
     #[inline(always)]
     fn prefetch_rule(&mut self, _key: Key) {}
     /// Counts a call that a rule has blocked.

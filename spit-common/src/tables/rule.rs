@@ -54,14 +54,23 @@ sized!(Rule, 32);
 #[derive(Clone, Copy, Debug)]
 pub struct FilterBits {
     pub word: u32,
-    pub bits: u64,
+    places: [u64; 2],
 }
 
 impl FilterBits {
     #[inline(always)]
     pub const fn of(key: Key, mask: u32) -> Self {
         let word = (key.0 >> 32) as u32 & mask;
-        Self { word, bits: 1 << (key.0 >> 26 & 63) | 1 << (key.0 >> 20 & 63) }
+        Self { word, places: [key.0 >> 26 & 63, key.0 >> 20 & 63] }
+    }
+
+    #[inline(always)]
+    pub const fn are_in(self, word: u64) -> bool {
+        word >> self.places[0] & word >> self.places[1] & 1 != 0
+    }
+
+    pub const fn add_to(self, word: &mut u64) {
+        *word |= 1 << self.places[0] | 1 << self.places[1];
     }
 }
 

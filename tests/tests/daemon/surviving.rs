@@ -113,7 +113,7 @@ fn blocks_and_evidence_survive_a_reboot_and_an_upgrade() {
             .unwrap()
             .map(|it| it.unwrap().file_name().into_string().unwrap())
     };
-    let [calls, sources] = ["map-CALLS", "map-SOURCES"]
+    let [calls, sources] = ["map-CALLS-", "map-SOURCES-"]
         .map(|start| lab.path("bpf/spit").join(pins().find(|it| it.starts_with(start)).unwrap()));
     fs::remove_file(calls).unwrap();
     fs::rename(sources, lab.path("bpf/spit/map-CALLS-v0-16384")).unwrap();

@@ -5,7 +5,7 @@ mod clock;
 mod fitness;
 mod pins;
 
-use super::maps::{self, Maps, RuleMap, take};
+use super::maps::{self, Maps, RuleMap, tags_of, take};
 use crate::config::{Config, Sizes};
 use crate::dataplane::rules::{MAX_EMERGENCY_RULES, Rules};
 use anyhow::{Context, Result, ensure};
@@ -22,7 +22,7 @@ use spit_common::event::Event;
 use spit_common::identity::Name;
 use spit_common::key::Secret;
 use spit_common::packet::Direction;
-use spit_common::tables::WAYS;
+use spit_common::tables::{Tags, WAYS};
 use spit_common::time::Time;
 use spit_common::verdict::PacketStats;
 use tokio::io::unix::AsyncFd;
@@ -67,7 +67,8 @@ pub struct Kernel {
 }
 
 fn open(sizes: Sizes, entries: u32, pins: Option<&Pins>) -> Result<Ebpf> {
-    let buckets = |entries: u32| entries.div_ceil(WAYS as u32);
+    // An even number, so that a table and its tags change their size together.
+    let buckets = |entries: u32| entries.div_ceil(WAYS as u32).next_multiple_of(2);
     let tables: [(&str, &str, u32); 6] = [
         ("CALLS", "CALLS_BUCKETS", buckets(sizes.calls)),
         ("COUNTERS", "COUNTERS_BUCKETS", buckets(sizes.callers)),
@@ -91,7 +92,9 @@ fn open(sizes: Sizes, entries: u32, pins: Option<&Pins>) -> Result<Ebpf> {
         loader.override_global(constant, count, true);
     }
     // Rules and settings are made anew from the store. Only these outlive a daemon.
-    let lasting = tables.iter().map(|(name, _, count)| (*name, *count));
+    let tags =
+        tables.iter().filter_map(|(name, _, count)| Some((tags_of(name)?, Tags::count(*count))));
+    let lasting = tables.iter().map(|(name, _, count)| (*name, *count)).chain(tags);
     for (name, count) in lasting.chain([("EVENTS", event_bytes(sizes.calls)), ("TALLY", 1)]) {
         loader.map_max_entries(name, count);
         if let Some(pins) = pins {

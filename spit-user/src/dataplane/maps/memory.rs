@@ -122,6 +122,15 @@ impl<T: Pod> Shared<T> {
         value
     }
 
+    /// Changes a value of one word, and loses nothing that a program writes to it meanwhile.
+    pub fn update(&self, index: usize, change: impl Fn(&mut T)) {
+        self.words(index)[0].update(Ordering::Release, Ordering::Relaxed, |word| {
+            let mut value: T = bytemuck::cast(word);
+            change(&mut value);
+            bytemuck::cast(value)
+        });
+    }
+
     /// Stores only the words that differ, so that what a program has written meanwhile stays. It
     /// goes backwards, since a key stands before its value and must not be seen before it.
     pub fn write_changes(&self, index: usize, before: &T, after: &T) {

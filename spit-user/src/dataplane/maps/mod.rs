@@ -7,7 +7,7 @@ mod tables;
 
 pub use memory::watch;
 pub use rules::RuleMap;
-pub use tables::{OpenTable, SharedTables};
+pub use tables::{OpenTable, SharedTables, tags_of};
 
 use super::rules::Rules;
 use crate::config::Config;

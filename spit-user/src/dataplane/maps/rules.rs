@@ -98,14 +98,13 @@ impl RuleMap {
         })
     }
 
-    fn bits(&self, key: Key) -> (usize, u64) {
-        let FilterBits { word, bits } = FilterBits::of(key, self.filter.len() as u32 - 1);
-        (word as usize, bits)
+    fn bits(&self, key: Key) -> FilterBits {
+        FilterBits::of(key, self.filter.len() as u32 - 1)
     }
 
     pub fn get(&self, key: Key) -> Option<Rule> {
-        let (word, bits) = self.bits(key);
-        if self.filter[word] & bits != bits {
+        let bits = self.bits(key);
+        if !bits.are_in(self.filter[bits.word as usize]) {
             return None;
         }
         let bucket = self.buckets.read(key.among(self.bucket_count()) as usize);
@@ -134,8 +133,8 @@ impl RuleMap {
             (None, _) => self.overflow.set(key, new)?,
         }
         self.buckets.write_changes(index, &before, &after);
-        let (word, bits) = self.bits(key);
-        self.filter[word] |= bits;
+        let bits = self.bits(key);
+        bits.add_to(&mut self.filter[bits.word as usize]);
         self.used = used;
         Ok(())
     }
