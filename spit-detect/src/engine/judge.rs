@@ -332,7 +332,7 @@ impl Engine {
         Some(Assessment {
             summary: describe(&summary, many_names),
             likeness: Some(match (judged, score > 0.0) {
-                (false, _) => "too few calls to different numbers to be spam".to_owned(),
+                (false, _) => "too few calls to different numbers for a block".to_owned(),
                 (true, true) => format!("more like {spam} than like {honest}"),
                 (true, false) => format!("more like {honest} than like {spam}"),
             }),

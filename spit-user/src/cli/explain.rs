@@ -5,10 +5,12 @@ use super::top::callers_text;
 use crate::api::control::Request;
 use crate::api::control::client::Client;
 use crate::api::control::replies::{Caller, Explanation, Totals};
+use crate::model::lists::List;
 use crate::model::log_event::who;
 use crate::text::{counted, printable};
 use anyhow::Result;
 use spit_detect::{Assessment, Reading};
+use std::iter::repeat;
 
 /// With more callers than the first of these, only so many of the riskiest get a line each.
 const IN_FULL: usize = 2;
@@ -18,11 +20,13 @@ pub fn explain(client: &mut Client, identity: String, output: Output) -> Result<
     let explanation: Explanation = client.ask(&Request::Explain { identity })?;
     output.show(&explanation, || {
         let mut text = format!("{} is {}.\n", explanation.identity, explanation.decision);
-        for entry in explanation.allowlist.iter().chain(&explanation.blocklist) {
+        let lists = [(List::Allow, &explanation.allowlist), (List::Block, &explanation.blocklist)];
+        for (list, entry) in lists.iter().flat_map(|(list, entries)| repeat(list).zip(*entries)) {
             let reason = if entry.reason.is_empty() { "no reason given" } else { &entry.reason };
             let line = format!(
-                "{}: {reason} ({}; {})",
+                "{} is on the {}: {reason} ({}; {})",
                 entry.identity,
+                list.name(),
                 entry.origin,
                 counted(entry.hits, "hit", "hits")
             );

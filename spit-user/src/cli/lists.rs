@@ -233,7 +233,10 @@ fn show(entries: Vec<Entry>, list: List) -> Result<()> {
             expires,
             grouped(entry.hits),
             entry.origin,
-            entry.reason,
+            match entry.allowed_by {
+                Some(by) => format!("(allowed by {by}) {}", entry.reason),
+                None => entry.reason,
+            },
         ]
     };
     let text = if entries.is_empty() {

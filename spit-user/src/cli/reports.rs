@@ -89,7 +89,7 @@ pub fn calls(client: &mut Client, flags: CallFlags, output: Output) -> Result<()
     };
     output.show(&calls, || match calls.is_empty() {
         true => "No such calls are known. One that spit never saw is not listed: `spit doctor` finds out why.".to_owned(),
-        false => table(["TIME", "CALLER", "CALLEE", "FROM", "OUTCOME", "WHY"], calls.iter().map(row)),
+        false => table(["LOCAL TIME", "CALLER", "CALLEE", "FROM", "OUTCOME", "WHY"], calls.iter().map(row)),
     })
 }
 

@@ -70,7 +70,10 @@ fn status_text(status: &Status) -> String {
             "since",
             format!("{}, {}", status.started, if status.pinned { "pinned" } else { "unpinned" }),
         ),
-        ("calls ended", grouped(status.calls_finished)),
+        (
+            "calls ended",
+            format!("{}, counting each leg in and out", grouped(status.calls_finished)),
+        ),
         (
             "blocked",
             format!(

@@ -4,6 +4,7 @@ use super::Daemon;
 use super::screening::Ticket;
 use super::sharing::{Adopters, Exchanged};
 use super::slow_path::{Delivery, Reassembled};
+use super::suspects::Witness;
 use crate::api::verdicts::Asked;
 use crate::dataplane::kernel::{ClockStep, Report};
 use crate::dataplane::rules::Rules;
@@ -90,7 +91,13 @@ impl Daemon {
             let may_clear = self.detection.source_blocks.may_clear(whole.flow.source.address);
             if let Some(request) = slow_path.read_held(core, message, &whole.first, may_clear) {
                 if let Some((_, call)) = &request.parties {
-                    self.suspects.note_call(core, call, request.suspect.grounds, now);
+                    self.suspects.note_call(
+                        core,
+                        Witness::Hold,
+                        call,
+                        request.suspect.grounds,
+                        now,
+                    );
                 }
                 self.screening.hold(core, slow_path, message, &whole.first, request, now);
             }

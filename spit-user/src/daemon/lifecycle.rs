@@ -93,6 +93,7 @@ fn restore(
 impl Daemon {
     /// If it fails, the kernel is left as it was found.
     pub(super) async fn start(
+        flags: &RunFlags,
         mut config: Config,
         mut store: Store,
         control: ControlHandle,
@@ -119,7 +120,7 @@ impl Daemon {
             trunk_dns: TrunkDns::default(),
             interfaces: Interfaces::default(),
             housekeeping: Housekeeping::new(now),
-            watch: Watch::default(),
+            watch: Watch::new(flags),
             recent_calls: RecentCalls::default(),
             import: Import::default(),
             core,

@@ -100,7 +100,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
         http::listen(address.0, control.clone()).await?;
     }
     let mut questions = verdicts::listen(&config.verdicts).await?;
-    let (mut daemon, _socket) = Daemon::start(config, store, control).await?;
+    let (mut daemon, _socket) = Daemon::start(flags, config, store, control).await?;
     let mut copies = daemon.kernel.take_copies()?;
     info!("ready, and {}", if daemon.core.config.observe { "observing only" } else { "enforcing" });
     let _ = sd_notify::notify(&[NotifyState::Ready]);

@@ -60,56 +60,83 @@ fn reason(call: &Call) -> String {
     }
 }
 
-/// What a log event says of its call, and whether that ended the call.
-fn told(log_event: &LogEvent) -> (String, bool) {
+/// What a log event says of its call.
+fn told(log_event: &LogEvent) -> String {
     let why = &log_event.reason;
-    let words = match log_event.kind {
+    match log_event.kind {
         EventKind::Observed => format!("would have been stopped: {why}"),
         EventKind::Unstoppable => format!("could not be stopped: {why}"),
         EventKind::Warned => format!("marked as spam: {why}"),
         EventKind::Screened => format!("screened: {why}"),
         EventKind::Suspect => format!("suspect: {why}"),
+        EventKind::ChallengeBegun => "was asked to press a key".to_owned(),
         EventKind::Challenged => format!("{why} the challenge"),
         EventKind::Trapped => "rang a trap".to_owned(),
         _ => why.clone(),
-    };
-    (words, log_event.kind == EventKind::Stopped)
+    }
 }
 
-/// A call in an answer, and the kinds of log event that have told of it.
-struct Row(RecentCall, Vec<EventKind>);
+fn is_diversion(log_event: &LogEvent) -> bool {
+    log_event.action.as_deref() == Some("divert")
+}
+
+/// A call in an answer.
+struct Row {
+    call: RecentCall,
+    /// The kinds of log event that have told of it.
+    kinds: Vec<EventKind>,
+    /// The PBX has answered only to ask for a key, and has not had it.
+    is_in_challenge: bool,
+}
 
 impl Row {
-    fn is_meant_by(&self, log_event: &LogEvent) -> bool {
-        let (started, time) = (time_of(self.0.time), time_of(log_event.time));
-        let lag = if log_event.callee.is_some() { SAME_CALL } else { CHALLENGE };
-        (started - SAME_CALL..=started + lag).contains(&time)
-            && !self.1.contains(&log_event.kind)
-            && log_event.callee.as_ref().is_none_or(|callee| *callee == self.0.callee)
+    const fn new(call: RecentCall) -> Self {
+        Self { call, kinds: Vec::new(), is_in_challenge: false }
     }
 
     fn of(log_event: &LogEvent) -> Self {
         let LogEvent { time, identity, callee, source, .. } = log_event.clone();
         let (caller, callee) = (identity.unwrap_or_default(), callee.unwrap_or_default());
         let (outcome, reason) = ("passed".to_owned(), String::new());
-        Self(
-            RecentCall { time, caller, callee, source, outcome, reason, seconds: None },
-            Vec::new(),
-        )
+        Self::new(RecentCall { time, caller, callee, source, outcome, reason, seconds: None })
+    }
+
+    fn is_meant_by(&self, log_event: &LogEvent) -> bool {
+        let (started, time) = (time_of(self.call.time), time_of(log_event.time));
+        let lag = if log_event.callee.is_some() { SAME_CALL } else { CHALLENGE };
+        // A proxy that turns a call away does not answer it, unless with its own voicemail.
+        let is_contradicted = log_event.kind == EventKind::Stopped
+            && !is_diversion(log_event)
+            && matches!(self.call.outcome.as_str(), "answered" | "voicemail" | "busy");
+        (started - SAME_CALL..=started + lag).contains(&time)
+            && !is_contradicted
+            && !self.kinds.contains(&log_event.kind)
+            && log_event.callee.as_ref().is_none_or(|callee| *callee == self.call.callee)
     }
 
     fn add(&mut self, log_event: &LogEvent) {
-        let (words, is_stopped) = told(log_event);
-        if self.1.is_empty() || is_stopped {
-            self.0.reason = words;
-        } else if !self.1.contains(&EventKind::Stopped) {
-            self.0.reason += &format!("; {words}");
+        let words = told(log_event);
+        if self.kinds.is_empty() || log_event.kind == EventKind::Stopped {
+            self.call.reason = words;
+        } else if !self.kinds.contains(&EventKind::Stopped) {
+            self.call.reason += &format!("; {words}");
         }
-        if is_stopped {
-            let is_diverted = log_event.action.as_deref() == Some("divert");
-            self.0.outcome = if is_diverted { "diverted" } else { "stopped" }.to_owned();
+        match log_event.kind {
+            EventKind::Stopped => {
+                let outcome = if is_diversion(log_event) { "diverted" } else { "stopped" };
+                outcome.clone_into(&mut self.call.outcome);
+            }
+            EventKind::ChallengeBegun => self.is_in_challenge = true,
+            EventKind::Challenged => self.is_in_challenge = log_event.reason != "passed",
+            _ => {}
         }
-        self.1.push(log_event.kind);
+        self.kinds.push(log_event.kind);
+    }
+
+    fn finish(self) -> RecentCall {
+        let outcome =
+            if self.is_in_challenge { "challenged".to_owned() } else { self.call.outcome };
+        RecentCall { outcome, ..self.call }
     }
 }
 
@@ -181,12 +208,12 @@ impl RecentCalls {
         for call in latest.map(|(_, call)| describe(call)).filter(is_wanted).take(count) {
             rows.entry((call.caller.clone(), call.source.clone()))
                 .or_default()
-                .push(Row(call, Vec::new()));
+                .push(Row::new(call));
         }
         rows.values_mut().for_each(|rows| rows.reverse());
         let text = party.as_deref().unwrap_or_default().trim_end_matches('*');
-        // A call may have a log event for its suspicion, and one for what it got.
-        let mut log_events = core.store.latest_calls(query.since, text, 2 * count)?;
+        // A call may have a log event for its suspicion, and two for what it got.
+        let mut log_events = core.store.latest_calls(query.since, text, 3 * count)?;
         log_events.reverse();
         log_events
             .extend(core.journal.unwritten.iter().filter(|event| event.kind.is_call()).cloned());
@@ -194,7 +221,7 @@ impl RecentCalls {
             let own = rows
                 .entry((log_event.identity.clone().unwrap_or_default(), log_event.source.clone()))
                 .or_default();
-            let place = own.partition_point(|row| row.0.time <= log_event.time);
+            let place = own.partition_point(|row| row.call.time <= log_event.time);
             let nearest = [1, 0, 2, 3].into_iter().filter_map(|back| place.checked_sub(back));
             match nearest
                 .into_iter()
@@ -208,7 +235,7 @@ impl RecentCalls {
             }
         }
         let mut calls: Vec<RecentCall> =
-            rows.into_values().flatten().map(|row| row.0).filter(is_wanted).collect();
+            rows.into_values().flatten().map(Row::finish).filter(is_wanted).collect();
         calls.retain(|call| time_of(call.time) >= Time::from_secs(query.since.as_secs()));
         calls.sort_by(|a, b| (a.time, &a.caller).cmp(&(b.time, &b.caller)));
         calls.drain(..calls.len().saturating_sub(count));

@@ -26,16 +26,47 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 use tracing::warn;
 
-/// The kernel and a proxy may both tell of one call within this time.
+/// Each witness tells of one call within this time of the others.
 const SAME_CALL: Duration = Duration::from_secs(2);
 const MAX_RECENT: usize = 4096;
+
+/// The ways in which the daemon hears of a call. One call may come by all of them.
+#[derive(Clone, Copy)]
+pub enum Witness {
+    /// The classifier has counted it.
+    Event,
+    /// It waits in the daemon.
+    Hold,
+    /// The PBX or proxy asks about it.
+    Proxy,
+}
+
+/// The calls between two parties that each [`Witness`] has told of, and when one last did.
+#[derive(Clone, Copy, Default)]
+struct Told {
+    calls: [u32; 3],
+    last: Time,
+}
+
+impl Told {
+    /// Says whether no other witness has told of this call.
+    fn add(&mut self, witness: Witness, now: Time) -> bool {
+        if now.since(self.last) >= SAME_CALL {
+            self.calls = [0; 3];
+        }
+        let own = self.calls[witness as usize].saturating_add(1);
+        let is_new = self.calls.iter().all(|calls| *calls < own);
+        (self.calls[witness as usize], self.last) = (own, now);
+        is_new
+    }
+}
 
 pub struct Suspects {
     feedback: FeedbackRules,
     watch: FeedbackWatch,
     /// What calls have shown. It is stored once a second.
     unsaved: Vec<Feedback>,
-    recent: HashMap<(Identity, Identity), Time>,
+    recent: HashMap<(Identity, Identity), Told>,
     calls: u64,
     by_ground: BTreeMap<&'static str, u64>,
 }
@@ -134,23 +165,26 @@ impl Suspects {
 
     pub fn observe(&mut self, core: &mut Core, event: &Event, now: Time) {
         if event.step == Step::SETUP && !event.call.is(CallFlags::OUTGOING) {
-            self.note_call(core, &event.call, event.suspicion, now);
+            self.note_call(core, Witness::Event, &event.call, event.suspicion, now);
         } else if let Some(feedback) = self.watch.note(event, &core.names) {
             self.add(core, feedback, now);
         }
     }
 
-    pub fn note_call(&mut self, core: &mut Core, call: &Call, suspicion: Reputation, now: Time) {
+    pub fn note_call(
+        &mut self,
+        core: &mut Core,
+        witness: Witness,
+        call: &Call,
+        suspicion: Reputation,
+        now: Time,
+    ) {
         if suspicion.is_empty() {
             return;
         } else if self.recent.len() >= MAX_RECENT {
             self.recent.clear();
         }
-        if self
-            .recent
-            .insert((call.caller, call.callee), now)
-            .is_some_and(|last| now.since(last) < SAME_CALL)
-        {
+        if !self.recent.entry((call.caller, call.callee)).or_default().add(witness, now) {
             return;
         }
         self.calls += 1;
@@ -272,5 +306,20 @@ impl Suspects {
                 .collect(),
             callers_with_feedback: self.feedback.callers() as u64,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_of_a_run_of_calls_counts_once_whoever_tells_of_it_first() {
+        use Witness::{Event, Proxy};
+        let mut told = Told::default();
+        let witnesses = [Event, Proxy, Proxy, Event, Event, Event, Proxy, Proxy];
+        let are_new = witnesses.map(|witness| told.add(witness, Core::NOON));
+        assert_eq!(are_new, [true, false, true, false, true, true, false, false]);
+        assert!(told.add(Event, Core::NOON) && told.add(Proxy, Core::NOON + SAME_CALL));
     }
 }

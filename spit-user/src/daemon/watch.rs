@@ -2,7 +2,7 @@
 
 use super::queries::Queries;
 use crate::api::control::replies::{Alarm, FeedStatus, Status};
-use crate::config::Config;
+use crate::config::{Config, RunFlags};
 use crate::dataplane::maps::Maps;
 use crate::health::coverage::{ASK_FOR_VERDICTS, Coverage, ports_text, unwatched_ports};
 use crate::health::directions::Directions;
@@ -22,6 +22,8 @@ const NAMED_TRUNKS: usize = 8;
 
 #[derive(Default)]
 pub struct Watch {
+    /// Those with which the daemon was started.
+    flags: RunFlags,
     directions: Directions,
     /// When each last answered.
     unwatched: BTreeMap<u16, Time>,
@@ -30,6 +32,31 @@ pub struct Watch {
 }
 
 impl Watch {
+    pub fn new(flags: &RunFlags) -> Self {
+        Self { flags: flags.clone(), ..Self::default() }
+    }
+
+    /// Whether the config's file says anything else than the `running` config does.
+    fn config_finding(&self, running: &Config) -> Option<Finding> {
+        // A pipe cannot be read twice.
+        let path = self.flags.detection.file.path().filter(|path| path.is_file())?.display();
+        let mut saved = match self.flags.config() {
+            Ok(saved) => Config { resolved: running.resolved.clone(), ..saved },
+            Err(error) => {
+                let cause = format!("spit would not start again with its config ({error:#})");
+                let cure = "correct it, and try it with `spit check-config`";
+                return Some(Finding::hint("config", cause, cure));
+            }
+        };
+        let startup_keys = saved.keep_startup_keys(running);
+        let cure = match startup_keys.is_empty() {
+            true if saved == *running => return None,
+            true => "run `sudo systemctl reload spit`, or send the daemon SIGHUP".to_owned(),
+            false => format!("restart spit, since a reload leaves out {}", listed(&startup_keys)),
+        };
+        Some(Finding::hint("config", format!("{path} has changes that are not in force"), cure))
+    }
+
     pub fn note(&mut self, maps: &mut Maps, config: &Config, stats: PacketStats, now: Time) {
         self.directions.note(stats, now);
         let own = [config.verdicts.sip.map(|listen| listen.0), config.screening.listen]
@@ -138,6 +165,7 @@ impl Queries<'_> {
         findings.extend(status.feeds.iter().filter_map(|status| feed(config, status, self.now)));
         let is_on = |alarm: &&Alarm| status.alarms.iter().any(|name| name == alarm.name());
         findings.extend(Alarm::ALL.iter().filter(is_on).filter_map(|alarm| self.alarm(*alarm)));
+        findings.extend(self.watch.config_finding(config));
         if !status.inferred_trunks.is_empty() {
             let cause = format!(
                 "spit has found {} that the config does not declare ({})",

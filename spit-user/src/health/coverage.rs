@@ -74,7 +74,7 @@ impl Coverage {
                 format!("blocked calls pass over {} on {}", transport.name(), ports_text(ports));
             findings.push(if self.has_verdict_service {
                 let cause = cause + " unless the PBX or proxy asks for a verdict, which it has not done since spit started";
-                Finding::hint(check, cause, "see that it asks about each call, as its guide in the manual shows")
+                Finding::hint(check, cause, "have it ask about each call, as asterisk.md, kamailio.md or freeswitch.md in the manual shows")
             } else {
                 Finding::problem(check, cause + ", where the kernel cannot stop them", ASK_FOR_VERDICTS)
             });

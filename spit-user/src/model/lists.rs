@@ -38,6 +38,9 @@ pub struct Entry {
     pub scope: Option<String>,
     /// The new calls that it has applied to.
     pub hits: u64,
+    /// Of a block in a listing, the allowlist entry that overrides it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub allowed_by: Option<String>,
 }
 
 /// An entry that has been asked for, and not yet checked.

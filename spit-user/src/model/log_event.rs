@@ -44,6 +44,8 @@ pub enum EventKind {
     ReportUndone,
     /// A caller has rung a trap.
     Trapped,
+    /// The PBX has been told to challenge a call.
+    ChallengeBegun,
     /// A caller has passed or failed the PBX's challenge.
     Challenged,
     /// The gateway is cut off from its fleet.
@@ -81,6 +83,7 @@ impl EventKind {
                 | Self::Screened
                 | Self::Suspect
                 | Self::Trapped
+                | Self::ChallengeBegun
                 | Self::Challenged
         )
     }
@@ -253,6 +256,7 @@ impl fmt::Display for LogEvent {
             EventKind::Report => format!("{who} was reported"),
             EventKind::ReportUndone => format!("took back a report on {who}"),
             EventKind::Trapped => format!("{who} rang a trap"),
+            EventKind::ChallengeBegun => format!("had the PBX challenge {call}"),
             EventKind::Challenged => format!("challenged {who}"),
             EventKind::Alone => "going on without the fleet".to_owned(),
             EventKind::Rejoined => "back with the fleet".to_owned(),

@@ -200,6 +200,23 @@ fn an_interface_that_goes_is_a_problem_until_it_is_back() {
 }
 
 #[test]
+fn a_saved_change_to_the_config_is_named_until_it_is_in_force() {
+    let lab = Lab::new().unwrap();
+    let path = lab.write("spit.toml", "region = 'US'").unwrap();
+    let mut daemon = lab.daemon(&["--config", path.to_str().unwrap()]).unwrap();
+    std::fs::write(&path, "# A comment changes nothing.\nregion = 'US'").unwrap();
+    assert_eq!(found(&lab, "config", &[]), None);
+    std::fs::write(&path, "region = 'DE'").unwrap();
+    expect(&lab, "config", &["hint", "spit.toml has changes that are not in force", "reload"]);
+    daemon.signal(Signal::SIGHUP).unwrap();
+    wait_for("the reload", || Ok(found(&lab, "config", &[]).is_none().then_some(()))).unwrap();
+    std::fs::write(&path, "region = 'DE'\nhttp = 9160").unwrap();
+    expect(&lab, "config", &["restart spit", "leaves out http"]);
+    std::fs::write(&path, "regoin = 'DE'").unwrap();
+    expect(&lab, "config", &["would not start again", "regoin"]);
+}
+
+#[test]
 fn a_config_that_is_likely_a_mistake_is_warned_of() {
     let lab = Lab::new().unwrap();
     let config = "trunk = '0.0.0.0/0'\nredress-url = 'http://a.example'\n[hep]\nlisten = '192.0.2.1:9060'\nsenders = '192.0.2.2'";

@@ -68,6 +68,37 @@ fn each_call_is_listed_once_with_its_outcome_until_the_history_is_switched_off()
 }
 
 #[test]
+fn calls_in_quick_succession_between_two_parties_keep_their_own_outcomes() {
+    let lab = Lab::new().unwrap();
+    let _daemon = lab.daemon_with(&format!("region = 'US'\nown-numbers = '{SPAMMER}'")).unwrap();
+    let (gateway, phone) =
+        (lab.gateway.udp((GATEWAY, 5060)).unwrap(), lab.world.udp((address(7), 5060)).unwrap());
+    for dialog in [0; 3].map(|_| Dialog::new(SPAMMER, "+12025550122")) {
+        for (from, to, message) in
+            [(&phone, &gateway, dialog.invite()), (&gateway, &phone, dialog.response(200))]
+        {
+            from.send_to(message.as_bytes(), to.local_addr().unwrap()).unwrap();
+            to.recv(&mut [0; 4096]).unwrap();
+        }
+        // The daemon reads each call's events before it answers.
+        lab.cli(&["status"]).unwrap();
+    }
+    drop((gateway, phone));
+    lab.cli(&["block", "add", SPAMMER]).unwrap();
+    assert!(!gets_through(&lab, SPAMMER));
+    let all = outcomes(&lab, &[]);
+    let count = |part: &str| all.iter().filter(|line| line.contains(part)).count();
+    assert_eq!([all.len(), count("answered suspect"), count("stopped")], [4, 3, 1], "{all:?}");
+
+    lab.cli(&["allow", "add", "+1312555*"]).unwrap();
+    assert_says(&lab.cli(&["block", "list"]).unwrap(), &["allowed by +1312555*"]);
+    assert_says(
+        &lab.cli(&["explain", SPAMMER]).unwrap(),
+        &["+1312555* is on the allowlist", "+13125550199 is on the blocklist"],
+    );
+}
+
+#[test]
 fn top_fits_eighty_columns_and_a_busy_address_is_explained_in_brief() {
     let (lab, _daemon) = running(&["--trunk", "198.51.100.7", "--http", "9160"]);
     let gateway = Sipp::gateway(&lab, GATEWAY.into(), &[]).unwrap();

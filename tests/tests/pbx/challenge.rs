@@ -95,6 +95,9 @@ fn challenge(tls: bool) {
 
     let calls = lab.cli(&["calls", PERSON]).unwrap();
     assert!(calls.contains("answered") && calls.contains("passed the challenge"), "{calls}");
+    let calls = lab.json(&["calls", DIALER]).unwrap();
+    assert_eq!(calls[0]["outcome"], "challenged", "{calls}");
+    assert!(calls.to_string().contains("asked to press a key; failed the challenge"), "{calls}");
 
     wait_for("the desk's report", || {
         desk.call(&Attempt::to("*77"))?;

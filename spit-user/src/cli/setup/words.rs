@@ -92,7 +92,8 @@ fn for_server(setup: &Setup, product: Product) -> Option<String> {
     match product {
         Product::Asterisk => Some(format!(
             "Have Asterisk ask spit about each call. {why}.\nCopy {SNIPPETS}/asterisk-spit.conf to /etc/asterisk, and add to extensions.conf:\n  \
-             #include asterisk-spit.conf\n  same => n,Gosub(spit,s,1)    ; first, where outside calls arrive\nThe guide is {DOCS}/docs/asterisk.md."
+             same => n,Gosub(spit,s,1)    ; where outside calls arrive, before Answer or Dial\n  \
+             #include asterisk-spit.conf  ; at the end of the file\nThe guide is {DOCS}/docs/asterisk.md."
         )),
         Product::Kamailio if has_streams => Some(format!(
             "Have Kamailio ask spit about each call. {why}. In kamailio.cfg:\n  include_file \"{SNIPPETS}/kamailio-verdict.cfg\"\n  \
@@ -124,7 +125,7 @@ pub fn next_steps(setup: &Setup) -> String {
         "Make a call, and check that all is well.\n  sudo spit calls\n  sudo spit doctor"
             .to_owned(),
         format!(
-            "After a few days, see whom it would block, and then let it.\n  sudo spit block list\n  sudo spit enforce{config}"
+            "After a few days, see whom it would have blocked, and then let it.\n  sudo spit events --since 7d | grep 'would have blocked'\n  sudo spit enforce{config}"
         ),
     ];
     let servers = setup.servers.iter().filter_map(|product| for_server(setup, *product));

@@ -48,6 +48,7 @@ fn entry(listed: Listed<'_>, hits: u32) -> Entry {
         source: None,
         scope: None,
         hits: hits.into(),
+        allowed_by: None,
     }
 }
 
@@ -268,12 +269,18 @@ pub fn page(
     now: Time,
 ) -> Result<Page> {
     let has_learned = list == List::Block && after.is_none();
+    let may_be_allowed = list == List::Block && core.store.length(List::Allow)? > 0;
     let entries = if has_learned { learned_entries(core, detection, now) } else { Vec::new() };
     let mut page = Page { entries, next: None };
     core.store.scan(list, after.map_or(Unbounded, Excluded), |listed| {
         if listed.until > now {
             let pattern = Pattern::parse(listed.identity, &mut core.reader)?;
-            page.entries.push(entry(listed, rule(&core.maps, list, &pattern).1));
+            let is_allowed = |wider: &Pattern| rule(&core.maps, List::Allow, wider).0 > now;
+            let wider = if may_be_allowed { pattern.and_wider() } else { Vec::new() };
+            page.entries.push(Entry {
+                allowed_by: wider.into_iter().find(is_allowed).map(|wider| wider.to_string()),
+                ..entry(listed, rule(&core.maps, list, &pattern).1)
+            });
         }
         page.next = (page.entries.len() >= PAGE).then(|| listed.identity.to_owned());
         Ok(if page.next.is_some() { Break(()) } else { Continue(()) })

@@ -6,7 +6,7 @@ use crate::config::{SuspectAction, rejection};
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::daemon::slow_path::SlowPath;
-use crate::daemon::suspects::Suspects;
+use crate::daemon::suspects::{Suspects, Witness};
 use crate::model::feedback::{Feedback, Finding};
 use crate::model::log_event::{EventKind, cause};
 use crate::model::suspicion::{grounds, sentence};
@@ -59,7 +59,7 @@ impl Screening {
             return drop(reply.send(answer));
         }
         let suspect = slow_path.suspect();
-        suspects.note_call(core, &call, suspect.grounds, now);
+        suspects.note_call(core, Witness::Proxy, &call, suspect.grounds, now);
         answer.suspect = grounds(suspect.grounds).map(|ground| ground.name).collect();
         let evidence = match detection
             .engine
@@ -85,6 +85,8 @@ impl Screening {
                 || suspect.grounds.contains(Reputation::STRANGER) && self.is_active;
             if is_challenged && !core.config.observe {
                 answer.verdict = "challenge";
+                let kind = EventKind::ChallengeBegun;
+                core.journal.tell(call_log_event(&call_info, kind, None, "", now));
             }
         } else if verdict.action != Action::PASS {
             core.unstopped.note_asked(&call, now);
