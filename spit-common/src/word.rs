@@ -101,12 +101,18 @@ impl Word {
         self.all_nibbles() >> ((32 - 4 * count) & 63)
     }
 
+    /// Every hit is exact.
     #[inline(always)]
-    pub const fn lowercase(self) -> Self {
+    pub const fn capital(self) -> Hits {
         let ascii = self.0 & !HIGHS;
         let from_a = ascii + (0x80 - b'A' as u64) * ONES;
         let past_z = ascii + (0x7f - b'Z' as u64) * ONES;
-        Self(self.0 | (from_a & !past_z & !self.0 & HIGHS) >> 2)
+        Hits(from_a & !past_z & !self.0 & HIGHS)
+    }
+
+    #[inline(always)]
+    pub const fn lowercase(self) -> Self {
+        Self(self.0 | self.capital().0 >> 2)
     }
 }
 

@@ -170,8 +170,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     };
     for (kernel, host) in kernel.take_while(is_read).zip(read::<HOST_WINDOW>(settings, input)) {
         assert_eq!(
-            (kernel.0.action, kernel.1.call.caller, kernel.1.step),
-            (host.0.action, host.1.call.caller, host.1.step)
+            (kernel.0.action, kernel.1.call.caller, kernel.1.call.contact, kernel.1.step),
+            (host.0.action, host.1.call.caller, host.1.call.contact, host.1.step)
         );
     }
 });

@@ -444,7 +444,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let Some(value) = work.headers.get(Header::Contact) else {
             return Ok(());
         };
-        work.uri = value;
+        // The host takes the general way, which the tests hold the kernel to.
+        if N == KERNEL_WINDOW
+            && work.text.plain_name(&settings.secret, value, &mut work.contact).is_some()
+        {
+            return Ok(());
+        }
+        barrier();
+        work.uri = work.headers.value(Header::Contact);
         work.text.addressee(&settings.secret, &settings.plan, &mut work.uri, &mut work.contact)
     }
 }

@@ -14,6 +14,7 @@ mod name_addr;
 mod parameters;
 mod party;
 mod placeholders;
+mod plain_name;
 mod start_line;
 mod text;
 mod uri;

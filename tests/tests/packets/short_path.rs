@@ -21,6 +21,18 @@ const CALLERS: [&str; 8] = [
     "0000000000",
 ];
 
+const CONTACTS: [&str; 9] = [
+    SPAMMER,
+    ALICE,
+    "asterisk",
+    "mod_sofia",
+    "anonymous",
+    "Desk",
+    "gw+carrier",
+    "a",
+    "a.name.of.nearly.four.words",
+];
+
 /// The first choice three times in four.
 fn mostly<'a>(random: &mut StdRng, choices: &[&'a str]) -> &'a str {
     if random.random_ratio(3, 4) { choices[0] } else { choices.choose(random).unwrap() }
@@ -52,6 +64,7 @@ fn party(random: &mut StdRng, number: &str) -> String {
         "notspam.example",
         "spam.example.",
         "x.io",
+        "anonymous.invalid",
         "[2001:db8::1]",
         "192.0.2.1;user=phone",
         "a.example;verstat=TN-Validation-Passed-B",
@@ -67,7 +80,9 @@ fn invite(random: &mut StdRng) -> Vec<u8> {
         party(random, number)
     };
     let [from, to, contact, asserted, second] =
-        [&CALLERS[..], &[callee, callee, BOB], &CALLERS, &CALLERS, &CALLERS].map(&mut party);
+        [&CALLERS[..], &[callee, callee, BOB], &CONTACTS, &CALLERS, &CALLERS].map(&mut party);
+    let contact =
+        contact[if random.random() { contact.rfind('<').unwrap() } else { 0 }..].to_owned();
     let same = from.clone();
     let id = random.random_range(0..3000);
     let mut headers = vec![
