@@ -291,7 +291,7 @@ impl Screening {
         };
         self.refusals.push(kind == EventKind::Stopped);
         *self.rulings.entry(fate).or_default() += 1;
-        core.journal.tell(call_log_event(call_info, kind, action, &result.why, now));
+        tell_of_call(core, (call_info, call), kind, action, &result.why, now);
     }
 
     pub fn status(&self, config: &Config) -> ScreeningStatus {
@@ -312,16 +312,18 @@ fn response(config: &Config, refusal: Refusal) -> Reply {
     rejection(config).ok().filter(|_| refusal == Refusal::Suspect).unwrap_or_else(|| refusal.into())
 }
 
-fn call_log_event(
-    call_info: &CallInfo,
+/// The callee is the call's, which on a trunk is not always the one in the Request-URI.
+fn tell_of_call(
+    core: &mut Core,
+    (call_info, call): (&CallInfo, &Call),
     kind: EventKind,
     action: Option<String>,
     why: &str,
     now: Time,
-) -> LogEvent {
+) {
     let caller = call_info.caller.clone().unwrap_or_else(|| "anonymous".to_owned());
     let log_event = LogEvent::new(now, kind, Some(caller), why).at(call_info.source.ip().into());
-    LogEvent { callee: Some(call_info.callee[0].clone()), action, ..log_event }
+    core.journal.tell(LogEvent { callee: Some(core.names.text(call.callee)), action, ..log_event });
 }
 
 #[cfg(test)]

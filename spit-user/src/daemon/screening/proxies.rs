@@ -1,6 +1,6 @@
 //! Answers a proxy that asks the verdict service about a call.
 
-use super::{Screened, Screening, Ticket, call_log_event, response};
+use super::{Screened, Screening, Ticket, response, tell_of_call};
 use crate::api::verdicts::{Asked, Purpose, VerdictReply};
 use crate::config::{SuspectAction, rejection};
 use crate::daemon::core::Core;
@@ -85,8 +85,7 @@ impl Screening {
                 || suspect.grounds.contains(Reputation::STRANGER) && self.is_active;
             if is_challenged && !core.config.observe {
                 answer.verdict = "challenge";
-                let kind = EventKind::ChallengeBegun;
-                core.journal.tell(call_log_event(&call_info, kind, None, "", now));
+                tell_of_call(core, (&call_info, &call), EventKind::ChallengeBegun, None, "", now);
             }
         } else if verdict.action != Action::PASS {
             core.unstopped.note_asked(&call, now);
@@ -107,13 +106,8 @@ impl Screening {
                     (EventKind::Stopped, Some("reject"))
                 }
             };
-            core.journal.tell(call_log_event(
-                &call_info,
-                kind,
-                action.map(str::to_owned),
-                &answer.reason,
-                now,
-            ));
+            let action = action.map(str::to_owned);
+            tell_of_call(core, (&call_info, &call), kind, action, &answer.reason, now);
         }
         let _ = reply.send(answer);
     }

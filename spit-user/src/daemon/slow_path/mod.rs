@@ -277,9 +277,14 @@ impl SlowPath {
                 verdict.reason,
                 Reason::MALFORMED | Reason::OTHER_MESSAGE | Reason::IN_CALL | Reason::UNREAD
             );
-        core.names.learn(&self.work.caller.name);
-        core.names.learn(&self.work.target.name);
+        self.learn_names(core);
         (verdict, (!is_unread).then(|| (call_info::read(&self.work, source), self.work.parties())))
+    }
+
+    fn learn_names(&self, core: &mut Core) {
+        for party in [&self.work.caller, &self.work.target, &self.work.to] {
+            core.names.learn(&party.name);
+        }
     }
 
     /// The hash of a message's Call-ID.
@@ -362,8 +367,7 @@ impl SlowPath {
         let skeleton = self.skeleton(core, message, first)?;
         let work = &*self.work;
         let parties = (work.line.method == Method::INVITE).then(|| {
-            core.names.learn(&work.caller.name);
-            core.names.learn(&work.target.name);
+            self.learn_names(core);
             (call_info::read(work, message.flow.source.into()), work.parties())
         });
         let (call_key, method) = (core.maps.key(KeyKind::CallIn(work.call_id)), work.line.method);
