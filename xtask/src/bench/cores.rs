@@ -2,8 +2,8 @@
 
 use super::contender::Contender;
 use super::feed::{Calls, Feed};
+use super::median;
 use super::messages::{CALLER, REFERENCE, incoming};
-use super::{ROUNDS, median};
 use crate::report::print_table;
 use anyhow::{Context, Result};
 use aya::programs::{ProgramFd, Xdp};
@@ -13,6 +13,8 @@ use spit_user::dataplane::kernel::INGRESS;
 
 /// Long beside the milliseconds by which the two runs begin apart.
 const REPEAT: u32 = 2_000_000;
+/// A gain is a ratio of two noisy rates, so it needs more rounds than a cost does.
+const ROUNDS: usize = 31;
 
 /// A feed for each core. Each INVITE has a new Call-ID, so that it counts as a hit.
 struct Cores {
