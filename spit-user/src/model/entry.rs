@@ -4,7 +4,7 @@
 use super::naming::{Reader, tidy};
 use super::pattern::Pattern;
 use crate::text::quoted;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use hashbrown::HashMap;
 use ipnet::{IpNet, IpSubnets, Ipv4Subnets, Ipv6Subnets};
 use phonenumber::metadata::DATABASE;
@@ -270,6 +270,27 @@ fn address_range(typed: &str) -> Option<Vec<Pattern>> {
 
 /// The patterns that an entry stands for. There is at least one.
 pub fn read(typed: &str, reader: &mut Reader, lengths: Lengths) -> Result<Vec<Pattern>> {
+    let patterns: Vec<Pattern> = expand(typed, reader, lengths)?;
+    // A pattern is stored as text, which must mean the same at the next start.
+    for pattern in &patterns {
+        let stored: String = pattern.to_string();
+        if stored == typed || Pattern::parse(&stored, reader).is_ok_and(|again| again == *pattern) {
+            continue;
+        }
+        ensure!(
+            !matches!(pattern, Pattern::Name(..)),
+            "{} is too long or too odd for a SIP address: list the caller's domain or IP address",
+            quoted(typed)
+        );
+        bail!(
+            "{} stands for {stored}, which is in no country's numbering: check its first digits",
+            quoted(typed)
+        );
+    }
+    Ok(patterns)
+}
+
+fn expand(typed: &str, reader: &mut Reader, lengths: Lengths) -> Result<Vec<Pattern>> {
     let is_plain = is_digits(typed.trim_start_matches('+')) || typed.len() > 100;
     let several = || {
         address_range(typed)
@@ -342,6 +363,10 @@ mod tests {
             ("DE", "089 123456-5..20", "in full"),
             ("US", "3125550199..3125550100", "up to another"),
             ("IT", "392*", "country"),
+            ("", "00#2#5#XXXXX", "first digits"),
+            ("", "+3606012345678", "first digits"),
+            ("", &format!("bob@{}.example", "a".repeat(111)), "domain or IP address"),
+            ("", &format!("sip:{}@{}", "%".repeat(128), "%".repeat(112)), "domain or IP address"),
         ] {
             let refusal = shown(region, typed).unwrap_err().to_string();
             assert!(refusal.contains(cure), "{typed}: {refusal}");

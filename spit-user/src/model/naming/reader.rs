@@ -124,7 +124,9 @@ impl Reader {
         } else if Self::is_uri(&text) {
             self.uri.extend_from_slice(text.as_bytes());
         } else if let Some((user, host)) = text.rsplit_once('@') {
-            self.uri.extend(format!("sip:{}@{host}", encoded(user)).bytes());
+            // The scanner decodes no escape in a host, but `canonical` writes them there too.
+            self.uri.extend(format!("sip:{}@", encoded(user)).bytes());
+            self.uri.extend(percent_encoding::percent_decode_str(host));
         } else {
             self.uri.extend(format!("tel:{}", encoded(&text)).bytes());
         }
@@ -170,7 +172,13 @@ mod tests {
 
     #[test]
     fn a_canonical_name_reads_back_as_itself() {
-        for uri in ["sip:a%20b%3Bc%40d%1B%25%3C@EXAMPLE.com:5060;x", "sip:bob@[2001:DB8::1]:5060"] {
+        for uri in [
+            "sip:a%20b%3Bc%40d%1B%25%3C@EXAMPLE.com:5060;x",
+            "sip:bob@[2001:DB8::1]:5060",
+            "sip:bob@[fe80::1%eth0]",
+            "sip:bob@a\u{202e}.example",
+            &format!("sip:bob@{}", "™".repeat(40)),
+        ] {
             let name = read("", uri);
             assert_eq!(read("", &name), name);
         }
