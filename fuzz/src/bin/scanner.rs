@@ -11,7 +11,9 @@ use spit_common::identity::{Identity, Name};
 use spit_common::key::{Key, KeyKind};
 use spit_common::packet::{Direction, Outline, Packet};
 use spit_common::settings::Settings;
-use spit_common::sip::{Answer, HOST_WINDOW, KERNEL_WINDOW, Template};
+use spit_common::sip::{
+    Answer, HOST_WINDOW, Header, Headers, KERNEL_WINDOW, Template, Text, Wanted,
+};
 use spit_common::tables::{Bucket, Call, Counters, Entry, Role, Rule, Source, Table, Tables};
 use spit_common::time::Time;
 use spit_common::verdict::{Action, Reason, Verdict};
@@ -31,10 +33,11 @@ impl<T: Zeroable> Table<T> for OneBucket<T> {
     }
 }
 
-/// One key in eight is blocked, and one source is a trunk.
+/// One key in eight is blocked, and one source is a trunk. As in the daemon, no rule is about nobody.
 #[derive(Zeroable)]
 struct Small {
     trunk: Key,
+    about_nobody: [Key; 5],
     rule: Rule,
     last: Event,
     calls: OneBucket<Call>,
@@ -46,7 +49,14 @@ struct Small {
 
 impl Small {
     fn new(settings: &Settings) -> Self {
-        Self { trunk: settings.secret.key(KeyKind::Source(Address::v4(1))), ..Self::zeroed() }
+        let contact = |source: u32| KeyKind::Contact(Identity::NONE, Address::v4(source));
+        let about_nobody =
+            [KeyKind::Listed(Identity::NONE), contact(0), contact(1), contact(2), contact(3)];
+        Self {
+            trunk: settings.secret.key(KeyKind::Source(Address::v4(1))),
+            about_nobody: about_nobody.map(|kind| settings.secret.key(kind)),
+            ..Self::zeroed()
+        }
     }
 }
 
@@ -60,7 +70,7 @@ impl Tables for Small {
             blocked_until: Time(u64::from(key.among(8) == 0) << 62),
             ..Rule::default()
         };
-        Some(&mut self.rule)
+        (!self.about_nobody.contains(&key)).then_some(&mut self.rule)
     }
 
     fn calls(&mut self) -> &mut impl Table<Call> {
@@ -131,7 +141,29 @@ fn read<const N: usize>(settings: &Settings, input: &[u8]) -> Vec<(Verdict, Even
         }
         (verdict, tables.last)
     };
-    input.split(|byte| *byte == 0xff).filter_map(<[u8]>::split_first).map(classify).collect()
+    messages(input).map(classify).collect()
+}
+
+/// Each begins with a byte that chooses its direction and its peer.
+fn messages(input: &[u8]) -> impl Iterator<Item = (&u8, &[u8])> {
+    input.split(|byte| *byte == 0xff).filter_map(<[u8]>::split_first)
+}
+
+fn headers<const N: usize>(message: &[u8]) -> Headers {
+    let (mut text, mut headers): (Box<Text<N>>, Headers) =
+        (bytemuck::zeroed_box(), Headers::default());
+    text.set(message);
+    text.scan(0, Wanted::ALL, &mut headers);
+    headers
+}
+
+/// A source that is no trunk is free to leave out Replaces and its own assertions, so the kernel
+/// does without any that lie beyond its reach.
+fn has_optional_header_out_of_reach(choice: u8, message: &[u8]) -> bool {
+    let all: Headers = headers::<HOST_WINDOW>(message);
+    matches!(choice & 7, 0 | 4 | 6)
+        && headers::<KERNEL_WINDOW>(message).is_unfinished()
+        && (all.has_assertions() || all.has(Header::Replaces))
 }
 
 /// As the kernel takes a frame, with or without its short path.
@@ -164,7 +196,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             [true, false].map(|in_place| read_frame(settings, choice >> 1 & 3, message, in_place));
         assert!(short == general || general.0.reason.needs_slow_path(), "{short:?} {general:?}");
     }
-    let kernel = read::<KERNEL_WINDOW>(settings, input).into_iter();
+    let within_reach: usize = messages(input)
+        .take_while(|(choice, message)| !has_optional_header_out_of_reach(**choice, message))
+        .count();
+    let kernel = read::<KERNEL_WINDOW>(settings, input).into_iter().take(within_reach);
     let is_read = |(verdict, _): &(Verdict, Event)| {
         !matches!(verdict.reason, Reason::UNREAD | Reason::PARTLY_READ)
     };
