@@ -277,15 +277,15 @@ pub fn read(typed: &str, reader: &mut Reader, lengths: Lengths) -> Result<Vec<Pa
         if stored == typed || Pattern::parse(&stored, reader).is_ok_and(|again| again == *pattern) {
             continue;
         }
-        ensure!(
-            !matches!(pattern, Pattern::Name(..)),
-            "{} is too long or too odd for a SIP address: list the caller's domain or IP address",
-            quoted(typed)
-        );
-        bail!(
-            "{} stands for {stored}, which is in no country's numbering: check its first digits",
-            quoted(typed)
-        );
+        let typed = quoted(typed);
+        match pattern {
+            Pattern::Name(..) => bail!(
+                "{typed} is too long or too odd for a SIP address: list the caller's domain or IP address"
+            ),
+            _ => bail!(
+                "{typed} stands for {stored}, which is in no country's numbering: check its first digits"
+            ),
+        }
     }
     Ok(patterns)
 }
