@@ -1,6 +1,7 @@
 //! From a frame or a message to a verdict, keeping the tables on the way.
 //!
 //! `frame` finds the message, and `short_path` reads it in place if it is an ordinary INVITE.
+//! `general_path` reads any other, and both leave what they find in the `workspace`.
 //! `source`, `caller` and `callee` each decide one thing about an INVITE:
 //! where it is from, who makes it and whom it is for. `admit` judges an incoming one by the rules
 //! that `lookup` finds and by the `exemptions`, and `record` stores the outcome. `dial` notes an
@@ -16,6 +17,8 @@ mod dialog;
 mod exemptions;
 mod follow;
 mod frame;
+mod general_path;
+pub mod lifetime;
 mod lookup;
 mod record;
 mod registration;
@@ -24,50 +27,26 @@ mod screen;
 mod short_path;
 mod source;
 mod suspect;
+mod workspace;
 
 pub use frame::{SipCandidate, find_sip};
+pub use workspace::{Mode, Workspace};
 
 use crate::address::Address;
 use crate::event::{Event, Step};
 use crate::identity::Identity;
 use crate::key::{Key, KeyKind};
 use crate::machine::barrier;
-use crate::packet::{Direction, UdpHeader};
+use crate::packet::Direction;
 use crate::reputation::Reputation;
-use crate::settings::{Options, ScreeningScope, Settings};
-use crate::sip::{Header, Headers, Method, Overrun, Party, Span, StartLine, Text, Verstat, Wanted};
-use crate::tables::{Call, CallFlags, Counters, Source, Table, Tables};
+use crate::settings::{Options, Settings};
+use crate::sip::{Method, Overrun};
+use crate::tables::{Counters, Source, Table, Tables};
 use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
-use bytemuck::Zeroable;
-use caller::CallerIds;
 use core::ops::ControlFlow::{self, Break, Continue};
 use core::time::Duration;
-use dialog::Progress;
 use lookup::Findings;
-use short_path::PlainParties;
-
-/// How long each kind of entry is kept. Past that, it is as if it had never been.
-pub mod lifetime {
-    use core::time::Duration;
-
-    /// Outlasts a proxy's Timer C, which ends a call that rings for three minutes.
-    pub const RINGING: Duration = Duration::from_mins(5);
-    /// A call whose BYE never comes.
-    pub const TALKING: Duration = Duration::from_hours(12);
-    /// 64 × T1, while retransmissions may still arrive.
-    pub const CLOSED: Duration = Duration::from_secs(32);
-    /// The counters and source of a caller that has proved nothing.
-    pub const UNPROVEN: Duration = Duration::from_mins(10);
-    pub const PROVEN: Duration = Duration::from_hours(24);
-    /// While a caller may ring back whoever rang it.
-    pub const CALL_BACK: Duration = Duration::from_hours(72);
-    /// While anyone may ring a subscriber who made an emergency call.
-    pub const EMERGENCY: Duration = Duration::from_hours(2);
-    pub const DEPOSIT: Duration = Duration::from_mins(10);
-    /// Which Request-URI a number in To came with.
-    pub const RETARGETED: Duration = Duration::from_hours(1);
-}
 
 /// The work that is left on a message. In the kernel each stage is a program of its own, since the
 /// verifier walks each party's reading anew.
@@ -82,119 +61,11 @@ pub enum Stage {
 /// The verdict, or the stage that goes on with the message.
 pub type Next = ControlFlow<Verdict, Stage>;
 
-/// The settings that the daemon overrides for a message that it classifies itself.
-#[derive(Clone, Copy, Zeroable)]
-#[repr(C)]
-pub struct Mode {
-    pub heartbeat_until: Time,
-    pub screening_scope: ScreeningScope,
-    pub options: Options,
-}
-
-/// The memory in which one message is read. In the kernel each processor has one.
-#[derive(Clone, Copy, Zeroable)]
-#[repr(C)]
-pub struct Workspace<const N: usize> {
-    pub text: Text<N>,
-    /// The far end of the packet.
-    pub peer: Address,
-    /// The source that `peer` belongs to, and the number of its declared trunk.
-    pub source: Address,
-    trunk: u32,
-    /// Zero for any other transport.
-    pub udp: UdpHeader,
-    /// Where the message is in its frame, and whether it goes on in another fragment.
-    message: Span,
-    partial: u64,
-    plain: PlainParties,
-    pub line: StartLine,
-    pub headers: Headers,
-    /// The call that an INVITE asks for.
-    pub call: Call,
-    pub caller: Party,
-    pub contact: Party,
-    /// The Request-URI.
-    pub target: Party,
-    pub to: Party,
-    pub call_id: u64,
-    caller_ids: CallerIds,
-    mode: Mode,
-    now: Time,
-    /// Non-zero for a TCP segment from a source that is cut off.
-    cut_off: u64,
-    /// Non-zero if the packet is on one of the gateway's SIP ports.
-    listening: u64,
-    uri: Span,
-    to_tag: u64,
-    findings: Findings,
-    /// What the rules say of the caller, and what of that makes this call suspect.
-    reputation: Reputation,
-    pub suspicion: Reputation,
-    event: Event,
-    progress: Progress,
-    /// The method in a response's CSeq.
-    responds_to: Method,
-    verdict: Verdict,
-}
-
-impl<const N: usize> Workspace<N> {
-    /// Whether the INVITE in hand came from a trunk, declared or inferred.
-    #[inline(always)]
-    pub const fn is_from_trunk(&self) -> bool {
-        self.findings.is_trunk()
-    }
-
-    /// Whether it came from a trunk that is believed in what it says of its callers.
-    #[inline(always)]
-    pub const fn is_from_trusted_trunk(&self) -> bool {
-        self.findings.is_trusted_trunk()
-    }
-
-    /// Whether the INVITE in hand waits for the daemon because it is suspect.
-    pub fn is_held_as_suspect(&self) -> bool {
-        self.verdict == Verdict { action: Action::HOLD, reason: Reason::SUSPECT }
-    }
-
-    /// Whether it is a stranger's too, which is screened unless it is stopped for being suspect.
-    pub const fn is_held_as_stranger(&self) -> bool {
-        self.findings.contains(Findings::STRANGER)
-    }
-
-    /// The header value in which the caller was read.
-    pub const fn caller_value(&self) -> Span {
-        self.caller_ids.chosen
-    }
-
-    /// The INVITE in hand, as far as its parties go.
-    #[inline(always)]
-    pub fn parties(&self) -> Call {
-        let mut call = Call {
-            caller: self.caller.identity(),
-            callee: self.call.callee,
-            contact: self.contact.identity(),
-            peer: self.peer,
-            trunk: self.trunk,
-            ..Call::default()
-        };
-        call.flags.set(CallFlags::TRUNK, self.is_from_trusted_trunk());
-        call
-    }
-
-    /// What a trusted trunk says of the caller's number.
-    #[inline(always)]
-    pub const fn verstat(&self) -> Verstat {
-        if self.findings.is_trusted_trunk() { self.caller_ids.verstat } else { Verstat::ABSENT }
-    }
-}
-
 pub struct Classifier<'a, T, const N: usize> {
     settings: &'a Settings,
     tables: &'a mut T,
     work: &'a mut Workspace<N>,
 }
-
-/// The headers that no message of a call is without.
-const DIALOG: [Header; 3] = [Header::From, Header::To, Header::CallId];
 
 impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     #[inline(always)]
@@ -314,129 +185,6 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
             _ => self.note_upstream(),
         }
         Ok(Reason::OTHER_MESSAGE)
-    }
-
-    #[inline(always)]
-    fn read(&mut self, direction: Direction) -> Result<Next, Overrun> {
-        let pass = |reason: Reason| Ok(Break(Verdict::pass(reason)));
-        // A first line that cannot be read may be an INVITE's.
-        let unreadable = self.work.text.start_line(&mut self.work.line);
-        unreadable.inspect_err(|Overrun| self.work.line.method = Method::INVITE)?;
-        barrier();
-        if direction == Direction::In && self.work.line.method == Method::INVITE {
-            if self.work.listening == 0 {
-                return pass(Reason::NOT_SIP);
-            }
-            if !self.work.findings.contains(Findings::SOURCE_FOUND) {
-                self.find_source(Direction::In);
-            }
-        } else if direction == Direction::In && self.work.cut_off != 0 {
-            return Ok(Break(self.cut_off_verdict()));
-        } else if !self.is_of_interest(direction) {
-            return pass(Reason::OTHER_MESSAGE);
-        }
-        barrier();
-        let wanted = self.wanted(direction);
-        let (text, rest, headers) = (&self.work.text, self.work.line.rest, &mut self.work.headers);
-        match direction {
-            Direction::In => text.scan(rest, wanted, headers),
-            Direction::Out => text.scan_slowly(rest, wanted, headers),
-        }
-        barrier();
-        if self.work.line.method == Method::INVITE {
-            self.read_target()?;
-        }
-        barrier();
-        if direction == Direction::In && self.work.cut_off != 0 {
-            return Ok(Break(self.cut_off_verdict()));
-        }
-        if !self.work.headers.has_all(const { Wanted::of(&DIALOG) }) {
-            let unfinished = self.work.headers.is_unfinished();
-            return if unfinished { Err(Overrun) } else { pass(Reason::MALFORMED) };
-        }
-        let (secret, work) = (&self.settings.secret, &mut *self.work);
-        work.call_id = work.text.call_id(secret, work.headers.value(Header::CallId))?;
-        barrier();
-        work.to_tag = work.text.tag(secret, work.headers.value(Header::To))?;
-        barrier();
-        self.work.responds_to = Method::OTHER;
-        if self.work.line.method == Method::RESPONSE {
-            self.read_cseq()?;
-        }
-        barrier();
-        if direction == Direction::Out {
-            self.look_for_diversion();
-        }
-        barrier();
-        let method = self.work.line.method;
-        match method {
-            Method::INVITE if self.work.to_tag != 0 => pass(Reason::IN_CALL),
-            Method::INVITE => Ok(Continue(self.first_stage(direction))),
-            Method::OPTIONS if self.work.to_tag != 0 => pass(Reason::OTHER_MESSAGE),
-            Method::REGISTER | Method::OPTIONS => Ok(Continue(Stage::Conclude)),
-            _ if self.is_registration(direction) => Ok(Continue(Stage::Conclude)),
-            _ if direction == Direction::In && self.concerns_held_call() => {
-                Ok(Break(Verdict { action: Action::HOLD, reason: Reason::IN_CALL }))
-            }
-            _ if direction == Direction::In && self.acknowledges_our_answer() => {
-                Ok(Break(Verdict { action: Action::DROP, reason: Reason::OWN_ANSWER }))
-            }
-            _ => pass(self.follow(direction)?),
-        }
-    }
-
-    /// A REGISTER or an OPTIONS says something only if the gateway sent it. Over UDP that is from a
-    /// SIP port, which leaves out the probes of screening.
-    #[inline(always)]
-    fn is_of_interest(&self, direction: Direction) -> bool {
-        match self.work.line.method {
-            Method::OTHER => false,
-            Method::REGISTER | Method::OPTIONS => {
-                direction == Direction::Out
-                    && (self.work.udp == UdpHeader::default()
-                        || self.settings.ports.contains(self.work.udp.source()))
-            }
-            _ => true,
-        }
-    }
-
-    /// The scan stops early unless a header that may be absent matters.
-    #[inline(always)]
-    fn wanted(&self, direction: Direction) -> Wanted {
-        use Header::{CSeq, CallId, Contact, From, To};
-        match (self.work.line.method, direction) {
-            (Method::INVITE | Method::RESPONSE, Direction::Out) => Wanted::ALL,
-            (Method::INVITE, _) if self.work.findings.is_trusted_trunk() => Wanted::ALL,
-            (Method::INVITE, _) => const { Wanted::of(&[From, To, CallId, Contact]) },
-            (Method::RESPONSE, _) => const { Wanted::of(&[From, To, CallId, CSeq]) },
-            _ => const { Wanted::of(&DIALOG) },
-        }
-    }
-
-    /// What the kernel cannot read passes. If it may be a blocked call or a stranger's, it waits for
-    /// the daemon to read it.
-    #[inline(always)]
-    fn unread(&mut self, direction: Direction) -> Verdict {
-        barrier();
-        if direction == Direction::In && self.work.cut_off != 0 {
-            return self.stop(Action::DROP, Reason::EVASION);
-        }
-        let may_be_call = direction == Direction::In
-            && self.work.line.method == Method::INVITE
-            && self.work.listening != 0
-            && self.work.to_tag == 0
-            && !self.work.findings.is_exempt();
-        if may_be_call
-            && (self.work.findings.is_blocked()
-                || self.is_screening()
-                || self.is_blocked_now(KeyKind::Evader(self.work.peer.source(0))))
-        {
-            barrier();
-            if !self.is_cleared() {
-                return self.stop(Action::DROP, Reason::PARTLY_READ);
-            }
-        }
-        Verdict::pass(Reason::UNREAD)
     }
 
     #[inline(always)]

@@ -4,7 +4,8 @@
 //! that may turn out unusual is read before anything is counted, but for the source's rules, which the
 //! general path then does not look up again.
 
-use super::{Classifier, DIALOG, Stage};
+use super::general_path::DIALOG;
+use super::{Classifier, Stage};
 use crate::key::KeyKind;
 use crate::machine::{Steps, barrier};
 use crate::packet::{Direction, Frame};
