@@ -36,7 +36,7 @@ const XDP_PASS: u32 = 2;
 const XDP_TX: u32 = 3;
 const TC_ACT_UNSPEC: u32 = u32::MAX;
 
-/// Loading takes the verifier seconds, so a twin leaves its programs to the next one.
+/// Loading takes longer than most tests, so a twin leaves its programs to the next one.
 static SPARES: Mutex<Vec<Spare>> = Mutex::new(Vec::new());
 /// By then every entry of an earlier twin has expired.
 const BETWEEN_TWINS: Duration = Duration::from_hours(30 * 24);

@@ -46,18 +46,14 @@ fn two_hundred_kills_under_load_lose_nothing() {
             daemon.stop(Signal::SIGKILL)?;
             let began = Instant::now();
             daemon = lab.start(&lab.gateway, &mut lab.command(&["run", "--action", "reject"])?)?;
-            // Start-up opens the store and the pins, waits seconds for the verifier, and then
-            // attaches. Each kill that comes after the verifier costs those seconds.
-            let wait = match round % 8 {
-                7 => {
-                    daemon.wait_for_log("ready, and")?;
-                    start_up = began.elapsed();
-                    Duration::from_millis(random.random_range(0..1000))
-                }
-                3 => start_up.mul_f64(random.random_range(0.0..1.0_f64).powf(0.25)),
-                _ => Duration::from_millis(random.random_range(0..300)),
-            };
-            std::thread::sleep(wait);
+            // Every other kill falls somewhere in start-up.
+            if round % 2 == 0 {
+                std::thread::sleep(start_up.mul_f64(random.random_range(0.0..1.0_f64).sqrt()));
+                return Ok(());
+            }
+            daemon.wait_for_log("ready, and")?;
+            start_up = began.elapsed();
+            std::thread::sleep(Duration::from_millis(random.random_range(0..150)));
             anyhow::Ok(())
         });
         done.store(true, Relaxed);

@@ -1,18 +1,54 @@
 //! What the verifier and the hooks of this kernel make of the programs.
 
 use super::*;
+use aya::programs::{TestRun, TestRunOptions, Xdp};
+use log::LevelFilter;
 use spit_lab::Host;
 use spit_user::config::Config;
-use spit_user::dataplane::kernel::Kernel;
+use spit_user::dataplane::kernel::{INGRESS, Kernel};
 use spit_user::health::interface;
 use spit_user::host::links;
 use spit_user::model::naming::random_secret;
+use std::sync::Mutex;
+
+struct Recorder(Mutex<Vec<String>>);
+
+impl log::Log for Recorder {
+    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record<'_>) {
+        if record.target().starts_with("spit") {
+            self.0.lock().unwrap().push(record.args().to_string());
+        }
+    }
+
+    fn flush(&self) {}
+}
 
 #[test]
-fn every_program_leaves_the_verifier_twofold_headroom() {
-    let verified = Twin::new("").unwrap().kernel.verified().unwrap();
-    println!("verified instructions: {verified:?}");
-    assert!(verified.iter().all(|(_, count)| (1..=500_000).contains(count)), "{verified:?}");
+fn with_diagnostics_and_without_every_program_leaves_the_verifier_twofold_headroom() {
+    static LOG: Recorder = Recorder(Mutex::new(Vec::new()));
+    log::set_logger(&LOG).unwrap();
+    let ends = [spit_lab::address(7), spit_lab::GATEWAY].map(|it| (it, 5060).into());
+    let mut cut_short = spit_lab::frames::tcp(ends[0], ends[1], 1, "x".repeat(200));
+    cut_short.truncate(100);
+    for (level, expected) in [
+        (LevelFilter::Debug, &["a packet is shorter than its IP header says"][..]),
+        (LevelFilter::Info, &[]),
+    ] {
+        log::set_max_level(level);
+        let (mut kernel, _maps) =
+            Kernel::load(&Config::default(), random_secret().unwrap(), 0, None).unwrap();
+        let verified = kernel.verified().unwrap();
+        println!("verified instructions at {level}: {verified:?}");
+        assert!(verified.iter().all(|(_, count)| (1..=500_000).contains(count)), "{verified:?}");
+        let frame = TestRunOptions { data_in: Some(&cut_short), ..TestRunOptions::new() };
+        kernel.program::<Xdp>(INGRESS).unwrap().test_run(frame).unwrap();
+        kernel.read_reports(0, |_| {});
+        assert_eq!(std::mem::take(&mut *LOG.0.lock().unwrap()), expected);
+    }
 }
 
 /// By TCX or by clsact, whichever this kernel has.

@@ -79,6 +79,10 @@ fn open(sizes: Sizes, entries: u32, pins: Option<&Pins>) -> Result<Ebpf> {
     ];
     let mut loader = EbpfLoader::new();
     loader.btf(None).verifier_log_level(VerifierLogLevel::STATS);
+    // The verifier cuts out a diagnostic that is switched off. For one that is on, Linux 7.3 walks
+    // each program about eight times, since the size of its record is worked out at run time.
+    let level: u8 = log::max_level() as u8;
+    loader.override_global(aya_log::LEVEL, &level, true);
     // The kernel rounds its buckets up to a power of two, so only a small map is made larger.
     loader.map_max_entries("RULES", sizes.rules.max(2 * MAX_EMERGENCY_RULES));
     // An operator who has made room for more rules expects them.
@@ -104,7 +108,7 @@ fn open(sizes: Sizes, entries: u32, pins: Option<&Pins>) -> Result<Ebpf> {
     loader.load(OBJECT).context("cannot create the BPF maps: is there enough memory for [tables]?")
 }
 
-/// The verifier takes up to a second for each program, so they are loaded side by side.
+/// The verifier takes most of a start, so the programs are loaded side by side.
 fn verify(ebpf: &mut Ebpf) -> Result<()> {
     let load = |(name, program): (&str, &mut Program)| {
         match program {
