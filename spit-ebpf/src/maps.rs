@@ -81,8 +81,16 @@ macro_rules! table {
             #[inline(always)]
             fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, $value>> {
                 let index = key.among($buckets.load());
-                $($tags.get(Tags::index(index)).filter(|tags| tags.may_hold(key))?;)?
+                $(
+                    $tags.get(Tags::index(index)).filter(|tags| tags.may_hold(key))?;
+                    self.prefetch(key);
+                )?
                 self.bucket(index)?.get(key, now)
+            }
+
+            #[inline(always)]
+            fn prefetch(&mut self, key: Key) {
+                $map.get(key.among($buckets.load())).map(prefetch);
             }
 
             #[inline(always)]
@@ -146,11 +154,15 @@ unsafe fn map_value<'a, T>(value: Option<*mut T>) -> Option<&'a mut T> {
     value.map(|pointer| unsafe { &mut *pointer })
 }
 
-/// BPF has no such instruction, but nothing waits for a load whose value is not used.
+/// Asks for all of a value's cache lines at once. BPF has no such instruction, but nothing waits for a
+/// load whose value is not used.
 #[inline(always)]
 fn prefetch<T>(value: &T) {
-    // SAFETY: the first byte of a value in a map is plain data.
-    unsafe { core::ptr::from_ref(value).cast::<u8>().read_volatile() };
+    const CACHE_LINE: usize = 64;
+    for line in 0..size_of::<T>().div_ceil(CACHE_LINE) {
+        // SAFETY: the byte is within the value, which is plain data.
+        unsafe { core::ptr::from_ref(value).cast::<u8>().add(line * CACHE_LINE).read_volatile() };
+    }
 }
 
 #[inline(always)]
@@ -268,11 +280,7 @@ impl Tables for KernelTables<'_> {
     #[inline(always)]
     fn prefetch_rule(&mut self, key: Key) {
         FILTER.get(FilterBits::of(key, self.settings.filter_mask).word).map(prefetch);
-        if let Some(bucket) = RULE_BUCKETS.get(key.among(self.settings.rule_buckets)) {
-            prefetch(&bucket.keys);
-            prefetch(&bucket.rules[1].block_hits);
-            prefetch(&bucket.rules[3].block_hits);
-        }
+        RULE_BUCKETS.get(key.among(self.settings.rule_buckets)).map(prefetch);
     }
 
     #[inline(always)]

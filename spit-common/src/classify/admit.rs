@@ -145,6 +145,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn gather_findings(&mut self) -> Result<(), Overrun> {
         self.work.contact.clear();
         self.look_up_from();
+        if !self.work.findings.is_blocked() {
+            self.prefetch_for_record();
+        }
         self.find_subscriber();
         if !self.work.caller.is_withheld() && !self.work.findings.is_blocked() {
             self.consult_learned(KeyKind::Caller(self.work.caller.identity(), self.work.source));

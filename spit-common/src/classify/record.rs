@@ -52,6 +52,16 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
     }
 
+    /// A call that passes is written to two tables, each of which would wait for memory in turn.
+    #[inline(always)]
+    pub(super) fn prefetch_for_record(&mut self) {
+        let call = self.call_key(Direction::In);
+        self.tables.calls().prefetch(call);
+        let caller = self.key(KeyKind::Caller(self.work.caller.identity(), self.work.source));
+        self.tables.counters().prefetch(caller);
+        barrier();
+    }
+
     /// A flood from one source is reported now and then.
     #[inline(always)]
     fn is_worth_reporting(&mut self) -> bool {

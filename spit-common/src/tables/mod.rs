@@ -40,6 +40,10 @@ impl<T> Entry<'_, T> {
 pub trait Table<T> {
     fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, T>>;
 
+    /// Starts to fetch the place for `key` from memory.
+    #[inline(always)]
+    fn prefetch(&mut self, _key: Key) {}
+
     /// The entry for `key`, zeroed if it is new, and kept until at least `until`.
     fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>>;
 }
