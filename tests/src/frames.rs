@@ -115,3 +115,23 @@ pub fn pcap_record(time: Duration, frame: &[u8]) -> Vec<u8> {
         [time.as_secs() as u32, time.subsec_micros(), frame.len() as u32, frame.len() as u32];
     [&header.map(u32::to_le_bytes).concat(), frame].concat()
 }
+
+/// A message from the lab's seventh host to the gateway, as HEP v3 mirrors it.
+pub fn hep(key: &str, message: &str) -> Vec<u8> {
+    let chunks: [(u8, &[u8]); 7] = [
+        (3, &crate::address(7).octets()),
+        (4, &crate::GATEWAY.octets()),
+        (7, &[19, 197]),
+        (8, &[19, 197]),
+        (11, &[1]),
+        (14, key.as_bytes()),
+        (15, message.as_bytes()),
+    ];
+    let body: Vec<u8> = chunks
+        .into_iter()
+        .flat_map(|(kind, value)| {
+            [&[0, 0, 0, kind], &(6 + value.len() as u16).to_be_bytes()[..], value].concat()
+        })
+        .collect();
+    [b"HEP3", &(6 + body.len() as u16).to_be_bytes()[..], &body].concat()
+}

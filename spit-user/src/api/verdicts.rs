@@ -17,10 +17,15 @@ use std::sync::Arc;
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
 
+/// How their User-Agent begins. A SIP server gives its own name.
+const HAND_TOOLS: [&str; 3] = ["curl/", "Wget/", "Mozilla/"];
+
 pub struct Asked {
     pub invite: Vec<u8>,
     pub source: SocketAddr,
     pub purpose: Purpose,
+    /// An operator who tries the service shows nothing of whether the SIP server asks.
+    pub is_by_hand: bool,
     pub reply: oneshot::Sender<VerdictReply>,
 }
 
@@ -224,9 +229,10 @@ async fn ask(
     invite: Vec<u8>,
     source: SocketAddr,
     purpose: Purpose,
+    is_by_hand: bool,
 ) -> Option<VerdictReply> {
     let (reply, answer) = oneshot::channel::<VerdictReply>();
-    daemon.send(Asked { invite, source, purpose, reply }).await.ok()?;
+    daemon.send(Asked { invite, source, purpose, is_by_hand, reply }).await.ok()?;
     answer.await.ok()
 }
 
@@ -251,7 +257,10 @@ async fn by_http(
         Ok(question) => question,
         Err(error) => return (StatusCode::BAD_REQUEST, format!("{error}\n")).into_response(),
     };
-    let Some(answer) = ask(&counter.daemon, invite, source, purpose).await else {
+    let agent = headers.get(header::USER_AGENT).map_or(&[][..], |agent| agent.as_bytes());
+    let is_by_hand = parameters.call_id.is_none()
+        && HAND_TOOLS.iter().any(|tool| agent.starts_with(tool.as_bytes()));
+    let Some(answer) = ask(&counter.daemon, invite, source, purpose, is_by_hand).await else {
         return StatusCode::SERVICE_UNAVAILABLE.into_response();
     };
     let (kind, body) = if parameters.format.as_deref() == Some("line") {
@@ -287,7 +296,7 @@ pub async fn listen(config: &Verdicts) -> Result<mpsc::Receiver<Asked>> {
                 (daemon.clone(), invite::request_uri(&question.invite), question.source());
             async move {
                 let answer: Option<VerdictReply> =
-                    ask(&daemon, question.invite, source, Purpose::Verdict).await;
+                    ask(&daemon, question.invite, source, Purpose::Verdict, false).await;
                 answer.map_or(Reply::status(503, "Service Unavailable"), |answer: VerdictReply| {
                     answer.into_reply(&uri)
                 })

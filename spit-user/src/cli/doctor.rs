@@ -7,7 +7,7 @@ use crate::api::control::replies::Status;
 use crate::config::{Config, ConfigFile, Sizes};
 use crate::dataplane::kernel::{Kernel, check_fitness, check_privileges};
 use crate::health::coverage::Coverage;
-use crate::health::{self, Finding, interface};
+use crate::health::{self, Finding, interface, ways_in};
 use crate::host::{links, sockets, tools};
 use crate::model::naming::random_secret;
 use crate::text::{counted, listed, printable, sentence};
@@ -92,7 +92,7 @@ fn diagnose(client: Result<Client>, flags: &Flags) -> Result<Diagnosis> {
         Ok(status) => (status.coverage.clone(), status.findings.clone()),
         Err(why) => without_daemon(flags, why, is_root),
     };
-    let (links, (_, listeners)) = (links::all()?, sockets::survey());
+    let (links, (_, mut listeners)) = (links::all()?, sockets::survey());
     for name in &coverage.interfaces {
         let attached = status
             .iter()
@@ -114,12 +114,13 @@ fn diagnose(client: Result<Client>, flags: &Flags) -> Result<Diagnosis> {
         known.check != "port" || !transports.iter().any(|finding| finding.check == "port")
     });
     health::merge(&mut findings, transports);
-    let elsewhere =
-        coverage.check_addresses(&listeners, &links).filter(|_| !coverage.interfaces.is_empty());
-    health::merge(
-        &mut findings,
-        elsewhere.into_iter().chain(coverage.answers_anyone.then(interface::firewall).flatten()),
-    );
+    if !coverage.interfaces.is_empty() {
+        // The survey knows an unusual port only by its answer, which a floating address cannot give.
+        listeners.extend(sockets::on_ports(&coverage.ports));
+        findings.retain(|known| known.check != "address");
+        health::merge(&mut findings, ways_in::check(&coverage, &links, &listeners));
+    }
+    health::merge(&mut findings, coverage.answers_anyone.then(interface::firewall).flatten());
     if !is_root {
         unchecked.push("the kernel, the firewall, other XDP programs and the SIP server's unusual ports, which need root".to_owned());
     }

@@ -256,11 +256,24 @@ impl Daemon {
         }
         self.sharing.sweep(core, detection, now)?;
         self.suspects.save(core, now)?;
-        if housekeeping.checks.has_come(now) {
+        let is_check_due = housekeeping.checks.has_come(now);
+        self.survey_host(now);
+        if is_check_due {
             self.sweep_calls(now);
             let status = self.queries().status()?;
             self.watch.log(&status.findings);
         }
         Ok(())
+    }
+
+    fn survey_host(&mut self, now: Time) {
+        if self.watch.survey.is_due(now) {
+            let coverage = self.queries().coverage();
+            self.watch.survey.begin(coverage, now);
+        }
+        // A SIP server that starts again may have another config.
+        if self.watch.survey.finds_server_stopped(now) {
+            (self.screening.is_asked, self.hep.is_mirrored) = (false, false);
+        }
     }
 }

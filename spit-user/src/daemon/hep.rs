@@ -1,6 +1,7 @@
 //! Takes the signalling that a gateway mirrors by HEP, which is how calls over TLS are seen.
 
 use crate::config::Hep;
+use crate::health::Finding;
 use crate::sources::wire::hep::Mirrored;
 use crate::sources::wire::{Flow, is_sip};
 use anyhow::{Context, Result};
@@ -24,6 +25,8 @@ const MAX_WAITING_BYTES: usize = 8 << 20;
 const BATCH: usize = 256;
 const ADDRESSES_EVERY: Duration = Duration::from_secs(10);
 const COMPLAIN_EVERY: Duration = Duration::from_mins(1);
+/// How long a refusal is held against its sender.
+const MEMORY: Duration = Duration::from_hours(1);
 
 #[derive(Default)]
 pub struct HepListener {
@@ -35,6 +38,10 @@ pub struct HepListener {
     complaints: RateLimiter,
     /// This machine's addresses, and when they were read.
     local: (Vec<IpAddr>, Time),
+    /// Whether a message has been taken since the daemon or the SIP server started.
+    pub is_mirrored: bool,
+    /// The last sender of HEP that was refused, why, and when. A message that it gets through ends that.
+    refusal: Option<(IpAddr, &'static str, Time)>,
     pub refused: u64,
     pub shed: u64,
 }
@@ -84,8 +91,14 @@ impl HepListener {
             let Ok((length, sender)) = socket.try_recv_from(&mut self.buffer) else {
                 return;
             };
-            match admit(&self.buffer[..length], sender, config) {
+            let admitted = admit(&self.buffer[..length], sender, config);
+            if admitted.is_ok() {
+                self.is_mirrored = true;
+                self.refusal.take_if(|(refused, ..)| *refused == sender.ip());
+            }
+            match admitted {
                 Err(fault) => {
+                    self.refusal = Some((sender.ip(), fault, now));
                     self.refused += 1;
                     if self.complaints.allow(now, COMPLAIN_EVERY.as_nanos() as u64, 1) {
                         warn!("refused HEP from {}: {fault}", sender.ip());
@@ -102,6 +115,16 @@ impl HepListener {
                 Ok(_) => self.shed += 1,
             }
         }
+    }
+
+    /// Anyone may send a stray packet, so a refusal is a problem only while nothing is taken.
+    pub fn finding(&self, now: Time) -> Option<Finding> {
+        let (sender, fault, _) = self.refusal.filter(|(.., time)| now.since(*time) < MEMORY)?;
+        let cause = format!("spit refuses what {sender} mirrors to it, since {fault}");
+        let cure =
+            "have the SIP server send HEP v3 with `hep.key`, from an address in `hep.senders`";
+        let finding = if self.is_mirrored { Finding::hint } else { Finding::problem };
+        Some(finding("hep", cause, cure))
     }
 
     fn is_local(&mut self, address: Address, now: Time) -> bool {

@@ -66,7 +66,8 @@ impl Interfaces {
         let is_attached =
             |index: u32| kernel.attachments().iter().any(|attached| attached.index == index);
         self.links = links::all()?;
-        self.links.retain(|link| is_attached(link.index) || link.carrier.is_some_and(is_attached));
+        self.links
+            .retain(|link| is_attached(link.index) || link.vlan_carrier().is_some_and(is_attached));
         for link in &self.links {
             if kernel
                 .attachments()
@@ -117,7 +118,7 @@ impl Interfaces {
     }
 
     pub fn has_vlans(&self) -> bool {
-        self.links.iter().any(|link| link.carrier.is_some())
+        self.links.iter().any(|link| link.vlan_carrier().is_some())
     }
 
     pub fn findings(&self, kernel: &Kernel, names: &[String]) -> Vec<Finding> {

@@ -5,7 +5,7 @@
 //! `screening` deals with strangers, `lists` with the operator's entries and `sharing` with the fleet.
 //! `feeds` keeps others' lists fresh, and `suspects` what the site itself has found out about callers.
 //! `queries` answers the operator, `journal` tells and keeps what happened, and `recent_calls` who rang.
-//! `watch` finds what leaves calls unprotected.
+//! `watch` finds what leaves calls unprotected, with a `survey` of the host.
 //!
 //! `lifecycle` starts, reloads and stops the parts, `dispatch` takes each input to them, and `requests`
 //! does so for the operator's.
@@ -27,6 +27,7 @@ mod requests;
 mod screening;
 mod sharing;
 mod slow_path;
+mod survey;
 mod suspects;
 mod trunk_dns;
 mod unstopped;

@@ -18,7 +18,6 @@ use crate::daemon::sharing::Sharing;
 use crate::daemon::slow_path::SlowPath;
 use crate::dataplane::kernel::Kernel;
 use crate::dataplane::maps::TableUse;
-use crate::health::coverage::Coverage;
 use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{Entry, List};
 use crate::model::log_event::{LogEvent, subject_text};
@@ -130,10 +129,7 @@ impl Queries<'_> {
         let mut status = Status {
             summary: String::new(),
             findings: Vec::new(),
-            coverage: Coverage {
-                is_asked: self.screening.is_asked,
-                ..Coverage::of(&self.core.config)
-            },
+            coverage: self.coverage(),
             trunks: self
                 .core
                 .trunks

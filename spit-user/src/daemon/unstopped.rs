@@ -31,8 +31,10 @@ impl Unstopped {
         self.waiting.push_back(((call.caller, call.peer), now, log_event));
     }
 
-    pub fn note_asked(&mut self, call: &Call, now: Time) {
-        self.passed.0 = 0;
+    pub fn note_asked(&mut self, call: &Call, is_by_hand: bool, now: Time) {
+        if !is_by_hand {
+            self.passed.0 = 0;
+        }
         if self.asked.len() < MAX_WAITING {
             let (count, last) = self.asked.entry((call.caller, call.peer)).or_default();
             (*count, *last) = (*count + 1, now);

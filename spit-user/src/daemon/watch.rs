@@ -1,13 +1,14 @@
 //! Keeps an eye on what can leave calls unprotected while the daemon runs.
 
 use super::queries::Queries;
+use super::survey::Survey;
 use crate::api::control::replies::{Alarm, FeedStatus, Status};
 use crate::config::{Config, RunFlags};
 use crate::dataplane::maps::Maps;
 use crate::health::coverage::{ASK_FOR_VERDICTS, Coverage, ports_text, unwatched_ports};
 use crate::health::directions::Directions;
 use crate::health::{self, Finding};
-use crate::host::sockets::{self, Transport};
+use crate::host::sockets;
 use crate::text::{counted, listed, time_of};
 use spit_common::time::Time;
 use spit_common::verdict::PacketStats;
@@ -19,12 +20,15 @@ use tracing::warn;
 const PORT_MEMORY: Duration = Duration::from_hours(24);
 const MOST_PORTS: usize = 16;
 const NAMED_TRUNKS: usize = 8;
+/// By then nearly every phone has registered again.
+const LONGEST_REGISTRATION: Duration = Duration::from_hours(24);
 
 #[derive(Default)]
 pub struct Watch {
     /// Those with which the daemon was started.
     flags: RunFlags,
     directions: Directions,
+    pub survey: Survey,
     /// When each last answered.
     unwatched: BTreeMap<u16, Time>,
     /// The checks whose problems have been logged.
@@ -151,11 +155,36 @@ impl Queries<'_> {
         (passed > 0).then(|| Finding::problem("tcp", cause, cure))
     }
 
+    fn undeclared_trunks(&self, trunks: &[String]) -> Option<Finding> {
+        let cause = format!(
+            "spit has found {} that the config does not declare ({})",
+            counted(trunks.len() as u64, "trunk", "trunks"),
+            listed(trunks.iter().take(NAMED_TRUNKS))
+        );
+        let mut cure =
+            "add all of each carrier's addresses to `trunk`, so that they count as one source"
+                .to_owned();
+        if self.now.since(self.housekeeping.started) < LONGEST_REGISTRATION {
+            cure += ", but leave out your own phones, which look like trunks until spit has seen them register";
+        }
+        (!trunks.is_empty()).then(|| Finding::hint("trunk", cause, cure))
+    }
+
+    pub(super) fn coverage(&self) -> Coverage {
+        Coverage {
+            is_asked: self.screening.is_asked,
+            is_mirrored: self.hep.is_mirrored,
+            ..Coverage::of(&self.core.config)
+        }
+    }
+
     /// The problems come first. It reads the rest of `status`.
     pub(super) fn findings(&self, status: &Status) -> Vec<Finding> {
         let (config, coverage) = (&self.core.config, &status.coverage);
         let mut findings = self.interfaces.findings(self.kernel, &config.interface);
+        findings.extend(self.watch.survey.finding(&config.interface));
         findings.extend(self.unstopped(coverage));
+        findings.extend(self.hep.finding(self.now));
         findings.extend(unwatched_ports(self.watch.unwatched.keys().copied()));
         findings.extend(self.watch.directions.finding(self.now));
         findings.extend(status.unseen.iter().map(|what| {
@@ -166,23 +195,9 @@ impl Queries<'_> {
         let is_on = |alarm: &&Alarm| status.alarms.iter().any(|name| name == alarm.name());
         findings.extend(Alarm::ALL.iter().filter(is_on).filter_map(|alarm| self.alarm(*alarm)));
         findings.extend(self.watch.config_finding(config));
-        if !status.inferred_trunks.is_empty() {
-            let cause = format!(
-                "spit has found {} that the config does not declare ({})",
-                counted(status.inferred_trunks.len() as u64, "trunk", "trunks"),
-                listed(status.inferred_trunks.iter().take(NAMED_TRUNKS))
-            );
-            findings.push(Finding::hint(
-                "trunk",
-                cause,
-                "add all of each carrier's addresses to `trunk`, so that they count as one source",
-            ));
-        }
+        findings.extend(self.undeclared_trunks(&status.inferred_trunks));
         let mut listeners = sockets::tcp_listeners();
-        listeners.retain(|listener| {
-            listener.transport == Transport::Tls
-                || coverage.ports.contains(&listener.address.port())
-        });
+        listeners.retain(|listener| listener.is_on(&coverage.ports));
         health::merge(&mut findings, coverage.check_transports(&listeners));
         findings
     }

@@ -2,9 +2,9 @@
 
 use super::Finding;
 use crate::config::{Config, Strangers, SuspectAction};
-use crate::host::links::Link;
 use crate::host::sockets::{Listener, Transport};
 use crate::text::listed;
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 
@@ -14,10 +14,16 @@ pub const ASK_FOR_VERDICTS: &str = "set `http = 9161` under [verdicts], restart 
 pub struct Coverage {
     pub interfaces: Vec<String>,
     pub ports: Vec<u16>,
+    /// The addresses of those that are declared.
+    #[serde(default)]
+    pub trunks: Vec<IpNet>,
     pub has_verdict_service: bool,
-    /// Whether a PBX or a proxy has asked there since the daemon started.
+    /// Whether a PBX or a proxy has asked there since it or the daemon started.
     pub is_asked: bool,
     pub has_hep: bool,
+    /// Whether anything has been mirrored there since then.
+    #[serde(default)]
+    pub is_mirrored: bool,
     /// Whether spit itself answers, or acts for, a caller at any address.
     pub answers_anyone: bool,
 }
@@ -44,12 +50,15 @@ impl Coverage {
             config.suspects,
             SuspectAction::Divert | SuspectAction::Greylist | SuspectAction::Reject
         );
+        let trunks = config.trunks();
         Self {
             interfaces: config.interface.clone(),
             ports: config.port.clone(),
+            trunks: trunks.iter().flat_map(|all| all.ranges()).map(|(range, _)| range).collect(),
             has_verdict_service: config.verdicts.is_on(),
             is_asked: false,
             has_hep: config.hep.is_some(),
+            is_mirrored: false,
             answers_anyone: config.answer_only.is_empty()
                 && (screens || refuses || config.actions()[0].answers()),
         }
@@ -73,55 +82,21 @@ impl Coverage {
             let cause =
                 format!("blocked calls pass over {} on {}", transport.name(), ports_text(ports));
             findings.push(if self.has_verdict_service {
-                let cause = cause + " unless the PBX or proxy asks for a verdict, which it has not done since spit started";
+                let cause = cause + " unless the PBX or proxy asks for a verdict, which it has not done since it or spit started";
                 Finding::hint(check, cause, "have it ask about each call, as asterisk.md, kamailio.md or freeswitch.md in the manual shows")
             } else {
                 Finding::problem(check, cause + ", where the kernel cannot stop them", ASK_FOR_VERDICTS)
             });
         }
-        if !ports(&[Transport::Tls]).is_empty() && !self.has_hep {
-            findings.push(Finding::hint(
-                "hep",
-                "calls over TLS are not seen, so the detectors learn nothing from them",
-                "set [hep] in the config, and have the SIP server mirror its signalling there",
-            ));
+        if !ports(&[Transport::Tls]).is_empty() && !self.is_mirrored {
+            let cause = "calls over TLS are not seen, so the detectors learn nothing from them";
+            findings.push(if self.has_hep {
+                let cause = format!("{cause}, unless the SIP server mirrors them, which it has not done since it or spit started");
+                Finding::hint("hep", cause, "have it mirror its signalling to `hep.listen`, as transports.md in the manual shows")
+            } else {
+                Finding::hint("hep", cause, "set [hep] in the config, and have the SIP server mirror its signalling there")
+            });
         }
         findings
-    }
-
-    /// A listener on every address may be reached by way of any interface, so one of them will do.
-    pub fn check_addresses(&self, listeners: &[Listener], links: &[Link]) -> Option<Finding> {
-        let is_attached = |index: u32| {
-            links.iter().any(|link| link.index == index && self.interfaces.contains(&link.name))
-        };
-        let has_listener = |link: &&Link| {
-            let is_bound = |listener: &Listener| {
-                link.addresses.iter().any(|range| range.addr() == listener.address.ip())
-            };
-            listeners.iter().filter(|listener| listener.transport != Transport::Tls).any(is_bound)
-        };
-        // What comes to a bridge or a bond may have passed a port that spit is attached to.
-        let is_unwatched = |link: &&Link| {
-            !is_attached(link.index)
-                && !link.carrier.is_some_and(is_attached)
-                && !link.is_loopback
-                && !matches!(link.kind.as_str(), "bridge" | "bond" | "dummy")
-        };
-        let names: Vec<&str> = links
-            .iter()
-            .filter(has_listener)
-            .filter(is_unwatched)
-            .map(|link| link.name.as_str())
-            .collect();
-        (!names.is_empty()).then(|| {
-            Finding::problem(
-                "address",
-                format!(
-                    "calls that come by {} pass unseen, since spit is not attached there",
-                    listed(names)
-                ),
-                "add that to `interface` in the config, or for a tunnel use [hep] and [verdicts]",
-            )
-        })
     }
 }

@@ -1,11 +1,13 @@
 //! Whether calls are protected, and if not, why not and what to do.
 //!
-//! `coverage` compares where SIP comes in with where spit looks, `interface` checks what stands between
-//! the wire and the programs, and `directions` whether both halves of a call are seen.
+//! `coverage` compares the ports and transports of SIP with where spit looks, and `ways_in` its
+//! interfaces. `interface` checks what stands between the wire and the programs, and `directions`
+//! whether both halves of a call are seen.
 
 pub mod coverage;
 pub mod directions;
 pub mod interface;
+pub mod ways_in;
 
 use serde::{Deserialize, Serialize};
 

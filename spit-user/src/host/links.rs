@@ -28,11 +28,20 @@ pub struct Link {
     pub is_ethernet: bool,
     pub is_loopback: bool,
     pub mtu: u32,
-    /// Of a VLAN, the interface that carries it.
-    pub carrier: Option<u32>,
+    /// Of a VLAN, a macvlan or an ipvlan, the interface that carries it.
+    pub parent: Option<u32>,
+    /// The bridge or the bond that it is a port of.
+    pub master: Option<u32>,
     pub xdp_program: Option<u32>,
     /// Those that reach beyond the link.
     pub addresses: Vec<IpNet>,
+}
+
+impl Link {
+    /// Of a VLAN, the interface that carries it.
+    pub fn vlan_carrier(&self) -> Option<u32> {
+        self.parent.filter(|_| self.kind == "vlan")
+    }
 }
 
 fn ip(address: SockaddrStorage) -> Option<IpAddr> {
@@ -44,6 +53,10 @@ fn link(message: &[u8]) -> Option<Link> {
     let (attributes, flags) = (message.get(LINK_HEADER..)?, number(message, 8)?);
     let inner = |outer: u16, kind: u16| attribute(attribute(attributes, outer)?, kind);
     let kind = inner(libc::IFLA_LINKINFO, libc::IFLA_INFO_KIND).map(text).unwrap_or_default();
+    let index = |kind: u16| number(attribute(attributes, kind)?, 0);
+    // A container's macvlan has its parent in another namespace.
+    let has_parent = matches!(kind.as_str(), "vlan" | "macvlan" | "ipvlan")
+        && attribute(attributes, libc::IFLA_LINK_NETNSID).is_none();
     Some(Link {
         index: number(message, 4)?,
         name: text(attribute(attributes, libc::IFLA_IFNAME)?),
@@ -51,9 +64,8 @@ fn link(message: &[u8]) -> Option<Link> {
         is_ethernet: u16::from_ne_bytes([message[2], message[3]]) == ARPHRD_ETHER,
         is_loopback: flags & IFF_LOOPBACK as u32 != 0,
         mtu: number(attribute(attributes, libc::IFLA_MTU)?, 0)?,
-        carrier: attribute(attributes, libc::IFLA_LINK)
-            .filter(|_| kind == "vlan")
-            .and_then(|value| number(value, 0)),
+        parent: index(libc::IFLA_LINK).filter(|_| has_parent),
+        master: index(libc::IFLA_MASTER),
         xdp_program: inner(libc::IFLA_XDP, IFLA_XDP_PROG_ID).and_then(|value| number(value, 0)),
         addresses: Vec::new(),
         kind,
@@ -76,8 +88,9 @@ pub fn all() -> Result<Vec<Link>> {
 
 /// The VLAN on `carrier` by which a packet from `peer` to `own` has come.
 pub fn vlan_of(links: &[Link], carrier: u32, own: IpAddr, peer: IpAddr) -> Option<u32> {
-    let near =
-        || links.iter().filter(|link| link.carrier == Some(carrier) || link.index == carrier);
+    let near = || {
+        links.iter().filter(|link| link.vlan_carrier() == Some(carrier) || link.index == carrier)
+    };
     let has_own = near().find(|link| link.addresses.iter().any(|range| range.addr() == own));
     let has_peer = || near().find(|link| link.addresses.iter().any(|range| range.contains(&peer)));
     has_own.or_else(has_peer).map(|link| link.index).filter(|index| *index != carrier)

@@ -1,4 +1,4 @@
-//! Asks the kernel for a list by rtnetlink. Only the wanted attributes are read, so that those of a
+//! Asks the kernel by rtnetlink. Only the wanted attributes are read, so that those of a
 //! newer kernel do no harm.
 
 use anyhow::{Context, Result};
@@ -32,11 +32,20 @@ pub fn attribute(mut all: &[u8], kind: u16) -> Option<&[u8]> {
     }
 }
 
-/// The messages that answer a `request` of this kind, without their netlink headers.
+/// The list that answers a `request` of this kind: its messages, without their netlink headers.
 pub fn dump(kind: u16, request: &[u8]) -> Result<Vec<Vec<u8>>> {
+    exchange(kind, NLM_F_DUMP, request)
+}
+
+/// The same for a question with one answer.
+pub fn ask(kind: u16, request: &[u8]) -> Result<Vec<u8>> {
+    exchange(kind, 0, request)?.pop().context("netlink gave no answer")
+}
+
+fn exchange(kind: u16, more_flags: i32, request: &[u8]) -> Result<Vec<Vec<u8>>> {
     let (flags, route) = (SockFlag::SOCK_CLOEXEC, SockProtocol::NetlinkRoute);
     let socket = socket(AddressFamily::Netlink, SockType::Raw, flags, route)?;
-    let (length, flags) = ((HEADER + request.len()) as u32, (NLM_F_REQUEST | NLM_F_DUMP) as u16);
+    let (length, flags) = ((HEADER + request.len()) as u32, (NLM_F_REQUEST | more_flags) as u16);
     let parts: [&[u8]; 5] =
         [&length.to_ne_bytes(), &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], request];
     send(socket.as_raw_fd(), &parts.concat(), MsgFlags::empty())?;
@@ -52,6 +61,7 @@ pub fn dump(kind: u16, request: &[u8]) -> Result<Vec<Vec<u8>>> {
                     let code = (number(body, 0).unwrap_or(0) as i32).wrapping_neg();
                     return Err(std::io::Error::from_raw_os_error(code).into());
                 }
+                _ if more_flags != NLM_F_DUMP => return Ok(vec![body.to_vec()]),
                 _ => messages.push(body.to_vec()),
             }
             rest = rest.get((length as usize).next_multiple_of(4)..).unwrap_or_default();

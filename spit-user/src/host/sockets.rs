@@ -72,6 +72,13 @@ pub struct Listener {
     inode: u64,
 }
 
+impl Listener {
+    /// Whether it is on one of these `ports`, or is known to take TLS.
+    pub fn is_on(&self, ports: &[u16]) -> bool {
+        self.transport == Transport::Tls || ports.contains(&self.address.port())
+    }
+}
+
 pub struct Server {
     pub product: Product,
     pub process: Process,
@@ -108,6 +115,13 @@ fn udp_listeners() -> Vec<Listener> {
         Listener { transport: Transport::Udp, address: entry.local_address, inode: entry.inode }
     });
     listeners.filter(is_reachable).collect()
+}
+
+/// Those on these `ports`, and on the usual ones for TLS.
+pub fn on_ports(ports: &[u16]) -> Vec<Listener> {
+    let mut all: Vec<Listener> = [udp_listeners(), tcp_listeners()].concat();
+    all.retain(|listener| listener.is_on(ports));
+    all
 }
 
 fn sockets_of(process: &Process) -> BTreeSet<u64> {

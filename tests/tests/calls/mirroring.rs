@@ -1,6 +1,7 @@
 //! Signalling that Kamailio mirrors by HEP.
 
 use super::*;
+use spit_lab::frames::hep;
 use spit_lab::sip::header;
 use spit_lab::{Process, tls, wait_for};
 
@@ -49,25 +50,6 @@ fn a_tls_call_is_seen_through_kamailio_and_a_plain_one_counts_once() {
     assert_eq!(lab.wait_for_event("unstoppable").unwrap()["identity"], SPAMMER);
     assert!(lab.packets("daemon", "same-call").unwrap() > 0, "the plain call was not mirrored");
     expect_counts(&lab, ALICE, [1, 1, 0]);
-}
-
-fn hep(key: &str, message: &str) -> Vec<u8> {
-    let chunks: [(u8, &[u8]); 7] = [
-        (3, &address(7).octets()),
-        (4, &GATEWAY.octets()),
-        (7, &[19, 197]),
-        (8, &[19, 197]),
-        (11, &[1]),
-        (14, key.as_bytes()),
-        (15, message.as_bytes()),
-    ];
-    let body: Vec<u8> = chunks
-        .into_iter()
-        .flat_map(|(kind, value)| {
-            [&[0, 0, 0, kind], &(6 + value.len() as u16).to_be_bytes()[..], value].concat()
-        })
-        .collect();
-    [b"HEP3", &(6 + body.len() as u16).to_be_bytes()[..], &body].concat()
 }
 
 #[test]

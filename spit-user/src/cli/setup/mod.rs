@@ -6,21 +6,22 @@ use super::doctor::{finding_text, try_kernel};
 use super::output::Output;
 use crate::config::{Config, DEFAULT_FILE, edit};
 use crate::dataplane::kernel::{check_privileges, interface_index};
-use crate::health::{Finding, interface};
-use crate::host::links::{self, Link};
+use crate::health::coverage::Coverage;
+use crate::health::{Finding, interface, ways_in};
+use crate::host::links;
 use crate::host::peers::{self, Peers};
 use crate::host::region;
 use crate::host::sockets::{self, Listener, Product, Transport};
 use crate::model::naming::Region;
+use crate::model::trunks::Trunk;
 use crate::text::printable;
 use anyhow::{Context, Result, bail, ensure};
+use ipnet::IpNet;
 use serde::Serialize;
 use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-/// How the names of containers' and guests' own interfaces begin.
-const VIRTUAL: [&str; 6] = ["docker", "br-", "virbr", "cni", "lxcbr", "flannel"];
 /// The first words of the example that the package installs.
 const EXAMPLE: &str = "# The configuration of spit.";
 
@@ -95,31 +96,16 @@ fn has_config(path: &Path) -> bool {
     path.symlink_metadata().is_ok() && !(is_example && sets_nothing())
 }
 
-/// Those by which the `listeners` can be reached. With no listener, all that might carry calls.
-fn proposed_interfaces(links: &[Link], listeners: &[Listener]) -> Vec<String> {
-    let is_wanted = |link: &&Link| {
-        let is_own = |listener: &Listener| {
-            link.addresses.iter().any(|range| range.addr() == listener.address.ip())
-        };
-        let is_anywhere = listeners.is_empty()
-            || listeners.iter().any(|listener| listener.address.ip().is_unspecified());
-        let is_usual =
-            !link.addresses.is_empty() && !VIRTUAL.iter().any(|start| link.name.starts_with(start));
-        link.is_ethernet
-            && link.is_up
-            && link.kind != "dummy"
-            && (listeners.iter().any(is_own) || is_anywhere && is_usual)
-    };
-    links.iter().filter(is_wanted).map(|link| link.name.clone()).collect()
-}
-
-fn choose_interfaces(flags: &Flags, links: &[Link], listeners: &[Listener]) -> Result<Vec<String>> {
+fn choose_interfaces(
+    flags: &Flags,
+    proposed: Vec<String>,
+    has_server: bool,
+) -> Result<Vec<String>> {
     let checked = |names: Vec<String>| {
         ensure!(!names.is_empty(), "no interface that could carry SIP was found: name one with -i");
         names.iter().try_for_each(|name| interface_index(name).map(drop)).map(|()| names)
     };
-    let proposed = proposed_interfaces(links, listeners);
-    let is_sure = proposed.len() == 1 || !proposed.is_empty() && !listeners.is_empty();
+    let is_sure = proposed.len() == 1 || !proposed.is_empty() && has_server;
     if !flags.interface.is_empty() {
         checked(flags.interface.clone())
     } else if flags.yes || is_sure {
@@ -167,12 +153,16 @@ pub fn run(flags: &Flags, output: Output) -> Result<()> {
     }
     let (links, (servers, listeners)) = (links::all()?, sockets::survey());
     let plain = listeners.iter().filter(|listener| listener.transport != Transport::Tls);
+    let peers = peers::of(&servers);
+    let trunks = peers.trunks.iter().filter_map(|text| text.parse::<Trunk>().ok());
+    let trunks: Vec<IpNet> = trunks.flat_map(|trunk| trunk.ranges).collect();
+    let proposed = ways_in::proposed(&links, &listeners, &trunks);
     let mut setup = Setup {
         config: std::path::absolute(path)?,
         servers: servers.iter().map(|server| server.product).collect(),
-        peers: peers::of(&servers),
+        peers,
         ports: plain.map(|listener| listener.address.port()).collect(),
-        interfaces: choose_interfaces(flags, &links, &listeners)?,
+        interfaces: choose_interfaces(flags, proposed, !listeners.is_empty())?,
         region: choose_region(flags)?.map(|region| region.code),
         findings: Vec::new(),
         listeners,
@@ -191,6 +181,8 @@ pub fn run(flags: &Flags, output: Output) -> Result<()> {
     setup
         .findings
         .extend(setup.interfaces.iter().flat_map(|name| interface::check(name, &links, None)));
+    let coverage = Coverage { interfaces: setup.interfaces.clone(), trunks, ..Coverage::default() };
+    setup.findings.extend(ways_in::check(&coverage, &links, &setup.listeners));
     if is_replacing {
         std::fs::copy(path, path.with_added_extension("old"))
             .with_context(|| format!("cannot keep a copy of {}", path.display()))?;

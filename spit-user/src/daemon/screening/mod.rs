@@ -65,7 +65,7 @@ pub struct Screening {
     pub media: MediaPorts,
     /// For the entropy alarm: whether each of the latest strangers was refused.
     pub refusals: Vec<bool>,
-    /// Whether a proxy has asked about a call.
+    /// Whether a proxy has asked about a call since it or the daemon started.
     pub is_asked: bool,
     is_active: bool,
     held: BTreeMap<held::Id, held::HeldCall>,

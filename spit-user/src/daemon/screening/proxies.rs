@@ -35,8 +35,8 @@ impl Screening {
         asked: Asked,
         now: Time,
     ) {
-        let Asked { invite, source, purpose, reply } = asked;
-        self.is_asked = true;
+        let Asked { invite, source, purpose, is_by_hand, reply } = asked;
+        self.is_asked |= !is_by_hand && matches!(purpose, Purpose::Verdict);
         let (verdict, parties) = slow_path.dry_run(core, &invite, source, now);
         let mut answer = VerdictReply::passing(verdict.reason.name());
         let Some((call_info, call)) = parties else {
@@ -88,7 +88,7 @@ impl Screening {
                 tell_of_call(core, (&call_info, &call), EventKind::ChallengeBegun, None, "", now);
             }
         } else if verdict.action != Action::PASS {
-            core.unstopped.note_asked(&call, now);
+            core.unstopped.note_asked(&call, is_by_hand, now);
             cause(verdict.reason).clone_into(&mut answer.reason);
             let (kind, action) = match (verdict.action, rejection(&core.config)) {
                 (Action::OBSERVE, _) | (_, Err(_)) => (EventKind::Observed, None),

@@ -1,5 +1,7 @@
 //! Each finding of `spit doctor`, staged.
 
+mod ways_in;
+
 use super::*;
 use spit_lab::{INTERFACE, PEER};
 use std::net::{TcpListener, UdpSocket};
@@ -30,6 +32,27 @@ fn expect(lab: &Lab, check: &str, parts: &[&str]) {
 
 fn first_line(lab: &Lab) -> String {
     lab.cli(&["status"]).unwrap().lines().next().unwrap().to_owned()
+}
+
+#[track_caller]
+fn expect_status(lab: &Lab, part: &str) {
+    wait_for(part, || Ok(first_line(lab).contains(part).then_some(()))).unwrap();
+}
+
+fn add_link(lab: &Lab, name: &str, address: &str) {
+    for line in [
+        format!("link add {name} up type veth peer name {name}-peer"),
+        format!("link set {name}-peer up"),
+        format!("address add {address} dev {name}"),
+    ] {
+        lab.gateway.run(&format!("ip {line}")).unwrap();
+    }
+}
+
+/// A SIP server's socket on an interface that spit is not attached to.
+fn elsewhere(lab: &Lab) -> UdpSocket {
+    add_link(lab, "second", "192.0.2.1/24");
+    lab.gateway.udp(([192, 0, 2, 1], 5060)).unwrap()
 }
 
 fn sockets(lab: &Lab, port: u16) -> [UdpSocket; 2] {
@@ -93,11 +116,46 @@ fn blocked_calls_that_pass_over_tcp_come_first_in_the_status() {
 fn tls_needs_hep_and_a_proxy_that_asks() {
     let lab = Lab::new().unwrap();
     let _daemon = lab.daemon_with("[verdicts]\nhttp = 9161").unwrap();
-    let _server = lab.gateway.enter(|| Ok(TcpListener::bind("0.0.0.0:5061")?)).unwrap();
+    let listen = || lab.gateway.enter(|| Ok(TcpListener::bind("0.0.0.0:5061")?)).unwrap();
+    let mut server = listen();
     expect(&lab, "hep", &["hint", "over TLS are not seen"]);
     assert_says(&first_line(&lab), &["none over TCP or TLS until the PBX asks"]);
-    lab.gateway.run("curl --noproxy * --silent --fail http://127.0.0.1:9161/verdict?from=1&to=2&source=192.0.2.1").unwrap();
-    assert_eq!(found(&lab, "tls", &[]), None);
+    let ask = |more: &str| {
+        let url = "http://127.0.0.1:9161/verdict?from=1&to=2&source=192.0.2.1";
+        lab.gateway.run(&format!("curl --noproxy * --silent --fail {url}{more}")).unwrap();
+    };
+    ask("");
+    assert!(found(&lab, "tls", &[]).is_some(), "a question by hand is not the proxy's");
+    for as_a_proxy in ["&call-id=1", " --user-agent asterisk-libcurl-agent/1.0"] {
+        ask(as_a_proxy);
+        assert_eq!(found(&lab, "tls", &[]), None);
+        // A finding that only the daemon's own survey gives shows that it has seen this socket.
+        let stray = elsewhere(&lab);
+        expect_status(&lab, "come by second");
+        drop((stray, server));
+        server = listen();
+        expect(&lab, "tls", &["since it or spit started"]);
+        lab.gateway.run("ip link delete second").unwrap();
+        expect_status(&lab, "is enforcing");
+    }
+}
+
+#[test]
+fn hep_that_never_comes_or_is_refused_is_named() {
+    let lab = Lab::new().unwrap();
+    let _daemon = lab.daemon_with("[hep]\nlisten = '127.0.0.1:9060'\nkey = 'sesame'").unwrap();
+    let _server = lab.gateway.enter(|| Ok(TcpListener::bind("0.0.0.0:5061")?)).unwrap();
+    expect(&lab, "hep", &["hint", "unless the SIP server mirrors them"]);
+    let mirror = |key| {
+        let packet = spit_lab::frames::hep(key, &Dialog::new(ALICE, BOB).invite());
+        lab.gateway.udp(([127, 0, 0, 1], 0)).unwrap().send_to(&packet, "127.0.0.1:9060").unwrap();
+    };
+    mirror("THE KEY");
+    expect_status(&lab, "refuses what 127.0.0.1 mirrors to it, since its key is not hep.key");
+    mirror("sesame");
+    wait_for("the cure", || Ok(found(&lab, "hep", &[]).is_none().then_some(()))).unwrap();
+    mirror("a stray");
+    expect(&lab, "hep", &["hint", "refuses what 127.0.0.1"]);
 }
 
 #[test]
@@ -131,14 +189,10 @@ fn an_undeclared_trunk_a_stale_feed_and_another_interface_are_named() {
     expect(&lab, "feed", &["problem", "lost has never been fetched"]);
     let [gateway, phone] = sockets(&lab, 5060);
     relay(&gateway, &phone, Dialog::new("acct", "acct").opening("REGISTER"));
-    expect(&lab, "trunk", &["hint", "198.51.100.7"]);
-    for line in
-        ["ip link add second type veth peer name third", "ip address add 192.0.2.1/24 dev second"]
-    {
-        lab.gateway.run(line).unwrap();
-    }
-    let _second = lab.gateway.udp(([192, 0, 2, 1], 5060)).unwrap();
+    expect(&lab, "trunk", &["hint", "198.51.100.7", "leave out your own phones"]);
+    let _second = elsewhere(&lab);
     expect(&lab, "address", &["problem", "come by second"]);
+    expect_status(&lab, "come by second");
 }
 
 #[test]
@@ -165,7 +219,8 @@ fn generic_mode_is_explained_and_so_is_an_offload_that_harms_it() {
 fn another_xdp_program_is_named() {
     let lab = Lab::new().unwrap();
     let mut other =
-        aya::Ebpf::load(aya::include_bytes_aligned!("../../../spit-ebpf/object/probes.o")).unwrap();
+        aya::Ebpf::load(aya::include_bytes_aligned!("../../../../spit-ebpf/object/probes.o"))
+            .unwrap();
     let program: &mut aya::programs::Xdp = other.program_mut("pass").unwrap().try_into().unwrap();
     program.load().unwrap();
     lab.gateway.enter(|| Ok(program.attach(INTERFACE, aya::programs::XdpMode::Driver)?)).unwrap();
@@ -193,10 +248,9 @@ fn an_interface_that_goes_is_a_problem_until_it_is_back() {
     let (lab, _daemon) = running(&[]);
     lab.world.run(&format!("ip link delete {PEER}")).unwrap();
     expect(&lab, "interface", &["problem", INTERFACE]);
-    wait_for("the status", || Ok(first_line(&lab).contains("not attached").then_some(()))).unwrap();
+    expect_status(&lab, "not attached");
     lab.connect().unwrap();
-    wait_for("the attachment", || Ok(first_line(&lab).contains("is enforcing").then_some(())))
-        .unwrap();
+    expect_status(&lab, "is enforcing");
 }
 
 #[test]
