@@ -93,6 +93,13 @@ macro_rules! table {
                 $map.get(key.among($buckets.load())).map(prefetch);
             }
 
+            $(
+                #[inline(always)]
+                fn prefetch_tags(&mut self, key: Key) {
+                    $tags.get(Tags::index(key.among($buckets.load()))).map(prefetch);
+                }
+            )?
+
             #[inline(always)]
             fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, $value>> {
                 let index = key.among($buckets.load());
@@ -256,6 +263,12 @@ impl<'a> KernelTables<'a> {
         let tables = (CallTable, CounterTable, SourceTable, NoteTable, EmergencyTable, AliasTable);
         Self { settings, limiters, tables }
     }
+
+    #[inline(always)]
+    fn may_have_rule(&self, key: Key) -> bool {
+        let bits = FilterBits::of(key, self.settings.filter_mask);
+        FILTER.get(bits.word).is_some_and(|word| bits.are_in(*word))
+    }
 }
 
 impl Tables for KernelTables<'_> {
@@ -263,8 +276,7 @@ impl Tables for KernelTables<'_> {
 
     #[inline(always)]
     fn rule(&mut self, key: Key) -> Option<&mut Rule> {
-        let bits = FilterBits::of(key, self.settings.filter_mask);
-        if !bits.are_in(*FILTER.get(bits.word)?) {
+        if !self.may_have_rule(key) {
             return None;
         }
         // SAFETY: the result borrows the one handle to the rules.
@@ -278,9 +290,9 @@ impl Tables for KernelTables<'_> {
     }
 
     #[inline(always)]
-    fn prefetch_rule(&mut self, key: Key) {
-        FILTER.get(FilterBits::of(key, self.settings.filter_mask).word).map(prefetch);
-        RULE_BUCKETS.get(key.among(self.settings.rule_buckets)).map(prefetch);
+    fn prefetch_rule(&mut self, key: Key) -> bool {
+        self.may_have_rule(key)
+            && RULE_BUCKETS.get(key.among(self.settings.rule_buckets)).map(prefetch).is_some()
     }
 
     #[inline(always)]

@@ -6,11 +6,12 @@
 
 use super::general_path::DIALOG;
 use super::{Classifier, Stage};
+use crate::identity::Identity;
 use crate::key::KeyKind;
 use crate::machine::{Steps, barrier};
 use crate::packet::{Direction, Frame};
 use crate::sip::{Header, InPlace, Method, Overrun, PlainNumber, Span, Wanted};
-use crate::tables::{RuleBucket, Tables};
+use crate::tables::{RuleBucket, Table, Tables};
 use crate::verdict::Verdict;
 use bytemuck::Zeroable;
 
@@ -48,10 +49,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub fn judge_in_place(&mut self, frame: &(impl Frame + ?Sized)) -> Verdict {
         if self.settings.rule_buckets > RuleBucket::FEWEST {
-            // With long lists, the filter and then the rule would each wait for memory.
-            let listed = self.key(KeyKind::Listed(self.work.plain.callers[0].identity));
-            self.tables.prefetch_rule(listed);
-            barrier();
+            self.prefetch_for_block();
         }
         self.look_up_target();
         self.take_callers(frame);
@@ -63,6 +61,20 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         barrier();
         self.work.verdict
+    }
+
+    /// With long lists, the filter, the rule and the notes of call-backs would each wait for memory in
+    /// turn. In a flood the processor guesses the filter's answer, and so asks for all three at once.
+    #[inline(always)]
+    fn prefetch_for_block(&mut self) {
+        let caller = self.work.plain.callers[0].identity;
+        if self.tables.prefetch_rule(self.key(KeyKind::Listed(caller))) {
+            for to in [self.work.target.identity(), Identity::NONE] {
+                let key = self.key(KeyKind::CallBack { from: caller.ending(), to });
+                self.tables.notes().prefetch_tags(key);
+            }
+        }
+        barrier();
     }
 
     #[inline(always)]

@@ -43,6 +43,9 @@ pub trait Table<T> {
     /// Starts to fetch the place for `key` from memory.
     #[inline(always)]
     fn prefetch(&mut self, _key: Key) {}
+    /// The same for a key that the table is not likely to have.
+    #[inline(always)]
+    fn prefetch_tags(&mut self, _key: Key) {}
 
     /// The entry for `key`, zeroed if it is new, and kept until at least `until`.
     fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>>;
@@ -55,9 +58,11 @@ pub trait Tables {
 
     /// Rules are never evicted.
     fn rule(&mut self, key: Key) -> Option<&mut Rule>;
-    /// Starts to fetch a rule from memory.
+    /// Starts to fetch a rule from memory, and says so, unless there can be no such rule.
     #[inline(always)]
-    fn prefetch_rule(&mut self, _key: Key) {}
+    fn prefetch_rule(&mut self, _key: Key) -> bool {
+        false
+    }
     /// Counts a call that a rule has blocked.
     #[inline(always)]
     fn count_block(_key: Key, rule: &mut Rule) {
