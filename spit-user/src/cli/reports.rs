@@ -20,7 +20,7 @@ const LATEST_CALLS: usize = 50;
 
 #[derive(Debug, clap::Args)]
 pub struct CallFlags {
-    /// Only the calls from or to this number, from this prefix, or from this IP address
+    /// Only the calls from or to this number, or from this prefix, domain, IP address or range
     party: Option<String>,
     /// Only those since a time ago, such as 1h, or since a date
     #[arg(long, value_name = "TIME", value_parser = since)]

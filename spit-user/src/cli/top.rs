@@ -13,9 +13,13 @@ use crossterm::terminal::{
     LeaveAlternateScreen,
 };
 use crossterm::{cursor, execute, queue};
+use signal_hook::consts::{SIGINT, SIGTERM};
 use spit_detect::Assessment;
 use std::io::{self, IsTerminal, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
+use unicode_width::UnicodeWidthStr;
 
 const REFRESH: Duration = Duration::from_secs(1);
 /// The lines above the first caller.
@@ -55,12 +59,15 @@ impl Drop for Screen {
     }
 }
 
+/// To so many columns, of which a Chinese character takes two.
 fn shortened(text: &str, width: usize) -> String {
     let text = printable(text);
-    match text.char_indices().nth(width).and(text.char_indices().nth(width.saturating_sub(1))) {
-        Some((end, _)) => format!("{}…", &text[..end]),
-        None => text,
+    if text.width() <= width {
+        return text;
     }
+    let ends = text.char_indices().map(|(end, _)| end);
+    let end = ends.take_while(|end| text[..*end].width() < width).last().unwrap_or(0);
+    format!("{}…", &text[..end])
 }
 
 pub fn callers_text(callers: &[Caller], width: usize) -> String {
@@ -122,8 +129,14 @@ pub fn run(client: &mut Client, flags: &Flags, output: Output) -> Result<()> {
             .map_or(WIDTH, |size| size.0.into());
         return output.show(&callers, || callers_text(&callers, width) + LEGEND);
     }
+    let is_ended: Arc<AtomicBool> = Arc::default();
+    for signal in [SIGINT, SIGTERM] {
+        // A second signal ends it even while it waits for the daemon.
+        signal_hook::flag::register_conditional_default(signal, is_ended.clone())?;
+        signal_hook::flag::register(signal, is_ended.clone())?;
+    }
     let _screen = Screen::take()?;
-    loop {
+    while !is_ended.load(Ordering::Relaxed) {
         let (width, height) = terminal::size()?;
         let callers: Vec<Caller> = client.ask(&Request::Top {
             count: usize::from(height).saturating_sub(HEAD + LEGEND.lines().count()),
@@ -134,7 +147,20 @@ pub fn run(client: &mut Client, flags: &Flags, output: Output) -> Result<()> {
             && (matches!(key.code, KeyCode::Char('q') | KeyCode::Esc)
                 || (key.code, key.modifiers) == (KeyCode::Char('c'), KeyModifiers::CONTROL))
         {
-            return Ok(());
+            break;
         }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::shortened;
+
+    #[test]
+    fn text_is_cut_by_its_columns() {
+        let cut = [("abcde", 5), ("abcdef", 5), ("山田太郎", 8), ("山田太郎", 7), ("山田太郎", 6)];
+        let cut = cut.map(|(text, width)| shortened(text, width));
+        assert_eq!(cut, ["abcde", "abcd…", "山田太郎", "山田太…", "山田…"]);
     }
 }

@@ -13,11 +13,17 @@ use spit_common::time::Time;
 use spit_common::verdict::Reason;
 use spit_detect::Subject;
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 const EXPLAINED_CALLERS: usize = 20;
 const EXPLAINED_NOTICES: usize = 10;
 
-fn decision(blocklist: &[Entry], allowlist: &[Entry], callers: &[Caller]) -> (bool, String) {
+fn decision(
+    blocklist: &[Entry],
+    allowlist: &[Entry],
+    callers: &[Caller],
+    calls: &[LogEvent],
+) -> (bool, String) {
     let until =
         |entry: &Entry| entry.expires.map(|time| format!(" until {time}")).unwrap_or_default();
     let learned = callers.iter().find_map(|caller| {
@@ -46,7 +52,7 @@ fn decision(blocklist: &[Entry], allowlist: &[Entry], callers: &[Caller]) -> (bo
         (_, Some((source, until))) => {
             (true, format!("blocked at {source} until {until}, by the detectors"))
         }
-        _ if callers.is_empty() => {
+        _ if callers.is_empty() && calls.is_empty() => {
             (false, "not blocked, and no calls from it are known".to_owned())
         }
         _ => (false, "not blocked".to_owned()),
@@ -97,19 +103,27 @@ impl Queries<'_> {
         }
         let (identity, callers): (String, Vec<Caller>) =
             (pattern.to_string(), self.describe(&subjects));
+        let (calls, mut history): (Vec<LogEvent>, Vec<LogEvent>) = self
+            .history(Time::NEVER, &identity)?
+            .into_iter()
+            .partition(|event| event.kind.is_call());
         let (mut blocklist, mut allowlist) = (
             self.lists.covering(self.core, List::Block, &pattern, self.now)?,
             self.lists.covering(self.core, List::Allow, &pattern, self.now)?,
         );
-        if let [only] = subjects.as_slice()
-            && !matches!(pattern, Pattern::Range(_))
-        {
-            let address: Pattern =
-                Pattern::Range(self.core.trunks.address(only.source()).ip().into());
+        // A call that was stopped at once leaves no evidence, and only its log event has its address.
+        let source: Option<IpAddr> = match subjects.as_slice() {
+            [only] => Some(self.core.trunks.address(only.source()).ip()),
+            [] => (calls.last().filter(|call| call.identity.as_ref() == Some(&identity)))
+                .and_then(|call| call.source.as_ref()?.parse().ok()),
+            _ => None,
+        };
+        if let Some(source) = source.filter(|_| !matches!(pattern, Pattern::Range(_))) {
+            let address: Pattern = Pattern::Range(source.into());
             blocklist.extend(self.lists.covering(self.core, List::Block, &address, self.now)?);
             allowlist.extend(self.lists.covering(self.core, List::Allow, &address, self.now)?);
         }
-        let (mut blocked, mut decision) = decision(&blocklist, &allowlist, &callers);
+        let (mut blocked, mut decision) = decision(&blocklist, &allowlist, &callers, &calls);
         let (standing, mut suspect) =
             (self.suspects.standing(self.core, &pattern, &subjects), Vec::new());
         if !blocklist.is_empty() || !allowlist.is_empty() {
@@ -154,10 +168,6 @@ impl Queries<'_> {
         if blocked && self.core.config.observe {
             decision += "; its calls still pass, since spit is only observing";
         }
-        let (calls, mut history): (Vec<LogEvent>, Vec<LogEvent>) = self
-            .history(Time::NEVER, &identity)?
-            .into_iter()
-            .partition(|event| event.kind.is_call());
         history.drain(..history.len().saturating_sub(EXPLAINED_NOTICES));
         history.extend_from_slice(&calls[calls.len().saturating_sub(EXPLAINED_NOTICES / 2)..]);
         history.sort_by_key(|event| event.time);

@@ -10,10 +10,11 @@ use crate::text::{time_of, timestamp};
 use anyhow::Result;
 use hashbrown::HashMap;
 use spit_common::event::{Event, Step};
-use spit_common::identity::Identity;
+use spit_common::identity::{Identity, entry_covers};
 use spit_common::tables::{Call, CallFlags, State};
 use spit_common::time::Time;
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 /// Past this, the oldest are forgotten. One answer has no more either.
@@ -76,13 +77,68 @@ fn told(log_event: &LogEvent) -> String {
     }
 }
 
+/// A call of which nothing else is known.
+fn call_of(log_event: &LogEvent) -> RecentCall {
+    let LogEvent { time, identity, callee, source, .. } = log_event.clone();
+    let (caller, callee) = (identity.unwrap_or_default(), callee.unwrap_or_default());
+    let (outcome, reason) = ("passed".to_owned(), String::new());
+    RecentCall { time, caller, callee, source, outcome, reason, seconds: None }
+}
+
 fn is_diversion(log_event: &LogEvent) -> bool {
     log_event.action.as_deref() == Some("divert")
+}
+
+/// Whether it says what became of a blocked call. No call has two such log events.
+const fn is_fate(kind: EventKind) -> bool {
+    matches!(
+        kind,
+        EventKind::Stopped | EventKind::Observed | EventKind::Unstoppable | EventKind::Warned
+    )
+}
+
+/// The calls that the operator has asked for.
+struct Filter {
+    pattern: Option<Pattern>,
+    /// What their caller, callee or source is. Empty for all calls.
+    text: String,
+}
+
+impl Filter {
+    fn new(typed: Option<&str>, core: &mut Core) -> Result<Self> {
+        let withheld = core.names.text(Identity::NONE);
+        let Some(party) = typed.filter(|typed| !typed.eq_ignore_ascii_case(&withheld)) else {
+            return Ok(Self { pattern: None, text: typed.map(|_| withheld).unwrap_or_default() });
+        };
+        let pattern = Pattern::parse(party, &mut core.reader)?;
+        Ok(Self { text: pattern.to_string(), pattern: Some(pattern) })
+    }
+
+    fn admits(&self, call: &RecentCall) -> bool {
+        let source = || call.source.as_ref()?.parse::<IpAddr>().ok();
+        self.text.is_empty()
+            || [Some(&call.caller), Some(&call.callee), call.source.as_ref()]
+                .contains(&Some(&self.text))
+            || match &self.pattern {
+                Some(Pattern::Range(range)) => source().is_some_and(|ip| range.contains(&ip)),
+                Some(Pattern::Prefix(_) | Pattern::Domain(_)) => {
+                    entry_covers(&self.text, &call.caller)
+                }
+                _ => false,
+            }
+    }
+
+    /// What the stored form of each of their log events holds.
+    fn stored_text(&self) -> &str {
+        if self.text.contains('/') { "" } else { self.text.trim_end_matches('*') }
+    }
 }
 
 /// A call in an answer.
 struct Row {
     call: RecentCall,
+    /// Log events have only whole seconds, so one that stands for a call has its place among them.
+    order: (Time, usize),
     /// The kinds of log event that have told of it.
     kinds: Vec<EventKind>,
     /// The PBX has answered only to ask for a key, and has not had it.
@@ -90,15 +146,13 @@ struct Row {
 }
 
 impl Row {
-    const fn new(call: RecentCall) -> Self {
-        Self { call, kinds: Vec::new(), is_in_challenge: false }
+    const fn new(call: RecentCall, order: (Time, usize)) -> Self {
+        Self { call, order, kinds: Vec::new(), is_in_challenge: false }
     }
 
-    fn of(log_event: &LogEvent) -> Self {
-        let LogEvent { time, identity, callee, source, .. } = log_event.clone();
-        let (caller, callee) = (identity.unwrap_or_default(), callee.unwrap_or_default());
-        let (outcome, reason) = ("passed".to_owned(), String::new());
-        Self::new(RecentCall { time, caller, callee, source, outcome, reason, seconds: None })
+    fn of(log_event: &LogEvent, place: usize) -> Self {
+        let end_of_second = time_of(log_event.time) + Duration::from_millis(999);
+        Self::new(call_of(log_event), (end_of_second, place))
     }
 
     fn is_meant_by(&self, log_event: &LogEvent) -> bool {
@@ -111,6 +165,7 @@ impl Row {
         (started - SAME_CALL..=started + lag).contains(&time)
             && !is_contradicted
             && !self.kinds.contains(&log_event.kind)
+            && !(is_fate(log_event.kind) && self.kinds.iter().copied().any(is_fate))
             && log_event.callee.as_ref().is_none_or(|callee| *callee == self.call.callee)
     }
 
@@ -175,19 +230,7 @@ impl RecentCalls {
 
     /// The oldest first.
     pub fn list(&self, core: &mut Core, query: &CallQuery, now: Time) -> Result<Vec<RecentCall>> {
-        let party = query
-            .party
-            .as_ref()
-            .map(|typed| Pattern::parse(typed, &mut core.reader))
-            .transpose()?;
-        let (party, count) = (party.map(|party| party.to_string()), query.count.min(KEPT));
-        let is_wanted = |call: &RecentCall| {
-            party.as_ref().is_none_or(|party| match party.strip_suffix('*') {
-                Some(prefix) => call.caller.starts_with(prefix),
-                None => [Some(&call.caller), Some(&call.callee), call.source.as_ref()]
-                    .contains(&Some(party)),
-            })
-        };
+        let (filter, count) = (Filter::new(query.party.as_deref(), core)?, query.count.min(KEPT));
         let describe = |(call, ended): &(Call, Option<Time>)| RecentCall {
             time: timestamp(call.started),
             caller: core.names.text(if call.is(CallFlags::WITHHELD) {
@@ -205,19 +248,24 @@ impl RecentCalls {
         };
         let latest = self.0.range((query.since, Identity::NONE, Identity::NONE)..).rev();
         let mut rows: HashMap<(String, Option<String>), Vec<Row>> = HashMap::new();
-        for call in latest.map(|(_, call)| describe(call)).filter(is_wanted).take(count) {
-            rows.entry((call.caller.clone(), call.source.clone()))
-                .or_default()
-                .push(Row::new(call));
+        let latest = latest.map(|((started, ..), call)| Row::new(describe(call), (*started, 0)));
+        for row in latest.filter(|row| filter.admits(&row.call)).take(count) {
+            rows.entry((row.call.caller.clone(), row.call.source.clone())).or_default().push(row);
         }
         rows.values_mut().for_each(|rows| rows.reverse());
-        let text = party.as_deref().unwrap_or_default().trim_end_matches('*');
+        // A challenge's result names no callee.
+        let is_wanted =
+            |log_event: &LogEvent| log_event.callee.is_none() || filter.admits(&call_of(log_event));
         // A call may have a log event for its suspicion, and two for what it got.
-        let mut log_events = core.store.latest_calls(query.since, text, 3 * count)?;
+        let mut log_events =
+            core.store.latest_calls(query.since, filter.stored_text(), is_wanted, 3 * count)?;
         log_events.reverse();
         log_events
             .extend(core.journal.unwritten.iter().filter(|event| event.kind.is_call()).cloned());
-        for log_event in &log_events {
+        // A call that reached the gateway is more likely meant by any other than by one that was stopped.
+        let mut log_events: Vec<(usize, &LogEvent)> = log_events.iter().enumerate().collect();
+        log_events.sort_by_key(|(_, log_event)| log_event.kind == EventKind::Stopped);
+        for (number, log_event) in log_events {
             let own = rows
                 .entry((log_event.identity.clone().unwrap_or_default(), log_event.source.clone()))
                 .or_default();
@@ -229,15 +277,16 @@ impl RecentCalls {
             {
                 Some(at) => own[at].add(log_event),
                 None if log_event.callee.is_some() => {
-                    own.insert_mut(place, Row::of(log_event)).add(log_event)
+                    own.insert_mut(place, Row::of(log_event, number)).add(log_event)
                 }
                 None => {}
             }
         }
+        let mut rows: Vec<Row> = rows.into_values().flatten().collect();
+        rows.sort_by(|a, b| (a.order, &a.call.caller).cmp(&(b.order, &b.call.caller)));
         let mut calls: Vec<RecentCall> =
-            rows.into_values().flatten().map(Row::finish).filter(is_wanted).collect();
+            rows.into_iter().map(Row::finish).filter(|call| filter.admits(call)).collect();
         calls.retain(|call| time_of(call.time) >= Time::from_secs(query.since.as_secs()));
-        calls.sort_by(|a, b| (a.time, &a.caller).cmp(&(b.time, &b.caller)));
         calls.drain(..calls.len().saturating_sub(count));
         Ok(calls)
     }

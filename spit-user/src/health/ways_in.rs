@@ -23,8 +23,20 @@ fn is_dead_end(link: &Link) -> bool {
     link.is_loopback || link.kind == "dummy"
 }
 
-fn is_virtual(link: &Link) -> bool {
+/// Whether only containers or guests are behind it. A router's `br-lan` has a NIC among its ports.
+fn is_virtual(link: &Link, links: &[Link]) -> bool {
+    let mut ports = links.iter().filter(|port| port.master == Some(link.index));
     VIRTUAL.iter().any(|start| link.name.starts_with(start))
+        && ports.all(|port| matches!(port.kind.as_str(), "veth" | "tun"))
+}
+
+/// Whether calls from other machines might come by it.
+fn is_usual(link: &Link, links: &[Link]) -> bool {
+    link.is_ethernet
+        && link.is_up
+        && !link.addresses.is_empty()
+        && !is_virtual(link, links)
+        && !is_dead_end(link)
 }
 
 /// An anycast address is on the loopback, and a floating one may be on another machine for now.
@@ -69,8 +81,8 @@ pub fn proposed(links: &[Link], listeners: &[Listener], trunks: &[IpNet]) -> Vec
     let is_anywhere =
         known.is_empty() || listeners.iter().any(|listener| listener.address.ip().is_unspecified());
     let is_wanted = |link: &&Link| {
-        let is_usual = !link.addresses.is_empty() && !is_virtual(link) && !is_dead_end(link);
-        link.is_ethernet && link.is_up && (known.contains(&link.index) || is_anywhere && is_usual)
+        link.is_ethernet && link.is_up && known.contains(&link.index)
+            || is_anywhere && is_usual(link, links)
     };
     links.iter().filter(is_wanted).map(|link| link.name.clone()).collect()
 }
@@ -88,16 +100,26 @@ fn is_watched(link: &Link, links: &[Link], attached: &[String]) -> bool {
         }
 }
 
-/// Those of the default routes, if any of the `listeners` is on every address.
-fn possible<'a>(
-    links: &'a [Link],
-    mut listeners: impl Iterator<Item = &'a Listener>,
-) -> impl Iterator<Item = &'a Link> {
-    let is_anywhere = listeners.any(|listener| listener.address.ip().is_unspecified());
+/// Those that reach a listener on every address, whether or not any calls come that way.
+fn possible(links: &[Link]) -> impl Iterator<Item = &Link> {
     let any: [IpAddr; 2] = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
-    let ways: Vec<u32> =
-        any.into_iter().filter(|_| is_anywhere).flat_map(routes::by_default).collect();
-    links.iter().filter(move |link| ways.contains(&link.index) && !is_dead_end(link))
+    let ways: Vec<u32> = any.into_iter().flat_map(routes::by_default).collect();
+    let is_way = move |link: &Link| ways.contains(&link.index) && !is_dead_end(link);
+    links.iter().filter(move |link| is_way(link) || is_usual(link, links))
+}
+
+/// A call to a container leaves this machine by the containers' bridge, and so seems to be outgoing.
+fn backwards(coverage: &Coverage, links: &[Link]) -> Option<Finding> {
+    let attached = || links.iter().filter(|link| coverage.interfaces.contains(&link.name));
+    let uplinks = listed(possible(links).map(|link| &link.name));
+    let is_inside = attached().all(|link| link.kind == "bridge" && is_virtual(link, links));
+    let cause = format!(
+        "on {} spit takes calls to a container or a guest for outgoing ones, and stops none",
+        listed(attached().map(|link| &link.name))
+    );
+    (is_inside && attached().next().is_some() && !uplinks.is_empty()).then(|| {
+        Finding::problem("address", cause, format!("put {uplinks} in `interface` in its place"))
+    })
 }
 
 /// The ways in that spit does not watch. All of the `listeners` take SIP.
@@ -107,7 +129,7 @@ pub fn check(coverage: &Coverage, links: &[Link], listeners: &[Listener]) -> Opt
     let plain = || listeners.iter().filter(|listener| listener.transport != Transport::Tls);
     let is_covered = |link: &Link| {
         is_watched(link, links, &coverage.interfaces)
-            || link.kind == "bridge" && is_virtual(link)
+            || link.kind == "bridge" && is_virtual(link, links)
             || !link.is_ethernet && coverage.is_mirrored && coverage.is_asked
     };
     let cause = |ways: &mut dyn Iterator<Item = &Link>| {
@@ -116,9 +138,11 @@ pub fn check(coverage: &Coverage, links: &[Link], listeners: &[Listener]) -> Opt
             format!("calls that come by {names} pass unseen, since spit is not attached there")
         })
     };
-    if let Some(cause) = cause(&mut known(links, plain(), &coverage.trunks)) {
-        return Some(Finding::problem("address", cause, CURE));
-    }
-    let cause = cause(&mut possible(links, plain()))?;
-    Some(Finding::hint("address", cause, format!("if any do, {CURE}")))
+    let problem = cause(&mut known(links, plain(), &coverage.trunks))
+        .map(|cause| Finding::problem("address", cause, CURE));
+    let hint = || {
+        plain().find(|listener| listener.address.ip().is_unspecified())?;
+        Some(Finding::hint("address", cause(&mut possible(links))?, format!("if any do, {CURE}")))
+    };
+    backwards(coverage, links).or(problem).or_else(hint)
 }

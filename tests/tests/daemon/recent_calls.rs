@@ -1,6 +1,8 @@
 //! `spit calls`, and the summaries of `top` and `explain`.
 
 use super::*;
+use std::io::Write;
+use std::net::{TcpListener, TcpStream};
 
 fn outcomes(lab: &Lab, more: &[&str]) -> Vec<String> {
     let calls = lab.json(&[&["calls"], more].concat()).unwrap();
@@ -38,11 +40,10 @@ fn each_call_is_listed_once_with_its_outcome_until_the_history_is_switched_off()
     assert!(!gets_through(&lab, SPAMMER));
     let stopped = format!("{SPAMMER} +12025550122 stopped on the blocklist");
     let all = outcomes(&lab, &["--since", "1h"]);
-    let (mut sorted, to) = (all.clone(), "bob@example.com");
-    sorted.sort();
-    assert_eq!(sorted[0], stopped);
+    let to = "bob@example.com";
+    assert_eq!(all[5], stopped);
     assert_eq!(
-        sorted[1..5],
+        all[..4],
         [
             format!("+16175550100 {to} answered spit let it through"),
             format!("+16175550101 {to} busy spit let it through; the gateway answered 486"),
@@ -51,11 +52,13 @@ fn each_call_is_listed_once_with_its_outcome_until_the_history_is_switched_off()
         ]
     );
     assert!(
-        all.len() == 6 && sorted[5].starts_with("+16175550104 bob@example.com answered suspect: "),
+        all.len() == 6 && all[4].starts_with("+16175550104 bob@example.com answered suspect: "),
         "{all:?}"
     );
     assert_eq!(outcomes(&lab, &["(312) 555-0199"]), [stopped]);
     assert_eq!([outcomes(&lab, &["-n", "2"]).len(), outcomes(&lab, &["+1617*"]).len()], [2, 5]);
+    let ranges = ["198.51.100.0/24", "198.51.100.7", "198.51.101.0/24"];
+    assert_eq!(ranges.map(|range| outcomes(&lab, &[range]).len()), [6, 6, 0]);
 
     daemon.stop(Signal::SIGTERM).unwrap();
     let _daemon = lab.daemon_with("call-history = false").unwrap();
@@ -96,6 +99,47 @@ fn calls_in_quick_succession_between_two_parties_keep_their_own_outcomes() {
         &lab.cli(&["explain", SPAMMER]).unwrap(),
         &["+1312555* is on the allowlist", "+13125550199 is on the blocklist"],
     );
+}
+
+#[test]
+fn a_blocked_call_that_got_through_is_not_hidden_by_those_that_were_stopped() {
+    let (lab, _daemon) = running(&["--trunk", "198.51.100.0/24"]);
+    lab.cli(&["block", "add", SPAMMER]).unwrap();
+    assert!(!gets_through(&lab, SPAMMER) && !gets_through(&lab, SPAMMER));
+    let _server = lab.gateway.enter(|| Ok(TcpListener::bind((GATEWAY, 5060))?)).unwrap();
+    let mut line = lab.world.enter(|| Ok(TcpStream::connect((GATEWAY, 5060))?)).unwrap();
+    line.write_all(Dialog::new(SPAMMER, "+12025550122").invite().as_bytes()).unwrap();
+    lab.wait_for_event("unstoppable").unwrap();
+    let all = outcomes(&lab, &[]);
+    let count = |part: &str| all.iter().filter(|line| line.contains(part)).count();
+    let counts = [count(" stopped on the"), count("no-response could not be stopped")];
+    assert_eq!((all.len(), counts), (3, [2, 1]), "{all:?}");
+}
+
+#[test]
+fn a_call_that_was_stopped_for_its_contact_or_its_address_says_so() {
+    let (lab, _daemon) = running(&[]);
+    for entry in [SPAMMER, "spam.example", "198.51.100.8"] {
+        lab.cli(&["block", "add", entry]).unwrap();
+    }
+    let contact = format!("<sip:{SPAMMER}@192.0.2.9>");
+    for (host, dialog) in [
+        (7, Dialog::new(ALICE, "bob").with_contact(&contact)),
+        (7, Dialog::new("sip:eve@a.spam.example", "bob")),
+        (8, Dialog::new("+16175550188", "bob")),
+    ] {
+        let phone = lab.world.udp((address(host), 5060)).unwrap();
+        phone.send_to(dialog.invite().as_bytes(), (GATEWAY, 5060)).unwrap();
+    }
+    wait_for("the calls", || Ok((outcomes(&lab, &[]).len() == 3).then_some(()))).unwrap();
+    let explained = lab.cli(&["explain", ALICE]).unwrap();
+    assert_says(&explained, &["is not blocked.", &format!("by its Contact {SPAMMER}")]);
+    assert_says(&lab.cli(&["explain", "+16175550188"]).unwrap(), &["blocklist entry 198.51.100.8"]);
+    assert_eq!(
+        outcomes(&lab, &["spam.example"]),
+        ["eve@a.spam.example bob@example.com stopped on the blocklist"]
+    );
+    assert_eq!(outcomes(&lab, &["anonymous"]), [""; 0]);
 }
 
 #[test]

@@ -41,7 +41,7 @@ fn top_shows_callers_live_in_tmux_and_gives_the_terminal_back() {
         )
     };
     let line = format!(
-        "timeout --foreground 120 {:?} --socket {:?} top; echo ended with $?; sleep 3",
+        "for limit in 120 2; do timeout --foreground $limit {:?} --socket {:?} top; echo ended with $?; done; stty -a; sleep 3",
         spit_lab::binary().unwrap(),
         lab.path("socket")
     );
@@ -58,7 +58,9 @@ fn top_shows_callers_live_in_tmux_and_gives_the_terminal_back() {
         "{screen}"
     );
     tmux(&["send-keys", "q"]).unwrap();
-    assert!(!showing("ended with 0").contains("CALLER"));
+    let screen = showing("icanon");
+    assert_says(&screen, &["ended with 0", "ended with 124", " icanon"]);
+    assert!(!screen.contains("CALLER"), "{screen}");
 }
 
 #[test]

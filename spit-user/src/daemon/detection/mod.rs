@@ -22,8 +22,10 @@ use ipnet::IpNet;
 use source_blocks::SourceBlocks;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
+use spit_common::tables::CallFlags;
 use spit_common::time::Time;
 use spit_common::verdict::Action;
+use spit_common::verdict::Reason;
 use spit_detect::{Baseline, Decision, Engine, Filing, Subject};
 use std::collections::{BTreeMap, BTreeSet};
 use tracing::error;
@@ -52,16 +54,17 @@ fn stopped_call(event: &Event, names: &Names, observing: bool) -> LogEvent {
         Action::WARN => (EventKind::Warned, None),
         action => (EventKind::Stopped, Some(action)),
     };
+    let (mut why, contact) = (cause(event.verdict.reason).to_owned(), event.call.contact);
+    // Contact is read only if nothing else has blocked the call.
+    let is_read_last = !contact.is_none() && !event.call.is(CallFlags::WITHHELD);
+    if event.verdict.reason == Reason::BLOCKLIST && is_read_last {
+        why += &format!(", by its Contact {}", names.text(contact));
+    }
     LogEvent {
         callee: Some(names.text(event.call.callee)),
         action: action.map(|action| action.name().to_owned()),
-        ..LogEvent::new(
-            event.time,
-            kind,
-            Some(names.text(event.call.caller)),
-            cause(event.verdict.reason),
-        )
-        .at(event.call.peer)
+        ..LogEvent::new(event.time, kind, Some(names.text(event.call.caller)), why)
+            .at(event.call.peer)
     }
 }
 

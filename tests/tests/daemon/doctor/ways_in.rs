@@ -56,7 +56,7 @@ fn a_trunk_that_is_routed_past_spit_comes_first_in_the_status() {
     let _daemon = lab.daemon(&["--config", path.to_str().unwrap()]).unwrap();
     lab.gateway.run("ip route add 203.0.113.0/24 via 192.0.2.9").unwrap();
     assert_eq!(found(&lab, "address", &[]), None, "a router may watch either of its sides");
-    let _server = lab.gateway.udp(([0, 0, 0, 0], 5060)).unwrap();
+    let _server = lab.gateway.udp((GATEWAY, 5060)).unwrap();
     expect(&lab, "address", &["problem", "come by second"]);
     expect_status(&lab, "does not protect all calls, as calls that come by second");
     lab.gateway.run("ip route replace 203.0.113.0/24 via 198.51.100.9").unwrap();
@@ -77,12 +77,15 @@ fn a_bridge_is_watched_only_through_one_of_its_ports() {
 }
 
 #[test]
-fn a_server_on_every_address_may_be_reached_by_the_default_route() {
+fn a_server_on_every_address_may_be_reached_by_any_interface_but_the_containers() {
     let lab = Lab::new().unwrap();
-    add_link(&lab, "second", "192.0.2.1/24");
+    for line in ["link add docker0 up type bridge", "address add 172.17.0.1/16 dev docker0"] {
+        lab.gateway.run(&format!("ip {line}")).unwrap();
+    }
+    let said = found(&lab, "address", &["-i", "docker0"]).unwrap();
+    assert_says(&said, &["problem", "for outgoing ones", &format!("put {INTERFACE} in")]);
     let _server = lab.gateway.udp(([0, 0, 0, 0], 5060)).unwrap();
-    lab.gateway.run("ip route add default via 198.51.100.9").unwrap();
     assert_eq!(found(&lab, "address", &["-i", INTERFACE]), None);
-    lab.gateway.run("ip route replace default via 192.0.2.9").unwrap();
+    add_link(&lab, "second", "192.0.2.1/24");
     assert_says(&found(&lab, "address", &["-i", INTERFACE]).unwrap(), &["hint", "come by second"]);
 }
