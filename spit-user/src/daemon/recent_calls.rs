@@ -162,10 +162,13 @@ impl Row {
         let is_contradicted = log_event.kind == EventKind::Stopped
             && !is_diversion(log_event)
             && matches!(self.call.outcome.as_str(), "answered" | "voicemail" | "busy");
+        let is_told = self
+            .kinds
+            .iter()
+            .any(|kind| *kind == log_event.kind || is_fate(*kind) && is_fate(log_event.kind));
         (started - SAME_CALL..=started + lag).contains(&time)
             && !is_contradicted
-            && !self.kinds.contains(&log_event.kind)
-            && !(is_fate(log_event.kind) && self.kinds.iter().copied().any(is_fate))
+            && !is_told
             && log_event.callee.as_ref().is_none_or(|callee| *callee == self.call.callee)
     }
 
