@@ -61,14 +61,15 @@ fn without_daemon(flags: &Flags, why: &anyhow::Error, is_root: bool) -> (Coverag
     let (cause, cure) = why.split_once(": ").unwrap_or((&why, "start spit"));
     let mut findings = vec![Finding::problem("daemon", cause, cure)];
     let config = flags.file.read().and_then(|config| config.check().map(|()| config));
-    let mut coverage = Coverage::of(&config.unwrap_or_else(|error| {
+    let config = config.unwrap_or_else(|error| {
         findings.push(Finding::problem(
             "config",
             format!("{error:#}"),
             "correct it, and try it with `spit check-config`",
         ));
         Config::default()
-    }));
+    });
+    let mut coverage = Coverage::of(&config, &config.trunks().unwrap_or_default());
     if !flags.interface.is_empty() {
         coverage.interfaces.clone_from(&flags.interface);
     } else if coverage.interfaces.is_empty() && findings.len() == 1 {

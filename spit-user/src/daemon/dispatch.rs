@@ -256,9 +256,8 @@ impl Daemon {
         }
         self.sharing.sweep(core, detection, now)?;
         self.suspects.save(core, now)?;
-        let is_check_due = housekeeping.checks.has_come(now);
         self.survey_host(now);
-        if is_check_due {
+        if self.housekeeping.checks.has_come(now) {
             self.sweep_calls(now);
             let status = self.queries().status()?;
             self.watch.log(&status.findings);

@@ -174,7 +174,7 @@ impl Queries<'_> {
         Coverage {
             is_asked: self.screening.is_asked,
             is_mirrored: self.hep.is_mirrored,
-            ..Coverage::of(&self.core.config)
+            ..Coverage::of(&self.core.config, &self.core.trunks)
         }
     }
 

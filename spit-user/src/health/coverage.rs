@@ -3,6 +3,7 @@
 use super::Finding;
 use crate::config::{Config, Strangers, SuspectAction};
 use crate::host::sockets::{Listener, Transport};
+use crate::model::trunks::Trunks;
 use crate::text::listed;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -44,17 +45,16 @@ pub fn unwatched_ports(ports: impl IntoIterator<Item = u16>) -> Option<Finding> 
 }
 
 impl Coverage {
-    pub fn of(config: &Config) -> Self {
+    pub fn of(config: &Config, trunks: &Trunks) -> Self {
         let screens = !matches!(config.strangers, Strangers::Pass | Strangers::Challenge);
         let refuses = matches!(
             config.suspects,
             SuspectAction::Divert | SuspectAction::Greylist | SuspectAction::Reject
         );
-        let trunks = config.trunks();
         Self {
             interfaces: config.interface.clone(),
             ports: config.port.clone(),
-            trunks: trunks.iter().flat_map(|all| all.ranges()).map(|(range, _)| range).collect(),
+            trunks: trunks.ranges().map(|(range, _)| range).collect(),
             has_verdict_service: config.verdicts.is_on(),
             is_asked: false,
             has_hep: config.hep.is_some(),

@@ -111,13 +111,16 @@ fn possible(links: &[Link]) -> impl Iterator<Item = &Link> {
 /// A call to a container leaves this machine by the containers' bridge, and so seems to be outgoing.
 fn backwards(coverage: &Coverage, links: &[Link]) -> Option<Finding> {
     let attached = || links.iter().filter(|link| coverage.interfaces.contains(&link.name));
+    let is_inside = |link: &Link| link.kind == "bridge" && is_virtual(link, links);
+    if attached().next().is_none() || !attached().all(is_inside) {
+        return None;
+    }
     let uplinks = listed(possible(links).map(|link| &link.name));
-    let is_inside = attached().all(|link| link.kind == "bridge" && is_virtual(link, links));
     let cause = format!(
         "on {} spit takes calls to a container or a guest for outgoing ones, and stops none",
         listed(attached().map(|link| &link.name))
     );
-    (is_inside && attached().next().is_some() && !uplinks.is_empty()).then(|| {
+    (!uplinks.is_empty()).then(|| {
         Finding::problem("address", cause, format!("put {uplinks} in `interface` in its place"))
     })
 }

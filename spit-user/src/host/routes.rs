@@ -43,7 +43,10 @@ fn next_hops(mut all: &[u8]) -> impl Iterator<Item = u32> {
 pub fn toward(peer: IpAddr, own: IpAddr) -> Vec<u32> {
     let own = Some(own).filter(|own| !own.is_unspecified() && own.is_ipv4() == peer.is_ipv4());
     // The kernel refuses a floating address that is not here yet.
-    let route = route(peer, own).or_else(|| route(peer, None)).unwrap_or_default();
+    let route = own
+        .and_then(|own| route(peer, Some(own)))
+        .or_else(|| route(peer, None))
+        .unwrap_or_default();
     let Some(attributes) = route.get(HEADER..).filter(|_| route[TYPE] == RTN_UNICAST) else {
         return Vec::new();
     };
