@@ -4,6 +4,7 @@ use crate::address::Address;
 use crate::identity::Identity;
 use crate::sip::Verstat;
 use crate::time::Time;
+use crate::verdict::Reason;
 use bytemuck::{Pod, Zeroable};
 
 codes! {
@@ -85,7 +86,10 @@ pub struct Call {
     /// See [`Address::source`].
     pub trunk: u32,
     /// Non-zero once the callee has repeated its 2xx for seconds, and so has had no ACK.
-    pub answer_ignored: u32,
+    pub answer_ignored: u8,
+    /// Of an incoming call: why it got what it did.
+    pub reason: Reason,
+    pub padding: u16,
 }
 sized!(Call, 80);
 

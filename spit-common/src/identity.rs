@@ -54,6 +54,12 @@ impl Identity {
         self.0 as i64 > 0
     }
 
+    /// Of a number: whether it begins with its country code.
+    #[inline(always)]
+    pub const fn is_international(self) -> bool {
+        self.0 >> ((4 * self.digits()) & 63) == INTERNATIONAL
+    }
+
     /// The number without its last `count` digits.
     #[inline(always)]
     #[must_use]
@@ -92,7 +98,7 @@ impl fmt::Display for Identity {
             return formatter.write_str(if self.is_none() { "anonymous" } else { "(unnamed)" });
         }
         let count = self.digits();
-        let plus = if self.0 >> (4 * count) == INTERNATIONAL { "+" } else { "" };
+        let plus = if self.is_international() { "+" } else { "" };
         write!(formatter, "{plus}{:0count$x}", self.0 & !(u64::MAX << (4 * count)))
     }
 }
@@ -109,11 +115,13 @@ impl fmt::Debug for Identity {
 
 /// Whether a list entry covers a caller, with both in their canonical text. An entry is an identity,
 /// a prefix that ends in `*`, or a domain with its subdomains. The classifier finds the same entries
-/// by their keys.
+/// by their keys. A number covers the desks behind it.
 pub fn entry_covers(entry: &str, caller: &str) -> bool {
     match entry.strip_suffix('*') {
         Some(prefix) => !caller.contains('@') && caller.starts_with(prefix),
-        None if entry.contains('@') || !entry.contains('.') => caller == entry,
+        None if entry.contains('@') || !entry.contains('.') => caller
+            .strip_prefix(entry)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with(";ext=")),
         None => caller
             .strip_suffix(entry)
             .is_some_and(|rest| rest.is_empty() || rest.ends_with(['@', '.'])),

@@ -19,7 +19,9 @@ const TEXT_WORDS: usize = 64;
 pub struct Secret {
     text: [[u64; 2]; TEXT_WORDS],
     fields: [[u64; 2]; 3],
-    kinds: [u64; 16],
+    kind: u64,
+    /// The secret is stored, and so keeps its size.
+    _unused: [u64; 15],
     tags: [u64; 3],
 }
 
@@ -55,14 +57,8 @@ pub enum KeyKind {
     CutOff(Address),
     /// A datagram that was dropped unread, and that the daemon found honest.
     Cleared(UdpHeader, Address),
-    /// The number with the [ending](Identity::ending) `from` may ring `to` back. With
-    /// [`Identity::NONE`], it may ring the first number that it tries.
-    CallBack {
-        from: Identity,
-        to: Identity,
-    },
-    /// A subscriber who has made an emergency call.
-    InEmergency(Identity),
+    /// The words of an `Exemption`.
+    Exemption([u64; 3]),
     /// A caller who was sent on to voicemail under another Call-ID.
     Deposit(Identity),
     /// The call with this Call-ID that came in.
@@ -71,10 +67,6 @@ pub enum KeyKind {
     CallOut(u64),
     /// A port that a phone has named for the media of a call.
     Media(Address, u16),
-    /// Somebody at the site has made an emergency call, perhaps under a number that could not be read.
-    SiteEmergency {
-        number_unknown: bool,
-    },
     /// An address of record that has registered here.
     Registered(Identity),
     /// The user part under which a registered phone is rung at a source.
@@ -85,8 +77,8 @@ pub enum KeyKind {
     Retargeted(Identity, Address),
     /// A number that nobody honest rings.
     Trap(Identity),
-    /// A caller whom a callee has reported. With [`Identity::NONE`], several have.
-    Reported {
+    /// A caller, when it rings one callee. With [`Identity::NONE`], any.
+    ToCallee {
         caller: Identity,
         callee: Identity,
     },
@@ -131,17 +123,16 @@ impl Secret {
 
     #[inline(always)]
     pub fn key(&self, key_kind: KeyKind) -> Key {
-        let (kind, fields): (usize, [u64; 3]) = match key_kind {
-            KeyKind::Listed(identity) => (0, [identity.0, 0, 0]),
-            KeyKind::Prefix(digits) => (1, [digits.0, 0, 0]),
-            KeyKind::Domain(hash) => (2, [hash, 0, 0]),
-            KeyKind::Range { network, length } => (3, [length.into(), network.high, network.low]),
-            KeyKind::Destination(identity) => (4, [identity.0, 0, 0]),
-            KeyKind::Caller(identity, at) => (5, [identity.0, at.high, at.low]),
-            KeyKind::Contact(identity, at) => (6, [identity.0, at.high, at.low]),
-            KeyKind::Source(at) => (7, [0, at.high, at.low]),
-            KeyKind::CallBack { from, to } => (8, [from.0, to.0, 0]),
-            KeyKind::InEmergency(identity) => (9, [identity.0, 0, 0]),
+        let (kind, fields): (u64, [u64; 3]) = match key_kind {
+            KeyKind::Listed(identity) => (1, [identity.0, 0, 0]),
+            KeyKind::Prefix(digits) => (2, [digits.0, 0, 0]),
+            KeyKind::Domain(hash) => (3, [hash, 0, 0]),
+            KeyKind::Range { network, length } => (4, [length.into(), network.high, network.low]),
+            KeyKind::Destination(identity) => (5, [identity.0, 0, 0]),
+            KeyKind::Caller(identity, at) => (6, [identity.0, at.high, at.low]),
+            KeyKind::Contact(identity, at) => (7, [identity.0, at.high, at.low]),
+            KeyKind::Source(at) => (8, [0, at.high, at.low]),
+            KeyKind::Exemption(words) => (9, words),
             KeyKind::Deposit(identity) => (10, [identity.0, 0, 0]),
             KeyKind::CallIn(call_id) => (11, [call_id, 0, 0]),
             KeyKind::CallOut(call_id) => (12, [call_id, 0, 0]),
@@ -149,17 +140,17 @@ impl Secret {
             KeyKind::CutOff(at) => (14, [0, at.high, at.low]),
             KeyKind::Cleared(udp, at) => (15, [udp.0, at.high, at.low]),
             KeyKind::Media(at, port) => (16, [port.into(), at.high, at.low]),
-            KeyKind::SiteEmergency { number_unknown } => (17, [number_unknown.into(), 0, 0]),
-            KeyKind::Registered(identity) => (18, [identity.0, 0, 0]),
-            KeyKind::Binding(user, at) => (19, [user, at.high, at.low]),
-            KeyKind::Account(user, at) => (20, [user, at.high, at.low]),
-            KeyKind::Retargeted(to, at) => (21, [to.0, at.high, at.low]),
-            KeyKind::Trap(identity) => (22, [identity.0, 0, 0]),
-            KeyKind::Reported { caller, callee } => (23, [caller.0, callee.0, 0]),
+            KeyKind::Registered(identity) => (17, [identity.0, 0, 0]),
+            KeyKind::Binding(user, at) => (18, [user, at.high, at.low]),
+            KeyKind::Account(user, at) => (19, [user, at.high, at.low]),
+            KeyKind::Retargeted(to, at) => (20, [to.0, at.high, at.low]),
+            KeyKind::Trap(identity) => (21, [identity.0, 0, 0]),
+            KeyKind::ToCallee { caller, callee } => (22, [caller.0, callee.0, 0]),
         };
-        // The stored secret has sixteen terms. Further kinds take odd multiples of them.
-        let sum = self.kinds[kind % 16]
-            .wrapping_mul(1 + 2 * (kind / 16) as u64)
+        // The kind is one more input of the hash, with a factor of its own.
+        let sum = self
+            .kind
+            .wrapping_mul(kind)
             .wrapping_add(weigh(self.fields[0], fields[0]))
             .wrapping_add(weigh(self.fields[1], fields[1]))
             .wrapping_add(weigh(self.fields[2], fields[2]));

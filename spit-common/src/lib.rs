@@ -12,20 +12,24 @@
 mod layout;
 
 pub mod address;
+pub mod assessment;
 mod call;
 pub mod classify;
 pub mod event;
+pub mod exemption;
+pub mod grounds;
 pub mod identity;
 pub mod key;
+pub mod listing;
 pub mod machine;
 pub mod number;
 pub mod packet;
 pub mod patterns;
-pub mod reputation;
 pub mod settings;
 pub mod sip;
 pub mod tables;
 pub mod time;
+pub mod treatment;
 pub mod verdict;
 mod word;
 

@@ -1,8 +1,11 @@
 //! The few operations that differ between BPF and the host.
 
-#![expect(unsafe_code, reason = "inline assembly and atomics on shared memory")]
+#![cfg_attr(target_arch = "bpf", expect(unsafe_code, reason = "inline assembly and atomics"))]
 
 use core::ops::ControlFlow;
+use core::sync::atomic::AtomicU64;
+#[cfg(not(target_arch = "bpf"))]
+use core::sync::atomic::Ordering;
 
 /// Hides a value from the optimiser, which would otherwise drop a check that the verifier needs.
 #[inline(always)]
@@ -242,36 +245,70 @@ pub fn search<const N: usize, const FROM: usize, const WORDS: usize>(
     }
 }
 
-/// Adds one to a counter that other processors share.
+/// Reads a word that other processors share. LLVM has no atomic load or store for the BPF of Linux 6.1,
+/// so there it is a volatile one, as the kernel's own `READ_ONCE` is.
 #[inline(always)]
-pub fn increment(counter: &mut u32) {
-    // SAFETY: the reference is valid and aligned.
+pub fn load(word: &AtomicU64) -> u64 {
+    // SAFETY: the pointer is an atomic's, and BPF loads an aligned word whole.
     #[cfg(target_arch = "bpf")]
     unsafe {
-        use core::intrinsics::{AtomicOrdering, atomic_xadd};
-        atomic_xadd::<u32, u32, { AtomicOrdering::Relaxed }>(counter, 1);
+        word.as_ptr().read_volatile()
     }
-    // SAFETY: the reference is valid and aligned.
     #[cfg(not(target_arch = "bpf"))]
+    word.load(Ordering::Acquire)
+}
+
+#[inline(always)]
+pub fn store(word: &AtomicU64, value: u64) {
+    // SAFETY: as for a load.
+    #[cfg(target_arch = "bpf")]
     unsafe {
-        use core::sync::atomic::{AtomicU32, Ordering};
-        AtomicU32::from_ptr(counter).fetch_add(1, Ordering::Relaxed);
+        word.as_ptr().write_volatile(value);
     }
+    #[cfg(not(target_arch = "bpf"))]
+    word.store(value, Ordering::Release);
+}
+
+#[inline(always)]
+pub fn add(word: &AtomicU64, amount: u64) {
+    // SAFETY: the pointer is an atomic's.
+    #[cfg(target_arch = "bpf")]
+    unsafe {
+        use core::intrinsics::{AtomicOrdering::Relaxed, atomic_xadd};
+        atomic_xadd::<u64, u64, { Relaxed }>(word.as_ptr(), amount);
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    word.fetch_add(amount, Ordering::Relaxed);
 }
 
 /// Replaces `old` with `new`, unless another processor got there first.
 #[inline(always)]
-pub fn exchange(word: &mut u64, old: u64, new: u64) -> bool {
-    // SAFETY: the reference is valid and aligned.
+pub fn exchange(word: &AtomicU64, old: u64, new: u64) -> bool {
+    // SAFETY: the pointer is an atomic's.
     #[cfg(target_arch = "bpf")]
     unsafe {
         use core::intrinsics::{AtomicOrdering::Relaxed, atomic_cxchg};
-        atomic_cxchg::<u64, { Relaxed }, { Relaxed }>(word, old, new).1
+        atomic_cxchg::<u64, { Relaxed }, { Relaxed }>(word.as_ptr(), old, new).1
     }
-    // SAFETY: the reference is valid, and a `u64` in a table is aligned to eight bytes.
     #[cfg(not(target_arch = "bpf"))]
+    {
+        use Ordering::Relaxed;
+        word.compare_exchange(old, new, Relaxed, Relaxed).is_ok()
+    }
+}
+
+/// Writes one byte of a word, and so loses nothing that another processor writes beside it.
+#[inline(always)]
+pub fn store_byte(word: &AtomicU64, at: usize, byte: u8) {
+    // SAFETY: the byte lies within the word. BPF has no atomics under a word, and stores a byte whole.
+    #[cfg(target_arch = "bpf")]
     unsafe {
-        use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
-        AtomicU64::from_ptr(word).compare_exchange(old, new, Relaxed, Relaxed).is_ok()
+        word.as_ptr().cast::<u8>().add(at % 8).write_volatile(byte);
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    {
+        use Ordering::Relaxed;
+        let shift = 8 * (at % 8);
+        word.update(Relaxed, Relaxed, |old| old & !(0xff << shift) | u64::from(byte) << shift);
     }
 }

@@ -1,13 +1,13 @@
 //! What the daemon tells the classifier. It changes in place while packets flow.
 
+use crate::grounds::Grounds;
 use crate::key::Secret;
 use crate::machine::hide_from_optimiser;
-use crate::number::DialPlan;
+use crate::number::{DialPlan, NumberLengths};
 use crate::patterns::Patterns;
-use crate::reputation::{NumberLengths, Reputation};
 use crate::sip::Template;
 use crate::time::{TickClock, Time};
-use crate::verdict::Action;
+use crate::treatment::Policy;
 use bytemuck::{Pod, Zeroable};
 use core::ops::RangeInclusive;
 
@@ -17,21 +17,17 @@ pub struct Settings {
     pub clock: TickClock,
     /// The daemon keeps moving this on. Past it, nothing is held back for the daemon.
     pub heartbeat_until: Time,
-    pub screening_scope: ScreeningScope,
+    pub policy: Policy,
     pub options: Options,
-    /// What a blocked INVITE gets.
-    pub action: Action,
-    /// What it gets on a trunk.
-    pub trunk_action: Action,
-    /// The words of the rule filter that are in use, less one.
-    pub filter_mask: u32,
     /// The least time between answers on one processor, in nanoseconds.
     pub answer_interval: u64,
     /// The grounds that make a call suspect.
-    pub suspect_on: Reputation,
-    _padding: u16,
+    pub suspect_on: Grounds,
+    /// The words of the rule filter that are in use, less one.
+    pub filter_mask: u32,
     /// The length of the array of rules.
     pub rule_buckets: u32,
+    _padding: u32,
     /// For a rejection, then for a diversion.
     pub templates: [Template; 2],
     pub plan: DialPlan,
@@ -42,29 +38,21 @@ pub struct Settings {
 }
 
 flags! {
-    Options: u16 {
+    Options: u32 {
         /// Decide and report, but stop nothing.
         const OBSERVE = 1;
         const LIMIT_FLOODS = 2;
         /// Give the names of callees too. Their hashes mean nothing to another gateway.
         const NAME_CALLEES = 4;
-        /// A suspect's call waits for the daemon.
-        const HOLD_SUSPECTS = 8;
+        /// An emergency call opens the whole site, and not only its caller's numbers.
+        const SITE_WINDOW = 8;
         const HAS_TRAPS = 16;
         /// Only trunks, the site's own phones and the sources that the operator names get an answer.
         const ANSWER_NAMED_ONLY = 32;
         /// The NIC may have taken a VLAN tag off the request, which only the daemon can put back.
         const DAEMON_ANSWERS = 64;
-    }
-}
-
-codes! {
-    /// Whose new calls are held for the daemon.
-    ScreeningScope: u64 {
-        NOBODY = 0,
-        STRANGERS = 1,
-        /// Also the callers that the daemon has vouched for.
-        OUTSIDERS = 2,
+        /// The daemon is judging a call that the kernel has handed over.
+        const TAKES_HELD = 128;
     }
 }
 

@@ -1,28 +1,9 @@
 //! What happens to a packet, and why.
 
-use crate::machine::hide_from_optimiser;
 use bytemuck::{Pod, Zeroable};
 
-/// Declares codes that also have a name in reports.
-macro_rules! named_codes {
-    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $code:ident = $value:literal $text:literal,)* }) => {
-        codes! { $(#[$meta])* $name: u8 { $($(#[$doc])* $code = $value,)* } }
-
-        impl $name {
-            pub const ALL: &[Self] = &[$(Self::$code),*];
-
-            pub const fn name(self) -> &'static str {
-                match self.0 {
-                    $($value => $text,)*
-                    _ => "unknown",
-                }
-            }
-        }
-    };
-}
-
 named_codes! {
-    Action {
+    Action[8] {
         PASS = 0 "pass",
         DROP = 1 "drop",
         /// Passed only because spit is observing.
@@ -37,7 +18,7 @@ named_codes! {
 }
 
 named_codes! {
-    Reason {
+    Reason[64] {
         /// Not on a SIP port.
         NOT_SIP = 0 "not-sip",
         /// Neither a call nor part of one.
@@ -102,15 +83,10 @@ impl Action {
 }
 
 impl Reason {
-    /// Which of the rules that cover a caller holds: the allowlist, then the blocklist, then a learned block.
+    /// Whether it is strong evidence against a call.
     #[inline(always)]
-    pub const fn of_rules(is_allowed: bool, is_listed: bool, is_learned: bool) -> Option<Self> {
-        match (is_allowed, is_listed, is_learned) {
-            (true, ..) => Some(Self::ALLOWLIST),
-            (_, true, _) => Some(Self::BLOCKLIST),
-            (_, _, true) => Some(Self::LEARNED),
-            _ => None,
-        }
+    pub const fn is_block(self) -> bool {
+        matches!(self, Self::BLOCKLIST | Self::LEARNED | Self::FEED | Self::REPORTED | Self::FLOOD)
     }
 
     /// Whether the daemon needs a copy of the packet.
@@ -160,7 +136,7 @@ impl Verdict {
 #[repr(C)]
 pub struct PacketStats {
     /// By direction, action and reason.
-    packets: [[[u64; 32]; 8]; 2],
+    packets: [[[u64; Reason::SLOTS]; Action::SLOTS]; 2],
     /// Events that found the ring full.
     pub events_lost: u64,
     /// Stopped calls and names that came faster than they are reported.
@@ -170,7 +146,7 @@ pub struct PacketStats {
     /// Stopped INVITEs that got no answer, for its size or its rate.
     pub answers_withheld: u64,
 }
-sized!(PacketStats, 4128);
+sized!(PacketStats, 8224);
 
 impl PacketStats {
     /// The same as `packets` for what is not SIP, at a constant offset.
@@ -181,8 +157,6 @@ impl PacketStats {
 
     #[inline(always)]
     pub fn packets(&mut self, direction: crate::packet::Direction, verdict: Verdict) -> &mut u64 {
-        let by_reason =
-            &mut self.packets[direction as usize][hide_from_optimiser(verdict.action.0.into()) % 8];
-        &mut by_reason[hide_from_optimiser(verdict.reason.0.into()) % 32]
+        &mut self.packets[direction as usize][verdict.action.place()][verdict.reason.place()]
     }
 }

@@ -42,6 +42,12 @@ impl Word {
         Self(self.0 ^ (byte as u64 * ONES)).below(1)
     }
 
+    /// A small letter, in either case.
+    #[inline(always)]
+    pub const fn letter(self, letter: u8) -> Hits {
+        Self(self.0 | (0x20 * ONES)).equal(letter)
+    }
+
     #[inline(always)]
     pub const fn below(self, byte: u8) -> Hits {
         Hits(self.0.wrapping_sub(byte as u64 * ONES) & !self.0 & HIGHS)
@@ -99,6 +105,14 @@ impl Word {
     #[inline(always)]
     pub const fn nibbles(self, count: usize) -> u64 {
         self.all_nibbles() >> ((32 - 4 * count) & 63)
+    }
+
+    /// Eight digits as text, the highest first.
+    #[inline(always)]
+    pub const fn of_nibbles(nibbles: u32) -> Self {
+        let fours = (nibbles as u64 | (nibbles as u64) << 16) & 0x0000_ffff_0000_ffff;
+        let pairs = (fours | fours << 8) & 0x00ff_00ff_00ff_00ff;
+        Self(((pairs | pairs << 4) & (0x0f * ONES) | (b'0' as u64 * ONES)).swap_bytes())
     }
 
     /// Every hit is exact.

@@ -74,7 +74,7 @@ pub fn spit_answer(context: XdpContext) -> u32 {
     finish(&frame, settings, scratch)
 }
 
-/// Only reads, and leaves the packet's fate to other programs.
+/// Only reads, and leaves the packet to other programs.
 #[classifier]
 #[inline(always)]
 pub fn spit_egress(context: TcContext) -> i32 {
@@ -120,7 +120,7 @@ pub fn spit_send(context: TcContext) -> i32 {
 
 #[inline(always)]
 fn count<H: Hook>(verdict: Verdict) {
-    maps::count(|stats| *stats.packets(H::DIRECTION, verdict) += 1);
+    maps::count(|stats| stats.packets(H::DIRECTION, verdict));
 }
 
 /// Every packet that is not answered leaves through here, counted.
@@ -137,19 +137,23 @@ fn is_ruled_out(frame: &impl Hook) -> bool {
 
 #[inline(always)]
 fn not_sip<H: Hook>() -> H::ReturnCode {
-    maps::count(|stats| *stats.not_sip(H::DIRECTION) += 1);
+    maps::count(|stats| stats.not_sip(H::DIRECTION));
     H::return_code(Verdict::pass(Reason::NOT_SIP))
 }
 
 /// Takes a frame for SIP, or gives `None`. `headers` is the frame, or enough of its beginning.
+///
+/// # Safety
+///
+/// As for [`maps::scratch`].
 #[inline(always)]
-fn open<H: Hook>(
+unsafe fn open<'a, H: Hook>(
     headers: &(impl Frame + ?Sized),
     outline: Outline,
     settings: &Settings,
-) -> Option<(&'static mut Scratch, ControlFlow<Verdict>)> {
+) -> Option<(&'a mut Scratch, ControlFlow<Verdict>)> {
     let candidate = find_sip(headers, outline, &settings.ports, H::DIRECTION)?;
-    // SAFETY: this run has not taken it yet.
+    // SAFETY: the caller sees to it.
     let scratch = unsafe { maps::scratch() }?;
     let Scratch { work, copy, limiters, .. } = scratch;
     copy.head.time = settings.clock.at(maps::tick_count());
@@ -164,14 +168,17 @@ fn begin<H: Hook>(frame: &H) -> H::ReturnCode {
     let Some(settings) = maps::settings() else {
         return not_sip::<H>();
     };
-    let opened = match plain_datagram(frame) {
-        Some((headers, outline)) if H::DIRECTION == Direction::In => {
-            open::<H>(headers, outline, settings)
+    // SAFETY: this run has not taken the scratch memory yet, and only one arm does.
+    let opened = unsafe {
+        match plain_datagram(frame) {
+            Some((headers, outline)) if H::DIRECTION == Direction::In => {
+                open::<H>(headers, outline, settings)
+            }
+            _ => Outline::of(frame).and_then(
+                #[inline(always)]
+                |outline| open::<H>(frame, outline, settings),
+            ),
         }
-        _ => Outline::of(frame).and_then(
-            #[inline(always)]
-            |outline| open::<H>(frame, outline, settings),
-        ),
     };
     let Some((scratch, opened)) = opened else {
         return not_sip::<H>();
@@ -206,7 +213,10 @@ fn resume<H: Hook>(frame: &H, program: Program) -> H::ReturnCode {
     let mut tables = KernelTables::new(settings, limiters);
     let mut classifier = Classifier::resume(settings, &mut tables, work);
     let next = match program {
-        Program::Judge => Break(classifier.judge_in_place(frame)),
+        Program::Judge => Break(classifier.judge_in_place(frame).unwrap_or_else(|| {
+            frame.go_to(Program::Read);
+            Verdict::pass(Reason::UNREAD)
+        })),
         Program::Read | Program::Answer => classifier.read_frame(frame, H::DIRECTION),
         Program::Conclude => classifier.conclude(H::DIRECTION),
         Program::Identify => classifier.identify(H::DIRECTION),

@@ -7,15 +7,15 @@ use aya_ebpf::helpers::bpf_get_smp_processor_id;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
 use spit_common::classify::Workspace;
-use spit_common::event::Event;
-use spit_common::identity::{Identity, Name};
+use spit_common::event::Report;
+use spit_common::identity::Identity;
 use spit_common::key::Key;
-use spit_common::machine::increment;
+use spit_common::listing::Effects;
 use spit_common::settings::{PortFilter, Settings, UNWATCHED_PORTS};
 use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
     Bucket, Call, Counters, Entry, FilterBits, PendingHits, ProcessorHits, RateLimiter, Rule,
-    RuleBucket, Source, Table, Tables, Tags,
+    RuleBucket, Shared, Source, Table, Tables, Tags,
 };
 use spit_common::time::Time;
 use spit_common::verdict::PacketStats;
@@ -27,21 +27,21 @@ const REPORTS_PER_SECOND: u64 = 5000;
 #[map]
 static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
-static TICKS: Array<u64> = Array::with_max_entries(1, 0);
+static TICKS: Array<Shared<u64>> = Array::with_max_entries(1, 0);
 #[map]
 static TALLY: PerCpuArray<PacketStats> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
 #[map]
-static RULES: HashMap<Key, Rule> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+static RULES: HashMap<Key, Shared<Rule>> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
 static RULE_BUCKETS: Array<RuleBucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static HITS: Array<ProcessorHits> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
-static FILTER: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+static FILTER: Array<Shared<u64>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
-static UNWATCHED: Array<u64> = Array::with_max_entries(UNWATCHED_PORTS, BPF_F_MMAPABLE);
+static UNWATCHED: Array<Shared<u64>> = Array::with_max_entries(UNWATCHED_PORTS, BPF_F_MMAPABLE);
 #[map]
 static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
 #[map]
@@ -64,38 +64,30 @@ macro_rules! table {
         static $buckets: Global<u32> = Global::new(1);
         $(
             #[map]
-            static $tags: Array<Tags> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+            static $tags: Array<Shared<Tags>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
         )?
 
         struct $table;
 
-        impl $table {
-            #[inline(always)]
-            fn bucket(&mut self, index: u32) -> Option<&mut Bucket<$value>> {
-                // SAFETY: the result borrows the one handle to this table.
-                unsafe { map_value($map.get_ptr_mut(index)) }
-            }
-        }
-
         impl Table<$value> for $table {
             #[inline(always)]
-            fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, $value>> {
+            fn get(&self, key: Key, now: Time) -> Option<Entry<'_, $value>> {
                 let index = key.among($buckets.load());
                 $(
-                    $tags.get(Tags::index(index)).filter(|tags| tags.may_hold(key))?;
+                    $tags.get(Tags::index(index)).filter(|tags| tags.get().may_hold(key))?;
                     self.prefetch(key);
                 )?
-                self.bucket(index)?.get(key, now)
+                $map.get(index)?.get(key, now)
             }
 
             #[inline(always)]
-            fn prefetch(&mut self, key: Key) {
+            fn prefetch(&self, key: Key) {
                 $map.get(key.among($buckets.load())).map(prefetch);
             }
 
             $(
                 #[inline(always)]
-                fn prefetch_tags(&mut self, key: Key) {
+                fn prefetch_tags(&self, key: Key) {
                     $tags.get(Tags::index(key.among($buckets.load()))).map(prefetch);
                 }
             )?
@@ -103,20 +95,15 @@ macro_rules! table {
             #[inline(always)]
             fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, $value>> {
                 let index = key.among($buckets.load());
-                self.bucket(index)?.claim_and_tag(key, now, until, #[inline(always)] |_way| {
-                    $(set_tag(&$tags, index, _way, key);)?
+                $map.get(index)?.claim(key, now, until, #[inline(always)] |_way, _| {
+                    $(if let Some(tags) = $tags.get(Tags::index(index)) {
+                        tags.tag(index, _way, key);
+                    })?
+                    true
                 })
             }
         }
     };
-}
-
-#[inline(always)]
-fn set_tag(all: &Array<Tags>, bucket: u32, way: usize, key: Key) {
-    // SAFETY: the reference ends here.
-    if let Some(tags) = unsafe { map_value(all.get_ptr_mut(Tags::index(bucket))) } {
-        tags.set(bucket, way, key);
-    }
 }
 
 table!(CallTable, CALLS, CALLS_BUCKETS, Call, CALLS_TAGS);
@@ -150,24 +137,13 @@ impl RateLimiters {
     }
 }
 
-/// # Safety
-///
-/// `value` is from a lookup in a map, and this run of the program holds no other reference to it.
-/// Another processor may write to a shared value meanwhile: every bit pattern is valid, and the
-/// verifier bounds each access regardless.
-#[inline(always)]
-unsafe fn map_value<'a, T>(value: Option<*mut T>) -> Option<&'a mut T> {
-    // SAFETY: a map's value outlives the program's run.
-    value.map(|pointer| unsafe { &mut *pointer })
-}
-
 /// Asks for all of a value's cache lines at once. BPF has no such instruction, but nothing waits for a
 /// load whose value is not used.
 #[inline(always)]
 fn prefetch<T>(value: &T) {
     const CACHE_LINE: usize = 64;
     for line in 0..size_of::<T>().div_ceil(CACHE_LINE) {
-        // SAFETY: the byte is within the value, which is plain data.
+        // SAFETY: the byte is within the value, and is not used.
         unsafe { core::ptr::from_ref(value).cast::<u8>().add(line * CACHE_LINE).read_volatile() };
     }
 }
@@ -187,33 +163,31 @@ pub fn settings() -> Option<&'static Settings> {
 ///
 /// A run of a program calls it once.
 #[inline(always)]
-pub unsafe fn scratch() -> Option<&'static mut Scratch> {
-    // SAFETY: each processor has its own, and the caller takes it once.
-    unsafe { map_value(SCRATCH.get_ptr_mut(0)) }
+pub unsafe fn scratch<'a>() -> Option<&'a mut Scratch> {
+    // SAFETY: each processor has its own, which outlives the run, and the caller takes it once.
+    SCRATCH.get_ptr_mut(0).map(|own| unsafe { &mut *own })
 }
 
+/// Adds one to the count that `which` picks.
 #[inline(always)]
-pub fn count(change: impl FnOnce(&mut PacketStats)) {
-    // SAFETY: each processor has its own, and no `change` counts again.
-    if let Some(stats) = unsafe { map_value(TALLY.get_ptr_mut(0)) } {
-        change(stats);
+pub fn count(which: impl FnOnce(&mut PacketStats) -> &mut u64) {
+    if let Some(own) = TALLY.get_ptr_mut(0) {
+        // SAFETY: each processor has its own, and the reference ends here.
+        *which(unsafe { &mut *own }) += 1;
     }
 }
 
 #[inline(always)]
 pub fn note_unwatched(port: u16) {
-    let index = u32::from(port) % UNWATCHED_PORTS;
-    // SAFETY: the reference ends here.
-    if let Some(place) = unsafe { map_value(UNWATCHED.get_ptr_mut(index)) } {
-        *place = port.into();
+    if let Some(place) = UNWATCHED.get(u32::from(port) % UNWATCHED_PORTS) {
+        place.set(port.into());
     }
 }
 
 #[inline(always)]
 pub fn store_ticks() {
-    // SAFETY: the reference ends here.
-    if let Some(ticks) = unsafe { map_value(TICKS.get_ptr_mut(0)) } {
-        *ticks = tick_count();
+    if let Some(ticks) = TICKS.get(0) {
+        ticks.set(tick_count());
     }
 }
 
@@ -228,7 +202,7 @@ pub fn tick_count() -> u64 {
 pub fn send_copy(record: &[u8]) -> bool {
     let sent = COPIES.output::<[u8]>(record, 0).is_ok();
     if !sent {
-        count(|stats| stats.copies_lost += 1);
+        count(|stats| &mut stats.copies_lost);
     }
     sent
 }
@@ -237,7 +211,7 @@ pub fn send_copy(record: &[u8]) -> bool {
 #[inline(always)]
 fn send_event<T>(record: &T) {
     if EVENTS.output::<T>(record, BPF_RB_NO_WAKEUP.into()).is_err() {
-        count(|stats| stats.events_lost += 1);
+        count(|stats| &mut stats.events_lost);
     }
 }
 
@@ -246,7 +220,7 @@ fn is_within_budget(limiter: &mut RateLimiter, settings: &Settings) -> bool {
     let now = settings.clock.at(tick_count());
     let within = limiter.allow(now, 1_000_000_000 / REPORTS_PER_SECOND, REPORTS_PER_SECOND);
     if !within {
-        count(|stats| stats.reports_shed += 1);
+        count(|stats| &mut stats.reports_shed);
     }
     within
 }
@@ -267,7 +241,17 @@ impl<'a> KernelTables<'a> {
     #[inline(always)]
     fn may_have_rule(&self, key: Key) -> bool {
         let bits = FilterBits::of(key, self.settings.filter_mask);
-        FILTER.get(bits.word).is_some_and(|word| bits.are_in(*word))
+        FILTER.get(bits.word).is_some_and(|word| bits.are_in(word.get()))
+    }
+
+    #[inline(always)]
+    fn find_rule(&self, key: Key) -> Option<&Shared<Rule>> {
+        let bucket = RULE_BUCKETS.get(key.among(self.settings.rule_buckets))?;
+        match bucket.place(key) {
+            Some(place) => Some(&bucket.rules[place]),
+            // SAFETY: the kernel keeps an element until the run ends, and any bytes are a rule.
+            None => unsafe { RULES.get(key) },
+        }
     }
 }
 
@@ -275,32 +259,31 @@ impl Tables for KernelTables<'_> {
     const REPORTS_INCOMING_SETUPS: bool = false;
 
     #[inline(always)]
-    fn rule(&mut self, key: Key) -> Option<&mut Rule> {
-        if !self.may_have_rule(key) {
-            return None;
-        }
-        // SAFETY: the result borrows the one handle to the rules.
-        let bucket =
-            unsafe { map_value(RULE_BUCKETS.get_ptr_mut(key.among(self.settings.rule_buckets))) }?;
-        match bucket.place(key) {
-            Some(place) => Some(&mut bucket.rules[place]),
-            // SAFETY: as above.
-            None => unsafe { map_value(RULES.get_ptr_mut(key)) },
-        }
+    fn rule(&self, key: Key) -> Option<Rule> {
+        if self.may_have_rule(key) { self.find_rule(key).map(Shared::get) } else { None }
     }
 
     #[inline(always)]
-    fn prefetch_rule(&mut self, key: Key) -> bool {
+    fn prefetch_rule(&self, key: Key) -> bool {
         self.may_have_rule(key)
             && RULE_BUCKETS.get(key.among(self.settings.rule_buckets)).map(prefetch).is_some()
     }
 
     #[inline(always)]
-    fn count_block(key: Key, rule: &mut Rule) {
-        // SAFETY: each processor has its own, and the reference ends here.
-        let pending = unsafe { map_value(HITS.get_ptr_mut(bpf_get_smp_processor_id())) };
-        if !pending.is_some_and(|pending| PendingHits::count(pending, key)) {
-            increment(&mut rule.block_hits);
+    fn count_hit(&mut self, key: Key, effects: Effects) {
+        // SAFETY: the helper takes no arguments.
+        let pending = HITS.get(unsafe { bpf_get_smp_processor_id() });
+        let is_pending = !effects.intersects(Effects::TIMED_ALLOWS)
+            && pending.is_some_and(|pending| PendingHits::count(pending, key));
+        if !is_pending && let Some(rule) = self.find_rule(key) {
+            rule.count_hit(effects);
+        }
+    }
+
+    #[inline(always)]
+    fn end_block(&mut self, key: Key) {
+        if let Some(rule) = self.find_rule(key) {
+            rule.update(|rule| rule.blocked_until = Time::NEVER);
         }
     }
 
@@ -340,14 +323,15 @@ impl Tables for KernelTables<'_> {
     }
 
     #[inline(always)]
-    fn report(&mut self, event: &Event) {
-        send_event(event);
-    }
-
-    #[inline(always)]
-    fn introduce(&mut self, name: &Name) {
-        if is_within_budget(&mut self.limiters.names, self.settings) {
-            send_event(name);
+    fn report(&mut self, report: Report<'_>) {
+        match report {
+            Report::Event(event) => send_event(event),
+            Report::First(first) => send_event(first),
+            Report::Grant(grant) => send_event(grant),
+            Report::Name(name) if is_within_budget(&mut self.limiters.names, self.settings) => {
+                send_event(name);
+            }
+            Report::Name(_) => {}
         }
     }
 }

@@ -37,7 +37,7 @@ pub fn answer(context: &XdpContext, settings: &Settings, scratch: &mut Scratch) 
         }
     }
     verdict.action = Action::DROP;
-    maps::count(|stats| stats.answers_withheld += 1);
+    maps::count(|stats| &mut stats.answers_withheld);
     false
 }
 

@@ -92,7 +92,8 @@ pub enum ScreeningAction {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScreeningResult {
-    pub fate: ScreeningAction,
+    #[serde(rename = "fate")]
+    pub action: ScreeningAction,
     pub why: String,
     /// What the detectors are told.
     pub proof: Verstat,
@@ -101,8 +102,8 @@ pub struct ScreeningResult {
 }
 
 impl ScreeningResult {
-    pub fn new(fate: ScreeningAction, why: impl Into<String>) -> Self {
-        Self { fate, why: why.into(), proof: Verstat::ABSENT, vouches: false }
+    pub fn new(action: ScreeningAction, why: impl Into<String>) -> Self {
+        Self { action, why: why.into(), proof: Verstat::ABSENT, vouches: false }
     }
 
     pub fn refuse(refusal: Refusal, why: impl Into<String>) -> Self {

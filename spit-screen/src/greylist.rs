@@ -22,8 +22,30 @@ impl Default for Greylist {
 }
 
 impl Greylist {
-    /// A second attempt has another Call-ID, and comes within `window` of the first. One that comes
-    /// sooner is a trunk failing over.
+    fn keys(&self, call_info: &CallInfo, source: Address) -> (u64, u64) {
+        let parties = self.hasher.hash_one((&call_info.caller, source, &call_info.callee));
+        (parties, self.hasher.hash_one(&call_info.call_id))
+    }
+
+    /// What an attempt would get. A second one has another Call-ID, and comes within `window` of the
+    /// first. One that comes sooner is a trunk failing over.
+    pub fn preview(
+        &self,
+        call_info: &CallInfo,
+        source: Address,
+        window: Range<Duration>,
+        now: Time,
+    ) -> ScreeningResult {
+        let (parties, call) = self.keys(call_info, source);
+        let first = self.attempts.peek(&parties);
+        if first.is_some_and(|(time, other)| *other != call && window.contains(&now.since(*time))) {
+            let passed = ScreeningResult::new(ScreeningAction::Pass, "it tried again");
+            return ScreeningResult { vouches: true, ..passed };
+        }
+        ScreeningResult::refuse(Refusal::Greylisted(window.start), "a stranger's first attempt")
+    }
+
+    /// The same, and remembers the attempt.
     pub fn rule(
         &mut self,
         call_info: &CallInfo,
@@ -31,20 +53,15 @@ impl Greylist {
         window: Range<Duration>,
         now: Time,
     ) -> ScreeningResult {
-        let key = self.hasher.hash_one((&call_info.caller, source, &call_info.callee));
-        let call = self.hasher.hash_one(&call_info.call_id);
-        let first = self.attempts.get_or_insert_mut(key, || (now, call));
-        if now.since(first.0) >= window.end {
-            *first = (now, call);
+        let (result, (parties, call)) =
+            (self.preview(call_info, source, window.clone(), now), self.keys(call_info, source));
+        if result.vouches {
+            self.attempts.pop(&parties);
+        } else if self.attempts.get(&parties).is_none_or(|(time, _)| now.since(*time) >= window.end)
+        {
+            self.attempts.put(parties, (now, call));
         }
-        if first.1 != call && now.since(first.0) >= window.start {
-            self.attempts.pop(&key);
-            return ScreeningResult {
-                vouches: true,
-                ..ScreeningResult::new(ScreeningAction::Pass, "it tried again")
-            };
-        }
-        ScreeningResult::refuse(Refusal::Greylisted(window.start), "a stranger's first attempt")
+        result
     }
 }
 
@@ -62,7 +79,8 @@ mod tests {
                 ..CallInfo::example()
             };
             let window = Duration::from_secs(3)..Duration::from_secs(60);
-            list.rule(&call_info, Address::v4(7), window, start + Duration::from_secs(second)).fate
+            list.rule(&call_info, Address::v4(7), window, start + Duration::from_secs(second))
+                .action
                 == ScreeningAction::Pass
         };
         assert!(!passes("1", "bob", 0));

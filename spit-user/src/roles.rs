@@ -111,8 +111,10 @@ pub async fn mediator(flags: &MediatorFlags, config: &Config) -> Result<()> {
             (HostRules::new(config, random_secret()?)?, mediator.clone(), flags.ring);
         let decide = move |Question { invite, proxy }: Question| {
             // An emergency call, above all, goes on as it was.
-            let is_ordinary: bool =
-                rules.dry_run(&invite, proxy.ip().into(), Time::NEVER).reason == Reason::NEW_CALL;
+            let decided = rules.decide(&invite, proxy.ip().into(), Time::NEVER);
+            let is_ordinary = decided.is_ok_and(|decision| {
+                matches!(decision.reason, Reason::NEW_CALL | Reason::STRANGER)
+            });
             let call_info =
                 is_ordinary.then(|| crate::dataplane::call_info::read(&rules.work, proxy));
             let (mediator, uri) = (mediator.clone(), invite::request_uri(&invite));

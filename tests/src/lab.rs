@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use serde_json::Value;
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 use tempfile::TempDir;
@@ -44,14 +44,18 @@ pub fn binary() -> Result<PathBuf> {
 
 /// A command that heeds no config of this machine's.
 pub fn spit(arguments: &[&str]) -> Result<Command> {
-    let mut command = Command::new(binary()?);
+    Ok(command_of(&binary()?, arguments))
+}
+
+fn command_of(program: &Path, arguments: &[&str]) -> Command {
+    let mut command = Command::new(program);
     command.args(arguments);
     if ["run", "replay", "train", "inspect", "mediator", "authority"].contains(&arguments[0])
         && !arguments.contains(&"--config")
     {
         command.args(["--config", "/dev/null"]);
     }
-    Ok(command)
+    command
 }
 
 /// A file system that lasts until it is dropped.
@@ -75,6 +79,8 @@ impl Drop for Mount {
 pub struct Lab {
     pub gateway: Host,
     pub world: Host,
+    /// The `spit` that it runs.
+    pub program: PathBuf,
     _pins: Mount,
     directory: TempDir,
     files: AtomicU32,
@@ -85,7 +91,14 @@ impl Lab {
         let (gateway, world) = (Host::new()?, Host::new()?);
         let directory = tempfile::Builder::new().prefix("spit-lab-").tempdir()?;
         let pins = Mount::new("bpf", "", directory.path().join("bpf"))?;
-        let lab = Self { gateway, world, _pins: pins, directory, files: AtomicU32::new(0) };
+        let lab = Self {
+            gateway,
+            world,
+            program: binary()?,
+            _pins: pins,
+            directory,
+            files: AtomicU32::new(0),
+        };
         lab.connect()?;
         Ok(lab)
     }
@@ -143,7 +156,7 @@ impl Lab {
 
     /// Any command of `spit`, pointed at this lab's daemon. `run` also gets its interface and places.
     pub fn command(&self, arguments: &[&str]) -> Result<Command> {
-        let mut command = spit(arguments)?;
+        let mut command = command_of(&self.program, arguments);
         command.env("SPIT_SOCKET", self.path("socket"));
         for (flag, value, verbs) in [
             ("-i", INTERFACE.into(), &["run"][..]),

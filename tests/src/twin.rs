@@ -11,14 +11,14 @@ use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::key::Key;
 use spit_common::packet::{Direction, Outline, Packet};
-use spit_common::settings::{ScreeningScope, Settings};
+use spit_common::settings::Settings;
 use spit_common::sip::KERNEL_WINDOW;
 use spit_common::tables::{CallFlags, Counters, Rule, Tables};
 use spit_common::time::{TickClock, Time};
 use spit_common::verdict::{Action, PacketStats, Reason, Verdict};
 use spit_user::config::Config;
-use spit_user::dataplane::host::HostRules;
-use spit_user::dataplane::kernel::{EGRESS, INGRESS, Kernel, Report, check_fitness};
+use spit_user::dataplane::host::{HostRules, Reports};
+use spit_user::dataplane::kernel::{EGRESS, INGRESS, Kernel, check_fitness};
 use spit_user::dataplane::maps::Maps;
 use spit_user::dataplane::rules::Rules;
 use spit_user::model::lists::List;
@@ -84,7 +84,10 @@ pub struct Twin {
     pub now: Time,
     /// The far end of the messages that follow.
     pub peer: IpAddr,
+    /// All but the gateway's first responses.
     pub events: Vec<Event>,
+    /// All that the kernel has reported of the last frame.
+    pub reports: Reports,
     /// The frame that XDP last sent back, if it did so for the last frame.
     pub answer: Option<Vec<u8>>,
 }
@@ -100,7 +103,7 @@ fn load(config: &Config) -> Result<((Kernel, Maps), Time)> {
         ));
     };
     let settings = loaded.1.settings();
-    (settings.screening_scope, settings.heartbeat_until) = (ScreeningScope::NOBODY, Time::NEVER);
+    settings.heartbeat_until = Time::NEVER;
     bytemuck::write_zeroes(&mut settings.patterns);
     loaded.1.configure(config, Some(&earlier))?;
     Ok((loaded, now + BETWEEN_TWINS))
@@ -139,6 +142,7 @@ impl Twin {
             now,
             peer: address(7).into(),
             events: Vec::new(),
+            reports: Reports::default(),
             answer: None,
             config,
         })
@@ -171,6 +175,7 @@ impl Twin {
             .tables
             .counters
             .live(self.now)
+            .map(|(_, counters)| counters)
             .find(|counters| (counters.identity, counters.source) == wanted)
             .unwrap_or_default())
     }
@@ -179,8 +184,7 @@ impl Twin {
     pub fn check_hits(&mut self) -> Result<()> {
         self.kernel.maps().rules.collect_hits()?;
         for key in &self.edited {
-            let (kernel, host) =
-                (self.kernel.maps().rules.get(*key), self.host.tables.rule(*key).copied());
+            let (kernel, host) = (self.kernel.maps().rules.get(*key), self.host.tables.rule(*key));
             ensure!(kernel == host, "the kernel has {kernel:?} and the host {host:?}");
         }
         Ok(())
@@ -207,7 +211,6 @@ impl Twin {
     }
 
     pub fn frame(&mut self, direction: Direction, frame: &[u8]) -> Result<Verdict> {
-        let earlier = self.events.len();
         let verdict = self.in_kernel(direction, frame)?;
         std::slice::from_mut(&mut *self.host.settings)
             .copy_from_slice(std::slice::from_ref(self.kernel.maps().settings()));
@@ -227,11 +230,11 @@ impl Twin {
                     .map_or_else(|| classifier.read_frame(frame, direction), Break);
                 classifier.finish(next, direction)
             });
-        let mut events = std::mem::take(&mut self.host.tables.reports).events;
-        events.retain(|event| {
+        let Reports { mut events, grants, .. } = std::mem::take(&mut self.host.tables.reports);
+        events.retain(|(event, _)| {
             event.step != Step::SETUP
                 || event.call.is(CallFlags::OUTGOING)
-                || !event.suspicion.is_empty()
+                || !event.decision.grounds.is_empty()
         });
         // Only the kernel sends answers, and so only it withholds one.
         let withheld =
@@ -242,9 +245,10 @@ impl Twin {
             "the kernel says {verdict:?} and the host {on_host:?} of {shown:?}"
         );
         ensure!(
-            self.events[earlier..] == events,
-            "the kernel reports {:?} and the host {events:?} of {shown:?}",
-            &self.events[earlier..]
+            (&self.reports.events, &self.reports.grants) == (&events, &grants),
+            "the kernel reports {:?} and {:?}, and the host {events:?} and {grants:?}, of {shown:?}",
+            self.reports.events,
+            self.reports.grants
         );
         Ok(verdict)
     }
@@ -277,13 +281,14 @@ impl Twin {
             }
             (Direction::In, XDP_DROP) if !verdict.lets_through() => {}
             (Direction::In, XDP_TX) if verdict.action.answers() => {}
-            (_, fate) => anyhow::bail!("the program returned {fate} for {verdict:?}"),
+            (_, code) => anyhow::bail!("the program returned {code} for {verdict:?}"),
         }
         self.answer = (result.return_value == XDP_TX).then_some(out);
-        self.kernel.read_reports(usize::MAX, |report: Report<'_>| match report {
-            Report::Event(event) => self.events.push(*event),
-            Report::Name(name) => self.names.learn(name),
-        });
+        self.reports = Reports::default();
+        self.kernel.read_reports(usize::MAX, |report| self.reports.add(report));
+        self.reports.names.iter().for_each(|name| self.names.learn(name));
+        let events = self.reports.events.iter().map(|(event, _)| *event);
+        self.events.extend(events.filter(|event| event.step != Step::PROCEEDING));
         Ok(verdict)
     }
 }

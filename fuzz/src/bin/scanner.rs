@@ -3,33 +3,35 @@
 
 #![no_main]
 
-use bytemuck::Zeroable;
+use bytemuck::{Pod, Zeroable};
 use spit_common::address::Address;
 use spit_common::classify::{Classifier, Workspace, find_sip};
-use spit_common::event::Event;
+use spit_common::event::{Event, Report};
 use spit_common::identity::{Identity, Name};
 use spit_common::key::{Key, KeyKind};
+use spit_common::listing::{Effects, Role};
 use spit_common::packet::{Direction, Outline, Packet};
 use spit_common::settings::Settings;
 use spit_common::sip::{
     Answer, HOST_WINDOW, Header, Headers, KERNEL_WINDOW, Template, Text, Wanted,
 };
-use spit_common::tables::{Bucket, Call, Counters, Entry, Role, Rule, Source, Table, Tables};
+use spit_common::tables::{Bucket, Call, Counters, Entry, Rule, Source, Table, Tables};
 use spit_common::time::Time;
-use spit_common::verdict::{Action, Reason, Verdict};
+use spit_common::treatment::Treatment;
+use spit_common::verdict::{Reason, Verdict};
 use std::ops::ControlFlow::Break;
 use std::sync::LazyLock;
 
 #[derive(Zeroable)]
-struct OneBucket<T>(Bucket<T>);
+struct OneBucket<T: Pod>(Bucket<T>);
 
-impl<T: Zeroable> Table<T> for OneBucket<T> {
-    fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, T>> {
+impl<T: Pod> Table<T> for OneBucket<T> {
+    fn get(&self, key: Key, now: Time) -> Option<Entry<'_, T>> {
         self.0.get(key, now)
     }
 
     fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>> {
-        self.0.claim(key, now, until)
+        self.0.claim(key, now, until, |_, _| true)
     }
 }
 
@@ -38,7 +40,6 @@ impl<T: Zeroable> Table<T> for OneBucket<T> {
 struct Small {
     trunk: Key,
     about_nobody: [Key; 5],
-    rule: Rule,
     last: Event,
     calls: OneBucket<Call>,
     counters: OneBucket<Counters>,
@@ -63,15 +64,16 @@ impl Small {
 impl Tables for Small {
     const REPORTS_INCOMING_SETUPS: bool = true;
 
-    fn rule(&mut self, key: Key) -> Option<&mut Rule> {
-        let role = if key == self.trunk { Role::DECLARED_TRUNK } else { Role::empty() };
-        self.rule = Rule {
-            role,
-            blocked_until: Time(u64::from(key.among(8) == 0) << 62),
-            ..Rule::default()
-        };
-        (!self.about_nobody.contains(&key)).then_some(&mut self.rule)
+    fn rule(&self, key: Key) -> Option<Rule> {
+        let mut rule = Rule::default();
+        rule.listing.role.set(Role::DECLARED_TRUNK, key == self.trunk);
+        rule.enter(Effects::BLOCKLIST.into(), Time(u64::from(key.among(8) == 0) << 62));
+        (!self.about_nobody.contains(&key)).then_some(rule)
     }
+
+    fn count_hit(&mut self, _: Key, _: Effects) {}
+
+    fn end_block(&mut self, _: Key) {}
 
     fn calls(&mut self) -> &mut impl Table<Call> {
         &mut self.calls
@@ -97,12 +99,15 @@ impl Tables for Small {
         &mut self.notes
     }
 
-    fn report(&mut self, event: &Event) {
-        self.last = *event;
-    }
-
-    fn introduce(&mut self, name: &Name) {
-        assert!(name.length <= (Name::MAX_USER + 1 + Name::MAX_HOST) as u64);
+    fn report(&mut self, report: Report<'_>) {
+        match report {
+            Report::Event(event) => self.last = *event,
+            Report::First(first) => self.last = first.event,
+            Report::Name(name) => {
+                assert!(name.length <= (Name::MAX_USER + 1 + Name::MAX_HOST) as u64)
+            }
+            Report::Grant(_) => {}
+        }
     }
 }
 
@@ -113,7 +118,8 @@ fn settings() -> Box<Settings> {
     {
         *word = 0x9e37_79b9_7f4a_7c15_u64.wrapping_pow(index);
     }
-    (settings.action, settings.trunk_action) = (Action::REJECT, Action::REJECT);
+    (settings.policy.blocked, settings.policy.blocked_on_trunk) =
+        (Treatment::REJECT, Treatment::REJECT);
     settings.patterns.add_prefix(Identity::international(0x1312, 4));
     settings.patterns.add_domain(b"a.example");
     settings.ports = [5060].into_iter().collect();
@@ -181,7 +187,7 @@ fn read_frame(settings: &Settings, source: u8, message: &[u8], in_place: bool) -
     let opened = classifier.open(frame, candidate, Direction::In, &mut Packet::default());
     let early = opened.break_value().or_else(|| {
         (in_place && classifier.read_in_place(frame).is_some())
-            .then(|| classifier.judge_in_place(frame))
+            .then(|| classifier.judge_in_place(frame))?
     });
     let next = early.map_or_else(|| classifier.read_frame(frame, Direction::In), Break);
     (classifier.finish(next, Direction::In), tables.last)

@@ -1,9 +1,11 @@
 //! Decides whom an INVITE is for.
 
-use super::lookup::Findings;
+use super::workspace::Findings;
 use super::{Classifier, lifetime};
+use crate::assessment::Facts;
 use crate::identity::Identity;
 use crate::key::KeyKind;
+use crate::listing::Role;
 use crate::machine::barrier;
 use crate::sip::{Header, Overrun, Span, Traits};
 use crate::tables::{Table, Tables};
@@ -19,7 +21,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let (settings, work) = (self.settings, &mut *self.work);
         work.text.party(&settings.secret, &settings.plan, work.uri, &mut work.target)?;
         if work.target.is_sos() {
-            work.findings |= Findings::EMERGENCY;
+            work.assessment.listing.role |= Role::EMERGENCY;
         }
         self.look_up_target();
         Ok(())
@@ -27,8 +29,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     pub(super) fn look_up_target(&mut self) {
-        let destination = KeyKind::Destination(self.work.target.dialled);
-        self.consult(destination, Findings::empty(), Findings::empty());
+        self.consult(KeyKind::Destination(self.work.target.dialled));
     }
 
     #[inline(always)]
@@ -42,13 +43,34 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// that was dialled only in To.
     #[inline(always)]
     pub(super) const fn needs_to(&self) -> bool {
-        !self.work.target.identity().is_number() || self.work.findings.is_trunk()
+        !self.work.target.base().is_number() || self.work.is_from_trunk()
     }
 
     #[inline(always)]
     pub(super) fn read_to_if_needed(&mut self) -> Result<(), Overrun> {
         self.work.to.clear();
-        if self.needs_to() { self.read_to() } else { Ok(()) }
+        if self.needs_to() {
+            self.read_to()?;
+            barrier();
+            self.read_called_party();
+        }
+        Ok(())
+    }
+
+    /// Takes the number in P-Called-Party-ID (RFC 7315) for To, where To has no number of its own to give.
+    #[inline(always)]
+    fn read_called_party(&mut self) {
+        let work = &mut *self.work;
+        if let Some(value) = work.headers.get(Header::CalledParty)
+            && work.findings.contains(Findings::IDENTIFIED)
+            && (!work.to.base().is_number() || work.to.identity() == work.target.identity())
+            && let Some(number) = work.text.public_number(&self.settings.plan, value)
+            && number != work.target.base()
+        {
+            (work.to.name.identity, work.to.dialled, work.to.traits) =
+                (number, number, Traits::empty());
+        }
+        barrier();
     }
 
     /// Of an incoming call.
@@ -59,12 +81,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return;
         }
         let (target, to) = (self.work.target.identity(), self.work.to.identity());
-        let is_for_account = self.work.findings.is_trusted_trunk()
+        let is_for_account = self.work.is_from_trusted_trunk()
             && !self.work.target.dialled.is_number()
             && !self.work.to.is_withheld();
-        if to != target && (to.is_number() || is_for_account) {
+        if to != target && (self.work.to.base().is_number() || is_for_account) {
             if self.is_to_credible() {
                 self.work.call.callee = self.work.to.identity();
+                self.work.findings |= Findings::IS_RETARGETED;
             } else {
                 self.work.to.clear();
             }
@@ -76,14 +99,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Request-URI would otherwise seem to ring one callee.
     #[inline(always)]
     fn is_to_credible(&mut self) -> bool {
+        let earlier = self.alias(KeyKind::Retargeted(self.work.to.identity(), self.work.source));
+        earlier.is_none_or(|target| target.0 == self.work.target.user(&self.settings.secret))
+    }
+
+    #[inline(always)]
+    pub(super) fn note_retargeting(&mut self) {
         let key = self.key(KeyKind::Retargeted(self.work.to.identity(), self.work.source));
         let (now, target) = (self.work.now, self.work.target.user(&self.settings.secret));
-        self.tables.aliases().claim(key, now, now + lifetime::RETARGETED).is_none_or(|entry| {
-            if entry.value.is_none() {
-                *entry.value = Identity(target);
-            }
-            entry.value.0 == target
-        })
+        if let Some(entry) = self.tables.aliases().claim(key, now, now + lifetime::RETARGETED) {
+            entry.value.set(Identity(target));
+        }
     }
 
     /// Of an outgoing call, whose To has been read. A Request-URI that is no public number is some
@@ -92,14 +118,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn find_dialled_callee(&mut self) {
         let (target, to) = (self.work.target.identity(), self.work.to.identity());
-        self.work.call.callee = if target.is_number() { target } else { to };
+        self.work.call.callee = if self.work.target.base().is_number() { target } else { to };
         barrier();
-        if self.work.target.identity().is_number() {
+        if self.work.target.base().is_number() {
             return;
         }
         let user = self.work.target.user(&self.settings.secret);
         if let Some(record) = self.alias(KeyKind::Binding(user, self.work.source)) {
-            self.work.findings |= Findings::REGISTERED;
+            self.work.assessment.facts |= Facts::REGISTERED;
             if !self.work.call.callee.is_number() {
                 self.work.call.callee = record;
             } else if self.work.call.callee != record {
@@ -118,9 +144,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Whether one of the site's own phones is ringing a short number, voicemail or another of them.
     #[inline(always)]
     pub(super) fn is_internal(&mut self) -> bool {
-        self.work.findings.contains(Findings::REGISTERED)
+        self.work.assessment.facts.contains(Facts::REGISTERED)
             && (self.work.target.traits.contains(Traits::SHORT)
-                || self.work.findings.contains(Findings::VOICEMAIL)
+                || self.work.assessment.listing.role.contains(Role::VOICEMAIL)
                 || self.is_target_registered())
     }
 }

@@ -4,21 +4,27 @@
 //! Remote-Party-ID and P-Preferred-Identity too, each with any number of values. The caller is then
 //! the name with the highest [`Rank`], and a trunk's call is stopped if any of its names is listed.
 
-use super::lookup::Findings;
-use super::{Classifier, Stage, lifetime};
+use super::workspace::{Findings, Workspace};
+use super::{Classifier, Stage};
+use crate::grounds::Grounds;
 use crate::identity::Identity;
 use crate::key::KeyKind;
+use crate::listing::{Effects, Listing};
 use crate::machine::barrier;
 use crate::packet::Direction;
-use crate::reputation::Reputation;
-use crate::sip::{Header, KERNEL_WINDOW, Overrun, Party, PlainNumber, Span, Traits, Verstat};
+use crate::sip::{
+    Header, KERNEL_WINDOW, Overrun, Party, PlainNumber, Span, Traits, Verstat, Wanted,
+};
 use crate::tables::{CallFlags, State, Table, Tables};
+use crate::treatment::Treatment;
 use bytemuck::Zeroable;
 
 /// So many of a caller's different names are kept for call-backs.
 pub(super) const KEPT_NAMES: usize = 4;
 /// Each value takes one of the kernel's 33 tail calls. The daemon reads an INVITE with more.
 const KERNEL_VALUES: u64 = 16;
+pub(super) const ATTESTING: Wanted =
+    Wanted::of(&[Header::AttestationIndicator, Header::AttestationInfo, Header::TwilioVerstat]);
 
 /// How well a value names the caller.
 #[derive(Clone, Copy)]
@@ -38,12 +44,14 @@ enum Rank {
 }
 
 flags! {
-    /// What the lists say of a caller's names, as far as that cannot go into the findings at once.
-    Listing: u64 {
+    /// What the lists say of a caller's names, as far as that cannot go into the assessment at once.
+    NamesListed: u64 {
         /// A name is on the blocklist, and not on the allowlist.
         const ANY_IS_BLOCKED = 1;
         /// A name that the source is not believed in is on the allowlist.
         const UNTRUSTED_IS_ALLOWED = 2;
+        /// A feed allows the name that is taken for the caller.
+        const FEED_ALLOWS_CALLER = 4;
     }
 }
 
@@ -56,9 +64,11 @@ pub(super) struct CallerIds {
     /// The value that the caller was read in.
     pub chosen: Span,
     pub verstat: Verstat,
-    /// The name that was last looked up, and the findings after that.
-    pub looked_up: Identity,
-    found_of_name: Findings,
+    /// The user part of a From that a trunk has shown to be an account.
+    pub account: u64,
+    /// The name that was last looked up, and its listing.
+    last_name: Identity,
+    last_listing: Listing,
     /// The value in hand, its `verstat`, its [`Header`] and its [`Rank`].
     candidate: Party,
     candidate_verstat: Verstat,
@@ -70,9 +80,10 @@ pub(super) struct CallerIds {
     line_end: u64,
     next_line: u64,
     count: u64,
-    /// The findings from before the value in hand was looked up.
-    earlier: Findings,
-    listing: Listing,
+    /// The listing and the hits from before the value in hand was looked up.
+    earlier: Listing,
+    earlier_hits: u64,
+    listed: NamesListed,
 }
 
 impl CallerIds {
@@ -89,11 +100,14 @@ impl CallerIds {
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
-    /// Where a new call goes on. Only screening needs to look for Replaces.
+    /// Where a new call goes on. A stranger's needs every header, since Replaces may speak for it.
     #[inline(always)]
     pub(super) fn first_stage(&self, direction: Direction) -> Stage {
         let is_complex = match direction {
-            Direction::In => self.work.findings.is_trusted_trunk() || self.is_screening(),
+            Direction::In => {
+                self.work.is_from_trusted_trunk()
+                    || self.settings.policy.strangers != Treatment::PASS
+            }
             Direction::Out => self.work.headers.has_assertions(),
         };
         if is_complex { Stage::Identify } else { Stage::Conclude }
@@ -126,23 +140,28 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         work.caller_ids.chosen = work.headers.value(Header::From);
         work.caller_ids.names = [Identity::NONE; KEPT_NAMES];
         if !work.caller.is_withheld() {
-            work.caller_ids.names[0] = work.caller.identity();
+            work.caller_ids.names[0] = work.caller.base();
         }
     }
 
-    /// Whether From may stand for many callers, and another header may tell which of them this is.
+    /// Whether From may stand for many callers, or the Request-URI for many callees, and another header
+    /// may tell which of them this is.
     #[inline(always)]
-    pub(super) fn may_have_better_name(&self) -> bool {
-        !self.work.findings.contains(Findings::IDENTIFIED)
-            && !self.work.caller.is_number_or_extension()
-            && (self.work.headers.has_assertions() || self.work.headers.has_unscanned())
+    pub(super) fn needs_other_headers(&self) -> bool {
+        let (work, headers) = (&*self.work, &self.work.headers);
+        let may_have = |is_seen: bool| is_seen || headers.has_unscanned();
+        !work.findings.contains(Findings::IDENTIFIED)
+            && (!work.caller.is_number_or_extension() && may_have(headers.has_assertions())
+                || (work.is_from_trunk() || !work.target.dialled.is_number())
+                    && work.target.identity().is_named()
+                    && may_have(headers.has(Header::CalledParty)))
     }
 
     /// The operator's entries for a caller that was read by [`Self::read_from`].
     #[inline(always)]
     pub(super) fn look_up_from(&mut self) {
         if !self.work.findings.contains(Findings::IDENTIFIED) {
-            self.look_up_name(self.work.caller.identity());
+            self.look_up_name(|this| &this.work.caller);
             self.look_up_domains(self.work.caller.host);
         }
         barrier();
@@ -152,7 +171,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn read_caller_id(&mut self, direction: Direction) -> Result<Stage, Overrun> {
         if !self.work.findings.contains(Findings::IDENTIFIED) {
-            self.begin_caller_ids(direction);
+            self.begin_caller_ids();
             if direction == Direction::In {
                 self.look_for_replaces()?;
             }
@@ -175,7 +194,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 ids.candidate.host = work.text.host(&ids.candidate)?;
             }
             barrier();
-            if direction == Direction::In && work.findings.is_trusted_trunk() {
+            if direction == Direction::In && work.assessment.listing.role.is_trusted_trunk() {
                 ids.candidate_verstat =
                     work.text.verstat(Span { start: work.uri.start, ..ids.value });
             }
@@ -187,13 +206,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Ok(Stage::Identify);
         }
         if direction == Direction::In {
-            self.end_caller_ids();
+            self.end_caller_ids(|_| {});
         }
         Ok(Stage::Conclude)
     }
 
     #[inline(always)]
-    pub(super) fn begin_caller_ids(&mut self, direction: Direction) {
+    pub(super) fn begin_caller_ids(&mut self) {
         let work = &mut *self.work;
         work.findings |= Findings::IDENTIFIED;
         let ids = &mut work.caller_ids;
@@ -201,11 +220,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         (ids.header, ids.line_end, ids.next_line, ids.count) =
             (Header::From as u64, ids.value.end, 0, 0);
         (ids.names, ids.verstat) = ([Identity::NONE; KEPT_NAMES], Verstat::ABSENT);
-        ids.listing = Listing::empty();
-        let key = self.call_key(Direction::In);
-        if direction == Direction::In && self.tables.calls().get(key, self.work.now).is_some() {
-            self.work.findings |= Findings::REPEAT;
-        }
+        ids.listed = NamesListed::empty();
         barrier();
     }
 
@@ -220,7 +235,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
-    fn look_for_replaces(&mut self) -> Result<(), Overrun> {
+    pub(super) fn look_for_replaces(&mut self) -> Result<(), Overrun> {
         self.work.text.scan_rest(&mut self.work.headers);
         if let Some(value) = self.work.headers.get(Header::Replaces) {
             let call_id = self.work.text.replaced_call_id(&self.settings.secret, value)?;
@@ -237,8 +252,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn is_under_way(&mut self, call: KeyKind) -> bool {
         let key = self.key(call);
         self.tables.calls().get(key, self.work.now).is_some_and(|entry| {
-            entry.value.is(CallFlags::UNDER_WAY)
-                && matches!(entry.value.state, State::TRYING | State::ANSWERED | State::TALKING)
+            let call = entry.value.get();
+            call.is(CallFlags::UNDER_WAY)
+                && matches!(call.state, State::TRYING | State::ANSWERED | State::TALKING)
         })
     }
 
@@ -265,7 +281,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let ids = &self.work.caller_ids;
         !ids.is_in(Header::From)
             && (direction == Direction::Out
-                || self.work.findings.is_trusted_trunk() && !ids.is_in(Header::PreferredIdentity))
+                || self.work.is_from_trusted_trunk() && !ids.is_in(Header::PreferredIdentity))
     }
 
     #[inline(always)]
@@ -277,7 +293,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         } else if ids.is_in(Header::From) {
             return if party.is_number_or_extension() { Rank::FromNumber } else { Rank::FromName };
         }
-        match (party.identity().is_number(), is_trusted) {
+        match (party.base().is_number(), is_trusted) {
             (true, true) if ids.is_in(Header::AssertedIdentity) => Rank::AssertedNumber,
             (true, true) => Rank::TrustedNumber,
             (true, false) => Rank::UntrustedNumber,
@@ -294,19 +310,19 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let is_best = ids.is_in(Header::From) || ids.rank > ids.best_rank;
         if is_best {
             self.choose_candidate(direction);
-        } else if direction == Direction::In && !self.work.findings.is_trusted_trunk() {
+        } else if direction == Direction::In && !self.work.is_from_trusted_trunk() {
             return;
         }
         barrier();
         if direction == Direction::In {
             self.look_up_candidate();
-            if self.work.findings.is_trusted_trunk() {
+            if self.work.is_from_trusted_trunk() {
                 self.take_verstat();
             }
         }
         barrier();
         let ids = &mut self.work.caller_ids;
-        let name = ids.candidate.identity();
+        let name = ids.candidate.base();
         if !ids.candidate.is_withheld()
             && let Some(place) = ids.names.iter_mut().find(|kept| **kept == name || kept.is_none())
         {
@@ -321,11 +337,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if direction == Direction::In
             && self.is_trusted_assertion(direction)
             && ids.best_rank == Rank::FromName as u64
-            && ids.candidate.identity().is_number()
+            && ids.candidate.base().is_number()
             && from.identity().is_named()
         {
-            let account = from.user(&self.settings.secret);
-            self.note(KeyKind::Account(account, self.work.source), lifetime::PROVEN);
+            self.work.caller_ids.account = from.user(&self.settings.secret);
+            self.work.findings |= Findings::SHOWS_ACCOUNT;
         }
         barrier();
         let ids = &mut self.work.caller_ids;
@@ -335,31 +351,38 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn look_up_candidate(&mut self) {
-        let ids = &mut self.work.caller_ids;
-        ids.earlier = self.work.findings;
-        self.work.findings -= Findings::LISTED | Findings::ALLOWED;
-        // A name that stands twice is one hit.
-        let name = ids.candidate.identity();
-        if ids.names.iter().fold(false, |any, kept| any | (*kept == name)) {
-            self.work.findings |= Findings::REPEAT;
-        }
+        let (ids, listing) = (&mut self.work.caller_ids, &mut self.work.assessment.listing);
+        (ids.earlier, ids.earlier_hits) = (*listing, self.work.hits.used);
+        *listing = listing.role.into();
         barrier();
         self.look_up_name_once();
         self.look_up_domains(self.work.caller_ids.candidate.host);
         barrier();
+        // A name that stands twice is one hit.
+        let ids = &self.work.caller_ids;
+        if ids.names.iter().fold(false, |any, kept| any | (*kept == ids.candidate.base())) {
+            self.work.hits.used = ids.earlier_hits;
+        }
+        barrier();
         // Any other source is believed in From alone.
         let is_from = self.work.caller_ids.is_in(Header::From);
         let is_trusted = self.is_trusted_assertion(Direction::In)
-            || is_from && !self.work.findings.is_trusted_trunk();
-        let (found, ids) = (self.work.findings, &mut self.work.caller_ids);
-        self.work.findings = ids.earlier | (found & Findings::LISTED);
-        if is_trusted {
-            self.work.findings |= found & (Findings::ALLOWED | Findings::FEED_ALLOWS);
-        } else if found.contains(Findings::ALLOWED) {
-            ids.listing |= Listing::UNTRUSTED_IS_ALLOWED;
+            || is_from && !self.work.is_from_trusted_trunk();
+        let (ids, listing) = (&mut self.work.caller_ids, &mut self.work.assessment.listing);
+        let found: Effects = listing.effects;
+        if !is_trusted {
+            listing.effects -= Effects::ALLOWS;
+            if found.contains(Effects::ALLOWLIST) {
+                ids.listed |= NamesListed::UNTRUSTED_IS_ALLOWED;
+            }
         }
-        if found & (Findings::LISTED | Findings::ALLOWED) == Findings::LISTED {
-            ids.listing |= Listing::ANY_IS_BLOCKED;
+        *listing = *listing | ids.earlier;
+        barrier();
+        if found & (Effects::BLOCKLIST | Effects::ALLOWLIST) == Effects::BLOCKLIST {
+            ids.listed |= NamesListed::ANY_IS_BLOCKED;
+        }
+        if ids.chosen.start == ids.value.start {
+            ids.listed.set(NamesListed::FEED_ALLOWS_CALLER, found.contains(Effects::FEED_ALLOW));
         }
         barrier();
     }
@@ -368,13 +391,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn look_up_name_once(&mut self) {
         let ids = &self.work.caller_ids;
-        let name = ids.candidate.identity();
-        if ids.is_in(Header::From) || name != ids.looked_up {
-            self.look_up_name(name);
-            self.work.caller_ids.found_of_name = self.work.findings;
+        if ids.is_in(Header::From) || ids.candidate.identity() != ids.last_name {
+            self.look_up_name(|this| &this.work.caller_ids.candidate);
+            let ids = &mut self.work.caller_ids;
+            (ids.last_name, ids.last_listing) =
+                (ids.candidate.identity(), self.work.assessment.listing);
         } else {
-            self.work.findings |=
-                ids.found_of_name & (Findings::LISTED | Findings::ALLOWED | Findings::FEED_ALLOWS);
+            self.work.assessment.listing = ids.last_listing;
         }
         barrier();
     }
@@ -394,27 +417,56 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
     }
 
-    /// Few calls are worth the search: only those whose attestation may make them suspect.
+    /// Few calls are worth a search for the level in Identity: those whose treatment it may change.
     #[inline(always)]
-    pub(super) fn needs_attestation(&self) -> bool {
-        self.work.reputation.contains(Reputation::WEAK_ATTESTATION)
-            && self.work.findings.is_trusted_trunk()
-            && self.work.caller_ids.verstat == Verstat::ABSENT
+    fn needs_signed_level(&self) -> bool {
+        let strangers = self.settings.policy.strangers;
+        self.work.is_from_trusted_trunk()
+            && (self.work.assessment.listing.grounds.intersects(Grounds::BY_ATTESTATION)
+                || matches!(strangers, Treatment::VALIDATE | Treatment::CALL_ME_BACK))
     }
 
+    /// Some carriers give the level, or `verstat` itself, in a header of their own. The lowest holds.
     #[inline(always)]
-    pub(super) fn end_caller_ids(&mut self) {
-        if self.needs_attestation() {
-            self.work.caller_ids.verstat = self.work.text.attestation(self.work.line.rest);
+    fn read_attestation(&mut self) {
+        let work = &mut *self.work;
+        let verstat = &mut work.caller_ids.verstat;
+        for header in [Header::AttestationIndicator, Header::AttestationInfo] {
+            if let Some(value) = work.headers.get(header) {
+                *verstat = verstat.or_lower(work.text.attestation_level(value));
+            }
+            barrier();
+        }
+        if let Some(value) = work.headers.get(Header::TwilioVerstat) {
+            *verstat = verstat.or_lower(work.text.verstat_value(value));
+        }
+    }
+
+    /// For an INVITE that was read in place, `load_message` copies it into the text.
+    #[inline(always)]
+    pub(super) fn end_caller_ids(&mut self, load_message: impl FnOnce(&mut Workspace<N>)) {
+        if self.work.headers.has_any(ATTESTING) && self.work.is_from_trusted_trunk() {
+            self.read_attestation();
         }
         barrier();
-        // A listed caller cannot borrow an allowed name for a header that anyone may write.
-        if self.work.caller_ids.listing == Listing::UNTRUSTED_IS_ALLOWED {
-            self.work.findings |= Findings::ALLOWED;
+        if self.needs_signed_level() {
+            load_message(self.work);
+            barrier();
+            let level = self.work.text.signed_level(self.work.line.rest);
+            self.work.caller_ids.verstat = self.work.caller_ids.verstat.or_lower(level);
         }
-        self.work.findings -= Findings::REPEAT;
         barrier();
-        if self.work.findings.is_trusted_trunk()
+        // A listed caller cannot borrow an allowed name for a header that anyone may write. A feed's
+        // numbers are public, so there the name has to be the caller's own.
+        let (listed, effects) =
+            (self.work.caller_ids.listed, &mut self.work.assessment.listing.effects);
+        if listed - NamesListed::FEED_ALLOWS_CALLER == NamesListed::UNTRUSTED_IS_ALLOWED {
+            *effects |= Effects::ALLOWLIST;
+        } else if listed.contains(NamesListed::FEED_ALLOWS_CALLER) {
+            *effects |= Effects::FEED_ALLOW;
+        }
+        barrier();
+        if self.work.is_from_trusted_trunk()
             && self.work.caller_ids.best_rank <= Rank::FromNumber as u64
         {
             let account = self.work.caller.user(&self.settings.secret);
@@ -431,11 +483,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let (caller, contact) = (&self.work.caller, &self.work.contact);
         let is_servers = caller.traits.contains(Traits::SERVER_DEFAULT)
             && contact.traits.intersects(Traits::WITHHELD | Traits::USERLESS);
-        if self.work.findings.is_trunk() || is_servers {
-            Identity::NONE
-        } else {
-            contact.identity()
-        }
+        if self.work.is_from_trunk() || is_servers { Identity::NONE } else { contact.identity() }
     }
 
     #[inline(always)]

@@ -4,7 +4,7 @@ use super::lifetime;
 use crate::address::Address;
 use crate::machine::barrier;
 use crate::sip::Method;
-use crate::tables::{Call, CallFlags, Entry, State};
+use crate::tables::{Call, CallFlags, State};
 use crate::time::Time;
 use core::time::Duration;
 
@@ -25,6 +25,8 @@ flags! {
         /// The gateway asked for a password, and then has taken one.
         const CHALLENGED = 1 << 7;
         const AUTHENTICATED = 1 << 8;
+        /// It is the gateway's first response to an incoming call.
+        const PROCEEDING = 1 << 9;
     }
 }
 
@@ -53,21 +55,21 @@ const fn asks_again(status: u32) -> bool {
 }
 
 #[inline(always)]
-pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool) -> Progress {
-    let call: &mut Call = entry.value;
+pub fn response(call: &mut Call, until: &mut Time, message: &Message, voicemail: bool) -> Progress {
+    let mut progress = Progress::empty();
+    progress.set(Progress::PROCEEDING, !call.is(CallFlags::UNDER_WAY | CallFlags::OUTGOING));
     call.flags |= CallFlags::UNDER_WAY;
     let open = matches!(call.state, State::TRYING | State::CHALLENGED | State::FAILED);
     if voicemail && open {
         call.flags |= CallFlags::DEPOSIT;
     }
-    let mut progress = Progress::empty();
     // It was asked for a password, and now the call goes ahead.
     if asks_for_password(call.status.into())
         && (101..300).contains(&message.status)
         && !call.is(CallFlags::OUTGOING)
     {
         call.flags |= CallFlags::SUBSCRIBER;
-        progress = Progress::AUTHENTICATED;
+        progress |= Progress::AUTHENTICATED;
     }
     barrier();
     if message.status < 200 {
@@ -87,7 +89,7 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
             _ => State::FAILED,
         };
         // A proxy that does not record its route sees neither ACK nor BYE, so only an ACK keeps a call.
-        (call.state, *entry.until) = (state, message.now + lifetime::RINGING);
+        (call.state, *until) = (state, message.now + lifetime::RINGING);
         if state == State::ANSWERED && call.is(CallFlags::OUTGOING) {
             call.state = State::TALKING;
             progress = Progress::ANSWERED;
@@ -115,8 +117,7 @@ pub fn response(entry: &mut Entry<'_, Call>, message: &Message, voicemail: bool)
 
 /// A request from the caller's side.
 #[inline(always)]
-pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
-    let call: &mut Call = entry.value;
+pub fn request(call: &mut Call, until: &mut Time, message: &Message) -> Progress {
     if message.method == Method::CANCEL {
         if matches!(call.state, State::TRYING | State::CHALLENGED) && !call.is(CallFlags::CANCELLED)
         {
@@ -136,11 +137,11 @@ pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
         call.flags |= CallFlags::PROVEN;
     }
     if matches!(call.state, State::ANSWERED | State::TALKING) {
-        *entry.until = message.now + lifetime::TALKING;
+        *until = message.now + lifetime::TALKING;
     }
     let acknowledged = message.method == Method::ACK && !progress.is_empty();
     if message.method == Method::BYE {
-        progress |= hang_up(entry, message, CallFlags::CALLER_HUNG_UP);
+        progress |= hang_up(call, until, message, CallFlags::CALLER_HUNG_UP);
     } else if message.method == Method::REFER && !call.is(CallFlags::REFERRED | CallFlags::OUTGOING)
     {
         call.flags |= CallFlags::REFERRED;
@@ -149,7 +150,7 @@ pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
         call.state = State::TALKING;
         progress |= Progress::ANSWERED;
     } else if acknowledged && call.state == State::FAILED {
-        (call.state, *entry.until) = (State::ENDED, message.now + lifetime::CLOSED);
+        (call.state, *until) = (State::ENDED, message.now + lifetime::CLOSED);
         progress |= Progress::FINISHED;
     }
     progress
@@ -157,12 +158,11 @@ pub fn request(entry: &mut Entry<'_, Call>, message: &Message) -> Progress {
 
 /// Only the first BYE of an answered call is a hang-up.
 #[inline(always)]
-pub fn hang_up(entry: &mut Entry<'_, Call>, message: &Message, by: CallFlags) -> Progress {
-    let call: &mut Call = entry.value;
+pub fn hang_up(call: &mut Call, until: &mut Time, message: &Message, by: CallFlags) -> Progress {
     if call.tag != message.to_tag || !matches!(call.state, State::ANSWERED | State::TALKING) {
         return Progress::empty();
     }
     call.flags |= by;
-    (call.state, *entry.until) = (State::ENDED, message.now + lifetime::CLOSED);
+    (call.state, *until) = (State::ENDED, message.now + lifetime::CLOSED);
     Progress::FINISHED
 }

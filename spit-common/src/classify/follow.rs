@@ -2,16 +2,18 @@
 //! here passes.
 
 use super::dialog::{Message, Progress, hang_up, request, response};
-use super::lookup::Findings;
 use super::{Classifier, lifetime};
 use crate::event::Step;
 use crate::key::KeyKind;
-use crate::machine::{barrier, increment};
+use crate::listing::Role;
+use crate::machine::barrier;
 use crate::packet::Direction;
+use crate::settings::Options;
 use crate::sip::{Header, Method, Overrun};
-use crate::tables::{Call, CallFlags, Entry, Standing, State, Table, Tables};
+use crate::tables::{Call, CallFlags, Counters, Standing, State, Table, Tables};
 use crate::time::Time;
-use crate::verdict::{Reason, Verdict};
+use crate::verdict::Reason;
+use core::mem::offset_of;
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
@@ -30,11 +32,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.work.line.method != Method::RESPONSE {
             self.advance(direction, request);
         } else if self.work.responds_to == Method::INVITE {
-            let voicemail = self.work.findings.contains(Findings::VOICEMAIL);
+            let voicemail = self.work.assessment.listing.role.contains(Role::VOICEMAIL);
             self.advance(
                 direction.reverse(),
                 #[inline(always)]
-                |entry, message| response(entry, message, voicemail),
+                |call, until, message| response(call, until, message, voicemail),
             );
         } else {
             return Ok(Reason::OTHER_MESSAGE);
@@ -49,7 +51,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.advance(
                 direction.reverse(),
                 #[inline(always)]
-                |entry, message| hang_up(entry, message, CallFlags::CALLEE_HUNG_UP),
+                |call, until, message| hang_up(call, until, message, CallFlags::CALLEE_HUNG_UP),
             );
         }
         barrier();
@@ -65,18 +67,24 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn advance(
         &mut self,
         leg: Direction,
-        step: impl Fn(&mut Entry<'_, Call>, &Message) -> Progress,
+        step: impl Fn(&mut Call, &mut Time, &Message) -> Progress,
     ) {
         let (key, work) = (self.call_key(leg), &mut *self.work);
-        if let Some(mut entry) = self.tables.calls().get(key, work.now) {
+        if let Some(entry) = self.tables.calls().get(key, work.now) {
             let (method, status) = (work.line.method, work.line.status);
             let message =
                 Message { method, status, peer: work.peer, to_tag: work.to_tag, now: work.now };
             work.progress |= Progress::KNOWN;
-            if !matches!(entry.value.state, State::STOPPED | State::HELD) {
-                work.progress |= step(&mut entry, &message);
+            work.stored = entry.value.get();
+            barrier();
+            if !matches!(work.stored.state, State::STOPPED | State::HELD) {
+                work.call = work.stored;
+                work.progress |= entry.until.update(
+                    #[inline(always)]
+                    |until| step(&mut work.call, until, &message),
+                );
                 barrier();
-                work.call = *entry.value;
+                entry.value.store_changes(&mut work.stored, &mut work.call);
             }
         }
     }
@@ -105,7 +113,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.work.progress.intersects(Progress::ANSWERED | Progress::FINISHED) {
             let finished = self.work.progress.contains(Progress::FINISHED);
             let step = if finished { Step::FINISHED } else { Step::ANSWERED };
-            self.report(step, Verdict::pass(Reason::IN_CALL));
+            self.report(step, Reason::IN_CALL);
+        } else if self.work.progress.contains(Progress::PROCEEDING)
+            && self.work.mode.options.contains(Options::NAME_CALLEES)
+        {
+            self.take_for_pass(Reason::IN_CALL);
+            self.report_first(Step::PROCEEDING);
         }
     }
 
@@ -118,17 +131,22 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let Some(source) = self.source(self.work.call.source(), lifetime) else {
             return;
         };
-        if progress.contains(Progress::ACK_DUE) {
-            source.owes_acknowledgement(now, progress.contains(Progress::CHALLENGED));
-        } else {
-            source.acknowledged();
-            if is_authenticated {
-                source.establish(Standing::AUTHENTICATED);
-            }
-        }
-        if conversed {
-            source.establish(Standing::CONVERSED);
-        }
+        source.update(
+            #[inline(always)]
+            |source| {
+                if progress.contains(Progress::ACK_DUE) {
+                    source.owes_acknowledgement(now, progress.contains(Progress::CHALLENGED));
+                } else {
+                    source.acknowledged();
+                    if is_authenticated {
+                        source.establish(Standing::AUTHENTICATED);
+                    }
+                }
+                if conversed {
+                    source.establish(Standing::CONVERSED);
+                }
+            },
+        );
     }
 
     #[inline(always)]
@@ -137,7 +155,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if !self.work.call.is(CallFlags::OUTGOING)
             && let Some(note) = self.tables.notes().get(key, self.work.now)
         {
-            *note.until = Time::NEVER;
+            note.until.set(Time::NEVER);
             self.work.call.flags |= CallFlags::DEPOSIT;
         }
     }
@@ -151,21 +169,21 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return;
         };
         if progress.contains(Progress::PROVED) {
-            increment(&mut counters.proven);
+            counters.add::<{ offset_of!(Counters, proven) }>(1);
         }
         if progress.contains(Progress::REFERRED) {
-            increment(&mut counters.refers);
+            counters.add::<{ offset_of!(Counters, refers) }>(1);
         }
         if progress.contains(Progress::FINISHED)
             && flags.intersects(CallFlags::CALLER_HUNG_UP | CallFlags::CALLEE_HUNG_UP)
         {
             if flags.contains(CallFlags::CALLER_HUNG_UP) != flags.contains(CallFlags::OUTGOING) {
-                increment(&mut counters.hangups_from);
+                counters.add::<{ offset_of!(Counters, hangups_from) }>(1);
             } else {
-                increment(&mut counters.hangups_to);
+                counters.add::<{ offset_of!(Counters, hangups_to) }>(1);
             }
             if flags.contains(CallFlags::DEPOSIT) {
-                increment(&mut counters.deposits);
+                counters.add::<{ offset_of!(Counters, deposits) }>(1);
             }
         }
     }

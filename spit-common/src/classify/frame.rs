@@ -7,7 +7,6 @@ use crate::packet::{Direction, Frame, Layer4, Outline, Packet, UDP_HEADER, UdpHe
 use crate::settings::Ports;
 use crate::sip::Span;
 use crate::tables::Tables;
-use crate::time::Time;
 use crate::verdict::{Action, Reason, Verdict};
 use core::ops::ControlFlow::{self, Break, Continue};
 
@@ -159,13 +158,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// A source that is cut off can still connect, and an emergency call ends its cut-off at once.
     #[inline(always)]
     pub(super) fn cut_off_verdict(&mut self) -> Verdict {
-        if !self.work.findings.is_emergency() {
+        if !self.work.assessment.listing.role.is_emergency() {
             return self.stop(Action::DROP, Reason::EVASION);
         }
         let key = self.key(KeyKind::CutOff(self.work.peer.source(0)));
-        if let Some(rule) = self.tables.rule(key) {
-            rule.blocked_until = Time::NEVER;
-        }
+        self.tables.end_block(key);
         Verdict::pass(Reason::TCP)
     }
 }

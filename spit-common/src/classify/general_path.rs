@@ -1,6 +1,6 @@
 //! Reads a copy of any message as far as its dialog, and picks what goes on with it.
 
-use super::lookup::Findings;
+use super::workspace::Findings;
 use super::{Classifier, Next, Stage};
 use crate::key::KeyKind;
 use crate::machine::barrier;
@@ -104,7 +104,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         use Header::{CSeq, CallId, Contact, From, To};
         match (self.work.line.method, direction) {
             (Method::INVITE | Method::RESPONSE, Direction::Out) => Wanted::ALL,
-            (Method::INVITE, _) if self.work.findings.is_trusted_trunk() => Wanted::ALL,
+            (Method::INVITE, _) if self.work.is_from_trusted_trunk() => Wanted::ALL,
             (Method::INVITE, _) => const { Wanted::of(&[From, To, CallId, Contact]) },
             (Method::RESPONSE, _) => const { Wanted::of(&[From, To, CallId, CSeq]) },
             _ => const { Wanted::of(&DIALOG) },
@@ -123,9 +123,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             && self.work.line.method == Method::INVITE
             && self.work.listening != 0
             && self.work.to_tag == 0
-            && !self.work.findings.is_exempt();
+            && self.work.assessment.always_passes().is_none();
         if may_be_call
-            && (self.work.findings.is_blocked()
+            && (self.is_blocked()
                 || self.is_screening()
                 || self.is_blocked_now(KeyKind::Evader(self.work.peer.source(0))))
         {

@@ -1,145 +1,96 @@
-//! Gathers the rules that apply to an INVITE.
+//! Adds up the rules that cover an INVITE.
 
 use super::Classifier;
 use crate::identity::Identity;
-use crate::key::KeyKind;
-use crate::machine::{barrier, for_each_bit, increment};
-use crate::sip::Span;
-use crate::tables::{Role, Tables};
-use crate::verdict::Reason;
+use crate::key::{Key, KeyKind};
+use crate::listing::Effects;
+use crate::machine::{barrier, for_each_bit, hide_from_optimiser};
+use crate::sip::{Party, Span};
+use crate::tables::Tables;
 use crate::word::Word;
+use bytemuck::Zeroable;
 
-flags! {
-    /// What the rules say of the INVITE in hand.
-    Findings: u64 {
-        // A rule's role is added as it is.
-        const DECLARED_TRUNK = Role::DECLARED_TRUNK.bits() as u64;
-        const INFERRED_TRUNK = Role::INFERRED_TRUNK.bits() as u64;
-        const PROVIDER = Role::PROVIDER.bits() as u64;
-        const EMERGENCY = Role::EMERGENCY.bits() as u64;
-        const EMERGENCY_ELSEWHERE = Role::EMERGENCY_ELSEWHERE.bits() as u64;
-        const VOICEMAIL = Role::VOICEMAIL.bits() as u64;
-        const DIVERSION = Role::DIVERSION.bits() as u64;
-        const FEED_ALLOWS = Role::FEED_ALLOWS.bits() as u64;
-        const ANSWERED = Role::ANSWERED.bits() as u64;
-        const ALLOWED = 1 << 9;
-        const LISTED = 1 << 10;
-        const LEARNED = 1 << 11;
-        /// The INVITE repeats one that was seen before, so hits are not counted again.
-        const REPEAT = 1 << 12;
-        /// Its call is already in the counters.
-        const COUNTED = 1 << 13;
-        /// It is not reported as stopped.
-        const UNREPORTED = 1 << 14;
-        /// The gateway has had this very call, and the kernel let it through.
-        const ADMITTED = 1 << 15;
-        /// All of the caller's names have been read and looked up, or that has begun.
-        const IDENTIFIED = 1 << 16;
-        /// The far end has registered here.
-        const REGISTERED = 1 << 17;
-        /// It has authenticated a call.
-        const AUTHENTICATED = 1 << 18;
-        /// The INVITE takes the place of a call that is under way.
-        const REPLACES = 1 << 19;
-        /// Its caller is to be screened.
-        const STRANGER = 1 << 20;
-        /// The rules about its source have been looked up.
-        const SOURCE_FOUND = 1 << 21;
-        /// It is from one of the site's own phones.
-        const OWN_PHONE = Self::REGISTERED.bits() | Self::AUTHENTICATED.bits();
-    }
+/// Past so many rules with a hit, further ones apply and are not counted.
+const MOST_HITS: usize = 8;
+
+/// The rules that have applied to the INVITE in hand, for when it is recorded.
+#[derive(Clone, Copy, Zeroable)]
+#[repr(C)]
+pub(super) struct Hits {
+    rules: [(Key, Effects); MOST_HITS],
+    /// A bit for each of those that is in use.
+    pub used: u64,
 }
 
-impl Findings {
-    /// A trunk that the operator or the gateway has chosen is believed in what it says of its callers.
+impl Hits {
     #[inline(always)]
-    pub const fn is_trusted_trunk(self) -> bool {
-        self.intersects(Self::DECLARED_TRUNK.union(Self::PROVIDER))
-    }
-
-    #[inline(always)]
-    pub const fn is_trunk(self) -> bool {
-        self.intersects(Self::DECLARED_TRUNK.union(Self::PROVIDER).union(Self::INFERRED_TRUNK))
-    }
-
-    /// Whether the Request-URI is an emergency service's.
-    #[inline(always)]
-    pub const fn is_emergency(self) -> bool {
-        self.intersects(Self::EMERGENCY.union(Self::EMERGENCY_ELSEWHERE))
-    }
-
-    #[inline(always)]
-    pub const fn is_blocked(self) -> bool {
-        self.intersects(Self::LISTED.union(Self::LEARNED))
-    }
-
-    #[inline(always)]
-    pub const fn deciding_rule(self) -> Option<Reason> {
-        Reason::of_rules(
-            self.contains(Self::ALLOWED)
-                || self.contains(Self::FEED_ALLOWS) && !self.contains(Self::LISTED),
-            self.contains(Self::LISTED),
-            self.contains(Self::LEARNED),
-        )
-    }
-
-    /// Whether the call passes whoever makes it.
-    #[inline(always)]
-    pub const fn is_exempt(self) -> bool {
-        self.is_emergency() || self.contains(Self::ALLOWED)
+    fn add(&mut self, key: Key, effects: Effects) {
+        let place = hide_from_optimiser(self.used.wrapping_add(1).trailing_zeros() as usize);
+        if let Some(rule) = self.rules.get_mut(place) {
+            (*rule, self.used) = ((key, effects), self.used << 1 | 1);
+        }
     }
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
-    /// Adds what one rule says. `block` is what its block amounts to, and `allow` its permission.
+    /// Adds what one rule says to the assessment.
     #[inline(always)]
-    pub(super) fn consult(&mut self, key_kind: KeyKind, block: Findings, allow: Findings) {
-        let (key, now) = (self.key(key_kind), self.work.now);
+    pub(super) fn consult(&mut self, key_kind: KeyKind) {
+        self.consult_but(key_kind, Effects::empty());
+    }
+
+    #[inline(always)]
+    fn consult_but(&mut self, key_kind: KeyKind, ignored: Effects) {
+        let (key, work) = (self.key(key_kind), &mut *self.work);
         let Some(rule) = self.tables.rule(key) else {
             return;
         };
-        let findings = &mut self.work.findings;
-        let counted = !findings.contains(Findings::REPEAT);
-        *findings |= Findings::from_bits_retain(rule.role.bits().into());
-        self.work.trunk |= rule.trunk;
-        self.work.reputation |= rule.reputation;
-        if rule.blocked_until > now {
-            *findings |= block;
-            if counted {
-                T::count_block(key, rule);
-            }
-        }
-        if !allow.is_empty() && rule.allowed_until > now {
-            *findings |= allow;
-            if counted {
-                increment(&mut rule.allow_hits);
-            }
+        let listing = rule.in_force(work.now) - ignored.into();
+        work.assessment.listing = work.assessment.listing | listing;
+        work.trunk |= rule.trunk;
+        if listing.effects.intersects(Effects::COUNTED) {
+            work.hits.add(key, listing.effects);
         }
         barrier();
     }
 
     #[inline(always)]
-    pub(super) fn consult_list(&mut self, key_kind: KeyKind) {
-        self.consult(key_kind, Findings::LISTED, Findings::ALLOWED);
+    pub(super) fn count_hits(&mut self) {
+        let this = self.reborrow();
+        for_each_bit(
+            1,
+            this.work.hits.used,
+            #[inline(always)]
+            move |place| {
+                let (key, effects) = this.work.hits.rules[hide_from_optimiser(place) % MOST_HITS];
+                this.tables.count_hit(key, effects);
+            },
+        );
+        barrier();
     }
 
+    /// Whether any rule so far blocks the INVITE in hand.
     #[inline(always)]
-    pub(super) fn consult_learned(&mut self, key_kind: KeyKind) {
-        self.consult(key_kind, Findings::LEARNED, Findings::empty());
+    pub(super) fn is_blocked(&self) -> bool {
+        self.work.assessment.listing.effects.intersects(Effects::BLOCKS)
     }
 
+    /// Of a rule that is about packets, and no part of a call's assessment.
     #[inline(always)]
-    pub(super) fn is_blocked_now(&mut self, key_kind: KeyKind) -> bool {
-        let key = self.key(key_kind);
-        self.tables.rule(key).is_some_and(|rule| rule.blocked_until > self.work.now)
+    pub(super) fn is_blocked_now(&self, key_kind: KeyKind) -> bool {
+        self.tables.rule(self.key(key_kind)).is_some_and(|rule| rule.blocked_until > self.work.now)
     }
 
-    /// The operator's entries for a caller's name, and for the prefixes of its number.
+    /// The entries for one of the caller's names, and for the prefixes of its number.
     #[inline(always)]
-    pub(super) fn look_up_name(&mut self, name: Identity) {
-        self.work.caller_ids.looked_up = name;
-        self.consult_list(KeyKind::Listed(name));
-        if self.settings.patterns.has_prefixes() && self.work.caller_ids.looked_up.is_number() {
+    pub(super) fn look_up_name(&mut self, name: impl Fn(&Self) -> &Party) {
+        self.work.number = name(self).base();
+        self.consult(KeyKind::Listed(self.work.number));
+        if name(self).is_desk() {
+            self.consult(KeyKind::Listed(name(self).identity()));
+        }
+        barrier();
+        if self.settings.patterns.has_prefixes() && self.work.number.is_number() {
             self.look_up_prefixes();
         }
         barrier();
@@ -148,37 +99,59 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Anyone can put an allowed name in Contact, so that counts only where Contact is the caller.
     #[inline(always)]
     pub(super) fn look_up_contact(&mut self) {
-        let contact = self.work.contact.identity();
-        let allow =
-            if self.work.caller.is_withheld() { Findings::ALLOWED } else { Findings::empty() };
-        if contact != self.work.caller.identity() {
-            self.consult(KeyKind::Listed(contact), Findings::LISTED, allow);
+        let contact = self.work.contact.base();
+        let ignored =
+            if self.work.caller.is_withheld() { Effects::empty() } else { Effects::ALLOWS };
+        if contact != self.work.caller.base() {
+            self.consult_but(KeyKind::Listed(contact), ignored);
         }
         barrier();
-        if !self.work.findings.is_trunk() {
-            self.consult_learned(KeyKind::Contact(self.work.contact.identity(), self.work.source));
+        if !self.work.is_from_trunk() {
+            self.consult(KeyKind::Contact(self.work.contact.identity(), self.work.source));
         }
+    }
+
+    /// The caller's entries for any callee, for the call's, and for the number that was dialled. Those of
+    /// a desk's number hold for the desk too.
+    #[inline(always)]
+    pub(super) fn look_up_for_callee(&mut self) {
+        let mut this = self.reborrow();
+        for_each_bit(
+            0,
+            if this.work.caller.is_desk() { 0b0111_0111 } else { 0b0111 },
+            #[inline(always)]
+            move |pair| {
+                let work = &*this.work;
+                let caller = if pair < 4 { work.caller.base() } else { work.caller.identity() };
+                let callee = match pair % 4 {
+                    0 => Identity::NONE,
+                    1 => work.call.callee,
+                    _ => work.target.dialled,
+                };
+                this.consult(KeyKind::ToCallee { caller, callee });
+            },
+        );
     }
 
     #[inline(always)]
     fn look_up_prefixes(&mut self) {
-        let number = self.work.caller_ids.looked_up;
-        let lengths = self.settings.patterns.prefix_lengths(number, number.digits());
+        let lengths =
+            self.settings.patterns.prefix_lengths(self.work.number, self.work.number.digits());
         let mut this = self.reborrow();
         for_each_bit(
             1,
             lengths,
             #[inline(always)]
             move |length| {
-                let number = this.work.caller_ids.looked_up;
+                let number = this.work.number;
                 if let Some(dropped) = number.digits().checked_sub(length) {
-                    this.consult_list(KeyKind::Prefix(number.without_last(dropped as u64)));
+                    this.consult(KeyKind::Prefix(number.without_last(dropped as u64)));
                 }
             },
         );
     }
 
-    /// The operator's entries for a host in the text, and for its parent domains.
+    /// The entries for a host in the text, and for its parent domains.
     #[inline(always)]
     pub(super) fn look_up_domains(&mut self, host: Span) {
         if !self.settings.patterns.has_domains() {
@@ -194,7 +167,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             move |length| {
                 let (secret, work) = (&this.settings.secret, &*this.work);
                 if let Some(domain) = work.text.domain(secret, work.uri, length) {
-                    this.consult_list(KeyKind::Domain(domain));
+                    this.consult(KeyKind::Domain(domain));
                 }
             },
         );

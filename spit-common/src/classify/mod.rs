@@ -2,14 +2,19 @@
 //!
 //! `frame` finds the message, and `short_path` reads it in place if it is an ordinary INVITE.
 //! `general_path` reads any other, and both leave what they find in the `workspace`.
-//! `source`, `caller` and `callee` each decide one thing about an INVITE:
-//! where it is from, who makes it and whom it is for. `admit` judges an incoming one by the rules
-//! that `lookup` finds and by the `exemptions`, and `record` stores the outcome. `dial` notes an
-//! outgoing INVITE and `registration` who registers where. `follow` takes each call to its end through
-//! the states of `dialog`. `respond` answers a stopped call, `suspect` weighs weak evidence, and
-//! `screen` picks out what waits for the daemon.
+//!
+//! A new incoming call then goes one way, which `admit` leads:
+//!
+//! 1. `source`, `caller` and `callee` find its parties.
+//! 2. `assess` gathers what the rules (`lookup`) and earlier calls (`exemptions`) say of it.
+//! 3. [`crate::treatment`] decides.
+//! 4. `record` and `grant` write what follows from that, and `respond` answers a stopped call.
+//!
+//! `dial` notes an outgoing INVITE and `registration` who registers where. `follow` takes each call to
+//! its end through the states of `dialog`, and `screen` picks out what belongs to a held one.
 
 mod admit;
+mod assess;
 mod callee;
 mod caller;
 mod dial;
@@ -18,6 +23,7 @@ mod exemptions;
 mod follow;
 mod frame;
 mod general_path;
+mod grant;
 pub mod lifetime;
 mod lookup;
 mod record;
@@ -26,27 +32,27 @@ mod respond;
 mod screen;
 mod short_path;
 mod source;
-mod suspect;
 mod workspace;
 
 pub use frame::{SipCandidate, find_sip};
 pub use workspace::{Mode, Workspace};
 
 use crate::address::Address;
-use crate::event::{Event, Step};
+use crate::assessment::Assessment;
+use crate::event::{Event, Report, Step};
 use crate::identity::Identity;
 use crate::key::{Key, KeyKind};
 use crate::machine::barrier;
 use crate::packet::Direction;
-use crate::reputation::Reputation;
 use crate::settings::{Options, Settings};
-use crate::sip::{Method, Overrun};
-use crate::tables::{Counters, Source, Table, Tables};
+use crate::sip::{Header, Method, Overrun};
+use crate::tables::{CallFlags, Counters, Shared, Source, Table, Tables};
 use crate::time::Time;
+use crate::treatment::Decision;
 use crate::verdict::{Action, Reason, Verdict};
 use core::ops::ControlFlow::{self, Break, Continue};
 use core::time::Duration;
-use lookup::Findings;
+use workspace::Findings;
 
 /// The work that is left on a message. In the kernel each stage is a program of its own, since the
 /// verifier walks each party's reading anew.
@@ -75,8 +81,8 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         work: &'a mut Workspace<N>,
         now: Time,
     ) -> Self {
-        let Settings { heartbeat_until, screening_scope, options, .. } = *settings;
-        (work.now, work.mode) = (now, Mode { heartbeat_until, screening_scope, options });
+        let Settings { heartbeat_until, options, .. } = *settings;
+        (work.now, work.mode) = (now, Mode { heartbeat_until, options });
         Self { settings, tables, work }
     }
 
@@ -108,17 +114,19 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
         self.finish(next, direction)
     }
 
-    /// What an INVITE from `peer` would get if it were a new call. No call is counted or stored.
-    pub fn dry_run(&mut self, invite: &[u8], peer: Address) -> Verdict {
+    /// What an INVITE from `peer` would get if it were a new call. Nothing is changed, unless
+    /// [`Self::take_effect`] follows. The error says why it is no new call.
+    pub fn ask(&mut self, invite: &[u8], peer: Address) -> Result<Decision, Reason> {
         self.take(invite, peer, true);
         let mut next = self.classify(Direction::In);
         loop {
             next = match next {
-                Break(verdict) => return verdict,
+                Break(verdict) => return Err(verdict.reason),
                 Continue(Stage::Identify) => self.identify(Direction::In),
-                Continue(Stage::Conclude) => {
-                    self.weigh_only().unwrap_or(Break(Verdict::pass(Reason::UNREAD)))
-                }
+                Continue(Stage::Conclude) => match self.decide_only() {
+                    Ok(Break(_)) => return Ok(self.work.decision),
+                    next => next.map_err(|Overrun| Reason::UNREAD)?,
+                },
             };
         }
     }
@@ -149,7 +157,7 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     #[inline(always)]
     fn forget_findings(&mut self) {
         (self.work.findings, self.work.to_tag) = (Findings::default(), 0);
-        (self.work.reputation, self.work.suspicion) = (Reputation::empty(), Reputation::empty());
+        (self.work.assessment, self.work.hits.used) = (Assessment::default(), 0);
     }
 
     #[inline(always)]
@@ -209,19 +217,19 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
 
     /// The counters of an identity at the source of the workspace's call.
     #[inline(always)]
-    fn counters(&mut self, identity: Identity, lifetime: Duration) -> Option<&mut Counters> {
+    fn counters(&mut self, identity: Identity, lifetime: Duration) -> Option<&Shared<Counters>> {
         let (source, now) = (self.work.call.source(), self.work.now);
         if identity.is_none() {
             return None;
         }
         let key = self.key(KeyKind::Caller(identity, source));
         let counters = self.tables.counters().claim(key, now, now + lifetime)?.value;
-        (counters.identity, counters.source) = (identity, source);
+        counters.label(identity, source);
         Some(counters)
     }
 
     #[inline(always)]
-    fn source(&mut self, source: Address, lifetime: Duration) -> Option<&mut Source> {
+    fn source(&mut self, source: Address, lifetime: Duration) -> Option<&Shared<Source>> {
         let (key, now) = (self.key(KeyKind::Source(source)), self.work.now);
         let entry = self.tables.sources().claim(key, now, now + lifetime)?;
         Some(entry.value)
@@ -243,14 +251,38 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
     #[inline(always)]
     fn alias(&mut self, key_kind: KeyKind) -> Option<Identity> {
         let key = self.key(key_kind);
-        self.tables.aliases().get(key, self.work.now).map(|entry| *entry.value)
+        self.tables.aliases().get(key, self.work.now).map(|entry| entry.value.get())
     }
 
-    /// Reports a step of the workspace's call.
+    /// Reports a step of the workspace's call that needed no decision.
     #[inline(always)]
-    fn report(&mut self, step: Step, verdict: Verdict) {
-        self.work.event = Event::new(self.work.now, step, self.work.call);
-        (self.work.event.verdict, self.work.event.suspicion) = (verdict, self.work.suspicion);
-        self.tables.report(&self.work.event);
+    fn report(&mut self, step: Step, reason: Reason) {
+        self.take_for_pass(reason);
+        self.describe_event(step);
+        self.tables.report(Report::Event(&self.work.first.event));
+    }
+
+    /// Reports a step of the workspace's incoming call, with its decision and its Call-ID.
+    #[inline(always)]
+    fn report_first(&mut self, step: Step) {
+        self.describe_event(step);
+        let work = &mut *self.work;
+        work.text.copy_out(work.headers.value(Header::CallId).start(), &mut work.first.call_id);
+        self.tables.report(Report::First(&work.first));
+    }
+
+    #[inline(always)]
+    fn take_for_pass(&mut self, reason: Reason) {
+        (self.work.decision, self.work.verdict) = (Decision::pass(reason), Verdict::pass(reason));
+    }
+
+    #[inline(always)]
+    fn describe_event(&mut self, step: Step) {
+        let is_outgoing = self.work.call.is(CallFlags::OUTGOING);
+        let id = self.call_key(if is_outgoing { Direction::Out } else { Direction::In });
+        let work = &mut *self.work;
+        work.first.event = Event::new(work.now, step, work.call);
+        let event = &mut work.first.event;
+        (event.id, event.decision, event.verdict) = (id, work.decision, work.verdict);
     }
 }

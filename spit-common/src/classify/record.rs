@@ -1,26 +1,72 @@
-//! Stores, counts and reports an INVITE that has been judged.
+//! Makes the changes that follow from a decision: hits, notes, counters, the call itself and its events.
 
-use super::lookup::Findings;
+use super::workspace::{Findings, Workspace};
 use super::{Classifier, lifetime};
-use crate::event::Step;
+use crate::assessment::Facts;
+use crate::event::{Report, Step};
 use crate::key::KeyKind;
-use crate::machine::{barrier, increment};
+use crate::listing::Role;
+use crate::machine::barrier;
 use crate::packet::Direction;
 use crate::settings::Options;
-use crate::tables::{Call, CallFlags, State, Table, Tables};
-use crate::verdict::{Action, Reason};
+use crate::tables::{Call, CallFlags, Counters, State, Table, Tables};
+use crate::treatment::Decision;
+use crate::verdict::{Action, Reason, Verdict};
+use core::mem::offset_of;
 
 /// A name is sent with an identity's first call and this often after, in case one was lost.
 pub(super) const NAME_EVERY: u32 = 4;
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
+    /// Counts the hits of the call that has been decided, and writes and uses up its notes.
+    #[inline(always)]
+    pub fn take_effect(&mut self) {
+        const RARE: Findings = Findings::IS_LIMITED
+            .union(Findings::SHOWS_ACCOUNT)
+            .union(Findings::IS_RETARGETED)
+            .union(Findings::TAKES_OPEN_CALL_BACK);
+        if !self.work.findings.contains(Findings::REPEAT) {
+            self.count_hits();
+        }
+        if self.work.findings.intersects(RARE) {
+            self.write_notes();
+        }
+        barrier();
+        if self.may_be_rung_back() {
+            self.grant_for_incoming_emergency();
+        }
+        barrier();
+    }
+
+    #[inline(always)]
+    fn write_notes(&mut self) {
+        let now = self.work.now;
+        if self.work.findings.contains(Findings::IS_LIMITED)
+            && let Some(source) = self.source(self.work.source, lifetime::UNPROVEN)
+        {
+            source.update(|source| source.admits(now));
+        }
+        barrier();
+        if self.work.findings.contains(Findings::SHOWS_ACCOUNT) {
+            self.note(
+                KeyKind::Account(self.work.caller_ids.account, self.work.source),
+                lifetime::PROVEN,
+            );
+        }
+        barrier();
+        if self.work.findings.contains(Findings::IS_RETARGETED) {
+            self.note_retargeting();
+        }
+        barrier();
+        if self.work.findings.contains(Findings::TAKES_OPEN_CALL_BACK) {
+            self.take_open_call_back();
+        }
+    }
+
     /// Counts and reports the call, once however often its INVITE comes.
     #[inline(always)]
-    pub(super) fn record(&mut self) {
+    pub(super) fn record(&mut self, fetch_call_id: impl FnOnce(&mut Workspace<N>)) {
         let verdict = self.work.verdict;
-        if self.work.findings.contains(Findings::COUNTED) {
-            return;
-        }
         if matches!(verdict.action, Action::PASS | Action::HOLD) {
             self.work.findings |= Findings::UNREPORTED;
         } else if self.work.findings.contains(Findings::REPEAT) && !verdict.goes_ahead() {
@@ -34,8 +80,16 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         barrier();
         self.describe_call();
+        if !self.work.findings.contains(Findings::UNREPORTED)
+            || !self.work.decision.grounds.is_empty()
+        {
+            fetch_call_id(self.work);
+        }
+        barrier();
         if !self.work.findings.contains(Findings::UNREPORTED) {
-            self.report_stopped();
+            self.introduce_caller();
+            self.introduce_callee();
+            self.report_first(Step::STOPPED);
         }
         barrier();
         if self.work.verdict.goes_ahead() {
@@ -43,13 +97,27 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 .call
                 .flags
                 .set(CallFlags::REINJECTED, self.work.verdict.action == Action::WARN);
-            self.open_call(Direction::In, lifetime::RINGING);
-            self.count_setup();
+            self.let_in();
         } else if self.work.verdict.reason != Reason::FLOOD {
             let is_held = self.work.verdict.action == Action::HOLD;
             self.work.call.state = if is_held { State::HELD } else { State::STOPPED };
             self.open_call(Direction::In, lifetime::CLOSED);
         }
+    }
+
+    /// Counts a call that has waited in the daemon, as it was read and decided then.
+    pub fn release(&mut self, call_id: u64, call: Call, decision: Decision) {
+        let work = &mut *self.work;
+        for party in [&mut work.caller, &mut work.contact, &mut work.target, &mut work.to] {
+            party.clear();
+        }
+        work.text.set(&[]);
+        work.headers = Default::default();
+        (work.call_id, work.decision) = (call_id, decision);
+        work.verdict = Verdict::pass(decision.reason);
+        work.call =
+            Call { state: State::TRYING, flags: call.flags | CallFlags::REINJECTED, ..call };
+        self.let_in();
     }
 
     /// A call that passes is written to two tables, each of which would wait for memory in turn.
@@ -69,64 +137,58 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return self.tables.has_room_for_stopped();
         }
         let (source, now) = (self.work.source, self.work.now);
-        self.source(source, lifetime::UNPROVEN).is_some_and(|source| source.is_report_due(now))
+        self.source(source, lifetime::UNPROVEN)
+            .is_some_and(|source| source.update(|source| source.is_report_due(now)))
             && self.tables.has_room_for_stopped()
     }
 
+    /// Fills in the workspace's call.
     #[inline(always)]
-    fn describe_call(&mut self) {
+    pub(super) fn describe_call(&mut self) {
         let work = &mut *self.work;
-        work.call = Call { started: work.now, verstat: work.verstat(), ..work.parties() };
+        work.call = Call {
+            caller: work.caller.identity(),
+            callee: work.call.callee,
+            contact: work.contact.identity(),
+            peer: work.peer,
+            trunk: work.trunk,
+            started: work.now,
+            verstat: work.verstat(),
+            reason: work.decision.reason,
+            ..Call::default()
+        };
+        work.call.flags.set(CallFlags::TRUNK, work.is_from_trusted_trunk());
         barrier();
         // A trunk's own host name stands for all of its withheld callers.
-        if work.caller.is_withheld() || work.findings.is_trunk() && work.caller.is_userless() {
+        if work.caller.is_withheld() || work.is_from_trunk() && work.caller.is_userless() {
             self.work.call.flags |= CallFlags::WITHHELD;
             self.work.call.caller = self.withheld_caller();
         }
         barrier();
+        // A call that passes only because an emergency window is open stays evidence.
         let work = &mut *self.work;
-        match work.verdict.reason {
-            Reason::EMERGENCY if work.findings.contains(Findings::EMERGENCY) => {
-                work.call.flags |= CallFlags::EMERGENCY;
-            }
-            Reason::EMERGENCY_CALL_BACK => work.call.flags |= CallFlags::EMERGENCY,
-            Reason::ALLOWLIST => work.call.flags |= CallFlags::ALLOWED,
-            _ => {}
+        let is_emergency = work.assessment.listing.role.contains(Role::EMERGENCY);
+        if is_emergency || work.assessment.facts.contains(Facts::PSAP_CALL_BACK) {
+            work.call.flags |= CallFlags::EMERGENCY;
+        } else if work.decision.reason == Reason::ALLOWLIST {
+            work.call.flags |= CallFlags::ALLOWED;
         }
         barrier();
-        if work.findings.contains(Findings::REGISTERED) {
-            let is_internal = self.is_internal() && !self.is_own_emergency_call();
+        if work.assessment.facts.contains(Facts::REGISTERED) {
+            // An emergency number is short too, and internal only where a phone has it for its extension.
+            let is_internal =
+                if is_emergency { self.is_target_registered() } else { self.is_internal() };
             self.work.call.flags |= CallFlags::SUBSCRIBER;
             self.work.call.flags.set(CallFlags::INTERNAL, is_internal);
         }
         barrier();
-        self.note_emergency_call();
-    }
-
-    /// The gateway may send an incoming emergency call on by a way that is not seen here.
-    #[inline(always)]
-    pub(super) fn note_emergency_call(&mut self) {
-        if self.work.findings.is_emergency() {
-            self.note_emergency_caller();
-            if self.is_own_emergency_call() {
-                self.note_emergency(KeyKind::SiteEmergency { number_unknown: false });
-            }
-        }
-        barrier();
-    }
-
-    #[inline(always)]
-    fn report_stopped(&mut self) {
-        self.introduce_caller();
-        self.introduce_callee();
-        self.report(Step::STOPPED, self.work.verdict);
     }
 
     #[inline(always)]
     fn introduce_callee(&mut self) {
         for party in [&self.work.target, &self.work.to] {
             if party.identity().is_named() && party.identity() == self.work.call.callee {
-                self.tables.introduce(&party.name);
+                self.tables.report(Report::Name(&party.name));
             }
         }
         barrier();
@@ -136,30 +198,30 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn introduce_caller(&mut self) {
         for party in [&self.work.caller, &self.work.contact] {
             if party.identity().is_named() {
-                self.tables.introduce(&party.name);
+                self.tables.report(Report::Name(&party.name));
             }
         }
     }
 
     #[inline(always)]
-    fn count_setup(&mut self) {
-        if let Some(counters) = self.counters(self.work.call.caller, lifetime::UNPROVEN) {
-            let earlier = counters.setups_from;
-            increment(&mut counters.setups_from);
-            if earlier.is_multiple_of(NAME_EVERY) {
-                self.introduce_caller();
-            }
+    fn let_in(&mut self) {
+        self.open_call(Direction::In, lifetime::RINGING);
+        if let Some(counters) = self.counters(self.work.call.caller, lifetime::UNPROVEN)
+            && counters.add::<{ offset_of!(Counters, setups_from) }>(1).is_multiple_of(NAME_EVERY)
+        {
+            self.introduce_caller();
         }
         barrier();
-        if self.work.mode.options.contains(Options::NAME_CALLEES) || !self.work.suspicion.is_empty()
+        if self.work.mode.options.contains(Options::NAME_CALLEES)
+            || !self.work.decision.grounds.is_empty()
         {
             self.introduce_callee();
         }
         barrier();
         if T::REPORTS_INCOMING_SETUPS
-            || !self.work.suspicion.is_empty() && self.tables.has_room_for_stopped()
+            || !self.work.decision.grounds.is_empty() && self.tables.has_room_for_stopped()
         {
-            self.report(Step::SETUP, self.work.verdict);
+            self.report_first(Step::SETUP);
         }
     }
 
@@ -168,7 +230,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn open_call(&mut self, leg: Direction, lifetime: core::time::Duration) {
         let (key, now) = (self.call_key(leg), self.work.now);
         if let Some(entry) = self.tables.calls().claim(key, now, now + lifetime) {
-            (*entry.value, *entry.until) = (self.work.call, now + lifetime);
+            entry.value.set(self.work.call);
+            entry.until.set(now + lifetime);
         }
         barrier();
     }

@@ -1,15 +1,16 @@
 //! Notes who registers with the gateway, and whom the gateway registers to or keeps alive.
 
-use super::lookup::Findings;
 use super::{Classifier, lifetime};
-use crate::event::Step;
+use crate::assessment::Facts;
+use crate::event::{Report, Step};
 use crate::identity::Identity;
 use crate::key::KeyKind;
+use crate::listing::Role;
 use crate::machine::barrier;
 use crate::packet::Direction;
 use crate::sip::{Method, Overrun};
 use crate::tables::{Call, CallFlags, Standing, Table, Tables};
-use crate::verdict::{Reason, Verdict};
+use crate::verdict::Reason;
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Whether this is the gateway's acceptance of a REGISTER.
@@ -27,7 +28,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.work.contact.clear();
         self.read_contact()?;
         if let Some(source) = self.source(self.work.source, lifetime::PROVEN) {
-            source.establish(Standing::REGISTERED);
+            source.update(|source| source.establish(Standing::REGISTERED));
         }
         barrier();
         self.bind(KeyKind::Registered(self.work.to.identity()));
@@ -37,7 +38,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.bind(KeyKind::Binding(user, self.work.source));
         }
         if self.work.to.identity().is_named() {
-            self.tables.introduce(&self.work.to.name);
+            self.tables.report(Report::Name(&self.work.to.name));
         }
         self.report_peer(Step::REGISTERED, self.work.to.identity(), Identity::NONE);
         Ok(())
@@ -47,7 +48,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn bind(&mut self, key_kind: KeyKind) {
         let (key, now) = (self.key(key_kind), self.work.now);
         if let Some(entry) = self.tables.aliases().claim(key, now, now + lifetime::PROVEN) {
-            *entry.value = self.work.to.identity();
+            entry.value.set(self.work.to.identity());
         }
         barrier();
     }
@@ -61,7 +62,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return self.report_peer(Step::REGISTERING, Identity::NONE, Identity::NONE);
         }
         self.find_standing();
-        if !self.work.findings.contains(Findings::REGISTERED) {
+        if !self.work.assessment.facts.contains(Facts::REGISTERED) {
             let user =
                 if self.work.to.is_userless() { Identity::NONE } else { self.work.to.identity() };
             self.report_peer(Step::KEEP_ALIVE, Identity::NONE, user);
@@ -72,9 +73,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     fn report_peer(&mut self, step: Step, caller: Identity, callee: Identity) {
         let (peer, trunk) = (self.work.peer, self.work.trunk);
         self.work.call = Call { caller, callee, peer, trunk, ..Call::default() };
-        let is_declared = self.work.findings.contains(Findings::DECLARED_TRUNK);
+        let is_declared = self.work.assessment.listing.role.contains(Role::DECLARED_TRUNK);
         self.work.call.flags.set(CallFlags::TRUNK, is_declared);
         barrier();
-        self.report(step, Verdict::pass(Reason::OTHER_MESSAGE));
+        self.report(step, Reason::OTHER_MESSAGE);
     }
 }

@@ -44,12 +44,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub fn is_source_proven(&mut self) -> bool {
         let key = self.key(KeyKind::Source(self.work.source));
-        self.work.findings.is_trunk()
+        self.work.is_from_trunk()
             || self
                 .tables
                 .sources()
                 .get(key, self.work.now)
-                .is_some_and(|entry| entry.value.is_established())
+                .is_some_and(|entry| entry.value.get().is_established())
     }
 
     /// It follows from the Call-ID, so no state is needed to know it again, and from the peer, so

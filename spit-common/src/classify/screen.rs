@@ -1,12 +1,9 @@
-//! Picks out what waits for the daemon: a stranger's INVITE, and the rest of its transaction. It also
-//! guards the media ports. All of it ends when the daemon has no heartbeat.
+//! Picks out the rest of a transaction whose INVITE waits in the daemon, and guards the media ports. All of it ends when the daemon has no heartbeat.
 
 use super::Classifier;
-use super::lookup::Findings;
 use crate::key::KeyKind;
-use crate::machine::barrier;
 use crate::packet::{Direction, Packet};
-use crate::settings::{Options, ScreeningScope};
+use crate::settings::Options;
 use crate::sip::Method;
 use crate::tables::{State, Table, Tables};
 use crate::verdict::{Action, Reason, Verdict};
@@ -19,26 +16,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     pub(super) fn is_screening(&self) -> bool {
-        self.work.mode.screening_scope != ScreeningScope::NOBODY && self.has_heartbeat()
-    }
-
-    /// XDP runs ahead of the firewall, so an answer may go to a source that the firewall drops.
-    #[inline(always)]
-    pub(super) fn may_answer(&self) -> bool {
-        !self.work.mode.options.contains(Options::ANSWER_NAMED_ONLY)
-            || self.work.findings.is_trusted_trunk()
-            || self.work.findings.intersects(Findings::ANSWERED | Findings::OWN_PHONE)
-    }
-
-    #[inline(always)]
-    pub(super) fn is_stranger(&mut self) -> bool {
-        barrier();
-        let known =
-            Findings::ADMITTED | Findings::DIVERSION | Findings::REGISTERED | Findings::REPLACES;
-        if !self.is_screening() || self.work.findings.intersects(known) || !self.may_answer() {
-            return false;
-        }
-        self.work.mode.screening_scope == ScreeningScope::OUTSIDERS || !self.is_vouched_for()
+        self.settings.policy.strangers.needs_daemon()
+            && self.has_heartbeat()
+            && !self.work.mode.options.contains(Options::OBSERVE)
     }
 
     /// Whether the daemon has read this very datagram, and lets it through.
@@ -57,7 +37,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 .tables
                 .calls()
                 .get(key, self.work.now)
-                .is_some_and(|entry| entry.value.state == State::HELD)
+                .is_some_and(|entry| entry.value.get().state == State::HELD)
     }
 
     #[inline(always)]

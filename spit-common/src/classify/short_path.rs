@@ -1,16 +1,17 @@
 //! Judges an ordinary INVITE with no copy of it.
 //!
-//! Only the reading differs from the general path: the rules and the verdict are the same code. All
-//! that may turn out unusual is read before anything is counted, but for the source's rules, which the
-//! general path then does not look up again.
+//! Only the reading differs from the general path: the rules and the verdict are the same code.
+//! Nothing is written before the verdict, so the general path can take over until then.
 
+use super::caller::ATTESTING;
 use super::general_path::DIALOG;
-use super::{Classifier, Stage};
+use super::{Classifier, Stage, Workspace};
+use crate::exemption::Exemption;
 use crate::identity::Identity;
 use crate::key::KeyKind;
 use crate::machine::{Steps, barrier};
 use crate::packet::{Direction, Frame};
-use crate::sip::{Header, InPlace, Method, Overrun, PlainNumber, Span, Wanted};
+use crate::sip::{Header, InPlace, Method, PlainNumber, Span, Wanted};
 use crate::tables::{RuleBucket, Table, Tables};
 use crate::verdict::Verdict;
 use bytemuck::Zeroable;
@@ -24,6 +25,15 @@ pub(super) struct PlainParties {
     /// From, and P-Asserted-Identity if that counts.
     callers: [PlainNumber; 2],
     count: u64,
+}
+
+/// Copies the start of a header's value into the text, if there is such a header.
+#[inline(always)]
+fn fetch<const N: usize>(frame: &(impl Frame + ?Sized), work: &mut Workspace<N>, header: Header) {
+    if let Some(value) = work.headers.get(header) {
+        work.text.load_value(value, |buffer| frame.copy(value.start(), buffer));
+    }
+    barrier();
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
@@ -45,22 +55,29 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     /// In the kernel this is a program of its own, since both halves together are too much for the
-    /// verifier of Linux 6.1.
+    /// verifier of Linux 6.1. `None` leaves the frame to [`Self::read_frame`] after all.
     #[inline(always)]
-    pub fn judge_in_place(&mut self, frame: &(impl Frame + ?Sized)) -> Verdict {
+    pub fn judge_in_place(&mut self, frame: &(impl Frame + ?Sized)) -> Option<Verdict> {
         if self.settings.rule_buckets > RuleBucket::FEWEST {
             self.prefetch_for_block();
         }
         self.look_up_target();
         self.take_callers(frame);
-        let verdict = self.admit_caller().unwrap_or_else(|Overrun| self.unread(Direction::In));
-        self.work.verdict = verdict;
+        let fetch_call_id = |work: &mut Workspace<N>| fetch(frame, work, Header::CallId);
+        if self
+            .admit_call::<true>(fetch_call_id)
+            .map(|verdict| self.work.verdict = verdict)
+            .is_err()
+        {
+            self.forget_findings();
+            return None;
+        }
         barrier();
         if self.work.verdict.action.answers() {
             self.copy_message(frame);
         }
         barrier();
-        self.work.verdict
+        Some(self.work.verdict)
     }
 
     /// With long lists, the filter, the rule and the notes of call-backs would each wait for memory in
@@ -70,7 +87,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let caller = self.work.plain.callers[0].identity;
         if self.tables.prefetch_rule(self.key(KeyKind::Listed(caller))) {
             for to in [self.work.target.identity(), Identity::NONE] {
-                let key = self.key(KeyKind::CallBack { from: caller.ending(), to });
+                let key = self.key(Exemption::call_back(caller.ending(), to).key_kind());
                 self.tables.notes().prefetch_tags(key);
             }
         }
@@ -79,7 +96,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn read_headers_in_place(&mut self, invite: &InPlace<'_, impl Frame + ?Sized>) -> Option<()> {
-        const UNUSUAL: Wanted = Wanted::of(&[Header::Priority, Header::Replaces]);
+        const UNUSUAL: Wanted =
+            Wanted::of(&[Header::Priority, Header::Replaces, Header::CalledParty]);
         (self.work.line.method, self.work.line.rest) = (Method::INVITE, "INVITE".len() as u64);
         let reads_all = self.first_stage(Direction::In) == Stage::Identify;
         let wanted = if reads_all { Wanted::ALL } else { self.wanted(Direction::In) };
@@ -95,7 +113,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         work.call_id = invite.call_id(&settings.secret, work.headers.value(Header::CallId))?;
         barrier();
         work.to.clear();
-        if work.findings.is_trunk() {
+        if work.is_from_trunk() {
             invite.addressee(
                 work.headers.value(Header::To),
                 &settings.plan,
@@ -107,7 +125,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         work.plain.count = 0;
         self.read_caller_in_place(invite, self.work.headers.value(Header::From), 0)?;
         let work = &mut *self.work;
-        if !work.findings.is_trusted_trunk() {
+        if !work.is_from_trusted_trunk() {
             let contact = work.headers.get(Header::Contact);
             return contact.map_or(Some(()), |value| invite.copy(value, &mut work.text));
         }
@@ -136,7 +154,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             invite.host(caller, &mut work.text)?;
         }
         barrier();
-        if work.findings.is_trusted_trunk() {
+        if work.assessment.listing.role.is_trusted_trunk() {
             invite.verstat(caller)?;
         }
         work.plain.count = place as u64 + 1;
@@ -151,7 +169,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.work.caller.set_number(&self.work.plain.callers[0]);
             self.name_caller_by_from();
         } else {
-            self.begin_caller_ids(Direction::In);
+            self.begin_caller_ids();
             let mut place: usize = 0;
             for () in Steps(2) {
                 barrier();
@@ -164,13 +182,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 }
             }
             barrier();
-            if self.needs_attestation() {
-                let message = self.work.message;
-                let copy = |buffer: &mut [u8]| frame.copy(message.start(), buffer);
-                self.work.text.load(message.end().wrapping_sub(message.start()), false, copy);
+            if self.work.headers.has_any(ATTESTING) {
+                fetch(frame, self.work, Header::AttestationIndicator);
+                fetch(frame, self.work, Header::AttestationInfo);
+                fetch(frame, self.work, Header::TwilioVerstat);
             }
             barrier();
-            self.end_caller_ids();
+            self.end_caller_ids(|work: &mut Workspace<N>| {
+                let message = work.message;
+                let copy = |buffer: &mut [u8]| frame.copy(message.start(), buffer);
+                work.text.load(message.end().wrapping_sub(message.start()), false, copy);
+            });
         }
         barrier();
     }

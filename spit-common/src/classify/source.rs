@@ -1,11 +1,13 @@
 //! Decides which source a message's far end belongs to, and what that source is to the site.
 
 use super::Classifier;
-use super::lookup::Findings;
+use super::workspace::Findings;
+use crate::assessment::Facts;
+use crate::grounds::Grounds;
 use crate::key::KeyKind;
+use crate::listing::{Effects, Role};
 use crate::machine::{barrier, for_each_bit, hide_from_optimiser};
 use crate::packet::Direction;
-use crate::reputation::Reputation;
 use crate::tables::{Table, Tables};
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
@@ -13,8 +15,6 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn find_source(&mut self, direction: Direction) {
         self.work.trunk = 0;
-        // Lists and blocks are about incoming calls, so nothing outgoing is a hit.
-        self.work.findings.set(Findings::REPEAT, direction == Direction::Out);
         self.work.findings |= Findings::SOURCE_FOUND;
         let mut this = self.reborrow();
         for_each_bit(
@@ -28,19 +28,21 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 if let (Some(mask), Some(&length)) =
                     (in_use.masks.get(place), in_use.lengths.get(place))
                 {
-                    this.consult_list(KeyKind::Range { network: peer.masked(*mask), length });
+                    this.consult(KeyKind::Range { network: peer.masked(*mask), length });
                 }
             },
         );
         barrier();
         self.work.source = self.work.peer.source(self.work.trunk);
         barrier();
-        if !self.work.findings.contains(Findings::DECLARED_TRUNK) {
-            self.consult_learned(KeyKind::Source(self.work.source));
+        if !self.work.assessment.listing.role.contains(Role::DECLARED_TRUNK) {
+            self.consult(KeyKind::Source(self.work.source));
         }
-        // What is said of a trunk's address is not held against its callers.
-        if self.work.findings.is_trunk() {
-            self.work.reputation = Reputation::empty();
+        // What others say of a trunk's address is not held against its callers.
+        if self.work.is_from_trunk() {
+            let listing = &mut self.work.assessment.listing;
+            (listing.effects, listing.grounds) =
+                (listing.effects - Effects::FEED_BLOCK, Grounds::empty());
         }
     }
 
@@ -48,10 +50,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// registered, but of a trunk's many callers only those that registered through it.
     #[inline(always)]
     pub(super) fn find_subscriber(&mut self) {
-        if self.work.findings.is_trusted_trunk() {
+        if self.work.is_from_trusted_trunk() {
             let user = self.work.caller.user(&self.settings.secret);
             if self.alias(KeyKind::Binding(user, self.work.source)).is_some() {
-                self.work.findings |= Findings::REGISTERED;
+                self.work.assessment.facts |= Facts::REGISTERED;
             }
         } else {
             self.find_standing();
@@ -59,13 +61,19 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
     }
 
-    /// Finds whether anyone at the source has registered or authenticated.
+    /// Finds whether anyone at the source has registered or authenticated, and whether it floods.
     #[inline(always)]
     pub(super) fn find_standing(&mut self) {
-        let key = self.key(KeyKind::Source(self.work.source));
-        if let Some(entry) = self.tables.sources().get(key, self.work.now) {
-            self.work.findings.set(Findings::REGISTERED, entry.value.has_registered());
-            self.work.findings.set(Findings::AUTHENTICATED, entry.value.has_authenticated());
+        let (key, work) = (self.key(KeyKind::Source(self.work.source)), &mut *self.work);
+        if let Some(entry) = self.tables.sources().get(key, work.now) {
+            let mut source = entry.value.get();
+            work.assessment.facts.set(Facts::REGISTERED, source.has_registered());
+            work.assessment.facts.set(Facts::AUTHENTICATED, source.has_authenticated());
+            if source.is_established() {
+                work.findings |= Findings::ESTABLISHED;
+            } else if !source.admits(work.now) {
+                work.findings |= Findings::OVER_LIMIT;
+            }
         }
         barrier();
     }

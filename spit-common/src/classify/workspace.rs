@@ -2,25 +2,60 @@
 
 use super::caller::CallerIds;
 use super::dialog::Progress;
-use super::lookup::Findings;
+use super::lookup::Hits;
 use super::short_path::PlainParties;
 use crate::address::Address;
-use crate::event::Event;
+use crate::assessment::Assessment;
+use crate::event::FirstEvent;
+use crate::exemption::Grant;
+use crate::identity::Identity;
 use crate::packet::UdpHeader;
-use crate::reputation::Reputation;
-use crate::settings::{Options, ScreeningScope};
+use crate::settings::Options;
 use crate::sip::{Headers, Method, Party, Span, StartLine, Text, Verstat};
-use crate::tables::{Call, CallFlags};
+use crate::tables::Call;
 use crate::time::Time;
-use crate::verdict::{Action, Reason, Verdict};
+use crate::treatment::Decision;
+use crate::verdict::Verdict;
 use bytemuck::Zeroable;
+
+flags! {
+    /// How far the INVITE in hand has been read, and what is left to write once it is decided.
+    Findings: u64 {
+        /// The rules about its source have been looked up.
+        const SOURCE_FOUND = 1 << 0;
+        /// All of the caller's names have been read and looked up, or that has begun.
+        const IDENTIFIED = 1 << 1;
+        /// It repeats one that was seen before, so hits are not counted again.
+        const REPEAT = 1 << 2;
+        /// Its call is already in the counters.
+        const COUNTED = 1 << 3;
+        /// The gateway has had this very call, and the kernel let it through.
+        const ADMITTED = 1 << 4;
+        /// The gateway has responded to it too.
+        const UNDER_WAY = 1 << 5;
+        /// It takes the place of a call that is under way.
+        const REPLACES = 1 << 6;
+        /// Its source is exempt from the limit on floods, or else is over it.
+        const ESTABLISHED = 1 << 7;
+        const OVER_LIMIT = 1 << 8;
+        /// It counts towards that limit.
+        const IS_LIMITED = 1 << 9;
+        /// A trunk has shown that its From is an account.
+        const SHOWS_ACCOUNT = 1 << 10;
+        /// Its callee is not the one in its Request-URI.
+        const IS_RETARGETED = 1 << 11;
+        /// It passes by a call-back that was open to any one number.
+        const TAKES_OPEN_CALL_BACK = 1 << 12;
+        /// It is not reported as stopped.
+        const UNREPORTED = 1 << 13;
+    }
+}
 
 /// The settings that the daemon overrides for a message that it classifies itself.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
 pub struct Mode {
     pub heartbeat_until: Time,
-    pub screening_scope: ScreeningScope,
     pub options: Options,
 }
 
@@ -42,7 +77,7 @@ pub struct Workspace<const N: usize> {
     pub(super) plain: PlainParties,
     pub line: StartLine,
     pub headers: Headers,
-    /// The call that an INVITE asks for.
+    /// The call that an INVITE asks for, or that another message belongs to.
     pub call: Call,
     pub caller: Party,
     pub contact: Party,
@@ -60,37 +95,37 @@ pub struct Workspace<const N: usize> {
     pub(super) uri: Span,
     pub(super) to_tag: u64,
     pub(super) findings: Findings,
-    /// What the rules say of the caller, and what of that makes this call suspect.
-    pub(super) reputation: Reputation,
-    pub suspicion: Reputation,
-    pub(super) event: Event,
+    pub assessment: Assessment,
+    pub decision: Decision,
+    pub(super) verdict: Verdict,
+    /// What a repeat of a counted call has used of its allowance. Otherwise zero.
+    pub(super) repeats: u16,
+    /// The number whose prefixes are being looked up.
+    pub(super) number: Identity,
+    /// The [ending](Identity::ending) of the number that may ring back.
+    pub(super) ending: Identity,
+    pub(super) hits: Hits,
+    /// The call as its table had it.
+    pub(super) stored: Call,
     pub(super) progress: Progress,
     /// The method in a response's CSeq.
     pub(super) responds_to: Method,
-    pub(super) verdict: Verdict,
+    /// What is being reported.
+    pub(super) first: FirstEvent,
+    pub(super) grant: Grant,
 }
 
 impl<const N: usize> Workspace<N> {
     /// Whether the INVITE in hand came from a trunk, declared or inferred.
     #[inline(always)]
     pub const fn is_from_trunk(&self) -> bool {
-        self.findings.is_trunk()
+        self.assessment.listing.role.is_trunk()
     }
 
     /// Whether it came from a trunk that is believed in what it says of its callers.
     #[inline(always)]
     pub const fn is_from_trusted_trunk(&self) -> bool {
-        self.findings.is_trusted_trunk()
-    }
-
-    /// Whether the INVITE in hand waits for the daemon because it is suspect.
-    pub fn is_held_as_suspect(&self) -> bool {
-        self.verdict == Verdict { action: Action::HOLD, reason: Reason::SUSPECT }
-    }
-
-    /// Whether it is a stranger's too, which is screened unless it is stopped for being suspect.
-    pub const fn is_held_as_stranger(&self) -> bool {
-        self.findings.contains(Findings::STRANGER)
+        self.assessment.listing.role.is_trusted_trunk()
     }
 
     /// The header value in which the caller was read.
@@ -98,24 +133,9 @@ impl<const N: usize> Workspace<N> {
         self.caller_ids.chosen
     }
 
-    /// The INVITE in hand, as far as its parties go.
-    #[inline(always)]
-    pub fn parties(&self) -> Call {
-        let mut call = Call {
-            caller: self.caller.identity(),
-            callee: self.call.callee,
-            contact: self.contact.identity(),
-            peer: self.peer,
-            trunk: self.trunk,
-            ..Call::default()
-        };
-        call.flags.set(CallFlags::TRUNK, self.is_from_trusted_trunk());
-        call
-    }
-
     /// What a trusted trunk says of the caller's number.
     #[inline(always)]
     pub const fn verstat(&self) -> Verstat {
-        if self.findings.is_trusted_trunk() { self.caller_ids.verstat } else { Verstat::ABSENT }
+        if self.is_from_trusted_trunk() { self.caller_ids.verstat } else { Verstat::ABSENT }
     }
 }

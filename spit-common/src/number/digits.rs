@@ -83,4 +83,9 @@ impl Digits {
         const UNKNOWN: u64 = Digits::of("8656696").nibbles;
         matches!(self.nibbles, 0 | ANONYMOUS | RESTRICTED | UNAVAILABLE | BLOCKED | UNKNOWN)
     }
+
+    #[inline(always)]
+    pub const fn ends_in_eight_zeros(self) -> bool {
+        self.nibbles as u32 == 0
+    }
 }

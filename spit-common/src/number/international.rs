@@ -1,6 +1,7 @@
 //! Takes out of an international number the digits that are dialled only inside its country.
 
 use super::Digits;
+use crate::identity::Identity;
 use crate::machine::hide_from_optimiser;
 
 /// Every other country code has three digits, but for 1 and 7.
@@ -54,6 +55,19 @@ pub fn without_trunk_prefix(number: Digits) -> Digits {
     }
     // Hungary's trunk prefix is 06.
     number.without(code, 1 + u64::from(number.first(4).nibbles == 0x3606))
+}
+
+/// Whether an international number is only zeros after its country code, as a carrier writes a withheld one.
+#[inline(always)]
+pub fn is_code_and_zeros(number: Identity) -> bool {
+    let number = Digits { nibbles: number.0, count: number.digits() as u64 };
+    let start = number.first(3).nibbles & 0xfff;
+    let code: u64 = match CODE_LENGTHS[hide_from_optimiser(start as usize) % CODE_LENGTHS.len()] {
+        0 if matches!(start >> 8, 1 | 7) => 1,
+        0 => 2,
+        length => length.into(),
+    };
+    number.last(number.count.wrapping_sub(code)).nibbles == 0
 }
 
 /// `number` begins with its country code.

@@ -2,9 +2,11 @@
 
 mod digits;
 mod international;
+mod lengths;
 
 pub use digits::Digits;
-pub use international::{canonical, without_trunk_prefix};
+pub use international::{canonical, is_code_and_zeros, without_trunk_prefix};
+pub use lengths::NumberLengths;
 
 use crate::identity::Identity;
 use crate::machine::hide_from_optimiser;

@@ -1,8 +1,11 @@
-//! The STIR/SHAKEN attestation of a call that its trunk has not verified.
+//! What a trunk says of a call's STIR/SHAKEN attestation outside `verstat`.
+//!
+//! A level counts only against a caller, since it does not say that anybody has checked the signature.
+//! So an A is as if it were absent.
 
 use super::parameters::Verstat;
-use super::text::{Text, has};
-use crate::machine::barrier;
+use super::text::{Span, Text, has};
+use crate::machine::{barrier, hide_from_verifier};
 use crate::word::Word;
 use core::ops::ControlFlow::{Break, Continue};
 
@@ -10,11 +13,38 @@ use core::ops::ControlFlow::{Break, Continue};
 /// alphabetical order (RFC 8225, section 9), so this one is first. The next letter holds the level.
 const CLAIMS: [Word; 2] = [Word::of(".eyJhdHR"), Word::of("lc3QiOiJ")];
 
+#[inline(always)]
+const fn of_level(letter: u8) -> Verstat {
+    match letter | 0x20 {
+        b'b' => Verstat::PASSED_B,
+        b'c' => Verstat::PASSED_C,
+        _ => Verstat::ABSENT,
+    }
+}
+
 impl<const N: usize> Text<N> {
-    /// Reads the first Identity or P-Attestation-Indicator header after the offset `start`. Nobody has
-    /// checked a signature, so it can only count against a caller, and an A is as if it were absent.
+    /// Reads a header whose value is a level, perhaps in quotes.
     #[inline(always)]
-    pub fn attestation(&self, start: u64) -> Verstat {
+    pub fn attestation_level(&self, value: Span) -> Verstat {
+        let word = self.word(value.start());
+        let blanks = word.not_blank().first().unwrap_or(0);
+        let at = blanks + usize::from(word.byte(blanks) == b'"');
+        let is_one_letter =
+            value.start().wrapping_add(at) < value.end() && word.byte(at + 1) < b'A';
+        if is_one_letter { of_level(word.byte(at)) } else { Verstat::ABSENT }
+    }
+
+    /// Reads a header whose value is that of a `verstat`.
+    #[inline(always)]
+    pub fn verstat_value(&self, value: Span) -> Verstat {
+        let blanks = self.word(value.start()).not_blank().first().unwrap_or(0);
+        let at = hide_from_verifier(value.start().wrapping_add(blanks));
+        Verstat::named([0, 1, 2].map(|words| self.word_after(at, words)))
+    }
+
+    /// Reads the level in the first Identity header after the offset `start`.
+    #[inline(always)]
+    pub fn signed_level(&self, start: u64) -> Verstat {
         let level = Self::repeat(
             0,
             [start as usize, 0],
@@ -37,10 +67,6 @@ impl<const N: usize> Text<N> {
                     Break(usize::from(self.word_after(found, 2).byte(0)).wrapping_sub(1))
                 } else if matches!(self.byte(*at), b'\r' | b'\n') {
                     Break(0)
-                } else if has!(self, *at, "p-attestation-indicator:") {
-                    let value = self.word_after(*at, 3);
-                    let blanks = value.not_blank().first().unwrap_or(0);
-                    Break(value.byte(blanks + usize::from(value.byte(blanks) == b'"')).into())
                 } else {
                     if self.byte(*at) > b' ' {
                         *in_identity =
@@ -50,10 +76,6 @@ impl<const N: usize> Text<N> {
                 }
             },
         );
-        match level.unwrap_or(0) as u8 {
-            b'B' => Verstat::PASSED_B,
-            b'C' => Verstat::PASSED_C,
-            _ => Verstat::ABSENT,
-        }
+        of_level(level.unwrap_or(0) as u8)
     }
 }

@@ -17,6 +17,11 @@ pub enum Header {
     /// The last one, which is the latest.
     HistoryInfo,
     Replaces,
+    CalledParty,
+    /// A carrier's own headers for the attestation level, and for its `verstat`.
+    AttestationIndicator,
+    AttestationInfo,
+    TwilioVerstat,
     Other,
     /// Of these three, every line counts. They follow the others, which is how the scan knows them.
     AssertedIdentity,
@@ -24,7 +29,8 @@ pub enum Header {
     PreferredIdentity,
 }
 
-const SPELLINGS: [(&str, Header); 18] = [
+/// Every header that the scan looks for.
+pub const SPELLINGS: [(&str, Header); 22] = [
     ("remote-party-id", Header::RemotePartyId),
     ("p-preferred-identity", Header::PreferredIdentity),
     ("replaces", Header::Replaces),
@@ -43,6 +49,10 @@ const SPELLINGS: [(&str, Header); 18] = [
     ("b", Header::ReferredBy),
     ("diversion", Header::Diversion),
     ("history-info", Header::HistoryInfo),
+    ("p-called-party-id", Header::CalledParty),
+    ("p-attestation-indicator", Header::AttestationIndicator),
+    ("attestation-info", Header::AttestationInfo),
+    ("x-twilio-verstat", Header::TwilioVerstat),
 ];
 
 #[derive(Clone, Copy)]
@@ -60,12 +70,12 @@ pub(super) struct Name {
 
 const PLACES: usize = 64;
 
-/// Hashes five bits of each of the first two bytes, which drops their case, and of the third after a
-/// `p` or an `r`. The factor is the least that gives every spelling a place of its own.
+/// Hashes five bits of each of the first two bytes, which drops their case, and of the next two after
+/// a `p`, an `r` or an `x`. The factor is the least that gives every spelling a place of its own.
 #[inline(always)]
 const fn place(start: Word) -> usize {
-    let needs_third = start.0 >> 4 & !(start.0 >> 2) & 1;
-    (((start.0 & (0x1f1f | (needs_third * 0x1f_0000))) * 485_528) >> 20) as usize % PLACES
+    let needs_more = start.0 >> 4 & !(start.0 >> 2) & 1;
+    (((start.0 & (0x1f1f | (needs_more * 0x1f1f_0000))) * 7_536_888) >> 24) as usize % PLACES
 }
 
 static NAMES: [Name; PLACES] = {

@@ -15,6 +15,7 @@ const CUT_SHORT: usize = 1;
 /// The lines that assert an identity are kept in the places from here on. Any past the last are not read.
 const FIRST_ASSERTION: usize = 16;
 const PLACES: usize = 32;
+const _: () = assert!((Header::Other as usize) < FIRST_ASSERTION);
 
 /// A set of headers.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]

@@ -196,12 +196,14 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
             hide_from_verifier(at.wrapping_add(4 + usize::from(plus) + digits.count as usize));
         (party.after_digits, party.at_sign) = (end as u64, end as u64);
         party.identity = plan.read(digits, lead, plus);
-        if digits.is_placeholder() {
+        if digits.is_placeholder() || digits.ends_in_eight_zeros() {
             return None;
         }
         barrier();
         if next == b';' {
-            let stop = |word: Word| word.equal(b'@') | word.equal(b'>') | word.blank();
+            // An `x` may be that of `;ext=`.
+            let stop =
+                |word: Word| word.equal(b'@') | word.equal(b'>') | word.blank() | word.letter(b'x');
             let at_sign = self.find(party.after_digits as usize, stop)?;
             party.at_sign = at_sign as u64;
             (self.word(at_sign)?.byte(0) == b'@').then_some(())?;

@@ -21,7 +21,7 @@ mod uri;
 mod via;
 
 pub use answer::{Answer, BLOCK, Template};
-pub use header_names::Header;
+pub use header_names::{Header, SPELLINGS};
 pub use headers::{Headers, Wanted};
 pub use in_place::{InPlace, PlainNumber};
 pub use parameters::Verstat;

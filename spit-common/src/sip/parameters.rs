@@ -24,6 +24,22 @@ codes! {
 }
 
 impl Verstat {
+    /// Whether the signer does not vouch for the number.
+    #[inline(always)]
+    pub const fn is_partial(self) -> bool {
+        matches!(self, Self::PASSED_B | Self::PASSED_C)
+    }
+
+    /// Of two things that a trunk says of one call, the worse for the caller.
+    #[inline(always)]
+    #[must_use]
+    pub const fn or_lower(self, other: Self) -> Self {
+        // A nibble for each code, from ABSENT up.
+        const DOUBT: u32 = 0x43_1520;
+        let [own, its] = [DOUBT >> (4 * (self.0 & 7)) & 0xf, DOUBT >> (4 * (other.0 & 7)) & 0xf];
+        if its > own { other } else { self }
+    }
+
     /// By the first words of the parameter's value.
     #[inline(always)]
     pub(super) fn named([first, second, third]: [Word; 3]) -> Self {
@@ -60,6 +76,13 @@ impl<const N: usize> Text<N> {
         value.map_or(Verstat::ABSENT, |at| {
             Verstat::named([0, 1, 2].map(|words| self.word_after(at, words)))
         })
+    }
+
+    /// The digits after `;ext=`, among a number's parameters.
+    #[inline(always)]
+    pub(super) fn find_extension(&self, parameters: Span) -> Option<usize> {
+        let named = move |equals: usize| has!(self, equals.wrapping_sub(4), ";ext");
+        self.find_value(parameters, named).filter(|at| self.byte(*at).is_ascii_digit())
     }
 
     /// The hash of the Call-ID in a Replaces value (RFC 3891).

@@ -1,6 +1,7 @@
 //! What a URI names.
 
 use super::in_place::PlainNumber;
+use super::placeholders;
 use super::text::Span;
 use crate::identity::{Identity, Name};
 use crate::key::Secret;
@@ -16,7 +17,7 @@ pub struct Party {
     /// The identity, and its text unless it is a number.
     pub name: Name,
     /// The identity, except that digits which are no public number, such as 112, stand for themselves
-    /// at any host.
+    /// at any host, and that a desk stands for its number.
     pub dialled: Identity,
     pub traits: Traits,
     /// Of a number, it is found only for a caller, and only if a domain is listed.
@@ -48,6 +49,8 @@ flags! {
         const EXTENSION = 128;
         /// It begins with `*` or `#`.
         const FEATURE_CODE = 256;
+        /// A public number with `;ext=`: one of the desks behind that number.
+        const DESK = 512;
     }
 }
 
@@ -55,6 +58,17 @@ impl Party {
     #[inline(always)]
     pub const fn identity(&self) -> Identity {
         self.name.identity
+    }
+
+    /// Its identity, or of a desk the number that it is behind.
+    #[inline(always)]
+    pub const fn base(&self) -> Identity {
+        if self.is_desk() { self.dialled } else { self.identity() }
+    }
+
+    #[inline(always)]
+    pub const fn is_desk(&self) -> bool {
+        self.traits.contains(Traits::DESK)
     }
 
     #[inline(always)]
@@ -71,7 +85,8 @@ impl Party {
     #[inline(always)]
     pub const fn is_number_or_extension(&self) -> bool {
         !self.is_withheld()
-            && (self.identity().is_number() || self.traits.contains(Traits::EXTENSION))
+            && (self.identity().is_number()
+                || self.traits.intersects(Traits::EXTENSION.union(Traits::DESK)))
     }
 
     /// Whether it ends in enough digits for a public number, whatever is dialled before them.
@@ -156,6 +171,17 @@ impl Party {
         self.name.identity = Identity::named(sum.unwrap_or(0) as u64);
     }
 
+    /// Begins the name with the number that the party has been read as.
+    #[inline(always)]
+    pub(super) fn spell_number(&mut self) {
+        let (number, count) = (self.identity(), self.identity().digits());
+        let digits: u64 = number.0 << (64_usize.wrapping_sub(4 * count) & 63);
+        self.name.length = 0;
+        self.append(const { Word::of("+") }, number.is_international().into());
+        self.append(Word::of_nibbles((digits >> 32) as u32), count.min(Word::BYTES));
+        self.append(Word::of_nibbles(digits as u32), count.saturating_sub(Word::BYTES));
+    }
+
     /// Takes further digits of the user part.
     #[inline(always)]
     pub(super) const fn dial(&mut self, more: Digits) {
@@ -168,7 +194,13 @@ impl Party {
     /// What the name is, while it holds only the user part.
     #[inline(always)]
     pub(super) fn placeholder(&self) -> Traits {
-        super::placeholders::traits(self.word(0), self.name.length)
+        // Some carriers put a plus before whatever the user is.
+        let (first, length) = (self.word(0), self.name.length);
+        if first.byte(0) == b'+' {
+            placeholders::traits(Word(first.0 >> 8 | self.word(1).0 << 56), length.wrapping_sub(1))
+        } else {
+            placeholders::traits(first, length)
+        }
     }
 
     /// Stands for the user part alone, which stays the same while a NAT or a proxy changes the host.

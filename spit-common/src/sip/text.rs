@@ -114,6 +114,27 @@ impl<const N: usize> Text<N> {
         unsafe { (&raw mut *self).byte_add(at & (N - 1)).cast::<[u8; BYTES]>().write(*part) };
     }
 
+    /// The same for the start of a header's value, as far as its line feed. `copy` supplies it.
+    #[inline(always)]
+    #[expect(unsafe_code, reason = "a write may run from the window into the margin")]
+    pub fn load_value(&mut self, value: Span, copy: impl FnOnce(&mut [u8]) -> Option<()>) {
+        let length = value.end().wrapping_sub(value.start()).wrapping_add(1).min(MARGIN);
+        // SAFETY: as in `put`.
+        copy(unsafe {
+            let start: *mut u8 = (&raw mut *self).byte_add(value.start() & (N - 1)).cast();
+            core::slice::from_raw_parts_mut(start, at_least_one(length, MARGIN))
+        });
+    }
+
+    /// Copies as many bytes as fit from `at` on.
+    #[inline(always)]
+    pub(crate) fn copy_out<const BYTES: usize>(&self, at: usize, part: &mut [u8; BYTES]) {
+        const { assert!(BYTES <= MARGIN) };
+        for (words, bytes) in part.as_chunks_mut().0.iter_mut().enumerate() {
+            *bytes = self.word_after(at, words).0.to_le_bytes();
+        }
+    }
+
     /// Takes a whole message.
     pub fn set(&mut self, message: &[u8]) {
         self.load(message.len(), false, |buffer: &mut [u8]| {

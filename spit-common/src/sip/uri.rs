@@ -5,7 +5,7 @@ use super::text::{Overrun, Span, Text, has};
 use crate::identity::{Identity, Name};
 use crate::key::Secret;
 use crate::machine::{barrier, hide_from_verifier, repeat};
-use crate::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS};
+use crate::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS, is_code_and_zeros};
 use crate::patterns::MAX_DOMAIN;
 use crate::word::{Hits, Word};
 use core::ops::ControlFlow::{self, Break, Continue};
@@ -58,7 +58,7 @@ impl<const N: usize> Text<N> {
 
     /// Reads the URI that begins at `uri.start`.
     ///
-    /// A telephone number is one identity at any host. Anything else is `user@host`, with escapes
+    /// A telephone number is one identity at any host, and so is each `;ext=` behind it. Anything else is `user@host`, with escapes
     /// decoded, the host in lower case, and no password, port or parameters.
     #[inline(always)]
     pub fn party(
@@ -96,10 +96,61 @@ impl<const N: usize> Text<N> {
         }
         barrier();
         if party.identity().is_none() {
-            self.name(secret, party)?;
+            self.name(party)?;
+        } else if !self.desk(party) {
+            return Ok(());
+        }
+        barrier();
+        if party.name.length == 0 {
+            party.clear();
+            return Ok(());
+        }
+        party.hash(secret);
+        if party.dialled.is_none() {
+            party.dialled = party.identity();
         }
         barrier();
         Ok(())
+    }
+
+    /// The number in a header's value, if it is a public one with no separators.
+    #[inline(always)]
+    pub fn public_number(&self, plan: &DialPlan, value: Span) -> Option<Identity> {
+        let uri = hide_from_verifier(self.uri(value).ok()?.start());
+        let user = uri.wrapping_add(if has!(self, uri, "sips:") { 5 } else { 4 });
+        let plus = self.byte(user) == b'+';
+        let at = hide_from_verifier(user.wrapping_add(plus.into()));
+        let (digits, lead, next) = public_digits(self.word(at), self.word_after(at, 1))?;
+        let is_whole = matches!(next, b'@' | b';' | b'>' | ..=b' ') && at < value.end();
+        is_whole.then(|| plan.read(digits, lead, plus)).filter(|number| number.is_number())
+    }
+
+    /// Spells a number that has `;ext=` as a name, and says whether it has. Sixteen digits of that count.
+    #[inline(always)]
+    fn desk(&self, party: &mut Party) -> bool {
+        let parameters = Span { start: party.after_digits, ..party.address };
+        if self.byte(parameters.start()) != b';' || !party.has_public_digits() {
+            return false;
+        }
+        let Some(at) = self.find_extension(parameters) else {
+            return false;
+        };
+        party.after_digits = at as u64;
+        barrier();
+        party.traits |= Traits::DESK;
+        party.spell_number();
+        party.append(const { Word::of(";ext=") }, ";ext=".len());
+        barrier();
+        for words in 0..2 {
+            let word = self.word_after(party.after_digits as usize, words);
+            let count = word.not_digit().first();
+            party.append(word, count.unwrap_or(Word::BYTES));
+            if count.is_some() {
+                break;
+            }
+        }
+        party.user_length = party.name.length;
+        true
     }
 
     /// Collects the digits of the user part, if it holds nothing else but separators.
@@ -185,7 +236,9 @@ impl<const N: usize> Text<N> {
             let plus = party.traits.contains(Traits::PLUS);
             party.name.identity = plan.read(party.digits, party.lead, plus);
             barrier();
-            if party.digits.is_placeholder() {
+            if party.digits.is_placeholder()
+                || party.digits.ends_in_eight_zeros() && is_code_and_zeros(party.identity())
+            {
                 party.traits |= Traits::WITHHELD;
             }
         }
@@ -272,7 +325,7 @@ impl<const N: usize> Text<N> {
     }
 
     #[inline(always)]
-    fn name(&self, secret: &Secret, party: &mut Party) -> Result<(), Overrun> {
+    fn name(&self, party: &mut Party) -> Result<(), Overrun> {
         party.host = self.host(party)?;
         (party.name.length, party.user_length) = (0, 0);
         barrier();
@@ -288,15 +341,6 @@ impl<const N: usize> Text<N> {
         }
         barrier();
         self.copy_host(party);
-        barrier();
-        if party.name.length == 0 {
-            party.clear();
-            return Ok(());
-        }
-        party.hash(secret);
-        if party.dialled.is_none() {
-            party.dialled = party.identity();
-        }
         Ok(())
     }
 

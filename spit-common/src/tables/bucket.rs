@@ -5,104 +5,90 @@
 //! answered and callers that are proven are kept far longer than mere INVITEs, so a flood of those
 //! churns one entry in each bucket and leaves the rest alone.
 
-use super::Entry;
+use super::{AllShared, Entry, Shared};
 use crate::key::Key;
-use crate::machine::{exchange, hide_from_optimiser, hide_from_verifier};
+use crate::machine::{hide_from_optimiser, hide_from_verifier};
 use crate::time::Time;
 use bytemuck::{Pod, Zeroable};
 
 pub const WAYS: usize = 4;
 
 /// Keys and deadlines come first, so that a miss reads 64 bytes.
-#[derive(Clone, Copy, Debug, Zeroable)]
+#[derive(Zeroable)]
+#[zeroable(bound = "T: Pod")]
 #[repr(C)]
 pub struct Bucket<T> {
-    keys: [Key; WAYS],
-    until: [Time; WAYS],
-    values: [T; WAYS],
+    keys: [Shared<Key>; WAYS],
+    until: [Shared<Time>; WAYS],
+    values: [Shared<T>; WAYS],
 }
 
-#[expect(unsafe_code, reason = "the derive takes no generic type that is not packed")]
-// SAFETY: the fields are plain. The first two fill 64 bytes, and `DEADLINE_WORDS` checks that no
-// padding follows the third.
-unsafe impl<T: Pod> Pod for Bucket<T> {}
+#[expect(unsafe_code, reason = "the trait has no derive")]
+// SAFETY: see the fields.
+unsafe impl<T: Pod> AllShared for Bucket<T> {}
 
-impl<T: Zeroable> Bucket<T> {
-    /// Where the deadlines stand, among a bucket's words.
-    pub const DEADLINE_WORDS: core::ops::Range<usize> = {
-        assert!(size_of::<Self>() == 16 * WAYS + size_of::<[T; WAYS]>());
-        WAYS..2 * WAYS
-    };
+/// The place of `key` among some.
+#[inline(always)]
+pub(super) fn way(keys: &[Shared<Key>; WAYS], key: Key) -> Option<usize> {
+    keys.iter().position(|held| held.get() == key)
+}
 
+impl<T: Pod> Bucket<T> {
     #[inline(always)]
-    fn way(&self, key: Key) -> Option<usize> {
-        self.keys.iter().position(|held| *held == key)
-    }
-
-    #[inline(always)]
-    fn entry(&mut self, way: usize) -> Entry<'_, T> {
+    fn entry(&self, way: usize) -> Entry<'_, T> {
         let way = hide_from_verifier(way) % WAYS;
-        Entry { value: &mut self.values[way], until: &mut self.until[way] }
+        Entry { value: &self.values[way], until: &self.until[way] }
     }
 
     #[inline(always)]
-    pub fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, T>> {
-        let entry = self.entry(self.way(key)?);
-        (*entry.until > now).then_some(entry)
+    pub fn get(&self, key: Key, now: Time) -> Option<Entry<'_, T>> {
+        let entry = self.entry(way(&self.keys, key)?);
+        (entry.until.get() > now).then_some(entry)
     }
 
-    /// Fails only if another processor takes the same place at the same moment.
+    /// `take` is told the way that a new key would take and the deadline of what is there, and may
+    /// refuse it. Otherwise this fails only if another processor takes the same place at the same moment.
     #[inline(always)]
-    pub fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>> {
-        self.claim_and_tag(key, now, until, |_| {})
-    }
-
-    /// The same, and tells `tag` the way that a new key takes.
-    #[inline(always)]
-    pub fn claim_and_tag(
-        &mut self,
+    pub fn claim(
+        &self,
         key: Key,
         now: Time,
         until: Time,
-        tag: impl FnOnce(usize),
+        take: impl FnOnce(usize, Time) -> bool,
     ) -> Option<Entry<'_, T>> {
-        let way: usize = match self.way(key) {
+        let way: usize = match way(&self.keys, key) {
             Some(way) => way,
-            None => self.evict(key).inspect(
-                #[inline(always)]
-                |way| tag(*way),
-            )?,
+            None => self.evict(key, take)?,
         };
-        let mut entry = self.entry(way);
-        if *entry.until <= now {
-            *entry.value = T::zeroed();
+        let entry = self.entry(way);
+        if entry.until.get() <= now {
+            entry.value.set(T::zeroed());
         }
         entry.keep(until);
         Some(entry)
     }
 
     #[inline(always)]
-    fn evict(&mut self, key: Key) -> Option<usize> {
+    fn evict(&self, key: Key, take: impl FnOnce(usize, Time) -> bool) -> Option<usize> {
         // Each deadline carries its way in its lowest bits, and the least is taken with no branch.
         let mut least = u64::MAX >> 1;
         for (way, until) in self.until.iter().enumerate() {
-            let excess = (until.0 >> 3 << 2 | way as u64).wrapping_sub(least);
+            let excess = (until.get().0 >> 3 << 2 | way as u64).wrapping_sub(least);
             least = least.wrapping_add(
                 excess & hide_from_optimiser(((excess as i64) >> 63) as usize) as u64,
             );
         }
         let way = hide_from_verifier(least as usize) % WAYS;
-        let old = self.keys[way];
-        self.until[way] = Time::NEVER;
-        exchange(&mut self.keys[way].0, old.0, key.0).then_some(way)
+        let old = self.keys[way].get();
+        take(way, self.until[way].get()).then_some(())?;
+        self.until[way].set(Time::NEVER);
+        self.keys[way].exchange(old, key).then_some(way)
     }
 
     /// The entries that have not expired.
-    pub fn into_live(self, now: Time) -> impl Iterator<Item = T> {
-        self.values
-            .into_iter()
-            .zip(self.until)
-            .filter_map(move |(value, until)| (until > now).then_some(value))
+    pub fn live(&self, now: Time) -> impl Iterator<Item = (Key, T)> {
+        let is_live = move |way: &usize| self.until[*way].get() > now;
+        (0..WAYS).filter(is_live).map(|way| (self.keys[way].get(), self.values[way].get()))
     }
 }
 
@@ -110,25 +96,27 @@ impl<T: Zeroable> Bucket<T> {
 mod tests {
     use super::*;
 
+    fn claim(bucket: &Bucket<u64>, key: u64, now: u64, until: u64) -> &Shared<u64> {
+        bucket.claim(Key(key), Time(now), Time(until), |_, _| true).unwrap().value
+    }
+
     #[test]
     fn a_flood_of_short_lived_entries_takes_one_place() {
-        let mut bucket = Bucket::<u64>::zeroed();
-        for key in 1..=3 {
-            *bucket.claim(Key(key), Time(1), Time(1000)).unwrap().value = key;
-        }
+        let bucket = Bucket::<u64>::zeroed();
+        (1..=3).for_each(|key| claim(&bucket, key, 1, 1000).set(key));
         for key in 10..100 {
-            assert_eq!(*bucket.claim(Key(key), Time(2), Time(50)).unwrap().value, 0);
+            assert_eq!(claim(&bucket, key, 2, 50).get(), 0);
         }
         for key in 1..=3 {
-            assert_eq!(*bucket.get(Key(key), Time(3)).unwrap().value, key);
+            assert_eq!(bucket.get(Key(key), Time(3)).unwrap().value.get(), key);
         }
     }
 
     #[test]
     fn an_expired_entry_is_gone_and_starts_afresh() {
-        let mut bucket = Bucket::<u64>::zeroed();
-        *bucket.claim(Key(1), Time(1), Time(10)).unwrap().value = 7;
+        let bucket = Bucket::<u64>::zeroed();
+        claim(&bucket, 1, 1, 10).set(7);
         assert!(bucket.get(Key(1), Time(10)).is_none());
-        assert_eq!(*bucket.claim(Key(1), Time(10), Time(20)).unwrap().value, 0);
+        assert_eq!(claim(&bucket, 1, 10, 20).get(), 0);
     }
 }

@@ -1,5 +1,6 @@
 //! MacIntosh and Vinokurov's counters, for one identity at one source.
 
+use super::Shared;
 use crate::address::Address;
 use crate::identity::Identity;
 use crate::time::Time;
@@ -33,5 +34,13 @@ impl Counters {
     #[inline(always)]
     pub const fn is_vouched_for(&self, now: Time) -> bool {
         self.vouched_until as u64 * 1_000_000_000 > now.0
+    }
+}
+
+impl Shared<Counters> {
+    /// Says whose they are. Their key cannot be read back.
+    #[inline(always)]
+    pub fn label(&self, identity: Identity, source: Address) {
+        self.set_start([identity.0, source.high, source.low]);
     }
 }

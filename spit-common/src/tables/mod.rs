@@ -4,6 +4,7 @@ mod bucket;
 mod counters;
 mod hits;
 mod rule;
+mod shared;
 mod source;
 mod tags;
 
@@ -11,41 +12,43 @@ pub use crate::call::{Call, CallFlags, State};
 pub use bucket::{Bucket, WAYS};
 pub use counters::Counters;
 pub use hits::{PendingHits, ProcessorHits};
-pub use rule::{FilterBits, Role, Rule, RuleBucket};
+pub use rule::{FilterBits, Rule, RuleBucket};
+pub use shared::{AllShared, Shared};
 pub use source::{RateLimiter, Source, Standing};
 pub use tags::Tags;
 
-use crate::event::Event;
-use crate::identity::{Identity, Name};
+use crate::event::Report;
+use crate::identity::Identity;
 use crate::key::Key;
+use crate::listing::Effects;
 use crate::time::Time;
 
 /// A value and the time until which it is kept.
 pub struct Entry<'a, T> {
-    pub value: &'a mut T,
-    pub until: &'a mut Time,
+    pub value: &'a Shared<T>,
+    pub until: &'a Shared<Time>,
 }
 
 impl<T> Entry<'_, T> {
     /// Keeps the entry until at least `until`.
     #[inline(always)]
-    pub fn keep(&mut self, until: Time) {
-        if *self.until < until {
-            *self.until = until;
+    pub fn keep(&self, until: Time) {
+        if self.until.get() < until {
+            self.until.set(until);
         }
     }
 }
 
 /// A table whose entries expire, and may be evicted before they do.
 pub trait Table<T> {
-    fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, T>>;
+    fn get(&self, key: Key, now: Time) -> Option<Entry<'_, T>>;
 
     /// Starts to fetch the place for `key` from memory.
     #[inline(always)]
-    fn prefetch(&mut self, _key: Key) {}
+    fn prefetch(&self, _key: Key) {}
     /// The same for a key that the table is not likely to have.
     #[inline(always)]
-    fn prefetch_tags(&mut self, _key: Key) {}
+    fn prefetch_tags(&self, _key: Key) {}
 
     /// The entry for `key`, zeroed if it is new, and kept until at least `until`.
     fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>>;
@@ -57,17 +60,16 @@ pub trait Tables {
     const REPORTS_INCOMING_SETUPS: bool;
 
     /// Rules are never evicted.
-    fn rule(&mut self, key: Key) -> Option<&mut Rule>;
+    fn rule(&self, key: Key) -> Option<Rule>;
     /// Starts to fetch a rule from memory, and says so, unless there can be no such rule.
     #[inline(always)]
-    fn prefetch_rule(&mut self, _key: Key) -> bool {
+    fn prefetch_rule(&self, _key: Key) -> bool {
         false
     }
-    /// Counts a call that a rule has blocked.
-    #[inline(always)]
-    fn count_block(_key: Key, rule: &mut Rule) {
-        crate::machine::increment(&mut rule.block_hits);
-    }
+    /// Counts a call that these effects of a rule have applied to.
+    fn count_hit(&mut self, key: Key, effects: Effects);
+    /// Ends a rule's block at once.
+    fn end_block(&mut self, key: Key);
 
     fn calls(&mut self) -> &mut impl Table<Call>;
     fn counters(&mut self) -> &mut impl Table<Counters>;
@@ -84,7 +86,5 @@ pub trait Tables {
         true
     }
 
-    fn report(&mut self, event: &Event);
-    /// Gives the text behind an identity that later events will carry.
-    fn introduce(&mut self, name: &Name);
+    fn report(&mut self, report: Report<'_>);
 }

@@ -1,51 +1,81 @@
-//! What the operator and the detectors have said about an identity, a prefix or an address.
+//! What is said of an identity, a prefix or an address, and until when.
 
-use super::WAYS;
+use super::bucket::way;
+use super::{AllShared, Shared, WAYS};
 use crate::key::Key;
+use crate::listing::{Effects, Listing};
 use crate::machine::hide_from_verifier;
-use crate::reputation::Reputation;
 use crate::time::Time;
 use bytemuck::{Pod, Zeroable};
-
-flags! {
-    /// What an address or a destination is.
-    Role: u16 {
-        const DECLARED_TRUNK = 1;
-        /// A source that behaves like a trunk.
-        const INFERRED_TRUNK = 2;
-        const EMERGENCY = 4;
-        const VOICEMAIL = 8;
-        /// Our own redirections lead here.
-        const DIVERSION = 16;
-        /// A trunk that the gateway itself registers to, keeps alive or sends calls to.
-        const PROVIDER = 32;
-        /// An emergency number of some region, while the site's own is not known.
-        const EMERGENCY_ELSEWHERE = 64;
-        /// A feed allows it, which counts unless the operator blocks it.
-        const FEED_ALLOWS = 128;
-        /// The operator has named it as a source that may be answered.
-        const ANSWERED = 256;
-    }
-}
+use core::mem::offset_of;
 
 /// The classifier compares the deadlines with the time itself, so a block ends even if the daemon
 /// is dead.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Rule {
+    pub listing: Listing,
     pub allowed_until: Time,
     pub blocked_until: Time,
-    pub role: Role,
-    pub reputation: Reputation,
     /// Of a range, the number of the declared trunk that it is a part of. See [`Address::source`].
     ///
     /// [`Address::source`]: crate::address::Address::source
     pub trunk: u32,
+    _padding: u32,
     /// The new calls that each deadline has applied to.
     pub allow_hits: u32,
     pub block_hits: u32,
 }
-sized!(Rule, 32);
+sized!(Rule, 40);
+
+impl Rule {
+    /// Its listing, less what has expired.
+    #[inline(always)]
+    pub fn in_force(&self, now: Time) -> Listing {
+        let ended = |until: Time, effects: Effects| {
+            if until > now { Listing::NOTHING } else { effects.into() }
+        };
+        self.listing
+            - ended(self.allowed_until, Effects::TIMED_ALLOWS)
+            - ended(self.blocked_until, Effects::TIMED_BLOCKS)
+    }
+
+    /// Counts a call that these of its effects have applied to.
+    #[inline(always)]
+    pub const fn count_hit(&mut self, effects: Effects) {
+        self.allow_hits =
+            self.allow_hits.wrapping_add(effects.intersects(Effects::TIMED_ALLOWS) as u32);
+        self.block_hits =
+            self.block_hits.wrapping_add(effects.intersects(Effects::TIMED_BLOCKS) as u32);
+    }
+
+    /// Adds to its listing until a time. [`Time::NEVER`] takes that away again, with its hits.
+    pub fn enter(&mut self, listing: Listing, until: Time) {
+        let is_withdrawn = until == Time::NEVER;
+        self.listing = if is_withdrawn { self.listing - listing } else { self.listing | listing };
+        for (timed, deadline, hits) in [
+            (Effects::TIMED_ALLOWS, &mut self.allowed_until, &mut self.allow_hits),
+            (Effects::TIMED_BLOCKS, &mut self.blocked_until, &mut self.block_hits),
+        ] {
+            if listing.effects.intersects(timed) {
+                (*deadline, *hits) = (until, if is_withdrawn { 0 } else { *hits });
+            }
+        }
+    }
+}
+
+impl Shared<Rule> {
+    /// [`Rule::count_hit`] in one atomic step.
+    #[inline(always)]
+    pub fn count_hit(&self, effects: Effects) {
+        if effects.intersects(Effects::TIMED_ALLOWS) {
+            self.add::<{ offset_of!(Rule, allow_hits) }>(1);
+        }
+        if effects.intersects(Effects::TIMED_BLOCKS) {
+            self.add::<{ offset_of!(Rule, block_hits) }>(1);
+        }
+    }
+}
 
 /// A key's place in the Bloom filter that stands in front of the rules.
 ///
@@ -76,13 +106,17 @@ impl FilterBits {
 
 /// A few rules in an array map, which is read with no helper call. A rule that finds its bucket full
 /// goes into the hash map behind.
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[derive(Zeroable)]
 #[repr(C)]
 pub struct RuleBucket {
     /// Zero is a free place.
-    pub keys: [Key; WAYS],
-    pub rules: [Rule; WAYS],
+    pub keys: [Shared<Key>; WAYS],
+    pub rules: [Shared<Rule>; WAYS],
 }
+
+#[expect(unsafe_code, reason = "the trait has no derive")]
+// SAFETY: see the fields.
+unsafe impl AllShared for RuleBucket {}
 
 impl RuleBucket {
     /// So many fit in a processor's own cache.
@@ -90,6 +124,6 @@ impl RuleBucket {
 
     #[inline(always)]
     pub fn place(&self, key: Key) -> Option<usize> {
-        self.keys.iter().position(|held| *held == key).map(|way| hide_from_verifier(way) % WAYS)
+        way(&self.keys, key).map(|way| hide_from_verifier(way) % WAYS)
     }
 }

@@ -66,7 +66,7 @@ pub struct Source {
 sized!(Source, 32);
 
 impl Source {
-    /// Whether one more INVITE is within the limit.
+    /// Takes one more INVITE from its allowance, unless it is over its limit.
     #[inline(always)]
     pub fn admits(&mut self, now: Time) -> bool {
         if self.is_established() {

@@ -3,7 +3,7 @@
 //! Each INVITE of a flood has a new Call-ID, and so asks a new bucket whether it knows the call. The
 //! tags say no in 97 cases of 100, where the bucket would have to come from memory.
 
-use super::WAYS;
+use super::{Shared, WAYS};
 use crate::key::Key;
 use crate::word::Word;
 use bytemuck::{Pod, Zeroable};
@@ -30,10 +30,12 @@ impl Tags {
     pub const fn may_hold(self, key: Key) -> bool {
         Word(u64::from_le_bytes(self.0)).equal(key.0 as u8).first().is_some()
     }
+}
 
+impl Shared<Tags> {
     /// Notes that a key has taken a way of a bucket. It writes one byte, and so needs no lock.
     #[inline(always)]
-    pub const fn set(&mut self, bucket: u32, way: usize, key: Key) {
-        self.0[bucket as usize % 2 * WAYS + way % WAYS] = key.0 as u8;
+    pub fn tag(&self, bucket: u32, way: usize, key: Key) {
+        self.set_byte(bucket as usize % 2 * WAYS + way % WAYS, key.0 as u8);
     }
 }

@@ -139,7 +139,7 @@ impl Engine {
         if let Subject::Source(address) = subject {
             let source = self.sources.get(&address)?;
             let first = source.first_calls.samples().first()?.started;
-            // Leaving tests out must not leave out what speaks for it.
+            // Use the reduced set of signals only if it lowers the score.
             let youth_helps = || {
                 let summary = source.first_calls.summary(KEPT_CALLS, 0, self.now);
                 self.scorers.young_sources.score(&summary) < self.scorers.sources.score(&summary)

@@ -7,8 +7,8 @@ use crate::eviction::make_room;
 use crate::history::{History, KEPT_CALLS, Summary, callees};
 use crate::sample::Sample;
 use spit_common::address::Address;
+use spit_common::grounds::Grounds;
 use spit_common::identity::Identity;
-use spit_common::reputation::Reputation;
 use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
 use std::time::Duration;
@@ -53,8 +53,8 @@ pub enum Suspect {
 }
 
 impl Suspect {
-    pub const fn ground(self) -> Reputation {
-        if matches!(self, Self::Caller(..)) { Reputation::BEHAVIOUR } else { Reputation::GROUP }
+    pub const fn ground(self) -> Grounds {
+        if matches!(self, Self::Caller(..)) { Grounds::BEHAVIOUR } else { Grounds::GROUP }
     }
 }
 
@@ -72,9 +72,9 @@ fn is_cold_calling(history: &History, received: u16, limits: &ColdCalls) -> bool
 
 impl Engine {
     /// The grounds on which a new call is suspect.
-    pub fn suspicion(&self, call: &Call) -> Reputation {
+    pub fn suspicion(&self, call: &Call) -> Grounds {
         if self.suspects.is_empty() || call.is(CallFlags::SUBSCRIBER | CallFlags::INTERNAL) {
-            return Reputation::empty();
+            return Grounds::empty();
         }
         let has_conversed = || {
             let caller = self.callers.get(&Self::subject_of(call));
@@ -85,7 +85,7 @@ impl Engine {
         (all.into_iter().chain(call.caller.number_block().map(Suspect::NumberBlock)))
             .filter(|suspect| self.suspects.get(suspect).is_some_and(|until| *until > self.now))
             .map(Suspect::ground)
-            .filter(|ground| *ground == Reputation::BEHAVIOUR || !has_conversed())
+            .filter(|ground| *ground == Grounds::BEHAVIOUR || !has_conversed())
             .collect()
     }
 
@@ -98,7 +98,7 @@ impl Engine {
     ) -> Option<Summary<'a>> {
         let latest = history.samples().iter().rev().take(SHORT_CALLS);
         let count = latest.take_while(|sample| !sample.was_conversation()).count();
-        // Asking for more than there are lets in the calls that it received before its first.
+        // Use the full window, so that earlier call-backs count.
         let asked = if count == history.samples().len() { KEPT_CALLS } else { count };
         let seen = (count >= fewest).then(|| history.summary(asked, received, self.now))?;
         // Whoever rings a few numbers in vain is redialling.

@@ -76,7 +76,7 @@ impl Authority {
                 token: grant(
                     &mut gateway,
                     token,
-                    Passage::Phone { warned: result.fate == ScreeningAction::Warn },
+                    Passage::Phone { warned: result.action == ScreeningAction::Warn },
                 )
                 .await?,
             });
@@ -115,7 +115,7 @@ impl Authority {
             fallbacks.unsupported = Fallback::Reject;
         }
         let result: ScreeningResult = validate::rule(&case.call_info, findings.as_ref(), fallbacks);
-        if matches!(result.fate, ScreeningAction::Refuse(_)) {
+        if matches!(result.action, ScreeningAction::Refuse(_)) {
             return upstream.send(&Message::Outcome(Outcome::Invalid(result))).await;
         }
         let Some(outcome) =

@@ -193,7 +193,7 @@ impl Gateway {
             Ok(Outcome::Declined { voicemail: None }) => {
                 ScreeningResult::refuse(Refusal::Unavailable, "the callee did not accept it")
             }
-            Ok(Outcome::Invalid(result)) if matches!(result.fate, ScreeningAction::Refuse(_)) => {
+            Ok(Outcome::Invalid(result)) if matches!(result.action, ScreeningAction::Refuse(_)) => {
                 result
             }
             _ => site.unattended("no authority could be reached"),

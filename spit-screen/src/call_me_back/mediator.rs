@@ -127,7 +127,7 @@ impl Mediator {
             Outcome::Accepted { token } | Outcome::Declined { voicemail: Some(token) } => {
                 Reply::redirect(&format!("{uri}{TOKEN}{token}"))
             }
-            Outcome::Invalid(result) if let ScreeningAction::Refuse(refusal) = result.fate => {
+            Outcome::Invalid(result) if let ScreeningAction::Refuse(refusal) = result.action => {
                 refusal.into()
             }
             Outcome::Invalid(_) | Outcome::Declined { voicemail: None } => {

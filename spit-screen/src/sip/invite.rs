@@ -55,21 +55,42 @@ pub(crate) fn quotable(text: &str) -> String {
         .collect()
 }
 
-/// Puts the mark at the start of the display name.
-fn marked(value: &[u8]) -> Vec<u8> {
+/// A value's display name as it may stand between quotes, and its address with all that follows.
+fn split_name(value: &[u8]) -> (Vec<u8>, Vec<u8>) {
     if let Some(quoted) = value.strip_prefix(b"\"") {
-        return [b"\"", MARK, b" ", quoted].concat();
+        let mut is_escaped = false;
+        let closes = |byte: &u8| {
+            let is_end = *byte == b'"' && !is_escaped;
+            is_escaped = *byte == b'\\' && !is_escaped;
+            is_end
+        };
+        if let Some(end) = quoted.iter().position(closes) {
+            return (quoted[..end].to_vec(), quoted[end + 1..].trim_ascii_start().to_vec());
+        }
     }
     let find = |byte: u8| value.iter().position(|other| *other == byte);
     let end = find(b';').unwrap_or(value.len());
     match find(b'<').filter(|at| *at < end) {
         Some(at) => {
-            let name = quotable(&String::from_utf8_lossy(&value[..at]));
-            let name = [MARK, b" ", name.as_bytes()].concat();
-            [b"\"", name.trim_ascii(), b"\" ", &value[at..]].concat()
+            (quotable(String::from_utf8_lossy(&value[..at]).trim()).into(), value[at..].to_vec())
         }
-        None => [b"\"", MARK, b"\" <", value[..end].trim_ascii(), b">", &value[end..]].concat(),
+        None => (Vec::new(), [b"<", value[..end].trim_ascii(), b">", &value[end..]].concat()),
     }
+}
+
+/// Puts the mark at the start of the display name, unless it is there. A phone shows the name of the header
+/// that it prefers, so a value with no name takes that of From.
+fn marked(value: &[u8], from_name: &[u8]) -> Vec<u8> {
+    let (own, address) = split_name(value);
+    let name: &[u8] = if own.is_empty() { from_name } else { &own };
+    let name = [MARK, b" ", name.strip_prefix(MARK).unwrap_or(name).trim_ascii_start()].concat();
+    [
+        b"\"",
+        name.strip_suffix(b" ").filter(|_| name.len() == MARK.len() + 1).unwrap_or(&name),
+        b"\" ",
+        &address,
+    ]
+    .concat()
 }
 
 /// The INVITE as the callee gets it: with no Alert-Info and no token, and sent on to `target` if there
@@ -87,12 +108,14 @@ pub fn rewritten(invite: &[u8], target: Option<&str>, warning: Option<&str>) -> 
         Some(uri) => format!("INVITE {uri} SIP/2.0\r\n").into_bytes(),
         None => invite[start.clone()].to_vec(),
     };
+    let from = all[1..].iter().find_map(|line| value(&invite[line.clone()], &NAMING[..2]));
+    let from_name: Vec<u8> = from.map(|from| split_name(from).0).unwrap_or_default();
     for line in all[1..].iter().map(|line: &Range<usize>| &invite[line.clone()]) {
         let unwanted: &[&str] =
             if warning.is_some() { &["alert-info", "call-info"] } else { &["alert-info"] };
         if let Some(party) = warning.and(value(line, &NAMING)) {
             let name = line.iter().take_while(|byte| **byte != b':');
-            edited.extend(name.chain(b": ").chain(&marked(party)).chain(b"\r\n"));
+            edited.extend(name.chain(b": ").chain(&marked(party, &from_name)).chain(b"\r\n"));
         } else if value(line, unwanted).is_none() {
             edited.extend(line);
         }
@@ -127,11 +150,19 @@ mod tests {
     }
 
     #[test]
+    fn an_assertion_with_no_name_takes_that_of_from() {
+        let sent = invite("sip:b@h", "P-Asserted-Identity: <tel:+1>\r\nf: Jane <sip:a@h>\r\n");
+        let edited = rewritten(sent.as_bytes(), None, Some(""));
+        assert_eq!(headers(&edited, &NAMING).next().unwrap(), "\"[SPAM?] Jane\" <tel:+1>");
+    }
+
+    #[test]
     fn every_form_of_name_is_marked() {
         for (from, shown) in [
             ("\"Card <Services>\" <sip:a@h>;tag=1", "\"[SPAM?] Card <Services>\" <sip:a@h>;tag=1"),
             ("Card Services<sip:a@h;x>", "\"[SPAM?] Card Services\" <sip:a@h;x>"),
             ("<sip:a@h>", "\"[SPAM?]\" <sip:a@h>"),
+            ("\"[SPAM?] J \\\"\" <sip:a@h>", "\"[SPAM?] J \\\"\" <sip:a@h>"),
             ("sip:a@h;tag=1;x=\"<\"", "\"[SPAM?]\" <sip:a@h>;tag=1;x=\"<\""),
         ] {
             let sent =

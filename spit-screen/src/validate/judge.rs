@@ -230,7 +230,7 @@ mod tests {
             let fallbacks = Fallbacks { unsupported: Fallback::Reject, unsigned: Fallback::Pass };
             let result = rule(&call_info, Some(&Findings::Probed(probed)), fallbacks);
             assert_eq!(
-                (result.proof, result.fate == ScreeningAction::Pass),
+                (result.proof, result.action == ScreeningAction::Pass),
                 (expected, expected == Verstat::PASSED),
                 "{case}"
             );
@@ -244,7 +244,7 @@ mod tests {
         let fallbacks = Fallbacks { unsupported: Fallback::Warn, unsigned: Fallback::Pass };
         let call_info = CallInfo { contact: inner, ..CallInfo::example() };
         assert_eq!(
-            rule(&call_info, Some(&Findings::Probed(probed)), fallbacks).fate,
+            rule(&call_info, Some(&Findings::Probed(probed)), fallbacks).action,
             ScreeningAction::Warn
         );
     }

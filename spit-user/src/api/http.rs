@@ -1,8 +1,8 @@
 //! Serves the web page and the metrics. Nothing can be changed from here.
 
 use super::metrics;
-use crate::api::control::Request;
 use crate::api::control::server::{ControlHandle, ControlReply};
+use crate::api::control::{ExplainQuery, Request};
 use crate::api::pages;
 use anyhow::{Context, Result, bail};
 use axum::Router;
@@ -11,7 +11,7 @@ use axum::http::uri::Authority;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use serde::Deserialize;
+use nix::sys::utsname::uname;
 use serde::de::DeserializeOwned;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -28,9 +28,17 @@ const POLICY: &str =
 /// The least time between two answers that are not the same.
 const PAUSE: Duration = Duration::from_millis(200);
 
-#[derive(Deserialize)]
-struct Who {
-    caller: String,
+/// Whether a request names this machine as no other site could. A page elsewhere can point its own name at
+/// loopback, and then read what is served there.
+pub(super) fn is_meant_for_us(headers: &HeaderMap) -> bool {
+    let host: Option<Authority> =
+        headers.get(header::HOST).and_then(|authority| authority.to_str().ok()?.parse().ok());
+    host.is_none_or(|authority| {
+        let name = authority.host().trim_matches(['[', ']']);
+        name.eq_ignore_ascii_case("localhost")
+            || name.parse::<IpAddr>().is_ok()
+            || uname().is_ok_and(|own| own.nodename().eq_ignore_ascii_case(name))
+    })
 }
 
 /// One route's last answer, and what it was asked.
@@ -41,17 +49,6 @@ struct Route {
 }
 
 impl Route {
-    /// A page elsewhere can point its own name at loopback, so there only our own names are served.
-    fn is_meant_for_us(&self, headers: &HeaderMap) -> bool {
-        let host: Option<Authority> =
-            headers.get(header::HOST).and_then(|authority| authority.to_str().ok()?.parse().ok());
-        let is_own = |value: Authority| {
-            value.host() == "localhost"
-                || value.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-        };
-        !self.on_loopback || host.is_none_or(is_own)
-    }
-
     async fn body<T: DeserializeOwned>(
         &self,
         request: Request,
@@ -81,7 +78,7 @@ impl Route {
         kind: &str,
         render: fn(&T) -> Result<String>,
     ) -> Response {
-        if !self.is_meant_for_us(headers) {
+        if self.on_loopback && !is_meant_for_us(headers) {
             return (StatusCode::FORBIDDEN, "ask for localhost, or for an address\n")
                 .into_response();
         }
@@ -106,9 +103,9 @@ async fn page(State(route): State<Arc<Route>>, headers: HeaderMap) -> Response {
 async fn explanation(
     State(route): State<Arc<Route>>,
     headers: HeaderMap,
-    Query(who): Query<Who>,
+    Query(query): Query<ExplainQuery>,
 ) -> Response {
-    let request = Request::Explain { identity: who.caller };
+    let request = Request::Explain(query);
     route.serve(&headers, request, "text/html; charset=utf-8", pages::explanation).await
 }
 

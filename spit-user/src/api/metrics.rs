@@ -116,8 +116,8 @@ pub fn render(status: &Status) -> Result<String> {
         "The entropy below which the alarm goes on.",
         status.entropy.map(|reading| reading.threshold.into()),
     )?;
-    let rulings = status.screening.rulings.iter().map(|(fate, count)| (fate.as_str(), *count));
-    all.add_by("screened_total", "Strangers' calls, by what they got.", "fate", rulings)?;
+    let results = status.screening.results.iter().map(|(result, count)| (result.as_str(), *count));
+    all.add_by("screened_total", "Strangers' calls, by what they got.", "fate", results)?;
     all.add_one("suspect_calls_total", "Calls that were suspect.", status.suspects.calls as f64)?;
     let grounds = status.suspects.grounds.iter().map(|(ground, count)| (ground.as_str(), *count));
     all.add_by("suspicions_total", "Suspect calls, by each of their grounds.", "ground", grounds)?;
@@ -131,7 +131,7 @@ pub fn render(status: &Status) -> Result<String> {
     let fetched =
         feeds.filter_map(|feed| Some((feed.name.as_str(), feed.fetched?.as_second() as u64)));
     all.add_by("feed_fetched_time_seconds", "When each feed was last fetched.", "feed", fetched)?;
-    all.add_one("held_calls", "Calls that wait for a ruling.", status.screening.held as f64)?;
+    all.add_one("held_calls", "Calls that wait for screening.", status.screening.held as f64)?;
     all.add_one(
         "screening",
         "Whether strangers are being screened.",

@@ -2,9 +2,9 @@
 
 use super::output::{Output, table};
 use super::top::callers_text;
-use crate::api::control::Request;
 use crate::api::control::client::Client;
 use crate::api::control::replies::{Caller, Explanation, Totals};
+use crate::api::control::{ExplainQuery, Request};
 use crate::model::lists::List;
 use crate::model::log_event::who;
 use crate::text::{counted, printable};
@@ -16,10 +16,13 @@ use std::iter::repeat;
 const IN_FULL: usize = 2;
 const IN_BRIEF: usize = 8;
 
-pub fn explain(client: &mut Client, identity: String, output: Output) -> Result<()> {
-    let explanation: Explanation = client.ask(&Request::Explain { identity })?;
+pub fn explain(client: &mut Client, query: ExplainQuery, output: Output) -> Result<()> {
+    let explanation: Explanation = client.ask(&Request::Explain(query))?;
     output.show(&explanation, || {
         let mut text = format!("{} is {}.\n", explanation.identity, explanation.decision);
+        if explanation.treatment != "pass" && !explanation.treatment.is_empty() {
+            text += &format!("Its treatment is {}.\n", explanation.treatment);
+        }
         let lists = [(List::Allow, &explanation.allowlist), (List::Block, &explanation.blocklist)];
         for (list, entry) in lists.iter().flat_map(|(list, entries)| repeat(list).zip(*entries)) {
             let reason = if entry.reason.is_empty() { "no reason given" } else { &entry.reason };

@@ -14,6 +14,7 @@ mod setup;
 mod status;
 mod top;
 
+use crate::api::control::ExplainQuery;
 use crate::api::control::client::Client;
 use crate::config::{Config, ConfigFile, DEFAULT_SOCKET, LogFormat, RunFlags};
 use crate::dataplane::kernel::{self, Pins};
@@ -54,15 +55,12 @@ enum Command {
     Status,
     /// Check this host and the daemon, and fail if calls go unprotected or may be harmed
     Doctor(doctor::Flags),
-    /// List recent incoming calls, each with its outcome and the reason
+    /// Search the history of incoming calls, each with its outcome and the reason
     Calls(reports::CallFlags),
     /// Watch the most suspicious callers
     Top(top::Flags),
-    /// Say why a caller is blocked, or how near it is
-    Explain {
-        /// A number, a prefix, a SIP address, a domain or an IP address
-        identity: String,
-    },
+    /// Say what a caller's call would get, and why
+    Explain(ExplainQuery),
     /// Follow decisions and stopped calls
     Events(reports::EventFlags),
     /// Say that a call was spam
@@ -143,7 +141,7 @@ pub fn run() -> Result<()> {
         Command::Calls(flags) => reports::calls(&mut connect()?, flags, output),
         Command::Status => status::status(&mut connect()?, output),
         Command::Top(flags) => top::run(&mut connect()?, &flags, output),
-        Command::Explain { identity } => explain::explain(&mut connect()?, identity, output),
+        Command::Explain(query) => explain::explain(&mut connect()?, query, output),
         Command::Events(flags) => reports::events(&mut connect()?, &flags, output),
         Command::Report(flags) => reports::report(&mut connect()?, flags, output),
         Command::Block(verb) => lists::run(&mut connect()?, List::Block, verb, output),

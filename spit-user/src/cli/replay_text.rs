@@ -1,10 +1,10 @@
 //! The result of a replay, for a person.
 
 use super::output::table;
-use crate::model::suspicion::{GROUNDS, Ground};
 use crate::replay::ReplayResult;
 use crate::sources::records::Coverage;
 use crate::text::{counted, grouped};
+use spit_common::grounds::{Ground, Grounds};
 
 /// The table of a longer replay is cut, and says so.
 const SHOWN: usize = 200;
@@ -90,7 +90,7 @@ pub fn text(result: &ReplayResult) -> String {
                 ground.sentence
             ))
         };
-        lines.extend(GROUNDS.iter().filter_map(line));
+        lines.extend(Grounds::EACH.iter().filter_map(line));
     }
     let by_detectors = result.calls_stopped - result.calls_listed;
     lines.push(match (firsts.len() as u64, by_detectors) {

@@ -2,18 +2,21 @@
 
 use super::output::{Output, table};
 use crate::api::control::client::Client;
-use crate::api::control::replies::{RecentCall, Reported};
+use crate::api::control::replies::Reported;
 use crate::api::control::{CallQuery, Request};
 use crate::config::length;
+use crate::model::call_history::PastCall;
 use crate::model::log_event::LogEvent;
 use crate::text::dates::Dates;
-use crate::text::{counted, printable, time_of};
+use crate::text::{counted, csv_cell, printable, time_of};
 use anyhow::{Context, Result};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
+use serde_json::Value;
 use spit_common::time::Time;
 use spit_detect::span;
 use std::time::Duration;
+use tracing::warn;
 
 /// The calls that are shown unless a time or a count is given.
 const LATEST_CALLS: usize = 50;
@@ -25,7 +28,19 @@ pub struct CallFlags {
     /// Only those since a time ago, such as 1h, or since a date
     #[arg(long, value_name = "TIME", value_parser = since)]
     since: Option<Time>,
-    /// Only the latest so many [default: 50, or with --since up to 10,000]
+    /// Only those before a time ago, or before a date
+    #[arg(long, value_name = "TIME", value_parser = since)]
+    until: Option<Time>,
+    /// Only those to this number, prefix or SIP address
+    #[arg(long, value_name = "CALLEE")]
+    to: Option<String>,
+    /// Only the one with this Call-ID
+    #[arg(long, value_name = "ID", allow_hyphen_values = true)]
+    call_id: Option<String>,
+    /// Print CSV
+    #[arg(long)]
+    csv: bool,
+    /// Only the latest so many [default: 50, or with --since or --csv up to 100,000]
     #[arg(long, short = 'n', value_name = "N")]
     count: Option<usize>,
 }
@@ -70,20 +85,64 @@ pub fn events(client: &mut Client, flags: &EventFlags, output: Output) -> Result
     Ok(())
 }
 
+fn calls_csv(calls: &[PastCall]) -> Result<()> {
+    const COLUMNS: [&str; 14] = [
+        "time",
+        "caller",
+        "callee",
+        "source",
+        "outcome",
+        "reason",
+        "seconds",
+        "call_id",
+        "trunk",
+        "customer",
+        "attestation",
+        "signer",
+        "origid",
+        "count",
+    ];
+    let mut writer = csv::Writer::from_writer(std::io::stdout().lock());
+    writer.write_record(COLUMNS)?;
+    for call in calls {
+        let fields = serde_json::to_value(call)?;
+        writer.write_record(COLUMNS.map(|column| match &fields[column] {
+            Value::Null => String::new(),
+            Value::String(text) => csv_cell(text),
+            number => number.to_string(),
+        }))?;
+    }
+    Ok(writer.flush()?)
+}
+
 pub fn calls(client: &mut Client, flags: CallFlags, output: Output) -> Result<()> {
-    let count =
-        flags.count.unwrap_or(if flags.since.is_some() { usize::MAX } else { LATEST_CALLS });
-    let query = CallQuery { since: flags.since.unwrap_or(Time::NEVER), party: flags.party, count };
-    let calls: Vec<RecentCall> = client.ask(&Request::Calls(query))?;
-    let row = |call: &RecentCall| {
+    let CallFlags { party, since, until, to, call_id, csv, count } = flags;
+    let asked = count.unwrap_or(if since.is_some() || csv { usize::MAX } else { LATEST_CALLS });
+    let query =
+        CallQuery { since: since.unwrap_or(Time::NEVER), count: asked, party, until, to, call_id };
+    let calls: Vec<PastCall> = client.ask(&Request::Calls(query))?;
+    if let Some(oldest) =
+        calls.first().filter(|_| calls.len() == CallQuery::MOST && asked > calls.len())
+    {
+        warn!(
+            "these are only the latest {} calls: --until {} gives those before",
+            calls.len(),
+            oldest.time
+        );
+    }
+    if csv {
+        return calls_csv(&calls);
+    }
+    let row = |call: &PastCall| {
         let lasted =
             call.seconds.map(|seconds| format!(", {}", span(Duration::from_secs(seconds))));
+        let flood = (call.count > 1).then(|| format!(", {}", counted(call.count, "call", "calls")));
         [
             call.time.to_zoned_datetime(TimeZone::system()).strftime("%b %d %H:%M:%S").to_string(),
             call.caller.clone(),
             call.callee.clone(),
             call.source.clone().unwrap_or_default(),
-            call.outcome.clone() + &lasted.unwrap_or_default(),
+            call.outcome.clone() + &lasted.unwrap_or_default() + &flood.unwrap_or_default(),
             call.reason.clone(),
         ]
     };

@@ -35,7 +35,7 @@ fn screening_text(status: &ScreeningStatus) -> String {
         if status.active || status.strangers == Strangers::Pass { "" } else { ", but not now" };
     let counts = [("held", status.held)]
         .into_iter()
-        .chain(status.rulings.iter().map(|(fate, count)| (fate.as_str(), *count)));
+        .chain(status.results.iter().map(|(result, count)| (result.as_str(), *count)));
     let counts: String = counts
         .filter(|(_, count)| *count > 0)
         .map(|(what, count)| format!("; {} {what}", grouped(count)))
@@ -53,6 +53,18 @@ fn fleet_text(status: &FleetStatus) -> String {
     format!("{}: {state}{}", status.servers.join(", "), unsent.unwrap_or_default())
 }
 
+fn emergencies(Status { emergencies, site_emergency, .. }: &Status) -> Vec<String> {
+    let numbers =
+        emergencies.iter().map(|open| format!("{} until {}", printable(&open.number), open.until));
+    let site = site_emergency.iter().map(|site| match site.blocks_lifted_until {
+        Some(until) => {
+            format!("the whole site until {}, with only the blocklist until {until}", site.until)
+        }
+        None => format!("the whole site until {}, for suspects and strangers", site.until),
+    });
+    numbers.chain(site).collect()
+}
+
 fn status_text(status: &Status) -> String {
     let or_none =
         |all: Vec<String>| if all.is_empty() { "none".to_owned() } else { all.join(", ") };
@@ -64,7 +76,7 @@ fn status_text(status: &Status) -> String {
     let entropy = status.entropy.map(|reading| {
         format!("{:.2}, with an alarm below {:.2}", reading.entropy, reading.threshold)
     });
-    let facts: [(&str, String); 14] = [
+    let facts: [(&str, String); 15] = [
         ("attached", format!("{}, by spit {}", status.attachments(), status.version)),
         (
             "since",
@@ -97,6 +109,7 @@ fn status_text(status: &Status) -> String {
         ("declared trunks", or_none(status.trunks.clone())),
         ("inferred trunks", or_none(status.inferred_trunks.clone())),
         ("entropy", entropy.unwrap_or("too few calls so far".to_owned())),
+        ("emergencies", or_none(emergencies(status))),
         ("alarms", or_none(status.alarms.clone())),
         ("losses", or_none(losses.collect())),
     ];

@@ -6,6 +6,7 @@ mod feeds;
 mod flags;
 mod redis;
 mod screening;
+mod treatments;
 mod values;
 
 pub use answers::{rejection, templates};
@@ -13,72 +14,26 @@ pub use feeds::{Feed, FeedKind};
 pub use flags::{ConfigFile, DetectionFlags, RunFlags};
 pub use redis::{RedisTls, RedisUrl};
 pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
+pub use treatments::{EmergencyWindow, Reaction, Strangers, SuspectAction};
 pub use values::{Length, Listen, Network, length};
 
 use crate::model::naming::Region;
-use crate::model::suspicion::Ground;
+use crate::model::suspicion::NamedGround;
 use crate::model::trunks::{Resolved, Trunk, Trunks};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use spit_common::number::DialPlan;
-use spit_common::verdict::Action;
 use spit_detect::{Detectors, Policy, Sensitivity, Signal};
 use std::collections::BTreeSet;
 use std::io::Read;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use values::one_or_many;
 
 pub const DEFAULT_FILE: &str = "/etc/spit/spit.toml";
 pub const DEFAULT_SOCKET: &str = "/run/spit/spit.sock";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Reaction {
-    /// Say nothing
-    Drop,
-    /// Answer 603, or the configured code
-    Reject,
-    /// Answer 302 towards voicemail
-    Divert,
-    /// Let it ring, with a marked name and a spam label
-    Warn,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Strangers {
-    /// Let it ring, and judge it by its calls
-    #[default]
-    Pass,
-    /// Have the PBX ask it to press a key
-    Challenge,
-    /// Refuse its first attempt, and admit a second
-    Greylist,
-    /// Ask its domain and its equipment first
-    Validate,
-    /// Validate it, and ask the callee first
-    CallMeBack,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum SuspectAction {
-    /// Let it ring, and only report it
-    #[default]
-    Pass,
-    /// Let it ring, with a marked name and a spam label
-    Warn,
-    /// Have the PBX ask it to press a key
-    Challenge,
-    /// Send it to voicemail
-    Divert,
-    /// Refuse its first attempt, and admit a second
-    Greylist,
-    /// Answer 603, or the configured code
-    Reject,
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -104,6 +59,7 @@ pub struct Config {
     pub resolved: Resolved,
     #[serde(deserialize_with = "one_or_many")]
     pub emergency: Vec<String>,
+    pub emergency_window: EmergencyWindow,
     #[serde(deserialize_with = "one_or_many")]
     pub voicemail: Vec<String>,
 
@@ -123,7 +79,7 @@ pub struct Config {
 
     pub suspects: SuspectAction,
     #[serde(deserialize_with = "one_or_many")]
-    pub not_suspect: Vec<Ground>,
+    pub not_suspect: Vec<NamedGround>,
     #[serde(deserialize_with = "one_or_many")]
     pub complaints: Vec<PathBuf>,
     #[serde(deserialize_with = "one_or_many")]
@@ -148,6 +104,8 @@ pub struct Config {
     pub stay_attached: bool,
     pub log_format: LogFormat,
     pub call_history: bool,
+    pub keep_calls: Length,
+    pub history_megabytes: u32,
     pub http: Option<values::Listen>,
     pub hep: Option<Hep>,
     #[serde(deserialize_with = "one_or_many")]
@@ -200,6 +158,7 @@ impl Default for Config {
             trunk: Vec::new(),
             resolved: Resolved::new(),
             emergency: Vec::new(),
+            emergency_window: EmergencyWindow::Site,
             voicemail: Vec::new(),
             observe: false,
             action: None,
@@ -233,6 +192,8 @@ impl Default for Config {
             stay_attached: false,
             log_format: LogFormat::Text,
             call_history: true,
+            keep_calls: Length(Duration::from_hours(7 * 24)),
+            history_megabytes: 4096,
             http: None,
             hep: None,
             redis: Vec::new(),
@@ -295,6 +256,10 @@ impl Config {
         ensure!(
             self.first_block.0 <= self.longest_block.0,
             "first-block is longer than longest-block"
+        );
+        ensure!(
+            self.history_megabytes > 0,
+            "history-megabytes must be above zero: use call-history = false for none"
         );
         let Sizes { callers, calls, rules } = self.tables;
         for (key, size) in [("callers", callers), ("calls", calls), ("rules", rules)] {
@@ -384,23 +349,6 @@ impl Config {
         }
     }
 
-    /// A gateway that would not stop these callers itself, or that runs the published tests, must not
-    /// have others stop them.
-    pub fn shares_blocks(&self) -> bool {
-        !self.observe
-            && self.detectors == Detectors::Default
-            && !self.actions().contains(&Action::WARN)
-    }
-
-    /// Whether a PBX is to ask some callers to press a key.
-    pub fn challenges(&self) -> bool {
-        self.suspects == SuspectAction::Challenge || self.strangers == Strangers::Challenge
-    }
-
-    pub fn diverts(&self) -> bool {
-        self.actions().contains(&Action::DIVERT) || self.suspects == SuspectAction::Divert
-    }
-
     pub fn trunks(&self) -> Result<Trunks> {
         Trunks::new(&self.trunk, &self.resolved).context("trunk")
     }
@@ -408,17 +356,6 @@ impl Config {
     /// The DNS names among the trunks.
     pub fn trunk_domains(&self) -> BTreeSet<String> {
         self.trunk.iter().flat_map(|trunk| trunk.domains.clone()).collect()
-    }
-
-    /// What a blocked INVITE gets from anyone, and from a trunk.
-    pub fn actions(&self) -> [Action; 2] {
-        let trunk = self.trunk_action.or(self.action).unwrap_or(Reaction::Reject);
-        [self.action.unwrap_or(Reaction::Drop), trunk].map(|reaction| match reaction {
-            Reaction::Drop => Action::DROP,
-            Reaction::Reject => Action::REJECT,
-            Reaction::Divert => Action::DIVERT,
-            Reaction::Warn => Action::WARN,
-        })
     }
 }
 

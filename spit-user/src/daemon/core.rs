@@ -1,12 +1,12 @@
 //! What every part of the daemon works on.
 
+use super::calls::CallLog;
 use super::journal::Journal;
-use super::unstopped::Unstopped;
 use crate::config::Config;
 use crate::dataplane::maps::Maps;
 use crate::model::naming::{Names, Reader};
 use crate::model::trunks::Trunks;
-use crate::state::store::{Change, Store};
+use crate::state::store::Store;
 use anyhow::Result;
 use spit_common::time::Time;
 
@@ -17,7 +17,7 @@ pub struct Core {
     pub maps: Maps,
     pub store: Store,
     pub journal: Journal,
-    pub unstopped: Unstopped,
+    pub calls: CallLog,
     pub reader: Reader,
     pub names: Names,
 }
@@ -27,7 +27,7 @@ impl Core {
         Ok(Self {
             trunks: config.trunks()?,
             journal: Journal::default(),
-            unstopped: Unstopped::default(),
+            calls: CallLog::default(),
             reader: Reader::new(store.secret, config.plan()),
             names: Names::new(config.tables.callers as usize),
             config,
@@ -41,15 +41,6 @@ impl Core {
             self.journal.unwritten.retain(|log_event| !log_event.kind.is_call());
         }
         self.journal.save(&mut self.store, now);
-    }
-
-    pub fn tell_unstopped(&mut self, now: Time) {
-        self.unstopped.tell(&mut self.journal, self.config.verdicts.is_on(), now);
-    }
-
-    /// Where no history of calls is to be kept, an earlier one goes too.
-    pub fn apply_call_history(&mut self, now: Time) -> Result<()> {
-        if self.config.call_history { Ok(()) } else { self.store.write(now, Change::forget_calls) }
     }
 }
 

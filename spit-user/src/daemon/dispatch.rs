@@ -4,14 +4,14 @@ use super::Daemon;
 use super::screening::Ticket;
 use super::sharing::{Adopters, Exchanged};
 use super::slow_path::{Delivery, Reassembled};
-use super::suspects::Witness;
 use crate::api::verdicts::Asked;
-use crate::dataplane::kernel::{ClockStep, Report};
+use crate::dataplane::host::Reports;
+use crate::dataplane::kernel::ClockStep;
 use crate::dataplane::rules::Rules;
 use crate::sources::wire::{Message, Transport};
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
-use spit_common::event::{Event, PuntHeader};
+use spit_common::event::{PuntHeader, Step};
 use spit_common::settings::Options;
 use spit_common::time::Time;
 use spit_detect::{KnownCaller, span};
@@ -22,26 +22,30 @@ use tracing::{error, warn};
 /// After this many events, or copies, the loop looks at its other work.
 const EVENT_BATCH: usize = 4096;
 const COPY_BATCH: usize = 512;
+/// The most batches of either that are read before a question or a request is answered.
+pub const CATCH_UP_BATCHES: usize = 16;
 
 impl Daemon {
     /// Says whether more may be waiting.
     pub(super) fn read_events(&mut self) -> bool {
-        let mut events = Vec::new();
-        let more = self.kernel.read_reports(EVENT_BATCH, |report| match report {
-            Report::Event(event) => events.push(*event),
-            Report::Name(name) => self.core.names.learn(name),
-        });
-        self.observe(&events);
+        let mut reports = Reports::default();
+        let more = self.kernel.read_reports(EVENT_BATCH, |report| reports.add(report));
+        self.observe(reports);
         more
     }
 
-    fn observe(&mut self, events: &[Event]) {
+    fn observe(&mut self, Reports { events, names, grants }: Reports) {
         let (core, now) = (&mut self.core, self.kernel.now());
-        for event in events {
+        names.iter().for_each(|name| core.names.learn(name));
+        grants.into_iter().for_each(|grant| self.exemptions.note(core, grant, now));
+        for (event, call_id) in &events {
+            core.log_event(event, call_id.as_deref());
+            if event.step == Step::PROCEEDING {
+                continue;
+            }
             let filing = self.detection.observe(core, event);
             self.sharing.share(core, &self.detection, event, filing);
-            self.suspects.observe(core, event, now);
-            self.recent_calls.observe(core, event);
+            self.feedback.observe(core, event, now);
             if let Some(known) = KnownCaller::of(event) {
                 self.screening.directory.meet(core, known, now);
             }
@@ -60,8 +64,8 @@ impl Daemon {
         for was_refused in self.screening.refusals.drain(..) {
             self.detection.engine.note_screened(was_refused);
         }
-        let events = std::mem::take(&mut self.slow_path.events);
-        self.observe(&events);
+        let reports = std::mem::take(&mut self.slow_path.reports);
+        self.observe(reports);
     }
 
     /// Says whether more may be waiting.
@@ -89,18 +93,7 @@ impl Daemon {
             (&mut self.core, &mut self.slow_path, &whole.message(), self.kernel.now());
         if whole.delivery == Some(Delivery::Held) {
             let may_clear = self.detection.source_blocks.may_clear(whole.flow.source.address);
-            if let Some(request) = slow_path.read_held(core, message, &whole.first, may_clear) {
-                if let Some((_, call)) = &request.parties {
-                    self.suspects.note_call(
-                        core,
-                        Witness::Hold,
-                        call,
-                        request.suspect.grounds,
-                        now,
-                    );
-                }
-                self.screening.hold(core, slow_path, message, &whole.first, request, now);
-            }
+            self.screening.take_held(core, slow_path, message, &whole.first, may_clear, now);
             return;
         }
         if let Some(delivery) = whole.delivery {
@@ -113,8 +106,10 @@ impl Daemon {
         self.screening.media.open(core, slow_path, message, whole.direction, now);
     }
 
-    fn read_mirrored(&mut self, now: Time) {
-        while let Some((time, flow, bytes, directions)) = self.hep.next(now) {
+    /// The messages that have waited their time by `due`.
+    fn read_mirrored(&mut self, due: Time) {
+        let now = self.kernel.now();
+        while let Some((time, flow, bytes, directions)) = self.hep.next(due, now) {
             let message = Message { flow, transport: Transport::Hep, bytes: &bytes };
             for direction in directions {
                 self.slow_path.read_passed(
@@ -136,28 +131,34 @@ impl Daemon {
         }
     }
 
-    pub(super) fn answer_proxy(&mut self, asked: Asked) {
-        self.read_events();
-        self.screening.answer_proxy(
-            &mut self.core,
-            &mut self.slow_path,
-            &self.detection,
-            &mut self.suspects,
-            asked,
-            self.kernel.now(),
-        );
+    /// The server has had the call that it asks about, so whatever shows that call is read first.
+    pub(super) fn take_question(&mut self, asked: Asked, copies: &mut RingBuf<MapData>) {
+        (0..CATCH_UP_BATCHES).all(|_| self.read_copies(copies) | self.read_events());
+        self.hep.receive(self.kernel.now());
+        self.read_mirrored(Time::FOREVER);
+        self.answer_question(asked);
         self.drain_slow_path();
     }
 
     pub(super) fn carry_out(&mut self, ticket: Ticket, result: ScreeningResult) {
-        self.screening.carry_out(
-            &mut self.core,
-            &mut self.slow_path,
-            ticket,
-            result,
-            self.kernel.now(),
-        );
+        let (core, now) = (&mut self.core, self.kernel.now());
+        match ticket {
+            Ticket::Held(id) => {
+                self.screening.settle_held(core, &mut self.slow_path, id, result, now)
+            }
+            Ticket::Asked(waiting) => self.reply(*waiting, Some(&result), now),
+        }
         self.drain_slow_path();
+    }
+
+    pub(super) fn sweep_calls(&mut self, now: Time) {
+        self.core.write_floods(now);
+        if self.core.calls.history.is_some() {
+            self.core.sweep_calls(
+                self.core.maps.tables.calls.live(now).chain(self.slow_path.calls(now)),
+                now,
+            );
+        }
     }
 
     pub(super) fn finish_exchange(&mut self, exchanged: Exchanged) {
@@ -166,7 +167,8 @@ impl Daemon {
             lists: &mut self.lists,
             detection: &mut self.detection,
             directory: &self.screening.directory,
-            suspects: &mut self.suspects,
+            feedback: &mut self.feedback,
+            exemptions: &mut self.exemptions,
         };
         self.sharing.finish_exchange(&mut self.core, &mut others, exchanged, now);
         if let Err(error) = self.enforce_lists() {
@@ -229,6 +231,7 @@ impl Daemon {
             None => {}
         }
         core.maps.rules.collect_hits()?;
+        core.write_floods(now);
         detection.engine.advance(now);
         detection.carry_out_decisions(core);
         self.trunk_dns.refresh(&core.config, Instant::now());
@@ -249,13 +252,14 @@ impl Daemon {
             housekeeping.note_moment([kernel.stats()?, *slow_path.stats], entropy, now);
             detection.expire(core, now)?;
             slow_path.expire(now);
-            self.suspects.expire(core, now)?;
+            self.feedback.expire(core, now)?;
+            self.exemptions.expire(now);
         }
         if now >= self.lists.next_expiry && housekeeping.sweep.has_come(now) {
             self.lists.sweep(core, now)?;
         }
         self.sharing.sweep(core, detection, now)?;
-        self.suspects.save(core, now)?;
+        self.feedback.save(core, now)?;
         self.survey_host(now);
         if self.housekeeping.checks.has_come(now) {
             self.sweep_calls(now);

@@ -32,7 +32,8 @@ impl Journal {
         self.followers.get_or_insert_with(|| broadcast::Sender::new(FOLLOWER_BACKLOG)).subscribe()
     }
 
-    pub fn tell(&mut self, log_event: LogEvent) {
+    /// Tells the log and the followers of an event that is not kept.
+    pub fn show(&mut self, log_event: &LogEvent) {
         let (kind, identity, source) =
             (log_event.kind.name(), log_event.identity.as_deref(), log_event.source.as_deref());
         if log_event.kind.is_call() {
@@ -43,6 +44,10 @@ impl Journal {
             info!(kind, identity, source, "{log_event}");
         }
         self.followers.take_if(|followers| followers.send(log_event.clone()).is_err());
+    }
+
+    pub fn tell(&mut self, log_event: LogEvent) {
+        self.show(&log_event);
         if self.unwritten.len() < MAX_UNWRITTEN * if log_event.kind.is_call() { 1 } else { 2 } {
             self.unwritten.push(log_event);
         } else {

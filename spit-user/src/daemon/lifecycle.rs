@@ -1,29 +1,29 @@
 //! Starts, reloads and stops the daemon.
 
 use super::Daemon;
-use super::feeds::Feeds;
-use super::hep::HepListener;
+use super::calls::Exemptions;
 use super::housekeeping::Housekeeping;
 use super::interfaces::{self, Interfaces};
-use super::lists::Import;
-use super::recent_calls::RecentCalls;
+use super::operator::Watch;
+use super::rules::feedback::SiteFeedback;
+use super::rules::feeds::Feeds;
+use super::rules::lists::Import;
+use super::rules::trunk_dns::TrunkDns;
 use super::screening::Screening;
-use super::suspects::Suspects;
-use super::trunk_dns::TrunkDns;
-use super::watch::Watch;
 use crate::api::control::server::{ControlHandle, Socket, listen};
 use crate::config::{Config, RunFlags};
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
-use crate::daemon::lists::Lists;
+use crate::daemon::rules::lists::Lists;
 use crate::daemon::sharing::Sharing;
-use crate::daemon::slow_path::SlowPath;
+use crate::daemon::slow_path::{HepListener, SlowPath};
 use crate::dataplane::host::HostRules;
 use crate::dataplane::kernel::{Kernel, Pins, interface_index};
 use crate::dataplane::rules::Rules;
 use crate::model::lists::List;
 use crate::model::naming::{Reader, random_secret};
 use crate::state::fleet::Link;
+use crate::state::history::History;
 use crate::state::store::feed_copy::FeedCopy;
 use crate::state::store::{Store, baseline};
 use crate::text::input::Input;
@@ -79,7 +79,7 @@ fn restore(
     sharing: &mut Sharing,
     screening: &mut Screening,
     now: Time,
-) -> Result<(Detection, Lists, Suspects, Feeds)> {
+) -> Result<(Detection, Lists, SiteFeedback, Feeds)> {
     core.apply_call_history(now)?;
     let mut detection = Detection::new(core)?;
     let lists = Lists::load(core, &detection, now)?;
@@ -87,7 +87,7 @@ fn restore(
     sharing.load(core, &mut detection, now)?;
     screening.heartbeat(core, false, now);
     detection.load_learned(core, now)?;
-    Ok((detection, lists, Suspects::load(core, now)?, Feeds::load(core, now)?))
+    Ok((detection, lists, SiteFeedback::load(core, now)?, Feeds::load(core, now)?))
 }
 
 impl Daemon {
@@ -110,7 +110,7 @@ impl Daemon {
             if took_over { Err(error) } else { kernel.remove().and(Err(error)) }
         };
         let (mut core, now) = (Core::new(config, store, maps)?, kernel.now());
-        let (detection, lists, suspects, feeds) =
+        let (detection, lists, feedback, feeds) =
             match restore(&mut core, &mut sharing, &mut screening, now) {
                 Ok(restored) => restored,
                 Err(error) => return give_up(kernel, error),
@@ -121,14 +121,14 @@ impl Daemon {
             interfaces: Interfaces::default(),
             housekeeping: Housekeeping::new(now),
             watch: Watch::new(flags),
-            recent_calls: RecentCalls::default(),
+            exemptions: Exemptions::default(),
             import: Import::default(),
             core,
             kernel,
             detection,
             lists,
             feeds,
-            suspects,
+            feedback,
             screening,
             sharing,
             hep,
@@ -192,7 +192,7 @@ impl Daemon {
         if old != core.trunks {
             self.detection.regroup(core, &old, now)?;
             self.screening.directory.load(core, &self.detection.engine, now)?;
-            self.suspects.reconfigure(core, now)?;
+            self.feedback.reconfigure(core, now)?;
         }
         Ok(())
     }
@@ -230,7 +230,7 @@ impl Daemon {
             self.lists = Lists::load(&mut self.core, &self.detection, self.kernel.now())?;
         }
         self.feeds.reconfigure(&self.core.config);
-        self.suspects.reconfigure(&mut self.core, self.kernel.now())
+        self.feedback.reconfigure(&mut self.core, self.kernel.now())
     }
 
     pub(super) fn stop(mut self) -> Result<()> {
@@ -238,7 +238,9 @@ impl Daemon {
         self.drain_slow_path();
         self.read_events();
         self.core.tell_unstopped(Time::FOREVER);
-        if let Err(error) = self.suspects.save(&mut self.core, self.kernel.now()) {
+        self.sweep_calls(self.kernel.now());
+        self.core.calls.history.take().into_iter().for_each(History::stop);
+        if let Err(error) = self.feedback.save(&mut self.core, self.kernel.now()) {
             error!("{error:#}");
         }
         self.core.journal.failed_at = None;

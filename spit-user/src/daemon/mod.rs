@@ -1,37 +1,29 @@
 //! `spit run`: one loop that joins the parts, so nothing is locked.
 //!
-//! Each part owns its state, works on the `core`, and is told the time. `detection` feeds events to
-//! the detectors and enforces what they decide. `slow_path` and `hep` add what the kernel cannot read.
-//! `screening` deals with strangers, `lists` with the operator's entries and `sharing` with the fleet.
-//! `feeds` keeps others' lists fresh, and `suspects` what the site itself has found out about callers.
-//! `queries` answers the operator, `journal` tells and keeps what happened, and `recent_calls` who rang.
-//! `watch` finds what leaves calls unprotected, with a `survey` of the host.
+//! Each part owns its state, works on the `core`, and is told the time. In the order of a call:
 //!
-//! `lifecycle` starts, reloads and stops the parts, `dispatch` takes each input to them, and `requests`
-//! does so for the operator's.
+//! - `interfaces` keeps the programs attached, and `rules` keeps lists, feeds and reports in force.
+//! - `slow_path` reads what the kernel cannot, and `screening` deals with the calls that wait.
+//! - `calls` answers a proxy's questions, and keeps what became of each call.
+//! - `detection` feeds finished calls to the detectors, and enforces what they decide.
+//! - `journal` tells and stores what happened, `sharing` tells the fleet, and `operator` answers for all of it.
+//!
+//! `lifecycle` starts, reloads and stops the parts. `dispatch` takes each input to them, and `housekeeping`
+//! says which periodic job is due.
 
+mod calls;
 mod core;
 mod detection;
 mod dispatch;
-mod explanation;
-mod feeds;
-mod hep;
 mod housekeeping;
 mod interfaces;
 mod journal;
 mod lifecycle;
-mod lists;
-mod queries;
-mod recent_calls;
-mod requests;
+mod operator;
+mod rules;
 mod screening;
 mod sharing;
 mod slow_path;
-mod survey;
-mod suspects;
-mod trunk_dns;
-mod unstopped;
-mod watch;
 
 pub use lifecycle::checked_config;
 
@@ -42,25 +34,24 @@ use crate::config::{Config, RunFlags};
 use crate::dataplane::kernel::{Kernel, check_fitness, interface_index};
 use crate::state::store::Store;
 use anyhow::{Result, ensure};
+use calls::Exemptions;
 use detection::Detection;
-use feeds::Feeds;
-use hep::HepListener;
 use housekeeping::Housekeeping;
 use interfaces::Interfaces;
-use lists::{Import, Lists};
-use recent_calls::RecentCalls;
+use operator::Watch;
+use rules::feedback::SiteFeedback;
+use rules::feeds::Feeds;
+use rules::lists::{Import, Lists};
+use rules::trunk_dns::TrunkDns;
 use screening::Screening;
 use sd_notify::NotifyState;
 use sharing::Sharing;
-use slow_path::SlowPath;
+use slow_path::{HepListener, SlowPath};
 use std::time::Duration;
-use suspects::Suspects;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval};
 use tracing::{error, info};
-use trunk_dns::TrunkDns;
-use watch::Watch;
 
 /// The event ring is polled, since a wake-up would cost the packet more than all the rest.
 const POLL: Duration = Duration::from_millis(25);
@@ -71,7 +62,7 @@ struct Daemon {
     detection: Detection,
     lists: Lists,
     feeds: Feeds,
-    suspects: Suspects,
+    feedback: SiteFeedback,
     slow_path: SlowPath,
     screening: Screening,
     sharing: Sharing,
@@ -80,7 +71,7 @@ struct Daemon {
     interfaces: Interfaces,
     housekeeping: Housekeeping,
     watch: Watch,
-    recent_calls: RecentCalls,
+    exemptions: Exemptions,
     import: Import,
 }
 
@@ -124,7 +115,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
                     ready.clear_ready();
                 }
             }
-            Some(asked) = questions.recv() => daemon.answer_proxy(asked),
+            Some(asked) = questions.recv() => daemon.take_question(asked, copies.get_mut()),
             Some(Ok(Some((ticket, result)))) = daemon.screening.pending.join_next() => daemon.carry_out(ticket, result),
             Some(Ok(exchanged)) = daemon.sharing.exchanges.join_next(), if !daemon.import.is_under_way() => daemon.finish_exchange(exchanged),
             Some(Ok((name, servers))) = daemon.trunk_dns.lookups.join_next() => daemon.take_addresses(&name, servers),

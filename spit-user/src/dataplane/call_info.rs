@@ -40,7 +40,6 @@ pub fn read(work: &Workspace<HOST_WINDOW>, source: SocketAddr) -> CallInfo {
         source,
         contact: work.headers.get(Header::Contact).and_then(|value| uri(value)?.ip()),
         from_trunk: work.is_from_trusted_trunk(),
-        verstat: (work.is_from_trunk() && work.caller.identity().is_number())
-            .then(|| work.verstat()),
+        verstat: (work.is_from_trunk() && work.caller.base().is_number()).then(|| work.verstat()),
     }
 }

@@ -6,9 +6,10 @@ use crate::model::naming::Reader;
 use crate::model::trunks::Trunks;
 use anyhow::{Result, ensure};
 use hashbrown::HashMap;
+use spit_common::grounds::Grounds;
 use spit_common::identity::Identity;
 use spit_common::key::{Key, KeyKind};
-use spit_common::reputation::Reputation;
+use spit_common::listing::{Effects, Listing};
 use spit_common::time::Time;
 use std::collections::BTreeSet;
 
@@ -20,8 +21,8 @@ const MAX_EACH: usize = 256;
 #[derive(Default)]
 struct Caller {
     feedback: Vec<Feedback>,
-    /// The rules that it has made. One with no reputation is a block.
-    rules: Vec<(Key, Reputation)>,
+    /// The rules that it has made.
+    rules: Vec<(Key, Listing)>,
 }
 
 #[derive(Default)]
@@ -54,48 +55,47 @@ pub fn reporters(feedback: &[Feedback]) -> Vec<Time> {
 impl Caller {
     fn enforce(&mut self, name: &str, target: &mut Target<'_, impl Rules>) -> Result<()> {
         let caller = target.reader.party(name)?.identity();
-        let mut wanted: Vec<(KeyKind, Reputation, Time)> = Vec::new();
+        let mut wanted: Vec<(KeyKind, Listing, Time)> = Vec::new();
         for Feedback { finding, until, .. } in &self.feedback {
-            let mut mark = |key_kind, reputation| wanted.push((key_kind, reputation, *until));
+            let mut mark = |key_kind, listing: Listing| wanted.push((key_kind, listing, *until));
             let at = |source: &std::net::IpAddr| {
                 KeyKind::Caller(caller, target.trunks.source((*source).into()))
             };
             match finding {
                 Finding::Report { callee, .. } => {
-                    mark(KeyKind::Listed(caller), Reputation::REPORTED);
+                    mark(
+                        KeyKind::Listed(caller),
+                        Listing::from(Grounds::REPORTED) | Effects::BY_CALLEE.into(),
+                    );
                     if let Some(callee) = callee {
                         let callee = target.reader.party(callee)?.identity();
-                        mark(KeyKind::Reported { caller, callee }, Reputation::empty());
+                        mark(KeyKind::ToCallee { caller, callee }, Effects::REPORT_BLOCK.into());
                     }
                 }
-                Finding::Trap { source } => mark(at(source), Reputation::TRAP),
+                Finding::Trap { source } => mark(at(source), Grounds::TRAP.into()),
                 Finding::Challenge { source, passed: true } => {
-                    mark(at(source), Reputation::PASSED_CHALLENGE)
+                    mark(at(source), Effects::PASSED_CHALLENGE.into())
                 }
-                Finding::Challenge { source, .. } => mark(at(source), Reputation::FAILED_CHALLENGE),
+                Finding::Challenge { source, .. } => {
+                    mark(at(source), Grounds::FAILED_CHALLENGE.into())
+                }
             }
         }
         if let Some(until) = reporters(&self.feedback).get(REPORTS_TO_BLOCK - 1) {
-            let everyone = KeyKind::Reported { caller, callee: Identity::NONE };
-            wanted.push((everyone, Reputation::empty(), *until));
+            let everyone = KeyKind::ToCallee { caller, callee: Identity::NONE };
+            wanted.push((everyone, Effects::REPORT_BLOCK.into(), *until));
         }
-        let (rules, mut made) = (&mut *target.rules, Vec::new());
-        let mut set = |key: Key, reputation: Reputation, until: Time| {
-            rules.edit(key, |rule| {
-                rule.reputation.set(reputation, until != Time::NEVER);
-                if reputation.is_empty() {
-                    rule.blocked_until = until;
-                }
-            })
-        };
-        for (key_kind, reputation, until) in wanted {
-            let rule = (target.reader.secret.key(key_kind), reputation);
-            set(rule.0, reputation, until)?;
-            made.push(rule);
+        // Of two deadlines for one rule, the later is written last.
+        wanted.sort_by_key(|(.., until)| *until);
+        let mut made: Vec<(Key, Listing)> = Vec::new();
+        for (key_kind, listing, until) in wanted {
+            let key = target.reader.secret.key(key_kind);
+            target.rules.enter(key, listing, until)?;
+            made.push((key, listing));
         }
-        for old in std::mem::replace(&mut self.rules, made.clone()) {
-            if !made.contains(&old) {
-                set(old.0, old.1, Time::NEVER)?;
+        for (key, listing) in std::mem::replace(&mut self.rules, made) {
+            if !self.rules.contains(&(key, listing)) {
+                target.rules.enter(key, listing, Time::NEVER)?;
             }
         }
         Ok(())

@@ -3,67 +3,71 @@
 use crate::config::Config;
 use crate::dataplane::rules::Rules;
 use anyhow::Result;
-use bytemuck::Zeroable;
+use bytemuck::{Pod, Zeroable};
 use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::classify::{Classifier, Workspace};
-use spit_common::event::Event;
+use spit_common::event::{Event, Report};
+use spit_common::exemption::Grant;
+use spit_common::grounds::Grounds;
 use spit_common::identity::{Identity, Name};
 use spit_common::key::{Key, KeyKind, Secret};
+use spit_common::listing::Effects;
 use spit_common::packet::Direction;
-use spit_common::reputation::Reputation;
 use spit_common::settings::Settings;
 use spit_common::sip::HOST_WINDOW;
-use spit_common::tables::{Call, Counters, Entry, Rule, Source, Table, Tables};
+use spit_common::tables::{Call, Counters, Entry, Rule, Shared, Source, Table, Tables};
 use spit_common::time::Time;
-use spit_common::verdict::Verdict;
+use spit_common::treatment::Decision;
+use spit_common::verdict::{Reason, Verdict};
 use spit_detect::eviction;
 
 /// Past `limit` live entries, the quarter that would expire first is evicted.
 pub struct HostTable<T> {
-    entries: HashMap<Key, (T, Time)>,
+    entries: HashMap<Key, (Shared<T>, Shared<Time>)>,
     limit: usize,
     /// The size at which expired entries are next cleared out.
     sweep_at: usize,
 }
 
-impl<T> HostTable<T> {
+impl<T: Pod> HostTable<T> {
     pub fn new(limit: usize) -> Self {
         Self { entries: HashMap::new(), limit, sweep_at: limit.min(1024) }
     }
 
-    pub fn live(&self, now: Time) -> impl Iterator<Item = &T> {
-        self.entries.values().filter(move |(_, until)| *until > now).map(|(value, _)| value)
+    pub fn live(&self, now: Time) -> impl Iterator<Item = (Key, T)> {
+        let live = self.entries.iter().filter(move |(_, (_, until))| until.get() > now);
+        live.map(|(key, (value, _))| (*key, value.get()))
     }
 
     fn make_room(&mut self, now: Time) {
-        self.entries.retain(|_, (_, until)| *until > now);
-        eviction::make_room(&mut self.entries, self.limit, |(_, until)| *until);
+        self.entries.retain(|_, (_, until)| until.get() > now);
+        eviction::make_room(&mut self.entries, self.limit, |(_, until)| until.get());
         self.sweep_at = (2 * self.entries.len()).max(1024).min(self.limit);
     }
 }
 
-impl<T> Default for HostTable<T> {
+impl<T: Pod> Default for HostTable<T> {
     fn default() -> Self {
         Self::new(1 << 20)
     }
 }
 
-impl<T: Zeroable> Table<T> for HostTable<T> {
-    fn get(&mut self, key: Key, now: Time) -> Option<Entry<'_, T>> {
-        let (value, until) = self.entries.get_mut(&key)?;
-        (*until > now).then_some(Entry { value, until })
+impl<T: Pod> Table<T> for HostTable<T> {
+    fn get(&self, key: Key, now: Time) -> Option<Entry<'_, T>> {
+        let (value, until) = self.entries.get(&key)?;
+        (until.get() > now).then_some(Entry { value, until })
     }
 
     fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>> {
         if self.entries.len() >= self.sweep_at {
             self.make_room(now);
         }
-        let (value, kept) = self.entries.entry(key).or_insert((T::zeroed(), Time::NEVER));
-        if *kept <= now {
-            *value = T::zeroed();
+        let (value, kept) = &*self.entries.entry(key).or_insert_with(Zeroable::zeroed);
+        if kept.get() <= now {
+            value.set(T::zeroed());
         }
-        *kept = until.max(*kept);
+        kept.set(until.max(kept.get()));
         Some(Entry { value, until: kept })
     }
 }
@@ -71,8 +75,21 @@ impl<T: Zeroable> Table<T> for HostTable<T> {
 /// What the classifier has to say besides its verdict.
 #[derive(Default)]
 pub struct Reports {
-    pub events: Vec<Event>,
+    /// A call's first event comes with its Call-ID.
+    pub events: Vec<(Event, Option<Box<[u8]>>)>,
     pub names: Vec<Name>,
+    pub grants: Vec<Grant>,
+}
+
+impl Reports {
+    pub fn add(&mut self, report: Report<'_>) {
+        match report {
+            Report::Event(event) => self.events.push((*event, None)),
+            Report::First(first) => self.events.push((first.event, Some(first.call_id().into()))),
+            Report::Name(name) => self.names.push(*name),
+            Report::Grant(grant) => self.grants.push(*grant),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -90,8 +107,16 @@ pub struct HostTables {
 impl Tables for HostTables {
     const REPORTS_INCOMING_SETUPS: bool = true;
 
-    fn rule(&mut self, key: Key) -> Option<&mut Rule> {
-        self.rules.get_mut(&key)
+    fn rule(&self, key: Key) -> Option<Rule> {
+        self.rules.get(&key).copied()
+    }
+
+    fn count_hit(&mut self, key: Key, effects: Effects) {
+        self.rules.entry(key).and_modify(|rule| rule.count_hit(effects));
+    }
+
+    fn end_block(&mut self, key: Key) {
+        self.rules.entry(key).and_modify(|rule| rule.blocked_until = Time::NEVER);
     }
 
     fn calls(&mut self) -> &mut impl Table<Call> {
@@ -118,12 +143,8 @@ impl Tables for HostTables {
         &mut self.emergencies
     }
 
-    fn report(&mut self, event: &Event) {
-        self.reports.events.push(*event);
-    }
-
-    fn introduce(&mut self, name: &Name) {
-        self.reports.names.push(*name);
+    fn report(&mut self, report: Report<'_>) {
+        self.reports.add(report);
     }
 }
 
@@ -157,16 +178,22 @@ impl HostRules {
             .message(message, direction, peer, true)
     }
 
-    pub fn dry_run(&mut self, invite: &[u8], peer: Address, now: Time) -> Verdict {
-        Classifier::new(&self.settings, &mut self.tables, &mut self.work, now).dry_run(invite, peer)
+    /// What a new call gets. It uses up the notes that it passes by, and is not stored.
+    pub fn decide(&mut self, invite: &[u8], peer: Address, now: Time) -> Result<Decision, Reason> {
+        let mut classifier = Classifier::new(&self.settings, &mut self.tables, &mut self.work, now);
+        classifier.ask(invite, peer).inspect(|_| classifier.take_effect())
+    }
+
+    /// Of an exemption that is no emergency's.
+    pub fn grant(&mut self, Grant { exemption, until }: Grant, now: Time) {
+        self.tables.notes.claim(self.settings.secret.key(exemption.key_kind()), now, until);
     }
 
     /// Whether a caller could be suspect although no rule covers it.
     pub fn may_suspect(&self, caller: Identity) -> bool {
         let Settings { suspect_on, number_lengths, .. } = &*self.settings;
-        suspect_on.contains(Reputation::STRANGER)
-            || suspect_on.contains(Reputation::IMPOSSIBLE_NUMBER)
-                && number_lengths.rules_out(caller)
+        suspect_on.contains(Grounds::STRANGER)
+            || suspect_on.contains(Grounds::IMPOSSIBLE_NUMBER) && number_lengths.rules_out(caller)
     }
 
     /// Makes a caller at a source known.
@@ -176,7 +203,7 @@ impl HostRules {
             .counters
             .claim(key, now, until)
             .into_iter()
-            .for_each(|entry| entry.value.vouch(until));
+            .for_each(|entry| entry.value.update(|counters| counters.vouch(until)));
     }
 }
 
@@ -205,7 +232,6 @@ mod tests {
     #[test]
     fn an_accepted_range_or_wildcard_stops_exactly_the_numbers_that_it_spells() {
         use rand::{RngExt, SeedableRng, rngs::StdRng};
-        use spit_common::verdict::Reason;
 
         let mut random = StdRng::seed_from_u64(16);
         for (region, national, international) in [
@@ -246,7 +272,7 @@ mod tests {
                         "INVITE sip:bob@site SIP/2.0\r\nFrom: <tel:{international}{end:04}>\r\nTo: <sip:bob@site>\r\nCall-ID: 1\r\n\r\n"
                     );
                     let reason =
-                        host.dry_run(invite.as_bytes(), Address::v4(7), Time::NEVER).reason;
+                        host.decide(invite.as_bytes(), Address::v4(7), Time::NEVER).unwrap().reason;
                     assert_eq!(reason == Reason::BLOCKLIST, spelt.contains(&end), "{typed}: {end}");
                 }
             }

@@ -2,8 +2,8 @@
 
 pub mod call_info;
 pub mod feedback;
+pub mod feeds;
 pub mod host;
 pub mod kernel;
 pub mod maps;
-pub mod reputation;
 pub mod rules;

@@ -1,24 +1,24 @@
 //! Turns the config, the lists and the detectors' decisions into the classifier's rules.
 
-use crate::config::{Config, Strangers, SuspectAction};
+use crate::config::{Config, EmergencyWindow, Strangers};
 use crate::model::entry::{self, Lengths};
 use crate::model::feedback_watch::FeedbackWatch;
 use crate::model::lists::List;
 use crate::model::naming::{Reader, emergency};
 use crate::model::pattern::Pattern;
-use crate::model::suspicion::GROUNDS;
 use crate::text::quoted;
 use anyhow::{Context, Result, ensure};
-use hashbrown::HashSet;
+use hashbrown::HashMap;
 use spit_common::address::Address;
+use spit_common::grounds::Grounds;
 use spit_common::identity::Identity;
 use spit_common::key::{Key, KeyKind};
+use spit_common::listing::{Effects, Listing, Role};
 use spit_common::patterns::{MAX_RANGE_LENGTHS, Patterns, RangeLengths};
-use spit_common::reputation::Reputation;
 use spit_common::settings::{Options, Ports, Settings};
-use spit_common::tables::{Role, Rule};
+use spit_common::tables::Rule;
 use spit_common::time::Time;
-use spit_detect::{Detectors, Subject, Suspect};
+use spit_detect::{Decision, Detectors, Subject, Suspect};
 
 /// Emergency numbers have places of their own, beside `tables.rules`.
 pub const MAX_EMERGENCY_RULES: u32 = 4096;
@@ -48,7 +48,7 @@ pub fn check_shape(lengths: &mut [RangeLengths; 2], pattern: &Pattern) -> Result
 pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
     check_shape(&mut patterns.range_lengths, pattern)?;
     match pattern {
-        Pattern::Number(_) | Pattern::Name(..) => {}
+        Pattern::Number(_) | Pattern::Name(..) | Pattern::Desk(..) => {}
         Pattern::Prefix(digits) => patterns.add_prefix(*digits),
         Pattern::Domain(name) => patterns.add_domain(name.as_bytes()),
         Pattern::Range(range) => {
@@ -58,15 +58,8 @@ pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
     Ok(())
 }
 
-/// What a config says of a key.
-#[derive(Clone, Copy, Default)]
-struct Grant {
-    key: Key,
-    role: Role,
-    reputation: Reputation,
-    /// Of a range, the number of its trunk.
-    trunk: u32,
-}
+/// What a config says of each key, and of a trunk's range the trunk's number.
+type Declared = HashMap<Key, (Listing, u32)>;
 
 pub fn feedback_watch(config: &Config, reader: &mut Reader) -> Result<FeedbackWatch> {
     let mut watch = FeedbackWatch::default();
@@ -83,19 +76,18 @@ pub fn feedback_watch(config: &Config, reader: &mut Reader) -> Result<FeedbackWa
     Ok(watch)
 }
 
-fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
-    let mut reader = Reader::new(settings.secret, config.plan());
-    let mut grants: Vec<Grant> = Vec::new();
+fn declared(config: &Config, settings: &mut Settings) -> Result<Declared> {
+    let (mut reader, mut all) = (Reader::new(settings.secret, config.plan()), Declared::new());
+    let mut declare = |key: Key, listing: Listing, trunk: u32| {
+        let known = all.entry(key).or_default();
+        *known = (known.0 | listing, known.1 | trunk);
+    };
+    let mut patterns: Vec<(Pattern, Listing, u32)> = Vec::new();
     for (range, number) in config.trunks()?.ranges() {
-        let range = Pattern::Range(range);
-        admit_shape(&mut settings.patterns, &range)?;
-        let key = range.key(&settings.secret);
-        grants.push(Grant { key, role: Role::DECLARED_TRUNK, trunk: number, ..Grant::default() });
+        patterns.push((Pattern::Range(range), Role::DECLARED_TRUNK.into(), number));
     }
-    for source in config.answer_only.iter().map(|network| Pattern::Range(network.0.trunc())) {
-        admit_shape(&mut settings.patterns, &source)?;
-        let key = source.key(&settings.secret);
-        grants.push(Grant { key, role: Role::ANSWERED, ..Grant::default() });
+    for network in &config.answer_only {
+        patterns.push((Pattern::Range(network.0.trunc()), Role::ANSWERED.into(), 0));
     }
     for text in &config.own_numbers {
         for own in entry::read(text, &mut reader, Lengths::Checked).context("own-numbers")? {
@@ -103,18 +95,18 @@ fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
                 matches!(own, Pattern::Number(_) | Pattern::Prefix(_)),
                 "own-numbers: {own} is not a number"
             );
-            admit_shape(&mut settings.patterns, &own)?;
-            let key = own.key(&settings.secret);
-            grants.push(Grant { key, reputation: Reputation::OWN_NUMBER, ..Grant::default() });
+            patterns.push((own, Grounds::OWN_NUMBER.into(), 0));
         }
     }
+    for (pattern, listing, trunk) in patterns {
+        admit_shape(&mut settings.patterns, &pattern)?;
+        declare(pattern.key(&settings.secret), listing, trunk);
+    }
     for trap in feedback_watch(config, &mut reader)?.traps {
-        let key = settings.secret.key(KeyKind::Trap(trap));
-        grants.push(Grant { key, reputation: Reputation::TRAP, ..Grant::default() });
+        declare(settings.secret.key(KeyKind::Trap(trap)), Role::TRAP.into(), 0);
     }
     let mut grant = |dialled: Identity, role: Role| {
-        let key = settings.secret.key(KeyKind::Destination(dialled));
-        grants.push(Grant { key, role, ..Grant::default() });
+        declare(settings.secret.key(KeyKind::Destination(dialled)), role.into(), 0);
     };
     let divert_to = config.divert_to.clone().filter(|_| config.diverts());
     let declined: Option<String> = config.call_me_back.voicemail.as_ref().map(ToString::to_string);
@@ -142,7 +134,10 @@ fn grants(config: &Config, settings: &mut Settings) -> Result<Vec<Grant>> {
             grant(dialled, Role::EMERGENCY_ELSEWHERE);
         }
     }
-    Ok(grants)
+    for dialled in emergency::test_numbers(config.region, &mut reader)? {
+        grant(dialled, Role::EMERGENCY_TEST);
+    }
+    Ok(all)
 }
 
 /// Writes the settings that come from the config, and leaves the others.
@@ -154,24 +149,20 @@ fn apply(config: &Config, settings: &mut Settings) -> Result<()> {
         .set(Options::LIMIT_FLOODS, config.limit_floods && config.detectors == Detectors::Default);
     options.set(Options::NAME_CALLEES, config.call_history || !config.redis.is_empty());
     options.set(Options::ANSWER_NAMED_ONLY, !config.answer_only.is_empty());
-    options.set(Options::HAS_TRAPS, !config.trap.is_empty());
-    let holds = !matches!(config.suspects, SuspectAction::Pass | SuspectAction::Challenge);
-    options.set(Options::HOLD_SUSPECTS, holds && !config.observe);
+    options.set(Options::SITE_WINDOW, config.emergency_window == EmergencyWindow::Site);
+    let mut grounds: Grounds =
+        !config.not_suspect.iter().map(|ground| ground.0).collect::<Grounds>();
+    grounds.set(Grounds::STRANGER, config.strangers == Strangers::Challenge);
+    options.set(Options::HAS_TRAPS, !config.trap.is_empty() && grounds.contains(Grounds::TRAP));
     settings.options = options;
-    let mut grounds: Reputation = GROUNDS
-        .iter()
-        .filter(|ground| !config.not_suspect.contains(ground))
-        .map(|ground| ground.flag)
-        .collect();
-    grounds.set(Reputation::STRANGER, config.strangers == Strangers::Challenge);
     if config.region.is_some() {
         settings.number_lengths = entry::number_lengths();
     } else {
         // A national number would be read as some other country's.
-        grounds -= Reputation::IMPOSSIBLE_NUMBER;
+        grounds -= Grounds::IMPOSSIBLE_NUMBER;
     }
     settings.suspect_on = grounds;
-    [settings.action, settings.trunk_action] = config.actions();
+    settings.policy = config.treatments(false);
     settings.answer_interval = 1_000_000_000 / u64::from(config.answers_per_second.max(1));
     settings.plan = *config.plan();
     let ports: Ports = config.port.iter().copied().collect();
@@ -192,34 +183,25 @@ pub trait Rules {
         Ok(())
     }
 
+    /// Adds to what a rule says, until a time. [`Time::NEVER`] takes that away again. Lists, feeds, complaints,
+    /// reports and the detectors all write their rules here.
+    fn enter(&mut self, key: Key, listing: Listing, until: Time) -> Result<()> {
+        self.edit(key, |rule: &mut Rule| rule.enter(listing, until))
+    }
+
     /// Applies a config in place of an earlier one. What both say holds throughout.
     fn configure(&mut self, config: &Config, earlier: Option<&Config>) -> Result<()> {
-        let trunk_after = |rule: &Rule, role: Role, trunk: u32| {
-            if role == Role::DECLARED_TRUNK { trunk } else { rule.trunk }
-        };
-        let new = grants(config, self.settings())?;
-        for Grant { key, role, reputation, trunk } in new.iter().copied() {
-            self.edit(key, |rule| {
-                (rule.role, rule.reputation, rule.trunk) = (
-                    rule.role | role,
-                    rule.reputation | reputation,
-                    trunk_after(rule, role, trunk),
-                );
+        let new = declared(config, self.settings())?;
+        let old = earlier
+            .map(|earlier| declared(earlier, self.settings()))
+            .transpose()?
+            .unwrap_or_default();
+        for key in new.keys().chain(old.keys().filter(|key| !new.contains_key(*key))) {
+            let [(before, _), (after, trunk)] =
+                [&old, &new].map(|all| all.get(key).copied().unwrap_or_default());
+            self.edit(*key, |rule| {
+                (rule.listing, rule.trunk) = ((rule.listing - before) | after, trunk)
             })?;
-        }
-        let kept: HashSet<(Key, u16)> =
-            new.iter().map(|grant| (grant.key, grant.role.bits())).collect();
-        let old = earlier.map(|earlier| grants(earlier, self.settings())).transpose()?;
-        for Grant { key, role, reputation, .. } in old.into_iter().flatten() {
-            if !kept.contains(&(key, role.bits())) {
-                self.edit(key, |rule| {
-                    (rule.role, rule.reputation, rule.trunk) = (
-                        rule.role - role,
-                        rule.reputation - reputation,
-                        trunk_after(rule, role, 0),
-                    );
-                })?;
-            }
         }
         apply(config, self.settings())?;
         self.ports_changed()
@@ -230,23 +212,49 @@ pub trait Rules {
         if until != Time::NEVER {
             admit_shape(&mut self.settings().patterns, pattern)?;
         }
+        let effect = if list == List::Block { Effects::BLOCKLIST } else { Effects::ALLOWLIST };
         let key = pattern.key(&self.settings().secret);
-        self.edit(key, |rule: &mut Rule| {
-            let (deadline, hits) = match list {
-                List::Block => (&mut rule.blocked_until, &mut rule.block_hits),
-                List::Allow => (&mut rule.allowed_until, &mut rule.allow_hits),
-            };
-            (*deadline, *hits) = (until, if until == Time::NEVER { 0 } else { *hits });
-        })
+        self.enter(key, effect.into(), until)
     }
 
     /// Stops something that is on no list until a time. [`Time::NEVER`] ends that.
     fn block_until(&mut self, key_kind: KeyKind, until: Time) -> Result<()> {
         let key = self.settings().secret.key(key_kind);
-        self.edit(key, |rule: &mut Rule| (rule.blocked_until, rule.block_hits) = (until, 0))
+        self.enter(key, Effects::LEARNED_BLOCK.into(), until)
     }
 
-    fn set_suspect(&mut self, suspect: Suspect, is_suspect: bool) -> Result<()> {
+    /// `None` makes it no trunk. A provider is believed in what it says of its callers.
+    fn infer_trunk(&mut self, source: Address, is_provider: Option<bool>) -> Result<()> {
+        let (key, all) = (
+            self.settings().secret.key(KeyKind::Source(source)),
+            Role::INFERRED_TRUNK | Role::PROVIDER,
+        );
+        let role =
+            is_provider.map_or(
+                Role::empty(),
+                |is_provider| if is_provider { all } else { Role::INFERRED_TRUNK },
+            );
+        self.enter(key, role.into(), Time::FOREVER)?;
+        self.enter(key, (all - role).into(), Time::NEVER)
+    }
+
+    /// Puts a decision of the detectors in force.
+    fn enforce(&mut self, decision: &Decision) -> Result<()> {
+        let (suspect, until) = match *decision {
+            Decision::Block { subject, until, .. } => {
+                return self.block_until(key_kind(subject), until);
+            }
+            Decision::Lift { subject, .. } => {
+                return self.block_until(key_kind(subject), Time::NEVER);
+            }
+            Decision::Trunk { source, is_provider, .. } => {
+                return self.infer_trunk(source, Some(is_provider));
+            }
+            Decision::NotTrunk { source } => return self.infer_trunk(source, None),
+            Decision::Alarm { .. } | Decision::AlarmOver => return Ok(()),
+            Decision::Suspect { suspect, .. } => (suspect, Time::FOREVER),
+            Decision::NotSuspect { suspect } => (suspect, Time::NEVER),
+        };
         let key_kind = match suspect {
             Suspect::Caller(caller, source) => KeyKind::Caller(caller, source),
             Suspect::Source(source) => KeyKind::Source(source),
@@ -256,15 +264,6 @@ pub trait Rules {
             }
         };
         let key = self.settings().secret.key(key_kind);
-        self.edit(key, |rule| rule.reputation.set(suspect.ground(), is_suspect))
-    }
-
-    /// `None` makes it no trunk. A provider is believed in what it says of its callers.
-    fn infer_trunk(&mut self, source: Address, is_provider: Option<bool>) -> Result<()> {
-        let key = self.settings().secret.key(KeyKind::Source(source));
-        self.edit(key, |rule: &mut Rule| {
-            rule.role.set(Role::INFERRED_TRUNK, is_provider.is_some());
-            rule.role.set(Role::PROVIDER, is_provider == Some(true));
-        })
+        self.enter(key, suspect.ground().into(), until)
     }
 }

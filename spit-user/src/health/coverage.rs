@@ -1,7 +1,7 @@
 //! Where spit looks and can stop calls, and the SIP that comes in elsewhere.
 
 use super::Finding;
-use crate::config::{Config, Strangers, SuspectAction};
+use crate::config::{Config, Reaction, Strangers, SuspectAction};
 use crate::host::sockets::{Listener, Transport};
 use crate::model::trunks::Trunks;
 use crate::text::listed;
@@ -60,7 +60,9 @@ impl Coverage {
             has_hep: config.hep.is_some(),
             is_mirrored: false,
             answers_anyone: config.answer_only.is_empty()
-                && (screens || refuses || config.actions()[0].answers()),
+                && (screens
+                    || refuses
+                    || matches!(config.action, Some(Reaction::Reject | Reaction::Divert))),
         }
     }
 

@@ -1,22 +1,20 @@
 //! The network interfaces, and what is attached to them.
 
-use super::netlink::{attribute, dump, number, text};
+use super::netlink::{attributes, dump};
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use nix::ifaddrs::getifaddrs;
-use nix::libc::{
-    self, ARPHRD_ETHER, IFF_LOOPBACK, IFF_UP, RTM_GETLINK, RTM_GETQDISC, RTM_GETTFILTER,
+use netlink_packet_core::{Emitable, ParseableParametrized};
+use netlink_packet_route::RouteNetlinkMessage::{GetLink, GetQueueDiscipline, GetTrafficFilter};
+use netlink_packet_route::link::{
+    LinkAttribute, LinkFlags, LinkHeader, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
 };
+use netlink_packet_route::tc::{TcAttribute, TcHandle, TcHeader, TcMessage};
+use nix::ifaddrs::getifaddrs;
 use nix::sys::socket::SockaddrStorage;
 use std::net::IpAddr;
 
-/// The sizes of `struct ifinfomsg` and `struct tcmsg`.
-const LINK_HEADER: usize = 16;
-const TC_HEADER: usize = 20;
-const IFLA_XDP_PROG_ID: u16 = 4;
-/// The parent of an ingress or clsact qdisc, and that of the latter's egress filters.
-const TC_H_INGRESS: u32 = 0xffff_fff1;
-const TC_H_EGRESS: u32 = 0xffff_fff3;
+/// The parent of a clsact qdisc's egress filters.
+const EGRESS: TcHandle = TcHandle { major: u16::MAX, minor: TcHandle::MIN_EGRESS };
 
 #[derive(Clone, Debug, Default)]
 pub struct Link {
@@ -50,30 +48,46 @@ fn ip(address: SockaddrStorage) -> Option<IpAddr> {
 }
 
 fn link(message: &[u8]) -> Option<Link> {
-    let (attributes, flags) = (message.get(LINK_HEADER..)?, number(message, 8)?);
-    let inner = |outer: u16, kind: u16| attribute(attribute(attributes, outer)?, kind);
-    let kind = inner(libc::IFLA_LINKINFO, libc::IFLA_INFO_KIND).map(text).unwrap_or_default();
-    let index = |kind: u16| number(attribute(attributes, kind)?, 0);
-    // A container's macvlan has its parent in another namespace.
-    let has_parent = matches!(kind.as_str(), "vlan" | "macvlan" | "ipvlan")
-        && attribute(attributes, libc::IFLA_LINK_NETNSID).is_none();
-    Some(Link {
-        index: number(message, 4)?,
-        name: text(attribute(attributes, libc::IFLA_IFNAME)?),
-        is_up: flags & IFF_UP as u32 != 0,
-        is_ethernet: u16::from_ne_bytes([message[2], message[3]]) == ARPHRD_ETHER,
-        is_loopback: flags & IFF_LOOPBACK as u32 != 0,
-        mtu: number(attribute(attributes, libc::IFLA_MTU)?, 0)?,
-        parent: index(libc::IFLA_LINK).filter(|_| has_parent),
-        master: index(libc::IFLA_MASTER),
-        xdp_program: inner(libc::IFLA_XDP, IFLA_XDP_PROG_ID).and_then(|value| number(value, 0)),
-        addresses: Vec::new(),
-        kind,
-    })
+    let header = LinkHeader::parse(message).ok()?;
+    let mut link = Link {
+        index: header.index,
+        is_up: header.flags.contains(LinkFlags::Up),
+        is_ethernet: header.link_layer_type == LinkLayerType::Ether,
+        is_loopback: header.flags.contains(LinkFlags::Loopback),
+        ..Link::default()
+    };
+    let (rest, mut is_parent_elsewhere) = (message.get(header.buffer_len()..)?, false);
+    for attribute in
+        attributes(rest, |nla| LinkAttribute::parse_with_param(nla, header.interface_family))
+    {
+        match attribute {
+            LinkAttribute::IfName(name) => link.name = name,
+            LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+            LinkAttribute::Link(index) => link.parent = Some(index),
+            LinkAttribute::Controller(index) => link.master = Some(index),
+            // A container's macvlan has its parent in another namespace.
+            LinkAttribute::LinkNetNsId(_) => is_parent_elsewhere = true,
+            LinkAttribute::LinkInfo(all) => {
+                link.kind.extend(all.iter().filter_map(|info| match info {
+                    LinkInfo::Kind(kind) => Some(kind.to_string()),
+                    _ => None,
+                }))
+            }
+            LinkAttribute::Xdp(all) => {
+                let id =
+                    |xdp: &LinkXdp| if let LinkXdp::ProgId(id) = xdp { Some(*id) } else { None };
+                link.xdp_program = all.iter().find_map(id);
+            }
+            _ => {}
+        }
+    }
+    let has_parent =
+        matches!(link.kind.as_str(), "vlan" | "macvlan" | "ipvlan") && !is_parent_elsewhere;
+    Some(Link { parent: link.parent.filter(|_| has_parent), ..link })
 }
 
 pub fn all() -> Result<Vec<Link>> {
-    let messages = dump(RTM_GETLINK, &[0; LINK_HEADER]).context("cannot list the interfaces")?;
+    let messages = dump(GetLink(LinkMessage::default())).context("cannot list the interfaces")?;
     let mut links: Vec<Link> = messages.iter().filter_map(|message| link(message)).collect();
     for entry in getifaddrs()? {
         let range = entry.address.and_then(ip).zip(entry.netmask.and_then(ip));
@@ -96,24 +110,28 @@ pub fn vlan_of(links: &[Link], carrier: u32, own: IpAddr, peer: IpAddr) -> Optio
     has_own.or_else(has_peer).map(|link| link.index).filter(|index| *index != carrier)
 }
 
-fn tc_request(index: u32, parent: u32) -> Vec<u8> {
-    [0, index, 0, parent, 0].map(u32::to_ne_bytes).concat()
-}
-
 /// `ingress` or `clsact`. An interface has room for only one of the two.
 pub fn ingress_qdisc(index: u32) -> Result<Option<String>> {
-    let is_wanted = |message: &&Vec<u8>| {
-        [number(message, 4), number(message, 12)] == [Some(index), Some(TC_H_INGRESS)]
+    let request = GetQueueDiscipline(TcMessage::with_index(index as i32));
+    let kind = |message: &Vec<u8>| {
+        let header = TcHeader::parse(message).ok()?;
+        (header.index as u32 == index && header.parent == TcHandle::INGRESS).then_some(())?;
+        let all = attributes(message.get(header.buffer_len()..)?, |nla| {
+            TcAttribute::parse_with_param(nla, "")
+        });
+        all.into_iter().find_map(|attribute| {
+            if let TcAttribute::Kind(kind) = attribute { Some(kind) } else { None }
+        })
     };
-    let messages = dump(RTM_GETQDISC, &tc_request(index, 0)).context("cannot list the qdiscs")?;
-    let kind = |message: &Vec<u8>| attribute(message.get(TC_HEADER..)?, libc::TCA_KIND).map(text);
-    Ok(messages.iter().find(is_wanted).and_then(kind))
+    Ok(dump(request).context("cannot list the qdiscs")?.iter().find_map(kind))
 }
 
 pub fn has_egress_filter(index: u32, priority: u16) -> Result<bool> {
-    let messages = dump(RTM_GETTFILTER, &tc_request(index, TC_H_EGRESS))?;
+    let mut request = TcMessage::with_index(index as i32);
+    request.header.parent = EGRESS;
     let has_priority = |message: &Vec<u8>| {
-        number(message, 16).is_some_and(|info| info >> 16 == u32::from(priority))
+        TcHeader::parse(message).is_ok_and(|header| header.info >> 16 == u32::from(priority))
     };
-    Ok(messages.iter().any(has_priority) && ingress_qdisc(index)?.as_deref() == Some("clsact"))
+    Ok(dump(GetTrafficFilter(request))?.iter().any(has_priority)
+        && ingress_qdisc(index)?.as_deref() == Some("clsact"))
 }

@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use ipnet::{IpNet, IpSubnets, Ipv4Subnets, Ipv6Subnets};
 use phonenumber::metadata::DATABASE;
 use spit_common::identity::Identity;
-use spit_common::reputation::NumberLengths;
+use spit_common::number::NumberLengths;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::sync::LazyLock;

@@ -7,7 +7,6 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use spit_common::address::Address;
 use spit_common::time::Time;
-use spit_common::verdict::Reason;
 use spit_detect::{Assessment, Decision, Subject, Suspect, span};
 use std::fmt;
 
@@ -51,17 +50,8 @@ pub enum EventKind {
     /// The gateway is cut off from its fleet.
     Alone,
     Rejoined,
-}
-
-/// Why a call was stopped, in words.
-pub const fn cause(reason: Reason) -> &'static str {
-    match reason {
-        Reason::BLOCKLIST => "on the blocklist",
-        Reason::FEED => "a feed lists it",
-        Reason::REPORTED => "reported as spam",
-        Reason::FLOOD => "its source floods, and acknowledges no answer",
-        _ => "blocked by the detectors",
-    }
+    /// An emergency call has opened a number, or the whole site, for the call back.
+    Emergency,
 }
 
 impl EventKind {
@@ -101,6 +91,8 @@ pub struct LogEvent {
     pub reason: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub callee: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub call_id: Option<String>,
     /// What a stopped call got. Of a block, `observe` if spit is only observing.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub action: Option<String>,
@@ -149,6 +141,7 @@ impl LogEvent {
             source: None,
             scope: None,
             callee: None,
+            call_id: None,
             action: None,
             expires: None,
             evidence: None,
@@ -258,6 +251,10 @@ impl fmt::Display for LogEvent {
             EventKind::Trapped => format!("{who} rang a trap"),
             EventKind::ChallengeBegun => format!("had the PBX challenge {call}"),
             EventKind::Challenged => format!("challenged {who}"),
+            EventKind::Emergency if who.is_empty() => {
+                format!("an emergency call has opened the site{lasting}")
+            }
+            EventKind::Emergency => format!("an emergency call has opened {who}{lasting}"),
             EventKind::Alone => "going on without the fleet".to_owned(),
             EventKind::Rejoined => "back with the fleet".to_owned(),
             EventKind::Accepted => {

@@ -1,5 +1,6 @@
 //! What the other layers speak of: identities, list entries, trunks, learned blocks and log events.
 
+pub mod call_history;
 pub mod entry;
 pub mod feedback;
 pub mod feedback_watch;

@@ -19,6 +19,8 @@ pub enum Pattern {
     Number(Identity),
     Prefix(Identity),
     Name(Identity, String),
+    /// A number with `;ext=`, and that number.
+    Desk(Identity, String, Identity),
     /// It covers its subdomains.
     Domain(String),
     Range(IpNet),
@@ -99,7 +101,7 @@ impl Pattern {
             return prefix(start, reader.plan).map(Self::Prefix);
         }
         let has_user = text.trim_start_matches('*').rfind('@').is_some_and(|at| at > 0);
-        if !numeric && !has_user && !Reader::is_uri(&text) {
+        if !numeric && !has_user && !Reader::is_uri(&text) && !Reader::is_desk(&text) {
             return Self::host(&text);
         }
         let party = reader.party(&text)?;
@@ -114,6 +116,8 @@ impl Pattern {
         );
         if party.is_userless() {
             Self::host(&name)
+        } else if party.is_desk() {
+            Ok(Self::Desk(identity, name, party.base()))
         } else if numeric && identity.is_named() {
             bail!("{} is not a number of at most 15 digits", quoted(typed))
         } else if identity.is_named() {
@@ -148,9 +152,16 @@ impl Pattern {
         range.prefix_len() + (128 - range.max_prefix_len())
     }
 
+    /// Whether it names one caller.
+    pub const fn is_one_caller(&self) -> bool {
+        matches!(self, Self::Number(_) | Self::Name(..) | Self::Desk(..))
+    }
+
     pub fn key(&self, secret: &Secret) -> Key {
         secret.key(match self {
-            Self::Number(identity) | Self::Name(identity, _) => KeyKind::Listed(*identity),
+            Self::Number(identity) | Self::Name(identity, _) | Self::Desk(identity, ..) => {
+                KeyKind::Listed(*identity)
+            }
             Self::Prefix(digits) => KeyKind::Prefix(*digits),
             Self::Domain(name) => KeyKind::Domain(secret.domain(name.as_bytes())),
             Self::Range(range) => KeyKind::Range {
@@ -163,10 +174,12 @@ impl Pattern {
     /// Whether it covers a caller, shown as `name`, at an address.
     pub fn covers(&self, caller: Identity, name: &str, source: Address) -> bool {
         match self {
-            Self::Number(identity) | Self::Name(identity, _) => *identity == caller,
-            Self::Prefix(_) => {
+            Self::Name(identity, _) | Self::Desk(identity, ..) => *identity == caller,
+            Self::Number(number) if !Reader::is_desk(name) => *number == caller,
+            Self::Prefix(_) if !Reader::is_desk(name) => {
                 caller.is_number() && entry_covers(&self.to_string(), &caller.to_string())
             }
+            Self::Number(_) | Self::Prefix(_) => entry_covers(&self.to_string(), name),
             Self::Domain(domain) => entry_covers(domain, name),
             Self::Range(range) => range.contains(&source.ip()),
         }
@@ -197,6 +210,7 @@ impl Pattern {
                         .map(|dropped| Self::Prefix(number.without_last(dropped))),
                 );
             }
+            Self::Desk(.., number) => all.extend(Self::Number(*number).and_wider()),
             Self::Name(_, host) | Self::Domain(host) => {
                 all.extend(domains(host.rsplit('@').next().unwrap_or(host)))
             }
@@ -213,7 +227,9 @@ impl fmt::Display for Pattern {
         match self {
             Self::Number(number) => number.fmt(formatter),
             Self::Prefix(digits) => write!(formatter, "{digits}*"),
-            Self::Name(_, text) | Self::Domain(text) => formatter.write_str(text),
+            Self::Name(_, text) | Self::Desk(_, text, _) | Self::Domain(text) => {
+                formatter.write_str(text)
+            }
             Self::Range(one) if one.prefix_len() == one.max_prefix_len() => {
                 one.addr().fmt(formatter)
             }
@@ -246,6 +262,7 @@ mod tests {
             ("44871*", "+44871*"),
             ("sip:Bob@EXAMPLE.com:5060;transport=tcp", "Bob@example.com"),
             ("1001@pbx", "1001@pbx"),
+            ("<sip:02079460000;EXT=12@a.example>", "+442079460000;ext=12"),
             ("*.Spam.Example.", "spam.example"),
             ("*@spam.example", "spam.example"),
             ("sip:spam.example", "spam.example"),

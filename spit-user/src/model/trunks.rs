@@ -209,6 +209,12 @@ impl Trunks {
         source.trunk().and_then(first).map_or(source, |(range, _)| range.network().into())
     }
 
+    /// The name of the trunk that an address belongs to. One that is a single address has no other.
+    pub fn name(&self, address: Address) -> Option<String> {
+        let number = self.find(address)?;
+        Some(self.names.get(&number).cloned().unwrap_or_else(|| address.to_string()))
+    }
+
     /// A source in words, if it is more than one address.
     pub fn scope(&self, source: Address) -> Option<String> {
         match source.trunk() {

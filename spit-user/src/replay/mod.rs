@@ -13,11 +13,10 @@ pub use stats::{Alarm, ReplayResult, Row};
 
 use crate::config::{Config, FeedKind, Network};
 use crate::dataplane::feedback::{FeedbackRules, Target};
-use crate::dataplane::host::HostRules;
-use crate::dataplane::reputation::{FORGOTTEN, ReputationTable};
-use crate::dataplane::rules::feedback_watch;
-use crate::dataplane::rules::{Rules, key_kind};
-use crate::model::entry::{self, Lengths};
+use crate::dataplane::feeds::{self, FORGOTTEN, FeedTable};
+use crate::dataplane::host::{HostRules, Reports};
+use crate::dataplane::rules::{Rules, feedback_watch};
+use crate::model::entry::Lengths;
 use crate::model::feedback_watch::FeedbackWatch;
 use crate::model::lists::List;
 use crate::model::log_event::LogEvent;
@@ -34,11 +33,9 @@ use anyhow::{Context, Result, ensure};
 use record_verdicts::RecordVerdicts;
 use sides::{Opening, Sides};
 use spit_common::event::{Event, Step};
-use spit_common::tables::CallFlags;
 use spit_common::time::Time;
-use spit_common::verdict::Reason;
 use spit_detect::KnownCaller;
-use spit_detect::{Decision, Engine, EntropyReading, Training};
+use spit_detect::{Engine, EntropyReading, Training};
 use stats_worker::{Item, StatsWorker};
 use std::collections::BTreeSet;
 use std::io::BufRead;
@@ -65,7 +62,6 @@ pub struct Replay {
     feedback: FeedbackRules,
     watch: FeedbackWatch,
     coverage: Option<Coverage>,
-    has_captures: bool,
     has_no_sip: bool,
 }
 
@@ -73,7 +69,7 @@ impl Replay {
     /// `local` is the gateway's addresses. Without any, they are worked out from a capture.
     pub fn new(mut config: Config, local: Vec<Network>) -> Result<Self> {
         // What was stopped cannot be taken out of the input, so it is followed to its end.
-        config.observe = true;
+        (config.observe, config.call_history) = (true, false);
         config.tables.callers = config.tables.callers.max(CALLERS);
         let secret = random_secret()?;
         let mut reader = Reader::new(secret, config.plan());
@@ -106,7 +102,6 @@ impl Replay {
             stats_worker: StatsWorker::start(),
             last_reading: None,
             coverage: None,
-            has_captures: false,
             has_no_sip: false,
             trunks: config.trunks()?,
             sides: if local.is_empty() {
@@ -124,26 +119,16 @@ impl Replay {
             (input.name.clone(), Reader::new(self.host.settings.secret, self.config.plan()));
         let Contents { drafts, mut faults, .. } =
             list_file::read(input, list, &mut flags.dates.clone())?;
-        let mut count = 0;
-        for draft in drafts {
-            match entry::read(&draft.identity, &mut reader, Lengths::Checked) {
-                Ok(patterns) => {
-                    count += patterns.len();
-                    patterns
-                        .iter()
-                        .try_for_each(|pattern| self.host.list(list, pattern, Time::FOREVER))?;
-                }
-                Err(_) if draft.is_optional => {}
-                Err(error) => faults.add(draft.line, &error),
-            }
-        }
+        let entries =
+            feed::patterns(drafts, &mut reader, Lengths::Checked, &mut faults, |_, _| Ok(()));
+        entries.iter().try_for_each(|(pattern, _)| self.host.list(list, pattern, Time::FOREVER))?;
         match faults.check() {
             Err(error) if flags.skip_bad_rows => warn!("{name}: left out {error}"),
             checked => checked
                 .with_context(|| format!("cannot read {name} (--skip-bad-rows reads the rest)"))?,
         }
         self.record_verdicts.has_rules = true;
-        Ok(count)
+        Ok(entries.len())
     }
 
     pub fn start_training(&mut self) {
@@ -181,14 +166,7 @@ impl Replay {
                 self.engine.prefetch(next);
                 next.iter_mut().try_for_each(|event| {
                     self.enforce_feeds(event.time)?;
-                    self.record_verdicts.apply(event, &mut self.host, &self.names);
-                    if event.step == Step::SETUP
-                        && event.verdict.reason == Reason::NEW_CALL
-                        && !event.call.is(CallFlags::OUTGOING | CallFlags::EMERGENCY)
-                    {
-                        event.suspicion |=
-                            self.engine.suspicion(&event.call) & self.host.settings.suspect_on;
-                    }
+                    self.record_verdicts.apply(event, &mut self.host, &self.engine, &self.names);
                     self.event(event)
                 })
             })
@@ -225,7 +203,7 @@ impl Replay {
         if self.feeds.is_empty() {
             return Ok(());
         }
-        let table = ReputationTable::new(std::mem::take(&mut self.feeds), &self.reader.secret, now);
+        let table = FeedTable::new(std::mem::take(&mut self.feeds), &self.reader.secret, now);
         if table.faded > 0 {
             let days = FORGOTTEN.as_secs() / 86_400;
             warn!(
@@ -234,13 +212,15 @@ impl Replay {
             );
         }
         table.admit_shapes(&mut self.host)?;
-        table.listings.iter().try_for_each(|(key, listing)| listing.enforce(*key, &mut self.host))
+        table
+            .listings
+            .iter()
+            .try_for_each(|(key, listing)| feeds::enforce(&mut self.host, *key, *listing))
     }
 
     /// Learns who is known, and who has been reported or trapped.
     fn note_feedback(&mut self, event: &Event) -> Result<()> {
         if event.step == Step::FINISHED
-            && (self.has_captures || self.record_verdicts.may_cover(event.call.caller, &self.host))
             && let Some(KnownCaller { caller, source, since, .. }) = KnownCaller::of(event)
         {
             self.host.vouch(caller, source, since + self.config.screening.remember.0, event.time);
@@ -260,28 +240,23 @@ impl Replay {
     }
 
     pub fn message(&mut self, message: &Message<'_>, time: Time) -> Result<()> {
-        self.has_captures = true;
         self.enforce_feeds(time)?;
         message.as_sip(|flow, bytes| {
             for (direction, peer) in self.sides.ways(flow) {
                 self.host.classify(bytes, direction, peer, time);
             }
         });
-        self.host.tables.reports.names.drain(..).for_each(|name| self.names.learn(&name));
-        std::mem::take(&mut self.host.tables.reports.events)
-            .iter()
-            .try_for_each(|event| self.event(event))
+        let Reports { events, names, .. } = std::mem::take(&mut self.host.tables.reports);
+        names.iter().for_each(|name| self.names.learn(name));
+        events.iter().try_for_each(|(event, _)| self.event(event))
     }
 
-    pub fn event(&mut self, event: &Event) -> Result<()> {
+    fn event(&mut self, event: &Event) -> Result<()> {
         if self.engine.observe(event).is_leg {
             self.stats_worker.note(Item::Leg(event.call.caller, event.call.source()));
         }
         self.note_feedback(event)?;
-        let is_new_call =
-            event.step == Step::SETUP && !event.call.is(CallFlags::OUTGOING | CallFlags::EMERGENCY);
-        self.stats_worker
-            .note(Item::Event(*event, is_new_call && self.engine.blocking(&event.call).is_some()));
+        self.stats_worker.note(Item::Event(*event));
         self.carry_out_decisions()
     }
 
@@ -293,21 +268,7 @@ impl Replay {
             self.stats_worker.note(Item::Entropy(time, reading));
         }
         for (time, decision) in self.engine.decisions() {
-            match &decision {
-                Decision::Block { subject, until, .. } => {
-                    self.host.block_until(key_kind(*subject), *until)?
-                }
-                Decision::Lift { subject, .. } => {
-                    self.host.block_until(key_kind(*subject), Time::NEVER)?
-                }
-                Decision::Trunk { source, is_provider, .. } => {
-                    self.host.infer_trunk(*source, Some(*is_provider))?
-                }
-                Decision::NotTrunk { source } => self.host.infer_trunk(*source, None)?,
-                Decision::Suspect { suspect, .. } => self.host.set_suspect(*suspect, true)?,
-                Decision::NotSuspect { suspect } => self.host.set_suspect(*suspect, false)?,
-                Decision::Alarm { .. } | Decision::AlarmOver => {}
-            }
+            self.host.enforce(&decision)?;
             let log_event = LogEvent::of(time, &decision, &self.names, &self.trunks);
             self.stats_worker.note(Item::Decision(Box::new((decision, log_event))));
         }

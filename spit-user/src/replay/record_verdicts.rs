@@ -3,12 +3,16 @@
 use crate::dataplane::host::HostRules;
 use crate::model::naming::Names;
 use hashbrown::HashSet;
+use spit_common::classify::lifetime;
 use spit_common::event::{Event, Step};
+use spit_common::exemption::{Exemption, Grant};
+use spit_common::grounds::Grounds;
 use spit_common::identity::Identity;
-use spit_common::reputation::Reputation;
-use spit_common::tables::CallFlags;
+use spit_common::packet::Direction;
+use spit_common::tables::{Call, CallFlags};
 use spit_common::time::Time;
-use spit_common::verdict::{Action, Reason};
+use spit_common::verdict::Reason;
+use spit_detect::Engine;
 
 #[derive(Default)]
 pub struct RecordVerdicts {
@@ -16,8 +20,6 @@ pub struct RecordVerdicts {
     pub has_rules: bool,
     /// The calls under way that are no evidence, by their caller and their start.
     exempt: HashSet<(Identity, Time)>,
-    /// The endings of the numbers that the site has rung.
-    rung: HashSet<Identity>,
 }
 
 fn uri(identity: Identity, names: &Names) -> String {
@@ -28,48 +30,64 @@ fn uri(identity: Identity, names: &Names) -> String {
     }
 }
 
-impl RecordVerdicts {
-    pub fn may_cover(&self, caller: Identity, host: &HostRules) -> bool {
-        self.has_rules || host.may_suspect(caller)
-    }
+fn invite(call: &Call, names: &Names) -> String {
+    let [from, to] = [call.caller, call.callee].map(|party| uri(party, names));
+    let id = call.started.0;
+    format!("INVITE {to} SIP/2.0\r\nFrom: <{from}>\r\nTo: <{to}>\r\nCall-ID: {id}\r\n\r\n")
+}
 
-    pub fn apply(&mut self, event: &mut Event, host: &mut HostRules, names: &Names) {
-        let call = &mut event.call;
-        if call.is(CallFlags::OUTGOING) {
-            let is_out = event.step == Step::SETUP
-                && !call.is(CallFlags::INTERNAL)
-                && call.caller != Identity::NONE;
-            if is_out && self.may_cover(call.callee, host) {
-                self.rung.insert(call.callee.ending());
+/// Grants what the call's INVITE would have on its way out.
+fn note_outgoing(call: &Call, host: &mut HostRules, names: &Names) {
+    if call.is(CallFlags::EMERGENCY) {
+        host.classify(invite(call, names).as_bytes(), Direction::Out, call.peer, call.started);
+    } else if !call.is(CallFlags::INTERNAL) {
+        let shown = if call.caller.is_number() { call.caller } else { Identity::NONE };
+        let exemption = Exemption::call_back(call.callee.ending(), shown);
+        host.grant(Grant { exemption, until: call.started + lifetime::CALL_BACK }, call.started);
+    }
+}
+
+impl RecordVerdicts {
+    pub fn apply(
+        &mut self,
+        event: &mut Event,
+        host: &mut HostRules,
+        engine: &Engine,
+        names: &Names,
+    ) {
+        let (key, call) = ((event.call.caller, event.call.started), &mut event.call);
+        if event.step != Step::SETUP {
+            if !self.exempt.is_empty()
+                && !call.is(CallFlags::OUTGOING)
+                && self.exempt.contains(&key)
+            {
+                call.flags |= CallFlags::ALLOWED;
+                if event.step == Step::FINISHED {
+                    self.exempt.remove(&key);
+                }
             }
-            return;
-        } else if call.is(CallFlags::EMERGENCY | CallFlags::INTERNAL)
-            || !self.may_cover(call.caller, host)
+        } else if call.is(CallFlags::OUTGOING) {
+            note_outgoing(call, host, names);
+        } else if !call.is(CallFlags::EMERGENCY | CallFlags::INTERNAL)
+            && (self.has_rules
+                || host.may_suspect(call.caller)
+                || engine.blocking(call).is_some()
+                || !engine.suspicion(call).is_empty())
+            && let Ok(decision) = host.decide(invite(call, names).as_bytes(), call.peer, event.time)
         {
-            return;
-        }
-        let key = (call.caller, call.started);
-        if event.step == Step::SETUP {
-            let [from, to] = [call.caller, call.callee].map(|party| uri(party, names));
-            let invite = format!(
-                "INVITE {to} SIP/2.0\r\nFrom: <{from}>\r\nTo: <{to}>\r\nCall-ID: 1\r\n\r\n"
-            );
-            let verdict = host.dry_run(invite.as_bytes(), call.peer, event.time);
-            let is_stopped = verdict.action == Action::OBSERVE
-                && verdict.reason != Reason::LEARNED
-                && verdict.reason != Reason::FLOOD;
-            if is_stopped || verdict.reason == Reason::ALLOWLIST {
-                event.verdict = verdict;
+            (event.decision, event.verdict) = (decision, decision.on_wire(true, false));
+            // A record, unlike its INVITE, can say that its caller is one of the site's own phones.
+            if call.is(CallFlags::SUBSCRIBER) {
+                event.decision.grounds = Grounds::empty();
+            }
+            if matches!(
+                decision.reason,
+                Reason::ALLOWLIST | Reason::BLOCKLIST | Reason::FEED | Reason::REPORTED
+            ) {
                 self.exempt.insert(key);
             }
-            let is_known =
-                call.is(CallFlags::SUBSCRIBER) || self.rung.contains(&call.caller.ending());
-            event.suspicion = if is_known { Reputation::empty() } else { host.work.suspicion };
-        } else if self.exempt.contains(&key) {
-            call.flags |= CallFlags::ALLOWED;
-            if event.step == Step::FINISHED {
-                self.exempt.remove(&key);
-            }
         }
+        // The records themselves are the events.
+        host.tables.reports = Default::default();
     }
 }

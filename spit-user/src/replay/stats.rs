@@ -3,7 +3,6 @@
 use crate::api::control::replies::Totals;
 use crate::model::log_event::{LogEvent, source_text};
 use crate::model::naming::Names;
-use crate::model::suspicion::grounds;
 use crate::sources::records::Coverage;
 use crate::text::grouped;
 use hashbrown::{HashMap, HashSet};
@@ -14,6 +13,7 @@ use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
 use spit_common::tables::CallFlags;
 use spit_common::time::Time;
+use spit_common::treatment::Treatment;
 use spit_common::verdict::{Action, Reason};
 use spit_detect::{BIN_SECONDS, BINS, Balance, Decision, EntropyReading};
 use std::collections::BTreeMap;
@@ -69,6 +69,9 @@ pub struct Row {
     pub calls_before_block: Option<u32>,
     pub calls_stopped: u32,
     pub calls_suspected: u32,
+    /// What its last call would have got, and by which rule.
+    pub treatment: Option<&'static str>,
+    pub rule: Option<&'static str>,
 }
 
 #[derive(Debug, Serialize)]
@@ -100,6 +103,7 @@ struct Caller {
     calls_before_block: Option<u32>,
     calls_stopped: u32,
     calls_suspected: u32,
+    last: Option<(Treatment, Reason)>,
 }
 
 impl Caller {
@@ -137,16 +141,14 @@ pub struct Stats {
 }
 
 impl Stats {
-    /// `is_blocked` is of a new call.
-    pub fn note(&mut self, event: &Event, is_blocked: bool) {
+    pub fn note(&mut self, event: &Event) {
         let call = &event.call;
         let period = self.period.get_or_insert(event.time..event.time);
         period.end = period.end.max(event.time);
         match (event.step, call.is(CallFlags::OUTGOING)) {
             (Step::SETUP | Step::FINISHED, true) => self.note_call_to(event),
             (Step::SETUP, false) => {
-                let is_stopped = event.verdict.action == Action::OBSERVE
-                    || is_blocked && event.verdict.reason == Reason::NEW_CALL;
+                let is_stopped = event.verdict.action == Action::OBSERVE;
                 self.calls += 1;
                 self.calls_stopped += u64::from(is_stopped);
                 self.calls_listed += u64::from(
@@ -156,10 +158,13 @@ impl Stats {
                             Reason::BLOCKLIST | Reason::FEED | Reason::REPORTED
                         ),
                 );
-                let is_suspect = !is_stopped && !event.suspicion.is_empty();
+                let is_suspect = !is_stopped && !event.decision.grounds.is_empty();
                 if is_suspect {
                     self.calls_suspected += 1;
-                    grounds(event.suspicion)
+                    event
+                        .decision
+                        .grounds
+                        .each()
                         .for_each(|ground| *self.suspicions.entry(ground.name).or_default() += 1);
                 }
                 *self.sources.entry(call.source()).or_default() += 1;
@@ -173,6 +178,7 @@ impl Stats {
                             }
                         });
                     caller.period.end = event.time;
+                    caller.last = Some((event.decision.treatment, event.decision.reason));
                     if is_stopped {
                         caller.calls_before_block.get_or_insert(caller.balance.setups_from);
                     }
@@ -287,6 +293,8 @@ impl Stats {
             calls_before_block: caller.calls_before_block,
             calls_stopped: caller.calls_stopped,
             calls_suspected: caller.calls_suspected,
+            treatment: caller.last.map(|(treatment, _)| treatment.name()),
+            rule: caller.last.map(|(_, reason)| reason.name()),
         };
         let mut machines: Vec<_> =
             self.callers.iter().filter(|(_, caller)| caller.may_be_machine()).collect();

@@ -14,8 +14,7 @@ use std::thread::JoinHandle;
 const BATCH: usize = 2048;
 
 pub enum Item {
-    /// With whether a block covers it, if it is a new call.
-    Event(Event, bool),
+    Event(Event),
     /// What was counted as a call from this caller at this source was a leg of another.
     Leg(Identity, Address),
     Entropy(Time, EntropyReading),
@@ -35,7 +34,7 @@ impl StatsWorker {
             let mut stats = Stats::default();
             for item in received.into_iter().flatten() {
                 match item {
-                    Item::Event(event, is_blocked) => stats.note(&event, is_blocked),
+                    Item::Event(event) => stats.note(&event),
                     Item::Leg(caller, source) => stats.note_leg(caller, source),
                     Item::Entropy(time, reading) => stats.note_entropy((time, reading)),
                     Item::Decision(both) => stats.note_decision(&both.0, both.1),

@@ -48,6 +48,15 @@ pub fn printable(text: impl AsRef<[u8]>) -> String {
     escape(text.as_ref(), |_| false)
 }
 
+/// A cell that begins with one of these may be taken for a formula or a remark, or lose its zero.
+pub const FORMULA: [char; 9] = ['=', '+', '-', '@', '\t', '\r', '\'', '#', '0'];
+
+/// A cell of CSV that is text in a spreadsheet and in a terminal.
+pub fn csv_cell(text: &str) -> String {
+    let guard = if text.starts_with(FORMULA) { "'" } else { "" };
+    guard.to_owned() + &text.split('\n').map(printable).collect::<Vec<String>>().join("\n")
+}
+
 /// A value from a file or a command, quoted and cut short for an error message.
 pub fn quoted(text: impl AsRef<[u8]>) -> String {
     const LONGEST: usize = 60;

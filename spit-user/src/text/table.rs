@@ -17,10 +17,8 @@ const BUFFER: usize = 1 << 16;
 
 /// A column's name with only its letters and digits, in lower case, and no unit in brackets.
 pub fn heading(cell: &[u8]) -> String {
-    let name = cell
-        .iter()
-        .take_while(|byte| **byte != b'(')
-        .filter(|length| length.is_ascii_alphanumeric());
+    let name =
+        cell.iter().take_while(|byte| **byte != b'(').filter(|byte| byte.is_ascii_alphanumeric());
     let mut text = String::with_capacity(cell.len());
     text.extend(name.map(|byte| char::from(byte.to_ascii_lowercase())));
     text
@@ -117,7 +115,7 @@ impl Table {
         };
         let first = start.map(|start| rows[start].1.clone());
         let skipped =
-            start.filter(|byte| rows[..*byte].iter().all(|(_, row)| is_title(row))).unwrap_or(0);
+            start.filter(|start| rows[..*start].iter().all(|(_, row)| is_title(row))).unwrap_or(0);
         let bytes: usize = lines[..skipped].iter().map(|line| line.len()).sum();
         input.bytes.consume(bytes);
         // The added line feed ends the last row as it does every other.

@@ -64,7 +64,7 @@ fn several_files_are_merged_and_counted_whole() {
         let outcome = replay(flags, &[&outgoing, &incoming]);
         let expected = json!({"identity": SPAMMER, "source": "198.51.100.7", "setups_from": 30, "setups_to": 0, "hangups_from": 0, "hangups_to": 30,
             "s": 30.0 / 30_f64.sqrt(), "t": -30.0 / 30_f64.sqrt(), "blocked": true, "calls_before_block": calls_before_block,
-            "calls_stopped": 30 - calls_before_block, "calls_suspected": suspected});
+            "calls_stopped": 30 - calls_before_block, "calls_suspected": suspected, "treatment": "drop", "rule": "learned"});
         assert_eq!((&outcome["calls"], &outcome["identities"][0]), (&json!(30), &expected));
     }
     assert_eq!(replay(&["--local", "198.51.100.7"], &[&outgoing, &incoming])["calls"], 0);

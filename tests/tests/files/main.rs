@@ -4,6 +4,7 @@ mod captures;
 mod complaints;
 mod exports;
 mod lists;
+mod parties;
 mod real_servers;
 mod records;
 

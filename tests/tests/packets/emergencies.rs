@@ -2,6 +2,7 @@
 
 use super::*;
 use spit_common::packet::Direction;
+use spit_common::tables::CallFlags;
 use spit_lab::{address, frames};
 use std::time::Duration;
 
@@ -98,4 +99,67 @@ fn an_emergency_call_ends_a_cut_off() {
         !passes(&spam.invite()) && !passes(&spam.invite()[..20]) && !passes(&spam.invite()[9..])
     );
     assert!(passes(&emergency.invite()) && passes(&emergency.request("ACK")));
+}
+
+#[test]
+fn the_narrow_window_opens_one_number_and_a_test_call_opens_none() {
+    let spared = Verdict::pass(Reason::EMERGENCY_CALL_BACK);
+    for (window, to_others) in [("site", spared), ("caller", HELD)] {
+        let mut twin = blocking(&format!("region = 'US'\nemergency-window = '{window}'"));
+        screen_strangers(&mut twin);
+        let verdicts = |twin: &mut Twin| {
+            [(SPAMMER, BOB), ("carol", ALICE)].map(|(from, to)| call(twin, from, to))
+        };
+        for number in ["933", "9933", "+1933"] {
+            twin.send(Dialog::new(BOB, number).invite()).unwrap();
+            assert!(
+                twin.reports.grants.iter().all(|grant| !grant.exemption.is_emergency()),
+                "{number}"
+            );
+        }
+        assert_eq!(verdicts(&mut twin), [LISTED, HELD]);
+        twin.send(Dialog::new(BOB, "911").invite()).unwrap();
+        assert_eq!(verdicts(&mut twin), [spared, to_others]);
+        connect(&mut twin, &Dialog::new(SPAMMER, BOB));
+        assert!(!twin.events.last().unwrap().call.is(CallFlags::EMERGENCY), "it stays evidence");
+    }
+}
+
+#[test]
+fn a_call_under_no_number_lifts_no_block_on_a_call_that_goes_out() {
+    let config = "trunk = '198.51.100.8/31'\naction = 'drop'\nregion = 'US'\nown-numbers = '+12025550100..49'";
+    let mut twin = Twin::new(&format!("{config}\nemergency-window = 'caller'")).unwrap();
+    let mut reasons = Vec::new();
+    // A registered PBX, the one that dials, and a carrier.
+    register(&mut twin, "pbx", "<sip:pbx@192.0.2.9>");
+    twin.peer = address(20).into();
+    twin.infer_trunk(twin.source(), Some(true)).unwrap();
+    call(&mut twin, "204", "911");
+    twin.peer = address(8).into();
+    twin.send(Dialog::new("204", "911").invite()).unwrap();
+    for (host, caller) in [(7, SPAMMER), (20, SPAMMER), (8, BOB), (8, SPAMMER)] {
+        twin.peer = address(host).into();
+        learn_block(&mut twin, caller);
+        reasons.push(call(&mut twin, caller, ALICE).reason);
+    }
+    assert_eq!(
+        reasons,
+        [Reason::LEARNED, Reason::LEARNED, Reason::LEARNED, Reason::EMERGENCY_CALL_BACK]
+    );
+}
+
+#[test]
+fn an_outsiders_emergency_calls_pass_and_open_nothing() {
+    let mut twin = blocking("region = 'US'");
+    twin.send(Dialog::new(ALICE, "911").invite()).unwrap();
+    for number in 0..6000 {
+        let frame = twin.incoming(Dialog::new(&format!("+1202555{number:04}"), "911").invite());
+        assert_eq!(
+            twin.in_kernel(Direction::In, &frame).unwrap(),
+            Verdict::pass(Reason::EMERGENCY)
+        );
+        assert_eq!(twin.reports.grants, []);
+    }
+    assert_eq!(call(&mut twin, SPAMMER, BOB), LISTED);
+    assert_eq!(call(&mut twin, SPAMMER, ALICE).reason, Reason::EMERGENCY_CALL_BACK);
 }

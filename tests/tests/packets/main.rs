@@ -12,11 +12,12 @@ mod loading;
 mod mutation;
 mod short_path;
 mod sources;
+mod spellings;
 mod strangers;
 
 use spit_common::key::KeyKind;
-use spit_common::settings::ScreeningScope;
 use spit_common::time::Time;
+use spit_common::treatment::Treatment;
 use spit_common::verdict::{Action, Reason, Verdict};
 use spit_lab::sip::Dialog;
 use spit_lab::twin::Twin;
@@ -40,8 +41,8 @@ fn learn_block(twin: &mut Twin, caller: &str) {
 }
 
 fn screen_strangers(twin: &mut Twin) {
-    (twin.settings().screening_scope, twin.settings().heartbeat_until) =
-        (ScreeningScope::STRANGERS, Time::FOREVER);
+    (twin.settings().policy.strangers, twin.settings().heartbeat_until) =
+        (Treatment::GREYLIST, Time::FOREVER);
 }
 
 /// The gateway accepts the peer's registration.

@@ -2,13 +2,16 @@
 //! every verdict, event and count.
 
 use super::*;
+use aya::maps::{Map, MapData, MapInfo, ProgramArray};
+use aya::programs::Xdp;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
+use spit_common::grounds::Grounds;
 use spit_common::key::KeyKind;
-use spit_common::reputation::Reputation;
 use spit_common::sip::Verstat;
 use spit_lab::address;
+use spit_user::dataplane::kernel::{INGRESS, STAGES};
 
 const CALLERS: [&str; 8] = [
     SPAMMER,
@@ -73,8 +76,9 @@ fn party(random: &mut StdRng, number: &str) -> String {
     format!("{name}<sip:{number}{parameters}@{host}>")
 }
 
-fn invite(random: &mut StdRng) -> Vec<u8> {
-    let callee = mostly(random, &[BOB, "2025550122", "+12025550133", "112", "bob"]);
+fn invite(random: &mut StdRng, has_emergencies: bool) -> Vec<u8> {
+    let short = if has_emergencies { "112" } else { "411" };
+    let callee = mostly(random, &[BOB, "2025550122", "+12025550133", short, "bob"]);
     let mut party = |numbers: &[&str]| {
         let number = numbers.choose(random).unwrap();
         party(random, number)
@@ -154,11 +158,13 @@ fn ordinary_and_nearly_ordinary_invites_are_judged_as_by_the_general_path() {
     let (mut random, mut reasons) = (StdRng::seed_from_u64(19), std::collections::BTreeMap::new());
     for round in 0..6000 {
         if round == 5000 {
+            // Emergency calls have opened the site, where nobody is screened.
+            twin.wait(std::time::Duration::from_hours(3));
             screen_strangers(&mut twin);
         }
         twin.peer = address(*[7, 7, 8, 8, 8, 10].choose(&mut random).unwrap()).into();
         twin.wait(std::time::Duration::from_millis(100));
-        let invite = invite(&mut random);
+        let invite = invite(&mut random, round < 5000);
         for _ in 0..random.random_range(1..3) {
             *reasons.entry(twin.receive(&invite).unwrap().reason.name()).or_insert(0) += 1;
         }
@@ -169,7 +175,36 @@ fn ordinary_and_nearly_ordinary_invites_are_judged_as_by_the_general_path() {
     {
         assert!(reasons.get(reason).is_some_and(|count| *count > 50), "{reasons:?}");
     }
-    assert!(twin.events.iter().filter(|event| !event.suspicion.is_empty()).count() > 20);
+    assert!(twin.events.iter().filter(|event| !event.decision.grounds.is_empty()).count() > 20);
+}
+
+/// Without the general path's program, whatever the short path leaves to it passes unread.
+#[test]
+fn the_kernel_judges_ordinary_invites_with_no_general_path() {
+    // No other test has tables of this size, so none is given these programs afterwards.
+    let mut twin = blocking("trunk = '198.51.100.8'\naction = 'drop'\n[tables]\ncalls = 5000");
+    let used =
+        twin.kernel.program::<Xdp>(INGRESS).unwrap().info().unwrap().map_ids().unwrap().unwrap();
+    let is_stages = |id: &u32| MapInfo::from_id(*id).unwrap().name_as_str() == Some("STAGES_IN");
+    let stages = MapData::from_id(used.into_iter().find(is_stages).unwrap()).unwrap();
+    let place = STAGES[0].1.iter().position(|name| *name == "spit_read").unwrap();
+    ProgramArray::try_from(Map::ProgramArray(stages))
+        .unwrap()
+        .clear_index(&(place as u32))
+        .unwrap();
+    for host in [7, 8] {
+        twin.peer = address(host).into();
+        let mut verdict = |caller: &str| {
+            let frame = twin.incoming(
+                Dialog { body: "v=0\r\n".repeat(40), ..Dialog::new(caller, BOB) }.invite(),
+            );
+            twin.in_kernel(spit_common::packet::Direction::In, &frame).unwrap()
+        };
+        assert_eq!(
+            [SPAMMER, ALICE, "carol"].map(&mut verdict),
+            [LISTED, NEW_CALL, Verdict::pass(Reason::UNREAD)]
+        );
+    }
 }
 
 #[test]
@@ -177,7 +212,7 @@ fn a_trunks_verstat_is_read_in_the_uri_and_its_attestation_where_that_may_matter
     let mut twin = Twin::new(TRUNK).unwrap();
     let marked = KeyKind::Listed(twin.identity(ALICE).unwrap());
     let key = twin.settings().secret.key(marked);
-    twin.edit(key, |rule| rule.reputation = Reputation::WEAK_ATTESTATION).unwrap();
+    twin.enter(key, Grounds::WEAK_ATTESTATION.into(), Time::FOREVER).unwrap();
     let signed = |level: char| {
         format!(
             "{}.eyJhdHRlc3QiOiJ{level}IiwiZGVzdCI6e319.c2ln;info=<https://a.example>",
@@ -195,8 +230,22 @@ fn a_trunks_verstat_is_read_in_the_uri_and_its_attestation_where_that_may_matter
         (
             format!("{plain};verstat=TN-Validation-Passed"),
             format!("Identity: {}", signed('D')),
-            Verstat::ABSENT,
+            Verstat::PASSED_C,
         ),
+        (
+            format!("{plain};verstat=TN-Validation-Passed"),
+            "P-Attestation-Indicator: C".into(),
+            Verstat::PASSED_C,
+        ),
+        (
+            format!("<tel:{ALICE};verstat=TN-Validation-Passed-C>"),
+            "Attestation-Info:b".into(),
+            Verstat::PASSED_C,
+        ),
+        (plain.clone(), "attestation-info: B".into(), Verstat::PASSED_B),
+        (plain.clone(), "Attestation-Info: Checked".into(), Verstat::ABSENT),
+        (plain.clone(), "X-Twilio-VerStat: TN-Validation-Passed-B".into(), Verstat::PASSED_B),
+        (plain.clone(), "X-Twilio-VerStat: TN-Validation-Failed-A".into(), Verstat::FAILED),
         (format!("\";verstat=TN-Validation-Failed\" {plain}"), "X: y".into(), Verstat::ABSENT),
     ] {
         twin.events.clear();

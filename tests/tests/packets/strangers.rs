@@ -7,8 +7,8 @@ use std::time::Duration;
 
 fn attend(twin: &mut Twin) {
     let until = twin.now + Duration::from_secs(1);
-    (twin.settings().screening_scope, twin.settings().heartbeat_until) =
-        (ScreeningScope::STRANGERS, until);
+    (twin.settings().policy.strangers, twin.settings().heartbeat_until) =
+        (Treatment::GREYLIST, until);
 }
 
 #[test]
@@ -40,6 +40,8 @@ fn a_warning_and_the_guard_on_media_end_with_the_daemon() {
     );
     let media = |port: u16| frames::udp((address(7), 4000).into(), (GATEWAY, port).into(), "media");
     attend(&mut twin);
+    assert_eq!(call(&mut twin, SPAMMER, BOB), Verdict { action: Action::HOLD, ..LISTED });
+    twin.settings().policy.strangers = Treatment::PASS;
     assert_eq!(call(&mut twin, SPAMMER, BOB).action, Action::WARN);
     assert_eq!(
         twin.frame(Direction::In, &media(20_100)).unwrap(),

@@ -4,6 +4,7 @@ mod challenge;
 mod office;
 mod proxy;
 mod setup;
+mod snippets;
 
 use serde_json::Value;
 use spit_lab::phone::{Attempt, Phone, Pickup};

@@ -3,6 +3,7 @@
 mod call_me_back;
 mod holding;
 mod keys;
+mod one_decision;
 mod suspects;
 mod tokens;
 mod validating;

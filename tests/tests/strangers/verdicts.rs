@@ -142,3 +142,44 @@ fn kamailio_hands_a_suspect_to_the_challenger_and_keeps_any_other_call() {
     assert!(exchange(&challenger, SPAMMER, &challenger).starts_with("SIP/2.0 200"));
     assert!(exchange(&phone, SPAMMER, &challenger).starts_with("INVITE sip:bob@"));
 }
+
+#[test]
+fn a_question_by_hand_changes_nothing_and_one_from_a_web_page_is_refused() {
+    let lab = Lab::new().unwrap();
+    let _daemon =
+        lab.daemon_with(&format!("redress-url = 'https://a.example/appeal'\n{SERVICE}")).unwrap();
+    lab.cli(&["block", "add", SPAMMER]).unwrap();
+    let question = |from: &str, to: &str| {
+        format!("http://127.0.0.1:9161/verdict?source=10.0.0.7&from={from}&to={to}")
+    };
+    let line = get(&lab, &(question(SPAMMER, BOB) + "&format=line"));
+    assert!(
+        line.starts_with("reject|603||Reason: ") && line.contains("a.example/appeal"),
+        "{line}"
+    );
+    let emergency = question("+12025550101", "911");
+    assert!(get(&lab, &emergency).contains("emergency"));
+    for header in ["Host:spam.example", "Origin:https://spam.example", "Sec-Fetch-Site:cross-site"]
+    {
+        assert!(get(&lab, &format!("--header {header} {emergency}&call-id=1")).ends_with("403"));
+    }
+    let state = || {
+        let [calls, entries, status] =
+            [&["calls"][..], &["block", "list"], &["status"]].map(|it| lab.json(it).unwrap());
+        json!([
+            calls.as_array().unwrap().len(),
+            entries[0]["hits"],
+            status["emergencies"][0]["number"]
+        ])
+    };
+    assert_eq!(state(), json!([0, 0, null]));
+
+    // A server names its call, and may ask about it twice.
+    for _ in 0..2 {
+        get(&lab, &(question(SPAMMER, BOB) + "&call-id=2"));
+    }
+    get(&lab, &format!("{emergency}&call-id=3"));
+    assert_eq!(state(), json!([2, 1, "+12025550101"]));
+    assert_eq!(lab.wait_for_event("emergency").unwrap()["identity"], "+12025550101");
+    assert_eq!(ask(&lab, SPAMMER, "+12025550101")["reason"], "emergency-call-back");
+}

@@ -106,7 +106,7 @@ fn trial(draw: &mut Draw, per_second: f64, redialling: f64, counts: &mut Counts)
         let is_refused = is_screened
             && greylist
                 .rule(&call_info(number, is_second), Address::UNKNOWN, window, origin + at)
-                .fate
+                .action
                 != ScreeningAction::Pass;
         if is_screened {
             watch.note_screened(is_refused);

@@ -4,9 +4,9 @@ use super::percent;
 use crate::report::print_table;
 use crate::simulation::{DAY, Draw, EPOCH};
 use anyhow::{Context, Result};
-use spit_common::reputation::Reputation;
+use spit_common::grounds::Grounds;
 use spit_user::config::Config;
-use spit_user::model::suspicion;
+use spit_user::model::suspicion::NamedGround;
 use spit_user::replay::{Replay, ReplayResult, Row};
 use spit_user::sources::records::RecordFlags;
 use spit_user::text::input::Input;
@@ -65,8 +65,7 @@ fn first_calls(folder: &Path) -> Result<Vec<Vec<String>>> {
         };
         let whole = numbers.iter().filter(|number| (7..=15).contains(&number.len()));
         let records = HEADER.to_owned() + &whole.enumerate().map(call).collect::<String>();
-        let learned =
-            suspicion::grounds(Reputation::BEHAVIOUR | Reputation::GROUP).copied().collect();
+        let learned = [Grounds::BEHAVIOUR, Grounds::GROUP].map(NamedGround).into();
         let config = Config {
             complaints: vec![file.path().into()],
             not_suspect: learned,

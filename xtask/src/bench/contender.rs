@@ -7,7 +7,7 @@ use aya::programs::{ProgramFd, SchedClassifier, Xdp};
 use spit_common::classify::lifetime;
 use spit_common::key::KeyKind;
 use spit_common::packet::Direction;
-use spit_common::tables::{Standing, Table};
+use spit_common::tables::Standing;
 use spit_common::time::Time;
 use spit_common::verdict::{Reason, Verdict};
 use spit_lab::address;
@@ -53,9 +53,8 @@ impl Contender {
             self.maps.key(KeyKind::Source(std::net::IpAddr::from(source).into())),
             self.kernel.now(),
         );
-        if let Some(entry) = self.maps.tables.sources.open().claim(key, now, now + lifetime::PROVEN)
-        {
-            entry.value.establish(Standing::CONVERSED);
+        if let Some(entry) = self.maps.tables.sources.claim(key, now, now + lifetime::PROVEN) {
+            entry.value.update(|source| source.establish(Standing::CONVERSED));
         }
     }
 

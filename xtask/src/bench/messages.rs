@@ -42,3 +42,9 @@ pub fn answer() -> Vec<u8> {
 pub fn request(method: &str) -> Vec<u8> {
     incoming(within(&format!("{method} sip:+12025550142@198.51.100.1 SIP/2.0"), method), 5060)
 }
+
+/// The reference INVITE with a To that the short path does not read.
+pub fn unusual() -> Vec<u8> {
+    let to: &str = "<sip:+12025550142@gw.example.net>";
+    incoming(REFERENCE.replace(to, to.trim_matches(['<', '>'])), 5060)
+}

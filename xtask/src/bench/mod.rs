@@ -1,6 +1,7 @@
 //! What a packet costs, beside the floors and the peers, all in one run. `docs/performance.md` has
 //! the method.
 
+mod beside;
 mod bystanders;
 mod contender;
 mod cores;
@@ -44,6 +45,12 @@ pub struct Flags {
     /// Draw the cost of a blocked INVITE as SVG
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
+    /// Only time this build's programs beside those of another `spit`
+    #[arg(long, value_name = "PROGRAM", conflicts_with_all = ["parts", "plot"])]
+    beside: Option<PathBuf>,
+    /// With --beside, leave out the cases with long lists
+    #[arg(long, requires = "beside")]
+    quick: bool,
 }
 
 /// Every contender runs once in each round, so that a noisy moment hits them alike.
@@ -102,6 +109,9 @@ pub fn run(flags: &Flags) -> Result<()> {
         Profile::Release,
         true,
     )?;
+    if let Some(other) = &flags.beside {
+        return beside::run(other, !flags.quick);
+    }
     let wanted = |part: Part| flags.parts.is_empty() || flags.parts.contains(&part);
     ensure!(
         flags.plot.is_none() || wanted(Part::Packets) && wanted(Part::Wire),

@@ -13,17 +13,17 @@ use spit_common::verdict::{Action, Reason, Verdict};
 pub const EMPTY: &str = "floor: an empty program";
 const FLOOR: &str = "floor: read the headers, look up once";
 const RTP: &str = "RTP";
-const DROPPED: &str = "dropped, one listed number";
-const DROPPED_NEW: &str = "dropped, each with a new Call-ID";
+pub const DROPPED: &str = "dropped, one listed number";
+pub const DROPPED_NEW: &str = "dropped, each with a new Call-ID";
 pub const DROPPED_SITE: &str = "dropped, a site's lists";
-const DROPPED_TRUNK: &str = "dropped, from a trunk, a site's lists";
-const DROPPED_MILLION: &str = "dropped, a million different callers";
-const DROPPED_UNUSUAL: &str = "dropped by the general path";
+pub const DROPPED_TRUNK: &str = "dropped, from a trunk, a site's lists";
+pub const DROPPED_MILLION: &str = "dropped, a million different callers";
+pub const DROPPED_UNUSUAL: &str = "dropped by the general path";
 pub const REJECTED: &str = "rejected";
 const REJECTED_NEW: &str = "rejected, each with a new Call-ID";
-const HONEST: &str = "honest, one listed number";
-const HONEST_SITE: &str = "honest, a site's lists";
-const HONEST_TRUNK: &str = "honest, from a trunk, a site's lists";
+pub const HONEST: &str = "honest, one listed number";
+pub const HONEST_SITE: &str = "honest, a site's lists";
+pub const HONEST_TRUNK: &str = "honest, from a trunk, a site's lists";
 const HONEST_MILLION: &str = "honest, a million different callers";
 const BYE: &str = "BYE";
 const KAMAILIO_DROPS: &str = "Kamailio, dropping the reference INVITE";
@@ -43,7 +43,7 @@ const RATIOS: [(&str, &str); 8] = [
     (HONEST_TRUNK, KAMAILIO_TRUNK),
 ];
 
-fn frames(invites: &[Invite]) -> Vec<Vec<u8>> {
+pub fn frames(invites: &[Invite]) -> Vec<Vec<u8>> {
     invites.iter().map(Invite::frame).collect()
 }
 
@@ -56,10 +56,7 @@ pub fn run() -> Result<Costs> {
     let (rejected, new_call) =
         (Verdict { action: Action::REJECT, ..dropped }, Verdict::pass(Reason::NEW_CALL));
     let (invite, rtp) = ([incoming(REFERENCE, 5060)], incoming([0x80; 172], 16384));
-    let unusual = [incoming(
-        REFERENCE.replace("<sip:+12025550142@gw.example.net>", "sip:+12025550142@gw.example.net"),
-        5060,
-    )];
+    let unusual = [messages::unusual()];
     let mut site = Site::new();
     let [spam, trunk_spam, honest, trunk_honest] = [
         (Sender::Pbx, true),

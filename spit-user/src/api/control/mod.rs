@@ -21,9 +21,7 @@ pub enum Request {
         count: usize,
     },
     Overview,
-    Explain {
-        identity: String,
-    },
+    Explain(ExplainQuery),
     /// Replies with each log event since then, and with `follow` goes on until the client leaves.
     Events {
         since: Option<Time>,
@@ -71,12 +69,38 @@ impl Request {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct CallQuery {
     pub since: Time,
     /// A caller, a prefix of callers, a callee or an address.
     pub party: Option<String>,
     pub count: usize,
+    #[serde(default)]
+    pub until: Option<Time>,
+    #[serde(default)]
+    pub to: Option<String>,
+    #[serde(default)]
+    pub call_id: Option<String>,
+}
+
+impl CallQuery {
+    /// The most calls that one answer has.
+    pub const MOST: usize = 100_000;
+}
+
+#[derive(Debug, Serialize, Deserialize, clap::Args)]
+pub struct ExplainQuery {
+    /// A number, a prefix, a SIP address, a domain or an IP address
+    #[serde(alias = "caller")]
+    pub identity: String,
+    /// Whom it rings [default: anyone]
+    #[arg(long, value_name = "CALLEE")]
+    #[serde(default)]
+    pub to: Option<String>,
+    /// The IP address that it rings from [default: those where it is known]
+    #[arg(long, value_name = "ADDRESS")]
+    #[serde(default)]
+    pub from: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

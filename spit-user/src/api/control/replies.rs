@@ -5,6 +5,7 @@ use crate::dataplane::kernel::Mode;
 use crate::dataplane::maps::TableUse;
 use crate::health::Finding;
 use crate::health::coverage::Coverage;
+use crate::model::call_history::PastCall;
 use crate::model::lists::Entry;
 use crate::model::log_event::LogEvent;
 use jiff::Timestamp;
@@ -50,6 +51,11 @@ pub struct Status {
     #[serde(default)]
     pub feeds: Vec<FeedStatus>,
     pub fleet: Option<FleetStatus>,
+    /// The numbers that are open for an emergency service's call back.
+    #[serde(default)]
+    pub emergencies: Vec<Emergency>,
+    #[serde(default)]
+    pub site_emergency: Option<SiteEmergency>,
     /// The names of those that are on.
     pub alarms: Vec<String>,
 }
@@ -63,6 +69,20 @@ impl Status {
         });
         each.collect::<Vec<String>>().join(", ")
     }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Emergency {
+    pub number: String,
+    pub until: Timestamp,
+}
+
+/// Nobody who rings the site is screened or suspect.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SiteEmergency {
+    pub until: Timestamp,
+    /// Until then only the blocklist stops a call from outside.
+    pub blocks_lifted_until: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -145,7 +165,8 @@ pub struct ScreeningStatus {
     /// The calls that wait for a result.
     pub held: u64,
     /// The calls that were `passed`, `warned`, `diverted` and `refused`.
-    pub rulings: BTreeMap<String, u64>,
+    #[serde(rename = "rulings")]
+    pub results: BTreeMap<String, u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -206,7 +227,16 @@ pub struct Explanation {
     pub blocked: bool,
     /// In words.
     pub decision: String,
-    /// The grounds on which a call from it would be suspect, unless the site knows it.
+    /// These four are as the verdict service gives them.
+    #[serde(default)]
+    pub verdict: String,
+    #[serde(default)]
+    pub reason: String,
+    #[serde(default)]
+    pub treatment: String,
+    #[serde(default)]
+    pub rule: String,
+    /// The grounds on which its call would be suspect.
     #[serde(default)]
     pub suspect: Vec<String>,
     pub blocklist: Vec<Entry>,
@@ -269,19 +299,5 @@ pub struct Overview {
     pub blocks: Vec<Entry>,
     /// `None` if no history is kept.
     #[serde(default)]
-    pub calls: Option<Vec<RecentCall>>,
-}
-
-/// An incoming call.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct RecentCall {
-    pub time: Timestamp,
-    pub caller: String,
-    pub callee: String,
-    pub source: Option<String>,
-    /// `stopped` or `diverted` if spit took it, and otherwise what the gateway made of it.
-    pub outcome: String,
-    pub reason: String,
-    /// How long it lasted once it was answered.
-    pub seconds: Option<u64>,
+    pub calls: Option<Vec<PastCall>>,
 }

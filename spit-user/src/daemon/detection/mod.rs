@@ -9,12 +9,10 @@ mod tcp_source;
 
 use crate::config::Config;
 use crate::daemon::core::Core;
-use crate::daemon::lists::room_for_entries;
 use crate::dataplane::rules::{Rules, key_kind};
 use crate::model::fleet_record::Fact;
 use crate::model::learned::{Learned, LearnedKey};
-use crate::model::log_event::{EventKind, LogEvent, cause, subject_text};
-use crate::model::naming::Names;
+use crate::model::log_event::{EventKind, LogEvent, subject_text};
 use crate::model::unblocks::Unblocks;
 use crate::state::store::{self, baseline};
 use anyhow::{Result, bail};
@@ -22,9 +20,8 @@ use ipnet::IpNet;
 use source_blocks::SourceBlocks;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
-use spit_common::tables::CallFlags;
 use spit_common::time::Time;
-use spit_common::verdict::{Action, Reason};
+use spit_common::verdict::Action;
 use spit_detect::{Baseline, Decision, Engine, Filing, Subject};
 use std::collections::{BTreeMap, BTreeSet};
 use tracing::error;
@@ -44,27 +41,6 @@ pub struct Detection {
     /// Those who made most of the calls behind the last entropy alarm.
     pub alarm_callers: Vec<String>,
     has_unsaved_evidence: bool,
-}
-
-fn stopped_call(event: &Event, names: &Names, observing: bool) -> LogEvent {
-    let (kind, action): (EventKind, Option<Action>) = match event.verdict.action {
-        Action::OBSERVE if observing => (EventKind::Observed, None),
-        Action::OBSERVE => (EventKind::Unstoppable, None),
-        Action::WARN => (EventKind::Warned, None),
-        action => (EventKind::Stopped, Some(action)),
-    };
-    let (mut why, contact) = (cause(event.verdict.reason).to_owned(), event.call.contact);
-    // Contact is read only if nothing else has blocked the call.
-    let is_read_last = !contact.is_none() && !event.call.is(CallFlags::WITHHELD);
-    if event.verdict.reason == Reason::BLOCKLIST && is_read_last {
-        why += &format!(", by its Contact {}", names.text(contact));
-    }
-    LogEvent {
-        callee: Some(names.text(event.call.callee)),
-        action: action.map(|action| action.name().to_owned()),
-        ..LogEvent::new(event.time, kind, Some(names.text(event.call.caller)), why)
-            .at(event.call.peer)
-    }
 }
 
 impl Detection {
@@ -109,15 +85,6 @@ impl Detection {
         self.has_unsaved_evidence = true;
         self.calls_finished += u64::from(event.step == Step::FINISHED);
         core.names.keep(event.call.caller);
-        if event.step == Step::STOPPED {
-            let log_event = stopped_call(event, &core.names, core.config.observe);
-            if event.verdict.action == Action::OBSERVE {
-                core.unstopped.note_seen(&event.call, log_event, event.time);
-                core.tell_unstopped(event.time);
-            } else {
-                core.journal.tell(log_event);
-            }
-        }
         self.engine.observe(event)
     }
 
@@ -184,11 +151,12 @@ impl Detection {
                 return self.release(core, LearnedKey::Block(subject));
             }
             // Suspicion must not use up the places that are kept for blocks.
-            Decision::Suspect { .. } if room_for_entries(&core.maps) == 0 => {
+            Decision::Suspect { .. } if core.maps.rules.room_for_entries() == 0 => {
                 bail!("the table of rules is full")
             }
-            Decision::Suspect { suspect, .. } => return core.maps.set_suspect(suspect, true),
-            Decision::NotSuspect { suspect } => return core.maps.set_suspect(suspect, false),
+            Decision::Suspect { .. } | Decision::NotSuspect { .. } => {
+                return core.maps.enforce(&decision);
+            }
             Decision::Alarm { contributors, .. } => {
                 let names = contributors.iter().map(|((caller, _), _)| core.names.text(*caller));
                 self.alarm_callers = names.collect();

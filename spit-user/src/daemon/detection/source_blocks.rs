@@ -18,6 +18,7 @@ use spit_common::identity::Identity;
 use spit_common::key::KeyKind;
 use spit_common::packet::Direction;
 use spit_common::time::Time;
+use spit_common::treatment::Treatment;
 use spit_common::verdict::{Action, Reason};
 use spit_detect::Engine;
 use std::hash::Hash;
@@ -128,7 +129,7 @@ impl SourceBlocks {
                 .entry((Scope::Tcp, passed.source))
                 .and_modify(|block| block.until = Time::NEVER);
         }
-        if matches!(core.config.actions()[0], Action::WARN | Action::DIVERT) {
+        if core.maps.policy().blocked < Treatment::REJECT {
             return;
         }
         for event in &passed.events {

@@ -12,7 +12,7 @@ use spit_common::address::Address;
 use spit_common::classify::lifetime;
 use spit_common::identity::Identity;
 use spit_common::key::{KeyKind, Secret};
-use spit_common::tables::{Standing, Table};
+use spit_common::tables::Standing;
 use spit_common::time::Time;
 use spit_detect::{Engine, KnownCaller};
 use spit_screen::call_me_back::Subscribers;
@@ -91,10 +91,10 @@ pub fn vouch(core: &Core, caller: Identity, source: Address, since: Time, now: T
     let (key, until) =
         (core.maps.key(KeyKind::Caller(caller, source)), since + core.config.screening.remember.0);
     if until > now
-        && let Some(entry) = core.maps.tables.counters.open().claim(key, now, until)
+        && let Some(entry) = core.maps.tables.counters.claim(key, now, until)
     {
-        (entry.value.identity, entry.value.source) = (caller, source);
-        entry.value.vouch(until);
+        entry.value.label(caller, source);
+        entry.value.update(|counters| counters.vouch(until));
     }
 }
 
@@ -127,9 +127,9 @@ impl Directory {
         }
         let (key, until) = (core.maps.key(KeyKind::Source(source)), since + lifetime::PROVEN);
         if until > now
-            && let Some(entry) = core.maps.tables.sources.open().claim(key, now, until)
+            && let Some(entry) = core.maps.tables.sources.claim(key, now, until)
         {
-            entry.value.establish(Standing::REGISTERED);
+            entry.value.update(|source| source.establish(Standing::REGISTERED));
         }
         let mut book = self.book();
         if book.registered.len() < core.config.tables.callers as usize {

@@ -2,24 +2,22 @@
 //! what that asks for.
 
 use super::transaction::{Input, Output, Transaction};
-use super::{Screened, Screening, Ticket, response};
-use crate::config::{Strangers, rejection};
+use super::{Screened, Screening, Ticket, Trial, response};
 use crate::daemon::core::Core;
-use crate::daemon::slow_path::{Delivery, Skeleton, SlowPath, Suspect, ToScreen};
+use crate::daemon::slow_path::{Decided, Delivery, Skeleton, SlowPath, ToScreen};
 use crate::dataplane::maps::Maps;
-use crate::model::log_event::cause;
-use crate::sources::wire::{Flow, Message, Transport};
+use crate::model::suspicion::why;
+use crate::sources::wire::{Flow, Message};
 use spit_common::classify::lifetime;
 use spit_common::event::{Event, PuntHeader, Step};
-use spit_common::key::Key;
-use spit_common::packet::{Direction, UdpHeader};
+use spit_common::key::{Key, KeyKind};
 use spit_common::sip::{Method, Verstat};
-use spit_common::tables::{Call, CallFlags, State, Table};
+use spit_common::tables::{Call, CallFlags, State};
 use spit_common::time::Time;
-use spit_common::verdict::Action;
+use spit_common::treatment::Treatment;
 use spit_screen::sip::invite;
 use spit_screen::sip::redirect::Reply;
-use spit_screen::{CallInfo, Refusal, ScreeningAction, ScreeningResult};
+use spit_screen::{ScreeningAction, ScreeningResult};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use tokio::task::AbortHandle;
 
@@ -30,16 +28,15 @@ const MAX_BYTES: usize = 16 << 20;
 pub type Id = (Key, u64);
 
 pub struct HeldCall {
-    key: Key,
+    decided: Decided,
+    /// How many blocks had been made when it was decided.
+    blocks_made: u64,
     transaction: Transaction,
     first: PuntHeader,
     flow: Flow,
     /// Until it is refused or released.
     invite: Vec<u8>,
     skeleton: Skeleton,
-    call_info: CallInfo,
-    call: Call,
-    suspect: Suspect,
     task: Option<AbortHandle>,
     result: Option<ScreeningResult>,
 }
@@ -67,9 +64,10 @@ impl HeldCall {
                 Output::LetIn(invite) => slow_path.injector.let_in(&self.first, self.flow, invite),
                 Output::StopScreening => self.task.take().into_iter().for_each(|task| task.abort()),
                 Output::HoldUntil(until) => self.hold_until(&core.maps, until, now),
-                Output::Acknowledged(status) => {
-                    slow_path.events.extend(self.failed_validation(status, now))
-                }
+                Output::Acknowledged(status) => slow_path
+                    .reports
+                    .events
+                    .extend(self.failed_validation(status, now).map(|event| (event, None))),
             }
         }
         if !self.transaction.is_open() {
@@ -79,23 +77,34 @@ impl HeldCall {
 
     /// Has the kernel hand over the rest of the transaction, unless the gateway has a call of this Call-ID.
     fn hold_until(&self, maps: &Maps, until: Time, now: Time) {
-        if let Some(entry) = maps.tables.calls.open().claim(self.key, now, until)
-            && (entry.value.started == Time::NEVER
-                || matches!(entry.value.state, State::HELD | State::STOPPED))
+        let is_ours = |call: Call| {
+            call.started == Time::NEVER || matches!(call.state, State::HELD | State::STOPPED)
+        };
+        if let Some(entry) = maps
+            .tables
+            .calls
+            .claim(self.decided.id, now, until)
+            .filter(|entry| is_ours(entry.value.get()))
         {
-            (*entry.value, *entry.until) = (Call { state: State::HELD, ..self.call }, until);
+            entry.value.set(Call { state: State::HELD, ..self.decided.call });
+            entry.until.set(until);
         }
     }
 
     /// A failed validation is evidence once the caller has quoted our tag, and so is no forger's work.
     fn failed_validation(&self, status: u16, now: Time) -> Option<Event> {
         self.result.as_ref().filter(|result| result.proof == Verstat::FAILED)?;
-        let flags = self.call.flags | CallFlags::PROVEN;
-        Some(Event::new(
-            now,
-            Step::FINISHED,
-            Call { status, settled: now, verstat: Verstat::FAILED, flags, ..self.call },
-        ))
+        let Decided { id, call, .. } = self.decided;
+        let call = Call {
+            status,
+            settled: now,
+            verstat: Verstat::FAILED,
+            flags: call.flags | CallFlags::PROVEN,
+            ..call
+        };
+        let mut event = Event::new(now, Step::FINISHED, call);
+        event.id = id;
+        Some(event)
     }
 
     fn settle(
@@ -105,7 +114,7 @@ impl HeldCall {
         result: ScreeningResult,
         now: Time,
     ) {
-        let input = match result.fate {
+        let input = match result.action {
             ScreeningAction::Refuse(refusal) => Input::Refuse(response(&core.config, refusal)),
             _ => self.admit(core, slow_path, &result, now),
         };
@@ -113,7 +122,7 @@ impl HeldCall {
         self.handle(core, slow_path, input, now);
     }
 
-    /// Counts the call as the kernel would have. The caller may have been blocked while it waited.
+    /// Counts the call as the kernel would have.
     fn admit(
         &self,
         core: &mut Core,
@@ -121,56 +130,71 @@ impl HeldCall {
         result: &ScreeningResult,
         now: Time,
     ) -> Input {
-        self.hold_until(&core.maps, now + lifetime::CLOSED, now);
-        slow_path.with_call(&core.maps, self.key, now, |call| {
-            if call.state == State::HELD {
-                call.state = State::STOPPED;
-            }
-        });
-        let target =
-            if let ScreeningAction::Divert(uri) = &result.fate { Some(uri.as_str()) } else { None };
-        let mut invite = invite::rewritten(
-            &self.invite,
-            target,
-            (result.fate == ScreeningAction::Warn).then_some(&result.why),
-        );
-        let message = Message {
-            flow: self.flow,
-            transport: Transport::Udp(UdpHeader::default()),
-            bytes: &invite,
+        let Decided { id, mut call, .. } = self.decided;
+        let target = if let ScreeningAction::Divert(uri) = &result.action {
+            Some(uri.as_str())
+        } else {
+            None
         };
-        let verdict = slow_path.classify(core, &message, Direction::In, Delivery::Released, now);
-        if !verdict.goes_ahead() {
-            return Input::Refuse(
-                rejection(&core.config).unwrap_or_else(|_| Refusal::Suspicious.into()),
-            );
-        } else if verdict.action == Action::WARN {
-            invite = invite::rewritten(&self.invite, target, Some(cause(verdict.reason)));
+        call.flags.set(CallFlags::DEPOSIT, target.is_some());
+        if result.proof != Verstat::ABSENT {
+            call.verstat = result.proof;
         }
-        slow_path.with_call(&core.maps, self.key, now, |call| {
-            call.flags |= CallFlags::REINJECTED;
-            call.flags.set(CallFlags::DEPOSIT, target.is_some());
-            if result.proof != Verstat::ABSENT {
-                call.verstat = result.proof;
-            }
-        });
-        Input::Release(invite)
+        self.hold_until(&core.maps, now + lifetime::CLOSED, now);
+        // The INVITE that brings a password belongs to a call that is counted already.
+        if slow_path
+            .with_call(&core.maps, id, now, |call| call.state)
+            .is_none_or(|state| state == State::HELD)
+        {
+            slow_path.release(core, &self.decided, call, now);
+        }
+        let warning = (result.action == ScreeningAction::Warn).then_some(result.why.as_str());
+        Input::Release(invite::rewritten(&self.invite, target, warning))
+    }
+
+    /// What the call gets in the place of its screening's result, if its caller was blocked while it waited.
+    fn overrule(
+        &self,
+        core: &mut Core,
+        slow_path: &mut SlowPath,
+        now: Time,
+    ) -> Option<ScreeningResult> {
+        (core.maps.rules.blocks_made != self.blocks_made).then_some(())?;
+        let decision =
+            slow_path.ask(core, &self.invite, self.flow.source.into(), now).ok()?.decision;
+        let treatment = if decision.treatment < Treatment::DIVERT {
+            Treatment::WARN
+        } else {
+            decision.treatment
+        };
+        super::at_once(&core.config, treatment, why(&decision))
+            .filter(|_| decision.reason.is_block())
     }
 }
 
 impl Screening {
-    /// Takes an INVITE, a CANCEL or an ACK that the kernel has handed over.
-    pub fn hold(
+    /// Takes a message that the kernel has handed over. With `may_clear`, the retransmission of one that it
+    /// could not read passes if it turns out honest.
+    pub fn take_held(
         &mut self,
         core: &mut Core,
         slow_path: &mut SlowPath,
         message: &Message<'_>,
         first: &PuntHeader,
-        request: ToScreen,
+        may_clear: bool,
         now: Time,
     ) {
-        let ToScreen { call_key: key, method, skeleton, parties, suspect } = request;
+        let key = core
+            .maps
+            .key(KeyKind::CallIn(slow_path.call_id(&core.maps, message.bytes).unwrap_or_default()));
         let id = (key, transaction_hash(message));
+        let delivery =
+            if self.held.contains_key(&id) { Delivery::HeldAgain } else { Delivery::Held };
+        let Some(ToScreen { method, skeleton, decided }) =
+            slow_path.read_held(core, message, first, delivery, may_clear)
+        else {
+            return;
+        };
         if let Some(held) = self.held.get_mut(&id) {
             let quotes_our_tag = || {
                 invite::headers(message.bytes, &["to", "t"]).any(|to| to.contains(&skeleton.tag))
@@ -185,17 +209,17 @@ impl Screening {
                 _ => return,
             };
             held.handle(core, slow_path, input, now);
-        } else if let Some((call_info, call)) = parties {
+        } else if let Some(decided) = decided {
+            core.calls.meet(key, decided.call, Some(decided.call_id()));
+            core.tell_suspect(key, decided.decision.grounds, now);
             let mut held = HeldCall {
-                key,
+                decided,
+                blocks_made: core.maps.rules.blocks_made,
                 transaction: Transaction::new(skeleton.is_proven(), now),
                 first: *first,
                 flow: message.flow,
                 invite: message.bytes.to_vec(),
                 skeleton,
-                call_info,
-                call: Call { started: now, ..call },
-                suspect,
                 task: None,
                 result: None,
             };
@@ -203,8 +227,8 @@ impl Screening {
             self.held.insert(id, held);
         } else if self.siblings(key).next().is_none() {
             // The kernel takes this call for held, but its INVITE never got here.
-            if let Some(entry) = core.maps.tables.calls.open().get(key, first.time) {
-                *entry.until = Time::NEVER;
+            if let Some(entry) = core.maps.tables.calls.get(key, first.time) {
+                entry.until.set(Time::NEVER);
             }
             slow_path.injector.let_in(first, message.flow, message.bytes.to_vec());
         }
@@ -218,18 +242,19 @@ impl Screening {
     fn earlier_result(
         &self,
         core: &Core,
-        slow_path: &mut SlowPath,
+        slow_path: &SlowPath,
         held: &HeldCall,
         now: Time,
     ) -> Option<ScreeningResult> {
         slow_path
-            .with_call(&core.maps, held.key, now, |call| call.state)
+            .with_call(&core.maps, held.decided.id, now, |call| call.state)
             .filter(|state| *state == State::CHALLENGED)?;
+        let parties = |Decided { call, .. }: &Decided| (call.caller, call.callee, call.peer);
         let is_same = |other: &&HeldCall| {
-            (&other.call_info.caller, &other.call_info.callee, other.call_info.source)
-                == (&held.call_info.caller, &held.call_info.callee, held.call_info.source)
+            parties(&other.decided) == parties(&held.decided)
+                && other.decided.call_info.callee == held.decided.call_info.callee
         };
-        self.siblings(held.key).filter(is_same).find_map(|other| other.result.clone())
+        self.siblings(held.decided.id).filter(is_same).find_map(|other| other.result.clone())
     }
 
     fn begin(
@@ -242,45 +267,28 @@ impl Screening {
     ) {
         let earlier = self.earlier_result(core, slow_path, held, now);
         let screened = match earlier {
-            Some(result) if result.fate == ScreeningAction::Pass => {
+            Some(result) if result.action == ScreeningAction::Pass => {
                 return held.settle(core, slow_path, result, now);
             }
             Some(result) => Screened::Now(result),
-            None if let Some(result) = self.screen_suspect(
-                &core.config,
-                &held.call_info,
-                held.call.source(),
-                held.suspect,
-                now,
-            ) =>
-            {
-                Screened::Now(result)
-            }
-            None => self.screen(
-                &core.config,
-                &held.call_info,
-                held.call.source(),
-                &held.invite,
-                Some(held.flow.destination.into()),
-                now,
-            ),
+            None => self.screen(&core.config, &held.decided, Trial::No, now),
         };
         held.hold_until(&core.maps, now + lifetime::RINGING, now);
         match screened {
-            Screened::Exempt => held.settle(
+            Screened::Untouched => held.settle(
                 core,
                 slow_path,
                 ScreeningResult::new(ScreeningAction::Pass, "it is not screened"),
                 now,
             ),
             Screened::Now(result) => {
-                self.note_result(core, &held.call_info, &held.call, &result, now);
+                self.note_result(core, &held.decided, &result, now);
                 held.settle(core, slow_path, result, now);
             }
             Screened::Later(result) => {
                 held.task =
                     Some(self.pending.spawn(async move { Some((Ticket::Held(id), result.await)) }));
-                let rings = core.config.strangers == Strangers::CallMeBack;
+                let rings = held.decided.decision.treatment == Treatment::CALL_ME_BACK;
                 let progress = if rings {
                     Reply::status(180, "Ringing")
                 } else {
@@ -291,7 +299,7 @@ impl Screening {
         }
     }
 
-    pub(super) fn settle_held(
+    pub fn settle_held(
         &mut self,
         core: &mut Core,
         slow_path: &mut SlowPath,
@@ -301,7 +309,10 @@ impl Screening {
     ) {
         if let Some(mut held) = self.held.remove(&id) {
             if held.transaction.is_open() {
-                self.note_result(core, &held.call_info, &held.call, &result, now);
+                let is_refused = matches!(result.action, ScreeningAction::Refuse(_));
+                let result =
+                    held.overrule(core, slow_path, now).filter(|_| !is_refused).unwrap_or(result);
+                self.note_result(core, &held.decided, &result, now);
                 held.settle(core, slow_path, result, now);
             }
             self.held.insert(id, held);
@@ -313,8 +324,9 @@ impl Screening {
         let mut bytes = 0;
         self.held.retain(|_, held| {
             if held.transaction.is_due(now) {
-                let responded = slow_path
-                    .with_call(&core.maps, held.key, now, |call| call.is(CallFlags::UNDER_WAY));
+                let responded = slow_path.with_call(&core.maps, held.decided.id, now, |call| {
+                    call.is(CallFlags::UNDER_WAY)
+                });
                 held.handle(
                     core,
                     slow_path,

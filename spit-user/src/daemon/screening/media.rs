@@ -11,7 +11,7 @@ use hashbrown::HashMap;
 use spit_common::classify::lifetime;
 use spit_common::key::KeyKind;
 use spit_common::packet::Direction;
-use spit_common::tables::{Call, State, Table};
+use spit_common::tables::{Call, State};
 use spit_common::time::Time;
 use std::net::IpAddr;
 
@@ -73,7 +73,7 @@ impl MediaPorts {
         // Behind a NAT, the SDP names a public address and the packets come to the sender's own.
         let own = |end: Endpoint| [end, Endpoint { address: message.flow.source.address, ..end }];
         for end in endpoints(message.bytes).into_iter().flat_map(own) {
-            core.maps.tables.calls.open().claim(
+            core.maps.tables.calls.claim(
                 core.maps.key(KeyKind::Media(end.address, end.port)),
                 now,
                 until,
@@ -85,7 +85,7 @@ impl MediaPorts {
     }
 
     /// A port whose call is not known stays open, since that call may be older than we are.
-    pub fn close_ended(&mut self, maps: &Maps, slow_path: &mut SlowPath, now: Time) {
+    pub fn close_ended(&mut self, maps: &Maps, slow_path: &SlowPath, now: Time) {
         let lasts_until = |call: &mut Call| match call.state {
             State::ENDED if call.status < 300 => now,
             State::ANSWERED | State::TALKING => now + lifetime::TALKING,
@@ -95,12 +95,12 @@ impl MediaPorts {
             let legs = [KeyKind::CallIn(*call_id), KeyKind::CallOut(*call_id)]
                 .map(|leg| slow_path.with_call(maps, maps.key(leg), now, lasts_until));
             *until = legs.into_iter().flatten().max().unwrap_or(*until);
-            if let Some(entry) = maps.tables.calls.open().claim(
+            if let Some(entry) = maps.tables.calls.claim(
                 maps.key(KeyKind::Media(end.address, end.port)),
                 now,
                 *until,
             ) {
-                *entry.until = if *until > now { *until } else { Time::NEVER };
+                entry.until.set(if *until > now { *until } else { Time::NEVER });
             }
             *until > now
         });

@@ -1,42 +1,40 @@
-//! Gets a result on each stranger's call, and carries it out.
+//! Works out what a call's treatment comes to, and carries that out for the calls that the kernel holds.
 //!
-//! A call comes from the kernel and waits in `held` as a `transaction`, or one of the `proxies` asks
-//! about it. `directory` knows who is no stranger, and `media` opens ports for the calls that are let in.
+//! Such a call waits in `held` as a `transaction`. `directory` knows who is no stranger, and `media` opens
+//! ports for the calls that are let in.
 
 mod directory;
 mod held;
 mod media;
-mod proxies;
 mod transaction;
 
 pub use directory::Directory;
 pub use media::MediaPorts;
 
 use crate::api::control::replies::ScreeningStatus;
-use crate::config::{Config, Strangers, SuspectAction, rejection};
+use crate::config::{Config, Strangers, rejection};
+use crate::daemon::calls::Waiting;
 use crate::daemon::core::Core;
-use crate::daemon::slow_path::{SlowPath, Suspect};
+use crate::daemon::slow_path::{Decided, SlowPath};
 use crate::dataplane::rules::Rules;
-use crate::model::log_event::{EventKind, LogEvent};
-use crate::model::suspicion::sentence;
+use crate::model::log_event::EventKind;
+use crate::model::suspicion::why;
 use crate::roles;
 use anyhow::Result;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use spit_common::address::Address;
 use spit_common::key::Secret;
-use spit_common::settings::ScreeningScope;
-use spit_common::tables::Call;
 use spit_common::time::Time;
+use spit_common::treatment::Treatment;
+use spit_common::verdict::{Action, Reason};
 use spit_screen::call_me_back::keys::Role;
 use spit_screen::call_me_back::{Authority, Gateway, Mediator, Node};
 use spit_screen::greylist::Greylist;
+use spit_screen::sip::Agent;
 use spit_screen::sip::redirect::Reply;
-use spit_screen::sip::{Agent, invite};
 use spit_screen::validate::{self, Findings, Prober};
-use spit_screen::{CallInfo, Refusal, ScreeningAction, ScreeningResult};
+use spit_screen::{Refusal, ScreeningAction, ScreeningResult};
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::task::JoinSet;
@@ -48,12 +46,22 @@ const HEARTBEAT: Duration = Duration::from_millis(1400);
 /// Whose result it is.
 pub enum Ticket {
     Held(held::Id),
-    Asked(Box<proxies::Waiting>),
+    Asked(Box<Waiting>),
 }
 
-enum Screened {
-    /// Its callee is not protected.
-    Exempt,
+/// Whether there is no such call, and somebody only wants to know what it would get.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trial {
+    No,
+    /// Its caller's domain is asked, but not its callee, and nothing is remembered.
+    Probing,
+    /// Nobody is asked.
+    Silent,
+}
+
+pub enum Screened {
+    /// It goes on as it is.
+    Untouched,
     Now(ScreeningResult),
     Later(BoxFuture<'static, ScreeningResult>),
 }
@@ -76,7 +84,7 @@ pub struct Screening {
     gateway: Option<Arc<Gateway>>,
     /// Of a single site.
     roles: Option<(Arc<Mediator>, Arc<Authority>)>,
-    rulings: BTreeMap<&'static str, u64>,
+    results: BTreeMap<&'static str, u64>,
 }
 
 impl Screening {
@@ -94,7 +102,7 @@ impl Screening {
             prober: None,
             gateway: None,
             roles: None,
-            rulings: ["passed", "warned", "diverted", "refused"].map(|fate| (fate, 0)).into(),
+            results: ["passed", "warned", "diverted", "refused"].map(|action| (action, 0)).into(),
         }
     }
 
@@ -147,141 +155,150 @@ impl Screening {
     /// Tells the kernel whose calls to hold, and that the daemon is there to take them.
     pub fn heartbeat(&mut self, core: &mut Core, is_alarmed: bool, now: Time) {
         let config = &core.config;
-        self.is_active = config.strangers != Strangers::Pass
-            && !config.observe
-            && (!config.screening.only_during_alarm || is_alarmed);
-        let screening_scope = match config.strangers {
-            _ if !self.is_active => ScreeningScope::NOBODY,
-            Strangers::Challenge => ScreeningScope::NOBODY,
-            Strangers::CallMeBack => ScreeningScope::OUTSIDERS,
-            _ => ScreeningScope::STRANGERS,
-        };
+        let policy = config.treatments(is_alarmed);
+        let is_active = policy.strangers != Treatment::PASS && !config.observe;
         let settings = core.maps.settings();
         settings.heartbeat_until =
             if config.fails_closed() { Time::FOREVER } else { now + HEARTBEAT };
-        if std::mem::replace(&mut settings.screening_scope, screening_scope) != screening_scope {
-            info!("{} screening strangers", if self.is_active { "now" } else { "no longer" });
+        settings.policy = policy;
+        if std::mem::replace(&mut self.is_active, is_active) != is_active {
+            info!("{} screening strangers", if is_active { "now" } else { "no longer" });
         }
     }
 
     pub fn stop(&mut self, core: &mut Core, slow_path: &mut SlowPath, now: Time) {
-        let mut fate = ScreeningAction::Refuse(Refusal::Unavailable);
+        let mut action = ScreeningAction::Refuse(Refusal::Unavailable);
         if !core.config.fails_closed() {
-            (core.maps.settings().heartbeat_until, fate) = (Time::NEVER, ScreeningAction::Pass);
+            (core.maps.settings().heartbeat_until, action) = (Time::NEVER, ScreeningAction::Pass);
         }
         for id in self.held.keys().copied().collect::<Vec<_>>() {
             self.settle_held(
                 core,
                 slow_path,
                 id,
-                ScreeningResult::new(fate.clone(), "spit was stopping"),
+                ScreeningResult::new(action.clone(), "spit was stopping"),
                 now,
             );
         }
         self.directory.save_accepted(core, now);
     }
 
-    /// `None` if it is a stranger's too, whose screening is the stricter.
-    fn screen_suspect(
+    /// What a call's treatment comes to. One that gets through screening keeps any warning that it has.
+    pub fn screen(
         &mut self,
         config: &Config,
-        call_info: &CallInfo,
-        source: Address,
-        suspect: Suspect,
-        now: Time,
-    ) -> Option<ScreeningResult> {
-        let why = sentence(suspect.grounds);
-        Some(match config.suspects {
-            _ if !suspect.is_held => return None,
-            SuspectAction::Reject => ScreeningResult::refuse(Refusal::Suspect, why),
-            SuspectAction::Divert => {
-                ScreeningResult::new(ScreeningAction::Divert(config.divert_to.clone()?), why)
-            }
-            _ if suspect.is_stranger => return None,
-            SuspectAction::Greylist => {
-                let result =
-                    self.greylist.rule(call_info, source, config.screening.second_attempt(), now);
-                if result.vouches { result } else { ScreeningResult { why, ..result } }
-            }
-            _ => ScreeningResult::new(ScreeningAction::Warn, why),
-        })
-    }
-
-    /// `invite` came from an address of `source`, and was going to `destination`.
-    fn screen(
-        &mut self,
-        config: &Config,
-        call_info: &CallInfo,
-        source: Address,
-        invite: &[u8],
-        destination: Option<SocketAddr>,
+        decided: &Decided,
+        trial: Trial,
         now: Time,
     ) -> Screened {
-        let is_full = self.pending.len() >= config.screening.max_held;
-        let (fallbacks, call_info) = (config.screening.fallbacks(), call_info.clone());
-        Screened::Now(match (config.strangers, self.prober.clone(), self.gateway.clone()) {
-            (Strangers::Greylist, ..) => {
-                self.greylist.rule(&call_info, source, config.screening.second_attempt(), now)
+        let (mut decision, words) = (decided.decision, why(&decided.decision));
+        if decision.treatment == Treatment::CALL_ME_BACK && !self.protects(decided) {
+            decision = decision.without_strictest();
+        }
+        let (is_marked, warning) = (decision.includes(Treatment::WARN), words.clone());
+        let mark = move |result: ScreeningResult| match result.action {
+            ScreeningAction::Pass if is_marked => {
+                ScreeningResult { action: ScreeningAction::Warn, why: warning, ..result }
             }
-            (Strangers::Validate, ..) if !validate::needs_probes(&call_info) => {
-                validate::rule(&call_info, None, fallbacks)
+            _ => result,
+        };
+        let screened = match decision.treatment {
+            _ if config.observe => return Screened::Untouched,
+            Treatment::PASS | Treatment::CHALLENGE if !is_marked => Screened::Untouched,
+            Treatment::GREYLIST => {
+                let (call_info, source) = (&decided.call_info, decided.call.source());
+                let window = config.screening.second_attempt();
+                let result = match trial {
+                    Trial::No => self.greylist.rule(call_info, source, window, now),
+                    _ => self.greylist.preview(call_info, source, window, now),
+                };
+                let is_own_reason = result.vouches || decision.reason == Reason::STRANGER;
+                Screened::Now(if is_own_reason {
+                    result
+                } else {
+                    ScreeningResult { why: words, ..result }
+                })
             }
-            (Strangers::Validate, ..) if is_full => {
-                validate::rule(&call_info, Some(&Findings::Overloaded), fallbacks)
+            Treatment::CALL_ME_BACK if trial == Trial::No => self.call_back(config, decided),
+            Treatment::VALIDATE | Treatment::CALL_ME_BACK => self.validate(config, decided, trial),
+            treatment => {
+                at_once(config, treatment, words).map_or(Screened::Untouched, Screened::Now)
             }
-            (Strangers::Validate, Some(prober), _) => {
+        };
+        match screened {
+            Screened::Untouched => Screened::Untouched,
+            Screened::Now(result) => Screened::Now(mark(result)),
+            Screened::Later(result) => Screened::Later(result.map(mark).boxed()),
+        }
+    }
+
+    fn protects(&self, Decided { call_info, token, .. }: &Decided) -> bool {
+        self.gateway
+            .as_ref()
+            .is_some_and(|gateway| token.is_some() || gateway.site().protects(call_info))
+    }
+
+    fn validate(&self, config: &Config, decided: &Decided, trial: Trial) -> Screened {
+        let (fallbacks, call_info) = (config.screening.fallbacks(), decided.call_info.clone());
+        let is_offered = decided.decision.treatment == Treatment::CALL_ME_BACK;
+        // A trial of call-me-back goes as far as its validation.
+        let finish = move |result: ScreeningResult| match result.action {
+            ScreeningAction::Pass if is_offered => {
+                ScreeningResult::new(result.action, "its callee would be asked first")
+            }
+            _ => result,
+        };
+        Screened::Now(finish(match self.prober.clone() {
+            _ if !validate::needs_probes(&call_info) => validate::rule(&call_info, None, fallbacks),
+            _ if trial == Trial::Silent => {
+                ScreeningResult::new(ScreeningAction::Pass, "it would be validated first")
+            }
+            Some(prober) if self.pending.len() < config.screening.max_held => {
                 let probing = async move {
                     validate::rule(&call_info, Some(&prober.probe(&call_info).await), fallbacks)
                 };
-                return Screened::Later(probing.boxed());
+                return Screened::Later(probing.map(finish).boxed());
             }
-            (Strangers::CallMeBack, _, Some(gateway)) => {
-                match invite::parameter(&invite::request_uri(invite), invite::TOKEN) {
-                    Some(token) => gateway.redeem(&call_info, token),
-                    None if !gateway.site().protects(&call_info) => return Screened::Exempt,
-                    None if is_full => gateway.site().unattended("too many calls are waiting"),
-                    None => {
-                        return Screened::Later(
-                            async move { gateway.mediate(&call_info, destination).await }.boxed(),
-                        );
-                    }
-                }
-            }
-            _ => return Screened::Exempt,
-        })
+            _ => validate::rule(&call_info, Some(&Findings::Overloaded), fallbacks),
+        }))
     }
 
-    pub fn carry_out(
-        &mut self,
-        core: &mut Core,
-        slow_path: &mut SlowPath,
-        ticket: Ticket,
-        result: ScreeningResult,
-        now: Time,
-    ) {
-        match ticket {
-            Ticket::Held(id) => self.settle_held(core, slow_path, id, result, now),
-            Ticket::Asked(waiting) => self.tell_proxy(core, *waiting, &result, now),
+    fn call_back(&self, config: &Config, decided: &Decided) -> Screened {
+        let (call_info, destination) = (decided.call_info.clone(), decided.destination);
+        match (self.gateway.clone(), &decided.token) {
+            (None, _) => Screened::Untouched,
+            (Some(gateway), Some(token)) => Screened::Now(gateway.redeem(&call_info, token)),
+            (Some(gateway), None) if self.pending.len() >= config.screening.max_held => {
+                Screened::Now(gateway.site().unattended("too many calls are waiting"))
+            }
+            (Some(gateway), None) => Screened::Later(
+                async move { gateway.mediate(&call_info, destination).await }.boxed(),
+            ),
         }
     }
 
     /// Counts, reports and remembers a result.
-    fn note_result(
+    pub fn note_result(
         &mut self,
         core: &mut Core,
-        call_info: &CallInfo,
-        call: &Call,
+        decided: &Decided,
         result: &ScreeningResult,
         now: Time,
     ) {
+        let Decided { id, call, call_info, decision, .. } = decided;
         if result.vouches && call_info.caller.is_some() {
             directory::vouch(core, call.caller, call.source(), now, now);
         }
-        let (fate, kind, action) = match &result.fate {
+        // A proxy also gets results for the blocks that on the wire are the kernel's work.
+        let is_screened = decision.on_wire(false, true).action == Action::HOLD;
+        let (name, kind, action) = match &result.action {
             ScreeningAction::Pass => ("passed", EventKind::Screened, None),
             ScreeningAction::Warn => ("warned", EventKind::Warned, None),
             ScreeningAction::Divert(_) => {
                 ("diverted", EventKind::Stopped, Some("divert".to_owned()))
+            }
+            ScreeningAction::Refuse(_) if !is_screened => {
+                ("refused", EventKind::Stopped, Some("reject".to_owned()))
             }
             ScreeningAction::Refuse(refusal) => (
                 "refused",
@@ -289,9 +306,10 @@ impl Screening {
                 Some(response(&core.config, *refusal).status.0.to_string()),
             ),
         };
-        self.refusals.push(kind == EventKind::Stopped);
-        *self.rulings.entry(fate).or_default() += 1;
-        tell_of_call(core, (call_info, call), kind, action, &result.why, now);
+        if core.tell(*id, kind, action.as_deref(), &result.why, now) && is_screened {
+            self.refusals.push(kind == EventKind::Stopped);
+            *self.results.entry(name).or_default() += 1;
+        }
     }
 
     pub fn status(&self, config: &Config) -> ScreeningStatus {
@@ -299,31 +317,28 @@ impl Screening {
             strangers: config.strangers,
             active: self.is_active,
             held: self.pending.len() as u64,
-            rulings: self
-                .rulings
+            results: self
+                .results
                 .iter()
-                .map(|(fate, count)| ((*fate).to_owned(), *count))
+                .map(|(action, count)| ((*action).to_owned(), *count))
                 .collect(),
         }
     }
 }
 
-fn response(config: &Config, refusal: Refusal) -> Reply {
-    rejection(config).ok().filter(|_| refusal == Refusal::Suspect).unwrap_or_else(|| refusal.into())
+/// The result of a treatment that needs no screening. A proxy cannot drop a call, since silence would leave
+/// the caller's connection waiting.
+fn at_once(config: &Config, treatment: Treatment, why: String) -> Option<ScreeningResult> {
+    let action = match treatment {
+        Treatment::DROP | Treatment::REJECT => ScreeningAction::Refuse(Refusal::Suspect),
+        Treatment::DIVERT => ScreeningAction::Divert(config.divert_to.clone()?),
+        _ => ScreeningAction::Warn,
+    };
+    Some(ScreeningResult::new(action, why))
 }
 
-/// The callee is the call's, which on a trunk is not always the one in the Request-URI.
-fn tell_of_call(
-    core: &mut Core,
-    (call_info, call): (&CallInfo, &Call),
-    kind: EventKind,
-    action: Option<String>,
-    why: &str,
-    now: Time,
-) {
-    let caller = call_info.caller.clone().unwrap_or_else(|| "anonymous".to_owned());
-    let log_event = LogEvent::new(now, kind, Some(caller), why).at(call_info.source.ip().into());
-    core.journal.tell(LogEvent { callee: Some(core.names.text(call.callee)), action, ..log_event });
+pub fn response(config: &Config, refusal: Refusal) -> Reply {
+    rejection(config).ok().filter(|_| refusal == Refusal::Suspect).unwrap_or_else(|| refusal.into())
 }
 
 #[cfg(test)]
@@ -347,9 +362,7 @@ mod tests {
                 PuntHeader { time: now, ..PuntHeader::default() },
             );
             screening.heartbeat(&mut core, false, now);
-            if let Some(request) = slow_path.read_held(&mut core, &message, &first, true) {
-                screening.hold(&mut core, &mut slow_path, &message, &first, request, now);
-            }
+            screening.take_held(&mut core, &mut slow_path, &message, &first, true, now);
             slow_path.injector.first_lines().concat()
         };
         assert_eq!(call("1", 0), "SIP/2.0 480 Temporarily Unavailable");

@@ -1,12 +1,13 @@
 //! Takes in a page of the change log. As with the operator's changes, it is checked, stored, and only then
 //! enforced.
 
+use crate::daemon::calls::Exemptions;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
-use crate::daemon::lists::{Lists, covered_trunk, room_for_entries, rule};
+use crate::daemon::rules::feedback::SiteFeedback;
+use crate::daemon::rules::lists::{Lists, covered_trunk, rule};
 use crate::daemon::screening::Directory;
 use crate::daemon::sharing::Sharing;
-use crate::daemon::suspects::Suspects;
 use crate::dataplane::rules::{Rules, check_shape};
 use crate::model::feedback::Feedback;
 use crate::model::fleet_record::{Cursor, Fact, Record};
@@ -20,9 +21,8 @@ use crate::state::fleet::change_log::Page;
 use crate::state::store::Change;
 use crate::text::{counted, quoted, timestamp};
 use anyhow::{Context, Result, ensure};
-use spit_common::key::KeyKind;
+use spit_common::identity::Identity;
 use spit_common::patterns::RangeLengths;
-use spit_common::tables::Table;
 use spit_common::time::Time;
 use spit_detect::Subject;
 use tracing::{error, warn};
@@ -46,7 +46,7 @@ struct Plan {
     unblocks: Vec<(Pattern, Time)>,
     learned: Vec<(LearnedKey, Learned)>,
     accepted: Vec<(Acceptance, bool)>,
-    emergencies: Vec<(KeyKind, Time)>,
+    emergencies: Vec<(Identity, Time, bool)>,
     feedback: Vec<Feedback>,
     /// What the kernel's rules can still take.
     room: u64,
@@ -58,7 +58,8 @@ pub struct Adopters<'a> {
     pub lists: &'a mut Lists,
     pub detection: &'a mut Detection,
     pub directory: &'a Directory,
-    pub suspects: &'a mut Suspects,
+    pub feedback: &'a mut SiteFeedback,
+    pub exemptions: &'a mut Exemptions,
 }
 
 impl Sharing {
@@ -78,7 +79,7 @@ impl Sharing {
             accepted: Vec::new(),
             emergencies: Vec::new(),
             feedback: Vec::new(),
-            room: room_for_entries(&core.maps),
+            room: core.maps.rules.room_for_entries(),
             shapes: core.maps.settings().patterns.range_lengths,
         };
         let (mut records, mut refused): (Vec<&Record>, Vec<anyhow::Error>) =
@@ -188,11 +189,8 @@ impl Plan {
             Fact::Accepted { acceptance, accepted } => self.accepted.push((acceptance, accepted)),
             Fact::Feedback(feedback) => self.feedback.push(feedback),
             Fact::Emergency { caller, until, ends_screening } => {
-                let caller = caller.identity(&core.store.secret);
-                let site = |number_unknown: bool| KeyKind::SiteEmergency { number_unknown };
-                let own = if caller.is_none() { site(true) } else { KeyKind::InEmergency(caller) };
-                self.emergencies.push((own, until));
-                self.emergencies.extend(ends_screening.then_some((site(false), until)));
+                let caller = caller.learn(&core.store.secret, &mut core.names);
+                self.emergencies.push((caller, until, ends_screening));
             }
         }
         Ok(())
@@ -233,13 +231,12 @@ impl Plan {
         others
             .lists
             .queue(self.entries.into_iter().map(|entry| (entry.list, entry.pattern, entry.until)));
-        self.feedback.into_iter().for_each(|feedback| others.suspects.enforce(core, feedback, now));
+        self.feedback.into_iter().for_each(|feedback| others.feedback.enforce(core, feedback, now));
         for (acceptance, accepted) in self.accepted {
             others.directory.set(acceptance, accepted);
         }
-        for (key_kind, until) in self.emergencies.into_iter().filter(|(_, until)| *until > now) {
-            let key = core.maps.key(key_kind);
-            core.maps.tables.emergencies.open().claim(key, now, until);
+        for (caller, until, opens_site) in self.emergencies {
+            others.exemptions.adopt(core, caller, until, opens_site, now);
         }
         for (learned_key, learned) in self.learned {
             if let Err(error) = enforce_learned(core, others.detection, learned_key, learned, now) {
@@ -309,7 +306,7 @@ fn enforce_learned(
 mod tests {
     use super::*;
     use crate::daemon::detection::tests::{is_blocked, observe_spam};
-    use crate::daemon::lists::tests::{add, blocking, parts};
+    use crate::daemon::rules::lists::tests::{add, blocking, parts};
 
     /// Hands `to` all that `from` has not sent, as Redis would.
     fn deliver(
@@ -320,11 +317,12 @@ mod tests {
     ) -> u64 {
         let page = Page { records: from.store.unsent(100).unwrap(), cursor: Cursor::default() };
         let (mut sharing, directory) = (Sharing::default(), &Directory::new(to.store.secret));
-        let suspects = &mut Suspects::load(to, Core::NOON).unwrap();
+        let (feedback, exemptions) =
+            (&mut SiteFeedback::load(to, Core::NOON).unwrap(), &mut Exemptions::default());
         sharing
             .adopt(
                 to,
-                &mut Adopters { lists, detection, directory, suspects },
+                &mut Adopters { lists, detection, directory, feedback, exemptions },
                 &[],
                 &page,
                 Core::NOON,

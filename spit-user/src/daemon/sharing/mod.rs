@@ -12,7 +12,6 @@ use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::model::fleet_record::{Cursor, Fact, Record};
 use crate::model::log_event::{EventKind, LogEvent};
-use crate::model::naming::Spelling;
 use crate::model::pattern::Pattern;
 use crate::state::fleet::Link;
 use crate::state::fleet::change_log::{self, Page};
@@ -20,11 +19,7 @@ use crate::state::fleet::shared_evidence::{self, EvidenceQueue, News, Note};
 use crate::state::store::Change;
 use crate::text::{printable, timestamp};
 use anyhow::Result;
-use spit_common::classify::lifetime;
-use spit_common::event::{Event, Step};
-use spit_common::identity::Identity;
-use spit_common::key::KeyKind;
-use spit_common::tables::{CallFlags, Table};
+use spit_common::event::Event;
 use spit_common::time::Time;
 use spit_detect::Filing;
 use std::time::Duration;
@@ -124,30 +119,11 @@ impl Sharing {
     }
 
     /// Takes an event that the engine has just observed.
-    pub fn share(&mut self, core: &mut Core, detection: &Detection, event: &Event, filing: Filing) {
+    pub fn share(&mut self, core: &Core, detection: &Detection, event: &Event, filing: Filing) {
         if self.link.is_none() {
             return;
         }
         self.shared_evidence.note(event, filing, &detection.engine, &core.names);
-        // The emergency service may call back by way of any gateway.
-        if event.call.is(CallFlags::EMERGENCY) && event.step != Step::STOPPED {
-            let is_noted = |key_kind: KeyKind| {
-                let key = core.maps.key(key_kind);
-                core.maps.tables.emergencies.open().get(key, event.time).is_some()
-            };
-            let is_own = event.call.is(CallFlags::OUTGOING | CallFlags::SUBSCRIBER);
-            let [ends_screening, is_number_unknown] = [false, true].map(|number_unknown| {
-                is_own && is_noted(KeyKind::SiteEmergency { number_unknown })
-            });
-            let caller = Spelling::known(event.call.caller, &core.names)
-                .filter(|_| is_noted(KeyKind::InEmergency(event.call.caller)));
-            let nobody = (is_number_unknown && !event.call.caller.is_number())
-                .then_some(Spelling::Plain(Identity::NONE));
-            for caller in caller.into_iter().chain(nobody) {
-                let until = event.call.started + lifetime::EMERGENCY;
-                core.journal.publish(Fact::Emergency { caller, until, ends_screening });
-            }
-        }
     }
 
     /// Starts the exchanges that are due.

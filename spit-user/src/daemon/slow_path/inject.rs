@@ -14,7 +14,7 @@ use spit_common::event::PuntHeader;
 use spit_common::key::KeyKind;
 use spit_common::packet::{Direction, UdpHeader};
 use spit_common::sip::Template;
-use spit_common::tables::{RateLimiter, Table};
+use spit_common::tables::RateLimiter;
 use spit_common::time::Time;
 use spit_common::verdict::Verdict;
 use spit_screen::sip::redirect::Reply;
@@ -62,7 +62,7 @@ pub struct Injector {
 }
 
 fn note_clearance(maps: &Maps, udp: UdpHeader, source: Address, now: Time, lasting: Duration) {
-    maps.tables.notes.open().claim(maps.key(KeyKind::Cleared(udp, source)), now, now + lasting);
+    maps.tables.notes.claim(maps.key(KeyKind::Cleared(udp, source)), now, now + lasting);
 }
 
 /// Most NICs take a frame's VLAN tag off before XDP sees it. Such a frame goes by its VLAN's interface.

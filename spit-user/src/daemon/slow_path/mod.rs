@@ -1,12 +1,14 @@
 //! Reads what the kernel could not: fragments, long headers, TCP and WebSocket.
 //!
 //! It runs the kernel's classifier on the kernel's `tables`. A message has most often reached the
-//! gateway by the time it is read here. `inject` answers or lets in those that the kernel held back.
+//! gateway by the time it is read here, as have all that come by `hep`. `inject` answers or lets in those that the kernel held back.
 
 mod frames;
+mod hep;
 mod inject;
 mod tables;
 
+pub use hep::HepListener;
 pub use inject::{Injector, Skeleton};
 
 use crate::config::Sizes;
@@ -14,21 +16,22 @@ use crate::daemon::core::Core;
 use crate::dataplane::call_info;
 use crate::dataplane::host::{HostTable, Reports};
 use crate::dataplane::maps::Maps;
-use crate::dataplane::rules::Rules;
-use crate::model::log_event::cause;
+use crate::model::suspicion::why;
 use crate::sources::wire::{Assembler, Datagram, Flow, Message, Transport};
+use crate::text::printable;
 use hashbrown::HashMap;
 use spit_common::address::Address;
+use spit_common::assessment::Assessment;
 use spit_common::classify::{Classifier, Workspace};
-use spit_common::event::{Event, PuntHeader};
+use spit_common::event::{Event, FirstEvent, PuntHeader};
 use spit_common::identity::Identity;
 use spit_common::key::{Key, KeyKind};
 use spit_common::packet::{Direction, Packet, UdpHeader};
-use spit_common::reputation::Reputation;
-use spit_common::settings::{Options, ScreeningScope};
+use spit_common::settings::Options;
 use spit_common::sip::{Answer, HOST_WINDOW, Header, Method, Wanted};
-use spit_common::tables::{Call, Entry, Table};
+use spit_common::tables::{Call, Table};
 use spit_common::time::Time;
+use spit_common::treatment::Decision;
 use spit_common::verdict::{Action, PacketStats, Reason, Verdict};
 use spit_screen::CallInfo;
 use spit_screen::sip::invite;
@@ -48,8 +51,8 @@ pub enum Delivery {
     Stray,
     /// The kernel dropped it.
     Held,
-    /// It has been screened.
-    Released,
+    /// So it did, and screening has its transaction already.
+    HeldAgain,
 }
 
 /// A whole message that the kernel has copied.
@@ -85,22 +88,35 @@ pub struct Passed {
     pub is_from_trunk: bool,
 }
 
-/// A request of a call that is to be screened.
-pub struct ToScreen {
-    pub call_key: Key,
-    pub method: Method,
-    pub skeleton: Skeleton,
-    /// Of an INVITE.
-    pub parties: Option<(CallInfo, Call)>,
-    pub suspect: Suspect,
+/// A new call, as the classifier has read and decided it.
+#[derive(Clone)]
+pub struct Decided {
+    pub id: Key,
+    /// The hash of its Call-ID.
+    call_id: u64,
+    pub call: Call,
+    pub call_info: CallInfo,
+    pub decision: Decision,
+    /// The call token in its Request-URI.
+    pub token: Option<String>,
+    /// Where its INVITE was going, if that is known.
+    pub destination: Option<SocketAddr>,
 }
 
-/// Why an INVITE is suspect, if it is, and whether it waits for that or as a stranger's.
-#[derive(Clone, Copy)]
-pub struct Suspect {
-    pub grounds: Reputation,
-    pub is_held: bool,
-    pub is_stranger: bool,
+impl Decided {
+    /// As the classifier reports it.
+    pub fn call_id(&self) -> String {
+        let bytes = self.call_info.call_id.as_bytes();
+        printable(&bytes[..bytes.len().min(FirstEvent::LONGEST_CALL_ID)])
+    }
+}
+
+/// A request of a call that is to be screened.
+pub struct ToScreen {
+    pub method: Method,
+    pub skeleton: Skeleton,
+    /// Of a new call's INVITE.
+    pub decided: Option<Decided>,
 }
 
 pub struct SlowPath {
@@ -110,8 +126,8 @@ pub struct SlowPath {
     work: Box<Workspace<HOST_WINDOW>>,
     answer: Box<Answer<HOST_WINDOW>>,
     pub injector: Injector,
-    /// For the detectors.
-    pub events: Vec<Event>,
+    /// What the classifier has reported, but for names, which are learned at once.
+    pub reports: Reports,
     pub stats: Box<PacketStats>,
 }
 
@@ -124,29 +140,26 @@ impl SlowPath {
             work: bytemuck::zeroed_box(),
             answer: bytemuck::zeroed_box(),
             injector: Injector::default(),
-            events: Vec::new(),
+            reports: Reports::default(),
             stats: bytemuck::zeroed_box(),
         }
     }
 
     /// The calls that began here.
-    pub fn calls(&self, now: Time) -> impl Iterator<Item = Call> {
-        self.calls.live(now).copied()
+    pub fn calls(&self, now: Time) -> impl Iterator<Item = (Key, Call)> {
+        self.calls.live(now)
     }
 
     /// Looks at or changes a call in the kernel's table, or else in the slow path's own.
     pub fn with_call<T>(
-        &mut self,
+        &self,
         maps: &Maps,
         key: Key,
         now: Time,
         work: impl FnOnce(&mut Call) -> T,
     ) -> Option<T> {
-        let mut kernel = maps.tables.calls.open();
-        kernel
-            .get(key, now)
-            .or_else(|| self.calls.get(key, now))
-            .map(|Entry { value, .. }| work(value))
+        let entry = maps.tables.calls.get(key, now).or_else(|| self.calls.get(key, now))?;
+        Some(entry.value.update(work))
     }
 
     pub const fn shed(&self) -> u64 {
@@ -173,7 +186,7 @@ impl SlowPath {
             }
             self.firsts.insert((source, fragment.id), head);
         }
-        let (mut whole, ports) = (Vec::new(), &maps.settings().ports);
+        let (mut whole, ports) = (Vec::new(), &maps.classifier_parts().0.ports);
         let direction = if head.outgoing == 0 { Direction::In } else { Direction::Out };
         let mut first = (!is_fragment).then_some(head);
         self.assembler.advance(head.time);
@@ -218,30 +231,29 @@ impl SlowPath {
         work: impl FnOnce(&mut Classifier<'_, Layered<'_>, HOST_WINDOW>, &mut Answer<HOST_WINDOW>) -> T,
     ) -> T {
         let is_udp = self.work.udp != UdpHeader::default();
-        let (settings, shared, rules) = core.maps.classifier_parts();
-        let mut tables = Layered::new(shared, rules, &mut self.calls);
+        let (settings, kernel, rules) = core.maps.classifier_parts();
+        let mut tables =
+            Layered { own_calls: &mut self.calls, kernel, rules, reports: &mut self.reports };
         let mut classifier = Classifier::new(settings, &mut tables, &mut self.work, now);
         let mode = classifier.mode();
         mode.heartbeat_until = Time::FOREVER;
-        if matches!(delivery, Delivery::Passed | Delivery::Stray) {
-            mode.options |= Options::OBSERVE;
-            mode.heartbeat_until = Time::NEVER;
-        }
-        if delivery != Delivery::Held {
-            mode.screening_scope = ScreeningScope::NOBODY;
-            mode.options -= Options::HOLD_SUSPECTS;
+        match delivery {
+            Delivery::Passed | Delivery::Stray => {
+                (mode.options, mode.heartbeat_until) =
+                    (mode.options | Options::OBSERVE, Time::NEVER);
+            }
+            Delivery::Held => mode.options |= Options::TAKES_HELD,
+            Delivery::HeldAgain => {}
         }
         if !is_udp {
             mode.options -= Options::LIMIT_FLOODS | Options::ANSWER_NAMED_ONLY;
         }
         let done = work(&mut classifier, &mut self.answer);
-        let Reports { events, names } = tables.finish();
-        names.iter().for_each(|name| core.names.learn(name));
-        self.events.extend(events);
+        self.reports.names.drain(..).for_each(|name| core.names.learn(&name));
         done
     }
 
-    pub fn classify(
+    fn classify(
         &mut self,
         core: &mut Core,
         message: &Message<'_>,
@@ -260,30 +272,60 @@ impl SlowPath {
         verdict
     }
 
-    /// What an INVITE that a proxy asks about would get, and its parties if it could be read.
-    pub fn dry_run(
+    /// What an INVITE would get, with nothing changed. The error says why it is no new call.
+    pub fn ask(
         &mut self,
         core: &mut Core,
         invite: &[u8],
         source: SocketAddr,
         now: Time,
-    ) -> (Verdict, Option<(CallInfo, Call)>) {
+    ) -> Result<Decided, Reason> {
         self.work.udp = UdpHeader::default();
-        let verdict = self.with_classifier(core, Delivery::Held, now, |classifier, _| {
-            classifier.dry_run(invite, source.ip().into())
-        });
-        let is_unread = verdict.lets_through()
-            && matches!(
-                verdict.reason,
-                Reason::MALFORMED | Reason::OTHER_MESSAGE | Reason::IN_CALL | Reason::UNREAD
-            );
-        self.learn_names(core);
-        (verdict, (!is_unread).then(|| (call_info::read(&self.work, source), self.work.parties())))
+        self.with_classifier(core, Delivery::Held, now, |classifier, _| {
+            classifier.ask(invite, source.ip().into())
+        })?;
+        Ok(self.decided(core, invite, source))
     }
 
-    fn learn_names(&self, core: &mut Core) {
-        for party in [&self.work.caller, &self.work.target, &self.work.to] {
+    /// Of the INVITE that has just been asked about.
+    pub fn assessment(&self) -> Assessment {
+        self.work.assessment
+    }
+
+    /// Counts the hits of that INVITE, and writes and uses up its notes.
+    pub fn take_effect(&mut self, core: &mut Core) {
+        self.with_classifier(core, Delivery::Held, self.work.call.started, |classifier, _| {
+            classifier.take_effect()
+        });
+    }
+
+    /// Counts a held call that is let in.
+    pub fn release(
+        &mut self,
+        core: &mut Core,
+        Decided { call_id, decision, .. }: &Decided,
+        call: Call,
+        now: Time,
+    ) {
+        self.with_classifier(core, Delivery::Held, now, |classifier, _| {
+            classifier.release(*call_id, call, *decision)
+        });
+    }
+
+    fn decided(&self, core: &mut Core, invite: &[u8], source: SocketAddr) -> Decided {
+        let work = &*self.work;
+        for party in [&work.caller, &work.contact, &work.target, &work.to] {
             core.names.learn(&party.name);
+        }
+        Decided {
+            id: core.maps.key(KeyKind::CallIn(work.call_id)),
+            call_id: work.call_id,
+            call: work.call,
+            call_info: call_info::read(work, source),
+            decision: work.decision,
+            token: invite::parameter(&invite::request_uri(invite), invite::TOKEN)
+                .map(str::to_owned),
+            destination: None,
         }
     }
 
@@ -308,7 +350,7 @@ impl SlowPath {
         message.as_sip(|flow, bytes| {
             let (direction, earlier) = (
                 if flow == message.flow { direction } else { direction.reverse() },
-                self.events.len(),
+                self.reports.events.len(),
             );
             all.push(Passed {
                 verdict: self.classify(
@@ -318,7 +360,7 @@ impl SlowPath {
                     delivery,
                     time,
                 ),
-                events: self.events[earlier..].to_vec(),
+                events: self.reports.events[earlier..].iter().map(|(event, _)| *event).collect(),
                 transport: message.transport,
                 source: self.work.source,
                 caller: self.work.caller.identity(),
@@ -337,15 +379,25 @@ impl SlowPath {
         core: &mut Core,
         message: &Message<'_>,
         first: &PuntHeader,
+        delivery: Delivery,
         may_clear: bool,
     ) -> Option<ToScreen> {
-        let verdict = self.classify(core, message, Direction::In, Delivery::Held, first.time);
-        let is_screening = core.maps.settings().screening_scope != ScreeningScope::NOBODY;
+        let verdict = self.classify(core, message, Direction::In, delivery, first.time);
+        let is_screening = core.maps.policy().strangers.needs_daemon() && !core.config.observe;
         match verdict.action {
             Action::REJECT | Action::DIVERT => self.answer(core, message.flow, verdict, first),
-            Action::HOLD => return self.read_for_screening(core, message, first),
+            Action::HOLD => {
+                let is_decided = !matches!(verdict.reason, Reason::SAME_CALL | Reason::IN_CALL);
+                let decided = is_decided.then(|| Decided {
+                    destination: Some(message.flow.destination.into()),
+                    ..self.decided(core, message.bytes, message.flow.source.into())
+                });
+                let skeleton = self.skeleton(core, message, first)?;
+                return Some(ToScreen { method: self.work.line.method, skeleton, decided });
+            }
             Action::WARN => {
-                let marked = invite::rewritten(message.bytes, None, Some(cause(verdict.reason)));
+                let marked =
+                    invite::rewritten(message.bytes, None, Some(&why(&self.work.decision)));
                 self.injector.let_in(first, message.flow, marked);
             }
             Action::DROP => {}
@@ -357,40 +409,12 @@ impl SlowPath {
         }
         None
     }
-
-    fn read_for_screening(
-        &mut self,
-        core: &mut Core,
-        message: &Message<'_>,
-        first: &PuntHeader,
-    ) -> Option<ToScreen> {
-        let skeleton = self.skeleton(core, message, first)?;
-        let work = &*self.work;
-        let parties = (work.line.method == Method::INVITE).then(|| {
-            self.learn_names(core);
-            (call_info::read(work, message.flow.source.into()), work.parties())
-        });
-        let (call_key, method) = (core.maps.key(KeyKind::CallIn(work.call_id)), work.line.method);
-        // A call that the kernel has stored as held was not weighed again.
-        if parties.is_some() && core.maps.settings().options.contains(Options::HOLD_SUSPECTS) {
-            self.dry_run(core, message.bytes, message.flow.source.into(), first.time);
-        }
-        Some(ToScreen { call_key, method, skeleton, parties, suspect: self.suspect() })
-    }
-
-    /// Of the INVITE that was last classified.
-    pub fn suspect(&self) -> Suspect {
-        Suspect {
-            grounds: self.work.suspicion,
-            is_held: !self.work.suspicion.is_empty() && self.work.is_held_as_suspect(),
-            is_stranger: self.work.is_held_as_stranger(),
-        }
-    }
 }
 
 #[cfg(test)]
 pub mod tests {
     use super::*;
+    use crate::dataplane::rules::Rules;
     use crate::model::lists::List;
     use crate::model::pattern::Pattern;
     use crate::sources::wire::Endpoint;
@@ -424,7 +448,13 @@ pub mod tests {
         );
         assert!(
             slow_path
-                .read_held(&mut core, &over(Transport::Udp(UdpHeader(1)), &invite), &first, true)
+                .read_held(
+                    &mut core,
+                    &over(Transport::Udp(UdpHeader(1)), &invite),
+                    &first,
+                    Delivery::Held,
+                    true
+                )
                 .is_none()
         );
         assert_eq!(slow_path.injector.first_lines(), ["SIP/2.0 603 Decline"]);

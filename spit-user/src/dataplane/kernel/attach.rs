@@ -9,8 +9,6 @@ use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, T
 use aya::programs::xdp::XdpLink;
 use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode};
 use nix::errno::Errno;
-use nix::ifaddrs::getifaddrs;
-use nix::libc::{ARPHRD_ETHER, ARPHRD_LOOPBACK};
 use serde::{Deserialize, Serialize};
 use std::path::PathBuf;
 
@@ -71,24 +69,16 @@ impl Attachment {
 }
 
 pub fn interface_index(name: &str) -> Result<u32> {
-    let links = getifaddrs()?.filter_map(|interface| {
-        Some((interface.interface_name, *interface.address?.as_link_addr()?))
-    });
-    let links: Vec<(String, nix::sys::socket::LinkAddr)> = links.collect();
+    let links: Vec<Link> = links::all()?;
     let Ok(index) = nix::net::if_::if_nametoindex(name) else {
-        let known: Vec<&str> = links.iter().map(|(name, _)| name.as_str()).collect();
+        let known: Vec<&str> = links.iter().map(|link| link.name.as_str()).collect();
         bail!("there is no interface {}: this machine has {}", quoted(name), known.join(", "));
     };
-    match links
-        .iter()
-        .find(|(_, link)| link.ifindex() == index as usize)
-        .map(|(_, link)| link.hatype())
-    {
-        Some(ARPHRD_ETHER | ARPHRD_LOOPBACK) => Ok(index),
-        _ => bail!(
-            "{name} does not carry Ethernet frames: mirror a tunnel's signalling by HEP instead"
-        ),
-    }
+    ensure!(
+        links.iter().any(|link| link.index == index && (link.is_ethernet || link.is_loopback)),
+        "{name} does not carry Ethernet frames: mirror a tunnel's signalling by HEP instead"
+    );
+    Ok(index)
 }
 
 fn is_busy(error: &ProgramError) -> bool {

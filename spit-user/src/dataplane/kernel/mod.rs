@@ -18,8 +18,7 @@ use clock::Clock;
 pub use clock::Step as ClockStep;
 pub use fitness::{check_fitness, check_privileges};
 pub use pins::Pins;
-use spit_common::event::Event;
-use spit_common::identity::Name;
+use spit_common::event::Report;
 use spit_common::key::Secret;
 use spit_common::packet::Direction;
 use spit_common::tables::{Tags, WAYS};
@@ -33,26 +32,20 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../../spit-ebpf/object
 pub const INGRESS: &str = "spit_ingress";
 pub const EGRESS: &str = "spit_egress";
 /// The arrays of programs that those two go on to.
-const STAGES: [(&str, &[&str]); 2] = [
+pub const STAGES: [(&str, &[&str]); 2] = [
     ("STAGES_IN", &["spit_admit", "spit_caller_in", "spit_answer", "spit_read", "spit_judge"]),
     ("STAGES_OUT", &["spit_dial", "spit_caller_out"]),
 ];
 const TICKS: &str = "spit_ticks";
 const SEND: &str = "spit_send";
 
-/// The event ring grows with the table of calls, from room for 40,000 events. It has to last while
+/// The event ring grows with the table of calls, from room for 20,000 events. It has to last while
 /// the daemon saves its evidence.
 const fn event_bytes(calls: u32) -> u32 {
     (if calls < 1 << 16 { 1 << 16 } else { calls }).next_power_of_two() * 64
 }
 const COPY_BYTES: u32 = 2 << 20;
 const EMERGENCIES: u32 = 4096;
-
-/// What comes off the event ring.
-pub enum Report<'a> {
-    Event(&'a Event),
-    Name(&'a Name),
-}
 
 pub struct Kernel {
     ebpf: Ebpf,
@@ -179,8 +172,8 @@ impl Kernel {
         // `struct __sk_buff`, as far as the second word of its control block.
         let mut context: [u32; 14] = [0; 14];
         (context[12], context[13]) = (interface, (direction == Direction::In).into());
-        let fate: u32 = self.run(SEND, frame, Some(bytemuck::bytes_of(&context)))?;
-        ensure!(fate == 0, "the interface did not take the frame");
+        let code: u32 = self.run(SEND, frame, Some(bytemuck::bytes_of(&context)))?;
+        ensure!(code == 0, "the interface did not take the frame");
         Ok(())
     }
 
@@ -214,11 +207,7 @@ impl Kernel {
             let Some(record) = self.events.next() else {
                 return false;
             };
-            if let Ok(event) = bytemuck::try_from_bytes(&record) {
-                each(Report::Event(event));
-            } else if let Ok(name) = bytemuck::try_from_bytes(&record) {
-                each(Report::Name(name));
-            }
+            Report::read(&record).map(&mut each);
         }
         true
     }

@@ -6,10 +6,10 @@ use anyhow::{Result, bail, ensure};
 use aya::maps::{Map, MapData, RingBuf};
 use bytemuck::Pod;
 use memmap2::{MmapMut, MmapOptions, MmapRaw};
+use spit_common::tables::AllShared;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::os::fd::{AsFd, AsRawFd};
-use std::sync::atomic::{AtomicU64, Ordering};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -87,73 +87,26 @@ impl<T> DerefMut for Owned<T> {
     }
 }
 
-/// An array that the programs write to at any time. So no reference to a value is ever made: it is
-/// copied out and back in atomic words. A torn copy gives a wrong count, and never an invalid value.
-pub struct Shared<T> {
+/// An array that the programs write to at any time.
+pub struct Mapped<T> {
     memory: MmapRaw,
     length: usize,
     values: PhantomData<T>,
 }
 
-impl<T: Pod> Shared<T> {
+impl<T: AllShared> Mapped<T> {
     pub fn new(backing: Backing) -> Result<Self> {
         let (memory, length) = backing.map::<T>()?;
         Ok(Self { memory, length, values: PhantomData })
     }
-
-    pub const fn length(&self) -> usize {
-        self.length
-    }
-
-    pub fn words(&self, index: usize) -> &[AtomicU64] {
-        let width = size_of::<T>() / 8;
-        // SAFETY: the mapping is page-aligned, writable, holds so many words and lives as long as `self`.
-        let all =
-            unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.length * width) };
-        &all[index * width..][..width]
-    }
-
-    pub fn read(&self, index: usize) -> T {
-        let mut value = T::zeroed();
-        let copy = bytemuck::bytes_of_mut(&mut value).as_chunks_mut().0;
-        for (bytes, word) in copy.iter_mut().zip(self.words(index)) {
-            *bytes = word.load(Ordering::Acquire).to_ne_bytes();
-        }
-        value
-    }
-
-    /// Changes a value of one word, and loses nothing that a program writes to it meanwhile.
-    pub fn update(&self, index: usize, change: impl Fn(&mut T)) {
-        self.words(index)[0].update(Ordering::Release, Ordering::Relaxed, |word| {
-            let mut value: T = bytemuck::cast(word);
-            change(&mut value);
-            bytemuck::cast(value)
-        });
-    }
-
-    /// Stores only the words that differ, so that what a program has written meanwhile stays. It
-    /// goes backwards, since a key stands before its value and must not be seen before it.
-    pub fn write_changes(&self, index: usize, before: &T, after: &T) {
-        let [before, after] =
-            [before, after].map(|value| bytemuck::bytes_of(value).as_chunks::<8>().0);
-        for ((word, old), new) in self.words(index).iter().zip(before).zip(after).rev() {
-            if old != new {
-                word.store(u64::from_ne_bytes(*new), Ordering::Release);
-            }
-        }
-    }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+impl<T: AllShared> Deref for Mapped<T> {
+    type Target = [T];
 
-    #[test]
-    fn a_change_leaves_what_a_program_wrote_meanwhile() {
-        let array = Shared::<[u64; 2]>::new(Backing::Memory(3)).unwrap();
-        let before = array.read(1);
-        array.words(1)[0].store(7, Ordering::Relaxed);
-        array.write_changes(1, &before, &[0, 9]);
-        assert_eq!([array.read(1), array.read(2)], [[7, 9], [0, 0]]);
+    fn deref(&self) -> &[T] {
+        // SAFETY: the mapping is page-aligned, writable, holds `length` values and lives as long as `self`.
+        // They are made for others to write to.
+        unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.length) }
     }
 }

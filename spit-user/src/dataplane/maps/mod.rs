@@ -7,19 +7,20 @@ mod tables;
 
 pub use memory::watch;
 pub use rules::RuleMap;
-pub use tables::{OpenTable, SharedTables, tags_of};
+pub use tables::{SharedTables, tags_of};
 
 use super::rules::Rules;
 use crate::config::Config;
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{Array, Map, MapData};
-use memory::{Backing, Owned, Shared};
+use memory::{Backing, Mapped, Owned};
 use rules::Overflow;
 use serde::{Deserialize, Serialize};
 use spit_common::key::{Key, KeyKind, Secret};
 use spit_common::settings::{PortFilter, Settings};
-use spit_common::tables::Rule;
+use spit_common::tables::{Rule, Shared};
+use spit_common::treatment::Policy;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TableUse {
@@ -31,7 +32,7 @@ pub struct TableUse {
 pub struct Maps {
     settings: Owned<Settings>,
     port_filter: Option<Array<MapData, u64>>,
-    unwatched: Shared<u64>,
+    unwatched: Mapped<Shared<u64>>,
     pub rules: RuleMap,
     pub tables: SharedTables,
 }
@@ -72,7 +73,7 @@ impl Maps {
     ) -> Result<Self> {
         let mut maps = Self {
             settings: Owned::new(backing("SETTINGS")?)?,
-            unwatched: Shared::new(backing("UNWATCHED")?)?,
+            unwatched: Mapped::new(backing("UNWATCHED")?)?,
             rules: RuleMap::new(
                 backing("RULE_BUCKETS")?,
                 overflow,
@@ -91,22 +92,22 @@ impl Maps {
     }
 
     /// All that a classifier needs, to run here on the kernel's own tables.
-    pub fn classifier_parts(&mut self) -> (&Settings, &SharedTables, &mut RuleMap) {
-        (&self.settings[0], &self.tables, &mut self.rules)
+    pub fn classifier_parts(&mut self) -> (&Settings, &mut SharedTables, &mut RuleMap) {
+        (&self.settings[0], &mut self.tables, &mut self.rules)
     }
 
     /// The ports that have answered SIP since this was last asked, and are not watched.
     pub fn take_unwatched_ports(&mut self) -> Vec<u16> {
-        let take = |place: usize| {
-            let port = self.unwatched.read(place);
-            self.unwatched.write_changes(place, &port, &0);
-            (port != 0).then_some(port as u16)
-        };
-        (0..self.unwatched.length()).filter_map(take).collect()
+        let ports = self.unwatched.iter().map(|place| place.update(std::mem::take) as u16);
+        ports.filter(|port| *port != 0).collect()
     }
 
     pub fn key(&self, key_kind: KeyKind) -> Key {
         self.secret().key(key_kind)
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.settings[0].policy
     }
 
     pub fn secret(&self) -> &Secret {

@@ -1,16 +1,20 @@
 //! The rules, and the Bloom filter in front of them.
 
 use super::TableUse;
-use super::memory::{Backing, Owned, Shared};
+use super::memory::{Backing, Mapped};
 use anyhow::{Context, Result, ensure};
 use aya::maps::{HashMap, MapData};
 use spit_common::key::Key;
-use spit_common::tables::{FilterBits, PendingHits, ProcessorHits, Role, Rule, RuleBucket};
+use spit_common::listing::{Effects, Role};
+use spit_common::tables::{FilterBits, ProcessorHits, Rule, RuleBucket, Shared};
 use std::collections::BTreeMap;
+
+/// Lists may not take the last of the rules, one in this many, which are for learned blocks.
+const RESERVE: u64 = 32;
 
 /// Where a rule goes whose bucket is full.
 pub enum Overflow {
-    Map(HashMap<MapData, u64, [u64; 4]>),
+    Map(HashMap<MapData, u64, [u64; 5]>),
     Memory(BTreeMap<Key, Rule>),
 }
 
@@ -25,7 +29,7 @@ impl Overflow {
     fn set(&mut self, key: Key, rule: Option<Rule>) -> Result<()> {
         match (self, rule) {
             (Self::Map(map), Some(rule)) => {
-                map.insert(key.0, bytemuck::cast::<Rule, [u64; 4]>(rule), 0)
+                map.insert(key.0, bytemuck::cast::<Rule, [u64; 5]>(rule), 0)
                     .context("the kernel refused a rule")?;
             }
             (Self::Map(map), None) => map.remove(&key.0)?,
@@ -38,13 +42,15 @@ impl Overflow {
 
 /// A rule stays where it was first put.
 pub struct RuleMap {
-    buckets: Shared<RuleBucket>,
+    buckets: Mapped<RuleBucket>,
     overflow: Overflow,
     /// Bits are never cleared. One that is left over costs a lookup until the next start.
-    filter: Owned<u64>,
-    pending: Shared<ProcessorHits>,
+    filter: Mapped<Shared<u64>>,
+    pending: Mapped<ProcessorHits>,
     used: u64,
     size: u64,
+    /// Grows with each block that is made or lengthened.
+    pub blocks_made: u64,
 }
 
 impl RuleMap {
@@ -59,23 +65,17 @@ impl RuleMap {
     }
 
     pub fn bucket_count(&self) -> u32 {
-        self.buckets.length() as u32
+        self.buckets.len() as u32
     }
 
     /// Adds to the rules the hits that each processor has counted for itself.
     pub fn collect_hits(&mut self) -> Result<()> {
-        for processor in 0..self.pending.length() {
-            let before = self.pending.read(processor);
-            let mut after = before;
-            for pending in &mut after {
-                let PendingHits { hits, key, collected } = *pending;
-                if hits != collected && self.get(key).is_some() {
-                    let new = hits.wrapping_sub(collected) as u32;
-                    self.edit(key, |rule| rule.block_hits = rule.block_hits.wrapping_add(new))?;
-                }
-                pending.collected = hits;
+        let pending: Vec<(Key, u32)> =
+            self.pending.iter().flatten().filter_map(|hits| hits.collect()).collect();
+        for (key, hits) in pending {
+            if self.get(key).is_some() {
+                self.edit(key, |rule| rule.block_hits = rule.block_hits.wrapping_add(hits))?;
             }
-            self.pending.write_changes(processor, &before, &after);
         }
         Ok(())
     }
@@ -87,14 +87,15 @@ impl RuleMap {
         pending: Backing,
         size: u32,
     ) -> Result<Self> {
-        let (buckets, filter) = (Shared::new(buckets)?, Owned::new(filter)?);
+        let (buckets, filter) = (Mapped::new(buckets)?, Mapped::new(filter)?);
         Ok(Self {
             buckets,
             overflow,
             filter,
-            pending: Shared::new(pending)?,
+            pending: Mapped::new(pending)?,
             used: 0,
             size: size.into(),
+            blocks_made: 0,
         })
     }
 
@@ -104,11 +105,11 @@ impl RuleMap {
 
     pub fn get(&self, key: Key) -> Option<Rule> {
         let bits = self.bits(key);
-        if !bits.are_in(self.filter[bits.word as usize]) {
+        if !bits.are_in(self.filter[bits.word as usize].get()) {
             return None;
         }
-        let bucket = self.buckets.read(key.among(self.bucket_count()) as usize);
-        bucket.place(key).map(|place| bucket.rules[place]).or_else(|| self.overflow.get(key))
+        let bucket = &self.buckets[key.among(self.bucket_count()) as usize];
+        bucket.place(key).map(|place| bucket.rules[place].get()).or_else(|| self.overflow.get(key))
     }
 
     pub fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
@@ -116,27 +117,41 @@ impl RuleMap {
         let mut rule = old.unwrap_or_default();
         change(&mut rule);
         let new = (rule != Rule::default()).then_some(rule);
-        let is_counted =
-            |rule: Rule| !rule.role.intersects(Role::EMERGENCY | Role::EMERGENCY_ELSEWHERE);
+        let is_counted = |rule: Rule| {
+            !rule
+                .listing
+                .role
+                .intersects(Role::EMERGENCY | Role::EMERGENCY_ELSEWHERE | Role::EMERGENCY_TEST)
+        };
         let used = self.used + u64::from(new.is_some_and(is_counted))
             - u64::from(old.is_some_and(is_counted));
         ensure!(used <= self.size.max(self.used), "the table of rules is full: raise tables.rules");
         if new == old {
             return Ok(());
         }
-        let index = key.among(self.bucket_count()) as usize;
-        let before = self.buckets.read(index);
-        let mut after = before;
-        match (before.place(if old.is_some() { key } else { Key::default() }), new) {
-            (Some(place), Some(rule)) => (after.keys[place], after.rules[place]) = (key, rule),
-            (Some(place), None) => after.keys[place] = Key::default(),
-            (None, _) => self.overflow.set(key, new)?,
+        let bucket = &self.buckets[key.among(self.bucket_count()) as usize];
+        match (bucket.place(if old.is_some() { key } else { Key::default() }), old, new) {
+            (Some(place), Some(mut old), Some(mut new)) => {
+                bucket.rules[place].store_changes(&mut old, &mut new)
+            }
+            // A program must not see the key before its rule.
+            (Some(place), None, _) => {
+                bucket.rules[place].set(rule);
+                bucket.keys[place].set(key);
+            }
+            (Some(place), _, None) => bucket.keys[place].set(Key::default()),
+            (None, ..) => self.overflow.set(key, new)?,
         }
-        self.buckets.write_changes(index, &before, &after);
-        let bits = self.bits(key);
-        bits.add_to(&mut self.filter[bits.word as usize]);
+        let (bits, old) = (self.bits(key), old.unwrap_or_default());
+        self.filter[bits.word as usize].update(|word| bits.add_to(word));
+        let is_new_block = (rule.listing - old.listing).effects.intersects(Effects::BLOCKS);
+        self.blocks_made += u64::from(is_new_block || rule.blocked_until > old.blocked_until);
         self.used = used;
         Ok(())
+    }
+
+    pub const fn room_for_entries(&self) -> u64 {
+        (self.size - self.size / RESERVE).saturating_sub(self.used)
     }
 
     pub fn usage(&self) -> TableUse {

@@ -81,6 +81,15 @@ pub fn numbers(
     Ok(found)
 }
 
+/// North America's 933 only reads out the address that 911 would get, however it is dialled.
+pub fn test_numbers(region: Option<Region>, reader: &mut Reader) -> Result<Vec<Identity>> {
+    let mut found: Vec<Identity> = Vec::new();
+    if region.is_none() || reader.plan.country_code == Digits::of("1") {
+        spellings("933", reader, &mut found)?;
+    }
+    Ok(found)
+}
+
 /// For a site whose region is not set: every region's numbers, but for the few that are as long as
 /// an ordinary extension.
 pub fn numbers_of_all_regions() -> Vec<Identity> {

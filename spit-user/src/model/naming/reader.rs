@@ -111,6 +111,11 @@ impl Reader {
         text.contains('<') || ["sip:", "sips:", "tel:"].iter().any(begins)
     }
 
+    /// Whether `text` is a number with `;ext=`.
+    pub fn is_desk(text: &str) -> bool {
+        text.split_once(";ext=").is_some_and(|(number, desk)| is_number(number) && is_number(desk))
+    }
+
     /// Reads a number, `user@host`, a bare name, or anything that From may hold.
     pub fn party(&mut self, typed: &str) -> Result<&Party> {
         ensure!(typed.len() <= LONGEST, "{} is longer than {LONGEST} bytes", quoted(typed));
@@ -121,11 +126,19 @@ impl Reader {
         if text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+') {
             self.uri.extend_from_slice(b"tel:");
             self.uri.extend_from_slice(text.as_bytes());
+        } else if Self::is_desk(&text) {
+            self.uri.extend(format!("<tel:{}>", text.replace(' ', "")).bytes());
         } else if Self::is_uri(&text) {
             self.uri.extend_from_slice(text.as_bytes());
         } else if let Some((user, host)) = text.rsplit_once('@') {
             // The scanner decodes no escape in a host, but `canonical` writes them there too.
-            self.uri.extend(format!("sip:{}@", encoded(user)).bytes());
+            self.uri.extend(
+                format!(
+                    "sip:{}@",
+                    if Self::is_desk(user) { user.to_owned() } else { encoded(user) }
+                )
+                .bytes(),
+            );
             self.uri.extend(percent_encoding::percent_decode_str(host));
         } else {
             self.uri.extend(format!("tel:{}", encoded(&text)).bytes());

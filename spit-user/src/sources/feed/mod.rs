@@ -7,11 +7,12 @@ pub use download::download;
 use super::list_file::{self, Contents};
 use crate::config::FeedKind;
 use crate::model::entry::{self, Lengths};
-use crate::model::lists::List;
+use crate::model::lists::{Draft, List};
 use crate::model::naming::Reader;
 use crate::model::pattern::Pattern;
 use crate::text::dates::Dates;
 use crate::text::input::Input;
+use crate::text::table::Faults;
 use crate::text::{quoted, time_of};
 use anyhow::{Context, Result};
 use spit_common::address::Address;
@@ -30,8 +31,31 @@ fn is_sweeping(pattern: &Pattern) -> bool {
                 || Address::from(range.addr()).is_private()
         }
         Pattern::Domain(name) => !name.contains('.'),
-        Pattern::Number(_) | Pattern::Name(..) => false,
+        Pattern::Number(_) | Pattern::Name(..) | Pattern::Desk(..) => false,
     }
+}
+
+/// What the lines of a list stand for. Those that cannot be read, or that `check` refuses, go to `faults`.
+pub fn patterns(
+    drafts: Vec<Draft>,
+    reader: &mut Reader,
+    lengths: Lengths,
+    faults: &mut Faults,
+    check: impl Fn(&Draft, &[Pattern]) -> Result<()>,
+) -> Vec<Dated> {
+    let mut entries: Vec<Dated> = Vec::new();
+    for draft in drafts {
+        match entry::read(&draft.identity, reader, lengths) {
+            Err(_) if draft.is_optional => {}
+            read => match read.and_then(|patterns| check(&draft, &patterns).map(|()| patterns)) {
+                Ok(all) => entries.extend(
+                    all.into_iter().map(|pattern| (pattern, draft.complained.map(time_of))),
+                ),
+                Err(error) => faults.add(draft.line, &error),
+            },
+        }
+    }
+    entries
 }
 
 /// Published lists have typos, so bad lines are left out unless they are over a tenth of the file.
@@ -54,22 +78,12 @@ pub fn read(input: Input, kind: FeedKind, reader: &mut Reader) -> Result<Vec<Dat
             draft.identity
         );
     }
-    let mut entries = Vec::new();
-    for draft in drafts {
-        match entry::read(&draft.identity, reader, lengths) {
-            Ok(patterns) if kind == FeedKind::Block && patterns.iter().any(is_sweeping) => {
-                faults.add(
-                    draft.line,
-                    &anyhow::anyhow!("{} covers too much", quoted(&draft.identity)),
-                );
-            }
-            Ok(patterns) => entries.extend(
-                patterns.into_iter().map(|pattern| (pattern, draft.complained.map(time_of))),
-            ),
-            Err(_) if draft.is_optional => {}
-            Err(error) => faults.add(draft.line, &error),
-        }
-    }
+    let check = |draft: &Draft, patterns: &[Pattern]| {
+        let is_too_wide = kind == FeedKind::Block && patterns.iter().any(is_sweeping);
+        anyhow::ensure!(!is_too_wide, "{} covers too much", quoted(&draft.identity));
+        Ok(())
+    };
+    let entries = patterns(drafts, reader, lengths, &mut faults, check);
     match faults.check() {
         Err(error)
             if faults.count() <= (entries.len() as u64 / 10).max(entries.len().min(3) as u64) =>

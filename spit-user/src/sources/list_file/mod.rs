@@ -6,6 +6,7 @@ mod dumps;
 mod table;
 
 use crate::model::lists::{Draft, Entry, List};
+use crate::text::csv_cell;
 use crate::text::dates::Dates;
 use crate::text::decode;
 use crate::text::input::Input;
@@ -17,8 +18,6 @@ use std::io::{BufRead, Read, Write};
 pub const MAX_ENTRIES: usize = 4_000_000;
 /// So is a longer one of a format that has to be read whole.
 const MAX_DOCUMENT: u64 = 256 << 20;
-/// A cell that begins with one of these may be taken for a formula or a remark, or lose its zero.
-const FORMULA: [char; 9] = ['=', '+', '-', '@', '\t', '\r', '\'', '#', '0'];
 
 #[derive(Default)]
 pub struct Contents {
@@ -124,7 +123,6 @@ fn contact(line: usize, number: &str, name: &str) -> Draft {
 
 /// Writes CSV in which no cell is a formula, and which [`read`] reads back.
 pub fn write(entries: impl Iterator<Item = Result<Entry>>, output: impl Write) -> Result<()> {
-    let guarded = |text: String| if text.starts_with(FORMULA) { format!("'{text}") } else { text };
     let mut writer = csv::Writer::from_writer(output);
     writer.write_record(["identity", "expires", "reason", "origin", "source", "hits"])?;
     for entry in entries {
@@ -132,10 +130,10 @@ pub fn write(entries: impl Iterator<Item = Result<Entry>>, output: impl Write) -
         let expires: String = expires.map(|time| time.to_string()).unwrap_or_default();
         let source: String = source.unwrap_or_default();
         writer.write_record([
-            guarded(identity),
+            csv_cell(&identity),
             expires,
-            guarded(reason),
-            guarded(origin),
+            csv_cell(&reason),
+            csv_cell(&origin),
             source,
             hits.to_string(),
         ])?;

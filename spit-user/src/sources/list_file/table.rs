@@ -1,7 +1,8 @@
 //! Lists as plain text and as CSV: spit's own export, address books, and the FTC's and FCC's complaints.
 
-use super::{Contents, FORMULA, MAX_ENTRIES, contact};
+use super::{Contents, MAX_ENTRIES, contact};
 use crate::model::lists::Draft;
+use crate::text::FORMULA;
 use crate::text::dates::{Dates, Order};
 use crate::text::input::Input;
 use crate::text::table::{Row, Table, heading};

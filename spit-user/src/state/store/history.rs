@@ -31,26 +31,6 @@ impl Store {
         log_events.sort_by_key(|log_event| log_event.time);
         Ok(log_events)
     }
-
-    /// The same for calls alone: the latest first, and at most `count`.
-    pub fn latest_calls(
-        &mut self,
-        since: Time,
-        text: &str,
-        is_wanted: impl Fn(&LogEvent) -> bool,
-        count: usize,
-    ) -> Result<Vec<LogEvent>> {
-        let mut log_events: Vec<LogEvent> = Vec::new();
-        for row in self.read()?.open_table(TABLES[1].0)?.range(since.0..)?.rev() {
-            let (_, json) = row?;
-            if log_events.len() == count {
-                break;
-            } else if memchr::memmem::find(json.value(), text.as_bytes()).is_some() {
-                log_events.extend(Some(serde_json::from_slice(json.value())?).filter(&is_wanted));
-            }
-        }
-        Ok(log_events)
-    }
 }
 
 impl Change {

@@ -28,8 +28,6 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::ops::ControlFlow::{Break, Continue};
 use tracing::warn;
 
-/// Lists may not take the last of the rules, one in this many, which are for learned blocks.
-const RESERVE: u64 = 32;
 const PAGE: usize = 5000;
 
 const fn side(list: List, rule: Rule) -> (Time, u32) {
@@ -63,11 +61,6 @@ pub fn covered_trunk(trunks: &[IpNet], pattern: &Pattern) -> Option<IpNet> {
         return None;
     };
     trunks.iter().copied().find(|trunk| range.contains(trunk) || trunk.contains(range))
-}
-
-pub fn room_for_entries(maps: &Maps) -> u64 {
-    let usage = maps.rules.usage();
-    (usage.size - usage.size / RESERVE).saturating_sub(usage.used)
 }
 
 pub struct Lists {

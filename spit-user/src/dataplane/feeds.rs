@@ -6,10 +6,10 @@ use crate::model::pattern::Pattern;
 use crate::sources::feed::Dated;
 use anyhow::Result;
 use hashbrown::HashMap;
+use spit_common::grounds::Grounds;
 use spit_common::identity::Identity;
 use spit_common::key::{Key, Secret};
-use spit_common::reputation::Reputation;
-use spit_common::tables::Role;
+use spit_common::listing::{Effects, Listing, Role};
 use spit_common::time::Time;
 use std::time::Duration;
 
@@ -21,30 +21,24 @@ const BLOCK_WEIGHT: f32 = 2.5;
 /// Spammers forge numbers at random, so among more complaints than this an honest block collects more too.
 const USUAL_WEIGHT: f32 = 250_000.0;
 
-const FROM_FEEDS: Reputation = Reputation::COMPLAINTS
-    .union(Reputation::NUMBER_BLOCK)
-    .union(Reputation::WEAK_ATTESTATION)
-    .union(Reputation::SUSPECT_LIST)
-    .union(Reputation::FEED_BLOCKS);
+/// All that only feeds say.
+const FROM_FEEDS: Listing = Listing {
+    role: Role::empty(),
+    effects: Effects::FEED_ALLOW.union(Effects::FEED_BLOCK),
+    grounds: Grounds::COMPLAINTS
+        .union(Grounds::NUMBER_BLOCK)
+        .union(Grounds::WEAK_ATTESTATION)
+        .union(Grounds::SUSPECT_FEED),
+};
 
-/// All that the feeds say of one key.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Listing {
-    reputation: Reputation,
-    is_allowed: bool,
-}
-
-impl Listing {
-    pub fn enforce(self, key: Key, rules: &mut impl Rules) -> Result<()> {
-        rules.edit(key, |rule| {
-            rule.reputation = (rule.reputation - FROM_FEEDS) | self.reputation;
-            rule.role.set(Role::FEED_ALLOWS, self.is_allowed);
-        })
-    }
+/// Puts what the feeds say of a key in the place of what they said.
+pub fn enforce(rules: &mut impl Rules, key: Key, listing: Listing) -> Result<()> {
+    rules.enter(key, listing, Time::FOREVER)?;
+    rules.enter(key, FROM_FEEDS - listing, Time::NEVER)
 }
 
 #[derive(Default)]
-pub struct ReputationTable {
+pub struct FeedTable {
     /// In the order of their keys.
     pub listings: Vec<(Key, Listing)>,
     /// The prefixes, ranges and domains.
@@ -59,15 +53,14 @@ fn weight(complained: Option<Time>, now: Time) -> f32 {
     FORGOTTEN.saturating_sub(age).div_duration_f32(FORGOTTEN - FRESH).min(1.0)
 }
 
-impl ReputationTable {
+impl FeedTable {
     pub fn new(lists: Vec<(FeedKind, Vec<Dated>)>, secret: &Secret, now: Time) -> Self {
         let mut table = Self::default();
         let mut listings: HashMap<Key, Listing> = HashMap::new();
-        let mut list = |pattern: Pattern, reputation: Reputation| {
-            let listing = listings.entry(pattern.key(secret)).or_default();
-            listing.reputation |= reputation;
-            listing.is_allowed |= reputation.is_empty();
-            if !matches!(pattern, Pattern::Number(_) | Pattern::Name(..)) {
+        let mut list = |pattern: Pattern, listing: Listing| {
+            let known = listings.entry(pattern.key(secret)).or_default();
+            *known = *known | listing;
+            if !pattern.is_one_caller() {
                 table.shapes.push(pattern);
             }
         };
@@ -75,8 +68,8 @@ impl ReputationTable {
         for (kind, entries) in lists {
             for (pattern, date) in entries {
                 match (kind, pattern) {
-                    (FeedKind::Allow, pattern) => list(pattern, Reputation::empty()),
-                    (FeedKind::Block, pattern) => list(pattern, Reputation::FEED_BLOCKS),
+                    (FeedKind::Allow, pattern) => list(pattern, Effects::FEED_ALLOW.into()),
+                    (FeedKind::Block, pattern) => list(pattern, Effects::FEED_BLOCK.into()),
                     (FeedKind::Complaints, Pattern::Number(_)) if weight(date, now) == 0.0 => {
                         table.faded += 1
                     }
@@ -84,13 +77,13 @@ impl ReputationTable {
                         let latest = complained.entry(number).or_default();
                         *latest = latest.max(weight(date, now));
                     }
-                    (_, pattern) => list(pattern, Reputation::SUSPECT_LIST),
+                    (_, pattern) => list(pattern, Grounds::SUSPECT_FEED.into()),
                 }
             }
         }
         let (mut blocks, mut total) = (HashMap::<Identity, f32>::new(), 0.0);
         for (number, weight) in complained {
-            list(Pattern::Number(number), Reputation::COMPLAINTS);
+            list(Pattern::Number(number), Grounds::COMPLAINTS.into());
             total += f64::from(weight);
             if let Some(block) = number.number_block() {
                 *blocks.entry(block).or_default() += weight;
@@ -99,9 +92,9 @@ impl ReputationTable {
         let threshold = BLOCK_WEIGHT * (total as f32 / USUAL_WEIGHT).max(1.0).sqrt();
         for (block, weight) in blocks {
             if weight >= threshold {
-                list(Pattern::Prefix(block), Reputation::NUMBER_BLOCK);
+                list(Pattern::Prefix(block), Grounds::NUMBER_BLOCK.into());
             } else if weight >= threshold / 2.0 {
-                list(Pattern::Prefix(block), Reputation::WEAK_ATTESTATION);
+                list(Pattern::Prefix(block), Grounds::WEAK_ATTESTATION.into());
             }
         }
         table.listings = listings.into_iter().collect();

@@ -1,27 +1,27 @@
 //! Answers the operator's questions, and changes nothing.
 
-use super::feeds::Feeds;
-use super::hep::HepListener;
-use super::housekeeping::Housekeeping;
-use super::interfaces::Interfaces;
-use super::lists;
-use super::recent_calls::RecentCalls;
-use super::screening::Screening;
-use super::suspects::Suspects;
 use super::watch::Watch;
-use crate::api::control::CallQuery;
-use crate::api::control::replies::{Alarm, Caller, Interface, Overview, Packets, Status};
+use crate::api::control::replies::{
+    Alarm, Caller, Interface, Overview, Packets, Status, SuspectStatus,
+};
+use crate::daemon::calls::Exemptions;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
-use crate::daemon::lists::Lists;
+use crate::daemon::housekeeping::Housekeeping;
+use crate::daemon::interfaces::Interfaces;
+use crate::daemon::rules::feedback::SiteFeedback;
+use crate::daemon::rules::feeds::Feeds;
+use crate::daemon::rules::lists::{self, Lists};
+use crate::daemon::screening::Screening;
 use crate::daemon::sharing::Sharing;
-use crate::daemon::slow_path::SlowPath;
+use crate::daemon::slow_path::{HepListener, SlowPath};
 use crate::dataplane::kernel::Kernel;
 use crate::dataplane::maps::TableUse;
 use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{Entry, List};
 use crate::model::log_event::{LogEvent, subject_text};
 use crate::model::pattern::Pattern;
+use crate::state::history::History;
 use crate::text::{counted, time_of, timestamp};
 use anyhow::Result;
 use hashbrown::HashMap;
@@ -37,7 +37,6 @@ use std::time::Duration;
 /// The most callers that one answer describes.
 pub const MAX_CALLERS: usize = 1000;
 const SHOWN_BLOCKS: usize = 200;
-const SHOWN_CALLS: usize = 12;
 /// An ACK that has not come by then is missing. Fewer such calls may be chance.
 const ROUND_TRIP: Duration = Duration::from_millis(500);
 const FEWEST_UNACKNOWLEDGED: u64 = 3;
@@ -64,21 +63,21 @@ fn packets(path: &str, mut stats: PacketStats) -> Vec<Packets> {
 /// A look at all of the daemon's parts at one moment.
 pub struct Queries<'a> {
     pub now: Time,
-    /// Even reading the store may have to open it again.
+    /// Even reading the store may have to open it again, and a question needs memory to be read in.
     pub core: &'a mut Core,
     pub kernel: &'a Kernel,
     pub detection: &'a Detection,
     pub lists: &'a Lists,
     pub feeds: &'a Feeds,
-    pub suspects: &'a Suspects,
-    pub slow_path: &'a SlowPath,
-    pub screening: &'a Screening,
+    pub feedback: &'a SiteFeedback,
+    pub slow_path: &'a mut SlowPath,
+    pub screening: &'a mut Screening,
     pub sharing: &'a Sharing,
     pub hep: &'a HepListener,
     pub housekeeping: &'a Housekeeping,
     pub interfaces: &'a Interfaces,
     pub watch: &'a Watch,
-    pub recent_calls: &'a RecentCalls,
+    pub exemptions: &'a Exemptions,
 }
 
 impl Queries<'_> {
@@ -120,7 +119,11 @@ impl Queries<'_> {
             ("held-calls", self.slow_path.injector.mislaid),
             ("fleet-evidence", self.sharing.shared_evidence.shed),
             ("fleet-changes", self.sharing.refused),
-            ("history", self.core.journal.log_events_lost),
+            (
+                "history",
+                self.core.journal.log_events_lost
+                    + self.core.calls.history.as_ref().map_or(0, History::lost),
+            ),
             ("rules", self.detection.rules_refused + self.detection.source_blocks.refused),
         ];
         // A store that cannot be opened must not take away the status that says so.
@@ -159,7 +162,20 @@ impl Queries<'_> {
             losses: losses.into_iter().map(|(name, count)| (name.to_owned(), count)).collect(),
             entropy: self.detection.engine.entropy().latest().map(|(_, reading)| reading),
             screening: self.screening.status(&self.core.config),
-            suspects: self.suspects.status(self.core),
+            suspects: SuspectStatus {
+                action: self.core.config.suspects,
+                calls: self.core.calls.suspect_calls,
+                grounds: self
+                    .core
+                    .calls
+                    .by_ground
+                    .iter()
+                    .map(|(name, count)| ((*name).to_owned(), *count))
+                    .collect(),
+                callers_with_feedback: self.feedback.callers() as u64,
+            },
+            emergencies: self.exemptions.open_numbers(self.core, now),
+            site_emergency: self.exemptions.site_emergency(now),
             feeds: self.feeds.status(),
             fleet: self.sharing.status(self.core),
             alarms,
@@ -173,7 +189,8 @@ impl Queries<'_> {
     fn unseen(&self, now: Time) -> Vec<String> {
         let (mut unacknowledged, mut acknowledged): (u64, u64) = (0, 0);
         let calls = self.core.maps.tables.calls.live(now).chain(self.slow_path.calls(now));
-        for call in calls.filter(|call| call.is(CallFlags::TAG_SENT) && call.status < 300) {
+        for (_, call) in calls.filter(|(_, call)| call.is(CallFlags::TAG_SENT) && call.status < 300)
+        {
             let is_overdue = now.since(call.settled) > ROUND_TRIP && call.answer_ignored == 0;
             acknowledged += u64::from(call.is(CallFlags::PROVEN));
             unacknowledged += u64::from(!call.is(CallFlags::PROVEN) && is_overdue);
@@ -196,7 +213,7 @@ impl Queries<'_> {
         let now = self.now;
         let mut rows: HashMap<Identity, Vec<Counters>> =
             subjects.iter().filter_map(|subject| Some((subject.identity()?, Vec::new()))).collect();
-        for counters in self.core.maps.tables.counters.live(now) {
+        for (_, counters) in self.core.maps.tables.counters.live(now) {
             rows.get_mut(&counters.identity).into_iter().for_each(|rows| rows.push(counters));
         }
         let describe = |subject: &Subject| {
@@ -255,21 +272,18 @@ impl Queries<'_> {
         callers
     }
 
+    /// Without its calls, which come from the history's thread.
     pub fn overview(&mut self) -> Result<Overview> {
         let mut blocks: Vec<Entry> =
             lists::page(self.core, self.detection, List::Block, None, self.now)?.entries;
         blocks.truncate(SHOWN_BLOCKS);
         let moments = self.housekeeping.moments.iter().copied().collect();
-        let query = CallQuery { since: Time::NEVER, party: None, count: SHOWN_CALLS };
-        let has_history = self.core.config.call_history;
-        let calls =
-            has_history.then(|| self.recent_calls.list(self.core, &query, self.now)).transpose()?;
         Ok(Overview {
             status: self.status()?,
             moments,
             callers: self.top(MAX_CALLERS),
             blocks,
-            calls,
+            calls: None,
         })
     }
 

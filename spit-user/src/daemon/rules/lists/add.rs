@@ -1,7 +1,7 @@
 //! Checks and stores one entry or a million, all or nothing. It needs none of the daemon's state, and
 //! so can run on a thread.
 
-use super::{Lists, covered_trunk, entry, room_for_entries};
+use super::{Lists, covered_trunk, entry};
 use crate::api::control::Addition;
 use crate::api::control::replies::Added;
 use crate::daemon::core::Core;
@@ -155,7 +155,7 @@ impl Site {
             has_region: core.config.region.is_some(),
             trunks: detection.trunk_ranges(core),
             shapes: core.maps.settings().patterns.range_lengths,
-            room: room_for_entries(&core.maps),
+            room: core.maps.rules.room_for_entries(),
             old_spellings: lists.old_spellings.clone(),
         }
     }

@@ -2,10 +2,10 @@
 
 use crate::config::Hep;
 use crate::health::Finding;
+use crate::host::links;
 use crate::sources::wire::hep::Mirrored;
 use crate::sources::wire::{Flow, is_sip};
 use anyhow::{Context, Result};
-use nix::ifaddrs::getifaddrs;
 use nix::sys::socket::{setsockopt, sockopt};
 use spit_common::address::Address;
 use spit_common::packet::Direction;
@@ -129,22 +129,20 @@ impl HepListener {
 
     fn is_local(&mut self, address: Address, now: Time) -> bool {
         if now > self.local.1 + ADDRESSES_EVERY {
-            let all = getifaddrs().into_iter().flatten().filter_map(|interface| interface.address);
-            let ips = all.filter_map(|address| {
-                address
-                    .as_sockaddr_in()
-                    .map(|v4| v4.ip().into())
-                    .or(address.as_sockaddr_in6().map(|v6| v6.ip().into()))
-            });
-            self.local = (ips.collect(), now);
+            let all = links::all().unwrap_or_default().into_iter().flat_map(|link| link.addresses);
+            self.local = (all.map(|range| range.addr()).collect(), now);
         }
         address.ip().is_unspecified() || self.local.0.contains(&address.ip())
     }
 
-    /// The next message that has waited its time, with when it came. HEP does not say which way it
+    /// The next message that has waited its time by `due`, with when it came. HEP does not say which way it
     /// went, so unless one end alone is this machine it is taken both ways.
-    pub fn next(&mut self, now: Time) -> Option<(Time, Flow, Vec<u8>, &'static [Direction])> {
-        let (time, flow, bytes) = self.waiting.pop_front_if(|(time, ..)| *time + DELAY <= now)?;
+    pub fn next(
+        &mut self,
+        due: Time,
+        now: Time,
+    ) -> Option<(Time, Flow, Vec<u8>, &'static [Direction])> {
+        let (time, flow, bytes) = self.waiting.pop_front_if(|(time, ..)| *time + DELAY <= due)?;
         self.waiting_bytes -= bytes.len();
         let directions: &[Direction] =
             match [flow.source, flow.destination].map(|end| self.is_local(end.address, now)) {

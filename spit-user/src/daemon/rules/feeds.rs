@@ -1,11 +1,10 @@
 //! Keeps feeds and complaints in force. Threads fetch them and work out what has changed, so the loop
 //! only writes rules, a few at a time.
 
-use super::core::Core;
-use super::lists::room_for_entries;
 use crate::api::control::replies::FeedStatus;
 use crate::config::{Config, Feed, FeedKind};
-use crate::dataplane::reputation::{FORGOTTEN, Listing, ReputationTable};
+use crate::daemon::core::Core;
+use crate::dataplane::feeds::{self, FORGOTTEN, FeedTable};
 use crate::model::naming::Reader;
 use crate::model::pattern::Pattern;
 use crate::sources::feed::{self, download};
@@ -14,6 +13,7 @@ use crate::text::input::Input;
 use crate::text::{grouped, printable, timestamp};
 use anyhow::{Result, anyhow, ensure};
 use spit_common::key::{Key, Secret};
+use spit_common::listing::Listing;
 use spit_common::time::Time;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -42,7 +42,7 @@ struct Subscription {
 }
 
 struct Built {
-    table: ReputationTable,
+    table: FeedTable,
     changes: Vec<(Key, Listing)>,
     copies: Vec<(String, Summary)>,
 }
@@ -50,7 +50,7 @@ struct Built {
 #[derive(Default)]
 pub struct Feeds {
     subscriptions: Vec<Subscription>,
-    table: Arc<ReputationTable>,
+    table: Arc<FeedTable>,
     building: Option<JoinHandle<Result<Built>>>,
     next_build: Time,
     changes: std::vec::IntoIter<(Key, Listing)>,
@@ -102,7 +102,7 @@ fn refresh(
     Ok((now, after))
 }
 
-fn build(config: &Config, secret: Secret, old: &ReputationTable, now: Time) -> Result<Built> {
+fn build(config: &Config, secret: Secret, old: &FeedTable, now: Time) -> Result<Built> {
     let (mut reader, mut lists, mut copies) =
         (Reader::new(secret, config.plan()), Vec::new(), Vec::new());
     for path in &config.complaints {
@@ -118,7 +118,7 @@ fn build(config: &Config, secret: Secret, old: &ReputationTable, now: Time) -> R
             lists.push((feed.kind, entries.into_iter().filter_map(read).collect()));
         }
     }
-    let table = ReputationTable::new(lists, &secret, now);
+    let table = FeedTable::new(lists, &secret, now);
     if table.faded > 0 && table.listings.is_empty() {
         warn!(
             "all complaints are over {} days old, and count for nothing",
@@ -155,7 +155,7 @@ impl Feeds {
     pub fn load(core: &mut Core, now: Time) -> Result<Self> {
         let mut feeds = Self::default();
         feeds.reconfigure(&core.config);
-        let (secret, room) = (core.store.secret, room_for_entries(&core.maps) as usize);
+        let (secret, room) = (core.store.secret, core.maps.rules.room_for_entries() as usize);
         for file in
             feeds.subscriptions.iter_mut().filter(|subscription| subscription.feed.path().is_some())
         {
@@ -199,7 +199,7 @@ impl Feeds {
             }
             ensure!(
                 table.listings.len()
-                    <= self.table.listings.len() + room_for_entries(&core.maps) as usize,
+                    <= self.table.listings.len() + core.maps.rules.room_for_entries() as usize,
                 "they need {} rules: raise tables.rules",
                 grouped(table.listings.len() as u64)
             );
@@ -217,7 +217,7 @@ impl Feeds {
     /// Says whether more is waiting.
     fn enforce_some(&mut self, core: &mut Core) -> bool {
         for (key, listing) in self.changes.by_ref().take(BATCH) {
-            if let Err(error) = listing.enforce(key, &mut core.maps) {
+            if let Err(error) = feeds::enforce(&mut core.maps, key, listing) {
                 self.fault = Some(format!("{error:#}"));
             }
         }
@@ -235,7 +235,7 @@ impl Feeds {
                 subscription.note(refreshed, now);
             } else if subscription.refresh.is_none() && now >= subscription.due {
                 let (config, feed) = (core.config.clone(), subscription.feed.clone());
-                let room = room_for_entries(&core.maps) as usize;
+                let room = core.maps.rules.room_for_entries() as usize;
                 subscription.refresh =
                     Some(spawn(move || refresh(&config, &feed, secret, room, now)));
             }

@@ -1,92 +1,18 @@
-//! Keeps an eye on what can leave calls unprotected while the daemon runs.
+//! Says what leaves calls unprotected, and what to do about it.
 
 use super::queries::Queries;
-use super::survey::Survey;
 use crate::api::control::replies::{Alarm, FeedStatus, Status};
-use crate::config::{Config, RunFlags};
-use crate::dataplane::maps::Maps;
+use crate::config::Config;
 use crate::health::coverage::{ASK_FOR_VERDICTS, Coverage, ports_text, unwatched_ports};
-use crate::health::directions::Directions;
 use crate::health::{self, Finding};
 use crate::host::sockets;
 use crate::text::{counted, listed, time_of};
 use spit_common::time::Time;
-use spit_common::verdict::PacketStats;
-use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
-use tracing::warn;
 
-/// How long a port that has answered SIP is taken for a SIP port, and how many are.
-const PORT_MEMORY: Duration = Duration::from_hours(24);
-const MOST_PORTS: usize = 16;
 const NAMED_TRUNKS: usize = 8;
 /// By then nearly every phone has registered again.
 const LONGEST_REGISTRATION: Duration = Duration::from_hours(24);
-
-#[derive(Default)]
-pub struct Watch {
-    /// Those with which the daemon was started.
-    flags: RunFlags,
-    directions: Directions,
-    pub survey: Survey,
-    /// When each last answered.
-    unwatched: BTreeMap<u16, Time>,
-    /// The checks whose problems have been logged.
-    logged: BTreeSet<String>,
-}
-
-impl Watch {
-    pub fn new(flags: &RunFlags) -> Self {
-        Self { flags: flags.clone(), ..Self::default() }
-    }
-
-    /// Whether the config's file says anything else than the `running` config does.
-    fn config_finding(&self, running: &Config) -> Option<Finding> {
-        // A pipe cannot be read twice.
-        let path = self.flags.detection.file.path().filter(|path| path.is_file())?.display();
-        let mut saved = match self.flags.config() {
-            Ok(saved) => Config { resolved: running.resolved.clone(), ..saved },
-            Err(error) => {
-                let cause = format!("spit would not start again with its config ({error:#})");
-                let cure = "correct it, and try it with `spit check-config`";
-                return Some(Finding::hint("config", cause, cure));
-            }
-        };
-        let startup_keys = saved.keep_startup_keys(running);
-        let cure = match startup_keys.is_empty() {
-            true if saved == *running => return None,
-            true => "run `sudo systemctl reload spit`, or send the daemon SIGHUP".to_owned(),
-            false => format!("restart spit, since a reload leaves out {}", listed(&startup_keys)),
-        };
-        Some(Finding::hint("config", format!("{path} has changes that are not in force"), cure))
-    }
-
-    pub fn note(&mut self, maps: &mut Maps, config: &Config, stats: PacketStats, now: Time) {
-        self.directions.note(stats, now);
-        let own = [config.verdicts.sip.map(|listen| listen.0), config.screening.listen]
-            .map(|socket| Some(socket?.port()));
-        self.unwatched
-            .retain(|port, last| now.since(*last) < PORT_MEMORY && !config.port.contains(port));
-        for port in
-            maps.take_unwatched_ports().into_iter().filter(|port| !own.contains(&Some(*port)))
-        {
-            if self.unwatched.len() < MOST_PORTS || self.unwatched.contains_key(&port) {
-                self.unwatched.insert(port, now);
-            }
-        }
-    }
-
-    /// Logs each problem once while it lasts.
-    pub fn log(&mut self, findings: &[Finding]) {
-        let problems = findings.iter().filter(|finding| finding.is_problem());
-        for Finding { cause, cure, .. } in
-            problems.clone().filter(|finding| !self.logged.contains(&finding.check))
-        {
-            warn!("{cause}: {cure}");
-        }
-        self.logged = problems.map(|finding| finding.check.clone()).collect();
-    }
-}
 
 fn feed(config: &Config, status: &FeedStatus, now: Time) -> Option<Finding> {
     let (every, name) =
@@ -142,7 +68,7 @@ impl Queries<'_> {
     }
 
     fn unstopped(&self, coverage: &Coverage) -> Option<Finding> {
-        let passed = self.core.unstopped.passed(self.now);
+        let passed = self.core.calls.unstopped.passed(self.now);
         let cure = if coverage.has_verdict_service {
             "have the PBX or proxy ask the verdict service about each call, which it does not do yet"
         } else {
@@ -170,7 +96,7 @@ impl Queries<'_> {
         (!trunks.is_empty()).then(|| Finding::hint("trunk", cause, cure))
     }
 
-    pub(super) fn coverage(&self) -> Coverage {
+    pub fn coverage(&self) -> Coverage {
         Coverage {
             is_asked: self.screening.is_asked,
             is_mirrored: self.hep.is_mirrored,

@@ -1,0 +1,298 @@
+//! What a new call gets, and why. This is the only place that decides it.
+//!
+//! [`Policy::decide`] is a pure function of an [`Assessment`]. The kernel, the daemon, the verdict service,
+//! `explain` and replay all call it, and only carry out or show its [`Decision`].
+
+use crate::assessment::{Assessment, Facts};
+use crate::grounds::Grounds;
+use crate::listing::{Effects, Role};
+use crate::verdict::{Action, Reason, Verdict};
+use bytemuck::{Pod, Zeroable};
+
+named_codes! {
+    /// From the mildest to the strictest.
+    #[derive(PartialOrd, Ord)]
+    Treatment[16] {
+        PASS = 0 "pass",
+        /// It rings, with a marked name.
+        WARN = 1 "warn",
+        /// Its first attempt is refused.
+        GREYLIST = 2 "greylist",
+        /// The PBX asks for a key. A recording can redial, but it cannot press one.
+        CHALLENGE = 3 "challenge",
+        VALIDATE = 4 "validate",
+        CALL_ME_BACK = 5 "call-me-back",
+        DIVERT = 6 "divert",
+        REJECT = 7 "reject",
+        DROP = 8 "drop",
+    }
+}
+
+/// The treatment that the operator has chosen for each kind of call.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Policy {
+    pub blocked: Treatment,
+    pub blocked_on_trunk: Treatment,
+    pub suspects: Treatment,
+    pub strangers: Treatment,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Decision {
+    /// The strictest that applies.
+    pub treatment: Treatment,
+    pub reason: Reason,
+    /// A bit for each that applies. A call that gets through a stricter one still gets its warning.
+    applying: u16,
+    /// Why it is suspect.
+    pub grounds: Grounds,
+}
+
+impl Policy {
+    #[inline(always)]
+    pub fn decide(&self, call: &Assessment) -> Decision {
+        if let Some(reason) = call.always_passes().or(call.exemption()) {
+            return Decision::pass(reason);
+        }
+        // From the weakest evidence to the strongest.
+        let mut decision = Decision::pass(Reason::NEW_CALL);
+        if call.facts.contains(Facts::SITE_EMERGENCY) {
+            // The emergency service may have been shown any of the site's numbers.
+            decision.reason = Reason::EMERGENCY_CALL_BACK;
+        } else {
+            decision.grounds = call.grounds;
+            if call.grounds.contains(Grounds::STRANGER) {
+                decision.add(self.strangers, Reason::SUSPECT);
+            } else if call.facts.contains(Facts::STRANGER) {
+                decision.add(call.if_answerable(self.strangers), Reason::STRANGER);
+            }
+            if !(call.grounds - Grounds::STRANGER).is_empty() {
+                decision.add(self.for_suspect(call), Reason::SUSPECT);
+            }
+        }
+        if let Some(reason) = self.block(call) {
+            let treatment = self.for_blocked(call);
+            if treatment >= decision.treatment {
+                decision.grounds = Grounds::empty();
+            }
+            decision.add(treatment, reason);
+            decision.reason = reason;
+        }
+        if call.facts.contains(Facts::FLOODING) {
+            decision.add(Treatment::DROP, Reason::FLOOD);
+            decision.grounds = Grounds::empty();
+        }
+        decision
+    }
+
+    /// Why a call is blocked, if it is.
+    #[inline(always)]
+    pub fn block(&self, call: &Assessment) -> Option<Reason> {
+        let effects = call.listing.effects;
+        // Voicemail may be on this very gateway, where a second diversion would make a loop.
+        if !effects.intersects(Effects::BLOCKS)
+            || call.listing.role.contains(Role::DIVERSION)
+                && self.chosen_for_blocked(call) == Treatment::DIVERT
+        {
+            None
+        } else if effects.contains(Effects::BLOCKLIST) {
+            Some(Reason::BLOCKLIST)
+        } else if call.facts.contains(Facts::NUMBERLESS_EMERGENCY) {
+            None
+        } else if effects.contains(Effects::LEARNED_BLOCK) {
+            Some(Reason::LEARNED)
+        } else if effects.contains(Effects::FEED_BLOCK) && !call.facts.is_own_phone() {
+            Some(Reason::FEED)
+        } else {
+            effects.contains(Effects::REPORT_BLOCK).then_some(Reason::REPORTED)
+        }
+    }
+
+    /// Whether a block keeps the call from the gateway, and no weaker evidence could do more.
+    #[inline(always)]
+    pub fn is_stopped_by_block(&self, call: &Assessment) -> bool {
+        let treatment = self.chosen_for_blocked(call);
+        treatment >= Treatment::DIVERT && treatment >= self.suspects && self.block(call).is_some()
+    }
+
+    #[inline(always)]
+    const fn chosen_for_blocked(&self, call: &Assessment) -> Treatment {
+        if call.listing.role.is_trunk() { self.blocked_on_trunk } else { self.blocked }
+    }
+
+    #[inline(always)]
+    fn for_blocked(&self, call: &Assessment) -> Treatment {
+        match self.chosen_for_blocked(call) {
+            // The site's own phones are never cut off silently.
+            Treatment::DROP if call.facts.is_own_phone() => Treatment::REJECT,
+            Treatment::DIVERT | Treatment::REJECT if call.facts.contains(Facts::UNANSWERABLE) => {
+                Treatment::DROP
+            }
+            treatment => treatment,
+        }
+    }
+
+    #[inline(always)]
+    fn for_suspect(&self, call: &Assessment) -> Treatment {
+        // A trap must answer, since only an acknowledged answer proves the caller's address.
+        if self.suspects.needs_daemon() && call.listing.role.contains(Role::TRAP) {
+            Treatment::PASS
+        } else {
+            call.if_answerable(self.suspects)
+        }
+    }
+}
+
+impl Assessment {
+    /// Why the call passes, whatever else is known of it. The operator's blocklist outranks a feed.
+    #[inline(always)]
+    pub fn always_passes(&self) -> Option<Reason> {
+        let effects = self.listing.effects;
+        if self.listing.role.is_emergency() {
+            Some(Reason::EMERGENCY)
+        } else if self.facts.contains(Facts::PSAP_CALL_BACK) {
+            Some(Reason::EMERGENCY_CALL_BACK)
+        } else if effects.contains(Effects::ALLOWLIST)
+            || effects & (Effects::FEED_ALLOW | Effects::BLOCKLIST) == Effects::FEED_ALLOW
+        {
+            Some(Reason::ALLOWLIST)
+        } else {
+            None
+        }
+    }
+
+    /// Why the call passes, although something speaks against it.
+    #[inline(always)]
+    fn exemption(&self) -> Option<Reason> {
+        if self.facts.contains(Facts::INTERNAL) {
+            Some(Reason::INTERNAL)
+        } else if self.facts.contains(Facts::TO_EMERGENCY_CALLER) {
+            Some(Reason::EMERGENCY_CALL_BACK)
+        } else {
+            self.facts.contains(Facts::CALL_BACK).then_some(Reason::CALL_BACK)
+        }
+    }
+
+    /// XDP runs ahead of the firewall. A call that spit may not answer is left to that.
+    #[inline(always)]
+    fn if_answerable(&self, treatment: Treatment) -> Treatment {
+        let is_out_of_reach = treatment.needs_daemon() && self.facts.contains(Facts::UNANSWERABLE);
+        if is_out_of_reach { Treatment::PASS } else { treatment }
+    }
+}
+
+impl Treatment {
+    /// Whether a suspect or a stranger has to wait in the daemon for it.
+    #[inline(always)]
+    pub const fn needs_daemon(self) -> bool {
+        !matches!(self, Self::PASS | Self::CHALLENGE)
+    }
+}
+
+impl Decision {
+    #[inline(always)]
+    pub const fn pass(reason: Reason) -> Self {
+        Self { treatment: Treatment::PASS, reason, applying: 0, grounds: Grounds::empty() }
+    }
+
+    /// The strictest wins. Of two that are alike, the later gives the reason.
+    #[inline(always)]
+    fn add(&mut self, treatment: Treatment, reason: Reason) {
+        self.applying |= 1 << treatment.place();
+        if treatment >= self.treatment {
+            (self.treatment, self.reason) = (treatment, reason);
+        }
+    }
+
+    #[inline(always)]
+    pub fn includes(&self, treatment: Treatment) -> bool {
+        self.applying >> treatment.place() & 1 != 0
+    }
+
+    /// What is left when its strictest treatment turns out not to apply.
+    #[must_use]
+    pub fn without_strictest(self) -> Self {
+        let applying = self.applying & !(1 << self.treatment.place());
+        let treatment = Treatment(applying.checked_ilog2().unwrap_or(0) as u8);
+        Self { treatment, applying, ..self }
+    }
+
+    /// What is left for a call that screening has let through.
+    #[must_use]
+    pub fn after_screening(mut self) -> Self {
+        while !matches!(self.treatment, Treatment::PASS | Treatment::WARN | Treatment::CHALLENGE) {
+            self = self.without_strictest();
+        }
+        self
+    }
+
+    /// What the kernel does about it. Only the daemon can mark or screen a call, and only a PBX can challenge one.
+    #[inline(always)]
+    pub fn on_wire(&self, is_observing: bool, has_daemon: bool) -> Verdict {
+        let (reason, is_block) = (self.reason, self.reason.is_block());
+        let is_only_marked = matches!(self.treatment, Treatment::WARN | Treatment::CHALLENGE);
+        let action = match self.treatment {
+            _ if is_block && is_observing => Action::OBSERVE,
+            Treatment::DROP => Action::DROP,
+            Treatment::REJECT if is_block => Action::REJECT,
+            Treatment::DIVERT if is_block => Action::DIVERT,
+            _ if is_block && !has_daemon => Action::OBSERVE,
+            _ if is_block && is_only_marked => Action::WARN,
+            treatment
+                if has_daemon
+                    && !is_observing
+                    && (treatment.needs_daemon() || self.includes(Treatment::WARN)) =>
+            {
+                Action::HOLD
+            }
+            _ if matches!(reason, Reason::SUSPECT | Reason::STRANGER) => {
+                return Verdict::pass(Reason::NEW_CALL);
+            }
+            _ => Action::PASS,
+        };
+        Verdict { action, reason }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// No stricter than a refusal, as the caller sees it.
+    fn strictness(policy: &Policy, call: &Assessment) -> Treatment {
+        policy.decide(call).treatment.min(Treatment::REJECT)
+    }
+
+    #[test]
+    fn more_evidence_is_never_milder_and_an_emergency_call_always_passes() {
+        let mut state = 25_u64;
+        let mut random = || {
+            state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+            (state >> 32) as u32
+        };
+        for _ in 0..200_000 {
+            let mut one = |all: &[u8]| Treatment(all[random() as usize % all.len()]);
+            let (blocked, blocked_on_trunk) = (one(&[1, 6, 7, 8]), one(&[1, 6, 7, 8]));
+            let (suspects, strangers) = (one(&[0, 1, 2, 3, 6, 7]), one(&[0, 2, 3, 4, 5]));
+            let policy = Policy { blocked, blocked_on_trunk, suspects, strangers };
+            let mut few = || random() & random() & random();
+            let mut call = Assessment::default();
+            call.listing.role = Role::from_bits_truncate(few() as u16);
+            call.listing.effects = Effects::from_bits_truncate(few() as u16);
+            (call.grounds, call.facts) =
+                (Grounds::from_bits_truncate(few()), Facts::from_bits_truncate(few()));
+            let mut worse = call;
+            worse.listing.effects |= Effects::from_bits_truncate(few() as u16) & Effects::BLOCKS;
+            worse.grounds |= Grounds::from_bits_truncate(few()) - Grounds::STRANGER;
+            worse.facts |= Facts::from_bits_truncate(few()) & (Facts::FLOODING | Facts::STRANGER);
+            assert!(
+                strictness(&policy, &call) <= strictness(&policy, &worse),
+                "{policy:?} {call:?} {worse:?}"
+            );
+            worse.listing.role |= Role::EMERGENCY;
+            assert_eq!(policy.decide(&worse), Decision::pass(Reason::EMERGENCY));
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! What the daemon hears and says about single calls.
+//!
+//! `log` joins all that is told of a call by its id, and keeps it in the history as `rows`. Many stopped
+//! calls from one place make one of the `floods`. `unstopped` waits for a proxy to stop what the kernel
+//! could not, and `questions` answers that proxy. `exemptions` keeps track of who may ring back.
+
+mod exemptions;
+mod floods;
+mod log;
+mod questions;
+mod rows;
+mod unstopped;
+
+pub use exemptions::Exemptions;
+pub use log::CallLog;
+pub use questions::{Waiting, preview};

@@ -1,0 +1,12 @@
+//! Serves the operator. `requests` takes each to the parts that it concerns. `queries` looks at all of them
+//! for the status, and `explanation` for one caller. `findings` says what leaves calls unprotected, from
+//! what `watch` has noticed and a `survey` of the host.
+
+mod explanation;
+mod findings;
+mod queries;
+mod requests;
+mod survey;
+mod watch;
+
+pub use watch::Watch;

@@ -1,0 +1,197 @@
+//! Keeps the site's own feedback on callers in force: reports, calls to traps, and challenges.
+
+use crate::api::control::replies::Reported;
+use crate::daemon::core::Core;
+use crate::dataplane::feedback::{FeedbackRules, REPORTS_TO_BLOCK, Target, reporters};
+use crate::dataplane::maps::Maps;
+use crate::dataplane::rules::feedback_watch;
+use crate::model::feedback::{Feedback, Finding};
+use crate::model::feedback_watch::FeedbackWatch;
+use crate::model::fleet_record::Fact;
+use crate::model::log_event::{EventKind, LogEvent};
+use crate::model::naming::canonical;
+use crate::model::pattern::Pattern;
+use crate::text::quoted;
+use anyhow::{Result, ensure};
+use spit_common::event::Event;
+use spit_common::key::Key;
+use spit_common::time::Time;
+use std::net::IpAddr;
+use tracing::warn;
+
+/// While the store cannot be written, so many of the latest findings wait for it.
+const MAX_UNSAVED: usize = 4096;
+
+pub struct SiteFeedback {
+    feedback: FeedbackRules,
+    watch: FeedbackWatch,
+    /// What calls have shown. It is stored once a second.
+    unsaved: Vec<Feedback>,
+}
+
+fn target(core: &mut Core) -> Target<'_, Maps> {
+    Target { rules: &mut core.maps, reader: &mut core.reader, trunks: &core.trunks }
+}
+
+fn store(core: &mut Core, all: &[Feedback], now: Time) -> Result<()> {
+    core.store.write(now, |change| {
+        change.publish(all.iter().cloned().map(Fact::Feedback))?;
+        all.iter().try_for_each(|feedback| change.set_feedback(feedback))
+    })
+}
+
+/// `id` is that of the call in which it was found, if that is known.
+fn tell(core: &mut Core, id: Key, Feedback { caller, finding, until }: &Feedback, now: Time) {
+    let event = |kind, why: &str| LogEvent::new(now, kind, Some(caller.clone()), why);
+    core.tell_event(
+        id,
+        match finding {
+            Finding::Report { by, callee } => {
+                let kind = if *until > now { EventKind::Report } else { EventKind::ReportUndone };
+                LogEvent { callee: callee.clone(), ..event(kind, &format!("by {by}")) }
+            }
+            Finding::Trap { source } => event(EventKind::Trapped, "").at((*source).into()),
+            Finding::Challenge { source, passed } => {
+                event(EventKind::Challenged, if *passed { "passed" } else { "failed" })
+                    .at((*source).into())
+            }
+        },
+    );
+}
+
+impl SiteFeedback {
+    pub fn load(core: &mut Core, now: Time) -> Result<Self> {
+        let mut all = Self {
+            feedback: FeedbackRules::default(),
+            watch: feedback_watch(&core.config, &mut core.reader)?,
+            unsaved: Vec::new(),
+        };
+        let (live, ended): (Vec<_>, Vec<_>) =
+            core.store.feedback()?.into_iter().partition(|feedback| feedback.until > now);
+        if !ended.is_empty() {
+            core.store.write(now, |change| {
+                ended.iter().try_for_each(|feedback| change.set_feedback(feedback))
+            })?;
+        }
+        live.into_iter().for_each(|feedback| all.enforce(core, feedback, now));
+        Ok(all)
+    }
+
+    pub fn reconfigure(&mut self, core: &mut Core, now: Time) -> Result<()> {
+        self.watch = feedback_watch(&core.config, &mut core.reader)?;
+        self.feedback.refresh(&mut target(core), true, now)
+    }
+
+    pub fn expire(&mut self, core: &mut Core, now: Time) -> Result<()> {
+        self.feedback.refresh(&mut target(core), false, now)
+    }
+
+    /// Of feedback that is stored already.
+    pub fn enforce(&mut self, core: &mut Core, feedback: Feedback, now: Time) {
+        let caller = quoted(&feedback.caller);
+        if let Err(error) = self.feedback.set(feedback, &mut target(core), now) {
+            warn!("what is known of {caller} has no effect: {error:#}");
+        }
+    }
+
+    pub fn add(&mut self, core: &mut Core, id: Key, feedback: Feedback, now: Time) {
+        if self.feedback.check_room(&feedback).is_ok() {
+            // A report comes after its call, and does not change what that got.
+            tell(
+                core,
+                if matches!(feedback.finding, Finding::Report { .. }) {
+                    Key::default()
+                } else {
+                    id
+                },
+                &feedback,
+                now,
+            );
+            self.unsaved.push(feedback.clone());
+            self.enforce(core, feedback, now);
+        }
+    }
+
+    /// What cannot be written waits.
+    pub fn save(&mut self, core: &mut Core, now: Time) -> Result<()> {
+        if !self.unsaved.is_empty() {
+            self.unsaved.drain(..self.unsaved.len().saturating_sub(MAX_UNSAVED));
+            store(core, &self.unsaved, now)?;
+            self.unsaved.clear();
+        }
+        Ok(())
+    }
+
+    pub fn observe(&mut self, core: &mut Core, event: &Event, now: Time) {
+        if let Some(feedback) = self.watch.note(event, &core.names) {
+            self.add(core, event.id, feedback, now);
+        }
+    }
+
+    /// As the operator has typed them. With no callee, `undo` takes back every report.
+    pub fn report(
+        &mut self,
+        core: &mut Core,
+        caller: &str,
+        callee: Option<&str>,
+        undo: bool,
+        now: Time,
+    ) -> Result<Reported> {
+        let pattern = Pattern::parse(caller, &mut core.reader)?;
+        ensure!(pattern.is_one_caller(), "{pattern} is not one caller: use spit block add");
+        let caller = pattern.to_string();
+        let mut read = |typed: &str| {
+            let party = core.reader.party(typed)?;
+            ensure!(
+                party.base().is_number() || typed.contains('@'),
+                "{} is not a callee's number or SIP address",
+                quoted(typed)
+            );
+            Ok(canonical(&party.name))
+        };
+        let callee = callee.map(&mut read).transpose()?;
+        let changes: Vec<Feedback> = if undo {
+            let is_meant = |feedback: &&Feedback| matches!(&feedback.finding, Finding::Report { callee: own, .. } if callee.is_none() || *own == callee);
+            let meant = self.feedback.about(&caller).iter().filter(is_meant);
+            meant.map(|feedback| Feedback { until: Time::NEVER, ..feedback.clone() }).collect()
+        } else {
+            let by = callee.clone().unwrap_or_else(|| "the operator".to_owned());
+            vec![Feedback::new(caller.clone(), Finding::Report { by, callee }, now)]
+        };
+        ensure!(!changes.is_empty(), "there is no such report on {caller}");
+        changes.iter().try_for_each(|feedback| self.feedback.check_room(feedback))?;
+        self.save(core, now)?;
+        store(core, &changes, now)?;
+        for feedback in changes {
+            tell(core, Key::default(), &feedback, now);
+            self.feedback.set(feedback, &mut target(core), now)?;
+        }
+        let reports = reporters(self.feedback.about(&caller)).len();
+        Ok(Reported {
+            identity: caller,
+            reports: reports as u64,
+            blocked: reports >= REPORTS_TO_BLOCK,
+        })
+    }
+
+    /// Where a caller has rung a trap or has been challenged.
+    pub fn sources(&self, caller: &str) -> impl Iterator<Item = IpAddr> {
+        self.feedback.about(caller).iter().filter_map(|feedback| match feedback.finding {
+            Finding::Trap { source } | Finding::Challenge { source, .. } => Some(source),
+            Finding::Report { .. } => None,
+        })
+    }
+
+    /// The callees for whom a caller is blocked.
+    pub fn reported_by(&self, caller: &str) -> Vec<String> {
+        let callee = |feedback: &Feedback| match &feedback.finding {
+            Finding::Report { callee, .. } => callee.clone(),
+            _ => None,
+        };
+        self.feedback.about(caller).iter().filter_map(callee).collect()
+    }
+
+    pub fn callers(&self) -> usize {
+        self.feedback.callers()
+    }
+}

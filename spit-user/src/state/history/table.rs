@@ -1,0 +1,242 @@
+//! The history's one table, and how it is written and kept small.
+
+use crate::model::log_event::source_text;
+use crate::text::time_of;
+use anyhow::{Context, Error, Result, ensure};
+use jiff::Timestamp;
+use nix::sys::statvfs::statvfs;
+use rusqlite::{Connection, ErrorCode, params};
+use spit_common::address::Address;
+use spit_common::key::Key;
+use spit_common::time::Time;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use tracing::error;
+
+const FORMAT: u32 = 1;
+/// `docs/files.md` describes the columns.
+const SCHEMA: &str = "
+    CREATE TABLE calls (
+        time INTEGER NOT NULL,
+        id INTEGER NOT NULL,
+        call_id TEXT,
+        caller TEXT NOT NULL,
+        callee TEXT NOT NULL,
+        source TEXT,
+        address BLOB NOT NULL,
+        trunk TEXT,
+        customer TEXT,
+        attestation TEXT,
+        signer TEXT,
+        origid TEXT,
+        action TEXT,
+        progress TEXT,
+        outcome TEXT AS (coalesce(action, progress, 'passed')),
+        status INTEGER,
+        seconds INTEGER,
+        reason TEXT NOT NULL,
+        is_noted INTEGER NOT NULL,
+        count INTEGER NOT NULL,
+        UNIQUE (time, id)
+    );
+    CREATE INDEX by_caller ON calls (caller, time);
+    CREATE INDEX by_callee ON calls (callee, time);
+    CREATE INDEX by_address ON calls (address, time);
+    CREATE INDEX by_call_id ON calls (call_id) WHERE call_id IS NOT NULL;";
+/// The steps of a call come in any order, and after a restart without what came before.
+const UPSERT: &str = "
+    INSERT INTO calls (time, id, call_id, caller, callee, source, address, trunk, customer, attestation,
+                       action, progress, status, seconds, reason, is_noted, count)
+    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+    ON CONFLICT (time, id) DO UPDATE SET
+        action = iif(excluded.is_noted, excluded.action, action),
+        progress = coalesce(excluded.progress, progress),
+        status = coalesce(excluded.status, status),
+        seconds = coalesce(excluded.seconds, seconds),
+        reason = iif(excluded.is_noted OR NOT is_noted AND excluded.progress NOT NULL, excluded.reason, reason),
+        is_noted = is_noted OR excluded.is_noted,
+        count = excluded.count";
+/// Apart from the rest, which would otherwise rewrite this column's index at each step.
+const ADD_CALL_ID: &str =
+    "UPDATE calls SET call_id = ? WHERE time = ? AND id = ? AND call_id IS NULL";
+/// Each write deletes up to so many old rows, and two more for each that it adds.
+const TRIMMED_AT_ONCE: usize = 10_000;
+/// The history leaves this much of the disk to the store.
+const SPARED_BYTES: u64 = 64 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub age: Duration,
+    pub bytes: u64,
+}
+
+/// What the gateway has made of a call so far.
+#[derive(Clone, Copy, Debug)]
+pub struct Progress {
+    pub outcome: &'static str,
+    pub status: Option<u16>,
+    pub seconds: Option<u32>,
+}
+
+/// What is known of a call at one moment. Its start and its id say which call that is.
+#[derive(Clone, Debug, Default)]
+pub struct Row {
+    pub started: Time,
+    pub id: Key,
+    pub call_id: Option<String>,
+    pub caller: String,
+    pub callee: String,
+    pub peer: Address,
+    pub trunk: Option<String>,
+    pub customer: Option<String>,
+    pub attestation: Option<&'static str>,
+    pub progress: Option<Progress>,
+    pub reason: String,
+    /// Whether `reason` and `action` tell of something that spit did. No later step replaces those.
+    pub is_noted: bool,
+    pub action: Option<&'static str>,
+    pub count: u64,
+}
+
+pub struct Table {
+    connection: Connection,
+    path: PathBuf,
+}
+
+pub fn address_bytes(address: Address) -> [u8; 16] {
+    (u128::from(address.high) << 64 | u128::from(address.low)).to_be_bytes()
+}
+
+pub fn nanoseconds(time: Time) -> i64 {
+    time.0.try_into().unwrap_or(i64::MAX)
+}
+
+pub fn is_damage(error: &Error) -> bool {
+    let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
+    matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
+}
+
+fn with_ending(path: &Path, ending: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(ending);
+    name.into()
+}
+
+fn remove_endings(path: &Path, endings: &[&str]) -> Result<()> {
+    for file in endings.iter().map(|ending| with_ending(path, ending)) {
+        match std::fs::remove_file(&file) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            removed => removed.with_context(|| format!("cannot remove {}", file.display()))?,
+        }
+    }
+    Ok(())
+}
+
+pub fn remove(path: &Path) -> Result<()> {
+    remove_endings(path, &["", "-wal", "-shm", ".damaged"])
+}
+
+impl Table {
+    pub fn open(path: &Path) -> Result<Self> {
+        let table = Self { connection: Connection::open(path)?, path: path.to_owned() };
+        match table.prepare() {
+            Err(error) if is_damage(&error) => table.set_aside().and_then(|()| Self::open(path)),
+            prepared => prepared.map(|()| table),
+        }
+    }
+
+    fn prepare(&self) -> Result<()> {
+        let format: u32 =
+            self.connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        ensure!(
+            format <= FORMAT,
+            "it has format {format}, and this spit reads formats up to {FORMAT}: install the release that wrote it"
+        );
+        // A power cut may lose the last seconds, and never the file.
+        self.connection.execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA cache_size = -8192;
+             PRAGMA journal_size_limit = 33554432; PRAGMA secure_delete = FAST",
+        )?;
+        if format == 0 {
+            self.connection.execute_batch(&format!(
+                "BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT"
+            ))?;
+        }
+        Ok(())
+    }
+
+    /// Moves a damaged file out of the way, so that a new one can begin.
+    pub fn set_aside(self) -> Result<()> {
+        let (Self { connection, path }, aside) = (self, ".damaged");
+        drop(connection);
+        std::fs::rename(&path, with_ending(&path, aside))?;
+        error!(
+            "{0} was damaged: it is now {0}{aside}, and a new history has begun",
+            path.display()
+        );
+        remove_endings(&path, &["-wal", "-shm"])
+    }
+
+    pub fn write(&mut self, rows: &[Row]) -> Result<()> {
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let transaction = self.connection.transaction()?;
+        let mut upsert = transaction.prepare_cached(UPSERT)?;
+        let mut add_call_id = transaction.prepare_cached(ADD_CALL_ID)?;
+        for row in rows {
+            let (time, id, newest) =
+                (nanoseconds(row.started), row.id.0 as i64, transaction.last_insert_rowid());
+            upsert.execute(params![
+                time,
+                id,
+                row.call_id,
+                row.caller,
+                row.callee,
+                source_text(row.peer),
+                address_bytes(row.peer),
+                row.trunk,
+                row.customer,
+                row.attestation,
+                row.action,
+                row.progress.map(|progress| progress.outcome),
+                row.progress.and_then(|progress| progress.status),
+                row.progress.and_then(|progress| progress.seconds),
+                row.reason,
+                row.is_noted,
+                row.count as i64,
+            ])?;
+            if row.call_id.is_some() && transaction.last_insert_rowid() == newest {
+                add_call_id.execute(params![row.call_id, time, id])?;
+            }
+        }
+        drop((upsert, add_call_id));
+        Ok(transaction.commit()?)
+    }
+
+    /// Deletes some of the calls that are too old, and the oldest of the others if they take too much room.
+    pub fn trim(&self, limits: Limits, adding: usize) -> Result<()> {
+        let number =
+            |name: &str| self.connection.pragma_query_value(None, name, |row| row.get::<_, u32>(0));
+        let bytes =
+            |name: &str| anyhow::Ok(u64::from(number(name)?) * u64::from(number("page_size")?));
+        let (disk, whole) = (statvfs(&self.path)?, bytes("page_count")?);
+        // On a small disk, a quarter of it is spared.
+        let spared = SPARED_BYTES.min(disk.blocks() * disk.fragment_size() / 4);
+        let free = disk.blocks_available() * disk.fragment_size();
+        let room = limits.bytes.min(whole + free.saturating_sub(spared));
+        let (used, most) = (whole - bytes("freelist_count")?, TRIMMED_AT_ONCE + 2 * adding);
+        let (before, count) = if used > limits.bytes {
+            // A row takes a few hundred bytes.
+            (Time::FOREVER, most.min(((used - limits.bytes) / 256) as usize + adding))
+        } else if used >= room {
+            (Time::FOREVER, adding)
+        } else {
+            (time_of(Timestamp::now()) - limits.age, most)
+        };
+        let delete = "DELETE FROM calls WHERE rowid IN (SELECT rowid FROM calls WHERE time < ? ORDER BY time LIMIT ?)";
+        self.connection.prepare_cached(delete)?.execute([nanoseconds(before), count as i64])?;
+        Ok(())
+    }
+}
