@@ -27,9 +27,13 @@ groups:
         annotations:
           summary: Call durations are too alike. `spit events --since 1h` names the contributors.
       - alert: SpitCannotKeepDecisions
-        expr: spit_alarm{kind=~"store|rules"} == 1
+        expr: spit_alarm{kind=~"store|rules|history"} == 1
         annotations:
           summary: The disk or the table of rules is full.
+      - alert: SpitLosingCallBacks
+        expr: spit_alarm{kind="tables"} == 1
+        annotations:
+          summary: A table is too small, so honest calls may be stopped. `spit doctor` names its key.
       - alert: SpitAlone
         expr: spit_alarm{kind="fleet"} == 1
         for: 2m

@@ -57,8 +57,8 @@ pub enum KeyKind {
     CutOff(Address),
     /// A datagram that was dropped unread, and that the daemon found honest.
     Cleared(UdpHeader, Address),
-    /// The words of an `Exemption`.
-    Exemption([u64; 3]),
+    /// The kind and the words of an `Exemption`.
+    Exemption(u64, [u64; 3]),
     /// A caller who was sent on to voicemail under another Call-ID.
     Deposit(Identity),
     /// The call with this Call-ID that came in.
@@ -67,10 +67,6 @@ pub enum KeyKind {
     CallOut(u64),
     /// A port that a phone has named for the media of a call.
     Media(Address, u16),
-    /// An address of record that has registered here.
-    Registered(Identity),
-    /// The user part under which a registered phone is rung at a source.
-    Binding(u64, Address),
     /// A user part that a trunk puts in From for all of its callers.
     Account(u64, Address),
     /// A number in To, whose call from a source had another Request-URI.
@@ -132,7 +128,7 @@ impl Secret {
             KeyKind::Caller(identity, at) => (6, [identity.0, at.high, at.low]),
             KeyKind::Contact(identity, at) => (7, [identity.0, at.high, at.low]),
             KeyKind::Source(at) => (8, [0, at.high, at.low]),
-            KeyKind::Exemption(words) => (9, words),
+            KeyKind::Exemption(kind, words) => (64 + kind, words),
             KeyKind::Deposit(identity) => (10, [identity.0, 0, 0]),
             KeyKind::CallIn(call_id) => (11, [call_id, 0, 0]),
             KeyKind::CallOut(call_id) => (12, [call_id, 0, 0]),
@@ -140,8 +136,6 @@ impl Secret {
             KeyKind::CutOff(at) => (14, [0, at.high, at.low]),
             KeyKind::Cleared(udp, at) => (15, [udp.0, at.high, at.low]),
             KeyKind::Media(at, port) => (16, [port.into(), at.high, at.low]),
-            KeyKind::Registered(identity) => (17, [identity.0, 0, 0]),
-            KeyKind::Binding(user, at) => (18, [user, at.high, at.low]),
             KeyKind::Account(user, at) => (19, [user, at.high, at.low]),
             KeyKind::Retargeted(to, at) => (20, [to.0, at.high, at.low]),
             KeyKind::Trap(identity) => (21, [identity.0, 0, 0]),

@@ -1,5 +1,6 @@
 //! What the daemon tells the classifier. It changes in place while packets flow.
 
+use crate::exemption::ExemptionBuckets;
 use crate::grounds::Grounds;
 use crate::key::Secret;
 use crate::machine::hide_from_optimiser;
@@ -28,6 +29,7 @@ pub struct Settings {
     /// The length of the array of rules.
     pub rule_buckets: u32,
     _padding: u32,
+    pub exemption_buckets: ExemptionBuckets,
     /// For a rejection, then for a diversion.
     pub templates: [Template; 2],
     pub plan: DialPlan,

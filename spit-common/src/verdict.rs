@@ -145,8 +145,10 @@ pub struct PacketStats {
     pub copies_lost: u64,
     /// Stopped INVITEs that got no answer, for its size or its rate.
     pub answers_withheld: u64,
+    /// Calls under way that had to give up their place in the table.
+    pub calls_evicted: u64,
 }
-sized!(PacketStats, 8224);
+sized!(PacketStats, 8232);
 
 impl PacketStats {
     /// The same as `packets` for what is not SIP, at a constant offset.

@@ -6,8 +6,9 @@ use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::bpf_get_smp_processor_id;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
-use spit_common::classify::Workspace;
+use spit_common::classify::{Workspace, lifetime};
 use spit_common::event::Report;
+use spit_common::exemption::{ExemptionTable, Grant};
 use spit_common::identity::Identity;
 use spit_common::key::Key;
 use spit_common::listing::Effects;
@@ -15,7 +16,7 @@ use spit_common::settings::{PortFilter, Settings, UNWATCHED_PORTS};
 use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
     Bucket, Call, Counters, Entry, FilterBits, PendingHits, ProcessorHits, RateLimiter, Rule,
-    RuleBucket, Shared, Source, Table, Tables, Tags,
+    RuleBucket, Shared, Source, Spilled, Table, Tables, Tags,
 };
 use spit_common::time::Time;
 use spit_common::verdict::PacketStats;
@@ -37,6 +38,12 @@ static RULES: HashMap<Key, Shared<Rule>> = HashMap::with_max_entries(1, BPF_F_NO
 #[map]
 static RULE_BUCKETS: Array<RuleBucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
+static EXEMPTIONS: Array<Bucket<Identity>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
+static EXEMPTION_TAGS: Array<Shared<Tags>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
+static SPILLED: HashMap<Key, Spilled> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+#[map]
 static HITS: Array<ProcessorHits> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static FILTER: Array<Shared<u64>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -55,9 +62,10 @@ pub static STAGES_OUT: ProgramArray = ProgramArray::with_max_entries(2, 0);
 static mut PORT_FILTER: PortFilter = PortFilter::NOTHING;
 
 /// Declares an array of buckets, the constant that holds its length, and its [`Table`]. One that is
-/// mostly asked for keys which it lacks has [`Tags`] too.
+/// mostly asked for keys which it lacks has [`Tags`] too. `$evicted` is told the time, and the deadline of
+/// what gives up its place.
 macro_rules! table {
-    ($table:ident, $map:ident, $buckets:ident, $value:ty $(, $tags:ident)?) => {
+    ($table:ident, $map:ident, $buckets:ident, $value:ty $(, $tags:ident)? $(; $evicted:expr)?) => {
         #[map]
         static $map: Array<Bucket<$value>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
         #[unsafe(no_mangle)]
@@ -85,17 +93,11 @@ macro_rules! table {
                 $map.get(key.among($buckets.load())).map(prefetch);
             }
 
-            $(
-                #[inline(always)]
-                fn prefetch_tags(&self, key: Key) {
-                    $tags.get(Tags::index(key.among($buckets.load()))).map(prefetch);
-                }
-            )?
-
             #[inline(always)]
             fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, $value>> {
                 let index = key.among($buckets.load());
-                $map.get(index)?.claim(key, now, until, #[inline(always)] |_way, _| {
+                $map.get(index)?.claim(key, now, until, #[inline(always)] |_way, _until| {
+                    $($evicted(now, _until);)?
                     $(if let Some(tags) = $tags.get(Tags::index(index)) {
                         tags.tag(index, _way, key);
                     })?
@@ -106,12 +108,18 @@ macro_rules! table {
     };
 }
 
-table!(CallTable, CALLS, CALLS_BUCKETS, Call, CALLS_TAGS);
+table!(CallTable, CALLS, CALLS_BUCKETS, Call, CALLS_TAGS; count_evicted_call);
 table!(CounterTable, COUNTERS, COUNTERS_BUCKETS, Counters);
 table!(SourceTable, SOURCES, SOURCES_BUCKETS, Source);
-table!(NoteTable, NOTES, NOTES_BUCKETS, (), NOTES_TAGS);
+table!(NoteTable, NOTES, NOTES_BUCKETS, ());
 table!(AliasTable, ALIASES, ALIASES_BUCKETS, Identity);
-table!(EmergencyTable, EMERGENCIES, EMERGENCIES_BUCKETS, ());
+
+#[inline(always)]
+fn count_evicted_call(now: Time, until: Time) {
+    if until > now + lifetime::CLOSED {
+        count(|stats| &mut stats.calls_evicted);
+    }
+}
 
 /// One processor's working memory.
 #[repr(C)]
@@ -228,13 +236,13 @@ fn is_within_budget(limiter: &mut RateLimiter, settings: &Settings) -> bool {
 pub struct KernelTables<'a> {
     settings: &'a Settings,
     limiters: &'a mut RateLimiters,
-    tables: (CallTable, CounterTable, SourceTable, NoteTable, EmergencyTable, AliasTable),
+    tables: (CallTable, CounterTable, SourceTable, NoteTable, AliasTable),
 }
 
 impl<'a> KernelTables<'a> {
     #[inline(always)]
     pub fn new(settings: &'a Settings, limiters: &'a mut RateLimiters) -> Self {
-        let tables = (CallTable, CounterTable, SourceTable, NoteTable, EmergencyTable, AliasTable);
+        let tables = (CallTable, CounterTable, SourceTable, NoteTable, AliasTable);
         Self { settings, limiters, tables }
     }
 
@@ -308,13 +316,35 @@ impl Tables for KernelTables<'_> {
     }
 
     #[inline(always)]
-    fn emergencies(&mut self) -> &mut impl Table<()> {
-        &mut self.tables.4
+    fn exemption(&self, table: ExemptionTable, key: Key, now: Time) -> Option<Identity> {
+        let index = self.settings.exemption_buckets.index(table, key);
+        let tags: Tags = EXEMPTION_TAGS.get(index)?.get();
+        if tags.may_hold(key)
+            && let Some(entry) = EXEMPTIONS.get(index)?.get(key, now)
+        {
+            Some(entry.value.get())
+        } else if tags.has_spilled() {
+            // SAFETY: the kernel keeps an element until the run ends, and the daemon only replaces whole ones.
+            unsafe { SPILLED.get(key) }?.in_force(now)
+        } else {
+            None
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch_exemption(&self, table: ExemptionTable, key: Key) {
+        EXEMPTION_TAGS.get(self.settings.exemption_buckets.index(table, key)).map(prefetch);
+    }
+
+    #[inline(always)]
+    fn grant(&mut self, table: ExemptionTable, key: Key, grant: &Grant, now: Time) -> Option<Time> {
+        let index = self.settings.exemption_buckets.index(table, key);
+        EXEMPTIONS.get(index)?.grant(EXEMPTION_TAGS.get(index)?, key, grant, now, now)
     }
 
     #[inline(always)]
     fn aliases(&mut self) -> &mut impl Table<Identity> {
-        &mut self.tables.5
+        &mut self.tables.4
     }
 
     #[inline(always)]

@@ -7,6 +7,7 @@ use bytemuck::{Pod, Zeroable};
 use spit_common::address::Address;
 use spit_common::classify::{Classifier, Workspace, find_sip};
 use spit_common::event::{Event, Report};
+use spit_common::exemption::{ExemptionTable, Grant};
 use spit_common::identity::{Identity, Name};
 use spit_common::key::{Key, KeyKind};
 use spit_common::listing::{Effects, Role};
@@ -95,8 +96,12 @@ impl Tables for Small {
         &mut self.aliases
     }
 
-    fn emergencies(&mut self) -> &mut impl Table<()> {
-        &mut self.notes
+    fn exemption(&self, _: ExemptionTable, key: Key, now: Time) -> Option<Identity> {
+        self.aliases.get(key, now).map(|entry| entry.value.get())
+    }
+
+    fn grant(&mut self, _: ExemptionTable, key: Key, grant: &Grant, now: Time) -> Option<Time> {
+        self.aliases.0.grant(&Zeroable::zeroed(), key, grant, now, now)
     }
 
     fn report(&mut self, report: Report<'_>) {

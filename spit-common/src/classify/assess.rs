@@ -195,8 +195,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn is_known(&mut self) -> bool {
-        let now = self.work.now;
-        self.own_counters().is_some_and(|counters| counters.is_vouched_for(now))
+        self.is_granted(Exemption::known_caller(self.work.caller.identity(), self.work.source))
     }
 
     #[inline(always)]

@@ -3,6 +3,7 @@
 use super::workspace::Findings;
 use super::{Classifier, lifetime};
 use crate::assessment::Facts;
+use crate::exemption::Exemption;
 use crate::identity::Identity;
 use crate::key::KeyKind;
 use crate::listing::Role;
@@ -124,7 +125,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return;
         }
         let user = self.work.target.user(&self.settings.secret);
-        if let Some(record) = self.alias(KeyKind::Binding(user, self.work.source)) {
+        if let Some(record) = self.record_of(Exemption::binding(user, self.work.source)) {
             self.work.assessment.facts |= Facts::REGISTERED;
             if !self.work.call.callee.is_number() {
                 self.work.call.callee = record;
@@ -138,7 +139,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Whether the Request-URI is an address of record that has registered here.
     #[inline(always)]
     pub(super) fn is_target_registered(&mut self) -> bool {
-        self.alias(KeyKind::Registered(self.work.target.identity())).is_some()
+        self.is_granted(Exemption::registered(self.work.target.identity()))
     }
 
     /// Whether one of the site's own phones is ringing a short number, voicemail or another of them.

@@ -8,7 +8,7 @@ use crate::exemption::Exemption;
 use crate::grounds::Grounds;
 use crate::identity::Identity;
 use crate::machine::{barrier, hide_from_optimiser, repeat};
-use crate::tables::{Table, Tables};
+use crate::tables::Tables;
 use core::ops::ControlFlow::{Break, Continue};
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
@@ -77,12 +77,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     pub(super) fn is_granted(&mut self, exemption: Exemption) -> bool {
-        let (key, now) = (self.key(exemption.key_kind()), self.work.now);
-        if exemption.is_emergency() {
-            self.tables.emergencies().get(key, now).is_some()
-        } else {
-            self.tables.notes().get(key, now).is_some()
-        }
+        self.record_of(exemption).is_some()
+    }
+
+    #[inline(always)]
+    pub(super) fn record_of(&mut self, exemption: Exemption) -> Option<Identity> {
+        self.tables.exemption(exemption.table(), self.key(exemption.key_kind()), self.work.now)
     }
 
     #[inline(always)]

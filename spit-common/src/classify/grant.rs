@@ -3,28 +3,41 @@
 use super::{Classifier, lifetime};
 use crate::assessment::Facts;
 use crate::event::Report;
-use crate::exemption::{Exemption, Grant};
+use crate::exemption::{Exemption, ExemptionTable, Grant};
 use crate::identity::Identity;
 use crate::listing::Role;
 use crate::machine::barrier;
 use crate::settings::Options;
-use crate::tables::{Table, Tables};
+use crate::tables::Tables;
 use crate::time::Time;
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
-    fn grant(&mut self, exemption: Exemption) {
-        let (key, now) = (self.key(exemption.key_kind()), self.work.now);
-        let lasts =
-            if exemption.is_emergency() { lifetime::EMERGENCY } else { lifetime::CALL_BACK };
-        self.work.grant = Grant { exemption, until: now + lasts };
-        if exemption.is_emergency() {
-            self.tables.emergencies().claim(key, now, now + lasts);
-        } else {
-            self.tables.notes().claim(key, now, now + lasts);
+    pub(super) fn grant(&mut self, exemption: Exemption) {
+        self.grant_with(exemption, Identity::NONE);
+    }
+
+    #[inline(always)]
+    pub(super) fn grant_with(&mut self, exemption: Exemption, record: Identity) {
+        self.write_grant(Grant {
+            exemption,
+            record,
+            until: self.work.now + lifetime::of(exemption.table()),
+        });
+    }
+
+    #[inline(always)]
+    fn write_grant(&mut self, grant: Grant) {
+        let (key, table) = (self.key(grant.exemption.key_kind()), grant.exemption.table());
+        self.work.grant = grant;
+        let earlier = self.tables.grant(table, key, &self.work.grant, self.work.now);
+        if table != ExemptionTable::Phones
+            || earlier.is_none_or(|earlier| self.work.grant.is_news(earlier))
+        {
+            barrier();
+            self.tables.report(Report::Grant(&self.work.grant));
         }
         barrier();
-        self.tables.report(Report::Grant(&self.work.grant));
     }
 
     /// Lets whoever the gateway is ringing ring back any of the caller's names.
@@ -52,14 +65,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// The first number that it rings back is taken for the one that it was shown.
     #[inline(always)]
     pub(super) fn take_open_call_back(&mut self) {
-        let exemption = Exemption::call_back(self.work.ending, Identity::NONE);
-        let key = self.key(exemption.key_kind());
-        if let Some(open) = self.tables.notes().get(key, self.work.now) {
-            open.until.set(Time::NEVER);
-        }
-        self.work.grant = Grant { exemption, until: Time::NEVER };
-        self.tables.report(Report::Grant(&self.work.grant));
-        barrier();
+        self.write_grant(Exemption::call_back(self.work.ending, Identity::NONE).until(Time::NEVER));
         let to = if self.work.to.identity().is_none() { &self.work.target } else { &self.work.to };
         self.grant(Exemption::call_back(self.work.ending, to.base()));
     }

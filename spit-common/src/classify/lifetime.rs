@@ -1,5 +1,6 @@
 //! How long each kind of entry is kept. Past that, it is as if it had never been.
 
+use crate::exemption::ExemptionTable;
 use core::time::Duration;
 
 /// Outlasts a proxy's Timer C, which ends a call that rings for three minutes.
@@ -18,3 +19,13 @@ pub const EMERGENCY: Duration = Duration::from_hours(2);
 pub const DEPOSIT: Duration = Duration::from_mins(10);
 /// Which Request-URI a number in To came with.
 pub const RETARGETED: Duration = Duration::from_hours(1);
+
+/// Of the exemptions that the classifier grants.
+#[inline(always)]
+pub const fn of(table: ExemptionTable) -> Duration {
+    match table {
+        ExemptionTable::CallBacks => CALL_BACK,
+        ExemptionTable::Emergencies => EMERGENCY,
+        ExemptionTable::KnownCallers | ExemptionTable::Phones => PROVEN,
+    }
+}

@@ -3,13 +3,14 @@
 use super::{Classifier, lifetime};
 use crate::assessment::Facts;
 use crate::event::{Report, Step};
+use crate::exemption::Exemption;
 use crate::identity::Identity;
 use crate::key::KeyKind;
 use crate::listing::Role;
 use crate::machine::barrier;
 use crate::packet::Direction;
 use crate::sip::{Method, Overrun};
-use crate::tables::{Call, CallFlags, Standing, Table, Tables};
+use crate::tables::{Call, CallFlags, Tables};
 use crate::verdict::Reason;
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
@@ -27,30 +28,23 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn note_registration(&mut self) -> Result<(), Overrun> {
         self.work.contact.clear();
         self.read_contact()?;
-        if let Some(source) = self.source(self.work.source, lifetime::PROVEN) {
-            source.update(|source| source.establish(Standing::REGISTERED));
-        }
-        barrier();
-        self.bind(KeyKind::Registered(self.work.to.identity()));
-        self.bind(KeyKind::Binding(self.work.to.user(&self.settings.secret), self.work.source));
-        if self.work.contact.identity().is_named() {
-            let user = self.work.contact.user(&self.settings.secret);
-            self.bind(KeyKind::Binding(user, self.work.source));
-        }
         if self.work.to.identity().is_named() {
             self.tables.report(Report::Name(&self.work.to.name));
+        }
+        let (record, source) = (self.work.to.identity(), self.work.source);
+        self.grant(Exemption::phone_source(source));
+        self.grant(Exemption::registered(record));
+        self.bind(self.work.to.user(&self.settings.secret));
+        if self.work.contact.identity().is_named() {
+            self.bind(self.work.contact.user(&self.settings.secret));
         }
         self.report_peer(Step::REGISTERED, self.work.to.identity(), Identity::NONE);
         Ok(())
     }
 
     #[inline(always)]
-    fn bind(&mut self, key_kind: KeyKind) {
-        let (key, now) = (self.key(key_kind), self.work.now);
-        if let Some(entry) = self.tables.aliases().claim(key, now, now + lifetime::PROVEN) {
-            entry.value.set(self.work.to.identity());
-        }
-        barrier();
+    fn bind(&mut self, user: u64) {
+        self.grant_with(Exemption::binding(user, self.work.source), self.work.to.identity());
     }
 
     /// Takes the gateway's own REGISTER or OPTIONS, whose To has been read.

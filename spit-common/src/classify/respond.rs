@@ -1,6 +1,7 @@
 //! Answers a stopped INVITE in the gateway's name, and absorbs the ACK of that answer.
 
 use super::Classifier;
+use crate::exemption::Exemption;
 use crate::key::KeyKind;
 use crate::machine::{barrier, hide_from_verifier};
 use crate::sip::{Answer, Method, Overrun, Route, Template};
@@ -45,6 +46,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub fn is_source_proven(&mut self) -> bool {
         let key = self.key(KeyKind::Source(self.work.source));
         self.work.is_from_trunk()
+            || self.is_granted(Exemption::phone_source(self.work.source))
             || self
                 .tables
                 .sources()

@@ -6,13 +6,13 @@
 use super::caller::ATTESTING;
 use super::general_path::DIALOG;
 use super::{Classifier, Stage, Workspace};
-use crate::exemption::Exemption;
+use crate::exemption::{Exemption, ExemptionTable};
 use crate::identity::Identity;
 use crate::key::KeyKind;
 use crate::machine::{Steps, barrier};
 use crate::packet::{Direction, Frame};
 use crate::sip::{Header, InPlace, Method, PlainNumber, Span, Wanted};
-use crate::tables::{RuleBucket, Table, Tables};
+use crate::tables::{RuleBucket, Tables};
 use crate::verdict::Verdict;
 use bytemuck::Zeroable;
 
@@ -80,7 +80,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         Some(self.work.verdict)
     }
 
-    /// With long lists, the filter, the rule and the notes of call-backs would each wait for memory in
+    /// With long lists, the filter, the rule and the call-backs would each wait for memory in
     /// turn. In a flood the processor guesses the filter's answer, and so asks for all three at once.
     #[inline(always)]
     fn prefetch_for_block(&mut self) {
@@ -88,7 +88,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.tables.prefetch_rule(self.key(KeyKind::Listed(caller))) {
             for to in [self.work.target.identity(), Identity::NONE] {
                 let key = self.key(Exemption::call_back(caller.ending(), to).key_kind());
-                self.tables.notes().prefetch_tags(key);
+                self.tables.prefetch_exemption(ExemptionTable::CallBacks, key);
             }
         }
         barrier();

@@ -3,6 +3,7 @@
 use super::Classifier;
 use super::workspace::Findings;
 use crate::assessment::Facts;
+use crate::exemption::Exemption;
 use crate::grounds::Grounds;
 use crate::key::KeyKind;
 use crate::listing::{Effects, Role};
@@ -52,7 +53,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn find_subscriber(&mut self) {
         if self.work.is_from_trusted_trunk() {
             let user = self.work.caller.user(&self.settings.secret);
-            if self.alias(KeyKind::Binding(user, self.work.source)).is_some() {
+            if self.is_granted(Exemption::binding(user, self.work.source)) {
                 self.work.assessment.facts |= Facts::REGISTERED;
             }
         } else {
@@ -64,10 +65,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Finds whether anyone at the source has registered or authenticated, and whether it floods.
     #[inline(always)]
     pub(super) fn find_standing(&mut self) {
+        if self.is_granted(Exemption::phone_source(self.work.source)) {
+            self.work.assessment.facts |= Facts::REGISTERED;
+            self.work.findings |= Findings::ESTABLISHED;
+        }
+        barrier();
         let (key, work) = (self.key(KeyKind::Source(self.work.source)), &mut *self.work);
         if let Some(entry) = self.tables.sources().get(key, work.now) {
             let mut source = entry.value.get();
-            work.assessment.facts.set(Facts::REGISTERED, source.has_registered());
             work.assessment.facts.set(Facts::AUTHENTICATED, source.has_authenticated());
             if source.is_established() {
                 work.findings |= Findings::ESTABLISHED;

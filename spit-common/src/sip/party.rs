@@ -134,6 +134,7 @@ impl Party {
         for byte in text.iter().take(Name::MAX_USER + 1 + Name::MAX_HOST) {
             self.append(Word((*byte).into()), 1);
         }
+        self.user_length = text.iter().rposition(|byte| *byte == b'@').unwrap_or(text.len()) as u64;
         self.hash(secret);
     }
 

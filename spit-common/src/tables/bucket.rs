@@ -5,7 +5,9 @@
 //! answered and callers that are proven are kept far longer than mere INVITEs, so a flood of those
 //! churns one entry in each bucket and leaves the rest alone.
 
-use super::{AllShared, Entry, Shared};
+use super::{AllShared, Entry, Shared, Tags};
+use crate::exemption::Grant;
+use crate::identity::Identity;
 use crate::key::Key;
 use crate::machine::{hide_from_optimiser, hide_from_verifier};
 use crate::time::Time;
@@ -89,6 +91,57 @@ impl<T: Pod> Bucket<T> {
     pub fn live(&self, now: Time) -> impl Iterator<Item = (Key, T)> {
         let is_live = move |way: &usize| self.until[*way].get() > now;
         (0..WAYS).filter(is_live).map(|way| (self.keys[way].get(), self.values[way].get()))
+    }
+}
+
+impl Bucket<Identity> {
+    /// Writes an exemption, in the place of one that ends by `evictable` if it needs a place. It gives the
+    /// earlier deadline, or `None` if there is no room.
+    #[inline(always)]
+    pub fn grant(
+        &self,
+        tags: &Shared<Tags>,
+        key: Key,
+        grant: &Grant,
+        now: Time,
+        evictable: Time,
+    ) -> Option<Time> {
+        if grant.until == Time::NEVER {
+            self.get(key, now).into_iter().for_each(|entry| entry.until.set(Time::NEVER));
+            return Some(Time::NEVER);
+        }
+        let entry = self.claim(
+            key,
+            now,
+            Time::NEVER,
+            #[inline(always)]
+            |way, until| {
+                if until <= evictable {
+                    tags.tag(0, way, key);
+                }
+                until <= evictable
+            },
+        )?;
+        let earlier =
+            if entry.value.get() == grant.record { entry.until.get() } else { Time::NEVER };
+        entry.value.set(grant.record);
+        entry.keep(grant.until);
+        Some(earlier)
+    }
+}
+
+/// An exemption that found its bucket full.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Spilled {
+    pub until: Time,
+    pub record: Identity,
+}
+
+impl Spilled {
+    #[inline(always)]
+    pub fn in_force(self, now: Time) -> Option<Identity> {
+        (self.until > now).then_some(self.record)
     }
 }
 

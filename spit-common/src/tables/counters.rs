@@ -3,7 +3,6 @@
 use super::Shared;
 use crate::address::Address;
 use crate::identity::Identity;
-use crate::time::Time;
 use bytemuck::{Pod, Zeroable};
 
 /// `from` counts what the identity sent, and `to` what was sent to it.
@@ -21,21 +20,9 @@ pub struct Counters {
     /// The hang-ups, by either side, that ended a voicemail deposit.
     pub deposits: u32,
     pub refers: u32,
-    /// Until when it is no stranger, in seconds.
-    vouched_until: u32,
+    _padding: u32,
 }
 sized!(Counters, 56);
-
-impl Counters {
-    pub fn vouch(&mut self, until: Time) {
-        self.vouched_until = self.vouched_until.max(until.as_secs().try_into().unwrap_or(u32::MAX));
-    }
-
-    #[inline(always)]
-    pub const fn is_vouched_for(&self, now: Time) -> bool {
-        self.vouched_until as u64 * 1_000_000_000 > now.0
-    }
-}
 
 impl Shared<Counters> {
     /// Says whose they are. Their key cannot be read back.

@@ -9,7 +9,7 @@ mod source;
 mod tags;
 
 pub use crate::call::{Call, CallFlags, State};
-pub use bucket::{Bucket, WAYS};
+pub use bucket::{Bucket, Spilled, WAYS};
 pub use counters::Counters;
 pub use hits::{PendingHits, ProcessorHits};
 pub use rule::{FilterBits, Rule, RuleBucket};
@@ -18,6 +18,7 @@ pub use source::{RateLimiter, Source, Standing};
 pub use tags::Tags;
 
 use crate::event::Report;
+use crate::exemption::{ExemptionTable, Grant};
 use crate::identity::Identity;
 use crate::key::Key;
 use crate::listing::Effects;
@@ -46,9 +47,6 @@ pub trait Table<T> {
     /// Starts to fetch the place for `key` from memory.
     #[inline(always)]
     fn prefetch(&self, _key: Key) {}
-    /// The same for a key that the table is not likely to have.
-    #[inline(always)]
-    fn prefetch_tags(&self, _key: Key) {}
 
     /// The entry for `key`, zeroed if it is new, and kept until at least `until`.
     fn claim(&mut self, key: Key, now: Time, until: Time) -> Option<Entry<'_, T>>;
@@ -74,12 +72,17 @@ pub trait Tables {
     fn calls(&mut self) -> &mut impl Table<Call>;
     fn counters(&mut self) -> &mut impl Table<Counters>;
     fn sources(&mut self) -> &mut impl Table<Source>;
-    /// Who rang whom, and who was sent to voicemail.
+    /// Who was sent to voicemail, which names are trunks' accounts, and what the daemon has let in.
     fn notes(&mut self) -> &mut impl Table<()>;
-    /// The addresses of record of registered phones, and the Request-URIs that came with a number in To.
+    /// The Request-URIs that came with a number in To.
     fn aliases(&mut self) -> &mut impl Table<Identity>;
-    /// Who has made an emergency call. A table of its own, so that no other traffic can evict it.
-    fn emergencies(&mut self) -> &mut impl Table<()>;
+    /// The record of an exemption that is in force.
+    fn exemption(&self, table: ExemptionTable, key: Key, now: Time) -> Option<Identity>;
+    /// Starts to fetch what says whether there may be such an exemption.
+    #[inline(always)]
+    fn prefetch_exemption(&self, _table: ExemptionTable, _key: Key) {}
+    /// Gives the earlier deadline. It evicts nothing: a grant that finds no room is left to the daemon.
+    fn grant(&mut self, table: ExemptionTable, key: Key, grant: &Grant, now: Time) -> Option<Time>;
     /// Whether one more stopped call can be reported. One that cannot is only counted.
     #[inline(always)]
     fn has_room_for_stopped(&mut self) -> bool {

@@ -49,8 +49,7 @@ flags! {
     /// How a source has established itself.
     Standing: u32 {
         const CONVERSED = 1;
-        const REGISTERED = 2;
-        const AUTHENTICATED = 4;
+        const AUTHENTICATED = 2;
     }
 }
 
@@ -101,11 +100,6 @@ impl Source {
     #[inline(always)]
     pub const fn is_established(&self) -> bool {
         !self.standing.is_empty()
-    }
-
-    #[inline(always)]
-    pub const fn has_registered(&self) -> bool {
-        self.standing.contains(Standing::REGISTERED)
     }
 
     #[inline(always)]

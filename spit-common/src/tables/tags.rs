@@ -25,6 +25,12 @@ impl Tags {
         buckets.div_ceil(2)
     }
 
+    /// A bucket of exemptions has a whole word, whose second half says whether the hash map holds any of its keys.
+    #[inline(always)]
+    pub const fn has_spilled(self) -> bool {
+        self.0[WAYS] != 0
+    }
+
     /// False if neither bucket has this key.
     #[inline(always)]
     pub const fn may_hold(self, key: Key) -> bool {
@@ -33,6 +39,10 @@ impl Tags {
 }
 
 impl Shared<Tags> {
+    pub fn mark_spilled(&self, has_spilled: bool) {
+        self.set_byte(WAYS, has_spilled.into());
+    }
+
     /// Notes that a key has taken a way of a bucket. It writes one byte, and so needs no lock.
     #[inline(always)]
     pub fn tag(&self, bucket: u32, way: usize, key: Key) {

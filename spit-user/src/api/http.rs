@@ -20,6 +20,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 use tracing::{info, warn};
 
+const MAX_CONNECTIONS: usize = 64;
 /// An answer is served again for this long, so that no client can keep the daemon busy.
 const FRESH: Duration = Duration::from_secs(1);
 const POLICY: &str =
@@ -128,6 +129,6 @@ pub async fn listen(address: SocketAddr, control: ControlHandle) -> Result<()> {
         .route("/", get(page).with_state(route()))
         .route("/explain", get(explanation).with_state(route()))
         .route("/metrics", get(scrape).with_state(route()));
-    tokio::spawn(axum::serve(listener, routes).into_future());
+    tokio::spawn(super::connections::serve(listener, routes, MAX_CONNECTIONS));
     Ok(())
 }

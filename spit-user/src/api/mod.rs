@@ -1,5 +1,6 @@
 //! How operators, proxies and monitoring reach the daemon.
 
+mod connections;
 pub mod control;
 pub mod http;
 pub mod metrics;

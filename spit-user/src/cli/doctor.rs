@@ -43,8 +43,10 @@ pub fn finding_text(finding: &Finding) -> String {
 
 /// Loads the programs with the least of tables, and attaches nothing.
 pub fn try_kernel() -> Option<Finding> {
-    let config =
-        Config { tables: Sizes { callers: 64, calls: 64, rules: 64 }, ..Config::default() };
+    let config = Config {
+        tables: Sizes { callers: 64, calls: 64, rules: 64, call_backs: 64, phones: 64 },
+        ..Config::default()
+    };
     let loaded = check_fitness().and_then(|()| Kernel::load(&config, random_secret()?, 0, None));
     let error = format!("{:#}", loaded.err()?);
     let cause = error.lines().next().unwrap_or_default();

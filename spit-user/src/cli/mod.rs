@@ -151,7 +151,7 @@ pub fn run() -> Result<()> {
         Command::Train(flags) => files::train(&flags, output),
         Command::CheckConfig { path, mut flags } => {
             flags.detection.file.config = path.or(flags.detection.file.config.take());
-            crate::daemon::checked_config(&flags)?;
+            crate::sources::feed::check_complaints(&crate::daemon::checked_config(&flags)?)?;
             let path = flags.detection.file.path().map(|path| path.display().to_string());
             let words = || {
                 path.as_ref()

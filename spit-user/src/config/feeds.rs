@@ -35,6 +35,16 @@ const fn daily() -> Length {
 }
 
 impl Feed {
+    pub fn of_complaints(path: &Path) -> Self {
+        let url = path.to_string_lossy().into_owned();
+        Self { name: url.clone(), url, kind: FeedKind::Complaints, every: daily(), key: None }
+    }
+
+    /// Whether it is one of the files of `complaints`.
+    pub fn is_own_file(&self) -> bool {
+        self.name == self.url
+    }
+
     /// If it is a file.
     pub fn path(&self) -> Option<&Path> {
         let bare = (!self.url.contains("://")).then_some(self.url.as_str());

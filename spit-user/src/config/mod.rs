@@ -6,6 +6,7 @@ mod feeds;
 mod flags;
 mod redis;
 mod screening;
+mod sizes;
 mod treatments;
 mod values;
 
@@ -14,6 +15,7 @@ pub use feeds::{Feed, FeedKind};
 pub use flags::{ConfigFile, DetectionFlags, RunFlags};
 pub use redis::{RedisTls, RedisUrl};
 pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
+pub use sizes::Sizes;
 pub use treatments::{EmergencyWindow, Reaction, Strangers, SuspectAction};
 pub use values::{Length, Listen, Network, length};
 
@@ -132,22 +134,6 @@ impl Hep {
     }
 }
 
-/// How many entries each table holds.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Sizes {
-    pub callers: u32,
-    pub calls: u32,
-    /// List entries and learned blocks together.
-    pub rules: u32,
-}
-
-impl Default for Sizes {
-    fn default() -> Self {
-        Self { callers: 100_000, calls: 65_536, rules: 1 << 20 }
-    }
-}
-
 impl Default for Config {
     fn default() -> Self {
         let policy = Policy::default();
@@ -261,10 +247,7 @@ impl Config {
             self.history_megabytes > 0,
             "history-megabytes must be above zero: use call-history = false for none"
         );
-        let Sizes { callers, calls, rules } = self.tables;
-        for (key, size) in [("callers", callers), ("calls", calls), ("rules", rules)] {
-            ensure!((64..=1 << 24).contains(&size), "tables.{key} must be from 64 to {}", 1 << 24);
-        }
+        self.tables.check()?;
         if let Some(hep) = &self.hep {
             ensure!(
                 !hep.senders.is_empty() || hep.listen.ip().is_loopback(),
@@ -327,6 +310,15 @@ impl Config {
             redis_tls
         );
         differing
+    }
+
+    /// With each file of `complaints` as a feed.
+    pub fn feeds(&self) -> Vec<Feed> {
+        self.complaints
+            .iter()
+            .map(|path| Feed::of_complaints(path))
+            .chain(self.feed.iter().cloned())
+            .collect()
     }
 
     /// Where the daemon keeps what it learns while observing.

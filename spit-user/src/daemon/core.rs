@@ -1,6 +1,6 @@
 //! What every part of the daemon works on.
 
-use super::calls::CallLog;
+use super::calls::{CallLog, Exemptions};
 use super::journal::Journal;
 use crate::config::Config;
 use crate::dataplane::maps::Maps;
@@ -18,6 +18,7 @@ pub struct Core {
     pub store: Store,
     pub journal: Journal,
     pub calls: CallLog,
+    pub exemptions: Exemptions,
     pub reader: Reader,
     pub names: Names,
 }
@@ -28,6 +29,7 @@ impl Core {
             trunks: config.trunks()?,
             journal: Journal::default(),
             calls: CallLog::default(),
+            exemptions: Exemptions::default(),
             reader: Reader::new(store.secret, config.plan()),
             names: Names::new(config.tables.callers as usize),
             config,

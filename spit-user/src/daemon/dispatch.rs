@@ -1,6 +1,7 @@
 //! Takes each of the loop's inputs to the parts that it concerns.
 
 use super::Daemon;
+use super::calls::Grantor;
 use super::screening::Ticket;
 use super::sharing::{Adopters, Exchanged};
 use super::slow_path::{Delivery, Reassembled};
@@ -37,7 +38,7 @@ impl Daemon {
     fn observe(&mut self, Reports { events, names, grants }: Reports) {
         let (core, now) = (&mut self.core, self.kernel.now());
         names.iter().for_each(|name| core.names.learn(name));
-        grants.into_iter().for_each(|grant| self.exemptions.note(core, grant, now));
+        grants.into_iter().for_each(|grant| core.grant(grant, Grantor::Classifier, now));
         for (event, call_id) in &events {
             core.log_event(event, call_id.as_deref());
             if event.step == Step::PROCEEDING {
@@ -168,7 +169,6 @@ impl Daemon {
             detection: &mut self.detection,
             directory: &self.screening.directory,
             feedback: &mut self.feedback,
-            exemptions: &mut self.exemptions,
         };
         self.sharing.finish_exchange(&mut self.core, &mut others, exchanged, now);
         if let Err(error) = self.enforce_lists() {
@@ -187,6 +187,17 @@ impl Daemon {
             self.read_events();
         }
         Ok(())
+    }
+
+    /// Says whether more is waiting. The store must hold all that is in force, and no more.
+    pub(super) fn scan_lists(&mut self) -> bool {
+        !self.import.is_under_way()
+            && !self.core.journal.has_entries()
+            && self
+                .lists
+                .scan_some(&mut self.core, &self.detection, self.kernel.now())
+                .inspect_err(|error| error!("{error:#}"))
+                .unwrap_or(false)
     }
 
     pub(super) fn heartbeat(&mut self) {
@@ -224,6 +235,10 @@ impl Daemon {
             Some(ClockStep::Forward(by)) => {
                 warn!("the clock stepped forward by {}: blocks end that much sooner", span(by))
             }
+            Some(ClockStep::Leap(by)) => warn!(
+                "the clock leapt forward by {}: spit keeps its own time, unless that holds for a quarter of an hour",
+                span(by)
+            ),
             Some(ClockStep::Back(by)) => warn!(
                 "the clock stepped back by {}: spit keeps its own time until it is restarted",
                 span(by)
@@ -235,7 +250,9 @@ impl Daemon {
         detection.engine.advance(now);
         detection.carry_out_decisions(core);
         self.trunk_dns.refresh(&core.config, Instant::now());
-        self.interfaces.watch(kernel, &core.config.interface, now)?;
+        if let Err(error) = self.interfaces.watch(kernel, &core.config.interface, now) {
+            error!("cannot look at the interfaces: {error:#}");
+        }
         core.maps.settings().options.set(Options::DAEMON_ANSWERS, self.interfaces.has_vlans());
         self.watch.note(&mut core.maps, &core.config, kernel.stats()?, now);
         screening.media.close_ended(&core.maps, slow_path, now);
@@ -253,10 +270,11 @@ impl Daemon {
             detection.expire(core, now)?;
             slow_path.expire(now);
             self.feedback.expire(core, now)?;
-            self.exemptions.expire(now);
+            core.exemptions.emergencies.expire(now);
+            core.maps.tables.exemptions.expire(now);
         }
         if now >= self.lists.next_expiry && housekeeping.sweep.has_come(now) {
-            self.lists.sweep(core, now)?;
+            self.lists.begin_scan(false);
         }
         self.sharing.sweep(core, detection, now)?;
         self.feedback.save(core, now)?;

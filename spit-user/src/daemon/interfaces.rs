@@ -4,6 +4,7 @@ use crate::dataplane::kernel::{Kernel, Mode};
 use crate::health::{Finding, interface};
 use crate::host::links::{self, Link};
 use anyhow::Result;
+use nix::errno::Errno;
 use spit_common::time::Time;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -88,7 +89,10 @@ impl Interfaces {
             self.survey(kernel)?;
         }
         for name in names {
-            let index = nix::net::if_::if_nametoindex(name.as_str()).ok();
+            let index = match nix::net::if_::if_nametoindex(name.as_str()) {
+                Err(Errno::ENODEV) => None,
+                index => Some(index?),
+            };
             let attached = kernel
                 .attachments()
                 .iter()

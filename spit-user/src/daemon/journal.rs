@@ -2,8 +2,10 @@
 
 use crate::model::fleet_record::Fact;
 use crate::model::learned::{Learned, LearnedKey};
+use crate::model::lists::{List, Listed};
 use crate::model::log_event::{EventKind, LogEvent};
 use crate::state::store::{Change, Store};
+use anyhow::Result;
 use spit_common::time::Time;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -19,6 +21,8 @@ const RETRY: Duration = Duration::from_secs(5);
 pub struct Journal {
     pub unwritten: Vec<LogEvent>,
     learned: BTreeMap<LearnedKey, Option<Learned>>,
+    /// Changes to the lists that lift a block, by entry: its deadline, its reason and its origin.
+    entries: BTreeMap<(List, String), (Time, String, String)>,
     /// For the fleet.
     facts: BTreeMap<String, Fact>,
     /// Only while someone follows, since its backlog takes a megabyte or two.
@@ -59,6 +63,20 @@ impl Journal {
         self.learned.insert(held, learned);
     }
 
+    /// [`Time::NEVER`] takes it off.
+    pub fn list(&mut self, list: List, Listed { identity, until, reason, origin }: Listed<'_>) {
+        self.entries
+            .insert((list, identity.to_owned()), (until, reason.to_owned(), origin.to_owned()));
+    }
+
+    pub fn has_entries(&self) -> bool {
+        !self.entries.is_empty()
+    }
+
+    pub fn has_entry(&self, list: List, identity: &str) -> bool {
+        self.has_entries() && self.entries.contains_key(&(list, identity.to_owned()))
+    }
+
     pub fn publish(&mut self, fact: Fact) {
         self.facts.insert(fact.field(), fact);
     }
@@ -70,28 +88,41 @@ impl Journal {
 
     /// A block is written at once, so that a new daemon cannot come up without it.
     pub fn is_urgent(&self) -> bool {
-        !self.learned.is_empty() || !self.facts.is_empty()
+        !self.learned.is_empty() || !self.facts.is_empty() || self.has_entries()
     }
 
     /// What cannot be written waits for the next attempt.
     pub fn save(&mut self, store: &mut Store, now: Time) {
-        if self.unwritten.is_empty() && !self.is_urgent()
-            || self.failed_at.is_some_and(|failed| now < failed + RETRY)
+        if (!self.unwritten.is_empty() || self.is_urgent())
+            && self.failed_at.is_none_or(|failed| now >= failed + RETRY)
         {
-            return;
+            drop(self.write(store, now));
         }
+    }
+
+    /// The same at once. A failure has been logged.
+    pub fn write(&mut self, store: &mut Store, now: Time) -> Result<()> {
         let written = store.write(now, |change: &Change| {
             self.learned
                 .iter()
                 .try_for_each(|(held, learned)| change.learn(*held, learned.as_ref()))?;
+            for ((list, identity), (until, reason, origin)) in &self.entries {
+                change.unlist(*list, [identity.as_str()])?;
+                change.list(
+                    *list,
+                    (*until > now)
+                        .then_some(Listed { identity, until: *until, reason, origin })
+                        .into_iter(),
+                )?;
+            }
             change.publish(self.facts.values().cloned())?;
             change.remember(&self.unwritten)
         });
-        match (written, self.failed_at) {
+        match (&written, self.failed_at) {
             (Ok(()), failed_at) => {
                 (self.unwritten, self.learned, self.failed_at) =
                     (Vec::new(), BTreeMap::new(), None);
-                self.facts.clear();
+                (self.facts, self.entries) = Default::default();
                 failed_at.inspect(|_| info!("the store can be written again"));
             }
             (Err(error), failed_at) => {
@@ -103,6 +134,7 @@ impl Journal {
                 }
             }
         }
+        written
     }
 }
 

@@ -1,7 +1,6 @@
 //! Starts, reloads and stops the daemon.
 
 use super::Daemon;
-use super::calls::Exemptions;
 use super::housekeeping::Housekeeping;
 use super::interfaces::{self, Interfaces};
 use super::operator::Watch;
@@ -22,11 +21,11 @@ use crate::dataplane::kernel::{Kernel, Pins, interface_index};
 use crate::dataplane::rules::Rules;
 use crate::model::lists::List;
 use crate::model::naming::{Reader, random_secret};
+use crate::state::exemptions::ExemptionFile;
 use crate::state::fleet::Link;
 use crate::state::history::History;
 use crate::state::store::feed_copy::FeedCopy;
 use crate::state::store::{Store, baseline};
-use crate::text::input::Input;
 use crate::text::time_of;
 use anyhow::{Error, Result, ensure};
 use spit_common::time::Time;
@@ -43,7 +42,6 @@ pub fn checked_config(flags: &RunFlags) -> Result<Config> {
     Link::new(&config.redis, &config.redis_tls)?;
     baseline::configured(&config)?;
     HostRules::new(&config, random_secret()?)?;
-    config.complaints.iter().try_for_each(|path| Input::open(path).map(drop))?;
     config.warnings().iter().for_each(|warning| warn!("{warning}"));
     Ok(config)
 }
@@ -67,7 +65,8 @@ fn open_pins(config: &Config, store: &mut Store) -> Result<(Option<Pins>, bool)>
 
 /// About how many entries the lists and the feeds have.
 fn known_entries(config: &Config, store: &mut Store) -> Result<u32> {
-    let copies = config.feed.iter().filter_map(|feed| FeedCopy::load(config, feed).ok()?);
+    let copies =
+        config.feeds().into_iter().filter_map(|feed| FeedCopy::load(config, &feed).ok()?);
     let fed: usize = copies.map(|copy| copy.entries.len()).sum();
     let listed = store.length(List::Block)? + store.length(List::Allow)?;
     Ok((listed + fed as u64).try_into().unwrap_or(u32::MAX))
@@ -81,13 +80,14 @@ fn restore(
     now: Time,
 ) -> Result<(Detection, Lists, SiteFeedback, Feeds)> {
     core.apply_call_history(now)?;
+    screening.directory.add_registered(core.load_exemptions(now), core.config.tables);
     let mut detection = Detection::new(core)?;
     let lists = Lists::load(core, &detection, now)?;
     screening.directory.load(core, &detection.engine, now)?;
     sharing.load(core, &mut detection, now)?;
     screening.heartbeat(core, false, now);
     detection.load_learned(core, now)?;
-    Ok((detection, lists, SiteFeedback::load(core, now)?, Feeds::load(core, now)?))
+    Ok((detection, lists, SiteFeedback::load(core, now)?, Feeds::load(core, now)))
 }
 
 impl Daemon {
@@ -120,8 +120,7 @@ impl Daemon {
             trunk_dns: TrunkDns::default(),
             interfaces: Interfaces::default(),
             housekeeping: Housekeeping::new(now),
-            watch: Watch::new(flags),
-            exemptions: Exemptions::default(),
+            watch: Watch::new(flags, kernel.stats()?),
             import: Import::default(),
             core,
             kernel,
@@ -227,7 +226,7 @@ impl Daemon {
         self.apply_trunks()?;
         if (self.core.config.region, &self.core.config.trunk) != (old.region, &old.trunk) {
             self.core.reader = Reader::new(self.core.store.secret, self.core.config.plan());
-            self.lists = Lists::load(&mut self.core, &self.detection, self.kernel.now())?;
+            self.lists.begin_scan(true);
         }
         self.feeds.reconfigure(&self.core.config);
         self.feedback.reconfigure(&mut self.core, self.kernel.now())
@@ -239,6 +238,7 @@ impl Daemon {
         self.read_events();
         self.core.tell_unstopped(Time::FOREVER);
         self.sweep_calls(self.kernel.now());
+        self.core.exemptions.file.take().into_iter().for_each(ExemptionFile::stop);
         self.core.calls.history.take().into_iter().for_each(History::stop);
         if let Err(error) = self.feedback.save(&mut self.core, self.kernel.now()) {
             error!("{error:#}");

@@ -12,7 +12,7 @@
 //! says which periodic job is due.
 
 mod calls;
-mod core;
+pub(crate) mod core;
 mod detection;
 mod dispatch;
 mod housekeeping;
@@ -34,7 +34,6 @@ use crate::config::{Config, RunFlags};
 use crate::dataplane::kernel::{Kernel, check_fitness, interface_index};
 use crate::state::store::Store;
 use anyhow::{Result, ensure};
-use calls::Exemptions;
 use detection::Detection;
 use housekeeping::Housekeeping;
 use interfaces::Interfaces;
@@ -71,7 +70,6 @@ struct Daemon {
     interfaces: Interfaces,
     housekeeping: Housekeeping,
     watch: Watch,
-    exemptions: Exemptions,
     import: Import,
 }
 
@@ -85,6 +83,8 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
+    // A write past a limit on the size of files then fails like any other.
+    let _too_large = signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?;
     let store = Store::open(&config.state_dir)?;
     let (sender, mut requests) = mpsc::channel(16);
     let control = ControlHandle(sender);
@@ -121,7 +121,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
             Some(Ok((name, servers))) = daemon.trunk_dns.lookups.join_next() => daemon.take_addresses(&name, servers),
             () = daemon.hep.readable() => daemon.hep.receive(daemon.kernel.now()),
             _ = poll.tick() => {
-                let has_more = daemon.read_events() | daemon.tend_import(flags).await;
+                let has_more = daemon.read_events() | daemon.tend_import(flags).await | daemon.scan_lists();
                 if daemon.feeds.tend(&mut daemon.core, daemon.kernel.now()) || has_more {
                     poll.reset_immediately();
                 }

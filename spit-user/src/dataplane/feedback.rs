@@ -1,10 +1,11 @@
 //! Turns feedback into rules.
 
 use super::rules::Rules;
+use crate::config::Sizes;
 use crate::model::feedback::{Feedback, Finding};
 use crate::model::naming::Reader;
 use crate::model::trunks::Trunks;
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use hashbrown::HashMap;
 use spit_common::grounds::Grounds;
 use spit_common::identity::Identity;
@@ -15,7 +16,8 @@ use std::collections::BTreeSet;
 
 /// So many subscribers' reports block a caller for everyone.
 pub const REPORTS_TO_BLOCK: usize = 3;
-const MAX_CALLERS: usize = 50_000;
+/// Making room looks at every caller, so it frees up to one place in so many.
+const FREED_AT_ONCE: usize = 32;
 const MAX_EACH: usize = 256;
 
 #[derive(Default)]
@@ -25,8 +27,8 @@ struct Caller {
     rules: Vec<(Key, Listing)>,
 }
 
-#[derive(Default)]
 pub struct FeedbackRules {
+    most_callers: usize,
     callers: HashMap<String, Caller>,
 }
 
@@ -103,6 +105,10 @@ impl Caller {
 }
 
 impl FeedbackRules {
+    pub fn new(sizes: Sizes) -> Self {
+        Self { most_callers: sizes.callers as usize / 2, callers: HashMap::new() }
+    }
+
     pub fn about(&self, caller: &str) -> &[Feedback] {
         self.callers.get(caller).map_or(&[], |caller| &caller.feedback)
     }
@@ -111,33 +117,62 @@ impl FeedbackRules {
         self.callers.len()
     }
 
-    pub fn check_room(&self, new: &Feedback) -> Result<()> {
-        let known = self.about(&new.caller);
-        ensure!(
-            new.until == Time::NEVER
-                || known.len() < MAX_EACH
-                    && (!known.is_empty() || self.callers.len() < MAX_CALLERS),
-            "reports and challenges are kept on {MAX_CALLERS} callers, and {MAX_EACH} on each"
-        );
-        Ok(())
+    /// Forgets some of the callers on whom there is nothing stronger or newer than `new`.
+    fn make_room(
+        &mut self,
+        new: &Feedback,
+        target: &mut Target<'_, impl Rules>,
+    ) -> Result<Vec<Feedback>> {
+        let worth =
+            |caller: &Caller| caller.feedback.iter().map(Feedback::worth).max().unwrap_or_default();
+        let mut weaker: Vec<_> =
+            self.callers.iter().map(|(name, caller)| (worth(caller), name)).collect();
+        let weakest: u8 =
+            weaker.iter().map(|((strength, _), _)| *strength).min().unwrap_or_default();
+        weaker.retain(|(worth, _)| worth.0 == weakest && *worth <= new.worth());
+        weaker.sort_unstable();
+        let names: Vec<String> = weaker
+            .into_iter()
+            .take(self.most_callers / FREED_AT_ONCE)
+            .map(|(_, name)| name.clone())
+            .collect();
+        let mut forgotten: Vec<Feedback> = Vec::new();
+        for (name, mut caller) in names.iter().filter_map(|name| self.callers.remove_entry(name)) {
+            forgotten.append(&mut caller.feedback);
+            caller.enforce(&name, target)?;
+        }
+        Ok(forgotten)
     }
 
+    /// Gives what there was no room for. That may be `new` itself.
     pub fn set(
         &mut self,
         new: Feedback,
         target: &mut Target<'_, impl Rules>,
         now: Time,
-    ) -> Result<()> {
-        self.check_room(&new)?;
-        let (name, id) = (new.caller.clone(), new.id());
+    ) -> Result<Vec<Feedback>> {
+        let (name, id, mut forgotten) = (new.caller.clone(), new.id(), Vec::new());
+        if new.until > now
+            && self.callers.len() >= self.most_callers
+            && !self.callers.contains_key(&name)
+        {
+            forgotten = self.make_room(&new, target)?;
+            if forgotten.is_empty() {
+                return Ok(vec![new]);
+            }
+        }
         let caller = self.callers.entry(name.clone()).or_default();
         caller.feedback.retain(|old| old.id() != id);
         caller.feedback.extend((new.until > now).then_some(new));
+        if caller.feedback.len() > MAX_EACH {
+            caller.feedback.sort_by_key(Feedback::worth);
+            forgotten.push(caller.feedback.remove(0));
+        }
         let enforced = caller.enforce(&name, target);
         if caller.feedback.is_empty() {
             self.callers.remove(&name);
         }
-        enforced
+        enforced.map(|()| forgotten)
     }
 
     /// Ends what has expired. With `all`, it also makes every other rule anew, as after a change of trunks.

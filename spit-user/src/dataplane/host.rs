@@ -8,10 +8,10 @@ use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::classify::{Classifier, Workspace};
 use spit_common::event::{Event, Report};
-use spit_common::exemption::Grant;
+use spit_common::exemption::{ExemptionTable, Grant};
 use spit_common::grounds::Grounds;
 use spit_common::identity::{Identity, Name};
-use spit_common::key::{Key, KeyKind, Secret};
+use spit_common::key::{Key, Secret};
 use spit_common::listing::Effects;
 use spit_common::packet::Direction;
 use spit_common::settings::Settings;
@@ -100,7 +100,7 @@ pub struct HostTables {
     sources: HostTable<Source>,
     notes: HostTable<()>,
     aliases: HostTable<Identity>,
-    emergencies: HostTable<()>,
+    exemptions: [HostTable<Identity>; ExemptionTable::ALL.len()],
     pub reports: Reports,
 }
 
@@ -139,8 +139,21 @@ impl Tables for HostTables {
         &mut self.aliases
     }
 
-    fn emergencies(&mut self) -> &mut impl Table<()> {
-        &mut self.emergencies
+    fn exemption(&self, table: ExemptionTable, key: Key, now: Time) -> Option<Identity> {
+        self.exemptions[table as usize].get(key, now).map(|entry| entry.value.get())
+    }
+
+    fn grant(&mut self, table: ExemptionTable, key: Key, grant: &Grant, now: Time) -> Option<Time> {
+        let entry = self.exemptions[table as usize].claim(key, now, Time::NEVER)?;
+        let earlier =
+            if entry.value.get() == grant.record { entry.until.get() } else { Time::NEVER };
+        entry.value.set(grant.record);
+        entry.until.set(if grant.until == Time::NEVER {
+            Time::NEVER
+        } else {
+            grant.until.max(entry.until.get())
+        });
+        Some(earlier)
     }
 
     fn report(&mut self, report: Report<'_>) {
@@ -184,9 +197,9 @@ impl HostRules {
         classifier.ask(invite, peer).inspect(|_| classifier.take_effect())
     }
 
-    /// Of an exemption that is no emergency's.
-    pub fn grant(&mut self, Grant { exemption, until }: Grant, now: Time) {
-        self.tables.notes.claim(self.settings.secret.key(exemption.key_kind()), now, until);
+    pub fn grant(&mut self, grant: Grant, now: Time) {
+        let key = self.settings.secret.key(grant.exemption.key_kind());
+        self.tables.grant(grant.exemption.table(), key, &grant, now);
     }
 
     /// Whether a caller could be suspect although no rule covers it.
@@ -194,16 +207,6 @@ impl HostRules {
         let Settings { suspect_on, number_lengths, .. } = &*self.settings;
         suspect_on.contains(Grounds::STRANGER)
             || suspect_on.contains(Grounds::IMPOSSIBLE_NUMBER) && number_lengths.rules_out(caller)
-    }
-
-    /// Makes a caller at a source known.
-    pub fn vouch(&mut self, caller: Identity, source: Address, until: Time, now: Time) {
-        let key = self.settings.secret.key(KeyKind::Caller(caller, source));
-        self.tables
-            .counters
-            .claim(key, now, until)
-            .into_iter()
-            .for_each(|entry| entry.value.update(|counters| counters.vouch(until)));
     }
 }
 

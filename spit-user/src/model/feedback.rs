@@ -33,12 +33,27 @@ pub enum Finding {
 
 impl Feedback {
     pub fn new(caller: String, finding: Finding, now: Time) -> Self {
-        let days = match finding {
-            Finding::Report { .. } => 30,
-            Finding::Challenge { passed: true, .. } => 180,
-            Finding::Trap { .. } | Finding::Challenge { .. } => 7,
+        Self { caller, until: now + Self::lasts(&finding), finding }
+    }
+
+    fn lasts(finding: &Finding) -> Duration {
+        Duration::from_hours(
+            24 * match finding {
+                Finding::Report { .. } => 30,
+                Finding::Challenge { passed: true, .. } => 180,
+                Finding::Trap { .. } | Finding::Challenge { .. } => 7,
+            },
+        )
+    }
+
+    /// When there is no room, the weakest goes first, and of those the oldest.
+    pub fn worth(&self) -> (u8, Time) {
+        let strength = match self.finding {
+            Finding::Challenge { passed: false, .. } => 0,
+            Finding::Trap { .. } => 1,
+            Finding::Challenge { .. } | Finding::Report { .. } => 2,
         };
-        Self { caller, finding, until: now + Duration::from_hours(24 * days) }
+        (strength, self.until - Self::lasts(&self.finding))
     }
 
     /// Of two with one id, the later holds.

@@ -7,7 +7,7 @@ use spit_common::time::Time;
 /// A longer reason is refused.
 pub const MAX_REASON: usize = 500;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum List {
     Block,

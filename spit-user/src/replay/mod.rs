@@ -33,6 +33,7 @@ use anyhow::{Context, Result, ensure};
 use record_verdicts::RecordVerdicts;
 use sides::{Opening, Sides};
 use spit_common::event::{Event, Step};
+use spit_common::exemption::Exemption;
 use spit_common::time::Time;
 use spit_detect::KnownCaller;
 use spit_detect::{Engine, EntropyReading, Training};
@@ -90,7 +91,7 @@ impl Replay {
         Ok(Self {
             host: HostRules::new(&config, secret)?,
             watch: feedback_watch(&config, &mut reader)?,
-            feedback: FeedbackRules::default(),
+            feedback: FeedbackRules::new(config.tables),
             record_verdicts,
             reader,
             feeds,
@@ -223,17 +224,18 @@ impl Replay {
         if event.step == Step::FINISHED
             && let Some(KnownCaller { caller, source, since, .. }) = KnownCaller::of(event)
         {
-            self.host.vouch(caller, source, since + self.config.screening.remember.0, event.time);
+            let until = since + self.config.screening.remember.0;
+            self.host.grant(Exemption::known_caller(caller, source).until(until), event.time);
         }
         match self.watch.note(event, &self.names) {
-            Some(feedback) if self.feedback.check_room(&feedback).is_ok() => {
+            Some(feedback) => {
                 self.record_verdicts.has_rules = true;
                 let mut target = Target {
                     rules: &mut self.host,
                     reader: &mut self.reader,
                     trunks: &self.trunks,
                 };
-                self.feedback.set(feedback, &mut target, event.time)
+                self.feedback.set(feedback, &mut target, event.time).map(drop)
             }
             _ => Ok(()),
         }

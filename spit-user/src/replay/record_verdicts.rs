@@ -5,7 +5,7 @@ use crate::model::naming::Names;
 use hashbrown::HashSet;
 use spit_common::classify::lifetime;
 use spit_common::event::{Event, Step};
-use spit_common::exemption::{Exemption, Grant};
+use spit_common::exemption::Exemption;
 use spit_common::grounds::Grounds;
 use spit_common::identity::Identity;
 use spit_common::packet::Direction;
@@ -43,7 +43,7 @@ fn note_outgoing(call: &Call, host: &mut HostRules, names: &Names) {
     } else if !call.is(CallFlags::INTERNAL) {
         let shown = if call.caller.is_number() { call.caller } else { Identity::NONE };
         let exemption = Exemption::call_back(call.callee.ending(), shown);
-        host.grant(Grant { exemption, until: call.started + lifetime::CALL_BACK }, call.started);
+        host.grant(exemption.until(call.started + lifetime::CALL_BACK), call.started);
     }
 }
 

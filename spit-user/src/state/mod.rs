@@ -1,5 +1,7 @@
 //! What outlives the daemon, and what it shares with other gateways.
 
+pub mod exemptions;
 pub mod fleet;
 pub mod history;
+mod sqlite;
 pub mod store;

@@ -7,6 +7,7 @@ use std::net::TcpListener;
 use std::sync::Mutex;
 
 const KEY: &str = "s3cret";
+const NO_LENGTH: &str = "200 No length";
 
 /// Answers each request's head with a status, any further header lines, and a body.
 fn serve(lab: &Lab, answer: impl Fn(&str) -> (&'static str, String) + Send + 'static) {
@@ -16,11 +17,12 @@ fn serve(lab: &Lab, answer: impl Fn(&str) -> (&'static str, String) + Send + 'st
             let lines = BufReader::new(&stream).lines().map_while(Result::ok);
             let (status, body) =
                 answer(&lines.take_while(|line| !line.is_empty()).collect::<Vec<_>>().join("\n"));
-            let _ = write!(
-                stream,
-                "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}",
-                body.len()
-            );
+            let length = if status == NO_LENGTH {
+                String::new()
+            } else {
+                format!("Content-Length: {}\r\n", body.len())
+            };
+            let _ = write!(stream, "HTTP/1.1 {status}\r\nConnection: close\r\n{length}\r\n{body}");
         }
     });
 }
@@ -159,4 +161,21 @@ fn a_feed_comes_by_https_only_from_a_server_that_is_trusted() {
     let mut daemon = lab.start(&lab.gateway, run.env("SSL_CERT_FILE", certificate)).unwrap();
     daemon.wait_for_log("the feed own has 1 entries").unwrap();
     wait_for_decision(&lab, SPAMMER, "blocked, by a feed");
+}
+
+#[test]
+fn a_download_that_ends_in_mid_line_is_refused_and_nobody_is_allowed_wholesale() {
+    let lab = Lab::new().unwrap();
+    serve(&lab, |head| {
+        if head.contains("/cut") {
+            (NO_LENGTH, "192.0.2.7/32\n203.0.113.9/3".into())
+        } else {
+            (NO_LENGTH, format!("{ALICE}\n+1*\n128.0.0.0/1\n+16175550112\n+16175550113\n"))
+        }
+    });
+    let config = feed("cut", "suspect", "http://127.0.0.1:8080/cut")
+        + &feed("wide", "allow", "http://127.0.0.1:8080/");
+    let mut daemon = lab.daemon_with(&config).unwrap();
+    daemon.wait_for_log("ends in the middle of a line").unwrap();
+    daemon.wait_for_log("the feed wide has 3 entries").unwrap();
 }

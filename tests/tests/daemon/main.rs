@@ -1,9 +1,11 @@
 //! The daemon as an operator meets it.
 
 mod doctor;
+mod exemptions;
 mod feeds;
 mod fleet;
 mod lists;
+mod overload;
 mod recent_calls;
 mod starting;
 mod surviving;

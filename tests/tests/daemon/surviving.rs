@@ -10,8 +10,20 @@ use std::time::{Duration, Instant};
 
 #[test]
 fn two_hundred_kills_under_load_lose_nothing() {
-    let (lab, mut daemon) = running(&["--action", "reject"]);
+    let lab = Lab::new().unwrap();
+    let config = "action = 'reject'\nemergency-window = 'caller'\nstrangers = 'challenge'\n[verdicts]\nhttp = 9161";
+    let config = lab.write("spit.toml", config).unwrap();
+    let run = ["run", "--config", config.to_str().unwrap()];
+    let mut daemon = lab.daemon(&run[1..]).unwrap();
     lab.cli(&["block", "add", SPAMMER]).unwrap();
+    let ask = |method: &str, path: &str, from: &str, to: &str| {
+        let url = format!("http://127.0.0.1:9161/{path}&source=198.51.100.9&from={from}&to={to}");
+        lab.gateway.run(&format!("curl --silent --fail --noproxy * --request {method} {url}"))
+    };
+    let (own_port, _carrier) =
+        (lab.gateway.udp((GATEWAY, 5080)).unwrap(), lab.world.udp((address(9), 5060)).unwrap());
+    // Each is a caller, a callee, and the verdict that they have been promised.
+    let mut promises: Vec<(String, String, &str)> = Vec::new();
     let gateway = Sipp::gateway(&lab, GATEWAY.into(), &[]).unwrap();
     let honest = Sipp::caller(
         &lab,
@@ -45,7 +57,13 @@ fn two_hundred_kills_under_load_lose_nothing() {
         let killed = (0..200).try_for_each(|round| {
             daemon.stop(Signal::SIGKILL)?;
             let began = Instant::now();
-            daemon = lab.start(&lab.gateway, &mut lab.command(&["run", "--action", "reject"])?)?;
+            daemon = lab.start(&lab.gateway, &mut lab.command(&run)?)?;
+            let [desk, far, passed, reported] = ["+1202556", "+1415556", "+1415557", "+1415558"]
+                .map(|start| format!("{start}{round:04}"));
+            let (callee, caller) =
+                if round % 4 < 2 { (far.as_str(), far.as_str()) } else { ("911", SPAMMER) };
+            own_port.send_to(Dialog::new(&desk, callee).invite().as_bytes(), (address(9), 5060))?;
+            promises.push((caller.to_owned(), desk, "pass"));
             // Every other kill falls somewhere in start-up.
             if round % 2 == 0 {
                 std::thread::sleep(start_up.mul_f64(random.random_range(0.0..1.0_f64).sqrt()));
@@ -53,6 +71,12 @@ fn two_hundred_kills_under_load_lose_nothing() {
             }
             daemon.wait_for_log("ready, and")?;
             start_up = began.elapsed();
+            ask("POST", "challenge?result=passed", &passed, ALICE)?;
+            ask("POST", "report?by=desk", &reported, ALICE)?;
+            promises.extend([
+                (passed, ALICE.to_owned(), "pass"),
+                (reported, ALICE.to_owned(), "reject"),
+            ]);
             std::thread::sleep(Duration::from_millis(random.random_range(0..150)));
             anyhow::Ok(())
         });
@@ -60,6 +84,10 @@ fn two_hundred_kills_under_load_lose_nothing() {
         (operator.join().unwrap(), killed)
     });
     killed.unwrap();
+    for (caller, callee, verdict) in &promises {
+        let reply = ask("GET", "verdict?format=line", caller, callee).unwrap();
+        assert!(reply.starts_with(verdict), "{caller} to {callee}: {reply}");
+    }
     let entries = lab.json(&["block", "list"]).unwrap();
     assert!(
         confirmed.len() > 50 && confirmed.iter().all(|it| entries.as_array().unwrap().contains(it)),

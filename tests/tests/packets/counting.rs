@@ -170,5 +170,6 @@ fn a_name_travels_with_its_first_call_and_a_full_ring_counts_its_losses() {
     let mut read = 0;
     twin.kernel.read_reports(usize::MAX, |_| read += 1);
     let lost = twin.kernel.stats().unwrap().events_lost;
-    assert!(lost > 0 && read + lost == 50_000, "{read} read and {lost} lost");
+    // The first registration also reports its four exemptions.
+    assert!(lost > 0 && read + lost == 50_004, "{read} read and {lost} lost");
 }

@@ -113,7 +113,8 @@ fn the_narrow_window_opens_one_number_and_a_test_call_opens_none() {
         for number in ["933", "9933", "+1933"] {
             twin.send(Dialog::new(BOB, number).invite()).unwrap();
             assert!(
-                twin.reports.grants.iter().all(|grant| !grant.exemption.is_emergency()),
+                twin.reports.grants.iter().all(|grant| grant.exemption.table()
+                    != spit_common::exemption::ExemptionTable::Emergencies),
                 "{number}"
             );
         }

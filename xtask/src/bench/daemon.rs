@@ -19,7 +19,7 @@ const CALLS: u32 = 3 * MILLION;
 const BATCH: u32 = 20_000;
 const REST: Duration = Duration::from_secs(20);
 
-fn program(lab: &Lab, hook: &str) -> Result<ProgramInfo> {
+pub fn program(lab: &Lab, hook: &str) -> Result<ProgramInfo> {
     let link: FdLink =
         PinnedLink::from_pin(lab.path(&format!("bpf/spit/{hook}@{INTERFACE}")))?.into();
     let id = link.info()?.program_id();
@@ -37,7 +37,7 @@ fn field(path: &str, name: &str) -> Result<u64> {
 }
 
 /// In megabytes: the maps, the daemon's own pages and its binary. Mapped maps count once.
-fn memory(lab: &Lab, daemon: &Process) -> Result<f64> {
+pub fn memory(lab: &Lab, daemon: &Process) -> Result<f64> {
     let mut bytes = 1024 * field(&format!("/proc/{}/status", daemon.id()), "RssAnon:")?
         + spit_lab::binary()?.metadata()?.len();
     for id in program(lab, "xdp-native")?.map_ids()?.unwrap_or_default() {

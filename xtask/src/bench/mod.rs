@@ -11,10 +11,12 @@ mod files;
 mod fleet;
 mod flood;
 mod generator;
+mod history;
 mod messages;
 mod packets;
 mod peers;
 mod plot;
+mod provider;
 mod site;
 mod strangers;
 mod wire;
@@ -32,6 +34,8 @@ pub enum Part {
     Bystanders,
     Wire,
     Daemon,
+    Provider,
+    History,
     Flood,
     Files,
     Strangers,
@@ -125,6 +129,8 @@ pub fn run(flags: &Flags) -> Result<()> {
     wanted(Part::Cores).then(cores::run).transpose()?;
     wanted(Part::Bystanders).then(bystanders::run).transpose()?;
     wanted(Part::Daemon).then(daemon::run).transpose()?;
+    wanted(Part::Provider).then(provider::run).transpose()?;
+    wanted(Part::History).then(history::run).transpose()?;
     wanted(Part::Flood).then(flood::run).transpose()?;
     wanted(Part::Strangers).then(strangers::run).transpose()?;
     wanted(Part::Fleet).then(fleet::run).transpose()?;

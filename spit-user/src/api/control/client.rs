@@ -29,11 +29,13 @@ impl Client {
 
     pub fn send(&mut self, request: &Request) -> Result<()> {
         let line = serde_json::to_string(request)? + "\n";
+        let Err(error) = self.0.get_mut().write_all(line.as_bytes()) else {
+            return Ok(());
+        };
+        // A daemon that turns a client away says why, and closes the connection.
+        self.receive::<serde_json::Value>()?;
         // Not an I/O error, since a broken pipe on standard output is no failure.
-        self.0
-            .get_mut()
-            .write_all(line.as_bytes())
-            .map_err(|error| anyhow!("the daemon took no request: {error}"))
+        bail!("the daemon took no request: {error}")
     }
 
     /// `None` once the daemon has closed the connection.

@@ -99,11 +99,23 @@ pub enum Alarm {
     Fleet,
     /// One could not be refreshed.
     Feed,
+    /// It cannot be written.
+    History,
+    /// A table has lost something that protects an honest caller.
+    Tables,
 }
 
 impl Alarm {
-    pub const ALL: &[Self] =
-        &[Self::Entropy, Self::Store, Self::Rules, Self::Interface, Self::Fleet, Self::Feed];
+    pub const ALL: &[Self] = &[
+        Self::Entropy,
+        Self::Store,
+        Self::Rules,
+        Self::Interface,
+        Self::Fleet,
+        Self::Feed,
+        Self::History,
+        Self::Tables,
+    ];
 
     pub const fn name(self) -> &'static str {
         match self {
@@ -113,6 +125,8 @@ impl Alarm {
             Self::Interface => "interface",
             Self::Fleet => "fleet",
             Self::Feed => "feed",
+            Self::History => "history",
+            Self::Tables => "tables",
         }
     }
 }

@@ -21,6 +21,8 @@ use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 
 /// Further clients are turned away.
 const MAX_CLIENTS: usize = 64;
+/// A client that sends no request for so long is dropped, unless it follows the events.
+const PATIENCE: Duration = Duration::from_mins(10);
 
 /// A request, and where its outcome goes.
 pub struct ControlRequest {
@@ -122,7 +124,9 @@ impl Connection {
 
     async fn request(&mut self) -> Result<Option<Request>> {
         let mut line: Vec<u8> = Vec::new();
-        match (&mut self.0).take(MAX_REQUEST).read_until(b'\n', &mut line).await? as u64 {
+        let mut limited = (&mut self.0).take(MAX_REQUEST);
+        let read = tokio::time::timeout(PATIENCE, limited.read_until(b'\n', &mut line));
+        match read.await.ok().context("no request came for ten minutes")?? as u64 {
             0 => Ok(None),
             MAX_REQUEST => bail!("a request is longer than {MAX_REQUEST} bytes"),
             _ => serde_json::from_slice(&line).context("the daemon cannot read this request"),

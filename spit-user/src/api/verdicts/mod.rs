@@ -22,6 +22,7 @@ use std::sync::Arc;
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
 
+const MAX_CONNECTIONS: usize = 384;
 /// How their User-Agent begins. A SIP server gives its own name.
 const HAND_TOOLS: [&str; 3] = ["curl/", "Wget/", "HTTPie/"];
 const BROWSER: &str = "Mozilla/";
@@ -210,10 +211,7 @@ pub async fn listen(config: &Verdicts) -> Result<mpsc::Receiver<Asked>> {
             .route("/challenge", post(by_http))
             .route("/report", post(by_http))
             .with_state(state);
-        tokio::spawn(
-            axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>())
-                .into_future(),
-        );
+        tokio::spawn(super::connections::serve(listener, routes, MAX_CONNECTIONS));
     }
     if let Some(address) = config.sip {
         let by_sip = move |question: Question| {

@@ -36,6 +36,9 @@ pub struct Flags {
     /// The country whose national numbers are read, such as US or DE
     #[arg(long, value_name = "CC")]
     region: Option<Region>,
+    /// How many subscribers the tables are sized for [default: the phones that are found]
+    #[arg(long, value_name = "N")]
+    subscribers: Option<u32>,
     /// Where the config goes
     #[arg(long, short, value_name = "FILE", default_value = DEFAULT_FILE)]
     output: PathBuf,
@@ -53,6 +56,7 @@ struct Setup {
     peers: Peers,
     interfaces: Vec<String>,
     ports: BTreeSet<u16>,
+    subscribers: u32,
     region: Option<&'static str>,
     findings: Vec<Finding>,
 }
@@ -160,6 +164,7 @@ pub fn run(flags: &Flags, output: Output) -> Result<()> {
     let mut setup = Setup {
         config: std::path::absolute(path)?,
         servers: servers.iter().map(|server| server.product).collect(),
+        subscribers: flags.subscribers.unwrap_or(peers.phones.len() as u32),
         peers,
         ports: plain.map(|listener| listener.address.port()).collect(),
         interfaces: choose_interfaces(flags, proposed, !listeners.is_empty())?,

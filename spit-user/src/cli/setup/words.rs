@@ -1,7 +1,7 @@
 //! What `spit setup` writes and says.
 
 use super::Setup;
-use crate::config::DEFAULT_FILE;
+use crate::config::{DEFAULT_FILE, Sizes};
 use crate::host::sockets::{Product, Transport};
 use crate::text::{counted, listed, printable};
 use std::path::Path;
@@ -36,6 +36,10 @@ pub fn config(setup: &Setup) -> String {
     }
     text +=
         "\n# Decide and report, but stop nothing. `spit enforce` changes this.\nobserve = true\n";
+    let sizes: String = Sizes::for_subscribers(setup.subscribers).keys_above_default();
+    if !sizes.is_empty() {
+        text += &format!("\n# Room for {} subscribers.\n[tables]\n{sizes}", setup.subscribers);
+    }
     if setup.needs_verdicts() {
         text += "\n# Where the SIP server asks what to do with a call, on loopback.\n[verdicts]\nhttp = 9161\n";
     }

@@ -1,132 +1,139 @@
-//! Keeps track of the exemptions that calls have been granted, and tells the operator and the fleet of emergencies.
+//! Keeps each exemption in the kernel, on disk and in the fleet.
 
-use crate::api::control::replies::{Emergency, SiteEmergency};
+use super::emergencies::Emergencies;
 use crate::daemon::core::Core;
-use crate::model::fleet_record::Fact;
-use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::naming::Spelling;
-use crate::text::timestamp;
-use hashbrown::HashMap;
-use spit_common::exemption::{Exemption, ExemptionKind, Grant};
+use crate::state::exemptions::ExemptionFile;
+use crate::state::fleet::exemption_log::SharedExemption;
+use spit_common::classify::lifetime;
+use spit_common::exemption::{Exemption, ExemptionKind, ExemptionTable, Grant};
 use spit_common::identity::Identity;
 use spit_common::time::Time;
+use std::collections::VecDeque;
 use std::time::Duration;
 
-/// Each leg of an emergency call grants its exemptions anew. One that grows by less is no news.
-const SAME_EMERGENCY: Duration = Duration::from_mins(1);
+/// While Redis is away, so many of the latest wait for it.
+const MAX_UNSHARED: usize = 100_000;
 
 #[derive(Default)]
 pub struct Exemptions {
-    emergencies: HashMap<Exemption, Time>,
+    pub file: Option<ExemptionFile>,
+    pub emergencies: Emergencies,
+    pub unshared: VecDeque<SharedExemption>,
+    pub never_shared: u64,
 }
 
-impl Exemptions {
-    fn until(&self, exemption: Exemption) -> Time {
-        self.emergencies.get(&exemption).copied().unwrap_or_default()
-    }
+/// Who has made a grant.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Grantor {
+    /// It has written the grant to its bucket already.
+    Classifier,
+    Daemon,
+    Fleet,
+}
 
-    /// Takes what the classifier has granted.
-    pub fn note(&mut self, core: &mut Core, grant: Grant, now: Time) {
-        if grant.exemption.is_emergency() && self.open(core, grant, false, now) {
-            self.publish(core, grant.until);
-        }
-    }
-
-    /// Takes an emergency call at another gateway. Nobody stands for a number that could not be read.
-    pub fn adopt(
-        &mut self,
-        core: &mut Core,
-        caller: Identity,
-        until: Time,
-        opens_site: bool,
-        now: Time,
-    ) {
-        let own = if caller.is_none() {
-            Exemption::NUMBERLESS_EMERGENCY
-        } else {
-            Exemption::emergency_caller(caller)
+impl Core {
+    /// A clock that was wrong, here or at another gateway, makes no exemption longer than its kind can be.
+    fn capped(&self, grant: Grant, now: Time) -> Grant {
+        let longest: Duration = match grant.exemption.table() {
+            ExemptionTable::KnownCallers => self.config.screening.remember.0,
+            table => lifetime::of(table),
         };
-        let site = (opens_site || caller.is_none()).then_some(Exemption::SITE_EMERGENCY);
-        for exemption in [Exemption::ANY_EMERGENCY, own].into_iter().chain(site) {
-            self.open(core, Grant { exemption, until }, true, now);
-        }
+        Grant { until: grant.until.min(now + longest + Duration::from_mins(1)), ..grant }
     }
 
-    /// Says whether it is open for longer than it was.
-    fn open(
-        &mut self,
-        core: &mut Core,
-        Grant { exemption, until }: Grant,
-        fleet: bool,
-        now: Time,
-    ) -> bool {
-        let earlier = self.until(exemption);
-        if until <= earlier.max(now) {
-            return false;
-        }
-        self.emergencies.insert(exemption, until);
-        let key = core.maps.key(exemption.key_kind());
-        core.maps.tables.emergencies.claim(key, now, until);
-        let (identity, why) = match exemption.kind {
-            ExemptionKind::EMERGENCY_CALLER => {
-                (Some(core.names.text(exemption.to)), "anyone may ring it back")
+    /// Puts what is stored in force, and gives the addresses of record that have registered.
+    pub fn load_exemptions(&mut self, now: Time) -> Vec<Identity> {
+        let (directory, mut records) = (self.config.state_dir.clone(), Vec::new());
+        let file = ExemptionFile::open(&directory, now, |grant: Grant, name: Option<String>| {
+            let (grant, exemption) = (self.capped(grant, now), grant.exemption);
+            let key = self.maps.key(exemption.key_kind());
+            self.maps.tables.exemptions.keep(key, &grant, now);
+            name.into_iter().for_each(|name| self.names.insert(exemption.to, name.into()));
+            records.extend((exemption.kind == ExemptionKind::REGISTERED).then_some(exemption.to));
+            if exemption.table() == ExemptionTable::Emergencies {
+                self.exemptions.emergencies.restore(grant);
             }
-            ExemptionKind::SITE_EMERGENCY => {
-                (None, "nobody who rings the site is screened or suspect")
-            }
-            ExemptionKind::NUMBERLESS_EMERGENCY => (
-                None,
-                "its number could not be read, so only the blocklist stops calls from outside",
-            ),
-            _ => return false,
-        };
-        if until > earlier + SAME_EMERGENCY {
-            let log_event = LogEvent::new(now, EventKind::Emergency, identity, why);
-            core.journal.tell(LogEvent { expires: Some(timestamp(until)), fleet, ..log_event });
-        }
-        true
-    }
-
-    /// The emergency service may call back by way of any gateway.
-    fn publish(&self, core: &mut Core, until: Time) {
-        let ends_screening = self.until(Exemption::SITE_EMERGENCY) >= until;
-        for (exemption, _) in
-            self.emergencies.iter().filter(|(_, own)| **own == until && core.store.is_in_fleet)
-        {
-            let caller = match exemption.kind {
-                ExemptionKind::EMERGENCY_CALLER => Spelling::known(exemption.to, &core.names),
-                ExemptionKind::NUMBERLESS_EMERGENCY => Some(Spelling::Plain(Identity::NONE)),
-                _ => None,
-            };
-            if let Some(caller) = caller {
-                core.journal.publish(Fact::Emergency { caller, until, ends_screening });
-            }
-        }
-    }
-
-    pub fn expire(&mut self, now: Time) {
-        self.emergencies.retain(|_, until| *until > now);
-    }
-
-    /// The numbers that are open for a call back.
-    pub fn open_numbers(&self, core: &Core, now: Time) -> Vec<Emergency> {
-        let open = (self.emergencies.iter()).filter(|(exemption, until)| {
-            exemption.kind == ExemptionKind::EMERGENCY_CALLER && **until > now
         });
-        let mut all: Vec<Emergency> = open
-            .map(|(exemption, until)| Emergency {
-                number: core.names.text(exemption.to),
-                until: timestamp(*until),
-            })
-            .collect();
-        all.sort_by(|one, other| one.number.cmp(&other.number));
-        all
+        self.exemptions.file = Some(file);
+        records
     }
 
-    pub fn site_emergency(&self, now: Time) -> Option<SiteEmergency> {
-        let [until, numberless] = [Exemption::SITE_EMERGENCY, Exemption::NUMBERLESS_EMERGENCY]
-            .map(|exemption| self.until(exemption));
-        let blocks_lifted_until = (numberless > now).then(|| timestamp(numberless));
-        (until > now).then(|| SiteEmergency { until: timestamp(until), blocks_lifted_until })
+    pub fn grant(&mut self, grant: Grant, grantor: Grantor, now: Time) {
+        let (grant, exemption) = (self.capped(grant, now), grant.exemption);
+        if grant.until <= now && grant.until != Time::NEVER {
+            return;
+        }
+        let key = self.maps.key(exemption.key_kind());
+        let kept = self.maps.tables.exemptions.keep(key, &grant, now);
+        let is_emergency = exemption.table() == ExemptionTable::Emergencies;
+        let is_news = grantor == Grantor::Classifier || grant.is_news(kept.earlier);
+        if let Some(file) = &self.exemptions.file {
+            if is_news {
+                let name = self.names.get(exemption.to).filter(|_| is_emergency).map(str::to_owned);
+                file.put(key, grant, name, now);
+            }
+            kept.lost.into_iter().for_each(|lost| file.remove(lost, now));
+        }
+        if is_emergency {
+            self.note_emergency(grant, grantor == Grantor::Fleet, now);
+        } else if is_news && grantor != Grantor::Fleet && !self.config.redis.is_empty() {
+            let shared = self.spell(grant);
+            let Exemptions { unshared, never_shared, .. } = &mut self.exemptions;
+            unshared.extend(shared);
+            *never_shared +=
+                unshared.drain(..unshared.len().saturating_sub(MAX_UNSHARED)).count() as u64;
+        }
+    }
+
+    /// `None` if another gateway could not tell whom it is about, or derives it from a binding.
+    fn spell(&self, Grant { exemption, record, until }: Grant) -> Option<SharedExemption> {
+        let Exemption { kind, from, to, source } = exemption;
+        let known = |identity: Identity| Spelling::known(identity, &self.names);
+        Some(match kind {
+            ExemptionKind::CALL_BACK => {
+                let to = if to.is_none() { Spelling::Plain(to) } else { known(to)? };
+                SharedExemption::CallBack { from: known(from)?, to, until }
+            }
+            ExemptionKind::KNOWN_CALLER => {
+                SharedExemption::Known { caller: known(from)?, source: source.ip(), until }
+            }
+            ExemptionKind::BINDING => {
+                SharedExemption::Registration { record: known(record)?, source: source.ip(), until }
+            }
+            _ => return None,
+        })
+    }
+
+    pub fn adopt_exemption(&mut self, shared: SharedExemption, now: Time) {
+        let secret = &self.store.secret;
+        let grants: Vec<Grant> = match shared {
+            SharedExemption::CallBack { from, to, until } => {
+                vec![Exemption::call_back(from.identity(secret), to.identity(secret)).until(until)]
+            }
+            SharedExemption::Known { caller, source, until } => {
+                vec![
+                    Exemption::known_caller(
+                        caller.identity(secret),
+                        self.trunks.source(source.into()),
+                    )
+                    .until(until),
+                ]
+            }
+            SharedExemption::Registration { record, source, until } => {
+                let (user, record, source) = (
+                    record.user(secret),
+                    record.identity(secret),
+                    self.trunks.source(source.into()),
+                );
+                let binding = Grant { record, ..Exemption::binding(user, source).until(until) };
+                vec![
+                    binding,
+                    Exemption::registered(record).until(until),
+                    Exemption::phone_source(source).until(until),
+                ]
+            }
+        };
+        grants.into_iter().for_each(|grant| self.grant(grant, Grantor::Fleet, now));
     }
 }

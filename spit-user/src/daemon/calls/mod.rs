@@ -2,8 +2,10 @@
 //!
 //! `log` joins all that is told of a call by its id, and keeps it in the history as `rows`. Many stopped
 //! calls from one place make one of the `floods`. `unstopped` waits for a proxy to stop what the kernel
-//! could not, and `questions` answers that proxy. `exemptions` keeps track of who may ring back.
+//! could not, and `questions` answers that proxy. `exemptions` keeps who may ring back, and
+//! `emergencies` tells of the numbers that are open.
 
+mod emergencies;
 mod exemptions;
 mod floods;
 mod log;
@@ -11,6 +13,6 @@ mod questions;
 mod rows;
 mod unstopped;
 
-pub use exemptions::Exemptions;
+pub use exemptions::{Exemptions, Grantor};
 pub use log::CallLog;
 pub use questions::{Waiting, preview};

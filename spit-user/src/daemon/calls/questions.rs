@@ -185,7 +185,12 @@ impl Daemon {
         answer.identity.clone_from(&decided.call_info.caller);
         match (decided.call_info.caller.clone(), finding) {
             (Some(caller), finding) => {
-                self.feedback.add(&mut self.core, id, Feedback::new(caller, finding, now), now)
+                let is_promise = !matches!(finding, Finding::Challenge { passed: false, .. });
+                self.feedback.add(&mut self.core, id, Feedback::new(caller, finding, now), now);
+                // If this fails, it is tried again and reported within a second.
+                if is_promise && !self.import.is_writing() {
+                    drop(self.feedback.save(&mut self.core, now));
+                }
             }
             // Nothing can be remembered of a withheld caller, but its call has a row.
             (None, Finding::Challenge { passed, .. }) => {

@@ -234,14 +234,18 @@ impl Detection {
                     .filter(|(subject, block)| is_void(**subject, block))
                     .map(|(subject, _)| *subject),
             );
-            core.store.each_learned(|learned_key, learned| {
+            // A block that is in force can be lifted even if the store cannot be read.
+            let read = core.store.each_learned(|learned_key, learned| {
                 if let LearnedKey::Block(subject) = learned_key
                     && is_void(subject, &learned)
                 {
                     subjects.insert(subject);
                 }
                 Ok(())
-            })?;
+            });
+            read.or_else(
+                |error| if core.journal.failed_at.is_some() { Ok(()) } else { Err(error) },
+            )?;
         }
         Ok(subjects.into_iter().collect())
     }

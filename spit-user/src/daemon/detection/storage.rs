@@ -38,7 +38,13 @@ impl Detection {
         })?;
         let mut refused: Vec<Error> = Vec::new();
         // Trunks are stored last, and matter most.
-        for (learned_key, learned) in all.into_iter().rev() {
+        for (learned_key, mut learned) in all.into_iter().rev() {
+            // The clock may have been wrong when it was made.
+            let latest: Time = now + core.config.longest_block.0;
+            if matches!(learned_key, LearnedKey::Block(_)) && learned.until > latest {
+                learned.until = latest;
+                moved.insert(learned_key);
+            }
             match learned_key {
                 LearnedKey::Block(subject) => {
                     self.engine.restore_block(subject, learned.until, learned.offence)

@@ -3,10 +3,12 @@
 use super::queries::Queries;
 use crate::api::control::replies::{Alarm, FeedStatus, Status};
 use crate::config::Config;
+use crate::dataplane::maps::exemptions;
 use crate::health::coverage::{ASK_FOR_VERDICTS, Coverage, ports_text, unwatched_ports};
 use crate::health::{self, Finding};
 use crate::host::sockets;
-use crate::text::{counted, listed, time_of};
+use crate::text::{counted, grouped, listed, time_of};
+use spit_common::exemption::ExemptionTable;
 use spit_common::time::Time;
 use std::time::Duration;
 
@@ -16,9 +18,13 @@ const LONGEST_REGISTRATION: Duration = Duration::from_hours(24);
 
 fn feed(config: &Config, status: &FeedStatus, now: Time) -> Option<Finding> {
     let (every, name) =
-        (config.feed.iter().find(|feed| feed.name == status.name)?.every.0, &status.name);
+        (config.feeds().iter().find(|feed| feed.name == status.name)?.every.0, &status.name);
     let fault = status.fault.as_ref()?;
-    let cure = "check its `url` and `key`, and that this host can reach it";
+    let cure = if config.complaints.iter().any(|path| path.as_os_str() == name.as_str()) {
+        "put a good file there, and reload spit"
+    } else {
+        "check its `url` and `key`, and that this host can reach it"
+    };
     Some(match status.fetched {
         Some(time) if now.since(time_of(time)) < 2 * every => {
             Finding::hint("feed", format!("the feed {name} was not refreshed ({fault})"), cure)
@@ -50,7 +56,7 @@ impl Queries<'_> {
             },
             Alarm::Store => Finding::problem(
                 check,
-                "the store cannot be written, so lists cannot change and new blocks would not outlast a restart",
+                "the store cannot be written, so nothing can be added to the blocklist, and new blocks and call-backs would not outlast a restart",
                 "make room on the disk that holds `state-dir`",
             ),
             Alarm::Rules => Finding::problem(
@@ -63,8 +69,70 @@ impl Queries<'_> {
                 "this gateway cannot reach its fleet, and judges alone",
                 "check Redis, and the way to it",
             ),
-            Alarm::Interface | Alarm::Feed => return None,
+            Alarm::History => Finding::hint(
+                check,
+                format!(
+                    "calls are not being kept ({})",
+                    self.core.calls.history.as_ref()?.fault()?
+                ),
+                "make room on the disk that holds `state-dir`",
+            ),
+            Alarm::Interface | Alarm::Feed | Alarm::Tables => return None,
         })
+    }
+
+    /// Each table that has lost something since the start, with the key that sizes it.
+    fn full_tables(&self, status: &Status) -> Vec<Finding> {
+        let lost = |name: &str| status.losses.get(name).copied().unwrap_or(0);
+        let raise = |key: &str| format!("raise `{key}`, and restart spit");
+        let mut findings: Vec<Finding> = Vec::new();
+        for (name, key) in ExemptionTable::ALL
+            .map(exemptions::names)
+            .into_iter()
+            .filter(|(name, _)| lost(name) > 0)
+        {
+            let cause = format!(
+                "the table of {name} is full and has lost {}, so honest calls may be stopped",
+                grouped(lost(name))
+            );
+            findings.push(Finding::problem(
+                name,
+                cause,
+                key.map_or(
+                    "look for a phone that keeps ringing emergency numbers".to_owned(),
+                    raise,
+                ),
+            ));
+        }
+        let [calls, events] = self.watch.lost_before;
+        let lesser = [
+            (
+                "calls",
+                lost("calls").saturating_sub(calls),
+                "calls were not followed to their end",
+                "tables.calls",
+            ),
+            (
+                "events",
+                lost("events").saturating_sub(events),
+                "steps of calls did not reach the daemon",
+                "tables.calls",
+            ),
+            (
+                "feedback",
+                lost("feedback"),
+                "reports, challenges or calls to traps were forgotten early",
+                "tables.callers",
+            ),
+        ];
+        for (name, count, what, key) in lesser.into_iter().filter(|(_, count, ..)| *count > 0) {
+            findings.push(Finding::hint(
+                name,
+                format!("{} {what}, for want of room", grouped(count)),
+                raise(key),
+            ));
+        }
+        findings
     }
 
     fn unstopped(&self, coverage: &Coverage) -> Option<Finding> {
@@ -120,6 +188,7 @@ impl Queries<'_> {
         findings.extend(status.feeds.iter().filter_map(|status| feed(config, status, self.now)));
         let is_on = |alarm: &&Alarm| status.alarms.iter().any(|name| name == alarm.name());
         findings.extend(Alarm::ALL.iter().filter(is_on).filter_map(|alarm| self.alarm(*alarm)));
+        findings.extend(self.full_tables(status));
         findings.extend(self.watch.config_finding(config));
         findings.extend(self.undeclared_trunks(&status.inferred_trunks));
         let mut listeners = sockets::tcp_listeners();

@@ -4,7 +4,6 @@ use super::watch::Watch;
 use crate::api::control::replies::{
     Alarm, Caller, Interface, Overview, Packets, Status, SuspectStatus,
 };
-use crate::daemon::calls::Exemptions;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::daemon::housekeeping::Housekeeping;
@@ -17,14 +16,17 @@ use crate::daemon::sharing::Sharing;
 use crate::daemon::slow_path::{HepListener, SlowPath};
 use crate::dataplane::kernel::Kernel;
 use crate::dataplane::maps::TableUse;
+use crate::dataplane::maps::exemptions;
 use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{Entry, List};
 use crate::model::log_event::{LogEvent, subject_text};
 use crate::model::pattern::Pattern;
+use crate::state::exemptions::ExemptionFile;
 use crate::state::history::History;
 use crate::text::{counted, time_of, timestamp};
 use anyhow::Result;
 use hashbrown::HashMap;
+use spit_common::exemption::ExemptionTable;
 use spit_common::identity::Identity;
 use spit_common::packet::Direction;
 use spit_common::tables::{CallFlags, Counters};
@@ -77,7 +79,6 @@ pub struct Queries<'a> {
     pub housekeeping: &'a Housekeeping,
     pub interfaces: &'a Interfaces,
     pub watch: &'a Watch,
-    pub exemptions: &'a Exemptions,
 }
 
 impl Queries<'_> {
@@ -93,13 +94,22 @@ impl Queries<'_> {
         };
         let interfaces: Vec<Interface> = self.core.config.interface.iter().map(interface).collect();
         let rules = self.core.maps.rules.usage();
+        let (file, kept) = (self.core.exemptions.file.as_ref(), &self.core.maps.tables.exemptions);
+        let exemptions_lost =
+            ExemptionTable::ALL.map(|table| (exemptions::names(table).0, kept.lost(table)));
         let is_on = |alarm: &Alarm| match alarm {
             Alarm::Entropy => self.detection.engine.entropy().is_alarmed(),
-            Alarm::Store => self.core.journal.failed_at.is_some(),
+            Alarm::Store => {
+                self.core.journal.failed_at.is_some() || file.is_some_and(ExemptionFile::has_failed)
+            }
             Alarm::Rules => rules.used >= rules.size,
             Alarm::Interface => interfaces.iter().any(|interface| interface.mode.is_none()),
             Alarm::Fleet => self.sharing.is_alone(),
             Alarm::Feed => self.feeds.is_alarmed(),
+            Alarm::History => {
+                self.core.calls.history.as_ref().is_some_and(|history| history.fault().is_some())
+            }
+            Alarm::Tables => exemptions_lost.iter().any(|(_, count)| *count > 0),
         };
         let alarms =
             Alarm::ALL.iter().copied().filter(is_on).map(|alarm| alarm.name().to_owned()).collect();
@@ -108,7 +118,11 @@ impl Queries<'_> {
             used: self.detection.engine.callers() as u64,
             size: self.core.config.tables.callers.into(),
         };
-        let losses: [(&str, u64); 12] = [
+        let losses: [(&str, u64); 16] = [
+            ("calls", stats.calls_evicted),
+            ("feedback", self.feedback.lost),
+            ("unstored-exemptions", file.map_or(0, ExemptionFile::lost)),
+            ("fleet-exemptions", self.core.exemptions.never_shared),
             ("events", stats.events_lost),
             ("reports", stats.reports_shed),
             ("copies", stats.copies_lost),
@@ -159,7 +173,11 @@ impl Queries<'_> {
                 .collect(),
             unseen: self.unseen(now),
             tables: self.core.maps.tables.usage(now).into_iter().chain([rules, evidence]).collect(),
-            losses: losses.into_iter().map(|(name, count)| (name.to_owned(), count)).collect(),
+            losses: losses
+                .into_iter()
+                .chain(exemptions_lost)
+                .map(|(name, count)| (name.to_owned(), count))
+                .collect(),
             entropy: self.detection.engine.entropy().latest().map(|(_, reading)| reading),
             screening: self.screening.status(&self.core.config),
             suspects: SuspectStatus {
@@ -174,8 +192,8 @@ impl Queries<'_> {
                     .collect(),
                 callers_with_feedback: self.feedback.callers() as u64,
             },
-            emergencies: self.exemptions.open_numbers(self.core, now),
-            site_emergency: self.exemptions.site_emergency(now),
+            emergencies: self.core.exemptions.emergencies.open_numbers(self.core, now),
+            site_emergency: self.core.exemptions.emergencies.site_emergency(now),
             feeds: self.feeds.status(),
             fleet: self.sharing.status(self.core),
             alarms,

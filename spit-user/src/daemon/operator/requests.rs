@@ -68,7 +68,6 @@ impl Daemon {
             housekeeping: &self.housekeeping,
             interfaces: &self.interfaces,
             watch: &self.watch,
-            exemptions: &self.exemptions,
         }
     }
 

@@ -26,11 +26,17 @@ pub struct Watch {
     pub(super) unwatched: BTreeMap<u16, Time>,
     /// The checks whose problems have been logged.
     logged: BTreeSet<String>,
+    /// The calls and events that the kernel had lost before this start, perhaps with smaller tables.
+    pub(super) lost_before: [u64; 2],
 }
 
 impl Watch {
-    pub fn new(flags: &RunFlags) -> Self {
-        Self { flags: flags.clone(), ..Self::default() }
+    pub fn new(flags: &RunFlags, stats: PacketStats) -> Self {
+        Self {
+            flags: flags.clone(),
+            lost_before: [stats.calls_evicted, stats.events_lost],
+            ..Self::default()
+        }
     }
 
     /// Whether the config's file says anything else than the `running` config does.

@@ -27,16 +27,19 @@ pub struct SiteFeedback {
     watch: FeedbackWatch,
     /// What calls have shown. It is stored once a second.
     unsaved: Vec<Feedback>,
+    /// What there was no room for, until it has left the store.
+    forgotten: Vec<Feedback>,
+    pub lost: u64,
 }
 
 fn target(core: &mut Core) -> Target<'_, Maps> {
     Target { rules: &mut core.maps, reader: &mut core.reader, trunks: &core.trunks }
 }
 
-fn store(core: &mut Core, all: &[Feedback], now: Time) -> Result<()> {
+fn store(core: &mut Core, all: &[Feedback], forgotten: &[Feedback], now: Time) -> Result<()> {
     core.store.write(now, |change| {
         change.publish(all.iter().cloned().map(Fact::Feedback))?;
-        all.iter().try_for_each(|feedback| change.set_feedback(feedback))
+        all.iter().chain(forgotten).try_for_each(|feedback| change.set_feedback(feedback))
     })
 }
 
@@ -62,17 +65,15 @@ fn tell(core: &mut Core, id: Key, Feedback { caller, finding, until }: &Feedback
 impl SiteFeedback {
     pub fn load(core: &mut Core, now: Time) -> Result<Self> {
         let mut all = Self {
-            feedback: FeedbackRules::default(),
+            feedback: FeedbackRules::new(core.config.tables),
             watch: feedback_watch(&core.config, &mut core.reader)?,
             unsaved: Vec::new(),
+            forgotten: Vec::new(),
+            lost: 0,
         };
         let (live, ended): (Vec<_>, Vec<_>) =
             core.store.feedback()?.into_iter().partition(|feedback| feedback.until > now);
-        if !ended.is_empty() {
-            core.store.write(now, |change| {
-                ended.iter().try_for_each(|feedback| change.set_feedback(feedback))
-            })?;
-        }
+        all.forgotten = ended;
         live.into_iter().for_each(|feedback| all.enforce(core, feedback, now));
         Ok(all)
     }
@@ -89,35 +90,37 @@ impl SiteFeedback {
     /// Of feedback that is stored already.
     pub fn enforce(&mut self, core: &mut Core, feedback: Feedback, now: Time) {
         let caller = quoted(&feedback.caller);
-        if let Err(error) = self.feedback.set(feedback, &mut target(core), now) {
-            warn!("what is known of {caller} has no effect: {error:#}");
+        match self.feedback.set(feedback, &mut target(core), now) {
+            Ok(forgotten) => {
+                self.lost += forgotten.len() as u64;
+                self.forgotten.extend(
+                    forgotten.into_iter().map(|old| Feedback { until: Time::NEVER, ..old }),
+                );
+            }
+            Err(error) => warn!("what is known of {caller} has no effect: {error:#}"),
         }
     }
 
     pub fn add(&mut self, core: &mut Core, id: Key, feedback: Feedback, now: Time) {
-        if self.feedback.check_room(&feedback).is_ok() {
-            // A report comes after its call, and does not change what that got.
-            tell(
-                core,
-                if matches!(feedback.finding, Finding::Report { .. }) {
-                    Key::default()
-                } else {
-                    id
-                },
-                &feedback,
-                now,
-            );
-            self.unsaved.push(feedback.clone());
-            self.enforce(core, feedback, now);
-        }
+        // A report comes after its call, and does not change what that got.
+        let is_report = matches!(feedback.finding, Finding::Report { .. });
+        tell(core, if is_report { Key::default() } else { id }, &feedback, now);
+        self.forgotten.retain(|old| old.caller != feedback.caller || old.id() != feedback.id());
+        self.unsaved.push(feedback.clone());
+        self.enforce(core, feedback, now);
     }
 
     /// What cannot be written waits.
     pub fn save(&mut self, core: &mut Core, now: Time) -> Result<()> {
-        if !self.unsaved.is_empty() {
-            self.unsaved.drain(..self.unsaved.len().saturating_sub(MAX_UNSAVED));
-            store(core, &self.unsaved, now)?;
-            self.unsaved.clear();
+        if self.unsaved.len() + self.forgotten.len() > 0 {
+            if let Err(error) = store(core, &self.unsaved, &self.forgotten, now) {
+                self.lost +=
+                    self.unsaved.drain(..self.unsaved.len().saturating_sub(MAX_UNSAVED)).count()
+                        as u64;
+                self.forgotten.truncate(MAX_UNSAVED);
+                return Err(error);
+            }
+            (self.unsaved, self.forgotten) = Default::default();
         }
         Ok(())
     }
@@ -159,12 +162,17 @@ impl SiteFeedback {
             vec![Feedback::new(caller.clone(), Finding::Report { by, callee }, now)]
         };
         ensure!(!changes.is_empty(), "there is no such report on {caller}");
-        changes.iter().try_for_each(|feedback| self.feedback.check_room(feedback))?;
-        self.save(core, now)?;
-        store(core, &changes, now)?;
+        match self.save(core, now).and_then(|()| store(core, &changes, &[], now)) {
+            // A block can be lifted even so.
+            Err(error) if undo => {
+                warn!("the report on {caller} is undone, but that is not yet stored: {error:#}");
+                self.unsaved.extend(changes.iter().cloned());
+            }
+            stored => stored?,
+        }
         for feedback in changes {
             tell(core, Key::default(), &feedback, now);
-            self.feedback.set(feedback, &mut target(core), now)?;
+            self.enforce(core, feedback, now);
         }
         let reports = reporters(self.feedback.about(&caller)).len();
         Ok(Reported {

@@ -2,14 +2,13 @@
 //! only writes rules, a few at a time.
 
 use crate::api::control::replies::FeedStatus;
-use crate::config::{Config, Feed, FeedKind};
+use crate::config::{Config, Feed};
 use crate::daemon::core::Core;
 use crate::dataplane::feeds::{self, FORGOTTEN, FeedTable};
 use crate::model::naming::Reader;
 use crate::model::pattern::Pattern;
-use crate::sources::feed::{self, download};
+use crate::sources::feed::download;
 use crate::state::store::feed_copy::{self, FeedCopy};
-use crate::text::input::Input;
 use crate::text::{grouped, printable, timestamp};
 use anyhow::{Result, anyhow, ensure};
 use spit_common::key::{Key, Secret};
@@ -87,7 +86,10 @@ fn refresh(
     }
     let after = latest.len();
     ensure!(
-        is_daily || before == 0 || before.max(after) < SMALL.max(WILD_CHANGE * before.min(after)),
+        is_daily
+            || feed.is_own_file()
+            || before == 0
+            || before.max(after) < SMALL.max(WILD_CHANGE * before.min(after)),
         "it went from {} entries to {}: if that is right, delete {}",
         grouped(before as u64),
         grouped(after as u64),
@@ -105,11 +107,7 @@ fn refresh(
 fn build(config: &Config, secret: Secret, old: &FeedTable, now: Time) -> Result<Built> {
     let (mut reader, mut lists, mut copies) =
         (Reader::new(secret, config.plan()), Vec::new(), Vec::new());
-    for path in &config.complaints {
-        let kind = FeedKind::Complaints;
-        lists.push((kind, feed::read(Input::open(path)?, kind, &mut reader)?));
-    }
-    for feed in &config.feed {
+    for feed in &config.feeds() {
         // The feed's own refresh reports a copy that cannot be read.
         if let Ok(Some(FeedCopy { fetched, entries })) = FeedCopy::load(config, feed) {
             copies.push((feed.name.clone(), (fetched, entries.len())));
@@ -152,7 +150,7 @@ impl Subscription {
 
 impl Feeds {
     /// Files and stored copies are in force when it returns.
-    pub fn load(core: &mut Core, now: Time) -> Result<Self> {
+    pub fn load(core: &mut Core, now: Time) -> Self {
         let mut feeds = Self::default();
         feeds.reconfigure(&core.config);
         let (secret, room) = (core.store.secret, core.maps.rules.room_for_entries() as usize);
@@ -161,18 +159,21 @@ impl Feeds {
         {
             file.note(refresh(&core.config, &file.feed, secret, room, now), now);
         }
-        let built = build(&core.config, secret, &feeds.table, now)?;
-        feeds.adopt(core, Ok(built));
+        feeds.adopt(core, build(&core.config, secret, &feeds.table, now));
         feeds.next_build = now + REBUILD;
         while feeds.enforce_some(core) {}
-        Ok(feeds)
+        feeds
     }
 
-    /// A feed that has not changed keeps its turn.
+    /// A feed that has not changed keeps its turn. The files of `complaints` are read again.
     pub fn reconfigure(&mut self, config: &Config) {
         let mut old = std::mem::take(&mut self.subscriptions);
-        for feed in config.feed.iter().cloned() {
+        for feed in config.feeds() {
             let kept = old.extract_if(.., |subscription| subscription.feed == feed).next();
+            let kept = kept.map(|kept| Subscription {
+                due: if feed.is_own_file() { Time::NEVER } else { kept.due },
+                ..kept
+            });
             self.subscriptions.push(kept.unwrap_or(Subscription {
                 feed,
                 due: Time::NEVER,

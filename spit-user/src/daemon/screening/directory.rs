@@ -1,6 +1,7 @@
 //! Who is no stranger, which callees exist, and whom each has accepted for good.
 
-use crate::config::{Config, callee_name, caller_name};
+use crate::config::{Config, Sizes, callee_name, caller_name};
+use crate::daemon::calls::Grantor;
 use crate::daemon::core::Core;
 use crate::model::fleet_record::Fact;
 use crate::model::lists::Acceptance;
@@ -10,9 +11,9 @@ use anyhow::{Result, ensure};
 use hashbrown::HashSet;
 use spit_common::address::Address;
 use spit_common::classify::lifetime;
+use spit_common::exemption::Exemption;
 use spit_common::identity::Identity;
-use spit_common::key::{KeyKind, Secret};
-use spit_common::tables::Standing;
+use spit_common::key::Secret;
 use spit_common::time::Time;
 use spit_detect::{Engine, KnownCaller};
 use spit_screen::call_me_back::Subscribers;
@@ -87,15 +88,9 @@ impl Subscribers for Directory {
 }
 
 /// Makes a caller at a source no stranger, for as long as it is remembered from `since`.
-pub fn vouch(core: &Core, caller: Identity, source: Address, since: Time, now: Time) {
-    let (key, until) =
-        (core.maps.key(KeyKind::Caller(caller, source)), since + core.config.screening.remember.0);
-    if until > now
-        && let Some(entry) = core.maps.tables.counters.claim(key, now, until)
-    {
-        entry.value.label(caller, source);
-        entry.value.update(|counters| counters.vouch(until));
-    }
+pub fn vouch(core: &mut Core, caller: Identity, source: Address, since: Time, now: Time) {
+    let until = since + core.config.screening.remember.0;
+    core.grant(Exemption::known_caller(caller, source).until(until), Grantor::Daemon, now);
 }
 
 fn store_accepted(core: &mut Core, all: &[Acceptance], accepted: bool, now: Time) -> Result<()> {
@@ -117,27 +112,28 @@ fn store_accepted(core: &mut Core, all: &[Acceptance], accepted: bool, now: Time
 impl Directory {
     pub fn meet(
         &self,
-        core: &Core,
+        core: &mut Core,
         KnownCaller { caller, source, since, has_registered }: KnownCaller,
         now: Time,
     ) {
         vouch(core, caller, source, since, now);
-        if !has_registered {
-            return;
-        }
-        let (key, until) = (core.maps.key(KeyKind::Source(source)), since + lifetime::PROVEN);
-        if until > now
-            && let Some(entry) = core.maps.tables.sources.claim(key, now, until)
-        {
-            entry.value.update(|source| source.establish(Standing::REGISTERED));
-        }
-        let mut book = self.book();
-        if book.registered.len() < core.config.tables.callers as usize {
-            book.registered.insert(caller);
+        if has_registered {
+            core.grant(
+                Exemption::phone_source(source).until(since + lifetime::PROVEN),
+                Grantor::Daemon,
+                now,
+            );
+            self.add_registered([caller], core.config.tables);
         }
     }
 
-    /// The kernel's tables do not outlive a reboot.
+    pub fn add_registered(&self, records: impl IntoIterator<Item = Identity>, sizes: Sizes) {
+        let registered = &mut self.book().registered;
+        let room = ((sizes.callers + sizes.phones) as usize).saturating_sub(registered.len());
+        registered.extend(records.into_iter().take(room));
+    }
+
+    /// The evidence knows callers at today's sources, and from releases that stored no exemptions.
     pub fn load(&self, core: &mut Core, engine: &Engine, now: Time) -> Result<()> {
         engine.known_callers().for_each(|known| self.meet(core, known, now));
         self.book().accepted = core.store.accepted()?;

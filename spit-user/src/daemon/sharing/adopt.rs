@@ -1,7 +1,6 @@
 //! Takes in a page of the change log. As with the operator's changes, it is checked, stored, and only then
 //! enforced.
 
-use crate::daemon::calls::Exemptions;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::daemon::rules::feedback::SiteFeedback;
@@ -59,7 +58,6 @@ pub struct Adopters<'a> {
     pub detection: &'a mut Detection,
     pub directory: &'a Directory,
     pub feedback: &'a mut SiteFeedback,
-    pub exemptions: &'a mut Exemptions,
 }
 
 impl Sharing {
@@ -168,7 +166,11 @@ impl Plan {
             }
             Fact::Block { scope, source, learned } => {
                 let (subject, name) = scope.subject(source, &core.store.secret);
-                let block = Learned { name, ..learned };
+                let block = Learned {
+                    name,
+                    until: learned.until.min(now + core.config.longest_block.0),
+                    ..learned
+                };
                 let places =
                     regroup(LearnedKey::Block(subject), block, &core.trunks, core.config.plan());
                 self.learned.extend(places.into_iter().filter(|(learned_key, _)| {
@@ -236,7 +238,7 @@ impl Plan {
             others.directory.set(acceptance, accepted);
         }
         for (caller, until, opens_site) in self.emergencies {
-            others.exemptions.adopt(core, caller, until, opens_site, now);
+            core.adopt_emergency(caller, until, opens_site, now);
         }
         for (learned_key, learned) in self.learned {
             if let Err(error) = enforce_learned(core, others.detection, learned_key, learned, now) {
@@ -317,12 +319,11 @@ mod tests {
     ) -> u64 {
         let page = Page { records: from.store.unsent(100).unwrap(), cursor: Cursor::default() };
         let (mut sharing, directory) = (Sharing::default(), &Directory::new(to.store.secret));
-        let (feedback, exemptions) =
-            (&mut SiteFeedback::load(to, Core::NOON).unwrap(), &mut Exemptions::default());
+        let feedback = &mut SiteFeedback::load(to, Core::NOON).unwrap();
         sharing
             .adopt(
                 to,
-                &mut Adopters { lists, detection, directory, feedback, exemptions },
+                &mut Adopters { lists, detection, directory, feedback },
                 &[],
                 &page,
                 Core::NOON,

@@ -15,6 +15,7 @@ use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::pattern::Pattern;
 use crate::state::fleet::Link;
 use crate::state::fleet::change_log::{self, Page};
+use crate::state::fleet::exemption_log::{self, SharedExemption};
 use crate::state::fleet::shared_evidence::{self, EvidenceQueue, News, Note};
 use crate::state::store::Change;
 use crate::text::{printable, timestamp};
@@ -33,6 +34,7 @@ const SWEEP_EVERY: Duration = Duration::from_hours(24);
 pub enum Exchanged {
     Records(Vec<Record>, Result<Page>),
     Evidence(Vec<Note>, Result<Vec<News>>),
+    Exemptions(Vec<SharedExemption>, Result<exemption_log::Page>),
 }
 
 /// One kind of exchange, of which one at a time is under way.
@@ -53,6 +55,9 @@ pub struct Sharing {
     cursor: Cursor,
     records: Lane,
     evidence: Lane,
+    exemptions: Lane,
+    /// How far the exemptions have been read. Each start reads them all.
+    exemptions_place: u64,
     /// Nothing is sent until all has been read, since most of it may be there already.
     has_read_all: bool,
     alone_since: Option<Time>,
@@ -65,7 +70,11 @@ impl Sharing {
     }
 
     fn fault(&self) -> Option<&String> {
-        self.records.fault.as_ref().or(self.evidence.fault.as_ref())
+        self.records
+            .fault
+            .as_ref()
+            .or(self.evidence.fault.as_ref())
+            .or(self.exemptions.fault.as_ref())
     }
 
     pub const fn is_alone(&self) -> bool {
@@ -131,6 +140,18 @@ impl Sharing {
         let Some(link) = self.link.clone() else {
             return;
         };
+        if !self.exemptions.is_busy && now >= self.exemptions.due {
+            let (link, place, unshared) =
+                (link.clone(), self.exemptions_place, &mut core.exemptions.unshared);
+            let own: Vec<SharedExemption> =
+                unshared.drain(..unshared.len().min(exemption_log::PAGE)).collect();
+            self.exemptions.is_busy = true;
+            self.exchanges.spawn(async move {
+                let page: Result<exemption_log::Page> =
+                    exemption_log::exchange(&link, place, &own).await;
+                Exchanged::Exemptions(own, page)
+            });
+        }
         let Self { exchanges, shared_evidence, cursor, records, evidence, has_read_all, .. } = self;
         // Unblocks come first, since they say which evidence is void.
         if *has_read_all
@@ -187,6 +208,19 @@ impl Sharing {
                     unblocks,
                 );
                 (Ok(Duration::ZERO), &mut self.evidence)
+            }
+            Exchanged::Exemptions(_, Ok(page)) => {
+                page.exemptions.into_iter().for_each(|shared| core.adopt_exemption(shared, now));
+                self.exemptions_place = page.place;
+                let has_more =
+                    !page.is_last || core.exemptions.unshared.len() >= exemption_log::PAGE;
+                (Ok(if has_more { Duration::ZERO } else { change_log::POLL }), &mut self.exemptions)
+            }
+            Exchanged::Exemptions(own, Err(error)) => {
+                own.into_iter()
+                    .rev()
+                    .for_each(|shared| core.exemptions.unshared.push_front(shared));
+                (Err(error), &mut self.exemptions)
             }
             Exchanged::Evidence(notes, Err(error)) => {
                 self.shared_evidence.put_back(notes);

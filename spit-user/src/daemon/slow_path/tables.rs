@@ -6,6 +6,7 @@
 use crate::dataplane::host::{HostTable, Reports};
 use crate::dataplane::maps::{RuleMap, SharedTables};
 use spit_common::event::Report;
+use spit_common::exemption::{ExemptionTable, Grant};
 use spit_common::identity::Identity;
 use spit_common::key::Key;
 use spit_common::listing::Effects;
@@ -69,8 +70,12 @@ impl Tables for Layered<'_> {
         &mut self.kernel.aliases
     }
 
-    fn emergencies(&mut self) -> &mut impl Table<()> {
-        &mut self.kernel.emergencies
+    fn exemption(&self, table: ExemptionTable, key: Key, now: Time) -> Option<Identity> {
+        self.kernel.exemptions.get(table, key, now)
+    }
+
+    fn grant(&mut self, _: ExemptionTable, key: Key, grant: &Grant, now: Time) -> Option<Time> {
+        self.kernel.exemptions.grant(key, grant, now)
     }
 
     fn report(&mut self, report: Report<'_>) {

@@ -1,7 +1,8 @@
 //! A clock that starts from the wall clock and never runs backwards.
 //!
 //! A step back would lengthen every block and rate limit, so it is reported and not followed. A step
-//! forward only ends things early, and is what a machine with no battery does soon after booting.
+//! forward only ends things early, and is what a machine with no battery does soon after booting. But a
+//! leap would end every call-back for good, so that is followed only once it has held for a while.
 
 use crate::text::time_of;
 use anyhow::Result;
@@ -12,9 +13,15 @@ use std::time::{Duration, Instant};
 
 /// A smaller difference is not a step.
 const STEP: Duration = Duration::from_secs(2);
+const LEAP: Duration = Duration::from_hours(1);
+const LEAP_HOLDS: Duration = Duration::from_mins(15);
+/// A clock that stands before 2026 has never been set.
+const EARLIEST: Time = Time::from_secs(1_767_225_600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
+    /// It has not been followed yet.
+    Leap(Duration),
     Forward(Duration),
     Back(Duration),
 }
@@ -24,6 +31,8 @@ pub struct Clock {
     origin: Time,
     /// How far the wall clock was behind when that was last reported.
     lead: Duration,
+    /// Since when the wall clock has been a leap ahead.
+    leapt: Option<Time>,
     tick: Duration,
 }
 
@@ -35,6 +44,7 @@ impl Clock {
             began: Instant::now(),
             origin: time_of(Timestamp::now()),
             lead: Duration::ZERO,
+            leapt: None,
             tick,
         })
     }
@@ -49,7 +59,14 @@ impl Clock {
 
     fn follow(&mut self, wall: Time) -> Option<Step> {
         let (lag, lead) = (wall.since(self.now()), self.now().since(wall));
-        if lag > STEP {
+        let leapt: Option<Time> = self.leapt.take();
+        if lag > LEAP
+            && self.now() >= EARLIEST
+            && leapt.is_none_or(|since| self.now() < since + LEAP_HOLDS)
+        {
+            self.leapt = leapt.or(Some(self.now()));
+            leapt.is_none().then_some(Step::Leap(lag))
+        } else if lag > STEP {
             (self.origin, self.lead) = (self.origin + lag, Duration::ZERO);
             Some(Step::Forward(lag))
         } else if lead > self.lead + STEP {
@@ -80,5 +97,16 @@ mod tests {
         assert!(matches!(clock.follow(start), Some(Step::Back(by)) if by >= hour));
         assert_eq!(clock.follow(start + Duration::from_mins(1)), None);
         assert!(clock.now() >= start + hour);
+    }
+
+    #[test]
+    fn a_leap_is_followed_only_if_it_holds() {
+        let (mut clock, year) = (Clock::start().unwrap(), Duration::from_hours(365 * 24));
+        clock.origin = EARLIEST;
+        assert!(matches!(clock.follow(EARLIEST + year), Some(Step::Leap(_))));
+        assert_eq!([clock.follow(EARLIEST + year), clock.follow(EARLIEST)], [None; 2]);
+        assert!(matches!(clock.follow(EARLIEST + year), Some(Step::Leap(_))));
+        clock.origin = clock.origin + LEAP_HOLDS;
+        assert!(matches!(clock.follow(EARLIEST + year), Some(Step::Forward(_))));
     }
 }

@@ -5,7 +5,7 @@ mod clock;
 mod fitness;
 mod pins;
 
-use super::maps::{self, Maps, RuleMap, tags_of, take};
+use super::maps::{self, Maps, RuleMap, exemptions, tags_of, take};
 use crate::config::{Config, Sizes};
 use crate::dataplane::rules::{MAX_EMERGENCY_RULES, Rules};
 use anyhow::{Context, Result, ensure};
@@ -19,6 +19,7 @@ pub use clock::Step as ClockStep;
 pub use fitness::{check_fitness, check_privileges};
 pub use pins::Pins;
 use spit_common::event::Report;
+use spit_common::exemption::ExemptionTable;
 use spit_common::key::Secret;
 use spit_common::packet::Direction;
 use spit_common::tables::{Tags, WAYS};
@@ -45,7 +46,6 @@ const fn event_bytes(calls: u32) -> u32 {
     (if calls < 1 << 16 { 1 << 16 } else { calls }).next_power_of_two() * 64
 }
 const COPY_BYTES: u32 = 2 << 20;
-const EMERGENCIES: u32 = 4096;
 
 pub struct Kernel {
     ebpf: Ebpf,
@@ -62,13 +62,12 @@ pub struct Kernel {
 fn open(sizes: Sizes, entries: u32, pins: Option<&Pins>) -> Result<Ebpf> {
     // An even number, so that a table and its tags change their size together.
     let buckets = |entries: u32| entries.div_ceil(WAYS as u32).next_multiple_of(2);
-    let tables: [(&str, &str, u32); 6] = [
+    let tables: [(&str, &str, u32); 5] = [
         ("CALLS", "CALLS_BUCKETS", buckets(sizes.calls)),
         ("COUNTERS", "COUNTERS_BUCKETS", buckets(sizes.callers)),
         ("SOURCES", "SOURCES_BUCKETS", buckets((sizes.callers / 4).max(1024))),
         ("NOTES", "NOTES_BUCKETS", buckets(sizes.callers.max(4096))),
         ("ALIASES", "ALIASES_BUCKETS", buckets((sizes.callers / 4).max(4096))),
-        ("EMERGENCIES", "EMERGENCIES_BUCKETS", buckets(EMERGENCIES)),
     ];
     let mut loader = EbpfLoader::new();
     loader.btf(None).verifier_log_level(VerifierLogLevel::STATS);
@@ -92,7 +91,15 @@ fn open(sizes: Sizes, entries: u32, pins: Option<&Pins>) -> Result<Ebpf> {
     let tags =
         tables.iter().filter_map(|(name, _, count)| Some((tags_of(name)?, Tags::count(*count))));
     let lasting = tables.iter().map(|(name, _, count)| (*name, *count)).chain(tags);
-    for (name, count) in lasting.chain([("EVENTS", event_bytes(sizes.calls)), ("TALLY", 1)]) {
+    let spilled = ExemptionTable::ALL.map(|table| exemptions::most_spilled(table, sizes));
+    loader.map_max_entries("SPILLED", spilled.iter().sum());
+    let count: u32 = exemptions::buckets(sizes).of(ExemptionTable::Phones).end;
+    for (name, count) in lasting.chain([
+        ("EXEMPTIONS", count),
+        ("EXEMPTION_TAGS", count),
+        ("EVENTS", event_bytes(sizes.calls)),
+        ("TALLY", 1),
+    ]) {
         loader.map_max_entries(name, count);
         if let Some(pins) = pins {
             loader.map_pin_path(name, pins.map(name, count)?);

@@ -1,6 +1,7 @@
 //! The programs' settings, rules and tables, as the daemon sees them. They can also be laid over plain
 //! memory, so that the daemon's parts are tested with no kernel.
 
+pub mod exemptions;
 mod memory;
 mod rules;
 mod tables;
@@ -17,6 +18,7 @@ use aya::maps::{Array, Map, MapData};
 use memory::{Backing, Mapped, Owned};
 use rules::Overflow;
 use serde::{Deserialize, Serialize};
+use spit_common::exemption::ExemptionTable;
 use spit_common::key::{Key, KeyKind, Secret};
 use spit_common::settings::{PortFilter, Settings};
 use spit_common::tables::{Rule, Shared};
@@ -53,6 +55,9 @@ impl Maps {
             "SETTINGS" => 1,
             "RULE_BUCKETS" => RuleMap::buckets_for(0),
             "FILTER" => RuleMap::filter_words(config.tables.rules),
+            "EXEMPTIONS" | "EXEMPTION_TAGS" => {
+                exemptions::buckets(config.tables).of(ExemptionTable::Phones).end
+            }
             _ => 256,
         };
         Self::new(
@@ -81,12 +86,13 @@ impl Maps {
                 backing("HITS")?,
                 config.tables.rules,
             )?,
-            tables: SharedTables::new(backing)?,
+            tables: SharedTables::new(backing, config.tables)?,
             port_filter,
         };
         maps.settings().secret = secret;
         maps.settings().filter_mask = RuleMap::filter_words(config.tables.rules) - 1;
         maps.settings().rule_buckets = maps.rules.bucket_count();
+        maps.settings().exemption_buckets = exemptions::buckets(config.tables);
         maps.configure(config, None)?;
         Ok(maps)
     }

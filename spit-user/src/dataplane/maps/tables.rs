@@ -1,9 +1,12 @@
 //! The tables of calls, callers and sources, which the programs and the daemon both write to.
 
 use super::TableUse;
+use super::exemptions::ExemptionMaps;
 use super::memory::{Backing, Mapped};
+use crate::config::Sizes;
 use anyhow::Result;
 use bytemuck::Pod;
+use spit_common::exemption::ExemptionTable;
 use spit_common::identity::Identity;
 use spit_common::key::Key;
 use spit_common::tables::{Bucket, Call, Counters, Entry, Shared, Source, Table, Tags, WAYS};
@@ -11,11 +14,7 @@ use spit_common::time::Time;
 
 /// The map that holds a table's [`Tags`], if it has any.
 pub fn tags_of(table: &str) -> Option<&'static str> {
-    match table {
-        "CALLS" => Some("CALLS_TAGS"),
-        "NOTES" => Some("NOTES_TAGS"),
-        _ => None,
-    }
+    (table == "CALLS").then_some("CALLS_TAGS")
 }
 
 pub struct SharedTable<T> {
@@ -69,28 +68,32 @@ pub struct SharedTables {
     pub sources: SharedTable<Source>,
     pub notes: SharedTable<()>,
     pub aliases: SharedTable<Identity>,
-    pub emergencies: SharedTable<()>,
+    pub exemptions: ExemptionMaps,
 }
 
 impl SharedTables {
-    pub(super) fn new(mut backing: impl FnMut(&str) -> Result<Backing>) -> Result<Self> {
+    pub(super) fn new(
+        mut backing: impl FnMut(&str) -> Result<Backing>,
+        sizes: Sizes,
+    ) -> Result<Self> {
         Ok(Self {
             calls: SharedTable::new("CALLS", &mut backing)?,
             counters: SharedTable::new("COUNTERS", &mut backing)?,
             sources: SharedTable::new("SOURCES", &mut backing)?,
             notes: SharedTable::new("NOTES", &mut backing)?,
             aliases: SharedTable::new("ALIASES", &mut backing)?,
-            emergencies: SharedTable::new("EMERGENCIES", &mut backing)?,
+            exemptions: ExemptionMaps::new(backing, sizes)?,
         })
     }
 
     pub fn usage(&self, now: Time) -> Vec<TableUse> {
-        vec![
+        let own = [
             self.calls.usage("calls", now),
             self.counters.usage("callers", now),
             self.sources.usage("sources", now),
-            self.notes.usage("call-backs", now),
-            self.aliases.usage("registrations", now),
-        ]
+        ];
+        own.into_iter()
+            .chain(ExemptionTable::ALL.map(|table| self.exemptions.usage(table, now)))
+            .collect()
     }
 }

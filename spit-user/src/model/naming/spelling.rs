@@ -40,6 +40,14 @@ impl Spelling {
         }
     }
 
+    /// See [`Party::user`].
+    pub fn user(&self, secret: &Secret) -> u64 {
+        match self {
+            Self::Plain(identity) => identity.0,
+            Self::Named(text) => Self::party(text, secret).user(secret),
+        }
+    }
+
     /// Its identity, and that as it is shown.
     pub fn read(&self, secret: &Secret) -> (Identity, String) {
         match self {

@@ -56,6 +56,13 @@ fn limited(source: impl Read) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
+/// Lines end in a line feed. Gzip, JSON and XML have ends of their own, which their readers check.
+fn shows_its_end(body: &[u8]) -> bool {
+    let is_closed = body.starts_with(&[0x1f, 0x8b])
+        || matches!(body.trim_ascii_start().first(), Some(b'{' | b'[' | b'<'));
+    is_closed || body.ends_with(b"\n") || body.ends_with(b"\n\0")
+}
+
 impl Client<'_> {
     /// `None` if there is no such file, or no further page. `part` is a placeholder and its value.
     fn get(&mut self, part: Option<(&str, &str)>) -> Result<Option<Vec<u8>>> {
@@ -97,6 +104,9 @@ impl Client<'_> {
                 .headers()
                 .get("Retry-After")
                 .and_then(|seconds| seconds.to_str().ok()?.parse().ok());
+            let has_length = ["Content-Length", "Transfer-Encoding"]
+                .iter()
+                .any(|name| response.headers().contains_key(*name));
             let body = limited(response.into_body().into_reader())?;
             match status.as_u16() {
                 200 | 400
@@ -104,6 +114,11 @@ impl Client<'_> {
                         && memchr::memmem::find(&body, b"no new bans").is_some() =>
                 {
                     return Ok(None);
+                }
+                200 if !has_length && !shows_its_end(&body) => {
+                    bail!(
+                        "it was cut short: it came with no length, and ends in the middle of a line"
+                    )
                 }
                 200 => return Ok(Some(body)),
                 404 => return Ok(None),
@@ -164,6 +179,6 @@ pub fn download(
         let bytes = client.get(None)?.context("there is no such file")?;
         add(client.entries(bytes, reader)?)?;
     }
-    ensure!(!all.is_empty(), "it has no entries");
+    ensure!(!all.is_empty() || feed.is_own_file(), "it has no entries");
     Ok(all)
 }

@@ -5,10 +5,10 @@ mod download;
 pub use download::download;
 
 use super::list_file::{self, Contents};
-use crate::config::FeedKind;
+use crate::config::{Config, FeedKind};
 use crate::model::entry::{self, Lengths};
 use crate::model::lists::{Draft, List};
-use crate::model::naming::Reader;
+use crate::model::naming::{Reader, random_secret};
 use crate::model::pattern::Pattern;
 use crate::text::dates::Dates;
 use crate::text::input::Input;
@@ -22,7 +22,7 @@ use tracing::warn;
 /// An entry, and when it was complained of if the file says so.
 pub type Dated = (Pattern, Option<Time>);
 
-/// A stranger's list does not get to block a country, much of the internet, or the site's own network.
+/// A stranger's list does not get to block or allow a country, much of the internet, or the site's own network.
 fn is_sweeping(pattern: &Pattern) -> bool {
     match pattern {
         Pattern::Prefix(digits) => digits.digits() < 4,
@@ -79,7 +79,8 @@ pub fn read(input: Input, kind: FeedKind, reader: &mut Reader) -> Result<Vec<Dat
         );
     }
     let check = |draft: &Draft, patterns: &[Pattern]| {
-        let is_too_wide = kind == FeedKind::Block && patterns.iter().any(is_sweeping);
+        let is_too_wide =
+            matches!(kind, FeedKind::Block | FeedKind::Allow) && patterns.iter().any(is_sweeping);
         anyhow::ensure!(!is_too_wide, "{} covers too much", quoted(&draft.identity));
         Ok(())
     };
@@ -93,4 +94,13 @@ pub fn read(input: Input, kind: FeedKind, reader: &mut Reader) -> Result<Vec<Dat
         checked => checked.with_context(|| format!("cannot read {name}"))?,
     }
     Ok(entries)
+}
+
+/// Reads the files of `complaints`, as the daemon would.
+pub fn check_complaints(config: &Config) -> Result<()> {
+    let mut reader = Reader::new(random_secret()?, config.plan());
+    config
+        .complaints
+        .iter()
+        .try_for_each(|path| read(Input::open(path)?, FeedKind::Complaints, &mut reader).map(drop))
 }

@@ -8,6 +8,7 @@ mod table;
 
 pub use table::{Limits, Progress, Row};
 
+use super::sqlite;
 use crate::model::call_history::{PastCall, Search};
 use crate::text::printable;
 use anyhow::{Result, anyhow};
@@ -62,7 +63,10 @@ impl Writer {
         let written =
             table.trim(self.limits, self.rows.len()).and_then(|()| table.write(&self.rows));
         match &written {
-            Err(error) if table::is_damage(error) => table.set_aside()?,
+            Err(error) if sqlite::is_damage(error) => {
+                drop(table);
+                sqlite::set_aside(&self.path)?;
+            }
             _ => self.table = Some(table),
         }
         written
@@ -162,6 +166,6 @@ impl History {
 
     /// Of a history that is not running.
     pub fn remove(directory: &Path) -> Result<()> {
-        table::remove(&directory.join(FILE))
+        sqlite::remove(&directory.join(FILE))
     }
 }

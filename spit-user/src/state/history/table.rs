@@ -1,20 +1,24 @@
 //! The history's one table, and how it is written and kept small.
 
 use crate::model::log_event::source_text;
+use crate::state::sqlite::{self, Format};
 use crate::text::time_of;
-use anyhow::{Context, Error, Result, ensure};
+use anyhow::Result;
 use jiff::Timestamp;
 use nix::sys::statvfs::statvfs;
-use rusqlite::{Connection, ErrorCode, params};
+use rusqlite::{Connection, params};
 use spit_common::address::Address;
 use spit_common::key::Key;
 use spit_common::time::Time;
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use tracing::error;
 
-const FORMAT: u32 = 1;
+/// A power cut may lose the last seconds, and never the file.
+const FORMAT: Format = Format {
+    version: 1,
+    schema: SCHEMA,
+    pragmas: "PRAGMA synchronous = NORMAL; PRAGMA cache_size = -8192; PRAGMA secure_delete = FAST",
+};
 /// `docs/files.md` describes the columns.
 const SCHEMA: &str = "
     CREATE TABLE calls (
@@ -112,70 +116,9 @@ pub fn nanoseconds(time: Time) -> i64 {
     time.0.try_into().unwrap_or(i64::MAX)
 }
 
-pub fn is_damage(error: &Error) -> bool {
-    let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
-    matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
-}
-
-fn with_ending(path: &Path, ending: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(ending);
-    name.into()
-}
-
-fn remove_endings(path: &Path, endings: &[&str]) -> Result<()> {
-    for file in endings.iter().map(|ending| with_ending(path, ending)) {
-        match std::fs::remove_file(&file) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {}
-            removed => removed.with_context(|| format!("cannot remove {}", file.display()))?,
-        }
-    }
-    Ok(())
-}
-
-pub fn remove(path: &Path) -> Result<()> {
-    remove_endings(path, &["", "-wal", "-shm", ".damaged"])
-}
-
 impl Table {
     pub fn open(path: &Path) -> Result<Self> {
-        let table = Self { connection: Connection::open(path)?, path: path.to_owned() };
-        match table.prepare() {
-            Err(error) if is_damage(&error) => table.set_aside().and_then(|()| Self::open(path)),
-            prepared => prepared.map(|()| table),
-        }
-    }
-
-    fn prepare(&self) -> Result<()> {
-        let format: u32 =
-            self.connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
-        ensure!(
-            format <= FORMAT,
-            "it has format {format}, and this spit reads formats up to {FORMAT}: install the release that wrote it"
-        );
-        // A power cut may lose the last seconds, and never the file.
-        self.connection.execute_batch(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA cache_size = -8192;
-             PRAGMA journal_size_limit = 33554432; PRAGMA secure_delete = FAST",
-        )?;
-        if format == 0 {
-            self.connection.execute_batch(&format!(
-                "BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT"
-            ))?;
-        }
-        Ok(())
-    }
-
-    /// Moves a damaged file out of the way, so that a new one can begin.
-    pub fn set_aside(self) -> Result<()> {
-        let (Self { connection, path }, aside) = (self, ".damaged");
-        drop(connection);
-        std::fs::rename(&path, with_ending(&path, aside))?;
-        error!(
-            "{0} was damaged: it is now {0}{aside}, and a new history has begun",
-            path.display()
-        );
-        remove_endings(&path, &["-wal", "-shm"])
+        Ok(Self { connection: sqlite::open(path, &FORMAT)?, path: path.to_owned() })
     }
 
     pub fn write(&mut self, rows: &[Row]) -> Result<()> {

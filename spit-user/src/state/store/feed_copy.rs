@@ -21,7 +21,8 @@ pub struct FeedCopy {
 pub fn path(config: &Config, feed: &Feed) -> PathBuf {
     let mut sum = flate2::Crc::new();
     sum.update(format!("{:?} {}", feed.kind, feed.url).as_bytes());
-    config.state_dir.join(format!("feed-{}-{:08x}", feed.name, sum.sum()))
+    let name: &str = if feed.is_own_file() { "complaints" } else { &feed.name };
+    config.state_dir.join(format!("feed-{name}-{:08x}", sum.sum()))
 }
 
 impl FeedCopy {

@@ -59,6 +59,15 @@ fn replace(path: &Path, write: impl FnOnce(&mut dyn Write) -> Result<()>) -> Res
     attempt().with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// Those that a killed daemon has left. No other can be running, since the store is locked.
+fn remove_drafts(directory: &Path) {
+    let files = std::fs::read_dir(directory).into_iter().flatten().flatten();
+    let is_draft = |name: &str| name.strip_prefix(".tmp").is_some_and(|rest| rest.len() == 6);
+    for draft in files.filter(|file| file.file_name().to_str().is_some_and(is_draft)) {
+        drop(std::fs::remove_file(draft.path()));
+    }
+}
+
 fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
 }
@@ -125,6 +134,7 @@ impl Store {
         }
         store.secret = store.meta("secret")?.context("the store has no secret")?;
         store.is_in_fleet = store.cursor()?.is_some();
+        remove_drafts(directory);
         Ok(store)
     }
 

@@ -184,3 +184,19 @@ fn reports_at_different_gateways_add_up_and_outlive_a_restart() {
     second.lab.cli(&["report", SPAMMER, "--undo"]).unwrap();
     wait_for("its end", || Ok(gets_through(&first.lab, SPAMMER).then_some(()))).unwrap();
 }
+
+#[test]
+fn call_backs_emergencies_and_registrations_hold_at_every_gateway_and_at_a_new_one() {
+    let fleet = Fleet::new();
+    let [a, b, _] = fleet.labs();
+    a.cli(&["block", "add", "+1312*"]).unwrap();
+    fleet.agrees_on(&["+1312*"], &[]);
+    exemptions::earn(a);
+    let all_hold = |lab| {
+        wait_for("the exemptions", || {
+            Ok((exemptions::held(lab) == exemptions::ALL_HOLD).then_some(()))
+        })
+    };
+    all_hold(b).unwrap();
+    all_hold(&Gateway::new(&fleet.redis, &[redis::url(PORT)]).lab).unwrap();
+}

@@ -6,6 +6,7 @@ use crate::api::control::Addition;
 use crate::api::control::replies::Added;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
+use crate::daemon::journal::Journal;
 use crate::dataplane::rules::{Rules, check_shape};
 use crate::model::entry::Lengths;
 use crate::model::fleet_record::Fact;
@@ -20,7 +21,7 @@ use anyhow::{Result, bail, ensure};
 use ipnet::IpNet;
 use spit_common::patterns::RangeLengths;
 use spit_common::time::Time;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 /// What an addition is checked against.
 pub struct Site {
@@ -29,7 +30,7 @@ pub struct Site {
     trunks: Vec<IpNet>,
     shapes: [RangeLengths; 2],
     room: u64,
-    old_spellings: Vec<(List, String, String)>,
+    old_spellings: BTreeSet<(List, String, String)>,
 }
 
 pub struct Stored {
@@ -158,6 +159,27 @@ impl Site {
             room: core.maps.rules.room_for_entries(),
             old_spellings: lists.old_spellings.clone(),
         }
+    }
+
+    /// Puts a few entries on the allowlist while the store cannot be written, since that lifts blocks.
+    pub fn allow_unstored(
+        mut self,
+        journal: &mut Journal,
+        mut addition: Addition,
+        now: Time,
+    ) -> Result<Stored> {
+        let mut added = Added::default();
+        let checked = check_all(&mut self, &mut addition, &mut added, now)?;
+        for listed in checked.iter().map(|new| new.listed(&addition)) {
+            journal.list(List::Allow, listed);
+            journal.publish(Fact::entry(List::Allow, listed, addition.force));
+            (added.added, added.entry) =
+                (added.added + 1, (checked.len() == 1).then(|| entry(listed, 0)));
+        }
+        Ok(Stored {
+            added,
+            changes: checked.into_iter().map(|new| (List::Allow, new.pattern, new.until)).collect(),
+        })
     }
 
     /// A dry run stores nothing, and gives the changes that it would make.

@@ -2,7 +2,7 @@
 //! put in force a part at a time, so that the loop is never away for long.
 
 use super::add::{Site, Stored};
-use super::{Lists, rule};
+use super::{Lists, not_stored, rule};
 use crate::api::control::Addition;
 use crate::api::control::replies::Added;
 use crate::api::control::server::{ControlReply, ControlRequest};
@@ -114,8 +114,21 @@ impl Import {
             outcome,
         };
         let site = Site::of(lists, core, detection);
-        let stage = match core.store.writer() {
-            Ok(mut writer) if addition.drafts.len() <= FEW => {
+        let is_few = addition.drafts.len() <= FEW;
+        let lifts_blocks =
+            is_few && addition.list == List::Allow && !addition.dry_run && !addition.is_import;
+        // Earlier changes to the lists must reach the store first.
+        let is_journal_due = lifts_blocks || core.journal.has_entries();
+        let written =
+            if is_journal_due { core.journal.write(&mut core.store, now) } else { Ok(()) };
+        let stage = match written.and_then(|()| core.store.writer()) {
+            Err(error) if lifts_blocks => Stage::Stored(
+                site.allow_unstored(&mut core.journal, addition, now).map(|mut stored| {
+                    stored.added.warnings.push(not_stored(&error));
+                    stored
+                }),
+            ),
+            Ok(mut writer) if is_few => {
                 let stored = site.add(&mut writer, addition, now);
                 core.store.take_back(writer);
                 Stage::Stored(stored)

@@ -4,6 +4,7 @@
 mod add;
 mod import;
 mod remove;
+mod scan;
 
 pub use import::Import;
 
@@ -16,19 +17,21 @@ use crate::model::learned::LearnedKey;
 use crate::model::lists::{Entry, List, Listed};
 use crate::model::pattern::Pattern;
 use crate::model::unblocks::Unblocks;
-use crate::state::store::Change;
 use crate::text::timestamp;
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use spit_common::tables::Rule;
 use spit_common::time::Time;
 use spit_detect::Subject;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::ops::ControlFlow::{Break, Continue};
-use tracing::warn;
 
 const PAGE: usize = 5000;
+
+fn not_stored(error: &anyhow::Error) -> String {
+    format!("this is in force, but is not yet stored, so a restart would undo it: {error:#}")
+}
 
 const fn side(list: List, rule: Rule) -> (Time, u32) {
     match list {
@@ -63,114 +66,18 @@ pub fn covered_trunk(trunks: &[IpNet], pattern: &Pattern) -> Option<IpNet> {
     trunks.iter().copied().find(|trunk| range.contains(trunk) || trunk.contains(range))
 }
 
+#[derive(Default)]
 pub struct Lists {
+    scan: Option<scan::Scan>,
     /// Of any entry.
     pub next_expiry: Time,
     /// The stored text of each entry that today is written otherwise, by today's text.
-    old_spellings: Vec<(List, String, String)>,
+    old_spellings: BTreeSet<(List, String, String)>,
     /// Changes that are stored, and not yet in force. [`Time::NEVER`] takes an entry off.
     unenforced: VecDeque<(List, Pattern, Time)>,
 }
 
 impl Lists {
-    /// Puts the stored lists into the kernel, and drops the entries that have expired.
-    pub fn load(core: &mut Core, detection: &Detection, now: Time) -> Result<Self> {
-        let mut lists = Self {
-            next_expiry: Time::FOREVER,
-            old_spellings: Vec::new(),
-            unenforced: VecDeque::new(),
-        };
-        lists.sweep(core, now)?;
-        for list in [List::Block, List::Allow] {
-            lists.load_list(core, detection, list, now)?;
-        }
-        Ok(lists)
-    }
-
-    fn load_list(
-        &mut self,
-        core: &mut Core,
-        detection: &Detection,
-        list: List,
-        now: Time,
-    ) -> Result<()> {
-        // An entry's text changes when its national number comes to be understood.
-        let (mut renamed, mut ranges): (Vec<(String, Entry, Time)>, Vec<Pattern>) =
-            Default::default();
-        core.store.scan(list, Unbounded, |listed| {
-            let pattern =
-                Pattern::parse(listed.identity, &mut core.reader).context("in the store")?;
-            core.maps.list(
-                list,
-                &pattern,
-                if listed.until > now { listed.until } else { Time::NEVER },
-            )?;
-            let text = pattern.to_string();
-            if text != listed.identity && listed.identity.starts_with('+') {
-                self.old_spellings.push((list, text, listed.identity.to_owned()));
-            } else if text != listed.identity {
-                renamed.push((text, entry(listed, 0), listed.until));
-            }
-            ranges.extend(
-                (list == List::Block && matches!(pattern, Pattern::Range(_))).then_some(pattern),
-            );
-            Ok(Continue(()))
-        })?;
-        let rename = |change: &Change| {
-            change.unlist(list, renamed.iter().map(|(_, old, _)| old.identity.as_str()))?;
-            change.list(
-                list,
-                renamed.iter().map(|(identity, old, until)| Listed {
-                    identity,
-                    until: *until,
-                    reason: &old.reason,
-                    origin: &old.origin,
-                }),
-            )
-        };
-        if !renamed.is_empty()
-            && let Err(error) = core.store.write(now, rename)
-        {
-            warn!("some entries keep their old spelling in the store for now: {error:#}");
-        }
-        let trunks = detection.trunk_ranges(core);
-        for range in ranges {
-            if let Some(trunk) = covered_trunk(&trunks, &range) {
-                warn!(
-                    "the blocklist entry {range} covers the trunk {}, and so all of its callers",
-                    Pattern::Range(trunk)
-                );
-            }
-        }
-        Ok(())
-    }
-
-    /// Drops the entries that have expired. It reads both lists.
-    pub fn sweep(&mut self, core: &mut Core, now: Time) -> Result<()> {
-        self.next_expiry = Time::FOREVER;
-        for list in [List::Block, List::Allow] {
-            let mut gone: Vec<String> = Vec::new();
-            core.store.scan(list, Unbounded, |listed| {
-                if listed.until > now {
-                    self.next_expiry = self.next_expiry.min(listed.until);
-                } else {
-                    let pattern = Pattern::parse(listed.identity, &mut core.reader)
-                        .context("in the store")?;
-                    core.maps.list(list, &pattern, Time::NEVER)?;
-                    gone.push(listed.identity.to_owned());
-                }
-                Ok(Continue(()))
-            })?;
-            let unlist = |change: &Change| change.unlist(list, gone.iter().map(String::as_str));
-            if !gone.is_empty()
-                && let Err(error) = core.store.write(now, unlist)
-            {
-                warn!("expired entries stay in the store for now: {error:#}");
-            }
-        }
-        Ok(())
-    }
-
     /// Takes changes that have been stored.
     pub fn queue(&mut self, changes: impl IntoIterator<Item = (List, Pattern, Time)>) {
         self.unenforced.extend(changes);
@@ -266,7 +173,7 @@ pub fn page(
     let entries = if has_learned { learned_entries(core, detection, now) } else { Vec::new() };
     let mut page = Page { entries, next: None };
     core.store.scan(list, after.map_or(Unbounded, Excluded), |listed| {
-        if listed.until > now {
+        if listed.until > now && !core.journal.has_entry(list, listed.identity) {
             let pattern = Pattern::parse(listed.identity, &mut core.reader)?;
             let is_allowed = |wider: &Pattern| rule(&core.maps, List::Allow, wider).0 > now;
             let wider = if may_be_allowed { pattern.and_wider() } else { Vec::new() };
@@ -354,7 +261,8 @@ pub mod tests {
             "+1900*"
         );
         assert_eq!(lists.next_expiry, Core::NOON + hour);
-        lists.sweep(&mut core, Core::NOON + hour).unwrap();
+        lists.begin_scan(false);
+        while lists.scan_some(&mut core, &detection, Core::NOON + hour).unwrap() {}
         assert_eq!(
             (core.store.length(List::Block).unwrap(), core.maps.rules.usage().used),
             (0, rules)

@@ -1,6 +1,6 @@
 //! Takes an entry off a list, with all that the daemon has built on it.
 
-use super::{Lists, rule};
+use super::{Lists, not_stored, rule};
 use crate::api::control::replies::Removed;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
@@ -64,28 +64,28 @@ impl Lists {
         let removed = (in_force.count() + cut_off.count()) as u64
             + u64::from(rule(&core.maps, list, &pattern).0 > now);
         let wider = self
-            .covering(core, list, &pattern, now)?
+            .covering(core, list, &pattern, now)
+            .unwrap_or_default()
             .into_iter()
             .filter(|entry| !spellings.contains(&entry.identity));
-        let warnings: Vec<String> =
+        let mut warnings: Vec<String> =
             wider.map(|entry| format!("the entry {} covers {identity}", entry.identity)).collect();
         if removed == 0 && unblocked.is_empty() {
             let but =
                 warnings.first().map(|warning| format!(", but {warning}")).unwrap_or_default();
             bail!("{identity} is not on the {}{but}", list.name());
         }
-        core.store.write(now, |change| {
-            unblocked
-                .iter()
-                .try_for_each(|subject| change.learn(LearnedKey::Block(*subject), None))?;
-            let gone =
-                Listed { identity: &identity, until: Time::NEVER, reason: "", origin: "operator" };
-            change.publish([Fact::entry(list, gone, false)])?;
-            change.publish(unblock.map(|at| Fact::Unblock { identity: identity.clone(), at }))?;
-            change.unlist(list, spellings.iter().map(String::as_str))
-        })?;
         core.maps.list(list, &pattern, Time::NEVER)?;
         detection.enforce_unblocks(core, &unblocks, &unblocked)?;
+        unblocked.iter().for_each(|subject| core.journal.learn(LearnedKey::Block(*subject), None));
+        let gone =
+            |identity| Listed { identity, until: Time::NEVER, reason: "", origin: "operator" };
+        spellings.iter().for_each(|spelling| core.journal.list(list, gone(spelling)));
+        core.journal.publish(Fact::entry(list, gone(&identity), false));
+        unblock
+            .into_iter()
+            .for_each(|at| core.journal.publish(Fact::Unblock { identity: identity.clone(), at }));
+        warnings.extend(core.journal.write(&mut core.store, now).err().as_ref().map(not_stored));
         if let Some(at) = unblock.filter(|_| core.store.is_in_fleet) {
             widened.into_iter().for_each(|pattern| detection.unblocks.add(pattern, at));
         }
