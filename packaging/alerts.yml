@@ -26,6 +26,10 @@ groups:
         expr: spit_alarm{kind="entropy"} == 1
         annotations:
           summary: Call durations are too alike. `spit events --since 1h` names the contributors.
+      - alert: SpitDialer
+        expr: spit_traffic_alert == 1
+        annotations:
+          summary: "The calls from {{ $labels.name }} look like a dialer's. `spit traffic` says why."
       - alert: SpitCannotKeepDecisions
         expr: spit_alarm{kind=~"store|rules|history"} == 1
         annotations:

@@ -1,7 +1,7 @@
 //! All that speaks for and against a new call. Making an assessment changes no table.
 
 use crate::grounds::Grounds;
-use crate::listing::Listing;
+use crate::listing::{Listing, Role};
 use bytemuck::{Pod, Zeroable};
 
 flags! {
@@ -29,10 +29,25 @@ flags! {
         const SITE_EMERGENCY = 1 << 9;
         /// The number of that emergency call could not be read, and this call may be from outside.
         const NUMBERLESS_EMERGENCY = 1 << 10;
+        /// It shows one of the site's own numbers, and the gateway can be expected to ask for a password.
+        const MAY_AUTHENTICATE = 1 << 11;
+        /// A customer shows a number that is not its own, or rings one that it may not.
+        const FOREIGN_CALLER_ID = 1 << 12;
+        const BARRED = 1 << 13;
+        /// A customer is past its calls a second or its calls at once, or is suspended.
+        const OVER_RATE = 1 << 14;
+        const OVER_CALLS = 1 << 15;
+        const SUSPENDED = 1 << 16;
     }
 }
 
 impl Facts {
+    pub const REFUSALS: Self = Self::FOREIGN_CALLER_ID
+        .union(Self::BARRED)
+        .union(Self::OVER_RATE)
+        .union(Self::OVER_CALLS)
+        .union(Self::SUSPENDED);
+
     #[inline(always)]
     pub const fn is_own_phone(self) -> bool {
         self.intersects(Self::REGISTERED.union(Self::AUTHENTICATED))
@@ -49,4 +64,12 @@ pub struct Assessment {
     /// The grounds that hold of this call. Some that are listed may not.
     pub grounds: Grounds,
     pub facts: Facts,
+}
+
+impl Assessment {
+    /// Whether one of the site's own phones or customers makes the call.
+    #[inline(always)]
+    pub const fn is_from_inside(&self) -> bool {
+        self.facts.is_own_phone() || self.listing.role.contains(Role::CUSTOMER)
+    }
 }

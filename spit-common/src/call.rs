@@ -89,7 +89,8 @@ pub struct Call {
     pub answer_ignored: u8,
     /// Of an incoming call: why it got what it did.
     pub reason: Reason,
-    pub padding: u16,
+    /// Of an incoming call: the place of its declared trunk or customer among the peers, or zero.
+    pub slot: u16,
 }
 sized!(Call, 80);
 
@@ -97,6 +98,17 @@ impl Call {
     #[inline(always)]
     pub const fn is(&self, flags: CallFlags) -> bool {
         self.flags.intersects(flags)
+    }
+
+    /// Whether its peer is a customer, or a trunk that is believed.
+    #[inline(always)]
+    pub const fn is_of_declared_peer(&self) -> bool {
+        self.is(CallFlags::TRUNK) || self.trunk != 0
+    }
+
+    #[inline(always)]
+    pub const fn is_of_customer(&self) -> bool {
+        !self.is(CallFlags::TRUNK) && self.trunk != 0
     }
 
     /// What evidence and learned blocks belong to.

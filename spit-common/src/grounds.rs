@@ -10,6 +10,7 @@ pub struct Signs {
     pub verstat: Verstat,
     pub is_impossible_number: bool,
     pub is_to_trap: bool,
+    pub is_national_from_abroad: bool,
 }
 
 /// A ground as people see it.
@@ -131,6 +132,12 @@ grounds! {
         sentence: "this site does not know it",
         first_hand: false,
         holds: |_, _| true,
+    }
+    FROM_ABROAD = 13 {
+        name: "from-abroad",
+        sentence: "it shows a national number, and comes from abroad",
+        first_hand: false,
+        holds: |_, call| call.is_national_from_abroad & (call.verstat != Verstat::PASSED),
     }
 }
 

@@ -68,6 +68,7 @@ impl Identity {
     }
 
     /// The thousand-block that a number is in. Shorter numbers are not given out by the thousand.
+    #[inline(always)]
     pub const fn number_block(self) -> Option<Self> {
         if self.is_number() && self.digits() >= 10 { Some(self.without_last(3)) } else { None }
     }

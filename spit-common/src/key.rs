@@ -71,6 +71,18 @@ pub enum KeyKind {
     Account(u64, Address),
     /// A number in To, whose call from a source had another Request-URI.
     Retargeted(Identity, Address),
+    /// A prefix among a customer's own numbers, or among those that it may not ring.
+    OfCustomer {
+        customer: u32,
+        is_barred: bool,
+        prefix: Identity,
+    },
+    /// A caller whose call the gateway has sent to a customer, which may forward it.
+    SentTo(Identity, Address),
+    /// The thousand-block of a number, as it comes from one source.
+    NumberBlock(Identity, Address),
+    /// The gateway has taken a call under one of the site's own numbers with no password.
+    TakesGuests,
     /// A number that nobody honest rings.
     Trap(Identity),
     /// A caller, when it rings one callee. With [`Identity::NONE`], any.
@@ -138,6 +150,12 @@ impl Secret {
             KeyKind::Media(at, port) => (16, [port.into(), at.high, at.low]),
             KeyKind::Account(user, at) => (19, [user, at.high, at.low]),
             KeyKind::Retargeted(to, at) => (20, [to.0, at.high, at.low]),
+            KeyKind::OfCustomer { customer, is_barred, prefix } => {
+                (17, [prefix.0, customer.into(), is_barred.into()])
+            }
+            KeyKind::SentTo(caller, at) => (18, [caller.0, at.high, at.low]),
+            KeyKind::NumberBlock(block, at) => (23, [block.0, at.high, at.low]),
+            KeyKind::TakesGuests => (9, [0; 3]),
             KeyKind::Trap(identity) => (21, [identity.0, 0, 0]),
             KeyKind::ToCallee { caller, callee } => (22, [caller.0, callee.0, 0]),
         };

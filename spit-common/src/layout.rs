@@ -65,7 +65,7 @@ macro_rules! named_codes {
 
             /// The remainder changes no code. It is there for the verifier.
             #[inline(always)]
-            fn place(self) -> usize {
+            pub(crate) fn place(self) -> usize {
                 const { assert!($($value < $slots)&&*) };
                 crate::machine::hide_from_optimiser(self.0.into()) % Self::SLOTS
             }

@@ -26,6 +26,16 @@ flags! {
         /// Our own redirections lead here.
         const DIVERSION = 1 << 8;
         const TRAP = 1 << 9;
+        /// It carries many callers as a trunk does, but is not believed.
+        const CUSTOMER = 1 << 10;
+        /// A customer that may show only its own numbers. Of a prefix: it is in one of a customer's lists.
+        const HAS_NUMBERS = 1 << 11;
+        /// A B2BUA or a media server of the site's, whose calls were judged where they came in.
+        const OWN_SERVER = 1 << 12;
+        /// A trunk whose calls come from other countries.
+        const ABROAD = 1 << 13;
+        /// A trunk whose calls go on to other networks.
+        const TRANSIT = 1 << 14;
     }
 }
 
@@ -40,6 +50,8 @@ flags! {
         const PASSED_CHALLENGE = 1 << 6;
         /// The caller has further rules, each of which holds for one callee.
         const BY_CALLEE = 1 << 7;
+        /// No call may show this number.
+        const DO_NOT_ORIGINATE = 1 << 8;
     }
 }
 
@@ -50,8 +62,14 @@ impl Role {
         self.intersects(Self::DECLARED_TRUNK.union(Self::PROVIDER))
     }
 
+    /// Whether it carries many callers.
     #[inline(always)]
     pub const fn is_trunk(self) -> bool {
+        self.is_carrier() || self.contains(Self::CUSTOMER)
+    }
+
+    #[inline(always)]
+    pub const fn is_carrier(self) -> bool {
         self.intersects(Self::DECLARED_TRUNK.union(Self::PROVIDER).union(Self::INFERRED_TRUNK))
     }
 
@@ -67,7 +85,8 @@ impl Effects {
     pub const TIMED_BLOCKS: Self =
         Self::BLOCKLIST.union(Self::LEARNED_BLOCK).union(Self::REPORT_BLOCK);
     pub const ALLOWS: Self = Self::ALLOWLIST.union(Self::FEED_ALLOW);
-    pub const BLOCKS: Self = Self::TIMED_BLOCKS.union(Self::FEED_BLOCK);
+    pub const BLOCKS: Self =
+        Self::TIMED_BLOCKS.union(Self::FEED_BLOCK).union(Self::DO_NOT_ORIGINATE);
     /// Those whose hits are counted.
     pub const COUNTED: Self = Self::ALLOWLIST.union(Self::BLOCKLIST).union(Self::LEARNED_BLOCK);
 }

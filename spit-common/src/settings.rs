@@ -4,11 +4,11 @@ use crate::exemption::ExemptionBuckets;
 use crate::grounds::Grounds;
 use crate::key::Secret;
 use crate::machine::hide_from_optimiser;
-use crate::number::{DialPlan, NumberLengths};
+use crate::number::{DialPlan, HomeLines, NumberLengths};
 use crate::patterns::Patterns;
 use crate::sip::Template;
 use crate::time::{TickClock, Time};
-use crate::treatment::Policy;
+use crate::treatment::{Policy, Response};
 use bytemuck::{Pod, Zeroable};
 use core::ops::RangeInclusive;
 
@@ -30,12 +30,12 @@ pub struct Settings {
     pub rule_buckets: u32,
     _padding: u32,
     pub exemption_buckets: ExemptionBuckets,
-    /// For a rejection, then for a diversion.
-    pub templates: [Template; 2],
+    pub templates: [Template; Response::SLOTS],
     pub plan: DialPlan,
     pub secret: Secret,
     pub ports: Ports,
     pub number_lengths: NumberLengths,
+    pub home_lines: HomeLines,
     pub patterns: Patterns,
 }
 
@@ -55,6 +55,8 @@ flags! {
         const DAEMON_ANSWERS = 64;
         /// The daemon is judging a call that the kernel has handed over.
         const TAKES_HELD = 128;
+        /// Some customer is known by its account, so the daemon wants to see who gives a password.
+        const HAS_ACCOUNTS = 256;
     }
 }
 

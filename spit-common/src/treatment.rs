@@ -28,6 +28,21 @@ named_codes! {
     }
 }
 
+named_codes! {
+    /// The answers that spit gives in the gateway's name. The first three reject a call by the analytics of
+    /// such a network.
+    Response[8] {
+        TERMINATING = 0 "terminating",
+        ORIGINATING = 1 "originating",
+        TRANSIT = 2 "transit",
+        CALLER_ID = 3 "caller-id",
+        BARRED = 4 "barred",
+        SUSPENDED = 5 "suspended",
+        OVER_LIMIT = 6 "over-limit",
+        DIVERSION = 7 "diversion",
+    }
+}
+
 /// The treatment that the operator has chosen for each kind of call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
@@ -56,6 +71,9 @@ impl Policy {
         if let Some(reason) = call.always_passes().or(call.exemption()) {
             return Decision::pass(reason);
         }
+        if let Some(reason) = call.refusal() {
+            return Decision { treatment: Treatment::REJECT, ..Decision::pass(reason) };
+        }
         // From the weakest evidence to the strongest.
         let mut decision = Decision::pass(Reason::NEW_CALL);
         if call.facts.contains(Facts::SITE_EMERGENCY) {
@@ -67,6 +85,9 @@ impl Policy {
                 decision.add(self.strangers, Reason::SUSPECT);
             } else if call.facts.contains(Facts::STRANGER) {
                 decision.add(call.if_answerable(self.strangers), Reason::STRANGER);
+            }
+            if call.facts.contains(Facts::MAY_AUTHENTICATE) {
+                decision.add(Treatment::PASS, Reason::OWN_NUMBER);
             }
             if !(call.grounds - Grounds::STRANGER).is_empty() {
                 decision.add(self.for_suspect(call), Reason::SUSPECT);
@@ -101,6 +122,8 @@ impl Policy {
             Some(Reason::BLOCKLIST)
         } else if call.facts.contains(Facts::NUMBERLESS_EMERGENCY) {
             None
+        } else if effects.contains(Effects::DO_NOT_ORIGINATE) {
+            Some(Reason::DO_NOT_ORIGINATE)
         } else if effects.contains(Effects::LEARNED_BLOCK) {
             Some(Reason::LEARNED)
         } else if effects.contains(Effects::FEED_BLOCK) && !call.facts.is_own_phone() {
@@ -154,8 +177,14 @@ impl Assessment {
             Some(Reason::EMERGENCY)
         } else if self.facts.contains(Facts::PSAP_CALL_BACK) {
             Some(Reason::EMERGENCY_CALL_BACK)
+        } else if self.listing.role.contains(Role::OWN_SERVER) {
+            Some(Reason::OWN_SERVER)
+        } else if self.facts.intersects(Facts::REFUSALS) {
+            // A customer cannot leave its rules behind by showing an allowed number.
+            None
         } else if effects.contains(Effects::ALLOWLIST)
-            || effects & (Effects::FEED_ALLOW | Effects::BLOCKLIST) == Effects::FEED_ALLOW
+            || effects & (Effects::FEED_ALLOW | Effects::BLOCKLIST | Effects::DO_NOT_ORIGINATE)
+                == Effects::FEED_ALLOW
         {
             Some(Reason::ALLOWLIST)
         } else {
@@ -170,8 +199,39 @@ impl Assessment {
             Some(Reason::INTERNAL)
         } else if self.facts.contains(Facts::TO_EMERGENCY_CALLER) {
             Some(Reason::EMERGENCY_CALL_BACK)
+        } else if self.facts.intersects(Facts::REFUSALS)
+            || self.listing.effects.contains(Effects::DO_NOT_ORIGINATE)
+        {
+            None
         } else {
             self.facts.contains(Facts::CALL_BACK).then_some(Reason::CALL_BACK)
+        }
+    }
+
+    /// Which of its customer's rules the call breaks.
+    #[inline(always)]
+    fn refusal(&self) -> Option<Reason> {
+        Some(match self.facts {
+            facts if !facts.intersects(Facts::REFUSALS) => return None,
+            facts if facts.contains(Facts::FOREIGN_CALLER_ID) => Reason::CALLER_ID,
+            facts if facts.contains(Facts::BARRED) => Reason::BARRED,
+            facts if facts.contains(Facts::SUSPENDED) => Reason::SUSPENDED,
+            facts if facts.contains(Facts::OVER_CALLS) => Reason::CALLS_AT_ONCE,
+            _ => Reason::CALLS_PER_SECOND,
+        })
+    }
+
+    /// How the call is rejected, if it is.
+    #[inline(always)]
+    pub fn rejection(&self, reason: Reason) -> Response {
+        match reason {
+            Reason::CALLER_ID | Reason::DO_NOT_ORIGINATE => Response::CALLER_ID,
+            Reason::BARRED => Response::BARRED,
+            Reason::SUSPENDED => Response::SUSPENDED,
+            Reason::CALLS_PER_SECOND | Reason::CALLS_AT_ONCE => Response::OVER_LIMIT,
+            _ if self.is_from_inside() => Response::ORIGINATING,
+            _ if self.listing.role.contains(Role::TRANSIT) => Response::TRANSIT,
+            _ => Response::TERMINATING,
         }
     }
 
@@ -211,6 +271,12 @@ impl Decision {
         self.applying >> treatment.place() & 1 != 0
     }
 
+    /// Whether the call never gets to its callee.
+    #[inline(always)]
+    pub fn is_stopped(&self) -> bool {
+        self.treatment >= Treatment::DIVERT
+    }
+
     /// What is left when its strictest treatment turns out not to apply.
     #[must_use]
     pub fn without_strictest(self) -> Self {
@@ -247,7 +313,7 @@ impl Decision {
             {
                 Action::HOLD
             }
-            _ if matches!(reason, Reason::SUSPECT | Reason::STRANGER) => {
+            _ if matches!(reason, Reason::SUSPECT | Reason::STRANGER | Reason::OWN_NUMBER) => {
                 return Verdict::pass(Reason::NEW_CALL);
             }
             _ => Action::PASS,
@@ -286,7 +352,8 @@ mod tests {
             let mut worse = call;
             worse.listing.effects |= Effects::from_bits_truncate(few() as u16) & Effects::BLOCKS;
             worse.grounds |= Grounds::from_bits_truncate(few()) - Grounds::STRANGER;
-            worse.facts |= Facts::from_bits_truncate(few()) & (Facts::FLOODING | Facts::STRANGER);
+            worse.facts |= Facts::from_bits_truncate(few())
+                & (Facts::FLOODING | Facts::STRANGER | Facts::REFUSALS);
             assert!(
                 strictness(&policy, &call) <= strictness(&policy, &worse),
                 "{policy:?} {call:?} {worse:?}"

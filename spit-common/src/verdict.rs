@@ -66,6 +66,17 @@ named_codes! {
         FEED = 25 "feed",
         /// The callee, or several subscribers, reported the caller.
         REPORTED = 26 "reported",
+        DO_NOT_ORIGINATE = 27 "do-not-originate",
+        /// These five are a customer's rules and limits.
+        CALLER_ID = 28 "caller-id",
+        BARRED = 29 "barred",
+        CALLS_PER_SECOND = 30 "calls-per-second",
+        CALLS_AT_ONCE = 31 "calls-at-once",
+        SUSPENDED = 32 "suspended",
+        /// From one of the site's own servers.
+        OWN_SERVER = 33 "own-server",
+        /// It shows one of the site's own numbers, and is left to the gateway to authenticate.
+        OWN_NUMBER = 34 "own-number",
     }
 }
 
@@ -86,7 +97,20 @@ impl Reason {
     /// Whether it is strong evidence against a call.
     #[inline(always)]
     pub const fn is_block(self) -> bool {
-        matches!(self, Self::BLOCKLIST | Self::LEARNED | Self::FEED | Self::REPORTED | Self::FLOOD)
+        matches!(
+            self,
+            Self::BLOCKLIST
+                | Self::LEARNED
+                | Self::FEED
+                | Self::REPORTED
+                | Self::FLOOD
+                | Self::DO_NOT_ORIGINATE
+        ) || self.is_customers_rule()
+    }
+
+    #[inline(always)]
+    pub const fn is_customers_rule(self) -> bool {
+        Self::CALLER_ID.0 <= self.0 && self.0 <= Self::SUSPENDED.0
     }
 
     /// Whether the daemon needs a copy of the packet.

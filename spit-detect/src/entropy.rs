@@ -37,6 +37,10 @@ const BULK: Duration = Duration::from_mins(5);
 /// The same while the hour's profile is still being learned, which a large office's busy hour stays under.
 const BULK_WHILE_LEARNING: Duration = Duration::from_mins(2);
 const CONTRIBUTORS: usize = 10;
+/// A caller with fewer calls is not named, but its source is.
+const FEWEST_NAMED: usize = 5;
+/// An alarm that comes back within this time is one episode, until it has stayed away as long.
+const EPISODE_GAP: Duration = Duration::from_hours(6);
 /// Screening keeps an attack out of the window. So an alarm goes on while this many more strangers are
 /// refused than admitted, for each call that ends.
 const STILL_REFUSING: f32 = 0.5;
@@ -61,6 +65,27 @@ pub(crate) struct Profile {
     origin: [Moments; 24],
     /// For each hour of the day, with the readings that it rests on.
     hours: [(Moments, f32); 24],
+}
+
+/// Makes a few episodes of an alarm that comes and goes.
+#[derive(Debug, Default)]
+pub(crate) struct Episode {
+    is_on: bool,
+    has_come_back: bool,
+    last_alarmed: Option<Time>,
+}
+
+impl Episode {
+    /// Says so when one begins or ends.
+    pub fn news(&mut self, is_alarmed: bool, now: Time) -> Option<bool> {
+        let is_recent = self.last_alarmed.is_some_and(|time| now.since(time) < EPISODE_GAP);
+        let is_on = is_alarmed || self.is_on && self.has_come_back && is_recent;
+        if is_alarmed {
+            self.has_come_back = if self.is_on { self.has_come_back } else { is_recent };
+            self.last_alarmed = Some(now);
+        }
+        (std::mem::replace(&mut self.is_on, is_on) != is_on).then_some(is_on)
+    }
 }
 
 #[derive(Debug)]
@@ -235,7 +260,13 @@ impl EntropyWatch {
         for call in self.calls.iter().filter(|call| self.bins[call.bin] >= counts[BINS - 2]) {
             *calls.entry(call.caller).or_default() += 1;
         }
-        self.contributors = calls.into_iter().collect();
+        let mut named: BTreeMap<(Identity, Address), usize> = BTreeMap::new();
+        for ((caller, source), count) in calls {
+            let is_named = count >= FEWEST_NAMED || self.published;
+            *named.entry((if is_named { caller } else { Identity::NONE }, source)).or_default() +=
+                count;
+        }
+        self.contributors = named.into_iter().collect();
         self.contributors.sort_by_key(|(_, calls)| std::cmp::Reverse(*calls));
         self.contributors.truncate(CONTRIBUTORS);
     }

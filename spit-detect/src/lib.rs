@@ -20,6 +20,7 @@ mod score;
 mod signals;
 mod source;
 mod subject;
+pub mod traffic;
 mod training;
 mod words;
 

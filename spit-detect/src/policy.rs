@@ -2,6 +2,7 @@
 
 use crate::signals::Signal;
 use serde::{Deserialize, Serialize};
+use std::collections::HashSet;
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,6 +46,8 @@ pub struct Policy {
     pub longest_block: Duration,
     /// Past this many callers, those with the least and oldest evidence are forgotten.
     pub max_callers: usize,
+    /// The numbers of the customers that are expected to send notifications. Their callers are not judged.
+    pub notifiers: HashSet<u32>,
 }
 
 impl Default for Policy {
@@ -56,6 +59,7 @@ impl Default for Policy {
             first_block: Duration::from_hours(1),
             longest_block: Duration::from_hours(7 * 24),
             max_callers: 100_000,
+            notifiers: HashSet::new(),
         }
     }
 }

@@ -28,7 +28,7 @@ macro_rules! profiles {
 }
 
 profiles! {
-    Person: "a person", 0.84;
+    Person: "a person", 0.836;
     Business: "a business", 0.09, like Person;
     Desk: "an outbound desk", 0.025, like Business;
     Courier: "a courier", 0.012, like Business;
@@ -37,6 +37,8 @@ profiles! {
     Switchboard: "a switchboard", 0.002, like Business;
     /// Staff who are told to let the customer hang up, after a real conversation.
     ServiceDesk: "a service desk", 0.001, like Desk;
+    /// Its dialer rings many numbers for each free agent, so most ring out. Whoever answers has a conversation.
+    CallCentre: "a call centre", 0.004, like Desk;
     Unusual: "an unusual caller", 0.001, like Person;
     FaxServer: "a fax server", 0.02, like Business;
     /// It works down a list, gives up early on whoever does not answer, and keeps it short.
@@ -44,24 +46,45 @@ profiles! {
     Trunk: "a trunk or an office", 0.99, like Business;
     UnusualTrunk: "an unusual trunk", 0.01, like Business;
 
-    Recording: "a recorded message", 0.19;
-    Persistent: "a persistent telemarketer", 0.14, like Recording;
-    Hasty: "a hasty telemarketer", 0.14, like Recording;
+    Recording: "a recorded message", 0.16;
+    Persistent: "a persistent telemarketer", 0.13, like Recording;
+    Hasty: "a hasty telemarketer", 0.13, like Recording;
     VoicemailDrops: "voicemail drops", 0.08, like Recording;
     Referrer: "calls handed on by REFER", 0.05, like Recording;
     OneRing: "one-ring calls", 0.08, like Recording;
     Scan: "a number scan", 0.08, like Recording;
+    Repeater: "a dialer that rings each number again", 0.05, like Recording;
     Slow: "a slow dialer", 0.2, like Recording;
     SlowHasty: "a slow, hasty dialer", 0.04, like Recording;
 }
 
 use CallerProfile::*;
 
-pub const HONEST: &[CallerProfile] =
-    &[Person, Business, Desk, Courier, Redialer, Switchboard, ServiceDesk, Unusual, FaxServer];
+pub const HONEST: &[CallerProfile] = &[
+    Person,
+    Business,
+    Desk,
+    Courier,
+    Redialer,
+    Switchboard,
+    ServiceDesk,
+    CallCentre,
+    Unusual,
+    FaxServer,
+];
 /// The site's own phones may be any of the above, and also these.
 pub const OWN_DESKS: &[CallerProfile] = &[BriskDesk];
 /// What the first calls of many different callers look like at one honest address.
 pub const SHARED: &[CallerProfile] = &[Trunk, UnusualTrunk];
-pub const SPAM: &[CallerProfile] =
-    &[Recording, Persistent, Hasty, VoicemailDrops, Referrer, OneRing, Scan, Slow, SlowHasty];
+pub const SPAM: &[CallerProfile] = &[
+    Recording,
+    Persistent,
+    Hasty,
+    VoicemailDrops,
+    Referrer,
+    OneRing,
+    Scan,
+    Repeater,
+    Slow,
+    SlowHasty,
+];

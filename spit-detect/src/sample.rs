@@ -12,6 +12,8 @@ use std::time::Duration;
 const ONE_RING: Duration = Duration::from_secs(7);
 /// A call of this many seconds was a conversation.
 const CONVERSATION: f32 = 60.0;
+/// A desk's callees stay on the line for so many seconds.
+pub const LONG_CALL: f32 = 150.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
@@ -36,7 +38,7 @@ impl Outcome {
     pub const COUNT: usize = 10;
 
     /// `None` for a failure that says nothing of the caller, such as the gateway's own.
-    fn of(event: &Event) -> Option<Self> {
+    pub fn of(event: &Event) -> Option<Self> {
         let call = &event.call;
         Some(match call.status {
             200..=299 if event.step == Step::ANSWERED => Self::Talking,
@@ -127,6 +129,11 @@ impl Sample {
     pub fn was_conversation(&self) -> bool {
         self.outcome != Outcome::Deposit
             && self.log_duration().is_some_and(|talk| talk >= CONVERSATION.ln())
+    }
+
+    /// Its seconds of talk until now, if it was answered.
+    pub fn talk_until(&self, now: Time) -> Option<f32> {
+        self.log_duration().map(f32::exp).or(self.seconds_so_far(now))
     }
 
     /// The logarithm of the seconds of talk, once that is known.

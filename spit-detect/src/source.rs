@@ -1,7 +1,7 @@
 //! What a source has shown itself to be: one caller with many names, or a trunk.
 
 use crate::history::History;
-use crate::sample::Sample;
+use crate::sample::{LONG_CALL, Sample};
 use serde::{Deserialize, Serialize};
 use spit_common::identity::Identity;
 use spit_common::time::Time;
@@ -12,6 +12,11 @@ const TRUNK_CALLS_OUT: u32 = 2;
 /// A trunk that only brings calls in shows itself by this many callers who each had a conversation,
 /// if they are a fifth of all.
 const TRUNK_CONVERSATIONS: u32 = 6;
+/// So does one with this many long calls among its latest callers' first, whatever else it carries.
+const TRUNK_LONG_CALLS: usize = 3;
+/// A recording seldom holds anyone for so many times its usual length, and for so many seconds.
+const FAR_LONGER: f32 = 15.0;
+const SHORTEST_CONVERSATION: f32 = 30.0;
 /// So many callers make a trunk of a source that the gateway deals with, or that is next to one.
 const CALLERS_IN_DOUBT: u32 = 2;
 /// An address that has registered this many callers is an office.
@@ -96,6 +101,20 @@ impl Source {
             && (is_neighbour || self.approach != Approach::None || self.calls_out > 0)
     }
 
+    /// Whether one of its latest callers has talked far longer than the others, as nobody does to a recording.
+    pub fn carries_conversations(&self, now: Time) -> bool {
+        let samples: &[Sample] = self.first_calls.samples();
+        let ended = || samples.iter().filter_map(Sample::log_duration);
+        let usual = (ended().sum::<f32>() / ended().count() as f32).exp();
+        let long = (FAR_LONGER * usual).min(LONG_CALL).max(SHORTEST_CONVERSATION);
+        samples.iter().any(|sample| sample.talk_until(now) >= Some(long))
+    }
+
+    fn long_calls(&self) -> usize {
+        let talks = self.first_calls.samples().iter().filter_map(Sample::log_duration);
+        talks.filter(|talk| *talk >= LONG_CALL.ln()).count()
+    }
+
     pub fn behaves_like_trunk(&self, is_neighbour: bool) -> bool {
         self.is_provider()
             || self.forwards_calls
@@ -103,6 +122,8 @@ impl Source {
             || self.phones >= OFFICE_PHONES
             || self.callers >= TRUNK_CALLERS && self.calls_out >= TRUNK_CALLS_OUT
             || self.conversations >= TRUNK_CONVERSATIONS.max(self.callers / 5)
+            || self.conversations as usize >= TRUNK_LONG_CALLS
+                && self.long_calls() >= TRUNK_LONG_CALLS
     }
 
     /// Whether anything speaks for it, short of making it a trunk.

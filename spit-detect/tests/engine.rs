@@ -427,7 +427,7 @@ fn a_machine_that_rings_the_same_numbers_is_suspect_and_not_blocked() {
 }
 
 #[test]
-fn a_block_of_numbers_is_suspect_only_through_a_trunk_and_is_never_blocked() {
+fn a_block_of_numbers_is_suspect_only_through_its_own_trunk_and_is_never_blocked() {
     for trunk in [CallFlags::TRUNK, CallFlags::empty()] {
         let mut gateway = Gateway::new(Policy::default());
         for end in 0..9 {
@@ -435,8 +435,12 @@ fn a_block_of_numbers_is_suspect_only_through_a_trunk_and_is_never_blocked() {
             gateway.talk(6, CALLEE_ENDS | trunk);
         }
         let elsewhere = Call { caller: CALLER, peer: Address::v4(99), ..Call::default() };
-        assert_eq!(gateway.engine.suspicion(&elsewhere).is_empty(), trunk.is_empty());
-        assert!(gateway.engine.blocking(&elsewhere).is_none());
+        assert!(gateway.engine.suspicion(&elsewhere).is_empty());
+        if !trunk.is_empty() {
+            let next = Call { caller: CALLER, flags: trunk, ..gateway.call };
+            assert!(!gateway.engine.suspicion(&next).is_empty());
+            assert!(gateway.engine.blocking(&next).is_none());
+        }
     }
 }
 

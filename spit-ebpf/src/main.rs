@@ -255,7 +255,8 @@ fn finish<H: Hook>(frame: &H, settings: &Settings, scratch: &mut Scratch) -> H::
     barrier();
     let Verdict { action, reason } = scratch.copy.head.verdict;
     let may_open_media = H::DIRECTION == Direction::Out && settings.ports.guards_media();
-    if (reason.needs_slow_path() || action.answers() || action.detours() || may_open_media)
+    let brings_password = H::DIRECTION == Direction::In && reason == Reason::SAME_CALL && scratch.work.brings_password();
+    if (reason.needs_slow_path() || action.answers() || action.detours() || may_open_media || brings_password)
         && !scratch.copy.punt(frame)
     {
         barrier();

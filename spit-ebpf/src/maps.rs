@@ -15,7 +15,7 @@ use spit_common::listing::Effects;
 use spit_common::settings::{PortFilter, Settings, UNWATCHED_PORTS};
 use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
-    Bucket, Call, Counters, Entry, FilterBits, PendingHits, ProcessorHits, RateLimiter, Rule,
+    Bucket, Call, Counters, Entry, FilterBits, PEER_PLACES, Peer, PendingHits, ProcessorHits, RateLimiter, Rule,
     RuleBucket, Shared, Source, Spilled, Table, Tables, Tags,
 };
 use spit_common::time::Time;
@@ -43,6 +43,8 @@ static EXEMPTIONS: Array<Bucket<Identity>> = Array::with_max_entries(1, BPF_F_MM
 static EXEMPTION_TAGS: Array<Shared<Tags>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static SPILLED: HashMap<Key, Spilled> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+#[map]
+static PEERS: Array<Peer> = Array::with_max_entries(PEER_PLACES, BPF_F_MMAPABLE);
 #[map]
 static HITS: Array<ProcessorHits> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
@@ -293,6 +295,11 @@ impl Tables for KernelTables<'_> {
         if let Some(rule) = self.find_rule(key) {
             rule.update(|rule| rule.blocked_until = Time::NEVER);
         }
+    }
+
+    #[inline(always)]
+    fn peer(&self, slot: u32) -> Option<&Peer> {
+        PEERS.get(slot)
     }
 
     #[inline(always)]

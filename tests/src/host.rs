@@ -1,9 +1,10 @@
 //! A network namespace.
 
-use crate::process::output;
+use crate::process::{output, wait_for};
 use anyhow::{Context, Result, anyhow};
 use nix::sched::{CloneFlags, setns, unshare};
 use std::fs::File;
+use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::process::Command;
@@ -47,9 +48,18 @@ impl Host {
         self.enter(|| output(Command::new(words.next().unwrap_or_default()).args(words)))
     }
 
+    /// A port that was just closed stays taken while another test's child, between fork and exec, still has
+    /// the socket.
+    pub fn bind<T: Send>(&self, bind: impl Fn() -> io::Result<T> + Sync) -> Result<T> {
+        wait_for("the port to be free", || match self.enter(|| Ok(bind()))? {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => Ok(None),
+            result => Ok(Some(result?)),
+        })
+    }
+
     pub fn udp(&self, address: impl Into<SocketAddr>) -> Result<UdpSocket> {
         let address: SocketAddr = address.into();
-        let socket: UdpSocket = self.enter(|| Ok(UdpSocket::bind(address)?))?;
+        let socket: UdpSocket = self.bind(|| UdpSocket::bind(address))?;
         socket.set_read_timeout(Some(Duration::from_secs(30)))?;
         Ok(socket)
     }

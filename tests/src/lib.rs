@@ -13,6 +13,7 @@ pub mod kamailio;
 mod lab;
 pub mod phone;
 mod process;
+pub mod provider;
 pub mod redis;
 pub mod sip;
 pub mod sipp;

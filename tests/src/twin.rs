@@ -13,7 +13,7 @@ use spit_common::key::Key;
 use spit_common::packet::{Direction, Outline, Packet};
 use spit_common::settings::Settings;
 use spit_common::sip::KERNEL_WINDOW;
-use spit_common::tables::{CallFlags, Counters, Rule, Tables};
+use spit_common::tables::{CallFlags, Counters, Limits, Rule, Tables};
 use spit_common::time::{TickClock, Time};
 use spit_common::verdict::{Action, PacketStats, Reason, Verdict};
 use spit_user::config::Config;
@@ -296,6 +296,11 @@ impl Twin {
 impl Rules for Twin {
     fn settings(&mut self) -> &mut Settings {
         self.kernel.maps().settings()
+    }
+
+    fn edit_limits(&mut self, slot: u32, change: impl Fn(&mut Limits)) {
+        self.kernel.maps().edit_limits(slot, &change);
+        self.host.edit_limits(slot, change);
     }
 
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {

@@ -16,7 +16,7 @@ use spit_common::settings::Settings;
 use spit_common::sip::{
     Answer, HOST_WINDOW, Header, Headers, KERNEL_WINDOW, Template, Text, Wanted,
 };
-use spit_common::tables::{Bucket, Call, Counters, Entry, Rule, Source, Table, Tables};
+use spit_common::tables::{Bucket, Call, Counters, Entry, Peer, Rule, Source, Table, Tables};
 use spit_common::time::Time;
 use spit_common::treatment::Treatment;
 use spit_common::verdict::{Reason, Verdict};
@@ -75,6 +75,10 @@ impl Tables for Small {
     fn count_hit(&mut self, _: Key, _: Effects) {}
 
     fn end_block(&mut self, _: Key) {}
+
+    fn peer(&self, _: u32) -> Option<&Peer> {
+        None
+    }
 
     fn calls(&mut self) -> &mut impl Table<Call> {
         &mut self.calls

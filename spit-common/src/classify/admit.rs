@@ -49,6 +49,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Ok(Continue(Stage::Identify));
         }
         self.find_callee();
+        let key = self.call_key(Direction::In);
+        let seen: Option<Call> =
+            self.tables.calls().get(key, self.work.now).map(|entry| entry.value.get());
+        if let Some(call) = seen.filter(|call| call.callee == self.work.call.callee) {
+            self.recall_limits(call.reason);
+        }
         self.decide::<false>()?;
         self.describe_call();
         Ok(Break(self.work.verdict))
@@ -157,6 +163,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         match call.state {
             State::STOPPED | State::HELD if !same => return Novelty::New,
             State::HELD if work.mode.options.contains(Options::TAKES_HELD) => {
+                work.findings |= Findings::IS_METERED;
                 return Novelty::Stopped;
             }
             State::HELD if work.now < work.mode.heartbeat_until => return Novelty::Held,
@@ -172,6 +179,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Novelty::New;
         }
         work.repeats = repeats;
+        if work.mode.options.contains(Options::HAS_ACCOUNTS) && matches!(call.status, 401 | 407) {
+            work.findings |= Findings::BRINGS_PASSWORD;
+        }
         if !same || call.is(CallFlags::REINJECTED) {
             Novelty::Repeat
         } else if call.is(CallFlags::UNDER_WAY) {

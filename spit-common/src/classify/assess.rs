@@ -1,6 +1,7 @@
 //! Makes the assessment of a new call from its parties. Nothing here writes to a table.
 
 use super::Classifier;
+use super::customer::FORWARDING;
 use super::workspace::Findings;
 use crate::assessment::Facts;
 use crate::exemption::Exemption;
@@ -18,11 +19,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn assess<const IN_PLACE: bool>(&mut self) -> Result<(), Overrun> {
         self.look_up_caller()?;
         self.find_what_source_may_do();
+        if self.work.is_from_customer() {
+            self.hold_to_rules::<IN_PLACE>();
+        }
         if self.work.assessment.always_passes().is_some() {
             return Ok(());
         }
         barrier();
-        if !self.settings.policy.is_stopped_by_block(&self.work.assessment) {
+        let call = &self.work.assessment;
+        if !call.facts.intersects(Facts::REFUSALS)
+            && !self.settings.policy.is_stopped_by_block(call)
+        {
             self.find_flood();
             self.find_grounds::<IN_PLACE>()?;
             self.find_stranger();
@@ -85,7 +92,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
         } else if work.mode.options.contains(Options::ANSWER_NAMED_ONLY)
             && !work.assessment.listing.role.contains(Role::ANSWERED)
-            && !work.assessment.facts.is_own_phone()
+            && !work.assessment.is_from_inside()
         {
             work.assessment.facts |= Facts::UNANSWERABLE;
         }
@@ -130,8 +137,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.consult(KeyKind::Trap(self.work.call.callee));
         }
         barrier();
+        if let Some(block) = self.work.caller.identity().number_block() {
+            self.consult(KeyKind::NumberBlock(block, self.work.source));
+        }
+        barrier();
         let work = &mut *self.work;
         let signs = Signs {
+            is_national_from_abroad: work.assessment.listing.role.contains(Role::ABROAD)
+                && settings.home_lines.contains(work.caller.base(), settings.plan.country_code),
             listed: work.assessment.listing.grounds,
             verstat: work.verstat(),
             is_impossible_number: !work.caller.is_withheld()
@@ -139,6 +152,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             is_to_trap: work.assessment.listing.role.contains(Role::TRAP),
         };
         work.assessment.grounds = Grounds::of(signs) & settings.suspect_on;
+        if work.is_from_customer() {
+            work.assessment.grounds -= Grounds::OWN_NUMBER | Grounds::STRANGER;
+        } else if work.headers.has_any(FORWARDING) {
+            work.assessment.grounds -= Grounds::FROM_ABROAD;
+        }
         barrier();
         if self.work.assessment.grounds.is_empty() {
             return Ok(());
@@ -154,10 +172,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
         if self.is_let_in_already() {
             self.work.assessment.grounds = Grounds::empty();
-        } else if self.work.assessment.grounds.contains(Grounds::OWN_NUMBER)
-            && self.may_be_own_call()
-        {
-            self.work.assessment.grounds -= Grounds::OWN_NUMBER;
+        } else if self.work.assessment.grounds.contains(Grounds::OWN_NUMBER) {
+            if self.may_be_own_call() {
+                self.work.assessment.grounds -= Grounds::OWN_NUMBER;
+            } else if !self.work.is_from_trunk() && !self.has_note(KeyKind::TakesGuests) {
+                // It may be a subscriber whose registration has not been seen yet.
+                self.work.assessment.grounds -= Grounds::OWN_NUMBER;
+                self.work.assessment.facts |= Facts::MAY_AUTHENTICATE;
+            }
         }
         barrier();
         if self.is_known() {
@@ -175,8 +197,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.work.call.callee.ending(),
             self.work.caller.base(),
         )) || self.work.peer.is_private()
-            || self.work.headers.has(Header::Diversion)
-            || self.work.headers.has(Header::HistoryInfo)
+            || self.work.headers.has_any(FORWARDING)
     }
 
     /// Call-me-back asks the callee even about a caller who is known.
@@ -186,6 +207,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if strangers.needs_daemon()
             && !self.is_let_in_already()
             && !self.work.assessment.facts.contains(Facts::REGISTERED)
+            && !self.work.is_from_customer()
             && (strangers == Treatment::CALL_ME_BACK || !self.is_known())
         {
             self.work.assessment.facts |= Facts::STRANGER;

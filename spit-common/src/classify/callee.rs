@@ -44,7 +44,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// that was dialled only in To.
     #[inline(always)]
     pub(super) const fn needs_to(&self) -> bool {
-        !self.work.target.base().is_number() || self.work.is_from_trunk()
+        !self.work.target.base().is_number() || self.work.is_from_carrier()
     }
 
     #[inline(always)]

@@ -151,7 +151,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let (work, headers) = (&*self.work, &self.work.headers);
         let may_have = |is_seen: bool| is_seen || headers.has_unscanned();
         !work.findings.contains(Findings::IDENTIFIED)
-            && (!work.caller.is_number_or_extension() && may_have(headers.has_assertions())
+            && ((!work.caller.is_number_or_extension() || work.is_held_to_numbers())
+                && may_have(headers.has_assertions())
                 || (work.is_from_trunk() || !work.target.dialled.is_number())
                     && work.target.identity().is_named()
                     && may_have(headers.has(Header::CalledParty)))
@@ -310,7 +311,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let is_best = ids.is_in(Header::From) || ids.rank > ids.best_rank;
         if is_best {
             self.choose_candidate(direction);
-        } else if direction == Direction::In && !self.work.is_from_trusted_trunk() {
+        } else if direction == Direction::In
+            && !self.work.is_from_trusted_trunk()
+            && !self.work.is_held_to_numbers()
+        {
             return;
         }
         barrier();

@@ -64,6 +64,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.open_call(Direction::Out, lifetime::RINGING);
         self.count_call_to();
         barrier();
+        if self.work.is_held_to_numbers() {
+            self.note(
+                KeyKind::SentTo(self.work.caller.base(), self.work.source),
+                lifetime::FORWARDING,
+            );
+        }
+        barrier();
         self.report(Step::SETUP, Reason::NEW_CALL);
         Ok(Reason::NEW_CALL)
     }

@@ -40,8 +40,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.work.assessment.facts |= Facts::TO_EMERGENCY_CALLER;
         }
         barrier();
-        if self.work.assessment.facts.is_own_phone() || !self.is_granted(Exemption::SITE_EMERGENCY)
-        {
+        if self.work.assessment.is_from_inside() || !self.is_granted(Exemption::SITE_EMERGENCY) {
             return;
         }
         self.work.assessment.facts |= Facts::SITE_EMERGENCY;

@@ -110,6 +110,15 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.count();
         }
         barrier();
+        if self.work.progress.contains(Progress::FINISHED) {
+            self.count_under_way(-1);
+        } else if self.work.progress.contains(Progress::ANSWERED)
+            && self.work.call.reason == Reason::OWN_NUMBER
+            && !self.work.call.is(CallFlags::SUBSCRIBER)
+        {
+            self.note(KeyKind::TakesGuests, lifetime::PROVEN);
+        }
+        barrier();
         if self.work.progress.intersects(Progress::ANSWERED | Progress::FINISHED) {
             let finished = self.work.progress.contains(Progress::FINISHED);
             let step = if finished { Step::FINISHED } else { Step::ANSWERED };

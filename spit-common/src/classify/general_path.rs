@@ -104,7 +104,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         use Header::{CSeq, CallId, Contact, From, To};
         match (self.work.line.method, direction) {
             (Method::INVITE | Method::RESPONSE, Direction::Out) => Wanted::ALL,
-            (Method::INVITE, _) if self.work.is_from_trusted_trunk() => Wanted::ALL,
+            (Method::INVITE, _)
+                if self.work.is_from_trusted_trunk() || self.work.is_held_to_numbers() =>
+            {
+                Wanted::ALL
+            }
             (Method::INVITE, _) => const { Wanted::of(&[From, To, CallId, Contact]) },
             (Method::RESPONSE, _) => const { Wanted::of(&[From, To, CallId, CSeq]) },
             _ => const { Wanted::of(&DIALOG) },

@@ -90,11 +90,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     /// The gateway may send an incoming emergency call on by a way that is not seen here. But anyone can
-    /// write anyone's number in From, so this counts only from the site's own phones and network, and
+    /// write anyone's number in From, so this counts only from the site's own phones, customers and network, and
     /// from a trusted trunk.
     #[inline(always)]
     pub(super) fn grant_for_incoming_emergency(&mut self) {
-        let is_believed = self.work.assessment.facts.is_own_phone()
+        let is_believed = self.work.assessment.is_from_inside()
             || self.work.is_from_trusted_trunk()
             || self.work.peer.is_private() && !self.is_blocked();
         // A phone may have an extension such as 112.

@@ -16,6 +16,8 @@ pub const PROVEN: Duration = Duration::from_hours(24);
 pub const CALL_BACK: Duration = Duration::from_hours(72);
 /// While anyone may ring a subscriber who made an emergency call.
 pub const EMERGENCY: Duration = Duration::from_hours(2);
+/// While a customer may forward or transfer a call under its caller's number.
+pub const FORWARDING: Duration = Duration::from_hours(1);
 pub const DEPOSIT: Duration = Duration::from_mins(10);
 /// Which Request-URI a number in To came with.
 pub const RETARGETED: Duration = Duration::from_hours(1);

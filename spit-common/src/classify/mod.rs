@@ -6,7 +6,7 @@
 //! A new incoming call then goes one way, which `admit` leads:
 //!
 //! 1. `source`, `caller` and `callee` find its parties.
-//! 2. `assess` gathers what the rules (`lookup`) and earlier calls (`exemptions`) say of it.
+//! 2. `assess` gathers what the rules (`lookup`), earlier calls (`exemptions`) and its `customer`'s limits say of it.
 //! 3. [`crate::treatment`] decides.
 //! 4. `record` and `grant` write what follows from that, and `respond` answers a stopped call.
 //!
@@ -17,6 +17,7 @@ mod admit;
 mod assess;
 mod callee;
 mod caller;
+mod customer;
 mod dial;
 mod dialog;
 mod exemptions;

@@ -28,6 +28,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if !self.work.findings.contains(Findings::REPEAT) {
             self.count_hits();
         }
+        if self.work.slot != 0 {
+            self.count_for_peer();
+        }
         if self.work.findings.intersects(RARE) {
             self.write_notes();
         }
@@ -152,6 +155,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             contact: work.contact.identity(),
             peer: work.peer,
             trunk: work.trunk,
+            slot: work.slot as u16,
             started: work.now,
             verstat: work.verstat(),
             reason: work.decision.reason,
@@ -170,7 +174,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let is_emergency = work.assessment.listing.role.contains(Role::EMERGENCY);
         if is_emergency || work.assessment.facts.contains(Facts::PSAP_CALL_BACK) {
             work.call.flags |= CallFlags::EMERGENCY;
-        } else if work.decision.reason == Reason::ALLOWLIST {
+        } else if matches!(work.decision.reason, Reason::ALLOWLIST | Reason::OWN_SERVER) {
             work.call.flags |= CallFlags::ALLOWED;
         }
         barrier();
@@ -206,6 +210,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn let_in(&mut self) {
         self.open_call(Direction::In, lifetime::RINGING);
+        self.count_under_way(1);
         if let Some(counters) = self.counters(self.work.call.caller, lifetime::UNPROVEN)
             && counters.add::<{ offset_of!(Counters, setups_from) }>(1).is_multiple_of(NAME_EVERY)
         {

@@ -3,9 +3,10 @@
 use super::Classifier;
 use crate::exemption::Exemption;
 use crate::key::KeyKind;
-use crate::machine::{barrier, hide_from_verifier};
+use crate::machine::barrier;
 use crate::sip::{Answer, Method, Overrun, Route, Template};
 use crate::tables::{Table, Tables};
+use crate::treatment::Response;
 use crate::verdict::Action;
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
@@ -13,8 +14,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// be none, because a sender that may be forged would get more than it sent.
     #[inline(always)]
     pub fn answer(&mut self, action: Action, answer: &mut Answer<N>) -> Result<bool, Overrun> {
-        let template =
-            &self.settings.templates[hide_from_verifier(usize::from(action == Action::DIVERT)) % 2];
+        let rejection = self.work.assessment.rejection(self.work.decision.reason);
+        let response = if action == Action::DIVERT { Response::DIVERSION } else { rejection };
+        let template = &self.settings.templates[response.place()];
         answer.longest =
             if self.is_source_proven() { u64::MAX } else { self.work.text.length() as u64 };
         barrier();

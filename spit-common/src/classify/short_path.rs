@@ -4,6 +4,7 @@
 //! Nothing is written before the verdict, so the general path can take over until then.
 
 use super::caller::ATTESTING;
+use super::customer::FORWARDING;
 use super::general_path::DIALOG;
 use super::{Classifier, Stage, Workspace};
 use crate::exemption::{Exemption, ExemptionTable};
@@ -106,6 +107,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
         if !work.headers.has_all(const { Wanted::of(&DIALOG) })
             || work.headers.has_any(UNUSUAL)
+            || work.is_held_to_numbers()
+                && (work.headers.has_assertions() || work.headers.has_any(FORWARDING))
             || !invite.ends_in_bracket(work.headers.value(Header::To))
         {
             return None;
@@ -113,7 +116,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         work.call_id = invite.call_id(&settings.secret, work.headers.value(Header::CallId))?;
         barrier();
         work.to.clear();
-        if work.is_from_trunk() {
+        if work.is_from_carrier() {
             invite.addressee(
                 work.headers.value(Header::To),
                 &settings.plan,

@@ -15,7 +15,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Looks up the ranges that hold the peer, and what has been learned of its source.
     #[inline(always)]
     pub(super) fn find_source(&mut self, direction: Direction) {
-        self.work.trunk = 0;
+        (self.work.trunk, self.work.slot) = (0, 0);
         self.work.findings |= Findings::SOURCE_FOUND;
         let mut this = self.reborrow();
         for_each_bit(
@@ -36,7 +36,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
         self.work.source = self.work.peer.source(self.work.trunk);
         barrier();
-        if !self.work.assessment.listing.role.contains(Role::DECLARED_TRUNK) {
+        if !self.work.assessment.listing.role.intersects(Role::DECLARED_TRUNK | Role::CUSTOMER) {
             self.consult(KeyKind::Source(self.work.source));
         }
         // What others say of a trunk's address is not held against its callers.

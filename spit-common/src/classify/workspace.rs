@@ -1,6 +1,7 @@
 //! What is known of the message in hand, which each stage leaves for the next.
 
 use super::caller::CallerIds;
+use super::customer::Numbers;
 use super::dialog::Progress;
 use super::lookup::Hits;
 use super::short_path::PlainParties;
@@ -9,6 +10,7 @@ use crate::assessment::Assessment;
 use crate::event::FirstEvent;
 use crate::exemption::Grant;
 use crate::identity::Identity;
+use crate::listing::Role;
 use crate::packet::UdpHeader;
 use crate::settings::Options;
 use crate::sip::{Headers, Method, Party, Span, StartLine, Text, Verstat};
@@ -48,6 +50,10 @@ flags! {
         const TAKES_OPEN_CALL_BACK = 1 << 12;
         /// It is not reported as stopped.
         const UNREPORTED = 1 << 13;
+        /// Its customer's limits were applied when it was first seen.
+        const IS_METERED = 1 << 14;
+        /// It answers the gateway's demand for a password, and the daemon wants a copy.
+        const BRINGS_PASSWORD = 1 << 15;
     }
 }
 
@@ -69,6 +75,8 @@ pub struct Workspace<const N: usize> {
     /// The source that `peer` belongs to, and the number of its declared trunk.
     pub source: Address,
     pub(super) trunk: u32,
+    /// The place of that trunk, or customer, among the peers.
+    pub(super) slot: u32,
     /// Zero for any other transport.
     pub udp: UdpHeader,
     /// Where the message is in its frame, and whether it goes on in another fragment.
@@ -105,6 +113,7 @@ pub struct Workspace<const N: usize> {
     /// The [ending](Identity::ending) of the number that may ring back.
     pub(super) ending: Identity,
     pub(super) hits: Hits,
+    pub(super) numbers: Numbers,
     /// The call as its table had it.
     pub(super) stored: Call,
     pub(super) progress: Progress,
@@ -116,7 +125,7 @@ pub struct Workspace<const N: usize> {
 }
 
 impl<const N: usize> Workspace<N> {
-    /// Whether the INVITE in hand came from a trunk, declared or inferred.
+    /// Whether the INVITE in hand came from a trunk, declared or inferred, or from a customer.
     #[inline(always)]
     pub const fn is_from_trunk(&self) -> bool {
         self.assessment.listing.role.is_trunk()
@@ -126,6 +135,27 @@ impl<const N: usize> Workspace<N> {
     #[inline(always)]
     pub const fn is_from_trusted_trunk(&self) -> bool {
         self.assessment.listing.role.is_trusted_trunk()
+    }
+
+    #[inline(always)]
+    pub const fn is_from_carrier(&self) -> bool {
+        self.assessment.listing.role.is_carrier()
+    }
+
+    #[inline(always)]
+    pub const fn is_from_customer(&self) -> bool {
+        self.assessment.listing.role.contains(Role::CUSTOMER)
+    }
+
+    /// Whether it came from a customer that may show only its own numbers.
+    #[inline(always)]
+    pub const fn is_held_to_numbers(&self) -> bool {
+        self.assessment.listing.role.contains(Role::HAS_NUMBERS)
+    }
+
+    #[inline(always)]
+    pub const fn brings_password(&self) -> bool {
+        self.findings.contains(Findings::BRINGS_PASSWORD)
     }
 
     /// The header value in which the caller was read.

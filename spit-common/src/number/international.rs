@@ -57,6 +57,22 @@ pub fn without_trunk_prefix(number: Digits) -> Digits {
     number.without(code, 1 + u64::from(number.first(4).nibbles == 0x3606))
 }
 
+/// Zero for anything but an international number.
+pub fn country_code(number: Identity) -> u16 {
+    if !number.is_number() || !number.is_international() || number.digits() < 3 {
+        return 0;
+    }
+    let start = number.without_last(number.digits() as u64 - 3).0 as usize & 0xfff;
+    let length = if matches!(start >> 8, 1 | 7) {
+        1
+    } else if holds(&TWO_DIGIT_CODES, start >> 4) {
+        2
+    } else {
+        3
+    };
+    (0..length).fold(0, |code, place| 10 * code + (start >> (8 - 4 * place) & 0xf) as u16)
+}
+
 /// Whether an international number is only zeros after its country code, as a carrier writes a withheld one.
 #[inline(always)]
 pub fn is_code_and_zeros(number: Identity) -> bool {

@@ -3,10 +3,12 @@
 mod digits;
 mod international;
 mod lengths;
+mod national;
 
 pub use digits::Digits;
-pub use international::{canonical, is_code_and_zeros, without_trunk_prefix};
+pub use international::{canonical, country_code, is_code_and_zeros, without_trunk_prefix};
 pub use lengths::NumberLengths;
+pub use national::HomeLines;
 
 use crate::identity::Identity;
 use crate::machine::hide_from_optimiser;

@@ -3,6 +3,7 @@
 mod bucket;
 mod counters;
 mod hits;
+mod peer;
 mod rule;
 mod shared;
 mod source;
@@ -12,6 +13,7 @@ pub use crate::call::{Call, CallFlags, State};
 pub use bucket::{Bucket, Spilled, WAYS};
 pub use counters::Counters;
 pub use hits::{PendingHits, ProcessorHits};
+pub use peer::{Limits, PEER_PLACES, Peer};
 pub use rule::{FilterBits, Rule, RuleBucket};
 pub use shared::{AllShared, Shared};
 pub use source::{RateLimiter, Source, Standing};
@@ -69,6 +71,7 @@ pub trait Tables {
     /// Ends a rule's block at once.
     fn end_block(&mut self, key: Key);
 
+    fn peer(&self, slot: u32) -> Option<&Peer>;
     fn calls(&mut self) -> &mut impl Table<Call>;
     fn counters(&mut self) -> &mut impl Table<Counters>;
     fn sources(&mut self) -> &mut impl Table<Source>;

@@ -21,7 +21,8 @@ pub struct Rule {
     ///
     /// [`Address::source`]: crate::address::Address::source
     pub trunk: u32,
-    _padding: u32,
+    /// The place of that trunk, or customer, among the peers.
+    pub slot: u32,
     /// The new calls that each deadline has applied to.
     pub allow_hits: u32,
     pub block_hits: u32,

@@ -95,6 +95,12 @@ impl<T: Pod> Shared<T> {
         earlier
     }
 
+    /// Of a value of one word: adds to it in one atomic step.
+    #[inline(always)]
+    pub fn increase(&self, by: i64) {
+        add(&self.words()[0], by as u64);
+    }
+
     /// Of a value of one word: replaces `old`, unless another processor got there first.
     #[inline(always)]
     pub fn exchange(&self, old: T, new: T) -> bool {

@@ -4,6 +4,7 @@
 //! is slowed and never blocked: one acknowledgement lifts the limit, and a source that has held a
 //! conversation or registered a phone is exempt.
 
+use super::Shared;
 use crate::time::Time;
 use bytemuck::{Pod, Zeroable};
 use core::time::Duration;
@@ -42,6 +43,17 @@ impl RateLimiter {
             self.0 = Time(whole_at);
         }
         allowed
+    }
+}
+
+impl Shared<RateLimiter> {
+    /// Takes one, whether it is allowed or not. Processors that do so at once all pay.
+    #[inline(always)]
+    pub fn take(&self, now: Time, interval: u64) {
+        let old: RateLimiter = self.get();
+        if old.0 >= now || !self.exchange(old, RateLimiter(Time(now.0.wrapping_add(interval)))) {
+            self.increase(interval as i64);
+        }
     }
 }
 

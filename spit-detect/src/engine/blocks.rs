@@ -129,7 +129,7 @@ impl Engine {
         let is_unblocked = |suspect: &Suspect| match *suspect {
             Suspect::Caller(caller, source) => unblocked(Subject::Caller(caller, source)),
             Suspect::Source(source) => unblocked(Subject::Source(source)),
-            Suspect::NumberBlock(_) => false,
+            Suspect::NumberBlock(..) => false,
         };
         let cleared: Vec<Suspect> = self.suspects.keys().copied().filter(is_unblocked).collect();
         cleared.into_iter().for_each(|suspect| self.clear(suspect));

@@ -223,8 +223,8 @@ impl Engine {
             return None;
         }
         let summary = case.history.summary(calls, case.received, self.now);
-        // Whoever rings the same numbers again is at most suspect, and is spared the arithmetic.
-        (summary.callees >= case.least_callees.max(summary.calls / 2)
+        // Whoever keeps ringing the same numbers is at most suspect, and is spared the arithmetic.
+        (summary.callees >= case.least_callees.max(summary.calls / 4)
             && summary.ended() >= MIN_ENDED)
             .then(|| self.window_score(case, summary, margin))
     }

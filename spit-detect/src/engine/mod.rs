@@ -20,7 +20,7 @@ mod trunks;
 
 use crate::assessment::Assessment;
 use crate::baseline::Baseline;
-use crate::entropy::{EntropyReading, EntropyWatch};
+use crate::entropy::{EntropyReading, EntropyWatch, Episode};
 use crate::eviction::{make_room, survivors};
 use crate::history::History;
 use crate::mahalanobis::Record;
@@ -86,7 +86,8 @@ pub enum Decision {
     NotTrunk {
         source: Address,
     },
-    /// With the callers that made the most of the calls that look alike.
+    /// With the callers that made the most of the calls that look alike. Nobody stands for all of a source's
+    /// callers who made only a few.
     Alarm {
         reading: EntropyReading,
         contributors: Vec<((Identity, Address), usize)>,
@@ -146,8 +147,8 @@ pub struct Engine {
     /// The source and the address of the latest event.
     latest_peer: (Address, Address),
     entropy: EntropyWatch,
-    /// Whether the last word on entropy was an alarm.
     alarmed: bool,
+    episode: Episode,
     training: Option<Training>,
     /// Of the first event ever.
     began: Time,
@@ -174,6 +175,7 @@ impl Engine {
             sent_calls: SentCalls::default(),
             latest_peer: Default::default(),
             alarmed: false,
+            episode: Episode::default(),
             training: None,
             began: Time::FOREVER,
             now: Time::NEVER,
@@ -245,8 +247,8 @@ impl Engine {
     }
 
     fn report_alarm(&mut self) {
-        let alarmed = self.entropy.is_alarmed();
-        if std::mem::replace(&mut self.alarmed, alarmed) != alarmed {
+        self.alarmed = self.entropy.is_alarmed();
+        if let Some(alarmed) = self.episode.news(self.alarmed, self.now) {
             self.decide(match self.entropy.latest() {
                 Some((_, reading)) if alarmed => {
                     Decision::Alarm { reading, contributors: self.entropy.contributors().to_vec() }

@@ -4,7 +4,7 @@ use super::forks::{Fork, LONGEST_HUNT, MOST_LEGS};
 use super::{Caller, Engine, Subject};
 use crate::entropy::EntropyWatch;
 use crate::mahalanobis::{MIN_CALLS, WINDOW};
-use crate::sample::{Outcome, Sample};
+use crate::sample::{LONG_CALL, Outcome, Sample};
 use crate::signals::Signal;
 use spit_common::address::Address;
 use spit_common::event::{Event, Step};
@@ -111,7 +111,9 @@ impl Engine {
             Step::STOPPED => self.detector().count(self, event),
             // Only a sender that receives our packets can be held to what it sent.
             Step::ANSWERED | Step::FINISHED
-                if call.is(CallFlags::PROVEN) && !call.is(CallFlags::ALLOWED) =>
+                if call.is(CallFlags::PROVEN)
+                    && !call.is(CallFlags::ALLOWED)
+                    && !(call.is_of_customer() && self.policy.notifiers.contains(&call.trunk)) =>
             {
                 return self.observe_incoming(event);
             }
@@ -148,7 +150,7 @@ impl Engine {
             }
         } else if event.step == Step::ANSWERED
             && call.peer != Address::UNKNOWN
-            && !call.is(CallFlags::TRUNK)
+            && !call.is_of_declared_peer()
         {
             self.source(call.source()).note_call_out();
             self.look_for_trunk(call.source());
@@ -188,14 +190,16 @@ impl Engine {
                 && self.source(source).first_calls.finish(&sample)
             {
                 self.source(source).note_end(&sample);
-                self.look_for_trunk(source);
+                if !self.look_for_trunk(source) && sample.talk_until(self.now) >= Some(LONG_CALL) {
+                    self.lift_shared(source);
+                }
             }
             return Filing::default();
         }
         let (now, fork) =
             (self.now, (!detector.counts_every_invite()).then(|| self.sent_calls.fork(call)));
         let caller = self.caller(subject);
-        caller.is_subscriber = call.is(CallFlags::SUBSCRIBER);
+        caller.is_subscriber = call.is(CallFlags::SUBSCRIBER) || call.is_of_customer();
         let place = caller.file(sample, detector.keeps_calls_since(call.started), fork);
         let fifth_last = caller.history.samples().iter().nth_back(MIN_CALLS - 1);
         if caller.windows.is_due(now.as_secs())
@@ -207,7 +211,7 @@ impl Engine {
         if event.step == Step::FINISHED && !matches!(place, Place::Leg) {
             detector.suspect(self, call, sample);
         }
-        if matches!(fork, Some(Fork::Forwarded(_))) && !call.is(CallFlags::TRUNK) {
+        if matches!(fork, Some(Fork::Forwarded(_))) && !call.is_of_declared_peer() {
             self.source(source).forwards_calls = true;
         }
         if self.file_at_source(call, sample, place) {
@@ -231,7 +235,7 @@ impl Engine {
     fn observe_duration(&mut self, event: &Event) {
         let (call, now) = (&event.call, self.now);
         let reading =
-            self.entropy.add(now, event.time.since(call.settled), (call.caller, call.peer));
+            self.entropy.add(now, event.time.since(call.settled), (call.caller, call.source()));
         if let (Some(reading), Some(training)) = (reading, &mut self.training) {
             training.add_entropy(EntropyWatch::hour(now), reading.entropy);
         }
@@ -241,7 +245,7 @@ impl Engine {
     /// Says whether the source's own evidence has changed.
     pub(super) fn file_at_source(&mut self, call: &Call, sample: Sample, place: Place) -> bool {
         if matches!(place, Place::Later | Place::Leg)
-            || call.is(CallFlags::TRUNK)
+            || call.is_of_declared_peer()
             || call.peer == Address::UNKNOWN
         {
             return false;
@@ -266,7 +270,8 @@ impl Engine {
     }
 
     pub(super) fn judge_source(&mut self, address: Address) {
-        if !self.look_for_trunk(address) {
+        let now = self.now;
+        if !self.look_for_trunk(address) && !self.source(address).carries_conversations(now) {
             self.detector().judge_source(self, address);
         }
     }

@@ -13,9 +13,8 @@ use std::time::Duration;
 
 /// The digits that stay the same behind every prefix.
 const DIGITS: usize = 7;
+/// A person may well try three ways to dial abroad.
 const SPELLINGS: usize = 4;
-/// One of the site's own people may well try a few ways to dial abroad.
-const OWN_SPELLINGS: usize = 8;
 const MEMORY: Duration = Duration::from_hours(24);
 
 /// The spellings of one number that have failed.
@@ -41,8 +40,9 @@ impl Engine {
 
     /// Takes an incoming call that has failed, for whatever reason.
     pub(super) fn look_for_probes(&mut self, call: &Call) {
-        let is_nobody =
-            call.caller.is_none() || call.is(CallFlags::WITHHELD) && self.is_trunk(call);
+        let subject = self.prober(call);
+        let is_nobody = !matches!(subject, Subject::Source(_))
+            && (call.caller.is_none() || call.is(CallFlags::WITHHELD) && self.is_trunk(call));
         // A call that rang went to a number that exists.
         let has_rung = matches!(call.status, 0 | 408 | 480 | 486 | 487)
             && call.settled.since(call.started).as_secs() > 2;
@@ -54,8 +54,7 @@ impl Engine {
         {
             return;
         }
-        let (subject, ending, now) =
-            (self.prober(call), call.callee.0 & !(u64::MAX << (4 * DIGITS)), self.now);
+        let (ending, now) = (call.callee.0 & !(u64::MAX << (4 * DIGITS)), self.now);
         make_room(&mut self.probes, self.policy.max_callers / 4, |probe| probe.began);
         let probe = self.probes.entry((subject, ending)).or_default();
         if now.since(probe.began) > MEMORY {
@@ -65,7 +64,7 @@ impl Engine {
             probe.spellings.push(call.callee);
         }
         let count = probe.spellings.len();
-        if count >= if call.is(CallFlags::SUBSCRIBER) { OWN_SPELLINGS } else { SPELLINGS } {
+        if count >= SPELLINGS {
             self.probes.remove(&(subject, ending));
             let summary = format!(
                 "it dialled a number that ends in {ending:07x} behind {count} different prefixes, in vain"

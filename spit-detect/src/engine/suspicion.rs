@@ -5,7 +5,7 @@ use super::{Decision, Engine, MEMORY, Subject};
 use crate::assessment::describe;
 use crate::eviction::make_room;
 use crate::history::{History, KEPT_CALLS, Summary, callees};
-use crate::sample::Sample;
+use crate::sample::{LONG_CALL, Sample};
 use spit_common::address::Address;
 use spit_common::grounds::Grounds;
 use spit_common::identity::Identity;
@@ -24,8 +24,6 @@ const NEW_CALLER: ColdCalls = ColdCalls { new_callees: 0.8, returned: 0.1, long:
 /// Most spammers give up a number sooner than this, so an older one must show more.
 const ESTABLISHED: Duration = Duration::from_hours(60 * 24);
 const ESTABLISHED_CALLER: ColdCalls = ColdCalls { new_callees: 0.9, returned: 0.0, long: 0.1 };
-/// A desk's callees stay on the line for so many seconds.
-const LONG_CALL: f32 = 150.0;
 /// A caller who was found suspect so lately is looked at again only after a conversation.
 const RENEWAL: Duration = Duration::from_hours(6);
 /// A caller counts towards its group for so many calls, and a group takes so many.
@@ -46,8 +44,8 @@ struct ColdCalls {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Suspect {
     Caller(Identity, Address),
-    /// The numbers that begin so, as they come through trunks.
-    NumberBlock(Identity),
+    /// The numbers that begin so, as they come through one trunk.
+    NumberBlock(Identity, Address),
     /// An address that keeps changing its name.
     Source(Address),
 }
@@ -82,11 +80,13 @@ impl Engine {
                 .is_some_and(|caller| caller.history.samples().iter().any(Sample::was_conversation))
         };
         let all = [Suspect::Caller(call.caller, call.source()), Suspect::Source(call.source())];
-        (all.into_iter().chain(call.caller.number_block().map(Suspect::NumberBlock)))
-            .filter(|suspect| self.suspects.get(suspect).is_some_and(|until| *until > self.now))
-            .map(Suspect::ground)
-            .filter(|ground| *ground == Grounds::BEHAVIOUR || !has_conversed())
-            .collect()
+        (all.into_iter().chain(
+            call.caller.number_block().map(|block| Suspect::NumberBlock(block, call.source())),
+        ))
+        .filter(|suspect| self.suspects.get(suspect).is_some_and(|until| *until > self.now))
+        .map(Suspect::ground)
+        .filter(|ground| *ground == Grounds::BEHAVIOUR || !has_conversed())
+        .collect()
     }
 
     /// The calls since the last conversation, if they are like a machine's.
@@ -113,12 +113,17 @@ impl Engine {
     /// Takes a call that has ended and has been filed.
     pub(super) fn look_for_suspects(&mut self, call: &Call, sample: Sample) {
         let subject = Self::subject_of(call);
-        let is_outsider = |caller: &&super::Caller| !caller.local && !caller.is_subscriber;
+        let is_outsider = |caller: &&super::Caller| {
+            !caller.local && (!caller.is_subscriber || call.is_of_customer())
+        };
         let Some(caller) = self.callers.get(&subject).filter(is_outsider) else {
             return;
         };
         let calls = caller.history.samples().len();
-        if calls >= FEWEST_SHORT_CALLS && matches!(subject, Subject::Caller(..)) {
+        if calls >= FEWEST_SHORT_CALLS
+            && !call.is_of_customer()
+            && matches!(subject, Subject::Caller(..))
+        {
             let (suspect, received) =
                 (Suspect::Caller(call.caller, call.source()), self.received(subject));
             let limits = if self.now.since(caller.first_call) < ESTABLISHED {
@@ -158,7 +163,7 @@ impl Engine {
     fn file_in_group(&mut self, call: &Call, sample: Sample, is_first: bool) {
         let suspect = match call.caller.number_block() {
             Some(block) if call.peer == Address::UNKNOWN || self.is_trunk(call) => {
-                Suspect::NumberBlock(block)
+                Suspect::NumberBlock(block, call.source())
             }
             _ if is_first && call.peer != Address::UNKNOWN && !self.is_trunk(call) => {
                 Suspect::Source(call.source())

@@ -53,14 +53,14 @@ impl Engine {
     /// Takes something that the gateway sent of its own accord.
     pub(super) fn observe_approach(&mut self, event: &Event) {
         let (call, approach) = (&event.call, Approach::of(event));
-        if approach == Approach::None {
+        if approach == Approach::None || call.is_of_customer() {
             return;
         }
         let source = self.source(call.source());
         if source.has_registered() && approach != Approach::Register {
             return;
         }
-        if !call.is(CallFlags::TRUNK) {
+        if !call.is_of_declared_peer() {
             let was_provider = source.is_provider();
             source.approach = source.approach.max(approach);
             if source.is_provider() && !was_provider {
@@ -106,7 +106,7 @@ impl Engine {
             }
             self.providers.0.remove(&Providers::key(call.peer));
         }
-        if !call.is(CallFlags::TRUNK) {
+        if !call.is_of_declared_peer() {
             self.look_for_trunk(address);
         }
     }
@@ -114,7 +114,7 @@ impl Engine {
     /// Whether the call's source is a trunk, or may well be one.
     pub(super) fn is_trunk(&self, call: &Call) -> bool {
         let is_neighbour = || self.providers.has_neighbour(call.peer);
-        call.is(CallFlags::TRUNK)
+        call.is_of_declared_peer()
             || self.sources.get(&call.source()).map_or_else(is_neighbour, |source| {
                 source.trunk_until > self.now || source.is_in_doubt(is_neighbour())
             })

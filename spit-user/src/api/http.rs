@@ -2,8 +2,10 @@
 
 use super::metrics;
 use crate::api::control::server::{ControlHandle, ControlReply};
-use crate::api::control::{ExplainQuery, Request};
+use crate::api::control::{ExplainQuery, Request, TrafficQuery};
 use crate::api::pages;
+use crate::model::traffic::HOUR;
+use crate::text::time_of;
 use anyhow::{Context, Result, bail};
 use axum::Router;
 use axum::extract::{Query, State};
@@ -13,6 +15,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use nix::sys::utsname::uname;
 use serde::de::DeserializeOwned;
+use spit_common::time::Time;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -110,6 +113,28 @@ async fn explanation(
     route.serve(&headers, request, "text/html; charset=utf-8", pages::explanation).await
 }
 
+#[derive(serde::Deserialize)]
+struct Named {
+    name: Option<String>,
+}
+
+/// One source is shown over a week, and all of them over a day.
+async fn traffic(
+    State(route): State<Arc<Route>>,
+    headers: HeaderMap,
+    Query(Named { name }): Query<Named>,
+) -> Response {
+    let (hour, hours) = (
+        time_of(jiff::Timestamp::now()).as_secs() / HOUR,
+        if name.is_some() { 7 * 24 } else { 24 },
+    );
+    let request = Request::Traffic(TrafficQuery {
+        name,
+        since: Time::from_secs(hour.saturating_sub(hours) * HOUR),
+    });
+    route.serve(&headers, request, "text/html; charset=utf-8", pages::traffic).await
+}
+
 async fn scrape(State(route): State<Arc<Route>>, headers: HeaderMap) -> Response {
     route.serve(&headers, Request::Status, prometheus::TEXT_FORMAT, metrics::render).await
 }
@@ -128,6 +153,7 @@ pub async fn listen(address: SocketAddr, control: ControlHandle) -> Result<()> {
     let routes = Router::new()
         .route("/", get(page).with_state(route()))
         .route("/explain", get(explanation).with_state(route()))
+        .route("/traffic", get(traffic).with_state(route()))
         .route("/metrics", get(scrape).with_state(route()));
     tokio::spawn(super::connections::serve(listener, routes, MAX_CONNECTIONS));
     Ok(())

@@ -1,6 +1,6 @@
 //! The status as Prometheus metrics. No label holds anything that a caller chooses.
 
-use crate::api::control::replies::{Alarm, Status};
+use crate::api::control::replies::{Alarm, Status, TrafficTotals};
 use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
@@ -142,6 +142,32 @@ pub fn render(status: &Status) -> Result<String> {
         .iter()
         .flat_map(|fleet| [("changes", fleet.unsent_changes), ("evidence", fleet.unsent_evidence)]);
     all.add_by("fleet_unsent", "What waits to be sent to Redis.", "kind", unsent)?;
+    type Figure = fn(&TrafficTotals) -> f64;
+    let traffic: [(&str, &str, Figure); 10] = [
+        ("traffic_calls_total", "New calls.", |it| it.counts.calls as f64),
+        ("traffic_suspect_total", "Calls that were suspect.", |it| it.counts.suspect as f64),
+        ("traffic_stopped_total", "Calls that were stopped.", |it| it.counts.stopped as f64),
+        ("traffic_answered_total", "Calls that were answered.", |it| it.counts.answered as f64),
+        ("traffic_abandoned_total", "Calls that their callers gave up.", |it| {
+            it.counts.abandoned as f64
+        }),
+        ("traffic_completed_total", "Answered calls that are over.", |it| {
+            it.counts.completed as f64
+        }),
+        ("traffic_short_total", "Those of 6 s or less.", |it| it.counts.short as f64),
+        ("traffic_talk_seconds_total", "The length of those that are over.", |it| {
+            it.counts.talk as f64 / 1e3
+        }),
+        ("traffic_alert", "Whether the calls look like a dialer's.", |it| it.is_alerted.into()),
+        ("traffic_restricted", "Whether the customer is slowed or suspended.", |it| {
+            it.is_restricted.into()
+        }),
+    ];
+    for (name, help, figure) in traffic {
+        let samples =
+            status.traffic.iter().map(|it| (vec![it.name.as_str(), it.kind.name()], figure(it)));
+        all.add(name, help, &["name", "kind"], samples.collect())?;
+    }
     all.add_one("observing", "Whether spit decides but stops nothing.", f64::from(status.observe))?;
     all.add_one(
         "start_time_seconds",

@@ -13,6 +13,7 @@ mod reports;
 mod setup;
 mod status;
 mod top;
+mod traffic;
 
 use crate::api::control::ExplainQuery;
 use crate::api::control::client::Client;
@@ -57,6 +58,13 @@ enum Command {
     Doctor(doctor::Flags),
     /// Search the history of incoming calls, each with its outcome and the reason
     Calls(reports::CallFlags),
+    /// Show each customer's and trunk's calls, and its alerts
+    Traffic(traffic::Flags),
+    /// Lift what an alert has brought on a customer
+    Resume {
+        /// The customer's name
+        name: String,
+    },
     /// Watch the most suspicious callers
     Top(top::Flags),
     /// Say what a caller's call would get, and why
@@ -139,6 +147,8 @@ pub fn run() -> Result<()> {
         Command::Observe(file) => enforce::run(connect_by(&file), &file, true, output),
         Command::Doctor(flags) => doctor::run(connect_by(&flags.file), &flags, output),
         Command::Calls(flags) => reports::calls(&mut connect()?, flags, output),
+        Command::Traffic(flags) => traffic::traffic(&mut connect()?, flags, output),
+        Command::Resume { name } => traffic::resume(&mut connect()?, name, output),
         Command::Status => status::status(&mut connect()?, output),
         Command::Top(flags) => top::run(&mut connect()?, &flags, output),
         Command::Explain(query) => explain::explain(&mut connect()?, query, output),

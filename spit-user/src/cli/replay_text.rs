@@ -49,6 +49,12 @@ fn opening(result: &ReplayResult) -> Vec<String> {
         counted(result.calls, "call", "calls"),
         counted(callers as u64, "caller", "callers")
     ));
+    if !result.traffic.is_empty() {
+        lines.push(format!(
+            "\n{}\n",
+            super::traffic::text(&result.traffic[..result.traffic.len().min(SHOWN)])
+        ));
+    }
     lines.extend(
         result
             .inferred_trunks
@@ -81,6 +87,12 @@ pub fn text(result: &ReplayResult) -> String {
     if result.calls_listed > 0 {
         lines.push(format!("The blocklist would have stopped {}.", stopped(result.calls_listed)));
     }
+    if result.calls_refused > 0 {
+        lines.push(format!(
+            "Customers' rules and limits would have stopped {}.",
+            stopped(result.calls_refused)
+        ));
+    }
     if result.calls_suspected > 0 {
         lines.push(format!("{} would have been suspect:", stopped(result.calls_suspected)));
         let line = |ground: &Ground| {
@@ -92,7 +104,7 @@ pub fn text(result: &ReplayResult) -> String {
         };
         lines.extend(Grounds::EACH.iter().filter_map(line));
     }
-    let by_detectors = result.calls_stopped - result.calls_listed;
+    let by_detectors = result.calls_stopped - result.calls_listed - result.calls_refused;
     lines.push(match (firsts.len() as u64, by_detectors) {
         (0, 0) if result.calls_listed > 0 => {
             "The detectors would have blocked nobody else.".to_owned()

@@ -67,7 +67,7 @@ pub struct ReportFlags {
     undo: bool,
 }
 
-fn since(text: &str) -> Result<Time> {
+pub fn since(text: &str) -> Result<Time> {
     let ago = length(text).map(|length| time_of(Timestamp::now()) - length);
     ago.or_else(|_| Dates::default().read(text))
         .ok()

@@ -3,6 +3,7 @@
 use super::Config;
 use anyhow::{Context, Result, bail, ensure};
 use spit_common::sip::Template;
+use spit_common::treatment::Response;
 use spit_screen::sip::redirect::Reply;
 
 /// What fits in a [`Template`] beside the rest of its header.
@@ -26,7 +27,8 @@ fn checked<'a>(key: &str, uri: &'a str, schemes: &[&str], forbidden: &str) -> Re
     Ok(uri)
 }
 
-pub fn rejection(config: &Config) -> Result<Reply> {
+/// `location` says in a 603+ which network has blocked the call.
+fn rejection(config: &Config, location: &str) -> Result<Reply> {
     let schemes: [&str; 4] = ["https://", "http://", "tel:", "mailto:"];
     let redress: Option<&str> = config
         .redress_url
@@ -41,7 +43,8 @@ pub fn rejection(config: &Config) -> Result<Reply> {
                 Some(("mailto", address)) => format!("email={address}"),
                 _ => format!("url={url}"),
             };
-            let reason = format!("SIP;cause=603;text=\"v=analytics1;{contact}\";location=RLN");
+            let reason =
+                format!("SIP;cause=603;text=\"v=analytics1;{contact}\";location={location}");
             ("Network Blocked", Some(("Reason", reason)))
         }
         (607, _) => ("Unwanted", None),
@@ -63,8 +66,25 @@ fn diversion(config: &Config) -> Result<Reply> {
     }
 }
 
-pub fn templates(config: &Config) -> Result<[Template; 2]> {
-    let template =
-        |reply: Reply| Template::new(&reply.head(), &reply.tail()).context("an answer is too long");
-    Ok([template(rejection(config)?)?, template(diversion(config)?)?])
+/// A 503 has no Retry-After, on which a PBX would send this gateway no call at all, not even an emergency's.
+pub fn reply(config: &Config, response: Response) -> Result<Reply> {
+    match response {
+        Response::DIVERSION => diversion(config),
+        Response::ORIGINATING => rejection(config, "LN"),
+        Response::TRANSIT => rejection(config, "TN"),
+        Response::CALLER_ID => Ok(Reply::status(403, "Caller ID Not Allowed")),
+        Response::BARRED => Ok(Reply::status(403, "Destination Barred")),
+        Response::SUSPENDED => Ok(Reply::status(403, "Suspended")),
+        Response::OVER_LIMIT => Ok(Reply::status(503, "Too Many Calls")),
+        _ => rejection(config, "RLN"),
+    }
+}
+
+pub fn templates(config: &Config) -> Result<[Template; Response::SLOTS]> {
+    let mut all: [Template; Response::SLOTS] = bytemuck::Zeroable::zeroed();
+    for (template, response) in all.iter_mut().zip(Response::ALL) {
+        let reply = reply(config, *response)?;
+        *template = Template::new(&reply.head(), &reply.tail()).context("an answer is too long")?;
+    }
+    Ok(all)
 }

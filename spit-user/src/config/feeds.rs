@@ -15,6 +15,7 @@ pub enum FeedKind {
     Allow,
     Suspect,
     Complaints,
+    DoNotOriginate,
 }
 
 /// Its URL may hold a key, so a feed is only ever shown by its name.

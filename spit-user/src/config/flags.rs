@@ -1,7 +1,9 @@
 //! The flags that stand for keys of the config, and outrank them.
 
 use super::values::Listen;
-use super::{Config, DEFAULT_FILE, LogFormat, Reaction, RedisUrl, Strangers, SuspectAction};
+use super::{
+    Config, Customer, DEFAULT_FILE, LogFormat, Reaction, RedisUrl, Strangers, SuspectAction,
+};
 use crate::model::naming::Region;
 use crate::model::trunks::Trunk;
 use anyhow::{Context, Result};
@@ -59,6 +61,9 @@ pub struct DetectionFlags {
     /// with commas between (repeatable)
     #[arg(long, value_name = "[NAME=]HOST")]
     pub trunk: Vec<Trunk>,
+    /// A customer: NAME= and its ranges with commas between, or its name in call records (repeatable)
+    #[arg(long, value_name = "NAME=HOST")]
+    pub customer: Vec<Customer>,
     /// A number or SIP URI of voicemail (repeatable)
     #[arg(long, value_name = "URI")]
     pub voicemail: Vec<String>,
@@ -87,6 +92,7 @@ impl DetectionFlags {
         let mut config = self.file.read()?;
         config.region = self.region.or(config.region);
         replace_all(&mut config.trunk, &self.trunk);
+        replace_all(&mut config.customer, &self.customer);
         replace_all(&mut config.voicemail, &self.voicemail);
         replace(&mut config.detectors, &self.detectors);
         replace(&mut config.sensitivity, &self.sensitivity);

@@ -1,6 +1,7 @@
 //! The configuration: a TOML file, the flags that override it, and what follows from both.
 
 mod answers;
+mod customers;
 pub mod edit;
 mod feeds;
 mod flags;
@@ -10,7 +11,8 @@ mod sizes;
 mod treatments;
 mod values;
 
-pub use answers::{rejection, templates};
+pub use answers::{reply, templates};
+pub use customers::{Customer, Expectation, OnAlert};
 pub use feeds::{Feed, FeedKind};
 pub use flags::{ConfigFile, DetectionFlags, RunFlags};
 pub use redis::{RedisTls, RedisUrl};
@@ -21,7 +23,7 @@ pub use values::{Length, Listen, Network, length};
 
 use crate::model::naming::Region;
 use crate::model::suspicion::NamedGround;
-use crate::model::trunks::{Resolved, Trunk, Trunks};
+use crate::model::trunks::{Resolved, Trunk, Trunks, number_of};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ipnet::IpNet;
 use serde::Deserialize;
@@ -56,6 +58,10 @@ pub struct Config {
     pub region: Option<Region>,
     #[serde(deserialize_with = "one_or_many")]
     pub trunk: Vec<Trunk>,
+    pub customer: Vec<Customer>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub own_servers: Vec<String>,
+    pub restrict_for: Length,
     /// Whoever looks up the trunks' DNS names puts the answers here.
     #[serde(skip)]
     pub resolved: Resolved,
@@ -142,6 +148,9 @@ impl Default for Config {
             port: vec![5060, 5080],
             region: None,
             trunk: Vec::new(),
+            customer: Vec::new(),
+            own_servers: Vec::new(),
+            restrict_for: Length(Duration::from_hours(1)),
             resolved: Resolved::new(),
             emergency: Vec::new(),
             emergency_window: EmergencyWindow::Site,
@@ -338,16 +347,35 @@ impl Config {
             first_block: self.first_block.0,
             longest_block: self.longest_block.0,
             max_callers: self.tables.callers as usize,
+            notifiers: self
+                .customer
+                .iter()
+                .filter(|it| it.sends_notifications())
+                .map(|it| number_of(&it.name))
+                .collect(),
         }
     }
 
+    /// The trunks, the customers and the own servers.
+    fn sources(&self) -> Result<Vec<Trunk>> {
+        let servers = (!self.own_servers.is_empty())
+            .then(|| Trunk::of_own_servers(&self.own_servers).context("own-servers"));
+        self.trunk
+            .iter()
+            .cloned()
+            .map(Ok)
+            .chain(self.customer.iter().map(Customer::source))
+            .chain(servers)
+            .collect()
+    }
+
     pub fn trunks(&self) -> Result<Trunks> {
-        Trunks::new(&self.trunk, &self.resolved).context("trunk")
+        Trunks::new(&self.sources()?, &self.resolved).context("trunk")
     }
 
     /// The DNS names among the trunks.
     pub fn trunk_domains(&self) -> BTreeSet<String> {
-        self.trunk.iter().flat_map(|trunk| trunk.domains.clone()).collect()
+        self.sources().into_iter().flatten().flat_map(|trunk| trunk.domains).collect()
     }
 }
 

@@ -2,9 +2,11 @@
 
 use super::Daemon;
 use super::calls::Grantor;
+use super::core::Core;
+use super::customers::Accounts;
 use super::screening::Ticket;
 use super::sharing::{Adopters, Exchanged};
-use super::slow_path::{Delivery, Reassembled};
+use super::slow_path::{Delivery, Reassembled, SlowPath};
 use crate::api::verdicts::Asked;
 use crate::dataplane::host::Reports;
 use crate::dataplane::kernel::ClockStep;
@@ -13,6 +15,8 @@ use crate::sources::wire::{Message, Transport};
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use spit_common::event::{PuntHeader, Step};
+use spit_common::key::KeyKind;
+use spit_common::packet::Direction;
 use spit_common::settings::Options;
 use spit_common::time::Time;
 use spit_detect::{KnownCaller, span};
@@ -25,6 +29,26 @@ const EVENT_BATCH: usize = 4096;
 const COPY_BATCH: usize = 512;
 /// The most batches of either that are read before a question or a request is answered.
 pub const CATCH_UP_BATCHES: usize = 16;
+
+fn note_password(
+    accounts: &mut Accounts,
+    core: &Core,
+    slow_path: &mut SlowPath,
+    message: &Message<'_>,
+    direction: Direction,
+) {
+    if accounts.is_wanted()
+        && direction == Direction::In
+        && message.bytes.starts_with(b"INVITE ")
+        && let Some(call_id) = slow_path.call_id(&core.maps, message.bytes)
+    {
+        accounts.note_invite(
+            core.maps.key(KeyKind::CallIn(call_id)),
+            message.bytes,
+            message.flow.source.address,
+        );
+    }
+}
 
 impl Daemon {
     /// Says whether more may be waiting.
@@ -47,6 +71,8 @@ impl Daemon {
             let filing = self.detection.observe(core, event);
             self.sharing.share(core, &self.detection, event, filing);
             self.feedback.observe(core, event, now);
+            self.traffic.observe(core, &self.detection, event);
+            self.accounts.observe(event, &core.names);
             if let Some(known) = KnownCaller::of(event) {
                 self.screening.directory.meet(core, known, now);
             }
@@ -92,6 +118,7 @@ impl Daemon {
     fn read_message(&mut self, whole: &Reassembled) {
         let (core, slow_path, message, now) =
             (&mut self.core, &mut self.slow_path, &whole.message(), self.kernel.now());
+        note_password(&mut self.accounts, core, slow_path, message, whole.direction);
         if whole.delivery == Some(Delivery::Held) {
             let may_clear = self.detection.source_blocks.may_clear(whole.flow.source.address);
             self.screening.take_held(core, slow_path, message, &whole.first, may_clear, now);
@@ -113,6 +140,13 @@ impl Daemon {
         while let Some((time, flow, bytes, directions)) = self.hep.next(due, now) {
             let message = Message { flow, transport: Transport::Hep, bytes: &bytes };
             for direction in directions {
+                note_password(
+                    &mut self.accounts,
+                    &self.core,
+                    &mut self.slow_path,
+                    &message,
+                    *direction,
+                );
                 self.slow_path.read_passed(
                     &mut self.core,
                     &message,
@@ -247,6 +281,12 @@ impl Daemon {
         }
         core.maps.rules.collect_hits()?;
         core.write_floods(now);
+        self.traffic.tend(core, now);
+        self.traffic.recount(
+            core,
+            core.maps.tables.calls.live(now).chain(slow_path.calls(now)).map(|(_, call)| call),
+            now,
+        );
         detection.engine.advance(now);
         detection.carry_out_decisions(core);
         self.trunk_dns.refresh(&core.config, Instant::now());
@@ -269,6 +309,7 @@ impl Daemon {
             housekeeping.note_moment([kernel.stats()?, *slow_path.stats], entropy, now);
             detection.expire(core, now)?;
             slow_path.expire(now);
+            self.accounts.expire(now);
             self.feedback.expire(core, now)?;
             core.exemptions.emergencies.expire(now);
             core.maps.tables.exemptions.expire(now);
@@ -279,6 +320,9 @@ impl Daemon {
         self.sharing.sweep(core, detection, now)?;
         self.feedback.save(core, now)?;
         self.survey_host(now);
+        if let Some(resolved) = self.accounts.changes(&self.core.config.resolved) {
+            self.apply_addresses(resolved)?;
+        }
         if self.housekeeping.checks.has_come(now) {
             self.sweep_calls(now);
             let status = self.queries().status()?;

@@ -60,14 +60,11 @@ fn admitted_and_stopped(stats: &mut PacketStats) -> [u64; 2] {
         Reason::ALLOWLIST,
         Reason::INTERNAL,
     ];
-    [
-        &admitting[..],
-        &[Reason::BLOCKLIST, Reason::LEARNED, Reason::FLOOD, Reason::FEED, Reason::REPORTED],
-    ]
-    .map(|reasons: &[Reason]| {
-        let verdicts = Verdict::all().filter(|verdict| reasons.contains(&verdict.reason));
+    let mut sum = |counts: &dyn Fn(Reason) -> bool| {
+        let verdicts = Verdict::all().filter(|verdict| counts(verdict.reason));
         verdicts.map(|verdict| *stats.packets(Direction::In, verdict)).sum()
-    })
+    };
+    [sum(&|reason| admitting.contains(&reason)), sum(&Reason::is_block)]
 }
 
 impl Housekeeping {

@@ -1,6 +1,7 @@
 //! Starts, reloads and stops the daemon.
 
 use super::Daemon;
+use super::customers::{Accounts, TrafficWatch};
 use super::housekeeping::Housekeeping;
 use super::interfaces::{self, Interfaces};
 use super::operator::Watch;
@@ -21,6 +22,7 @@ use crate::dataplane::kernel::{Kernel, Pins, interface_index};
 use crate::dataplane::rules::Rules;
 use crate::model::lists::List;
 use crate::model::naming::{Reader, random_secret};
+use crate::model::trunks::{Resolved, account_key};
 use crate::state::exemptions::ExemptionFile;
 use crate::state::fleet::Link;
 use crate::state::history::History;
@@ -117,6 +119,8 @@ impl Daemon {
             };
         let mut daemon = Self {
             slow_path: SlowPath::new(core.config.tables),
+            traffic: TrafficWatch::load(&core, sharing.link.clone(), now),
+            accounts: Accounts::new(&core.config, &mut core.reader, now),
             trunk_dns: TrunkDns::default(),
             interfaces: Interfaces::default(),
             housekeeping: Housekeeping::new(now),
@@ -168,26 +172,32 @@ impl Daemon {
         if addresses == known {
             return;
         }
-        let (mut config, wanted) = (self.core.config.clone(), self.core.config.trunk_domains());
-        config.resolved.insert(name.to_owned(), addresses);
-        config.resolved.retain(|name, _| wanted.contains(name));
-        let apply = || {
-            self.core.maps.configure(&config, Some(&self.core.config))?;
-            self.core.config = config;
-            self.apply_trunks()?;
-            self.core
-                .store
-                .write(self.kernel.now(), |change| change.set_resolved(&self.core.config.resolved))
-        };
-        if let Err(error) = apply() {
+        let (mut resolved, wanted) =
+            (self.core.config.resolved.clone(), self.core.config.trunk_domains());
+        resolved.insert(name.to_owned(), addresses);
+        resolved.retain(|name, _| wanted.contains(name) || name.starts_with(&account_key("")));
+        if let Err(error) = self.apply_addresses(resolved) {
             error!("the addresses of the trunk {name} may not be in force: {error:#}");
         }
+    }
+
+    /// Puts in force the addresses that DNS names and accounts have been found to have.
+    pub(super) fn apply_addresses(&mut self, resolved: Resolved) -> Result<()> {
+        let config = Config { resolved, ..self.core.config.clone() };
+        self.core.maps.configure(&config, Some(&self.core.config))?;
+        self.core.config = config;
+        self.apply_trunks()?;
+        self.core
+            .store
+            .write(self.kernel.now(), |change| change.set_resolved(&self.core.config.resolved))
     }
 
     /// Once the kernel has the config's trunks.
     fn apply_trunks(&mut self) -> Result<()> {
         let (core, now) = (&mut self.core, self.kernel.now());
         let old = std::mem::replace(&mut core.trunks, core.config.trunks()?);
+        self.traffic.collect(core, now);
+        self.traffic.configure(core, now);
         if old != core.trunks {
             self.detection.regroup(core, &old, now)?;
             self.screening.directory.load(core, &self.detection.engine, now)?;
@@ -228,11 +238,12 @@ impl Daemon {
             self.core.reader = Reader::new(self.core.store.secret, self.core.config.plan());
             self.lists.begin_scan(true);
         }
+        self.accounts.configure(&self.core.config, &mut self.core.reader);
         self.feeds.reconfigure(&self.core.config);
         self.feedback.reconfigure(&mut self.core, self.kernel.now())
     }
 
-    pub(super) fn stop(mut self) -> Result<()> {
+    pub(super) async fn stop(mut self) -> Result<()> {
         self.screening.stop(&mut self.core, &mut self.slow_path, self.kernel.now());
         self.drain_slow_path();
         self.read_events();
@@ -247,6 +258,7 @@ impl Daemon {
         self.core.save_journal(self.kernel.now());
         self.detection.save_evidence(&self.core);
         self.detection.save_baseline(&self.core.config);
+        self.traffic.stop(&self.core, self.kernel.now()).await;
         if self.core.config.stay_attached && self.kernel.is_pinned() {
             info!("stopped; the kernel goes on enforcing until the next daemon or `spit detach`");
         } else {

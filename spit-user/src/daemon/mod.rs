@@ -5,7 +5,8 @@
 //! - `interfaces` keeps the programs attached, and `rules` keeps lists, feeds and reports in force.
 //! - `slow_path` reads what the kernel cannot, and `screening` deals with the calls that wait.
 //! - `calls` answers a proxy's questions, and keeps what became of each call.
-//! - `detection` feeds finished calls to the detectors, and enforces what they decide.
+//! - `detection` feeds finished calls to the detectors, and enforces what they decide. `customers` judges
+//!   each customer and trunk as a whole.
 //! - `journal` tells and stores what happened, `sharing` tells the fleet, and `operator` answers for all of it.
 //!
 //! `lifecycle` starts, reloads and stops the parts. `dispatch` takes each input to them, and `housekeeping`
@@ -13,6 +14,7 @@
 
 mod calls;
 pub(crate) mod core;
+mod customers;
 mod detection;
 mod dispatch;
 mod housekeeping;
@@ -34,6 +36,7 @@ use crate::config::{Config, RunFlags};
 use crate::dataplane::kernel::{Kernel, check_fitness, interface_index};
 use crate::state::store::Store;
 use anyhow::{Result, ensure};
+use customers::{Accounts, TrafficWatch};
 use detection::Detection;
 use housekeeping::Housekeeping;
 use interfaces::Interfaces;
@@ -59,6 +62,8 @@ struct Daemon {
     core: Core,
     kernel: Kernel,
     detection: Detection,
+    traffic: TrafficWatch,
+    accounts: Accounts,
     lists: Lists,
     feeds: Feeds,
     feedback: SiteFeedback,
@@ -130,5 +135,5 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
         }
     }
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
-    daemon.stop()
+    daemon.stop().await
 }

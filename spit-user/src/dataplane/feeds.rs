@@ -16,6 +16,8 @@ use std::time::Duration;
 /// A complaint counts in full for so long, and then fades evenly until it is forgotten.
 const FRESH: Duration = Duration::from_hours(60 * 24);
 pub const FORGOTTEN: Duration = Duration::from_hours(180 * 24);
+/// An exchange is in NANPA's report for longer than this before it opens.
+pub const STALE_REPORT: Duration = Duration::from_hours(45 * 24);
 /// A block is suspect from this weight on, which three fresh complaints have.
 const BLOCK_WEIGHT: f32 = 2.5;
 /// Spammers forge numbers at random, so among more complaints than this an honest block collects more too.
@@ -24,7 +26,7 @@ const USUAL_WEIGHT: f32 = 250_000.0;
 /// All that only feeds say.
 const FROM_FEEDS: Listing = Listing {
     role: Role::empty(),
-    effects: Effects::FEED_ALLOW.union(Effects::FEED_BLOCK),
+    effects: Effects::FEED_ALLOW.union(Effects::FEED_BLOCK).union(Effects::DO_NOT_ORIGINATE),
     grounds: Grounds::COMPLAINTS
         .union(Grounds::NUMBER_BLOCK)
         .union(Grounds::WEAK_ATTESTATION)
@@ -45,6 +47,8 @@ pub struct FeedTable {
     shapes: Vec<Pattern>,
     /// The complaints that were too old to count.
     pub faded: u64,
+    /// Whether a report of unallocated numbers was too old to count.
+    pub has_stale_report: bool,
 }
 
 /// From one down to zero.
@@ -54,6 +58,13 @@ fn weight(complained: Option<Time>, now: Time) -> f32 {
 }
 
 impl FeedTable {
+    pub fn staleness(&self) -> Option<String> {
+        let days = STALE_REPORT.as_secs() / 86_400;
+        self.has_stale_report.then(|| {
+            format!("a report of unallocated numbers is over {days} days old, and blocks nobody")
+        })
+    }
+
     pub fn new(lists: Vec<(FeedKind, Vec<Dated>)>, secret: &Secret, now: Time) -> Self {
         let mut table = Self::default();
         let mut listings: HashMap<Key, Listing> = HashMap::new();
@@ -70,6 +81,14 @@ impl FeedTable {
                 match (kind, pattern) {
                     (FeedKind::Allow, pattern) => list(pattern, Effects::FEED_ALLOW.into()),
                     (FeedKind::Block, pattern) => list(pattern, Effects::FEED_BLOCK.into()),
+                    (FeedKind::DoNotOriginate, _)
+                        if date.is_some_and(|date| now.since(date) > STALE_REPORT) =>
+                    {
+                        table.has_stale_report = true
+                    }
+                    (FeedKind::DoNotOriginate, pattern) => {
+                        list(pattern, Effects::DO_NOT_ORIGINATE.into())
+                    }
                     (FeedKind::Complaints, Pattern::Number(_)) if weight(date, now) == 0.0 => {
                         table.faded += 1
                     }

@@ -16,7 +16,9 @@ use spit_common::listing::Effects;
 use spit_common::packet::Direction;
 use spit_common::settings::Settings;
 use spit_common::sip::HOST_WINDOW;
-use spit_common::tables::{Call, Counters, Entry, Rule, Shared, Source, Table, Tables};
+use spit_common::tables::{
+    Call, Counters, Entry, Limits, Peer, Rule, Shared, Source, Table, Tables,
+};
 use spit_common::time::Time;
 use spit_common::treatment::Decision;
 use spit_common::verdict::{Reason, Verdict};
@@ -95,6 +97,7 @@ impl Reports {
 #[derive(Default)]
 pub struct HostTables {
     rules: HashMap<Key, Rule>,
+    peers: HashMap<u32, Peer>,
     calls: HostTable<Call>,
     pub counters: HostTable<Counters>,
     sources: HostTable<Source>,
@@ -117,6 +120,10 @@ impl Tables for HostTables {
 
     fn end_block(&mut self, key: Key) {
         self.rules.entry(key).and_modify(|rule| rule.blocked_until = Time::NEVER);
+    }
+
+    fn peer(&self, slot: u32) -> Option<&Peer> {
+        self.peers.get(&slot)
     }
 
     fn calls(&mut self) -> &mut impl Table<Call> {
@@ -213,6 +220,10 @@ impl HostRules {
 impl Rules for HostRules {
     fn settings(&mut self) -> &mut Settings {
         &mut self.settings
+    }
+
+    fn edit_limits(&mut self, slot: u32, change: impl Fn(&mut Limits)) {
+        self.tables.peers.entry(slot).or_insert_with(Zeroable::zeroed).limits.update(change);
     }
 
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {

@@ -1,6 +1,7 @@
 //! The classifier at work: in the kernel, and on the host.
 
 pub mod call_info;
+mod customers;
 pub mod feedback;
 pub mod feeds;
 pub mod host;

@@ -6,6 +6,7 @@ use crate::model::feedback_watch::FeedbackWatch;
 use crate::model::lists::List;
 use crate::model::naming::{Reader, emergency};
 use crate::model::pattern::Pattern;
+use crate::model::trunks::number_of;
 use crate::text::quoted;
 use anyhow::{Context, Result, ensure};
 use hashbrown::HashMap;
@@ -16,7 +17,7 @@ use spit_common::key::{Key, KeyKind};
 use spit_common::listing::{Effects, Listing, Role};
 use spit_common::patterns::{MAX_RANGE_LENGTHS, Patterns, RangeLengths};
 use spit_common::settings::{Options, Ports, Settings};
-use spit_common::tables::Rule;
+use spit_common::tables::{Limits, Rule};
 use spit_common::time::Time;
 use spit_detect::{Decision, Detectors, Subject, Suspect};
 
@@ -58,8 +59,12 @@ pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
     Ok(())
 }
 
-/// What a config says of each key, and of a trunk's range the trunk's number.
-type Declared = HashMap<Key, (Listing, u32)>;
+/// What a config says of each key, with a trunk's or a customer's number and slot, and the limits in each slot.
+#[derive(Default)]
+struct Declared {
+    rules: HashMap<Key, (Listing, [u32; 2])>,
+    limits: HashMap<u32, Limits>,
+}
 
 pub fn feedback_watch(config: &Config, reader: &mut Reader) -> Result<FeedbackWatch> {
     let mut watch = FeedbackWatch::default();
@@ -77,17 +82,38 @@ pub fn feedback_watch(config: &Config, reader: &mut Reader) -> Result<FeedbackWa
 }
 
 fn declared(config: &Config, settings: &mut Settings) -> Result<Declared> {
-    let (mut reader, mut all) = (Reader::new(settings.secret, config.plan()), Declared::new());
-    let mut declare = |key: Key, listing: Listing, trunk: u32| {
-        let known = all.entry(key).or_default();
-        *known = (known.0 | listing, known.1 | trunk);
+    let (mut reader, mut all) = (Reader::new(settings.secret, config.plan()), Declared::default());
+    let mut declare = |key: Key, listing: Listing, peer: [u32; 2]| {
+        let known = all.rules.entry(key).or_default();
+        *known = (known.0 | listing, known.1.max(peer));
     };
-    let mut patterns: Vec<(Pattern, Listing, u32)> = Vec::new();
-    for (range, number) in config.trunks()?.ranges() {
-        patterns.push((Pattern::Range(range), Role::DECLARED_TRUNK.into(), number));
+    let mut patterns: Vec<(Pattern, Listing, [u32; 2])> = Vec::new();
+    let trunks = config.trunks()?;
+    for (range, number) in trunks.ranges() {
+        let slot = trunks.slot(Address::from(range.network()).source(number));
+        patterns.push((Pattern::Range(range), trunks.role(number).into(), [number, slot]));
+    }
+    // Call records may give a source by its name alone.
+    for (source, slot) in trunks.slots() {
+        if let Some(number) = source.trunk() {
+            declare(
+                settings.secret.key(KeyKind::Source(source)),
+                trunks.role(number).into(),
+                [number, slot],
+            );
+        }
+    }
+    for customer in &config.customer {
+        let (limits, prefixes) = super::customers::limits(customer, &mut reader)?;
+        prefixes.into_iter().for_each(|key| declare(key, Role::HAS_NUMBERS.into(), [0; 2]));
+        all.limits.insert(trunks.slot(Address::UNKNOWN.source(number_of(&customer.name))), limits);
+    }
+    if trunks.ranges().any(|(_, number)| trunks.role(number).contains(Role::ABROAD)) {
+        settings.home_lines =
+            config.region.context("a trunk from abroad needs `region`")?.home_lines()?;
     }
     for network in &config.answer_only {
-        patterns.push((Pattern::Range(network.0.trunc()), Role::ANSWERED.into(), 0));
+        patterns.push((Pattern::Range(network.0.trunc()), Role::ANSWERED.into(), [0; 2]));
     }
     for text in &config.own_numbers {
         for own in entry::read(text, &mut reader, Lengths::Checked).context("own-numbers")? {
@@ -95,7 +121,7 @@ fn declared(config: &Config, settings: &mut Settings) -> Result<Declared> {
                 matches!(own, Pattern::Number(_) | Pattern::Prefix(_)),
                 "own-numbers: {own} is not a number"
             );
-            patterns.push((own, Grounds::OWN_NUMBER.into(), 0));
+            patterns.push((own, Grounds::OWN_NUMBER.into(), [0; 2]));
         }
     }
     for (pattern, listing, trunk) in patterns {
@@ -103,10 +129,10 @@ fn declared(config: &Config, settings: &mut Settings) -> Result<Declared> {
         declare(pattern.key(&settings.secret), listing, trunk);
     }
     for trap in feedback_watch(config, &mut reader)?.traps {
-        declare(settings.secret.key(KeyKind::Trap(trap)), Role::TRAP.into(), 0);
+        declare(settings.secret.key(KeyKind::Trap(trap)), Role::TRAP.into(), [0; 2]);
     }
     let mut grant = |dialled: Identity, role: Role| {
-        declare(settings.secret.key(KeyKind::Destination(dialled)), role.into(), 0);
+        declare(settings.secret.key(KeyKind::Destination(dialled)), role.into(), [0; 2]);
     };
     let divert_to = config.divert_to.clone().filter(|_| config.diverts());
     let declined: Option<String> = config.call_me_back.voicemail.as_ref().map(ToString::to_string);
@@ -149,6 +175,10 @@ fn apply(config: &Config, settings: &mut Settings) -> Result<()> {
         .set(Options::LIMIT_FLOODS, config.limit_floods && config.detectors == Detectors::Default);
     options.set(Options::NAME_CALLEES, config.call_history || !config.redis.is_empty());
     options.set(Options::ANSWER_NAMED_ONLY, !config.answer_only.is_empty());
+    options.set(
+        Options::HAS_ACCOUNTS,
+        config.customer.iter().any(|customer| !customer.accounts.is_empty()),
+    );
     options.set(Options::SITE_WINDOW, config.emergency_window == EmergencyWindow::Site);
     let mut grounds: Grounds =
         !config.not_suspect.iter().map(|ground| ground.0).collect::<Grounds>();
@@ -178,6 +208,8 @@ pub trait Rules {
     /// Changes a rule, which is all zero if it is absent, and is removed if it is left so.
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()>;
 
+    fn edit_limits(&mut self, slot: u32, change: impl Fn(&mut Limits));
+
     /// The kernel keeps a summary of the ports outside its settings.
     fn ports_changed(&mut self) -> Result<()> {
         Ok(())
@@ -191,16 +223,28 @@ pub trait Rules {
 
     /// Applies a config in place of an earlier one. What both say holds throughout.
     fn configure(&mut self, config: &Config, earlier: Option<&Config>) -> Result<()> {
-        let new = declared(config, self.settings())?;
         let old = earlier
             .map(|earlier| declared(earlier, self.settings()))
             .transpose()?
             .unwrap_or_default();
+        let new = declared(config, self.settings())?;
+        for slot in new.limits.keys().chain(old.limits.keys()) {
+            let new: Limits = new.limits.get(slot).copied().unwrap_or_default();
+            self.edit_limits(*slot, |old| {
+                *old = Limits {
+                    suspended_until: old.suspended_until,
+                    slowed_until: old.slowed_until,
+                    ..new
+                }
+            });
+        }
+        let (new, old) = (new.rules, old.rules);
         for key in new.keys().chain(old.keys().filter(|key| !new.contains_key(*key))) {
-            let [(before, _), (after, trunk)] =
+            let [(before, _), (after, [trunk, slot])] =
                 [&old, &new].map(|all| all.get(key).copied().unwrap_or_default());
             self.edit(*key, |rule| {
-                (rule.listing, rule.trunk) = ((rule.listing - before) | after, trunk)
+                (rule.listing, rule.trunk, rule.slot) =
+                    ((rule.listing - before) | after, trunk, slot)
             })?;
         }
         apply(config, self.settings())?;
@@ -258,10 +302,7 @@ pub trait Rules {
         let key_kind = match suspect {
             Suspect::Caller(caller, source) => KeyKind::Caller(caller, source),
             Suspect::Source(source) => KeyKind::Source(source),
-            Suspect::NumberBlock(block) => {
-                admit_shape(&mut self.settings().patterns, &Pattern::Prefix(block))?;
-                KeyKind::Prefix(block)
-            }
+            Suspect::NumberBlock(block, source) => KeyKind::NumberBlock(block, source),
         };
         let key = self.settings().secret.key(key_kind);
         self.enter(key, suspect.ground().into(), until)

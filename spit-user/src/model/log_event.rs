@@ -52,6 +52,11 @@ pub enum EventKind {
     Rejoined,
     /// An emergency call has opened a number, or the whole site, for the call back.
     Emergency,
+    /// A trunk's or a customer's calls have turned into a dialer's.
+    Alert,
+    /// A customer is slowed or suspended for that, or the operator has lifted it.
+    Restricted,
+    Resumed,
 }
 
 impl EventKind {
@@ -106,7 +111,7 @@ pub struct LogEvent {
 }
 
 pub fn source_text(address: Address) -> Option<String> {
-    (address != Address::UNKNOWN).then(|| address.to_string())
+    (address != Address::UNKNOWN && address.trunk().is_none()).then(|| address.to_string())
 }
 
 /// A subject's identity, or the addresses that stand for it.
@@ -185,17 +190,22 @@ impl LogEvent {
                 Suspect::Source(at) => {
                     about(EventKind::SuspectCaller, Subject::Source(at), at, why)
                 }
-                Suspect::NumberBlock(block) => {
-                    Self::new(time, EventKind::SuspectCaller, Some(format!("{block}*")), why)
-                }
+                Suspect::NumberBlock(block, at) => Self {
+                    identity: Some(format!("{block}*")),
+                    ..about(EventKind::SuspectCaller, Subject::Source(at), at, why)
+                },
             },
             Decision::NotTrunk { .. } | Decision::NotSuspect { .. } => return None,
             Decision::Alarm { reading, contributors } => {
                 let each = contributors.iter().map(|((identity, source), calls)| {
-                    let caller = who(
-                        &names.text(*identity),
-                        source_text(trunks.address(*source)).as_deref(),
-                    );
+                    let at = trunks.name(*source).or(source_text(*source));
+                    let caller = match (identity.is_none(), at) {
+                        (true, at) => who("many callers", at.as_deref()),
+                        (false, _) => who(
+                            &names.text(*identity),
+                            source_text(trunks.address(*source)).as_deref(),
+                        ),
+                    };
                     format!("{caller} ({})", counted(*calls as u64, "call", "calls"))
                 });
                 let reason = format!(
@@ -255,6 +265,12 @@ impl fmt::Display for LogEvent {
                 format!("an emergency call has opened the site{lasting}")
             }
             EventKind::Emergency => format!("an emergency call has opened {who}{lasting}"),
+            EventKind::Alert => "alert".to_owned(),
+            EventKind::Restricted if self.action.as_deref() == Some("slow") => {
+                format!("slowing {who}{lasting}")
+            }
+            EventKind::Restricted => format!("suspending {who}{lasting}"),
+            EventKind::Resumed => format!("lifted the restriction on {who}"),
             EventKind::Alone => "going on without the fleet".to_owned(),
             EventKind::Rejoined => "back with the fleet".to_owned(),
             EventKind::Accepted => {

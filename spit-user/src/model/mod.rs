@@ -12,5 +12,6 @@ pub mod naming;
 pub mod pattern;
 pub mod regroup;
 pub mod suspicion;
+pub mod traffic;
 pub mod trunks;
 pub mod unblocks;

@@ -35,6 +35,12 @@ pub fn why(decision: &Decision) -> String {
         Reason::REPORTED => "reported as spam",
         Reason::FLOOD => "its source floods, and acknowledges no answer",
         Reason::LEARNED => "blocked by the detectors",
+        Reason::DO_NOT_ORIGINATE => "no call may show this number",
+        Reason::CALLER_ID => "its customer may not show this caller ID",
+        Reason::BARRED => "its customer may not ring this number",
+        Reason::CALLS_PER_SECOND => "its customer is past its calls a second",
+        Reason::CALLS_AT_ONCE => "its customer is past its calls at once",
+        Reason::SUSPENDED => "its customer is suspended",
         _ if !decision.grounds.is_empty() => return sentence(decision.grounds),
         reason => reason.name(),
     }

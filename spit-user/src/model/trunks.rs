@@ -1,19 +1,29 @@
-//! The declared trunks: how they are written, and which addresses make up each.
+//! The declared trunks, customers and own servers: how they are written, and which addresses make up each.
 
 use crate::model::pattern::{Pattern, network};
+use crate::model::traffic::SourceKind;
 use crate::text::quoted;
 use anyhow::{Error, Result, bail, ensure};
 use ipnet::IpNet;
 use serde::Deserialize;
 use spit_common::address::Address;
+use spit_common::listing::Role;
+use spit_common::tables::PEER_PLACES;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::str::FromStr;
 
 const LONGEST_NAME: usize = 253;
 
-/// The addresses that each DNS name of a trunk was last found to have.
+/// With fewer than half of the places in use, a new peer hardly ever moves another.
+const MOST_PEERS: usize = PEER_PLACES as usize / 2;
+
+/// The addresses that each DNS name of a trunk, and each [account](account_key), was last found to have.
 pub type Resolved = BTreeMap<String, BTreeSet<IpAddr>>;
+
+pub fn account_key(account: &str) -> String {
+    format!("account {account}")
+}
 
 /// One value of `trunk`: a range, a DNS name, or `NAME=` and any of those with commas between.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -22,6 +32,8 @@ pub struct Trunk {
     name: Option<String>,
     pub ranges: Vec<IpNet>,
     pub domains: Vec<String>,
+    accounts: Vec<String>,
+    role: Role,
 }
 
 /// The same as a table.
@@ -30,6 +42,10 @@ pub struct Trunk {
 struct Table {
     name: String,
     hosts: Hosts,
+    #[serde(default)]
+    abroad: bool,
+    #[serde(default)]
+    transit: bool,
 }
 
 #[derive(Deserialize)]
@@ -46,13 +62,13 @@ fn is_name(text: &str) -> bool {
 
 impl Trunk {
     fn new<'a>(name: Option<&str>, hosts: impl IntoIterator<Item = &'a str>) -> Result<Self> {
-        let mut trunk = Self { name: name.map(|name| name.trim().to_owned()), ..Self::default() };
+        let mut trunk = Self {
+            name: name.map(|name| name.trim().to_owned()),
+            role: Role::DECLARED_TRUNK,
+            ..Self::default()
+        };
         if let Some(name) = &trunk.name {
-            ensure!(
-                is_name(name),
-                "the trunk name {} is not letters, digits, -, _ and .",
-                quoted(name)
-            );
+            ensure!(is_name(name), "the name {} is not letters, digits, -, _ and .", quoted(name));
         }
         for host in hosts.into_iter().map(str::trim) {
             let domain = host.trim_end_matches('.').to_ascii_lowercase();
@@ -69,8 +85,25 @@ impl Trunk {
                 ),
             }
         }
-        ensure!(trunk.ranges.len() + trunk.domains.len() > 0, "a trunk needs at least one host");
         Ok(trunk)
+    }
+
+    pub fn of_customer(
+        name: &str,
+        hosts: &[String],
+        accounts: &[String],
+        has_numbers: bool,
+    ) -> Result<Self> {
+        let role = if has_numbers { Role::CUSTOMER | Role::HAS_NUMBERS } else { Role::CUSTOMER };
+        let accounts = accounts.iter().map(|account| account_key(account)).collect();
+        Ok(Self { role, accounts, ..Self::new(Some(name), hosts.iter().map(String::as_str))? })
+    }
+
+    pub fn of_own_servers(hosts: &[String]) -> Result<Self> {
+        Ok(Self {
+            role: Role::DECLARED_TRUNK | Role::OWN_SERVER,
+            ..Self::new(Some("own-servers"), hosts.iter().map(String::as_str))?
+        })
     }
 }
 
@@ -92,12 +125,16 @@ impl TryFrom<toml::Value> for Trunk {
         if let Some(text) = value.as_str() {
             return text.parse();
         }
-        let Table { name, hosts } =
+        let Table { name, hosts, abroad, transit } =
             value.try_into().map_err(|error| Error::msg(error.message().to_owned()))?;
-        match hosts {
+        let mut trunk = match hosts {
             Hosts::One(host) => Self::new(Some(&name), [host.as_str()]),
+            Hosts::Many(hosts) if hosts.is_empty() => bail!("a trunk needs at least one host"),
             Hosts::Many(hosts) => Self::new(Some(&name), hosts.iter().map(String::as_str)),
-        }
+        }?;
+        trunk.role.set(Role::ABROAD, abroad);
+        trunk.role.set(Role::TRANSIT, transit);
+        Ok(trunk)
     }
 }
 
@@ -111,7 +148,7 @@ fn bounds(range: &IpNet) -> (u128, u128) {
 }
 
 /// FNV-1a, which is the same on every gateway of a fleet and in every release. It is never zero.
-fn number_of(name: &str) -> u32 {
+pub fn number_of(name: &str) -> u32 {
     let hash = |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
     name.bytes().fold(0x811c_9dc5, hash).max(1)
 }
@@ -122,16 +159,33 @@ pub struct Trunks {
     /// No two overlap. By their first address, each with its trunk's number for [`Address::source`].
     ranges: BTreeMap<u128, (IpNet, u32)>,
     names: BTreeMap<u32, String>,
+    roles: BTreeMap<u32, Role>,
+    /// Each source's place among the kernel's peers.
+    slots: BTreeMap<Address, u32>,
 }
 
 impl Trunks {
     /// Ranges with no name are one trunk if they touch.
     pub fn new(declared: &[Trunk], resolved: &Resolved) -> Result<Self> {
         let mut named: BTreeMap<Option<&str>, Vec<IpNet>> = BTreeMap::new();
+        let (mut trunks, mut accounts) = (Self::default(), BTreeSet::new());
         for trunk in declared {
             named.entry(trunk.name.as_deref()).or_default().extend(&trunk.ranges);
+            if let Some(name) = &trunk.name {
+                let known = trunks.roles.entry(number_of(name)).or_default();
+                let is_only_for_trunks =
+                    !(*known | trunk.role).intersects(Role::CUSTOMER | Role::OWN_SERVER);
+                ensure!(
+                    known.is_empty() || is_only_for_trunks,
+                    "{name} is declared twice: give one another name"
+                );
+                *known |= trunk.role;
+            }
+            if let Some(account) = trunk.accounts.iter().find(|account| !accounts.insert(*account))
+            {
+                bail!("the {account} is given twice");
+            }
         }
-        let mut trunks = Self::default();
         let unnamed: Vec<IpNet> = IpNet::aggregate(&named.remove(&None).unwrap_or_default());
         for run in
             unnamed.chunk_by(|one, next| bounds(one).1.checked_add(1) == Some(bounds(next).0))
@@ -152,14 +206,82 @@ impl Trunks {
         // An address that DNS gives to two trunks stays with the first.
         for trunk in declared {
             let number: u32 = number_of(trunk.name.as_deref().unwrap_or_default());
-            for address in trunk.domains.iter().filter_map(|domain| resolved.get(domain)).flatten()
+            for address in trunk
+                .domains
+                .iter()
+                .chain(&trunk.accounts)
+                .filter_map(|domain| resolved.get(domain))
+                .flatten()
             {
                 if trunks.find((*address).into()).is_none() {
                     trunks.add_range((*address).into(), number)?;
                 }
             }
         }
+        trunks.give_slots()?;
         Ok(trunks)
+    }
+
+    /// A source's slot follows from its name, so that it stays the same when others come and go.
+    fn give_slots(&mut self) -> Result<()> {
+        let single = self
+            .ranges()
+            .filter(|(_, number)| *number == 0)
+            .map(|(range, _)| (range.network().into(), number_of(&range.to_string())));
+        let sources: Vec<(Address, u32)> = self
+            .names
+            .keys()
+            .map(|number| (Address::UNKNOWN.source(*number), *number))
+            .chain(single)
+            .collect();
+        ensure!(
+            sources.len() <= MOST_PEERS,
+            "there are more than {MOST_PEERS} trunks and customers"
+        );
+        let mut taken: BTreeSet<u32> = [0].into();
+        for (source, hash) in sources {
+            let mut places = (hash % PEER_PLACES..).map(|place| place % PEER_PLACES);
+            self.slots.insert(source, places.find(|place| taken.insert(*place)).unwrap_or(0));
+        }
+        Ok(())
+    }
+
+    pub fn slots(&self) -> impl ExactSizeIterator<Item = (Address, u32)> {
+        self.slots.iter().map(|(source, slot)| (*source, *slot))
+    }
+
+    pub fn slot(&self, source: Address) -> u32 {
+        self.slots.get(&source).copied().unwrap_or(0)
+    }
+
+    /// Of the trunk or the customer with this number.
+    pub fn role(&self, number: u32) -> Role {
+        self.roles.get(&number).copied().unwrap_or(Role::DECLARED_TRUNK)
+    }
+
+    /// The source that call records mean by a name. One that is not declared is taken for a customer.
+    pub fn by_name(&mut self, name: &str) -> Result<Address> {
+        let number = number_of(name);
+        if self.names.get(&number).is_none_or(|known| known != name) {
+            ensure!(self.names.len() < MOST_PEERS, "the sources have more than {MOST_PEERS} names");
+            self.add(name, &[])?;
+            self.roles.insert(number, Role::CUSTOMER);
+        }
+        Ok(Address::UNKNOWN.source(number))
+    }
+
+    pub fn has_name(&self, name: &str) -> bool {
+        self.names.get(&number_of(name)).is_some_and(|known| known == name)
+    }
+
+    /// The name and the kind of the trunk or the customer that an address belongs to. An own server is neither.
+    pub fn describe(&self, address: Address) -> Option<(String, SourceKind)> {
+        let role =
+            Some(self.role(self.find(address)?)).filter(|role| !role.contains(Role::OWN_SERVER))?;
+        Some((
+            self.name(address)?,
+            if role.contains(Role::CUSTOMER) { SourceKind::Customer } else { SourceKind::Trunk },
+        ))
     }
 
     fn add(&mut self, name: &str, ranges: &[IpNet]) -> Result<()> {
@@ -218,7 +340,11 @@ impl Trunks {
     /// A source in words, if it is more than one address.
     pub fn scope(&self, source: Address) -> Option<String> {
         match source.trunk() {
-            Some(number) => Some(format!("the trunk {}", self.names.get(&number)?)),
+            Some(number) => Some(format!(
+                "the {} {}",
+                if self.role(number).contains(Role::CUSTOMER) { "customer" } else { "trunk" },
+                self.names.get(&number)?
+            )),
             None => (source.high != 0 && source.low == 0).then(|| format!("{source}/64")),
         }
     }
@@ -291,7 +417,7 @@ mod tests {
             (&["a=192.0.2.0/24", "b=192.0.2.7"][..], "overlap"),
             (&["192.0.2.0/40"], "not an address"),
             (&["sip.example:5060"], "no port"),
-            (&["a b=192.0.2.1"], "trunk name"),
+            (&["a b=192.0.2.1"], "is not letters"),
         ] {
             assert!(trunks(texts).unwrap_err().to_string().contains(cause), "{texts:?}");
         }

@@ -6,6 +6,7 @@ mod report;
 mod sides;
 mod stats;
 mod stats_worker;
+mod traffic;
 
 pub use report::report;
 pub use sides::Ask;
@@ -85,11 +86,16 @@ impl Replay {
         });
         let read = |(kind, path)| Ok((kind, feed::read(Input::open(path)?, kind, &mut reader)?));
         let feeds: Vec<_> = complaints.chain(files).map(read).collect::<Result<_>>()?;
-        let mut record_verdicts = RecordVerdicts::default();
-        record_verdicts.has_rules =
-            !(feeds.is_empty() && config.trap.is_empty() && config.own_numbers.is_empty());
+        let (mut record_verdicts, host) =
+            (RecordVerdicts::default(), HostRules::new(&config, secret)?);
+        record_verdicts.has_rules = !(feeds.is_empty()
+            && config.trap.is_empty()
+            && config.own_numbers.is_empty()
+            && config.customer.is_empty()
+            && config.own_servers.is_empty())
+            || host.settings.home_lines.is_in_use();
         Ok(Self {
-            host: HostRules::new(&config, secret)?,
+            host,
             watch: feedback_watch(&config, &mut reader)?,
             feedback: FeedbackRules::new(config.tables),
             record_verdicts,
@@ -100,7 +106,7 @@ impl Replay {
                 crate::state::store::baseline::configured(&config)?,
             ),
             names: Names::new(CALLERS as usize),
-            stats_worker: StatsWorker::start(),
+            stats_worker: StatsWorker::start(config.policy().notifiers),
             last_reading: None,
             coverage: None,
             has_no_sip: false,
@@ -159,7 +165,14 @@ impl Replay {
             return self.read_captures(inputs, ask);
         }
         let mut reader = Reader::new(self.host.settings.secret, self.config.plan());
-        let records = Records::read(inputs, flags, &self.config, &mut reader, &mut self.names)?;
+        let records = Records::read(
+            inputs,
+            flags,
+            &self.config,
+            &mut reader,
+            &mut self.names,
+            &mut self.trunks,
+        )?;
         let bar = progress(Some(records.rows()), "replaying".to_owned());
         let coverage = records.play(|events| {
             bar.inc(events.iter().filter(|event| event.step == Step::SETUP).count() as u64 / 2);
@@ -212,6 +225,7 @@ impl Replay {
                 table.faded
             );
         }
+        table.staleness().into_iter().for_each(|words| warn!("at the first call, {words}"));
         table.admit_shapes(&mut self.host)?;
         table
             .listings
@@ -284,7 +298,7 @@ impl Replay {
             gateway: self.sides.inferred(),
             records: self.coverage,
             has_no_sip: self.has_no_sip,
-            ..self.stats_worker.finish()?.close(&self.names)
+            ..self.stats_worker.finish()?.close(&self.names, &self.trunks)
         })
     }
 }

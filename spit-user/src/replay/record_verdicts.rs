@@ -82,7 +82,11 @@ impl RecordVerdicts {
             }
             if matches!(
                 decision.reason,
-                Reason::ALLOWLIST | Reason::BLOCKLIST | Reason::FEED | Reason::REPORTED
+                Reason::ALLOWLIST
+                    | Reason::BLOCKLIST
+                    | Reason::FEED
+                    | Reason::REPORTED
+                    | Reason::DO_NOT_ORIGINATE
             ) {
                 self.exempt.insert(key);
             }

@@ -1,7 +1,7 @@
 //! A replay as one HTML page.
 
 use super::ReplayResult;
-use crate::api::pages::{plots, templates};
+use crate::api::pages::{plots, templates, traffic_rows};
 use crate::text::timestamp;
 use anyhow::Result;
 use minijinja::context;
@@ -15,6 +15,7 @@ pub fn report(outcome: &ReplayResult, files: &[String]) -> Result<String> {
     let page = context! {
         files => files.join(", "),
         period => outcome.period.as_ref().map(|period| format!("{} to {}", timestamp(period.start), timestamp(period.end))),
+        traffic => traffic_rows(&outcome.traffic[..outcome.traffic.len().min(MAX_ROWS)]),
         calls => outcome.calls,
         stopped => outcome.calls_stopped,
         callers => callers.clone().count(),

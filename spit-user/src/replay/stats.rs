@@ -1,8 +1,11 @@
 //! Counts a whole input by identity, and keeps what was decided on the way.
 
+use super::traffic::TrafficCount;
 use crate::api::control::replies::Totals;
 use crate::model::log_event::{LogEvent, source_text};
 use crate::model::naming::Names;
+use crate::model::traffic::Traffic;
+use crate::model::trunks::Trunks;
 use crate::sources::records::Coverage;
 use crate::text::grouped;
 use hashbrown::{HashMap, HashSet};
@@ -30,11 +33,14 @@ const MAX_MACHINES: usize = 10;
 
 #[derive(Debug, Serialize)]
 pub struct ReplayResult {
+    pub traffic: Vec<Traffic>,
     pub calls: u64,
     /// The calls that a block would have stopped.
     pub calls_stopped: u64,
     /// Those of them that the blocklist, a feed or a report would have.
     pub calls_listed: u64,
+    /// And those that a customer's rules or limits would have.
+    pub calls_refused: u64,
     /// The other calls that were suspect, and those by each ground.
     pub calls_suspected: u64,
     pub suspicions: BTreeMap<&'static str, u64>,
@@ -118,6 +124,8 @@ impl Caller {
 
 #[derive(Default)]
 pub struct Stats {
+    pub traffic: TrafficCount,
+    calls_refused: u64,
     calls: u64,
     calls_stopped: u64,
     calls_listed: u64,
@@ -142,6 +150,7 @@ pub struct Stats {
 
 impl Stats {
     pub fn note(&mut self, event: &Event) {
+        self.traffic.note(event);
         let call = &event.call;
         let period = self.period.get_or_insert(event.time..event.time);
         period.end = period.end.max(event.time);
@@ -155,9 +164,13 @@ impl Stats {
                     is_stopped
                         && matches!(
                             event.verdict.reason,
-                            Reason::BLOCKLIST | Reason::FEED | Reason::REPORTED
+                            Reason::BLOCKLIST
+                                | Reason::FEED
+                                | Reason::REPORTED
+                                | Reason::DO_NOT_ORIGINATE
                         ),
                 );
+                self.calls_refused += u64::from(event.verdict.reason.is_customers_rule());
                 let is_suspect = !is_stopped && !event.decision.grounds.is_empty();
                 if is_suspect {
                     self.calls_suspected += 1;
@@ -277,7 +290,7 @@ impl Stats {
         }
     }
 
-    pub fn close(self, names: &Names) -> ReplayResult {
+    pub fn close(self, names: &Names, trunks: &Trunks) -> ReplayResult {
         if self.uncounted > 0 {
             warn!(
                 "{} calls went to numbers past the first {} that were called, and are not in setups_to",
@@ -328,6 +341,8 @@ impl Stats {
         let Self { calls, calls_stopped, blocks, alarms, period, entropy, durations, .. } = self;
         let inferred_trunks: Vec<String> = self.trunks.values().map(ToString::to_string).collect();
         ReplayResult {
+            traffic: self.traffic.close(trunks, &self.trunks),
+            calls_refused: self.calls_refused,
             calls,
             calls_stopped,
             calls_listed: self.calls_listed,

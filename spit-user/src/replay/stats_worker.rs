@@ -8,6 +8,7 @@ use spit_common::event::Event;
 use spit_common::identity::Identity;
 use spit_common::time::Time;
 use spit_detect::{Decision, EntropyReading};
+use std::collections::HashSet;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
 
@@ -28,10 +29,11 @@ pub struct StatsWorker {
 }
 
 impl StatsWorker {
-    pub fn start() -> Self {
+    pub fn start(notifiers: HashSet<u32>) -> Self {
         let (batches, received) = sync_channel::<Vec<Item>>(4);
         let thread = std::thread::spawn(move || {
             let mut stats = Stats::default();
+            stats.traffic.notifiers = notifiers;
             for item in received.into_iter().flatten() {
                 match item {
                     Item::Event(event) => stats.note(&event),

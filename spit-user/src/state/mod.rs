@@ -5,3 +5,4 @@ pub mod fleet;
 pub mod history;
 mod sqlite;
 pub mod store;
+pub mod traffic;

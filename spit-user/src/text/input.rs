@@ -1,7 +1,7 @@
 //! Opens files as people keep them: compressed, piped, or saved by a spreadsheet.
 
 use crate::text::printable;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::bufread::MultiGzDecoder;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -11,6 +11,8 @@ use std::path::Path;
 
 /// The start of a file that is looked at to tell its format.
 const HEAD: usize = 1 << 16;
+const MAX_UNZIPPED: u64 = 128 << 20;
+const NO_TEXT: &str = "it is a workbook or a ZIP archive: save it as CSV, or unpack it";
 
 pub type Bytes = BufReader<Box<dyn Read + Send>>;
 
@@ -29,6 +31,19 @@ fn with_head(mut source: impl Read + Send + 'static) -> io::Result<Bytes> {
         return Err(error);
     }
     Ok(BufReader::with_capacity(HEAD, Box::new(Cursor::new(head).chain(source))))
+}
+
+/// The one file in a ZIP archive.
+fn unzip(source: impl Read) -> Result<Vec<u8>> {
+    let limited = |source: &mut dyn Read| {
+        let mut bytes: Vec<u8> = Vec::new();
+        source.take(MAX_UNZIPPED + 1).read_to_end(&mut bytes)?;
+        ensure!(bytes.len() as u64 <= MAX_UNZIPPED, "it is longer than {} MiB", MAX_UNZIPPED >> 20);
+        Ok(bytes)
+    };
+    let mut archive = zip::ZipArchive::new(Cursor::new(limited(&mut { source })?))?;
+    ensure!(archive.len() == 1, "it holds {} files", archive.len());
+    limited(&mut archive.by_index(0)?)
 }
 
 /// A bar on standard error, if that is a terminal.
@@ -57,12 +72,13 @@ impl Input {
             let mut bytes = with_head(source)?;
             match bytes.fill_buf()? {
                 [0x1f, 0x8b, ..] => Ok(with_head(MultiGzDecoder::new(bytes))?),
-                [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
-                    bail!("it is a workbook or a ZIP archive: save it as CSV, or unpack it")
+                [b'P', b'K', 3, 4, ..] => {
+                    Ok(with_head(Cursor::new(unzip(bytes).context(NO_TEXT)?))?)
                 }
+                [0xd0, 0xcf, 0x11, 0xe0, ..] => bail!(NO_TEXT),
                 [0x28, 0xb5, 0x2f, 0xfd, ..] | [0xfd, b'7', b'z', ..] | [b'B', b'Z', b'h', ..] => {
                     bail!(
-                        "only gzip is unpacked here: unpack it into a pipe, and give - as the file"
+                        "only gzip and ZIP are unpacked here: unpack it into a pipe, and give - as the file"
                     )
                 }
                 _ => Ok(bytes),

@@ -1,5 +1,6 @@
 //! The daemon as an operator meets it.
 
+mod customers;
 mod doctor;
 mod exemptions;
 mod feeds;

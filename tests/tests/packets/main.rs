@@ -4,6 +4,7 @@ mod answers;
 mod callees;
 mod callers;
 mod counting;
+mod customers;
 mod emergencies;
 mod framing;
 mod honest;

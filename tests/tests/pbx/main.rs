@@ -2,6 +2,7 @@
 
 mod challenge;
 mod office;
+mod provider;
 mod proxy;
 mod setup;
 mod snippets;

@@ -21,17 +21,15 @@ fn cases(is_trunk: bool) -> Vec<(&'static str, String, bool)> {
         "{}.eyJhdHRlc3QiOiJDIiwiZGVzdCI6e319.c2ln;info=<https://a.example>",
         "h".repeat(130)
     );
-    let mut all = vec![
-        (OWN, "Diversion: <tel:+16175550111>;reason=unconditional".to_owned(), false),
-        (OWN, "History-Info: <sip:+16175550111@a.example>;index=1".to_owned(), false),
-        (REPORTED, format!("P-Called-Party-ID: <sip:{OWN}@b.example>"), true),
-    ];
+    let mut all = vec![(REPORTED, format!("P-Called-Party-ID: <sip:{OWN}@b.example>"), true)];
     all.extend(
         ["P-Asserted-Identity", "Remote-Party-ID", "P-Preferred-Identity"]
             .map(|name| ("account", listed(name), true)),
     );
     all.extend(if is_trunk {
         vec![
+            (OWN, "Diversion: <tel:+16175550111>;reason=unconditional".to_owned(), false),
+            (OWN, "History-Info: <sip:+16175550111@a.example>;index=1".to_owned(), false),
             (DIALER, "Priority: psap-callback".to_owned(), false),
             (WEAK, format!("Identity: {signed}"), true),
             (WEAK, "P-Attestation-Indicator: C".to_owned(), true),

@@ -30,6 +30,7 @@ fn miss(kind: Kind, result: &KindResult, is_small: bool) -> Option<String> {
     // A small week cannot tell 98% from 99%, so there one caller of each kind may escape.
     let one_caller = percent(is_small.into(), result.callers.len());
     let (blocked, median) = summarise(&result.callers);
+    let stopped = percent(result.stopped, result.calls);
     let caught = percent(result.stopped + result.suspected, result.calls);
     let blocks = |share: f64, calls: u32| {
         (
@@ -45,8 +46,13 @@ fn miss(kind: Kind, result: &KindResult, is_small: bool) -> Option<String> {
         Kind::DoorPhone | Kind::FaxServer | Kind::AlarmDialler => {
             (blocked <= 2.0, "at most 2% blocked".to_owned())
         }
+        Kind::CallCentre => (blocked <= 1.0, "at most 1% blocked".to_owned()),
+        Kind::Reminders => (stopped <= 5.0, "at most 5% of calls stopped".to_owned()),
         Kind::Person => (caught <= 0.2, "at most 0.2% of calls suspect".to_owned()),
-        Kind::Repeating => catches(90.0),
+        Kind::Repeating => (
+            stopped >= 80.0 && caught >= 90.0,
+            "80% of calls stopped, and 90% stopped or suspect".to_owned(),
+        ),
         Kind::BlockRotating => catches(85.0),
         Kind::LiveFraud => catches(45.0),
         Kind::OfficeRobocaller | Kind::OneVictim => catches(60.0),
@@ -77,9 +83,9 @@ fn replay(week: &Week, detectors: Detectors) -> Result<ReplayResult> {
     replay.finish()
 }
 
-/// Honest machines have a target of their own.
+/// Call centres and honest machines have a target of their own.
 fn is_person(kind: Kind) -> bool {
-    !kind.is_spam() && !(Kind::DoorPhone..=Kind::Reminders).contains(&kind)
+    !kind.is_spam() && !(Kind::CallCentre..=Kind::Reminders).contains(&kind)
 }
 
 /// Also gives the number of honest callers who were hurt, those who only rang back included.

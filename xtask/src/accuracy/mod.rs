@@ -3,6 +3,7 @@
 
 mod alarm;
 mod callers;
+mod customers;
 mod entropy;
 mod mahalanobis;
 mod real;
@@ -42,13 +43,8 @@ fn percent(some: usize, all: usize) -> f64 {
 
 pub fn run(flags: &Flags) -> Result<()> {
     if flags.quick {
-        return conclude(&callers::run(&Flags {
-            weeks: 1,
-            callers: QUICK_CALLERS,
-            write: None,
-            real: None,
-            ..*flags
-        })?);
+        let small = Flags { weeks: 1, callers: QUICK_CALLERS, write: None, real: None, ..*flags };
+        return conclude(&[callers::run(&small)?, customers::run(&small)?].concat());
     }
     machine::prepare(&[], Profile::Release, false)?;
     if let Some(folder) = &flags.write {
@@ -59,8 +55,13 @@ pub fn run(flags: &Flags) -> Result<()> {
         return simulation::write_capture(&folder.join("calls.pcap"), &week);
     }
     flags.real.iter().try_for_each(|folder| real::run(folder, flags.seed))?;
-    let misses =
-        [callers::run(flags)?, mahalanobis::run(flags.seed), entropy::run(flags.seed)].concat();
+    let misses = [
+        callers::run(flags)?,
+        customers::run(flags)?,
+        mahalanobis::run(flags.seed),
+        entropy::run(flags.seed),
+    ]
+    .concat();
     alarm::run(flags.seed);
     conclude(&misses)
 }

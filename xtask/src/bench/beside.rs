@@ -100,13 +100,13 @@ impl Running {
 /// Both builds run each case in turn. The ratio is the median of those of the rounds.
 fn compare(
     programs: [&Path; 2],
-    config: &str,
+    configs: [&str; 2],
     blocked: &str,
     cases: &[Case<'_>],
 ) -> Result<Vec<Vec<String>>> {
     let mut both = [
-        Running::start(programs[0], config, blocked)?,
-        Running::start(programs[1], config, blocked)?,
+        Running::start(programs[0], configs[0], blocked)?,
+        Running::start(programs[1], configs[1], blocked)?,
     ];
     let mut feed = Feed::load()?;
     let row = |case: &Case<'_>| {
@@ -125,6 +125,37 @@ fn compare(
     cases.iter().map(row).collect()
 }
 
+/// An honest INVITE at a site with 1,000 customers, beside the same build with none.
+pub fn customers() -> Result<()> {
+    const RULES: &str = "barred = ['+252*', '+1900*']\ncalls-per-second = 1000000\n";
+    let customer = |number: u32| {
+        let (high, low) = (number / 250, number % 250);
+        format!(
+            "[[customer]]\nname = 'c{number}'\nhosts = ['198.18.{high}.{low}']\nnumbers = ['+1617{}*']\n{RULES}",
+            20_000 + number
+        )
+    };
+    let others: String = (1..1000).map(customer).collect();
+    let sender = format!("[[customer]]\nname = 'sender'\nhosts = ['{}']\n", address(7));
+    let (own, invite) = (spit_lab::binary()?, [incoming(REFERENCE, 5060)]);
+    let mut rows: Vec<Vec<String>> = Vec::new();
+    for (name, last) in [
+        ("honest, from outside", customer(0)),
+        ("honest, from a customer", sender.clone()),
+        (
+            "honest, from a customer with numbers and barred destinations",
+            format!(
+                "{sender}numbers = ['{CALLER}', '+442079460000']\nbarred = ['+252*', '+1900*']"
+            ),
+        ),
+    ] {
+        let case = Case { name, frames: &invite, callers: 1, reason: "new-call" };
+        rows.extend(compare([&own; 2], [&(others.clone() + &last), ""], "+19005550100", &[case])?);
+    }
+    print_table(&["Over an empty program", "1,000 customers, ns", "none, ns", "ratio"], rows);
+    Ok(())
+}
+
 pub fn run(other: &Path, has_long_lists: bool) -> Result<()> {
     let (own, invite, unusual) =
         (spit_lab::binary()?, [incoming(REFERENCE, 5060)], [messages::unusual()]);
@@ -136,16 +167,16 @@ pub fn run(other: &Path, has_long_lists: bool) -> Result<()> {
         case(packets::DROPPED_UNUSUAL, &unusual, 1, "blocklist"),
     ];
     let rejecting = "action = 'reject'\nanswers-per-second = 100000000";
-    let mut rows = compare(programs, "", CALLER, &dropped)?;
+    let mut rows = compare(programs, [""; 2], CALLER, &dropped)?;
     rows.extend(compare(
         programs,
-        rejecting,
+        [rejecting; 2],
         CALLER,
         &[case(packets::REJECTED, &invite, 0, "blocklist")],
     )?);
     rows.extend(compare(
         programs,
-        "",
+        [""; 2],
         "+19005550100",
         &[case(packets::HONEST, &invite, 1, "new-call")],
     )?);
@@ -171,13 +202,13 @@ pub fn run(other: &Path, has_long_lists: bool) -> Result<()> {
         );
         rows.extend(compare(
             programs,
-            &config,
+            [&config; 2],
             &site.entries().collect::<Vec<_>>().join("\n"),
             &at_site,
         )?);
         let million: Vec<String> = (0..MILLION).map(messages::caller).collect();
         let all_listed = [case(packets::DROPPED_MILLION, &invite, MILLION, "blocklist")];
-        rows.extend(compare(programs, "", &million.join("\n"), &all_listed)?);
+        rows.extend(compare(programs, [""; 2], &million.join("\n"), &all_listed)?);
     }
     print_table(&["Over an empty program", "this build, ns", "the other, ns", "ratio"], rows);
     Ok(())

@@ -190,7 +190,8 @@ fn events(week: &Week) -> Result<Vec<Event>> {
     simulation::write_records(file.path(), week, 1)?;
     let (mut reader, mut events) = (Reader::new(random_secret()?, config.plan()), Vec::new());
     let (input, flags) = (Input::open(file.path())?, RecordFlags::default());
-    Records::read(vec![input], &flags, &config, &mut reader, &mut Names::new(CALLERS))?.play(
+    let (mut names, mut trunks) = (Names::new(CALLERS), config.trunks()?);
+    Records::read(vec![input], &flags, &config, &mut reader, &mut names, &mut trunks)?.play(
         |batch: &mut [Event]| {
             events.extend_from_slice(batch);
             Ok(())

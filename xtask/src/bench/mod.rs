@@ -30,6 +30,7 @@ use std::path::PathBuf;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Part {
     Packets,
+    Customers,
     Cores,
     Bystanders,
     Wire,
@@ -126,6 +127,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     if let (Some(path), Some(packets), Some(wire)) = (&flags.plot, packets, wire) {
         plot::draw(path, &packets, &wire)?;
     }
+    wanted(Part::Customers).then(beside::customers).transpose()?;
     wanted(Part::Cores).then(cores::run).transpose()?;
     wanted(Part::Bystanders).then(bystanders::run).transpose()?;
     wanted(Part::Daemon).then(daemon::run).transpose()?;

@@ -2,6 +2,7 @@
 
 mod call_me_back;
 mod challenge;
+mod provider;
 mod screening;
 mod spammer;
 
@@ -17,6 +18,8 @@ pub enum Scene {
     Spammer,
     /// A suspect must press a key before an Asterisk's phone rings
     Challenge,
+    /// A provider's customer is caught with a dialer, while the others' calls go on
+    Provider,
     /// Strangers are validated before a phone rings
     Screening,
     /// A callee accepts one stranger and rejects another
@@ -33,6 +36,7 @@ pub fn run(scene: Scene) -> Result<()> {
     let played = match scene {
         Scene::Spammer => spammer::play(&interrupted),
         Scene::Challenge => challenge::play(),
+        Scene::Provider => provider::play(),
         Scene::Screening => screening::play(),
         Scene::CallMeBack => call_me_back::play(),
     };

@@ -49,7 +49,7 @@ impl Week {
     }
 
     /// Login codes go out around the clock to people who wait for them, and reminders in a morning's batch.
-    fn add_notifier(&mut self, kind: Kind) {
+    pub(super) fn add_notifier(&mut self, kind: Kind) {
         let (party, is_code) = (self.add_party(kind, None), kind == Kind::LoginCodes);
         let draw = &mut self.draw;
         let (answered, talk, hears_it_out) = match is_code {

@@ -2,6 +2,7 @@
 //!
 //! It knows nothing of the detectors, and shares no number with them.
 
+mod customers;
 mod draw;
 mod honest;
 mod machines;
@@ -10,6 +11,7 @@ mod output;
 mod site;
 mod spam;
 
+pub use customers::{Business, Customer};
 pub use draw::Draw;
 pub use output::{write_capture, write_labels, write_records};
 pub use site::DECLARED_TRUNK;
@@ -32,6 +34,7 @@ pub enum Kind {
     RingGroupCaller,
     BriskDesk,
     CarrierCaller,
+    CallCentre,
     DoorPhone,
     FaxServer,
     AlarmDialler,
@@ -72,6 +75,7 @@ impl Kind {
             Self::RingGroupCaller => "callers to a customer's ring group",
             Self::BriskDesk => "brisk registered desks",
             Self::CarrierCaller => "people on a trunk of 8 addresses",
+            Self::CallCentre => "call centres",
             Self::DoorPhone => "door phones",
             Self::FaxServer => "fax servers",
             Self::AlarmDialler => "alarm diallers",
@@ -169,12 +173,7 @@ fn source(number: u32) -> Ipv4Addr {
 impl Week {
     /// With one spammer of each kind for every two hundred honest callers.
     pub fn new(seed: u64, honest_callers: usize) -> Self {
-        let mut week: Self = Self {
-            parties: Vec::new(),
-            calls: Vec::new(),
-            registrations: Vec::new(),
-            draw: Draw::new(seed),
-        };
+        let mut week = Self::empty(Draw::new(seed));
         for _ in 0..honest_callers {
             week.add_honest_caller();
         }
@@ -186,9 +185,18 @@ impl Week {
         week.add_machines(honest_callers.div_ceil(200));
         week.add_notifiers(honest_callers.div_ceil(1000));
         week.add_narrow_spam(honest_callers.div_ceil(1000));
-        week.calls.retain(|call| call.start < WEEK);
-        week.calls.sort_by(|a, b| a.start.total_cmp(&b.start));
-        week
+        (0..honest_callers.div_ceil(100)).for_each(|_| week.add_call_centre(1));
+        week.sorted()
+    }
+
+    const fn empty(draw: Draw) -> Self {
+        Self { parties: Vec::new(), calls: Vec::new(), registrations: Vec::new(), draw }
+    }
+
+    fn sorted(mut self) -> Self {
+        self.calls.retain(|call| call.start < WEEK);
+        self.calls.sort_by(|a, b| a.start.total_cmp(&b.start));
+        self
     }
 
     /// It has an address of its own, unless it is behind one of the shared ones.

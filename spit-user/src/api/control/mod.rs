@@ -28,6 +28,11 @@ pub enum Request {
         follow: bool,
     },
     Calls(CallQuery),
+    Traffic(TrafficQuery),
+    /// Lifts what an alert has brought on a customer.
+    Resume {
+        name: String,
+    },
     /// Reads the config again, as SIGHUP does, and replies with the status.
     Reload,
     /// Entries for the next `Add` on this connection.
@@ -81,6 +86,12 @@ pub struct CallQuery {
     pub to: Option<String>,
     #[serde(default)]
     pub call_id: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TrafficQuery {
+    pub name: Option<String>,
+    pub since: Time,
 }
 
 impl CallQuery {

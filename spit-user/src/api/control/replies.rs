@@ -8,8 +8,10 @@ use crate::health::coverage::Coverage;
 use crate::model::call_history::PastCall;
 use crate::model::lists::Entry;
 use crate::model::log_event::LogEvent;
+use crate::model::traffic::{SourceKind, Traffic};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use spit_detect::traffic::Counts;
 use spit_detect::{Assessment, Balance, EntropyReading};
 use std::collections::BTreeMap;
 
@@ -56,6 +58,9 @@ pub struct Status {
     pub emergencies: Vec<Emergency>,
     #[serde(default)]
     pub site_emergency: Option<SiteEmergency>,
+    /// Of each declared trunk and customer.
+    #[serde(default)]
+    pub traffic: Vec<TrafficTotals>,
     /// The names of those that are on.
     pub alarms: Vec<String>,
 }
@@ -75,6 +80,23 @@ impl Status {
 pub struct Emergency {
     pub number: String,
     pub until: Timestamp,
+}
+
+/// Since the daemon started.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TrafficTotals {
+    pub name: String,
+    pub kind: SourceKind,
+    pub counts: Counts,
+    pub is_alerted: bool,
+    pub is_restricted: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TrafficReport {
+    pub since: Timestamp,
+    pub traffic: Vec<Traffic>,
+    pub warnings: Vec<String>,
 }
 
 /// Nobody who rings the site is screened or suspect.

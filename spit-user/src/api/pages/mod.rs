@@ -2,15 +2,18 @@
 
 pub mod plots;
 
-use crate::api::control::replies::{Explanation, Overview};
+use crate::api::control::replies::{Explanation, Overview, TrafficReport};
+use crate::model::traffic::Traffic;
 use crate::text::{grouped, printable, sentence, time_of};
 use anyhow::Result;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
+use minijinja::Value;
 use minijinja::value::Serde;
 use minijinja::{Environment, context};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use spit_common::time::Time;
+use spit_detect::traffic::MEASURES;
 
 pub fn templates() -> Result<Environment<'static>> {
     let mut templates = Environment::new();
@@ -18,6 +21,7 @@ pub fn templates() -> Result<Environment<'static>> {
     templates.add_template("report.html", include_str!("report.html"))?;
     templates.add_template("live.html", include_str!("live.html"))?;
     templates.add_template("explain.html", include_str!("explain.html"))?;
+    templates.add_template("traffic.html", include_str!("traffic.html"))?;
     templates.add_template("parts.html", include_str!("parts.html"))?;
     templates.add_filter("escaped", |text: &str| {
         utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
@@ -29,6 +33,8 @@ pub fn templates() -> Result<Environment<'static>> {
         });
         shown.unwrap_or_default()
     });
+    let headings = ["calls"].into_iter().chain(MEASURES.iter().map(|measure| measure.heading));
+    templates.add_global("headings", headings.map(Value::from).collect::<Value>());
     templates.add_filter("grouped", grouped);
     templates.add_filter("printable", |text: &str| printable(text));
     Ok(templates)
@@ -48,6 +54,32 @@ pub fn live(overview: &Overview) -> Result<String> {
         balance => plots::balance(overview.callers.iter().map(|value| (value.totals, value.blocked_until.is_some())))?,
     };
     Ok(templates()?.get_template("live.html")?.render(page)?)
+}
+
+/// For the macro `traffic_tables`: each source with its cells, and with those of its destinations.
+pub fn traffic_rows(all: &[Traffic]) -> Value {
+    let destinations = |row: &Traffic| {
+        row.destinations
+            .iter()
+            .take(20)
+            .map(|to| (to.country.clone(), to.measured.cells()))
+            .collect::<Vec<_>>()
+    };
+    Value::from(Serde(
+        all.iter().map(|row| (row, row.measured.cells(), destinations(row))).collect::<Vec<_>>(),
+    ))
+}
+
+pub fn traffic(report: &TrafficReport) -> Result<String> {
+    let one: Option<&Traffic> = report.traffic.first().filter(|row| !row.hours.is_empty());
+    let page = context! {
+        name => one.map(|row| row.name.as_str()),
+        since => Serde(report.since),
+        warnings => Serde(&report.warnings),
+        traffic => traffic_rows(&report.traffic),
+        hours => plots::hours(one.map_or(&[], |row| &row.hours))?,
+    };
+    Ok(templates()?.get_template("traffic.html")?.render(page)?)
 }
 
 pub fn explanation(explanation: &Explanation) -> Result<String> {

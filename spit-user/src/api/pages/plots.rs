@@ -1,6 +1,7 @@
 //! The plots, as SVG. No text from the network goes into one. Each is empty if it has nothing to show.
 
 use crate::api::control::replies::{Moment, Totals};
+use crate::model::traffic::{Hour, Measured};
 use crate::text::{time_of, timestamp};
 use anyhow::Result;
 use plotters::coord::types::RangedCoordf64;
@@ -100,6 +101,19 @@ pub fn rates(moments: &[Moment]) -> Result<String> {
         "per minute",
         [line(|moment| moment.calls_per_minute), line(|moment| moment.stopped_per_minute)],
     )
+}
+
+pub fn hours(hours: &[Hour]) -> Result<String> {
+    let line = |count: fn(&Measured) -> f64| {
+        hours
+            .iter()
+            .map(|hour| (time_of(hour.time).as_secs() as f64, count(&hour.measured)))
+            .collect()
+    };
+    let no_conversation = |all: &Measured| {
+        all.calls as f64 - all.answered as f64 * (1.0 - all.measures.get("short").unwrap_or(&0.0))
+    };
+    over_time("calls", [line(|all| all.calls as f64), line(no_conversation)])
 }
 
 pub fn entropy(readings: &[(Time, EntropyReading)]) -> Result<String> {

@@ -59,7 +59,9 @@ fn conclude(
             ScreeningAction::Divert(uri) => {
                 return (answer.verdict, answer.target) = ("divert", Some(uri.clone()));
             }
-            ScreeningAction::Refuse(refusal) => return answer.reject(response(config, *refusal)),
+            ScreeningAction::Refuse(refusal) => {
+                return answer.reject(response(config, decided, *refusal));
+            }
         }
     }
     if !config.observe && decided.decision.after_screening().treatment == Treatment::CHALLENGE {

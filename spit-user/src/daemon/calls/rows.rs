@@ -81,6 +81,7 @@ fn passed(call: &Call) -> String {
         }
         Reason::ALLOWLIST => "on the allowlist",
         Reason::CALL_BACK => "a call back",
+        Reason::OWN_SERVER => "from one of the site's own servers",
         _ if call.is(CallFlags::SUBSCRIBER) => "from one of the site's own phones",
         _ => "spit let it through",
     };
@@ -114,15 +115,17 @@ pub fn progress(call: &Call, has_ended: bool, now: Time) -> Progress {
 }
 
 pub fn row(id: Key, call: &Call, names: &Names, trunks: &Trunks) -> Row {
+    let name = trunks
+        .name(call.source())
+        .or_else(|| call.is(CallFlags::TRUNK).then(|| call.peer.to_string()));
     Row {
         started: call.started,
         id,
         caller: caller_text(call, names),
         callee: names.text(call.callee),
         peer: call.peer,
-        trunk: trunks
-            .name(call.peer)
-            .or_else(|| call.is(CallFlags::TRUNK).then(|| call.peer.to_string())),
+        trunk: name.clone().filter(|_| !call.is_of_customer()),
+        customer: name.filter(|_| call.is_of_customer()),
         attestation: match call.verstat {
             Verstat::PASSED if call.is(CallFlags::TRUNK) => Some("A"),
             Verstat::PASSED_B => Some("B"),

@@ -158,7 +158,13 @@ impl Detection {
                 return core.maps.enforce(&decision);
             }
             Decision::Alarm { contributors, .. } => {
-                let names = contributors.iter().map(|((caller, _), _)| core.names.text(*caller));
+                let names = contributors.iter().map(|((caller, source), _)| {
+                    if caller.is_none() {
+                        core.trunks.address(*source).to_string()
+                    } else {
+                        core.names.text(*caller)
+                    }
+                });
                 self.alarm_callers = names.collect();
                 return Ok(());
             }

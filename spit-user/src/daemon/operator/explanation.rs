@@ -9,12 +9,13 @@ use crate::daemon::slow_path::Decided;
 use crate::model::lists::{Entry, List};
 use crate::model::log_event::LogEvent;
 use crate::model::pattern::{Pattern, network};
-use crate::model::suspicion::{names, sentence};
+use crate::model::suspicion::{names, sentence, why};
 use crate::text::timestamp;
 use anyhow::{Context, Result, anyhow};
 use spit_common::address::Address;
 use spit_common::grounds::Grounds;
 use spit_common::time::Time;
+use spit_common::treatment::Decision;
 use spit_common::verdict::Reason;
 use spit_detect::Subject;
 use std::collections::BTreeSet;
@@ -68,6 +69,10 @@ fn words(reason: Reason, grounds: Grounds, explanation: &Explanation) -> String 
             (None, "let through for now, since an emergency service may ring back")
         }
         Reason::CALL_BACK => (None, "let through, since that callee has lately rung it"),
+        Reason::OWN_SERVER => (None, "let through, since that is one of the site's own servers"),
+        _ if reason.is_block() => {
+            return format!("refused, since {}", why(&Decision::pass(reason)));
+        }
         Reason::INTERNAL => (None, "let through, since that is an internal call"),
         _ if !grounds.is_empty() => {
             return format!("not blocked, but suspect: {}", sentence(grounds));

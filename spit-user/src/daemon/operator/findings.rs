@@ -164,6 +164,31 @@ impl Queries<'_> {
         (!trunks.is_empty()).then(|| Finding::hint("trunk", cause, cure))
     }
 
+    fn customers(&self, status: &Status) -> impl Iterator<Item = Finding> {
+        let alerted: Vec<&str> =
+            status.traffic.iter().filter(|it| it.is_alerted).map(|it| it.name.as_str()).collect();
+        let sharing: Vec<String> = self.accounts.sharing();
+        let alert = (!alerted.is_empty()).then(|| {
+            let cause = format!(
+                "the calls from {} look like a dialer's",
+                listed(alerted.iter().take(NAMED_TRUNKS))
+            );
+            Finding::hint("alert", cause, "see `spit traffic`, and ask whoever sends them")
+        });
+        let account = (!sharing.is_empty()).then(|| {
+            let cause = format!(
+                "another account is in use at the same address, so no customer's rules hold for {}",
+                listed(sharing.iter().take(NAMED_TRUNKS))
+            );
+            Finding::hint(
+                "account",
+                cause,
+                "give that customer all of those `accounts`, or that address in `hosts`",
+            )
+        });
+        alert.into_iter().chain(account)
+    }
+
     pub fn coverage(&self) -> Coverage {
         Coverage {
             is_asked: self.screening.is_asked,
@@ -188,6 +213,7 @@ impl Queries<'_> {
         findings.extend(status.feeds.iter().filter_map(|status| feed(config, status, self.now)));
         let is_on = |alarm: &&Alarm| status.alarms.iter().any(|name| name == alarm.name());
         findings.extend(Alarm::ALL.iter().filter(is_on).filter_map(|alarm| self.alarm(*alarm)));
+        findings.extend(self.customers(status));
         findings.extend(self.full_tables(status));
         findings.extend(self.watch.config_finding(config));
         findings.extend(self.undeclared_trunks(&status.inferred_trunks));

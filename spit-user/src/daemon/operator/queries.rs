@@ -5,6 +5,7 @@ use crate::api::control::replies::{
     Alarm, Caller, Interface, Overview, Packets, Status, SuspectStatus,
 };
 use crate::daemon::core::Core;
+use crate::daemon::customers::{Accounts, TrafficWatch};
 use crate::daemon::detection::Detection;
 use crate::daemon::housekeeping::Housekeeping;
 use crate::daemon::interfaces::Interfaces;
@@ -69,6 +70,8 @@ pub struct Queries<'a> {
     pub core: &'a mut Core,
     pub kernel: &'a Kernel,
     pub detection: &'a Detection,
+    pub traffic: &'a TrafficWatch,
+    pub accounts: &'a Accounts,
     pub lists: &'a Lists,
     pub feeds: &'a Feeds,
     pub feedback: &'a SiteFeedback,
@@ -151,6 +154,7 @@ impl Queries<'_> {
                 .core
                 .trunks
                 .ranges()
+                .filter(|(_, number)| self.core.trunks.role(*number).is_carrier())
                 .map(|(range, _)| Pattern::Range(range).to_string())
                 .collect(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -196,6 +200,7 @@ impl Queries<'_> {
             site_emergency: self.core.exemptions.emergencies.site_emergency(now),
             feeds: self.feeds.status(),
             fleet: self.sharing.status(self.core),
+            traffic: self.traffic.totals(now),
             alarms,
         };
         status.findings = self.findings(&status);

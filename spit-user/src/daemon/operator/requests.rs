@@ -58,6 +58,8 @@ impl Daemon {
             core: &mut self.core,
             kernel: &self.kernel,
             detection: &self.detection,
+            traffic: &self.traffic,
+            accounts: &self.accounts,
             lists: &self.lists,
             feeds: &self.feeds,
             feedback: &self.feedback,
@@ -106,6 +108,9 @@ impl Daemon {
         let reply = match request {
             Request::Calls(query) => {
                 return self.reply_with_calls(&query, outcome, |calls| Ok(to_value(calls?)?));
+            }
+            Request::Traffic(query) => {
+                return self.traffic.report(&self.core, query, outcome, self.kernel.now());
             }
             Request::Overview => {
                 let overview =
@@ -170,6 +175,10 @@ impl Daemon {
             Request::Report { caller, callee, undo } => {
                 to_value(self.feedback.report(core, &caller, callee.as_deref(), undo, now)?)
             }
+            Request::Resume { name } => {
+                self.traffic.resume(core, &name, now)?;
+                Ok(serde_json::json!({ "resumed": name }))
+            }
             Request::Accepted => to_value(self.screening.directory.accepted()),
             Request::Accept { callee, caller, accepted } => to_value(
                 self.screening.directory.set_accepted(core, [&callee, &caller], accepted, now)?,
@@ -181,7 +190,11 @@ impl Daemon {
                     follow.then(|| self.core.journal.follow()),
                 ));
             }
-            Request::Stage(_) | Request::Add(_) | Request::Calls(_) | Request::Overview => {
+            Request::Stage(_)
+            | Request::Add(_)
+            | Request::Calls(_)
+            | Request::Traffic(_)
+            | Request::Overview => {
                 bail!("this request is not served here")
             }
         }?))

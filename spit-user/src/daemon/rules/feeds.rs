@@ -2,7 +2,7 @@
 //! only writes rules, a few at a time.
 
 use crate::api::control::replies::FeedStatus;
-use crate::config::{Config, Feed};
+use crate::config::{Config, Feed, FeedKind};
 use crate::daemon::core::Core;
 use crate::dataplane::feeds::{self, FORGOTTEN, FeedTable};
 use crate::model::naming::Reader;
@@ -253,6 +253,7 @@ impl Feeds {
 
     pub fn is_alarmed(&self) -> bool {
         self.fault.is_some()
+            || self.table.has_stale_report
             || self.subscriptions.iter().any(|subscription| subscription.fault.is_some())
     }
 
@@ -262,7 +263,9 @@ impl Feeds {
             kind: feed.kind,
             entries: copy.map_or(0, |copy| copy.1 as u64),
             fetched: copy.map(|copy| timestamp(copy.0)),
-            fault: fault.clone().or_else(|| self.fault.clone()),
+            fault: fault.clone().or_else(|| self.fault.clone()).or_else(|| {
+                self.table.staleness().filter(|_| feed.kind == FeedKind::DoNotOriginate)
+            }),
         };
         self.subscriptions.iter().map(describe).collect()
     }

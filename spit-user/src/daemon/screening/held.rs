@@ -115,7 +115,9 @@ impl HeldCall {
         now: Time,
     ) {
         let input = match result.action {
-            ScreeningAction::Refuse(refusal) => Input::Refuse(response(&core.config, refusal)),
+            ScreeningAction::Refuse(refusal) => {
+                Input::Refuse(response(&core.config, &self.decided, refusal))
+            }
             _ => self.admit(core, slow_path, &result, now),
         };
         self.result = Some(result);

@@ -12,7 +12,7 @@ pub use directory::Directory;
 pub use media::MediaPorts;
 
 use crate::api::control::replies::ScreeningStatus;
-use crate::config::{Config, Strangers, rejection};
+use crate::config::{Config, Strangers, reply};
 use crate::daemon::calls::Waiting;
 use crate::daemon::core::Core;
 use crate::daemon::slow_path::{Decided, SlowPath};
@@ -303,7 +303,7 @@ impl Screening {
             ScreeningAction::Refuse(refusal) => (
                 "refused",
                 EventKind::Stopped,
-                Some(response(&core.config, *refusal).status.0.to_string()),
+                Some(response(&core.config, decided, *refusal).status.0.to_string()),
             ),
         };
         if core.tell(*id, kind, action.as_deref(), &result.why, now) && is_screened {
@@ -337,8 +337,11 @@ fn at_once(config: &Config, treatment: Treatment, why: String) -> Option<Screeni
     Some(ScreeningResult::new(action, why))
 }
 
-pub fn response(config: &Config, refusal: Refusal) -> Reply {
-    rejection(config).ok().filter(|_| refusal == Refusal::Suspect).unwrap_or_else(|| refusal.into())
+pub fn response(config: &Config, decided: &Decided, refusal: Refusal) -> Reply {
+    reply(config, decided.rejection)
+        .ok()
+        .filter(|_| refusal == Refusal::Suspect)
+        .unwrap_or_else(|| refusal.into())
 }
 
 #[cfg(test)]

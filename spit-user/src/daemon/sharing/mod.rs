@@ -51,7 +51,7 @@ pub struct Sharing {
     pub shared_evidence: EvidenceQueue,
     /// Records of other gateways that could not be put in force.
     pub refused: u64,
-    link: Option<Link>,
+    pub link: Option<Link>,
     cursor: Cursor,
     records: Lane,
     evidence: Lane,

@@ -31,7 +31,7 @@ use spit_common::settings::Options;
 use spit_common::sip::{Answer, HOST_WINDOW, Header, Method, Wanted};
 use spit_common::tables::{Call, Table};
 use spit_common::time::Time;
-use spit_common::treatment::Decision;
+use spit_common::treatment::{Decision, Response};
 use spit_common::verdict::{Action, PacketStats, Reason, Verdict};
 use spit_screen::CallInfo;
 use spit_screen::sip::invite;
@@ -97,6 +97,8 @@ pub struct Decided {
     pub call: Call,
     pub call_info: CallInfo,
     pub decision: Decision,
+    /// How it is rejected, if it is.
+    pub rejection: Response,
     /// The call token in its Request-URI.
     pub token: Option<String>,
     /// Where its INVITE was going, if that is known.
@@ -323,6 +325,7 @@ impl SlowPath {
             call: work.call,
             call_info: call_info::read(work, source),
             decision: work.decision,
+            rejection: work.assessment.rejection(work.decision.reason),
             token: invite::parameter(&invite::request_uri(invite), invite::TOKEN)
                 .map(str::to_owned),
             destination: None,

@@ -10,7 +10,7 @@ use spit_common::exemption::{ExemptionTable, Grant};
 use spit_common::identity::Identity;
 use spit_common::key::Key;
 use spit_common::listing::Effects;
-use spit_common::tables::{Call, Counters, Entry, Rule, Source, Table, Tables};
+use spit_common::tables::{Call, Counters, Entry, Peer, Rule, Source, Table, Tables};
 use spit_common::time::Time;
 
 pub struct Layered<'a> {
@@ -48,6 +48,10 @@ impl Tables for Layered<'_> {
 
     fn end_block(&mut self, key: Key) {
         drop(self.rules.edit(key, |rule| rule.blocked_until = Time::NEVER));
+    }
+
+    fn peer(&self, slot: u32) -> Option<&Peer> {
+        self.kernel.peers.get(slot as usize)
     }
 
     fn calls(&mut self) -> &mut impl Table<Call> {

@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 use spit_common::exemption::ExemptionTable;
 use spit_common::key::{Key, KeyKind, Secret};
 use spit_common::settings::{PortFilter, Settings};
-use spit_common::tables::{Rule, Shared};
+use spit_common::tables::{Limits, PEER_PLACES, Rule, Shared};
 use spit_common::treatment::Policy;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,6 +53,7 @@ impl Maps {
     pub fn in_memory(config: &Config, secret: Secret) -> Result<Self> {
         let length = |name: &str| match name {
             "SETTINGS" => 1,
+            "PEERS" => PEER_PLACES,
             "RULE_BUCKETS" => RuleMap::buckets_for(0),
             "FILTER" => RuleMap::filter_words(config.tables.rules),
             "EXEMPTIONS" | "EXEMPTION_TAGS" => {
@@ -124,6 +125,10 @@ impl Maps {
 impl Rules for Maps {
     fn settings(&mut self) -> &mut Settings {
         &mut self.settings[0]
+    }
+
+    fn edit_limits(&mut self, slot: u32, change: impl Fn(&mut Limits)) {
+        self.tables.peers[slot as usize].limits.update(change);
     }
 
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {

@@ -62,13 +62,20 @@ pub fn patterns(
 pub fn read(input: Input, kind: FeedKind, reader: &mut Reader) -> Result<Vec<Dated>> {
     let name = input.name.clone();
     let list = if kind == FeedKind::Allow { List::Allow } else { List::Block };
-    let Contents { drafts, mut faults, are_complaints, .. } =
-        list_file::read(input, list, &mut Dates::default())?;
+    let Contents { drafts, mut faults, are_complaints, .. } = match kind {
+        FeedKind::DoNotOriginate => list_file::read_do_not_originate(input),
+        _ => list_file::read(input, list, &mut Dates::default()),
+    }?;
     anyhow::ensure!(
-        !are_complaints || kind != FeedKind::Block,
+        !are_complaints || !matches!(kind, FeedKind::Block | FeedKind::DoNotOriginate),
         "{name} holds complaints, and spammers forge honest numbers: give it the kind complaints"
     );
-    let lengths = if kind == FeedKind::Complaints { Lengths::Any } else { Lengths::Checked };
+    // Numbers that cannot exist are just what those two kinds have.
+    let lengths = if matches!(kind, FeedKind::Complaints | FeedKind::DoNotOriginate) {
+        Lengths::Any
+    } else {
+        Lengths::Checked
+    };
     let is_national = |text: &str| text.len() > 6 && text.bytes().all(|byte| byte.is_ascii_digit());
     if reader.plan.country_code.count == 0
         && let Some(draft) = drafts.iter().find(|draft| is_national(&draft.identity))
@@ -80,7 +87,15 @@ pub fn read(input: Input, kind: FeedKind, reader: &mut Reader) -> Result<Vec<Dat
     }
     let check = |draft: &Draft, patterns: &[Pattern]| {
         let is_too_wide =
-            matches!(kind, FeedKind::Block | FeedKind::Allow) && patterns.iter().any(is_sweeping);
+            matches!(kind, FeedKind::Block | FeedKind::Allow | FeedKind::DoNotOriginate)
+                && patterns.iter().any(is_sweeping);
+        let is_number =
+            |pattern: &Pattern| matches!(pattern, Pattern::Number(_) | Pattern::Prefix(_));
+        anyhow::ensure!(
+            kind != FeedKind::DoNotOriginate || patterns.iter().all(is_number),
+            "{} is no number",
+            quoted(&draft.identity)
+        );
         anyhow::ensure!(!is_too_wide, "{} covers too much", quoted(&draft.identity));
         Ok(())
     };

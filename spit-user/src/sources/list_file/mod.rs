@@ -1,8 +1,9 @@
 //! Lists as files. `table` reads plain text and CSV, `dumps` what firewalls and PBXs print, and
-//! `documents` vCard, XML and JSON.
+//! `documents` vCard, XML and JSON. `nanpa` reads the reports of unallocated numbers.
 
 mod documents;
 mod dumps;
+mod nanpa;
 mod table;
 
 use crate::model::lists::{Draft, Entry, List};
@@ -11,7 +12,7 @@ use crate::text::dates::Dates;
 use crate::text::decode;
 use crate::text::input::Input;
 use crate::text::table::Faults;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use std::io::{BufRead, Read, Write};
 
 /// A file with more is refused.
@@ -43,6 +44,11 @@ fn format_of(head: &str) -> Option<Format> {
         line.split_once(" ; ").is_some_and(|(range, _)| range.parse::<ipnet::IpNet>().is_ok())
     };
     Some(match first {
+        _ if nanpa_format(head).is_some() => |_, _| {
+            bail!(
+                "it is a report of NANPA's, which goes stale: make it a feed of the kind do-not-originate"
+            )
+        },
         _ if first.eq_ignore_ascii_case("BEGIN:VCARD") => documents::vcard,
         _ if begins(first, &["<?xml", "<phonebook"]) => documents::fritz_box,
         _ if first.starts_with('{') => documents::json,
@@ -66,6 +72,20 @@ fn format_of(head: &str) -> Option<Format> {
     })
 }
 
+fn nanpa_format(head: &str) -> Option<Format> {
+    let exchanges = nanpa::is_exchanges(head.lines().next()?).then_some(nanpa::exchanges as Format);
+    exchanges.or(nanpa::is_area_codes(head).then_some(nanpa::area_codes))
+}
+
+/// Any list, or one of NANPA's reports.
+pub fn read_do_not_originate(input: Input) -> Result<Contents> {
+    let mut input = input.decoded()?;
+    match nanpa_format(&decode(input.bytes.fill_buf()?)) {
+        Some(format) => read_whole(input, format, List::Block),
+        None => read(input, List::Block, &mut Dates::default()),
+    }
+}
+
 /// `list` picks among the families of an Asterisk database.
 pub fn read(input: Input, list: List, dates: &mut Dates) -> Result<Contents> {
     let mut input = input.decoded()?;
@@ -78,6 +98,10 @@ pub fn read(input: Input, list: List, dates: &mut Dates) -> Result<Contents> {
     let Some(format) = format_of(&decode(input.bytes.fill_buf()?).replace('\r', "\n")) else {
         return table::read(input, dates);
     };
+    read_whole(input, format, list)
+}
+
+fn read_whole(input: Input, format: Format, list: List) -> Result<Contents> {
     let mut bytes = Vec::new();
     input.bytes.take(MAX_DOCUMENT + 1).read_to_end(&mut bytes)?;
     ensure!(

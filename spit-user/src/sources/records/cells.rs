@@ -2,8 +2,9 @@
 
 use super::Way;
 use super::layouts::Rows;
-use crate::text::quoted;
+use crate::model::trunks::Trunks;
 use crate::text::table::heading;
+use crate::text::{printable, quoted};
 use anyhow::{Context, Result, bail, ensure};
 use spit_common::address::Address;
 use spit_common::tables::CallFlags;
@@ -154,12 +155,20 @@ pub fn endpoint(channel: &str) -> Option<&str> {
     }
 }
 
-pub fn source(text: &str) -> Result<Address> {
+/// An address, or the name of a trunk or a customer.
+pub fn source(text: &str, trunks: &mut Trunks) -> Result<Address> {
     let address: Option<IpAddr> =
         text.parse().or_else(|_| text.parse().map(|socket: SocketAddr| socket.ip())).ok();
     match address {
         Some(address) => Ok(address.to_canonical().into()),
         None if text.is_empty() => Ok(Address::UNKNOWN),
-        None => bail!("the source {} is not an IP address", quoted(text)),
+        None if trunks.has_name(text)
+            || text.starts_with(char::is_alphabetic)
+                && text.len() <= 64
+                && !text.contains([':', '/', '@']) =>
+        {
+            trunks.by_name(&printable(text))
+        }
+        None => bail!("the source {} is not an IP address, or a customer's name", quoted(text)),
     }
 }

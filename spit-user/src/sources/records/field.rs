@@ -25,13 +25,13 @@ macro_rules! fields {
 }
 
 fields! {
-    Start "timestamp": "timestamp startepoch start startstamp starttime timestart calldate calltime datetime time date";
+    Start "timestamp": "timestamp startepoch start startstamp starttime timestart calldate calltime datetime setuptime time date";
     /// Where the date has a column of its own.
     TimeOfDay "time_of_day": "";
     Answer "answer": "answer answerstamp answertime timeanswered";
     End "end": "end endstamp endtime timeend";
-    Caller "caller": "caller src calleridnumber callernumber callfrom from fromno callingnumber srcuser callerid";
-    Callee "callee": "callee dst destinationnumber calleenumber callto to tono callednumber dstouser dstuser destination";
+    Caller "caller": "caller src calleridnumber callernumber callfrom from fromno callingnumber srcuser callerid cli ani";
+    Callee "callee": "callee dst destinationnumber calleenumber callto to tono callednumber dstouser dstuser cld dnis destination";
     /// The number that was dialled, where `Callee` is where the PBX sent the call.
     Dialled "did": "did didnumber callerdestination dialno";
     /// Where there is `billsec`, `duration` includes the ringing.
@@ -43,7 +43,7 @@ fields! {
     /// One of FreeSWITCH's many hang-up causes.
     Cause "cause": "hangupcause";
     HangUpBy "hangup_by": "hangupby siphangupdisposition reasonterminated";
-    Source "source": "source srcip";
+    Source "source": "source srcip buyer";
     Direction "direction": "direction calltype communicationtype";
     Context "context": "dcontext context";
     Channel "channel": "channel sourcechannel";

@@ -17,6 +17,7 @@ pub use coverage::Coverage;
 
 use crate::config::Config;
 use crate::model::naming::{Names, Reader};
+use crate::model::trunks::Trunks;
 use crate::text::dates::Dates;
 use crate::text::input::Input;
 use crate::text::quoted;
@@ -168,6 +169,7 @@ impl Records {
         config: &Config,
         reader: &mut Reader,
         names: &mut Names,
+        trunks: &mut Trunks,
     ) -> Result<Self> {
         let mut records = Self::default();
         for input in inputs {
@@ -185,7 +187,8 @@ impl Records {
             if !records.coverage.layouts.contains(&columns.layout.name) {
                 records.coverage.layouts.push(columns.layout.name);
             }
-            let rows = RowReader::new(&columns, config, flags.dates.clone(), reader, names)?;
+            let rows =
+                RowReader::new(&columns, config, flags.dates.clone(), reader, names, trunks)?;
             match records.read_rows(&mut table, rows)?.check() {
                 Err(error) if flags.skip_bad_rows => warn!("{}: left out {error}", table.name),
                 checked => checked.with_context(|| {

@@ -29,7 +29,7 @@ const UNKNOWN: u16 = 0;
 
 pub struct RowReader<'a> {
     columns: &'a Columns,
-    trunks: Trunks,
+    trunks: &'a mut Trunks,
     dates: Dates,
     reader: &'a mut Reader,
     names: &'a mut Names,
@@ -129,6 +129,7 @@ impl<'a> RowReader<'a> {
         dates: Dates,
         reader: &'a mut Reader,
         names: &'a mut Names,
+        trunks: &'a mut Trunks,
     ) -> Result<Self> {
         let emergency = emergency::numbers(config.region, &config.emergency, reader)?;
         let mut destinations: HashMap<Identity, CallFlags> =
@@ -136,7 +137,7 @@ impl<'a> RowReader<'a> {
         for text in &config.voicemail {
             *destinations.entry(reader.party(text)?.dialled).or_default() |= CallFlags::DEPOSIT;
         }
-        let (trunks, has_region) = (config.trunks()?, config.region.is_some());
+        let has_region = config.region.is_some();
         Ok(Self {
             columns,
             trunks,
@@ -292,10 +293,13 @@ impl<'a> RowReader<'a> {
         );
         let mut leg = self.progress(cells)?;
         let mut flags = CallFlags::from_bits_retain(leg.flags) | CallFlags::PROVEN;
-        leg.source = cells::source(&cells.get(Field::Source))?;
+        leg.source = cells::source(&cells.get(Field::Source), self.trunks)?;
         if let Some(trunk) = self.trunks.find(leg.source).filter(|_| leg.source != Address::UNKNOWN)
         {
-            (leg.trunk, flags) = (trunk, flags | CallFlags::TRUNK);
+            let role = self.trunks.role(trunk);
+            flags.set(CallFlags::TRUNK, role.is_trusted_trunk());
+            flags.set(CallFlags::ALLOWED, role.contains(spit_common::listing::Role::OWN_SERVER));
+            leg.trunk = trunk;
         }
         let [caller, callee, dialled] =
             [Field::Caller, Field::Callee, Field::Dialled].map(|field| cells.get(field));

@@ -116,7 +116,7 @@ fn blocked_calls_that_pass_over_tcp_come_first_in_the_status() {
 fn tls_needs_hep_and_a_proxy_that_asks() {
     let lab = Lab::new().unwrap();
     let _daemon = lab.daemon_with("[verdicts]\nhttp = 9161").unwrap();
-    let listen = || lab.gateway.enter(|| Ok(TcpListener::bind("0.0.0.0:5061")?)).unwrap();
+    let listen = || lab.gateway.bind(|| TcpListener::bind("0.0.0.0:5061")).unwrap();
     let mut server = listen();
     expect(&lab, "hep", &["hint", "over TLS are not seen"]);
     assert_says(&first_line(&lab), &["none over TCP or TLS until the PBX asks"]);

@@ -200,3 +200,17 @@ fn call_backs_emergencies_and_registrations_hold_at_every_gateway_and_at_a_new_o
     all_hold(b).unwrap();
     all_hold(&Gateway::new(&fleet.redis, &[redis::url(PORT)]).lab).unwrap();
 }
+
+#[test]
+fn a_customers_traffic_adds_up_over_the_gateways() {
+    let redis = Redis::new().unwrap();
+    let _server = redis.start(PORT, &[]).unwrap();
+    let flags = ["--redis", &redis::url(PORT), "--customer", "acme=198.51.100.7"];
+    let labs = [(); 2].map(|()| redis.new_lab().unwrap());
+    let mut daemons = labs.each_ref().map(|lab| lab.daemon(&flags).unwrap());
+    labs.iter().for_each(wait_in_step);
+    assert!([0, 1, 1].iter().all(|at| gets_through(&labs[*at], ALICE)));
+    daemons[1].stop(Signal::SIGTERM).unwrap();
+    let is_summed = || Ok((labs[0].json(&["traffic"])?[0]["calls"] == 3).then_some(()));
+    wait_for("the sum", is_summed).unwrap();
+}
