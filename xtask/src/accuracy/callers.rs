@@ -26,15 +26,13 @@ struct KindResult {
 type Results = BTreeMap<Kind, KindResult>;
 
 /// The target that a kind has missed, if any.
-fn miss(kind: Kind, result: &KindResult, is_small: bool) -> Option<String> {
-    // A small week cannot tell 98% from 99%, so there one caller of each kind may escape.
-    let one_caller = percent(is_small.into(), result.callers.len());
+fn miss(kind: Kind, result: &KindResult) -> Option<String> {
     let (blocked, median) = summarise(&result.callers);
     let stopped = percent(result.stopped, result.calls);
     let caught = percent(result.stopped + result.suspected, result.calls);
     let blocks = |share: f64, calls: u32| {
         (
-            blocked + one_caller >= share && median.is_some_and(|median| median <= calls),
+            blocked >= share && median.is_some_and(|median| median <= calls),
             format!("{share}% blocked, after a median of at most {calls} calls"),
         )
     };
@@ -186,7 +184,7 @@ pub fn run(flags: &Flags) -> Result<Vec<String>> {
             ]
             .concat(),
         );
-        misses.extend(miss(*kind, result, flags.quick));
+        misses.extend(miss(*kind, result));
         if *kind == Kind::StolenExtension {
             let within = callers.iter().flatten().filter(|calls| **calls <= 20).count();
             println!("Stolen extensions blocked within 20 calls: {within} of {}\n", callers.len());

@@ -13,8 +13,6 @@ use crate::simulation::{self, Week};
 use anyhow::{Result, ensure};
 use std::path::PathBuf;
 
-const QUICK_CALLERS: usize = 10_000;
-
 #[derive(Debug, clap::Args)]
 pub struct Flags {
     /// The first seed. The detectors were tuned on seeds below 100
@@ -26,7 +24,7 @@ pub struct Flags {
     /// The honest callers in each week
     #[arg(long, default_value_t = 20_000)]
     callers: usize,
-    /// Replay one small week with the default detectors, in a debug build
+    /// Replay one week with the default detectors, in a debug build
     #[arg(long, conflicts_with_all = ["weeks", "callers", "write"])]
     quick: bool,
     /// Measure nothing, but write the first week there as calls.csv, calls.pcap and labels.csv
@@ -43,8 +41,8 @@ fn percent(some: usize, all: usize) -> f64 {
 
 pub fn run(flags: &Flags) -> Result<()> {
     if flags.quick {
-        let small = Flags { weeks: 1, callers: QUICK_CALLERS, write: None, real: None, ..*flags };
-        return conclude(&[callers::run(&small)?, customers::run(&small)?].concat());
+        let one_week = Flags { weeks: 1, write: None, real: None, ..*flags };
+        return conclude(&[callers::run(&one_week)?, customers::run(&one_week)?].concat());
     }
     machine::prepare(&[], Profile::Release, false)?;
     if let Some(folder) = &flags.write {
