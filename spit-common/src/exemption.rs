@@ -106,6 +106,12 @@ impl Exemption {
         Self { from, source, ..Self::of(ExemptionKind::KNOWN_CALLER) }
     }
 
+    /// Somebody whom the site has rung and talked to.
+    #[inline(always)]
+    pub const fn known_everywhere(from: Identity) -> Self {
+        Self::known_caller(from, Address::UNKNOWN)
+    }
+
     #[inline(always)]
     pub const fn registered(to: Identity) -> Self {
         Self { to, ..Self::of(ExemptionKind::REGISTERED) }

@@ -9,6 +9,8 @@ pub struct Signs {
     pub listed: Grounds,
     pub verstat: Verstat,
     pub is_impossible_number: bool,
+    pub is_withheld: bool,
+    pub is_foreign: bool,
     pub is_to_trap: bool,
     pub is_national_from_abroad: bool,
 }
@@ -139,9 +141,23 @@ grounds! {
         first_hand: false,
         holds: |_, call| call.is_national_from_abroad & (call.verstat != Verstat::PASSED),
     }
+    WITHHELD = 14 {
+        name: "withheld",
+        sentence: "it withholds its number",
+        first_hand: false,
+        holds: |_, call| call.is_withheld,
+    }
+    FOREIGN = 15 {
+        name: "foreign",
+        sentence: "its number is another country's",
+        first_hand: false,
+        holds: |_, call| call.is_foreign,
+    }
 }
 
 impl Grounds {
+    /// These count only where a policy has a treatment for them.
+    pub const BY_POLICY: Self = Self::STRANGER.union(Self::WITHHELD).union(Self::FOREIGN);
     /// Those that a higher or lower attestation can change.
     pub const BY_ATTESTATION: Self = Self::OWN_NUMBER.union(Self::WEAK_ATTESTATION);
 

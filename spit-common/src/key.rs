@@ -83,6 +83,18 @@ pub enum KeyKind {
     NumberBlock(Identity, Address),
     /// The gateway has taken a call under one of the site's own numbers with no password.
     TakesGuests,
+    /// One half of the set of policies that name a callee or a prefix, or that a callee has been given.
+    PoliciesOf {
+        callee: Identity,
+        half: u64,
+        is_assigned: bool,
+    },
+    /// A list entry that holds only for a callee, or only from a source. Either may be zero for any.
+    Scoped {
+        entry: Key,
+        callee: Identity,
+        source: Key,
+    },
     /// A number that nobody honest rings.
     Trap(Identity),
     /// A caller, when it rings one callee. With [`Identity::NONE`], any.
@@ -155,6 +167,10 @@ impl Secret {
             }
             KeyKind::SentTo(caller, at) => (18, [caller.0, at.high, at.low]),
             KeyKind::NumberBlock(block, at) => (23, [block.0, at.high, at.low]),
+            KeyKind::PoliciesOf { callee, half, is_assigned } => {
+                (24, [callee.0, half, is_assigned.into()])
+            }
+            KeyKind::Scoped { entry, callee, source } => (25, [entry.0, callee.0, source.0]),
             KeyKind::TakesGuests => (9, [0; 3]),
             KeyKind::Trap(identity) => (21, [identity.0, 0, 0]),
             KeyKind::ToCallee { caller, callee } => (22, [caller.0, callee.0, 0]),

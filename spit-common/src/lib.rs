@@ -25,6 +25,7 @@ pub mod machine;
 pub mod number;
 pub mod packet;
 pub mod patterns;
+pub mod policies;
 pub mod settings;
 pub mod sip;
 pub mod tables;

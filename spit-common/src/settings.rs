@@ -6,9 +6,10 @@ use crate::key::Secret;
 use crate::machine::hide_from_optimiser;
 use crate::number::{DialPlan, HomeLines, NumberLengths};
 use crate::patterns::Patterns;
+use crate::policies::Policies;
 use crate::sip::Template;
 use crate::time::{TickClock, Time};
-use crate::treatment::{Policy, Response};
+use crate::treatment::{Policy, Response, Treatment};
 use bytemuck::{Pod, Zeroable};
 use core::ops::RangeInclusive;
 
@@ -18,8 +19,8 @@ pub struct Settings {
     pub clock: TickClock,
     /// The daemon keeps moving this on. Past it, nothing is held back for the daemon.
     pub heartbeat_until: Time,
+    /// The site's own.
     pub policy: Policy,
-    pub options: Options,
     /// The least time between answers on one processor, in nanoseconds.
     pub answer_interval: u64,
     /// The grounds that make a call suspect.
@@ -28,8 +29,9 @@ pub struct Settings {
     pub filter_mask: u32,
     /// The length of the array of rules.
     pub rule_buckets: u32,
-    _padding: u32,
+    pub options: Options,
     pub exemption_buckets: ExemptionBuckets,
+    pub policies: Policies,
     pub templates: [Template; Response::SLOTS],
     pub plan: DialPlan,
     pub secret: Secret,
@@ -37,6 +39,30 @@ pub struct Settings {
     pub number_lengths: NumberLengths,
     pub home_lines: HomeLines,
     pub patterns: Patterns,
+}
+
+impl Settings {
+    /// Whether any policy gives strangers a treatment that is not among these.
+    #[inline(always)]
+    const fn strangers_get_other_than(&self, treatments: u64) -> bool {
+        (self.policy.strangers.bit() | self.policies.strangers) & !treatments != 0
+    }
+
+    #[inline(always)]
+    pub const fn treats_strangers(&self) -> bool {
+        self.strangers_get_other_than(Treatment::PASS.bit())
+    }
+
+    /// Whether some strangers wait in the daemon.
+    #[inline(always)]
+    pub const fn screens_strangers(&self) -> bool {
+        self.strangers_get_other_than(Treatment::PASS.bit() | Treatment::CHALLENGE.bit())
+    }
+
+    #[inline(always)]
+    pub const fn validates_strangers(&self) -> bool {
+        self.strangers_get_other_than(!(Treatment::VALIDATE.bit() | Treatment::CALL_ME_BACK.bit()))
+    }
 }
 
 flags! {

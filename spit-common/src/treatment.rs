@@ -51,6 +51,12 @@ pub struct Policy {
     pub blocked_on_trunk: Treatment,
     pub suspects: Treatment,
     pub strangers: Treatment,
+    pub withheld: Treatment,
+    pub foreign: Treatment,
+    /// The strictest of `suspects`, `withheld` and `foreign`.
+    pub strictest_on_grounds: Treatment,
+    /// Not zero if its callees have opted out. A customer's rules and the flood limit still hold.
+    pub is_off: u8,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -66,6 +72,16 @@ pub struct Decision {
 }
 
 impl Policy {
+    /// Those of [`Grounds::BY_POLICY`] that it acts on. Other treatments of strangers go by [`Facts::STRANGER`].
+    #[inline(always)]
+    pub fn grounds(&self) -> Grounds {
+        let mut grounds = Grounds::empty();
+        grounds.set(Grounds::STRANGER, self.strangers == Treatment::CHALLENGE);
+        grounds.set(Grounds::WITHHELD, self.withheld != Treatment::PASS);
+        grounds.set(Grounds::FOREIGN, self.foreign != Treatment::PASS);
+        grounds
+    }
+
     #[inline(always)]
     pub fn decide(&self, call: &Assessment) -> Decision {
         if let Some(reason) = call.always_passes().or(call.exemption()) {
@@ -73,6 +89,9 @@ impl Policy {
         }
         if let Some(reason) = call.refusal() {
             return Decision { treatment: Treatment::REJECT, ..Decision::pass(reason) };
+        }
+        if self.is_off != 0 && !call.facts.contains(Facts::FLOODING) {
+            return Decision::pass(Reason::OPTED_OUT);
         }
         // From the weakest evidence to the strongest.
         let mut decision = Decision::pass(Reason::NEW_CALL);
@@ -89,8 +108,13 @@ impl Policy {
             if call.facts.contains(Facts::MAY_AUTHENTICATE) {
                 decision.add(Treatment::PASS, Reason::OWN_NUMBER);
             }
-            if !(call.grounds - Grounds::STRANGER).is_empty() {
-                decision.add(self.for_suspect(call), Reason::SUSPECT);
+            if call.grounds.intersects(Grounds::WITHHELD | Grounds::FOREIGN) {
+                let is_withheld = call.grounds.contains(Grounds::WITHHELD);
+                let chosen = if is_withheld { self.withheld } else { self.foreign };
+                decision.add(call.as_suspect(chosen), Reason::SUSPECT);
+            }
+            if !(call.grounds - Grounds::BY_POLICY).is_empty() {
+                decision.add(call.as_suspect(self.suspects), Reason::SUSPECT);
             }
         }
         if let Some(reason) = self.block(call) {
@@ -137,7 +161,10 @@ impl Policy {
     #[inline(always)]
     pub fn is_stopped_by_block(&self, call: &Assessment) -> bool {
         let treatment = self.chosen_for_blocked(call);
-        treatment >= Treatment::DIVERT && treatment >= self.suspects && self.block(call).is_some()
+        treatment >= Treatment::DIVERT
+            && treatment >= self.strictest_on_grounds
+            && self.is_off == 0
+            && self.block(call).is_some()
     }
 
     #[inline(always)]
@@ -154,16 +181,6 @@ impl Policy {
                 Treatment::DROP
             }
             treatment => treatment,
-        }
-    }
-
-    #[inline(always)]
-    fn for_suspect(&self, call: &Assessment) -> Treatment {
-        // A trap must answer, since only an acknowledged answer proves the caller's address.
-        if self.suspects.needs_daemon() && call.listing.role.contains(Role::TRAP) {
-            Treatment::PASS
-        } else {
-            call.if_answerable(self.suspects)
         }
     }
 }
@@ -235,6 +252,16 @@ impl Assessment {
         }
     }
 
+    /// A trap must answer, since only an acknowledged answer proves the caller's address.
+    #[inline(always)]
+    fn as_suspect(&self, chosen: Treatment) -> Treatment {
+        if chosen.needs_daemon() && self.listing.role.contains(Role::TRAP) {
+            Treatment::PASS
+        } else {
+            self.if_answerable(chosen)
+        }
+    }
+
     /// XDP runs ahead of the firewall. A call that spit may not answer is left to that.
     #[inline(always)]
     fn if_answerable(&self, treatment: Treatment) -> Treatment {
@@ -244,6 +271,12 @@ impl Assessment {
 }
 
 impl Treatment {
+    /// Its bit in a set of treatments.
+    #[inline(always)]
+    pub const fn bit(self) -> u64 {
+        1 << (self.0 % 16)
+    }
+
     /// Whether a suspect or a stranger has to wait in the daemon for it.
     #[inline(always)]
     pub const fn needs_daemon(self) -> bool {
@@ -342,7 +375,18 @@ mod tests {
             let mut one = |all: &[u8]| Treatment(all[random() as usize % all.len()]);
             let (blocked, blocked_on_trunk) = (one(&[1, 6, 7, 8]), one(&[1, 6, 7, 8]));
             let (suspects, strangers) = (one(&[0, 1, 2, 3, 6, 7]), one(&[0, 2, 3, 4, 5]));
-            let policy = Policy { blocked, blocked_on_trunk, suspects, strangers };
+            let (withheld, foreign) = (one(&[0, 1, 2, 3, 6, 7]), one(&[0, 1, 2, 3, 6, 7]));
+            let is_off = one(&[0, 0, 0, 1]).0;
+            let policy = Policy {
+                blocked,
+                blocked_on_trunk,
+                suspects,
+                strangers,
+                withheld,
+                foreign,
+                is_off,
+                ..Policy::default()
+            };
             let mut few = || random() & random() & random();
             let mut call = Assessment::default();
             call.listing.role = Role::from_bits_truncate(few() as u16);
@@ -351,7 +395,7 @@ mod tests {
                 (Grounds::from_bits_truncate(few()), Facts::from_bits_truncate(few()));
             let mut worse = call;
             worse.listing.effects |= Effects::from_bits_truncate(few() as u16) & Effects::BLOCKS;
-            worse.grounds |= Grounds::from_bits_truncate(few()) - Grounds::STRANGER;
+            worse.grounds |= Grounds::from_bits_truncate(few()) - Grounds::BY_POLICY;
             worse.facts |= Facts::from_bits_truncate(few())
                 & (Facts::FLOODING | Facts::STRANGER | Facts::REFUSALS);
             assert!(

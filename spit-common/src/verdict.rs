@@ -77,6 +77,8 @@ named_codes! {
         OWN_SERVER = 33 "own-server",
         /// It shows one of the site's own numbers, and is left to the gateway to authenticate.
         OWN_NUMBER = 34 "own-number",
+        /// Its callee's policy switches filtering off.
+        OPTED_OUT = 35 "opted-out",
     }
 }
 

@@ -28,7 +28,7 @@ pub use assessment::{Assessment, Reading};
 pub use baseline::{Baseline, Moments};
 pub use engine::{
     Decision, Engine, Evidence, Filing, KnownCaller, MEMORY, OFFENCE_MEMORY, SharedEvidence,
-    Suspect,
+    Suspect, talked_to,
 };
 pub use entropy::{BIN_SECONDS, BINS, EntropyReading, EntropyWatch};
 pub use history::KEPT_CALLS;

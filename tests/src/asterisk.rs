@@ -15,7 +15,8 @@ pub const EXTENSIONS: [&str; 3] = ["101", "102", "103"];
 
 const TLS: &str = "[tls]\ntype = transport\nprotocol = tls\nbind = OWN_ADDRESS:5443\nmethod = tlsv1_2\n\
                    priv_key_file = FOLDER/key.pem\ncert_file = FOLDER/certificate.pem\n";
-const FILES: [(&str, &str); 9] = [
+const FILES: [(&str, &str); 10] = [
+    ("queues.conf", "[support]\nmember => Local/102@from-desk\n"),
     ("voicemail.conf", "[general]\nformat = wav\n[default]\n101 => 1234,Desk\n"),
     // It sends no key, as FreeSWITCH never does.
     (

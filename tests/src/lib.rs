@@ -5,6 +5,7 @@
 pub mod asterisk;
 pub mod baresip;
 pub mod domains;
+mod fax;
 pub mod federation;
 pub mod frames;
 pub mod handset;

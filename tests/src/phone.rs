@@ -35,6 +35,8 @@ pub struct Attempt {
     pub talk: Option<u64>,
     /// A key to press once the call is answered.
     pub press: Option<char>,
+    /// Once it is answered, it sends the tone of a calling fax machine.
+    pub is_fax: bool,
 }
 
 type Packet = (String, SocketAddr);
@@ -368,6 +370,9 @@ impl Phone {
             leg.routes = record_routes(answer).into_iter().rev().collect();
             leg.branch = rand::random();
             leg.send("ACK", "", "")?;
+            if attempt.is_fax {
+                crate::fax::send_calling_tone(&self.line.socket, answer)?;
+            }
             if let Some(key) = attempt.press {
                 // A key that comes before the menu has begun is lost.
                 leg.wait_for("BYE", Duration::from_millis(800))?;

@@ -11,12 +11,13 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// From the checkout to the package.
-const FILES: [(&str, &str); 11] = [
+const FILES: [(&str, &str); 12] = [
     ("packaging/spit.toml", "usr/share/spit/spit.toml"),
     ("packaging/spit.service", "lib/systemd/system/spit.service"),
     ("packaging/spit-role@.service", "lib/systemd/system/spit-role@.service"),
     ("packaging/debian/copyright", "usr/share/doc/spit/copyright"),
     ("packaging/asterisk-spit.conf", "usr/share/spit/asterisk-spit.conf"),
+    ("packaging/freeswitch-spit.xml", "usr/share/spit/freeswitch-spit.xml"),
     ("packaging/kamailio-verdict.cfg", "usr/share/spit/kamailio-verdict.cfg"),
     ("packaging/kamailio-hep.cfg", "usr/share/spit/kamailio-hep.cfg"),
     ("packaging/alerts.yml", "usr/share/spit/alerts.yml"),

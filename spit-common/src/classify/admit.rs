@@ -114,7 +114,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn decide<const IN_PLACE: bool>(&mut self) -> Result<(), Overrun> {
         self.assess::<IN_PLACE>()?;
-        self.work.decision = self.settings.policy.decide(&self.work.assessment);
+        self.work.decision = self.work.policy.decide(&self.work.assessment);
         barrier();
         let is_observing = self.work.mode.options.contains(Options::OBSERVE);
         self.work.verdict = self.work.decision.on_wire(is_observing, self.has_heartbeat());

@@ -9,6 +9,7 @@ use crate::grounds::{Grounds, Signs};
 use crate::key::KeyKind;
 use crate::listing::{Effects, Role};
 use crate::machine::barrier;
+use crate::number::is_foreign;
 use crate::settings::Options;
 use crate::sip::{Header, Overrun};
 use crate::tables::{Counters, Table, Tables};
@@ -17,6 +18,7 @@ use crate::treatment::Treatment;
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn assess<const IN_PLACE: bool>(&mut self) -> Result<(), Overrun> {
+        self.choose_policy();
         self.look_up_caller()?;
         self.find_what_source_may_do();
         if self.work.is_from_customer() {
@@ -27,16 +29,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         barrier();
         let call = &self.work.assessment;
-        if !call.facts.intersects(Facts::REFUSALS)
-            && !self.settings.policy.is_stopped_by_block(call)
-        {
+        if !call.facts.intersects(Facts::REFUSALS) && !self.work.policy.is_stopped_by_block(call) {
             self.find_flood();
             self.find_grounds::<IN_PLACE>()?;
             self.find_stranger();
             let call = &self.work.assessment;
             if call.grounds.is_empty()
                 && !call.facts.intersects(Facts::FLOODING | Facts::STRANGER)
-                && self.settings.policy.block(call).is_none()
+                && self.work.policy.block(call).is_none()
             {
                 return Ok(());
             }
@@ -70,13 +70,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.look_up_for_callee();
         }
         barrier();
+        if self.work.assessment.listing.effects.contains(Effects::HAS_SCOPES) {
+            self.look_up_scoped_entries();
+        }
+        barrier();
         Ok(())
     }
 
     /// Whether a block stops the call, so that no further rule against it can matter.
     #[inline(always)]
     fn is_settled(&self) -> bool {
-        let (call, policy) = (&self.work.assessment, &self.settings.policy);
+        let (call, policy) = (&self.work.assessment, &self.work.policy);
         call.listing.effects.intersects(Effects::BLOCKLIST | Effects::LEARNED_BLOCK)
             && call.always_passes().is_none()
             && policy.is_stopped_by_block(call)
@@ -149,11 +153,16 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             verstat: work.verstat(),
             is_impossible_number: !work.caller.is_withheld()
                 && settings.number_lengths.rules_out(work.caller.base()),
+            is_withheld: work.caller.is_withheld(),
+            is_foreign: work.policy.foreign != Treatment::PASS
+                && !work.caller.is_withheld()
+                && is_foreign(work.caller.base(), settings.plan.country_code),
             is_to_trap: work.assessment.listing.role.contains(Role::TRAP),
         };
-        work.assessment.grounds = Grounds::of(signs) & settings.suspect_on;
+        work.assessment.grounds =
+            Grounds::of(signs) & (settings.suspect_on | work.policy.grounds());
         if work.is_from_customer() {
-            work.assessment.grounds -= Grounds::OWN_NUMBER | Grounds::STRANGER;
+            work.assessment.grounds -= Grounds::OWN_NUMBER | Grounds::BY_POLICY;
         } else if work.headers.has_any(FORWARDING) {
             work.assessment.grounds -= Grounds::FROM_ABROAD;
         }
@@ -203,7 +212,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Call-me-back asks the callee even about a caller who is known.
     #[inline(always)]
     fn find_stranger(&mut self) {
-        let strangers = self.settings.policy.strangers;
+        let strangers = self.work.policy.strangers;
         if strangers.needs_daemon()
             && !self.is_let_in_already()
             && !self.work.assessment.facts.contains(Facts::REGISTERED)
@@ -217,7 +226,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn is_known(&mut self) -> bool {
-        self.is_granted(Exemption::known_caller(self.work.caller.identity(), self.work.source))
+        if self.is_granted(Exemption::known_caller(self.work.caller.identity(), self.work.source)) {
+            return true;
+        }
+        barrier();
+        // The site may well have rung its own number, which makes nobody who forges it known.
+        !self.work.assessment.grounds.contains(Grounds::OWN_NUMBER)
+            && self.is_granted(Exemption::known_everywhere(self.work.caller.base()))
     }
 
     #[inline(always)]

@@ -16,7 +16,6 @@ use crate::sip::{
     Header, KERNEL_WINDOW, Overrun, Party, PlainNumber, Span, Traits, Verstat, Wanted,
 };
 use crate::tables::{CallFlags, State, Table, Tables};
-use crate::treatment::Treatment;
 use bytemuck::Zeroable;
 
 /// So many of a caller's different names are kept for call-backs.
@@ -104,10 +103,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub(super) fn first_stage(&self, direction: Direction) -> Stage {
         let is_complex = match direction {
-            Direction::In => {
-                self.work.is_from_trusted_trunk()
-                    || self.settings.policy.strangers != Treatment::PASS
-            }
+            Direction::In => self.work.is_from_trusted_trunk() || self.settings.treats_strangers(),
             Direction::Out => self.work.headers.has_assertions(),
         };
         if is_complex { Stage::Identify } else { Stage::Conclude }
@@ -424,10 +420,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Few calls are worth a search for the level in Identity: those whose treatment it may change.
     #[inline(always)]
     fn needs_signed_level(&self) -> bool {
-        let strangers = self.settings.policy.strangers;
         self.work.is_from_trusted_trunk()
             && (self.work.assessment.listing.grounds.intersects(Grounds::BY_ATTESTATION)
-                || matches!(strangers, Treatment::VALIDATE | Treatment::CALL_ME_BACK))
+                || self.settings.validates_strangers())
     }
 
     /// Some carriers give the level, or `verstat` itself, in a header of their own. The lowest holds.

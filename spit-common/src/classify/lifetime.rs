@@ -14,6 +14,8 @@ pub const UNPROVEN: Duration = Duration::from_mins(10);
 pub const PROVEN: Duration = Duration::from_hours(24);
 /// While a caller may ring back whoever rang it.
 pub const CALL_BACK: Duration = Duration::from_hours(72);
+/// While somebody whom an office has rung and talked to is known.
+pub const TALKED_TO: Duration = Duration::from_hours(180 * 24);
 /// While anyone may ring a subscriber who made an emergency call.
 pub const EMERGENCY: Duration = Duration::from_hours(2);
 /// While a customer may forward or transfer a call under its caller's number.

@@ -47,7 +47,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         };
         let listing = rule.in_force(work.now) - ignored.into();
         work.assessment.listing = work.assessment.listing | listing;
-        (work.trunk, work.slot) = (work.trunk | rule.trunk, work.slot | rule.slot);
+        (work.trunk, work.slot) = (work.trunk | rule.trunk, work.slot | u32::from(rule.slot));
         if listing.effects.intersects(Effects::COUNTED) {
             work.hits.add(key, listing.effects);
         }

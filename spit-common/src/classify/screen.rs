@@ -16,7 +16,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     pub(super) fn is_screening(&self) -> bool {
-        self.settings.policy.strangers.needs_daemon()
+        self.settings.screens_strangers()
             && self.has_heartbeat()
             && !self.work.mode.options.contains(Options::OBSERVE)
     }

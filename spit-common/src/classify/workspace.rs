@@ -10,13 +10,14 @@ use crate::assessment::Assessment;
 use crate::event::FirstEvent;
 use crate::exemption::Grant;
 use crate::identity::Identity;
+use crate::key::Key;
 use crate::listing::Role;
 use crate::packet::UdpHeader;
 use crate::settings::Options;
 use crate::sip::{Headers, Method, Party, Span, StartLine, Text, Verstat};
 use crate::tables::Call;
 use crate::time::Time;
-use crate::treatment::Decision;
+use crate::treatment::{Decision, Policy};
 use crate::verdict::Verdict;
 use bytemuck::Zeroable;
 
@@ -104,6 +105,11 @@ pub struct Workspace<const N: usize> {
     pub(super) to_tag: u64,
     pub(super) findings: Findings,
     pub assessment: Assessment,
+    pub policy: Policy,
+    /// The sets of policies that name the callee in To and that it was given, and the same for the Request-URI.
+    pub(super) callees_policies: [u32; 4],
+    /// The entry and the callee whose scopes are being looked up.
+    pub(super) scoped: (Key, Identity),
     pub decision: Decision,
     pub(super) verdict: Verdict,
     /// What a repeat of a counted call has used of its allowance. Otherwise zero.

@@ -8,7 +8,7 @@ mod national;
 pub use digits::Digits;
 pub use international::{canonical, country_code, is_code_and_zeros, without_trunk_prefix};
 pub use lengths::NumberLengths;
-pub use national::HomeLines;
+pub use national::{HomeLines, is_foreign};
 
 use crate::identity::Identity;
 use crate::machine::hide_from_optimiser;

@@ -5,6 +5,14 @@ use crate::identity::Identity;
 use crate::machine::hide_from_optimiser;
 use bytemuck::{Pod, Zeroable};
 
+/// Whether it is a number with another country code.
+#[inline(always)]
+pub fn is_foreign(number: Identity, country_code: Digits) -> bool {
+    let own = Identity::international(country_code.nibbles, country_code.count as usize);
+    let rest = number.digits().saturating_sub(country_code.count as usize);
+    number.is_number() && number.without_last(rest as u64) != own
+}
+
 /// A bit for each first four digits after the country code. All zeros holds no number.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]

@@ -23,6 +23,9 @@ pub struct Limits {
     /// Bit `n` is set if it has a prefix of `n` digits among its own numbers, and among those that are barred.
     pub own_lengths: u16,
     pub barred_lengths: u16,
+    /// The [policies](crate::policies) that name it.
+    pub policies: u32,
+    pub _padding: u32,
 }
 
 impl Limits {
@@ -44,7 +47,7 @@ pub struct Peer {
     pub suspect: Shared<i64>,
     pub stopped: Shared<i64>,
 }
-sized!(Peer, 72);
+sized!(Peer, 80);
 
 #[expect(unsafe_code, reason = "the trait has no derive")]
 // SAFETY: see the fields.

@@ -22,7 +22,9 @@ pub struct Rule {
     /// [`Address::source`]: crate::address::Address::source
     pub trunk: u32,
     /// The place of that trunk, or customer, among the peers.
-    pub slot: u32,
+    pub slot: u16,
+    /// Of a callee, one half of a set of [policies](crate::policies).
+    pub policies: u16,
     /// The new calls that each deadline has applied to.
     pub allow_hits: u32,
     pub block_hits: u32,

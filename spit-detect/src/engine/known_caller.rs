@@ -3,7 +3,9 @@
 use super::{Engine, Subject};
 use crate::sample::Sample;
 use spit_common::address::Address;
+use spit_common::classify::lifetime;
 use spit_common::event::{Event, Step};
+use spit_common::exemption::{Exemption, Grant};
 use spit_common::identity::Identity;
 use spit_common::tables::CallFlags;
 use spit_common::time::Time;
@@ -32,6 +34,17 @@ impl KnownCaller {
             has_registered,
         })
     }
+}
+
+/// Makes a number known that the gateway has rung, and that has answered.
+pub fn talked_to(Event { call, step, time, .. }: &Event) -> Option<Grant> {
+    let is_outside = call.callee.is_number()
+        && !call.is(CallFlags::SUBSCRIBER | CallFlags::INTERNAL | CallFlags::EMERGENCY);
+    (*step == Step::FINISHED
+        && call.is(CallFlags::OUTGOING)
+        && is_outside
+        && matches!(call.status, 200..300))
+    .then(|| Exemption::known_everywhere(call.callee).until(*time + lifetime::TALKED_TO))
 }
 
 impl Engine {

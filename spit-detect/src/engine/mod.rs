@@ -36,7 +36,7 @@ use detector::Detector;
 pub use evidence::Evidence;
 use forks::SentCalls;
 use hashbrown::HashMap;
-pub use known_caller::KnownCaller;
+pub use known_caller::{KnownCaller, talked_to};
 pub use observe::Filing;
 use probes::Probe;
 use serde::{Deserialize, Serialize};

@@ -106,6 +106,10 @@ impl Past {
         self.log_gap.calls == 0.0
     }
 
+    pub fn is_known(&self) -> bool {
+        self.log_gap.known().is_some()
+    }
+
     pub fn add(&mut self, call: &Ended) {
         for (usual, share) in self.shares.iter_mut().zip(&SHARES) {
             (share.holds)(call).into_iter().for_each(|holds| usual.add(holds.into()));

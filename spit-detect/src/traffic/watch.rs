@@ -117,6 +117,7 @@ impl Calls {
         &self,
         group: Group,
         past: &Past,
+        is_new: bool,
         expects_notifications: bool,
     ) -> Option<(f32, String)> {
         let which = || match group {
@@ -129,7 +130,7 @@ impl Calls {
             let first = self.ended.len().saturating_sub(length);
             let (calls, contexts) = (&self.ended[first..], &self.contexts[first..]);
             // At the very first, no call was under way.
-            let before = if past.is_empty() && first == 0 { 0 } else { contexts[0].talking };
+            let before = if is_new && first == 0 { 0 } else { contexts[0].talking };
             let still_talking = (self.talking - before).max(0) as usize;
             let may_be_notifications = expects_notifications && !has_new_caller_ids;
             let window = Window {
@@ -226,7 +227,12 @@ impl Watch {
             );
             if calls.unjudged == JUDGE_EVERY {
                 calls.unjudged = 0;
-                let sign = calls.judge(group, past, expects_notifications);
+                let own = &self.groups[&group];
+                // A source that has hardly shown new caller IDs is held to what its other calls are like.
+                let whole = self.groups.get(&Group::All).filter(|_| group == Group::NewCallerIds);
+                let past: &Past =
+                    whole.filter(|_| !own.1.is_known()).map_or(&own.1, |(_, past)| past);
+                let sign = own.0.judge(group, past, own.1.is_empty(), expects_notifications);
                 strongest = strongest.into_iter().chain(sign).max_by(|a, b| a.0.total_cmp(&b.0));
             }
         }

@@ -18,7 +18,7 @@ pub use authority::Authority;
 pub use gateway::{Gateway, Site, Subscribers};
 pub use link::Node;
 pub use mediator::Mediator;
-pub use policy::Policy;
+pub use policy::{DailyHours, Policy};
 
 use crate::validate::Findings;
 use crate::{CallInfo, ScreeningResult};

@@ -26,7 +26,7 @@ pub enum Style {
 /// Written as `22:00-07:00 Europe/Berlin`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct QuietHours {
+pub struct DailyHours {
     from: Time,
     until: Time,
     zone: TimeZone,
@@ -40,7 +40,7 @@ pub struct Policy {
     pub allow: Vec<String>,
     pub deny: Vec<String>,
     pub others: Option<Rule>,
-    pub quiet_hours: Option<QuietHours>,
+    pub quiet_hours: Option<DailyHours>,
     pub voicemail: Option<bool>,
     pub offer: Option<Style>,
     /// Where a callee's offers go.
@@ -57,7 +57,7 @@ pub struct Terms {
     pub has_voicemail: bool,
 }
 
-impl TryFrom<String> for QuietHours {
+impl TryFrom<String> for DailyHours {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
@@ -77,8 +77,8 @@ impl TryFrom<String> for QuietHours {
     }
 }
 
-impl From<QuietHours> for String {
-    fn from(QuietHours { from, until, zone }: QuietHours) -> Self {
+impl From<DailyHours> for String {
+    fn from(DailyHours { from, until, zone }: DailyHours) -> Self {
         format!(
             "{}-{} {}",
             from.strftime("%H:%M"),
@@ -88,9 +88,19 @@ impl From<QuietHours> for String {
     }
 }
 
-impl QuietHours {
-    fn hold(&self, now: Timestamp) -> bool {
-        let time = self.zone.to_datetime(now).time();
+impl DailyHours {
+    pub fn hold(&self, now: Timestamp) -> bool {
+        self.contain(self.zone.to_datetime(now).time())
+    }
+
+    /// Whether these hold whenever `other` do. That is known only within one time zone.
+    pub fn includes(&self, other: &Self) -> bool {
+        let mut minutes =
+            (0..24).flat_map(|hour| (0..60).map(move |minute| Time::constant(hour, minute, 0, 0)));
+        self.zone == other.zone && minutes.all(|time| self.contain(time) || !other.contain(time))
+    }
+
+    fn contain(&self, time: Time) -> bool {
         if self.from < self.until {
             (self.from..self.until).contains(&time)
         } else {

@@ -8,6 +8,7 @@ use crate::config::{Config, ConfigFile, Sizes};
 use crate::dataplane::kernel::{Kernel, check_fitness, check_privileges};
 use crate::health::coverage::Coverage;
 use crate::health::{self, Finding, interface, ways_in};
+use crate::host::peers;
 use crate::host::{links, sockets, tools};
 use crate::model::naming::random_secret;
 use crate::text::{counted, listed, printable, sentence};
@@ -95,7 +96,7 @@ fn diagnose(client: Result<Client>, flags: &Flags) -> Result<Diagnosis> {
         Ok(status) => (status.coverage.clone(), status.findings.clone()),
         Err(why) => without_daemon(flags, why, is_root),
     };
-    let (links, (_, mut listeners)) = (links::all()?, sockets::survey());
+    let (links, (servers, mut listeners)) = (links::all()?, sockets::survey());
     for name in &coverage.interfaces {
         let attached = status
             .iter()
@@ -123,6 +124,7 @@ fn diagnose(client: Result<Client>, flags: &Flags) -> Result<Diagnosis> {
         findings.retain(|known| known.check != "address");
         health::merge(&mut findings, ways_in::check(&coverage, &links, &listeners));
     }
+    findings.extend(coverage.check_trunks(&peers::of(&servers)));
     health::merge(&mut findings, coverage.answers_anyone.then(interface::firewall).flatten());
     if !is_root {
         unchecked.push("the kernel, the firewall, other XDP programs and the SIP server's unusual ports, which need root".to_owned());

@@ -28,7 +28,7 @@ pub fn explain(client: &mut Client, query: ExplainQuery, output: Output) -> Resu
             let reason = if entry.reason.is_empty() { "no reason given" } else { &entry.reason };
             let line = format!(
                 "{} is on the {}: {reason} ({}; {})",
-                entry.identity,
+                entry.text(),
                 list.name(),
                 entry.origin,
                 counted(entry.hits, "hit", "hits")

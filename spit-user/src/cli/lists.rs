@@ -6,6 +6,7 @@ use crate::api::control::replies::{Added, Page, Removed};
 use crate::api::control::{Addition, Request};
 use crate::config::length;
 use crate::model::lists::{Draft, Entry, List};
+use crate::model::scope::Parts;
 use crate::sources::list_file;
 use crate::text::dates::Dates;
 use crate::text::input::{Input, progress};
@@ -33,6 +34,22 @@ pub struct Terms {
     force: bool,
 }
 
+#[derive(Debug, Args)]
+pub struct ScopeFlags {
+    /// Only for calls to this number or SIP address
+    #[arg(long, value_name = "CALLEE")]
+    to: Option<String>,
+    /// Only for calls from this trunk, customer or address range
+    #[arg(long, value_name = "SOURCE")]
+    from: Option<String>,
+}
+
+impl ScopeFlags {
+    fn narrow(&self, entry: &str) -> String {
+        Parts { entry, to: self.to.as_deref(), from: self.from.as_deref() }.to_string()
+    }
+}
+
 #[derive(Debug, Subcommand)]
 pub enum Verb {
     /// Add an entry, or change its expiry and reason
@@ -41,11 +58,15 @@ pub enum Verb {
         identity: String,
         #[command(flatten)]
         terms: Terms,
+        #[command(flatten)]
+        scope: ScopeFlags,
     },
-    /// Remove an entry (`block remove` also ends learned blocks, and clears their evidence)
+    /// Remove an entry (`block remove` also lifts reports and learned blocks, and clears their evidence)
     Remove {
         /// A number, a prefix, a SIP address, a domain or an address range
         identity: String,
+        #[command(flatten)]
+        scope: ScopeFlags,
     },
     /// Show the entries
     List,
@@ -61,6 +82,8 @@ pub enum Verb {
         skip_bad_rows: bool,
         #[command(flatten)]
         terms: Terms,
+        #[command(flatten)]
+        scope: ScopeFlags,
         #[command(flatten)]
         dates: Dates,
     },
@@ -85,7 +108,8 @@ pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Resul
             skip_bad_rows: false,
         };
     match verb {
-        Verb::Add { identity, terms } => {
+        Verb::Add { identity, terms, scope } => {
+            let identity: String = scope.narrow(&identity);
             client.ask::<()>(&Request::Stage(vec![Draft { identity, ..Draft::default() }]))?;
             let added: Added =
                 client.ask(&Request::Add(addition(terms, "operator".to_owned(), false)))?;
@@ -97,19 +121,21 @@ pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Resul
             };
             let until: String =
                 entry.expires.map(|time| format!(" until {time}")).unwrap_or_default();
-            output.show(&entry, || format!("{} is on the {}{until}", entry.identity, list.name()))
+            output.show(&entry, || format!("{} is on the {}{until}", entry.text(), list.name()))
         }
-        Verb::Remove { identity } => {
+        Verb::Remove { identity, scope } => {
+            let identity: String = scope.narrow(&identity);
             let removed: Removed = client.ask(&Request::Remove { list, identity })?;
             removed.warnings.iter().for_each(|warning| warn!("{warning}"));
             output.show(&removed, || format!("{} is off the {}", removed.identity, list.name()))
         }
-        Verb::Import { file, dry_run, skip_bad_rows, terms, mut dates } => {
+        Verb::Import { file, dry_run, skip_bad_rows, terms, scope, mut dates } => {
             let name: String = printable(file.file_name().unwrap_or_default().as_encoded_bytes());
             import(
                 client,
                 &file,
                 &mut dates,
+                &scope,
                 Addition { skip_bad_rows, ..addition(terms, format!("import {name}"), dry_run) },
                 output,
             )
@@ -130,6 +156,7 @@ fn import(
     client: &mut Client,
     path: &Path,
     dates: &mut Dates,
+    scope: &ScopeFlags,
     addition: Addition,
     output: Output,
 ) -> Result<()> {
@@ -147,7 +174,8 @@ fn import(
         warn!("complaints are not verified, and spammers forge honest numbers such as hospitals'");
     }
     let bar = progress(Some(drafts.len() as u64), "sending".to_owned());
-    let mut drafts = bar.wrap_iter(drafts.into_iter()).peekable();
+    let narrow = |draft: Draft| Draft { identity: scope.narrow(&draft.identity), ..draft };
+    let mut drafts = bar.wrap_iter(drafts.into_iter().map(narrow)).peekable();
     while drafts.peek().is_some() {
         client.ask::<()>(&Request::Stage(drafts.by_ref().take(PART).collect()))?;
     }
@@ -162,7 +190,7 @@ fn import(
     if learned > 0 {
         warn!(
             "left out {}, which hold only where they were learned",
-            counted(learned, "learned block", "learned blocks")
+            counted(learned, "learned block or report", "learned blocks or reports")
         );
     }
     let Added { added, updated, expired, skipped, examples, .. } = added;
@@ -228,7 +256,7 @@ fn show(entries: Vec<Entry>, list: List) -> Result<()> {
     let row = |entry: Entry| {
         let expires = entry.expires.map_or("never".to_owned(), |time| time.to_string());
         [
-            entry.identity,
+            entry.text(),
             entry.scope.or(entry.source).unwrap_or("any".to_owned()),
             expires,
             grouped(entry.hits),

@@ -8,6 +8,7 @@ mod files;
 mod lists;
 mod logging;
 mod output;
+mod policy;
 mod replay_text;
 mod reports;
 mod setup;
@@ -79,6 +80,9 @@ enum Command {
     /// Change or show the allowlist, which beats every block
     #[command(subcommand)]
     Allow(lists::Verb),
+    /// Give a subscriber a policy, or show who has one
+    #[command(subcommand)]
+    Policy(policy::Verb),
     /// Change or show the callers that callees have accepted for good
     #[command(subcommand)]
     Accepted(call_me_back::AcceptedVerb),
@@ -142,6 +146,7 @@ pub fn run() -> Result<()> {
         }
         Command::Keys(verb) => call_me_back::keys(verb, output),
         Command::Accepted(verb) => call_me_back::accepted(&mut connect()?, verb, output),
+        Command::Policy(verb) => policy::run(&mut connect()?, verb, output),
         Command::Setup(flags) => setup::run(&flags, output),
         Command::Enforce(file) => enforce::run(connect_by(&file), &file, false, output),
         Command::Observe(file) => enforce::run(connect_by(&file), &file, true, output),
@@ -161,7 +166,8 @@ pub fn run() -> Result<()> {
         Command::Train(flags) => files::train(&flags, output),
         Command::CheckConfig { path, mut flags } => {
             flags.detection.file.config = path.or(flags.detection.file.config.take());
-            crate::sources::feed::check_complaints(&crate::daemon::checked_config(&flags)?)?;
+            let config = crate::daemon::checked_config(&flags)?;
+            crate::sources::feed::check_complaints(&config)?;
             let path = flags.detection.file.path().map(|path| path.display().to_string());
             let words = || {
                 path.as_ref()
@@ -169,7 +175,10 @@ pub fn run() -> Result<()> {
                         format!("{path} is valid")
                     })
             };
-            output.show(&json!({ "valid": true, "config": path }), words)
+            output.show(
+                &json!({ "valid": true, "config": path, "warnings": config.warnings() }),
+                words,
+            )
         }
         Command::Detach { file, pin_dir } => {
             detach(&pin_dir.map_or_else(|| file.read().map(|config| config.pin_dir), Ok)?, output)

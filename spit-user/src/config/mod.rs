@@ -5,6 +5,7 @@ mod customers;
 pub mod edit;
 mod feeds;
 mod flags;
+mod policies;
 mod redis;
 mod screening;
 mod sizes;
@@ -15,6 +16,7 @@ pub use answers::{reply, templates};
 pub use customers::{Customer, Expectation, OnAlert};
 pub use feeds::{Feed, FeedKind};
 pub use flags::{ConfigFile, DetectionFlags, RunFlags};
+pub use policies::NamedPolicy;
 pub use redis::{RedisTls, RedisUrl};
 pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
 pub use sizes::Sizes;
@@ -86,6 +88,10 @@ pub struct Config {
     pub verdicts: Verdicts,
 
     pub suspects: SuspectAction,
+    pub withheld: SuspectAction,
+    pub foreign: SuspectAction,
+    pub policy: Vec<NamedPolicy>,
+    pub office: bool,
     #[serde(deserialize_with = "one_or_many")]
     pub not_suspect: Vec<NamedGround>,
     #[serde(deserialize_with = "one_or_many")]
@@ -168,6 +174,10 @@ impl Default for Config {
             call_me_back: CallMeBack::default(),
             verdicts: Verdicts::default(),
             suspects: SuspectAction::Pass,
+            withheld: SuspectAction::Pass,
+            foreign: SuspectAction::Pass,
+            policy: Vec::new(),
+            office: false,
             not_suspect: Vec::new(),
             complaints: Vec::new(),
             trap: Vec::new(),
@@ -266,7 +276,7 @@ impl Config {
         }
         feeds::check(&self.feed)?;
         answers::templates(self)?;
-        self.trunks()?;
+        self.check_policies()?;
         self.check_screening()
     }
 
@@ -300,6 +310,7 @@ impl Config {
         wide.chain(
             others.into_iter().filter(|(holds, _)| *holds).map(|(_, words)| words.to_owned()),
         )
+        .chain(self.policy_warnings().unwrap_or_default())
         .collect()
     }
 
@@ -339,7 +350,7 @@ impl Config {
         crate::model::naming::dial_plan(self.region)
     }
 
-    pub fn policy(&self) -> Policy {
+    pub fn detection(&self) -> Policy {
         Policy {
             detectors: self.detectors,
             sensitivity: self.sensitivity,

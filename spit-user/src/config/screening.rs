@@ -7,6 +7,7 @@ use crate::model::pattern::Pattern;
 use crate::text::quoted;
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
+use spit_common::treatment::Treatment;
 use spit_screen::call_me_back::keys::{Keyring, Role};
 use spit_screen::call_me_back::{LONGEST_RING, Policy, Site};
 use spit_screen::sip::Uri;
@@ -224,7 +225,9 @@ impl Config {
     }
 
     pub fn fails_closed(&self) -> bool {
-        self.strangers == Strangers::CallMeBack && self.call_me_back.fail_closed && !self.observe
+        self.strangers_may_get(Treatment::CALL_ME_BACK)
+            && self.call_me_back.fail_closed
+            && !self.observe
     }
 
     pub(super) fn check_screening(&self) -> Result<()> {
@@ -240,7 +243,7 @@ impl Config {
         ensure!(
             !screening.only_during_alarm
                 || self.strangers == Strangers::Pass
-                || self.policy().runs(spit_detect::Signal::ENTROPY),
+                || self.detection().runs(spit_detect::Signal::ENTROPY),
             "screening.only-during-alarm needs the entropy test, which is disabled"
         );
         for (key, count) in [
@@ -264,7 +267,7 @@ impl Config {
             "verdicts.senders is empty: name the addresses that may ask"
         );
         if let Some(key) =
-            call_me_back.key.as_ref().filter(|_| self.strangers == Strangers::CallMeBack)
+            call_me_back.key.as_ref().filter(|_| self.strangers_may_get(Treatment::CALL_ME_BACK))
         {
             Keyring::read(key, Role::Gateway).context("call-me-back.key")?;
         }

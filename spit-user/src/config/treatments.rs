@@ -1,6 +1,6 @@
 //! The keys that say what each kind of call gets, and the policy that they make.
 
-use super::Config;
+use super::{Config, NamedPolicy};
 use serde::{Deserialize, Serialize};
 use spit_common::treatment::{Policy, Treatment};
 use spit_detect::Detectors;
@@ -63,8 +63,23 @@ pub enum EmergencyWindow {
 }
 
 impl Config {
-    /// What calls get while the entropy alarm is on, or off.
-    pub fn treatments(&self, is_alarmed: bool) -> Policy {
+    /// What calls get under one of the policies or else the site's, while the entropy alarm is on or off.
+    pub fn treatments(&self, named: Option<&NamedPolicy>, is_alarmed: bool) -> Policy {
+        let site = NamedPolicy::default();
+        let named: &NamedPolicy = named.unwrap_or(&site);
+        let [suspects, withheld, foreign] = [
+            named.suspects.unwrap_or(self.suspects),
+            named.withheld.unwrap_or(self.withheld),
+            named.foreign.unwrap_or(self.foreign),
+        ]
+        .map(|action| match action {
+            SuspectAction::Pass => Treatment::PASS,
+            SuspectAction::Warn => Treatment::WARN,
+            SuspectAction::Challenge => Treatment::CHALLENGE,
+            SuspectAction::Divert => Treatment::DIVERT,
+            SuspectAction::Greylist => Treatment::GREYLIST,
+            SuspectAction::Reject => Treatment::REJECT,
+        });
         let blocked = |reaction: Reaction| match reaction {
             Reaction::Drop => Treatment::DROP,
             Reaction::Reject => Treatment::REJECT,
@@ -76,15 +91,12 @@ impl Config {
             blocked_on_trunk: blocked(
                 self.trunk_action.or(self.action).unwrap_or(Reaction::Reject),
             ),
-            suspects: match self.suspects {
-                SuspectAction::Pass => Treatment::PASS,
-                SuspectAction::Warn => Treatment::WARN,
-                SuspectAction::Challenge => Treatment::CHALLENGE,
-                SuspectAction::Divert => Treatment::DIVERT,
-                SuspectAction::Greylist => Treatment::GREYLIST,
-                SuspectAction::Reject => Treatment::REJECT,
-            },
-            strangers: match self.strangers {
+            suspects,
+            withheld,
+            foreign,
+            strictest_on_grounds: suspects.max(withheld).max(foreign),
+            is_off: (named.filter == Some(false)).into(),
+            strangers: match named.strangers.unwrap_or(self.strangers) {
                 _ if self.screening.only_during_alarm && !is_alarmed => Treatment::PASS,
                 Strangers::Pass => Treatment::PASS,
                 Strangers::Challenge => Treatment::CHALLENGE,
@@ -96,7 +108,7 @@ impl Config {
     }
 
     fn blocked_calls_get(&self, treatment: Treatment) -> bool {
-        let policy = self.treatments(false);
+        let policy = self.treatments(None, false);
         [policy.blocked, policy.blocked_on_trunk].contains(&treatment)
     }
 
@@ -108,12 +120,40 @@ impl Config {
             && !self.blocked_calls_get(Treatment::WARN)
     }
 
+    fn all_treatments(&self) -> impl Iterator<Item = Policy> {
+        self.policy.iter().map(Some).chain([None]).map(|named| self.treatments(named, true))
+    }
+
+    /// Under the site's policy or any other, and at least during an alarm.
+    pub fn strangers_may_get(&self, treatment: Treatment) -> bool {
+        self.all_treatments().any(|policy| policy.strangers == treatment)
+    }
+
+    /// The same for any call that is not blocked.
+    pub fn some_get(&self, treatment: Treatment) -> bool {
+        self.all_treatments()
+            .any(|it| [it.suspects, it.withheld, it.foreign, it.strangers].contains(&treatment))
+    }
+
     /// Whether a PBX is to ask some callers to press a key.
     pub fn challenges(&self) -> bool {
-        self.suspects == SuspectAction::Challenge || self.strangers == Strangers::Challenge
+        self.some_get(Treatment::CHALLENGE)
     }
 
     pub fn diverts(&self) -> bool {
-        self.blocked_calls_get(Treatment::DIVERT) || self.suspects == SuspectAction::Divert
+        self.blocked_calls_get(Treatment::DIVERT) || self.some_get(Treatment::DIVERT)
+    }
+
+    /// Whether spam can be stopped before its caller has rung enough numbers for the detectors.
+    pub fn stops_first_calls(&self) -> bool {
+        let has_evidence = !self.feeds().is_empty();
+        self.all_treatments().any(|it| {
+            it.strangers != Treatment::PASS || has_evidence && it.suspects > Treatment::WARN
+        })
+    }
+
+    /// Whether those whom the site has rung and talked to become known to all of it. At a provider they are too many.
+    pub fn remembers_callees(&self) -> bool {
+        self.office || self.challenges() && self.customer.is_empty()
     }
 }

@@ -65,6 +65,9 @@ impl Daemon {
         grants.into_iter().for_each(|grant| core.grant(grant, Grantor::Classifier, now));
         for (event, call_id) in &events {
             core.log_event(event, call_id.as_deref());
+            if core.config.verdicts.is_on() {
+                self.last_rung.observe(event);
+            }
             if event.step == Step::PROCEEDING {
                 continue;
             }
@@ -73,6 +76,12 @@ impl Daemon {
             self.feedback.observe(core, event, now);
             self.traffic.observe(core, &self.detection, event);
             self.accounts.observe(event, &core.names);
+            self.watch.note_call(event);
+            if let Some(grant) =
+                spit_detect::talked_to(event).filter(|_| core.config.remembers_callees())
+            {
+                core.grant(grant, Grantor::Daemon, now);
+            }
             if let Some(known) = KnownCaller::of(event) {
                 self.screening.directory.meet(core, known, now);
             }

@@ -14,6 +14,7 @@ use crate::api::control::server::{ControlHandle, Socket, listen};
 use crate::config::{Config, RunFlags};
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
+use crate::daemon::rules::assignments;
 use crate::daemon::rules::lists::Lists;
 use crate::daemon::sharing::Sharing;
 use crate::daemon::slow_path::{HepListener, SlowPath};
@@ -85,6 +86,7 @@ fn restore(
     screening.directory.add_registered(core.load_exemptions(now), core.config.tables);
     let mut detection = Detection::new(core)?;
     let lists = Lists::load(core, &detection, now)?;
+    assignments::load(core)?;
     screening.directory.load(core, &detection.engine, now)?;
     sharing.load(core, &mut detection, now)?;
     screening.heartbeat(core, false, now);
@@ -121,6 +123,7 @@ impl Daemon {
             slow_path: SlowPath::new(core.config.tables),
             traffic: TrafficWatch::load(&core, sharing.link.clone(), now),
             accounts: Accounts::new(&core.config, &mut core.reader, now),
+            last_rung: Default::default(),
             trunk_dns: TrunkDns::default(),
             interfaces: Interfaces::default(),
             housekeeping: Housekeeping::new(now),
@@ -186,6 +189,7 @@ impl Daemon {
         let config = Config { resolved, ..self.core.config.clone() };
         self.core.maps.configure(&config, Some(&self.core.config))?;
         self.core.config = config;
+        self.heartbeat();
         self.apply_trunks()?;
         self.core
             .store
@@ -237,6 +241,16 @@ impl Daemon {
         if (self.core.config.region, &self.core.config.trunk) != (old.region, &old.trunk) {
             self.core.reader = Reader::new(self.core.store.secret, self.core.config.plan());
             self.lists.begin_scan(true);
+        }
+        if !self
+            .core
+            .config
+            .policy
+            .iter()
+            .map(|it| &it.name)
+            .eq(old.policy.iter().map(|it| &it.name))
+        {
+            assignments::load(&mut self.core)?;
         }
         self.accounts.configure(&self.core.config, &mut self.core.reader);
         self.feeds.reconfigure(&self.core.config);

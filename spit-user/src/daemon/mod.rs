@@ -64,6 +64,7 @@ struct Daemon {
     detection: Detection,
     traffic: TrafficWatch,
     accounts: Accounts,
+    last_rung: calls::last_rung::LastRung,
     lists: Lists,
     feeds: Feeds,
     feedback: SiteFeedback,

@@ -1,7 +1,7 @@
 //! Turns feedback into rules.
 
 use super::rules::Rules;
-use crate::config::Sizes;
+use crate::config::Config;
 use crate::model::feedback::{Feedback, Finding};
 use crate::model::naming::Reader;
 use crate::model::trunks::Trunks;
@@ -14,8 +14,8 @@ use spit_common::listing::{Effects, Listing};
 use spit_common::time::Time;
 use std::collections::BTreeSet;
 
-/// So many subscribers' reports block a caller for everyone.
-pub const REPORTS_TO_BLOCK: usize = 3;
+/// So many subscribers' reports block a caller for everyone. In one office, one does.
+const REPORTS_TO_BLOCK: usize = 3;
 /// Making room looks at every caller, so it frees up to one place in so many.
 const FREED_AT_ONCE: usize = 32;
 const MAX_EACH: usize = 256;
@@ -29,6 +29,7 @@ struct Caller {
 
 pub struct FeedbackRules {
     most_callers: usize,
+    pub reports_to_block: usize,
     callers: HashMap<String, Caller>,
 }
 
@@ -55,7 +56,12 @@ pub fn reporters(feedback: &[Feedback]) -> Vec<Time> {
 }
 
 impl Caller {
-    fn enforce(&mut self, name: &str, target: &mut Target<'_, impl Rules>) -> Result<()> {
+    fn enforce(
+        &mut self,
+        name: &str,
+        reports_to_block: usize,
+        target: &mut Target<'_, impl Rules>,
+    ) -> Result<()> {
         let caller = target.reader.party(name)?.identity();
         let mut wanted: Vec<(KeyKind, Listing, Time)> = Vec::new();
         for Feedback { finding, until, .. } in &self.feedback {
@@ -83,7 +89,7 @@ impl Caller {
                 }
             }
         }
-        if let Some(until) = reporters(&self.feedback).get(REPORTS_TO_BLOCK - 1) {
+        if let Some(until) = reporters(&self.feedback).get(reports_to_block - 1) {
             let everyone = KeyKind::ToCallee { caller, callee: Identity::NONE };
             wanted.push((everyone, Effects::REPORT_BLOCK.into(), *until));
         }
@@ -105,8 +111,20 @@ impl Caller {
 }
 
 impl FeedbackRules {
-    pub fn new(sizes: Sizes) -> Self {
-        Self { most_callers: sizes.callers as usize / 2, callers: HashMap::new() }
+    pub fn new(config: &Config) -> Self {
+        Self {
+            most_callers: config.tables.callers as usize / 2,
+            reports_to_block: Self::reports_to_block(config),
+            callers: HashMap::new(),
+        }
+    }
+
+    pub const fn reports_to_block(config: &Config) -> usize {
+        if config.office { 1 } else { REPORTS_TO_BLOCK }
+    }
+
+    pub fn each(&self) -> impl Iterator<Item = &[Feedback]> {
+        self.callers.values().map(|caller| caller.feedback.as_slice())
     }
 
     pub fn about(&self, caller: &str) -> &[Feedback] {
@@ -139,7 +157,7 @@ impl FeedbackRules {
         let mut forgotten: Vec<Feedback> = Vec::new();
         for (name, mut caller) in names.iter().filter_map(|name| self.callers.remove_entry(name)) {
             forgotten.append(&mut caller.feedback);
-            caller.enforce(&name, target)?;
+            caller.enforce(&name, self.reports_to_block, target)?;
         }
         Ok(forgotten)
     }
@@ -168,7 +186,7 @@ impl FeedbackRules {
             caller.feedback.sort_by_key(Feedback::worth);
             forgotten.push(caller.feedback.remove(0));
         }
-        let enforced = caller.enforce(&name, target);
+        let enforced = caller.enforce(&name, self.reports_to_block, target);
         if caller.feedback.is_empty() {
             self.callers.remove(&name);
         }
@@ -186,7 +204,7 @@ impl FeedbackRules {
             let before = caller.feedback.len();
             caller.feedback.retain(|feedback| feedback.until > now);
             if all || caller.feedback.len() < before {
-                caller.enforce(name, target)?;
+                caller.enforce(name, self.reports_to_block, target)?;
             }
         }
         self.callers.retain(|_, caller| !caller.feedback.is_empty());

@@ -212,7 +212,8 @@ impl HostRules {
     /// Whether a caller could be suspect although no rule covers it.
     pub fn may_suspect(&self, caller: Identity) -> bool {
         let Settings { suspect_on, number_lengths, .. } = &*self.settings;
-        suspect_on.contains(Grounds::STRANGER)
+        !self.settings.policy.grounds().is_empty()
+            || self.settings.policies.open != 0
             || suspect_on.contains(Grounds::IMPOSSIBLE_NUMBER) && number_lengths.rules_out(caller)
     }
 }

@@ -7,4 +7,5 @@ pub mod feeds;
 pub mod host;
 pub mod kernel;
 pub mod maps;
+pub mod policies;
 pub mod rules;

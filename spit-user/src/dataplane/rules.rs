@@ -1,6 +1,7 @@
 //! Turns the config, the lists and the detectors' decisions into the classifier's rules.
 
-use crate::config::{Config, EmergencyWindow, Strangers};
+use super::policies;
+use crate::config::{Config, EmergencyWindow};
 use crate::model::entry::{self, Lengths};
 use crate::model::feedback_watch::FeedbackWatch;
 use crate::model::lists::List;
@@ -16,6 +17,7 @@ use spit_common::identity::Identity;
 use spit_common::key::{Key, KeyKind};
 use spit_common::listing::{Effects, Listing, Role};
 use spit_common::patterns::{MAX_RANGE_LENGTHS, Patterns, RangeLengths};
+use spit_common::policies::{CalleeLookup, HALF};
 use spit_common::settings::{Options, Ports, Settings};
 use spit_common::tables::{Limits, Rule};
 use spit_common::time::Time;
@@ -34,7 +36,9 @@ pub const fn key_kind(subject: Subject) -> KeyKind {
 
 /// Refuses a range for whose length there is no room.
 pub fn check_shape(lengths: &mut [RangeLengths; 2], pattern: &Pattern) -> Result<()> {
-    if let Pattern::Range(range) = pattern {
+    if let Pattern::Scoped(scoped) = pattern {
+        return scoped.1.range().map_or(Ok(()), |range| check_shape(lengths, &range));
+    } else if let Pattern::Range(range) = pattern {
         ensure!(
             lengths[usize::from(range.addr().is_ipv4())]
                 .add(Pattern::range_length(range))
@@ -50,6 +54,10 @@ pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
     check_shape(&mut patterns.range_lengths, pattern)?;
     match pattern {
         Pattern::Number(_) | Pattern::Name(..) | Pattern::Desk(..) => {}
+        Pattern::Scoped(scoped) => {
+            admit_shape(patterns, &scoped.0)?;
+            scoped.1.range().map_or(Ok(()), |range| admit_shape(patterns, &range))?;
+        }
         Pattern::Prefix(digits) => patterns.add_prefix(*digits),
         Pattern::Domain(name) => patterns.add_domain(name.as_bytes()),
         Pattern::Range(range) => {
@@ -59,10 +67,10 @@ pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
     Ok(())
 }
 
-/// What a config says of each key, with a trunk's or a customer's number and slot, and the limits in each slot.
+/// What a config says of each key, and the limits in each slot.
 #[derive(Default)]
 struct Declared {
-    rules: HashMap<Key, (Listing, [u32; 2])>,
+    rules: HashMap<Key, Rule>,
     limits: HashMap<u32, Limits>,
 }
 
@@ -85,7 +93,8 @@ fn declared(config: &Config, settings: &mut Settings) -> Result<Declared> {
     let (mut reader, mut all) = (Reader::new(settings.secret, config.plan()), Declared::default());
     let mut declare = |key: Key, listing: Listing, peer: [u32; 2]| {
         let known = all.rules.entry(key).or_default();
-        *known = (known.0 | listing, known.1.max(peer));
+        let [trunk, slot] = peer.max([known.trunk, known.slot.into()]);
+        (known.listing, known.trunk, known.slot) = (known.listing | listing, trunk, slot as u16);
     };
     let mut patterns: Vec<(Pattern, Listing, [u32; 2])> = Vec::new();
     let trunks = config.trunks()?;
@@ -163,6 +172,15 @@ fn declared(config: &Config, settings: &mut Settings) -> Result<Declared> {
     for dialled in emergency::test_numbers(config.region, &mut reader)? {
         grant(dialled, Role::EMERGENCY_TEST);
     }
+    for (key, bit) in policies::callee_rules(config, &mut settings.policies, &mut reader)? {
+        all.rules.entry(key).or_default().policies |= bit;
+    }
+    for (place, policy) in config.policy.iter().enumerate() {
+        for name in policy.trunks.iter().flatten() {
+            let slot = trunks.slot(Address::UNKNOWN.source(number_of(name)));
+            all.limits.entry(slot).or_default().policies |= 1 << place;
+        }
+    }
     Ok(all)
 }
 
@@ -182,7 +200,7 @@ fn apply(config: &Config, settings: &mut Settings) -> Result<()> {
     options.set(Options::SITE_WINDOW, config.emergency_window == EmergencyWindow::Site);
     let mut grounds: Grounds =
         !config.not_suspect.iter().map(|ground| ground.0).collect::<Grounds>();
-    grounds.set(Grounds::STRANGER, config.strangers == Strangers::Challenge);
+    grounds -= Grounds::BY_POLICY;
     options.set(Options::HAS_TRAPS, !config.trap.is_empty() && grounds.contains(Grounds::TRAP));
     settings.options = options;
     if config.region.is_some() {
@@ -192,7 +210,8 @@ fn apply(config: &Config, settings: &mut Settings) -> Result<()> {
         grounds -= Grounds::IMPOSSIBLE_NUMBER;
     }
     settings.suspect_on = grounds;
-    settings.policy = config.treatments(false);
+    policies::set_treatments(config, settings, false);
+    policies::open(config, settings, None);
     settings.answer_interval = 1_000_000_000 / u64::from(config.answers_per_second.max(1));
     settings.plan = *config.plan();
     let ports: Ports = config.port.iter().copied().collect();
@@ -240,11 +259,10 @@ pub trait Rules {
         }
         let (new, old) = (new.rules, old.rules);
         for key in new.keys().chain(old.keys().filter(|key| !new.contains_key(*key))) {
-            let [(before, _), (after, [trunk, slot])] =
-                [&old, &new].map(|all| all.get(key).copied().unwrap_or_default());
+            let [before, after] = [&old, &new].map(|all| all.get(key).copied().unwrap_or_default());
             self.edit(*key, |rule| {
-                (rule.listing, rule.trunk, rule.slot) =
-                    ((rule.listing - before) | after, trunk, slot)
+                rule.listing = (rule.listing - before.listing) | after.listing;
+                (rule.trunk, rule.slot, rule.policies) = (after.trunk, after.slot, after.policies);
             })?;
         }
         apply(config, self.settings())?;
@@ -255,10 +273,25 @@ pub trait Rules {
     fn list(&mut self, list: List, pattern: &Pattern, until: Time) -> Result<()> {
         if until != Time::NEVER {
             admit_shape(&mut self.settings().patterns, pattern)?;
+            // Other scopes may need this mark too, so it stays until the next start.
+            if let Pattern::Scoped(scoped) = pattern {
+                let entry = scoped.0.key(&self.settings().secret);
+                self.enter(entry, Effects::HAS_SCOPES.into(), Time::FOREVER)?;
+            }
         }
         let effect = if list == List::Block { Effects::BLOCKLIST } else { Effects::ALLOWLIST };
         let key = pattern.key(&self.settings().secret);
         self.enter(key, effect.into(), until)
+    }
+
+    /// Gives a callee the policy at this place in the config, or none.
+    fn assign(&mut self, callee: Identity, place: Option<usize>) -> Result<()> {
+        let set: u32 = place.map_or(0, |place| 1 << place);
+        (0..2).try_for_each(|half| {
+            let lookup = CalleeLookup { half, digits: CalleeLookup::ASSIGNED };
+            let key = self.settings().secret.key(lookup.key_kind(callee));
+            self.edit(key, |rule| rule.policies = (set >> (half * HALF)) as u16)
+        })
     }
 
     /// Stops something that is on no list until a time. [`Time::NEVER`] ends that.

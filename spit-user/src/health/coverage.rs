@@ -1,12 +1,15 @@
 //! Where spit looks and can stop calls, and the SIP that comes in elsewhere.
 
 use super::Finding;
-use crate::config::{Config, Reaction, Strangers, SuspectAction};
+use crate::config::{Config, Reaction};
+use crate::host::peers::Peers;
 use crate::host::sockets::{Listener, Transport};
+use crate::model::pattern::network;
 use crate::model::trunks::Trunks;
 use crate::text::listed;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use spit_common::treatment::Treatment;
 use std::collections::BTreeSet;
 
 pub const ASK_FOR_VERDICTS: &str = "set `http = 9161` under [verdicts], restart spit, and have the PBX or proxy ask there about each call";
@@ -46,11 +49,9 @@ pub fn unwatched_ports(ports: impl IntoIterator<Item = u16>) -> Option<Finding> 
 
 impl Coverage {
     pub fn of(config: &Config, trunks: &Trunks) -> Self {
-        let screens = !matches!(config.strangers, Strangers::Pass | Strangers::Challenge);
-        let refuses = matches!(
-            config.suspects,
-            SuspectAction::Divert | SuspectAction::Greylist | SuspectAction::Reject
-        );
+        let answers = Treatment::ALL
+            .iter()
+            .any(|it| it.needs_daemon() && *it != Treatment::WARN && config.some_get(*it));
         Self {
             interfaces: config.interface.clone(),
             ports: config.port.clone(),
@@ -60,10 +61,24 @@ impl Coverage {
             has_hep: config.hep.is_some(),
             is_mirrored: false,
             answers_anyone: config.answer_only.is_empty()
-                && (screens
-                    || refuses
-                    || matches!(config.action, Some(Reaction::Reject | Reaction::Divert))),
+                && (answers || matches!(config.action, Some(Reaction::Reject | Reaction::Divert))),
         }
+    }
+
+    /// The addresses that the SIP server takes for a trunk's, and the config does not.
+    pub fn check_trunks(&self, peers: &Peers) -> Option<Finding> {
+        let ranges = peers.trunks.iter().filter_map(|text| Some((text, network(text).ok()?)));
+        let missing: Vec<&String> = ranges
+            .filter(|(_, range)| !self.trunks.iter().any(|own| own.contains(range)))
+            .map(|(text, _)| text)
+            .collect();
+        (!missing.is_empty() && !self.trunks.is_empty()).then(|| {
+            let cause = format!(
+                "the SIP server takes calls from {} as a trunk's, but the config does not, so their callers may turn suspect",
+                listed(missing)
+            );
+            Finding::hint("trunk-address", cause, "add that to `trunk`, and reload spit")
+        })
     }
 
     /// All of the `listeners` take SIP.

@@ -4,12 +4,13 @@
 //! Nothing that a server names is run, since anyone may call a process `asterisk`.
 
 use super::sockets::{Product, Server};
+use crate::model::pattern::network;
 use crate::model::trunks::Trunk;
 use serde::Serialize;
 use spit_common::address::Address;
 use std::collections::BTreeSet;
 use std::io::{Read, Write};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -17,8 +18,12 @@ use std::time::Duration;
 const PATIENCE: Duration = Duration::from_secs(3);
 /// Of a console's reply, and of a file.
 const LONGEST: u64 = 4 << 20;
-const FREESWITCH_FOLDERS: [&str; 2] =
-    ["etc/freeswitch/sip_profiles", "usr/local/freeswitch/conf/sip_profiles"];
+const FREESWITCH_FOLDERS: [&str; 4] = [
+    "etc/freeswitch",
+    "usr/local/freeswitch/conf",
+    "usr/local/freeswitch/etc/freeswitch",
+    "usr/local/etc/freeswitch",
+];
 
 #[derive(Debug, Default, Serialize)]
 pub struct Peers {
@@ -27,6 +32,30 @@ pub struct Peers {
     /// Those that it knows by a private address or a wide range, which may be phones as well.
     pub possible_trunks: BTreeSet<String>,
     pub phones: BTreeSet<String>,
+    /// Asterisk's dialplan contexts in which the trunks' calls arrive, and its first mailbox.
+    pub contexts: BTreeSet<String>,
+    pub mailbox: Option<String>,
+}
+
+/// Whether it can stand in a line of a dialplan as it is.
+fn is_plain(name: &str) -> bool {
+    name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+}
+
+/// Puts in the values that FreeSWITCH's `vars.xml` gives to `$${name}`, and mends the bare `&` that its reader allows.
+fn preprocess(xml: &str, variables: &str) -> String {
+    let settings: Vec<(&str, &str)> = (variables.split("data=\"").skip(1))
+        .filter_map(|rest| rest.split('"').next()?.split_once('='))
+        .collect();
+    // A value may name an earlier variable.
+    let expand = |text: String, (name, value): &(&str, &str)| {
+        if text.len() as u64 > LONGEST {
+            text
+        } else {
+            text.replace(&format!("$${{{name}}}"), value)
+        }
+    };
+    settings.iter().rev().fold(xml.to_owned(), expand).replace('&', "&amp;")
 }
 
 /// Of `sip:user@host:port;parameters`, or of any part of that.
@@ -46,7 +75,12 @@ impl Peers {
     }
 
     fn add_range(&mut self, text: &str) {
-        let Ok(range) = text.parse::<ipnet::IpNet>() else {
+        // With a port, it is shown as `203.0.113.9:5060/32`.
+        let (address, length) = text.rsplit_once('/').unwrap_or((text, ""));
+        let address = address
+            .parse::<SocketAddr>()
+            .map_or(address.to_owned(), |socket| socket.ip().to_string());
+        let Ok(range) = network(format!("{address}/{length}").trim_end_matches('/')) else {
             return;
         };
         let is_wide = range.prefix_len() < if range.addr().is_ipv4() { 16 } else { 32 };
@@ -80,14 +114,36 @@ impl Peers {
             let first = line.split_whitespace().next().filter(|word| word.contains(':'));
             first.into_iter().for_each(|server| self.add_trunk(host(server)));
         }
-        values(&ask("pjsip show identifies"), "Match")
+        let identifies = ask("pjsip show identifies");
+        values(&identifies, "Match").iter().for_each(|range| self.add_range(range));
+        let identified = values(&identifies, "Identify");
+        let endpoints: BTreeSet<&str> = identified
             .iter()
-            .for_each(|range| self.add_range(range));
-        // A phone's contact has a user, and a trunk's has none.
-        let contacts = values(&ask("pjsip show contacts"), "Contact");
-        let phones =
-            contacts.iter().filter(|contact| contact.contains('@')).map(|contact| host(contact));
-        self.phones.extend(phones.filter(|host| host.parse::<IpAddr>().is_ok()).map(str::to_owned));
+            .filter_map(|both| Some(both.split_once('/')?.1))
+            .filter(|name| is_plain(name))
+            .collect();
+        for name in &endpoints {
+            let contexts = values(&ask(&format!("pjsip show endpoint {name}")), "context");
+            self.contexts.extend(contexts.into_iter().filter(|context| is_plain(context)));
+        }
+        // A trunk's contact has no user, or else belongs to an endpoint that is known by its address.
+        for contact in values(&ask("pjsip show contacts"), "Contact")
+            .iter()
+            .filter(|contact| contact.contains('@'))
+        {
+            let address = host(contact);
+            if endpoints.contains(contact.split('/').next().unwrap_or_default()) {
+                self.add_range(address);
+            } else if address.parse::<IpAddr>().is_ok() {
+                self.phones.insert(address.to_owned());
+            }
+        }
+        self.mailbox = ask("voicemail show users").lines().find_map(|line| {
+            let mut words = line.split_whitespace();
+            let (context, mailbox) = (words.next()?, words.next()?);
+            let is_one = is_plain(context) && mailbox.bytes().all(|byte| byte.is_ascii_digit());
+            is_one.then(|| format!("{mailbox}@{context}"))
+        });
     }
 
     fn read_freeswitch(&mut self, xml: &str) {
@@ -102,7 +158,10 @@ impl Peers {
                     .attribute("value")
             };
             let server = value("proxy").or(value("realm")).or(gateway.attribute("name"));
-            self.add_trunk(host(server.unwrap_or_default()));
+            server
+                .into_iter()
+                .chain(value("outbound-proxy"))
+                .for_each(|uri| self.add_trunk(host(uri)));
         }
     }
 }
@@ -139,10 +198,20 @@ pub fn of(servers: &[Server]) -> Peers {
                 peers.read_asterisk(|command| ask_asterisk(&console, command).unwrap_or_default());
             }
         } else if *product == Product::FreeSwitch {
-            let profiles = FREESWITCH_FOLDERS.iter().flat_map(|folder| files(&root.join(folder)));
-            for path in profiles.flat_map(|path| files(&path).chain([path])) {
-                if path.is_file() && path.extension().is_some_and(|ending| ending == "xml") {
-                    peers.read_freeswitch(&std::fs::File::open(path).map(read).unwrap_or_default());
+            for folder in FREESWITCH_FOLDERS.map(|folder| root.join(folder)) {
+                let text = |path: &Path| {
+                    path.is_file()
+                        .then(|| std::fs::File::open(path).map(read).ok())
+                        .flatten()
+                        .unwrap_or_default()
+                };
+                let variables = text(&folder.join("vars.xml"));
+                for path in
+                    files(&folder.join("sip_profiles")).flat_map(|path| files(&path).chain([path]))
+                {
+                    if path.extension().is_some_and(|ending| ending == "xml") {
+                        peers.read_freeswitch(&preprocess(&text(&path), &variables));
+                    }
                 }
             }
         }
@@ -165,6 +234,31 @@ mod tests {
             <!--<gateway name="asterlink.com"/>--><gateway name="$${default_provider}"/></include>"#,
         );
         assert_eq!(Vec::from_iter(peers.trunks), ["2001:db8::1", "b.example", "sip.a.example"]);
+    }
+
+    #[test]
+    fn a_gateway_may_have_variables_a_bare_ampersand_and_an_outbound_proxy() {
+        let mut peers = Peers::default();
+        peers.read_freeswitch(&preprocess(
+            r#"<gateway name="a"><param name="proxy" value="$${edge}"/><param name="password" value="a&b"/>
+            <param name="outbound-proxy" value="192.0.2.9:5060"/></gateway>"#,
+            r#"<X-PRE-PROCESS cmd="set" data="carrier=a.example"/><X-PRE-PROCESS cmd="set" data="edge=sip.$${carrier}"/>"#,
+        ));
+        assert_eq!(Vec::from_iter(peers.trunks), ["192.0.2.9", "sip.a.example"]);
+    }
+
+    #[test]
+    fn a_trunk_may_match_a_port_and_have_a_user_in_its_contact() {
+        let mut peers = Peers::default();
+        peers.read_asterisk(|command| match command {
+            "pjsip show identifies" => " Identify: a/north\n Match: 203.0.113.9:5060/32".into(),
+            "pjsip show contacts" => {
+                " Contact: north/sip:4471@203.0.113.10:5060\n Contact: 101/sip:101@10.0.0.5".into()
+            }
+            _ => String::new(),
+        });
+        assert_eq!(Vec::from_iter(peers.trunks), ["203.0.113.10", "203.0.113.9"]);
+        assert_eq!(Vec::from_iter(peers.phones), ["10.0.0.5"]);
     }
 
     #[test]

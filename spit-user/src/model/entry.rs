@@ -3,6 +3,7 @@
 
 use super::naming::{Reader, tidy};
 use super::pattern::Pattern;
+use crate::model::scope::Parts;
 use crate::text::quoted;
 use anyhow::{Context, Result, bail, ensure};
 use hashbrown::HashMap;
@@ -270,7 +271,10 @@ fn address_range(typed: &str) -> Option<Vec<Pattern>> {
 
 /// The patterns that an entry stands for. There is at least one.
 pub fn read(typed: &str, reader: &mut Reader, lengths: Lengths) -> Result<Vec<Pattern>> {
-    let patterns: Vec<Pattern> = expand(typed, reader, lengths)?;
+    let parts = Parts::of(typed);
+    let patterns =
+        expand(parts.entry, reader, lengths)?.into_iter().map(|it| parts.narrow(it, reader));
+    let patterns: Vec<Pattern> = patterns.collect::<Result<_>>()?;
     // A pattern is stored as text, which must mean the same at the next start.
     for pattern in &patterns {
         let stored: String = pattern.to_string();

@@ -2,8 +2,9 @@
 
 use crate::model::feedback::Feedback;
 use crate::model::learned::{Learned, LearnedKey};
-use crate::model::lists::{Acceptance, List, Listed};
+use crate::model::lists::{Acceptance, Assignment, List, Listed};
 use crate::model::naming::Spelling;
+use crate::model::scope::Parts;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use spit_common::identity::Identity;
@@ -70,6 +71,9 @@ pub enum Fact {
         ends_screening: bool,
     },
     Feedback(Feedback),
+    Assignment(Assignment),
+    /// An entry for one callee or from one source. A release that knows no scopes must not read it as a wider one.
+    Scoped(Box<Fact>),
 }
 
 impl Scope {
@@ -92,7 +96,8 @@ impl Fact {
     pub fn entry(list: List, listed: Listed<'_>, forced: bool) -> Self {
         let [identity, reason, origin] =
             [listed.identity, listed.reason, listed.origin].map(str::to_owned);
-        Self::Entry { list, identity, until: listed.until, reason, origin, forced }
+        let entry = Self::Entry { list, identity, until: listed.until, reason, origin, forced };
+        if Parts::of(listed.identity).is_scoped() { Self::Scoped(Box::new(entry)) } else { entry }
     }
 
     /// `None` if its name has been lost, so that no other gateway could tell whom it is about.
@@ -137,6 +142,8 @@ impl Fact {
             }
             Self::Emergency { caller, .. } => format!("emergency {caller}"),
             Self::Feedback(feedback) => feedback.id(),
+            Self::Assignment(assignment) => format!("policy {}", assignment.callee),
+            Self::Scoped(entry) => entry.field(),
         }
     }
 
@@ -146,7 +153,9 @@ impl Fact {
             // One that has expired is as good as a removal of what it replaced.
             Self::Entry { until, .. } => (now + REMOVAL_MEMORY).max(*until),
             Self::Unblock { .. } | Self::Accepted { accepted: false, .. } => now + REMOVAL_MEMORY,
-            Self::Accepted { .. } => Time::FOREVER,
+            Self::Assignment(Assignment { policy: None, .. }) => now + REMOVAL_MEMORY,
+            Self::Accepted { .. } | Self::Assignment(_) => Time::FOREVER,
+            Self::Scoped(entry) => entry.end(now),
             Self::Feedback(Feedback { until: Time::NEVER, .. }) => now + REMOVAL_MEMORY,
             Self::Feedback(feedback) => feedback.until,
             Self::Block { learned: Learned { until, .. }, .. } => now.max(*until) + OFFENCE_MEMORY,

@@ -1,5 +1,6 @@
 //! The operator's blocklist and allowlist.
 
+use super::scope::Parts;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use spit_common::time::Time;
@@ -29,18 +30,38 @@ pub struct Entry {
     pub identity: String,
     pub expires: Option<Timestamp>,
     pub reason: String,
-    /// `operator`, `learned`, or `import` and the file's name.
+    /// `operator`, `learned`, `report`, or `import` and the file's name.
     pub origin: String,
     /// The address at which a block was learned. It holds only there, or else in `scope`.
     pub source: Option<String>,
     /// The trunk or the IPv6 /64 that `source` belongs to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub scope: Option<String>,
+    /// The one callee that it holds for, and the one source that it holds from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub to: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
     /// The new calls that it has applied to.
     pub hits: u64,
     /// Of a block in a listing, the allowlist entry that overrides it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub allowed_by: Option<String>,
+}
+
+impl Entry {
+    /// With its callee and its source, as `add` and `remove` take it.
+    pub fn text(&self) -> String {
+        Parts { entry: &self.identity, to: self.to.as_deref(), from: self.from.as_deref() }
+            .to_string()
+    }
+}
+
+/// The policy that a subscriber is given, or none. Its fields are part of the fleet's format.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Assignment {
+    pub callee: String,
+    pub policy: Option<String>,
 }
 
 /// An entry that has been asked for, and not yet checked.

@@ -11,6 +11,7 @@ pub mod log_event;
 pub mod naming;
 pub mod pattern;
 pub mod regroup;
+pub mod scope;
 pub mod suspicion;
 pub mod traffic;
 pub mod trunks;

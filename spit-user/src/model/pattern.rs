@@ -1,6 +1,7 @@
 //! What a list entry covers.
 
 use crate::model::naming::{Reader, canonical, tidy};
+use crate::model::scope::{Parts, Scope};
 use crate::text::quoted;
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
@@ -24,6 +25,8 @@ pub enum Pattern {
     /// It covers its subdomains.
     Domain(String),
     Range(IpNet),
+    /// One of the first four, for one callee or from one source.
+    Scoped(Box<(Pattern, Scope)>),
 }
 
 /// Reads an address or a range of them.
@@ -95,6 +98,11 @@ fn domain(text: &str) -> Result<String> {
 
 impl Pattern {
     pub fn parse(typed: &str, reader: &mut Reader) -> Result<Self> {
+        let parts = Parts::of(typed);
+        parts.narrow(Self::unscoped(parts.entry, reader)?, reader)
+    }
+
+    fn unscoped(typed: &str, reader: &mut Reader) -> Result<Self> {
         let text = tidy(typed)?;
         let numeric = text.trim_start_matches('+').bytes().all(|byte| byte.is_ascii_digit());
         if let Some(start) = text.strip_suffix('*') {
@@ -157,11 +165,17 @@ impl Pattern {
         matches!(self, Self::Number(_) | Self::Name(..) | Self::Desk(..))
     }
 
+    /// The most places that it takes in the table of rules.
+    pub const fn rules(&self) -> u64 {
+        if matches!(self, Self::Scoped(_)) { 2 } else { 1 }
+    }
+
     pub fn key(&self, secret: &Secret) -> Key {
         secret.key(match self {
             Self::Number(identity) | Self::Name(identity, _) | Self::Desk(identity, ..) => {
                 KeyKind::Listed(*identity)
             }
+            Self::Scoped(scoped) => scoped.1.key_kind(scoped.0.key(secret), secret),
             Self::Prefix(digits) => KeyKind::Prefix(*digits),
             Self::Domain(name) => KeyKind::Domain(secret.domain(name.as_bytes())),
             Self::Range(range) => KeyKind::Range {
@@ -182,6 +196,7 @@ impl Pattern {
             Self::Number(_) | Self::Prefix(_) => entry_covers(&self.to_string(), name),
             Self::Domain(domain) => entry_covers(domain, name),
             Self::Range(range) => range.contains(&source.ip()),
+            Self::Scoped(_) => false,
         }
     }
 
@@ -210,6 +225,7 @@ impl Pattern {
                         .map(|dropped| Self::Prefix(number.without_last(dropped))),
                 );
             }
+            Self::Scoped(scoped) => all.extend(scoped.0.and_wider()),
             Self::Desk(.., number) => all.extend(Self::Number(*number).and_wider()),
             Self::Name(_, host) | Self::Domain(host) => {
                 all.extend(domains(host.rsplit('@').next().unwrap_or(host)))
@@ -230,6 +246,7 @@ impl fmt::Display for Pattern {
             Self::Name(_, text) | Self::Desk(_, text, _) | Self::Domain(text) => {
                 formatter.write_str(text)
             }
+            Self::Scoped(scoped) => write!(formatter, "{}{}", scoped.0, scoped.1),
             Self::Range(one) if one.prefix_len() == one.max_prefix_len() => {
                 one.addr().fmt(formatter)
             }
@@ -268,6 +285,10 @@ mod tests {
             ("sip:spam.example", "spam.example"),
             ("192.0.2.77/24", "192.0.2.0/24"),
             ("192.0.2.77/32", "192.0.2.77"),
+            (
+                "0871* --to 020 7946 0000 --from 192.0.2.9/24",
+                "+44871* --to +442079460000 --from 192.0.2.0/24",
+            ),
             ("[2001:DB8::1]", "2001:db8::1"),
         ] {
             assert_eq!(parse(typed).unwrap().to_string(), shown);

@@ -16,6 +16,7 @@ use crate::config::{Config, FeedKind, Network};
 use crate::dataplane::feedback::{FeedbackRules, Target};
 use crate::dataplane::feeds::{self, FORGOTTEN, FeedTable};
 use crate::dataplane::host::{HostRules, Reports};
+use crate::dataplane::policies;
 use crate::dataplane::rules::{Rules, feedback_watch};
 use crate::model::entry::Lengths;
 use crate::model::feedback_watch::FeedbackWatch;
@@ -37,7 +38,7 @@ use spit_common::event::{Event, Step};
 use spit_common::exemption::Exemption;
 use spit_common::time::Time;
 use spit_detect::KnownCaller;
-use spit_detect::{Engine, EntropyReading, Training};
+use spit_detect::{Engine, EntropyReading, Training, talked_to};
 use stats_worker::{Item, StatsWorker};
 use std::collections::BTreeSet;
 use std::io::BufRead;
@@ -65,6 +66,7 @@ pub struct Replay {
     watch: FeedbackWatch,
     coverage: Option<Coverage>,
     has_no_sip: bool,
+    remembers_callees: bool,
 }
 
 impl Replay {
@@ -97,19 +99,20 @@ impl Replay {
         Ok(Self {
             host,
             watch: feedback_watch(&config, &mut reader)?,
-            feedback: FeedbackRules::new(config.tables),
+            feedback: FeedbackRules::new(&config),
             record_verdicts,
             reader,
             feeds,
             engine: Engine::new(
-                config.policy(),
+                config.detection(),
                 crate::state::store::baseline::configured(&config)?,
             ),
             names: Names::new(CALLERS as usize),
-            stats_worker: StatsWorker::start(config.policy().notifiers),
+            stats_worker: StatsWorker::start(config.detection().notifiers),
             last_reading: None,
             coverage: None,
             has_no_sip: false,
+            remembers_callees: config.remembers_callees(),
             trunks: config.trunks()?,
             sides: if local.is_empty() {
                 Sides::Inferred(BTreeSet::new())
@@ -179,7 +182,7 @@ impl Replay {
             events.chunks_mut(LOOK_AHEAD).try_for_each(|next| {
                 self.engine.prefetch(next);
                 next.iter_mut().try_for_each(|event| {
-                    self.enforce_feeds(event.time)?;
+                    self.follow_clock(event.time)?;
                     self.record_verdicts.apply(event, &mut self.host, &self.engine, &self.names);
                     self.event(event)
                 })
@@ -213,7 +216,9 @@ impl Replay {
         })
     }
 
-    fn enforce_feeds(&mut self, now: Time) -> Result<()> {
+    /// Opens the policies whose hours hold, and at the first call puts the feeds in force.
+    fn follow_clock(&mut self, now: Time) -> Result<()> {
+        policies::open(&self.config, &mut self.host.settings, Some(now));
         if self.feeds.is_empty() {
             return Ok(());
         }
@@ -241,6 +246,9 @@ impl Replay {
             let until = since + self.config.screening.remember.0;
             self.host.grant(Exemption::known_caller(caller, source).until(until), event.time);
         }
+        if let Some(grant) = talked_to(event).filter(|_| self.remembers_callees) {
+            self.host.grant(grant, event.time);
+        }
         match self.watch.note(event, &self.names) {
             Some(feedback) => {
                 self.record_verdicts.has_rules = true;
@@ -256,7 +264,7 @@ impl Replay {
     }
 
     pub fn message(&mut self, message: &Message<'_>, time: Time) -> Result<()> {
-        self.enforce_feeds(time)?;
+        self.follow_clock(time)?;
         message.as_sip(|flow, bytes| {
             for (direction, peer) in self.sides.ways(flow) {
                 self.host.classify(bytes, direction, peer, time);

@@ -144,7 +144,8 @@ fn the_kernel_the_host_and_kamailio_read_the_same_caller() {
             continue;
         };
         accepted += 1;
-        let desk = if invite.contains(";ext=1>") { ";ext=1" } else { "" };
+        let desk =
+            if invite.contains("<tel:") && invite.contains(";ext=1") { ";ext=1" } else { "" };
         let caller = identity(user, host) + desk;
         assert_eq!(inspector.sip(invite.as_bytes()).identity.as_ref(), Some(&caller), "{invite}");
         twin.put(List::Block, &caller).unwrap();

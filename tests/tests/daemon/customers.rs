@@ -57,7 +57,7 @@ fn a_number_that_never_makes_calls_is_stopped_even_as_a_call_back() {
         list.display()
     );
     let _daemon = lab.daemon_with(&format!("trunk = '198.51.100.7'\n{feed}")).unwrap();
-    let is_read = || Ok(lab.cli(&["explain", SPAMMER])?.contains("dno").then_some(()));
+    let is_read = || Ok(lab.cli(&["explain", SPAMMER])?.contains("no call may show").then_some(()));
     wait_for("the feed", is_read).unwrap();
     let bob = Handset::new(&lab.gateway, &format!("{BOB}@b.example"), DOOR).unwrap();
     let carrier = Handset::new(&lab.world, "carrier@a.example", (address(7), 5060)).unwrap();

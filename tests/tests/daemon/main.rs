@@ -7,6 +7,7 @@ mod feeds;
 mod fleet;
 mod lists;
 mod overload;
+mod policies;
 mod recent_calls;
 mod starting;
 mod surviving;

@@ -15,7 +15,9 @@ fn outcomes(lab: &Lab, more: &[&str]) -> Vec<String> {
 #[test]
 fn each_call_is_listed_once_with_its_outcome_until_the_history_is_switched_off() {
     let lab = Lab::new().unwrap();
-    let mut daemon = lab.daemon_with("region = 'US'\nown-numbers = '+16175550104'").unwrap();
+    let mut daemon = lab
+        .daemon_with("region = 'US'\ntrunk = '198.51.100.7'\nown-numbers = '+16175550104'")
+        .unwrap();
     lab.cli(&["block", "add", SPAMMER]).unwrap();
     let (gateway, phone) =
         (lab.gateway.udp((GATEWAY, 5060)).unwrap(), lab.world.udp((address(7), 5060)).unwrap());
@@ -73,7 +75,9 @@ fn each_call_is_listed_once_with_its_outcome_until_the_history_is_switched_off()
 #[test]
 fn calls_in_quick_succession_between_two_parties_keep_their_own_outcomes() {
     let lab = Lab::new().unwrap();
-    let _daemon = lab.daemon_with(&format!("region = 'US'\nown-numbers = '{SPAMMER}'")).unwrap();
+    let _daemon = lab
+        .daemon_with(&format!("region = 'US'\ntrunk = '198.51.100.7'\nown-numbers = '{SPAMMER}'"))
+        .unwrap();
     let (gateway, phone) =
         (lab.gateway.udp((GATEWAY, 5060)).unwrap(), lab.world.udp((address(7), 5060)).unwrap());
     for dialog in [0; 3].map(|_| Dialog::new(SPAMMER, "+12025550122")) {

@@ -85,7 +85,7 @@ fn text_from_the_network_cannot_steer_a_terminal() {
 
 #[test]
 fn the_metrics_and_the_alert_rules_pass_promtool() {
-    let (lab, _daemon) = running(&["--http", "9160"]);
+    let (lab, _daemon) = running(&["--http", "9160", "--customer", "acme=192.0.2.1"]);
     play_spam(&lab, SPAMMER, 15);
     let metrics =
         lab.gateway.run("curl --noproxy * --silent --fail http://127.0.0.1:9160/metrics").unwrap();

@@ -96,3 +96,18 @@ fn scanners_that_never_give_a_password_are_slowed_and_nobody_is_blocked() {
         result["blocks"]
     );
 }
+
+#[test]
+fn a_real_freeswitchs_captures_and_records_mark_nobody_honest_and_show_its_dialers() {
+    let records = |name: &str| {
+        replay(&["--region", "US"], &[&case(&format!("records/freeswitch-{name}-Master.csv"))])
+    };
+    for honest in [blocked("freeswitch-honest", &[]).1, records("honest")] {
+        assert_eq!([&honest["calls_stopped"], &honest["calls_suspected"]], [0, 0]);
+    }
+    assert_eq!(blocked("freeswitch-dialer", &[]).0, ["+13125550188", SPAMMER]);
+    let output =
+        run(&["replay", "--region", "US"], &[&case("records/freeswitch-honest-Master.csv")]);
+    assert!(String::from_utf8(output.stdout).unwrap().contains("11 came in, 2 went out"));
+    assert_eq!(records("quoted-names")["calls"], 4);
+}

@@ -11,6 +11,7 @@ mod honest;
 mod identity;
 mod loading;
 mod mutation;
+mod policies;
 mod short_path;
 mod sources;
 mod spellings;

@@ -1,6 +1,7 @@
 //! spit in front of a real Asterisk and a real Kamailio, with no config but the interface and the region.
 
 mod challenge;
+mod first_calls;
 mod office;
 mod provider;
 mod proxy;

@@ -5,7 +5,9 @@ use serde_json::json;
 use spit_lab::asterisk::Asterisk;
 use spit_lab::{INTERFACE, kamailio, output};
 
-fn setup(lab: &Lab, more: &[&str]) -> anyhow::Result<String> {
+pub const FTC: &str = "https://www.ftc.gov/sites/default/files/DNC_Complaint_Numbers_{date}.csv";
+
+pub fn setup(lab: &Lab, more: &[&str]) -> anyhow::Result<String> {
     let mut command = lab.command(
         &[&["setup", "--yes", "--output"], &[lab.path("spit.toml").to_str().unwrap()][..], more]
             .concat(),
@@ -34,15 +36,22 @@ fn an_office_is_set_up_observed_and_protected_with_no_edit_by_hand() {
         "Asterisk",
         "198.51.100.21",
         "#include asterisk-spit.conf",
+        "Gosub(spit,s,1(101@default))    ; in [from-provider]",
+        "www.ftc.gov",
         "interrupts audio",
         "spit enforce",
     ] {
         assert!(said.contains(part), "{part} is not in {said}");
     }
-    let written = std::fs::read_to_string(&path).unwrap();
+    let proposed = std::fs::read_to_string(&path).unwrap();
+    let complaints = lab.write("complaints.txt", "7735550001").unwrap();
+    // The lab cannot reach the feed's own server.
+    let written = proposed.replace(FTC, &format!("file://{}", complaints.display()));
+    std::fs::write(&path, &written).unwrap();
     assert_eq!(
-        toml::from_str::<Value>(&written).unwrap(),
-        json!({"interface": [INTERFACE], "port": [5060], "region": "US", "trunk": ["198.51.100.10"], "observe": true, "verdicts": {"http": 9161}})
+        toml::from_str::<Value>(&proposed).unwrap(),
+        json!({"interface": [INTERFACE], "port": [5060], "region": "US", "trunk": ["198.51.100.10"], "observe": true, "verdicts": {"http": 9161},
+            "office": true, "suspects": "challenge", "feed": [{"name": "ftc", "url": FTC, "kind": "complaints", "every": "12h"}]})
     );
     assert!(
         setup(&lab, &["--region", "DE"]).unwrap_err().to_string().contains("was left as it is")
@@ -53,7 +62,17 @@ fn an_office_is_set_up_observed_and_protected_with_no_edit_by_hand() {
     let carrier = carrier(&lab, 20, address(10));
     assert_eq!(carrier.call(&Attempt::between("+16175550101", "+12025550111")).unwrap(), ANSWERED);
     assert!(lab.cli(&["status"]).unwrap().starts_with("spit is only observing"));
-    assert_eq!(lab.json(&["doctor"]).unwrap()["findings"], json!([]));
+    let checks = || {
+        lab.json(&["doctor"]).unwrap()["findings"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|it| it["check"].clone())
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(checks(), ["challenge"]);
+    assert_eq!(carrier.call(&Attempt::between("+16175550102", "+12025550140")).unwrap(), ANSWERED);
+    assert_eq!(checks(), [""; 0]);
 
     assert!(
         lab.cli(&["enforce", "--config", config])

@@ -1,6 +1,6 @@
 //! Drawn sites and calls, on which the wire, the verdict service, `explain` and replay must all agree.
 //!
-//! It uses only what a user can, so `SPIT_BINARY` can hold any release to it.
+//! It uses only what a user can, so `SPIT_BINARY` can hold another build to it. Every other site has a policy.
 
 use super::*;
 use rand::rngs::StdRng;
@@ -15,6 +15,17 @@ const SITES: u64 = 12;
 const PAIRS: usize = 12;
 const CALLEE: &str = "+12025550100";
 const FEED_ALLOWED: &str = "+14155550100";
+const NIGHT: &str = "18:00-08:00 America/New_York";
+/// When captures begin, and whether that is at night. One runs across midnight, and the others are an hour
+/// on the wrong side of a boundary for whoever misses a change of daylight saving time.
+const STARTS: [(&str, bool); 6] = [
+    ("2027-03-14T04:59:45Z", true),
+    ("2027-03-14T12:30:00Z", false),
+    ("2027-03-14T22:30:00Z", true),
+    ("2027-11-07T12:30:00Z", true),
+    ("2027-11-07T22:30:00Z", false),
+    ("2027-11-07T05:59:45Z", true),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Known {
@@ -27,11 +38,16 @@ enum Known {
     AllowingFeed,
     WasRung,
     BorrowsContact,
+    BlockedForCallee,
+    BlockedForAnother,
+    AllowedFromTrunk,
 }
 use Known::*;
 
-const AGAINST: [Known; 5] = [Blocklist, BlockingFeed, SuspectFeed, Complaint, Report];
-const OTHERS: [Known; 4] = [Allowlist, AllowingFeed, WasRung, BorrowsContact];
+const AGAINST: [Known; 6] =
+    [Blocklist, BlockedForCallee, BlockingFeed, SuspectFeed, Complaint, Report];
+const OTHERS: [Known; 6] =
+    [Allowlist, AllowedFromTrunk, BlockedForAnother, AllowingFeed, WasRung, BorrowsContact];
 
 #[derive(Debug)]
 struct Caller {
@@ -45,6 +61,7 @@ struct Site {
     /// In pairs, of which the second has one more thing against it.
     callers: Vec<Caller>,
     lists: [String; 2],
+    start: (&'static str, bool),
     lab: Lab,
 }
 
@@ -52,7 +69,7 @@ fn draw_callers(random: &mut StdRng) -> Vec<Caller> {
     let pair = |place: usize| {
         let (host, more) = (random.random_range(7..9), *AGAINST.choose(random).unwrap());
         let mut known = [&AGAINST[..], &OTHERS].concat();
-        known.retain(|it| *it != more && random.random_bool(0.17));
+        known.retain(|it| *it != more && random.random_bool(0.14));
         let worse = [&known[..], &[more]].concat();
         [(0, known), (1, worse)].map(|(second, known)| Caller {
             number: format!("+1312{}0199", 200 + 2 * place + second),
@@ -94,8 +111,46 @@ impl Site {
                 file(known, more)
             );
         }
-        let lists = [file(Blocklist, "+14155550104"), file(Allowlist, "+14155550105")];
-        Self { config, lists, callers, lab }
+        if seed % 2 == 1 {
+            config += &format!(
+                "[[policy]]\nname = 'night'\ncallees = '{CALLEE}'\nhours = '{NIGHT}'\nsuspects = '{}'\nstrangers = '{}'\nfilter = {}\n",
+                one(&["pass", "warn", "divert", "reject"]),
+                one(&["pass", "challenge", "greylist"]),
+                seed != 5
+            );
+        }
+        let scoped = |known: Known, scope: &str| -> String {
+            callers
+                .iter()
+                .filter(|it| it.known.contains(&known))
+                .map(|it| format!("{} {scope}\n", it.number))
+                .collect()
+        };
+        let lists = [
+            file(
+                Blocklist,
+                &(scoped(BlockedForCallee, &format!("--to {CALLEE}"))
+                    + &scoped(BlockedForAnother, "--to +12025550101")
+                    + "+14155550104"),
+            ),
+            file(
+                Allowlist,
+                &(scoped(AllowedFromTrunk, &format!("--from {}", address(7))) + "+14155550105"),
+            ),
+        ];
+        Self { config, lists, start: STARTS[seed as usize / 2 % STARTS.len()], callers, lab }
+    }
+
+    /// With hours that are now what the night is at the capture's start.
+    fn live_config(&self) -> String {
+        let hour = jiff::Timestamp::now().as_second() / 3600;
+        let [earlier, later] = [hour + 23, hour + 2].map(|hour| format!("{:02}:00", hour % 24));
+        let hours = if self.start.1 {
+            format!("{earlier}-{later} UTC")
+        } else {
+            format!("{later}-{earlier} UTC")
+        };
+        self.config.replace(NIGHT, &hours)
     }
 
     fn those(&self, known: Known) -> impl Iterator<Item = &Caller> {
@@ -128,7 +183,8 @@ impl Site {
         );
         messages.extend(self.callers.iter().map(|it| (it.host, true, it.dialog(CALLEE).invite())));
         let mut capture = frames::pcap_header(1);
-        for (second, (host, is_in, message)) in (1_800_000_000..).zip(messages) {
+        let first = self.start.0.parse::<jiff::Timestamp>().unwrap().as_second() as u64;
+        for (second, (host, is_in, message)) in (first..).zip(messages) {
             let [far, near] = [address(host), GATEWAY].map(|ip| (ip, 5060).into());
             let frame = if is_in {
                 frames::udp(far, near, message)
@@ -194,7 +250,7 @@ fn try_site(seed: u64) -> Vec<(&'static str, String)> {
     let mut hold = |holds: bool, property, case: &dyn std::fmt::Debug| {
         faults.extend((!holds).then(|| (property, format!("seed {seed}: {case:?}"))));
     };
-    let _daemon = lab.daemon_with(&site.config).unwrap();
+    let _daemon = lab.daemon_with(&site.live_config()).unwrap();
     let (gateway, phones) =
         (softphone(lab), [7, 8].map(|host| phone(lab, "phone@a.example", host)));
     lab.cli(&["block", "import", &site.lists[0]]).unwrap();
@@ -229,7 +285,9 @@ fn try_site(seed: u64) -> Vec<(&'static str, String)> {
         let row = &replayed[&caller.number];
         hold(agree(row, &["treatment", "rule"]), "replay agrees", &(caller, row, reply));
         let has = |known| caller.known.contains(&known);
-        let is_allowed = has(Allowlist) || has(AllowingFeed) && !has(Blocklist);
+        let is_allowed = has(Allowlist)
+            || has(AllowedFromTrunk) && caller.host == 7
+            || has(AllowingFeed) && !has(Blocklist) && !has(BlockedForCallee);
         hold(
             (reply["reason"] == "allowlist") == is_allowed,
             "just those who are allowed are",

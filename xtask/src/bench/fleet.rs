@@ -108,7 +108,7 @@ impl Fleet {
     fn new(size: usize, urls: &[RedisUrl]) -> Result<Self> {
         let gateway = |_| {
             Ok(Gateway {
-                engine: Engine::new(Config::default().policy(), Baseline::default()),
+                engine: Engine::new(Config::default().detection(), Baseline::default()),
                 shared_evidence: EvidenceQueue::default(),
                 names: Names::new(CALLERS),
                 link: Link::new(urls, &Default::default())?,

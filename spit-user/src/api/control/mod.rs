@@ -4,7 +4,7 @@ pub mod client;
 pub mod replies;
 pub mod server;
 
-use crate::model::lists::{Draft, List};
+use crate::model::lists::{Assignment, Draft, List};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use spit_common::time::Time;
@@ -47,6 +47,11 @@ pub enum Request {
         callee: Option<String>,
         undo: bool,
     },
+    Assign(Assignment),
+    /// A page of the subscribers that have been given a policy.
+    Assignments {
+        after: String,
+    },
     /// The callers that each callee has accepted for good.
     Accepted,
     Accept {
@@ -69,6 +74,7 @@ impl Request {
                 | Self::Remove { .. }
                 | Self::Report { .. }
                 | Self::Accept { .. }
+                | Self::Assign(_)
                 | Self::Reload
         )
     }

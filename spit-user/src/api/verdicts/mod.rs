@@ -48,8 +48,17 @@ pub struct Asked {
 /// `/report` and `/challenge` take the parameters of `/verdict`, so their caller is read the same way.
 pub enum Purpose {
     Verdict,
-    Challenge { passed: bool },
-    Report { by: String },
+    Challenge {
+        passed: bool,
+    },
+    Report {
+        by: String,
+    },
+    /// Which call last rang the phone `by`, which is at the source. The reply's `verdict` is `found`, `none` or
+    /// `unseen`, and its `target` has the parameters for `/report`.
+    LastCall {
+        by: String,
+    },
 }
 
 #[derive(Default, Serialize)]
@@ -175,8 +184,10 @@ async fn by_http(
     if let Some(why) = refusal(&state, client, &headers, is_browser) {
         return (StatusCode::FORBIDDEN, why).into_response();
     }
-    let read =
-        |all: Parameters| anyhow::Ok((all.source()?, all.invite()?, all.purpose(uri.path())?, all));
+    let read = |all: Parameters| {
+        let invite = if uri.path() == "/last-call" { Vec::new() } else { all.invite()? };
+        anyhow::Ok((all.source()?, invite, all.purpose(uri.path())?, all))
+    };
     let (source, invite, purpose, parameters) = match Parameters::new(pairs).and_then(read) {
         Ok(question) => question,
         Err(error) => return (StatusCode::BAD_REQUEST, format!("{error}\n")).into_response(),
@@ -208,6 +219,7 @@ pub async fn listen(config: &Verdicts) -> Result<mpsc::Receiver<Asked>> {
             HttpState { daemon: daemon.clone(), senders: config.senders.clone().into() };
         let routes = Router::new()
             .route("/verdict", get(by_http))
+            .route("/last-call", get(by_http))
             .route("/challenge", post(by_http))
             .route("/report", post(by_http))
             .with_state(state);

@@ -109,7 +109,10 @@ impl Parameters {
             }
             ("/challenge", ..) => bail!("result must be passed or failed"),
             ("/report", _, Some(by)) if by.len() <= 100 => Purpose::Report { by: printable(by) },
-            ("/report", ..) => bail!("by must name the subscriber, in at most 100 bytes"),
+            ("/last-call", _, Some(by)) => Purpose::LastCall { by: printable(by) },
+            ("/report" | "/last-call", ..) => {
+                bail!("by must name the subscriber, in at most 100 bytes")
+            }
             _ => Purpose::Verdict,
         })
     }

@@ -1,5 +1,6 @@
 //! `spit setup` writes a first config from what the host shows.
 
+mod proposal;
 mod words;
 
 use super::doctor::{finding_text, try_kernel};
@@ -17,6 +18,7 @@ use crate::model::trunks::Trunk;
 use crate::text::printable;
 use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
+use proposal::Site;
 use serde::Serialize;
 use std::collections::BTreeSet;
 use std::io::{self, Write};
@@ -36,6 +38,9 @@ pub struct Flags {
     /// The country whose national numbers are read, such as US or DE
     #[arg(long, value_name = "CC")]
     region: Option<Region>,
+    /// What kind of site this is [default: by the SIP server that is found]
+    #[arg(long, value_name = "KIND")]
+    site: Option<Site>,
     /// How many subscribers the tables are sized for [default: the phones that are found]
     #[arg(long, value_name = "N")]
     subscribers: Option<u32>,
@@ -50,6 +55,7 @@ pub struct Flags {
 #[derive(Serialize)]
 struct Setup {
     config: PathBuf,
+    site: Option<Site>,
     servers: Vec<Product>,
     listeners: Vec<Listener>,
     #[serde(flatten)]
@@ -67,7 +73,8 @@ impl Setup {
     }
 
     fn needs_verdicts(&self) -> bool {
-        self.servers.contains(&Product::Asterisk)
+        self.site == Some(Site::Office)
+            || self.servers.contains(&Product::Asterisk)
             || self.listens_on(Transport::Tcp)
             || self.listens_on(Transport::Tls)
     }
@@ -163,6 +170,7 @@ pub fn run(flags: &Flags, output: Output) -> Result<()> {
     let proposed = ways_in::proposed(&links, &listeners, &trunks);
     let mut setup = Setup {
         config: std::path::absolute(path)?,
+        site: None,
         servers: servers.iter().map(|server| server.product).collect(),
         subscribers: flags.subscribers.unwrap_or(peers.phones.len() as u32),
         peers,
@@ -172,6 +180,7 @@ pub fn run(flags: &Flags, output: Output) -> Result<()> {
         findings: Vec::new(),
         listeners,
     };
+    setup.site = flags.site.or(Site::of(&setup.servers, setup.subscribers));
     if setup.ports.is_empty() {
         setup.ports.extend(Config::default().port);
     }

@@ -1,6 +1,7 @@
 //! What `spit setup` writes and says.
 
 use super::Setup;
+use super::proposal::{self, Proposal, Site};
 use crate::config::{DEFAULT_FILE, Sizes};
 use crate::host::sockets::{Product, Transport};
 use crate::text::{counted, listed, printable};
@@ -36,6 +37,8 @@ pub fn config(setup: &Setup) -> String {
     }
     text +=
         "\n# Decide and report, but stop nothing. `spit enforce` changes this.\nobserve = true\n";
+    let (keys, table) = proposal::of(setup);
+    text.extend(keys.iter().map(Proposal::in_config));
     let sizes: String = Sizes::for_subscribers(setup.subscribers).keys_above_default();
     if !sizes.is_empty() {
         text += &format!("\n# Room for {} subscribers.\n[tables]\n{sizes}", setup.subscribers);
@@ -46,6 +49,7 @@ pub fn config(setup: &Setup) -> String {
     if setup.listens_on(Transport::Tls) {
         text += "\n# spit sees calls over TLS only if the server mirrors them here.\n#[hep]\n#listen = \"127.0.0.1:9060\"\n";
     }
+    text.extend(table.as_ref().map(Proposal::in_config));
     text
 }
 
@@ -80,31 +84,68 @@ pub fn found(setup: &Setup) -> String {
     ];
     let facts: String =
         facts.iter().map(|(name, value)| format!("  {name:<14} {}\n", printable(value))).collect();
+    let (keys, table) = proposal::of(setup);
+    let each =
+        keys.iter().chain(&table).map(|it| format!("  - {}\n", it.words.replace('\n', "\n    ")));
+    let proposed: String = match setup.site {
+        None => "\nIt proposes no more, since the kind of site is not known: add --site office or --site provider.\n".to_owned(),
+        Some(site) => format!(
+            "\nThis looks like {} (--site says otherwise). Take out of the config whatever you do not want:\n\n{}",
+            if site == Site::Office { "an office" } else { "a provider" },
+            each.collect::<String>()
+        ),
+    };
     format!(
-        "Wrote {}, which starts in observe mode, for this host:\n\n{facts}",
+        "Wrote {}, which starts in observe mode, for this host:\n\n{facts}{proposed}",
         setup.config.display()
     )
 }
 
 fn for_server(setup: &Setup, product: Product) -> Option<String> {
     let has_streams = setup.listens_on(Transport::Tcp) || setup.listens_on(Transport::Tls);
-    let why = if has_streams {
-        "Calls over TCP and TLS are stopped only if it does"
-    } else {
-        "That is optional, and adds the keypad challenge and *77"
+    let is_office = setup.site == Some(Site::Office);
+    let why = match (is_office, has_streams) {
+        (true, _) => "Nobody is asked to press a key until it does",
+        (_, true) => "Calls over TCP and TLS are stopped only if it does",
+        _ => "That is optional, and adds the keypad challenge and *77",
     };
     match product {
-        Product::Asterisk => Some(format!(
-            "Have Asterisk ask spit about each call. {why}.\nCopy {SNIPPETS}/asterisk-spit.conf to /etc/asterisk, and add to extensions.conf:\n  \
-             same => n,Gosub(spit,s,1)    ; where outside calls arrive, before Answer or Dial\n  \
-             #include asterisk-spit.conf  ; at the end of the file\nThe guide is {DOCS}/docs/asterisk.md."
+        Product::Asterisk => {
+            let (argument, fate) = match &setup.peers.mailbox {
+                Some(mailbox) => (format!("({mailbox})"), format!("goes to the mailbox {mailbox}")),
+                None => {
+                    (String::new(), "is hung up on, since Asterisk shows no mailbox".to_owned())
+                }
+            };
+            let contexts =
+                listed(setup.peers.contexts.iter().map(|context| format!("[{context}]")));
+            let place = if contexts.is_empty() {
+                "where outside calls arrive".to_owned()
+            } else {
+                format!("in {contexts}")
+            };
+            Some(format!(
+                "Have Asterisk ask spit about each call. {why}.\nWhoever presses none {fate}.\n\
+                 Copy {SNIPPETS}/asterisk-spit.conf to /etc/asterisk, add to extensions.conf, and run `dialplan reload`:\n  \
+                 same => n,Gosub(spit,s,1{argument})    ; {place}, before each Answer, Dial or Queue\n  \
+                 include => spit-report    ; in the phones' context, so that *77 reports spam\n  \
+                 #include asterisk-spit.conf    ; at the end of the file\nThe guide is {DOCS}/docs/asterisk.md."
+            ))
+        }
+        Product::FreeSwitch if is_office || has_streams => Some(format!(
+            "Have FreeSWITCH ask spit about each call. {why}.\n\
+             Copy {SNIPPETS}/freeswitch-spit.xml to dialplan/spit.xml, load mod_curl, and put this first in the public context:\n  \
+             <extension name=\"spit\" continue=\"true\"><condition>\n    \
+             <action application=\"set\" data=\"spit_mailbox=1000\"/>\n    \
+             <action application=\"execute_extension\" data=\"ask XML spit\"/>\n  </condition></extension>\n\
+             Whoever presses no key goes to that mailbox. The guide is {DOCS}/docs/freeswitch.md."
         )),
         Product::Kamailio if has_streams => Some(format!(
             "Have Kamailio ask spit about each call. {why}. In kamailio.cfg:\n  include_file \"{SNIPPETS}/kamailio-verdict.cfg\"\n  \
              route(SPIT_VERDICT);    # before a new call is relayed\nThe guide is {DOCS}/docs/kamailio.md."
         )),
         _ if has_streams => Some(format!(
-            "Have {} ask spit about each call. {why}.\n{DOCS}/docs/freeswitch.md shows a way.",
+            "Have {} ask spit about each call. {why}.\n{DOCS}/docs/screening.md shows how.",
             product.name()
         )),
         _ => None,

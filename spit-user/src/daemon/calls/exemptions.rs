@@ -36,6 +36,9 @@ impl Core {
     /// A clock that was wrong, here or at another gateway, makes no exemption longer than its kind can be.
     fn capped(&self, grant: Grant, now: Time) -> Grant {
         let longest: Duration = match grant.exemption.table() {
+            _ if grant.exemption == Exemption::known_everywhere(grant.exemption.from) => {
+                lifetime::TALKED_TO
+            }
             ExemptionTable::KnownCallers => self.config.screening.remember.0,
             table => lifetime::of(table),
         };

@@ -8,6 +8,7 @@
 mod emergencies;
 mod exemptions;
 mod floods;
+pub mod last_rung;
 mod log;
 mod questions;
 mod rows;

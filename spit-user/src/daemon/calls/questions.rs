@@ -1,5 +1,6 @@
 //! Answers the verdict service's questions. The classifier decides, and this only shows its decision.
 
+use super::last_rung::LastCall;
 use crate::api::verdicts::{Asked, Asker, Purpose, VerdictReply};
 use crate::config::Config;
 use crate::daemon::Daemon;
@@ -9,11 +10,13 @@ use crate::daemon::screening::{Screened, Screening, Ticket, Trial, response};
 use crate::daemon::slow_path::Decided;
 use crate::model::feedback::{Feedback, Finding};
 use crate::model::log_event::EventKind;
+use crate::model::naming::Names;
 use crate::model::suspicion::{names, why};
 use spit_common::key::Key;
 use spit_common::tables::Call;
 use spit_common::time::Time;
 use spit_common::treatment::Treatment;
+use spit_common::verdict::Reason;
 use spit_detect::Subject;
 use spit_screen::{ScreeningAction, ScreeningResult};
 use tokio::sync::oneshot;
@@ -42,6 +45,24 @@ fn describe(
     (answer.reason, answer.suspect) = (why(decision), names(decision.grounds));
     (answer.identity, answer.treatment) = (call_info.caller.clone(), decision.treatment.name());
     answer
+}
+
+fn describe_last_call(last: &LastCall, names: &Names) -> VerdictReply {
+    let mut reply = VerdictReply::passing(Reason::NEW_CALL);
+    reply.verdict = match last {
+        LastCall::Unseen => "unseen",
+        LastCall::NotReportable => "none",
+        LastCall::Found(call) => {
+            let [caller, callee] = [call.caller, call.callee].map(|party| names.text(party));
+            let pairs =
+                [("from", &caller), ("to", &callee), ("source", &call.peer.ip().to_string())];
+            reply.target =
+                Some(form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish());
+            reply.identity = Some(caller);
+            "found"
+        }
+    };
+    reply
 }
 
 /// Adds what the call's treatment has come to.
@@ -89,12 +110,17 @@ pub fn preview(
 impl Daemon {
     pub(in crate::daemon) fn answer_question(&mut self, asked: Asked) {
         let (Asked { invite, source, purpose, asker, reply }, now) = (asked, self.kernel.now());
+        if let Purpose::LastCall { by } = &purpose {
+            self.read_events();
+            let last = self.last_rung.of(source.ip().into(), by, &self.core.names, now);
+            return drop(reply.send(describe_last_call(&last, &self.core.names)));
+        }
         let mut decided = match self.slow_path.ask(&mut self.core, &invite, source, now) {
             Ok(decided) => decided,
             Err(reason) => return drop(reply.send(VerdictReply::passing(reason))),
         };
         let finding = match purpose {
-            Purpose::Verdict => None,
+            Purpose::Verdict | Purpose::LastCall { .. } => None,
             Purpose::Challenge { passed } => {
                 Some(Finding::Challenge { source: source.ip(), passed })
             }

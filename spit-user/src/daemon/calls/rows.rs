@@ -81,6 +81,7 @@ fn passed(call: &Call) -> String {
         }
         Reason::ALLOWLIST => "on the allowlist",
         Reason::CALL_BACK => "a call back",
+        Reason::OPTED_OUT => "its callee has opted out of filtering",
         Reason::OWN_SERVER => "from one of the site's own servers",
         _ if call.is(CallFlags::SUBSCRIBER) => "from one of the site's own phones",
         _ => "spit let it through",

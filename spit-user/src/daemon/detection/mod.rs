@@ -47,7 +47,7 @@ impl Detection {
     /// Takes up the stored evidence. Its blocks follow with [`Self::load_learned`].
     pub fn new(core: &mut Core) -> Result<Self> {
         let mut engine =
-            Engine::new(core.config.policy(), baseline::configured_or_learned(&core.config)?);
+            Engine::new(core.config.detection(), baseline::configured_or_learned(&core.config)?);
         if core.config.observe {
             engine.start_training();
         }
@@ -73,7 +73,7 @@ impl Detection {
     }
 
     pub fn reconfigure(&mut self, config: &Config, baseline: Baseline) {
-        self.engine.reconfigure(config.policy(), baseline);
+        self.engine.reconfigure(config.detection(), baseline);
         if config.observe {
             self.engine.start_training();
         } else {

@@ -5,6 +5,7 @@ use crate::api::control::ExplainQuery;
 use crate::api::control::replies::{Caller, Explanation};
 use crate::api::verdicts::typed_invite;
 use crate::daemon::calls::preview;
+use crate::daemon::rules::lists;
 use crate::daemon::slow_path::Decided;
 use crate::model::lists::{Entry, List};
 use crate::model::log_event::LogEvent;
@@ -34,6 +35,7 @@ fn caller_of(pattern: &Pattern) -> String {
         Pattern::Number(number) | Pattern::Prefix(number) => format!("tel:{number}"),
         Pattern::Name(_, name) | Pattern::Desk(_, name, _) => name.clone(),
         Pattern::Domain(domain) => format!("sip:caller@{domain}"),
+        Pattern::Scoped(scoped) => caller_of(&scoped.0),
         Pattern::Range(_) => ANY_CALLER.to_owned(),
     }
 }
@@ -41,7 +43,7 @@ fn caller_of(pattern: &Pattern) -> String {
 fn by_entry(what: &str, list: List, entries: &[Entry]) -> Option<String> {
     let entry = entries.first()?;
     let until = entry.expires.map(|time| format!(" until {time}")).unwrap_or_default();
-    Some(format!("{what}{until}, by the {} entry {}", list.name(), entry.identity))
+    Some(format!("{what}{until}, by the {} entry {}", list.name(), entry.text()))
 }
 
 fn by_detectors(callers: &[Caller]) -> Option<String> {
@@ -69,6 +71,7 @@ fn words(reason: Reason, grounds: Grounds, explanation: &Explanation) -> String 
             (None, "let through for now, since an emergency service may ring back")
         }
         Reason::CALL_BACK => (None, "let through, since that callee has lately rung it"),
+        Reason::OPTED_OUT => (None, "let through, since that callee has opted out of filtering"),
         Reason::OWN_SERVER => (None, "let through, since that is one of the site's own servers"),
         _ if reason.is_block() => {
             return format!("refused, since {}", why(&Decision::pass(reason)));
@@ -183,9 +186,9 @@ impl Queries<'_> {
             && decided.decision.grounds.contains(Grounds::IMPOSSIBLE_NUMBER)
         {
             // A prefix is too short for a number, and the numbers under it are not.
-            let mut assessment = self.slow_path.assessment();
+            let (mut assessment, policy) = self.slow_path.assessment();
             assessment.grounds -= Grounds::IMPOSSIBLE_NUMBER;
-            decided.decision = self.core.maps.policy().decide(&assessment);
+            decided.decision = policy.decide(&assessment);
         }
         let (decision, address) = (decided.decision, Pattern::Range(decided.call.peer.ip().into()));
         let mut covering = |list: List| {
@@ -198,6 +201,7 @@ impl Queries<'_> {
                     found.into_iter().filter(|entry| !entries.contains(entry)).collect::<Vec<_>>(),
                 );
             }
+            entries.extend(lists::scoped(self.core, list, &pattern, self.now)?);
             anyhow::Ok(entries)
         };
         let (blocklist, allowlist) = (covering(List::Block)?, covering(List::Allow)?);

@@ -189,6 +189,28 @@ impl Queries<'_> {
         alert.into_iter().chain(account)
     }
 
+    /// Settings that look like protection, and are next to none.
+    fn weak_settings(&self, status: &Status) -> impl Iterator<Item = Finding> {
+        let config = &self.core.config;
+        let is_small = config.office || config.customer.is_empty() && self.watch.has_few_numbers();
+        let weak = (is_small && !config.stops_first_calls()).then(|| {
+            Finding::hint(
+                "protection",
+                "these settings stop next to nothing here: most spam rings an office once, and the detectors block nobody who has rung fewer than six numbers",
+                "add a feed of complaints and set `suspects = \"challenge\"`, as `spit setup` proposes for an office",
+            )
+        });
+        let idle = (config.challenges() && !self.screening.is_asked).then(|| {
+            let finding = if status.suspects.calls > 0 && !config.observe { Finding::problem } else { Finding::hint };
+            finding(
+                "challenge",
+                "nobody is asked to press a key, since the PBX has not asked spit about any call",
+                "set `http = 9161` under [verdicts], and add the lines of asterisk.md or freeswitch.md to the dialplan",
+            )
+        });
+        weak.into_iter().chain(idle)
+    }
+
     pub fn coverage(&self) -> Coverage {
         Coverage {
             is_asked: self.screening.is_asked,
@@ -214,6 +236,7 @@ impl Queries<'_> {
         let is_on = |alarm: &&Alarm| status.alarms.iter().any(|name| name == alarm.name());
         findings.extend(Alarm::ALL.iter().filter(is_on).filter_map(|alarm| self.alarm(*alarm)));
         findings.extend(self.customers(status));
+        findings.extend(self.weak_settings(status));
         findings.extend(self.full_tables(status));
         findings.extend(self.watch.config_finding(config));
         findings.extend(self.undeclared_trunks(&status.inferred_trunks));

@@ -1,14 +1,15 @@
 //! Takes the operator's requests to the parts that they concern.
 
 use super::queries::Queries;
-use crate::api::control::replies::Overview;
+use crate::api::control::replies::{Overview, Removed};
 use crate::api::control::server::{ControlReply, ControlRequest};
 use crate::api::control::{CallQuery, Request};
 use crate::config::RunFlags;
 use crate::daemon::Daemon;
 use crate::daemon::dispatch::CATCH_UP_BATCHES;
-use crate::daemon::rules::lists;
+use crate::daemon::rules::{assignments, lists};
 use crate::model::call_history::{Party, PastCall, Search};
+use crate::model::lists::List;
 use crate::model::naming::Reader;
 use crate::model::pattern::Pattern;
 use anyhow::{Result, anyhow, bail};
@@ -20,6 +21,7 @@ use tokio::sync::oneshot;
 
 /// The calls that the web page shows.
 const SHOWN_CALLS: usize = 12;
+const ASSIGNMENTS_AT_ONCE: usize = 5000;
 
 fn party(typed: &str, reader: &mut Reader) -> Result<Party> {
     if typed.eq_ignore_ascii_case(&Identity::NONE.to_string()) {
@@ -164,13 +166,34 @@ impl Daemon {
             Request::Top { count } => to_value(self.queries().top(count)),
             Request::Explain(query) => to_value(self.queries().explain(&query)?),
             Request::Remove { list, identity } => {
-                let mut removed =
-                    self.lists.remove(core, &mut self.detection, list, &identity, now)?;
+                let lifted = if list == List::Block {
+                    self.feedback.lift(core, &identity, now)?
+                } else {
+                    None
+                };
+                let mut removed = match (
+                    self.lists.remove(core, &mut self.detection, list, &identity, now),
+                    lifted,
+                ) {
+                    (Ok(own), Some(reports)) => {
+                        Removed { removed: own.removed + reports.removed, ..own }
+                    }
+                    (Err(_), Some(reports)) => reports,
+                    (own, None) => own?,
+                };
                 removed.warnings.extend(self.sharing.warning());
                 to_value(removed)
             }
             Request::List { list, after } => {
-                to_value(lists::page(core, &self.detection, list, after.as_deref(), now)?)
+                let mut page = lists::page(core, &self.detection, list, after.as_deref(), now)?;
+                if list == List::Block && after.is_none() {
+                    page.entries.extend(self.feedback.blocking_reports(now));
+                }
+                to_value(page)
+            }
+            Request::Assign(assignment) => to_value(assignments::set(core, assignment, now)?),
+            Request::Assignments { after } => {
+                to_value(core.store.assignments(&after, ASSIGNMENTS_AT_ONCE)?)
             }
             Request::Report { caller, callee, undo } => {
                 to_value(self.feedback.report(core, &caller, callee.as_deref(), undo, now)?)

@@ -6,6 +6,9 @@ use crate::dataplane::maps::Maps;
 use crate::health::Finding;
 use crate::health::directions::Directions;
 use crate::text::listed;
+use spit_common::event::{Event, Step};
+use spit_common::identity::Identity;
+use spit_common::tables::CallFlags;
 use spit_common::time::Time;
 use spit_common::verdict::PacketStats;
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,6 +18,9 @@ use tracing::warn;
 /// How long a port that has answered SIP is taken for a SIP port, and how many are.
 const PORT_MEMORY: Duration = Duration::from_hours(24);
 const MOST_PORTS: usize = 16;
+/// The detectors block nobody who has rung fewer numbers. So many calls show whether a site has that many.
+const ENOUGH_NUMBERS: usize = 6;
+const TELLING_CALLS: u64 = 20;
 
 #[derive(Default)]
 pub struct Watch {
@@ -24,6 +30,9 @@ pub struct Watch {
     pub survey: Survey,
     /// When each last answered.
     pub(super) unwatched: BTreeMap<u16, Time>,
+    /// The calls from outside that have ended, and the first few numbers that they rang.
+    calls: u64,
+    numbers: BTreeSet<Identity>,
     /// The checks whose problems have been logged.
     logged: BTreeSet<String>,
     /// The calls and events that the kernel had lost before this start, perhaps with smaller tables.
@@ -37,6 +46,20 @@ impl Watch {
             lost_before: [stats.calls_evicted, stats.events_lost],
             ..Self::default()
         }
+    }
+
+    pub fn note_call(&mut self, Event { step, call, .. }: &Event) {
+        if *step == Step::FINISHED
+            && !call.is(CallFlags::OUTGOING | CallFlags::SUBSCRIBER)
+            && self.numbers.len() < ENOUGH_NUMBERS
+        {
+            self.calls += 1;
+            self.numbers.insert(call.callee);
+        }
+    }
+
+    pub(super) fn has_few_numbers(&self) -> bool {
+        self.calls >= TELLING_CALLS && self.numbers.len() < ENOUGH_NUMBERS
     }
 
     /// Whether the config's file says anything else than the `running` config does.

@@ -1,17 +1,19 @@
 //! Keeps the site's own feedback on callers in force: reports, calls to traps, and challenges.
 
-use crate::api::control::replies::Reported;
+use crate::api::control::replies::{Removed, Reported};
 use crate::daemon::core::Core;
-use crate::dataplane::feedback::{FeedbackRules, REPORTS_TO_BLOCK, Target, reporters};
+use crate::dataplane::feedback::{FeedbackRules, Target, reporters};
 use crate::dataplane::maps::Maps;
 use crate::dataplane::rules::feedback_watch;
 use crate::model::feedback::{Feedback, Finding};
 use crate::model::feedback_watch::FeedbackWatch;
 use crate::model::fleet_record::Fact;
+use crate::model::lists::Entry;
 use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::naming::canonical;
 use crate::model::pattern::Pattern;
-use crate::text::quoted;
+use crate::model::scope::Parts;
+use crate::text::{quoted, timestamp};
 use anyhow::{Result, ensure};
 use spit_common::event::Event;
 use spit_common::key::Key;
@@ -21,6 +23,7 @@ use tracing::warn;
 
 /// While the store cannot be written, so many of the latest findings wait for it.
 const MAX_UNSAVED: usize = 4096;
+const NAMED_REPORTERS: usize = 5;
 
 pub struct SiteFeedback {
     feedback: FeedbackRules,
@@ -65,7 +68,7 @@ fn tell(core: &mut Core, id: Key, Feedback { caller, finding, until }: &Feedback
 impl SiteFeedback {
     pub fn load(core: &mut Core, now: Time) -> Result<Self> {
         let mut all = Self {
-            feedback: FeedbackRules::new(core.config.tables),
+            feedback: FeedbackRules::new(&core.config),
             watch: feedback_watch(&core.config, &mut core.reader)?,
             unsaved: Vec::new(),
             forgotten: Vec::new(),
@@ -80,6 +83,7 @@ impl SiteFeedback {
 
     pub fn reconfigure(&mut self, core: &mut Core, now: Time) -> Result<()> {
         self.watch = feedback_watch(&core.config, &mut core.reader)?;
+        self.feedback.reports_to_block = FeedbackRules::reports_to_block(&core.config);
         self.feedback.refresh(&mut target(core), true, now)
     }
 
@@ -178,8 +182,68 @@ impl SiteFeedback {
         Ok(Reported {
             identity: caller,
             reports: reports as u64,
-            blocked: reports >= REPORTS_TO_BLOCK,
+            blocked: reports >= self.feedback.reports_to_block,
         })
+    }
+
+    /// Takes back the reports that a typed entry of the blocklist names, if there are any.
+    pub fn lift(&mut self, core: &mut Core, typed: &str, now: Time) -> Result<Option<Removed>> {
+        let Parts { entry, to, from } = Parts::of(typed);
+        let mut read =
+            |typed: &str| Some(Pattern::parse(typed, &mut core.reader).ok()?.to_string());
+        let (Some(caller), callee, None) = (read(entry), to.map(read), from) else {
+            return Ok(None);
+        };
+        let is_meant = |feedback: &&Feedback| match &feedback.finding {
+            Finding::Report { callee: own, .. } => {
+                callee.as_ref().is_none_or(|callee| own.is_some() && own == callee)
+            }
+            _ => false,
+        };
+        let removed = self.feedback.about(&caller).iter().filter(is_meant).count() as u64;
+        if removed == 0 {
+            return Ok(None);
+        }
+        self.report(core, &caller, to, true, now)?;
+        Ok(Some(Removed { identity: caller, removed, warnings: Vec::new() }))
+    }
+
+    /// As entries of the blocklist: one for a caller who is blocked for everyone, or else one for each callee.
+    pub fn blocking_reports(&self, now: Time) -> Vec<Entry> {
+        let mut entries: Vec<Entry> = Vec::new();
+        for all in self.feedback.each() {
+            let reports = all.iter().filter_map(|feedback| match &feedback.finding {
+                Finding::Report { by, callee } if feedback.until > now => {
+                    Some((by.as_str(), callee, feedback.until))
+                }
+                _ => None,
+            });
+            let entry = |by: &str, to: Option<String>, until: Time| Entry {
+                identity: all[0].caller.clone(),
+                expires: Some(timestamp(until)),
+                reason: format!("reported by {by}"),
+                origin: "report".to_owned(),
+                to,
+                ..Entry::default()
+            };
+            match reporters(all)
+                .get(self.feedback.reports_to_block - 1)
+                .filter(|until| **until > now)
+            {
+                Some(until) => entries.push(entry(
+                    &crate::text::listed(reports.map(|(by, ..)| by).take(NAMED_REPORTERS)),
+                    None,
+                    *until,
+                )),
+                None => entries.extend(
+                    reports
+                        .filter(|(_, callee, _)| callee.is_some())
+                        .map(|(by, callee, until)| entry(by, callee.clone(), until)),
+                ),
+            }
+        }
+        entries.sort_by(|one, other| one.identity.cmp(&other.identity));
+        entries
     }
 
     /// Where a caller has rung a trap or has been challenged.

@@ -1,6 +1,7 @@
 //! Keeps in force what others say of callers: the operator's `lists`, strangers' `feeds`, and the `feedback`
-//! of the site's own subscribers. `trunk_dns` keeps the trunks' addresses fresh.
+//! of the site's own subscribers. `assignments` keeps their policies, and `trunk_dns` keeps the trunks' addresses fresh.
 
+pub mod assignments;
 pub mod feedback;
 pub mod feeds;
 pub mod lists;

@@ -12,10 +12,11 @@ pub use directory::Directory;
 pub use media::MediaPorts;
 
 use crate::api::control::replies::ScreeningStatus;
-use crate::config::{Config, Strangers, reply};
+use crate::config::{Config, reply};
 use crate::daemon::calls::Waiting;
 use crate::daemon::core::Core;
 use crate::daemon::slow_path::{Decided, SlowPath};
+use crate::dataplane::policies;
 use crate::dataplane::rules::Rules;
 use crate::model::log_event::EventKind;
 use crate::model::suspicion::why;
@@ -116,7 +117,9 @@ impl Screening {
     /// Starts what a config needs. A mode that does not need it leaves it idle.
     pub async fn prepare(&mut self, config: &Config) -> Result<()> {
         self.directory.configure(config);
-        if matches!(config.strangers, Strangers::Pass | Strangers::Challenge | Strangers::Greylist)
+        if ![Treatment::VALIDATE, Treatment::CALL_ME_BACK]
+            .iter()
+            .any(|it| config.strangers_may_get(*it))
         {
             return Ok(());
         }
@@ -131,7 +134,7 @@ impl Screening {
         }
         if let Some(gateway) = &self.gateway {
             gateway.reconfigure(config.site()?);
-        } else if config.strangers == Strangers::CallMeBack {
+        } else if config.strangers_may_get(Treatment::CALL_ME_BACK) {
             let (node, listener) = match &config.call_me_back.key {
                 Some(key) => Node::open(key, Role::Gateway).await?,
                 None => {
@@ -155,12 +158,12 @@ impl Screening {
     /// Tells the kernel whose calls to hold, and that the daemon is there to take them.
     pub fn heartbeat(&mut self, core: &mut Core, is_alarmed: bool, now: Time) {
         let config = &core.config;
-        let policy = config.treatments(is_alarmed);
-        let is_active = policy.strangers != Treatment::PASS && !config.observe;
         let settings = core.maps.settings();
+        policies::set_treatments(config, settings, is_alarmed);
+        policies::open(config, settings, Some(now));
+        let is_active = settings.treats_strangers() && !config.observe;
         settings.heartbeat_until =
             if config.fails_closed() { Time::FOREVER } else { now + HEARTBEAT };
-        settings.policy = policy;
         if std::mem::replace(&mut self.is_active, is_active) != is_active {
             info!("{} screening strangers", if is_active { "now" } else { "no longer" });
         }

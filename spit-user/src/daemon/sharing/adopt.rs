@@ -3,6 +3,7 @@
 
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
+use crate::daemon::rules::assignments;
 use crate::daemon::rules::feedback::SiteFeedback;
 use crate::daemon::rules::lists::{Lists, covered_trunk, rule};
 use crate::daemon::screening::Directory;
@@ -11,10 +12,11 @@ use crate::dataplane::rules::{Rules, check_shape};
 use crate::model::feedback::Feedback;
 use crate::model::fleet_record::{Cursor, Fact, Record};
 use crate::model::learned::{Learned, LearnedKey};
-use crate::model::lists::{Acceptance, List, Listed};
+use crate::model::lists::{Acceptance, Assignment, List, Listed};
 use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::pattern::Pattern;
 use crate::model::regroup::regroup;
+use crate::model::scope::Callee;
 use crate::model::unblocks::Unblocks;
 use crate::state::fleet::change_log::Page;
 use crate::state::store::Change;
@@ -45,6 +47,7 @@ struct Plan {
     unblocks: Vec<(Pattern, Time)>,
     learned: Vec<(LearnedKey, Learned)>,
     accepted: Vec<(Acceptance, bool)>,
+    assignments: Vec<Assignment>,
     emergencies: Vec<(Identity, Time, bool)>,
     feedback: Vec<Feedback>,
     /// What the kernel's rules can still take.
@@ -75,6 +78,7 @@ impl Sharing {
             unblocks: Vec::new(),
             learned: Vec::new(),
             accepted: Vec::new(),
+            assignments: Vec::new(),
             emergencies: Vec::new(),
             feedback: Vec::new(),
             room: core.maps.rules.room_for_entries(),
@@ -149,10 +153,7 @@ impl Plan {
                         "it covers a trunk of this gateway: add it again with --force to do that"
                     );
                     check_shape(&mut self.shapes, &pattern)?;
-                    self.room = self
-                        .room
-                        .checked_sub(1)
-                        .context("the table of rules is full: raise tables.rules and restart")?;
+                    self.take_room(pattern.rules())?;
                 }
                 let spellings = lists.spellings(list, &pattern);
                 self.entries.push(Entry { list, pattern, spellings, until, reason, origin });
@@ -189,12 +190,26 @@ impl Plan {
             }
             Fact::Trunk { .. } => {}
             Fact::Accepted { acceptance, accepted } => self.accepted.push((acceptance, accepted)),
+            Fact::Scoped(entry) => return self.add(core, others, *entry, now),
+            Fact::Assignment(assignment) => {
+                Callee::parse(&assignment.callee, &mut core.reader)?;
+                if assignment.policy.is_some() && !core.store.has_assignment(&assignment.callee)? {
+                    self.take_room(1)?;
+                }
+                self.assignments.push(assignment);
+            }
             Fact::Feedback(feedback) => self.feedback.push(feedback),
             Fact::Emergency { caller, until, ends_screening } => {
                 let caller = caller.learn(&core.store.secret, &mut core.names);
                 self.emergencies.push((caller, until, ends_screening));
             }
         }
+        Ok(())
+    }
+
+    fn take_room(&mut self, rules: u64) -> Result<()> {
+        let left = self.room.checked_sub(rules);
+        self.room = left.context("the table of rules is full: raise tables.rules and restart")?;
         Ok(())
     }
 
@@ -234,6 +249,11 @@ impl Plan {
             .lists
             .queue(self.entries.into_iter().map(|entry| (entry.list, entry.pattern, entry.until)));
         self.feedback.into_iter().for_each(|feedback| others.feedback.enforce(core, feedback, now));
+        for assignment in &self.assignments {
+            if let Err(error) = assignments::enforce(core, assignment) {
+                error!("a subscriber's policy has no effect here: {error:#}");
+            }
+        }
         for (acceptance, accepted) in self.accepted {
             others.directory.set(acceptance, accepted);
         }
@@ -263,6 +283,7 @@ impl Plan {
         self.learned
             .iter()
             .try_for_each(|(learned_key, learned)| change.learn(*learned_key, Some(learned)))?;
+        self.assignments.iter().try_for_each(|assignment| change.assign(assignment))?;
         self.feedback.iter().try_for_each(|feedback| change.set_feedback(feedback))?;
         self.accepted
             .iter()

@@ -16,6 +16,7 @@ use crate::daemon::core::Core;
 use crate::dataplane::call_info;
 use crate::dataplane::host::{HostTable, Reports};
 use crate::dataplane::maps::Maps;
+use crate::dataplane::rules::Rules;
 use crate::model::suspicion::why;
 use crate::sources::wire::{Assembler, Datagram, Flow, Message, Transport};
 use crate::text::printable;
@@ -31,7 +32,7 @@ use spit_common::settings::Options;
 use spit_common::sip::{Answer, HOST_WINDOW, Header, Method, Wanted};
 use spit_common::tables::{Call, Table};
 use spit_common::time::Time;
-use spit_common::treatment::{Decision, Response};
+use spit_common::treatment::{Decision, Policy, Response};
 use spit_common::verdict::{Action, PacketStats, Reason, Verdict};
 use spit_screen::CallInfo;
 use spit_screen::sip::invite;
@@ -290,8 +291,8 @@ impl SlowPath {
     }
 
     /// Of the INVITE that has just been asked about.
-    pub fn assessment(&self) -> Assessment {
-        self.work.assessment
+    pub fn assessment(&self) -> (Assessment, Policy) {
+        (self.work.assessment, self.work.policy)
     }
 
     /// Counts the hits of that INVITE, and writes and uses up its notes.
@@ -386,7 +387,7 @@ impl SlowPath {
         may_clear: bool,
     ) -> Option<ToScreen> {
         let verdict = self.classify(core, message, Direction::In, delivery, first.time);
-        let is_screening = core.maps.policy().strangers.needs_daemon() && !core.config.observe;
+        let is_screening = core.maps.settings().screens_strangers() && !core.config.observe;
         match verdict.action {
             Action::REJECT | Action::DIVERT => self.answer(core, message.flow, verdict, first),
             Action::HOLD => {

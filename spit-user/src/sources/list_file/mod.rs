@@ -25,7 +25,7 @@ pub struct Contents {
     pub drafts: Vec<Draft>,
     /// The lines that could not be read.
     pub faults: Faults,
-    /// The learned blocks of an export, which hold at one address and are not for another list.
+    /// The learned blocks and the reports of an export, which are not for another list.
     pub learned: u64,
     /// They are numbers that the public has complained of, which spammers often forge.
     pub are_complaints: bool,
@@ -150,7 +150,8 @@ pub fn write(entries: impl Iterator<Item = Result<Entry>>, output: impl Write) -
     let mut writer = csv::Writer::from_writer(output);
     writer.write_record(["identity", "expires", "reason", "origin", "source", "hits"])?;
     for entry in entries {
-        let Entry { identity, expires, reason, origin, source, hits, .. } = entry?;
+        let entry: Entry = entry?;
+        let (identity, Entry { expires, reason, origin, source, hits, .. }) = (entry.text(), entry);
         let expires: String = expires.map(|time| time.to_string()).unwrap_or_default();
         let source: String = source.unwrap_or_default();
         writer.write_record([

@@ -209,7 +209,11 @@ pub fn read(input: Input, dates: &mut Dates) -> Result<Contents> {
             continue;
         }
         match columns.drafts(&row, line, dates) {
-            Ok(drafts) if drafts.first().is_some_and(|draft| draft.origin == "learned") => {
+            Ok(drafts)
+                if drafts
+                    .first()
+                    .is_some_and(|draft| matches!(&*draft.origin, "learned" | "report")) =>
+            {
                 contents.learned += 1
             }
             Ok(drafts) => contents.drafts.extend(drafts),

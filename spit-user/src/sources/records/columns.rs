@@ -37,6 +37,23 @@ fn has_shape(row: &Row, names: &str) -> bool {
     names.split_whitespace().enumerate().all(fits)
 }
 
+/// FreeSWITCH writes a caller's name first, and as it came. One with quotes and commas takes several cells.
+/// This gives such a row with one cell for the name.
+fn with_whole_name(row: &Row, names: &str) -> Option<Row> {
+    if !names.starts_with("calleridname") || has_shape(row, names) {
+        return None;
+    }
+    let surplus = 1..row.len().saturating_sub(names.split_whitespace().count() - 1);
+    surplus.map(|cells| row.iter().skip(cells).collect()).find(|rest: &Row| has_shape(rest, names))
+}
+
+impl Layout {
+    /// The row as it was meant, if that is not how it stands.
+    pub fn mended(&self, row: &Row) -> Option<Row> {
+        if let KnownBy::Shape(names) = self.known_by { with_whole_name(row, names) } else { None }
+    }
+}
+
 impl Columns {
     pub const fn place(&self, field: Field) -> Option<usize> {
         self.places[field as usize]
@@ -81,7 +98,7 @@ impl Columns {
     pub fn of(row: &Row, given: &[Column]) -> Option<Result<Self>> {
         let headings: Vec<String> = row.iter().map(heading).collect();
         let fits = |layout: &&Layout| match layout.known_by {
-            KnownBy::Shape(names) => has_shape(row, names),
+            KnownBy::Shape(names) => has_shape(row, names) || layout.mended(row).is_some(),
             KnownBy::Header(names) => {
                 names.split(' ').all(|name| headings.iter().any(|heading| heading == name))
             }

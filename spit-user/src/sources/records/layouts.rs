@@ -53,13 +53,16 @@ pub const KNOWN: &[Layout] = &[
              amaflags accountcode uniqueid",
         ),
     ),
-    pbx(
-        "FreeSWITCH's Master.csv",
-        Shape(
-            "calleridname calleridnumber destinationnumber context startstamp answerstamp endstamp duration \
-             billsec hangupcause uuid bleguuid",
-        ),
-    ),
+    Layout {
+        columns: &[(Field::Extension, "accountcode")],
+        ..pbx(
+            "FreeSWITCH's Master.csv",
+            Shape(
+                "calleridname calleridnumber destinationnumber context startstamp answerstamp endstamp duration \
+                 billsec hangupcause uuid bleguuid accountcode",
+            ),
+        )
+    },
     Layout {
         columns: &[(Field::Talk, "")],
         ..pbx(

@@ -202,7 +202,7 @@ impl Records {
     fn read_rows(&mut self, table: &mut Table, mut rows: RowReader<'_>) -> Result<Faults> {
         let (mut faults, mut may_be_days) = (Faults::default(), None);
         table.for_each(|line, row| {
-            match rows.read(row) {
+            match rows.read(rows.columns.layout.mended(row).as_ref().unwrap_or(row)) {
                 Ok(Some(leg)) => {
                     *may_be_days.get_or_insert(true) &=
                         SPREADSHEET_DAYS.contains(&leg.started.as_secs());

@@ -28,7 +28,7 @@ const BRIEF_RING: Duration = Duration::from_secs(3);
 const UNKNOWN: u16 = 0;
 
 pub struct RowReader<'a> {
-    columns: &'a Columns,
+    pub columns: &'a Columns,
     trunks: &'a mut Trunks,
     dates: Dates,
     reader: &'a mut Reader,
@@ -113,8 +113,11 @@ impl<'a> Cells<'a> {
             _ if self.0.has(Field::Channel) && !self.get(Field::Dialled).is_empty() => {
                 Some(Way::In)
             }
+            // A call that a phone forwards has its first caller's number, and no account.
             None if !self.0.has(Field::Channel) && self.get(Field::Context) == "default" => {
-                Some(Way::Out)
+                let is_forwarded =
+                    self.0.has(Field::Extension) && self.get(Field::Extension).is_empty();
+                Some(if is_forwarded { Way::In } else { Way::Out })
             }
             by_context => by_context,
         };

@@ -49,6 +49,7 @@ impl Store {
                 .map(|acceptance| Fact::Accepted { acceptance, accepted: true }),
         );
         facts.extend(self.feedback()?.into_iter().map(Fact::Feedback));
+        facts.extend(self.assignments("", usize::MAX)?.into_iter().map(Fact::Assignment));
         self.is_in_fleet = true;
         self.write(now, |change: &Change| {
             // Of two gateways' entries for one identity, the longer holds.

@@ -4,6 +4,7 @@
 //! `baseline` are files of their own, since losing them costs only time.
 
 mod accepted;
+mod assignments;
 pub mod baseline;
 pub mod evidence;
 pub mod feed_copy;
@@ -75,7 +76,14 @@ fn parent(path: &Path) -> &Path {
 /// Makes the tables that are missing. Format 1 differs only in having fewer.
 fn complete(transaction: &WriteTransaction) -> Result<()> {
     transaction.open_table(META)?.insert("format", &FORMAT.to_le_bytes()[..])?;
-    let tables = [lists::create, learned::create, history::create, accepted::create, fleet::create];
+    let tables = [
+        lists::create,
+        learned::create,
+        history::create,
+        accepted::create,
+        assignments::create,
+        fleet::create,
+    ];
     tables.iter().try_for_each(|create| create(transaction))
 }
 

@@ -13,6 +13,7 @@ use crate::model::fleet_record::Fact;
 use crate::model::lists::{Draft, List, Listed, MAX_REASON};
 use crate::model::naming::{Reader, tidy};
 use crate::model::pattern::Pattern;
+use crate::model::scope::Source;
 use crate::sources::list_file::MAX_ENTRIES;
 use crate::state::store::Writer;
 use crate::text::table::Faults;
@@ -28,6 +29,8 @@ pub struct Site {
     reader: Reader,
     has_region: bool,
     trunks: Vec<IpNet>,
+    /// Of the declared trunks and customers.
+    names: BTreeSet<String>,
     shapes: [RangeLengths; 2],
     room: u64,
     old_spellings: BTreeSet<(List, String, String)>,
@@ -75,6 +78,15 @@ fn check(site: &mut Site, draft: &Draft, addition: &Addition) -> Result<Vec<Patt
             bail!(
                 "{pattern} covers the trunk {}, and so all of its callers: add --force to do that",
                 Pattern::Range(trunk)
+            );
+        }
+        if let Pattern::Scoped(scoped) = pattern
+            && let Some(Source::Named(name)) = &scoped.1.from
+        {
+            ensure!(
+                site.names.contains(name),
+                "--from: no trunk or customer is named {}",
+                quoted(name)
             );
         }
         check_shape(&mut site.shapes, pattern)?;
@@ -155,6 +167,11 @@ impl Site {
             reader: Reader::new(core.store.secret, core.config.plan()),
             has_region: core.config.region.is_some(),
             trunks: detection.trunk_ranges(core),
+            names: core
+                .trunks
+                .slots()
+                .filter_map(|(source, _)| Some(core.trunks.describe(source)?.0))
+                .collect(),
             shapes: core.maps.settings().patterns.range_lengths,
             room: core.maps.rules.room_for_entries(),
             old_spellings: lists.old_spellings.clone(),
@@ -200,8 +217,9 @@ impl Site {
         });
         drop(expiry);
         fault.map_or(Ok(()), Err)?;
+        let marks = checked.iter().map(|new| new.pattern.rules() - 1).sum::<u64>().min(added.added);
         ensure!(
-            added.added <= self.room,
+            added.added + marks <= self.room,
             "the table of rules has room for {} more entries, and not for {}: raise tables.rules and restart",
             grouped(self.room),
             grouped(added.added)

@@ -16,6 +16,7 @@ use crate::dataplane::rules::{Rules, key_kind};
 use crate::model::learned::LearnedKey;
 use crate::model::lists::{Entry, List, Listed};
 use crate::model::pattern::Pattern;
+use crate::model::scope::Parts;
 use crate::model::unblocks::Unblocks;
 use crate::text::timestamp;
 use anyhow::{Context, Result};
@@ -41,8 +42,11 @@ const fn side(list: List, rule: Rule) -> (Time, u32) {
 }
 
 fn entry(listed: Listed<'_>, hits: u32) -> Entry {
+    let Parts { entry, to, from } = Parts::of(listed.identity);
     Entry {
-        identity: listed.identity.to_owned(),
+        identity: entry.to_owned(),
+        to: to.map(str::to_owned),
+        from: from.map(str::to_owned),
         expires: (listed.until != Time::FOREVER).then(|| timestamp(listed.until)),
         reason: listed.reason.to_owned(),
         origin: listed.origin.to_owned(),
@@ -137,6 +141,22 @@ impl Lists {
         }
         Ok(entries)
     }
+}
+
+/// The first few entries for this very pattern that hold only for one callee, or from one source.
+pub fn scoped(core: &mut Core, list: List, pattern: &Pattern, now: Time) -> Result<Vec<Entry>> {
+    const MOST: usize = 20;
+    let (start, mut entries) = (format!("{pattern} "), Vec::new());
+    core.store.scan(list, Included(&start), |listed| {
+        if !listed.identity.starts_with(&start) || entries.len() == MOST {
+            return Ok(Break(()));
+        }
+        let (until, hits) =
+            rule(&core.maps, list, &Pattern::parse(listed.identity, &mut core.reader)?);
+        entries.extend((until > now).then(|| entry(listed, hits)));
+        Ok(Continue(()))
+    })?;
+    Ok(entries)
 }
 
 fn learned_entries(core: &Core, detection: &Detection, now: Time) -> Vec<Entry> {

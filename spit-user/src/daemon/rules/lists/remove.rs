@@ -51,7 +51,8 @@ impl Lists {
         now: Time,
     ) -> Result<Removed> {
         let (identity, spellings) = (pattern.to_string(), self.spellings(list, &pattern));
-        let unblock = (list == List::Block).then(|| detection.unblocks.next(now));
+        let clears_evidence = list == List::Block && !matches!(pattern, Pattern::Scoped(_));
+        let unblock = clears_evidence.then(|| detection.unblocks.next(now));
         let widened = core.trunks.widen(&pattern);
         let unblocks: Unblocks =
             widened.iter().filter_map(|wide| Some((wide.clone(), unblock?))).collect();
@@ -67,7 +68,7 @@ impl Lists {
             .covering(core, list, &pattern, now)
             .unwrap_or_default()
             .into_iter()
-            .filter(|entry| !spellings.contains(&entry.identity));
+            .filter(|entry| !spellings.contains(&entry.text()));
         let mut warnings: Vec<String> =
             wider.map(|entry| format!("the entry {} covers {identity}", entry.identity)).collect();
         if removed == 0 && unblocked.is_empty() {

@@ -1,0 +1,113 @@
+//! What `spit setup` proposes for an office and for a provider.
+
+use super::Setup;
+use crate::host::sockets::Product;
+use serde::Serialize;
+
+/// More subscribers than this make a PBX a provider's.
+const LARGEST_OFFICE: u32 = 500;
+const PROPOSED_CUSTOMERS: usize = 50;
+const FTC: &str = "https://www.ftc.gov/sites/default/files/DNC_Complaint_Numbers_{date}.csv";
+const PHONEBLOCK: &str = "https://phoneblock.net/phoneblock/api/blocklist?format=json";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Site {
+    Office,
+    Provider,
+}
+
+impl Site {
+    pub fn of(servers: &[Product], subscribers: u32) -> Option<Self> {
+        let is_pbx = |product: &Product| matches!(product, Product::Asterisk | Product::FreeSwitch);
+        if subscribers > LARGEST_OFFICE || !servers.iter().all(is_pbx) {
+            Some(Self::Provider)
+        } else {
+            (!servers.is_empty()).then_some(Self::Office)
+        }
+    }
+}
+
+/// Lines of the config, and what they do.
+pub struct Proposal {
+    pub words: String,
+    pub lines: String,
+}
+
+fn proposal(words: &str, lines: impl Into<String>) -> Proposal {
+    Proposal { words: words.to_owned(), lines: lines.into() }
+}
+
+fn feed(region: Option<&str>) -> Proposal {
+    match region {
+        Some("US" | "CA") => proposal(
+            "Numbers in the US Federal Trade Commission's recent complaints are suspect.\nspit downloads those from www.ftc.gov twice a day, and sends nothing about your calls.",
+            format!(
+                "[[feed]]\nname = \"ftc\"\nurl = \"{FTC}\"\nkind = \"complaints\"\nevery = \"12h\""
+            ),
+        ),
+        Some("DE" | "AT") => proposal(
+            "PhoneBlock's list would make most known spammers suspect. It needs a key from phoneblock.net, so it is\nswitched off. spit would send that key there once a month, and nothing about your calls.",
+            format!(
+                "#[[feed]]\n#name = \"phoneblock\"\n#url = \"{PHONEBLOCK}\"\n#key = \"your API key\"\n#kind = \"suspect\"\n#every = \"31d\""
+            ),
+        ),
+        _ => proposal(
+            "spit knows no feed of complaints for this region, so few first calls will be suspect.\nAdd a [[feed]], or set strangers = \"challenge\" to ask every caller whom the office does not know.",
+            "",
+        ),
+    }
+}
+
+fn customers(setup: &Setup) -> Proposal {
+    let hosts = setup.peers.phones.union(&setup.peers.possible_trunks).take(PROPOSED_CUSTOMERS);
+    let table = |(number, host): (usize, &String)| {
+        format!("#[[customer]]\n#name = \"customer-{number}\"\n#hosts = [\"{host}\"]")
+    };
+    let tables: Vec<String> = (1..).zip(hosts).map(table).collect();
+    let words = if tables.is_empty() {
+        "No customers could be seen from here. Add a [[customer]] for each, to get its traffic and its alerts."
+    } else {
+        "The config lists the peers that look like customers. Name each and switch it on, to get its traffic and its alerts."
+    };
+    proposal(words, tables.join("\n"))
+}
+
+/// The keys, and then one table. TOML wants those after all keys.
+pub fn of(setup: &Setup) -> (Vec<Proposal>, Option<Proposal>) {
+    match setup.site {
+        None => (Vec::new(), None),
+        Some(Site::Office) => (
+            vec![
+                proposal(
+                    "All lines are one office's: a report holds for each, and whoever you have rung is known on each.",
+                    "office = true",
+                ),
+                proposal(
+                    "A suspect caller is asked to press a key before a phone rings. One who does is not asked again.",
+                    "suspects = \"challenge\"",
+                ),
+            ],
+            Some(feed(setup.region)),
+        ),
+        Some(Site::Provider) => (
+            vec![
+                proposal(
+                    "A suspect call rings, with a marked name and a spam label.",
+                    "suspects = \"warn\"",
+                ),
+                proposal(
+                    "An emergency call opens only its caller's numbers for the call back.",
+                    "emergency-window = \"caller\"",
+                ),
+            ],
+            Some(customers(setup)),
+        ),
+    }
+}
+
+impl Proposal {
+    pub fn in_config(&self) -> String {
+        format!("\n# {}\n{}\n", self.words.replace('\n', "\n# "), self.lines)
+    }
+}
