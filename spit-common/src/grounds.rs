@@ -119,7 +119,7 @@ grounds! {
     }
     FAILED_VERIFICATION = 10 {
         name: "failed-verification",
-        sentence: "its STIR/SHAKEN signature failed the trunk's check",
+        sentence: "its STIR/SHAKEN signature failed its check",
         first_hand: false,
         holds: |_, call| call.verstat == Verstat::FAILED,
     }
@@ -152,6 +152,12 @@ grounds! {
         sentence: "its number is another country's",
         first_hand: false,
         holds: |_, call| call.is_foreign,
+    }
+    SIGNER = 16 {
+        name: "signer",
+        sentence: "the calls under its STIR/SHAKEN signer are like a dialer's, or many of their numbers have complaints",
+        first_hand: false,
+        holds: |is_listed, _| is_listed,
     }
 }
 

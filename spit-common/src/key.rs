@@ -95,6 +95,14 @@ pub enum KeyKind {
         callee: Identity,
         source: Key,
     },
+    /// The operator's entry for a STIR/SHAKEN signer, by [`Secret::domain`].
+    Signer(u64),
+    /// The signer whose PASSporTs' header ends so is in good standing at a source. With zero, some signer is.
+    GoodSigner(u64, Address),
+    /// But not the `origid` with which their claims end so.
+    DoubtfulOrigid(u64),
+    /// A source that has lately sent a call whose signature spoke against it.
+    DoubtfulSignatures(Address),
     /// A number that nobody honest rings.
     Trap(Identity),
     /// A caller, when it rings one callee. With [`Identity::NONE`], any.
@@ -171,6 +179,10 @@ impl Secret {
                 (24, [callee.0, half, is_assigned.into()])
             }
             KeyKind::Scoped { entry, callee, source } => (25, [entry.0, callee.0, source.0]),
+            KeyKind::Signer(hash) => (26, [hash, 0, 0]),
+            KeyKind::GoodSigner(hash, at) => (27, [hash, at.high, at.low]),
+            KeyKind::DoubtfulOrigid(hash) => (28, [hash, 0, 0]),
+            KeyKind::DoubtfulSignatures(at) => (29, [0, at.high, at.low]),
             KeyKind::TakesGuests => (9, [0; 3]),
             KeyKind::Trap(identity) => (21, [identity.0, 0, 0]),
             KeyKind::ToCallee { caller, callee } => (22, [caller.0, callee.0, 0]),

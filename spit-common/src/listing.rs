@@ -52,7 +52,8 @@ flags! {
         const BY_CALLEE = 1 << 7;
         /// No call may show this number.
         const DO_NOT_ORIGINATE = 1 << 8;
-        /// The number or the prefix has, or has had, list entries for one callee or from one source.
+        /// The number or the prefix has, or has had, list entries for one callee or from one source. Of a
+        /// signer: for one `origid`.
         const HAS_SCOPES = 1 << 9;
     }
 }

@@ -83,6 +83,10 @@ flags! {
         const TAKES_HELD = 128;
         /// Some customer is known by its account, so the daemon wants to see who gives a password.
         const HAS_ACCOUNTS = 256;
+        /// The daemon verifies signatures, whoever sends them.
+        const VERIFIES = 512;
+        /// The blocklist has, or has had, a signer.
+        const LISTS_SIGNERS = 1024;
     }
 }
 

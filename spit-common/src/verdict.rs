@@ -79,6 +79,8 @@ named_codes! {
         OWN_NUMBER = 34 "own-number",
         /// Its callee's policy switches filtering off.
         OPTED_OUT = 35 "opted-out",
+        /// It is signed, and what it gets may depend on a signature that only the daemon can verify.
+        UNVERIFIED = 36 "unverified",
     }
 }
 

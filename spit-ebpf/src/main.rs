@@ -255,8 +255,18 @@ fn finish<H: Hook>(frame: &H, settings: &Settings, scratch: &mut Scratch) -> H::
     barrier();
     let Verdict { action, reason } = scratch.copy.head.verdict;
     let may_open_media = H::DIRECTION == Direction::Out && settings.ports.guards_media();
-    let brings_password = H::DIRECTION == Direction::In && reason == Reason::SAME_CALL && scratch.work.brings_password();
-    if (reason.needs_slow_path() || action.answers() || action.detours() || may_open_media || brings_password)
+    let brings_password = H::DIRECTION == Direction::In
+        && reason == Reason::SAME_CALL
+        && scratch.work.brings_password();
+    let is_signed = H::DIRECTION == Direction::In
+        && scratch.work.take_signed()
+        && scratch.limiters.may_copy_signed(scratch.copy.head.time);
+    if (reason.needs_slow_path()
+        || action.answers()
+        || action.detours()
+        || may_open_media
+        || brings_password
+        || is_signed)
         && !scratch.copy.punt(frame)
     {
         barrier();

@@ -2,7 +2,9 @@
 
 use crate::punt;
 use aya_ebpf::Global;
-use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
+use aya_ebpf::bindings::{
+    BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP,
+};
 use aya_ebpf::helpers::bpf_get_smp_processor_id;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
@@ -15,11 +17,12 @@ use spit_common::listing::Effects;
 use spit_common::settings::{PortFilter, Settings, UNWATCHED_PORTS};
 use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
-    Bucket, Call, Counters, Entry, FilterBits, PEER_PLACES, Peer, PendingHits, ProcessorHits, RateLimiter, Rule,
-    RuleBucket, Shared, Source, Spilled, Table, Tables, Tags,
+    Bucket, Call, Counters, Entry, FilterBits, PEER_PLACES, Peer, PendingHits, ProcessorHits,
+    RateLimiter, Rule, RuleBucket, Shared, Source, Spilled, Table, Tables, Tags,
 };
 use spit_common::time::Time;
 use spit_common::verdict::PacketStats;
+use spit_common::verdict::Verdict;
 
 /// Each processor reports this many stopped calls a second, and as many names, so that a flood
 /// leaves room on the ring for finished calls. The rest are counted.
@@ -136,11 +139,18 @@ pub struct Scratch {
 pub struct RateLimiters {
     stopped: RateLimiter,
     names: RateLimiter,
+    signed: RateLimiter,
     /// Trunks have an allowance of their own, which a flood from elsewhere cannot use up.
     answers: [RateLimiter; 2],
 }
 
 impl RateLimiters {
+    /// The daemon verifies about this many signatures a second, and a call that passes can do without.
+    #[inline(always)]
+    pub fn may_copy_signed(&mut self, now: Time) -> bool {
+        self.signed.allow(now, 1_000_000_000 / REPORTS_PER_SECOND, REPORTS_PER_SECOND / 10)
+    }
+
     #[inline(always)]
     pub fn may_answer(&mut self, trunk: bool, now: Time, interval: u64) -> bool {
         self.answers[usize::from(trunk)].allow_within(now, interval, 1_000_000_000)
@@ -207,10 +217,16 @@ pub fn tick_count() -> u64 {
     unsafe { aya_ebpf::helpers::bpf_jiffies64() }
 }
 
-/// Wakes the daemon, which may have a call to admit or to answer.
+/// A packet that is held back wakes the daemon, even behind copies that it has not yet been woken for. A
+/// copy of one that the kernel has read and passed waits for the daemon's next poll.
 #[inline(always)]
-pub fn send_copy(record: &[u8]) -> bool {
-    let sent = COPIES.output::<[u8]>(record, 0).is_ok();
+pub fn send_copy(record: &[u8], verdict: Verdict, is_outgoing: bool) -> bool {
+    let wakeup: u32 = match () {
+        () if !verdict.lets_through() => BPF_RB_FORCE_WAKEUP,
+        () if verdict.reason.needs_slow_path() || is_outgoing => 0,
+        () => BPF_RB_NO_WAKEUP,
+    };
+    let sent = COPIES.output::<[u8]>(record, wakeup.into()).is_ok();
     if !sent {
         count(|stats| &mut stats.copies_lost);
     }

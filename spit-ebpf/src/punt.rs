@@ -65,7 +65,7 @@ impl PuntedPacket {
         let record: &[u8] = unsafe {
             core::slice::from_raw_parts((&raw const *self).cast(), size_of::<PuntHeader>() + length)
         };
-        if !maps::send_copy(record) {
+        if !maps::send_copy(record, self.head.verdict, H::DIRECTION == Direction::Out) {
             return Break(LOST);
         } else if self.left == 0 {
             return Break(SENT);

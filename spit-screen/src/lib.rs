@@ -8,7 +8,7 @@
 mod call;
 pub mod call_me_back;
 pub mod greylist;
-mod limits;
+pub mod limits;
 pub mod sip;
 pub mod validate;
 

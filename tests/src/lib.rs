@@ -16,6 +16,7 @@ pub mod phone;
 mod process;
 pub mod provider;
 pub mod redis;
+pub mod shaken;
 pub mod sip;
 pub mod sipp;
 pub mod tls;

@@ -2,11 +2,13 @@
 
 use crate::machine::{self, cargo, root, run};
 use anyhow::Result;
+use spit_lab::shaken::{self, Pki};
 use spit_lab::sip::Dialog;
 use spit_lab::{GATEWAY, address, frames};
 use std::process::Command;
 
-const TARGETS: [&str; 6] = ["scanner", "reassembly", "hep", "h225", "lists", "records"];
+const TARGETS: [&str; 8] =
+    ["scanner", "reassembly", "hep", "h225", "lists", "records", "passports", "certificates"];
 const COVERAGE: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=4 -Cllvm-args=-sanitizer-coverage-inline-8bit-counters \
                         -Cllvm-args=-sanitizer-coverage-pc-table -Cllvm-args=-sanitizer-coverage-trace-compares";
 
@@ -22,7 +24,26 @@ pub struct Flags {
 
 /// The beginnings of the tests' own files, or else messages that are made here.
 fn seeds(target: &str) -> Result<Vec<Vec<u8>>> {
-    if !matches!(target, "lists" | "records") {
+    if target == "passports" {
+        let line = |ppt: &str| {
+            let (url, mut claims) =
+                (shaken::url("a"), shaken::claims("13125550199", "12025550122", "1"));
+            claims["div"] = serde_json::json!({"tn": "12025550122"});
+            format!("{}|{claims}|x;info=<{url}>;alg=ES256;ppt={ppt}\n", shaken::jose(&url, ppt))
+        };
+        return Ok(vec![(line("shaken") + &line("div")).into_bytes()]);
+    } else if target == "certificates" {
+        let pki = Pki::new()?;
+        pki.issue("own", "own", &shaken::signer_extensions("1234"), 9999)?;
+        pki.add_signer("1234")?;
+        pki.revoke("1234")?;
+        pki.run("openssl x509 -in own.pem -outform der -out own.der")?;
+        pki.run("openssl crl -in crl.pem -outform der -out crl.der")?;
+        return ["own.der", "crl.der", "1234.chain"]
+            .iter()
+            .map(|it| Ok(std::fs::read(pki.path(it))?))
+            .collect();
+    } else if !matches!(target, "lists" | "records") {
         let plain = Dialog::new(
             "\"A\" <sip:+13125550199;verstat=TN-Validation-Passed@a.example>",
             "+12025550122",
@@ -63,7 +84,7 @@ fn seed(target: &str) -> Vec<u8> {
 }
 
 pub fn fuzz(flags: &Flags) -> Result<()> {
-    machine::install(&[("g++", Some("c++"))])?;
+    machine::install(&[("g++", Some("c++")), ("openssl", Some("openssl"))])?;
     // With a target named, build scripts are left uninstrumented.
     let (folder, triple) =
         (machine::target()?.join("fuzz"), format!("{}-unknown-linux-gnu", std::env::consts::ARCH));

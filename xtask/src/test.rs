@@ -5,13 +5,15 @@ use anyhow::{Result, ensure};
 use nix::unistd::geteuid;
 use std::process::Command;
 
-const NEEDS: [Need; 13] = [
+const NEEDS: [Need; 15] = [
     TSHARK,
     REDIS,
     ("nftables", Some("nft")),
     ("kamailio-tls-modules", None),
     ("kamailio-utils-modules", None),
     ("kamailio-extra-modules", None),
+    ("kamailio-secsipid-modules", None),
+    ("secsipidx", Some("secsipidx")),
     ("openssl", Some("openssl")),
     ("tcpdump", Some("tcpdump")),
     ("tmux", Some("tmux")),

@@ -7,6 +7,7 @@ use crate::listing::Effects;
 use crate::machine::barrier;
 use crate::packet::Direction;
 use crate::settings::Options;
+use crate::sip::Header;
 use crate::sip::Overrun;
 use crate::tables::{Call, CallFlags, State, Table, Tables};
 use crate::verdict::{Action, Reason, Verdict};
@@ -103,7 +104,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if self.work.repeats != 0 {
             self.count_repeat();
         } else {
-            self.take_effect();
+            if self.work.verdict.reason != Reason::UNVERIFIED {
+                self.take_effect();
+            }
             self.record(fetch_call_id);
         }
         barrier();
@@ -118,6 +121,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
         let is_observing = self.work.mode.options.contains(Options::OBSERVE);
         self.work.verdict = self.work.decision.on_wire(is_observing, self.has_heartbeat());
+        barrier();
+        if self.work.headers.has(Header::Identity) && !self.work.has_signature() {
+            self.await_verification::<IN_PLACE>()?;
+        }
         barrier();
         let verdict = self.work.verdict;
         if self.work.findings.contains(Findings::COUNTED)
@@ -134,7 +141,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     fn check_headers_were_read(&mut self) -> Result<(), Overrun> {
         let work = &mut *self.work;
-        if !work.headers.is_unfinished() {
+        if !work.headers.is_unfinished() || work.verdict.reason == Reason::UNVERIFIED {
             Ok(())
         } else if work.verdict.lets_through() || work.verdict.action == Action::HOLD {
             work.assessment.listing.effects -= Effects::BLOCKS;
@@ -163,6 +170,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         match call.state {
             State::STOPPED | State::HELD if !same => return Novelty::New,
             State::HELD if work.mode.options.contains(Options::TAKES_HELD) => {
+                // The kernel has not counted a call that it held for its signature.
+                if call.reason == Reason::UNVERIFIED {
+                    return Novelty::New;
+                }
                 work.findings |= Findings::IS_METERED;
                 return Novelty::Stopped;
             }

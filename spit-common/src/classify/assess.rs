@@ -20,6 +20,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn assess<const IN_PLACE: bool>(&mut self) -> Result<(), Overrun> {
         self.choose_policy();
         self.look_up_caller()?;
+        self.look_up_signer();
         self.find_what_source_may_do();
         if self.work.is_from_customer() {
             self.hold_to_rules::<IN_PLACE>();

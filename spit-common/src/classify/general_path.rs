@@ -5,6 +5,7 @@ use super::{Classifier, Next, Stage};
 use crate::key::KeyKind;
 use crate::machine::barrier;
 use crate::packet::{Direction, UdpHeader};
+use crate::settings::Options;
 use crate::sip::{Header, Method, Overrun, Wanted};
 use crate::tables::Tables;
 use crate::verdict::{Action, Reason, Verdict};
@@ -105,7 +106,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         match (self.work.line.method, direction) {
             (Method::INVITE | Method::RESPONSE, Direction::Out) => Wanted::ALL,
             (Method::INVITE, _)
-                if self.work.is_from_trusted_trunk() || self.work.is_held_to_numbers() =>
+                if self.work.is_from_trusted_trunk()
+                    || self.work.is_held_to_numbers()
+                    || self.work.mode.options.contains(Options::VERIFIES) =>
             {
                 Wanted::ALL
             }
@@ -137,6 +140,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             if !self.is_cleared() {
                 return self.stop(Action::DROP, Reason::PARTLY_READ);
             }
+        }
+        barrier();
+        if may_be_call && let Some(held) = self.hold_unread() {
+            return held;
         }
         Verdict::pass(Reason::UNREAD)
     }

@@ -36,12 +36,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// Adds what one rule says to the assessment.
     #[inline(always)]
     pub(super) fn consult(&mut self, key_kind: KeyKind) {
-        self.consult_but(key_kind, Effects::empty());
+        self.consult_key(self.key(key_kind), Effects::empty());
     }
 
     #[inline(always)]
-    fn consult_but(&mut self, key_kind: KeyKind, ignored: Effects) {
-        let (key, work) = (self.key(key_kind), &mut *self.work);
+    pub(super) fn consult_key(&mut self, key: Key, ignored: Effects) {
+        let work = &mut *self.work;
         let Some(rule) = self.tables.rule(key) else {
             return;
         };
@@ -103,7 +103,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let ignored =
             if self.work.caller.is_withheld() { Effects::empty() } else { Effects::ALLOWS };
         if contact != self.work.caller.base() {
-            self.consult_but(KeyKind::Listed(contact), ignored);
+            self.consult_key(self.key(KeyKind::Listed(contact)), ignored);
         }
         barrier();
         if !self.work.is_from_trunk() {

@@ -6,7 +6,8 @@
 //! A new incoming call then goes one way, which `admit` leads:
 //!
 //! 1. `source`, `caller` and `callee` find its parties.
-//! 2. `assess` gathers what the rules (`lookup`), earlier calls (`exemptions`) and its `customer`'s limits say of it.
+//! 2. `assess` gathers what the rules (`lookup`), earlier calls (`exemptions`), its `customer`'s limits and
+//!    its `signature` say of it.
 //! 3. [`crate::treatment`] decides.
 //! 4. `record` and `grant` write what follows from that, and `respond` answers a stopped call.
 //!
@@ -34,10 +35,12 @@ mod respond;
 mod scope;
 mod screen;
 mod short_path;
+mod signature;
 mod source;
 mod workspace;
 
 pub use frame::{SipCandidate, find_sip};
+pub use signature::Signature;
 pub use workspace::{Mode, Workspace};
 
 use crate::address::Address;

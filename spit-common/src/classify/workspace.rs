@@ -5,6 +5,7 @@ use super::customer::Numbers;
 use super::dialog::Progress;
 use super::lookup::Hits;
 use super::short_path::PlainParties;
+use super::signature::Signature;
 use crate::address::Address;
 use crate::assessment::Assessment;
 use crate::event::FirstEvent;
@@ -55,6 +56,8 @@ flags! {
         const IS_METERED = 1 << 14;
         /// It answers the gateway's demand for a password, and the daemon wants a copy.
         const BRINGS_PASSWORD = 1 << 15;
+        /// It is signed and passes, and the daemon wants a copy.
+        const IS_SIGNED = 1 << 16;
     }
 }
 
@@ -128,6 +131,10 @@ pub struct Workspace<const N: usize> {
     /// What is being reported.
     pub(super) first: FirstEvent,
     pub(super) grant: Grant,
+    /// The hash of the `origid` that is being looked up.
+    pub(super) origid: u64,
+    /// Whoever has verified a call's signature leaves it here, before the call is classified.
+    pub signature: Signature,
 }
 
 impl<const N: usize> Workspace<N> {
@@ -164,14 +171,21 @@ impl<const N: usize> Workspace<N> {
         self.findings.contains(Findings::BRINGS_PASSWORD)
     }
 
+    /// The different names that the INVITE in hand gives its caller, and then [`Identity::NONE`].
+    pub const fn caller_names(&self) -> [Identity; super::caller::KEPT_NAMES] {
+        self.caller_ids.names
+    }
+
     /// The header value in which the caller was read.
     pub const fn caller_value(&self) -> Span {
         self.caller_ids.chosen
     }
 
-    /// What a trusted trunk says of the caller's number.
+    /// What a trusted trunk says of the caller's number, or what its signature does if that is worse.
     #[inline(always)]
     pub const fn verstat(&self) -> Verstat {
-        if self.is_from_trusted_trunk() { self.caller_ids.verstat } else { Verstat::ABSENT }
+        let said =
+            if self.is_from_trusted_trunk() { self.caller_ids.verstat } else { Verstat::ABSENT };
+        if self.has_signature() { said.or_lower(self.signature.verstat) } else { said }
     }
 }

@@ -1,10 +1,11 @@
-//! What a trunk says of a call's STIR/SHAKEN attestation outside `verstat`.
+//! What a trunk says of a call's STIR/SHAKEN attestation outside `verstat`, and what tells signers apart.
 //!
 //! A level counts only against a caller, since it does not say that anybody has checked the signature.
 //! So an A is as if it were absent.
 
 use super::parameters::Verstat;
 use super::text::{Span, Text, has};
+use crate::key::Secret;
 use crate::machine::{barrier, hide_from_verifier};
 use crate::word::Word;
 use core::ops::ControlFlow::{Break, Continue};
@@ -40,6 +41,22 @@ impl<const N: usize> Text<N> {
         let blanks = self.word(value.start()).not_blank().first().unwrap_or(0);
         let at = hide_from_verifier(value.start().wrapping_add(blanks));
         Verstat::named([0, 1, 2].map(|words| self.word_after(at, words)))
+    }
+
+    /// The hash of so many words before the first dot from `at` on, and where that dot is. A PASSporT's header
+    /// ends in the URL of its certificate, and its claims end in its `origid`.
+    #[inline(always)]
+    pub fn part_ending<const WORDS: usize>(
+        &self,
+        secret: &Secret,
+        at: usize,
+        end: usize,
+    ) -> Option<(u64, usize)> {
+        let dot = hide_from_verifier(self.find(at, end, 0, |word: Word| word.equal(b'.')).ok()?);
+        let start = dot.wrapping_sub(WORDS * Word::BYTES);
+        let hash =
+            |index: usize| secret.text(index, self.word(start.wrapping_add(index * Word::BYTES)).0);
+        Some(((0..WORDS).map(hash).fold(0, u64::wrapping_add), dot))
     }
 
     /// Reads the level in the first Identity header after the offset `start`.

@@ -22,6 +22,7 @@ pub enum Header {
     AttestationIndicator,
     AttestationInfo,
     TwilioVerstat,
+    Identity,
     Other,
     /// Of these three, every line counts. They follow the others, which is how the scan knows them.
     AssertedIdentity,
@@ -30,7 +31,7 @@ pub enum Header {
 }
 
 /// Every header that the scan looks for.
-pub const SPELLINGS: [(&str, Header); 22] = [
+pub const SPELLINGS: [(&str, Header); 24] = [
     ("remote-party-id", Header::RemotePartyId),
     ("p-preferred-identity", Header::PreferredIdentity),
     ("replaces", Header::Replaces),
@@ -53,6 +54,8 @@ pub const SPELLINGS: [(&str, Header); 22] = [
     ("p-attestation-indicator", Header::AttestationIndicator),
     ("attestation-info", Header::AttestationInfo),
     ("x-twilio-verstat", Header::TwilioVerstat),
+    ("identity", Header::Identity),
+    ("y", Header::Identity),
 ];
 
 #[derive(Clone, Copy)]
@@ -74,8 +77,8 @@ const PLACES: usize = 64;
 /// a `p`, an `r` or an `x`. The factor is the least that gives every spelling a place of its own.
 #[inline(always)]
 const fn place(start: Word) -> usize {
-    let needs_more = start.0 >> 4 & !(start.0 >> 2) & 1;
-    (((start.0 & (0x1f1f | (needs_more * 0x1f1f_0000))) * 7_536_888) >> 24) as usize % PLACES
+    let needs_more = start.0 >> 4 & !(start.0 >> 2) & !start.0 & 1;
+    (((start.0 & (0x1f1f | (needs_more * 0x1f1f_0000))) * 7_813_790) >> 24) as usize % PLACES
 }
 
 static NAMES: [Name; PLACES] = {

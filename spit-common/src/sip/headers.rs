@@ -13,8 +13,9 @@ const WHOLE: usize = 0;
 const CUT_SHORT: usize = 1;
 
 /// The lines that assert an identity are kept in the places from here on. Any past the last are not read.
-const FIRST_ASSERTION: usize = 16;
-const PLACES: usize = 32;
+const FIRST_ASSERTION: usize = 17;
+const ASSERTIONS: usize = 16;
+const PLACES: usize = 64;
 const _: () = assert!((Header::Other as usize) < FIRST_ASSERTION);
 
 /// A set of headers.
@@ -35,12 +36,12 @@ impl Wanted {
 }
 
 /// What a scan found. The scan keeps its state here too, out of the verifier's sight.
-#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Headers {
     values: [Span; PLACES],
     /// The header of each line that asserts an identity, and how many there are.
-    asserted_in: [u64; PLACES - FIRST_ASSERTION],
+    asserted_in: [u64; ASSERTIONS],
     assertions: u64,
     /// Where a scan stopped because it had all that it wanted. Otherwise zero.
     stopped_at: u64,
@@ -50,6 +51,12 @@ pub struct Headers {
     current: u64,
     /// Non-zero if the scan stopped while a wanted header might still follow.
     unfinished: u64,
+}
+
+impl Default for Headers {
+    fn default() -> Self {
+        Self::zeroed()
+    }
 }
 
 impl Headers {
@@ -154,7 +161,7 @@ impl Headers {
             return;
         }
         self.current = place as u64;
-        self.values[place % PLACES].start = colon.wrapping_add(1) as u64;
+        self.values[hide_from_optimiser(place) % PLACES].start = colon.wrapping_add(1) as u64;
     }
 
     /// Gives up, and disowns the header that was cut short.

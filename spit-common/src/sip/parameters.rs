@@ -30,6 +30,11 @@ impl Verstat {
         matches!(self, Self::PASSED_B | Self::PASSED_C)
     }
 
+    #[inline(always)]
+    pub const fn has_passed(self) -> bool {
+        matches!(self, Self::PASSED) || self.is_partial()
+    }
+
     /// Of two things that a trunk says of one call, the worse for the caller.
     #[inline(always)]
     #[must_use]

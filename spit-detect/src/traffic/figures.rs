@@ -6,6 +6,7 @@ use spit_common::identity::Identity;
 use spit_common::number::country_code;
 use spit_common::tables::CallFlags;
 use spit_common::time::Time;
+use spit_common::treatment::Decision;
 use spit_common::verdict::Reason;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -89,9 +90,9 @@ impl Measure {
 
 impl Counts {
     /// A new call, by what it got.
-    pub fn of_setup(event: &Event) -> Self {
-        let is_stopped = event.decision.is_stopped();
-        let suspect = u64::from(!is_stopped && !event.decision.grounds.is_empty());
+    pub fn of_decision(decision: &Decision) -> Self {
+        let is_stopped = decision.is_stopped();
+        let suspect = u64::from(!is_stopped && !decision.grounds.is_empty());
         Self { calls: 1, stopped: is_stopped.into(), suspect, ..Self::default() }
     }
 

@@ -17,12 +17,14 @@ use std::time::Duration;
 
 /// The latest so many calls are judged, after every few. No call that is older than this counts.
 const WINDOWS: [usize; 2] = [50, 150];
-const JUDGE_EVERY: usize = 10;
+const JUDGE_EVERY: usize = 5;
 const OLDEST: Duration = Duration::from_hours(24);
 /// A sign of this weight comes by chance in one window in 160,000, if the source is at its very limit.
 const ALERT: f32 = 12.0;
 /// An episode ends when no sign has had half that weight for so long.
 const QUIET: Duration = Duration::from_hours(6);
+/// Half that weight casts doubt for so long.
+const DOUBT: Duration = Duration::from_hours(1);
 /// A caller ID is new if it is not among the last one to two thousand.
 const CALLER_IDS: usize = 1024;
 const MOST_GROUPS: usize = 64;
@@ -67,6 +69,7 @@ pub struct Watch {
     /// The start and the callee of each one's first call, in two generations.
     caller_ids: [HashMap<Identity, (Time, Identity)>; 2],
     episode_until: Time,
+    doubtful_until: Time,
 }
 
 /// The source's latest calls are a dialer's.
@@ -165,6 +168,11 @@ impl Watch {
         now < self.episode_until
     }
 
+    /// Whether its latest calls are like a dialer's, though perhaps too few for an alert.
+    pub fn is_doubtful(&self, now: Time) -> bool {
+        self.is_in_episode(now) || now < self.doubtful_until
+    }
+
     /// So that the calls which a source has been stopped for are not held against its next ones.
     pub fn forget_calls(&mut self) {
         self.groups
@@ -233,10 +241,15 @@ impl Watch {
                 let past: &Past =
                     whole.filter(|_| !own.1.is_known()).map_or(&own.1, |(_, past)| past);
                 let sign = own.0.judge(group, past, own.1.is_empty(), expects_notifications);
+                // A customer has few numbers. So a run of new ones is evidence too, for as much as their calls are.
+                let is_unusual = whole.is_some() && !own.1.is_known() && call.is_of_customer();
+                let sign = sign
+                    .map(|(weight, words)| (if is_unusual { 2.0 * weight } else { weight }, words));
                 strongest = strongest.into_iter().chain(sign).max_by(|a, b| a.0.total_cmp(&b.0));
             }
         }
         let (weight, reason) = strongest?;
+        self.doubtful_until = time + DOUBT;
         if weight >= ALERT && !is_in_episode {
             let contexts = self.groups.values_mut().flat_map(|(calls, _)| &mut calls.contexts);
             contexts.for_each(|context| context.is_in_episode = true);

@@ -10,7 +10,7 @@ mod reach;
 
 pub use judge::{Fallback, Fallbacks, needs_probes, rule};
 pub use probe::Prober;
-pub use reach::Reach;
+pub use reach::{Reach, is_reachable};
 
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;

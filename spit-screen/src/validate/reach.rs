@@ -50,14 +50,17 @@ fn subscriber(address: IpAddr) -> IpAddr {
     IpNet::new(address, 64).map_or(address, |network| network.network())
 }
 
+/// Whether an address is on the public internet, or in one of the ranges that may be reached `also`.
+pub fn is_reachable(address: IpAddr, also: &[IpNet]) -> bool {
+    let ip: IpAddr = address.to_canonical();
+    let is_inner = |range: &&str| range.parse().is_ok_and(|network: IpNet| network.contains(&ip));
+    !INNER.iter().any(is_inner) || also.iter().any(|host| host.contains(&ip))
+}
+
 impl Reach {
     pub fn permits(&self, target: SocketAddr) -> bool {
-        let ip: IpAddr = target.ip().to_canonical();
-        let is_inner: bool = INNER
-            .iter()
-            .any(|range: &&str| range.parse().is_ok_and(|network: IpNet| network.contains(&ip)));
         // Nothing below 1024 speaks SIP.
-        target.port() >= 1024 && (!is_inner || self.also.iter().any(|host| host.contains(&ip)))
+        target.port() >= 1024 && is_reachable(target.ip(), &self.also)
     }
 
     pub(super) fn take(&self, limits: &mut Limits<Share>, share: Share) -> bool {

@@ -121,6 +121,13 @@ pub fn render(status: &Status) -> Result<String> {
     all.add_one("suspect_calls_total", "Calls that were suspect.", status.suspects.calls as f64)?;
     let grounds = status.suspects.grounds.iter().map(|(ground, count)| (ground.as_str(), *count));
     all.add_by("suspicions_total", "Suspect calls, by each of their grounds.", "ground", grounds)?;
+    let signatures = status.signatures.iter().map(|(result, count)| (result.as_str(), *count));
+    all.add_by(
+        "signatures_total",
+        "Signed calls, by the result of their check.",
+        "result",
+        signatures,
+    )?;
     let feeds = status.feeds.iter();
     all.add_by(
         "feed_entries",

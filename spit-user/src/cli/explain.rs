@@ -7,6 +7,7 @@ use crate::api::control::replies::{Caller, Explanation, Totals};
 use crate::api::control::{ExplainQuery, Request};
 use crate::model::lists::List;
 use crate::model::log_event::who;
+use crate::model::pattern::Pattern;
 use crate::text::{counted, printable};
 use anyhow::Result;
 use spit_detect::{Assessment, Reading};
@@ -22,6 +23,15 @@ pub fn explain(client: &mut Client, query: ExplainQuery, output: Output) -> Resu
         let mut text = format!("{} is {}.\n", explanation.identity, explanation.decision);
         if explanation.treatment != "pass" && !explanation.treatment.is_empty() {
             text += &format!("Its treatment is {}.\n", explanation.treatment);
+        }
+        if let Some(signer) =
+            explanation.signer.as_ref().filter(|_| !Pattern::is_signer(&explanation.identity))
+        {
+            let origid = explanation.origid.as_ref().map(|it| format!(", with the origid {it}"));
+            text += &format!(
+                "Its latest signed call was signed by {signer}{}.\n",
+                origid.unwrap_or_default()
+            );
         }
         let lists = [(List::Allow, &explanation.allowlist), (List::Block, &explanation.blocklist)];
         for (list, entry) in lists.iter().flat_map(|(list, entries)| repeat(list).zip(*entries)) {

@@ -228,5 +228,14 @@ fn reading_text(reading: &Reading) -> String {
         .map(|text| text.as_deref().unwrap_or("-"));
     let notes = [(reading.new_call, "  new call"), (reading.withheld, "  withheld")]
         .map(|(is, note)| if is { note } else { "" });
-    format!("{:>6}  {what:<9} from {from}  to {to}  in {call_id}{}", reading.frame, notes.concat())
+    let signer = reading
+        .signer
+        .as_ref()
+        .map(|it| format!("  says it is signed by {it}"))
+        .unwrap_or_default();
+    format!(
+        "{:>6}  {what:<9} from {from}  to {to}  in {call_id}{}{signer}",
+        reading.frame,
+        notes.concat()
+    )
 }

@@ -15,6 +15,7 @@ mod setup;
 mod status;
 mod top;
 mod traffic;
+mod verify;
 
 use crate::api::control::ExplainQuery;
 use crate::api::control::client::Client;
@@ -97,6 +98,8 @@ enum Command {
     Replay(files::ReplayFlags),
     /// Show how each message of a capture, or one raw SIP message, is read
     Inspect(files::InspectFlags),
+    /// Check the STIR/SHAKEN signature of a SIP message or an Identity header, or a certificate
+    Verify(verify::Flags),
     /// Fit a site's baseline to captures or call records
     Train(files::TrainFlags),
     /// Check a config, and change nothing
@@ -163,11 +166,13 @@ pub fn run() -> Result<()> {
         Command::Allow(verb) => lists::run(&mut connect()?, List::Allow, verb, output),
         Command::Replay(flags) => files::replay(&flags, output),
         Command::Inspect(flags) => files::inspect(&flags, output),
+        Command::Verify(flags) => verify::run(&flags, output),
         Command::Train(flags) => files::train(&flags, output),
         Command::CheckConfig { path, mut flags } => {
             flags.detection.file.config = path.or(flags.detection.file.config.take());
             let config = crate::daemon::checked_config(&flags)?;
             crate::sources::feed::check_complaints(&config)?;
+            crate::sources::certificates::check_files(&config.stir_shaken)?;
             let path = flags.detection.file.path().map(|path| path.display().to_string());
             let words = || {
                 path.as_ref()

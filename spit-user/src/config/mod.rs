@@ -9,6 +9,7 @@ mod policies;
 mod redis;
 mod screening;
 mod sizes;
+mod stir_shaken;
 mod treatments;
 mod values;
 
@@ -20,6 +21,7 @@ pub use policies::NamedPolicy;
 pub use redis::{RedisTls, RedisUrl};
 pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
 pub use sizes::Sizes;
+pub use stir_shaken::StirShaken;
 pub use treatments::{EmergencyWindow, Reaction, Strangers, SuspectAction};
 pub use values::{Length, Listen, Network, length};
 
@@ -101,6 +103,7 @@ pub struct Config {
     #[serde(deserialize_with = "one_or_many")]
     pub own_numbers: Vec<String>,
     pub feed: Vec<Feed>,
+    pub stir_shaken: StirShaken,
 
     pub detectors: Detectors,
     pub sensitivity: Sensitivity,
@@ -183,6 +186,7 @@ impl Default for Config {
             trap: Vec::new(),
             own_numbers: Vec::new(),
             feed: Vec::new(),
+            stir_shaken: StirShaken::default(),
             detectors: policy.detectors,
             sensitivity: policy.sensitivity,
             disable: Vec::new(),
@@ -275,6 +279,7 @@ impl Config {
             ensure!(hep.messages_per_second > 0, "hep.messages-per-second must be above zero");
         }
         feeds::check(&self.feed)?;
+        self.stir_shaken.check()?;
         answers::templates(self)?;
         self.check_policies()?;
         self.check_screening()

@@ -21,6 +21,7 @@ use spit_common::settings::Options;
 use spit_common::time::Time;
 use spit_detect::{KnownCaller, span};
 use spit_screen::ScreeningResult;
+use std::net::SocketAddr;
 use std::time::Instant;
 use tracing::{error, warn};
 
@@ -75,6 +76,7 @@ impl Daemon {
             self.sharing.share(core, &self.detection, event, filing);
             self.feedback.observe(core, event, now);
             self.traffic.observe(core, &self.detection, event);
+            self.signatures.groups.signers.observe(event);
             self.accounts.observe(event, &core.names);
             self.watch.note_call(event);
             if let Some(grant) =
@@ -116,7 +118,7 @@ impl Daemon {
                     bytemuck::pod_read_unaligned(head),
                     payload,
                 ) {
-                    self.read_message(&whole);
+                    self.read_message(whole);
                     self.drain_slow_path();
                 }
             }
@@ -124,7 +126,19 @@ impl Daemon {
         true
     }
 
-    fn read_message(&mut self, whole: &Reassembled) {
+    pub(super) fn read_message(&mut self, mut whole: Reassembled) {
+        let source: SocketAddr = whole.flow.source.into();
+        match (whole.direction, whole.delivery) {
+            (Direction::In, Some(Delivery::Held)) => match self.verify_held(whole) {
+                Some(verified) => whole = verified,
+                None => return,
+            },
+            (Direction::In, Some(Delivery::Passed)) => {
+                self.verify_now(&whole.bytes, source, whole.time)
+            }
+            (Direction::In, None) => self.verify_afterwards(&whole.bytes, source, whole.time),
+            _ => {}
+        }
         let (core, slow_path, message, now) =
             (&mut self.core, &mut self.slow_path, &whole.message(), self.kernel.now());
         note_password(&mut self.accounts, core, slow_path, message, whole.direction);
@@ -149,6 +163,9 @@ impl Daemon {
         while let Some((time, flow, bytes, directions)) = self.hep.next(due, now) {
             let message = Message { flow, transport: Transport::Hep, bytes: &bytes };
             for direction in directions {
+                if *direction == Direction::In {
+                    self.verify_now(&bytes, flow.source.into(), time);
+                }
                 note_password(
                     &mut self.accounts,
                     &self.core,
@@ -180,7 +197,7 @@ impl Daemon {
         (0..CATCH_UP_BATCHES).all(|_| self.read_copies(copies) | self.read_events());
         self.hep.receive(self.kernel.now());
         self.read_mirrored(Time::FOREVER);
-        self.answer_question(asked);
+        self.verify_and_answer(asked, self.kernel.now());
         self.drain_slow_path();
     }
 
@@ -256,6 +273,7 @@ impl Daemon {
         self.read_mirrored(now);
         self.heartbeat();
         self.screening.tend_held(&self.core, &mut self.slow_path, now);
+        self.tend_signatures(now);
         self.drain_slow_path();
         self.core.tell_unstopped(now);
         // All that follows may write to the store, and would wait for an import.
@@ -290,7 +308,7 @@ impl Daemon {
         }
         core.maps.rules.collect_hits()?;
         core.write_floods(now);
-        self.traffic.tend(core, now);
+        self.traffic.tend(core, &mut self.signatures.groups.signers, now);
         self.traffic.recount(
             core,
             core.maps.tables.calls.live(now).chain(slow_path.calls(now)).map(|(_, call)| call),

@@ -10,6 +10,7 @@ use super::rules::feeds::Feeds;
 use super::rules::lists::Import;
 use super::rules::trunk_dns::TrunkDns;
 use super::screening::Screening;
+use super::signatures::Signatures;
 use crate::api::control::server::{ControlHandle, Socket, listen};
 use crate::config::{Config, RunFlags};
 use crate::daemon::core::Core;
@@ -119,9 +120,16 @@ impl Daemon {
                 Ok(restored) => restored,
                 Err(error) => return give_up(kernel, error),
             };
+        let mut signatures = Signatures::load(&core, now);
         let mut daemon = Self {
             slow_path: SlowPath::new(core.config.tables),
-            traffic: TrafficWatch::load(&core, sharing.link.clone(), now),
+            traffic: TrafficWatch::load(
+                &core,
+                sharing.link.clone(),
+                &mut signatures.groups.signers,
+                now,
+            ),
+            signatures,
             accounts: Accounts::new(&core.config, &mut core.reader, now),
             last_rung: Default::default(),
             trunk_dns: TrunkDns::default(),
@@ -253,11 +261,14 @@ impl Daemon {
             assignments::load(&mut self.core)?;
         }
         self.accounts.configure(&self.core.config, &mut self.core.reader);
+        self.signatures.configure(&self.core, self.kernel.now());
         self.feeds.reconfigure(&self.core.config);
         self.feedback.reconfigure(&mut self.core, self.kernel.now())
     }
 
     pub(super) async fn stop(mut self) -> Result<()> {
+        self.signatures.stop_waiting();
+        self.release_waiting(None, Time::FOREVER);
         self.screening.stop(&mut self.core, &mut self.slow_path, self.kernel.now());
         self.drain_slow_path();
         self.read_events();
@@ -272,7 +283,7 @@ impl Daemon {
         self.core.save_journal(self.kernel.now());
         self.detection.save_evidence(&self.core);
         self.detection.save_baseline(&self.core.config);
-        self.traffic.stop(&self.core, self.kernel.now()).await;
+        self.traffic.stop(&self.core, &mut self.signatures.groups.signers, self.kernel.now()).await;
         if self.core.config.stay_attached && self.kernel.is_pinned() {
             info!("stopped; the kernel goes on enforcing until the next daemon or `spit detach`");
         } else {

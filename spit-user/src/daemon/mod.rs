@@ -4,6 +4,7 @@
 //!
 //! - `interfaces` keeps the programs attached, and `rules` keeps lists, feeds and reports in force.
 //! - `slow_path` reads what the kernel cannot, and `screening` deals with the calls that wait.
+//!   `signatures` verifies STIR/SHAKEN, and judges signers.
 //! - `calls` answers a proxy's questions, and keeps what became of each call.
 //! - `detection` feeds finished calls to the detectors, and enforces what they decide. `customers` judges
 //!   each customer and trunk as a whole.
@@ -25,6 +26,7 @@ mod operator;
 mod rules;
 mod screening;
 mod sharing;
+mod signatures;
 mod slow_path;
 
 pub use lifecycle::checked_config;
@@ -70,6 +72,7 @@ struct Daemon {
     feedback: SiteFeedback,
     slow_path: SlowPath,
     screening: Screening,
+    signatures: signatures::Signatures,
     sharing: Sharing,
     hep: HepListener,
     trunk_dns: TrunkDns,
@@ -125,9 +128,11 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
             Some(Ok(Some((ticket, result)))) = daemon.screening.pending.join_next() => daemon.carry_out(ticket, result),
             Some(Ok(exchanged)) = daemon.sharing.exchanges.join_next(), if !daemon.import.is_under_way() => daemon.finish_exchange(exchanged),
             Some(Ok((name, servers))) = daemon.trunk_dns.lookups.join_next() => daemon.take_addresses(&name, servers),
+            Some(arrival) = daemon.signatures.arrivals.recv() => daemon.take_arrival(arrival),
             () = daemon.hep.readable() => daemon.hep.receive(daemon.kernel.now()),
             _ = poll.tick() => {
-                let has_more = daemon.read_events() | daemon.tend_import(flags).await | daemon.scan_lists();
+                // A signed call that has passed wakes nobody, and its copy is read before its events.
+                let has_more = daemon.read_copies(copies.get_mut()) | daemon.read_events() | daemon.tend_import(flags).await | daemon.scan_lists();
                 if daemon.feeds.tend(&mut daemon.core, daemon.kernel.now()) || has_more {
                     poll.reset_immediately();
                 }

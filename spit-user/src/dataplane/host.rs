@@ -198,6 +198,11 @@ impl HostRules {
             .message(message, direction, peer, true)
     }
 
+    /// What a new call would get, with nothing changed.
+    pub fn ask(&mut self, invite: &[u8], peer: Address, now: Time) -> Result<Decision, Reason> {
+        Classifier::new(&self.settings, &mut self.tables, &mut self.work, now).ask(invite, peer)
+    }
+
     /// What a new call gets. It uses up the notes that it passes by, and is not stored.
     pub fn decide(&mut self, invite: &[u8], peer: Address, now: Time) -> Result<Decision, Reason> {
         let mut classifier = Classifier::new(&self.settings, &mut self.tables, &mut self.work, now);

@@ -9,3 +9,4 @@ pub mod kernel;
 pub mod maps;
 pub mod policies;
 pub mod rules;
+pub mod signed;

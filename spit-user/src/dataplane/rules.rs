@@ -53,7 +53,7 @@ pub fn check_shape(lengths: &mut [RangeLengths; 2], pattern: &Pattern) -> Result
 pub fn admit_shape(patterns: &mut Patterns, pattern: &Pattern) -> Result<()> {
     check_shape(&mut patterns.range_lengths, pattern)?;
     match pattern {
-        Pattern::Number(_) | Pattern::Name(..) | Pattern::Desk(..) => {}
+        Pattern::Number(_) | Pattern::Name(..) | Pattern::Desk(..) | Pattern::Signer(_) => {}
         Pattern::Scoped(scoped) => {
             admit_shape(patterns, &scoped.0)?;
             scoped.1.range().map_or(Ok(()), |range| admit_shape(patterns, &range))?;
@@ -187,7 +187,8 @@ fn declared(config: &Config, settings: &mut Settings) -> Result<Declared> {
 /// Writes the settings that come from the config, and leaves the others.
 fn apply(config: &Config, settings: &mut Settings) -> Result<()> {
     settings.templates = crate::config::templates(config)?;
-    let mut options = settings.options & Options::DAEMON_ANSWERS;
+    let mut options = settings.options & (Options::DAEMON_ANSWERS | Options::LISTS_SIGNERS);
+    options.set(Options::VERIFIES, config.stir_shaken.roots.is_some());
     options.set(Options::OBSERVE, config.observe);
     options
         .set(Options::LIMIT_FLOODS, config.limit_floods && config.detectors == Detectors::Default);
@@ -277,6 +278,12 @@ pub trait Rules {
             if let Pattern::Scoped(scoped) = pattern {
                 let entry = scoped.0.key(&self.settings().secret);
                 self.enter(entry, Effects::HAS_SCOPES.into(), Time::FOREVER)?;
+            } else if let (Pattern::Signer(_), List::Block) = (pattern, list) {
+                self.settings().options |= Options::LISTS_SIGNERS;
+                if let [_, signer] = &pattern.and_wider()[..] {
+                    let entry = signer.key(&self.settings().secret);
+                    self.enter(entry, Effects::HAS_SCOPES.into(), Time::FOREVER)?;
+                }
             }
         }
         let effect = if list == List::Block { Effects::BLOCKLIST } else { Effects::ALLOWLIST };

@@ -39,6 +39,7 @@ pub enum Party {
     /// Callers in a domain and its subdomains.
     Domain(String),
     Source(IpNet),
+    Signer(spit_detect::traffic::Signed),
 }
 
 #[derive(Clone, Debug)]

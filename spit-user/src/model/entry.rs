@@ -295,7 +295,8 @@ pub fn read(typed: &str, reader: &mut Reader, lengths: Lengths) -> Result<Vec<Pa
 }
 
 fn expand(typed: &str, reader: &mut Reader, lengths: Lengths) -> Result<Vec<Pattern>> {
-    let is_plain = is_digits(typed.trim_start_matches('+')) || typed.len() > 100;
+    let is_plain =
+        is_digits(typed.trim_start_matches('+')) || typed.len() > 100 || Pattern::is_signer(typed);
     let several = || {
         address_range(typed)
             .map(Ok)

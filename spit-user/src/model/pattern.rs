@@ -12,6 +12,8 @@ use spit_common::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS, without_trunk_pre
 use spit_common::patterns::MAX_DOMAIN;
 use spit_common::sip::Traits;
 use spit_detect::Subject;
+use spit_detect::traffic::Signed;
+use spit_shaken::{Url, plain_origid};
 use std::fmt;
 use std::net::IpAddr;
 
@@ -25,6 +27,8 @@ pub enum Pattern {
     /// It covers its subdomains.
     Domain(String),
     Range(IpNet),
+    /// A STIR/SHAKEN signer, perhaps with one `origid`.
+    Signer(Signed),
     /// One of the first four, for one callee or from one source.
     Scoped(Box<(Pattern, Scope)>),
 }
@@ -96,13 +100,44 @@ fn domain(text: &str) -> Result<String> {
     Ok(name)
 }
 
+/// A provider code, or where verification is off the URL of a certificate.
+fn signer(text: &str) -> Result<Signed> {
+    let (name, origid) =
+        text.split_once(Signed::ORIGID).map_or((text, None), |(a, b)| (a, Some(b)));
+    let is_code = (1..=32).contains(&name.len())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    let url = || Url::parse(&format!("https://{}", name.strip_prefix("https://").unwrap_or(name)));
+    let signer: String = if is_code {
+        name.to_ascii_uppercase()
+    } else {
+        let refusal =
+            || format!("{} is neither a provider code nor a certificate's URL", quoted(name));
+        url().ok().with_context(refusal)?.without_scheme().to_owned()
+    };
+    let origid =
+        origid.map(|text| plain_origid(text).context("the origid is empty")).transpose()?;
+    Ok(Signed { signer, origid })
+}
+
 impl Pattern {
+    const SIGNER: &str = "signer:";
+
+    pub fn is_signer(typed: &str) -> bool {
+        typed
+            .trim()
+            .get(..Self::SIGNER.len())
+            .is_some_and(|it| it.eq_ignore_ascii_case(Self::SIGNER))
+    }
+
     pub fn parse(typed: &str, reader: &mut Reader) -> Result<Self> {
         let parts = Parts::of(typed);
         parts.narrow(Self::unscoped(parts.entry, reader)?, reader)
     }
 
     fn unscoped(typed: &str, reader: &mut Reader) -> Result<Self> {
+        if Self::is_signer(typed) {
+            return signer(typed.trim()[Self::SIGNER.len()..].trim_start()).map(Self::Signer);
+        }
         let text = tidy(typed)?;
         let numeric = text.trim_start_matches('+').bytes().all(|byte| byte.is_ascii_digit());
         if let Some(start) = text.strip_suffix('*') {
@@ -167,7 +202,11 @@ impl Pattern {
 
     /// The most places that it takes in the table of rules.
     pub const fn rules(&self) -> u64 {
-        if matches!(self, Self::Scoped(_)) { 2 } else { 1 }
+        if matches!(self, Self::Scoped(_) | Self::Signer(Signed { origid: Some(_), .. })) {
+            2
+        } else {
+            1
+        }
     }
 
     pub fn key(&self, secret: &Secret) -> Key {
@@ -178,6 +217,7 @@ impl Pattern {
             Self::Scoped(scoped) => scoped.1.key_kind(scoped.0.key(secret), secret),
             Self::Prefix(digits) => KeyKind::Prefix(*digits),
             Self::Domain(name) => KeyKind::Domain(secret.domain(name.as_bytes())),
+            Self::Signer(_) => KeyKind::Signer(secret.domain(self.to_string().as_bytes())),
             Self::Range(range) => KeyKind::Range {
                 network: range.network().into(),
                 length: Self::range_length(range),
@@ -196,7 +236,7 @@ impl Pattern {
             Self::Number(_) | Self::Prefix(_) => entry_covers(&self.to_string(), name),
             Self::Domain(domain) => entry_covers(domain, name),
             Self::Range(range) => range.contains(&source.ip()),
-            Self::Scoped(_) => false,
+            Self::Scoped(_) | Self::Signer(_) => false,
         }
     }
 
@@ -226,6 +266,9 @@ impl Pattern {
                 );
             }
             Self::Scoped(scoped) => all.extend(scoped.0.and_wider()),
+            Self::Signer(signed) => {
+                all.push(Self::Signer(Signed { origid: None, ..signed.clone() }))
+            }
             Self::Desk(.., number) => all.extend(Self::Number(*number).and_wider()),
             Self::Name(_, host) | Self::Domain(host) => {
                 all.extend(domains(host.rsplit('@').next().unwrap_or(host)))
@@ -245,6 +288,10 @@ impl fmt::Display for Pattern {
             Self::Prefix(digits) => write!(formatter, "{digits}*"),
             Self::Name(_, text) | Self::Desk(_, text, _) | Self::Domain(text) => {
                 formatter.write_str(text)
+            }
+            Self::Signer(signed) => {
+                let name = signed.groups().into_iter().flatten().last().unwrap_or_default();
+                write!(formatter, "{}{name}", Self::SIGNER)
             }
             Self::Scoped(scoped) => write!(formatter, "{}{}", scoped.0, scoped.1),
             Self::Range(one) if one.prefix_len() == one.max_prefix_len() => {

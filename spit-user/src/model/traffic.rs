@@ -14,6 +14,8 @@ pub const HOUR: u64 = 3600;
 pub enum SourceKind {
     Customer,
     Trunk,
+    /// A STIR/SHAKEN signer, or one of its `origid`s.
+    Signer,
 }
 
 impl SourceKind {
@@ -21,6 +23,7 @@ impl SourceKind {
         match self {
             Self::Customer => "customer",
             Self::Trunk => "trunk",
+            Self::Signer => "signer",
         }
     }
 }
@@ -178,4 +181,8 @@ impl TrafficSum {
 /// A sentence that could be sent to whoever sends the calls.
 pub fn alert_text(name: &str, seen: &str) -> String {
     format!("the calls from {name} look like a dialer's: {seen}")
+}
+
+pub fn signer_alert_text(name: &str, seen: &str) -> String {
+    format!("the calls signed by {name} look like a dialer's: {seen}")
 }

@@ -18,11 +18,13 @@ use crate::dataplane::feeds::{self, FORGOTTEN, FeedTable};
 use crate::dataplane::host::{HostRules, Reports};
 use crate::dataplane::policies;
 use crate::dataplane::rules::{Rules, feedback_watch};
+use crate::dataplane::signed::{Groups, SignedInvite, is_signed_invite};
 use crate::model::entry::Lengths;
 use crate::model::feedback_watch::FeedbackWatch;
 use crate::model::lists::List;
 use crate::model::log_event::LogEvent;
 use crate::model::naming::{Names, Reader, random_secret};
+use crate::model::traffic::{SourceKind, Traffic, signer_alert_text};
 use crate::model::trunks::Trunks;
 use crate::sources::capture::inspect::Inspector;
 use crate::sources::capture::{self, Place, is_capture};
@@ -34,8 +36,10 @@ use crate::text::input::{Input, progress};
 use anyhow::{Context, Result, ensure};
 use record_verdicts::RecordVerdicts;
 use sides::{Opening, Sides};
+use spit_common::address::Address;
 use spit_common::event::{Event, Step};
 use spit_common::exemption::Exemption;
+use spit_common::packet::Direction;
 use spit_common::time::Time;
 use spit_detect::KnownCaller;
 use spit_detect::{Engine, EntropyReading, Training, talked_to};
@@ -67,6 +71,24 @@ pub struct Replay {
     coverage: Option<Coverage>,
     has_no_sip: bool,
     remembers_callees: bool,
+    groups: Groups,
+}
+
+/// Replay fetches nothing, so only a trunk's passed `verstat` names a signer.
+fn take_signature(
+    host: &mut HostRules,
+    groups: &mut Groups,
+    bytes: &[u8],
+    peer: Address,
+    now: Time,
+) -> Option<()> {
+    host.work.signature = Default::default();
+    host.ask(bytes, peer, now).ok()?;
+    let invite = SignedInvite::read(&host.work, &host.settings.secret, bytes)?;
+    let signed = invite.believed(now)?;
+    host.work.signature =
+        invite.signature(&Ok(signed.clone()), &groups.signers, &host.settings.secret);
+    groups.take(&invite, &signed, &host.ask(bytes, peer, now).ok()?).then_some(())
 }
 
 impl Replay {
@@ -112,6 +134,7 @@ impl Replay {
             last_reading: None,
             coverage: None,
             has_no_sip: false,
+            groups: Groups::default(),
             remembers_callees: config.remembers_callees(),
             trunks: config.trunks()?,
             sides: if local.is_empty() {
@@ -267,6 +290,9 @@ impl Replay {
         self.follow_clock(time)?;
         message.as_sip(|flow, bytes| {
             for (direction, peer) in self.sides.ways(flow) {
+                if direction == Direction::In && is_signed_invite(bytes) {
+                    take_signature(&mut self.host, &mut self.groups, bytes, peer, time);
+                }
                 self.host.classify(bytes, direction, peer, time);
             }
         });
@@ -275,11 +301,17 @@ impl Replay {
         events.iter().try_for_each(|(event, _)| self.event(event))
     }
 
+    /// What the latest INVITE has got.
+    pub fn last_decision(&self) -> spit_common::treatment::Decision {
+        self.host.work.decision
+    }
+
     fn event(&mut self, event: &Event) -> Result<()> {
         if self.engine.observe(event).is_leg {
             self.stats_worker.note(Item::Leg(event.call.caller, event.call.source()));
         }
         self.note_feedback(event)?;
+        self.groups.signers.observe(event);
         self.stats_worker.note(Item::Event(*event));
         self.carry_out_decisions()
     }
@@ -302,11 +334,19 @@ impl Replay {
     pub fn finish(mut self) -> Result<ReplayResult> {
         self.engine.finish();
         self.carry_out_decisions()?;
+        let mut result = self.stats_worker.finish()?.close(&self.names, &self.trunks);
+        self.groups.signers.take_alerts(signer_alert_text);
+        let signers = self.groups.signers.groups();
+        result.traffic.extend(
+            signers
+                .map(|(name, it)| Traffic::new(name.to_string(), SourceKind::Signer, &it.figures)),
+        );
+        Traffic::sort(&mut result.traffic);
         Ok(ReplayResult {
             gateway: self.sides.inferred(),
             records: self.coverage,
             has_no_sip: self.has_no_sip,
-            ..self.stats_worker.finish()?.close(&self.names, &self.trunks)
+            ..result
         })
     }
 }

@@ -45,7 +45,7 @@ impl TrafficCount {
                 event.time.as_secs(),
                 if second.0 == event.time.as_secs() { second.1 + 1 } else { 1 },
             );
-            figures.count(&Counts::of_setup(event), second.1);
+            figures.count(&Counts::of_decision(&event.decision), second.1);
         }
         figures.note(event, if event.step == Step::SETUP { Some(EXACT_CALLER_IDS) } else { None });
         let finding = watch.note(event, self.notifiers.contains(&call.trunk));

@@ -1,5 +1,6 @@
 //! What outlives the daemon, and what it shares with other gateways.
 
+pub mod certificates;
 pub mod exemptions;
 pub mod fleet;
 pub mod history;

@@ -69,3 +69,16 @@ pub fn open(path: &Path, format: &Format) -> Result<Connection> {
         prepared => prepared,
     }
 }
+
+/// Opens a file for one piece of work. If that finds it damaged, the next use begins a new one.
+pub fn with<T>(
+    path: &Path,
+    format: &Format,
+    work: impl FnOnce(&mut Connection) -> Result<T>,
+) -> Result<T> {
+    let done = open(path, format).and_then(|mut connection| work(&mut connection));
+    if done.as_ref().is_err_and(is_damage) {
+        set_aside(path)?;
+    }
+    done.with_context(|| format!("cannot use {}", path.display()))
+}

@@ -2,8 +2,8 @@
 
 use super::sqlite::{self, Format};
 use crate::model::traffic::HourOfTraffic;
-use anyhow::{Context, Result};
-use rusqlite::{Connection, params};
+use anyhow::Result;
+use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use spit_common::time::Time;
 use spit_detect::traffic::Memory;
@@ -25,6 +25,9 @@ pub struct SourceMemory {
     pub restricted_until: Time,
     /// The operator has lifted the restriction, which then stays off for the rest of the episode.
     pub is_resumed: bool,
+    /// Only a signer has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reputation: Option<spit_detect::traffic::Reputation>,
 }
 
 /// Each use opens the file anew, on whichever thread.
@@ -36,16 +39,8 @@ impl TrafficFile {
         Self(directory.join("traffic.db"))
     }
 
-    fn with<T>(&self, work: impl FnOnce(&mut Connection) -> Result<T>) -> Result<T> {
-        let done = sqlite::open(&self.0, &FORMAT).and_then(|mut connection| work(&mut connection));
-        if done.as_ref().is_err_and(sqlite::is_damage) {
-            sqlite::set_aside(&self.0)?;
-        }
-        done.with_context(|| format!("cannot use {}", self.0.display()))
-    }
-
     pub fn sources(&self) -> Result<Vec<(String, SourceMemory)>> {
-        self.with(|connection| {
+        sqlite::with(&self.0, &FORMAT, |connection| {
             let mut query = connection.prepare("SELECT name, json FROM sources")?;
             let rows = query.query_map([], |row| Ok((row.get(0)?, row.get::<_, String>(1)?)))?;
             rows.map(|row| {
@@ -63,7 +58,7 @@ impl TrafficFile {
         sources: &[(String, SourceMemory)],
         this_hour: u64,
     ) -> Result<()> {
-        self.with(|connection| {
+        sqlite::with(&self.0, &FORMAT, |connection| {
             let transaction = connection.transaction()?;
             for table in ["hours", "sources"] {
                 transaction.execute(
@@ -94,7 +89,7 @@ impl TrafficFile {
         name: Option<&str>,
         mut each: impl FnMut(HourOfTraffic),
     ) -> Result<()> {
-        self.with(|connection| {
+        sqlite::with(&self.0, &FORMAT, |connection| {
             let mut query = connection
                 .prepare("SELECT json FROM hours WHERE hour >= ?1 AND (?2 IS NULL OR name = ?2)")?;
             let mut rows = query.query(params![first as i64, name])?;

@@ -4,6 +4,8 @@ mod call_me_back;
 mod holding;
 mod keys;
 mod one_decision;
+mod signatures;
+mod signers;
 mod suspects;
 mod tokens;
 mod validating;

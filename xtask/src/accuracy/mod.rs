@@ -7,6 +7,7 @@ mod customers;
 mod entropy;
 mod mahalanobis;
 mod real;
+mod signers;
 
 use crate::machine::{self, Profile};
 use crate::simulation::{self, Week};
@@ -42,7 +43,10 @@ fn percent(some: usize, all: usize) -> f64 {
 pub fn run(flags: &Flags) -> Result<()> {
     if flags.quick {
         let one_week = Flags { weeks: 1, write: None, real: None, ..*flags };
-        return conclude(&[callers::run(&one_week)?, customers::run(&one_week)?].concat());
+        return conclude(
+            &[callers::run(&one_week)?, customers::run(&one_week)?, signers::run(&one_week)?]
+                .concat(),
+        );
     }
     machine::prepare(&[], Profile::Release, false)?;
     if let Some(folder) = &flags.write {
@@ -56,6 +60,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     let misses = [
         callers::run(flags)?,
         customers::run(flags)?,
+        signers::run(flags)?,
         mahalanobis::run(flags.seed),
         entropy::run(flags.seed),
     ]

@@ -17,6 +17,7 @@ mod packets;
 mod peers;
 mod plot;
 mod provider;
+mod signatures;
 mod site;
 mod strangers;
 mod wire;
@@ -40,6 +41,7 @@ pub enum Part {
     Flood,
     Files,
     Strangers,
+    Signatures,
     Fleet,
 }
 
@@ -109,6 +111,12 @@ pub fn run(flags: &Flags) -> Result<()> {
             &LAB[..],
             &DOMAINS,
             &[REDIS, ("iptables", Some("iptables-restore")), ("time", Some("time"))],
+            &[
+                ("secsipidx", Some("secsipidx")),
+                ("openssl", Some("openssl")),
+                ("xdp-tools", Some("xdp-filter")),
+                ("nftables", Some("nft")),
+            ],
         ]
         .concat(),
         Profile::Release,
@@ -135,6 +143,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     wanted(Part::History).then(history::run).transpose()?;
     wanted(Part::Flood).then(flood::run).transpose()?;
     wanted(Part::Strangers).then(strangers::run).transpose()?;
+    wanted(Part::Signatures).then(signatures::run).transpose()?;
     wanted(Part::Fleet).then(fleet::run).transpose()?;
     wanted(Part::Files).then(files::run).transpose().map(drop)
 }

@@ -88,7 +88,7 @@ impl Week {
     }
 
     /// Gives the time of its first call.
-    fn add_dialer(&mut self, business: Business) -> f64 {
+    pub(super) fn add_dialer(&mut self, business: Business) -> f64 {
         let kind = self.draw.one_of(&[
             (0.15, Kind::Persistent),
             (0.15, Kind::Hasty),

@@ -8,12 +8,14 @@ mod honest;
 mod machines;
 mod narrow_spam;
 mod output;
+mod signers;
 mod site;
 mod spam;
 
 pub use customers::{Business, Customer};
 pub use draw::Draw;
 pub use output::{write_capture, write_labels, write_records};
+pub use signers::Signing;
 pub use site::DECLARED_TRUNK;
 
 use std::net::Ipv4Addr;

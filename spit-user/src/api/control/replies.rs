@@ -56,6 +56,9 @@ pub struct Status {
     /// The numbers that are open for an emergency service's call back.
     #[serde(default)]
     pub emergencies: Vec<Emergency>,
+    /// The signed calls since the start: `valid`, `failed` and `not-checked`, or `believed` by a trunk's `verstat`.
+    #[serde(default)]
+    pub signatures: BTreeMap<String, u64>,
     #[serde(default)]
     pub site_emergency: Option<SiteEmergency>,
     /// Of each declared trunk and customer.
@@ -275,6 +278,11 @@ pub struct Explanation {
     /// The grounds on which its call would be suspect.
     #[serde(default)]
     pub suspect: Vec<String>,
+    /// Who signed its latest signed call. The decision is for a call that is signed likewise.
+    #[serde(default)]
+    pub signer: Option<String>,
+    #[serde(default)]
+    pub origid: Option<String>,
     pub blocklist: Vec<Entry>,
     pub allowlist: Vec<Entry>,
     pub callers: Vec<Caller>,

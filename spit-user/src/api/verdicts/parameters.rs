@@ -54,8 +54,9 @@ fn signed_level(identity: &str) -> Option<String> {
     Some(serde_json::from_slice::<serde_json::Value>(&claims).ok()?["attest"].as_str()?.to_owned())
 }
 
-/// The INVITE of a call between two parties as an operator has typed them.
-pub fn typed_invite(caller: &str, callee: &str) -> Result<Vec<u8>> {
+/// The INVITE of a call between two parties as an operator has typed them. One that `is_signed` has an
+/// Identity header with nothing in it.
+pub fn typed_invite(caller: &str, callee: &str, is_signed: bool) -> Result<Vec<u8>> {
     let uri = |typed: &str| {
         let typed = crate::model::naming::tidy(typed)?;
         // Outside brackets, the parameters of a URI would be its header's.
@@ -66,7 +67,9 @@ pub fn typed_invite(caller: &str, callee: &str) -> Result<Vec<u8>> {
         )
     };
     let to = uri(callee)?.trim_matches(['<', '>']).to_owned();
-    Parameters([("from".to_owned(), uri(caller)?), ("to".to_owned(), to)].into()).invite()
+    let identity = is_signed.then(|| ("identity".to_owned(), "-".to_owned()));
+    let parties = [("from".to_owned(), uri(caller)?), ("to".to_owned(), to)];
+    Parameters(parties.into_iter().chain(identity).collect()).invite()
 }
 
 impl Parameters {
@@ -161,9 +164,7 @@ mod tests {
         };
         let scanned =
             SPELLINGS.iter().filter(|(name, header)| name.len() > 1 && is_optional(header));
-        // Identity is searched for apart from the scan.
-        let read: BTreeSet<String> =
-            scanned.map(|(name, _)| *name).chain(["identity"]).map(String::from).collect();
+        let read: BTreeSet<String> = scanned.map(|(name, _)| *name).map(String::from).collect();
         assert_eq!(read, HEADERS.iter().map(|(_, header)| header.to_lowercase()).collect());
 
         let kamailio = include_str!("../../../../packaging/kamailio-verdict.cfg");

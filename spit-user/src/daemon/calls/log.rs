@@ -3,6 +3,7 @@
 
 use super::floods::Floods;
 use super::rows::{self, Notes};
+use super::signing::Signing;
 use super::unstopped::Unstopped;
 use crate::config::Config;
 use crate::daemon::core::Core;
@@ -37,6 +38,7 @@ struct Known {
 
 pub struct CallLog {
     known: LruCache<Key, Known>,
+    signed: LruCache<Key, Signing>,
     pub history: Option<History>,
     floods: Floods,
     pub unstopped: Unstopped,
@@ -48,6 +50,7 @@ impl Default for CallLog {
     fn default() -> Self {
         Self {
             known: LruCache::sparse(REMEMBERED),
+            signed: LruCache::sparse(REMEMBERED),
             history: None,
             floods: Floods::default(),
             unstopped: Unstopped::default(),
@@ -90,6 +93,10 @@ impl CallLog {
         self.known.peek(&id).filter(|known| is_meant(known)).map(|_| id)
     }
 
+    pub fn sign(&mut self, id: Key, signing: Signing) {
+        self.signed.put(id, signing);
+    }
+
     pub fn note_asked(&mut self, id: Key) {
         self.known.peek_mut(&id).into_iter().for_each(|known| known.is_asked = true);
     }
@@ -100,7 +107,14 @@ impl CallLog {
 
     fn write(&self, row: impl FnOnce() -> Row) {
         if let Some(history) = &self.history {
-            history.write(row());
+            let mut row: Row = row();
+            if let Some(signing) =
+                self.signed.peek(&row.id).filter(|it| it.is_of(row.peer, row.started))
+            {
+                (row.signed, row.attestation) =
+                    (signing.signed.clone(), signing.attestation.or(row.attestation));
+            }
+            history.write(row);
         }
     }
 }
@@ -248,7 +262,19 @@ impl Core {
     }
 
     pub fn tell_suspect(&mut self, id: Key, grounds: Grounds, now: Time) {
-        if !grounds.is_empty() && self.tell(id, EventKind::Suspect, None, &sentence(grounds), now) {
+        if grounds.is_empty() {
+            return;
+        }
+        let signing =
+            self.calls.signed.peek(&id).filter(|_| grounds.contains(Grounds::FAILED_VERIFICATION));
+        let failure = signing.and_then(|it| it.failure.as_ref()).map(|why| format!(" ({why})"));
+        if self.tell(
+            id,
+            EventKind::Suspect,
+            None,
+            &(sentence(grounds) + &failure.unwrap_or_default()),
+            now,
+        ) {
             self.calls.suspect_calls += 1;
             grounds
                 .each()

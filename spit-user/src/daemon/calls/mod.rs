@@ -12,8 +12,10 @@ pub mod last_rung;
 mod log;
 mod questions;
 mod rows;
+mod signing;
 mod unstopped;
 
 pub use exemptions::{Exemptions, Grantor};
 pub use log::CallLog;
 pub use questions::{Waiting, preview};
+pub use signing::Signing;

@@ -1,5 +1,6 @@
 //! Answers the verdict service's questions. The classifier decides, and this only shows its decision.
 
+use super::Signing;
 use super::last_rung::LastCall;
 use crate::api::verdicts::{Asked, Asker, Purpose, VerdictReply};
 use crate::config::Config;
@@ -108,7 +109,7 @@ pub fn preview(
 }
 
 impl Daemon {
-    pub(in crate::daemon) fn answer_question(&mut self, asked: Asked) {
+    pub(in crate::daemon) fn answer_question(&mut self, asked: Asked, signing: Option<Signing>) {
         let (Asked { invite, source, purpose, asker, reply }, now) = (asked, self.kernel.now());
         if let Purpose::LastCall { by } = &purpose {
             self.read_events();
@@ -135,7 +136,7 @@ impl Daemon {
         let answer = describe(&decided, &self.detection);
         let trial = if asker == Asker::Person { Trial::Probing } else { Trial::No };
         if asker != Asker::Person {
-            self.join_call(&mut decided, asker, now);
+            self.join_call(&mut decided, asker, signing, now);
         }
         let screened = self.screening.screen(&self.core.config, &decided, trial, now);
         let mut waiting = Waiting { decided, asker, answer, reply };
@@ -163,11 +164,21 @@ impl Daemon {
 
     /// Takes a question for one more thing that is known of its call. Only a call that spit has not seen
     /// on the wire has yet to count its hits and use up its notes.
-    fn join_call(&mut self, decided: &mut Decided, asker: Asker, now: Time) {
+    fn join_call(
+        &mut self,
+        decided: &mut Decided,
+        asker: Asker,
+        signing: Option<Signing>,
+        now: Time,
+    ) {
         self.screening.is_asked = true;
         let known = self.known_call(decided, asker, false);
         let core = &mut self.core;
         decided.id = known.unwrap_or(decided.id);
+        if let Some(signing) = signing {
+            core.calls.sign(decided.id, signing);
+            core.write_known(decided.id);
+        }
         if known.is_none() {
             let seen: Option<Call> =
                 self.slow_path.with_call(&core.maps, decided.id, now, |call| *call);

@@ -136,7 +136,7 @@ impl Clerk {
             row.restricted_until = restricted.get(&row.name).copied().map(timestamp)
         });
         if let Some(name) = &query.name {
-            ensure!(!traffic.is_empty(), "there is no customer or trunk {}", quoted(name));
+            ensure!(!traffic.is_empty(), "there is no customer, trunk or signer {}", quoted(name));
         }
         Ok(TrafficReport { since: timestamp(Time::from_secs(first * HOUR)), traffic, warnings })
     }
@@ -194,12 +194,13 @@ impl TrafficWatch {
     pub fn report(
         &mut self,
         core: &Core,
+        signers: &mut spit_detect::traffic::Signers,
         query: TrafficQuery,
         outcome: oneshot::Sender<Result<ControlReply>>,
         now: Time,
     ) {
         self.collect(core, now);
-        self.save(now);
+        self.save(signers, now);
         let declared = self.sources.values().filter(|source| source.is_declared());
         let declared = declared.map(|source| {
             (

@@ -18,12 +18,14 @@ use spit_common::event::{Event, Step};
 use spit_common::tables::{Call, CallFlags, Shared, State};
 use spit_common::time::Time;
 use spit_common::verdict::Reason;
-use spit_detect::traffic::{Alert, Counts, Figures, Finding, Watch};
+use spit_detect::traffic::{Alert, Counts, Figures, Finding, Signers, Watch};
 use std::time::Duration;
 
 /// Past so many different caller IDs in an hour, their number is an estimate.
 const EXACT_CALLER_IDS: usize = 1024;
 const MOST_INFERRED: usize = 1024;
+/// Begins the stored name of a signer, whose provider code could also be a customer's name.
+const SIGNER: &str = "signer:";
 const SAVE_EVERY: Duration = Duration::from_mins(1);
 
 pub(super) struct Source {
@@ -114,8 +116,13 @@ impl Source {
 }
 
 impl TrafficWatch {
-    pub fn load(core: &Core, link: Option<Link>, now: Time) -> Self {
-        let (ledger, memories) = Ledger::open(&core.config.state_dir, link);
+    pub fn load(core: &Core, link: Option<Link>, signers: &mut Signers, now: Time) -> Self {
+        let (ledger, mut memories) = Ledger::open(&core.config.state_dir, link);
+        signers.memories = (memories.extract_if(|_, memory| memory.reputation.is_some()))
+            .filter_map(|(name, it)| {
+                Some((name.strip_prefix(SIGNER)?.to_owned(), (it.watch, it.reputation?)))
+            })
+            .collect();
         let mut all = Self {
             sources: HashMap::new(),
             memories,
@@ -129,7 +136,7 @@ impl TrafficWatch {
     }
 
     fn new_source(&mut self, name: String, kind: SourceKind) -> Source {
-        let SourceMemory { watch, restricted_until, is_resumed } =
+        let SourceMemory { watch, restricted_until, is_resumed, .. } =
             self.memories.remove(&name).unwrap_or_default();
         Source {
             name,
@@ -253,15 +260,29 @@ impl TrafficWatch {
         }
     }
 
-    pub fn tend(&mut self, core: &Core, now: Time) {
+    /// Takes a call that the classifier has counted as passed, and whose signature has since spoken against it.
+    pub fn note_suspect(&mut self, call: &Call) {
+        if let Some(source) =
+            self.sources.get_mut(&call.source()).filter(|_| call.reason == Reason::NEW_CALL)
+        {
+            source.figures.count(&Counts { suspect: 1, ..Counts::default() }, 0);
+            source.is_unsaved = true;
+        }
+    }
+
+    pub const fn save_soon(&mut self) {
+        self.next_save = Time::NEVER;
+    }
+
+    pub fn tend(&mut self, core: &Core, signers: &mut Signers, now: Time) {
         self.collect(core, now);
         if now >= self.next_save || now.as_secs() / HOUR != self.hour {
-            self.save(now);
+            self.save(signers, now);
         }
     }
 
     /// Hands what has changed to the ledger.
-    pub fn save(&mut self, now: Time) {
+    pub fn save(&mut self, signers: &mut Signers, now: Time) {
         let (hour, mut hours, mut memories) =
             (std::mem::replace(&mut self.hour, now.as_secs() / HOUR), Vec::new(), Vec::new());
         for source in self.sources.values_mut() {
@@ -281,6 +302,7 @@ impl TrafficWatch {
                         watch: watch.memory(),
                         restricted_until: *restricted_until,
                         is_resumed: *is_resumed,
+                        reputation: None,
                     },
                 ));
             }
@@ -288,14 +310,33 @@ impl TrafficWatch {
                 source.earlier.add(&std::mem::take(&mut source.figures).counts);
             }
         }
+        for (name, group) in signers.groups() {
+            if std::mem::take(&mut group.is_unsaved) {
+                let (run, figures, (watch, reputation)) =
+                    (self.ledger.run, group.figures.clone(), group.memory());
+                hours.push(HourOfTraffic {
+                    hour,
+                    run,
+                    name: name.to_string(),
+                    kind: SourceKind::Signer,
+                    figures,
+                });
+                let memory =
+                    SourceMemory { watch, reputation: Some(reputation), ..SourceMemory::default() };
+                memories.push((format!("{SIGNER}{name}"), memory));
+            }
+            if hour != self.hour {
+                group.figures = Figures::default();
+            }
+        }
         self.ledger.save(hours, memories, self.hour);
         self.next_save = now + SAVE_EVERY;
     }
 
     /// Returns once all is written.
-    pub async fn stop(mut self, core: &Core, now: Time) {
+    pub async fn stop(mut self, core: &Core, signers: &mut Signers, now: Time) {
         self.collect(core, now);
-        self.save(now);
+        self.save(signers, now);
         self.ledger.stop().await;
     }
 
@@ -312,7 +353,7 @@ impl TrafficWatch {
             Some(name.to_owned()),
             "operator",
         ));
-        self.save(now);
+        self.save_soon();
         Ok(())
     }
 

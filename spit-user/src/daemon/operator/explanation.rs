@@ -7,6 +7,7 @@ use crate::api::verdicts::typed_invite;
 use crate::daemon::calls::preview;
 use crate::daemon::rules::lists;
 use crate::daemon::slow_path::Decided;
+use crate::dataplane::signed::of_signer;
 use crate::model::lists::{Entry, List};
 use crate::model::log_event::LogEvent;
 use crate::model::pattern::{Pattern, network};
@@ -14,11 +15,13 @@ use crate::model::suspicion::{names, sentence, why};
 use crate::text::timestamp;
 use anyhow::{Context, Result, anyhow};
 use spit_common::address::Address;
+use spit_common::classify::Signature;
 use spit_common::grounds::Grounds;
 use spit_common::time::Time;
 use spit_common::treatment::Decision;
 use spit_common::verdict::Reason;
 use spit_detect::Subject;
+use spit_detect::traffic::Signed;
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -36,7 +39,7 @@ fn caller_of(pattern: &Pattern) -> String {
         Pattern::Name(_, name) | Pattern::Desk(_, name, _) => name.clone(),
         Pattern::Domain(domain) => format!("sip:caller@{domain}"),
         Pattern::Scoped(scoped) => caller_of(&scoped.0),
-        Pattern::Range(_) => ANY_CALLER.to_owned(),
+        Pattern::Range(_) | Pattern::Signer(_) => ANY_CALLER.to_owned(),
     }
 }
 
@@ -133,7 +136,7 @@ impl Queries<'_> {
         let last = last_call.and_then(|call| call.source.as_ref()?.parse().ok());
         let mut all: Vec<IpAddr> = match pattern {
             Pattern::Range(range) => vec![range.network()],
-            Pattern::Prefix(_) | Pattern::Domain(_) => Vec::new(),
+            Pattern::Prefix(_) | Pattern::Domain(_) | Pattern::Signer(_) => Vec::new(),
             _ => known.chain(last).chain(self.feedback.sources(&identity)).collect(),
         };
         all.extend(all.is_empty().then_some(ANY_SOURCE));
@@ -141,8 +144,25 @@ impl Queries<'_> {
     }
 
     /// Of the calls from these sources, the one that would fare worst.
-    fn strictest(&mut self, caller: &str, callee: &str, sources: &[IpAddr]) -> Result<Decided> {
-        let invite = typed_invite(caller, callee)?;
+    fn strictest(
+        &mut self,
+        caller: &str,
+        callee: &str,
+        signed: Option<&Signed>,
+        sources: &[IpAddr],
+    ) -> Result<Decided> {
+        let invite = typed_invite(caller, callee, signed.is_some())?;
+        if let Some(signed) = signed {
+            let call = self
+                .slow_path
+                .ask(self.core, &invite, (ANY_SOURCE, 5060).into(), self.now)
+                .map(|it| it.call);
+            let signers = &self.signatures.groups.signers;
+            let signature =
+                of_signer(signed, &call.unwrap_or_default(), signers, self.core.maps.secret());
+            let call_id: u64 = self.slow_path.call_id(&self.core.maps, &invite).unwrap_or_default();
+            self.slow_path.set_signature(Signature { call_id, ..signature });
+        }
         let ask = |source: &IpAddr| {
             let asked = self.slow_path.ask(self.core, &invite, (*source, 5060).into(), self.now);
             asked
@@ -180,8 +200,13 @@ impl Queries<'_> {
         // What was typed may have more to it than its identity, such as a listed domain.
         let is_uri = query.identity.contains('@') && matches!(pattern, Pattern::Number(_));
         let caller = if is_uri { query.identity.clone() } else { caller_of(&pattern) };
-        let mut decided =
-            self.strictest(&caller, query.to.as_deref().unwrap_or(ANY_CALLEE), &sources)?;
+        let signed: Option<Signed> = match &pattern {
+            Pattern::Signer(signed) => Some(signed.clone()),
+            Pattern::Number(number) => self.signatures.last_signer(*number).cloned(),
+            _ => None,
+        };
+        let callee: &str = query.to.as_deref().unwrap_or(ANY_CALLEE);
+        let mut decided = self.strictest(&caller, callee, signed.as_ref(), &sources)?;
         if matches!(pattern, Pattern::Prefix(_))
             && decided.decision.grounds.contains(Grounds::IMPOSSIBLE_NUMBER)
         {
@@ -192,10 +217,9 @@ impl Queries<'_> {
         }
         let (decision, address) = (decided.decision, Pattern::Range(decided.call.peer.ip().into()));
         let mut covering = |list: List| {
-            let both =
-                [&pattern, &address].into_iter().take(if pattern == address { 1 } else { 2 });
+            let signer: Option<Pattern> = signed.clone().map(Pattern::Signer);
             let mut entries: Vec<Entry> = Vec::new();
-            for pattern in both {
+            for pattern in [&pattern, &address].into_iter().chain(&signer) {
                 let found = self.lists.covering(self.core, list, pattern, self.now)?;
                 entries.extend(
                     found.into_iter().filter(|entry| !entries.contains(entry)).collect::<Vec<_>>(),
@@ -217,6 +241,8 @@ impl Queries<'_> {
             treatment: reply.treatment.to_owned(),
             rule: reply.rule.to_owned(),
             suspect: names(decision.grounds),
+            signer: signed.as_ref().map(|it| it.signer.clone()),
+            origid: signed.and_then(|it| it.origid),
             callers: self.describe(&subjects),
             other_callers: other_callers as u64,
             identity,

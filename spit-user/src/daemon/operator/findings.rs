@@ -236,6 +236,7 @@ impl Queries<'_> {
         let is_on = |alarm: &&Alarm| status.alarms.iter().any(|name| name == alarm.name());
         findings.extend(Alarm::ALL.iter().filter(is_on).filter_map(|alarm| self.alarm(*alarm)));
         findings.extend(self.customers(status));
+        findings.extend(self.signatures.findings(self.now));
         findings.extend(self.weak_settings(status));
         findings.extend(self.full_tables(status));
         findings.extend(self.watch.config_finding(config));

@@ -72,6 +72,7 @@ pub struct Queries<'a> {
     pub detection: &'a Detection,
     pub traffic: &'a TrafficWatch,
     pub accounts: &'a Accounts,
+    pub signatures: &'a crate::daemon::signatures::Signatures,
     pub lists: &'a Lists,
     pub feeds: &'a Feeds,
     pub feedback: &'a SiteFeedback,
@@ -201,6 +202,7 @@ impl Queries<'_> {
             feeds: self.feeds.status(),
             fleet: self.sharing.status(self.core),
             traffic: self.traffic.totals(now),
+            signatures: self.signatures.status(),
             alarms,
         };
         status.findings = self.findings(&status);

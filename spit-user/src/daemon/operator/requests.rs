@@ -31,14 +31,17 @@ fn party(typed: &str, reader: &mut Reader) -> Result<Party> {
         Pattern::Range(range) => Party::Source(range),
         Pattern::Prefix(digits) => Party::Prefix(digits.to_string()),
         Pattern::Domain(name) => Party::Domain(name),
+        Pattern::Signer(signed) => Party::Signer(signed),
         one => Party::Name(one.to_string()),
     })
 }
 
 fn search(query: &CallQuery, reader: &mut Reader) -> Result<Search> {
     let callee = query.to.as_deref().map(|typed| party(typed, reader)).transpose()?;
-    if matches!(callee, Some(Party::Source(_))) {
-        bail!("--to takes a number, a prefix, a SIP address or a domain, and no IP address");
+    if matches!(callee, Some(Party::Source(_) | Party::Signer(_))) {
+        bail!(
+            "--to takes a number, a prefix, a SIP address or a domain, and no IP address or signer"
+        );
     }
     let cut = |id: &str| {
         id.trim()[..id.trim().floor_char_boundary(FirstEvent::LONGEST_CALL_ID)].to_owned()
@@ -62,6 +65,7 @@ impl Daemon {
             detection: &self.detection,
             traffic: &self.traffic,
             accounts: &self.accounts,
+            signatures: &self.signatures,
             lists: &self.lists,
             feeds: &self.feeds,
             feedback: &self.feedback,
@@ -112,7 +116,8 @@ impl Daemon {
                 return self.reply_with_calls(&query, outcome, |calls| Ok(to_value(calls?)?));
             }
             Request::Traffic(query) => {
-                return self.traffic.report(&self.core, query, outcome, self.kernel.now());
+                let signers = &mut self.signatures.groups.signers;
+                return self.traffic.report(&self.core, signers, query, outcome, self.kernel.now());
             }
             Request::Overview => {
                 let overview =

@@ -17,13 +17,14 @@ use crate::dataplane::call_info;
 use crate::dataplane::host::{HostTable, Reports};
 use crate::dataplane::maps::Maps;
 use crate::dataplane::rules::Rules;
+use crate::dataplane::signed::SignedInvite;
 use crate::model::suspicion::why;
 use crate::sources::wire::{Assembler, Datagram, Flow, Message, Transport};
 use crate::text::printable;
 use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::assessment::Assessment;
-use spit_common::classify::{Classifier, Workspace};
+use spit_common::classify::{Classifier, Signature, Workspace};
 use spit_common::event::{Event, FirstEvent, PuntHeader};
 use spit_common::identity::Identity;
 use spit_common::key::{Key, KeyKind};
@@ -288,6 +289,25 @@ impl SlowPath {
             classifier.ask(invite, source.ip().into())
         })?;
         Ok(self.decided(core, invite, source))
+    }
+
+    /// `None` unless it is a new call with a SHAKEN header. Either way it is then classified as unsigned.
+    pub fn read_signed(
+        &mut self,
+        core: &mut Core,
+        invite: &[u8],
+        source: SocketAddr,
+        now: Time,
+    ) -> Option<SignedInvite> {
+        self.work.signature =
+            Signature { call_id: self.call_id(&core.maps, invite)?, ..Signature::default() };
+        self.ask(core, invite, source, now).ok()?;
+        SignedInvite::read(&self.work, core.maps.secret(), invite)
+    }
+
+    /// It holds for its own call, until the next is set.
+    pub fn set_signature(&mut self, signature: Signature) {
+        self.work.signature = signature;
     }
 
     /// Of the INVITE that has just been asked about.

@@ -12,6 +12,8 @@ use spit_common::number::DialPlan;
 use spit_common::sip::{
     HOST_WINDOW, Header, Headers, Method, Party, Span, StartLine, Text, Wanted,
 };
+use spit_screen::sip::invite;
+use spit_shaken::Claim;
 use std::net::SocketAddr;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -28,6 +30,13 @@ pub struct Reading {
     pub contact: Option<String>,
     /// An INVITE with no To tag.
     pub new_call: bool,
+    /// What its Identity header claims, unverified. The signer is named by the URL of its certificate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signer: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attestation: Option<spit_shaken::Attestation>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origid: Option<String>,
     pub protocol: &'static str,
     pub transport: Option<&'static str>,
     pub source: Option<SocketAddr>,
@@ -89,6 +98,11 @@ impl Inspector {
         let party = |header: Header| self.party(headers.get(header)?);
         let name = |party: Option<Party>| party.map(|party| canonical(&party.name));
         let from = party(Header::From);
+        let identities =
+            headers.has(Header::Identity).then(|| invite::headers(bytes, &["identity", "y"]));
+        let identities: Vec<String> = identities.into_iter().flatten().collect();
+        let claim = Claim::read(identities.iter().map(String::as_str), None).and_then(Result::ok);
+        let shaken = claim.map(|claim| claim.shaken);
         Reading {
             frame: 1,
             method: first_word(bytes).filter(|_| !is_response),
@@ -102,6 +116,9 @@ impl Inspector {
             contact: name(party(Header::Contact)),
             new_call: line.method == Method::INVITE
                 && headers.get(Header::To).is_some_and(|to| self.text.find_tag(to) == Ok(None)),
+            signer: shaken.as_ref().map(|it| it.x5u.without_scheme().to_owned()),
+            attestation: shaken.as_ref().and_then(|it| it.attestation),
+            origid: shaken.and_then(|it| it.origid),
             protocol: "sip",
             ..Reading::default()
         }

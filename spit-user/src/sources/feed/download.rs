@@ -3,16 +3,15 @@
 use super::{Dated, read};
 use crate::config::Feed;
 use crate::model::naming::Reader;
+use crate::sources::https;
 use crate::sources::list_file::MAX_ENTRIES;
 use crate::text::input::Input;
 use crate::text::timestamp;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use spit_common::time::Time;
 use std::io::{Cursor, ErrorKind, Read};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 use ureq::Agent;
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 const MAX_BYTES: u64 = 128 << 20;
 const ONE_REQUEST: Duration = Duration::from_mins(2);
@@ -32,28 +31,12 @@ struct Client<'a> {
     deadline: Instant,
 }
 
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds with no CMake")]
 fn agent(is_tls: bool) -> Agent {
-    let trusted = rustls_native_certs::load_native_certs().certs;
-    let roots = trusted.iter().map(|der| Certificate::from_der(der).to_owned());
-    let tls = TlsConfig::builder()
-        .root_certs(RootCerts::from(roots))
-        .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()));
-    Agent::config_builder()
-        .tls_config(tls.build())
-        .https_only(is_tls)
-        .http_status_as_error(false)
-        .timeout_global(Some(ONE_REQUEST))
-        .user_agent(concat!("spit/", env!("CARGO_PKG_VERSION")))
-        .build()
-        .into()
+    https::client(https::authorities(&[]), ONE_REQUEST).https_only(is_tls).build().into()
 }
 
 fn limited(source: impl Read) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    source.take(MAX_BYTES + 1).read_to_end(&mut bytes).context("it was cut short")?;
-    ensure!(bytes.len() as u64 <= MAX_BYTES, "it is longer than {} MiB", MAX_BYTES >> 20);
-    Ok(bytes)
+    https::limited(source, MAX_BYTES)
 }
 
 /// Lines end in a line feed. Gzip, JSON and XML have ends of their own, which their readers check.

@@ -30,8 +30,8 @@ fn is_sweeping(pattern: &Pattern) -> bool {
             range.prefix_len() < if range.addr().is_ipv4() { 8 } else { 16 }
                 || Address::from(range.addr()).is_private()
         }
-        // Only the operator narrows an entry.
-        Pattern::Scoped(_) => true,
+        // Only the operator narrows an entry, or lists a signer.
+        Pattern::Scoped(_) | Pattern::Signer(_) => true,
         Pattern::Domain(name) => !name.contains('.'),
         Pattern::Number(_) | Pattern::Name(..) | Pattern::Desk(..) => false,
     }

@@ -51,6 +51,12 @@ fn alternatives(party: &Party, columns: &[&str]) -> Vec<Condition> {
         Party::Domain(name) => {
             vec![Condition::new(format!("'@' || {} GLOB ?", columns[0]), [format!("*[@.]{name}")])]
         }
+        Party::Signer(signed) => vec![match signed.origid.clone() {
+            Some(origid) => {
+                Condition::new("signer = ? AND origid = ?", [signed.signer.clone(), origid])
+            }
+            None => Condition::new("signer = ?", [signed.signer.clone()]),
+        }],
         Party::Source(one) if one.network() == one.broadcast() => {
             vec![Condition::new("address = ?", [bytes(one.addr())])]
         }

@@ -10,6 +10,7 @@ use rusqlite::{Connection, params};
 use spit_common::address::Address;
 use spit_common::key::Key;
 use spit_common::time::Time;
+use spit_detect::traffic::Signed;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -47,13 +48,17 @@ const SCHEMA: &str = "
     CREATE INDEX by_caller ON calls (caller, time);
     CREATE INDEX by_callee ON calls (callee, time);
     CREATE INDEX by_address ON calls (address, time);
+    CREATE INDEX by_signer ON calls (signer, time) WHERE signer IS NOT NULL;
     CREATE INDEX by_call_id ON calls (call_id) WHERE call_id IS NOT NULL;";
 /// The steps of a call come in any order, and after a restart without what came before.
 const UPSERT: &str = "
     INSERT INTO calls (time, id, call_id, caller, callee, source, address, trunk, customer, attestation,
-                       action, progress, status, seconds, reason, is_noted, count)
-    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+                       signer, origid, action, progress, status, seconds, reason, is_noted, count)
+    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
     ON CONFLICT (time, id) DO UPDATE SET
+        attestation = coalesce(excluded.attestation, attestation),
+        signer = coalesce(excluded.signer, signer),
+        origid = coalesce(excluded.origid, origid),
         action = iif(excluded.is_noted, excluded.action, action),
         progress = coalesce(excluded.progress, progress),
         status = coalesce(excluded.status, status),
@@ -95,6 +100,7 @@ pub struct Row {
     pub trunk: Option<String>,
     pub customer: Option<String>,
     pub attestation: Option<&'static str>,
+    pub signed: Option<Signed>,
     pub progress: Option<Progress>,
     pub reason: String,
     /// Whether `reason` and `action` tell of something that spit did. No later step replaces those.
@@ -142,6 +148,8 @@ impl Table {
                 row.trunk,
                 row.customer,
                 row.attestation,
+                row.signed.as_ref().map(|it| &it.signer),
+                row.signed.as_ref().and_then(|it| it.origid.as_ref()),
                 row.action,
                 row.progress.map(|progress| progress.outcome),
                 row.progress.and_then(|progress| progress.status),
