@@ -94,7 +94,7 @@ impl Group {
     pub fn is_suspect(&self, now: Time) -> bool {
         let reputation = self.reputation.at(now);
         reputation.has_many_complaints()
-            || self.watch.is_doubtful(now) && !reputation.is_mostly_honest()
+            || self.watch.is_in_episode(now) && !reputation.is_mostly_honest()
     }
 
     /// A call counts as a conversation until it turns out shorter, since short calls end first.
@@ -107,6 +107,7 @@ impl Group {
         } else if outcome == Outcome::Deposit || event.time.since(call.settled) < CONVERSATION {
             reputation.conversations = (reputation.conversations - 1.0).max(0.0);
         }
+        self.watch.lacks_conversations = !reputation.is_mostly_honest();
         self.watch.note(event, false).filter(|it| it.begins_episode).map(|it| it.reason)
     }
 }

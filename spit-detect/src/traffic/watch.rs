@@ -23,8 +23,6 @@ const OLDEST: Duration = Duration::from_hours(24);
 const ALERT: f32 = 12.0;
 /// An episode ends when no sign has had half that weight for so long.
 const QUIET: Duration = Duration::from_hours(6);
-/// Half that weight casts doubt for so long.
-const DOUBT: Duration = Duration::from_hours(1);
 /// A caller ID is new if it is not among the last one to two thousand.
 const CALLER_IDS: usize = 1024;
 const MOST_GROUPS: usize = 64;
@@ -69,7 +67,8 @@ pub struct Watch {
     /// The start and the callee of each one's first call, in two generations.
     caller_ids: [HashMap<Identity, (Time, Identity)>; 2],
     episode_until: Time,
-    doubtful_until: Time,
+    /// Hardly any of its calls are conversations.
+    pub lacks_conversations: bool,
 }
 
 /// The source's latest calls are a dialer's.
@@ -168,11 +167,6 @@ impl Watch {
         now < self.episode_until
     }
 
-    /// Whether its latest calls are like a dialer's, though perhaps too few for an alert.
-    pub fn is_doubtful(&self, now: Time) -> bool {
-        self.is_in_episode(now) || now < self.doubtful_until
-    }
-
     /// So that the calls which a source has been stopped for are not held against its next ones.
     pub fn forget_calls(&mut self) {
         self.groups
@@ -241,15 +235,15 @@ impl Watch {
                 let past: &Past =
                     whole.filter(|_| !own.1.is_known()).map_or(&own.1, |(_, past)| past);
                 let sign = own.0.judge(group, past, own.1.is_empty(), expects_notifications);
-                // A customer has few numbers. So a run of new ones is evidence too, for as much as their calls are.
-                let is_unusual = whole.is_some() && !own.1.is_known() && call.is_of_customer();
+                // A run of new caller IDs is evidence too, for as much as their calls are: at a customer, which
+                // has few numbers, and where nobody holds a conversation.
+                let is_unusual = whole.is_some() && (!own.1.is_known() && call.is_of_customer() || self.lacks_conversations);
                 let sign = sign
                     .map(|(weight, words)| (if is_unusual { 2.0 * weight } else { weight }, words));
                 strongest = strongest.into_iter().chain(sign).max_by(|a, b| a.0.total_cmp(&b.0));
             }
         }
         let (weight, reason) = strongest?;
-        self.doubtful_until = time + DOUBT;
         if weight >= ALERT && !is_in_episode {
             let contexts = self.groups.values_mut().flat_map(|(calls, _)| &mut calls.contexts);
             contexts.for_each(|context| context.is_in_episode = true);
