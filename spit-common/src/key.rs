@@ -103,6 +103,10 @@ pub enum KeyKind {
     DoubtfulOrigid(u64),
     /// A source that has lately sent a call whose signature spoke against it.
     DoubtfulSignatures(Address),
+    /// A listed address whose packets are being dropped.
+    Dropped(Address),
+    /// An emergency call from an address, by the hash of its Call-ID. With zero, any.
+    EmergencyFrom(Address, u64),
     /// A number that nobody honest rings.
     Trap(Identity),
     /// A caller, when it rings one callee. With [`Identity::NONE`], any.
@@ -183,6 +187,8 @@ impl Secret {
             KeyKind::GoodSigner(hash, at) => (27, [hash, at.high, at.low]),
             KeyKind::DoubtfulOrigid(hash) => (28, [hash, 0, 0]),
             KeyKind::DoubtfulSignatures(at) => (29, [0, at.high, at.low]),
+            KeyKind::Dropped(at) => (30, [0, at.high, at.low]),
+            KeyKind::EmergencyFrom(at, call_id) => (31, [call_id, at.high, at.low]),
             KeyKind::TakesGuests => (9, [0; 3]),
             KeyKind::Trap(identity) => (21, [identity.0, 0, 0]),
             KeyKind::ToCallee { caller, callee } => (22, [caller.0, callee.0, 0]),

@@ -23,6 +23,8 @@ pub struct Settings {
     pub policy: Policy,
     /// The least time between answers on one processor, in nanoseconds.
     pub answer_interval: u64,
+    /// Grows with each change to a rule.
+    pub rule_edits: u64,
     /// The grounds that make a call suspect.
     pub suspect_on: Grounds,
     /// The words of the rule filter that are in use, less one.
@@ -87,6 +89,8 @@ flags! {
         const VERIFIES = 512;
         /// The blocklist has, or has had, a signer.
         const LISTS_SIGNERS = 1024;
+        /// All that a listed address sends to a SIP port is dropped.
+        const DROPS_LISTED = 2048;
     }
 }
 

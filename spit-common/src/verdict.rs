@@ -81,6 +81,8 @@ named_codes! {
         OPTED_OUT = 35 "opted-out",
         /// It is signed, and what it gets may depend on a signature that only the daemon can verify.
         UNVERIFIED = 36 "unverified",
+        /// From a listed address, all of whose packets to a SIP port are dropped.
+        LISTED_ADDRESS = 37 "listed-address",
     }
 }
 

@@ -186,7 +186,15 @@ fn begin<H: Hook>(frame: &H) -> H::ReturnCode {
     let Scratch { work, copy, limiters, .. } = scratch;
     let mut tables = KernelTables::new(settings, limiters);
     let mut classifier = Classifier::resume(settings, &mut tables, work);
+    let opened = if H::DIRECTION == Direction::In {
+        classifier.check_address(frame, opened)
+    } else {
+        opened
+    };
     copy.head.verdict = match opened {
+        Break(verdict @ Verdict { reason: Reason::LISTED_ADDRESS, .. }) => {
+            return leave::<H>(verdict);
+        }
         Break(verdict) => verdict,
         Continue(()) if H::DIRECTION == Direction::Out => {
             go_on(frame, classifier.read_frame(frame, Direction::Out))

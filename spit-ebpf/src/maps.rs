@@ -17,8 +17,8 @@ use spit_common::listing::Effects;
 use spit_common::settings::{PortFilter, Settings, UNWATCHED_PORTS};
 use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
-    Bucket, Call, Counters, Entry, FilterBits, PEER_PLACES, Peer, PendingHits, ProcessorHits,
-    RateLimiter, Rule, RuleBucket, Shared, Source, Spilled, Table, Tables, Tags,
+    Bucket, Call, Counters, Dropped, Entry, FilterBits, PEER_PLACES, Peer, PendingHits,
+    ProcessorHits, RateLimiter, Rule, RuleBucket, Shared, Source, Spilled, Table, Tables, Tags,
 };
 use spit_common::time::Time;
 use spit_common::verdict::PacketStats;
@@ -118,6 +118,7 @@ table!(CounterTable, COUNTERS, COUNTERS_BUCKETS, Counters);
 table!(SourceTable, SOURCES, SOURCES_BUCKETS, Source);
 table!(NoteTable, NOTES, NOTES_BUCKETS, ());
 table!(AliasTable, ALIASES, ALIASES_BUCKETS, Identity);
+table!(DroppedTable, DROPPED, DROPPED_BUCKETS, Dropped);
 
 #[inline(always)]
 fn count_evicted_call(now: Time, until: Time) {
@@ -254,13 +255,13 @@ fn is_within_budget(limiter: &mut RateLimiter, settings: &Settings) -> bool {
 pub struct KernelTables<'a> {
     settings: &'a Settings,
     limiters: &'a mut RateLimiters,
-    tables: (CallTable, CounterTable, SourceTable, NoteTable, AliasTable),
+    tables: (CallTable, CounterTable, SourceTable, NoteTable, AliasTable, DroppedTable),
 }
 
 impl<'a> KernelTables<'a> {
     #[inline(always)]
     pub fn new(settings: &'a Settings, limiters: &'a mut RateLimiters) -> Self {
-        let tables = (CallTable, CounterTable, SourceTable, NoteTable, AliasTable);
+        let tables = (CallTable, CounterTable, SourceTable, NoteTable, AliasTable, DroppedTable);
         Self { settings, limiters, tables }
     }
 
@@ -368,6 +369,11 @@ impl Tables for KernelTables<'_> {
     #[inline(always)]
     fn aliases(&mut self) -> &mut impl Table<Identity> {
         &mut self.tables.4
+    }
+
+    #[inline(always)]
+    fn dropped(&mut self) -> &mut impl Table<Dropped> {
+        &mut self.tables.5
     }
 
     #[inline(always)]

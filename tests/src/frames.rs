@@ -118,9 +118,13 @@ pub fn pcap_record(time: Duration, frame: &[u8]) -> Vec<u8> {
 
 /// A message from the lab's seventh host to the gateway, as HEP v3 mirrors it.
 pub fn hep(key: &str, message: &str) -> Vec<u8> {
+    hep_between([crate::address(7), crate::GATEWAY], key, message)
+}
+
+pub fn hep_between([from, to]: [std::net::Ipv4Addr; 2], key: &str, message: &str) -> Vec<u8> {
     let chunks: [(u8, &[u8]); 7] = [
-        (3, &crate::address(7).octets()),
-        (4, &crate::GATEWAY.octets()),
+        (3, &from.octets()),
+        (4, &to.octets()),
         (7, &[19, 197]),
         (8, &[19, 197]),
         (11, &[1]),

@@ -88,24 +88,46 @@ pub struct Lab {
 
 impl Lab {
     pub fn new() -> Result<Self> {
+        let lab = Self::unconnected()?;
+        lab.connect()?;
+        Ok(lab)
+    }
+
+    /// Takes two of this machine's own NICs, which must be joined to each other and to nothing else.
+    pub fn over(nics: [&str; 2]) -> Result<Self> {
+        let lab = Self::unconnected()?;
+        for (nic, host, name) in [(nics[0], &lab.gateway, INTERFACE), (nics[1], &lab.world, PEER)] {
+            output(Command::new("ip").args(["link", "set", nic, "netns", &host.path(), "name", name]))?;
+        }
+        lab.bring_up()?;
+        Ok(lab)
+    }
+
+    fn unconnected() -> Result<Self> {
         let (gateway, world) = (Host::new()?, Host::new()?);
         let directory = tempfile::Builder::new().prefix("spit-lab-").tempdir()?;
         let pins = Mount::new("bpf", "", directory.path().join("bpf"))?;
-        let lab = Self {
+        Ok(Self {
             gateway,
             world,
             program: binary()?,
             _pins: pins,
             directory,
             files: AtomicU32::new(0),
-        };
-        lab.connect()?;
-        Ok(lab)
+        })
     }
 
     /// Makes the veth pair.
     pub fn connect(&self) -> Result<()> {
         self.gateway.run(&format!("ip link add {INTERFACE} address 02:00:00:00:00:01 type veth peer name {PEER} address 02:00:00:00:00:02 netns {}", self.world.path()))?;
+        // A veth takes what XDP sends back only with GRO on. Real checksums can be checked.
+        for (host, name) in [(&self.gateway, INTERFACE), (&self.world, PEER)] {
+            host.run(&format!("ethtool --offload {name} gro on tx off"))?;
+        }
+        self.bring_up()
+    }
+
+    fn bring_up(&self) -> Result<()> {
         for (host, name, numbers) in
             [(&self.gateway, INTERFACE, 1..=1), (&self.world, PEER, 2..=30)]
         {
@@ -121,8 +143,6 @@ impl Lab {
                 numbers.map(add).collect::<String>() + &format!("link set {name} up\n"),
             )?;
             host.run(&format!("ip -batch {}", batch.display()))?;
-            // A veth takes what XDP sends back only with GRO on. Real checksums can be checked.
-            host.run(&format!("ethtool --offload {name} gro on tx off"))?;
         }
         wait_for("the link", || {
             Ok(self

@@ -13,8 +13,9 @@ use std::process::{Command, Stdio};
 const QEMU: &str = "qemu-system-x86_64";
 const NEEDS: [Need; 3] =
     [("iproute2", Some("ip")), ("busybox-static", Some("busybox")), ("cpio", Some("cpio"))];
-/// What a clsact attachment and a VLAN need, in the order in which they load.
-const MODULES: [&str; 8] = ["sch_ingress", "cls_bpf", "veth", "llc", "stp", "garp", "mrp", "8021q"];
+/// What a clsact attachment, a VLAN and a virtio NIC need, in the order in which they load.
+const MODULES: &str = "sch_ingress cls_bpf veth llc stp garp mrp 8021q virtio virtio_ring virtio_pci_legacy_dev \
+    virtio_pci_modern_dev virtio_pci failover net_failover virtio_net";
 const PASSED: &str = "the tests ended with 0";
 
 fn shell(folder: &Path, script: &str) -> Result<()> {
@@ -89,6 +90,7 @@ fn test_program() -> Result<String> {
 
 pub fn test(filter: Option<&str>) -> Result<()> {
     machine::install(&NEEDS)?;
+    machine::build(machine::Profile::Quick)?;
     let folder = machine::target()?.join("old-kernel");
     fs::create_dir_all(&folder)?;
     let (files, program, root) = (kernel(&folder)?, test_program()?, folder.join("root"));
@@ -103,17 +105,19 @@ pub fn test(filter: Option<&str>) -> Result<()> {
     shell(
         &folder,
         &format!(
-            "rm -rf root; mkdir -p root/bin root/proc root/sys root/dev; cp '{program}' root/packets; cp \"$(command -v busybox)\" \"$(command -v ip)\" \"$(command -v tc)\" root/bin; \
-         for it in $(ldd root/packets root/bin/* 2>/dev/null | grep -o ' /[^ ]*\\|\t/[^ ]*'); do cp --parents \"$it\" root; done"
+            "rm -rf root; mkdir -p root/bin root/proc root/sys root/dev root/tmp; cp '{program}' root/packets; cp \"$(command -v busybox)\" \"$(command -v ip)\" \"$(command -v tc)\" root/bin; \
+         for it in $(ldd root/packets root/bin/* '{}' 2>/dev/null | grep -o ' /[^ ]*\\|\t/[^ ]*'); do cp --parents \"$it\" root; done",
+spit_lab::binary()?.display()
         ),
     )?;
-    for module in MODULES {
+    fs::copy(spit_lab::binary()?, root.join("spit"))?;
+    for module in MODULES.split(' ') {
         fs::copy(find(&format!("{module}.ko"))?, root.join(module))?;
     }
     let init: String = format!(
         "#!/bin/busybox sh\n/bin/busybox --install -s /bin\nexport PATH=/bin\nmount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev\n\
          for it in {}; do insmod /$it; done\nuname -r\n/packets --include-ignored --nocapture --color never {}\necho the tests ended with $?\npoweroff -f\n",
-        MODULES.join(" "),
+        MODULES,
         filter.unwrap_or_default()
     );
     fs::write(root.join("init"), init)?;
@@ -137,6 +141,11 @@ pub fn test(filter: Option<&str>) -> Result<()> {
         .arg("-initrd")
         .arg(folder.join("initramfs"))
         .args(["-append", "console=ttyS0 quiet panic=-1"]);
+    // Two NICs that are joined only to each other. The driver takes XDP only without these offloads.
+    for nic in ["a", "b"] {
+        qemu.args(["-netdev", &format!("hubport,id={nic},hubid=0"), "-device"]);
+        qemu.arg(format!("virtio-net-pci,netdev={nic},romfile=,guest_csum=off,guest_tso4=off,guest_tso6=off,guest_ecn=off,guest_ufo=off"));
+    }
     let mut guest = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
     let mut passed = false;
     for line in BufReader::new(guest.stdout.take().context("QEMU has no output")?).split(b'\n') {

@@ -16,7 +16,7 @@ use spit_common::settings::Settings;
 use spit_common::sip::{
     Answer, HOST_WINDOW, Header, Headers, KERNEL_WINDOW, Template, Text, Wanted,
 };
-use spit_common::tables::{Bucket, Call, Counters, Entry, Peer, Rule, Source, Table, Tables};
+use spit_common::tables::{Dropped, Bucket, Call, Counters, Entry, Peer, Rule, Source, Table, Tables};
 use spit_common::time::Time;
 use spit_common::treatment::Treatment;
 use spit_common::verdict::{Reason, Verdict};
@@ -47,6 +47,7 @@ struct Small {
     sources: OneBucket<Source>,
     notes: OneBucket<()>,
     aliases: OneBucket<Identity>,
+    dropped: OneBucket<Dropped>,
 }
 
 impl Small {
@@ -94,6 +95,10 @@ impl Tables for Small {
 
     fn notes(&mut self) -> &mut impl Table<()> {
         &mut self.notes
+    }
+
+    fn dropped(&mut self) -> &mut impl Table<Dropped> {
+        &mut self.dropped
     }
 
     fn aliases(&mut self) -> &mut impl Table<Identity> {

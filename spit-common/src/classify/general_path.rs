@@ -31,7 +31,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
         } else if direction == Direction::In && self.work.cut_off != 0 {
             return Ok(Break(self.cut_off_verdict()));
-        } else if !self.is_of_interest(direction) {
+        } else if !self.is_of_interest(direction) && !self.is_listed(direction) {
             return pass(Reason::OTHER_MESSAGE);
         }
         barrier();
@@ -44,6 +44,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
         if self.work.line.method == Method::INVITE {
             self.read_target()?;
+            barrier();
+            if self.is_listed(direction) {
+                self.spare_emergency_invite();
+            }
         }
         barrier();
         if direction == Direction::In && self.work.cut_off != 0 {
@@ -57,6 +61,12 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         work.call_id = work.text.call_id(secret, work.headers.value(Header::CallId))?;
         barrier();
         work.to_tag = work.text.tag(secret, work.headers.value(Header::To))?;
+        barrier();
+        if self.is_listed(direction)
+            && (!self.spare_emergency_dialog() || !self.is_of_interest(direction))
+        {
+            return pass(Reason::OTHER_MESSAGE);
+        }
         barrier();
         self.work.responds_to = Method::OTHER;
         if self.work.line.method == Method::RESPONSE {
@@ -82,6 +92,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
             _ => pass(self.follow(direction)?),
         }
+    }
+
+    #[inline(always)]
+    fn is_listed(&self, direction: Direction) -> bool {
+        direction == Direction::In && self.work.findings.contains(Findings::IS_LISTED)
     }
 
     /// A REGISTER or an OPTIONS says something only if the gateway sent it. Over UDP that is from a

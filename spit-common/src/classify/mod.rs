@@ -1,6 +1,6 @@
 //! From a frame or a message to a verdict, keeping the tables on the way.
 //!
-//! `frame` finds the message, and `short_path` reads it in place if it is an ordinary INVITE.
+//! `frame` finds the message, `listed` may drop it for its address, and `short_path` reads it in place if it is an ordinary INVITE.
 //! `general_path` reads any other, and both leave what they find in the `workspace`.
 //!
 //! A new incoming call then goes one way, which `admit` leads:
@@ -27,6 +27,7 @@ mod frame;
 mod general_path;
 mod grant;
 pub mod lifetime;
+mod listed;
 mod lookup;
 mod policy;
 mod record;
@@ -168,7 +169,12 @@ impl<'a, T: Tables, const N: usize> Classifier<'a, T, N> {
 
     #[inline(always)]
     fn classify(&mut self, direction: Direction) -> Next {
-        self.read(direction).unwrap_or_else(|Overrun| Break(self.unread(direction)))
+        let next = self.read(direction);
+        barrier();
+        if direction == Direction::In && self.work.findings.contains(Findings::IS_LISTED) {
+            return Break(self.drop_listed());
+        }
+        next.unwrap_or_else(|Overrun| Break(self.unread(direction)))
     }
 
     /// [`Stage::Identify`].

@@ -35,8 +35,13 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.write_notes();
         }
         barrier();
-        if self.may_be_rung_back() {
-            self.grant_for_incoming_emergency();
+        if self.work.assessment.listing.role.is_emergency() {
+            if self.work.mode.options.contains(Options::DROPS_LISTED) {
+                self.note_emergency_dialog();
+            }
+            if self.may_be_rung_back() {
+                self.grant_for_incoming_emergency();
+            }
         }
         barrier();
     }

@@ -6,6 +6,7 @@
 use super::caller::ATTESTING;
 use super::customer::FORWARDING;
 use super::general_path::DIALOG;
+use super::workspace::Findings;
 use super::{Classifier, Stage, Workspace};
 use crate::exemption::{Exemption, ExemptionTable};
 use crate::identity::Identity;
@@ -22,7 +23,7 @@ use bytemuck::Zeroable;
 #[repr(C)]
 pub(super) struct PlainParties {
     /// The Request-URI, and later To.
-    callee: PlainNumber,
+    pub callee: PlainNumber,
     /// From, and P-Asserted-Identity if that counts.
     callers: [PlainNumber; 2],
     count: u64,
@@ -43,14 +44,19 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
     pub fn read_in_place(&mut self, frame: &(impl Frame + ?Sized)) -> Option<()> {
         let work = &mut *self.work;
-        if work.listening == 0 || work.cut_off | work.partial != 0 {
+        if work.listening == 0
+            || work.cut_off | work.partial != 0
+            || work.findings.contains(Findings::IS_LISTED)
+        {
             return None;
         }
         let invite =
             InPlace::invite(frame, work.message, &self.settings.plan, &mut work.plain.callee)?;
         work.target.set_number(&work.plain.callee);
         barrier();
-        self.find_source(Direction::In);
+        if !self.work.findings.contains(Findings::SOURCE_FOUND) {
+            self.find_source(Direction::In);
+        }
         barrier();
         self.read_headers_in_place(&invite)
     }

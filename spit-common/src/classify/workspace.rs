@@ -58,6 +58,8 @@ flags! {
         const BRINGS_PASSWORD = 1 << 15;
         /// It is signed and passes, and the daemon wants a copy.
         const IS_SIGNED = 1 << 16;
+        /// Its address is listed, and it is dropped unless it turns out to be of an emergency call.
+        const IS_LISTED = 1 << 17;
     }
 }
 

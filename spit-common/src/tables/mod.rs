@@ -2,6 +2,7 @@
 
 mod bucket;
 mod counters;
+mod dropped;
 mod hits;
 mod peer;
 mod rule;
@@ -12,6 +13,7 @@ mod tags;
 pub use crate::call::{Call, CallFlags, State};
 pub use bucket::{Bucket, Spilled, WAYS};
 pub use counters::Counters;
+pub use dropped::Dropped;
 pub use hits::{PendingHits, ProcessorHits};
 pub use peer::{Limits, PEER_PLACES, Peer};
 pub use rule::{FilterBits, Rule, RuleBucket};
@@ -79,6 +81,8 @@ pub trait Tables {
     fn notes(&mut self) -> &mut impl Table<()>;
     /// The Request-URIs that came with a number in To.
     fn aliases(&mut self) -> &mut impl Table<Identity>;
+
+    fn dropped(&mut self) -> &mut impl Table<Dropped>;
     /// The record of an exemption that is in force.
     fn exemption(&self, table: ExemptionTable, key: Key, now: Time) -> Option<Identity>;
     /// Starts to fetch what says whether there may be such an exemption.

@@ -95,7 +95,7 @@ impl<T: Pod> Shared<T> {
         earlier
     }
 
-    /// Of a value of one word: adds to it in one atomic step.
+    /// Adds to its first word in one atomic step.
     #[inline(always)]
     pub fn increase(&self, by: i64) {
         add(&self.words()[0], by as u64);

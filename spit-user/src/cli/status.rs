@@ -76,7 +76,7 @@ fn status_text(status: &Status) -> String {
     let entropy = status.entropy.map(|reading| {
         format!("{:.2}, with an alarm below {:.2}", reading.entropy, reading.threshold)
     });
-    let facts: [(&str, String); 15] = [
+    let facts: [(&str, String); 17] = [
         ("attached", format!("{}, by spit {}", status.attachments(), status.version)),
         (
             "since",
@@ -109,6 +109,8 @@ fn status_text(status: &Status) -> String {
         ("declared trunks", or_none(status.trunks.clone())),
         ("inferred trunks", or_none(status.inferred_trunks.clone())),
         ("entropy", entropy.unwrap_or("too few calls so far".to_owned())),
+        ("signatures", or_none(status.signatures.iter().map(|(result, count)| format!("{count} {result}")).collect())),
+        ("dropped", or_none(status.dropped_addresses.iter().map(|it| format!("{} from {}", it.packets, it.address)).collect())),
         ("emergencies", or_none(emergencies(status))),
         ("alarms", or_none(status.alarms.clone())),
         ("losses", or_none(losses.collect())),

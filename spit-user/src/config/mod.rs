@@ -22,7 +22,7 @@ pub use redis::{RedisTls, RedisUrl};
 pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
 pub use sizes::Sizes;
 pub use stir_shaken::StirShaken;
-pub use treatments::{EmergencyWindow, Reaction, Strangers, SuspectAction};
+pub use treatments::{EmergencyWindow, ListedAddresses, Reaction, Strangers, SuspectAction};
 pub use values::{Length, Listen, Network, length};
 
 use crate::model::naming::Region;
@@ -72,6 +72,7 @@ pub struct Config {
     #[serde(deserialize_with = "one_or_many")]
     pub emergency: Vec<String>,
     pub emergency_window: EmergencyWindow,
+    pub listed_addresses: ListedAddresses,
     #[serde(deserialize_with = "one_or_many")]
     pub voicemail: Vec<String>,
 
@@ -163,6 +164,7 @@ impl Default for Config {
             resolved: Resolved::new(),
             emergency: Vec::new(),
             emergency_window: EmergencyWindow::Site,
+            listed_addresses: ListedAddresses::NewCalls,
             voicemail: Vec::new(),
             observe: false,
             action: None,

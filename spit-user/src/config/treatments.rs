@@ -62,6 +62,14 @@ pub enum EmergencyWindow {
     Caller,
 }
 
+/// What is stopped of an address on the blocklist or in a blocking feed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ListedAddresses {
+    NewCalls,
+    Everything,
+}
+
 impl Config {
     /// What calls get under one of the policies or else the site's, while the entropy alarm is on or off.
     pub fn treatments(&self, named: Option<&NamedPolicy>, is_alarmed: bool) -> Policy {

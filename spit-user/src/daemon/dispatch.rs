@@ -307,6 +307,7 @@ impl Daemon {
             None => {}
         }
         core.maps.rules.collect_hits()?;
+        self.dropped.tend(core, now);
         core.write_floods(now);
         self.traffic.tend(core, &mut self.signatures.groups.signers, now);
         self.traffic.recount(

@@ -132,6 +132,7 @@ impl Daemon {
             signatures,
             accounts: Accounts::new(&core.config, &mut core.reader, now),
             last_rung: Default::default(),
+            dropped: Default::default(),
             trunk_dns: TrunkDns::default(),
             interfaces: Interfaces::default(),
             housekeeping: Housekeeping::new(now),

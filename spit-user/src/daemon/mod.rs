@@ -69,6 +69,7 @@ struct Daemon {
     last_rung: calls::last_rung::LastRung,
     lists: Lists,
     feeds: Feeds,
+    dropped: rules::dropped::DroppedAddresses,
     feedback: SiteFeedback,
     slow_path: SlowPath,
     screening: Screening,

@@ -16,7 +16,7 @@ use spit_common::listing::Effects;
 use spit_common::packet::Direction;
 use spit_common::settings::Settings;
 use spit_common::sip::HOST_WINDOW;
-use spit_common::tables::{
+use spit_common::tables::{Dropped, 
     Call, Counters, Entry, Limits, Peer, Rule, Shared, Source, Table, Tables,
 };
 use spit_common::time::Time;
@@ -103,6 +103,7 @@ pub struct HostTables {
     sources: HostTable<Source>,
     notes: HostTable<()>,
     aliases: HostTable<Identity>,
+    dropped: HostTable<Dropped>,
     exemptions: [HostTable<Identity>; ExemptionTable::ALL.len()],
     pub reports: Reports,
 }
@@ -140,6 +141,10 @@ impl Tables for HostTables {
 
     fn notes(&mut self) -> &mut impl Table<()> {
         &mut self.notes
+    }
+
+    fn dropped(&mut self) -> &mut impl Table<Dropped> {
+        &mut self.dropped
     }
 
     fn aliases(&mut self) -> &mut impl Table<Identity> {

@@ -23,6 +23,8 @@ pub enum EventKind {
     AlarmOver,
     /// A source's TCP is refused.
     CutOff,
+    /// A listed address's packets have been dropped.
+    Dropped,
     Stopped,
     /// A call that would have been stopped, were spit not only observing.
     Observed,
@@ -246,6 +248,7 @@ impl fmt::Display for LogEvent {
             EventKind::Trunk => format!("treating {who} as a trunk"),
             EventKind::Alarm => "entropy alarm".to_owned(),
             EventKind::AlarmOver => "the entropy alarm is over".to_owned(),
+            EventKind::Dropped => format!("dropping all that {who} sends"),
             EventKind::CutOff => format!("refusing TCP from {who}{lasting}"),
             EventKind::Stopped => {
                 format!("stopped {call} ({})", self.action.as_deref().unwrap_or_default())

@@ -9,12 +9,11 @@ use super::packets::{self, frames};
 use super::site::{self, Sender, Site};
 use super::{ROUNDS, median};
 use crate::report::print_table;
-use anyhow::{Context, Result, ensure};
-use aya::programs::{ProgramFd, loaded_programs};
+use anyhow::{Result, ensure};
+use aya::programs::ProgramFd;
 use nix::sys::signal::Signal;
 use spit_lab::sip::Dialog;
-use spit_lab::{GATEWAY, INTERFACE, Lab, Process, address};
-use spit_user::host::links;
+use spit_lab::{GATEWAY, Lab, Process, address};
 use std::path::Path;
 
 /// A daemon, and the program that it has attached.
@@ -59,11 +58,8 @@ impl Running {
             from.send_to(message.as_bytes(), to.local_addr()?)?;
             to.recv(&mut [0; 4096])?;
         }
-        let link = lab.gateway.enter(links::all)?.into_iter().find(|link| link.name == INTERFACE);
-        let id = link.and_then(|link| link.xdp_program);
-        let loaded = loaded_programs().flatten().find(|program| Some(program.id()) == id);
-        Ok(Self {
-            ingress: loaded.context("no program is attached")?.fd()?,
+                Ok(Self {
+            ingress: super::peers::attached(&lab)?.fd()?,
             calls_fed: 0,
             daemon,
             lab,

@@ -20,6 +20,7 @@ mod provider;
 mod signatures;
 mod site;
 mod strangers;
+mod streams;
 mod wire;
 
 use crate::machine::{self, DOMAINS, LAB, Profile, REDIS};
@@ -42,6 +43,7 @@ pub enum Part {
     Files,
     Strangers,
     Signatures,
+    Streams,
     Fleet,
 }
 
@@ -144,6 +146,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     wanted(Part::Flood).then(flood::run).transpose()?;
     wanted(Part::Strangers).then(strangers::run).transpose()?;
     wanted(Part::Signatures).then(signatures::run).transpose()?;
+    wanted(Part::Streams).then(streams::run).transpose()?;
     wanted(Part::Fleet).then(fleet::run).transpose()?;
     wanted(Part::Files).then(files::run).transpose().map(drop)
 }

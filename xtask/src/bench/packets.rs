@@ -3,7 +3,7 @@
 use super::contender::{Contender, REPEAT};
 use super::feed::{Feed, time};
 use super::messages::{self, CALLER, MILLION, REFERENCE, incoming};
-use super::peers::Kamailio;
+use super::peers::{self, Kamailio};
 use super::site::{self, Invite, Sender, Site};
 use super::{Costs, ROUNDS};
 use crate::report::print_table;
@@ -13,6 +13,9 @@ use spit_common::verdict::{Action, Reason, Verdict};
 pub const EMPTY: &str = "floor: an empty program";
 const FLOOR: &str = "floor: read the headers, look up once";
 const RTP: &str = "RTP";
+const XDP_FILTER: &str = "xdp-filter, one address";
+const LISTED_OPTIONS: &str = "OPTIONS from a listed address, among 100,000 ranges";
+const LISTED_INVITE: &str = "INVITE from a listed address, among 100,000 ranges";
 pub const DROPPED: &str = "dropped, one listed number";
 pub const DROPPED_NEW: &str = "dropped, each with a new Call-ID";
 pub const DROPPED_SITE: &str = "dropped, a site's lists";
@@ -75,10 +78,15 @@ pub fn run() -> Result<Costs> {
         Contender::new(large, (0..MILLION).map(|number| format!("+19005{number:06}")))?;
     let mut ending = Contender::new("[tables]\ncalls = 1000000", other())?;
     let mut at_site = Contender::new(
-        &format!("trunk = '{}'\naction = 'drop'\n{}", site::TRUNK, site::CONFIG),
+        &format!("trunk = '{}'\naction = 'drop'\n{}", site::TRUNK, site::CONFIG.to_owned() + &site::provider_keys()),
         site.entries(),
     )?;
     honest.iter().for_each(|invite| at_site.establish(invite.source));
+    let ranges = site.ranges().chain([spit_lab::address(7).to_string()]);
+    let mut listing = Contender::new("listed-addresses = 'everything'", ranges)?;
+    let options = [incoming(REFERENCE.replace("INVITE", "OPTIONS"), 5060)];
+    let filtering = peers::xdp_filter()?;
+    let xdp_filter = peers::attached(&filtering)?.fd()?;
     let callers: Vec<&str> = spam
         .iter()
         .chain(&trunk_spam)
@@ -94,11 +102,15 @@ pub fn run() -> Result<Costs> {
         costs.add(FLOOR, time(feed.xdp("floor")?, &invite[0], REPEAT)?);
         costs.add(RTP, blocking.hot(&rtp, Verdict::pass(Reason::NOT_SIP), 10 * REPEAT)?);
         costs.add(DROPPED, blocking.hot(&invite[0], dropped, REPEAT)?);
+        costs.add(XDP_FILTER, empty + feed.excess(&xdp_filter, &invite)?);
         let mut vary = |name, contender: &mut Contender, frames: &[Vec<u8>], callers, verdict| {
             contender
                 .varied(&mut feed, frames, callers, verdict)
                 .map(|cost| costs.add(name, empty + cost))
         };
+        let listed = Verdict { reason: Reason::LISTED_ADDRESS, ..dropped };
+        vary(LISTED_OPTIONS, &mut listing, &options, 0, listed)?;
+        vary(LISTED_INVITE, &mut listing, &invite, 0, listed)?;
         vary(DROPPED_NEW, &mut blocking, &invite, 1, dropped)?;
         vary(DROPPED_SITE, &mut at_site, &frames(&spam), 1, dropped)?;
         vary(DROPPED_TRUNK, &mut at_site, &frames(&trunk_spam), 1, dropped)?;
@@ -118,9 +130,12 @@ pub fn run() -> Result<Costs> {
     }
     costs.print("In the kernel, per core");
     let ratio = |(own, kamailio): (&str, &str)| {
-        vec![own.to_owned(), format!("{:.1}", costs.median(kamailio) / costs.median(own))]
+        let ratios = [costs.median(kamailio) / costs.median(own), costs.median(own) / costs.median(FLOOR)];
+        vec![own.to_owned(), format!("{:.1}", ratios[0]), format!("{:.1}", ratios[1])]
     };
-    print_table(&["Beside Kamailio", "times less"], RATIOS.map(ratio));
+    print_table(&["Beside Kamailio", "times less", "times the floor"], RATIOS.map(ratio));
+    let beside_filter = |own: &str| vec![own.to_owned(), format!("{:.2}", costs.median(own) / costs.median(XDP_FILTER))];
+    print_table(&["Beside xdp-filter", "times as much"], [LISTED_OPTIONS, LISTED_INVITE].map(beside_filter));
     let verified = blocking.kernel.verified()?.into_iter();
     print_table(
         &["Program", "instructions verified"],

@@ -1,8 +1,10 @@
-//! One Kamailio worker with an `htable` blocklist.
+//! The peers: one Kamailio worker with an `htable` blocklist, and `xdp-filter`.
 
 use super::processor_time;
 use anyhow::{Context, Result};
-use spit_lab::{GATEWAY, Lab, Process, address, kamailio};
+use aya::programs::{ProgramInfo, loaded_programs};
+use spit_lab::{GATEWAY, INTERFACE, Lab, Process, address, kamailio};
+use spit_user::host::links;
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
@@ -68,4 +70,21 @@ impl Kamailio {
         let after = self.progress()?;
         Ok((after.1 - before.1) as f64 / (after.0 - before.0) as f64)
     }
+}
+
+/// A lab whose gateway has `xdp-filter`, with the sender's address listed and no other feature.
+pub fn xdp_filter() -> Result<Lab> {
+    let lab = Lab::new()?;
+    for words in [format!("load {INTERFACE} --features ipv4"), format!("ip --mode src {}", address(7))] {
+        let pins = lab.path("bpf");
+        lab.gateway.run(&format!("env LIBXDP_SKIP_DISPATCHER=1 LIBXDP_BPFFS={} xdp-filter {words}", pins.display()))?;
+    }
+    Ok(lab)
+}
+
+/// The XDP program on a lab's gateway.
+pub fn attached(lab: &Lab) -> Result<ProgramInfo> {
+    let link = lab.gateway.enter(links::all)?.into_iter().find(|link| link.name == INTERFACE);
+    let id: Option<u32> = link.and_then(|link| link.xdp_program);
+    loaded_programs().flatten().find(|program| Some(program.id()) == id).context("no program is attached")
 }

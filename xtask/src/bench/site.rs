@@ -12,6 +12,18 @@ use std::net::Ipv4Addr;
 
 /// Room for the lists, and for as much again.
 pub const CONFIG: &str = "region = 'US'\n[tables]\nrules = 2000000\n";
+
+/// What a provider's site has beside its lists: 1,000 customers, policies, and verification.
+pub fn provider_keys() -> String {
+    let customer = |number: u32| {
+        let (host, prefix) = (Ipv4Addr::from_bits(0x0a01_0000 + number), 20_000 + number);
+        format!("[[customer]]\nname = 'c{number}'\nhosts = ['{host}']\nnumbers = ['+1617{prefix}*']\n")
+    };
+    let policies: &str = "[[policy]]\nname = 'support'\ncallees = ['+1202555*']\nfilter = false\n\
+        [[policy]]\nname = 'strict'\ncallees = []\nwithheld = 'reject'\n";
+    (0..1000).map(customer).collect::<String>() + policies + "[stir-shaken]\nroots = 'unread'\n"
+}
+
 pub const TRUNK: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 7);
 const PREFIXES: usize = 20_000;
 const RANGES: usize = 100_000;
@@ -114,11 +126,11 @@ impl Site {
 
     pub fn entries(&self) -> impl Iterator<Item = String> {
         let prefixes = self.prefixes.iter().map(|prefix| format!("{prefix}*"));
-        let ranges = self
-            .ranges
-            .iter()
-            .map(|(network, length)| format!("{}/{length}", Ipv4Addr::from_bits(*network)));
-        self.numbers.iter().cloned().chain(prefixes).chain(ranges).chain(DOMAINS.map(String::from))
+        self.numbers.iter().cloned().chain(prefixes).chain(self.ranges()).chain(DOMAINS.map(String::from))
+    }
+
+    pub fn ranges(&self) -> impl Iterator<Item = String> {
+        self.ranges.iter().map(|(network, length)| format!("{}/{length}", Ipv4Addr::from_bits(*network)))
     }
 
     fn token(&mut self, lengths: std::ops::Range<usize>) -> String {

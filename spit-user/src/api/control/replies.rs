@@ -59,6 +59,9 @@ pub struct Status {
     /// The signed calls since the start: `valid`, `failed` and `not-checked`, or `believed` by a trunk's `verstat`.
     #[serde(default)]
     pub signatures: BTreeMap<String, u64>,
+    /// The listed addresses of which most has been dropped since the start.
+    #[serde(default)]
+    pub dropped_addresses: Vec<DroppedAddress>,
     #[serde(default)]
     pub site_emergency: Option<SiteEmergency>,
     /// Of each declared trunk and customer.
@@ -344,4 +347,10 @@ pub struct Overview {
     /// `None` if no history is kept.
     #[serde(default)]
     pub calls: Option<Vec<PastCall>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DroppedAddress {
+    pub address: String,
+    pub packets: u64,
 }

@@ -8,6 +8,7 @@ use serde::Serialize;
 const LARGEST_OFFICE: u32 = 500;
 const PROPOSED_CUSTOMERS: usize = 50;
 const FTC: &str = "https://www.ftc.gov/sites/default/files/DNC_Complaint_Numbers_{date}.csv";
+const APIBAN: &str = "https://apiban.org/api/{key}/banned/{id}";
 const PHONEBLOCK: &str = "https://phoneblock.net/phoneblock/api/blocklist?format=json";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
@@ -73,10 +74,25 @@ fn customers(setup: &Setup) -> Proposal {
     proposal(words, tables.join("\n"))
 }
 
-/// The keys, and then one table. TOML wants those after all keys.
-pub fn of(setup: &Setup) -> (Vec<Proposal>, Option<Proposal>) {
+/// The key, and the feed that it goes with.
+fn scanners() -> [Proposal; 2] {
+    [
+        proposal(
+            "With a feed of attackers' addresses, spit can drop all that they send, and not only their calls.",
+            "#listed-addresses = \"everything\"",
+        ),
+        proposal(
+            "APIBAN is such a feed. It needs a key from apiban.org, so both are switched off.",
+            format!("#[[feed]]\n#name = \"apiban\"\n#url = \"{APIBAN}\"\n#key = \"your API key\"\n#kind = \"block\"\n#every = \"1h\""),
+        ),
+    ]
+}
+
+/// The keys, and then the tables. TOML wants those after all keys.
+pub fn of(setup: &Setup) -> (Vec<Proposal>, Vec<Proposal>) {
+    let [everything, apiban] = scanners();
     match setup.site {
-        None => (Vec::new(), None),
+        None => (Vec::new(), Vec::new()),
         Some(Site::Office) => (
             vec![
                 proposal(
@@ -87,8 +103,9 @@ pub fn of(setup: &Setup) -> (Vec<Proposal>, Option<Proposal>) {
                     "A suspect caller is asked to press a key before a phone rings. One who does is not asked again.",
                     "suspects = \"challenge\"",
                 ),
+                everything,
             ],
-            Some(feed(setup.region)),
+            vec![feed(setup.region), apiban],
         ),
         Some(Site::Provider) => (
             vec![
@@ -100,8 +117,9 @@ pub fn of(setup: &Setup) -> (Vec<Proposal>, Option<Proposal>) {
                     "An emergency call opens only its caller's numbers for the call back.",
                     "emergency-window = \"caller\"",
                 ),
+                everything,
             ],
-            Some(customers(setup)),
+            vec![customers(setup), apiban],
         ),
     }
 }

@@ -37,7 +37,7 @@ pub fn config(setup: &Setup) -> String {
     }
     text +=
         "\n# Decide and report, but stop nothing. `spit enforce` changes this.\nobserve = true\n";
-    let (keys, table) = proposal::of(setup);
+    let (keys, tables) = proposal::of(setup);
     text.extend(keys.iter().map(Proposal::in_config));
     let sizes: String = Sizes::for_subscribers(setup.subscribers).keys_above_default();
     if !sizes.is_empty() {
@@ -49,7 +49,7 @@ pub fn config(setup: &Setup) -> String {
     if setup.listens_on(Transport::Tls) {
         text += "\n# spit sees calls over TLS only if the server mirrors them here.\n#[hep]\n#listen = \"127.0.0.1:9060\"\n";
     }
-    text.extend(table.as_ref().map(Proposal::in_config));
+    text.extend(tables.iter().map(Proposal::in_config));
     text
 }
 
@@ -84,9 +84,9 @@ pub fn found(setup: &Setup) -> String {
     ];
     let facts: String =
         facts.iter().map(|(name, value)| format!("  {name:<14} {}\n", printable(value))).collect();
-    let (keys, table) = proposal::of(setup);
+    let (keys, tables) = proposal::of(setup);
     let each =
-        keys.iter().chain(&table).map(|it| format!("  - {}\n", it.words.replace('\n', "\n    ")));
+        keys.iter().chain(&tables).map(|it| format!("  - {}\n", it.words.replace('\n', "\n    ")));
     let proposed: String = match setup.site {
         None => "\nIt proposes no more, since the kind of site is not known: add --site office or --site provider.\n".to_owned(),
         Some(site) => format!(

@@ -73,6 +73,7 @@ pub struct Queries<'a> {
     pub traffic: &'a TrafficWatch,
     pub accounts: &'a Accounts,
     pub signatures: &'a crate::daemon::signatures::Signatures,
+    pub dropped: &'a crate::daemon::rules::dropped::DroppedAddresses,
     pub lists: &'a Lists,
     pub feeds: &'a Feeds,
     pub feedback: &'a SiteFeedback,
@@ -203,6 +204,7 @@ impl Queries<'_> {
             fleet: self.sharing.status(self.core),
             traffic: self.traffic.totals(now),
             signatures: self.signatures.status(),
+            dropped_addresses: self.dropped.status(),
             alarms,
         };
         status.findings = self.findings(&status);

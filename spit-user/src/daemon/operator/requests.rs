@@ -66,6 +66,7 @@ impl Daemon {
             traffic: &self.traffic,
             accounts: &self.accounts,
             signatures: &self.signatures,
+            dropped: &self.dropped,
             lists: &self.lists,
             feeds: &self.feeds,
             feedback: &self.feedback,

@@ -2,6 +2,7 @@
 //! of the site's own subscribers. `assignments` keeps their policies, and `trunk_dns` keeps the trunks' addresses fresh.
 
 pub mod assignments;
+pub mod dropped;
 pub mod feedback;
 pub mod feeds;
 pub mod lists;

@@ -10,7 +10,7 @@ use spit_common::exemption::{ExemptionTable, Grant};
 use spit_common::identity::Identity;
 use spit_common::key::Key;
 use spit_common::listing::Effects;
-use spit_common::tables::{Call, Counters, Entry, Peer, Rule, Source, Table, Tables};
+use spit_common::tables::{Dropped, Call, Counters, Entry, Peer, Rule, Source, Table, Tables};
 use spit_common::time::Time;
 
 pub struct Layered<'a> {
@@ -68,6 +68,10 @@ impl Tables for Layered<'_> {
 
     fn notes(&mut self) -> &mut impl Table<()> {
         &mut self.kernel.notes
+    }
+
+    fn dropped(&mut self) -> &mut impl Table<Dropped> {
+        &mut self.kernel.dropped
     }
 
     fn aliases(&mut self) -> &mut impl Table<Identity> {

@@ -22,7 +22,7 @@ use spit_common::event::Report;
 use spit_common::exemption::ExemptionTable;
 use spit_common::key::Secret;
 use spit_common::packet::Direction;
-use spit_common::tables::{Tags, WAYS};
+use spit_common::tables::{Dropped, Tags, WAYS};
 use spit_common::time::Time;
 use spit_common::verdict::PacketStats;
 use tokio::io::unix::AsyncFd;
@@ -82,6 +82,9 @@ fn open(sizes: Sizes, entries: u32, pins: Option<&Pins>) -> Result<Ebpf> {
         if sizes.rules > Sizes::default().rules { sizes.rules } else { entries.min(sizes.rules) };
     loader.map_max_entries("RULE_BUCKETS", RuleMap::buckets_for(expected));
     loader.map_max_entries("HITS", aya::util::nr_cpus().map_err(|(_, error)| error)? as u32);
+    // These count the edits of this daemon's rules, and so are not pinned.
+    let dropped: u32 = buckets(Dropped::PLACES);
+    loader.map_max_entries("DROPPED", dropped).override_global("DROPPED_BUCKETS", &dropped, true);
     loader.map_max_entries("COPIES", COPY_BYTES);
     loader.map_max_entries("FILTER", RuleMap::filter_words(sizes.rules));
     for (_, constant, count) in &tables {

@@ -132,7 +132,9 @@ impl Rules for Maps {
     }
 
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
-        self.rules.edit(key, change)
+        self.rules.edit(key, change)?;
+        self.settings().rule_edits += 1;
+        Ok(())
     }
 
     fn ports_changed(&mut self) -> Result<()> {

@@ -9,7 +9,7 @@ use bytemuck::Pod;
 use spit_common::exemption::ExemptionTable;
 use spit_common::identity::Identity;
 use spit_common::key::Key;
-use spit_common::tables::{Bucket, Call, Counters, Entry, Peer, Shared, Source, Table, Tags, WAYS};
+use spit_common::tables::{Dropped, Bucket, Call, Counters, Entry, Peer, Shared, Source, Table, Tags, WAYS};
 use spit_common::time::Time;
 
 /// The map that holds a table's [`Tags`], if it has any.
@@ -68,6 +68,7 @@ pub struct SharedTables {
     pub sources: SharedTable<Source>,
     pub notes: SharedTable<()>,
     pub aliases: SharedTable<Identity>,
+    pub dropped: SharedTable<Dropped>,
     pub peers: Mapped<Peer>,
     pub exemptions: ExemptionMaps,
 }
@@ -83,6 +84,7 @@ impl SharedTables {
             sources: SharedTable::new("SOURCES", &mut backing)?,
             notes: SharedTable::new("NOTES", &mut backing)?,
             aliases: SharedTable::new("ALIASES", &mut backing)?,
+            dropped: SharedTable::new("DROPPED", &mut backing)?,
             peers: Mapped::new(backing("PEERS")?)?,
             exemptions: ExemptionMaps::new(backing, sizes)?,
         })
