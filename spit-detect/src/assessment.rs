@@ -4,11 +4,12 @@ use crate::history::Summary;
 use crate::sample::{Outcome, Sample};
 use crate::signals::Signal;
 use crate::words::{counted, span};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spit_common::sip::Verstat;
 use std::time::Duration;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Assessment {
     /// What the calls were like.
     pub summary: String,
@@ -20,7 +21,7 @@ pub struct Assessment {
     pub tests: Vec<Reading>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Reading {
     /// The name of a signal.
     pub test: String,

@@ -3,6 +3,7 @@
 
 use crate::baseline::{Baseline, Moments};
 use crate::policy::{Detectors, Policy};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spit_common::address::Address;
 use spit_common::identity::Identity;
@@ -45,7 +46,7 @@ const EPISODE_GAP: Duration = Duration::from_hours(6);
 /// refused than admitted, for each call that ends.
 const STILL_REFUSING: f32 = 0.5;
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct EntropyReading {
     pub entropy: f32,
     pub threshold: f32,

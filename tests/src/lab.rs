@@ -97,7 +97,15 @@ impl Lab {
     pub fn over(nics: [&str; 2]) -> Result<Self> {
         let lab = Self::unconnected()?;
         for (nic, host, name) in [(nics[0], &lab.gateway, INTERFACE), (nics[1], &lab.world, PEER)] {
-            output(Command::new("ip").args(["link", "set", nic, "netns", &host.path(), "name", name]))?;
+            output(Command::new("ip").args([
+                "link",
+                "set",
+                nic,
+                "netns",
+                &host.path(),
+                "name",
+                name,
+            ]))?;
         }
         lab.bring_up()?;
         Ok(lab)

@@ -107,7 +107,7 @@ pub fn test(filter: Option<&str>) -> Result<()> {
         &format!(
             "rm -rf root; mkdir -p root/bin root/proc root/sys root/dev root/tmp; cp '{program}' root/packets; cp \"$(command -v busybox)\" \"$(command -v ip)\" \"$(command -v tc)\" root/bin; \
          for it in $(ldd root/packets root/bin/* '{}' 2>/dev/null | grep -o ' /[^ ]*\\|\t/[^ ]*'); do cp --parents \"$it\" root; done",
-spit_lab::binary()?.display()
+            spit_lab::binary()?.display()
         ),
     )?;
     fs::copy(spit_lab::binary()?, root.join("spit"))?;

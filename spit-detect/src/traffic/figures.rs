@@ -1,5 +1,6 @@
 //! What a trunk's or a customer's calls come to. Two sets of figures add up, over time and over gateways.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spit_common::event::{Event, Step};
 use spit_common::identity::Identity;
@@ -15,7 +16,7 @@ use std::time::Duration;
 pub const SHORT: Duration = Duration::from_secs(6);
 
 /// The JSON of these is stored, and is part of the fleet's format.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Counts {
     pub calls: u64,

@@ -237,7 +237,8 @@ impl Watch {
                 let sign = own.0.judge(group, past, own.1.is_empty(), expects_notifications);
                 // A run of new caller IDs is evidence too, for as much as their calls are: at a customer, which
                 // has few numbers, and where nobody holds a conversation.
-                let is_unusual = whole.is_some() && (!own.1.is_known() && call.is_of_customer() || self.lacks_conversations);
+                let is_unusual = whole.is_some()
+                    && (!own.1.is_known() && call.is_of_customer() || self.lacks_conversations);
                 let sign = sign
                     .map(|(weight, words)| (if is_unusual { 2.0 * weight } else { weight }, words));
                 strongest = strongest.into_iter().chain(sign).max_by(|a, b| a.0.total_cmp(&b.0));

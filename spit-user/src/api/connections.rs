@@ -1,5 +1,6 @@
 //! Serves HTTP with a limit on how many connections there are, how long they idle, and what they buffer.
 
+use super::tls::Tls;
 use axum::Router;
 use axum::extract::ConnectInfo;
 use hyper::server::conn::http1;
@@ -25,7 +26,7 @@ struct Connection {
 
 /// Past `most` connections, a new one takes the place of the oldest that is idle, so that idle ones cannot
 /// keep a PBX out. If none is idle, the new one is closed.
-pub async fn serve(listener: TcpListener, routes: Router, most: usize) {
+pub async fn serve(listener: TcpListener, mut tls: Option<Tls>, routes: Router, most: usize) {
     let mut open: VecDeque<Connection> = VecDeque::new();
     loop {
         let Ok((stream, client)) = listener.accept().await else {
@@ -50,13 +51,19 @@ pub async fn serve(listener: TcpListener, routes: Router, most: usize) {
             flag.store(true, Relaxed);
             async move { (response.await, flag.store(false, Relaxed)).0 }
         });
+        let acceptor = tls.as_mut().map(Tls::acceptor);
         let task = tokio::spawn(async move {
             let mut builder = http1::Builder::new();
             builder
                 .timer(TokioTimer::new())
                 .header_read_timeout(PATIENCE)
                 .max_buf_size(LONGEST_HEAD);
-            drop(builder.serve_connection(TokioIo::new(stream), service).await);
+            let Some(acceptor) = acceptor else {
+                return drop(builder.serve_connection(TokioIo::new(stream), service).await);
+            };
+            if let Ok(Ok(stream)) = tokio::time::timeout(PATIENCE, acceptor.accept(stream)).await {
+                drop(builder.serve_connection(TokioIo::new(stream), service).await);
+            }
         });
         open.push_back(Connection { task, is_busy });
     }

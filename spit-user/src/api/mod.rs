@@ -5,4 +5,5 @@ pub mod control;
 pub mod http;
 pub mod metrics;
 pub mod pages;
+pub mod tls;
 pub mod verdicts;

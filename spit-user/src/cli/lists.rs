@@ -3,14 +3,16 @@
 use super::output::{Output, table};
 use crate::api::control::client::Client;
 use crate::api::control::replies::{Added, Page, Removed};
-use crate::api::control::{Addition, Request};
-use crate::config::length;
+use crate::api::control::{Addition, ListQuery, Paging, Request};
+use crate::config::{Config, ConfigFile, length};
+use crate::daemon::try_addition;
 use crate::model::lists::{Draft, Entry, List};
+use crate::model::naming::Region;
 use crate::model::scope::Parts;
 use crate::sources::list_file;
 use crate::text::dates::Dates;
 use crate::text::input::{Input, progress};
-use crate::text::{counted, grouped, printable, quoted};
+use crate::text::{counted, grouped, printable, quoted, time_of};
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use std::io::{self, BufWriter, Write};
@@ -74,9 +76,15 @@ pub enum Verb {
     Import {
         /// The file, or - for standard input
         file: PathBuf,
-        /// Check the file, and change nothing
+        /// Check the file, and change nothing. This needs no daemon
         #[arg(long)]
         dry_run: bool,
+        /// With --dry-run, the country whose national numbers are read, such as US or DE
+        #[arg(long, value_name = "CC", requires = "dry_run")]
+        region: Option<Region>,
+        /// With --dry-run, the config to check against in place of the daemon's
+        #[arg(long, short, value_name = "FILE", requires = "dry_run")]
+        config: Option<PathBuf>,
         /// Leave out the lines that cannot be read, and name them
         #[arg(long)]
         skip_bad_rows: bool,
@@ -94,7 +102,14 @@ pub enum Verb {
     },
 }
 
-pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Result<()> {
+/// What checks the entries of an import.
+enum Checker {
+    Daemon(Client),
+    /// For a dry run with no daemon.
+    Config(Box<Config>),
+}
+
+pub fn run(client: Result<Client>, list: List, verb: Verb, output: Output) -> Result<()> {
     let addition =
         |Terms { lasting, reason, force }: Terms, origin: String, dry_run: bool| Addition {
             list,
@@ -110,6 +125,7 @@ pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Resul
     match verb {
         Verb::Add { identity, terms, scope } => {
             let identity: String = scope.narrow(&identity);
+            let mut client: Client = client?;
             client.ask::<()>(&Request::Stage(vec![Draft { identity, ..Draft::default() }]))?;
             let added: Added =
                 client.ask(&Request::Add(addition(terms, "operator".to_owned(), false)))?;
@@ -125,14 +141,21 @@ pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Resul
         }
         Verb::Remove { identity, scope } => {
             let identity: String = scope.narrow(&identity);
-            let removed: Removed = client.ask(&Request::Remove { list, identity })?;
+            let removed: Removed = client?.ask(&Request::Remove { list, identity })?;
             removed.warnings.iter().for_each(|warning| warn!("{warning}"));
             output.show(&removed, || format!("{} is off the {}", removed.identity, list.name()))
         }
-        Verb::Import { file, dry_run, skip_bad_rows, terms, scope, mut dates } => {
+        Verb::Import { file, dry_run, region, config, skip_bad_rows, terms, scope, mut dates } => {
+            let checker: Checker =
+                if dry_run && (client.is_err() || region.is_some() || config.is_some()) {
+                    let config: Config = ConfigFile { config }.read()?;
+                    Checker::Config(Box::new(Config { region: region.or(config.region), ..config }))
+                } else {
+                    Checker::Daemon(client?)
+                };
             let name: String = printable(file.file_name().unwrap_or_default().as_encoded_bytes());
             import(
-                client,
+                checker,
                 &file,
                 &mut dates,
                 &scope,
@@ -140,20 +163,36 @@ pub fn run(client: &mut Client, list: List, verb: Verb, output: Output) -> Resul
                 output,
             )
         }
-        Verb::List if !output.json => show(entries(client, list).collect::<Result<_>>()?, list),
+        Verb::List if !output.json => {
+            show(entries(&mut client?, list).collect::<Result<_>>()?, list)
+        }
         Verb::List | Verb::Export { file: None } => {
-            write(entries(client, list), io::stdout().lock(), output)
+            write(entries(&mut client?, list), io::stdout().lock(), output)
         }
         Verb::Export { file: Some(path) } => {
             let mut whole: Vec<u8> = Vec::new();
-            write(entries(client, list), &mut whole, output)?;
+            write(entries(&mut client?, list), &mut whole, output)?;
             std::fs::write(&path, whole).with_context(|| format!("cannot write {}", path.display()))
         }
     }
 }
 
+fn send(client: &mut Client, drafts: Vec<Draft>, addition: Addition) -> Result<Added> {
+    let bar = progress(Some(drafts.len() as u64), "sending".to_owned());
+    let mut drafts = bar.wrap_iter(drafts.into_iter()).peekable();
+    while drafts.peek().is_some() {
+        client.ask::<()>(&Request::Stage(drafts.by_ref().take(PART).collect()))?;
+    }
+    bar.finish_and_clear();
+    let spinner = progress(None, "checking and storing".to_owned());
+    spinner.enable_steady_tick(Duration::from_millis(100));
+    let added: Result<Added> = client.ask(&Request::Add(Addition { is_import: true, ..addition }));
+    spinner.finish_and_clear();
+    added
+}
+
 fn import(
-    client: &mut Client,
+    checker: Checker,
     path: &Path,
     dates: &mut Dates,
     scope: &ScopeFlags,
@@ -173,17 +212,14 @@ fn import(
     if are_complaints && list == List::Block {
         warn!("complaints are not verified, and spammers forge honest numbers such as hospitals'");
     }
-    let bar = progress(Some(drafts.len() as u64), "sending".to_owned());
     let narrow = |draft: Draft| Draft { identity: scope.narrow(&draft.identity), ..draft };
-    let mut drafts = bar.wrap_iter(drafts.into_iter().map(narrow)).peekable();
-    while drafts.peek().is_some() {
-        client.ask::<()>(&Request::Stage(drafts.by_ref().take(PART).collect()))?;
-    }
-    bar.finish_and_clear();
-    let spinner = progress(None, "checking and storing".to_owned());
-    spinner.enable_steady_tick(Duration::from_millis(100));
-    let added: Result<Added> = client.ask(&Request::Add(Addition { is_import: true, ..addition }));
-    spinner.finish_and_clear();
+    let drafts: Vec<Draft> = drafts.into_iter().map(narrow).collect();
+    let added: Result<Added> = match checker {
+        Checker::Daemon(mut client) => send(&mut client, drafts, addition),
+        Checker::Config(config) => {
+            try_addition(&config, Addition { drafts, ..addition }, time_of(jiff::Timestamp::now()))
+        }
+    };
     let added = added
         .with_context(|| format!("cannot import {name} (--skip-bad-rows leaves out bad lines)"))?;
     added.warnings.iter().for_each(|warning| warn!("{warning}"));
@@ -223,7 +259,9 @@ fn import(
 fn entries(client: &mut Client, list: List) -> impl Iterator<Item = Result<Entry>> {
     let mut next = Some(None);
     let pages = std::iter::from_fn(move || {
-        let page: Result<Page> = client.ask(&Request::List { list, after: next.take()? });
+        let paging = Paging { after: next.take()?, ..Paging::default() };
+        let page: Result<Page> =
+            client.ask(&Request::List(ListQuery { list, search: None, paging }));
         Some(page.map_or_else(
             |error| vec![Err(error)],
             |page: Page| {

@@ -5,6 +5,7 @@ mod doctor;
 mod enforce;
 mod explain;
 mod files;
+mod help;
 mod lists;
 mod logging;
 mod output;
@@ -13,13 +14,14 @@ mod replay_text;
 mod reports;
 mod setup;
 mod status;
+mod token;
 mod top;
 mod traffic;
 mod verify;
 
 use crate::api::control::ExplainQuery;
 use crate::api::control::client::Client;
-use crate::config::{Config, ConfigFile, DEFAULT_SOCKET, LogFormat, RunFlags};
+use crate::config::{Config, ConfigFile, DEFAULT_SOCKET, LogFormat, RunFlags, since};
 use crate::dataplane::kernel::{self, Pins};
 use crate::model::lists::List;
 use crate::roles;
@@ -28,11 +30,12 @@ use clap::{Parser, Subcommand};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use output::Output;
 use serde_json::json;
+use spit_common::time::Time;
 use std::path::PathBuf;
 
 /// A spam-call filter for SIP gateways
 #[derive(Debug, Parser)]
-#[command(name = "spit", version, max_term_width = 100)]
+#[command(name = "spit", version, max_term_width = 100, help_template = help::template())]
 pub struct Cli {
     /// The daemon's control socket [default: /run/spit/spit.sock]
     #[arg(long, global = true, env = "SPIT_SOCKET", value_name = "PATH", display_order = 900)]
@@ -56,6 +59,15 @@ enum Command {
     Observe(ConfigFile),
     /// Say what is protected, and show counts, tables and alarms
     Status,
+    /// Say in a few lines what has happened
+    Summary {
+        /// Since a time ago, or since a date
+        #[arg(long, value_name = "TIME", value_parser = since, default_value = "1d")]
+        since: Time,
+    },
+    /// Make or remove the tokens of the web page and the HTTP API
+    #[command(subcommand)]
+    Token(token::Verb),
     /// Check this host and the daemon, and fail if calls go unprotected or may be harmed
     Doctor(doctor::Flags),
     /// Search the history of incoming calls, each with its outcome and the reason
@@ -157,13 +169,15 @@ pub fn run() -> Result<()> {
         Command::Calls(flags) => reports::calls(&mut connect()?, flags, output),
         Command::Traffic(flags) => traffic::traffic(&mut connect()?, flags, output),
         Command::Resume { name } => traffic::resume(&mut connect()?, name, output),
+        Command::Summary { since } => reports::summary(&mut connect()?, since, output),
+        Command::Token(verb) => token::run(&mut connect()?, verb, output),
         Command::Status => status::status(&mut connect()?, output),
         Command::Top(flags) => top::run(&mut connect()?, &flags, output),
         Command::Explain(query) => explain::explain(&mut connect()?, query, output),
         Command::Events(flags) => reports::events(&mut connect()?, &flags, output),
         Command::Report(flags) => reports::report(&mut connect()?, flags, output),
-        Command::Block(verb) => lists::run(&mut connect()?, List::Block, verb, output),
-        Command::Allow(verb) => lists::run(&mut connect()?, List::Allow, verb, output),
+        Command::Block(verb) => lists::run(connect(), List::Block, verb, output),
+        Command::Allow(verb) => lists::run(connect(), List::Allow, verb, output),
         Command::Replay(flags) => files::replay(&flags, output),
         Command::Inspect(flags) => files::inspect(&flags, output),
         Command::Verify(flags) => verify::run(&flags, output),

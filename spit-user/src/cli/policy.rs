@@ -1,8 +1,9 @@
 //! `spit policy`.
 
 use super::output::{Output, table};
-use crate::api::control::Request;
 use crate::api::control::client::Client;
+use crate::api::control::replies::AssignmentPage;
+use crate::api::control::{Paging, Request};
 use crate::model::lists::Assignment;
 use anyhow::Result;
 
@@ -39,13 +40,12 @@ pub fn run(client: &mut Client, verb: Verb, output: Output) -> Result<()> {
 
 fn list(client: &mut Client, output: Output) -> Result<()> {
     let mut all: Vec<Assignment> = Vec::new();
-    loop {
-        let after: String = all.last().map(|last| last.callee.clone()).unwrap_or_default();
-        let page: Vec<Assignment> = client.ask(&Request::Assignments { after })?;
-        if page.is_empty() {
-            break;
-        }
-        all.extend(page);
+    let mut next: Option<Option<String>> = Some(None);
+    while let Some(after) = next {
+        let page: AssignmentPage =
+            client.ask(&Request::Assignments(Paging { after, ..Paging::default() }))?;
+        all.extend(page.policies);
+        next = page.next.map(Some);
     }
     output.show(&all, || {
         if all.is_empty() {

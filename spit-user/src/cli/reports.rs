@@ -1,16 +1,15 @@
-//! `spit events`, `spit calls` and `spit report`.
+//! `spit events`, `spit calls`, `spit summary` and `spit report`.
 
 use super::output::{Output, table};
 use crate::api::control::client::Client;
 use crate::api::control::replies::Reported;
 use crate::api::control::{CallQuery, Request};
-use crate::config::length;
+use crate::config::since;
 use crate::model::call_history::PastCall;
 use crate::model::log_event::LogEvent;
-use crate::text::dates::Dates;
-use crate::text::{counted, csv_cell, printable, time_of};
-use anyhow::{Context, Result};
-use jiff::Timestamp;
+use crate::model::summary::Summary;
+use crate::text::{counted, csv_cell, printable};
+use anyhow::Result;
 use jiff::tz::TimeZone;
 use serde_json::Value;
 use spit_common::time::Time;
@@ -67,11 +66,9 @@ pub struct ReportFlags {
     undo: bool,
 }
 
-pub fn since(text: &str) -> Result<Time> {
-    let ago = length(text).map(|length| time_of(Timestamp::now()) - length);
-    ago.or_else(|_| Dates::default().read(text))
-        .ok()
-        .context("not a time ago such as 2h, or a date such as 2026-03-01T12:00:00Z")
+pub fn summary(client: &mut Client, since: Time, output: Output) -> Result<()> {
+    let summary: Summary = client.ask(&Request::Summary { since })?;
+    output.show(&summary, || summary.to_string())
 }
 
 pub fn events(client: &mut Client, flags: &EventFlags, output: Output) -> Result<()> {
@@ -118,8 +115,15 @@ fn calls_csv(calls: &[PastCall]) -> Result<()> {
 pub fn calls(client: &mut Client, flags: CallFlags, output: Output) -> Result<()> {
     let CallFlags { party, since, until, to, call_id, csv, count } = flags;
     let asked = count.unwrap_or(if since.is_some() || csv { usize::MAX } else { LATEST_CALLS });
-    let query =
-        CallQuery { since: since.unwrap_or(Time::NEVER), count: asked, party, until, to, call_id };
+    let query = CallQuery {
+        since: since.unwrap_or(Time::NEVER),
+        count: asked,
+        party,
+        until,
+        to,
+        call_id,
+        ..CallQuery::default()
+    };
     let calls: Vec<PastCall> = client.ask(&Request::Calls(query))?;
     if let Some(oldest) =
         calls.first().filter(|_| calls.len() == CallQuery::MOST && asked > calls.len())

@@ -6,9 +6,11 @@ use crate::api::control::Request;
 use crate::api::control::client::Client;
 use crate::api::control::replies::{FeedStatus, FleetStatus, ScreeningStatus, Status};
 use crate::config::Strangers;
-use crate::text::{counted, grouped, printable};
+use crate::text::{counted, grouped, listed, printable};
 use anyhow::Result;
 use clap::ValueEnum;
+
+const SHOWN_MISSING: usize = 5;
 
 pub fn status(client: &mut Client, output: Output) -> Result<()> {
     let status: Status = client.ask(&Request::Status)?;
@@ -19,12 +21,19 @@ fn flag_value(value: impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
 
-fn feed_text(FeedStatus { name, entries, fetched, fault, .. }: &FeedStatus) -> String {
+fn feed_text(FeedStatus { name, entries, fetched, missing, fault, .. }: &FeedStatus) -> String {
     let fetched = fetched.map_or("never fetched".to_owned(), |time| {
         format!("{} at {time}", counted(*entries, "entry", "entries"))
     });
+    let missing: String = match missing.split_at_checked(SHOWN_MISSING) {
+        _ if missing.is_empty() => String::new(),
+        Some((first, rest @ [_, ..])) => {
+            format!("; it lacks {} and {} more", first.join(", "), rest.len())
+        }
+        _ => format!("; it lacks {}", listed(missing)),
+    };
     format!(
-        "{name} ({fetched}{})",
+        "{name} ({fetched}{missing}{})",
         fault.as_ref().map(|fault| format!("; {fault}")).unwrap_or_default()
     )
 }
@@ -76,7 +85,7 @@ fn status_text(status: &Status) -> String {
     let entropy = status.entropy.map(|reading| {
         format!("{:.2}, with an alarm below {:.2}", reading.entropy, reading.threshold)
     });
-    let facts: [(&str, String); 17] = [
+    let facts: [(&str, String); 18] = [
         ("attached", format!("{}, by spit {}", status.attachments(), status.version)),
         (
             "since",
@@ -104,13 +113,41 @@ fn status_text(status: &Status) -> String {
             ),
         ),
         ("feeds", or_none(status.feeds.iter().map(feed_text).collect())),
+        (
+            "webhooks",
+            or_none(
+                status
+                    .webhooks
+                    .iter()
+                    .map(|it| format!("{} ({} waiting)", it.host, grouped(it.waiting)))
+                    .collect(),
+            ),
+        ),
         ("strangers", screening_text(&status.screening)),
         ("fleet", status.fleet.as_ref().map_or("none".to_owned(), fleet_text)),
         ("declared trunks", or_none(status.trunks.clone())),
         ("inferred trunks", or_none(status.inferred_trunks.clone())),
         ("entropy", entropy.unwrap_or("too few calls so far".to_owned())),
-        ("signatures", or_none(status.signatures.iter().map(|(result, count)| format!("{count} {result}")).collect())),
-        ("dropped", or_none(status.dropped_addresses.iter().map(|it| format!("{} from {}", it.packets, it.address)).collect())),
+        (
+            "signatures",
+            or_none(
+                status
+                    .signatures
+                    .iter()
+                    .map(|(result, count)| format!("{count} {result}"))
+                    .collect(),
+            ),
+        ),
+        (
+            "dropped",
+            or_none(
+                status
+                    .dropped_addresses
+                    .iter()
+                    .map(|it| format!("{} from {}", it.packets, it.address))
+                    .collect(),
+            ),
+        ),
         ("emergencies", or_none(emergencies(status))),
         ("alarms", or_none(status.alarms.clone())),
         ("losses", or_none(losses.collect())),

@@ -1,10 +1,10 @@
 //! `spit traffic` and `spit resume`.
 
 use super::output::{Output, table_of};
-use super::reports::since;
 use crate::api::control::client::Client;
 use crate::api::control::replies::TrafficReport;
 use crate::api::control::{Request, TrafficQuery};
+use crate::config::since;
 use crate::model::traffic::{Measured, Traffic};
 use crate::text::{grouped, printable, sentence};
 use anyhow::Result;
@@ -80,7 +80,8 @@ pub fn text(all: &[Traffic]) -> String {
 }
 
 pub fn traffic(client: &mut Client, Flags { name, since }: Flags, output: Output) -> Result<()> {
-    let report: TrafficReport = client.ask(&Request::Traffic(TrafficQuery { name, since }))?;
+    let report: TrafficReport =
+        client.ask(&Request::Traffic(TrafficQuery { name, since, paging: None }))?;
     report.warnings.iter().for_each(|warning| warn!("{warning}"));
     output.show(&report.traffic, || match report.traffic.is_empty() {
         true => "No trunk or customer is declared, and none has been found.".to_owned(),

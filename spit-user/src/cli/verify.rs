@@ -49,7 +49,7 @@ pub struct Flags {
 fn moment(text: &str) -> Result<Time> {
     match text.trim_start_matches('@').parse::<i64>() {
         Ok(seconds) => Ok(time_of(jiff::Timestamp::from_second(seconds)?)),
-        Err(_) => super::reports::since(text),
+        Err(_) => crate::config::since(text),
     }
 }
 

@@ -2,13 +2,14 @@
 
 use super::values::Length;
 use anyhow::{Context, Result, ensure};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 use std::time::Duration;
 
 const MAX_FEEDS: usize = 32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum FeedKind {
     Block,
@@ -53,15 +54,10 @@ impl Feed {
     }
 
     fn check(&self) -> Result<()> {
-        let host = self.url.strip_prefix("http://").and_then(|rest| rest.split('/').next());
-        let is_loopback = |host: &str| {
-            let name = host.trim_end_matches(|mark: char| mark.is_ascii_digit());
-            ["127.0.0.1", "[::1]", "localhost"].contains(&name.strip_suffix(':').unwrap_or(host))
-        };
         ensure!(
             self.path().is_some()
                 || self.url.starts_with("https://")
-                || host.is_some_and(is_loopback),
+                || super::is_on_loopback(&self.url),
             "url must be a file or begin with https://, since anyone on the way could change a plain download"
         );
         ensure!(

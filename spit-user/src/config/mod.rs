@@ -12,6 +12,7 @@ mod sizes;
 mod stir_shaken;
 mod treatments;
 mod values;
+mod web;
 
 pub use answers::{reply, templates};
 pub use customers::{Customer, Expectation, OnAlert};
@@ -23,7 +24,8 @@ pub use screening::{CallMeBack, Screening, Verdicts, callee_name, caller_name};
 pub use sizes::Sizes;
 pub use stir_shaken::StirShaken;
 pub use treatments::{EmergencyWindow, ListedAddresses, Reaction, Strangers, SuspectAction};
-pub use values::{Length, Listen, Network, length};
+pub use values::{Length, Listen, Network, length, since};
+pub use web::{Topic, Web, Webhook, is_on_loopback};
 
 use crate::model::naming::Region;
 use crate::model::suspicion::NamedGround;
@@ -125,6 +127,8 @@ pub struct Config {
     pub keep_calls: Length,
     pub history_megabytes: u32,
     pub http: Option<values::Listen>,
+    pub web: Web,
+    pub webhook: Vec<Webhook>,
     pub hep: Option<Hep>,
     #[serde(deserialize_with = "one_or_many")]
     pub redis: Vec<RedisUrl>,
@@ -206,6 +210,8 @@ impl Default for Config {
             keep_calls: Length(Duration::from_hours(7 * 24)),
             history_megabytes: 4096,
             http: None,
+            web: Web::default(),
+            webhook: Vec::new(),
             hep: None,
             redis: Vec::new(),
             redis_tls: RedisTls::default(),
@@ -281,6 +287,7 @@ impl Config {
             ensure!(hep.messages_per_second > 0, "hep.messages-per-second must be above zero");
         }
         feeds::check(&self.feed)?;
+        web::check(&self.web, &self.webhook)?;
         self.stir_shaken.check()?;
         answers::templates(self)?;
         self.check_policies()?;
@@ -300,6 +307,10 @@ impl Config {
             hep.key.as_deref().is_none_or(str::is_empty) && !hep.listen.ip().is_loopback()
         };
         let others = [
+            (
+                self.webhook.iter().any(Webhook::is_unencrypted),
+                "a webhook's url begins with http://, so anyone on the way can read callers' numbers",
+            ),
             (
                 self.reject_code == 603
                     && self.redress_url.as_ref().is_some_and(|url| url.starts_with("http://")),
@@ -333,7 +344,7 @@ impl Config {
             )*};
         }
         keep!(
-            state_dir, pin_dir, socket, group, log_format, http, hep, verdicts, tables, redis,
+            state_dir, pin_dir, socket, group, log_format, http, web, hep, verdicts, tables, redis,
             redis_tls
         );
         differing
@@ -428,6 +439,9 @@ mod tests {
             ("[[feed]]\nname = 'a'\nkind = 'block'\nurl = 'http://localhost.example/'", "https://"),
             ("[[feed]]\nname = '../a'\nkind = 'block'\nurl = '/a'", "a feed's name"),
             ("first-block = \"30M\"", "minutes or months"),
+            ("[[webhook]]\nurl = 'hooks.example'", "webhook 1: url"),
+            ("[[webhook]]\nurl = 'https://a.example'\nkinds = ['blocks']", "or `summary`"),
+            ("[web]\nkey = '/a'", "both certificate and key"),
             ("[hep]\nlisten = \"192.0.2.1:9060\"", "hep.senders"),
         ] {
             assert!(fault(text).contains(cause), "{text}: {}", fault(text));

@@ -1,6 +1,7 @@
 //! The keys that say what each kind of call gets, and the policy that they make.
 
 use super::{Config, NamedPolicy};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spit_common::treatment::{Policy, Treatment};
 use spit_detect::Detectors;
@@ -18,7 +19,9 @@ pub enum Reaction {
     Warn,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, JsonSchema,
+)]
 #[serde(rename_all = "kebab-case")]
 pub enum Strangers {
     /// Let it ring, and judge it by its calls
@@ -34,7 +37,9 @@ pub enum Strangers {
     CallMeBack,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, JsonSchema,
+)]
 #[serde(rename_all = "kebab-case")]
 pub enum SuspectAction {
     /// Let it ring, and only report it

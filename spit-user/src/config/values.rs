@@ -1,9 +1,12 @@
 //! The values that are written the same way in the file and in flags.
 
+use crate::text::dates::Dates;
+use crate::text::time_of;
 use anyhow::{Context, Error, Result, ensure};
 use ipnet::IpNet;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, IntoDeserializer};
+use spit_common::time::Time;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
@@ -58,6 +61,14 @@ pub fn length(text: &str) -> Result<Duration> {
         "a length of time is from 1s to 99 years"
     );
     Ok(length)
+}
+
+/// A time ago, or a date.
+pub fn since(text: &str) -> Result<Time> {
+    let ago = length(text).map(|length| time_of(jiff::Timestamp::now()) - length);
+    ago.or_else(|_| Dates::default().read(text))
+        .ok()
+        .context("not a time ago such as 2h, or a date such as 2026-03-01T12:00:00Z")
 }
 
 impl TryFrom<String> for Length {

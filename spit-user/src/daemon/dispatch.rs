@@ -347,6 +347,7 @@ impl Daemon {
         }
         self.sharing.sweep(core, detection, now)?;
         self.feedback.save(core, now)?;
+        self.send_daily_summaries(now);
         self.survey_host(now);
         if let Some(resolved) = self.accounts.changes(&self.core.config.resolved) {
             self.apply_addresses(resolved)?;

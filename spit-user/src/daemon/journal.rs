@@ -1,5 +1,6 @@
-//! Tells what happens to the log and to followers, and writes it to the store in batches.
+//! Tells what happens to the log, to followers and to webhooks, and writes it to the store in batches.
 
+use super::webhooks::Webhooks;
 use crate::model::fleet_record::Fact;
 use crate::model::learned::{Learned, LearnedKey};
 use crate::model::lists::{List, Listed};
@@ -29,6 +30,9 @@ pub struct Journal {
     followers: Option<broadcast::Sender<LogEvent>>,
     pub failed_at: Option<Time>,
     pub log_events_lost: u64,
+    pub webhooks: Webhooks,
+    /// The name of the token whose request is being served.
+    pub token: Option<String>,
 }
 
 impl Journal {
@@ -47,10 +51,12 @@ impl Journal {
         } else {
             info!(kind, identity, source, "{log_event}");
         }
+        self.webhooks.send(log_event);
         self.followers.take_if(|followers| followers.send(log_event.clone()).is_err());
     }
 
-    pub fn tell(&mut self, log_event: LogEvent) {
+    pub fn tell(&mut self, mut log_event: LogEvent) {
+        log_event.token = log_event.token.or_else(|| self.token.clone());
         self.show(&log_event);
         if self.unwritten.len() < MAX_UNWRITTEN * if log_event.kind.is_call() { 1 } else { 2 } {
             self.unwritten.push(log_event);

@@ -12,6 +12,8 @@ use super::rules::trunk_dns::TrunkDns;
 use super::screening::Screening;
 use super::signatures::Signatures;
 use crate::api::control::server::{ControlHandle, Socket, listen};
+use crate::api::http::Keyring;
+use crate::api::tls::Tls;
 use crate::config::{Config, RunFlags};
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
@@ -45,6 +47,7 @@ pub fn checked_config(flags: &RunFlags) -> Result<Config> {
     let config = flags.config()?;
     Link::new(&config.redis, &config.redis_tls)?;
     baseline::configured(&config)?;
+    Tls::new(&config.web)?;
     HostRules::new(&config, random_secret()?)?;
     config.warnings().iter().for_each(|warning| warn!("{warning}"));
     Ok(config)
@@ -102,6 +105,7 @@ impl Daemon {
         mut config: Config,
         mut store: Store,
         control: ControlHandle,
+        tokens: Keyring,
     ) -> Result<(Self, Socket)> {
         let hep = HepListener::new(config.hep.clone()).await?;
         let mut screening = Screening::new(store.secret);
@@ -115,6 +119,7 @@ impl Daemon {
             if took_over { Err(error) } else { kernel.remove().and(Err(error)) }
         };
         let (mut core, now) = (Core::new(config, store, maps)?, kernel.now());
+        core.journal.webhooks.configure(&core.config.webhook, now);
         let (detection, lists, feedback, feeds) =
             match restore(&mut core, &mut sharing, &mut screening, now) {
                 Ok(restored) => restored,
@@ -138,6 +143,7 @@ impl Daemon {
             housekeeping: Housekeeping::new(now),
             watch: Watch::new(flags, kernel.stats()?),
             import: Import::default(),
+            tokens,
             core,
             kernel,
             detection,
@@ -263,6 +269,7 @@ impl Daemon {
         }
         self.accounts.configure(&self.core.config, &mut self.core.reader);
         self.signatures.configure(&self.core, self.kernel.now());
+        self.core.journal.webhooks.configure(&self.core.config.webhook, self.kernel.now());
         self.feeds.reconfigure(&self.core.config);
         self.feedback.reconfigure(&mut self.core, self.kernel.now())
     }
@@ -285,6 +292,7 @@ impl Daemon {
         self.detection.save_evidence(&self.core);
         self.detection.save_baseline(&self.core.config);
         self.traffic.stop(&self.core, &mut self.signatures.groups.signers, self.kernel.now()).await;
+        self.core.journal.webhooks.stop();
         if self.core.config.stay_attached && self.kernel.is_pinned() {
             info!("stopped; the kernel goes on enforcing until the next daemon or `spit detach`");
         } else {

@@ -8,7 +8,8 @@
 //! - `calls` answers a proxy's questions, and keeps what became of each call.
 //! - `detection` feeds finished calls to the detectors, and enforces what they decide. `customers` judges
 //!   each customer and trunk as a whole.
-//! - `journal` tells and stores what happened, `sharing` tells the fleet, and `operator` answers for all of it.
+//! - `journal` tells and stores what happened, `sharing` tells the fleet, and `webhooks` other programs.
+//!   `operator` answers for all of it.
 //!
 //! `lifecycle` starts, reloads and stops the parts. `dispatch` takes each input to them, and `housekeeping`
 //! says which periodic job is due.
@@ -28,11 +29,14 @@ mod screening;
 mod sharing;
 mod signatures;
 mod slow_path;
+mod webhooks;
 
 pub use lifecycle::checked_config;
+pub use rules::lists::try_addition;
 
 use self::core::Core;
 use crate::api::control::server::ControlHandle;
+use crate::api::http::Keyring;
 use crate::api::{http, verdicts};
 use crate::config::{Config, RunFlags};
 use crate::dataplane::kernel::{Kernel, check_fitness, interface_index};
@@ -81,6 +85,7 @@ struct Daemon {
     housekeeping: Housekeeping,
     watch: Watch,
     import: Import,
+    tokens: Keyring,
 }
 
 pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
@@ -95,14 +100,15 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
     let mut hangup = signal(SignalKind::hangup())?;
     // A write past a limit on the size of files then fails like any other.
     let _too_large = signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?;
-    let store = Store::open(&config.state_dir)?;
+    let mut store = Store::open(&config.state_dir)?;
+    let tokens = Keyring::new(store.tokens()?);
     let (sender, mut requests) = mpsc::channel(16);
     let control = ControlHandle(sender);
     if let Some(address) = config.http {
-        http::listen(address.0, control.clone()).await?;
+        http::listen(address.0, &config.web, control.clone(), tokens.clone()).await?;
     }
     let mut questions = verdicts::listen(&config.verdicts).await?;
-    let (mut daemon, _socket) = Daemon::start(flags, config, store, control).await?;
+    let (mut daemon, _socket) = Daemon::start(flags, config, store, control, tokens).await?;
     let mut copies = daemon.kernel.take_copies()?;
     info!("ready, and {}", if daemon.core.config.observe { "observing only" } else { "enforcing" });
     let _ = sd_notify::notify(&[NotifyState::Ready]);

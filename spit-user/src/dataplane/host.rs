@@ -16,8 +16,8 @@ use spit_common::listing::Effects;
 use spit_common::packet::Direction;
 use spit_common::settings::Settings;
 use spit_common::sip::HOST_WINDOW;
-use spit_common::tables::{Dropped, 
-    Call, Counters, Entry, Limits, Peer, Rule, Shared, Source, Table, Tables,
+use spit_common::tables::{
+    Call, Counters, Dropped, Entry, Limits, Peer, Rule, Shared, Source, Table, Tables,
 };
 use spit_common::time::Time;
 use spit_common::treatment::Decision;

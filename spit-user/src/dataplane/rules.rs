@@ -190,7 +190,10 @@ fn apply(config: &Config, settings: &mut Settings) -> Result<()> {
     let mut options = settings.options & (Options::DAEMON_ANSWERS | Options::LISTS_SIGNERS);
     options.set(Options::VERIFIES, config.stir_shaken.roots.is_some());
     options.set(Options::OBSERVE, config.observe);
-    options.set(Options::DROPS_LISTED, config.listed_addresses == ListedAddresses::Everything && !config.observe);
+    options.set(
+        Options::DROPS_LISTED,
+        config.listed_addresses == ListedAddresses::Everything && !config.observe,
+    );
     options
         .set(Options::LIMIT_FLOODS, config.limit_floods && config.detectors == Detectors::Default);
     options.set(Options::NAME_CALLEES, config.call_history || !config.redis.is_empty());

@@ -8,18 +8,20 @@ use crate::model::pattern::network;
 use crate::model::trunks::Trunks;
 use crate::text::listed;
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spit_common::treatment::Treatment;
 use std::collections::BTreeSet;
 
 pub const ASK_FOR_VERDICTS: &str = "set `http = 9161` under [verdicts], restart spit, and have the PBX or proxy ask there about each call";
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Coverage {
     pub interfaces: Vec<String>,
     pub ports: Vec<u16>,
     /// The addresses of those that are declared.
     #[serde(default)]
+    #[schemars(with = "Vec<String>")]
     pub trunks: Vec<IpNet>,
     pub has_verdict_service: bool,
     /// Whether a PBX or a proxy has asked there since it or the daemon started.

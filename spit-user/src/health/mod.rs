@@ -9,9 +9,12 @@ pub mod directions;
 pub mod interface;
 pub mod ways_in;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "kebab-case")]
 pub enum Severity {
     /// Calls go unprotected, or may be harmed.
@@ -20,7 +23,7 @@ pub enum Severity {
 }
 
 /// Its cause and its cure are clauses, with no capital and no full stop.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Finding {
     /// What was checked, as one word for scripts.
     pub check: String,

@@ -1,7 +1,9 @@
 //! The operator's blocklist and allowlist.
 
 use super::scope::Parts;
+use crate::text::dates::Rfc3339;
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spit_common::time::Time;
 
@@ -25,9 +27,10 @@ impl List {
 }
 
 /// An entry as it is listed and exported.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Entry {
     pub identity: String,
+    #[schemars(with = "Option<Rfc3339>")]
     pub expires: Option<Timestamp>,
     pub reason: String,
     /// `operator`, `learned`, `report`, or `import` and the file's name.
@@ -58,7 +61,7 @@ impl Entry {
 }
 
 /// The policy that a subscriber is given, or none. Its fields are part of the fleet's format.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Assignment {
     pub callee: String,
     pub policy: Option<String>,

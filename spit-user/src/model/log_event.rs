@@ -2,15 +2,17 @@
 
 use crate::model::naming::Names;
 use crate::model::trunks::Trunks;
+use crate::text::dates::Rfc3339;
 use crate::text::{counted, printable, timestamp};
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spit_common::address::Address;
 use spit_common::time::Time;
 use spit_detect::{Assessment, Decision, Subject, Suspect, span};
 use std::fmt;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum EventKind {
     Block,
@@ -59,6 +61,10 @@ pub enum EventKind {
     /// A customer is slowed or suspended for that, or the operator has lifted it.
     Restricted,
     Resumed,
+    /// A subscriber has been given a policy, or has lost it.
+    Policy,
+    /// A token has been added or removed.
+    Token,
 }
 
 impl EventKind {
@@ -86,8 +92,9 @@ impl EventKind {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct LogEvent {
+    #[schemars(with = "Rfc3339")]
     pub time: Timestamp,
     pub kind: EventKind,
     pub identity: Option<String>,
@@ -104,12 +111,16 @@ pub struct LogEvent {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub action: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Rfc3339>")]
     pub expires: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub evidence: Option<Box<Assessment>>,
     /// It was decided at another gateway.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub fleet: bool,
+    /// The name of the token with which the change was made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token: Option<String>,
 }
 
 pub fn source_text(address: Address) -> Option<String> {
@@ -153,6 +164,7 @@ impl LogEvent {
             expires: None,
             evidence: None,
             fleet: false,
+            token: None,
         }
     }
 
@@ -274,6 +286,8 @@ impl fmt::Display for LogEvent {
             }
             EventKind::Restricted => format!("suspending {who}{lasting}"),
             EventKind::Resumed => format!("lifted the restriction on {who}"),
+            EventKind::Policy => format!("changed the policy of {who}"),
+            EventKind::Token => "changed the tokens".to_owned(),
             EventKind::Alone => "going on without the fleet".to_owned(),
             EventKind::Rejoined => "back with the fleet".to_owned(),
             EventKind::Accepted => {
@@ -281,7 +295,10 @@ impl fmt::Display for LogEvent {
             }
         };
         let colon = if self.reason.is_empty() { "" } else { ": " };
-        let by = if self.fleet { ", with the fleet" } else { "" };
+        let by: String = match &self.token {
+            Some(name) => format!(", with the token {name}"),
+            None => if self.fleet { ", with the fleet" } else { "" }.to_owned(),
+        };
         formatter.write_str(&printable(format!("{what}{by}{colon}{}", self.reason)))
     }
 }

@@ -12,7 +12,21 @@ pub mod naming;
 pub mod pattern;
 pub mod regroup;
 pub mod scope;
+pub mod summary;
 pub mod suspicion;
+pub mod token;
 pub mod traffic;
 pub mod trunks;
 pub mod unblocks;
+
+/// An error that says that what was asked for does not exist.
+#[derive(Debug)]
+pub struct NotFound(pub String);
+
+impl std::fmt::Display for NotFound {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for NotFound {}

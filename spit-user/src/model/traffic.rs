@@ -1,7 +1,9 @@
 //! A trunk's or a customer's traffic, as it is stored and as it is reported.
 
+use crate::text::dates::Rfc3339;
 use crate::text::timestamp;
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spit_common::time::Time;
 use spit_detect::traffic::{Counts, Figures, MEASURES};
@@ -9,7 +11,9 @@ use std::collections::BTreeMap;
 
 pub const HOUR: u64 = 3600;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "kebab-case")]
 pub enum SourceKind {
     Customer,
@@ -40,7 +44,7 @@ pub struct HourOfTraffic {
     pub figures: Figures,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Measured {
     pub calls: u64,
     pub answered: u64,
@@ -49,13 +53,14 @@ pub struct Measured {
     pub measures: BTreeMap<String, f64>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TrafficAlert {
+    #[schemars(with = "Rfc3339")]
     pub time: Timestamp,
     pub reason: String,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Destination {
     /// A country code such as `+44`, or `other`.
     pub country: String,
@@ -63,14 +68,15 @@ pub struct Destination {
     pub measured: Measured,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Hour {
+    #[schemars(with = "Rfc3339")]
     pub time: Timestamp,
     #[serde(flatten)]
     pub measured: Measured,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Traffic {
     pub name: String,
     pub kind: SourceKind,
@@ -85,6 +91,7 @@ pub struct Traffic {
     pub hours: Vec<Hour>,
     /// Until when an alert has it slowed or suspended.
     #[serde(default)]
+    #[schemars(with = "Option<Rfc3339>")]
     pub restricted_until: Option<Timestamp>,
     #[serde(flatten)]
     pub measured: Measured,

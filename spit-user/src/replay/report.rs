@@ -15,7 +15,7 @@ pub fn report(outcome: &ReplayResult, files: &[String]) -> Result<String> {
     let page = context! {
         files => files.join(", "),
         period => outcome.period.as_ref().map(|period| format!("{} to {}", timestamp(period.start), timestamp(period.end))),
-        traffic => traffic_rows(&outcome.traffic[..outcome.traffic.len().min(MAX_ROWS)]),
+        traffic => Serde(traffic_rows(&outcome.traffic[..outcome.traffic.len().min(MAX_ROWS)])),
         calls => outcome.calls,
         stopped => outcome.calls_stopped,
         callers => callers.clone().count(),

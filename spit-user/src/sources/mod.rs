@@ -3,7 +3,7 @@
 pub mod capture;
 pub mod certificates;
 pub mod feed;
-mod https;
+pub mod https;
 pub mod list_file;
 pub mod records;
 pub mod wire;

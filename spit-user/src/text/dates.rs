@@ -26,6 +26,11 @@ pub struct Dates {
     pub date_order: Option<Order>,
 }
 
+/// Stands for a timestamp in the API's description.
+#[derive(schemars::JsonSchema)]
+#[schemars(inline, description = "", extend("format" = "date-time"))]
+pub struct Rfc3339(pub String);
+
 fn zone(name: &str) -> Result<TimeZone, jiff::Error> {
     if name == "UTC" { Ok(TimeZone::UTC) } else { TimeZone::get(name) }
 }

@@ -65,6 +65,10 @@ pub fn quoted(text: impl AsRef<[u8]>) -> String {
     format!("\"{}{more}\"", printable(&bytes[..bytes.len().min(LONGEST)]))
 }
 
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 /// To the second.
 pub fn timestamp(time: Time) -> Timestamp {
     Timestamp::from_second(time.as_secs() as i64).unwrap_or(Timestamp::MAX)

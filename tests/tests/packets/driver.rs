@@ -13,7 +13,11 @@ const CONFIG: &str = "region = 'US'\ntrunk = '198.51.100.8'\naction = 'drop'\ntr
 fn virtio_drops_rejects_and_screens_in_frames_of_any_size() {
     let lab = Lab::over(["eth0", "eth1"]).unwrap();
     let handset = |host, address| Handset::new(host, "it@a.example", (address, 5060)).unwrap();
-    let [gateway, phone, trunk] = [handset(&lab.gateway, GATEWAY), handset(&lab.world, address(7)), handset(&lab.world, address(8))];
+    let [gateway, phone, trunk] = [
+        handset(&lab.gateway, GATEWAY),
+        handset(&lab.world, address(7)),
+        handset(&lab.world, address(8)),
+    ];
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
     for mtu in [3400, 9000] {
         lab.gateway.run(&format!("ip link set {INTERFACE} mtu {mtu}")).unwrap();
@@ -29,8 +33,11 @@ fn virtio_drops_rejects_and_screens_in_frames_of_any_size() {
                 body: "a=x\r\n".repeat(lines),
                 ..from.dialog_as(&format!("{caller}@a.example"), &format!("{BOB}@b.example"))
             };
-            let [dropped, honest, marked] = [SPAMMER, ALICE, "anonymous"].map(|caller| dialog(&phone, caller));
-            [&dropped, &honest, &marked].into_iter().for_each(|it| phone.send(&it.invite(), gateway.address).unwrap());
+            let [dropped, honest, marked] =
+                [SPAMMER, ALICE, "anonymous"].map(|caller| dialog(&phone, caller));
+            [&dropped, &honest, &marked]
+                .into_iter()
+                .for_each(|it| phone.send(&it.invite(), gateway.address).unwrap());
             assert_eq!(gateway.rung_by(&honest).unwrap().text, honest.invite());
             let text = gateway.rung_by(&marked).unwrap().text;
             assert!(text != marked.invite() && text.ends_with(&marked.body), "{text}");

@@ -8,12 +8,15 @@ use spit_user::model::pattern::Pattern;
 
 use super::*;
 
-const EVERYTHING: &str = "listed-addresses = 'everything'\nregion = 'US'\nemergency = ['+12025550911']\n";
+const EVERYTHING: &str =
+    "listed-addresses = 'everything'\nregion = 'US'\nemergency = ['+12025550911']\n";
 const DROPPED: Verdict = Verdict { action: Action::DROP, reason: Reason::LISTED_ADDRESS };
 
 fn listing(config: &str) -> Twin {
     let mut twin = Twin::new(config).unwrap();
-    ["198.51.100.0/25", "2001:db8::/64"].into_iter().for_each(|range| twin.put(List::Block, range).unwrap());
+    ["198.51.100.0/25", "2001:db8::/64"]
+        .into_iter()
+        .for_each(|range| twin.put(List::Block, range).unwrap());
     twin
 }
 
@@ -43,7 +46,10 @@ fn all_that_it_sends_to_a_sip_port_is_dropped_and_nothing_else() {
             assert_eq!(twin.receive(&message).unwrap(), DROPPED, "{message}");
         }
         for payload in ["", &Dialog::new(ALICE, "911").invite()] {
-            assert_eq!(twin.frame(Direction::In, &frames::tcp(from, to, 1, payload)).unwrap(), DROPPED);
+            assert_eq!(
+                twin.frame(Direction::In, &frames::tcp(from, to, 1, payload)).unwrap(),
+                DROPPED
+            );
         }
         let elsewhere = frames::udp(from, (to.ip(), 40000).into(), dialog.response(200));
         assert!(twin.frame(Direction::In, &elsewhere).unwrap().lets_through());
@@ -53,7 +59,11 @@ fn all_that_it_sends_to_a_sip_port_is_dropped_and_nothing_else() {
 
 #[test]
 fn trunks_customers_phones_and_allowed_addresses_are_spared_and_so_is_all_while_observing() {
-    for more in ["trunk = '198.51.100.7'", "[[customer]]\nname = 'a'\nhosts = ['198.51.100.7']", "observe = true"] {
+    for more in [
+        "trunk = '198.51.100.7'",
+        "[[customer]]\nname = 'a'\nhosts = ['198.51.100.7']",
+        "observe = true",
+    ] {
         assert!(options(&mut listing(&format!("{EVERYTHING}{more}"))).lets_through(), "{more}");
     }
     assert!(options(&mut listing("")).lets_through());
@@ -83,13 +93,20 @@ fn an_emergency_call_passes_with_its_dialog_and_opens_nothing_else() {
         assert_eq!(options(&mut twin), DROPPED);
         assert_eq!(twin.receive(dialog.invite()).unwrap(), Verdict::pass(Reason::EMERGENCY));
         twin.send(dialog.response(200)).unwrap();
-        let own = ["ACK", "INFO", "INVITE", "UPDATE", "OPTIONS"].map(|method| dialog.request(method));
-        for message in own.into_iter().chain([dialog.response_to("BYE", 200), dialog.opening("CANCEL"), dialog.request("BYE")]) {
+        let own =
+            ["ACK", "INFO", "INVITE", "UPDATE", "OPTIONS"].map(|method| dialog.request(method));
+        for message in own.into_iter().chain([
+            dialog.response_to("BYE", 200),
+            dialog.opening("CANCEL"),
+            dialog.request("BYE"),
+        ]) {
             assert!(twin.receive(&message).unwrap().lets_through(), "{message}");
             twin.wait(Duration::from_mins(40));
         }
         let borrowed = Dialog { id: dialog.id.clone(), ..other.clone() };
-        for message in [other.request("BYE"), other.invite(), borrowed.invite(), borrowed.request("REGISTER")] {
+        for message in
+            [other.request("BYE"), other.invite(), borrowed.invite(), borrowed.request("REGISTER")]
+        {
             assert_eq!(twin.receive(&message).unwrap(), DROPPED, "{message}");
         }
     }

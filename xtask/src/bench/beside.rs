@@ -58,12 +58,7 @@ impl Running {
             from.send_to(message.as_bytes(), to.local_addr()?)?;
             to.recv(&mut [0; 4096])?;
         }
-                Ok(Self {
-            ingress: super::peers::attached(&lab)?.fd()?,
-            calls_fed: 0,
-            daemon,
-            lab,
-        })
+        Ok(Self { ingress: super::peers::attached(&lab)?.fd()?, calls_fed: 0, daemon, lab })
     }
 
     fn time(&mut self, feed: &mut Feed, case: &Case<'_>) -> Result<f64> {

@@ -114,7 +114,10 @@ impl Feed {
         self.aim(program, None)?;
         let cost: f64 = self.incoming(&calls, false)? - feeding;
         let once = TestRunOptions { data_in: Some(&frames[0]), ..TestRunOptions::new() };
-        ensure!(self.xdp("feed")?.test_run(once)?.return_value == XDP_DROP, "it did not drop the frame");
+        ensure!(
+            self.xdp("feed")?.test_run(once)?.return_value == XDP_DROP,
+            "it did not drop the frame"
+        );
         Ok(cost)
     }
 

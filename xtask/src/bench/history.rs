@@ -48,6 +48,7 @@ fn search(history: &History, party: Option<String>, call_id: Option<String>) -> 
         callee: None,
         call_id,
         count: 50,
+        ..Search::default()
     };
     history.search(search, move |calls| drop(found.send(calls)));
     anyhow::ensure!(!done.recv()??.is_empty(), "a call was not found");

@@ -78,7 +78,11 @@ pub fn run() -> Result<Costs> {
         Contender::new(large, (0..MILLION).map(|number| format!("+19005{number:06}")))?;
     let mut ending = Contender::new("[tables]\ncalls = 1000000", other())?;
     let mut at_site = Contender::new(
-        &format!("trunk = '{}'\naction = 'drop'\n{}", site::TRUNK, site::CONFIG.to_owned() + &site::provider_keys()),
+        &format!(
+            "trunk = '{}'\naction = 'drop'\n{}",
+            site::TRUNK,
+            site::CONFIG.to_owned() + &site::provider_keys()
+        ),
         site.entries(),
     )?;
     honest.iter().for_each(|invite| at_site.establish(invite.source));
@@ -130,12 +134,18 @@ pub fn run() -> Result<Costs> {
     }
     costs.print("In the kernel, per core");
     let ratio = |(own, kamailio): (&str, &str)| {
-        let ratios = [costs.median(kamailio) / costs.median(own), costs.median(own) / costs.median(FLOOR)];
+        let ratios =
+            [costs.median(kamailio) / costs.median(own), costs.median(own) / costs.median(FLOOR)];
         vec![own.to_owned(), format!("{:.1}", ratios[0]), format!("{:.1}", ratios[1])]
     };
     print_table(&["Beside Kamailio", "times less", "times the floor"], RATIOS.map(ratio));
-    let beside_filter = |own: &str| vec![own.to_owned(), format!("{:.2}", costs.median(own) / costs.median(XDP_FILTER))];
-    print_table(&["Beside xdp-filter", "times as much"], [LISTED_OPTIONS, LISTED_INVITE].map(beside_filter));
+    let beside_filter = |own: &str| {
+        vec![own.to_owned(), format!("{:.2}", costs.median(own) / costs.median(XDP_FILTER))]
+    };
+    print_table(
+        &["Beside xdp-filter", "times as much"],
+        [LISTED_OPTIONS, LISTED_INVITE].map(beside_filter),
+    );
     let verified = blocking.kernel.verified()?.into_iter();
     print_table(
         &["Program", "instructions verified"],

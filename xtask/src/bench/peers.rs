@@ -75,9 +75,14 @@ impl Kamailio {
 /// A lab whose gateway has `xdp-filter`, with the sender's address listed and no other feature.
 pub fn xdp_filter() -> Result<Lab> {
     let lab = Lab::new()?;
-    for words in [format!("load {INTERFACE} --features ipv4"), format!("ip --mode src {}", address(7))] {
+    for words in
+        [format!("load {INTERFACE} --features ipv4"), format!("ip --mode src {}", address(7))]
+    {
         let pins = lab.path("bpf");
-        lab.gateway.run(&format!("env LIBXDP_SKIP_DISPATCHER=1 LIBXDP_BPFFS={} xdp-filter {words}", pins.display()))?;
+        lab.gateway.run(&format!(
+            "env LIBXDP_SKIP_DISPATCHER=1 LIBXDP_BPFFS={} xdp-filter {words}",
+            pins.display()
+        ))?;
     }
     Ok(lab)
 }
@@ -86,5 +91,8 @@ pub fn xdp_filter() -> Result<Lab> {
 pub fn attached(lab: &Lab) -> Result<ProgramInfo> {
     let link = lab.gateway.enter(links::all)?.into_iter().find(|link| link.name == INTERFACE);
     let id: Option<u32> = link.and_then(|link| link.xdp_program);
-    loaded_programs().flatten().find(|program| Some(program.id()) == id).context("no program is attached")
+    loaded_programs()
+        .flatten()
+        .find(|program| Some(program.id()) == id)
+        .context("no program is attached")
 }

@@ -17,7 +17,9 @@ pub const CONFIG: &str = "region = 'US'\n[tables]\nrules = 2000000\n";
 pub fn provider_keys() -> String {
     let customer = |number: u32| {
         let (host, prefix) = (Ipv4Addr::from_bits(0x0a01_0000 + number), 20_000 + number);
-        format!("[[customer]]\nname = 'c{number}'\nhosts = ['{host}']\nnumbers = ['+1617{prefix}*']\n")
+        format!(
+            "[[customer]]\nname = 'c{number}'\nhosts = ['{host}']\nnumbers = ['+1617{prefix}*']\n"
+        )
     };
     let policies: &str = "[[policy]]\nname = 'support'\ncallees = ['+1202555*']\nfilter = false\n\
         [[policy]]\nname = 'strict'\ncallees = []\nwithheld = 'reject'\n";
@@ -126,11 +128,18 @@ impl Site {
 
     pub fn entries(&self) -> impl Iterator<Item = String> {
         let prefixes = self.prefixes.iter().map(|prefix| format!("{prefix}*"));
-        self.numbers.iter().cloned().chain(prefixes).chain(self.ranges()).chain(DOMAINS.map(String::from))
+        self.numbers
+            .iter()
+            .cloned()
+            .chain(prefixes)
+            .chain(self.ranges())
+            .chain(DOMAINS.map(String::from))
     }
 
     pub fn ranges(&self) -> impl Iterator<Item = String> {
-        self.ranges.iter().map(|(network, length)| format!("{}/{length}", Ipv4Addr::from_bits(*network)))
+        self.ranges
+            .iter()
+            .map(|(network, length)| format!("{}/{length}", Ipv4Addr::from_bits(*network)))
     }
 
     fn token(&mut self, lengths: std::ops::Range<usize>) -> String {

@@ -40,17 +40,22 @@ fn by_hep(lab: &Lab) -> Result<Wire> {
     socket.connect("127.0.0.1:9060")?;
     Ok(Box::new(move |messages: &[String], is_answer: bool| {
         let ends = if is_answer { [GATEWAY, address(7)] } else { [address(7), GATEWAY] };
-        messages.iter().try_for_each(|it| Ok(socket.send(&frames::hep_between(ends, "", it)).map(drop)?))
+        messages
+            .iter()
+            .try_for_each(|it| Ok(socket.send(&frames::hep_between(ends, "", it)).map(drop)?))
     }))
 }
 
 fn place_calls(wire: &mut Wire, rate: u32) -> Result<()> {
     let began = Instant::now();
     for first in (0..rate * SECONDS).step_by(BURST as usize) {
-        std::thread::sleep((Duration::from_secs(first.into()) / rate).saturating_sub(began.elapsed()));
+        std::thread::sleep(
+            (Duration::from_secs(first.into()) / rate).saturating_sub(began.elapsed()),
+        );
         let dialog = |call: u32| Dialog::new(&format!("+1312{}", 2_000_000 + call), "+12025550122");
         let calls: Vec<Dialog> = (first..first + BURST).map(dialog).collect();
-        let each = |message: fn(&Dialog) -> String| calls.iter().map(message).collect::<Vec<String>>();
+        let each =
+            |message: fn(&Dialog) -> String| calls.iter().map(message).collect::<Vec<String>>();
         wire(&each(Dialog::invite), false)?;
         wire(&each(|call| call.response(200)), true)?;
         wire(&each(|call| call.request("ACK")), false)?;
@@ -65,14 +70,23 @@ fn ask(lab: &Lab, is_done: &AtomicBool) -> Result<Vec<Duration>> {
     let (mut client, mut waits) = (HttpClient::connect(lab, 9161)?, Vec::<Duration>::new());
     while !is_done.load(Relaxed) {
         let (began, id) = (Instant::now(), rand::random::<u32>());
-        let query = format!("source={}&from=%2B1415{}&to=%2B12025550122", address(7), 2_000_000 + id % 100_000);
+        let query = format!(
+            "source={}&from=%2B1415{}&to=%2B12025550122",
+            address(7),
+            2_000_000 + id % 100_000
+        );
         client.ask("GET", &format!("/verdict?call-id={id}&{query}"), "")?;
         waits.push(began.elapsed());
     }
     Ok(waits)
 }
 
-fn measure(name: &str, open: fn(&Lab) -> Result<Wire>, rate: u32, askers: usize) -> Result<Vec<String>> {
+fn measure(
+    name: &str,
+    open: fn(&Lab) -> Result<Wire>,
+    rate: u32,
+    askers: usize,
+) -> Result<Vec<String>> {
     let (lab, is_done) = (Lab::new()?, AtomicBool::new(false));
     let daemon = lab.daemon_with(CONFIG)?;
     let (mut wire, before, began) = (open(&lab)?, busy_time(&daemon)?, Instant::now());
@@ -81,19 +95,25 @@ fn measure(name: &str, open: fn(&Lab) -> Result<Wire>, rate: u32, askers: usize)
         let placed = place_calls(&mut wire, rate);
         std::thread::sleep(Duration::from_secs(SECONDS.into()).saturating_sub(began.elapsed()));
         is_done.store(true, Relaxed);
-        let all = threads.into_iter().map(|thread| thread.join().map_err(|_| anyhow!("a client failed"))?);
+        let all = threads
+            .into_iter()
+            .map(|thread| thread.join().map_err(|_| anyhow!("a client failed"))?);
         placed.and(all.collect::<Result<Vec<_>>>().map(|all| all.concat()))
     })?;
     let seconds: f64 = began.elapsed().as_secs_f64();
     std::thread::sleep(Duration::from_secs(1));
-    let (busy, finished) = (busy_time(&daemon)? - before, lab.json(&["status"])?["calls_finished"].as_u64());
+    let (busy, finished) =
+        (busy_time(&daemon)? - before, lab.json(&["status"])?["calls_finished"].as_u64());
     waits.sort_unstable();
     Ok(vec![
         name.to_owned(),
         format!("{:.0}", f64::from(rate * SECONDS) / seconds),
         u64::from(rate * SECONDS).saturating_sub(finished.unwrap_or(0)).to_string(),
         format!("{:.0}", waits.len() as f64 / seconds),
-        waits.get(waits.len() * 99 / 100).map(|it| format!("{:.1}", it.as_secs_f64() * 1e3)).unwrap_or_default(),
+        waits
+            .get(waits.len() * 99 / 100)
+            .map(|it| format!("{:.1}", it.as_secs_f64() * 1e3))
+            .unwrap_or_default(),
         format!("{:.2}", busy as f64 / 1e9 / seconds),
     ])
 }
@@ -105,6 +125,16 @@ pub fn run() -> Result<()> {
             rows.push(measure(name, open, rate, askers)?);
         }
     }
-    print_table(&["Whole calls", "a second", "lost", "verdicts a second", "99th percentile, ms", "the daemon's cores"], rows);
+    print_table(
+        &[
+            "Whole calls",
+            "a second",
+            "lost",
+            "verdicts a second",
+            "99th percentile, ms",
+            "the daemon's cores",
+        ],
+        rows,
+    );
     Ok(())
 }

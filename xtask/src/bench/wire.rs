@@ -50,8 +50,11 @@ fn dropped_by_iptables(lab: &Lab) -> Result<u32> {
 
 fn with_set(ranges: &[String]) -> Result<Lab> {
     let (lab, elements) = (Lab::new()?, ranges.join(",\n"));
-    let set = format!("set listed {{ type ipv4_addr; flags interval; auto-merge; elements = {{ {elements} }}; }}");
-    let chain: &str = "chain early { type filter hook prerouting priority raw; ip saddr @listed counter drop; }";
+    let set = format!(
+        "set listed {{ type ipv4_addr; flags interval; auto-merge; elements = {{ {elements} }}; }}"
+    );
+    let chain: &str =
+        "chain early { type filter hook prerouting priority raw; ip saddr @listed counter drop; }";
     let rules = lab.write("rules", format!("table ip bench {{\n{set}\n{chain}\n}}\n"))?;
     lab.gateway.run(&format!("nft --file {}", rules.display()))?;
     Ok(lab)
@@ -68,11 +71,14 @@ pub fn run() -> Result<Costs> {
         (ONE_STRING, with_strings(1)?, COUNT),
         (MANY_STRINGS, with_strings(1000)?, COUNT / 100),
     ];
-    let ranges: Vec<String> = super::site::Site::new().ranges().chain([spit_lab::address(7).to_string()]).collect();
-    let (listed, xdp_filter, nftables) = (Lab::new()?, super::peers::xdp_filter()?, with_set(&ranges)?);
+    let ranges: Vec<String> =
+        super::site::Site::new().ranges().chain([spit_lab::address(7).to_string()]).collect();
+    let (listed, xdp_filter, nftables) =
+        (Lab::new()?, super::peers::xdp_filter()?, with_set(&ranges)?);
     let mut listing = Contender::new("listed-addresses = 'everything'", ranges)?;
     listed.gateway.enter(|| listing.kernel.attach(INTERFACE).map(drop))?;
-    let labs: [&Lab; 8] = [&bare, &filtered, &listed, &xdp_filter, &nftables, &peers[0].1, &peers[1].1, &peers[2].1];
+    let labs: [&Lab; 8] =
+        [&bare, &filtered, &listed, &xdp_filter, &nftables, &peers[0].1, &peers[1].1, &peers[2].1];
     let mut generators: Vec<Generator> =
         labs.into_iter().map(|lab: &Lab| Generator::new(lab, 1)).collect::<Result<_>>()?;
     for _ in 0..ROUNDS {
@@ -84,7 +90,10 @@ pub fn run() -> Result<Costs> {
         costs.add(XDP_FILTER, generators[3].send(COUNT)?);
         costs.add(NFTABLES, generators[4].send(COUNT)?);
         let counter: String = nftables.gateway.run("nft list chain ip bench early")?;
-        ensure!(counter.contains(&format!("packets {} ", generators[4].sent)), "nftables did not see every packet");
+        ensure!(
+            counter.contains(&format!("packets {} ", generators[4].sent)),
+            "nftables did not see every packet"
+        );
         for ((name, lab, count), generator) in peers.iter().zip(&mut generators[5..]) {
             costs.add(name, generator.send(*count)?);
             ensure!(dropped_by_iptables(lab)? == generator.sent, "{name} did not see every packet");

@@ -5,6 +5,9 @@ pub mod replies;
 pub mod server;
 
 use crate::model::lists::{Assignment, Draft, List};
+use crate::model::token::Role;
+use anyhow::{Context, Result};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use spit_common::time::Time;
@@ -28,6 +31,27 @@ pub enum Request {
         follow: bool,
     },
     Calls(CallQuery),
+    /// The latest first.
+    CallPage(CallQuery, Paging),
+    Summary {
+        since: Time,
+    },
+    /// What the lists say of each of these callers.
+    Standings(Vec<String>),
+    /// The entries that say just this.
+    Entries {
+        list: List,
+        identity: String,
+    },
+    Reports(Paging),
+    Tokens,
+    AddToken {
+        name: String,
+        role: Role,
+    },
+    RemoveToken {
+        name: String,
+    },
     Traffic(TrafficQuery),
     /// Lifts what an alert has brought on a customer.
     Resume {
@@ -49,9 +73,7 @@ pub enum Request {
     },
     Assign(Assignment),
     /// A page of the subscribers that have been given a policy.
-    Assignments {
-        after: String,
-    },
+    Assignments(Paging),
     /// The callers that each callee has accepted for good.
     Accepted,
     Accept {
@@ -59,11 +81,7 @@ pub enum Request {
         caller: String,
         accepted: bool,
     },
-    /// The page of entries that follows `after`.
-    List {
-        list: List,
-        after: Option<String>,
-    },
+    List(ListQuery),
 }
 
 impl Request {
@@ -75,9 +93,51 @@ impl Request {
                 | Self::Report { .. }
                 | Self::Accept { .. }
                 | Self::Assign(_)
+                | Self::AddToken { .. }
+                | Self::RemoveToken { .. }
                 | Self::Reload
         )
     }
+}
+
+/// One part of a long answer.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Paging {
+    /// The `next` of the page before.
+    pub after: Option<String>,
+    pub limit: usize,
+}
+
+impl Default for Paging {
+    fn default() -> Self {
+        Self { after: None, limit: 5000 }
+    }
+}
+
+impl Paging {
+    pub const BAD_CURSOR: &str = "after must be the next of an earlier page";
+
+    /// Leaves this page of what is held whole anyway, and gives the `next`.
+    pub fn cut<T>(&self, all: &mut Vec<T>) -> Result<Option<String>> {
+        let start: usize =
+            self.after.as_deref().map_or(Ok(0), str::parse).ok().context(Self::BAD_CURSOR)?;
+        all.drain(..start.min(all.len()));
+        let next: Option<String> =
+            (all.len() > self.limit).then(|| (start + self.limit).to_string());
+        all.truncate(self.limit);
+        Ok(next)
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ListQuery {
+    pub list: List,
+    /// Only the entries that have this in their identity or their reason.
+    #[serde(default)]
+    pub search: Option<String>,
+    #[serde(flatten)]
+    pub paging: Paging,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -92,12 +152,18 @@ pub struct CallQuery {
     pub to: Option<String>,
     #[serde(default)]
     pub call_id: Option<String>,
+    /// A party, a part of one, or a part of a name on the allowlist.
+    #[serde(default)]
+    pub search: Option<String>,
+    #[serde(default)]
+    pub kept_away: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct TrafficQuery {
     pub name: Option<String>,
     pub since: Time,
+    pub paging: Option<Paging>,
 }
 
 impl CallQuery {
@@ -105,7 +171,7 @@ impl CallQuery {
     pub const MOST: usize = 100_000;
 }
 
-#[derive(Debug, Serialize, Deserialize, clap::Args)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema, clap::Args)]
 pub struct ExplainQuery {
     /// A number, a prefix, a SIP address, a domain or an IP address
     #[serde(alias = "caller")]

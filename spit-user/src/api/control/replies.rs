@@ -6,16 +6,19 @@ use crate::dataplane::maps::TableUse;
 use crate::health::Finding;
 use crate::health::coverage::Coverage;
 use crate::model::call_history::PastCall;
-use crate::model::lists::Entry;
+use crate::model::lists::{Assignment, Entry};
 use crate::model::log_event::LogEvent;
+use crate::model::token::Role;
 use crate::model::traffic::{SourceKind, Traffic};
+use crate::text::dates::Rfc3339;
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spit_detect::traffic::Counts;
 use spit_detect::{Assessment, Balance, EntropyReading};
 use std::collections::BTreeMap;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     /// What is protected and what is not, in one sentence.
     #[serde(default)]
@@ -26,6 +29,7 @@ pub struct Status {
     #[serde(default)]
     pub coverage: Coverage,
     pub version: String,
+    #[schemars(with = "Rfc3339")]
     pub started: Timestamp,
     pub observe: bool,
     pub pinned: bool,
@@ -52,6 +56,8 @@ pub struct Status {
     pub suspects: SuspectStatus,
     #[serde(default)]
     pub feeds: Vec<FeedStatus>,
+    #[serde(default)]
+    pub webhooks: Vec<WebhookStatus>,
     pub fleet: Option<FleetStatus>,
     /// The numbers that are open for an emergency service's call back.
     #[serde(default)]
@@ -82,14 +88,15 @@ impl Status {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Emergency {
     pub number: String,
+    #[schemars(with = "Rfc3339")]
     pub until: Timestamp,
 }
 
 /// Since the daemon started.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TrafficTotals {
     pub name: String,
     pub kind: SourceKind,
@@ -98,18 +105,22 @@ pub struct TrafficTotals {
     pub is_restricted: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TrafficReport {
+    #[schemars(with = "Rfc3339")]
     pub since: Timestamp,
     pub traffic: Vec<Traffic>,
+    pub next: Option<String>,
     pub warnings: Vec<String>,
 }
 
 /// Nobody who rings the site is screened or suspect.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SiteEmergency {
+    #[schemars(with = "Rfc3339")]
     pub until: Timestamp,
     /// Until then only the blocklist stops a call from outside.
+    #[schemars(with = "Option<Rfc3339>")]
     pub blocks_lifted_until: Option<Timestamp>,
 }
 
@@ -131,6 +142,8 @@ pub enum Alarm {
     History,
     /// A table has lost something that protects an honest caller.
     Tables,
+    /// One is not getting its events.
+    Webhook,
 }
 
 impl Alarm {
@@ -143,6 +156,7 @@ impl Alarm {
         Self::Feed,
         Self::History,
         Self::Tables,
+        Self::Webhook,
     ];
 
     pub const fn name(self) -> &'static str {
@@ -155,11 +169,12 @@ impl Alarm {
             Self::Feed => "feed",
             Self::History => "history",
             Self::Tables => "tables",
+            Self::Webhook => "webhook",
         }
     }
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct SuspectStatus {
     pub action: SuspectAction,
     /// Since the daemon started. A call may have several grounds.
@@ -169,17 +184,21 @@ pub struct SuspectStatus {
     pub callers_with_feedback: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct FeedStatus {
     pub name: String,
     pub kind: FeedKind,
     /// Of its last good copy.
     pub entries: u64,
+    #[schemars(with = "Option<Rfc3339>")]
     pub fetched: Option<Timestamp>,
+    /// The days or the pages that it lacks.
+    #[serde(default)]
+    pub missing: Vec<String>,
     pub fault: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Reported {
     pub identity: String,
     /// The subscribers who have reported it, and whether that blocks it for all.
@@ -187,11 +206,12 @@ pub struct Reported {
     pub blocked: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct FleetStatus {
     pub servers: Vec<String>,
     /// It has read all of the fleet's changes, and sent all of its own.
     pub in_step: bool,
+    #[schemars(with = "Option<Rfc3339>")]
     pub alone_since: Option<Timestamp>,
     /// Why it is alone.
     pub fault: Option<String>,
@@ -199,7 +219,7 @@ pub struct FleetStatus {
     pub unsent_evidence: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ScreeningStatus {
     pub strangers: Strangers,
     /// False while it waits for an entropy alarm, and while spit is only observing.
@@ -211,7 +231,7 @@ pub struct ScreeningStatus {
     pub results: BTreeMap<String, u64>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Interface {
     pub name: String,
     /// Neither is there while the interface is not.
@@ -219,7 +239,7 @@ pub struct Interface {
     pub egress: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Packets {
     /// `kernel`, or `daemon` for the messages of the slow path and of HEP.
     pub path: String,
@@ -230,7 +250,7 @@ pub struct Packets {
 }
 
 /// MacIntosh and Vinokurov's counters, and what follows from them.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Totals {
     pub setups_from: u32,
     pub setups_to: u32,
@@ -248,7 +268,7 @@ impl From<Balance> for Totals {
 }
 
 /// What is known of one caller at one source.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Caller {
     pub identity: String,
     pub source: String,
@@ -258,12 +278,13 @@ pub struct Caller {
     #[serde(flatten)]
     pub totals: Totals,
     /// The end of its learned block.
+    #[schemars(with = "Option<Rfc3339>")]
     pub blocked_until: Option<Timestamp>,
     /// While it is blocked, the evidence on which that was decided.
     pub evidence: Option<Assessment>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Explanation {
     pub identity: String,
     pub blocked: bool,
@@ -296,7 +317,7 @@ pub struct Explanation {
     pub history: Vec<LogEvent>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Added {
     pub added: u64,
     /// Those that were on the list already.
@@ -314,7 +335,7 @@ pub struct Added {
     pub examples: Vec<(String, String)>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Removed {
     pub identity: String,
     /// Entries and learned blocks.
@@ -322,35 +343,91 @@ pub struct Removed {
     pub warnings: Vec<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Page {
     pub entries: Vec<Entry>,
     pub next: Option<String>,
 }
 
 /// One stretch of the last hour.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Moment {
+    #[schemars(with = "Rfc3339")]
     pub time: Timestamp,
     pub calls_per_minute: f64,
     pub stopped_per_minute: f64,
     pub entropy: Option<EntropyReading>,
 }
 
-/// What the web page shows.
+/// What the page of the engineer's figures shows.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Overview {
     pub status: Status,
     pub moments: Vec<Moment>,
     pub callers: Vec<Caller>,
-    pub blocks: Vec<Entry>,
-    /// `None` if no history is kept.
-    #[serde(default)]
-    pub calls: Option<Vec<PastCall>>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct DroppedAddress {
     pub address: String,
     pub packets: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct WebhookStatus {
+    pub host: String,
+    /// The events that it has yet to get.
+    pub waiting: u64,
+    /// Why the last attempt failed.
+    pub fault: Option<String>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct CallPage {
+    pub calls: Vec<PastCall>,
+    pub next: Option<String>,
+}
+
+/// What the lists say of one caller.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Standing {
+    /// The reason of its own entry on the allowlist, which is where an address book's names go.
+    pub name: String,
+    pub is_allowed: bool,
+    pub is_blocked: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Report {
+    pub caller: String,
+    /// The subscriber who made it.
+    pub by: String,
+    /// The number for which the caller is blocked.
+    pub callee: Option<String>,
+    #[schemars(with = "Rfc3339")]
+    pub expires: Timestamp,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ReportPage {
+    pub reports: Vec<Report>,
+    pub next: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct AssignmentPage {
+    pub policies: Vec<Assignment>,
+    pub next: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Resumed {
+    pub resumed: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NewToken {
+    pub name: String,
+    pub role: Role,
+    pub token: String,
 }

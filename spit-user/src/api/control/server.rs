@@ -27,6 +27,8 @@ const PATIENCE: Duration = Duration::from_mins(10);
 /// A request, and where its outcome goes.
 pub struct ControlRequest {
     pub request: Request,
+    /// The name of the token that it came with, if it came by HTTP.
+    pub token: Option<String>,
     pub outcome: oneshot::Sender<Result<ControlReply>>,
 }
 
@@ -41,10 +43,10 @@ pub enum ControlReply {
 pub struct ControlHandle(pub mpsc::Sender<ControlRequest>);
 
 impl ControlHandle {
-    pub async fn ask(&self, request: Request) -> Result<ControlReply> {
+    pub async fn ask(&self, request: Request, token: Option<String>) -> Result<ControlReply> {
         let (outcome, done) = oneshot::channel();
         self.0
-            .send(ControlRequest { request, outcome })
+            .send(ControlRequest { request, token, outcome })
             .await
             .ok()
             .context("the daemon is stopping")?;
@@ -148,7 +150,7 @@ impl Connection {
             if let Request::Add(addition) = &mut request {
                 addition.drafts = std::mem::take(&mut staged);
             }
-            match control.ask(request).await? {
+            match control.ask(request, None).await? {
                 ControlReply::Value(value) => self.send(Reply::Ok(value)).await?,
                 ControlReply::LogEvents(past, coming) => return self.follow(past, coming).await,
             }

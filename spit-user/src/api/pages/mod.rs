@@ -1,4 +1,4 @@
-//! The replay report and the daemon's web page. Each is one file, with no script and no outside asset.
+//! The replay report and the daemon's web pages. Each is one file, with no script and no outside asset.
 
 pub mod plots;
 
@@ -8,21 +8,39 @@ use crate::text::{grouped, printable, sentence, time_of};
 use anyhow::Result;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
+use minijinja::Environment;
 use minijinja::Value;
 use minijinja::value::Serde;
-use minijinja::{Environment, context};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::{Value as Json, json};
 use spit_common::time::Time;
 use spit_detect::traffic::MEASURES;
 
+macro_rules! with_sources {
+    ($($name:literal),*) => { [$(($name, include_str!($name))),*] };
+}
+
+const SOURCES: [(&str, &str); 13] = with_sources!(
+    "calls.html",
+    "details.html",
+    "explain.html",
+    "frame.html",
+    "list.html",
+    "login.html",
+    "parts.html",
+    "report.html",
+    "reports.html",
+    "site.html",
+    "today.html",
+    "traffic.html",
+    "trouble.html"
+);
+
 pub fn templates() -> Result<Environment<'static>> {
     let mut templates = Environment::new();
-    templates.add_template("frame.html", include_str!("frame.html"))?;
-    templates.add_template("report.html", include_str!("report.html"))?;
-    templates.add_template("live.html", include_str!("live.html"))?;
-    templates.add_template("explain.html", include_str!("explain.html"))?;
-    templates.add_template("traffic.html", include_str!("traffic.html"))?;
-    templates.add_template("parts.html", include_str!("parts.html"))?;
+    templates.set_loader(|name| {
+        Ok(SOURCES.iter().find(|(own, _)| *own == name).map(|(_, text)| (*text).to_owned()))
+    });
     templates.add_filter("escaped", |text: &str| {
         utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
     });
@@ -40,24 +58,44 @@ pub fn templates() -> Result<Environment<'static>> {
     Ok(templates)
 }
 
-pub fn live(overview: &Overview) -> Result<String> {
+/// A template, and what it is to show.
+pub struct View {
+    template: &'static str,
+    pub context: Json,
+}
+
+impl View {
+    pub const fn new(template: &'static str, context: Json) -> Self {
+        Self { template, context }
+    }
+
+    /// `around` is what is the same on every page, such as who is looking.
+    pub fn render(mut self, around: Json) -> Result<String> {
+        if let (Json::Object(own), Json::Object(around)) = (&mut self.context, around) {
+            own.extend(around);
+        }
+        Ok(templates()?.get_template(self.template)?.render(Value::from(Serde(&self.context)))?)
+    }
+}
+
+pub fn details(overview: &Overview) -> Result<View> {
     let readings =
-        overview.moments.iter().filter_map(|caller| Some((time_of(caller.time), caller.entropy?)));
+        overview.moments.iter().filter_map(|moment| Some((time_of(moment.time), moment.entropy?)));
     let readings: Vec<(Time, spit_detect::EntropyReading)> = readings.collect();
-    let page = context! {
-        status => Serde(&overview.status),
-        blocks => Serde(&overview.blocks),
-        calls => Serde(&overview.calls),
-        latest => Serde(overview.moments.last()),
-        rates => plots::rates(&overview.moments)?,
-        entropy => plots::entropy(&readings)?,
-        balance => plots::balance(overview.callers.iter().map(|value| (value.totals, value.blocked_until.is_some())))?,
-    };
-    Ok(templates()?.get_template("live.html")?.render(page)?)
+    let callers =
+        overview.callers.iter().map(|caller| (caller.totals, caller.blocked_until.is_some()));
+    let context: Json = json!({
+        "status": overview.status,
+        "latest": overview.moments.last(),
+        "rates": plots::rates(&overview.moments)?,
+        "entropy": plots::entropy(&readings)?,
+        "balance": plots::balance(callers)?,
+    });
+    Ok(View::new("details.html", context))
 }
 
 /// For the macro `traffic_tables`: each source with its cells, and with those of its destinations.
-pub fn traffic_rows(all: &[Traffic]) -> Value {
+pub fn traffic_rows(all: &[Traffic]) -> Json {
     let destinations = |row: &Traffic| {
         row.destinations
             .iter()
@@ -65,26 +103,24 @@ pub fn traffic_rows(all: &[Traffic]) -> Value {
             .map(|to| (to.country.clone(), to.measured.cells()))
             .collect::<Vec<_>>()
     };
-    Value::from(Serde(
-        all.iter().map(|row| (row, row.measured.cells(), destinations(row))).collect::<Vec<_>>(),
-    ))
+    all.iter().map(|row| json!([row, row.measured.cells(), destinations(row)])).collect()
 }
 
-pub fn traffic(report: &TrafficReport) -> Result<String> {
+pub fn traffic(report: &TrafficReport) -> Result<View> {
     let one: Option<&Traffic> = report.traffic.first().filter(|row| !row.hours.is_empty());
-    let page = context! {
-        name => one.map(|row| row.name.as_str()),
-        since => Serde(report.since),
-        warnings => Serde(&report.warnings),
-        traffic => traffic_rows(&report.traffic),
-        hours => plots::hours(one.map_or(&[], |row| &row.hours))?,
-    };
-    Ok(templates()?.get_template("traffic.html")?.render(page)?)
+    let context: Json = json!({
+        "name": one.map(|row| &row.name),
+        "since": report.since,
+        "next": report.next,
+        "warnings": report.warnings,
+        "traffic": traffic_rows(&report.traffic),
+        "hours": plots::hours(one.map_or(&[], |row| &row.hours))?,
+    });
+    Ok(View::new("traffic.html", context))
 }
 
-pub fn explanation(explanation: &Explanation) -> Result<String> {
-    let history =
-        explanation.history.iter().map(|log_event| (log_event.time, log_event.to_string()));
-    let page = context! { explanation => Serde(explanation), history => Serde(history.collect::<Vec<_>>()) };
-    Ok(templates()?.get_template("explain.html")?.render(page)?)
+pub fn explanation(explanation: &Explanation) -> View {
+    let history: Vec<Json> =
+        explanation.history.iter().map(|event| json!([event.time, event.to_string()])).collect();
+    View::new("explain.html", json!({ "explanation": explanation, "history": history }))
 }

@@ -223,7 +223,7 @@ pub async fn listen(config: &Verdicts) -> Result<mpsc::Receiver<Asked>> {
             .route("/challenge", post(by_http))
             .route("/report", post(by_http))
             .with_state(state);
-        tokio::spawn(super::connections::serve(listener, routes, MAX_CONNECTIONS));
+        tokio::spawn(super::connections::serve(listener, None, routes, MAX_CONNECTIONS));
     }
     if let Some(address) = config.sip {
         let by_sip = move |question: Question| {

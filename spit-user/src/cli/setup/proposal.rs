@@ -83,7 +83,9 @@ fn scanners() -> [Proposal; 2] {
         ),
         proposal(
             "APIBAN is such a feed. It needs a key from apiban.org, so both are switched off.",
-            format!("#[[feed]]\n#name = \"apiban\"\n#url = \"{APIBAN}\"\n#key = \"your API key\"\n#kind = \"block\"\n#every = \"1h\""),
+            format!(
+                "#[[feed]]\n#name = \"apiban\"\n#url = \"{APIBAN}\"\n#key = \"your API key\"\n#kind = \"block\"\n#every = \"1h\""
+            ),
         ),
     ]
 }

@@ -1,5 +1,6 @@
 //! A call, and what spit did to it, in the words of the history.
 
+use crate::model::call_history::{MARKED, OBSERVED};
 use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::naming::Names;
 use crate::model::trunks::Trunks;
@@ -37,9 +38,9 @@ impl Notes {
 
     pub fn add(&mut self, LogEvent { kind, reason: why, action, .. }: &LogEvent) {
         let words = match kind {
-            EventKind::Observed => format!("would have been stopped: {why}"),
+            EventKind::Observed => format!("{OBSERVED}{why}"),
             EventKind::Unstoppable => format!("could not be stopped: {why}"),
-            EventKind::Warned => format!("marked as spam: {why}"),
+            EventKind::Warned => format!("{MARKED}{why}"),
             EventKind::Screened => format!("screened: {why}"),
             EventKind::Suspect => format!("suspect: {why}"),
             EventKind::ChallengeBegun => "was asked to press a key".to_owned(),

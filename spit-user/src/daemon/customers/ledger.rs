@@ -6,6 +6,7 @@ use crate::api::control::TrafficQuery;
 use crate::api::control::replies::TrafficReport;
 use crate::api::control::server::ControlReply;
 use crate::daemon::core::Core;
+use crate::model::NotFound;
 use crate::model::traffic::{HOUR, HourOfTraffic, SourceKind, TrafficSum};
 use crate::state::fleet::{Link, traffic as fleet};
 use crate::state::traffic::{KEPT_HOURS, SourceMemory, TrafficFile};
@@ -136,9 +137,18 @@ impl Clerk {
             row.restricted_until = restricted.get(&row.name).copied().map(timestamp)
         });
         if let Some(name) = &query.name {
-            ensure!(!traffic.is_empty(), "there is no customer, trunk or signer {}", quoted(name));
+            ensure!(
+                !traffic.is_empty(),
+                NotFound(format!("there is no customer, trunk or signer {}", quoted(name)))
+            );
         }
-        Ok(TrafficReport { since: timestamp(Time::from_secs(first * HOUR)), traffic, warnings })
+        let next = query.paging.as_ref().map_or(Ok(None), |paging| paging.cut(&mut traffic))?;
+        Ok(TrafficReport {
+            since: timestamp(Time::from_secs(first * HOUR)),
+            traffic,
+            next,
+            warnings,
+        })
     }
 
     async fn run(mut self, mut jobs: mpsc::UnboundedReceiver<Job>) {

@@ -5,6 +5,7 @@ use crate::api::control::replies::TrafficTotals;
 use crate::config::OnAlert;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
+use crate::model::NotFound;
 use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::traffic::{HOUR, HourOfTraffic, SourceKind, alert_text};
 use crate::state::fleet::Link;
@@ -343,7 +344,8 @@ impl TrafficWatch {
     /// Lifts what an alert has brought on a customer.
     pub fn resume(&mut self, core: &mut Core, name: &str, now: Time) -> Result<()> {
         let source = self.sources.values_mut().find(|source| source.name == name);
-        let source = source.with_context(|| format!("there is no customer {}", quoted(name)))?;
+        let source =
+            source.with_context(|| NotFound(format!("there is no customer {}", quoted(name))))?;
         ensure!(source.is_restricted(now), "{name} is neither slowed nor suspended");
         (source.restricted_until, source.is_resumed, source.is_unsaved) = (Time::NEVER, true, true);
         source.restrict(core);

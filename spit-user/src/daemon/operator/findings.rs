@@ -77,6 +77,23 @@ impl Queries<'_> {
                 ),
                 "make room on the disk that holds `state-dir`",
             ),
+            Alarm::Webhook => {
+                let failing = self
+                    .core
+                    .journal
+                    .webhooks
+                    .status()
+                    .into_iter()
+                    .find(|it| it.fault.is_some())?;
+                Finding::hint(
+                    check,
+                    format!(
+                        "the webhook at {} is not getting its events ({})",
+                        failing.host, failing.fault?
+                    ),
+                    "check its `url`, and that its receiver is running",
+                )
+            }
             Alarm::Interface | Alarm::Feed | Alarm::Tables => return None,
         })
     }

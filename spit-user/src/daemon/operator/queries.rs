@@ -11,7 +11,7 @@ use crate::daemon::housekeeping::Housekeeping;
 use crate::daemon::interfaces::Interfaces;
 use crate::daemon::rules::feedback::SiteFeedback;
 use crate::daemon::rules::feeds::Feeds;
-use crate::daemon::rules::lists::{self, Lists};
+use crate::daemon::rules::lists::Lists;
 use crate::daemon::screening::Screening;
 use crate::daemon::sharing::Sharing;
 use crate::daemon::slow_path::{HepListener, SlowPath};
@@ -19,7 +19,7 @@ use crate::dataplane::kernel::Kernel;
 use crate::dataplane::maps::TableUse;
 use crate::dataplane::maps::exemptions;
 use crate::model::learned::{Learned, LearnedKey};
-use crate::model::lists::{Entry, List};
+use crate::model::lists::List;
 use crate::model::log_event::{LogEvent, subject_text};
 use crate::model::pattern::Pattern;
 use crate::state::exemptions::ExemptionFile;
@@ -39,7 +39,6 @@ use std::time::Duration;
 
 /// The most callers that one answer describes.
 pub const MAX_CALLERS: usize = 1000;
-const SHOWN_BLOCKS: usize = 200;
 /// An ACK that has not come by then is missing. Fewer such calls may be chance.
 const ROUND_TRIP: Duration = Duration::from_millis(500);
 const FEWEST_UNACKNOWLEDGED: u64 = 3;
@@ -102,6 +101,7 @@ impl Queries<'_> {
         let (file, kept) = (self.core.exemptions.file.as_ref(), &self.core.maps.tables.exemptions);
         let exemptions_lost =
             ExemptionTable::ALL.map(|table| (exemptions::names(table).0, kept.lost(table)));
+        let webhooks = self.core.journal.webhooks.status();
         let is_on = |alarm: &Alarm| match alarm {
             Alarm::Entropy => self.detection.engine.entropy().is_alarmed(),
             Alarm::Store => {
@@ -114,6 +114,7 @@ impl Queries<'_> {
             Alarm::History => {
                 self.core.calls.history.as_ref().is_some_and(|history| history.fault().is_some())
             }
+            Alarm::Webhook => webhooks.iter().any(|webhook| webhook.fault.is_some()),
             Alarm::Tables => exemptions_lost.iter().any(|(_, count)| *count > 0),
         };
         let alarms =
@@ -123,11 +124,12 @@ impl Queries<'_> {
             used: self.detection.engine.callers() as u64,
             size: self.core.config.tables.callers.into(),
         };
-        let losses: [(&str, u64); 16] = [
+        let losses: [(&str, u64); 17] = [
             ("calls", stats.calls_evicted),
             ("feedback", self.feedback.lost),
             ("unstored-exemptions", file.map_or(0, ExemptionFile::lost)),
             ("fleet-exemptions", self.core.exemptions.never_shared),
+            ("webhooks", self.core.journal.webhooks.lost()),
             ("events", stats.events_lost),
             ("reports", stats.reports_shed),
             ("copies", stats.copies_lost),
@@ -205,6 +207,7 @@ impl Queries<'_> {
             traffic: self.traffic.totals(now),
             signatures: self.signatures.status(),
             dropped_addresses: self.dropped.status(),
+            webhooks,
             alarms,
         };
         status.findings = self.findings(&status);
@@ -299,19 +302,9 @@ impl Queries<'_> {
         callers
     }
 
-    /// Without its calls, which come from the history's thread.
     pub fn overview(&mut self) -> Result<Overview> {
-        let mut blocks: Vec<Entry> =
-            lists::page(self.core, self.detection, List::Block, None, self.now)?.entries;
-        blocks.truncate(SHOWN_BLOCKS);
         let moments = self.housekeeping.moments.iter().copied().collect();
-        Ok(Overview {
-            status: self.status()?,
-            moments,
-            callers: self.top(MAX_CALLERS),
-            blocks,
-            calls: None,
-        })
+        Ok(Overview { status: self.status()?, moments, callers: self.top(MAX_CALLERS) })
     }
 
     pub fn history(&mut self, since: Time, identity: &str) -> Result<Vec<LogEvent>> {

@@ -1,60 +1,19 @@
 //! Takes the operator's requests to the parts that they concern.
 
+use super::past::answer;
 use super::queries::Queries;
-use crate::api::control::replies::{Overview, Removed};
+use crate::api::control::Request;
+use crate::api::control::replies::{Removed, ReportPage, Resumed};
 use crate::api::control::server::{ControlReply, ControlRequest};
-use crate::api::control::{CallQuery, Request};
 use crate::config::RunFlags;
 use crate::daemon::Daemon;
+use crate::daemon::core::Core;
 use crate::daemon::dispatch::CATCH_UP_BATCHES;
-use crate::daemon::rules::{assignments, lists};
-use crate::model::call_history::{Party, PastCall, Search};
+use crate::daemon::rules::assignments;
+use crate::daemon::rules::lists::{self, Asker};
 use crate::model::lists::List;
-use crate::model::naming::Reader;
-use crate::model::pattern::Pattern;
-use anyhow::{Result, anyhow, bail};
-use serde_json::{Value, to_value};
-use spit_common::event::FirstEvent;
-use spit_common::identity::Identity;
-use spit_common::time::Time;
-use tokio::sync::oneshot;
-
-/// The calls that the web page shows.
-const SHOWN_CALLS: usize = 12;
-const ASSIGNMENTS_AT_ONCE: usize = 5000;
-
-fn party(typed: &str, reader: &mut Reader) -> Result<Party> {
-    if typed.eq_ignore_ascii_case(&Identity::NONE.to_string()) {
-        return Ok(Party::Name(Identity::NONE.to_string()));
-    }
-    Ok(match Pattern::parse(typed, reader)? {
-        Pattern::Range(range) => Party::Source(range),
-        Pattern::Prefix(digits) => Party::Prefix(digits.to_string()),
-        Pattern::Domain(name) => Party::Domain(name),
-        Pattern::Signer(signed) => Party::Signer(signed),
-        one => Party::Name(one.to_string()),
-    })
-}
-
-fn search(query: &CallQuery, reader: &mut Reader) -> Result<Search> {
-    let callee = query.to.as_deref().map(|typed| party(typed, reader)).transpose()?;
-    if matches!(callee, Some(Party::Source(_) | Party::Signer(_))) {
-        bail!(
-            "--to takes a number, a prefix, a SIP address or a domain, and no IP address or signer"
-        );
-    }
-    let cut = |id: &str| {
-        id.trim()[..id.trim().floor_char_boundary(FirstEvent::LONGEST_CALL_ID)].to_owned()
-    };
-    Ok(Search {
-        since: Time::from_secs(query.since.as_secs()),
-        until: query.until.unwrap_or(Time::FOREVER),
-        party: query.party.as_deref().map(|typed| party(typed, reader)).transpose()?,
-        call_id: query.call_id.as_deref().map(cut),
-        count: query.count.min(CallQuery::MOST),
-        callee,
-    })
-}
+use anyhow::{Result, bail};
+use serde_json::to_value;
 
 impl Daemon {
     pub(in crate::daemon) fn queries(&mut self) -> Queries<'_> {
@@ -80,26 +39,6 @@ impl Daemon {
         }
     }
 
-    /// Has the history's thread reply, with what `wrap` makes of the calls that it finds.
-    fn reply_with_calls(
-        &mut self,
-        query: &CallQuery,
-        outcome: oneshot::Sender<Result<ControlReply>>,
-        wrap: impl FnOnce(Result<Vec<PastCall>>) -> Result<Value> + Send + 'static,
-    ) {
-        let reply = move |calls: Result<Vec<PastCall>>| {
-            drop(outcome.send(wrap(calls).map(ControlReply::Value)))
-        };
-        self.sweep_calls(self.kernel.now());
-        match (&self.core.calls.history, search(query, &mut self.core.reader)) {
-            (None, _) => reply(Err(anyhow!(
-                "no calls are kept, since `call-history` is false in the config"
-            ))),
-            (_, Err(error)) => reply(Err(error)),
-            (Some(history), Ok(search)) => history.search(search, reply),
-        }
-    }
-
     /// While an import is under way, other changes wait for it.
     pub(in crate::daemon) async fn take_request(
         &mut self,
@@ -109,24 +48,20 @@ impl Daemon {
         if self.import.is_under_way() && asked.request.is_change() {
             return self.import.waiting.push_back(asked);
         }
-        let ControlRequest { request, outcome } = asked;
+        let ControlRequest { request, token, outcome } = asked;
         // A count must hold the whole of a burst of calls that has just ended.
         (0..CATCH_UP_BATCHES).all(|_| self.read_events());
         let reply = match request {
-            Request::Calls(query) => {
-                return self.reply_with_calls(&query, outcome, |calls| Ok(to_value(calls?)?));
+            Request::Calls(query) => return self.reply_with_calls(&query, outcome),
+            Request::CallPage(query, paging) => {
+                return self.reply_with_page(&query, &paging, outcome);
+            }
+            Request::Summary { since } => {
+                return self.summarise(since, move |summary| answer(outcome, summary));
             }
             Request::Traffic(query) => {
                 let signers = &mut self.signatures.groups.signers;
                 return self.traffic.report(&self.core, signers, query, outcome, self.kernel.now());
-            }
-            Request::Overview => {
-                let overview =
-                    self.core.maps.rules.collect_hits().and_then(|()| self.queries().overview());
-                let query = CallQuery { count: SHOWN_CALLS, ..CallQuery::default() };
-                return self.reply_with_calls(&query, outcome, |calls| {
-                    Ok(to_value(Overview { calls: calls.ok(), ..overview? })?)
-                });
             }
             Request::Add(addition) => {
                 let now = self.kernel.now();
@@ -135,13 +70,18 @@ impl Daemon {
                     &mut self.core,
                     &self.detection,
                     addition,
-                    outcome,
+                    Asker { token, outcome },
                     now,
                 );
                 return self.advance_import();
             }
             Request::Reload => self.reload(flags).await.and_then(|()| self.serve(request)),
-            request => self.serve(request),
+            request => {
+                self.core.journal.token = token;
+                let reply = self.serve(request);
+                self.core.journal.token = None;
+                reply
+            }
         };
         drop(outcome.send(reply));
     }
@@ -190,23 +130,34 @@ impl Daemon {
                 removed.warnings.extend(self.sharing.warning());
                 to_value(removed)
             }
-            Request::List { list, after } => {
-                let mut page = lists::page(core, &self.detection, list, after.as_deref(), now)?;
-                if list == List::Block && after.is_none() {
-                    page.entries.extend(self.feedback.blocking_reports(now));
-                }
-                to_value(page)
+            Request::Overview => to_value(self.queries().overview()?),
+            Request::List(query) => {
+                let unstored = |core: &Core| {
+                    let mut all = lists::learned_entries(core, &self.detection, now);
+                    all.extend(self.feedback.blocking_reports(now));
+                    all
+                };
+                to_value(lists::page(core, &query, unstored, now)?)
             }
+            Request::Entries { list, identity } => {
+                to_value(self.lists.entries_for(core, list, &identity, now)?)
+            }
+            Request::Standings(callers) => to_value(self.lists.standings(core, callers, now)?),
+            Request::Reports(paging) => {
+                let mut reports = self.feedback.reports(now);
+                to_value(ReportPage { next: paging.cut(&mut reports)?, reports })
+            }
+            Request::Tokens => to_value(self.list_tokens()),
+            Request::AddToken { name, role } => to_value(self.add_token(name, role)?),
+            Request::RemoveToken { name } => to_value(self.remove_token(&name)?),
             Request::Assign(assignment) => to_value(assignments::set(core, assignment, now)?),
-            Request::Assignments { after } => {
-                to_value(core.store.assignments(&after, ASSIGNMENTS_AT_ONCE)?)
-            }
+            Request::Assignments(paging) => to_value(assignments::page(core, &paging)?),
             Request::Report { caller, callee, undo } => {
                 to_value(self.feedback.report(core, &caller, callee.as_deref(), undo, now)?)
             }
             Request::Resume { name } => {
                 self.traffic.resume(core, &name, now)?;
-                Ok(serde_json::json!({ "resumed": name }))
+                to_value(Resumed { resumed: name })
             }
             Request::Accepted => to_value(self.screening.directory.accepted()),
             Request::Accept { callee, caller, accepted } => to_value(
@@ -223,7 +174,8 @@ impl Daemon {
             | Request::Add(_)
             | Request::Calls(_)
             | Request::Traffic(_)
-            | Request::Overview => {
+            | Request::CallPage(..)
+            | Request::Summary { .. } => {
                 bail!("this request is not served here")
             }
         }?))

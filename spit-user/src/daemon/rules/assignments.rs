@@ -1,9 +1,13 @@
 //! Keeps in force the policies that subscribers have been given at run time.
 
+use crate::api::control::Paging;
+use crate::api::control::replies::AssignmentPage;
 use crate::daemon::core::Core;
 use crate::dataplane::rules::Rules;
+use crate::model::NotFound;
 use crate::model::fleet_record::Fact;
 use crate::model::lists::Assignment;
+use crate::model::log_event::{EventKind, LogEvent};
 use crate::model::scope::Callee;
 use crate::text::{counted, listed, quoted};
 use anyhow::{Result, ensure};
@@ -56,11 +60,29 @@ pub fn set(
             "the table of rules is full: raise tables.rules and restart"
         );
     }
-    ensure!(is_known || policy.is_some(), "{callee} has been given no policy");
+    ensure!(is_known || policy.is_some(), NotFound(format!("{callee} has been given no policy")));
     let assignment = Assignment { callee, policy };
     core.store.write(now, |change| {
         change.publish([Fact::Assignment(assignment.clone())].into_iter())?;
         change.assign(&assignment)
     })?;
+    let policy: &str = assignment.policy.as_deref().unwrap_or("none");
+    core.journal.tell(LogEvent::new(
+        now,
+        EventKind::Policy,
+        Some(assignment.callee.clone()),
+        policy,
+    ));
     enforce(core, &assignment).map(|_| assignment)
+}
+
+pub fn page(core: &mut Core, Paging { after, limit }: &Paging) -> Result<AssignmentPage> {
+    let mut policies =
+        core.store.assignments(after.as_deref().unwrap_or_default(), limit.saturating_add(1))?;
+    let has_more: bool = policies.len() > *limit;
+    policies.truncate(*limit);
+    Ok(AssignmentPage {
+        next: policies.last().filter(|_| has_more).map(|last| last.callee.clone()),
+        policies,
+    })
 }

@@ -45,16 +45,25 @@ impl DroppedAddresses {
         }
         let table = &core.maps.tables.dropped;
         for (key, dropped) in table.live(now).filter(|(_, it)| it.packets != 0) {
-            table.get(key, now).into_iter().for_each(|entry| entry.value.increase(-(dropped.packets as i64)));
-            self.counts.get_or_insert_mut(dropped.address, Count::default).packets += dropped.packets;
+            table
+                .get(key, now)
+                .into_iter()
+                .for_each(|entry| entry.value.increase(-(dropped.packets as i64)));
+            self.counts.get_or_insert_mut(dropped.address, Count::default).packets +=
+                dropped.packets;
         }
         if self.minute.0 != now.as_secs() / 60 {
             self.minute = (now.as_secs() / 60, 0);
         }
-        let due = self.counts.iter_mut().filter(|(_, it)| it.packets > it.reported && now >= it.next_report);
+        let due = self
+            .counts
+            .iter_mut()
+            .filter(|(_, it)| it.packets > it.reported && now >= it.next_report);
         for (address, count) in due.take((REPORTS_PER_MINUTE - self.minute.1) as usize) {
             let why = counted(count.packets - count.reported, "packet", "packets");
-            core.journal.tell(LogEvent::new(now, EventKind::Dropped, Some(address.to_string()), why).at(*address));
+            core.journal.tell(
+                LogEvent::new(now, EventKind::Dropped, Some(address.to_string()), why).at(*address),
+            );
             (count.reported, count.next_report) = (count.packets, now + REPORT_EVERY);
             self.minute.1 += 1;
         }
@@ -65,6 +74,11 @@ impl DroppedAddresses {
         let mut all: Vec<(&Address, &Count)> = self.counts.iter().collect();
         all.sort_unstable_by_key(|(_, count)| std::cmp::Reverse(count.packets));
         let shown = all.into_iter().take(SHOWN);
-        shown.map(|(address, count)| DroppedAddress { address: address.to_string(), packets: count.packets }).collect()
+        shown
+            .map(|(address, count)| DroppedAddress {
+                address: address.to_string(),
+                packets: count.packets,
+            })
+            .collect()
     }
 }

@@ -1,10 +1,11 @@
 //! Keeps the site's own feedback on callers in force: reports, calls to traps, and challenges.
 
-use crate::api::control::replies::{Removed, Reported};
+use crate::api::control::replies::{Removed, Report, Reported};
 use crate::daemon::core::Core;
 use crate::dataplane::feedback::{FeedbackRules, Target, reporters};
 use crate::dataplane::maps::Maps;
 use crate::dataplane::rules::feedback_watch;
+use crate::model::NotFound;
 use crate::model::feedback::{Feedback, Finding};
 use crate::model::feedback_watch::FeedbackWatch;
 use crate::model::fleet_record::Fact;
@@ -165,7 +166,7 @@ impl SiteFeedback {
             let by = callee.clone().unwrap_or_else(|| "the operator".to_owned());
             vec![Feedback::new(caller.clone(), Finding::Report { by, callee }, now)]
         };
-        ensure!(!changes.is_empty(), "there is no such report on {caller}");
+        ensure!(!changes.is_empty(), NotFound(format!("there is no such report on {caller}")));
         match self.save(core, now).and_then(|()| store(core, &changes, &[], now)) {
             // A block can be lifted even so.
             Err(error) if undo => {
@@ -244,6 +245,24 @@ impl SiteFeedback {
         }
         entries.sort_by(|one, other| one.identity.cmp(&other.identity));
         entries
+    }
+
+    /// The latest first.
+    pub fn reports(&self, now: Time) -> Vec<Report> {
+        let report = |Feedback { caller, finding, until }: &Feedback| match finding {
+            Finding::Report { by, callee } if *until > now => Some(Report {
+                caller: caller.clone(),
+                by: by.clone(),
+                callee: callee.clone(),
+                expires: timestamp(*until),
+            }),
+            _ => None,
+        };
+        let mut all: Vec<Report> = self.feedback.each().flatten().filter_map(report).collect();
+        all.sort_by(|a, b| {
+            (b.expires, &a.caller, &a.callee).cmp(&(a.expires, &b.caller, &b.callee))
+        });
+        all
     }
 
     /// Where a caller has rung a trap or has been challenged.

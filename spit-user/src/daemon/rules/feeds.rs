@@ -263,6 +263,7 @@ impl Feeds {
             kind: feed.kind,
             entries: copy.map_or(0, |copy| copy.1 as u64),
             fetched: copy.map(|copy| timestamp(copy.0)),
+            missing: Vec::new(),
             fault: fault.clone().or_else(|| self.fault.clone()).or_else(|| {
                 self.table.staleness().filter(|_| feed.kind == FeedKind::DoNotOriginate)
             }),

@@ -10,7 +10,7 @@ use spit_common::exemption::{ExemptionTable, Grant};
 use spit_common::identity::Identity;
 use spit_common::key::Key;
 use spit_common::listing::Effects;
-use spit_common::tables::{Dropped, Call, Counters, Entry, Peer, Rule, Source, Table, Tables};
+use spit_common::tables::{Call, Counters, Dropped, Entry, Peer, Rule, Source, Table, Tables};
 use spit_common::time::Time;
 
 pub struct Layered<'a> {

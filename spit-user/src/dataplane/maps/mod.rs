@@ -17,6 +17,7 @@ use aya::Ebpf;
 use aya::maps::{Array, Map, MapData};
 use memory::{Backing, Mapped, Owned};
 use rules::Overflow;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use spit_common::exemption::ExemptionTable;
 use spit_common::key::{Key, KeyKind, Secret};
@@ -24,7 +25,7 @@ use spit_common::settings::{PortFilter, Settings};
 use spit_common::tables::{Limits, PEER_PLACES, Rule, Shared};
 use spit_common::treatment::Policy;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TableUse {
     pub name: String,
     pub used: u64,

@@ -9,7 +9,9 @@ use bytemuck::Pod;
 use spit_common::exemption::ExemptionTable;
 use spit_common::identity::Identity;
 use spit_common::key::Key;
-use spit_common::tables::{Dropped, Bucket, Call, Counters, Entry, Peer, Shared, Source, Table, Tags, WAYS};
+use spit_common::tables::{
+    Bucket, Call, Counters, Dropped, Entry, Peer, Shared, Source, Table, Tags, WAYS,
+};
 use spit_common::time::Time;
 
 /// The map that holds a table's [`Tags`], if it has any.

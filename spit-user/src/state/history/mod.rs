@@ -9,9 +9,10 @@ mod table;
 pub use table::{Limits, Progress, Row};
 
 use super::sqlite;
-use crate::model::call_history::{PastCall, Search};
+use crate::model::call_history::{PastCall, Search, Tally};
 use crate::text::printable;
 use anyhow::{Result, anyhow};
+use spit_common::time::Time;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
@@ -27,12 +28,13 @@ const MAX_WAITING: usize = 200_000;
 /// Rows are written together, this often.
 const WRITE_EVERY: Duration = Duration::from_secs(1);
 
-type Answer = Box<dyn FnOnce(Result<Vec<PastCall>>) + Send>;
+/// It is given the file, unless the thread has failed.
+type Reading = Box<dyn FnOnce(Result<&Path>) + Send>;
 
 enum Job {
     Write(Box<Row>),
     Limit(Limits),
-    Search(Search, Answer),
+    Read(Reading),
 }
 
 #[derive(Default)]
@@ -100,10 +102,10 @@ impl Writer {
                     self.flush();
                 }
                 Ok(Job::Limit(limits)) => self.limits = limits,
-                Ok(Job::Search(search, answer)) => {
+                Ok(Job::Read(reading)) => {
                     self.flush();
                     let path = self.path.clone();
-                    spawn(move || answer(search::run(&path, &search)));
+                    spawn(move || reading(Ok(&path)));
                 }
                 Err(RecvTimeoutError::Timeout) => {
                     due = Instant::now() + WRITE_EVERY;
@@ -142,10 +144,19 @@ impl History {
         search: Search,
         answer: impl FnOnce(Result<Vec<PastCall>>) + Send + 'static,
     ) {
-        if let Err(unsent) = self.jobs.send(Job::Search(search, Box::new(answer)))
-            && let Job::Search(_, answer) = unsent.0
+        self.read(Box::new(move |path| answer(path.and_then(|path| search::run(path, &search)))));
+    }
+
+    /// The same for a count of the calls.
+    pub fn tally(&self, since: Time, answer: impl FnOnce(Result<Tally>) + Send + 'static) {
+        self.read(Box::new(move |path| answer(path.and_then(|path| search::tally(path, since)))));
+    }
+
+    fn read(&self, reading: Reading) {
+        if let Err(unsent) = self.jobs.send(Job::Read(reading))
+            && let Job::Read(reading) = unsent.0
         {
-            answer(Err(anyhow!("the history's thread has failed: restart spit")));
+            reading(Err(anyhow!("the history's thread has failed: restart spit")));
         }
     }
 

@@ -1,7 +1,7 @@
 //! Finds calls in the history.
 
 use super::table::{address_bytes, nanoseconds};
-use crate::model::call_history::{Party, PastCall, Search};
+use crate::model::call_history::{Party, PastCall, Search, Tally};
 use crate::text::timestamp;
 use anyhow::{Context, Result};
 use rusqlite::types::Value;
@@ -51,6 +51,11 @@ fn alternatives(party: &Party, columns: &[&str]) -> Vec<Condition> {
         Party::Domain(name) => {
             vec![Condition::new(format!("'@' || {} GLOB ?", columns[0]), [format!("*[@.]{name}")])]
         }
+        Party::Containing(text, callers) => {
+            let sql: &str = "(instr(lower(caller), lower(?)) OR instr(lower(callee), lower(?)))";
+            let named = callers.iter().map(|name| Condition::new("caller = ?", [name.clone()]));
+            named.chain([Condition::new(sql, [text.clone(), text.clone()])]).collect()
+        }
         Party::Signer(signed) => vec![match signed.origid.clone() {
             Some(origid) => {
                 Condition::new("signer = ? AND origid = ?", [signed.signer.clone(), origid])
@@ -85,6 +90,7 @@ fn read(row: &Row<'_>) -> rusqlite::Result<PastCall> {
         signer: row.get(11)?,
         origid: row.get(12)?,
         count: row.get::<_, i64>(13)? as u64,
+        place: (row.get(0)?, row.get(14)?),
     })
 }
 
@@ -102,7 +108,12 @@ fn query(search: &Search) -> Condition {
     };
     let period =
         Condition::new("time >= ? AND time < ?", [search.since, search.until].map(nanoseconds));
-    let others = Condition::join(terms.map(either).chain([period]), " AND ");
+    let before = search.before.map(|(time, row)| {
+        Condition::new("time <= ? AND (time < ? OR rowid < ?)", [time, time, row])
+    });
+    let kept_away = search.kept_away.then(|| Condition("action NOT NULL".to_owned(), Vec::new()));
+    let others =
+        Condition::join(terms.map(either).chain([period]).chain(before).chain(kept_away), " AND ");
     let latest =
         format!("ORDER BY time DESC, rowid DESC LIMIT {}", search.count.min(i64::MAX as usize));
     let select = |alternative: Condition| {
@@ -116,17 +127,38 @@ fn query(search: &Search) -> Condition {
     Condition(format!("{text} {latest}"), values)
 }
 
+fn reading<T>(path: &Path, work: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T> {
+    Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)
+        .and_then(|connection| work(&connection))
+        .with_context(|| format!("cannot read the history {}", path.display()))
+}
+
 /// The oldest first.
 pub fn run(path: &Path, search: &Search) -> Result<Vec<PastCall>> {
-    let find = || {
-        let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-        let Condition(text, values) = query(search);
-        let mut statement = connection.prepare(&text)?;
-        let latest_first = statement.query_map(params_from_iter(values), read)?;
-        latest_first.collect::<rusqlite::Result<Vec<PastCall>>>()
-    };
-    let mut calls =
-        find().with_context(|| format!("cannot read the history {}", path.display()))?;
+    let Condition(text, values) = query(search);
+    let mut calls: Vec<PastCall> = reading(path, |connection| {
+        connection.prepare(&text)?.query_map(params_from_iter(values), read)?.collect()
+    })?;
     calls.reverse();
     Ok(calls)
+}
+
+pub fn tally(path: &Path, since: Time) -> Result<Tally> {
+    const OUTCOMES: &str = "SELECT outcome, iif(is_noted, reason, ''), sum(count) FROM calls \
+        WHERE time >= ? GROUP BY 1, 2";
+    const CALLERS: &str = "SELECT caller, sum(count) FROM calls WHERE time >= ? AND action NOT NULL \
+        GROUP BY +caller ORDER BY 2 DESC, 1 LIMIT 3";
+    let since: [i64; 1] = [nanoseconds(since)];
+    let count = |row: &Row<'_>, at: usize| row.get(at).map(i64::unsigned_abs);
+    reading(path, |connection| {
+        let (mut outcomes, mut callers) =
+            (connection.prepare(OUTCOMES)?, connection.prepare(CALLERS)?);
+        let outcomes =
+            outcomes.query_map(since, |row| Ok((row.get(0)?, row.get(1)?, count(row, 2)?)))?;
+        let callers = callers.query_map(since, |row| Ok((row.get(0)?, count(row, 1)?)))?;
+        Ok(Tally {
+            outcomes: outcomes.collect::<rusqlite::Result<_>>()?,
+            callers: callers.collect::<rusqlite::Result<_>>()?,
+        })
+    })
 }

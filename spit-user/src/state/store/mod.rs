@@ -15,12 +15,15 @@ mod learned;
 mod lists;
 
 use crate::model::naming::random_secret;
+use crate::model::token::Tokens;
 use crate::model::trunks::Resolved;
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use redb::{
     Builder, Database, DatabaseError, ReadTransaction, ReadableDatabase, ReadableTable,
     TableDefinition, WriteTransaction,
 };
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use spit_common::key::Secret;
 use spit_common::time::Time;
 use std::cell::Cell;
@@ -151,14 +154,22 @@ impl Store {
         Ok(table.get(key)?.and_then(|value| bytemuck::try_pod_read_unaligned(value.value()).ok()))
     }
 
-    /// The last answers for the trunks' DNS names.
-    pub fn resolved(&mut self) -> Result<Resolved> {
+    fn meta_json<T: DeserializeOwned + Default>(&mut self, key: &str) -> Result<T> {
         let meta = self.read()?.open_table(META)?;
         Ok(meta
-            .get("resolved")?
+            .get(key)?
             .map(|json| serde_json::from_slice(json.value()))
             .transpose()?
             .unwrap_or_default())
+    }
+
+    /// The last answers for the trunks' DNS names.
+    pub fn resolved(&mut self) -> Result<Resolved> {
+        self.meta_json("resolved")
+    }
+
+    pub fn tokens(&mut self) -> Result<Tokens> {
+        self.meta_json("tokens")
     }
 
     /// The daemon's time at its last write.
@@ -186,7 +197,7 @@ impl Store {
     /// For another thread. While that writes, any other write waits.
     pub fn writer(&mut self) -> Result<Writer> {
         let (path, gateway) = (self.path.clone(), self.is_in_fleet.then_some(self.gateway));
-        let database = self.database().with_context(|| cannot_write(&path))?.clone();
+        let database = self.database().with_context(|| CannotWrite(path.clone()))?.clone();
         Ok(Writer { database, path, gateway, has_published: false, has_failed: false })
     }
 
@@ -196,8 +207,13 @@ impl Store {
     }
 }
 
-fn cannot_write(path: &Path) -> String {
-    format!("cannot write to the store {}", path.display())
+#[derive(Debug)]
+pub struct CannotWrite(PathBuf);
+
+impl std::fmt::Display for CannotWrite {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "cannot write to the store {}", self.0.display())
+    }
 }
 
 pub struct Writer {
@@ -219,7 +235,7 @@ impl Writer {
             draft.transaction.commit()?;
             anyhow::Ok((result, draft.has_published.get()))
         };
-        let written = attempt().with_context(|| cannot_write(&self.path));
+        let written = attempt().with_context(|| CannotWrite(self.path.clone()));
         self.has_failed |= written.is_err();
         let (result, has_published) = written?;
         self.has_published |= has_published;
@@ -237,10 +253,16 @@ pub struct Change {
 }
 
 impl Change {
-    pub fn set_resolved(&self, resolved: &Resolved) -> Result<()> {
-        self.transaction
-            .open_table(META)?
-            .insert("resolved", &serde_json::to_vec(resolved)?[..])?;
+    fn set_meta_json(&self, key: &str, value: &impl Serialize) -> Result<()> {
+        self.transaction.open_table(META)?.insert(key, &serde_json::to_vec(value)?[..])?;
         Ok(())
+    }
+
+    pub fn set_resolved(&self, resolved: &Resolved) -> Result<()> {
+        self.set_meta_json("resolved", resolved)
+    }
+
+    pub fn set_tokens(&self, tokens: &Tokens) -> Result<()> {
+        self.set_meta_json("tokens", tokens)
     }
 }

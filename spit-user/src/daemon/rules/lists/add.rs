@@ -4,6 +4,7 @@
 use super::{Lists, covered_trunk, entry};
 use crate::api::control::Addition;
 use crate::api::control::replies::Added;
+use crate::config::Config;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::daemon::journal::Journal;
@@ -11,9 +12,10 @@ use crate::dataplane::rules::{Rules, check_shape};
 use crate::model::entry::Lengths;
 use crate::model::fleet_record::Fact;
 use crate::model::lists::{Draft, List, Listed, MAX_REASON};
-use crate::model::naming::{Reader, tidy};
+use crate::model::naming::{Reader, random_secret, tidy};
 use crate::model::pattern::Pattern;
 use crate::model::scope::Source;
+use crate::model::trunks::Trunks;
 use crate::sources::list_file::MAX_ENTRIES;
 use crate::state::store::Writer;
 use crate::text::table::Faults;
@@ -161,17 +163,37 @@ fn check_all(
     Ok(checked)
 }
 
+/// Checks an addition against a config alone. It cannot tell what is on the list already.
+pub fn try_addition(config: &Config, mut addition: Addition, now: Time) -> Result<Added> {
+    let (trunks, mut added) = (config.trunks()?, Added::default());
+    let mut site = Site {
+        reader: Reader::new(random_secret()?, config.plan()),
+        has_region: config.region.is_some(),
+        trunks: trunks
+            .ranges()
+            .filter(|(_, number)| trunks.role(*number).is_carrier())
+            .map(|(range, _)| range)
+            .collect(),
+        names: source_names(&trunks),
+        shapes: bytemuck::Zeroable::zeroed(),
+        room: config.tables.rules.into(),
+        old_spellings: BTreeSet::new(),
+    };
+    added.added = check_all(&mut site, &mut addition, &mut added, now)?.len() as u64;
+    Ok(added)
+}
+
+fn source_names(trunks: &Trunks) -> BTreeSet<String> {
+    trunks.slots().filter_map(|(source, _)| Some(trunks.describe(source)?.0)).collect()
+}
+
 impl Site {
     pub fn of(lists: &Lists, core: &mut Core, detection: &Detection) -> Self {
         Self {
             reader: Reader::new(core.store.secret, core.config.plan()),
             has_region: core.config.region.is_some(),
             trunks: detection.trunk_ranges(core),
-            names: core
-                .trunks
-                .slots()
-                .filter_map(|(source, _)| Some(core.trunks.describe(source)?.0))
-                .collect(),
+            names: source_names(&core.trunks),
             shapes: core.maps.settings().patterns.range_lengths,
             room: core.maps.rules.room_for_entries(),
             old_spellings: lists.old_spellings.clone(),

@@ -31,7 +31,13 @@ struct Job {
     list: List,
     origin: String,
     is_dry_run: bool,
-    outcome: oneshot::Sender<Result<ControlReply>>,
+    asker: Asker,
+}
+
+/// Who has asked for an addition, and where its outcome goes.
+pub struct Asker {
+    pub token: Option<String>,
+    pub outcome: oneshot::Sender<Result<ControlReply>>,
 }
 
 #[derive(Default)]
@@ -65,7 +71,7 @@ impl Job {
         if self.is_dry_run || changes.is_empty() {
             return Ok(added);
         }
-        core.journal.tell(match added.entry.clone() {
+        let event: LogEvent = match added.entry.clone() {
             Some(Entry { identity, expires, reason, origin, .. }) => {
                 let kind = if list == List::Block { EventKind::Block } else { EventKind::Allow };
                 let why = if reason.is_empty() { origin } else { reason };
@@ -76,7 +82,8 @@ impl Job {
                 let why = format!("{entries} to the {}, by {}", list.name(), self.origin);
                 LogEvent::new(now, EventKind::Import, None, why)
             }
-        });
+        };
+        core.journal.tell(LogEvent { token: self.asker.token.clone(), ..event });
         let earlier = std::mem::replace(&mut lists.unenforced, changes);
         earlier.into_iter().rev().for_each(|change| lists.unenforced.push_front(change));
         Ok(added)
@@ -104,14 +111,14 @@ impl Import {
         core: &mut Core,
         detection: &Detection,
         addition: Addition,
-        outcome: oneshot::Sender<Result<ControlReply>>,
+        asker: Asker,
         now: Time,
     ) {
         let job = Job {
             list: addition.list,
             origin: addition.origin.clone(),
             is_dry_run: addition.dry_run,
-            outcome,
+            asker,
         };
         let site = Site::of(lists, core, detection);
         let is_few = addition.drafts.len() <= FEW;
@@ -175,6 +182,6 @@ impl Import {
             }
             Err(error) => Err(error),
         };
-        drop(job.outcome.send(reply));
+        drop(job.asker.outcome.send(reply));
     }
 }

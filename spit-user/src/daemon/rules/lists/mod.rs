@@ -3,17 +3,18 @@
 
 mod add;
 mod import;
+mod listing;
 mod remove;
 mod scan;
 
-pub use import::Import;
+pub use add::try_addition;
+pub use import::{Asker, Import};
+pub use listing::{learned_entries, named, page, scoped};
 
-use crate::api::control::replies::Page;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::dataplane::maps::Maps;
-use crate::dataplane::rules::{Rules, key_kind};
-use crate::model::learned::LearnedKey;
+use crate::dataplane::rules::Rules;
 use crate::model::lists::{Entry, List, Listed};
 use crate::model::pattern::Pattern;
 use crate::model::scope::Parts;
@@ -25,8 +26,8 @@ use spit_common::tables::Rule;
 use spit_common::time::Time;
 use spit_detect::Subject;
 use std::collections::{BTreeSet, VecDeque};
-use std::ops::Bound::{Excluded, Included, Unbounded};
-use std::ops::ControlFlow::{Break, Continue};
+use std::ops::Bound::Included;
+use std::ops::ControlFlow::Break;
 
 const PAGE: usize = 5000;
 
@@ -143,71 +144,6 @@ impl Lists {
     }
 }
 
-/// The first few entries for this very pattern that hold only for one callee, or from one source.
-pub fn scoped(core: &mut Core, list: List, pattern: &Pattern, now: Time) -> Result<Vec<Entry>> {
-    const MOST: usize = 20;
-    let (start, mut entries) = (format!("{pattern} "), Vec::new());
-    core.store.scan(list, Included(&start), |listed| {
-        if !listed.identity.starts_with(&start) || entries.len() == MOST {
-            return Ok(Break(()));
-        }
-        let (until, hits) =
-            rule(&core.maps, list, &Pattern::parse(listed.identity, &mut core.reader)?);
-        entries.extend((until > now).then(|| entry(listed, hits)));
-        Ok(Continue(()))
-    })?;
-    Ok(entries)
-}
-
-fn learned_entries(core: &Core, detection: &Detection, now: Time) -> Vec<Entry> {
-    let in_force = detection.blocks.iter().filter(|(_, block)| block.until > now);
-    in_force
-        .map(|(subject, block)| {
-            let hits = core
-                .maps
-                .rules
-                .get(core.maps.key(key_kind(*subject)))
-                .map_or(0, |rule| rule.block_hits);
-            let listed = Listed {
-                identity: &block.name,
-                until: block.until,
-                reason: &block.why.summary,
-                origin: "learned",
-            };
-            let source = Some(block.address(LearnedKey::Block(*subject)).to_string());
-            Entry { source, scope: core.trunks.scope(subject.source()), ..entry(listed, hits) }
-        })
-        .collect()
-}
-
-/// The entries that follow `after`. The blocklist begins with the learned blocks.
-pub fn page(
-    core: &mut Core,
-    detection: &Detection,
-    list: List,
-    after: Option<&str>,
-    now: Time,
-) -> Result<Page> {
-    let has_learned = list == List::Block && after.is_none();
-    let may_be_allowed = list == List::Block && core.store.length(List::Allow)? > 0;
-    let entries = if has_learned { learned_entries(core, detection, now) } else { Vec::new() };
-    let mut page = Page { entries, next: None };
-    core.store.scan(list, after.map_or(Unbounded, Excluded), |listed| {
-        if listed.until > now && !core.journal.has_entry(list, listed.identity) {
-            let pattern = Pattern::parse(listed.identity, &mut core.reader)?;
-            let is_allowed = |wider: &Pattern| rule(&core.maps, List::Allow, wider).0 > now;
-            let wider = if may_be_allowed { pattern.and_wider() } else { Vec::new() };
-            page.entries.push(Entry {
-                allowed_by: wider.into_iter().find(is_allowed).map(|wider| wider.to_string()),
-                ..entry(listed, rule(&core.maps, list, &pattern).1)
-            });
-        }
-        page.next = (page.entries.len() >= PAGE).then(|| listed.identity.to_owned());
-        Ok(if page.next.is_some() { Break(()) } else { Continue(()) })
-    })?;
-    Ok(page)
-}
-
 #[cfg(test)]
 pub mod tests {
     use super::*;
@@ -229,7 +165,7 @@ pub mod tests {
     ) -> Result<()> {
         let (mut import, (outcome, mut reply)) =
             (Import::default(), tokio::sync::oneshot::channel());
-        import.begin(lists, core, detection, addition, outcome, Core::NOON);
+        import.begin(lists, core, detection, addition, Asker { token: None, outcome }, Core::NOON);
         while import.is_under_way() {
             import.advance(lists, core, detection, None, Core::NOON);
         }

@@ -5,6 +5,7 @@ use crate::api::control::replies::Removed;
 use crate::daemon::core::Core;
 use crate::daemon::detection::Detection;
 use crate::dataplane::rules::Rules;
+use crate::model::NotFound;
 use crate::model::entry::{self, Lengths};
 use crate::model::fleet_record::Fact;
 use crate::model::learned::LearnedKey;
@@ -39,7 +40,8 @@ impl Lists {
             ..all
         };
         let removed = each.collect::<Result<Vec<_>>>()?.into_iter().reduce(join);
-        removed.with_context(|| format!("{} is not on the {}", quoted(typed), list.name()))
+        removed
+            .with_context(|| NotFound(format!("{} is not on the {}", quoted(typed), list.name())))
     }
 
     fn remove_one(
@@ -74,7 +76,7 @@ impl Lists {
         if removed == 0 && unblocked.is_empty() {
             let but =
                 warnings.first().map(|warning| format!(", but {warning}")).unwrap_or_default();
-            bail!("{identity} is not on the {}{but}", list.name());
+            bail!(NotFound(format!("{identity} is not on the {}{but}", list.name())));
         }
         core.maps.list(list, &pattern, Time::NEVER)?;
         detection.enforce_unblocks(core, &unblocks, &unblocked)?;
