@@ -30,6 +30,29 @@ groups:
         expr: spit_traffic_alert == 1
         annotations:
           summary: "The calls from {{ $labels.name }} look like a dialer's. `spit traffic` says why."
+      - alert: SpitCustomerRestricted
+        expr: spit_traffic_restricted == 1
+        annotations:
+          summary: "{{ $labels.name }} is slowed or suspended. `spit resume` lifts that."
+      - alert: SpitCustomerShortCalls
+        expr: >
+          increase(spit_traffic_short_total{kind="customer"}[1h]) / increase(spit_traffic_completed_total[1h]) > 0.5
+          and increase(spit_traffic_completed_total[1h]) > 100
+        for: 30m
+        annotations:
+          summary: "Over half of the answered calls from {{ $labels.name }} last 6 s or less."
+      - alert: SpitCustomerCallsStopped
+        expr: >
+          increase(spit_traffic_stopped_total{kind="customer"}[15m]) / increase(spit_traffic_calls_total[15m]) > 0.2
+          and increase(spit_traffic_calls_total[15m]) > 20
+        for: 15m
+        annotations:
+          summary: "Many calls from {{ $labels.name }} are being stopped. `spit calls` says why."
+      - alert: SpitWebhookFailing
+        expr: spit_alarm{kind="webhook"} == 1
+        for: 15m
+        annotations:
+          summary: A webhook is not getting its events. `spit status` has the cause.
       - alert: SpitCannotKeepDecisions
         expr: spit_alarm{kind=~"store|rules|history"} == 1
         annotations:

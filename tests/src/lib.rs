@@ -4,12 +4,14 @@
 
 pub mod asterisk;
 pub mod baresip;
+pub mod browser;
 pub mod domains;
 mod fax;
 pub mod federation;
 pub mod frames;
 pub mod handset;
 mod host;
+pub mod http;
 pub mod kamailio;
 mod lab;
 pub mod phone;

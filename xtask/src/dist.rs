@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// From the checkout to the package.
-const FILES: [(&str, &str); 12] = [
+const FILES: [(&str, &str); 13] = [
     ("packaging/spit.toml", "usr/share/spit/spit.toml"),
     ("packaging/spit.service", "lib/systemd/system/spit.service"),
     ("packaging/spit-role@.service", "lib/systemd/system/spit-role@.service"),
@@ -21,6 +21,7 @@ const FILES: [(&str, &str); 12] = [
     ("packaging/kamailio-verdict.cfg", "usr/share/spit/kamailio-verdict.cfg"),
     ("packaging/kamailio-hep.cfg", "usr/share/spit/kamailio-hep.cfg"),
     ("packaging/alerts.yml", "usr/share/spit/alerts.yml"),
+    ("packaging/grafana.json", "usr/share/spit/grafana.json"),
     ("packaging/debian/postrm", "DEBIAN/postrm"),
     ("packaging/debian/postinst", "DEBIAN/postinst"),
     ("packaging/debian/prerm", "DEBIAN/prerm"),

@@ -5,7 +5,7 @@ use anyhow::{Result, ensure};
 use nix::unistd::geteuid;
 use std::process::Command;
 
-const NEEDS: [Need; 15] = [
+const NEEDS: [Need; 17] = [
     TSHARK,
     REDIS,
     ("nftables", Some("nft")),
@@ -19,6 +19,8 @@ const NEEDS: [Need; 15] = [
     ("tmux", Some("tmux")),
     ("prometheus", Some("promtool")),
     ("chromium", Some("chromium")),
+    ("chromium-driver", Some("chromedriver")),
+    ("python3-venv", None),
     ("util-linux", Some("setpriv")),
     ("curl", Some("curl")),
 ];
@@ -26,9 +28,24 @@ const NEEDS: [Need; 15] = [
 /// The suites that need no root and no packages.
 const QUICK: [&str; 2] = ["engine", "files"];
 /// The others, each with the tests that run at once. Those in the lab mostly wait for phones.
-const IN_THE_LAB: [(&str, u8); 5] =
-    [("packets", 2), ("calls", 3), ("strangers", 4), ("daemon", 3), ("pbx", 8)];
+const IN_THE_LAB: [(&str, u8); 6] =
+    [("packets", 2), ("calls", 3), ("strangers", 4), ("daemon", 3), ("web", 4), ("pbx", 8)];
+const SCHEMATHESIS: &str = "schemathesis==4.32.5";
 const CARGO_DENY: &str = "0.19.0";
+
+/// It tests the API against its description.
+fn install_schemathesis() -> Result<()> {
+    let folder = machine::target()?.join("tmp/schemathesis");
+    if !folder.join("bin/schemathesis").exists() {
+        machine::run(Command::new("/usr/bin/python3").args(["-m", "venv"]).arg(&folder))?;
+        machine::run(Command::new(folder.join("bin/pip")).args([
+            "install",
+            "--quiet",
+            SCHEMATHESIS,
+        ]))?;
+    }
+    Ok(())
+}
 
 pub fn run(filter: Option<&str>, quick: bool) -> Result<()> {
     let test = || cargo(&["test", "--locked", "--workspace", "--no-fail-fast"]);
@@ -44,6 +61,7 @@ pub fn run(filter: Option<&str>, quick: bool) -> Result<()> {
     }
     machine::install(&[&LAB[..], &DOMAINS, &NEEDS].concat())?;
     machine::install_asterisk()?;
+    install_schemathesis()?;
     // Only these run as root, and cargo itself never does.
     let runner: &[&str] =
         if geteuid().is_root() { &[] } else { &["--config", "target.'cfg(unix)'.runner = 'sudo'"] };

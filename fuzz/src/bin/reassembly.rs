@@ -11,7 +11,7 @@ const LINKS: [i32; 6] = [0, 1, 51, 101, 113, 276];
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let (mut assembler, mut now, mut next): (Assembler, u64, u32) =
-        (Assembler::default(), 1 << 20, 0);
+        (Assembler::of_capture(), 1 << 20, 0);
     let mut sink = |message: Message<'_>| {
         assert!(message.bytes.len() <= input.len() + usize::from(u16::MAX));
         message.as_sip(|_, _| {});

@@ -29,8 +29,13 @@ fn coverage_lines(records: &Coverage) -> Vec<String> {
         if ways.is_empty() { "" } else { ": " },
         ways.join(", ")
     );
+    let renamed =
+        records.columns.iter().filter(|(field, heading)| !field.eq_ignore_ascii_case(heading));
+    let taken: Vec<String> =
+        renamed.map(|(field, heading)| format!("\"{heading}\" for {field}")).collect();
     [opening]
         .into_iter()
+        .chain((!taken.is_empty()).then(|| format!("It took {}.", crate::text::listed(taken))))
         .chain(records.lacks.iter().map(|lack| format!("The file does not say {lack}.")))
         .collect()
 }

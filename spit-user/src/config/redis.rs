@@ -22,6 +22,10 @@ impl TryFrom<String> for RedisUrl {
     type Error = Error;
 
     fn try_from(text: String) -> Result<Self> {
+        ensure!(
+            !text.split(':').next().is_some_and(|scheme| scheme.contains("sentinel")),
+            Self::NO_SENTINEL
+        );
         // An unescaped / or ? in a password would leave a part of it where the host should be.
         let after_host: &str = text
             .trim()
@@ -38,6 +42,9 @@ impl TryFrom<String> for RedisUrl {
 }
 
 impl RedisUrl {
+    pub const NO_SENTINEL: &str =
+        "Redis Sentinel is not supported: give the address of the primary, or use Redis Cluster";
+
     pub fn is_tls(&self) -> bool {
         matches!(self.0.addr(), ConnectionAddr::TcpTls { .. })
     }

@@ -74,6 +74,17 @@ fn is_digits(text: &str) -> bool {
 fn check_length(typed: &str, number: Identity, reader: &Reader) -> Result<()> {
     let shown = number.to_string();
     let (digits, lengths) = (number.digits(), shown.strip_prefix('+').and_then(possible_lengths));
+    // A national number that is too long has not been given its country code.
+    let home = reader.plan.country_code;
+    let longest =
+        possible_lengths(&format!("{:x}", home.nibbles)).map(|all| all.end() - home.count as usize);
+    let is_overlong: bool =
+        !shown.starts_with('+') && longest.is_some_and(|longest| digits > longest);
+    ensure!(
+        !is_overlong,
+        "{} is too long for a number of its region: check its digits, or begin it with + if it is foreign",
+        quoted(typed)
+    );
     let is_short = match &lengths {
         Some(lengths) => digits < *lengths.start(),
         None => !shown.starts_with('+') && (reader.plan.country_code.count != 0 || digits < 8),
@@ -86,7 +97,6 @@ fn check_length(typed: &str, number: Identity, reader: &Reader) -> Result<()> {
     );
     // Spammers forge overlong numbers too, so one that is written in one piece is taken as it is.
     // One in several pieces is not taken for another country's just because it is too long for ours.
-    let home = reader.plan.country_code;
     let is_guessed_foreign = home.count != 0
         && shown.strip_prefix('+') == Some(&tidy(typed)?)
         && number.without_last(digits as u64 - home.count)
@@ -172,7 +182,11 @@ fn wildcards(typed: &str, reader: &mut Reader) -> Option<Result<Vec<Pattern>>> {
     // `#31#…` is a feature code, and `x22` an extension after a whole number.
     let is_code =
         !is_asterisks && open.is_none() && places.last().is_some_and(|digits| digits.len() == 1);
-    (is_pattern && !is_code && !places.is_empty()).then(|| {
+    // One mark on its own, after a number, is a remark.
+    let is_remark = matches!(typed.trim().rsplit_once(char::is_whitespace), Some((_, mark)) if mark.len() == 1)
+        && places.iter().filter(|digits| digits.len() > 1).count() + usize::from(open.is_some())
+            == 1;
+    (is_pattern && !is_remark && !is_code && !places.is_empty()).then(|| {
         let rest = places.iter().rev().take_while(|digits| digits.len() == 10).count();
         let mut starts = vec![if body.starts_with('+') { "+" } else { "" }.to_owned()];
         for digits in &places[..places.len() - rest] {
@@ -368,6 +382,9 @@ mod tests {
             ("DE", "089 123456-5..20", "in full"),
             ("US", "3125550199..3125550100", "up to another"),
             ("IT", "392*", "country"),
+            ("CH", "044555010012", "too long"),
+            ("DE", "+49302312510 #", "+49302312510"),
+            ("DE", "+49302312510 ?", "+49302312510"),
             ("", "00#2#5#XXXXX", "first digits"),
             ("", "+3606012345678", "first digits"),
             ("", &format!("bob@{}.example", "a".repeat(111)), "domain or IP address"),

@@ -2,6 +2,7 @@
 
 pub mod call_history;
 pub mod entry;
+pub mod feed_progress;
 pub mod feedback;
 pub mod feedback_watch;
 pub mod fleet_record;

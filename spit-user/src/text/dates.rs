@@ -2,10 +2,10 @@
 
 use crate::text::{quoted, time_of};
 use anyhow::{Context, Result, bail, ensure};
-use jiff::Timestamp;
 use jiff::civil::{self, Date, DateTime};
 use jiff::fmt::{rfc2822, strtime};
-use jiff::tz::TimeZone;
+use jiff::tz::{Offset, TimeZone};
+use jiff::{SignedDuration, Timestamp};
 use spit_common::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -69,11 +69,104 @@ fn clock(text: &str) -> Option<civil::Time> {
     formats.iter().find_map(|format| strtime::parse(format, &text).ok()?.to_time().ok())
 }
 
+fn instant(time: Timestamp, text: &str) -> Result<Time> {
+    ensure!(
+        (0..10_000_000_000).contains(&time.as_second()),
+        "{} is before 1970 or after 2285",
+        quoted(text)
+    );
+    Ok(time_of(time))
+}
+
+fn is_weekday(word: &str) -> bool {
+    let names = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+    word.len() >= 3 && names.iter().any(|name| name.starts_with(&word.to_ascii_lowercase()))
+}
+
+/// Of `GMT+0530`, `UTC-5`, `+01:00`, and the abbreviations of North America and Europe.
+fn offset(zone: &str) -> Option<Offset> {
+    let hours: i32 = match zone {
+        "UTC" | "GMT" | "Z" | "WET" => 0,
+        "BST" | "CET" | "WEST" => 1,
+        "CEST" | "EET" => 2,
+        "EEST" => 3,
+        "EDT" => -4,
+        "EST" | "CDT" => -5,
+        "CST" | "MDT" => -6,
+        "MST" | "PDT" => -7,
+        "PST" | "AKDT" => -8,
+        "AKST" => -9,
+        "HST" => -10,
+        _ => {
+            let signed: &str = zone.trim_start_matches("GMT").trim_start_matches("UTC");
+            let digits: String = signed.strip_prefix(['+', '-'])?.replace(':', "");
+            let number: i32 = digits.parse::<u16>().ok()?.into();
+            let minutes: i32 =
+                if digits.len() > 2 { number / 100 * 60 + number % 100 } else { number * 60 };
+            return Offset::from_seconds(if signed.starts_with('-') { -60 } else { 60 } * minutes)
+                .ok();
+        }
+    };
+    Offset::from_seconds(hours * 3600).ok()
+}
+
 impl Dates {
     pub fn read(&mut self, text: &str) -> Result<Time> {
         if let Some(time) = epoch(text) {
             return Ok(time);
         }
+        self.read_in_order(text).or_else(|error| self.read_words(text).unwrap_or(Err(error)))
+    }
+
+    /// A spreadsheet's count of days, with the time of day as its fraction.
+    pub fn read_day_number(&self, days: f64) -> Result<Time> {
+        let length = SignedDuration::try_from_secs_f64((days * 86_400.0).round())?;
+        instant(
+            self.timezone
+                .to_timestamp(civil::date(1899, 12, 30).at(0, 0, 0, 0).checked_add(length)?)?,
+            &days.to_string(),
+        )
+    }
+
+    /// A date whose weekday, time of day and zone stand anywhere, as JavaScript, Twilio and `date` write it.
+    fn read_words(&mut self, text: &str) -> Option<Result<Time>> {
+        let plain: &str = text.split_once(" (").map_or(text, |(plain, _)| plain);
+        let (mut date, mut time, mut zone): (Vec<&str>, Vec<&str>, Option<&str>) =
+            Default::default();
+        for word in plain
+            .split([' ', ','])
+            .filter(|word| !word.is_empty() && *word != "at" && !is_weekday(word))
+        {
+            let is_capitals = word.len() > 1 && word.bytes().all(|byte| byte.is_ascii_uppercase());
+            match word {
+                "AM" | "PM" | "am" | "pm" => time.push(word),
+                _ if offset(word).is_some()
+                    || is_capitals && word.ends_with('T') && word != "OCT" =>
+                {
+                    zone = Some(word)
+                }
+                _ if word.contains(':') => time.push(word),
+                _ => date.push(word),
+            }
+        }
+        let local: DateTime =
+            self.local(&format!("{} {}", date.join(" "), time.join(" ")), false).ok()?;
+        // Some abbreviations stand for several zones, so the one that was given comes first.
+        let own: Timestamp = self.timezone.to_timestamp(local).ok()?;
+        let time: Result<Timestamp> = match zone
+            .filter(|zone| *zone != self.timezone.to_offset_info(own).abbreviation())
+        {
+            None => Ok(own),
+            Some(zone) => {
+                offset(zone).and_then(|offset| offset.to_timestamp(local).ok()).with_context(|| {
+                    format!("the zone of {} is not known: name it with --timezone", quoted(text))
+                })
+            }
+        };
+        Some(time.and_then(|time| instant(time, text)))
+    }
+
+    fn read_in_order(&mut self, text: &str) -> Result<Time> {
         let is_utc = text.ends_with(" UTC");
         let text = text.strip_suffix(" UTC").map_or(text, str::trim_end);
         let has_offset = text.get(16..).is_some_and(|rest| rest.contains(['Z', 'z', '+', '-']));
@@ -84,8 +177,8 @@ impl Dates {
                 .ok()
                 .or_else(|| Some(rfc2822::parse(text).ok()?.timestamp()))
         };
-        let instant: Timestamp = match has_offset.then(absolute).flatten() {
-            Some(instant) => instant,
+        let time: Timestamp = match has_offset.then(absolute).flatten() {
+            Some(time) => time,
             None => {
                 let local = self.local(text, has_offset)?;
                 if is_utc {
@@ -95,12 +188,7 @@ impl Dates {
                 }?
             }
         };
-        ensure!(
-            (0..10_000_000_000).contains(&instant.as_second()),
-            "{} is before 1970 or after 2285",
-            quoted(text)
-        );
-        Ok(time_of(instant))
+        instant(time, text)
     }
 
     fn local(&mut self, text: &str, has_offset: bool) -> Result<DateTime> {
@@ -118,7 +206,9 @@ impl Dates {
         let unknown = || {
             format!("{} is not epoch seconds or a date such as 2026-03-01 12:00:00", quoted(text))
         };
-        for format in ["%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d-%b-%Y"] {
+        for format in
+            ["%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%b %d, %Y", "%B %d, %Y", "%d-%b-%Y"]
+        {
             if let Ok((date, used)) = strtime::BrokenDownTime::parse_prefix(format, text)
                 && let (Ok(date), Some(time)) = (date.to_date(), text.get(used..).and_then(clock))
                 && date.year() >= 1970
@@ -178,6 +268,11 @@ mod tests {
             "3/14/26 3:30 PM",
             "Mar 14, 2026 3:30:00 PM",
             "Sat, 14 Mar 2026 15:30:00 +0000",
+            "Sat Mar 14 2026 21:00:00 GMT+0530 (India Standard Time)",
+            "11:30:00 EDT 2026-03-14",
+            "2026-03-14 08:30:00 PDT",
+            "Sat Mar 14 16:30:00 CET 2026",
+            "Saturday, March 14, 2026 at 3:30 PM",
         ] {
             assert_eq!(Dates::default().read(text).unwrap(), Time::from_secs(1773502200), "{text}");
         }

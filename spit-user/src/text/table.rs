@@ -11,6 +11,7 @@ pub type Row = csv::ByteRecord;
 
 /// A header is looked for in this many lines.
 const PREAMBLE: usize = 20;
+const SAMPLES: usize = 200;
 /// A longer row is refused. It is most often a quote that is never closed.
 const MAX_ROW: u64 = 1 << 16;
 const BUFFER: usize = 1 << 16;
@@ -64,6 +65,9 @@ pub struct Table {
     pub data_width: usize,
     reader: csv::Reader<io::Chain<Lines, &'static [u8]>>,
     first: Option<Row>,
+    /// Some rows from the start of the file, after `first`.
+    pub samples: Vec<Row>,
+    has_warned: bool,
     /// The lines above `first`.
     skipped: u64,
 }
@@ -86,6 +90,15 @@ fn is_title(row: &Row) -> bool {
         cell[0] == b'+' || cell[0].is_ascii_digit() || !cell.contains(&b' ') && cell.contains(&b'.')
     };
     cells.len() < 3 && !cells.first().is_some_and(is_data)
+}
+
+/// Whether a line has several cells, of which two are dates or long numbers. Prose has none.
+fn is_like_row(line: &[u8], delimiter: u8) -> bool {
+    let cells = line.split(|byte| *byte == delimiter);
+    let is_figure = |cell: &&[u8]| {
+        2 * cell.iter().filter(|byte| byte.is_ascii_digit()).count() > cell.len().max(5)
+    };
+    cells.clone().count() > 3 && cells.filter(is_figure).count() >= 2
 }
 
 impl Table {
@@ -117,17 +130,33 @@ impl Table {
         let skipped =
             start.filter(|start| rows[..*start].iter().all(|(_, row)| is_title(row))).unwrap_or(0);
         let bytes: usize = lines[..skipped].iter().map(|line| line.len()).sum();
+        let mut builder = ReaderBuilder::new();
+        builder.has_headers(false).flexible(true).delimiter(delimiter).buffer_capacity(BUFFER);
+        let below: usize =
+            lines[..start.map_or(0, |start| start + 1)].iter().map(|line| line.len()).sum();
+        // The head may end in the middle of a row.
+        let whole: usize = if head.len() < BUFFER {
+            head.len()
+        } else {
+            head.iter().rposition(|byte| *byte == end).unwrap_or(0)
+        };
+        let samples = builder
+            .from_reader(head.get(below..whole).unwrap_or_default())
+            .into_byte_records()
+            .map_while(Result::ok);
+        let samples: Vec<Row> =
+            samples.filter(|row| !is_remark(row.as_slice())).take(SAMPLES).collect();
         input.bytes.consume(bytes);
         // The added line feed ends the last row as it does every other.
         let lines = Lines { source: input.bytes, after_return: false, left: 1 }.chain(&b"\n"[..]);
-        let mut builder = ReaderBuilder::new();
-        builder.has_headers(false).flexible(true).delimiter(delimiter).buffer_capacity(BUFFER);
         Ok(Self {
             name: input.name,
             delimiter,
             data_width: usize::MAX,
             reader: builder.from_reader(lines),
             first,
+            samples,
+            has_warned: false,
             skipped: skipped as u64,
         })
     }
@@ -189,11 +218,13 @@ impl Table {
             if cells.ends_with(b"\n") && self.reader.get_ref().get_ref().1.is_empty() {
                 bail!("{}, line {}: a quote is never closed", self.name, line + 1);
             }
-            let is_like_row =
-                |part: &[u8]| part.iter().filter(|byte| **byte == self.delimiter).count() >= 3;
-            if inside > 0
-                && row.iter().any(|cell| cell.split(|byte| *byte == b'\n').skip(1).any(is_like_row))
-            {
+            let takes_in_rows = |cell: &[u8]| {
+                cell.split(|byte| *byte == b'\n')
+                    .skip(1)
+                    .any(|line| is_like_row(line, self.delimiter))
+            };
+            if inside > 0 && !self.has_warned && row.iter().any(takes_in_rows) {
+                self.has_warned = true;
                 tracing::warn!(
                     "{}, line {line}: a quoted cell takes in the next {inside} lines, which look like rows",
                     self.name

@@ -179,3 +179,94 @@ fn a_download_that_ends_in_mid_line_is_refused_and_nobody_is_allowed_wholesale()
     daemon.wait_for_log("ends in the middle of a line").unwrap();
     daemon.wait_for_log("the feed wide has 3 entries").unwrap();
 }
+
+#[test]
+fn a_daily_feed_keeps_its_good_days_and_says_which_it_lacks_and_asks_for_those_again() {
+    let lab = Lab::new().unwrap();
+    let day = |ago: i64| {
+        jiff::tz::TimeZone::UTC
+            .to_datetime(jiff::Timestamp::now() - jiff::SignedDuration::from_hours(24 * ago))
+            .date()
+    };
+    let mut weekdays = (7..30).map(day).filter(|date| date.weekday().to_monday_one_offset() < 6);
+    let [renamed, late, bad] = [(); 3].map(|()| weekdays.next().unwrap().to_string());
+    let (is_late, names) = (Mutex::new(true), [renamed, late.clone(), bad.clone()]);
+    serve(&lab, move |head| {
+        let has = |name: String| head.contains(&format!("/{name}.csv"));
+        let file =
+            |number: &str| ("200 OK", format!("Company_Phone_Number,Created_Date\n{number},\n"));
+        match &names {
+            [renamed, ..] if has(format!("{renamed}_0")) => file("7735550101"),
+            [_, late, _] if has(late.clone()) && !std::mem::take(&mut *is_late.lock().unwrap()) => {
+                file("7735550102")
+            }
+            [.., bad] if has(bad.clone()) => ("200 OK", "<html>\n".into()),
+            all if all.iter().any(|name| head.contains(name)) => ("404 Not Found", String::new()),
+            _ => file("7735550100"),
+        }
+    });
+    let config = lab
+        .write("spit.toml", feed("ftc", "complaints", "http://127.0.0.1:8080/{date}.csv"))
+        .unwrap();
+    let mut run = lab.command(&["run", "--config", config.to_str().unwrap()]).unwrap();
+    run.env("ALL_PROXY", "http://127.0.0.1:1").env_remove("NO_PROXY").env_remove("no_proxy");
+    let mut daemon = lab.start(&lab.gateway, &mut run).unwrap();
+    daemon.wait_for_log("the feed ftc has 3 entries").unwrap();
+    wait_for_decision(&lab, "+17735550101", "recent complaints");
+    wait_for_decision(&lab, "+17735550102", "recent complaints");
+    let status = lab.json(&["status"]).unwrap();
+    assert_eq!(json!([status["feeds"][0]["missing"], status["alarms"]]), json!([[bad], ["feed"]]));
+    assert_says(&lab.cli(&["status"]).unwrap(), &[&format!("it lacks {bad}"), "web page"]);
+}
+
+#[test]
+fn a_rate_limit_is_waited_out_and_only_changes_are_asked_for() {
+    let lab = Lab::new().unwrap();
+    let asked = std::sync::Arc::new(Mutex::new(Vec::<String>::new()));
+    let seen = asked.clone();
+    serve(&lab, move |head| {
+        let (path, mut seen) = (head.split(' ').nth(1).unwrap(), seen.lock().unwrap());
+        let earlier = seen.iter().filter(|other| *other == path).count();
+        seen.push(path.to_owned());
+        let (status, body) = match (path, earlier) {
+            ("/100", _) => ("200 OK", r#"{"ipaddress":["203.0.113.1"],"ID":"200"}"#),
+            ("/200", 0) => (
+                "403 Forbidden\r\nRetry-After: 1",
+                r#"{"ipaddress":"rate limit exceeded","ID":"none"}"#,
+            ),
+            ("/200", _) => ("200 OK", r#"{"ipaddress":["203.0.113.2"],"ID":"300"}"#),
+            ("/300", _) => ("500 Broken", ""),
+            ("/list", _) => (
+                "200 OK",
+                r#"{"numbers":[{"phone":"+49301234567","votes":4},{"phone":"+49301234569","votes":4}],"version":4}"#,
+            ),
+            ("/list?since=4", _) => (
+                "200 OK",
+                r#"{"numbers":[{"phone":"+49301234567","votes":0},{"phone":"+49301234568","votes":4}],"version":5}"#,
+            ),
+            _ => ("429 Too Many Requests", ""),
+        };
+        (status, body.to_owned())
+    });
+    let config = feed("apiban", "block", "http://127.0.0.1:8080/{id}")
+        + &feed("phoneblock", "block", "http://127.0.0.1:8080/list");
+    let mut daemon = lab.daemon_with(&config).unwrap();
+    daemon.wait_for_log("asked too often").unwrap();
+    for caller in ["203.0.113.1", "203.0.113.2", "+49301234568", "+49301234569"] {
+        wait_for_decision(&lab, caller, "blocked, by a feed");
+    }
+    wait_for_decision(&lab, "+49301234567", "not blocked");
+    daemon.stop(Signal::SIGTERM).unwrap();
+    let mut daemon = lab.daemon_with(&config).unwrap();
+    daemon.wait_for_log("500").unwrap();
+    assert_says(&lab.cli(&["status"]).unwrap(), &["the pages from 300 on", "asked too often"]);
+    let asked = asked.lock().unwrap();
+    assert!(
+        asked.iter().filter(|path| path.starts_with("/list")).eq([
+            "/list",
+            "/list?since=4",
+            "/list?since=5"
+        ]),
+        "{asked:?}"
+    );
+}

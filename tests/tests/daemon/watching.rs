@@ -137,11 +137,14 @@ fn the_page_shows_hostile_names_as_text_and_only_on_loopback() {
             "%3Cscript%3Ealert(1)",
             "&lt;img src=x onerror=alert(3)&gt;",
             "the callee hung up on all",
-            "<circle",
         ],
     );
     assert!(!["<script", "<img", "<link", "url("].iter().any(|it| page.contains(it)), "{page}");
     let curl = "curl --noproxy * --silent --show-error --fail";
+    assert_says(
+        &lab.gateway.run(&format!("{curl} http://127.0.0.1:9160/details")).unwrap(),
+        &["<circle"],
+    );
     for (host, request, refused) in [
         (&lab.world, format!("http://{GATEWAY}:9160/"), "(7)"),
         (&lab.gateway, "--header Host:elsewhere.example http://127.0.0.1:9160/".into(), "403"),

@@ -163,6 +163,48 @@ fn gzip_a_pipe_and_a_file_cut_short_are_read() {
     assert!(refusal(&["replay"], &[&pcap(127, &[vec![0; 99]])]).contains("link type 127"));
 }
 
+#[test]
+fn a_message_is_read_inside_tzsp_gtp_and_hep_and_from_a_first_fragment_alone() {
+    let invite = Dialog { body: "a=x\r\n".repeat(400), ..Dialog::new(SPAMMER, "bob") }.invite();
+    let whole = frames::udp(ends().0, ends().1, &invite);
+    let wrapped = |port: u16, parts: &[&[u8]]| {
+        frames::udp(ends().0, (ends().1.ip(), port).into(), parts.concat())
+    };
+    let chunk = |kind: u8, value: &[u8]| {
+        [&[0, 0, 0, kind][..], &(6 + value.len() as u16).to_be_bytes(), value].concat()
+    };
+    let fields: [(u8, &[u8]); 6] = [
+        (3, &[192, 0, 2, 1]),
+        (4, &[192, 0, 2, 2]),
+        (7, &[19, 196]),
+        (8, &[19, 196]),
+        (11, &[1]),
+        (15, invite.as_bytes()),
+    ];
+    let chunks = fields.map(|(kind, value)| chunk(kind, value)).concat();
+    let mut first = whole[..14 + 1500].to_vec();
+    first[16..18].copy_from_slice(&1500_u16.to_be_bytes());
+    first[20] = 0x20;
+    for (name, frame) in [
+        ("TZSP", wrapped(37008, &[&[1, 0, 0, 1, 0, 10, 1, 99, 1], &whole])),
+        (
+            "GTP-U",
+            wrapped(
+                2152,
+                &[&[0x34, 0xff, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0x85, 1, 0, 9, 0], &whole[14..]],
+            ),
+        ),
+        ("HEP", wrapped(9060, &[b"HEP3", &(6 + chunks.len() as u16).to_be_bytes(), &chunks])),
+        ("a first fragment", first),
+    ] {
+        assert_eq!(
+            replay(&[], &[&pcap(1, &[frame])])["identities"][0]["identity"],
+            SPAMMER,
+            "{name}"
+        );
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 

@@ -74,6 +74,32 @@ fn a_dialer_is_caught_in_each_export() {
              2{n},BYE,b,a,call{n},200,OK,{t+11},20255501{n},3125550199",
         ),
         (
+            "Cisco",
+            "globalCallID_callId,dateTimeOrigination,callingPartyNumber,origCause_value,originalCalledPartyNumber,destCause_value,dateTimeDisconnect,duration\n\
+             INTEGER,INTEGER,VARCHAR(50),INTEGER,VARCHAR(50),INTEGER,INTEGER,INTEGER\n",
+            "{n},{t+0},3125550199,0,20255501{n},16,{t+11},5",
+        ),
+        (
+            "Issabel",
+            "Date,Source,Ring Group,Destination,Src. Channel,Dst. Channel,Status,Duration\n",
+            "{t+0},3125550199,,20255501{n},SIP/carrier-000000{n},SIP/2{n}-000001{n},ANSWERED,5s (0m 5s)",
+        ),
+        (
+            "3CX",
+            "call_history_id,source_entity_type,source_dn_number,source_participant_phone_number,destination_dn_number,destination_participant_phone_number,termination_reason,cdr_started_at,cdr_answered_at,cdr_ended_at\n",
+            "h{n},external_line,10000,+13125550199,1{n},,dst_participant_terminated,{t+0}+00,{t+6}+00,{t+11}+00",
+        ),
+        (
+            "Yeastar",
+            "Time,Call From,Call To,Call Duration,Talk Duration,Status,Reason,Communication Type,DID/DDI\n",
+            "{t+0},3125550199,Desk<6200>,00:00:11,00:00:05,ANSWERED,Desk<6200> hung up,Inbound,20255501{n}",
+        ),
+        (
+            "Kamailio",
+            "cdr_id,src_username,dst_username,dst_ousername,call_start_time,duration,src_ip\n",
+            "{n},3125550199,20255501{n},,{t+0},5,192.0.2.9",
+        ),
+        (
             "Asterisk",
             "",
             "\"\",3125550199,20255501{n},from-trunk,\"\",PJSIP/carrier-000000{n},PJSIP/1{n}-000001{n},Dial,PJSIP/1{n},{t+0},,{t+20},20,0,NO ANSWER,DOCUMENTATION,17.{n},\"\"\n\
@@ -94,9 +120,9 @@ fn a_file_that_could_not_show_spam_says_so() {
 
 #[test]
 fn any_other_column_can_be_named_and_a_misspelt_one_is_warned_of() {
-    let file = dialer("When,ANI,DNIS,Secs,hangup_bye\n", "{t+0},3125550199,20255501{n},5,callee");
-    assert!(refusal(&["replay"], &[&file]).contains("--column"));
-    let columns = ["timestamp=When", "caller=ANI", "callee=DNIS", "duration=Secs"];
+    let file = dialer("p,q,r,s,hangup_bye\n", "{t+0},3125550199,20255501{n},5,callee");
+    assert!(refusal(&["replay"], &[&file]).contains("--column caller=2 or --column caller=3"));
+    let columns = ["timestamp=p", "caller=q", "callee=r", "duration=s"];
     let flags: Vec<&str> = columns.iter().flat_map(|column| ["--column", column]).collect();
     assert_eq!(summary(&flags, &file), json!([12, [SPAMMER]]));
     let text = printed(&flags, &file);
@@ -153,4 +179,54 @@ fn a_scanner_that_tries_dial_prefixes_is_stopped_and_a_person_who_tries_three_is
     let result = replay(&[], &[probes(20).as_bytes()]);
     assert_eq!(result["blocks"][0]["calls_before_block"], 4, "{result}");
     assert_eq!(summary(&[], probes(3).as_bytes()), json!([3, []]));
+}
+
+#[test]
+fn a_column_is_known_by_its_words_and_its_cells_or_else_its_candidates_are_named() {
+    for (header, row) in [
+        ("When,ANI,DNIS,Secs\n", "{t+0},3125550199,20255501{n},5"),
+        (
+            "callEnd,callBegin,origNumber,termNumber,ringSecs,billedSecs\n",
+            "{t+9},{t+0},3125550199,20255501{n},4,5",
+        ),
+        (
+            "Date,Caller,Caller Phone,Destination,Number Dialed,duration_ms\n",
+            "{t+0},Bob,3125550199,Ohio,20255501{n},5000",
+        ),
+        ("Call Day,Start Time,A-Number,B-Number,Dauer\n", "x,{t+0},3125550199,20255501{n},5 sec"),
+        ("time,caller,callee,duration\n", "46098.4{n},3125550199,20255501{n},5"),
+        ("Date,Start Time,From,To,Duration\n", "17/03/2026,10:{n}:00,3125550199,20255501{n},5"),
+    ] {
+        let file = dialer(header, row);
+        assert_eq!(summary(&[], &file), json!([12, [SPAMMER]]), "{header}");
+        assert!(
+            printed(&[], &file).contains("It took \"")
+                && printed(&[], &file).contains("2026-03-17"),
+            "{header}"
+        );
+    }
+    let file =
+        dialer("Start,Orig A,Orig Z,Called,Seconds\n", "{t+0},3125550199,3125550100,20255501{n},5");
+    let said = refusal(&["replay"], &[&file]);
+    assert!(said.contains("--column 'caller=Orig A' or --column 'caller=Orig Z'"), "{said}");
+    let file = dialer("Start,From,To,Billed Minutes\n", "{t+0},3125550199,20255501{n},1");
+    assert!(refusal(&["replay"], &[&file]).contains("must be seconds"));
+}
+
+#[test]
+fn odd_cells_in_optional_columns_make_one_warning_and_prose_makes_none() {
+    let header = "timestamp,caller,callee,duration,status,hangup_by,source,note\n";
+    let mut file = dialer(
+        header,
+        "{t+0},3125550199,20255501{n},5,whatever,network,?,\"a, b, c, d\ne, f, g, h, i, j, k, l\"",
+    );
+    file.extend(b"2026-03-17 11:00:00,6175550100,2025550100,,,,,\n");
+    assert_eq!(summary(&[], &file), json!([13, [SPAMMER]]));
+    let said = String::from_utf8(run(&["replay", "--region", "US"], &[&file]).stderr).unwrap();
+    assert!(
+        said.lines().count() == 1
+            && said.contains("12 of status, such as \"whatever\"")
+            && said.contains("1 of duration"),
+        "{said}"
+    );
 }

@@ -69,3 +69,39 @@ fn an_entry_that_might_be_misread_is_refused_with_its_cure() {
         assert!(run(&[&flags[..], &["--skip-bad-rows"]].concat(), &[&calls()]).status.success());
     }
 }
+
+#[test]
+fn a_dry_run_needs_no_daemon_and_no_line_is_read_wider_than_it_is_written() {
+    let (first, second) = ("+49302312510", "+49302312511");
+    for text in [
+        "+49302312510 # \n030 2312511 #\n",
+        "+49 30 2312510 - Upsell, again\n+49302312511 Survey\n",
+        "0302312510, 0302312511",
+        r#"["+49302312510", "+49302312511"]"#,
+        r#"{"count": 2, "data": [{"phoneNumber": "+49302312510", "label": "scam"}, {"number": "0302312511"}]}"#,
+        r#"[{"identity": "+49302312510"}, {"identity": "+49302312511"}, {"identity": "+49302312512", "origin": "learned"}]"#,
+    ] {
+        let flags = [
+            "block",
+            "import",
+            "--dry-run",
+            "--json",
+            "--region",
+            "DE",
+            "--socket",
+            "/nonexistent",
+        ];
+        let output = run(&flags, &[text.as_bytes()]);
+        let result: Value =
+            serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+        let read: Vec<_> =
+            result["examples"].as_array().unwrap().iter().map(|pair| &pair[1]).collect();
+        assert_eq!(read, [first, second], "{text}");
+    }
+    let flags = ["block", "import", "--dry-run", "--config", "/dev/null"];
+    let scoped = run(&flags, &[br#"[{"identity": "+49302312510", "to": "+49302312511"}]"#]);
+    assert!(String::from_utf8_lossy(&scoped.stdout).contains("as +49302312510 --to +49302312511"));
+    assert!(
+        refusal(&flags, &[br#"[{"number": "+49302312510", "action": "allow"}]"#]).contains("allow")
+    );
+}

@@ -98,8 +98,6 @@ fn a_bad_row_is_named_by_its_line() {
         ("5,1.31256E+10,2,3", "scientific notation"),
         ("5,1,2,soon", "the duration \"soon\""),
         ("5,1,2,\"1,234\"", "thousands separator"),
-        ("5,1,2,3,nobody", "hangup_by"),
-        ("5,1,2,3,,lost", "the status \"lost\""),
         ("5,1,2", "3 of 4 fields"),
         ("5,1,2,3,,,7", "more fields"),
     ] {

@@ -7,6 +7,7 @@ pub mod server;
 use crate::model::lists::{Assignment, Draft, List};
 use crate::model::token::Role;
 use anyhow::{Context, Result};
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -117,6 +118,18 @@ impl Default for Paging {
 
 impl Paging {
     pub const BAD_CURSOR: &str = "after must be the next of an earlier page";
+
+    /// The `next` of a page that ends at this key. It can stand in a URL as it is.
+    pub fn cursor(key: &str) -> String {
+        BASE64_URL_SAFE_NO_PAD.encode(key)
+    }
+
+    /// The key at which the page before ended.
+    pub fn key(&self) -> Result<Option<String>> {
+        let read =
+            |cursor: &String| String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(cursor).ok()?).ok();
+        self.after.as_ref().map(|cursor| read(cursor).context(Self::BAD_CURSOR)).transpose()
+    }
 
     /// Leaves this page of what is held whole anyway, and gives the `next`.
     pub fn cut<T>(&self, all: &mut Vec<T>) -> Result<Option<String>> {

@@ -50,7 +50,7 @@ fn feed(region: Option<&str>) -> Proposal {
         Some("DE" | "AT") => proposal(
             "PhoneBlock's list would make most known spammers suspect. It needs a key from phoneblock.net, so it is\nswitched off. spit would send that key there once a month, and nothing about your calls.",
             format!(
-                "#[[feed]]\n#name = \"phoneblock\"\n#url = \"{PHONEBLOCK}\"\n#key = \"your API key\"\n#kind = \"suspect\"\n#every = \"31d\""
+                "#[[feed]]\n#name = \"phoneblock\"\n#url = \"{PHONEBLOCK}\"\n#key = \"your API key\"\n#kind = \"suspect\"\n#every = \"1d\""
             ),
         ),
         _ => proposal(

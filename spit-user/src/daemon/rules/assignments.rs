@@ -76,13 +76,14 @@ pub fn set(
     enforce(core, &assignment).map(|_| assignment)
 }
 
-pub fn page(core: &mut Core, Paging { after, limit }: &Paging) -> Result<AssignmentPage> {
+pub fn page(core: &mut Core, paging: &Paging) -> Result<AssignmentPage> {
+    let (after, limit) = (paging.key()?, &paging.limit);
     let mut policies =
         core.store.assignments(after.as_deref().unwrap_or_default(), limit.saturating_add(1))?;
     let has_more: bool = policies.len() > *limit;
     policies.truncate(*limit);
     Ok(AssignmentPage {
-        next: policies.last().filter(|_| has_more).map(|last| last.callee.clone()),
+        next: policies.last().filter(|_| has_more).map(|last| Paging::cursor(&last.callee)),
         policies,
     })
 }

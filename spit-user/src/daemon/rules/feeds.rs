@@ -1,20 +1,21 @@
 //! Keeps feeds and complaints in force. Threads fetch them and work out what has changed, so the loop
 //! only writes rules, a few at a time.
 
+use super::feed_refresh::{Summary, refresh};
 use crate::api::control::replies::FeedStatus;
 use crate::config::{Config, Feed, FeedKind};
 use crate::daemon::core::Core;
 use crate::dataplane::feeds::{self, FORGOTTEN, FeedTable};
+use crate::model::feed_progress::FeedProgress;
 use crate::model::naming::Reader;
 use crate::model::pattern::Pattern;
-use crate::sources::feed::download;
+use crate::sources::feed::RateLimited;
 use crate::state::store::feed_copy::{self, FeedCopy};
 use crate::text::{grouped, printable, timestamp};
 use anyhow::{Result, anyhow, ensure};
 use spit_common::key::{Key, Secret};
 use spit_common::listing::Listing;
 use spit_common::time::Time;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::thread::{JoinHandle, spawn};
 use std::time::Duration;
@@ -22,22 +23,20 @@ use tracing::{error, info, warn};
 
 /// The rules that one turn of the loop writes.
 const BATCH: usize = 2048;
+/// The wait after a failure. It doubles with each, up to the feed's own period.
 const RETRY: Duration = Duration::from_hours(1);
+/// A server that asks for a longer wait is asked again after this.
+const LONGEST_WAIT: Duration = Duration::from_hours(31 * 24);
 /// Complaints fade, so the table is made anew this often.
 const REBUILD: Duration = Duration::from_hours(24);
-/// A download that shrinks or grows by this factor is refused, unless the feed is small.
-const WILD_CHANGE: usize = 4;
-const SMALL: usize = 100;
-
-/// When a copy was fetched, and how many entries it has.
-type Summary = (Time, usize);
-
 struct Subscription {
     feed: Feed,
     due: Time,
     copy: Option<Summary>,
     fault: Option<String>,
-    refresh: Option<JoinHandle<Result<Summary>>>,
+    failures: u32,
+    missing: Vec<String>,
+    refresh: Option<JoinHandle<Result<(Summary, FeedProgress)>>>,
 }
 
 struct Built {
@@ -60,48 +59,6 @@ pub struct Feeds {
 fn finished<T>(thread: &mut Option<JoinHandle<Result<T>>>) -> Option<Result<T>> {
     let thread = thread.take_if(|thread| thread.is_finished())?;
     Some(thread.join().unwrap_or_else(|_| Err(anyhow!("its thread failed"))))
-}
-
-/// Replaces a feed's copy, or leaves it as it is. It may grow by `room` entries.
-fn refresh(
-    config: &Config,
-    feed: &Feed,
-    secret: Secret,
-    room: usize,
-    now: Time,
-) -> Result<Summary> {
-    let old = FeedCopy::load(config, feed)?;
-    let (last, before) =
-        old.as_ref().map_or((None, 0), |old| (Some(old.fetched), old.entries.len()));
-    let new = download(feed, last, &mut Reader::new(secret, config.plan()), now)?;
-    let is_daily = feed.url.contains("{date}");
-    let kept = old.into_iter().filter(|_| is_daily).flat_map(|old| old.entries);
-    let kept = kept.filter(|(_, date)| date.is_some_and(|date| now.since(date) < FORGOTTEN));
-    let mut latest: BTreeMap<String, Option<Time>> = BTreeMap::new();
-    for (text, date) in
-        kept.chain(new.into_iter().map(|(pattern, date)| (pattern.to_string(), date)))
-    {
-        let known = latest.entry(text).or_default();
-        *known = date.max(*known);
-    }
-    let after = latest.len();
-    ensure!(
-        is_daily
-            || feed.is_own_file()
-            || before == 0
-            || before.max(after) < SMALL.max(WILD_CHANGE * before.min(after)),
-        "it went from {} entries to {}: if that is right, delete {}",
-        grouped(before as u64),
-        grouped(after as u64),
-        feed_copy::path(config, feed).display()
-    );
-    ensure!(
-        after <= before + room,
-        "its {} entries do not fit: raise tables.rules",
-        grouped(after as u64)
-    );
-    FeedCopy { fetched: now, entries: latest.into_iter().collect() }.save(config, feed)?;
-    Ok((now, after))
 }
 
 fn build(config: &Config, secret: Secret, old: &FeedTable, now: Time) -> Result<Built> {
@@ -127,23 +84,47 @@ fn build(config: &Config, secret: Secret, old: &FeedTable, now: Time) -> Result<
 }
 
 impl Subscription {
-    fn note(&mut self, refreshed: Result<Summary>, now: Time) {
+    fn new(feed: Feed, config: &Config) -> Self {
+        let FeedProgress { not_before, missing, fault, .. } = feed_copy::progress(config, &feed);
+        Self { feed, due: not_before, copy: None, fault, failures: 0, missing, refresh: None }
+    }
+
+    fn note(&mut self, refreshed: Result<(Summary, FeedProgress)>, config: &Config, now: Time) {
         let (name, every) = (&self.feed.name, self.feed.every.0);
+        let retry: Duration = RETRY * (1 << self.failures.min(9));
         match refreshed {
-            Ok(summary) => {
+            Ok((summary, FeedProgress { missing, fault, .. })) => {
                 info!("the feed {name} has {} entries", grouped(summary.1 as u64));
                 // PhoneBlock asks its clients not to come all at one time.
                 let spread =
                     (every / 20).mul_f32(getrandom::u32().unwrap_or(0) as f32 / u32::MAX as f32);
-                (self.copy, self.fault, self.due) = (Some(summary), None, now + every + spread);
+                (self.copy, self.missing, self.fault, self.due) =
+                    (Some(summary), missing, fault.map(printable), now + every + spread);
+                self.fault.iter().for_each(|fault| warn!("the feed {name} is not whole: {fault}"));
             }
             Err(error) => {
                 let fault = printable(format!("{error:#}"));
                 error!(
                     "the feed {name} was not refreshed, and its last good copy stays in force: {fault}"
                 );
-                (self.fault, self.due) = (Some(fault), now + every.min(RETRY));
+                if let Some(RateLimited(wait)) = error.downcast_ref() {
+                    self.due = now + wait.unwrap_or(retry).min(LONGEST_WAIT);
+                    self.failures += 1;
+                    let stored = FeedProgress {
+                        not_before: self.due,
+                        fault: Some(fault.clone()),
+                        ..feed_copy::progress(config, &self.feed)
+                    };
+                    drop(feed_copy::save_progress(config, &self.feed, &stored));
+                    self.fault = Some(fault);
+                    return;
+                }
+                self.fault = Some(fault);
             }
+        }
+        self.failures = if self.fault.is_some() { self.failures + 1 } else { 0 };
+        if self.fault.is_some() {
+            self.due = now + every.min(retry);
         }
     }
 }
@@ -157,7 +138,7 @@ impl Feeds {
         for file in
             feeds.subscriptions.iter_mut().filter(|subscription| subscription.feed.path().is_some())
         {
-            file.note(refresh(&core.config, &file.feed, secret, room, now), now);
+            file.note(refresh(&core.config, &file.feed, secret, room, now), &core.config, now);
         }
         feeds.adopt(core, build(&core.config, secret, &feeds.table, now));
         feeds.next_build = now + REBUILD;
@@ -174,13 +155,7 @@ impl Feeds {
                 due: if feed.is_own_file() { Time::NEVER } else { kept.due },
                 ..kept
             });
-            self.subscriptions.push(kept.unwrap_or(Subscription {
-                feed,
-                due: Time::NEVER,
-                copy: None,
-                fault: None,
-                refresh: None,
-            }));
+            self.subscriptions.push(kept.unwrap_or_else(|| Subscription::new(feed, config)));
         }
         self.next_build = Time::NEVER;
     }
@@ -233,7 +208,7 @@ impl Feeds {
                 if refreshed.is_ok() {
                     self.next_build = Time::NEVER;
                 }
-                subscription.note(refreshed, now);
+                subscription.note(refreshed, &core.config, now);
             } else if subscription.refresh.is_none() && now >= subscription.due {
                 let (config, feed) = (core.config.clone(), subscription.feed.clone());
                 let room = core.maps.rules.room_for_entries() as usize;
@@ -258,16 +233,17 @@ impl Feeds {
     }
 
     pub fn status(&self) -> Vec<FeedStatus> {
-        let describe = |Subscription { feed, copy, fault, .. }: &Subscription| FeedStatus {
-            name: feed.name.clone(),
-            kind: feed.kind,
-            entries: copy.map_or(0, |copy| copy.1 as u64),
-            fetched: copy.map(|copy| timestamp(copy.0)),
-            missing: Vec::new(),
-            fault: fault.clone().or_else(|| self.fault.clone()).or_else(|| {
-                self.table.staleness().filter(|_| feed.kind == FeedKind::DoNotOriginate)
-            }),
-        };
+        let describe =
+            |Subscription { feed, copy, fault, missing, .. }: &Subscription| FeedStatus {
+                name: feed.name.clone(),
+                kind: feed.kind,
+                entries: copy.map_or(0, |copy| copy.1 as u64),
+                fetched: copy.map(|copy| timestamp(copy.0)),
+                missing: missing.clone(),
+                fault: fault.clone().or_else(|| self.fault.clone()).or_else(|| {
+                    self.table.staleness().filter(|_| feed.kind == FeedKind::DoNotOriginate)
+                }),
+            };
         self.subscriptions.iter().map(describe).collect()
     }
 }

@@ -3,6 +3,7 @@
 
 pub mod assignments;
 pub mod dropped;
+mod feed_refresh;
 pub mod feedback;
 pub mod feeds;
 pub mod lists;

@@ -34,7 +34,7 @@ pub fn read(
             files.push((file, frame));
         }
     }
-    let (mut assembler, mut place) = (Assembler::default(), Place::default());
+    let (mut assembler, mut place) = (Assembler::of_capture(), Place::default());
     let (mut unknown, mut known): (BTreeMap<i32, u64>, u64) = (BTreeMap::new(), 0);
     let mut deliver = |place: Place, result: &mut Result<()>, message: Message<'_>| {
         if result.is_ok() && (message.transport == Transport::H225 || is_sip(message.bytes)) {
@@ -42,12 +42,23 @@ pub fn read(
             *result = each(place, message);
         }
     };
+    let mut lone_fragments: u64 = 0;
     let mut result: Result<()> = Ok(());
     while let Some(index) = (0..files.len()).min_by_key(|index| files[*index].1.time)
         && result.is_ok()
     {
         let (file, frame) = &mut files[index];
-        place = Place { frame: frame.number, time: frame.time };
+        let before: Place =
+            std::mem::replace(&mut place, Place { frame: frame.number, time: frame.time });
+        // Only this frame shows whether the last one's first fragment stays alone, and that comes first.
+        if let Some(first) = assembler.first_fragment.take() {
+            let mut probe = Assembler::of_capture();
+            probe.frame(frame.link, &frame.bytes, &mut |_| ());
+            if !probe.has_later_fragments {
+                assembler.read_alone(&first, &mut |message| deliver(before, &mut result, message));
+                lone_fragments += 1;
+            }
+        }
         assembler.advance(frame.time);
         if assembler
             .frame(frame.link, &frame.bytes, &mut |message| deliver(place, &mut result, message))
@@ -60,6 +71,10 @@ pub fn read(
             files.remove(index);
         }
     }
+    if let Some(first) = assembler.first_fragment.take() {
+        assembler.read_alone(&first, &mut |message| deliver(place, &mut result, message));
+        lone_fragments += 1;
+    }
     assembler.finish(&mut |message| deliver(place, &mut result, message));
     for (link, frames) in unknown {
         let frames = counted(frames, "frame", "frames");
@@ -70,7 +85,12 @@ pub fn read(
         }
         warn!("{frames} of link type {link} could not be read");
     }
-    if assembler.shed() > 0 {
+    if lone_fragments > 0 && !assembler.has_later_fragments {
+        warn!(
+            "of {}, only the first fragment is there and was read. A filter by port leaves out the others",
+            counted(lone_fragments, "datagram", "datagrams")
+        );
+    } else if assembler.shed() > 0 {
         warn!(
             "parts were missing from {}",
             counted(assembler.shed(), "datagram or stream", "datagrams or streams")

@@ -1,8 +1,10 @@
 //! Lists that others keep: feeds, and files of complaints. `download` fetches one.
 
+mod client;
 mod download;
 
-pub use download::download;
+pub use client::RateLimited;
+pub use download::{Download, download};
 
 use super::list_file::{self, Contents};
 use crate::config::{Config, FeedKind};

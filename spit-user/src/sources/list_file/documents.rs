@@ -1,9 +1,12 @@
-//! Address books as vCard or as a Fritz!Box writes them, and the JSON of list services.
+//! Address books as vCard or as a Fritz!Box writes them, and lists in JSON.
 
-use super::{contact, draft};
+use super::{contact, draft, table};
 use crate::model::lists::{Draft, List};
-use anyhow::{Result, ensure};
+use crate::model::scope::Parts;
+use crate::text::quoted;
+use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
+use serde_json::{Map, Value};
 
 /// RFC 6350, and the versions before it.
 pub fn vcard(text: &str, _: List) -> Result<Vec<Draft>> {
@@ -67,7 +70,7 @@ pub fn fritz_box(text: &str, _: List) -> Result<Vec<Draft>> {
 }
 
 #[derive(Deserialize)]
-#[serde(untagged, expecting = "it is JSON, but not a list of APIBAN, PhoneBlock or Spamhaus")]
+#[serde(untagged)]
 enum Reply {
     Apiban {
         ipaddress: Vec<String>,
@@ -83,17 +86,94 @@ enum Reply {
         #[expect(dead_code, reason = "it is known by this")]
         records: u64,
     },
+    Other(Value),
 }
 
 #[derive(Deserialize)]
-struct Rated {
-    phone: String,
+pub struct Rated {
+    pub phone: String,
     rating: Option<String>,
     votes: Option<i64>,
 }
 
+impl Rated {
+    /// One that is not has been taken off the list.
+    pub fn is_spam(&self) -> bool {
+        self.votes.is_none_or(|votes| votes > 0) && self.rating.as_deref() != Some("A_LEGITIMATE")
+    }
+}
+
+fn plain(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Number(number) => number.to_string(),
+        _ => String::new(),
+    }
+}
+
+/// An object with a number or an address, such as one of `spit block list --json`.
+fn object(fields: &Map<String, Value>, list: List, number: u64) -> Result<Vec<Draft>> {
+    let is_off =
+        ["enabled", "active"].iter().any(|key| fields.get(*key) == Some(&Value::Bool(false)));
+    let other: &[&str] = if list == List::Block {
+        &["allow", "white"]
+    } else {
+        &["block", "black", "deny", "reject"]
+    };
+    let is_for_other =
+        |word: &String| other.iter().any(|start| word.to_lowercase().starts_with(start));
+    let marks = ["action", "type", "list"].into_iter().filter_map(|key| fields.get(key).map(plain));
+    if let Some(word) = marks.into_iter().find(is_for_other) {
+        bail!("it is marked {}, and so is not for the {}", quoted(word), list.name());
+    }
+    let drafts =
+        table::of_object(&fields.keys().collect(), &fields.values().map(plain).collect(), 0)
+            .with_context(|| format!("entry {number}"))?;
+    let scope = |key: &str| {
+        fields.get(key).filter(|_| fields.contains_key("identity")).and_then(Value::as_str)
+    };
+    let narrow = |draft: Draft| Draft {
+        identity: Parts { entry: &draft.identity, to: scope("to"), from: scope("from") }
+            .to_string(),
+        ..draft
+    };
+    Ok(drafts
+        .into_iter()
+        .filter(|draft| !is_off && !table::is_learned(draft))
+        .map(narrow)
+        .collect())
+}
+
+/// An array of entries, an object that holds one such array, or one entry.
+fn entries(value: &Value, list: List, drafts: &mut Vec<Draft>) -> Result<()> {
+    let arrays: Vec<&Value> =
+        value.as_object().into_iter().flat_map(Map::values).filter(|it| it.is_array()).collect();
+    let items: &[Value] = match (value, &arrays[..]) {
+        (Value::Array(items), _) => items,
+        (Value::Object(fields), _)
+            if object(fields, list, 1)
+                .is_ok_and(|own| own.iter().all(|it| !it.identity.is_empty())) =>
+        {
+            std::slice::from_ref(value)
+        }
+        (_, [Value::Array(items)]) => items,
+        (_, []) => bail!("it is JSON, but holds no array of entries"),
+        _ => {
+            bail!("it is JSON with several arrays, which may not all belong on one list: keep one")
+        }
+    };
+    for (number, item) in (1..).zip(items) {
+        match item {
+            Value::Object(fields) => drafts.extend(object(fields, list, number)?),
+            Value::String(_) | Value::Number(_) => drafts.push(draft(0, &plain(item), "")),
+            _ => bail!("entry {number} is neither a text nor an object"),
+        }
+    }
+    Ok(())
+}
+
 /// One value, or one on each line.
-pub fn json(text: &str, _: List) -> Result<Vec<Draft>> {
+pub fn json(text: &str, list: List) -> Result<Vec<Draft>> {
     let mut drafts = Vec::new();
     for reply in serde_json::Deserializer::from_str(text).into_iter() {
         match reply? {
@@ -106,22 +186,19 @@ pub fn json(text: &str, _: List) -> Result<Vec<Draft>> {
                 );
             }
             Reply::PhoneBlock { numbers } => {
-                let is_spam = |number: &&Rated| {
-                    number.votes.is_none_or(|votes| votes > 0)
-                        && number.rating.as_deref() != Some("A_LEGITIMATE")
-                };
                 let entry = |number: &Rated| {
                     draft(0, &number.phone, number.rating.as_deref().unwrap_or_default())
                 };
                 drafts.extend(
                     numbers
                         .iter()
-                        .filter(is_spam)
+                        .filter(|number| number.is_spam())
                         .map(|number| Draft { is_optional: true, ..entry(number) }),
                 );
             }
             Reply::Drop { cidr, sblid } => drafts.push(draft(0, &cidr, &sblid)),
             Reply::DropMetadata { .. } => {}
+            Reply::Other(value) => entries(&value, list, &mut drafts)?,
         }
     }
     Ok(drafts)

@@ -1,7 +1,9 @@
-//! Lists as firewalls and Asterisk print them, and Spamhaus's DROP.
+//! Lists as firewalls and Asterisk print them, Spamhaus's DROP, and a list on one line.
 
 use super::draft;
 use crate::model::lists::{Draft, List};
+use crate::model::pattern::network;
+use crate::text::dates::Dates;
 use crate::text::quoted;
 use anyhow::{Result, bail, ensure};
 use std::collections::BTreeMap;
@@ -135,4 +137,31 @@ pub fn spamhaus_drop(text: &str, _: List) -> Result<Vec<Draft>> {
     let entries =
         lines.filter(|(_, (range, _))| !range.trim().is_empty() && !range.starts_with('#'));
     Ok(entries.map(|(number, (range, reason))| draft(number, range, reason)).collect())
+}
+
+/// Whether a line is several whole numbers or addresses, and nothing else.
+pub fn is_row_of_entries(line: &str) -> bool {
+    let is_number = |cell: &str| {
+        let is_date = cell.contains(['-', '/', '.']) && Dates::default().read(cell).is_ok();
+        cell.bytes().filter(u8::is_ascii_digit).count() >= 7
+            && cell.chars().all(|mark| mark.is_ascii_digit() || "+-./() *".contains(mark))
+            && !is_date
+    };
+    let cells: Vec<&str> = row_cells(line).collect();
+    // The head of a long file may end in the middle of its last cell.
+    let whole: &[&str] = &cells[..cells.len() - usize::from(cells.len() > 100)];
+    cells.len() > 1 && whole.iter().all(|cell| is_number(cell) || network(cell).is_ok())
+}
+
+fn row_cells(line: &str) -> impl Iterator<Item = &str> {
+    line.split([',', ';', '\t', '|'])
+        .map(|cell| cell.trim().trim_matches('"'))
+        .filter(|cell| !cell.is_empty())
+}
+
+pub fn row_of_entries(text: &str, _: List) -> Result<Vec<Draft>> {
+    let lines = (1..).zip(text.lines()).filter(|(_, line)| !line.trim_start().starts_with('#'));
+    Ok(lines
+        .flat_map(|(number, line)| row_cells(line).map(move |cell| draft(number, cell, "")))
+        .collect())
 }

@@ -4,7 +4,10 @@
 mod documents;
 mod dumps;
 mod nanpa;
+mod remarks;
 mod table;
+
+pub use documents::Rated;
 
 use crate::model::lists::{Draft, Entry, List};
 use crate::text::csv_cell;
@@ -33,6 +36,10 @@ pub struct Contents {
 
 type Format = fn(&str, List) -> Result<Vec<Draft>>;
 
+fn is_bracketed_address(line: &str) -> bool {
+    line.split([']', '/']).next().is_some_and(|start| crate::model::pattern::network(start).is_ok())
+}
+
 /// By the start of a file. `None` is plain text or CSV.
 fn format_of(head: &str) -> Option<Format> {
     let mut lines =
@@ -51,7 +58,12 @@ fn format_of(head: &str) -> Option<Format> {
         },
         _ if first.eq_ignore_ascii_case("BEGIN:VCARD") => documents::vcard,
         _ if begins(first, &["<?xml", "<phonebook"]) => documents::fritz_box,
-        _ if first.starts_with('{') => documents::json,
+        _ if first.starts_with('{') || first.starts_with('[') && !is_bracketed_address(first) => {
+            documents::json
+        }
+        _ if lines.clone().next().is_none() && dumps::is_row_of_entries(first) => {
+            dumps::row_of_entries
+        }
         _ if begins(first, &["create ", "add "]) && !first.contains(['{', ',']) => {
             dumps::ipset_save
         }

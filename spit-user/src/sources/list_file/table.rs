@@ -1,21 +1,20 @@
 //! Lists as plain text and as CSV: spit's own export, address books, and the FTC's and FCC's complaints.
 
-use super::{Contents, MAX_ENTRIES, contact};
+use super::{Contents, MAX_ENTRIES, contact, remarks};
 use crate::model::lists::Draft;
 use crate::text::FORMULA;
 use crate::text::dates::{Dates, Order};
 use crate::text::input::Input;
 use crate::text::table::{Row, Table, heading};
 use crate::text::{decode, quoted, timestamp};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use spit_common::time::Time;
 
 /// Anything sooner, in 2001, is a count of something else, such as a spreadsheet's days.
 const EARLIEST_EXPIRY: Time = Time::from_secs(1_000_000_000);
 
 /// Of a file with several of these, the first is read.
-const IDENTITY: &str =
-    "identity number caller callerid uri address ip ipaddress cidr domain entry pattern prefix";
+const IDENTITY: &str = "identity number caller callerid uri address ip ipaddress cidr domain entry pattern prefix e164 msisdn cli";
 /// Every column is read that is one of these, with or without one of `PLACES` before it.
 const PHONES: &str =
     "phone telephone tel mobile mobilephone cell cellphone fax pager telefon handy mobil rufnummer";
@@ -23,7 +22,7 @@ const PLACES: &str = "primary home work business company companymain other car m
 /// The FTC's and the FCC's.
 const COMPLAINED_OF: &str = "companyphonenumber calleridnumber";
 const COMPLAINT_DATES: &str = "createddate ticketcreated dateofissue violationdate";
-const REASON: &str = "reason comment comments note notes description subject typeofcallormessge name displayname fullname lastname";
+const REASON: &str = "reason comment comments note notes description subject typeofcallormessge name displayname fullname lastname label category";
 
 fn is_phone(heading: &str) -> bool {
     let is_digit = |mark: char| mark.is_ascii_digit();
@@ -173,15 +172,22 @@ fn with_comment(row: &Row, draft: Draft) -> Result<Draft> {
         !row.iter().skip(1).any(is_entry),
         "more than one column could be the entry: put one on each line, or head its column \"identity\""
     );
-    let is_comment = |(entry, rest): &(&str, &str)| {
-        entry.ends_with([' ', '\t']) && !rest.chars().all(|mark| "# ".contains(mark))
-    };
-    Ok(match draft.identity.split_once('#').filter(is_comment) {
-        Some((entry, comment)) => {
-            Draft { identity: entry.trim().to_owned(), reason: comment.trim().to_owned(), ..draft }
-        }
-        None => draft,
-    })
+    let (entry, words) = remarks::split(&draft.identity)?;
+    let reasons: Vec<&str> =
+        [words, &draft.reason].into_iter().filter(|text| !text.is_empty()).collect();
+    Ok(Draft { identity: entry.to_owned(), reason: reasons.join(", "), ..draft })
+}
+
+/// One object of a JSON array. Its keys are read as a header is.
+pub fn of_object(keys: &Row, values: &Row, number: u64) -> Result<Vec<Draft>> {
+    let columns =
+        Columns::of_header(keys).context("none of its keys names a number or an address")?;
+    columns.drafts(values, number, &mut Dates::default())
+}
+
+/// A learned block or a report holds only where it was made.
+pub fn is_learned(draft: &Draft) -> bool {
+    matches!(&*draft.origin, "learned" | "report")
 }
 
 pub fn read(input: Input, dates: &mut Dates) -> Result<Contents> {
@@ -209,13 +215,7 @@ pub fn read(input: Input, dates: &mut Dates) -> Result<Contents> {
             continue;
         }
         match columns.drafts(&row, line, dates) {
-            Ok(drafts)
-                if drafts
-                    .first()
-                    .is_some_and(|draft| matches!(&*draft.origin, "learned" | "report")) =>
-            {
-                contents.learned += 1
-            }
+            Ok(drafts) if drafts.first().is_some_and(is_learned) => contents.learned += 1,
             Ok(drafts) => contents.drafts.extend(drafts),
             Err(error) => contents.faults.add(line, &error),
         }

@@ -3,11 +3,12 @@
 use super::Way;
 use super::layouts::Rows;
 use crate::model::trunks::Trunks;
-use crate::text::table::heading;
-use crate::text::{printable, quoted};
-use anyhow::{Context, Result, bail, ensure};
+use crate::text::table::{Row, heading};
+use crate::text::{decode, printable, quoted};
+use anyhow::{Context, Result, ensure};
 use spit_common::address::Address;
 use spit_common::tables::CallFlags;
+use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -30,10 +31,35 @@ pub enum Ending {
 /// The PBX's own failure, which says nothing of the caller.
 pub const OWN_FAILURE: u16 = 503;
 
-/// Seconds, or `h:mm:ss`. Zero or less is no time.
+/// A cell without its padding. A database's null is empty.
+#[inline]
+pub fn text(bytes: &[u8]) -> Cow<'_, str> {
+    let bytes: &[u8] = bytes.trim_ascii();
+    // A quote that follows a space is not taken off by the CSV reader.
+    match bytes.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(bytes) {
+        b"NULL" | b"\\N" => Cow::Borrowed(""),
+        text => decode(text),
+    }
+}
+
+/// Whether a row gives the SQL type of each column, as the second of CUCM's does.
+pub fn are_types(row: &Row) -> bool {
+    const TYPES: [&str; 6] = ["integer", "varchar", "uniqueidentifier", "bigint", "int", "char"];
+    2 * row.iter().filter(|cell| TYPES.contains(&&*heading(cell))).count() > row.len()
+}
+
+/// Seconds, `h:mm:ss`, or `1m 35s`. Zero or less is no time.
 pub fn seconds(text: &str) -> Result<Duration> {
     if let Some(plain) = text.parse().ok().filter(|seconds| (0.0..LONGEST_CALL).contains(seconds)) {
         return Ok(Duration::from_secs_f64(plain));
+    }
+    // Issabel writes it twice: `95s (1m 35s)`.
+    let first: &str = text.split_once(" (").map_or(text, |(first, _)| first);
+    if let Some(spelt) = humantime::parse_duration(&first.to_lowercase())
+        .ok()
+        .filter(|it| it.as_secs_f64() < LONGEST_CALL)
+    {
+        return Ok(spelt);
     }
     let number = |part: &str| {
         part.parse::<u32>()
@@ -59,7 +85,7 @@ pub fn seconds(text: &str) -> Result<Duration> {
 
 pub fn ending(text: &str, rows: Rows) -> Option<Ending> {
     Some(match heading(text.as_bytes()).as_str() {
-        "answered" | "completed" => Ending::Answered,
+        "answered" | "completed" | "answer" | "connected" => Ending::Answered,
         "" | "normalclearing" | "inprogress" | "redirected" | "waiting" | "ringing" | "queued"
         | "none" | "unknown" => Ending::Unsaid,
         "voicemail" => Ending::Voicemail,
@@ -77,6 +103,17 @@ pub fn ending(text: &str, rows: Rows) -> Option<Ending> {
             status @ 300..700 => Ending::Refused(status),
             _ => return None,
         },
+    })
+}
+
+/// How a call that was not answered ended, by the cause of Q.850 at its caller and at its callee.
+pub fn ending_by_causes(causes: [u32; 2]) -> Ending {
+    Ending::Refused(match causes {
+        [1 | 3 | 22 | 28, _] | [_, 1 | 3 | 22 | 28] => 404,
+        [17, _] | [_, 17] => 486,
+        [_, 16 | 18..=21] => 480,
+        [16 | 31, 0] => 487,
+        _ => OWN_FAILURE,
     })
 }
 
@@ -99,6 +136,9 @@ pub fn direction(text: &str) -> Option<Way> {
     let begins = |starts: &[&str]| starts.iter().any(|start| word.starts_with(start));
     match word.as_str() {
         "internal" | "local" => Some(Way::Internal),
+        // 3CX says where a call began.
+        "externalline" => Some(Way::In),
+        "extension" => Some(Way::Out),
         _ if word == "in" || begins(&["inbound", "incoming", "trunkingoriginating"]) => {
             Some(Way::In)
         }
@@ -156,19 +196,19 @@ pub fn endpoint(channel: &str) -> Option<&str> {
 }
 
 /// An address, or the name of a trunk or a customer.
-pub fn source(text: &str, trunks: &mut Trunks) -> Result<Address> {
+pub fn source(text: &str, trunks: &mut Trunks) -> Option<Address> {
     let address: Option<IpAddr> =
         text.parse().or_else(|_| text.parse().map(|socket: SocketAddr| socket.ip())).ok();
     match address {
-        Some(address) => Ok(address.to_canonical().into()),
-        None if text.is_empty() => Ok(Address::UNKNOWN),
+        Some(address) => Some(address.to_canonical().into()),
+        None if text.is_empty() => Some(Address::UNKNOWN),
         None if trunks.has_name(text)
             || text.starts_with(char::is_alphabetic)
                 && text.len() <= 64
                 && !text.contains([':', '/', '@']) =>
         {
-            trunks.by_name(&printable(text))
+            trunks.by_name(&printable(text)).ok()
         }
-        None => bail!("the source {} is not an IP address, or a customer's name", quoted(text)),
+        None => None,
     }
 }

@@ -1,20 +1,26 @@
-//! Which column of a file holds what, by its header or by its shape.
+//! Which column of a file holds what, by its header or by its shape. `guess` does the rest.
 
 use super::field::{Column, Field};
+use super::guess;
 use super::layouts::{KNOWN, KnownBy, Layout, PLAIN};
 use crate::text::table::{Row, Table, heading};
-use crate::text::{decode, quoted};
+use crate::text::{decode, printable, quoted};
 use anyhow::{Context, Result, bail, ensure};
 
 const NEEDED: [Field; 4] = [Field::Start, Field::Caller, Field::Callee, Field::Talk];
 /// A heading that is nearly one of these is warned of.
 const OPTIONAL: [Field; 4] = [Field::HangUpBy, Field::Status, Field::Source, Field::Direction];
 
+const MOST_CANDIDATES: usize = 6;
+
 pub struct Columns {
     pub layout: &'static Layout,
     places: [Option<usize>; Field::ALL.len()],
     /// Empty unless the file has a header.
     pub headings: Vec<String>,
+    /// Its times are a spreadsheet's day numbers.
+    pub has_day_numbers: bool,
+    pub talk_is_in_milliseconds: bool,
 }
 
 fn has_shape(row: &Row, names: &str) -> bool {
@@ -47,6 +53,22 @@ fn with_whole_name(row: &Row, names: &str) -> Option<Row> {
     surplus.map(|cells| row.iter().skip(cells).collect()).find(|rest: &Row| has_shape(rest, names))
 }
 
+/// What the cells of a file with no known header could be.
+fn by_contents(samples: &[Row]) -> String {
+    let width: usize = samples.iter().map(Row::len).max().unwrap_or(0);
+    let line = |field: Field| {
+        let fitting =
+            (0..width).filter(|at| guess::holds(field, samples, *at)).take(MOST_CANDIDATES);
+        let flags: Vec<String> =
+            fitting.map(|at| format!("--column {}={}", field.name(), at + 1)).collect();
+        (!flags.is_empty()).then(|| format!("\n  {}", flags.join(" or ")))
+    };
+    let lines: Option<String> = NEEDED.into_iter().map(line).collect();
+    lines
+        .map(|lines| format!(". By what they hold, these could be right:{lines}"))
+        .unwrap_or_default()
+}
+
 impl Layout {
     /// The row as it was meant, if that is not how it stands.
     pub fn mended(&self, row: &Row) -> Option<Row> {
@@ -68,12 +90,19 @@ impl Columns {
         1 + NEEDED.iter().filter_map(|field| self.place(*field)).max().unwrap_or(0)
     }
 
-    fn new(layout: &'static Layout, headings: Vec<String>) -> Self {
+    fn new(layout: &'static Layout, headings: Vec<String>, samples: &[Row]) -> Self {
         let find =
             |name: &str| headings.iter().position(|heading| !name.is_empty() && heading == name);
         let place = |field: Field| match layout.columns.iter().find(|(own, _)| *own == field) {
             Some((_, name)) => find(name),
-            None => field.headings().find_map(find),
+            // Of several columns for one field, a file may leave the better one empty.
+            None => {
+                let all = || field.headings().filter_map(find);
+                let may_be_empty: bool = !NEEDED.contains(&field);
+                all()
+                    .find(|at| may_be_empty || guess::filled(samples, *at).next().is_some())
+                    .or(all().next())
+            }
         };
         let mut places: [_; Field::ALL.len()] =
             std::array::from_fn(|index| place(Field::ALL[index]));
@@ -84,18 +113,18 @@ impl Columns {
             (places[Field::Start as usize], places[Field::TimeOfDay as usize]) =
                 (Some(date), find("time"));
         }
-        Self { layout, places, headings }
+        Self { layout, places, headings, has_day_numbers: false, talk_is_in_milliseconds: false }
     }
 
-    fn missing(&self) -> Vec<&'static str> {
+    fn missing(&self) -> Vec<Field> {
         let has_times = self.has(Field::Method) || self.has(Field::Answer) && self.has(Field::End);
         let is_missing = |field: &Field| !(self.has(*field) || *field == Field::Talk && has_times);
-        NEEDED.into_iter().filter(is_missing).map(Field::name).collect()
+        NEEDED.into_iter().filter(is_missing).collect()
     }
 
     /// Any row that names two of the four columns that are needed is a header. A column that the
     /// operator gives by its number needs none.
-    pub fn of(row: &Row, given: &[Column]) -> Option<Result<Self>> {
+    pub fn of(row: &Row, given: &[Column], samples: &[Row]) -> Option<Result<Self>> {
         let headings: Vec<String> = row.iter().map(heading).collect();
         let fits = |layout: &&Layout| match layout.known_by {
             KnownBy::Shape(names) => has_shape(row, names) || layout.mended(row).is_some(),
@@ -107,11 +136,16 @@ impl Columns {
         let mut columns = match layout.known_by {
             KnownBy::Shape(names) => Self {
                 headings: Vec::new(),
-                ..Self::new(layout, names.split_whitespace().map(str::to_owned).collect())
+                ..Self::new(layout, names.split_whitespace().map(str::to_owned).collect(), &[])
             },
-            KnownBy::Header(_) => Self::new(layout, headings),
+            KnownBy::Header(_) => Self::new(layout, headings, samples),
         };
-        let (mut unfound, is_named) = (None, columns.missing().len() <= 2);
+        let is_text = |cell: &[u8]| cell.iter().filter(|byte| byte.is_ascii_digit()).count() < 4;
+        let is_hinted = |field: &&Field| row.iter().any(|cell| guess::strength(**field, cell) > 0);
+        let is_worded = row.len() >= NEEDED.len()
+            && row.iter().all(is_text)
+            && NEEDED.iter().filter(is_hinted).count() >= 3;
+        let (mut unfound, is_named) = (None, columns.missing().len() <= 2 || is_worded);
         for Column { field, header } in given {
             let exact = row
                 .iter()
@@ -125,14 +159,7 @@ impl Columns {
             let number =
                 header.parse::<usize>().ok().filter(|number| (1..=row.len()).contains(number));
             match number.map(|number| number - 1).or(exact).or_else(loose) {
-                Some(place) => {
-                    columns
-                        .places
-                        .iter_mut()
-                        .filter(|other| **other == Some(place))
-                        .for_each(|other| *other = None);
-                    columns.places[*field as usize] = Some(place);
-                }
+                Some(place) => columns.assign(*field, place),
                 None => unfound = Some(header),
             }
         }
@@ -147,22 +174,109 @@ impl Columns {
             Some(header) => {
                 bail!("--column names {}, which its header does not have", quoted(header))
             }
-            None => columns.checked(row),
+            None => columns.with_guesses(row, given, samples)?.checked(row, samples),
         })
     }
 
-    fn checked(mut self, header: &Row) -> Result<Self> {
-        if let [first, ..] = self.missing()[..] {
-            let hint = if self.has(Field::Method) {
-                ", or have acc's db_extra write src_user and dst_user"
-            } else {
-                ""
+    fn assign(&mut self, field: Field, place: usize) {
+        self.places
+            .iter_mut()
+            .filter(|other| **other == Some(place))
+            .for_each(|other| *other = None);
+        self.places[field as usize] = Some(place);
+    }
+
+    /// Takes the one column whose heading and cells both fit a field. Where it is in doubt, it names those
+    /// that could be.
+    fn with_guesses(mut self, header: &Row, given: &[Column], samples: &[Row]) -> Result<Self> {
+        let is_given = |field: Field| given.iter().any(|column| column.field == field);
+        let mut doubts: Vec<String> = Vec::new();
+        for field in NEEDED.into_iter().filter(|field| !is_given(*field)) {
+            let is_missing: bool = self.missing().contains(&field);
+            // "Destination" may be a country, and "Caller" a name.
+            let is_misled =
+                |at: usize| self.layout.name == PLAIN.name && !guess::holds(field, samples, at);
+            if !is_missing && !self.place(field).is_some_and(is_misled) {
+                continue;
+            }
+            let is_taken = |other: &Field| NEEDED.contains(other) || is_given(*other);
+            let is_free = |at: usize| {
+                !Field::ALL.iter().any(|other| is_taken(other) && self.place(*other) == Some(at))
             };
-            bail!(
-                "its header has no column {}: name it with --column {first}=HEADER{hint}",
-                self.missing().join(" or ")
-            );
+            let (all, is_worded) = guess::candidates(field, header, samples, is_free);
+            let flag = |at: &usize| match &header[*at] {
+                name if !name.is_empty()
+                    && !self.headings.is_empty()
+                    && name
+                        .iter()
+                        .all(|byte| byte.is_ascii_alphanumeric() || b" _-./()".contains(byte)) =>
+                {
+                    format!("--column '{}={}'", field.name(), decode(name))
+                }
+                _ => format!("--column {}={}", field.name(), at + 1),
+            };
+            match all[..] {
+                [one] if is_worded && !self.headings.is_empty() => self.assign(field, one),
+                _ if !is_missing => {}
+                [] => doubts.push(format!(
+                    "its header has no column {0}: name it with --column {0}=HEADER",
+                    field.name()
+                )),
+                _ => doubts.push(format!(
+                    "it is not clear which column is the {}: give {}",
+                    field.name(),
+                    all.iter()
+                        .take(MOST_CANDIDATES)
+                        .map(flag)
+                        .collect::<Vec<String>>()
+                        .join(" or ")
+                )),
+            }
         }
+        let hint: &str = if self.has(Field::Method) {
+            ", or have acc's db_extra write src_user and dst_user"
+        } else {
+            ""
+        };
+        ensure!(doubts.is_empty(), "{}{hint}", doubts.join("\n  "));
+        Ok(self)
+    }
+
+    /// A date with no time of day has that in another column.
+    fn find_time_of_day(&mut self, header: &Row, samples: &[Row]) {
+        let Some(start) = self
+            .place(Field::Start)
+            .filter(|_| !self.has(Field::TimeOfDay) && !self.headings.is_empty())
+        else {
+            return;
+        };
+        let is_free = |at: &usize| {
+            !self.places.contains(&Some(*at)) && guess::strength(Field::Talk, &header[*at]) == 0
+        };
+        let mut clocks =
+            (0..header.len()).filter(is_free).filter(|at| guess::holds_clock(samples, *at));
+        let is_day = |text: String| {
+            !text.contains(':')
+                && (text.parse::<f64>().is_err() || guess::day_number(&text).is_some())
+        };
+        if guess::filled(samples, start).all(is_day) {
+            self.places[Field::TimeOfDay as usize] =
+                clocks.find(|at| guess::strength(Field::Start, &header[*at]) > 0);
+        }
+    }
+
+    /// The heading that each field was taken from, as the file has it.
+    pub fn taken(&self, header: &Row) -> Vec<(&'static str, String)> {
+        let heading = |field: &Field| {
+            Some((field.name(), printable(&*decode(header.get(self.place(*field)?)?))))
+        };
+        Field::ALL.iter().filter(|_| !self.headings.is_empty()).filter_map(heading).collect()
+    }
+
+    fn checked(mut self, header: &Row, samples: &[Row]) -> Result<Self> {
+        self.find_time_of_day(header, samples);
+        self.has_day_numbers =
+            self.place(Field::Start).is_some_and(|at| guess::holds_day_numbers(samples, at));
         if self.place(Field::Length) == self.place(Field::Talk) {
             self.places[Field::Length as usize] = None;
         }
@@ -178,8 +292,17 @@ impl Columns {
         }
         if let Some(talk) = self.place(Field::Talk).filter(|_| !self.headings.is_empty()) {
             let unit = decode(&header[talk]).to_lowercase();
+            let is_in = |units: &str| {
+                guess::words(&header[talk])
+                    .iter()
+                    .any(|word| units.split(' ').any(|unit| unit == word))
+            };
+            self.talk_is_in_milliseconds =
+                is_in("ms msec msecs millis milliseconds billmsec mduration");
             ensure!(
-                !["(m", "(h"].iter().any(|mark| unit.contains(mark)) || unit.contains(':'),
+                !is_in("m min mins minutes h hours us usec")
+                    || unit.contains(':')
+                    || guess::filled(samples, talk).any(|text| text.contains(':')),
                 "its durations must be seconds or h:mm:ss, and are headed {unit:?}"
             );
         }
@@ -201,13 +324,14 @@ impl Columns {
     }
 
     pub fn of_table(table: &mut Table, given: &[Column]) -> Result<Self> {
-        match table.first().and_then(|row| Self::of(row, given)) {
+        match table.first().and_then(|row| Self::of(row, given, &table.samples)) {
             Some(columns) => columns.with_context(|| format!("cannot read {}", table.name)),
             None if table.read(&mut Row::new())?.is_none() => bail!("{} is empty", table.name),
             None => bail!(
                 "{} is not a capture, an export that spit knows, or CSV with the header timestamp,caller,callee,duration: \
-                 name its columns with --column FIELD=HEADER",
-                table.name
+                 name its columns with --column FIELD=HEADER or FIELD=NUMBER{}",
+                table.name,
+                by_contents(&table.samples)
             ),
         }
     }

@@ -13,6 +13,9 @@ const TELLING_CALLEES: usize = 6;
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Coverage {
     pub layouts: Vec<&'static str>,
+    /// The heading that each field was taken from.
+    #[serde(skip)]
+    pub columns: Vec<(&'static str, String)>,
     pub rows: u64,
     pub calls: u64,
     pub incoming: u64,

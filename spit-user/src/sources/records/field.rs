@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 macro_rules! fields {
     ($($(#[$doc:meta])* $field:ident $name:literal: $headings:literal;)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
         pub enum Field { $($(#[$doc])* $field,)* }
 
         impl Field {
@@ -25,15 +25,15 @@ macro_rules! fields {
 }
 
 fields! {
-    Start "timestamp": "timestamp startepoch start startstamp starttime timestart calldate calltime datetime setuptime time date";
+    Start "timestamp": "timestamp startepoch start startstamp starttime timestart callstarttime callstart datetimeorigination cdrstartedat startedat calldate calltime datetime setuptime time date";
     /// Where the date has a column of its own.
     TimeOfDay "time_of_day": "";
-    Answer "answer": "answer answerstamp answertime timeanswered";
-    End "end": "end endstamp endtime timeend";
-    Caller "caller": "caller src calleridnumber callernumber callfrom from fromno callingnumber srcuser callerid cli ani";
-    Callee "callee": "callee dst destinationnumber calleenumber callto to tono callednumber dstouser dstuser cld dnis destination";
+    Answer "answer": "answer answerstamp answertime timeanswered answeredat cdransweredat connecttime datetimeconnect";
+    End "end": "end endstamp endtime timeend endedat cdrendedat disconnecttime datetimedisconnect";
+    Caller "caller": "caller src calleridnumber callernumber callfrom from fromno callingnumber callingpartynumber srcuser srcusername callerid cli ani";
+    Callee "callee": "callee dst destinationnumber calleenumber callto to tono callednumber originalcalledpartynumber calledpartynumber dstouser dstousername dstuser dstusername cld dnis destination";
     /// The number that was dialled, where `Callee` is where the PBX sent the call.
-    Dialled "did": "did didnumber callerdestination dialno";
+    Dialled "did": "did ddi didddi didnumber ddinumber sourceparticipanttrunkdid callerdestination dialno";
     /// Where there is `billsec`, `duration` includes the ringing.
     Talk "duration": "billsec billable talktime talkduration talking billingduration duration durationseconds durations";
     /// From the start to the end.
@@ -42,19 +42,24 @@ fields! {
     Status "status": "status disposition callstatus sipcode";
     /// One of FreeSWITCH's many hang-up causes.
     Cause "cause": "hangupcause";
+    /// Q.850's cause at each side, or zero at the side that did not clear the call.
+    CallerCause "caller_cause": "origcausevalue";
+    CalleeCause "callee_cause": "destcausevalue";
     HangUpBy "hangup_by": "hangupby siphangupdisposition reasonterminated";
     Source "source": "source srcip buyer";
     Direction "direction": "direction calltype communicationtype";
     Context "context": "dcontext context";
-    Channel "channel": "channel sourcechannel";
+    Channel "channel": "channel sourcechannel srcchannel";
     PeerChannel "peer_channel": "dstchannel destchannel destinationchannel";
     /// Asterisk's last application, and its arguments.
     Application "application": "lastapp";
     Arguments "arguments": "lastdata";
     /// The phone that made an outgoing call.
     Extension "extension": "extension cnum channelext";
+    /// The phone that was rung, where the callee is empty for those.
+    CalleeExtension "callee_extension": "";
     /// The same in every row of one call.
-    CallId "call_id": "linkedid session callid parentcallsid";
+    CallId "call_id": "linkedid session callid parentcallsid callhistoryid globalcallidcallid";
     /// A leg's own id, and that of the leg that it was bridged to.
     LegId "leg_id": "uniqueid xmlcdruuid uuid sid";
     PeerLegId "peer_leg_id": "bleguuid bridgeuuid";

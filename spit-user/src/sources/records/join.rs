@@ -52,10 +52,13 @@ impl OpenCall {
             leg.callee != call.callee && is_public(leg.callee) && is_public(call.callee);
         let (is_forked, is_under_way) =
             (leg.started.since(call.started) < SLACK, leg.started <= call.ended);
+        // A call that was answered and is over forks no more.
+        let is_over: bool =
+            call.status == ANSWERED && call.ended > call.started && leg.started >= call.ended;
         leg.has(Role::PBXS)
             || !call.has(Role::CALLERS)
             || !has_ids(leg) && (is_forked || is_under_way && !is_further_call)
-            || leg.ids[2] == 0 && is_forked && !is_further_call
+            || leg.ids[2] == 0 && is_forked && !is_over && !is_further_call
             || leg.way != call.way
                 && leg.origin.is_none()
                 && leg.caller.is_number()

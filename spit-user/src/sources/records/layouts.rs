@@ -84,6 +84,10 @@ pub const KNOWN: &[Layout] = &[
     pbx("Asterisk's cdr table", Header("src dst billsec")),
     pbx("FusionPBX's export", Header("xmlcdruuid")),
     pbx("FreeSWITCH's records", Header("calleridnumber hangupcause")),
+    Layout {
+        columns: &[(Field::HangUpBy, "reason")],
+        ..pbx("Yeastar's export", Header("callfrom callto reason"))
+    },
     pbx("Yeastar's export", Header("billable calltype")),
     pbx("Yeastar's export", Header("callfrom callto")),
     pbx("3CX's call log", Header("calltime ringing talking")),
@@ -94,6 +98,28 @@ pub const KNOWN: &[Layout] = &[
     Layout {
         columns: &[(Field::Method, "method")],
         ..pbx("Kamailio's acc table", Header("method callid sipcode"))
+    },
+    Layout {
+        columns: &[
+            (Field::Caller, "sourceparticipantphonenumber"),
+            (Field::Extension, "sourcednnumber"),
+            (Field::Callee, "destinationparticipantphonenumber"),
+            (Field::CalleeExtension, "destinationdnnumber"),
+            (Field::Direction, "sourceentitytype"),
+            (Field::Application, "destinationentitytype"),
+            (Field::HangUpBy, "terminationreason"),
+        ],
+        ..pbx("3CX's cdroutput table", Header("cdrstartedat sourcednnumber"))
+    },
+    Layout {
+        columns: &[(Field::Caller, "source"), (Field::Source, "")],
+        ..pbx("Issabel's report", Header("source destination srcchannel"))
+    },
+    pbx("Cisco's CUCM records", Header("datetimeorigination callingpartynumber")),
+    Layout {
+        name: "Kamailio's cdrs table",
+        known_by: Header("srcusername callstarttime"),
+        ..PLAIN
     },
     pbx("Twilio's export", Header("sid direction")),
 ];

@@ -1,12 +1,14 @@
 //! Call records, turned into the events that the same calls would have caused on the wire.
 //!
-//! `layouts` and `columns` say where each `field` of a file is. Each `row` becomes a leg, the legs are
+//! `layouts`, `columns` and `guess` say where each `field` of a file is. Each `row` becomes a leg, the legs are
 //! put in order by `sort` and made into calls by `join`, and `site` says which way each call went.
 
+mod by_field;
 mod cells;
 mod columns;
 mod coverage;
 mod field;
+mod guess;
 mod join;
 mod layouts;
 mod row;
@@ -38,8 +40,6 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use tracing::warn;
 
-/// A spreadsheet's numbers for the years 2010 to 2049.
-const SPREADSHEET_DAYS: std::ops::Range<u64> = 40_179..54_789;
 const ANSWERED: u16 = 200;
 
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -151,7 +151,7 @@ impl Record {
 
 /// Whether a file with this first row holds call records.
 pub fn begins_records(row: &Row) -> bool {
-    Columns::of(row, &[]).is_some_and(|columns| columns.is_ok())
+    Columns::of(row, &[], &[]).is_some_and(|columns| columns.is_ok())
 }
 
 /// The calls of some files, in the order of time.
@@ -174,7 +174,7 @@ impl Records {
         let mut records = Self::default();
         for input in inputs {
             let mut table =
-                Table::new(input.decoded()?, |row| Columns::of(row, &flags.column).is_some())?;
+                Table::new(input.decoded()?, |row| Columns::of(row, &flags.column, &[]).is_some())?;
             let columns = Columns::of_table(&mut table, &flags.column)?;
             table.data_width = columns.width();
             for (heading, field) in columns.near_misses() {
@@ -187,8 +187,19 @@ impl Records {
             if !records.coverage.layouts.contains(&columns.layout.name) {
                 records.coverage.layouts.push(columns.layout.name);
             }
-            let rows =
-                RowReader::new(&columns, config, flags.dates.clone(), reader, names, trunks)?;
+            let mut taken = table.first().map(|header| columns.taken(header)).unwrap_or_default();
+            taken.retain(|pair| !records.coverage.columns.contains(pair));
+            records.coverage.columns.extend(taken);
+            let mut dates: Dates = flags.dates.clone();
+            // A later date may show whether the day or the month comes first.
+            for text in columns
+                .place(field::Field::Start)
+                .into_iter()
+                .flat_map(|at| guess::filled(&table.samples, at))
+            {
+                drop(dates.read(&text));
+            }
+            let rows = RowReader::new(&columns, config, dates, reader, names, trunks)?;
             match records.read_rows(&mut table, rows)?.check() {
                 Err(error) if flags.skip_bad_rows => warn!("{}: left out {error}", table.name),
                 checked => checked.with_context(|| {
@@ -200,12 +211,10 @@ impl Records {
     }
 
     fn read_rows(&mut self, table: &mut Table, mut rows: RowReader<'_>) -> Result<Faults> {
-        let (mut faults, mut may_be_days) = (Faults::default(), None);
+        let (mut faults, unread) = (Faults::default(), by_field::Unread::default());
         table.for_each(|line, row| {
-            match rows.read(rows.columns.layout.mended(row).as_ref().unwrap_or(row)) {
+            match rows.read(rows.columns.layout.mended(row).as_ref().unwrap_or(row), &unread) {
                 Ok(Some(leg)) => {
-                    *may_be_days.get_or_insert(true) &=
-                        SPREADSHEET_DAYS.contains(&leg.started.as_secs());
                     self.site.note(&leg);
                     self.sorter.push(leg)?;
                 }
@@ -214,11 +223,11 @@ impl Records {
             }
             Ok(())
         })?;
-        if may_be_days == Some(true) {
-            warn!(
-                "{}: its timestamps were read as seconds, but look like a spreadsheet's day numbers: if so, format that column as dates",
-                table.name
-            );
+        if rows.columns.has_day_numbers {
+            warn!("{}: its timestamps were taken for a spreadsheet's day numbers", table.name);
+        }
+        if let Some(warning) = unread.warning() {
+            warn!("{}: {warning}", table.name);
         }
         if let Some(number) = rows.national {
             warn!(

@@ -1,8 +1,10 @@
 //! Reads one row as a leg of a call.
 
-use super::cells::{self, Ending, OWN_FAILURE};
+use super::by_field::{Cells, Unread};
+use super::cells::{self, Ending};
 use super::columns::Columns;
 use super::field::Field;
+use super::guess;
 use super::layouts::Rows;
 use super::{ANSWERED, Record, Role, Way};
 use crate::config::Config;
@@ -10,15 +12,13 @@ use crate::model::naming::{Names, Reader, emergency};
 use crate::model::trunks::Trunks;
 use crate::text::dates::Dates;
 use crate::text::table::{Row, heading};
-use crate::text::{decode, quoted};
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::sip::Party;
 use spit_common::tables::CallFlags;
 use spit_common::time::Time;
-use std::borrow::Cow;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
@@ -51,80 +51,6 @@ fn id(text: &str) -> u32 {
     }
 }
 
-/// One row, by field.
-struct Cells<'a>(&'a Columns, &'a Row);
-
-impl<'a> Cells<'a> {
-    #[inline]
-    fn get(&self, field: Field) -> Cow<'a, str> {
-        let Some(bytes) = self.0.place(field).and_then(|at| self.1.get(at)).map(<[u8]>::trim_ascii)
-        else {
-            return Cow::Borrowed("");
-        };
-        // A quote that follows a space is not taken off by the CSV reader.
-        match bytes.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(bytes) {
-            b"NULL" | b"\\N" => Cow::Borrowed(""),
-            text => decode(text),
-        }
-    }
-
-    fn seconds(&self, field: Field) -> Result<Option<Duration>> {
-        Some(self.get(field))
-            .filter(|text| !text.is_empty())
-            .map(|text| cells::seconds(&text))
-            .transpose()
-    }
-
-    fn ending(&self) -> Result<Ending> {
-        let (status, cause, rows) =
-            (self.get(Field::Status), self.get(Field::Cause), self.0.layout.rows);
-        let said = cells::ending(&status, rows).with_context(|| {
-            format!(
-                "the status {} is not answered, no-answer, busy, cancelled, voicemail or failed",
-                quoted(&*status)
-            )
-        })?;
-        let has_talk = || self.seconds(Field::Talk).is_ok_and(|talk| talk > Some(Duration::ZERO));
-        Ok(match said {
-            Ending::Unsaid if !cause.is_empty() && !has_talk() => {
-                cells::ending(&cause, rows).unwrap_or(Ending::Refused(OWN_FAILURE))
-            }
-            _ => said,
-        })
-    }
-
-    /// Where the row itself shows which way its call went.
-    fn way(&self, caller: &str, callee: &str) -> Option<Way> {
-        let said = cells::direction(&self.get(Field::Direction));
-        if self.0.layout.rows == Rows::Calls {
-            return said.or(Some(Way::Either));
-        }
-        let channel = self.get(Field::Channel);
-        let shown = || match cells::direction_of_context(&self.get(Field::Context)) {
-            _ if self.0.has(Field::Method) => Some(Way::Either),
-            _ if cells::is_extension(caller) && caller.len() < 5 => Some(Way::Out),
-            Some(Way::In) => Some(Way::In),
-            _ if cells::is_extension(caller)
-                || cells::endpoint(&channel).is_some_and(cells::is_extension) =>
-            {
-                Some(Way::Out)
-            }
-            _ if cells::is_extension(callee) => Some(Way::In),
-            _ if self.0.has(Field::Channel) && !self.get(Field::Dialled).is_empty() => {
-                Some(Way::In)
-            }
-            // A call that a phone forwards has its first caller's number, and no account.
-            None if !self.0.has(Field::Channel) && self.get(Field::Context) == "default" => {
-                let is_forwarded =
-                    self.0.has(Field::Extension) && self.get(Field::Extension).is_empty();
-                Some(if is_forwarded { Way::In } else { Way::Out })
-            }
-            by_context => by_context,
-        };
-        said.or_else(shown)
-    }
-}
-
 impl<'a> RowReader<'a> {
     pub fn new(
         columns: &'a Columns,
@@ -154,9 +80,9 @@ impl<'a> RowReader<'a> {
         })
     }
 
-    /// `None` for a header, a line of totals, or a transaction that is no part of a call.
-    pub fn read(&mut self, row: &Row) -> Result<Option<Record>> {
-        let (cells, headings) = (Cells(self.columns, row), &self.columns.headings);
+    /// `None` for a header, a row of types or of totals, or a transaction that is no part of a call.
+    pub fn read(&mut self, row: &Row, unread: &Unread) -> Result<Option<Record>> {
+        let (cells, headings) = (Cells(self.columns, row, unread), &self.columns.headings);
         if !matches!(&*cells.get(Field::Method), "" | "INVITE" | "BYE") {
             return Ok(None);
         }
@@ -171,7 +97,7 @@ impl<'a> RowReader<'a> {
                 .is_some_and(|word| word == "total" || word == "totals")
         };
         match self.leg(&cells) {
-            Err(_) if is_header() || is_totals() => Ok(None),
+            Err(_) if is_header() || is_totals() || cells::are_types(row) => Ok(None),
             Ok(_) if cells.get(Field::Start).is_empty() && is_totals() => Ok(None),
             leg => Ok(Some(*self.previous.insert(leg?))),
         }
@@ -198,8 +124,21 @@ impl<'a> RowReader<'a> {
         let text = cells.get(field);
         let is_none = text.bytes().all(|byte| b"0-: ".contains(&byte))
             && (field != Field::Start || text.is_empty());
+        let days: Option<f64> =
+            self.columns.has_day_numbers.then(|| guess::day_number(&text)).flatten();
         match cells.get(Field::TimeOfDay) {
             _ if is_none => Ok(None),
+            clock if let Some(days) = days => {
+                let fraction = || {
+                    clock
+                        .replace(',', ".")
+                        .parse::<f64>()
+                        .or_else(|_| cells::seconds(&clock).map(|it| it.as_secs_f64() / 86_400.0))
+                };
+                let part: f64 =
+                    if field == Field::Start && !clock.is_empty() { fraction()? } else { 0.0 };
+                self.dates.read_day_number(days + part).map(Some)
+            }
             clock if field == Field::Start && !clock.is_empty() => {
                 self.dates.read(&format!("{text} {clock}")).map(Some)
             }
@@ -226,21 +165,26 @@ impl<'a> RowReader<'a> {
             {
                 Duration::ZERO
             }
-            None => bail!("the duration \"\" is not a call's seconds"),
+            None => cells.optional(Field::Talk, None).unwrap_or_default(),
         };
-        let mut length = cells.seconds(Field::Length)?;
+        let mut length = cells.optional_seconds(Field::Length);
         if length.is_none() && self.columns.layout.rows == Rows::Legs {
-            length = self.time(cells, Field::End)?.map(|end| end.since(started));
+            length = cells
+                .optional(Field::End, self.time(cells, Field::End).ok())
+                .flatten()
+                .map(|end| end.since(started));
         }
         Ok((
-            cells.seconds(Field::Ringing)?.or(length.map(|length| length.saturating_sub(talk))),
+            cells
+                .optional_seconds(Field::Ringing)
+                .or(length.map(|length| length.saturating_sub(talk))),
             talk,
         ))
     }
 
     /// The leg's times and outcome.
     fn progress(&mut self, cells: &Cells<'_>) -> Result<Record> {
-        let (is_pbx, ending) = (self.columns.layout.rows == Rows::Legs, cells.ending()?);
+        let is_pbx: bool = self.columns.layout.rows == Rows::Legs;
         let (started, role) = match (self.time(cells, Field::Start)?, self.previous) {
             (Some(started), _) => (started, Role::CALLERS),
             (None, Some(previous)) if is_pbx && !cells.get(Field::Callee).is_empty() => {
@@ -248,6 +192,7 @@ impl<'a> RowReader<'a> {
             }
             (None, _) => bail!("the row has no timestamp"),
         };
+        let ending: Ending = cells.ending();
         let (ringing, talk) = self.lengths(cells, started, ending)?;
         let (status, mut flags) = match ending {
             Ending::Voicemail => (ANSWERED, CallFlags::DEPOSIT),
@@ -268,11 +213,8 @@ impl<'a> RowReader<'a> {
         if cells.get(Field::Application).eq_ignore_ascii_case("voicemail") {
             flags |= CallFlags::DEPOSIT;
         }
-        let by = cells.get(Field::HangUpBy);
-        match cells::hung_up(&by) {
-            Some(side) if status == ANSWERED => flags |= side,
-            None if !is_pbx => bail!("hangup_by is {}, and not caller or callee", quoted(&*by)),
-            _ => {}
+        if status == ANSWERED {
+            flags |= cells.hung_up();
         }
         let settled = started
             + ringing.unwrap_or(if status == ANSWERED { Duration::ZERO } else { BRIEF_RING });
@@ -296,7 +238,8 @@ impl<'a> RowReader<'a> {
         );
         let mut leg = self.progress(cells)?;
         let mut flags = CallFlags::from_bits_retain(leg.flags) | CallFlags::PROVEN;
-        leg.source = cells::source(&cells.get(Field::Source), self.trunks)?;
+        let source = cells::source(&cells.get(Field::Source), self.trunks);
+        leg.source = cells.optional(Field::Source, source).unwrap_or(Address::UNKNOWN);
         if let Some(trunk) = self.trunks.find(leg.source).filter(|_| leg.source != Address::UNKNOWN)
         {
             let role = self.trunks.role(trunk);
@@ -304,8 +247,16 @@ impl<'a> RowReader<'a> {
             flags.set(CallFlags::ALLOWED, role.contains(spit_common::listing::Role::OWN_SERVER));
             leg.trunk = trunk;
         }
-        let [caller, callee, dialled] =
+        let [mut caller, mut callee, dialled] =
             [Field::Caller, Field::Callee, Field::Dialled].map(|field| cells.get(field));
+        if self.columns.has(Field::CalleeExtension) {
+            if callee.is_empty() {
+                callee = cells.get(Field::CalleeExtension);
+            }
+            if cells::direction(&cells.get(Field::Direction)) == Some(Way::Out) {
+                caller = cells.get(Field::Extension);
+            }
+        }
         let [caller, callee, dialled] = [&caller, &callee, &dialled].map(|text| cells::party(text));
         let party = self.party(caller)?;
         // A record has no Contact to tell withheld callers apart. A lone 0 is an extension.
@@ -316,11 +267,13 @@ impl<'a> RowReader<'a> {
             self.party(callee).map(|party| (party.identity(), party.dialled))?;
         // A queue or a ring group may have the number of some emergency service.
         flags |= self.destinations.get(&destination).copied().unwrap_or_default();
-        let is_call_to_did = way != Some(Way::Out) && dialled.len() > 1;
-        leg.callee = if is_call_to_did { self.party(dialled)?.identity() } else { identity };
+        let did = (way != Some(Way::Out) && dialled.len() > 1)
+            .then(|| self.party(dialled).map(Party::identity).ok());
+        let did: Option<Identity> = did.and_then(|read| cells.optional(Field::Dialled, read));
+        leg.callee = did.unwrap_or(identity);
         (leg.flags, leg.way) = (flags.bits(), way.unwrap_or(Way::Unknown) as u8);
         if self.columns.layout.rows == Rows::Legs {
-            self.add_channels(&mut leg, cells, caller, is_call_to_did)?;
+            self.add_channels(&mut leg, cells, caller, did.is_some())?;
         } else if let Some(Way::Out | Way::Internal) = way {
             leg.origin = self.extension(cells, caller)?;
         }
@@ -369,7 +322,10 @@ impl<'a> RowReader<'a> {
             if peer.is_empty() { id(&peer_id) } else { unique(&peer) },
         ];
         let mut role = Role::from_bits_retain(leg.role) | Role::JOINS_BY_TIME;
-        if channel.starts_with("Local/") || cells.get(Field::Leg) == "b" {
+        // FreeSWITCH reaches its voicemail by a leg of its own.
+        let is_loopback: bool =
+            cells.0.has(Field::Cause) && callee == "voicemail" && leg.status != ANSWERED;
+        if channel.starts_with("Local/") || cells.get(Field::Leg) == "b" || is_loopback {
             role = (role - Role::CALLERS) | Role::PBXS;
         }
         let is_bridged =

@@ -1,6 +1,7 @@
 //! Peels link layers, IP and tunnels, down to UDP, TCP or SCTP.
 
-use super::{Assembler, Datagram, Endpoint, Flow, Message, Sink, Transport};
+use super::hep::Mirrored;
+use super::{Assembler, Datagram, Endpoint, FirstFragment, Flow, Message, Sink, Transport};
 use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice, TcpSlice};
 use spit_common::address::Address;
 use spit_common::packet::{Fragment, TCP, UDP, UDP_HEADER, UdpHeader};
@@ -10,6 +11,7 @@ use std::net::IpAddr;
 const MAX_DEPTH: u8 = 12;
 const ETHERNET: u16 = 0x6558;
 const VXLAN_PORT: u16 = 4789;
+const GTP_U_PORT: u16 = 2152;
 
 fn be16(bytes: &[u8], at: usize) -> Option<u16> {
     bytes.get(at..)?.first_chunk().copied().map(u16::from_be_bytes)
@@ -81,6 +83,43 @@ fn gre(bytes: &[u8]) -> Option<(u16, &[u8])> {
     })
 }
 
+/// The Ethernet frame that a MikroTik router has streamed in TZSP. Its port can be chosen.
+fn tzsp(bytes: &[u8]) -> Option<&[u8]> {
+    let [1, 0 | 1, 0, 1, ref tags @ ..] = *bytes else { return None };
+    let mut rest: &[u8] = tags;
+    loop {
+        rest = match rest {
+            [0, after @ ..] => after,
+            [1, frame @ ..] => return Some(frame),
+            [_, length, after @ ..] => after.get(usize::from(*length)..)?,
+            _ => return None,
+        };
+    }
+}
+
+/// The IP packet of a mobile network's subscriber (3GPP TS 29.281).
+fn gtp_u(bytes: &[u8]) -> Option<&[u8]> {
+    let [flags @ 0x30..=0x37, 0xff, ..] = *bytes else { return None };
+    let mut end: usize = if flags & 7 == 0 { 8 } else { 12 };
+    // The last byte of each header names the next.
+    while flags & 4 != 0 && *bytes.get(end - 1)? != 0 {
+        end += 4 * usize::from(*bytes.get(end).filter(|words| **words > 0)?);
+    }
+    bytes.get(end..)
+}
+
+/// Gives the SIP of each HEP packet in a datagram or a segment, and says whether there were any.
+fn mirrored(mut bytes: &[u8], sink: &mut Sink<'_>) -> bool {
+    let whole: usize = bytes.len();
+    while let Some((Mirrored { flow, payload, .. }, length)) =
+        Mirrored::read(bytes).zip(be16(bytes, 4))
+    {
+        sink(Message { flow, transport: Transport::Hep, bytes: payload });
+        bytes = &bytes[length.into()..];
+    }
+    bytes.len() < whole
+}
+
 impl Assembler {
     /// Takes a captured frame with a `LINKTYPE_` number, and says whether that type is known.
     pub fn frame(&mut self, link: i32, bytes: &[u8], sink: &mut Sink<'_>) -> bool {
@@ -128,6 +167,11 @@ impl Assembler {
         let datagram = skip_extensions(datagram).filter(|_| depth <= MAX_DEPTH)?;
         let Datagram { source, destination, protocol, fragment, payload } = datagram;
         if fragment.more != 0 || fragment.offset != 0 {
+            self.has_later_fragments |= fragment.offset != 0;
+            if self.is_capture && !self.has_later_fragments && protocol == UDP {
+                self.first_fragment =
+                    Some(FirstFragment { source, destination, payload: payload.to_vec() });
+            }
             let (protocol, whole) = self.fragments.add(&datagram, self.now)?;
             let whole =
                 Datagram { protocol, fragment: Fragment::default(), payload: &whole, ..datagram };
@@ -145,9 +189,25 @@ impl Assembler {
                 let bytes: &[u8] = payload
                     .get(UDP_HEADER..be16(payload, 4)?.into())
                     .or(payload.get(UDP_HEADER..))?;
+                if self.is_capture {
+                    if let Some(frame) = tzsp(bytes) {
+                        return self.link(ETHERNET, frame, depth + 1, sink);
+                    } else if let Some(packet) =
+                        gtp_u(bytes).filter(|_| flow.destination.port == GTP_U_PORT)
+                    {
+                        return self.network(ip(packet)?, depth + 1, sink);
+                    } else if mirrored(bytes, sink) {
+                        return Some(());
+                    }
+                }
                 sink(Message { flow, transport: Transport::Udp(UdpHeader::at(payload, 0)), bytes });
             }
-            TCP => self.streams.add(flow, &TcpSlice::from_slice(payload).ok()?, self.now, sink),
+            TCP => {
+                let segment = TcpSlice::from_slice(payload).ok()?;
+                if !(self.is_capture && mirrored(segment.payload(), sink)) {
+                    self.streams.add(flow, &segment, self.now, sink);
+                }
+            }
             4 | 41 => return self.network(ip(payload)?, depth + 1, sink),
             47 => {
                 return gre(payload)

@@ -15,7 +15,7 @@ pub use framing::is_sip;
 
 use fragments::Fragments;
 use spit_common::address::Address;
-use spit_common::packet::{Fragment, UdpHeader};
+use spit_common::packet::{Fragment, UDP, UdpHeader};
 use spit_common::time::Time;
 use std::hash::Hash;
 use streams::Streams;
@@ -108,9 +108,35 @@ pub struct Assembler {
     streams: Streams,
     chunks: sctp::Chunks,
     now: Time,
+    /// Only a capture's mirrored messages are unwrapped. On the wire anyone could forge one.
+    is_capture: bool,
+    /// A capture that was filtered by port has none but first fragments.
+    pub has_later_fragments: bool,
+    /// Of a capture that has had no other fragments, the first one in the last frame.
+    pub first_fragment: Option<FirstFragment>,
+}
+
+pub struct FirstFragment {
+    source: Address,
+    destination: Address,
+    payload: Vec<u8>,
 }
 
 impl Assembler {
+    pub fn of_capture() -> Self {
+        Self { is_capture: true, ..Self::default() }
+    }
+
+    /// Reads it as far as it goes.
+    pub fn read_alone(
+        &mut self,
+        FirstFragment { source, destination, payload }: &FirstFragment,
+        sink: &mut Sink<'_>,
+    ) {
+        let (source, destination, fragment) = (*source, *destination, Fragment::default());
+        self.datagram(Datagram { source, destination, protocol: UDP, fragment, payload }, sink);
+    }
+
     /// Lets time pass, and gives up on what has waited too long.
     pub fn advance(&mut self, now: Time) {
         self.now = self.now.max(now);

@@ -99,9 +99,11 @@ impl Link {
 
     async fn connect(&self) -> Result<Connection> {
         let plain = |error: RedisError| anyhow!("{error}");
-        let (server, is_cluster): (MultiplexedConnection, bool) =
+        let (mut server, is_cluster): (MultiplexedConnection, bool) =
             self.find_server().await.map_err(plain)?;
         if !is_cluster {
+            let role = redis::cmd("ROLE").query_async::<(String, Value)>(&mut server).await;
+            ensure!(!role.is_ok_and(|(role, _)| role == "sentinel"), "{}", RedisUrl::NO_SENTINEL);
             ensure!(
                 self.0.urls.len() == 1,
                 "several URLs were given, but they are not a cluster's"

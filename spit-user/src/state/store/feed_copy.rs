@@ -1,7 +1,8 @@
-//! The last good copy of each feed, so that a restart needs no network.
+//! The last good copy of each feed, so that a restart needs no network, and how far its downloads have come.
 
 use super::replace;
 use crate::config::{Config, Feed};
+use crate::model::feed_progress::FeedProgress;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use spit_common::time::Time;
@@ -50,4 +51,25 @@ impl FeedCopy {
             Ok(file.write_all(&postcard::to_stdvec(&(FORMAT, self))?)?)
         })
     }
+}
+
+fn progress_path(config: &Config, feed: &Feed) -> PathBuf {
+    path(config, feed).with_added_extension("progress")
+}
+
+/// One that is missing or cannot be read costs only a whole download.
+pub fn progress(config: &Config, feed: &Feed) -> FeedProgress {
+    let read = || {
+        serde_json::from_slice::<(u32, FeedProgress)>(
+            &std::fs::read(progress_path(config, feed)).ok()?,
+        )
+        .ok()
+    };
+    read().filter(|(format, _)| *format == FORMAT).unwrap_or_default().1
+}
+
+pub fn save_progress(config: &Config, feed: &Feed, progress: &FeedProgress) -> Result<()> {
+    replace(&progress_path(config, feed), |file| {
+        Ok(serde_json::to_writer(file, &(FORMAT, progress))?)
+    })
 }

@@ -18,7 +18,7 @@ use std::ops::ControlFlow::{Break, Continue};
 
 /// One request reads no more entries than this, so that the daemon's loop is not away for long.
 const MOST_SCANNED: usize = 50_000;
-/// It begins the cursor of a page among the blocks that are not in the store. No entry begins so.
+/// It begins the cursor of a page among the blocks that are not in the store.
 const UNSTORED: &str = "learned:";
 
 /// The first few entries for this very pattern that hold only for one callee, or from one source.
@@ -78,12 +78,11 @@ pub fn page(
     let is_wanted = |identity: &str, reason: &str| {
         search.as_ref().is_none_or(|text| has_text(identity, reason, text))
     };
-    let (mut page, mut start) =
-        (Page { entries: Vec::new(), next: None }, after.as_deref().map_or(Unbounded, Excluded));
+    let mut page = Page { entries: Vec::new(), next: None };
     let skipped: Option<&str> =
         after.as_deref().map_or(Some("0"), |after| after.strip_prefix(UNSTORED));
     if let Some(skipped) = skipped.filter(|_| list == List::Block) {
-        (page.entries, start) = (unstored(core), Unbounded);
+        page.entries = unstored(core);
         page.entries.retain(|entry| is_wanted(&entry.identity, &entry.reason));
         let next =
             Paging { after: Some(skipped.to_owned()), limit: *limit }.cut(&mut page.entries)?;
@@ -92,11 +91,12 @@ pub fn page(
             return Ok(Page { next: Some(format!("{UNSTORED}{end}")), ..page });
         }
     }
+    let start: Option<String> = if skipped.is_some() { None } else { query.paging.key()? };
     let may_be_allowed = list == List::Block && core.store.length(List::Allow)? > 0;
     let (mut scanned, mut last): (usize, String) = (0, String::new());
-    core.store.scan(list, start, |listed| {
+    core.store.scan(list, start.as_deref().map_or(Unbounded, Excluded), |listed| {
         if page.entries.len() >= *limit || scanned == MOST_SCANNED {
-            page.next = Some(last.clone());
+            page.next = Some(Paging::cursor(&last));
             return Ok(Break(()));
         }
         if listed.until > now
