@@ -35,8 +35,10 @@ const LONGEST_ATTACK: Duration = Duration::from_hours(1);
 const LAPSE: Duration = Duration::from_mins(10);
 /// Half a window that takes longer to fill is no bulk attack, but a small site's own mix of calls.
 const BULK: Duration = Duration::from_mins(5);
-/// The same while the hour's profile is still being learned, which a large office's busy hour stays under.
-const BULK_WHILE_LEARNING: Duration = Duration::from_mins(2);
+/// The same while the hour's profile is still being learned, or while lengths vary as conversations' do. A
+/// large office's busy hour stays under it.
+const CLEAR_BULK: Duration = Duration::from_mins(2);
+const CONVERSATIONS: f32 = 2.0;
 const CONTRIBUTORS: usize = 10;
 /// A caller with fewer calls is not named, but its source is.
 const FEWEST_NAMED: usize = 5;
@@ -239,7 +241,7 @@ impl EntropyWatch {
         let is_hidden = self.refused > STILL_REFUSING * WINDOW_CALLS as f32
             && self.alarm_since.is_some_and(|since| now.since(since) < LONGEST_ATTACK);
         let (_, readings) = self.profile.hours[Self::hour(now)];
-        let bulk = if readings < MEMORY { BULK_WHILE_LEARNING } else { BULK };
+        let bulk = if readings < MEMORY || entropy >= CONVERSATIONS { CLEAR_BULK } else { BULK };
         let is_bulk = self.published
             || self.is_alarmed()
             || self.calls.get(WINDOW_CALLS / 2).is_some_and(|call| now.since(call.time) < bulk);

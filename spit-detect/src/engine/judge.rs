@@ -4,7 +4,7 @@ use super::detector::Detector;
 use super::{Caller, Engine, Subject};
 use crate::assessment::{Assessment, Reading, describe};
 use crate::baseline::Baseline;
-use crate::history::{Distance, History, KEPT_CALLS, Summary, first_to_callee};
+use crate::history::{Distance, History, KEPT_CALLS, Summary, callees, first_to_callee};
 use crate::mahalanobis::{corrected_distance, window};
 use crate::sample::Sample;
 use crate::score::{Breakdown, Scorer};
@@ -78,13 +78,19 @@ struct WindowScore<'a> {
     threshold: f32,
 }
 
+/// A dialer may try a number again at once. Once it has rung a dozen, only going back to an earlier one counts.
+fn rings_again(calls: &[Sample]) -> bool {
+    let is_long_list: bool = callees(calls) >= 2 * MIN_CALLEES;
+    let is_redial = |at: usize| is_long_list && calls[at].callee == calls[at - 1].callee;
+    first_to_callee(calls).enumerate().any(|(at, is_new)| !is_new && !is_redial(at))
+}
+
 /// A door phone differs from a slow dialer only in that it soon rings some flat again.
 fn may_be_door_phone(history: &History, latest: &[Sample]) -> bool {
     let span = latest[latest.len() - 1].started.since(latest[0].started);
     let (gap, all) = (span.as_secs_f32() / (latest.len() - 1) as f32, history.latest(KEPT_CALLS));
     gap > UNHURRIED
-        && (gap > SLOW && (all.len() < SLOW_CALLEES || history.is_long())
-            || first_to_callee(all).any(|is_new| !is_new))
+        && (gap > SLOW && (all.len() < SLOW_CALLEES || history.is_long()) || rings_again(all))
 }
 
 pub struct Scoring;

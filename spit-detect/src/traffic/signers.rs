@@ -29,8 +29,8 @@ const EXACT_CALLER_IDS: usize = 1024;
 /// An `origid` is a group from this call on, and a caller ID is familiar to a group after as many. A dialer
 /// tries a number two or three times.
 const RECURRING: u8 = 5;
-/// Nearly half of honest calls, answered or not, are conversations of this length. So a group with less than
-/// a fifth of them is not mostly honest.
+/// Over a third of honest calls, answered or not, are conversations. So a group with less than a fifth of
+/// them is not mostly honest.
 const CONVERSATION: Duration = Duration::from_secs(30);
 const HONEST_SHARE: f64 = 0.2;
 /// The shares of a group's numbers with complaints that make it suspect: if it has few conversations, and
@@ -38,6 +38,15 @@ const HONEST_SHARE: f64 = 0.2;
 const COMPLAINT_SHARES: [f64; 2] = [0.25, 0.5];
 const FEWEST_COMPLAINTS: f64 = 8.0;
 const HALF_LIFE: Duration = Duration::from_hours(7 * 24);
+
+/// A callee may take a minute to hang up on a pitch.
+fn was_conversation(event: &Event, outcome: Outcome) -> bool {
+    let least: Duration =
+        if outcome == Outcome::CalleeHungUp { 2 * CONVERSATION } else { CONVERSATION };
+    outcome.was_answered()
+        && outcome != Outcome::Deposit
+        && event.time.since(event.call.settled) >= least
+}
 
 /// A group's calls and numbers, of which the older count for less. The JSON of this is stored.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -104,7 +113,7 @@ impl Group {
         if outcome == Outcome::Talking || !outcome.was_answered() {
             reputation.calls += 1.0;
             reputation.conversations += f64::from(outcome.was_answered());
-        } else if outcome == Outcome::Deposit || event.time.since(call.settled) < CONVERSATION {
+        } else if !was_conversation(event, outcome) {
             reputation.conversations = (reputation.conversations - 1.0).max(0.0);
         }
         self.watch.lacks_conversations = !reputation.is_mostly_honest();
@@ -306,7 +315,7 @@ impl Signers {
             if let Some(reason) = group.judge(event, outcome) {
                 self.alerts.push((name.to_string(), Alert { time: event.time, reason }));
             }
-            if is_over && outcome.was_answered() && event.time.since(call.settled) >= CONVERSATION {
+            if is_over && was_conversation(event, outcome) {
                 self.caller_ids.put(self.hasher.hash_one((&**name, call.caller)), RECURRING);
             }
         }

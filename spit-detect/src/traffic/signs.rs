@@ -26,6 +26,8 @@ const LOWEST_ENTROPY: f32 = 0.7;
 pub struct Ended {
     /// `None` if it was not answered.
     pub talk: Option<f32>,
+    /// Whether its callee hung up, if that is known.
+    pub ended_by_callee: Option<bool>,
     /// The logarithm of the seconds since the call before it ended.
     pub log_gap: f32,
 }
@@ -44,7 +46,7 @@ struct Share {
 
 /// Carriers allow 15% to 20% of short calls, but honest offices have 16%. They take a route for a
 /// dialer's if 90% last under a minute, but so do a courier's, which come from the same few numbers.
-const SHARES: [Share; 4] = [
+const SHARES: [Share; 5] = [
     Share {
         limits: [0.3, 0.3],
         holds: |call| call.talk.map(|talk| talk <= SHORT.as_secs_f32()),
@@ -65,6 +67,14 @@ const SHARES: [Share; 4] = [
         is_like_notifications: true,
         of: "answered calls",
         what: "lasted under a minute",
+    },
+    // In conversations, each side hangs up about half of the time.
+    Share {
+        limits: [1.0, 0.6],
+        holds: |call| Some(call.ended_by_callee? & (call.talk? < 60.0)),
+        is_like_notifications: true,
+        of: "answered calls",
+        what: "were ended by their callee within a minute",
     },
     Share {
         limits: [0.8, 0.75],

@@ -99,11 +99,13 @@ fn destinations(ended: &[Ended], contexts: &[Context]) -> String {
 }
 
 impl Calls {
-    fn push(&mut self, talk: Option<f32>, context: Context, past: &mut Past) {
+    fn push(&mut self, talk: Option<f32>, outcome: Outcome, context: Context, past: &mut Past) {
         let log_gap = self.contexts.last().map_or(0.0, |last| {
             log_seconds(context.time.since(last.time).min(Duration::from_hours(1)))
         });
-        self.ended.push(Ended { talk, log_gap });
+        let is_hang_up: bool = matches!(outcome, Outcome::CallerHungUp | Outcome::CalleeHungUp);
+        let ended_by_callee: Option<bool> = is_hang_up.then_some(outcome == Outcome::CalleeHungUp);
+        self.ended.push(Ended { talk, ended_by_callee, log_gap });
         self.contexts.push(context);
         self.unjudged += 1;
         if self.unjudged == JUDGE_EVERY {
@@ -224,6 +226,7 @@ impl Watch {
             let talk = outcome.was_answered().then(|| time.since(call.settled).as_secs_f32());
             calls.push(
                 talk,
+                outcome,
                 Context { time, country, talking: calls.talking, is_in_episode },
                 past,
             );
