@@ -2,6 +2,7 @@
 
 mod challenge;
 mod first_calls;
+mod guides;
 mod office;
 mod provider;
 mod proxy;

@@ -1,5 +1,5 @@
 //! How well the detectors do on simulated traffic, with the published tests beside the default.
-//! `docs/detection.md` has the method.
+//! `docs/accuracy.md` has the method.
 
 mod alarm;
 mod callers;

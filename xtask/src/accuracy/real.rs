@@ -1,4 +1,4 @@
-//! The public data on real spam. `docs/detection.md` names the files.
+//! The public data on real spam. `docs/accuracy.md` names the files.
 
 use super::percent;
 use crate::report::print_table;
