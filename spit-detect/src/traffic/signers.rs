@@ -108,7 +108,7 @@ impl Group {
 
     /// A call counts as a conversation until it turns out shorter, since short calls end first.
     fn judge(&mut self, event: &Event, outcome: Outcome) -> Option<String> {
-        let (reputation, call) = (&mut self.reputation, &event.call);
+        let reputation: &mut Reputation = &mut self.reputation;
         *reputation = reputation.at(event.time);
         if outcome == Outcome::Talking || !outcome.was_answered() {
             reputation.calls += 1.0;
