@@ -13,7 +13,7 @@ fn each_layer_uses_only_those_above_it() {
         ),
         (
             "spit-common",
-            "machine word time address identity packet key number patterns sip verdict call grounds listing assessment treatment exemption event tables settings classify",
+            "machine word time address identity packet key number patterns sip verdict call grounds listing assessment treatment policies exemption event tables settings classify",
         ),
     ] {
         let (layers, source): (Vec<_>, _) =

@@ -174,19 +174,22 @@ impl ExemptionMaps {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::daemon::core::Core;
+    use crate::config::Config;
+    use crate::dataplane::maps::Maps;
+    use crate::model::naming::random_secret;
     use spit_common::exemption::Exemption;
 
     #[test]
     fn none_is_lost_within_the_size_and_past_it_the_oldest_give_way_and_are_counted() {
-        let (mut core, _folder) = Core::in_memory("[tables]\ncall-backs = 20000");
+        let config: Config = toml::from_str("[tables]\ncall-backs = 20000").unwrap();
+        let mut all = Maps::in_memory(&config, random_secret().unwrap()).unwrap();
         let (table, now) = (ExemptionTable::CallBacks, Time(1));
         let grant = |number: u64| {
             Exemption::call_back(Identity(number), Identity::NONE).until(Time(1000 * (number + 1)))
         };
         let keys: Vec<Key> =
-            (0..60_000).map(|it| core.maps.key(grant(it).exemption.key_kind())).collect();
-        let maps = &mut core.maps.tables.exemptions;
+            (0..60_000).map(|it| all.key(grant(it).exemption.key_kind())).collect();
+        let maps = &mut all.tables.exemptions;
         let held = |maps: &ExemptionMaps, keys: &[Key]| {
             keys.iter().filter(|it| maps.get(table, **it, now).is_some()).count()
         };

@@ -3,17 +3,19 @@
 use super::{Change, Store};
 use crate::model::feedback::Feedback;
 use anyhow::Result;
-use redb::{ReadableTable, TableDefinition, TableError};
+use redb::{ReadableTable, TableDefinition, WriteTransaction};
 
-/// JSON, by its id. A store that has had none has no such table.
+/// JSON, by its id.
 const TABLE: TableDefinition<'_, &str, &str> = TableDefinition::new("feedback");
+
+pub(super) fn create(transaction: &WriteTransaction) -> Result<()> {
+    Ok(transaction.open_table(TABLE).map(drop)?)
+}
 
 impl Store {
     pub fn feedback(&mut self) -> Result<Vec<Feedback>> {
-        match self.read()?.open_table(TABLE) {
-            Err(TableError::TableDoesNotExist(_)) => Ok(Vec::new()),
-            table => table?.iter()?.map(|row| Ok(serde_json::from_str(row?.1.value())?)).collect(),
-        }
+        let table = self.read()?.open_table(TABLE)?;
+        table.iter()?.map(|row| Ok(serde_json::from_str(row?.1.value())?)).collect()
     }
 }
 

@@ -76,7 +76,7 @@ fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
 }
 
-/// Makes the tables that are missing. Format 1 differs only in having fewer.
+/// Makes the tables that are missing. The stores of earlier releases differ only in having fewer.
 fn complete(transaction: &WriteTransaction) -> Result<()> {
     transaction.open_table(META)?.insert("format", &FORMAT.to_le_bytes()[..])?;
     let tables = [
@@ -85,6 +85,7 @@ fn complete(transaction: &WriteTransaction) -> Result<()> {
         history::create,
         accepted::create,
         assignments::create,
+        feedback::create,
         fleet::create,
     ];
     tables.iter().try_for_each(|create| create(transaction))
@@ -139,7 +140,7 @@ impl Store {
             "the store {} has format {format}, and this spit reads formats up to {FORMAT}: install the release that wrote it",
             store.path.display()
         );
-        if format < FORMAT {
+        if format < FORMAT || store.lacks_tables()? {
             let written = store.last_written()?;
             store.write(written, |change: &Change| complete(&change.transaction))?;
         }
@@ -147,6 +148,16 @@ impl Store {
         store.is_in_fleet = store.cursor()?.is_some();
         remove_drafts(directory);
         Ok(store)
+    }
+
+    /// It commits nothing, so that a whole store opens on a full disk too.
+    fn lacks_tables(&mut self) -> Result<bool> {
+        let transaction: WriteTransaction = self.database()?.begin_write()?;
+        let before: usize = transaction.list_tables()?.count();
+        complete(&transaction)?;
+        let after: usize = transaction.list_tables()?.count();
+        transaction.abort()?;
+        Ok(after > before)
     }
 
     fn meta<T: bytemuck::Pod>(&mut self, key: &str) -> Result<Option<T>> {
