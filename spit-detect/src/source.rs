@@ -106,7 +106,10 @@ impl Source {
         let samples: &[Sample] = self.first_calls.samples();
         let ended = || samples.iter().filter_map(Sample::log_duration);
         let usual = (ended().sum::<f32>() / ended().count() as f32).exp();
-        let long = (FAR_LONGER * usual).min(LONG_CALL).max(SHORTEST_CONVERSATION);
+        let long: f32 = match ended().next() {
+            Some(_) => (FAR_LONGER * usual).clamp(SHORTEST_CONVERSATION, LONG_CALL),
+            None => LONG_CALL,
+        };
         samples.iter().any(|sample| sample.talk_until(now) >= Some(long))
     }
 

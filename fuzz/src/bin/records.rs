@@ -5,6 +5,7 @@
 use spit_common::time::Time;
 use spit_user::config::Config;
 use spit_user::model::naming::{Names, Reader, random_secret};
+use spit_user::model::trunks::Trunks;
 use spit_user::sources::records::{RecordFlags, Records};
 use spit_user::text::input::Input;
 use std::io::Cursor;
@@ -14,8 +15,9 @@ fn check(input: &[u8]) -> Option<()> {
     let flags = RecordFlags { skip_bad_rows: true, ..RecordFlags::default() };
     let mut reader = Reader::new(random_secret().ok()?, config.plan());
     let file = Input::new("the input", Cursor::new(input.to_vec())).ok()?;
+    let (mut names, mut trunks) = (Names::new(64), Trunks::default());
     let records =
-        Records::read(vec![file], &flags, &config, &mut reader, &mut Names::new(64)).ok()?;
+        Records::read(vec![file], &flags, &config, &mut reader, &mut names, &mut trunks).ok()?;
     let mut last = Time::NEVER;
     let played = records.play(|events| {
         events

@@ -16,7 +16,9 @@ use spit_common::settings::Settings;
 use spit_common::sip::{
     Answer, HOST_WINDOW, Header, Headers, KERNEL_WINDOW, Template, Text, Wanted,
 };
-use spit_common::tables::{Dropped, Bucket, Call, Counters, Entry, Peer, Rule, Source, Table, Tables};
+use spit_common::tables::{
+    Bucket, Call, Counters, Dropped, Entry, Peer, Rule, Source, Table, Tables,
+};
 use spit_common::time::Time;
 use spit_common::treatment::Treatment;
 use spit_common::verdict::{Reason, Verdict};
@@ -24,7 +26,8 @@ use std::ops::ControlFlow::Break;
 use std::sync::LazyLock;
 
 #[derive(Zeroable)]
-struct OneBucket<T: Pod>(Bucket<T>);
+#[zeroable(bound = "T: Pod")]
+struct OneBucket<T>(Bucket<T>);
 
 impl<T: Pod> Table<T> for OneBucket<T> {
     fn get(&self, key: Key, now: Time) -> Option<Entry<'_, T>> {

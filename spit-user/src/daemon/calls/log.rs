@@ -196,17 +196,16 @@ impl Core {
                 .show(&LogEvent { action: Some(action.name().to_owned()), ..log_event });
         }
         self.calls.meet(id, call, call_id);
-        match action {
-            Action::OBSERVE if self.config.observe => {
-                self.tell(id, EventKind::Observed, None, &why, event.time)
-            }
+        let (kind, done): (EventKind, Option<&str>) = match action {
+            Action::OBSERVE if self.config.observe => (EventKind::Observed, None),
             Action::OBSERVE => {
                 self.calls.unstopped.wait(id, call.started, why);
                 return self.tell_unstopped(event.time);
             }
-            Action::WARN => self.tell(id, EventKind::Warned, None, &why, event.time),
-            _ => self.tell(id, EventKind::Stopped, Some(action.name()), &why, event.time),
+            Action::WARN => (EventKind::Warned, None),
+            _ => (EventKind::Stopped, Some(action.name())),
         };
+        self.tell(id, kind, done, &why, event.time);
     }
 
     fn describe(

@@ -63,7 +63,7 @@ pub fn set(
     ensure!(is_known || policy.is_some(), NotFound(format!("{callee} has been given no policy")));
     let assignment = Assignment { callee, policy };
     core.store.write(now, |change| {
-        change.publish([Fact::Assignment(assignment.clone())].into_iter())?;
+        change.publish([Fact::Assignment(assignment.clone())])?;
         change.assign(&assignment)
     })?;
     let policy: &str = assignment.policy.as_deref().unwrap_or("none");

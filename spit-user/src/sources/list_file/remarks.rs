@@ -89,7 +89,7 @@ pub fn split(line: &str) -> Result<(&str, &str)> {
     let end: Option<usize> = match text[first.len()..].trim_start() {
         _ if text.contains(" --") => None,
         rest if is_address => {
-            (!rest.trim_start_matches(['-', ' ']).parse::<IpAddr>().is_ok()).then_some(first.len())
+            rest.trim_start_matches(['-', ' ']).parse::<IpAddr>().is_err().then_some(first.len())
         }
         rest if first.contains('@')
             || first.contains('.') && !is_numeric(first) && rest.starts_with("- ") =>
