@@ -12,7 +12,7 @@ use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_TX};
 use aya_ebpf::bindings::{TC_ACT_OK, TC_ACT_SHOT};
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use core::ops::ControlFlow::{self, Break, Continue};
+use core::ops::ControlFlow::{Break, Continue};
 use frames::{Egress, Hook, Ingress, Program};
 use maps::{KernelTables, Scratch};
 use spit_common::classify::{Classifier, Next, Stage, find_sip};
@@ -151,7 +151,7 @@ unsafe fn open<'a, H: Hook>(
     headers: &(impl Frame + ?Sized),
     outline: Outline,
     settings: &Settings,
-) -> Option<(&'a mut Scratch, ControlFlow<Verdict>)> {
+) -> Option<&'a mut Scratch> {
     let candidate = find_sip(headers, outline, &settings.ports, H::DIRECTION)?;
     // SAFETY: the caller sees to it.
     let scratch = unsafe { maps::scratch() }?;
@@ -159,8 +159,8 @@ unsafe fn open<'a, H: Hook>(
     copy.head.time = settings.clock.at(maps::tick_count());
     let mut tables = KernelTables::new(settings, limiters);
     let mut classifier = Classifier::new(settings, &mut tables, work, copy.head.time);
-    let opened = classifier.open(headers, candidate, H::DIRECTION, &mut copy.head.packet);
-    Some((scratch, opened))
+    classifier.open(headers, candidate, H::DIRECTION, &mut copy.head.packet);
+    Some(scratch)
 }
 
 #[inline(always)]
@@ -180,21 +180,19 @@ fn begin<H: Hook>(frame: &H) -> H::ReturnCode {
             ),
         }
     };
-    let Some((scratch, opened)) = opened else {
+    let Some(scratch) = opened else {
         return not_sip::<H>();
     };
     let Scratch { work, copy, limiters, .. } = scratch;
     let mut tables = KernelTables::new(settings, limiters);
     let mut classifier = Classifier::resume(settings, &mut tables, work);
-    let opened = if H::DIRECTION == Direction::In {
-        classifier.check_address(frame, opened)
-    } else {
-        opened
-    };
-    copy.head.verdict = match opened {
-        Break(verdict @ Verdict { reason: Reason::LISTED_ADDRESS, .. }) => {
-            return leave::<H>(verdict);
-        }
+    if H::DIRECTION == Direction::In
+        && let Some(verdict) = classifier.check_address(frame)
+    {
+        return leave::<H>(verdict);
+    }
+    barrier();
+    copy.head.verdict = match classifier.opened() {
         Break(verdict) => verdict,
         Continue(()) if H::DIRECTION == Direction::Out => {
             go_on(frame, classifier.read_frame(frame, Direction::Out))

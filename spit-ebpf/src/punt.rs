@@ -5,7 +5,7 @@ use crate::maps;
 use aya_log_ebpf::debug;
 use core::ops::ControlFlow::{self, Break, Continue};
 use spit_common::event::PuntHeader;
-use spit_common::machine::{at_least_one, repeat};
+use spit_common::machine::{at_least_one, barrier, repeat};
 use spit_common::packet::Direction;
 
 const SENT: usize = 0;
@@ -27,7 +27,14 @@ impl PuntedPacket {
     /// Says whether the daemon has all of it.
     #[inline(always)]
     pub fn punt<H: Hook>(&mut self, frame: &H) -> bool {
-        self.head.link = frame.bytes(0).unwrap_or_default();
+        // As a value, it would pass through the stack a byte at a time. The verifier of Linux 6.1 takes
+        // a slot that is partly written for one that is read, all the way back through the program.
+        self.head.link = Default::default();
+        barrier();
+        if let Some(link) = frame.window(0) {
+            self.head.link = *link;
+        }
+        barrier();
         self.head.interface = frame.interface();
         self.head.outgoing = u16::from(H::DIRECTION == Direction::Out);
         self.at = self.head.packet.payload_at.into();

@@ -224,14 +224,11 @@ impl Twin {
                     self.now,
                 );
                 // The host never takes the short path, and so holds the kernel's to the general one.
-                let opened = classifier.open(frame, candidate, direction, &mut Packet::default());
-                let opened = if direction == Direction::In {
-                    classifier.check_address(frame, opened)
-                } else {
-                    opened
-                };
-                let next = opened
-                    .break_value()
+                classifier.open(frame, candidate, direction, &mut Packet::default());
+                let listed = (direction == Direction::In).then(|| classifier.check_address(frame));
+                let next = listed
+                    .flatten()
+                    .or(classifier.opened().break_value())
                     .map_or_else(|| classifier.read_frame(frame, direction), Break);
                 classifier.finish(next, direction)
             });

@@ -13,7 +13,8 @@ use std::process::{Command, Stdio};
 const QEMU: &str = "qemu-system-x86_64";
 const NEEDS: [Need; 3] =
     [("iproute2", Some("ip")), ("busybox-static", Some("busybox")), ("cpio", Some("cpio"))];
-/// What a clsact attachment, a VLAN and a virtio NIC need, in the order in which they load.
+/// What a clsact attachment, a VLAN and a virtio NIC need. They are loaded twice over, since the order of
+/// some differs between Debian's builds.
 const MODULES: &str = "sch_ingress cls_bpf veth llc stp garp mrp 8021q virtio virtio_ring virtio_pci_legacy_dev \
     virtio_pci_modern_dev virtio_pci failover net_failover virtio_net";
 const PASSED: &str = "the tests ended with 0";
@@ -116,7 +117,7 @@ pub fn test(filter: Option<&str>) -> Result<()> {
     }
     let init: String = format!(
         "#!/bin/busybox sh\n/bin/busybox --install -s /bin\nexport PATH=/bin\nmount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev\n\
-         for it in {}; do insmod /$it; done\nuname -r\n/packets --include-ignored --nocapture --color never {}\necho the tests ended with $?\npoweroff -f\n",
+         for round in 1 2; do for it in {}; do insmod /$it 2>/dev/null; done; done\nuname -r\n/packets --include-ignored --nocapture --color never {}\necho the tests ended with $?\npoweroff -f\n",
         MODULES,
         filter.unwrap_or_default()
     );

@@ -201,8 +201,8 @@ fn read_frame(settings: &Settings, source: u8, message: &[u8], in_place: bool) -
     let outline = Outline::of(frame).expect("it is IPv4");
     let candidate =
         find_sip(frame, outline, &settings.ports, Direction::In).expect("it is on a SIP port");
-    let opened = classifier.open(frame, candidate, Direction::In, &mut Packet::default());
-    let early = opened.break_value().or_else(|| {
+    classifier.open(frame, candidate, Direction::In, &mut Packet::default());
+    let early = classifier.opened().break_value().or_else(|| {
         (in_place && classifier.read_in_place(frame).is_some())
             .then(|| classifier.judge_in_place(frame))?
     });

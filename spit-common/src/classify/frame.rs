@@ -51,9 +51,30 @@ pub fn find_sip(
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
-    /// Finds the message in a frame, and leaves its IP layer in `packet`. Breaks if there is none to read.
+    /// Finds the message in a frame, and leaves its IP layer in `packet`. [`Self::opened`] has the result.
     #[inline(always)]
     pub fn open(
+        &mut self,
+        frame: &(impl Frame + ?Sized),
+        candidate: SipCandidate,
+        direction: Direction,
+        packet: &mut Packet,
+    ) {
+        match self.find_message(frame, candidate, direction, packet) {
+            Break(verdict) => (self.work.has_message, self.work.verdict) = (0, verdict),
+            Continue(()) => self.work.has_message = 1,
+        }
+        barrier();
+    }
+
+    /// Breaks if the frame has no message to read.
+    #[inline(always)]
+    pub const fn opened(&self) -> ControlFlow<Verdict> {
+        if self.work.has_message == 0 { Break(self.work.verdict) } else { Continue(()) }
+    }
+
+    #[inline(always)]
+    fn find_message(
         &mut self,
         frame: &(impl Frame + ?Sized),
         candidate: SipCandidate,

@@ -3,7 +3,7 @@
 //! An address that has just been found listed is dropped again with one lookup. A datagram that may belong to
 //! an emergency call takes the general path, and is dropped there unless it does.
 
-use core::ops::ControlFlow::{self, Break, Continue};
+use core::ops::ControlFlow::Break;
 use core::time::Duration;
 
 use super::workspace::Findings;
@@ -28,29 +28,28 @@ const COUNTED_FOR: Duration = Duration::from_secs(10);
 const EMERGENCY_DIALOG: Duration = Duration::from_secs(4 * 3600);
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
-    /// Follows [`Self::open`] for an incoming frame, and changes what that gave if the address is listed.
+    /// Follows [`Self::open`] for an incoming frame, and gives a verdict if that is dropped for its address.
     #[inline(always)]
-    pub fn check_address(
-        &mut self,
-        frame: &(impl Frame + ?Sized),
-        opened: ControlFlow<Verdict>,
-    ) -> ControlFlow<Verdict> {
+    pub fn check_address(&mut self, frame: &(impl Frame + ?Sized)) -> Option<Verdict> {
+        if !self.work.mode.options.contains(Options::DROPS_LISTED) {
+            return None;
+        }
         // Its ports may be hidden behind IPv6 extension headers.
-        let is_to_sip_port = match opened {
+        let is_to_sip_port = match self.opened() {
             Break(Verdict { reason: Reason::NOT_SIP, .. }) => false,
             Break(Verdict { reason: Reason::UNREAD, .. }) => true,
             _ => self.work.listening != 0,
         };
-        if !self.work.mode.options.contains(Options::DROPS_LISTED) || !is_to_sip_port {
-            return opened;
+        if !is_to_sip_port {
+            return None;
         }
-        let is_datagram = opened.is_continue() && self.work.cut_off == 0;
+        barrier();
         let (key, now, edits) =
             (self.key(KeyKind::Dropped(self.work.peer)), self.work.now, self.settings.rule_edits);
         let is_sure = |it: Dropped| it.rule_edits == edits && now < it.sure_until;
         if !self.tables.dropped().get(key, now).is_some_and(|entry| is_sure(entry.value.get())) {
             if !self.is_address_listed() {
-                return opened;
+                return None;
             }
             barrier();
             let has_emergency = self.has_note(KeyKind::EmergencyFrom(self.work.peer, 0));
@@ -58,17 +57,22 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
                 let sure_until: Time = if has_emergency { Time::NEVER } else { now + LOOK_AGAIN };
                 entry.value.renew(self.work.peer, edits, sure_until);
             }
-            if has_emergency && is_datagram {
+            if has_emergency && self.is_datagram() {
                 self.work.findings |= Findings::IS_LISTED;
-                return Continue(());
+                return None;
             }
         }
         barrier();
-        if is_datagram && self.may_be_emergency_invite(frame) {
+        if self.is_datagram() && self.may_be_emergency_invite(frame) {
             self.work.findings |= Findings::IS_LISTED;
-            return Continue(());
+            return None;
         }
-        Break(self.drop_listed())
+        Some(self.drop_listed())
+    }
+
+    #[inline(always)]
+    const fn is_datagram(&self) -> bool {
+        self.work.has_message != 0 && self.work.cut_off == 0
     }
 
     #[inline(always)]

@@ -3,7 +3,7 @@
 use super::Classifier;
 use crate::exemption::Exemption;
 use crate::key::KeyKind;
-use crate::machine::barrier;
+use crate::machine::{barrier, hide_from_verifier};
 use crate::sip::{Answer, Method, Overrun, Route, Template};
 use crate::tables::{Table, Tables};
 use crate::treatment::Response;
@@ -16,7 +16,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub fn answer(&mut self, action: Action, answer: &mut Answer<N>) -> Result<bool, Overrun> {
         let rejection = self.work.assessment.rejection(self.work.decision.reason);
         let response = if action == Action::DIVERT { Response::DIVERSION } else { rejection };
-        let template = &self.settings.templates[response.place()];
+        let template =
+            &self.settings.templates[hide_from_verifier(response.place()) % Response::SLOTS];
         answer.longest =
             if self.is_source_proven() { u64::MAX } else { self.work.text.length() as u64 };
         barrier();

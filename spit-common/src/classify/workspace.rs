@@ -85,6 +85,8 @@ pub struct Workspace<const N: usize> {
     pub(super) slot: u32,
     /// Zero for any other transport.
     pub udp: UdpHeader,
+    /// Zero if the frame has no message to read. The verdict then says why.
+    pub(super) has_message: u64,
     /// Where the message is in its frame, and whether it goes on in another fragment.
     pub(super) message: Span,
     pub(super) partial: u64,

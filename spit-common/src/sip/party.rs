@@ -5,7 +5,7 @@ use super::placeholders;
 use super::text::Span;
 use crate::identity::{Identity, Name};
 use crate::key::Secret;
-use crate::machine::repeat;
+use crate::machine::{hide_from_optimiser, repeat};
 use crate::number::{DialPlan, Digits, MIN_PUBLIC_DIGITS};
 use crate::word::Word;
 use bytemuck::{Pod, Zeroable};
@@ -146,7 +146,7 @@ impl Party {
     /// Appends the first `count` bytes of `word` to the name, and zeros after them.
     #[inline(always)]
     pub(super) fn append(&mut self, word: Word, count: usize) {
-        let at = self.name.length as usize % 256;
+        let at = hide_from_optimiser(self.name.length as usize) % 256;
         self.name.bytes[at..at + Word::BYTES].copy_from_slice(&word.head(count).0.to_le_bytes());
         self.name.length = self.name.length.wrapping_add(count as u64);
     }
