@@ -28,6 +28,7 @@ pub const DOMAINS: [Need; 4] = [
 ];
 pub const REDIS: Need = ("redis-server", Some("redis-server"));
 pub const TSHARK: Need = ("tshark", Some("tshark"));
+pub const TIME_ZONES: Need = ("tzdata", None);
 
 pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is in the workspace")

@@ -11,8 +11,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 const QEMU: &str = "qemu-system-x86_64";
-const NEEDS: [Need; 3] =
-    [("iproute2", Some("ip")), ("busybox-static", Some("busybox")), ("cpio", Some("cpio"))];
+const NEEDS: [Need; 4] = [
+    machine::TIME_ZONES,
+    ("iproute2", Some("ip")),
+    ("busybox-static", Some("busybox")),
+    ("cpio", Some("cpio")),
+];
 /// What a clsact attachment, a VLAN and a virtio NIC need. They are loaded twice over, since the order of
 /// some differs between Debian's builds.
 const MODULES: &str = "sch_ingress cls_bpf veth llc stp garp mrp 8021q virtio virtio_ring virtio_pci_legacy_dev \
@@ -107,6 +111,7 @@ pub fn test(filter: Option<&str>) -> Result<()> {
         &folder,
         &format!(
             "rm -rf root; mkdir -p root/bin root/proc root/sys root/dev root/tmp; cp '{program}' root/packets; cp \"$(command -v busybox)\" \"$(command -v ip)\" \"$(command -v tc)\" root/bin; \
+         cp -r --parents /usr/share/zoneinfo root; \
          for it in $(ldd root/packets root/bin/* '{}' 2>/dev/null | grep -o ' /[^ ]*\\|\t/[^ ]*'); do cp --parents \"$it\" root; done",
             spit_lab::binary()?.display()
         ),

@@ -5,7 +5,8 @@ use anyhow::{Result, ensure};
 use nix::unistd::geteuid;
 use std::process::Command;
 
-const NEEDS: [Need; 17] = [
+const NEEDS: [Need; 18] = [
+    machine::TIME_ZONES,
     TSHARK,
     REDIS,
     ("nftables", Some("nft")),
