@@ -3,6 +3,7 @@
 use anyhow::{Context, Error, Result, ensure};
 use rusqlite::{Connection, ErrorCode};
 use std::io::ErrorKind;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use tracing::error;
 
@@ -47,6 +48,8 @@ pub fn set_aside(path: &Path) -> Result<()> {
 }
 
 fn prepare(path: &Path, Format { version, schema, pragmas }: &Format) -> Result<Connection> {
+    // SQLite would let everyone read a new file. It reports any failure itself.
+    drop(std::fs::File::options().write(true).create_new(true).mode(0o600).open(path));
     let connection = Connection::open(path)?;
     let found: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
     ensure!(
