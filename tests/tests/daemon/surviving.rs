@@ -4,7 +4,13 @@ use super::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use spit_lab::{INTERFACE, Mount};
+use spit_user::config::Config;
+use spit_user::state::store::{
+    Store,
+    feed_copy::{self, FeedCopy},
+};
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -165,6 +171,44 @@ fn the_first_formats_still_open() {
         &lab.cli(&["events", "--since", "2026-01-01"]).unwrap(),
         &["blocked +1900*: premium", "blocked +13125550199 at 198.51.100.7"],
     );
+}
+
+#[test]
+fn released_reports_challenges_calls_and_feed_copies_still_open() {
+    let lab = Lab::new().unwrap();
+    unpack(&lab, include_bytes!("../../stored/format-2-feedback.tar.gz"));
+    // They expire, so they are read from the store and not asked of the daemon.
+    let feedback = Store::open(&lab.path("state")).unwrap().feedback().unwrap();
+    let findings = feedback.iter().map(|it| json!([it.caller, it.finding]));
+    let challenge = |passed| json!({"challenge": {"source": "198.51.100.7", "passed": passed}});
+    let findings: Vec<Value> = findings.collect();
+    assert_eq!(
+        findings[..2],
+        [json!(["+17735550102", challenge(true)]), json!(["+17735550103", challenge(false)])]
+    );
+    assert!(findings.len() == 5 && findings[2..].iter().all(|it| it[1]["report"].is_object()));
+
+    let feed = "[[feed]]\nname = 'list'\nkind = 'block'\nurl = '/run/lab/list'";
+    let mut config = Config::read(&lab.write("feed.toml", feed).unwrap()).unwrap();
+    config.state_dir = lab.path("state");
+    assert!(feed_copy::path(&config, &config.feeds()[0]).ends_with("feed-list-640e9109"));
+    assert_eq!(FeedCopy::load(&config, &config.feeds()[0]).unwrap().unwrap().entries.len(), 3);
+
+    let _daemon = lab.daemon_with("keep-calls = '3650d'").unwrap();
+    let outcomes = || {
+        let calls = lab.json(&["calls", "--since", "2026-01-01"])?;
+        let all: Vec<Value> =
+            calls.as_array().unwrap().iter().map(|it| it["outcome"].clone()).collect();
+        Ok((all.len() == 4).then_some(all))
+    };
+    assert_eq!(
+        wait_for("the old calls", outcomes).unwrap(),
+        ["stopped", "stopped", "passed", "challenged"]
+    );
+    assert_eq!(listed(&lab, "block"), [SPAMMER]);
+    for file in fs::read_dir(lab.path("state")).unwrap().flatten() {
+        assert_eq!(file.metadata().unwrap().permissions().mode() & 0o077, 0, "{file:?}");
+    }
 }
 
 #[test]
