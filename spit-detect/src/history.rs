@@ -19,6 +19,10 @@ const LONGEST_GAP: Duration = Duration::from_hours(1);
 /// weight that grows to one over [`FULL_WEIGHT`].
 const EXPECTED_REST: f32 = 60.0;
 const FULL_WEIGHT: f32 = 40.0;
+/// A timer shows in so many calls, whose gaps are within this factor of their mean, and of some seconds.
+const FEWEST_ON_TIMER: usize = 10;
+const JITTER: f32 = 1.4;
+const SHORTEST_TIMER: f32 = 2.0;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct History {
@@ -80,6 +84,16 @@ impl Summary<'_> {
 
     pub fn count(&self, outcomes: &[Outcome]) -> usize {
         outcomes.iter().map(|outcome| usize::from(self.outcomes[*outcome as usize])).sum()
+    }
+
+    /// Whether the calls begin as evenly as a timer starts them. People's gaps vary by half and more.
+    pub fn is_on_timer(&self) -> bool {
+        let Some(mean) = self.log_gap.value().filter(|_| self.calls >= FEWEST_ON_TIMER) else {
+            return false;
+        };
+        // Call records give whole seconds, which makes the shortest gaps look alike.
+        mean > SHORTEST_TIMER.ln()
+            && self.samples[1..].iter().all(|sample| (sample.log_gap - mean).abs() < JITTER.ln())
     }
 
     pub fn ended(&self) -> usize {

@@ -41,6 +41,10 @@ profiles! {
     CallCentre: "a call centre", 0.004, like Desk;
     Unusual: "an unusual caller", 0.001, like Person;
     FaxServer: "a fax server", 0.02, like Business;
+    /// It rings one flat after another, and whoever answers opens the door and hangs up.
+    DoorPhone: "a door phone", 0.002, like Desk;
+    /// It reads out reminders or login codes. Some callees hear them out, and some hang up.
+    Notifier: "a notification service", 0.001, like Desk;
     /// It works down a list, gives up early on whoever does not answer, and keeps it short.
     BriskDesk: "a brisk desk", 0.1, like Desk;
     Trunk: "a trunk or an office", 0.99, like Business;
@@ -72,6 +76,9 @@ pub const HONEST: &[CallerProfile] = &[
     Unusual,
     FaxServer,
 ];
+/// These are so like a recording that they stand in the way of an outside caller's block, but not
+/// of suspicion.
+pub const MACHINES: &[CallerProfile] = &[DoorPhone, Notifier];
 /// The site's own phones may be any of the above, and also these.
 pub const OWN_DESKS: &[CallerProfile] = &[BriskDesk];
 /// What the first calls of many different callers look like at one honest address.

@@ -6,7 +6,7 @@
 
 use crate::history::{KEPT_CALLS, Mean, Summary};
 use crate::policy::Policy;
-use crate::profiles::{CallerProfile, HONEST, OWN_DESKS, SHARED, SPAM};
+use crate::profiles::{CallerProfile, HONEST, MACHINES, OWN_DESKS, SHARED, SPAM};
 use crate::signals::{Scope, Seconds, Share, Signal, Term};
 use statrs::function::gamma::ln_gamma;
 
@@ -97,27 +97,26 @@ pub struct Scorers {
     pub sources: Scorer,
     /// Leaves out what depends on which calls have had time to end.
     pub young_sources: Scorer,
+    pub sources_to_any_callees: Scorer,
 }
 
 impl Scorers {
     pub fn new(policy: &Policy) -> Self {
-        let scorer = |honest: &[CallerProfile], left_out: &[Scope]| {
-            let is_weighed =
-                |signal: &Signal| policy.runs(*signal) && !left_out.contains(&signal.scope);
+        let scorer = |honest: &[CallerProfile], left_out: &[Scope], weighs_callees: bool| {
+            let is_weighed = |signal: &Signal| {
+                policy.runs(*signal)
+                    && !left_out.contains(&signal.scope)
+                    && (weighs_callees || *signal != Signal::NEW_CALLEES)
+            };
             Scorer::new(honest, Signal::ALL.iter().copied().filter(is_weighed))
         };
         Self {
-            callers: scorer(HONEST, &[]),
-            subscribers: scorer(&[HONEST, OWN_DESKS].concat(), &[]),
-            any_callees: Scorer::new(
-                HONEST,
-                Signal::ALL
-                    .iter()
-                    .copied()
-                    .filter(|signal| policy.runs(*signal) && *signal != Signal::NEW_CALLEES),
-            ),
-            sources: scorer(SHARED, &[Scope::Callers]),
-            young_sources: scorer(SHARED, &[Scope::Callers, Scope::SettledSources]),
+            callers: scorer(&[HONEST, MACHINES].concat(), &[], true),
+            subscribers: scorer(&[HONEST, OWN_DESKS].concat(), &[], true),
+            any_callees: scorer(HONEST, &[], false),
+            sources: scorer(SHARED, &[Scope::Callers], true),
+            young_sources: scorer(SHARED, &[Scope::Callers, Scope::SettledSources], true),
+            sources_to_any_callees: scorer(SHARED, &[Scope::Callers], false),
         }
     }
 }

@@ -205,6 +205,8 @@ impl Signal {
                     (Unusual, Share(0.5, 3.0)),
                     (BriskDesk, Share(0.57, 11.0)),
                     (FaxServer, Share(0.98, 20.0)),
+                    (DoorPhone, Share(0.1, 20.0)),
+                    (Notifier, Share(0.5, 8.0)),
                     (Trunk, Share(0.52, 40.0)),
                     (Hasty, Share(0.95, 16.0)),
                     (VoicemailDrops, Share(0.5, 1.0)),
@@ -241,6 +243,7 @@ impl Signal {
                     (Repeater, Share(0.42, 30.0)),
                     (BriskDesk, Share(0.97, 10.0)),
                     (FaxServer, Share(0.92, 5.0)),
+                    (DoorPhone, Share(0.8, 30.0)),
                     (Trunk, Share(0.85, 3.0)),
                 ],
             },
@@ -287,6 +290,8 @@ impl Signal {
                     (Unusual, Seconds(35.0, 3.0)),
                     (BriskDesk, Seconds(36.0, 1.6)),
                     (FaxServer, Seconds(58.0, 1.25)),
+                    (DoorPhone, Seconds(9.0, 1.4)),
+                    (Notifier, Seconds(27.0, 1.5)),
                     (Trunk, Seconds(52.0, 1.45)),
                     (UnusualTrunk, Seconds(45.0, 2.0)),
                     (Persistent, Seconds(28.0, 1.8)),
@@ -306,35 +311,46 @@ impl Signal {
 
     pub const PACE: Self = Self {
         name: "pace",
-        terms: &[Term::Time {
-            mean: |seen| seen.log_gap,
-            variance: 1.5,
-            priors: Priors {
-                person: Seconds(1000.0, 2.8),
-                recording: Seconds(12.0, 3.5),
-                others: &[
-                    (Business, Seconds(420.0, 2.1)),
-                    (Desk, Seconds(330.0, 2.1)),
-                    (Courier, Seconds(450.0, 1.8)),
-                    (Redialer, Seconds(50.0, 3.5)),
-                    (Switchboard, Seconds(15.0, 5.0)),
-                    (ServiceDesk, Seconds(250.0, 3.0)),
-                    (CallCentre, Seconds(8.0, 3.5)),
-                    (Unusual, Seconds(150.0, 4.0)),
-                    (BriskDesk, Seconds(48.0, 1.6)),
-                    (FaxServer, Seconds(130.0, 2.0)),
-                    (Persistent, Seconds(25.0, 2.8)),
-                    (VoicemailDrops, Seconds(20.0, 4.5)),
-                    (Referrer, Seconds(20.0, 4.5)),
-                    (OneRing, Seconds(12.0, 4.5)),
-                    (Scan, Seconds(6.0, 5.0)),
-                    (Slow, Seconds(550.0, 1.8)),
-                    (SlowHasty, Seconds(420.0, 2.2)),
-                ],
+        terms: &[
+            Term::Time {
+                mean: |seen| seen.log_gap,
+                variance: 1.5,
+                priors: Priors {
+                    person: Seconds(1000.0, 2.8),
+                    recording: Seconds(12.0, 3.5),
+                    others: &[
+                        (Business, Seconds(420.0, 2.1)),
+                        (Desk, Seconds(330.0, 2.1)),
+                        (Courier, Seconds(450.0, 1.8)),
+                        (Redialer, Seconds(50.0, 3.5)),
+                        (Switchboard, Seconds(15.0, 5.0)),
+                        (ServiceDesk, Seconds(250.0, 3.0)),
+                        (CallCentre, Seconds(8.0, 3.5)),
+                        (Unusual, Seconds(150.0, 4.0)),
+                        (BriskDesk, Seconds(48.0, 1.6)),
+                        (FaxServer, Seconds(130.0, 2.0)),
+                        (DoorPhone, Seconds(400.0, 2.2)),
+                        (Notifier, Seconds(50.0, 3.0)),
+                        (Persistent, Seconds(25.0, 2.8)),
+                        (VoicemailDrops, Seconds(20.0, 4.5)),
+                        (Referrer, Seconds(20.0, 4.5)),
+                        (OneRing, Seconds(12.0, 4.5)),
+                        (Scan, Seconds(6.0, 5.0)),
+                        (Slow, Seconds(550.0, 1.8)),
+                        (SlowHasty, Seconds(420.0, 2.2)),
+                    ],
+                },
             },
-        }],
+            // Honest machines have timers too, so one counts for little however long it runs.
+            Term::Points(|seen| if seen.is_on_timer() { 2.0 } else { 0.0 }),
+        ],
         scope: Scope::Callers,
-        sentence: |seen| typically(seen.log_gap, "between calls"),
+        sentence: |seen| {
+            typically(
+                seen.log_gap,
+                if seen.is_on_timer() { "between calls, as by a timer" } else { "between calls" },
+            )
+        },
     };
 
     /// A trunk's STIR/SHAKEN result. One result covers a number, so many calls weigh no more than one.

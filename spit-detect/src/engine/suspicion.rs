@@ -93,9 +93,14 @@ impl Engine {
     fn short_calls<'a>(
         &self,
         history: &'a History,
-        fewest: usize,
+        suspect: Suspect,
         received: u16,
     ) -> Option<Summary<'a>> {
+        let (fewest, scorer) = match suspect {
+            Suspect::Caller(..) => (FEWEST_SHORT_CALLS, &self.scorers.any_callees),
+            Suspect::NumberBlock(..) => (FEWEST_IN_GROUP, &self.scorers.any_callees),
+            Suspect::Source(_) => (FEWEST_IN_GROUP, &self.scorers.sources_to_any_callees),
+        };
         let latest = history.samples().iter().rev().take(SHORT_CALLS);
         let count = latest.take_while(|sample| !sample.was_conversation()).count();
         // Use the full window, so that earlier call-backs count.
@@ -104,9 +109,7 @@ impl Engine {
         // Whoever rings a few numbers in vain is redialling.
         let is_redialling = seen.callees < 4 && 4 * seen.answered() < 3 * seen.calls;
         let threshold = self.policy.sensitivity.threshold() - MARGIN;
-        (!is_redialling
-            && seen.ended() >= fewest
-            && self.scorers.any_callees.score(&seen) >= threshold)
+        (!is_redialling && seen.ended() >= fewest && scorer.score(&seen) >= threshold)
             .then_some(seen)
     }
 
@@ -140,9 +143,7 @@ impl Engine {
             }
             let cold_calls =
                 is_cold().then(|| caller.history.summary(KEPT_CALLS, received, self.now));
-            match cold_calls
-                .or_else(|| self.short_calls(&caller.history, FEWEST_SHORT_CALLS, received))
-            {
+            match cold_calls.or_else(|| self.short_calls(&caller.history, suspect, received)) {
                 Some(seen) => {
                     let why = self.news(suspect, &seen);
                     self.suspect(suspect, MEMORY, why);
@@ -180,7 +181,7 @@ impl Engine {
         (group.seen, group.callers) = (self.now, group.callers + u32::from(is_first));
         let group = &self.groups[&suspect];
         if group.callers >= 3
-            && let Some(seen) = self.short_calls(&group.history, FEWEST_IN_GROUP, 0)
+            && let Some(seen) = self.short_calls(&group.history, suspect, 0)
             && (2 * seen.answered() >= seen.calls
                 || self.now.since(group.history.samples()[0].started) > GROUP_YOUTH)
         {
