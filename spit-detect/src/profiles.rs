@@ -41,7 +41,8 @@ profiles! {
     CallCentre: "a call centre", 0.004, like Desk;
     Unusual: "an unusual caller", 0.001, like Person;
     FaxServer: "a fax server", 0.02, like Business;
-    /// It rings one flat after another, and whoever answers opens the door and hangs up.
+    /// Whoever answers opens the door and hangs up. This is a large building's, since a small one's soon
+    /// rings some flat again.
     DoorPhone: "a door phone", 0.002, like Desk;
     /// It reads out reminders or login codes. Some callees hear them out, and some hang up.
     Notifier: "a notification service", 0.001, like Desk;
