@@ -337,7 +337,7 @@ impl Signal {
                         (Referrer, Seconds(20.0, 4.5)),
                         (OneRing, Seconds(12.0, 4.5)),
                         (Scan, Seconds(6.0, 5.0)),
-                        (Slow, Seconds(550.0, 1.8)),
+                        (Slow, Seconds(450.0, 1.8)),
                         (SlowHasty, Seconds(420.0, 2.2)),
                     ],
                 },
