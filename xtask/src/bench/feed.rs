@@ -104,23 +104,6 @@ impl Feed {
         time(self.xdp("feed")?, longest, calls.numbers.len() as u32)
     }
 
-    /// What a program that only drops costs more than the empty one.
-    pub fn excess(&mut self, program: &ProgramFd, frames: &[Vec<u8>]) -> Result<f64> {
-        const XDP_DROP: u32 = 1;
-        let calls = Calls { frames, numbers: 0..super::contender::REPEAT, callers: 0 };
-        let empty: ProgramFd = self.xdp("empty")?.fd()?.try_clone()?;
-        self.aim(&empty, None)?;
-        let feeding: f64 = self.incoming(&calls, false)?;
-        self.aim(program, None)?;
-        let cost: f64 = self.incoming(&calls, false)? - feeding;
-        let once = TestRunOptions { data_in: Some(&frames[0]), ..TestRunOptions::new() };
-        ensure!(
-            self.xdp("feed")?.test_run(once)?.return_value == XDP_DROP,
-            "it did not drop the frame"
-        );
-        Ok(cost)
-    }
-
     pub fn outgoing(&mut self, calls: &Calls<'_>) -> Result<f64> {
         self.prepare(calls, false)?;
         let program: &SchedClassifier =

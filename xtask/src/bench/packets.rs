@@ -3,7 +3,7 @@
 use super::contender::{Contender, REPEAT};
 use super::feed::{Feed, time};
 use super::messages::{self, CALLER, MILLION, REFERENCE, incoming};
-use super::peers::{self, Kamailio};
+use super::peers::{Kamailio, XdpFilter};
 use super::site::{self, Invite, Sender, Site};
 use super::{Costs, ROUNDS};
 use crate::report::print_table;
@@ -88,9 +88,8 @@ pub fn run() -> Result<Costs> {
     honest.iter().for_each(|invite| at_site.establish(invite.source));
     let ranges = site.ranges().chain([spit_lab::address(7).to_string()]);
     let mut listing = Contender::new("listed-addresses = 'everything'", ranges)?;
-    let options = [incoming(REFERENCE.replace("INVITE", "OPTIONS"), 5060)];
-    let filtering = peers::xdp_filter()?;
-    let xdp_filter = peers::attached(&filtering)?.fd()?;
+    let options = incoming(REFERENCE.replace("INVITE", "OPTIONS"), 5060);
+    let xdp_filter = XdpFilter::load()?;
     let callers: Vec<&str> = spam
         .iter()
         .chain(&trunk_spam)
@@ -106,15 +105,15 @@ pub fn run() -> Result<Costs> {
         costs.add(FLOOR, time(feed.xdp("floor")?, &invite[0], REPEAT)?);
         costs.add(RTP, blocking.hot(&rtp, Verdict::pass(Reason::NOT_SIP), 10 * REPEAT)?);
         costs.add(DROPPED, blocking.hot(&invite[0], dropped, REPEAT)?);
-        costs.add(XDP_FILTER, empty + feed.excess(&xdp_filter, &invite)?);
+        let listed = Verdict { reason: Reason::LISTED_ADDRESS, ..dropped };
+        costs.add(XDP_FILTER, xdp_filter.cost(&invite[0], 10 * REPEAT)?);
+        costs.add(LISTED_OPTIONS, listing.hot(&options, listed, 10 * REPEAT)?);
+        costs.add(LISTED_INVITE, listing.hot(&invite[0], listed, 10 * REPEAT)?);
         let mut vary = |name, contender: &mut Contender, frames: &[Vec<u8>], callers, verdict| {
             contender
                 .varied(&mut feed, frames, callers, verdict)
                 .map(|cost| costs.add(name, empty + cost))
         };
-        let listed = Verdict { reason: Reason::LISTED_ADDRESS, ..dropped };
-        vary(LISTED_OPTIONS, &mut listing, &options, 0, listed)?;
-        vary(LISTED_INVITE, &mut listing, &invite, 0, listed)?;
         vary(DROPPED_NEW, &mut blocking, &invite, 1, dropped)?;
         vary(DROPPED_SITE, &mut at_site, &frames(&spam), 1, dropped)?;
         vary(DROPPED_TRUNK, &mut at_site, &frames(&trunk_spam), 1, dropped)?;

@@ -1,8 +1,9 @@
 //! The peers: one Kamailio worker with an `htable` blocklist, and `xdp-filter`.
 
 use super::processor_time;
-use anyhow::{Context, Result};
-use aya::programs::{ProgramInfo, loaded_programs};
+use anyhow::{Context, Result, ensure};
+use aya::programs::{ProgramInfo, TestRun, TestRunOptions, Xdp, loaded_programs};
+use aya_obj::programs::XdpAttachType;
 use spit_lab::{GATEWAY, INTERFACE, Lab, Process, address, kamailio};
 use spit_user::host::links;
 use std::net::UdpSocket;
@@ -72,8 +73,33 @@ impl Kamailio {
     }
 }
 
-/// A lab whose gateway has `xdp-filter`, with the sender's address listed and no other feature.
-pub fn xdp_filter() -> Result<Lab> {
+/// `xdp-filter`, with the sender's address listed and no other feature.
+pub struct XdpFilter {
+    program: Xdp,
+    _lab: Lab,
+}
+
+impl XdpFilter {
+    pub fn load() -> Result<Self> {
+        let lab = with_xdp_filter()?;
+        let program =
+            Xdp::from_program_info(attached(&lab)?, "xdp-filter".into(), XdpAttachType::Interface)?;
+        Ok(Self { program, _lab: lab })
+    }
+
+    pub fn cost(&self, frame: &[u8], repeat: u32) -> Result<f64> {
+        const XDP_DROP: u32 = 1;
+        let run = self.program.test_run(TestRunOptions {
+            data_in: Some(frame),
+            repeat,
+            ..TestRunOptions::new()
+        })?;
+        ensure!(run.return_value == XDP_DROP, "xdp-filter did not drop the frame");
+        Ok(run.duration.as_nanos() as f64)
+    }
+}
+
+pub fn with_xdp_filter() -> Result<Lab> {
     let lab = Lab::new()?;
     for words in
         [format!("load {INTERFACE} --features ipv4"), format!("ip --mode src {}", address(7))]

@@ -74,7 +74,7 @@ pub fn run() -> Result<Costs> {
     let ranges: Vec<String> =
         super::site::Site::new().ranges().chain([spit_lab::address(7).to_string()]).collect();
     let (listed, xdp_filter, nftables) =
-        (Lab::new()?, super::peers::xdp_filter()?, with_set(&ranges)?);
+        (Lab::new()?, super::peers::with_xdp_filter()?, with_set(&ranges)?);
     let mut listing = Contender::new("listed-addresses = 'everything'", ranges)?;
     listed.gateway.enter(|| listing.kernel.attach(INTERFACE).map(drop))?;
     let labs: [&Lab; 8] =
