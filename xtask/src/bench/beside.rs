@@ -49,7 +49,7 @@ impl Running {
         // A source that has held a conversation is not limited.
         let (gateway, phone) =
             (lab.gateway.udp((GATEWAY, 5060))?, lab.world.udp((address(7), 5060))?);
-        let call = Dialog::new("+442079460000", "bob");
+        let call = Dialog::new("+33199000000", "bob");
         for (from, to, message) in [
             (&phone, &gateway, call.invite()),
             (&gateway, &phone, call.response(200)),
@@ -135,9 +135,7 @@ pub fn customers() -> Result<()> {
         ("honest, from a customer", sender.clone()),
         (
             "honest, from a customer with numbers and barred destinations",
-            format!(
-                "{sender}numbers = ['{CALLER}', '+442079460000']\nbarred = ['+252*', '+1900*']"
-            ),
+            format!("{sender}numbers = ['{CALLER}', '+33199000000']\nbarred = ['+252*', '+1900*']"),
         ),
     ] {
         let case = Case { name, frames: &invite, callers: 1, reason: "new-call" };
