@@ -122,6 +122,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let is_observing = self.work.mode.options.contains(Options::OBSERVE);
         self.work.verdict = self.work.decision.on_wire(is_observing, self.has_heartbeat());
         barrier();
+        if IN_PLACE
+            && self.verifies()
+            && self.work.headers.has_unscanned()
+            && (self.work.verdict.lets_through() || self.work.verdict.action.detours())
+        {
+            // Its caller has a rule, so its signature has not been looked for.
+            return Err(Overrun);
+        }
         if self.work.headers.has(Header::Identity) && !self.work.has_signature() {
             self.await_verification::<IN_PLACE>()?;
         }

@@ -5,7 +5,6 @@ use super::{Classifier, Next, Stage};
 use crate::key::KeyKind;
 use crate::machine::barrier;
 use crate::packet::{Direction, UdpHeader};
-use crate::settings::Options;
 use crate::sip::{Header, Method, Overrun, Wanted};
 use crate::tables::Tables;
 use crate::verdict::{Action, Reason, Verdict};
@@ -35,7 +34,11 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return pass(Reason::OTHER_MESSAGE);
         }
         barrier();
-        let wanted = self.wanted(direction);
+        let wanted = if self.work.line.method == Method::INVITE && self.verifies() {
+            Wanted::ALL
+        } else {
+            self.wanted(direction)
+        };
         let (text, rest, headers) = (&self.work.text, self.work.line.rest, &mut self.work.headers);
         match direction {
             Direction::In => text.scan(rest, wanted, headers),
@@ -121,9 +124,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         match (self.work.line.method, direction) {
             (Method::INVITE | Method::RESPONSE, Direction::Out) => Wanted::ALL,
             (Method::INVITE, _)
-                if self.work.is_from_trusted_trunk()
-                    || self.work.is_held_to_numbers()
-                    || self.work.mode.options.contains(Options::VERIFIES) =>
+                if self.work.is_from_trusted_trunk() || self.work.is_held_to_numbers() =>
             {
                 Wanted::ALL
             }

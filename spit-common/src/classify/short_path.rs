@@ -18,6 +18,8 @@ use crate::tables::{RuleBucket, Tables};
 use crate::verdict::Verdict;
 use bytemuck::Zeroable;
 
+const UNUSUAL: Wanted = Wanted::of(&[Header::Priority, Header::Replaces, Header::CalledParty]);
+
 /// The parties that have been read in place.
 #[derive(Clone, Copy, Zeroable)]
 #[repr(C)]
@@ -103,8 +105,6 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn read_headers_in_place(&mut self, invite: &InPlace<'_, impl Frame + ?Sized>) -> Option<()> {
-        const UNUSUAL: Wanted =
-            Wanted::of(&[Header::Priority, Header::Replaces, Header::CalledParty]);
         (self.work.line.method, self.work.line.rest) = (Method::INVITE, "INVITE".len() as u64);
         let reads_all = self.first_stage(Direction::In) == Stage::Identify;
         let wanted = if reads_all { Wanted::ALL } else { self.wanted(Direction::In) };
@@ -133,6 +133,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
         work.plain.count = 0;
         self.read_caller_in_place(invite, self.work.headers.value(Header::From), 0)?;
+        self.look_for_signature(invite)?;
         let work = &mut *self.work;
         if !work.is_from_trusted_trunk() {
             let contact = work.headers.get(Header::Contact);
@@ -146,6 +147,22 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         self.read_caller_in_place(invite, value, 1)?;
         invite.is_last_value(&self.work.plain.callers[1]).then_some(())
+    }
+
+    /// A caller that has a rule is most likely stopped, whatever its signature says.
+    #[inline(always)]
+    fn look_for_signature(&mut self, invite: &InPlace<'_, impl Frame + ?Sized>) -> Option<()> {
+        let caller = self.work.plain.callers[0].identity;
+        if self.verifies()
+            && self.work.headers.has_unscanned()
+            && !self.tables.prefetch_rule(self.key(KeyKind::Listed(caller)))
+        {
+            invite.scan_rest(&self.work.message.end, &mut self.work.headers)?;
+            barrier();
+            return (!self.work.headers.has_any(UNUSUAL)).then_some(());
+        }
+        barrier();
+        Some(())
     }
 
     #[inline(always)]

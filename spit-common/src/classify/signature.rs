@@ -59,6 +59,11 @@ impl<const N: usize> Workspace<N> {
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
+    #[inline(always)]
+    pub(super) const fn verifies(&self) -> bool {
+        self.work.mode.options.contains(Options::VERIFIES)
+    }
+
     /// An allowed signer is neither blocked nor suspect, but its callers are judged like any others.
     #[inline(always)]
     pub(super) fn look_up_signer(&mut self) {

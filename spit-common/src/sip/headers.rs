@@ -126,6 +126,13 @@ impl Headers {
         self.values[Header::Start as usize].start = start;
     }
 
+    /// Wants all headers from now on, and gives where a scan stopped, if one did.
+    #[inline(always)]
+    pub(super) fn resume(&mut self) -> Option<u64> {
+        self.missing = Wanted::ALL;
+        Some(core::mem::take(&mut self.stopped_at)).filter(|at| *at != 0)
+    }
+
     /// The header in hand goes at least as far as this line feed.
     #[inline(always)]
     pub(super) const fn end_line(&mut self, line_feed: usize) {
@@ -196,9 +203,8 @@ impl<const N: usize> Text<N> {
     /// it were not there.
     #[inline(always)]
     pub fn scan_rest(&self, headers: &mut Headers) {
-        if headers.has_unscanned() {
-            headers.missing = Wanted::ALL;
-            self.scan_from(headers.stopped_at, 0, headers);
+        if let Some(at) = headers.resume() {
+            self.scan_from(at, 0, headers);
             headers.unfinished = 0;
         }
         barrier();
@@ -206,7 +212,6 @@ impl<const N: usize> Text<N> {
 
     #[inline(always)]
     fn scan_from(&self, start: u64, inline: usize, headers: &mut Headers) {
-        headers.stopped_at = 0;
         let (text, scanning) = (self, &mut *headers);
         let whole = Self::repeat(
             inline,

@@ -116,8 +116,22 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
         wanted: Wanted,
         headers: &mut Headers,
     ) -> Option<()> {
-        let mut at = target.at_sign as usize;
         headers.begin(target.at_sign, wanted);
+        self.scan_from(target.at_sign as usize, end, headers)
+    }
+
+    /// Goes on from where [`Self::scan`] stopped, to the end of the headers.
+    #[inline(always)]
+    pub fn scan_rest(&self, end: &u64, headers: &mut Headers) -> Option<()> {
+        headers.resume().map_or(
+            Some(()),
+            #[inline(always)]
+            |at| self.scan_from(at as usize, end, headers),
+        )
+    }
+
+    #[inline(always)]
+    fn scan_from(&self, mut at: usize, end: &u64, headers: &mut Headers) -> Option<()> {
         for () in Steps(SCAN_STEPS) {
             barrier();
             let window = self.frame.window::<{ 1 + LINE_WORDS * Word::BYTES }>(at)?;

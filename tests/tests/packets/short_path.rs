@@ -143,9 +143,18 @@ fn invite(random: &mut StdRng, has_emergencies: bool) -> Vec<u8> {
 
 #[test]
 fn ordinary_and_nearly_ordinary_invites_are_judged_as_by_the_general_path() {
-    let mut twin = blocking(
-        "region = 'US'\ntrunk = '198.51.100.8'\nlimit-floods = false\nown-numbers = '+442071234567'",
-    );
+    compare_paths("");
+}
+
+#[test]
+fn so_they_are_where_signatures_are_looked_for() {
+    compare_paths("[stir-shaken]\nroots = 'unread'");
+}
+
+fn compare_paths(more_config: &str) {
+    let mut twin = blocking(&format!(
+        "region = 'US'\ntrunk = '198.51.100.8'\nlimit-floods = false\nown-numbers = '+442071234567'\n{more_config}"
+    ));
     for (list, entry) in [
         (List::Block, "+1900*"),
         (List::Block, "spam.example"),
