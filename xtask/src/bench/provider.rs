@@ -24,7 +24,6 @@ fn three_days() -> Result<Vec<[String; 2]>> {
     let (lab, mut feed, sizes) = (Lab::new()?, Feed::load()?, Sizes::for_subscribers(PHONES));
     let config = format!("{TRUNK}action = 'drop'\n[tables]\n{}", sizes.keys_above_default());
     let mut daemon = lab.daemon_with(&config)?;
-    lab.cli(&["block", "add", "+1312*"])?;
     let play = |feed: &mut Feed, frames: &[(Vec<u8>, bool)], first: u32, count: u32| {
         feed.aim(&program(&lab, "xdp-native")?.fd()?, Some(&program(&lab, "tcx")?.fd()?))?;
         for start in (first..first + count).step_by(BATCH as usize) {
@@ -45,6 +44,15 @@ fn three_days() -> Result<Vec<[String; 2]>> {
         }
         anyhow::Ok(())
     };
+    // These come first. The failed calls of three days would all still be kept, having taken a minute.
+    let talking = [
+        (incoming(REFERENCE, 5060), false),
+        (messages::answer(), true),
+        (messages::request("ACK"), false),
+    ];
+    play(&mut feed, &talking, 2 * MILLION + PHONES, AT_ONCE)?;
+    let evicted = lab.json(&["status"])?["losses"]["calls"].as_u64();
+    lab.cli(&["block", "add", "+1312*"])?;
     // The feed varies the first place where the reference caller stands.
     let swapped =
         |text: &str| text.replace(CALLER, "\0").replace(CALLEE, CALLER).replace('\0', CALLEE);
@@ -55,17 +63,6 @@ fn three_days() -> Result<Vec<[String; 2]>> {
     play(&mut feed, &[(invite, true), (busy, false), (ack, true)], 0, MILLION)?;
     let registered = outgoing(&swapped(&within("SIP/2.0 200 OK", "REGISTER")));
     play(&mut feed, &[(registered, true)], 0, PHONES)?;
-    let before = lab.json(&["status"])?["losses"]["calls"].as_u64();
-    let talking = [
-        (incoming(REFERENCE, 5060), false),
-        (messages::answer(), true),
-        (messages::request("ACK"), false),
-    ];
-    play(&mut feed, &talking, 2 * MILLION + PHONES, AT_ONCE)?;
-    let evicted = lab.json(&["status"])?["losses"]["calls"]
-        .as_u64()
-        .zip(before)
-        .map(|(after, before)| after - before);
     let megabytes = memory(&lab, &daemon)?;
 
     daemon.stop(Signal::SIGTERM)?;
