@@ -224,17 +224,21 @@ fn only_proven_calls_are_evidence_and_only_at_their_own_address() {
 fn sensitivity_verstat_and_switched_off_tests_move_the_moment_of_a_block() {
     let calls = |policy: Policy, verstat: Verstat| {
         let mut gateway = Gateway::new(policy);
-        (gateway.gap, gateway.call.verstat) = (110, verstat);
-        gateway.spam(CALLEE_ENDS).unwrap_or(u64::MAX)
+        gateway.call.verstat = verstat;
+        // Even gaps would show a timer, whose points come all at once and hide smaller differences.
+        let call = |it: &mut Gateway, number: u64| {
+            it.gap = [40, 180][number as usize % 2];
+            it.talk(12, CALLEE_ENDS);
+        };
+        gateway.until_blocked(call).unwrap_or(u64::MAX)
     };
     let [strict, normal, cautious] =
         [Sensitivity::Strict, Sensitivity::Normal, Sensitivity::Cautious]
             .map(|sensitivity| calls(Policy { sensitivity, ..Policy::default() }, Verstat::ABSENT));
     assert!(strict < normal && normal < cautious, "{strict} {normal} {cautious}");
-    assert!(
-        calls(Policy::default(), Verstat::FAILED) < normal
-            && normal < calls(Policy::default(), Verstat::PASSED)
-    );
+    let [failed, passed] =
+        [Verstat::FAILED, Verstat::PASSED].map(|it| calls(Policy::default(), it));
+    assert!(failed < normal && normal < passed, "{failed} {normal} {passed}");
     assert!(
         calls(Policy { disabled: vec![Signal::HANG_UPS], ..Policy::default() }, Verstat::ABSENT)
             > normal

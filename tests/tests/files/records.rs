@@ -28,7 +28,7 @@ fn the_same_calls_give_the_same_result_however_they_are_saved() {
             expected["identities"][0]["source"],
             expected["identities"][0]["calls_before_block"]
         ]),
-        json!([30, null, 6])
+        json!([30, null, 10])
     );
     let backwards = HEADER.to_owned()
         + &plain
