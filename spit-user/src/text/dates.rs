@@ -41,6 +41,8 @@ impl Default for Dates {
     }
 }
 
+const NO_BREAK_SPACES: [char; 2] = ['\u{a0}', '\u{202f}'];
+
 /// Seconds since 1970, or the milli-, micro- or nanoseconds that only a larger number can be.
 fn epoch(text: &str) -> Option<Time> {
     let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
@@ -61,12 +63,12 @@ fn epoch(text: &str) -> Option<Time> {
 }
 
 fn clock(text: &str) -> Option<civil::Time> {
-    let text = text.trim_start_matches([',', ' ']).replace(['\u{202f}', '\u{a0}'], " ");
+    let text = text.trim_start_matches([',', ' ']);
     if text.is_empty() {
         return Some(civil::Time::midnight());
     }
     let formats: [&str; 4] = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"];
-    formats.iter().find_map(|format| strtime::parse(format, &text).ok()?.to_time().ok())
+    formats.iter().find_map(|format| strtime::parse(format, text).ok()?.to_time().ok())
 }
 
 fn instant(time: Timestamp, text: &str) -> Result<Time> {
@@ -114,6 +116,9 @@ impl Dates {
     pub fn read(&mut self, text: &str) -> Result<Time> {
         if let Some(time) = epoch(text) {
             return Ok(time);
+        }
+        if text.contains(NO_BREAK_SPACES) {
+            return self.read(&text.replace(NO_BREAK_SPACES, " "));
         }
         self.read_in_order(text).or_else(|error| self.read_words(text).unwrap_or(Err(error)))
     }
@@ -266,6 +271,7 @@ mod tests {
             "2026/03/14 15:30",
             "14.03.2026 15:30:00",
             "3/14/26 3:30 PM",
+            "Mar\u{a0}14,\u{a0}2026 3:30\u{202f}PM",
             "Mar 14, 2026 3:30:00 PM",
             "Sat, 14 Mar 2026 15:30:00 +0000",
             "Sat Mar 14 2026 21:00:00 GMT+0530 (India Standard Time)",

@@ -80,6 +80,20 @@ fn the_files_of_asterisk_and_freeswitch_need_no_header() {
 }
 
 #[test]
+fn a_name_with_a_comma_does_not_hide_a_spreadsheets_day_numbers() {
+    for comma in [",", ", "] {
+        let file = rows(|minute, callee| {
+            let day = 46_095.0 + f64::from(minute) / 1440.0;
+            format!("Card,Services,3125550199,{callee},public,{day},,{day},2,0,ORIGINATOR_CANCEL,id{minute},,,PCMU,PCMU")
+                .replace(',', comma)
+        });
+        let outcome = replay(&["--region", "US"], &[file.as_bytes()]);
+        assert_eq!(outcome["calls"], 30);
+        assert!(outcome["blocks"][0]["time"].as_str().unwrap().starts_with("2026-03-14"));
+    }
+}
+
+#[test]
 fn each_call_counts_once() {
     let leg = |talk: u32, outcome: &str| {
         format!(",1001,1002,in,,,,Dial,,2026-03-14 10:00:00,,,9,{talk},{outcome},DOCUMENTATION\n")

@@ -25,18 +25,15 @@ pub struct Columns {
 
 fn has_shape(row: &Row, names: &str) -> bool {
     let fits = |(at, name): (usize, &str)| {
-        let is = |test: fn(&u8) -> bool| {
-            row.get(at).is_some_and(|cell| !cell.is_empty() && cell.iter().all(test))
-        };
+        let cell: &[u8] = row.get(at).unwrap_or_default().trim_ascii();
+        let is = |test: fn(&u8) -> bool| !cell.is_empty() && cell.iter().all(test);
         match name {
             "duration" | "billsec" => is(|byte| byte.is_ascii_digit() || b".,".contains(byte)),
             "disposition" | "hangupcause" => {
                 is(|byte| byte.is_ascii_uppercase() || b"_ ".contains(byte))
             }
-            "historyid" => row.get(at).is_some_and(|cell| cell.starts_with(b"Call ")),
-            "timestart" => {
-                row.get(at).is_some_and(|cell| cell.first().is_some_and(u8::is_ascii_digit))
-            }
+            "historyid" => cell.starts_with(b"Call "),
+            "timestart" => cell.first().is_some_and(u8::is_ascii_digit),
             _ => true,
         }
     };
@@ -275,8 +272,10 @@ impl Columns {
 
     fn checked(mut self, header: &Row, samples: &[Row]) -> Result<Self> {
         self.find_time_of_day(header, samples);
+        let mended = |row: &Row| self.layout.mended(row).unwrap_or_else(|| row.clone());
+        let samples: Vec<Row> = samples.iter().map(mended).collect();
         self.has_day_numbers =
-            self.place(Field::Start).is_some_and(|at| guess::holds_day_numbers(samples, at));
+            self.place(Field::Start).is_some_and(|at| guess::holds_day_numbers(&samples, at));
         if self.place(Field::Length) == self.place(Field::Talk) {
             self.places[Field::Length as usize] = None;
         }
@@ -302,7 +301,7 @@ impl Columns {
             ensure!(
                 !is_in("m min mins minutes h hours us usec")
                     || unit.contains(':')
-                    || guess::filled(samples, talk).any(|text| text.contains(':')),
+                    || guess::filled(&samples, talk).any(|text| text.contains(':')),
                 "its durations must be seconds or h:mm:ss, and are headed {unit:?}"
             );
         }
