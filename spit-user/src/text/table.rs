@@ -15,6 +15,8 @@ const SAMPLES: usize = 200;
 /// A longer row is refused. It is most often a quote that is never closed.
 const MAX_ROW: u64 = 1 << 16;
 const BUFFER: usize = 1 << 16;
+/// Added after every file. It ends the last row, and only a quote that is never closed takes it in.
+const END: &[u8] = b"\n# end\n";
 
 /// A column's name with only its letters and digits, in lower case, and no unit in brackets.
 pub fn heading(cell: &[u8]) -> String {
@@ -147,8 +149,7 @@ impl Table {
         let samples: Vec<Row> =
             samples.filter(|row| !is_remark(row.as_slice())).take(SAMPLES).collect();
         input.bytes.consume(bytes);
-        // The added line feed ends the last row as it does every other.
-        let lines = Lines { source: input.bytes, after_return: false, left: 1 }.chain(&b"\n"[..]);
+        let lines = Lines { source: input.bytes, after_return: false, left: 1 }.chain(END);
         Ok(Self {
             name: input.name,
             delimiter,
@@ -215,7 +216,7 @@ impl Table {
             }
             let inside = cells.iter().filter(|byte| **byte == b'\n').count() as u64;
             let line = self.skipped + self.reader.position().line() - 1 - inside;
-            if cells.ends_with(b"\n") && self.reader.get_ref().get_ref().1.is_empty() {
+            if cells.ends_with(END) && self.reader.get_ref().get_ref().1.is_empty() {
                 bail!("{}, line {}: a quote is never closed", self.name, line + 1);
             }
             let takes_in_rows = |cell: &[u8]| {

@@ -130,6 +130,18 @@ fn a_bad_row_is_named_by_its_line() {
 }
 
 #[test]
+fn a_quote_must_be_closed_but_the_last_line_need_not_end() {
+    let open = "timestamp,caller,callee,duration,notes\n1,1,2,3,\n5,1,2,3,\"two\nlines\n";
+    for end in ["\"", "\"\n", "\"\r\n"] {
+        assert_eq!(replay(&[], &[format!("{open}{end}").as_bytes()])["calls"], 2);
+    }
+    for file in [open, open.trim_end()] {
+        let said = refusal(&["replay"], &[file.as_bytes()]);
+        assert!(said.contains("line 3: a quote is never closed"), "{said}");
+    }
+}
+
+#[test]
 fn the_report_is_one_page_in_which_names_stay_text() {
     let report = tempfile::NamedTempFile::new().unwrap();
     let output = run(
