@@ -117,7 +117,10 @@ impl Group {
             reputation.conversations = (reputation.conversations - 1.0).max(0.0);
         }
         self.watch.lacks_conversations = !reputation.is_mostly_honest();
-        self.watch.note(event, false).filter(|it| it.begins_episode).map(|it| it.reason)
+        self.watch
+            .note(event, false)
+            .filter(|it| it.begins_episode)
+            .map(|it| self.watch.reason(&it))
     }
 }
 

@@ -33,7 +33,7 @@ pub struct Ended {
 }
 
 /// A share of calls that is too high.
-struct Share {
+pub struct Share {
     /// The most that an honest source has: of any of its calls, and of those with a new caller ID.
     limits: [f32; 2],
     /// Whether a call counts against the source. `None` if the share is not about such calls.
@@ -138,12 +138,66 @@ pub struct Window<'a> {
     pub past: &'a Past,
     pub has_new_caller_ids: bool,
     pub may_be_notifications: bool,
-    /// Which calls they are, such as " to +291".
-    pub which: &'a dyn Fn() -> String,
 }
 
-/// Its weight, and what it has seen if that is at least `least`.
-type Sign = Option<(f32, String)>;
+/// What a sign has seen. A dialer shows signs every few calls, and only an alert puts one into words.
+#[derive(Clone, Copy)]
+pub enum Seen {
+    Share {
+        share: &'static Share,
+        calls: usize,
+        seen: f32,
+        usual: Option<f32>,
+        fixed: f32,
+    },
+    /// `log_talk` is now and before, and `pace` is how many times as fast the calls come.
+    Distance {
+        calls: f32,
+        log_talk: [f32; 2],
+        pace: f32,
+    },
+    /// `alike` of the calls lasted `from` so many seconds, or a little more.
+    Entropy {
+        calls: f32,
+        alike: f32,
+        from: u64,
+    },
+}
+
+impl Seen {
+    /// `which` says which calls they are, such as " to +291".
+    pub fn words(self, which: &str) -> String {
+        match self {
+            Self::Share { share: Share { of, what, .. }, calls, seen, usual, fixed } => {
+                let against = match usual {
+                    Some(usual) => format!("against {:.0}% before", 100.0 * usual),
+                    None => format!("where at most {:.0}% is usual", 100.0 * fixed),
+                };
+                format!("{:.0}% of the last {calls} {of}{which} {what}, {against}", 100.0 * seen)
+            }
+            Self::Distance { calls, log_talk, pace } => {
+                let [now, before] = log_talk.map(|log| span(Duration::from_secs_f32(log.exp())));
+                let faster = if pace >= 2.0 {
+                    format!(", and came {pace:.0} times as fast")
+                } else {
+                    String::new()
+                };
+                format!(
+                    "the last {calls} answered calls{which} typically lasted {now}, against {before} before{faster}"
+                )
+            }
+            Self::Entropy { calls, alike, from } => {
+                let (share, to) = (100.0 * alike / calls, from + BIN_SECONDS);
+                format!(
+                    "{share:.0}% of the last {calls} answered calls{which} lasted from {from} to {to} s, as one recording would"
+                )
+            }
+        }
+    }
+}
+
+/// Its weight and what it has seen, if it weighs at least `least`.
+type Sign = Option<(f32, Seen)>;
 
 fn divergence(share: f32, limit: f32) -> f32 {
     let part =
@@ -152,7 +206,7 @@ fn divergence(share: f32, limit: f32) -> f32 {
 }
 
 impl Window<'_> {
-    fn share(&self, share: &Share, usual: Option<f32>, least: f32) -> Sign {
+    fn share(&self, share: &'static Share, usual: Option<f32>, least: f32) -> Sign {
         let fixed: f32 = share.limits[usize::from(self.has_new_caller_ids)];
         if fixed >= 1.0 || self.may_be_notifications && share.is_like_notifications {
             return None;
@@ -164,21 +218,8 @@ impl Window<'_> {
         });
         let seen = held as f32 / all.max(1) as f32;
         let weight = all as f32 * divergence(seen, limit);
-        (seen > limit && weight >= least).then(|| {
-            let against = match usual {
-                Some(usual) => format!("against {:.0}% before", 100.0 * usual),
-                None => format!("where at most {:.0}% is usual", 100.0 * fixed),
-            };
-            let Share { of, what, .. } = share;
-            (
-                weight,
-                format!(
-                    "{:.0}% of the last {all} {of}{} {what}, {against}",
-                    100.0 * seen,
-                    (self.which)()
-                ),
-            )
-        })
+        (seen > limit && weight >= least)
+            .then_some((weight, Seen::Share { share, calls: all, seen, usual, fixed }))
     }
 
     /// The Mahalanobis distance from the source's own past, counting only what is shorter and faster.
@@ -199,10 +240,8 @@ impl Window<'_> {
         // A busy hour is only faster, and a shift to shorter conversations leaves them over half a minute.
         let weight = talk + gap.min(talk / 2.0);
         (weight >= least && means[0].exp() < 30.0).then(|| {
-            let [now, before] = [means[0], usual[0]].map(|log| span(Duration::from_secs_f32(log.exp())));
-            let pace = (usual[1] - means[1]).exp();
-            let faster = if pace >= 2.0 { format!(", and came {pace:.0} times as fast") } else { String::new() };
-            (weight, format!("the last {} answered calls{} typically lasted {now}, against {before} before{faster}", sums[0].1, (self.which)()))
+            let pace: f32 = (usual[1] - means[1]).exp();
+            (weight, Seen::Distance { calls: sums[0].1, log_talk: [means[0], usual[0]], pace })
         })
     }
 
@@ -228,10 +267,8 @@ impl Window<'_> {
             .known()
             .is_some_and(|usual| (usual.exp() - from as f32).abs() < 2.0 * BIN_SECONDS as f32);
         let weight = all * (LOWEST_ENTROPY - entropy) / 2.0;
-        (weight >= least && !is_usual && most > all / 2.0).then(|| {
-            let (share, to) = (100.0 * most / all, from + BIN_SECONDS);
-            (weight, format!("{share:.0}% of the last {all} answered calls{} lasted from {from} to {to} s, as one recording would", (self.which)()))
-        })
+        (weight >= least && !is_usual && most > all / 2.0)
+            .then_some((weight, Seen::Entropy { calls: all, alike: most, from }))
     }
 
     /// The weightiest sign, if any weighs `least`.

@@ -3,7 +3,7 @@
 //! Honest calls may be mixed in. So beside all of its calls, it looks at those with a new caller ID, and at
 //! those to each country.
 
-use super::signs::{Ended, Past, Window};
+use super::signs::{Ended, Past, Seen, Window};
 use crate::sample::{Outcome, log_seconds};
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
@@ -71,11 +71,19 @@ pub struct Watch {
     pub lacks_conversations: bool,
 }
 
+/// A sign in a group's calls, from the `first` on.
+#[derive(Clone, Copy)]
+struct Sign {
+    weight: f32,
+    seen: Seen,
+    group: Group,
+    first: usize,
+}
+
 /// The source's latest calls are a dialer's.
 pub struct Finding {
-    /// What has changed, by how much, and to which destinations.
-    pub reason: String,
     pub begins_episode: bool,
+    sign: Sign,
 }
 
 /// Where the calls went that were no conversation.
@@ -123,12 +131,7 @@ impl Calls {
         past: &Past,
         is_new: bool,
         expects_notifications: bool,
-    ) -> Option<(f32, String)> {
-        let which = || match group {
-            Group::All => String::new(),
-            Group::NewCallerIds => " with a new caller ID".to_owned(),
-            Group::Country(code) => format!(" to +{code}"),
-        };
+    ) -> Option<Sign> {
         let has_new_caller_ids = group == Group::NewCallerIds;
         let judge = |length: usize| {
             let first = self.ended.len().saturating_sub(length);
@@ -137,19 +140,16 @@ impl Calls {
             let before = if is_new && first == 0 { 0 } else { contexts[0].talking };
             let still_talking = (self.talking - before).max(0) as usize;
             let may_be_notifications = expects_notifications && !has_new_caller_ids;
-            let window = Window {
-                calls,
-                still_talking,
-                past,
-                has_new_caller_ids,
-                may_be_notifications,
-                which: &which,
-            };
-            window
-                .strongest_sign(ALERT / 2.0)
-                .map(|(weight, words)| (weight, words + &destinations(calls, contexts)))
+            let window =
+                Window { calls, still_talking, past, has_new_caller_ids, may_be_notifications };
+            window.strongest_sign(ALERT / 2.0).map(|(weight, seen)| Sign {
+                weight,
+                seen,
+                group,
+                first,
+            })
         };
-        WINDOWS.into_iter().filter_map(judge).max_by(|a, b| a.0.total_cmp(&b.0))
+        WINDOWS.into_iter().filter_map(judge).max_by(|a, b| a.weight.total_cmp(&b.weight))
     }
 }
 
@@ -209,7 +209,7 @@ impl Watch {
             self.has_new_caller_id(call).then_some(Group::NewCallerIds),
             (country != 0).then_some(Group::Country(country)),
         ];
-        let mut strongest: Option<(f32, String)> = None;
+        let mut strongest: Option<Sign> = None;
         for group in groups.into_iter().flatten() {
             if self.groups.len() >= MOST_GROUPS
                 && !self.groups.contains_key(&group)
@@ -242,12 +242,13 @@ impl Watch {
                 // has few numbers, and where nobody holds a conversation.
                 let is_unusual = whole.is_some()
                     && (!own.1.is_known() && call.is_of_customer() || self.lacks_conversations);
-                let sign = sign
-                    .map(|(weight, words)| (if is_unusual { 2.0 * weight } else { weight }, words));
-                strongest = strongest.into_iter().chain(sign).max_by(|a, b| a.0.total_cmp(&b.0));
+                let times: f32 = if is_unusual { 2.0 } else { 1.0 };
+                let sign = sign.map(|sign| Sign { weight: times * sign.weight, ..sign });
+                strongest =
+                    strongest.into_iter().chain(sign).max_by(|a, b| a.weight.total_cmp(&b.weight));
             }
         }
-        let (weight, reason) = strongest?;
+        let sign @ Sign { weight, .. } = strongest?;
         if weight >= ALERT && !is_in_episode {
             let contexts = self.groups.values_mut().flat_map(|(calls, _)| &mut calls.contexts);
             contexts.for_each(|context| context.is_in_episode = true);
@@ -255,6 +256,18 @@ impl Watch {
         if weight >= ALERT || is_in_episode {
             self.episode_until = time + QUIET;
         }
-        (weight >= ALERT).then_some(Finding { reason, begins_episode: !is_in_episode })
+        (weight >= ALERT).then_some(Finding { begins_episode: !is_in_episode, sign })
+    }
+
+    /// What has changed, by how much, and to which destinations. The finding is of the call last noted.
+    pub fn reason(&self, finding: &Finding) -> String {
+        let Sign { seen, group, first, .. } = finding.sign;
+        let which: String = match group {
+            Group::All => String::new(),
+            Group::NewCallerIds => " with a new caller ID".to_owned(),
+            Group::Country(code) => format!(" to +{code}"),
+        };
+        let (Calls { ended, contexts, .. }, _) = &self.groups[&group];
+        seen.words(&which) + &destinations(&ended[first..], &contexts[first..])
     }
 }

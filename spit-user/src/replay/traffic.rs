@@ -52,7 +52,7 @@ impl TrafficCount {
         figures.alerts.extend(
             finding
                 .filter(|it| it.begins_episode)
-                .map(|it| Alert { time: event.time, reason: it.reason }),
+                .map(|it| Alert { time: event.time, reason: watch.reason(&it) }),
         );
     }
 

@@ -93,10 +93,10 @@ impl Source {
         });
     }
 
-    fn take(&mut self, core: &mut Core, Finding { reason, begins_episode }: Finding, now: Time) {
+    fn take(&mut self, core: &mut Core, finding: &Finding, now: Time) {
         let event = |kind, why: String| LogEvent::new(now, kind, Some(self.name.clone()), why);
-        if begins_episode {
-            let reason: String = alert_text(&self.name, &reason);
+        if finding.begins_episode {
+            let reason: String = alert_text(&self.name, &self.watch.reason(finding));
             core.journal.tell(event(EventKind::Alert, reason.clone()));
             self.figures.alerts.push(Alert { time: now, reason });
             self.is_resumed = false;
@@ -108,7 +108,7 @@ impl Source {
             core.journal.tell(LogEvent {
                 action,
                 expires: Some(timestamp(self.restricted_until)),
-                ..event(EventKind::Restricted, reason)
+                ..event(EventKind::Restricted, self.watch.reason(finding))
             });
             self.watch.forget_calls();
             self.restrict(core);
@@ -216,7 +216,7 @@ impl TrafficWatch {
         source.is_unsaved = true;
         if let Some(finding) = source.watch.note(event, source.expects_notifications) {
             let before = (source.figures.alerts.len(), source.restricted_until);
-            source.take(core, finding, event.time);
+            source.take(core, &finding, event.time);
             if before != (source.figures.alerts.len(), source.restricted_until) {
                 self.next_save = Time::NEVER;
             }
