@@ -64,7 +64,7 @@ pub fn run() -> Result<()> {
     for size in SIZES {
         while next < size - CALLS_PER_SECOND * SECONDS {
             let end = (next + FILLED_AT_ONCE).min(size - CALLS_PER_SECOND * SECONDS);
-            (next..end).for_each(|number| history.write(row(number, began)));
+            (next..end).for_each(|number| history.write(|| row(number, began)));
             search(&history, None, None)?;
             next = end;
         }
@@ -73,7 +73,7 @@ pub fn run() -> Result<()> {
             std::thread::sleep((Duration::from_millis(100) * tick).saturating_sub(paced.elapsed()));
             // A call is told of when it rings, when it is answered and when it ends.
             for number in (first..first + CALLS_PER_SECOND / 10).flat_map(|number| [number; 3]) {
-                history.write(row(number, began));
+                history.write(|| row(number, began));
             }
         }
         let behind = search(&history, None, None)?;

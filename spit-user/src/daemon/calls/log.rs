@@ -106,7 +106,10 @@ impl CallLog {
     }
 
     fn write(&self, row: impl FnOnce() -> Row) {
-        if let Some(history) = &self.history {
+        let Some(history) = &self.history else {
+            return;
+        };
+        history.write(|| {
             let mut row: Row = row();
             if let Some(signing) =
                 self.signed.peek(&row.id).filter(|it| it.is_of(row.peer, row.started))
@@ -114,8 +117,8 @@ impl CallLog {
                 (row.signed, row.attestation) =
                     (signing.signed.clone(), signing.attestation.or(row.attestation));
             }
-            history.write(row);
-        }
+            row
+        });
     }
 }
 
@@ -132,7 +135,7 @@ impl Core {
             let is_first = !state_dir.join(history::FILE).exists();
             let old = if is_first { self.store.history(Time::NEVER, "")? } else { Vec::new() };
             let history = self.calls.history.insert(History::start(state_dir, limits));
-            rows::of_old_events(&old).into_iter().for_each(|row| history.write(row));
+            rows::of_old_events(&old).into_iter().for_each(|row| history.write(|| row));
         }
         self.calls.history.iter().for_each(|history| history.limit(limits));
         Ok(())

@@ -125,10 +125,10 @@ impl History {
         Self { jobs, health, thread: spawn(move || writer.run(&received)) }
     }
 
-    /// Adds a call, or what is new about one.
-    pub fn write(&self, row: Row) {
+    /// Adds a call, or what is new about one. The row is made only if there is room for it.
+    pub fn write(&self, row: impl FnOnce() -> Row) {
         let is_full = self.health.waiting.fetch_add(1, Relaxed) >= MAX_WAITING;
-        if is_full || self.jobs.send(Job::Write(Box::new(row))).is_err() {
+        if is_full || self.jobs.send(Job::Write(Box::new(row()))).is_err() {
             self.health.waiting.fetch_sub(1, Relaxed);
             self.health.lost.fetch_add(1, Relaxed);
         }
