@@ -13,6 +13,10 @@ use std::path::Path;
 const COLUMNS: &str = "time, caller, callee, source, outcome, reason, seconds, call_id, trunk, customer, \
                        attestation, signer, origid, count, rowid";
 
+/// A range with fewer calls is read by its own index and sorted. One with more is soon found among the
+/// latest calls, which is where SQLite would look for both.
+const FEW_CALLS: u32 = 10_000;
+
 /// Some SQL, and the values of its parameters.
 #[derive(Clone, Default)]
 struct Condition(String, Vec<Value>);
@@ -34,42 +38,74 @@ impl Condition {
     }
 }
 
-/// The ways in which a call can match, each of which one index can answer.
-fn alternatives(party: &Party, columns: &[&str]) -> Vec<Condition> {
+/// A way in which a call can match, which one index can answer.
+struct Alternative {
+    condition: Condition,
+    /// The column, if the condition is a range of one.
+    range_of: Option<&'static str>,
+}
+
+impl Alternative {
+    const fn new(condition: Condition) -> Self {
+        Self { condition, range_of: None }
+    }
+
+    const fn range(column: &'static str, condition: Condition) -> Self {
+        Self { condition, range_of: Some(column) }
+    }
+
+    /// What follows FROM.
+    fn table(&self, connection: &Connection) -> rusqlite::Result<String> {
+        let (Condition(text, values), Some(column)) = (&self.condition, self.range_of) else {
+            return Ok("calls".to_owned());
+        };
+        let indexed: String = format!("calls INDEXED BY by_{column}");
+        let sql = format!(
+            "SELECT count(*) FROM (SELECT 1 FROM {indexed} WHERE {text} LIMIT {FEW_CALLS})"
+        );
+        let count: u32 = connection.query_row(&sql, params_from_iter(values), |row| row.get(0))?;
+        Ok(if count < FEW_CALLS { indexed } else { "calls".to_owned() })
+    }
+}
+
+fn alternatives(party: &Party, columns: &[&'static str]) -> Vec<Alternative> {
     let bytes = |address: IpAddr| address_bytes(address.into()).to_vec();
-    let named = |column: &&str, name: &String| {
-        let desks = Condition::starts_with(column, &format!("{name};"));
-        [Condition::new(format!("{column} = ?"), [name.clone()]), desks]
+    let equals = |column: &str, name: &String| {
+        Alternative::new(Condition::new(format!("{column} = ?"), [name.clone()]))
     };
+    let desks = |column: &'static str, name: &String| {
+        Alternative::range(column, Condition::starts_with(column, &format!("{name};")))
+    };
+    let one = |condition: Condition| vec![Alternative::new(condition)];
     match party {
-        Party::Name(name) => columns.iter().flat_map(|column| named(column, name)).collect(),
+        Party::Name(name) => {
+            columns.iter().flat_map(|column| [equals(column, name), desks(column, name)]).collect()
+        }
         Party::Prefix(digits) => {
             let mut numbers = Condition::starts_with(columns[0], digits);
             numbers.0 += &format!(" AND {} NOT GLOB '*@*'", columns[0]);
-            vec![numbers]
+            vec![Alternative::range(columns[0], numbers)]
         }
         Party::Domain(name) => {
-            vec![Condition::new(format!("'@' || {} GLOB ?", columns[0]), [format!("*[@.]{name}")])]
+            one(Condition::new(format!("'@' || {} GLOB ?", columns[0]), [format!("*[@.]{name}")]))
         }
         Party::Containing(text, callers) => {
             let sql: &str = "(instr(lower(caller), lower(?)) OR instr(lower(callee), lower(?)))";
-            let named = callers.iter().map(|name| Condition::new("caller = ?", [name.clone()]));
-            named.chain([Condition::new(sql, [text.clone(), text.clone()])]).collect()
+            let named = callers.iter().map(|name| equals("caller", name));
+            named.chain(one(Condition::new(sql, [text.clone(), text.clone()]))).collect()
         }
-        Party::Signer(signed) => vec![match signed.origid.clone() {
+        Party::Signer(signed) => one(match signed.origid.clone() {
             Some(origid) => {
                 Condition::new("signer = ? AND origid = ?", [signed.signer.clone(), origid])
             }
             None => Condition::new("signer = ?", [signed.signer.clone()]),
-        }],
-        Party::Source(one) if one.network() == one.broadcast() => {
-            vec![Condition::new("address = ?", [bytes(one.addr())])]
+        }),
+        Party::Source(host) if host.network() == host.broadcast() => {
+            one(Condition::new("address = ?", [bytes(host.addr())]))
         }
         Party::Source(range) => {
-            vec![Condition::new(
-                "address BETWEEN ? AND ?",
-                [range.network(), range.broadcast()].map(bytes),
-            )]
+            let ends = [range.network(), range.broadcast()].map(bytes);
+            vec![Alternative::range("address", Condition::new("address BETWEEN ? AND ?", ends))]
         }
     }
 }
@@ -96,14 +132,20 @@ fn read(row: &Row<'_>) -> rusqlite::Result<PastCall> {
 
 /// The narrowest of the search's terms picks the index, and each of its alternatives is asked apart.
 /// SQLite would otherwise sort all calls of a busy number to find the latest few.
-fn query(search: &Search) -> Condition {
-    let call_id = search.call_id.iter().map(|id| vec![Condition::new("call_id = ?", [id.clone()])]);
+fn query(connection: &Connection, search: &Search) -> rusqlite::Result<Condition> {
+    let call_id = search
+        .call_id
+        .iter()
+        .map(|id| vec![Alternative::new(Condition::new("call_id = ?", [id.clone()]))]);
     let party = search.party.iter().map(|party| alternatives(party, &["caller", "callee"]));
     let callee = search.callee.iter().map(|callee| alternatives(callee, &["callee"]));
     let mut terms = call_id.chain(party).chain(callee);
-    let leading = terms.next().unwrap_or_else(|| vec![Condition("TRUE".to_owned(), Vec::new())]);
-    let either = |term: Vec<Condition>| {
-        let Condition(text, values) = Condition::join(term, " OR ");
+    let leading = terms
+        .next()
+        .unwrap_or_else(|| vec![Alternative::new(Condition("TRUE".to_owned(), Vec::new()))]);
+    let either = |term: Vec<Alternative>| {
+        let Condition(text, values) =
+            Condition::join(term.into_iter().map(|it| it.condition), " OR ");
         Condition(format!("({text})"), values)
     };
     let period =
@@ -116,15 +158,17 @@ fn query(search: &Search) -> Condition {
         Condition::join(terms.map(either).chain([period]).chain(before).chain(kept_away), " AND ");
     let latest =
         format!("ORDER BY time DESC, rowid DESC LIMIT {}", search.count.min(i64::MAX as usize));
-    let select = |alternative: Condition| {
-        let Condition(text, values) = Condition::join([alternative, others.clone()], " AND ");
-        Condition(
-            format!("SELECT * FROM (SELECT {COLUMNS} FROM calls WHERE {text} {latest})"),
-            values,
-        )
+    let select = |alternative: Alternative| {
+        let table: String = alternative.table(connection)?;
+        let Condition(text, values) =
+            Condition::join([alternative.condition, others.clone()], " AND ");
+        let sql = format!("SELECT * FROM (SELECT {COLUMNS} FROM {table} WHERE {text} {latest})");
+        Ok(Condition(sql, values))
     };
-    let Condition(text, values) = Condition::join(leading.into_iter().map(select), " UNION ");
-    Condition(format!("{text} {latest}"), values)
+    let selects: Vec<Condition> =
+        leading.into_iter().map(select).collect::<rusqlite::Result<_>>()?;
+    let Condition(text, values) = Condition::join(selects, " UNION ");
+    Ok(Condition(format!("{text} {latest}"), values))
 }
 
 fn reading<T>(path: &Path, work: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Result<T> {
@@ -135,8 +179,8 @@ fn reading<T>(path: &Path, work: impl FnOnce(&Connection) -> rusqlite::Result<T>
 
 /// The oldest first.
 pub fn run(path: &Path, search: &Search) -> Result<Vec<PastCall>> {
-    let Condition(text, values) = query(search);
     let mut calls: Vec<PastCall> = reading(path, |connection| {
+        let Condition(text, values) = query(connection, search)?;
         connection.prepare(&text)?.query_map(params_from_iter(values), read)?.collect()
     })?;
     calls.reverse();
@@ -161,4 +205,56 @@ pub fn tally(path: &Path, since: Time) -> Result<Tally> {
             callers: callers.collect::<rusqlite::Result<_>>()?,
         })
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::table::{self, Table};
+    use super::*;
+    use rusqlite::StatementStatus;
+    use spit_common::address::Address;
+    use spit_detect::traffic::Signed;
+
+    #[test]
+    fn a_search_reads_only_a_few_of_the_calls() {
+        const CALLS: u32 = 2 * FEW_CALLS;
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("history");
+        let row = |number: u32| table::Row {
+            started: Time::from_secs(number.into()),
+            call_id: Some(number.to_string()),
+            caller: format!("+13125{number:06}"),
+            callee: format!("+12025550100;ext={number}"),
+            peer: Address::v4(0x0a00_0000 + number),
+            signed: Some(Signed { signer: number.to_string(), origid: None }),
+            ..table::Row::default()
+        };
+        Table::open(&path).unwrap().write(&(0..CALLS).map(row).collect::<Vec<_>>()).unwrap();
+        let connection = Connection::open(&path).unwrap();
+        let latest = Search { until: Time::FOREVER, count: 50, ..Search::default() };
+        let by = |party| Search { party: Some(party), ..latest.clone() };
+        let to = |party| Search { callee: Some(party), ..latest.clone() };
+        for (search, expected) in [
+            (by(Party::Name("+13125000007".into())), 1),
+            (by(Party::Name("+12025550100".into())), 50),
+            (by(Party::Prefix("+1312500000".into())), 10),
+            (by(Party::Prefix("+1".into())), 50),
+            (by(Party::Source("10.0.0.7/32".parse().unwrap())), 1),
+            (by(Party::Source("10.0.0.0/28".parse().unwrap())), 16),
+            (by(Party::Source("10.0.0.0/8".parse().unwrap())), 50),
+            (by(Party::Signer(Signed { signer: "7".into(), origid: None })), 1),
+            (to(Party::Name("+12025550199".into())), 0),
+            (to(Party::Prefix("+44".into())), 0),
+            (Search { call_id: Some("7".into()), ..latest.clone() }, 1),
+        ] {
+            let Condition(text, values) = query(&connection, &search).unwrap();
+            let mut statement = connection.prepare(&text).unwrap();
+            let found = statement.query_map(params_from_iter(values), read).unwrap().count();
+            let steps = statement.get_status(StatementStatus::VmStep);
+            assert!(
+                found == expected && steps < CALLS as i32,
+                "{search:?}: {found} in {steps} steps"
+            );
+        }
+    }
 }
