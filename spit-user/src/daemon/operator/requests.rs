@@ -89,6 +89,8 @@ impl Daemon {
     fn advance_import(&mut self) {
         let (warning, now) = (self.sharing.warning(), self.kernel.now());
         self.import.advance(&mut self.lists, &mut self.core, &mut self.detection, warning, now);
+        // A listed signer's calls must wait for the daemon by the time that the reply goes out.
+        self.signatures.review_after_blocks(&self.core, now);
     }
 
     /// Says whether more can be done at once.

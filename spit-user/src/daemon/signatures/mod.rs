@@ -128,8 +128,12 @@ impl Signatures {
         self.waiting.is_closed = true;
     }
 
-    fn tend(&mut self, core: &Core, now: Time) {
+    pub fn review_after_blocks(&mut self, core: &Core, now: Time) {
         self.standing.review_after_blocks(&core.maps, now);
+    }
+
+    fn tend(&mut self, core: &Core, now: Time) {
+        self.review_after_blocks(core, now);
         if !self.is_renewing && self.trust.is_due(now) {
             let (trust, file, sender) =
                 (self.trust.clone(), self.certificates.file.clone(), self.sender.clone());
