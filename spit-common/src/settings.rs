@@ -8,6 +8,7 @@ use crate::number::{DialPlan, HomeLines, NumberLengths};
 use crate::patterns::Patterns;
 use crate::policies::Policies;
 use crate::sip::Template;
+use crate::tables::RuleArray;
 use crate::time::{TickClock, Time};
 use crate::treatment::{Policy, Response, Treatment};
 use bytemuck::{Pod, Zeroable};
@@ -25,13 +26,13 @@ pub struct Settings {
     pub answer_interval: u64,
     /// Grows with each change to a rule.
     pub rule_edits: u64,
+    pub rule_array: RuleArray,
     /// The grounds that make a call suspect.
     pub suspect_on: Grounds,
     /// The words of the rule filter that are in use, less one.
     pub filter_mask: u32,
-    /// The length of the array of rules.
-    pub rule_buckets: u32,
     pub options: Options,
+    _padding: u32,
     pub exemption_buckets: ExemptionBuckets,
     pub policies: Policies,
     pub templates: [Template; Response::SLOTS],

@@ -3,10 +3,11 @@
 use crate::punt;
 use aya_ebpf::Global;
 use aya_ebpf::bindings::{
-    BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP,
+    BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP,
 };
+use aya_ebpf::btf_maps::{self, ArrayOfMaps};
 use aya_ebpf::helpers::bpf_get_smp_processor_id;
-use aya_ebpf::macros::map;
+use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
 use spit_common::classify::{Workspace, lifetime};
 use spit_common::event::Report;
@@ -18,7 +19,8 @@ use spit_common::settings::{PortFilter, Settings, UNWATCHED_PORTS};
 use spit_common::sip::{Answer, KERNEL_WINDOW};
 use spit_common::tables::{
     Bucket, Call, Counters, Dropped, Entry, FilterBits, PEER_PLACES, Peer, PendingHits,
-    ProcessorHits, RateLimiter, Rule, RuleBucket, Shared, Source, Spilled, Table, Tables, Tags,
+    ProcessorHits, RateLimiter, Rule, RuleArray, RuleBucket, Shared, Source, Spilled, Table,
+    Tables, Tags,
 };
 use spit_common::time::Time;
 use spit_common::verdict::PacketStats;
@@ -27,6 +29,8 @@ use spit_common::verdict::Verdict;
 /// Each processor reports this many stopped calls a second, and as many names, so that a flood
 /// leaves room on the ring for finished calls. The rest are counted.
 const REPORTS_PER_SECOND: u64 = 5000;
+
+type AnyLength<T> = btf_maps::Array<T, 1, { (BPF_F_INNER_MAP | BPF_F_MMAPABLE) as usize }>;
 
 #[map]
 static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -40,6 +44,10 @@ static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
 static RULES: HashMap<Key, Shared<Rule>> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
 static RULE_BUCKETS: Array<RuleBucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+/// The verifier does not inline a lookup in one of these, so the array above is used for as long as it will do.
+#[btf_map]
+static GROWN_RULES: ArrayOfMaps<AnyLength<RuleBucket>, { RuleArray::PLACES as usize }> =
+    ArrayOfMaps::new();
 #[map]
 static EXEMPTIONS: Array<Bucket<Identity>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
@@ -272,8 +280,19 @@ impl<'a> KernelTables<'a> {
     }
 
     #[inline(always)]
+    fn rule_bucket(&self, key: Key) -> Option<&RuleBucket> {
+        // SAFETY: it is a reference. The daemon may change the word, which must be read once.
+        let array: RuleArray = unsafe { (&raw const self.settings.rule_array).read_volatile() };
+        let index: u32 = key.among(array.buckets());
+        match array.place() {
+            None => RULE_BUCKETS.get(index),
+            Some(place) => GROWN_RULES.get_value(place, &index),
+        }
+    }
+
+    #[inline(always)]
     fn find_rule(&self, key: Key) -> Option<&Shared<Rule>> {
-        let bucket = RULE_BUCKETS.get(key.among(self.settings.rule_buckets))?;
+        let bucket = self.rule_bucket(key)?;
         match bucket.place(key) {
             Some(place) => Some(&bucket.rules[place]),
             // SAFETY: the kernel keeps an element until the run ends, and any bytes are a rule.
@@ -292,8 +311,7 @@ impl Tables for KernelTables<'_> {
 
     #[inline(always)]
     fn prefetch_rule(&self, key: Key) -> bool {
-        self.may_have_rule(key)
-            && RULE_BUCKETS.get(key.among(self.settings.rule_buckets)).map(prefetch).is_some()
+        self.may_have_rule(key) && self.rule_bucket(key).map(prefetch).is_some()
     }
 
     #[inline(always)]

@@ -6,24 +6,19 @@
 
 use super::workspace::{Findings, Workspace};
 use super::{Classifier, Stage};
-use crate::grounds::Grounds;
 use crate::identity::Identity;
 use crate::key::KeyKind;
 use crate::listing::{Effects, Listing};
 use crate::machine::barrier;
 use crate::packet::Direction;
-use crate::sip::{
-    Header, KERNEL_WINDOW, Overrun, Party, PlainNumber, Span, Traits, Verstat, Wanted,
-};
-use crate::tables::{CallFlags, State, Table, Tables};
+use crate::sip::{Header, KERNEL_WINDOW, Overrun, Party, PlainNumber, Span, Traits, Verstat};
+use crate::tables::Tables;
 use bytemuck::Zeroable;
 
 /// So many of a caller's different names are kept for call-backs.
 pub(super) const KEPT_NAMES: usize = 4;
 /// Each value takes one of the kernel's 33 tail calls. The daemon reads an INVITE with more.
 const KERNEL_VALUES: u64 = 16;
-pub(super) const ATTESTING: Wanted =
-    Wanted::of(&[Header::AttestationIndicator, Header::AttestationInfo, Header::TwilioVerstat]);
 
 /// How well a value names the caller.
 #[derive(Clone, Copy)]
@@ -70,7 +65,7 @@ pub(super) struct CallerIds {
     last_listing: Listing,
     /// The value in hand, its `verstat`, its [`Header`] and its [`Rank`].
     candidate: Party,
-    candidate_verstat: Verstat,
+    pub candidate_verstat: Verstat,
     value: Span,
     header: u64,
     rank: u64,
@@ -87,7 +82,7 @@ pub(super) struct CallerIds {
 
 impl CallerIds {
     #[inline(always)]
-    const fn is_in(&self, header: Header) -> bool {
+    pub const fn is_in(&self, header: Header) -> bool {
         self.header == header as u64
     }
 
@@ -229,30 +224,6 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         ids.candidate.set_number(number);
         barrier();
         self.consider_candidate(Direction::In);
-    }
-
-    #[inline(always)]
-    pub(super) fn look_for_replaces(&mut self) -> Result<(), Overrun> {
-        self.work.text.scan_rest(&mut self.work.headers);
-        if let Some(value) = self.work.headers.get(Header::Replaces) {
-            let call_id = self.work.text.replaced_call_id(&self.settings.secret, value)?;
-            if self.is_under_way(KeyKind::CallIn(call_id))
-                || self.is_under_way(KeyKind::CallOut(call_id))
-            {
-                self.work.findings |= Findings::REPLACES;
-            }
-        }
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn is_under_way(&mut self, call: KeyKind) -> bool {
-        let key = self.key(call);
-        self.tables.calls().get(key, self.work.now).is_some_and(|entry| {
-            let call = entry.value.get();
-            call.is(CallFlags::UNDER_WAY)
-                && matches!(call.state, State::TRYING | State::ANSWERED | State::TALKING)
-        })
     }
 
     #[inline(always)]
@@ -402,59 +373,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         barrier();
     }
 
-    /// Carriers put `verstat` in From, or on any value of P-Asserted-Identity, which outranks From.
-    #[inline(always)]
-    fn take_verstat(&mut self) {
-        let ids = &mut self.work.caller_ids;
-        let found = ids.candidate_verstat;
-        let is_news = match found {
-            Verstat::ABSENT => false,
-            Verstat::UNVERIFIED => ids.verstat == Verstat::ABSENT,
-            _ => true,
-        };
-        if is_news && !ids.is_in(Header::PreferredIdentity) {
-            ids.verstat = found;
-        }
-    }
-
-    /// Few calls are worth a search for the level in Identity: those whose treatment it may change.
-    #[inline(always)]
-    fn needs_signed_level(&self) -> bool {
-        self.work.is_from_trusted_trunk()
-            && (self.work.assessment.listing.grounds.intersects(Grounds::BY_ATTESTATION)
-                || self.settings.validates_strangers())
-    }
-
-    /// Some carriers give the level, or `verstat` itself, in a header of their own. The lowest holds.
-    #[inline(always)]
-    fn read_attestation(&mut self) {
-        let work = &mut *self.work;
-        let verstat = &mut work.caller_ids.verstat;
-        for header in [Header::AttestationIndicator, Header::AttestationInfo] {
-            if let Some(value) = work.headers.get(header) {
-                *verstat = verstat.or_lower(work.text.attestation_level(value));
-            }
-            barrier();
-        }
-        if let Some(value) = work.headers.get(Header::TwilioVerstat) {
-            *verstat = verstat.or_lower(work.text.verstat_value(value));
-        }
-    }
-
     /// For an INVITE that was read in place, `load_message` copies it into the text.
     #[inline(always)]
     pub(super) fn end_caller_ids(&mut self, load_message: impl FnOnce(&mut Workspace<N>)) {
-        if self.work.headers.has_any(ATTESTING) && self.work.is_from_trusted_trunk() {
-            self.read_attestation();
-        }
-        barrier();
-        if self.needs_signed_level() {
-            load_message(self.work);
-            barrier();
-            let level = self.work.text.signed_level(self.work.line.rest);
-            self.work.caller_ids.verstat = self.work.caller_ids.verstat.or_lower(level);
-        }
-        barrier();
+        self.find_attestation(load_message);
         // A listed caller cannot borrow an allowed name for a header that anyone may write. A feed's
         // numbers are public, so there the name has to be the caller's own.
         let (listed, effects) =

@@ -5,9 +5,9 @@
 //!
 //! A new incoming call then goes one way, which `admit` leads:
 //!
-//! 1. `source`, `caller` and `callee` find its parties.
-//! 2. `assess` gathers what the rules (`lookup`), earlier calls (`exemptions`), its `customer`'s limits and
-//!    its `signature` say of it.
+//! 1. `source`, `caller` and `callee` find its parties, and `attestation` what a trunk says of the caller.
+//! 2. `assess` gathers what the rules (`lookup`), earlier calls (`exemptions`, `replaces`), its `customer`'s
+//!    limits and its `signature` say of it.
 //! 3. [`crate::treatment`] decides.
 //! 4. `record` and `grant` write what follows from that, and `respond` answers a stopped call.
 //!
@@ -16,6 +16,7 @@
 
 mod admit;
 mod assess;
+mod attestation;
 mod callee;
 mod caller;
 mod customer;
@@ -32,6 +33,7 @@ mod lookup;
 mod policy;
 mod record;
 mod registration;
+mod replaces;
 mod respond;
 mod scope;
 mod screen;

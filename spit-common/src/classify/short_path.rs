@@ -3,7 +3,7 @@
 //! Only the reading differs from the general path: the rules and the verdict are the same code.
 //! Nothing is written before the verdict, so the general path can take over until then.
 
-use super::caller::ATTESTING;
+use super::attestation::ATTESTING;
 use super::customer::FORWARDING;
 use super::general_path::DIALOG;
 use super::workspace::Findings;
@@ -67,7 +67,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// verifier of Linux 6.1. `None` leaves the frame to [`Self::read_frame`] after all.
     #[inline(always)]
     pub fn judge_in_place(&mut self, frame: &(impl Frame + ?Sized)) -> Option<Verdict> {
-        if self.settings.rule_buckets > RuleBucket::FEWEST {
+        if self.settings.rule_array.buckets() > RuleBucket::FEWEST {
             self.prefetch_for_block();
         }
         self.look_up_target();

@@ -16,7 +16,7 @@ pub use counters::Counters;
 pub use dropped::Dropped;
 pub use hits::{PendingHits, ProcessorHits};
 pub use peer::{Limits, PEER_PLACES, Peer};
-pub use rule::{FilterBits, Rule, RuleBucket};
+pub use rule::{FilterBits, Rule, RuleArray, RuleBucket};
 pub use shared::{AllShared, Shared};
 pub use source::{RateLimiter, Source, Standing};
 pub use tags::Tags;

@@ -130,3 +130,29 @@ impl RuleBucket {
         way(&self.keys, key).map(|way| hide_from_verifier(way) % WAYS)
     }
 }
+
+/// The array of [`RuleBucket`]s that is in use. It is one word, so that a program never takes one array's
+/// length for another's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct RuleArray(u64);
+
+impl RuleArray {
+    /// The places for larger arrays, which the daemon makes when the lists grow. It uses them by turns.
+    pub const PLACES: u32 = 2;
+
+    /// With no `place`, it is the array that was loaded with the programs.
+    pub fn new(buckets: u32, place: Option<u32>) -> Self {
+        Self(u64::from(place.map_or(0, |place| place + 1)) << 32 | u64::from(buckets))
+    }
+
+    #[inline(always)]
+    pub const fn buckets(self) -> u32 {
+        self.0 as u32
+    }
+
+    #[inline(always)]
+    pub const fn place(self) -> Option<u32> {
+        ((self.0 >> 32) as u32).checked_sub(1)
+    }
+}

@@ -121,6 +121,24 @@ fn an_export_reads_back_and_holds_no_formula() {
 }
 
 #[test]
+fn earlier_entries_hold_all_through_a_long_import_and_without_the_daemon() {
+    let (lab, mut daemon) = running(&[]);
+    lab.cli(&["block", "add", "+1312*"]).unwrap();
+    lab.cli(&["allow", "add", SPAMMER]).unwrap();
+    let holds = || gets_through(&lab, SPAMMER) && !gets_through(&lab, "+13125550100");
+    let long: String = (2_000_000..2_030_000).map(|it| format!("+1415{it}\n")).collect();
+    std::thread::scope(|scope| {
+        let importing = scope.spawn(|| import(&lab, long, &[]).unwrap());
+        while !importing.is_finished() {
+            assert!(holds());
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+    });
+    daemon.stop(Signal::SIGKILL).unwrap();
+    assert!(holds() && !gets_through(&lab, "+14152029999"));
+}
+
+#[test]
 fn a_bad_or_endless_request_is_refused() {
     let (lab, _daemon) = running(&[]);
     for (request, refused) in

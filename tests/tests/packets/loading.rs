@@ -51,6 +51,26 @@ fn with_diagnostics_and_without_every_program_leaves_the_verifier_twofold_headro
     }
 }
 
+#[test]
+fn rules_hold_and_can_be_changed_after_their_array_has_grown_several_times() {
+    let (mut twin, number) = (blocking("[tables]\nrules = 80000"), |it| format!("+1415{it:07}"));
+    let mut places = vec![twin.settings().rule_array.place()];
+    for it in 2_000_000..2_070_000 {
+        twin.put(List::Block, &number(it)).unwrap();
+        if places.last() != Some(&twin.settings().rule_array.place()) {
+            places.push(twin.settings().rule_array.place());
+            assert_eq!(call(&mut twin, SPAMMER, BOB), LISTED);
+        }
+    }
+    assert_eq!(places, [None, Some(0), Some(1), Some(0)]);
+    for it in (2_000_000..2_070_000).step_by(1999) {
+        assert_eq!(call(&mut twin, &number(it), BOB), LISTED);
+        twin.put(List::Allow, &number(it)).unwrap();
+        assert_eq!(call(&mut twin, &number(it), BOB).reason, Reason::ALLOWLIST);
+    }
+    assert_eq!(call(&mut twin, ALICE, BOB), NEW_CALL);
+}
+
 /// By TCX or by clsact, whichever this kernel has.
 #[test]
 fn both_hooks_see_packets_while_attached_and_none_after() {

@@ -34,10 +34,19 @@ pub struct Contender {
 impl Contender {
     /// It starts as a daemon does whose store has these entries.
     pub fn new(config: &str, blocked: impl IntoIterator<Item = String>) -> Result<Self> {
-        let (config, blocked): (Config, Vec<String>) =
-            (toml::from_str(config)?, blocked.into_iter().collect());
-        let (kernel, mut maps) =
-            Kernel::load(&config, random_secret()?, blocked.len() as u32, None)?;
+        Self::load(config, blocked.into_iter().collect(), true)
+    }
+
+    /// It starts with empty lists, and then these are imported.
+    pub fn importing(config: &str, blocked: impl IntoIterator<Item = String>) -> Result<Self> {
+        Self::load(config, blocked.into_iter().collect(), false)
+    }
+
+    fn load(config: &str, blocked: Vec<String>, is_stored: bool) -> Result<Self> {
+        let config: Config = toml::from_str(config)?;
+        let stored: u32 = if is_stored { blocked.len() as u32 } else { 0 };
+        let (kernel, mut maps) = Kernel::load(&config, random_secret()?, stored, None)?;
+        maps.make_room_for_rules(blocked.len());
         let mut reader = Reader::new(*maps.secret(), config.plan());
         for entry in blocked {
             maps.list(List::Block, &Pattern::parse(&entry, &mut reader)?, Time::FOREVER)?;

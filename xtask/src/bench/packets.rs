@@ -21,6 +21,7 @@ pub const DROPPED_NEW: &str = "dropped, each with a new Call-ID";
 pub const DROPPED_SITE: &str = "dropped, a site's lists";
 pub const DROPPED_TRUNK: &str = "dropped, from a trunk, a site's lists";
 pub const DROPPED_MILLION: &str = "dropped, a million different callers";
+const DROPPED_IMPORTED: &str = "the same, imported after the start";
 pub const DROPPED_UNUSUAL: &str = "dropped by the general path";
 pub const REJECTED: &str = "rejected";
 const REJECTED_NEW: &str = "rejected, each with a new Call-ID";
@@ -35,11 +36,12 @@ const KAMAILIO_TRUNK: &str = "Kamailio, dropping the carrier's INVITEs";
 pub const KAMAILIO_REJECTS: &str = "Kamailio, rejecting the reference INVITE";
 
 /// Each cost, and Kamailio's for the same messages.
-const RATIOS: [(&str, &str); 8] = [
+const RATIOS: [(&str, &str); 9] = [
     (DROPPED, KAMAILIO_DROPS),
     (DROPPED_SITE, KAMAILIO_SITE),
     (DROPPED_TRUNK, KAMAILIO_TRUNK),
     (DROPPED_MILLION, KAMAILIO_DROPS),
+    (DROPPED_IMPORTED, KAMAILIO_DROPS),
     (DROPPED_UNUSUAL, KAMAILIO_DROPS),
     (REJECTED, KAMAILIO_REJECTS),
     (HONEST_SITE, KAMAILIO_SITE),
@@ -72,6 +74,7 @@ pub fn run() -> Result<Costs> {
     let large: &str = "[tables]\ncallers = 1500000";
     let mut blocking = Contender::new("", one())?;
     let mut blocking_all = Contender::new(large, (0..MILLION).map(messages::caller))?;
+    let mut importing = Contender::importing(large, (0..MILLION).map(messages::caller))?;
     let mut rejecting = Contender::new("action = 'reject'\nanswers-per-second = 100000000", one())?;
     let mut passing = Contender::new("", other())?;
     let mut passing_all =
@@ -118,6 +121,7 @@ pub fn run() -> Result<Costs> {
         vary(DROPPED_SITE, &mut at_site, &frames(&spam), 1, dropped)?;
         vary(DROPPED_TRUNK, &mut at_site, &frames(&trunk_spam), 1, dropped)?;
         vary(DROPPED_MILLION, &mut blocking_all, &invite, MILLION, dropped)?;
+        vary(DROPPED_IMPORTED, &mut importing, &invite, MILLION, dropped)?;
         vary(DROPPED_UNUSUAL, &mut blocking, &unusual, 1, dropped)?;
         vary(REJECTED, &mut rejecting, &invite, 0, rejected)?;
         vary(REJECTED_NEW, &mut rejecting, &invite, 1, rejected)?;

@@ -180,6 +180,7 @@ impl Feeds {
                 grouped(table.listings.len() as u64)
             );
             table.admit_shapes(&mut core.maps)?;
+            core.maps.make_room_for_rules(table.listings.len());
             // Freeing the old one is quick, since it is one allocation.
             (self.table, self.changes) = (Arc::new(table), changes.into_iter());
             Ok(())

@@ -5,7 +5,7 @@ mod clock;
 mod fitness;
 mod pins;
 
-use super::maps::{self, Maps, RuleMap, exemptions, tags_of, take};
+use super::maps::{self, Maps, RuleBuckets, RuleMap, exemptions, tags_of, take};
 use crate::config::{Config, Sizes};
 use crate::dataplane::rules::{MAX_EMERGENCY_RULES, Rules};
 use anyhow::{Context, Result, ensure};
@@ -80,7 +80,7 @@ fn open(sizes: Sizes, entries: u32, pins: Option<&Pins>) -> Result<Ebpf> {
     // An operator who has made room for more rules expects them.
     let expected =
         if sizes.rules > Sizes::default().rules { sizes.rules } else { entries.min(sizes.rules) };
-    loader.map_max_entries("RULE_BUCKETS", RuleMap::buckets_for(expected));
+    loader.map_max_entries("RULE_BUCKETS", RuleBuckets::count_for(expected));
     loader.map_max_entries("HITS", aya::util::nr_cpus().map_err(|(_, error)| error)? as u32);
     // These count the edits of this daemon's rules, and so are not pinned.
     let dropped: u32 = buckets(Dropped::PLACES);

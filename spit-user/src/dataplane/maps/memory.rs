@@ -30,14 +30,12 @@ impl Backing {
     /// Also gives the number of values.
     fn map<T>(self) -> Result<(MmapRaw, usize)> {
         const { assert!(size_of::<T>().is_multiple_of(8) && align_of::<T>() <= 8) };
-        let map = match self {
+        let map: &MapData = match &self {
             Self::Map(Map::Array(map)) => map,
             Self::Map(_) => bail!("only an array can be mapped"),
             Self::Memory(length) => {
-                return Ok((
-                    MmapMut::map_anon(length as usize * size_of::<T>())?.into(),
-                    length as usize,
-                ));
+                let length = *length as usize;
+                return Ok((MmapMut::map_anon(length * size_of::<T>())?.into(), length));
             }
         };
         let info = map.info()?;

@@ -3,10 +3,12 @@
 
 pub mod exemptions;
 mod memory;
+mod rule_buckets;
 mod rules;
 mod tables;
 
 pub use memory::watch;
+pub use rule_buckets::RuleBuckets;
 pub use rules::RuleMap;
 pub use tables::{SharedTables, tags_of};
 
@@ -22,8 +24,9 @@ use serde::{Deserialize, Serialize};
 use spit_common::exemption::ExemptionTable;
 use spit_common::key::{Key, KeyKind, Secret};
 use spit_common::settings::{PortFilter, Settings};
-use spit_common::tables::{Limits, PEER_PLACES, Rule, Shared};
+use spit_common::tables::{Limits, PEER_PLACES, Rule, RuleArray, Shared};
 use spit_common::treatment::Policy;
+use std::sync::atomic::{Ordering, fence};
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TableUse {
@@ -48,14 +51,16 @@ impl Maps {
     pub fn of_object(ebpf: &mut Ebpf, config: &Config, secret: Secret) -> Result<Self> {
         let overflow = Overflow::Map(take(ebpf, "RULES")?.try_into()?);
         let port_filter = Some(take(ebpf, ".data.port_filter")?.try_into()?);
-        Self::new(|name| take(ebpf, name).map(Backing::Map), overflow, port_filter, config, secret)
+        let places = Some(take(ebpf, "GROWN_RULES")?.try_into()?);
+        let buckets = RuleBuckets::new(Backing::Map(take(ebpf, "RULE_BUCKETS")?), places)?;
+        let backing = |name: &str| take(ebpf, name).map(Backing::Map);
+        Self::new(backing, buckets, overflow, port_filter, config, secret)
     }
 
     pub fn in_memory(config: &Config, secret: Secret) -> Result<Self> {
         let length = |name: &str| match name {
             "SETTINGS" => 1,
             "PEERS" => PEER_PLACES,
-            "RULE_BUCKETS" => RuleMap::buckets_for(0),
             "FILTER" => RuleMap::filter_words(config.tables.rules),
             "EXEMPTIONS" | "EXEMPTION_TAGS" => {
                 exemptions::buckets(config.tables).of(ExemptionTable::Phones).end
@@ -64,6 +69,7 @@ impl Maps {
         };
         Self::new(
             |name| Ok(Backing::Memory(length(name))),
+            RuleBuckets::new(Backing::Memory(RuleBuckets::count_for(0)), None)?,
             Overflow::Memory(Default::default()),
             None,
             config,
@@ -73,6 +79,7 @@ impl Maps {
 
     fn new(
         mut backing: impl FnMut(&str) -> Result<Backing>,
+        buckets: RuleBuckets,
         overflow: Overflow,
         port_filter: Option<Array<MapData, u64>>,
         config: &Config,
@@ -82,7 +89,7 @@ impl Maps {
             settings: Owned::new(backing("SETTINGS")?)?,
             unwatched: Mapped::new(backing("UNWATCHED")?)?,
             rules: RuleMap::new(
-                backing("RULE_BUCKETS")?,
+                buckets,
                 overflow,
                 backing("FILTER")?,
                 backing("HITS")?,
@@ -93,10 +100,21 @@ impl Maps {
         };
         maps.settings().secret = secret;
         maps.settings().filter_mask = RuleMap::filter_words(config.tables.rules) - 1;
-        maps.settings().rule_buckets = maps.rules.bucket_count();
+        maps.make_room_for_rules(0);
         maps.settings().exemption_buckets = exemptions::buckets(config.tables);
         maps.configure(config, None)?;
         Ok(maps)
+    }
+
+    /// Goes before a long list, so that its rules are as fast as if they had been there at the start.
+    pub fn make_room_for_rules(&mut self, count: usize) {
+        self.rules.make_room(count);
+        let in_use: RuleArray = self.rules.buckets.in_use();
+        if in_use != self.settings().rule_array {
+            // A program must not be sent to an array before that has its rules.
+            fence(Ordering::Release);
+            self.settings().rule_array = in_use;
+        }
     }
 
     /// All that a classifier needs, to run here on the kernel's own tables.
@@ -135,6 +153,7 @@ impl Rules for Maps {
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
         self.rules.edit(key, change)?;
         self.settings().rule_edits += 1;
+        self.make_room_for_rules(0);
         Ok(())
     }
 

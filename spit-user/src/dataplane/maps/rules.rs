@@ -2,11 +2,12 @@
 
 use super::TableUse;
 use super::memory::{Backing, Mapped};
+use super::rule_buckets::RuleBuckets;
 use anyhow::{Context, Result, ensure};
 use aya::maps::{HashMap, MapData};
 use spit_common::key::Key;
 use spit_common::listing::{Effects, Role};
-use spit_common::tables::{FilterBits, ProcessorHits, Rule, RuleBucket, Shared};
+use spit_common::tables::{FilterBits, ProcessorHits, Rule, Shared};
 use std::collections::BTreeMap;
 
 /// Lists may not take the last of the rules, one in this many, which are for learned blocks.
@@ -40,9 +41,9 @@ impl Overflow {
     }
 }
 
-/// A rule stays where it was first put.
+/// A rule that has gone into the overflow stays there.
 pub struct RuleMap {
-    buckets: Mapped<RuleBucket>,
+    pub buckets: RuleBuckets,
     overflow: Overflow,
     /// Bits are never cleared. One that is left over costs a lookup until the next start.
     filter: Mapped<Shared<u64>>,
@@ -59,13 +60,9 @@ impl RuleMap {
         (rules / 4).next_power_of_two()
     }
 
-    /// Enough that nine in ten of so many rules need no lookup in the hash map.
-    pub fn buckets_for(rules: u32) -> u32 {
-        (rules / 3).max(RuleBucket::FEWEST)
-    }
-
-    pub fn bucket_count(&self) -> u32 {
-        self.buckets.len() as u32
+    /// For so many rules in all, or for those that it has if they are more.
+    pub(super) fn make_room(&mut self, rules: usize) {
+        self.buckets.make_room((rules as u64).max(self.used).min(self.size) as u32);
     }
 
     /// Adds to the rules the hits that each processor has counted for itself.
@@ -81,17 +78,16 @@ impl RuleMap {
     }
 
     pub(super) fn new(
-        buckets: Backing,
+        buckets: RuleBuckets,
         overflow: Overflow,
         filter: Backing,
         pending: Backing,
         size: u32,
     ) -> Result<Self> {
-        let (buckets, filter) = (Mapped::new(buckets)?, Mapped::new(filter)?);
         Ok(Self {
             buckets,
             overflow,
-            filter,
+            filter: Mapped::new(filter)?,
             pending: Mapped::new(pending)?,
             used: 0,
             size: size.into(),
@@ -108,7 +104,7 @@ impl RuleMap {
         if !bits.are_in(self.filter[bits.word as usize].get()) {
             return None;
         }
-        let bucket = &self.buckets[key.among(self.bucket_count()) as usize];
+        let bucket = self.buckets.of(key);
         bucket.place(key).map(|place| bucket.rules[place].get()).or_else(|| self.overflow.get(key))
     }
 
@@ -129,7 +125,7 @@ impl RuleMap {
         if new == old {
             return Ok(());
         }
-        let bucket = &self.buckets[key.among(self.bucket_count()) as usize];
+        let bucket = self.buckets.of(key);
         match (bucket.place(if old.is_some() { key } else { Key::default() }), old, new) {
             (Some(place), Some(mut old), Some(mut new)) => {
                 bucket.rules[place].store_changes(&mut old, &mut new)
