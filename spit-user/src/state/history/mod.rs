@@ -1,12 +1,14 @@
 //! The history of calls, in an SQLite file of its own.
 //!
 //! A thread does all that touches the disk, so the history never holds up a call. What it cannot write is
-//! counted and dropped. `table` has the format, and `search` the queries.
+//! counted and dropped. `row` has what it is given, `table` the format, and `search` the queries.
 
+mod row;
 mod search;
 mod table;
 
-pub use table::{Limits, Progress, Row};
+pub use row::{Progress, Row};
+pub use table::Limits;
 
 use super::sqlite;
 use crate::model::call_history::{PastCall, Search, Tally};
@@ -16,7 +18,7 @@ use spit_common::time::Time;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{JoinHandle, spawn};
 use std::time::{Duration, Instant};
 use table::Table;
@@ -25,20 +27,24 @@ use tracing::{error, info};
 pub const FILE: &str = "history.db";
 /// Past so many rows that wait to be written, further ones are lost. A call takes about three.
 const MAX_WAITING: usize = 200_000;
-/// Rows are written together, this often.
+/// Rows are written together, this often, or when so many have come.
 const WRITE_EVERY: Duration = Duration::from_secs(1);
+const BATCH: usize = MAX_WAITING / 4;
 
 /// It is given the file, unless the thread has failed.
 type Reading = Box<dyn FnOnce(Result<&Path>) + Send>;
 
 enum Job {
-    Write(Box<Row>),
+    Write,
     Limit(Limits),
     Read(Reading),
 }
 
+/// The thread fetches the rows, since waking it for each would cost more than writing it.
 #[derive(Default)]
-struct Health {
+struct Shared {
+    rows: Mutex<Vec<Row>>,
+    /// Those rows, and the ones that are being written.
     waiting: AtomicUsize,
     lost: AtomicU64,
     fault: Mutex<Option<String>>,
@@ -46,7 +52,7 @@ struct Health {
 
 pub struct History {
     jobs: Sender<Job>,
-    health: Arc<Health>,
+    shared: Arc<Shared>,
     thread: JoinHandle<()>,
 }
 
@@ -54,16 +60,18 @@ struct Writer {
     path: PathBuf,
     table: Option<Table>,
     limits: Limits,
-    rows: Vec<Row>,
-    health: Arc<Health>,
+    shared: Arc<Shared>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Writer {
-    fn write(&mut self) -> Result<()> {
+    fn write(&mut self, rows: &[Row]) -> Result<()> {
         let mut table = self.table.take().map_or_else(|| Table::open(&self.path), Ok)?;
         // Making room comes first, since the disk may be full.
-        let written =
-            table.trim(self.limits, self.rows.len()).and_then(|()| table.write(&self.rows));
+        let written = table.trim(self.limits, rows.len()).and_then(|()| table.write(rows));
         match &written {
             Err(error) if sqlite::is_damage(error) => {
                 drop(table);
@@ -74,9 +82,13 @@ impl Writer {
         written
     }
 
+    /// All that has piled up goes into one transaction.
     fn flush(&mut self) {
-        let fault = self.write().err().map(|error| printable(format!("{error:#}")));
-        let mut known = self.health.fault.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut rows: Vec<Row> = std::mem::take(&mut lock(&self.shared.rows));
+        let count: usize = rows.len();
+        row::join_by_call(&mut rows);
+        let fault = self.write(&rows).err().map(|error| printable(format!("{error:#}")));
+        let mut known = lock(&self.shared.fault);
         match (&fault, &*known) {
             (Some(fault), None) => {
                 error!("calls are not being kept in {}: {fault}", self.path.display())
@@ -84,30 +96,22 @@ impl Writer {
             (None, Some(_)) => info!("calls are being kept again"),
             _ => {}
         }
-        self.health
-            .lost
-            .fetch_add(if fault.is_some() { self.rows.len() as u64 } else { 0 }, Relaxed);
-        self.health.waiting.fetch_sub(self.rows.len(), Relaxed);
-        (*known, self.rows) = (fault, Vec::new());
+        self.shared.lost.fetch_add(if fault.is_some() { count as u64 } else { 0 }, Relaxed);
+        self.shared.waiting.fetch_sub(count, Relaxed);
+        *known = fault;
     }
 
     fn run(mut self, jobs: &Receiver<Job>) {
         let mut due = Instant::now();
         loop {
             match jobs.recv_timeout(due.saturating_duration_since(Instant::now())) {
-                // All that has piled up goes into one transaction.
-                Ok(Job::Write(row)) if self.rows.len() < MAX_WAITING / 4 => self.rows.push(*row),
-                Ok(Job::Write(row)) => {
-                    self.rows.push(*row);
-                    self.flush();
-                }
                 Ok(Job::Limit(limits)) => self.limits = limits,
                 Ok(Job::Read(reading)) => {
                     self.flush();
                     let path = self.path.clone();
                     spawn(move || reading(Ok(&path)));
                 }
-                Err(RecvTimeoutError::Timeout) => {
+                Ok(Job::Write) | Err(RecvTimeoutError::Timeout) => {
                     due = Instant::now() + WRITE_EVERY;
                     self.flush();
                 }
@@ -119,18 +123,23 @@ impl Writer {
 
 impl History {
     pub fn start(directory: &Path, limits: Limits) -> Self {
-        let ((jobs, received), health) = (channel(), Arc::<Health>::default());
+        let ((jobs, received), shared) = (channel(), Arc::<Shared>::default());
         let path = directory.join(FILE);
-        let writer = Writer { path, table: None, limits, rows: Vec::new(), health: health.clone() };
-        Self { jobs, health, thread: spawn(move || writer.run(&received)) }
+        let writer = Writer { path, table: None, limits, shared: shared.clone() };
+        Self { jobs, shared, thread: spawn(move || writer.run(&received)) }
     }
 
     /// Adds a call, or what is new about one. The row is made only if there is room for it.
     pub fn write(&self, row: impl FnOnce() -> Row) {
-        let is_full = self.health.waiting.fetch_add(1, Relaxed) >= MAX_WAITING;
-        if is_full || self.jobs.send(Job::Write(Box::new(row()))).is_err() {
-            self.health.waiting.fetch_sub(1, Relaxed);
-            self.health.lost.fetch_add(1, Relaxed);
+        if self.shared.waiting.load(Relaxed) >= MAX_WAITING || self.thread.is_finished() {
+            self.shared.lost.fetch_add(1, Relaxed);
+            return;
+        }
+        self.shared.waiting.fetch_add(1, Relaxed);
+        let (row, mut rows) = (row(), lock(&self.shared.rows));
+        rows.push(row);
+        if rows.len() == BATCH {
+            drop(self.jobs.send(Job::Write));
         }
     }
 
@@ -161,12 +170,12 @@ impl History {
     }
 
     pub fn lost(&self) -> u64 {
-        self.health.lost.load(Relaxed)
+        self.shared.lost.load(Relaxed)
     }
 
     /// Why the last write failed.
     pub fn fault(&self) -> Option<String> {
-        self.health.fault.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.shared.fault).clone()
     }
 
     /// Returns once all is written.

@@ -209,7 +209,7 @@ pub fn tally(path: &Path, since: Time) -> Result<Tally> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::table::{self, Table};
+    use super::super::{row, table::Table};
     use super::*;
     use rusqlite::StatementStatus;
     use spit_common::address::Address;
@@ -220,14 +220,14 @@ mod tests {
         const CALLS: u32 = 2 * FEW_CALLS;
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("history");
-        let row = |number: u32| table::Row {
+        let row = |number: u32| row::Row {
             started: Time::from_secs(number.into()),
             call_id: Some(number.to_string()),
             caller: format!("+13125{number:06}"),
             callee: format!("+12025550100;ext={number}"),
             peer: Address::v4(0x0a00_0000 + number),
             signed: Some(Signed { signer: number.to_string(), origid: None }),
-            ..table::Row::default()
+            ..row::Row::default()
         };
         Table::open(&path).unwrap().write(&(0..CALLS).map(row).collect::<Vec<_>>()).unwrap();
         let connection = Connection::open(&path).unwrap();

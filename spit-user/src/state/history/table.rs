@@ -1,5 +1,6 @@
 //! The history's one table, and how it is written and kept small.
 
+use super::Row;
 use crate::model::log_event::source_text;
 use crate::state::sqlite::{self, Format};
 use crate::text::time_of;
@@ -8,9 +9,7 @@ use jiff::Timestamp;
 use nix::sys::statvfs::statvfs;
 use rusqlite::{Connection, params};
 use spit_common::address::Address;
-use spit_common::key::Key;
 use spit_common::time::Time;
-use spit_detect::traffic::Signed;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -51,6 +50,7 @@ const SCHEMA: &str = "
     CREATE INDEX by_signer ON calls (signer, time) WHERE signer IS NOT NULL;
     CREATE INDEX by_call_id ON calls (call_id) WHERE call_id IS NOT NULL;";
 /// The steps of a call come in any order, and after a restart without what came before.
+/// [`Row::add`] does the same for those that are written together.
 const UPSERT: &str = "
     INSERT INTO calls (time, id, call_id, caller, callee, source, address, trunk, customer, attestation,
                        signer, origid, action, progress, status, seconds, reason, is_noted, count)
@@ -78,35 +78,6 @@ const SPARED_BYTES: u64 = 64 << 20;
 pub struct Limits {
     pub age: Duration,
     pub bytes: u64,
-}
-
-/// What the gateway has made of a call so far.
-#[derive(Clone, Copy, Debug)]
-pub struct Progress {
-    pub outcome: &'static str,
-    pub status: Option<u16>,
-    pub seconds: Option<u32>,
-}
-
-/// What is known of a call at one moment. Its start and its id say which call that is.
-#[derive(Clone, Debug, Default)]
-pub struct Row {
-    pub started: Time,
-    pub id: Key,
-    pub call_id: Option<String>,
-    pub caller: String,
-    pub callee: String,
-    pub peer: Address,
-    pub trunk: Option<String>,
-    pub customer: Option<String>,
-    pub attestation: Option<&'static str>,
-    pub signed: Option<Signed>,
-    pub progress: Option<Progress>,
-    pub reason: String,
-    /// Whether `reason` and `action` tell of something that spit did. No later step replaces those.
-    pub is_noted: bool,
-    pub action: Option<&'static str>,
-    pub count: u64,
 }
 
 pub struct Table {
