@@ -20,7 +20,7 @@ use tracing::warn;
 
 /// A mirrored message waits this long, so that a call that is also on the wire is known by then.
 const DELAY: Duration = Duration::from_millis(100);
-/// Past this, further messages are shed.
+/// Past this, further messages are shed. The socket holds as much while the daemon is busy.
 const MAX_WAITING_BYTES: usize = 8 << 20;
 const BATCH: usize = 256;
 const ADDRESSES_EVERY: Duration = Duration::from_secs(10);
@@ -71,7 +71,7 @@ impl HepListener {
         let socket: UdpSocket = UdpSocket::bind(config.listen)
             .await
             .with_context(|| format!("cannot listen for HEP at {}", config.listen))?;
-        setsockopt(&socket, sockopt::RcvBufForce, &(2 << 20))?;
+        setsockopt(&socket, sockopt::RcvBufForce, &MAX_WAITING_BYTES)?;
         Ok(Self { listening: Some((socket, config)), buffer: vec![0; 1 << 16], ..Self::default() })
     }
 

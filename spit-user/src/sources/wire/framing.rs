@@ -3,7 +3,7 @@
 //! Each unit is told by its first bytes, so reading can begin anywhere in a connection.
 
 use super::Transport;
-use memchr::{memchr, memmem};
+use memchr::{memchr, memchr_iter};
 
 /// Only this much of a longer message is read.
 const MAX_MESSAGE: usize = 65_535;
@@ -24,6 +24,15 @@ pub fn is_sip(message: &[u8]) -> bool {
         }
         _ => false,
     }
+}
+
+/// Where the first blank line ends.
+fn end_of_headers(text: &[u8]) -> Option<usize> {
+    memchr_iter(b'\n', text).find_map(|at: usize| match text[at + 1..] {
+        [b'\n', ..] => Some(at + 2),
+        [b'\r', b'\n', ..] => Some(at + 3),
+        _ => None,
+    })
 }
 
 fn content_length(headers: &[u8]) -> usize {
@@ -122,10 +131,8 @@ impl Framer {
             return Some(line_end + 1);
         }
         let from = self.searched.saturating_sub(2);
-        let blank_lines = [&b"\n\r\n"[..], b"\n\n"]
-            .map(|end| Some(from + memmem::find(&bytes[from..], end)? + end.len()));
         self.searched = bytes.len();
-        let end: usize = match blank_lines.into_iter().flatten().min() {
+        let end: usize = match end_of_headers(&bytes[from..]).map(|end| from + end) {
             Some(body) => {
                 self.searched = body - 1;
                 body + content_length(&bytes[..body])
