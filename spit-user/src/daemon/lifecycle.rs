@@ -1,10 +1,11 @@
-//! Starts, reloads and stops the daemon.
+//! Starts and stops the daemon.
 
 use super::Daemon;
 use super::customers::{Accounts, TrafficWatch};
 use super::housekeeping::Housekeeping;
 use super::interfaces::{self, Interfaces};
 use super::operator::Watch;
+use super::reload::Reload;
 use super::rules::feedback::SiteFeedback;
 use super::rules::feeds::Feeds;
 use super::rules::lists::Import;
@@ -22,10 +23,10 @@ use crate::daemon::rules::lists::Lists;
 use crate::daemon::sharing::Sharing;
 use crate::daemon::slow_path::{HepListener, SlowPath};
 use crate::dataplane::host::HostRules;
-use crate::dataplane::kernel::{Kernel, Pins, interface_index};
+use crate::dataplane::kernel::{Kernel, Pins};
 use crate::dataplane::rules::Rules;
 use crate::model::lists::List;
-use crate::model::naming::{Reader, random_secret};
+use crate::model::naming::random_secret;
 use crate::model::trunks::{Resolved, account_key};
 use crate::state::exemptions::ExemptionFile;
 use crate::state::fleet::Link;
@@ -33,7 +34,7 @@ use crate::state::history::History;
 use crate::state::store::feed_copy::FeedCopy;
 use crate::state::store::{Store, baseline};
 use crate::text::time_of;
-use anyhow::{Error, Result, ensure};
+use anyhow::{Error, Result};
 use spit_common::time::Time;
 use spit_screen::sip::Servers;
 use std::time::{Duration, Instant};
@@ -143,6 +144,7 @@ impl Daemon {
             housekeeping: Housekeeping::new(now),
             watch: Watch::new(flags, kernel.stats()?),
             import: Import::default(),
+            reload: Reload::new(flags),
             tokens,
             core,
             kernel,
@@ -212,7 +214,7 @@ impl Daemon {
     }
 
     /// Once the kernel has the config's trunks.
-    fn apply_trunks(&mut self) -> Result<()> {
+    pub(super) fn apply_trunks(&mut self) -> Result<()> {
         let (core, now) = (&mut self.core, self.kernel.now());
         let old = std::mem::replace(&mut core.trunks, core.config.trunks()?);
         self.traffic.collect(core, now);
@@ -223,55 +225,6 @@ impl Daemon {
             self.feedback.reconfigure(core, now)?;
         }
         Ok(())
-    }
-
-    pub(super) async fn reload(&mut self, flags: &RunFlags) -> Result<()> {
-        let old = self.core.config.clone();
-        let mut config = Config { resolved: old.resolved.clone(), ..checked_config(flags)? };
-        let unapplied = config.keep_startup_keys(&old);
-        ensure!(!config.interface.is_empty(), "it names no interface");
-        let mut added = config.interface.iter().filter(|name| !old.interface.contains(name));
-        added.clone().try_for_each(|name| interface_index(name).map(drop))?;
-        self.detection.save_baseline(&old);
-        let baseline = baseline::configured_or_learned(&config)?;
-        if self.screening.needs_restart(&old, &config) {
-            warn!("screening.listen, public-address and call-me-back.key change only at a restart");
-        }
-        self.screening.prepare(&config).await?;
-        let applied = added.try_for_each(|name| interfaces::attach(&mut self.kernel, name));
-        let applied = applied.and_then(|()| self.core.maps.configure(&config, Some(&old)));
-        interfaces::detach_others(
-            &mut self.kernel,
-            if applied.is_ok() { &config.interface } else { &old.interface },
-        )?;
-        applied?;
-        if !unapplied.is_empty() {
-            warn!("these keys change only at a restart: {}", unapplied.join(", "));
-        }
-        self.detection.reconfigure(&config, baseline);
-        self.core.config = config;
-        self.core.apply_call_history(self.kernel.now())?;
-        self.heartbeat();
-        self.apply_trunks()?;
-        if (self.core.config.region, &self.core.config.trunk) != (old.region, &old.trunk) {
-            self.core.reader = Reader::new(self.core.store.secret, self.core.config.plan());
-            self.lists.begin_scan(true);
-        }
-        if !self
-            .core
-            .config
-            .policy
-            .iter()
-            .map(|it| &it.name)
-            .eq(old.policy.iter().map(|it| &it.name))
-        {
-            assignments::load(&mut self.core)?;
-        }
-        self.accounts.configure(&self.core.config, &mut self.core.reader);
-        self.signatures.configure(&self.core, self.kernel.now());
-        self.core.journal.webhooks.configure(&self.core.config.webhook, self.kernel.now());
-        self.feeds.reconfigure(&self.core.config);
-        self.feedback.reconfigure(&mut self.core, self.kernel.now())
     }
 
     pub(super) async fn stop(mut self) -> Result<()> {

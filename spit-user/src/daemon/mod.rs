@@ -11,8 +11,8 @@
 //! - `journal` tells and stores what happened, `sharing` tells the fleet, and `webhooks` other programs.
 //!   `operator` answers for all of it.
 //!
-//! `lifecycle` starts, reloads and stops the parts. `dispatch` takes each input to them, and `housekeeping`
-//! says which periodic job is due.
+//! `lifecycle` starts and stops the parts, and `reload` gives them a new config. `dispatch` takes each input
+//! to them, and `housekeeping` says which periodic job is due.
 
 mod calls;
 pub(crate) mod core;
@@ -24,6 +24,7 @@ mod interfaces;
 mod journal;
 mod lifecycle;
 mod operator;
+mod reload;
 mod rules;
 mod screening;
 mod sharing;
@@ -59,7 +60,7 @@ use std::time::Duration;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval};
-use tracing::{error, info};
+use tracing::info;
 
 /// The event ring is polled, since a wake-up would cost the packet more than all the rest.
 const POLL: Duration = Duration::from_millis(25);
@@ -85,6 +86,7 @@ struct Daemon {
     housekeeping: Housekeeping,
     watch: Watch,
     import: Import,
+    reload: reload::Reload,
     tokens: Keyring,
 }
 
@@ -118,11 +120,9 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => match daemon.reload(flags).await {
-                Ok(()) => info!("reloaded the config"),
-                Err(error) => error!("the config was not reloaded, and the old one stays in force: {error:#}"),
-            },
-            Some(request) = requests.recv() => daemon.take_request(request, flags).await,
+            _ = hangup.recv(), if !daemon.reload.is_under_way() => daemon.reload.begin(None),
+            Some(request) = requests.recv(), if !daemon.reload.is_under_way() => daemon.take_request(request),
+            Some(read) = daemon.reload.reading.join_next() => daemon.finish_reload(read.unwrap_or_else(|failure| Err(failure.into()))).await,
             ready = copies.readable_mut() => {
                 let mut ready = ready?;
                 if daemon.read_copies(ready.get_inner_mut()) {
@@ -139,7 +139,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
             () = daemon.hep.readable() => daemon.hep.receive(daemon.kernel.now()),
             _ = poll.tick() => {
                 // A signed call that has passed wakes nobody, and its copy is read before its events.
-                let has_more = daemon.read_copies(copies.get_mut()) | daemon.read_events() | daemon.tend_import(flags).await | daemon.scan_lists();
+                let has_more = daemon.read_copies(copies.get_mut()) | daemon.read_events() | daemon.tend_import() | daemon.scan_lists();
                 if daemon.feeds.tend(&mut daemon.core, daemon.kernel.now()) || has_more {
                     poll.reset_immediately();
                 }

@@ -1,10 +1,12 @@
-//! Replay and import, as a user runs them.
+//! Replay, import, a feed and a reload, as a user runs them.
 
+use super::signatures::HttpClient;
 use crate::report::print_table;
 use crate::simulation::{Week, write_records};
 use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
 use serde_json::Value;
-use spit_lab::{Lab, output, wait_for};
+use spit_lab::{Lab, Process, output, wait_for};
 use spit_user::api::control::Request;
 use spit_user::api::control::client::Client;
 use std::process::Command;
@@ -35,23 +37,46 @@ fn replay(lab: &Lab, weeks: u32) -> Result<Vec<String>> {
     ])
 }
 
-/// The longest that the daemon takes over a small request during `work`, in milliseconds.
-fn longest_pause(lab: &Lab, work: impl FnOnce() -> Result<()> + Send) -> Result<f64> {
-    let (mut client, mut longest) = (Client::connect(&lab.path("socket"))?, Duration::ZERO);
+/// The seconds that `work` takes, and the longest that `ask` waits meanwhile, in milliseconds.
+fn longest_pause(
+    name: &str,
+    mut ask: impl FnMut() -> Result<()>,
+    work: impl FnOnce() -> Result<()> + Send,
+) -> Result<Vec<String>> {
+    let (began, mut longest) = (Instant::now(), Duration::ZERO);
     std::thread::scope(|scope| {
         let working = scope.spawn(work);
         while !working.is_finished() {
-            let began = Instant::now();
-            client.ask::<Value>(&Request::Accepted)?;
-            longest = longest.max(began.elapsed());
+            let asked = Instant::now();
+            ask()?;
+            longest = longest.max(asked.elapsed());
             std::thread::sleep(Duration::from_millis(5));
         }
         working.join().ok().context("the work failed")?
     })?;
-    Ok(1000.0 * longest.as_secs_f64())
+    let seconds: f64 = began.elapsed().as_secs_f64();
+    Ok(vec![name.to_owned(), format!("{seconds:.1}"), longest.as_millis().to_string()])
 }
 
-fn million_entries(is_feed: bool) -> Result<Vec<String>> {
+/// Requests wait for a reload on purpose, so this asks for verdicts.
+fn reload(lab: &Lab, daemon: &mut Process, config: &str) -> Result<Vec<String>> {
+    let mut client = HttpClient::connect(lab, 9161)?;
+    let question: &str = "/verdict?source=198.51.100.7&from=%2B13125550199&to=%2B12025550122";
+    lab.write("spit.toml", format!("region = 'DE'\ntrunk = '198.51.100.0/28'\n{config}"))?;
+    longest_pause(
+        "then a reload with a new region and trunk",
+        || client.ask("GET", question, "").map(drop),
+        || {
+            daemon.signal(Signal::SIGHUP)?;
+            daemon.wait_for_log("reloaded the config")?;
+            // The entries are read again in the new region.
+            std::thread::sleep(Duration::from_secs(5));
+            Ok(())
+        },
+    )
+}
+
+fn million_entries(is_feed: bool) -> Result<[Vec<String>; 2]> {
     const ENTRIES: u64 = 1_000_000;
     let lab = Lab::new()?;
     let number =
@@ -59,9 +84,11 @@ fn million_entries(is_feed: bool) -> Result<Vec<String>> {
     let (list, fed) =
         (lab.write("list.txt", (0..ENTRIES).map(number).collect::<String>())?, lab.path("fed"));
     let feed = format!("[[feed]]\nname = 'large'\nkind = 'block'\nevery = '1s'\nurl = {fed:?}");
-    let _daemon = lab.daemon_with(if is_feed { &feed } else { "" })?;
-    let began = Instant::now();
-    let pause = longest_pause(&lab, || {
+    let config = format!("[verdicts]\nhttp = 9161\n{}", if is_feed { &feed } else { "" });
+    let mut daemon: Process = lab.daemon_with(&config)?;
+    let mut client = Client::connect(&lab.path("socket"))?;
+    let ask = || client.ask::<Value>(&Request::Accepted).map(drop);
+    let adding = longest_pause(if is_feed { "a feed" } else { "block import" }, ask, || {
         if !is_feed {
             let added = lab.json(&["block", "import", &list.to_string_lossy()])?;
             ensure!(added["added"] == ENTRIES, "the import gave {added}");
@@ -77,12 +104,7 @@ fn million_entries(is_feed: bool) -> Result<Vec<String>> {
                 .then_some(()))
         })
     })?;
-    let name = if is_feed { "a feed" } else { "block import" };
-    Ok(vec![
-        name.to_owned(),
-        format!("{:.1}", began.elapsed().as_secs_f64()),
-        format!("{pause:.0}"),
-    ])
+    Ok([adding, reload(&lab, &mut daemon, &config)?])
 }
 
 pub fn run() -> Result<()> {
@@ -93,7 +115,7 @@ pub fn run() -> Result<()> {
     );
     print_table(
         &["A million entries", "seconds", "longest pause of the daemon, in ms"],
-        [million_entries(false)?, million_entries(true)?],
+        [million_entries(false)?, million_entries(true)?].concat(),
     );
     Ok(())
 }

@@ -5,7 +5,6 @@ use super::queries::Queries;
 use crate::api::control::Request;
 use crate::api::control::replies::{Removed, ReportPage, Resumed};
 use crate::api::control::server::{ControlReply, ControlRequest};
-use crate::config::RunFlags;
 use crate::daemon::Daemon;
 use crate::daemon::core::Core;
 use crate::daemon::dispatch::CATCH_UP_BATCHES;
@@ -40,11 +39,7 @@ impl Daemon {
     }
 
     /// While an import is under way, other changes wait for it.
-    pub(in crate::daemon) async fn take_request(
-        &mut self,
-        asked: ControlRequest,
-        flags: &RunFlags,
-    ) {
+    pub(in crate::daemon) fn take_request(&mut self, asked: ControlRequest) {
         if self.import.is_under_way() && asked.request.is_change() {
             return self.import.waiting.push_back(asked);
         }
@@ -75,7 +70,9 @@ impl Daemon {
                 );
                 return self.advance_import();
             }
-            Request::Reload => self.reload(flags).await.and_then(|()| self.serve(request)),
+            Request::Reload => {
+                return self.reload.begin(Some(ControlRequest { request, token, outcome }));
+            }
             request => {
                 self.core.journal.token = token;
                 let reply = self.serve(request);
@@ -94,16 +91,18 @@ impl Daemon {
     }
 
     /// Says whether more can be done at once.
-    pub(in crate::daemon) async fn tend_import(&mut self, flags: &RunFlags) -> bool {
+    pub(in crate::daemon) fn tend_import(&mut self) -> bool {
         if self.import.is_under_way() {
             self.advance_import();
+        } else if self.reload.is_under_way() {
+            return false;
         } else if let Some(request) = self.import.waiting.pop_front() {
-            self.take_request(request, flags).await;
+            self.take_request(request);
         }
         self.import.is_ready()
     }
 
-    fn serve(&mut self, request: Request) -> Result<ControlReply> {
+    pub(in crate::daemon) fn serve(&mut self, request: Request) -> Result<ControlReply> {
         let (core, now) = (&mut self.core, self.kernel.now());
         core.maps.rules.collect_hits()?;
         Ok(ControlReply::Value(match request {
