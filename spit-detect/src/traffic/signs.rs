@@ -196,8 +196,8 @@ impl Seen {
     }
 }
 
-/// Its weight and what it has seen, if it weighs at least `least`.
-type Sign = Option<(f32, Seen)>;
+/// The weight of a sign, and what it has seen. One that weighs less than `least` is not given.
+type Weighed = (f32, Seen);
 
 fn divergence(share: f32, limit: f32) -> f32 {
     let part =
@@ -206,7 +206,7 @@ fn divergence(share: f32, limit: f32) -> f32 {
 }
 
 impl Window<'_> {
-    fn share(&self, share: &'static Share, usual: Option<f32>, least: f32) -> Sign {
+    fn share(&self, share: &'static Share, usual: Option<f32>, least: f32) -> Option<Weighed> {
         let fixed: f32 = share.limits[usize::from(self.has_new_caller_ids)];
         if fixed >= 1.0 || self.may_be_notifications && share.is_like_notifications {
             return None;
@@ -223,7 +223,7 @@ impl Window<'_> {
     }
 
     /// The Mahalanobis distance from the source's own past, counting only what is shorter and faster.
-    fn distance(&self, least: f32) -> Sign {
+    fn distance(&self, least: f32) -> Option<Weighed> {
         let usual = [self.past.log_talk.known()?, self.past.log_gap.known()?];
         let talks = self.calls.iter().filter_map(|call| Some(call.talk?.max(1.0).ln()));
         let talks = talks.chain(std::iter::repeat_n(usual[0] + SPREAD[0], self.still_talking));
@@ -246,7 +246,7 @@ impl Window<'_> {
     }
 
     /// Recordings that are heard out all last equally long.
-    fn entropy(&self, least: f32) -> Sign {
+    fn entropy(&self, least: f32) -> Option<Weighed> {
         let mut bins: [f32; BINS] = [0.0; BINS];
         for talk in self.calls.iter().filter_map(|call| call.talk) {
             bins[((talk as u64 / BIN_SECONDS) as usize).min(BINS - 2)] += 1.0;
@@ -272,7 +272,7 @@ impl Window<'_> {
     }
 
     /// The weightiest sign, if any weighs `least`.
-    pub fn strongest_sign(&self, least: f32) -> Sign {
+    pub fn strongest_sign(&self, least: f32) -> Option<Weighed> {
         let shares = SHARES
             .iter()
             .zip(self.past.shares)
