@@ -65,7 +65,7 @@ impl DerefMut for Loaded {
 }
 
 impl Loaded {
-    fn maps(&mut self) -> &mut Maps {
+    pub fn maps(&mut self) -> &mut Maps {
         &mut self.0.as_mut().expect("only a twin's end takes it").1
     }
 }

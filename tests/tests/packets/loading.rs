@@ -57,6 +57,10 @@ fn rules_hold_and_can_be_changed_after_their_array_has_grown_several_times() {
     let mut places = vec![twin.settings().rule_array.place()];
     for it in 2_000_000..2_070_000 {
         twin.put(List::Block, &number(it)).unwrap();
+        // Rules go on being added while an array is made, but not for ever.
+        while it % 1000 == 999 && twin.kernel.maps().grow_for_rules(0) {
+            std::thread::yield_now();
+        }
         if places.last() != Some(&twin.settings().rule_array.place()) {
             places.push(twin.settings().rule_array.place());
             assert_eq!(call(&mut twin, SPAMMER, BOB), LISTED);

@@ -180,7 +180,6 @@ impl Feeds {
                 grouped(table.listings.len() as u64)
             );
             table.admit_shapes(&mut core.maps)?;
-            core.maps.make_room_for_rules(table.listings.len());
             // Freeing the old one is quick, since it is one allocation.
             (self.table, self.changes) = (Arc::new(table), changes.into_iter());
             Ok(())
@@ -193,6 +192,9 @@ impl Feeds {
 
     /// Says whether more is waiting.
     fn enforce_some(&mut self, core: &mut Core) -> bool {
+        if core.maps.grow_for_rules(self.changes.len()) {
+            return true;
+        }
         for (key, listing) in self.changes.by_ref().take(BATCH) {
             if let Err(error) = feeds::enforce(&mut core.maps, key, listing) {
                 self.fault = Some(format!("{error:#}"));

@@ -100,21 +100,23 @@ impl Maps {
         };
         maps.settings().secret = secret;
         maps.settings().filter_mask = RuleMap::filter_words(config.tables.rules) - 1;
-        maps.make_room_for_rules(0);
+        maps.settings().rule_array = maps.rules.buckets.in_use();
         maps.settings().exemption_buckets = exemptions::buckets(config.tables);
         maps.configure(config, None)?;
         Ok(maps)
     }
 
-    /// Goes before a long list, so that its rules are as fast as if they had been there at the start.
-    pub fn make_room_for_rules(&mut self, count: usize) {
-        self.rules.make_room(count);
+    /// Makes room for so many more rules, and says whether it must be asked again. A long list waits for
+    /// that, so that its rules are as fast as if they had been there at the start.
+    pub fn grow_for_rules(&mut self, more: usize) -> bool {
+        let is_growing: bool = self.rules.grow_for(more);
         let in_use: RuleArray = self.rules.buckets.in_use();
         if in_use != self.settings().rule_array {
             // A program must not be sent to an array before that has its rules.
             fence(Ordering::Release);
             self.settings().rule_array = in_use;
         }
+        is_growing
     }
 
     /// All that a classifier needs, to run here on the kernel's own tables.
@@ -153,7 +155,7 @@ impl Rules for Maps {
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
         self.rules.edit(key, change)?;
         self.settings().rule_edits += 1;
-        self.make_room_for_rules(0);
+        self.grow_for_rules(0);
         Ok(())
     }
 

@@ -60,9 +60,9 @@ impl RuleMap {
         (rules / 4).next_power_of_two()
     }
 
-    /// For so many rules in all, or for those that it has if they are more.
-    pub(super) fn make_room(&mut self, rules: usize) {
-        self.buckets.make_room((rules as u64).max(self.used).min(self.size) as u32);
+    /// See [`RuleBuckets::grow_for`].
+    pub(super) fn grow_for(&mut self, more: usize) -> bool {
+        self.buckets.grow_for((self.used + more as u64).min(self.size) as u32)
     }
 
     /// Adds to the rules the hits that each processor has counted for itself.

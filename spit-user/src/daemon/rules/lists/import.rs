@@ -84,7 +84,6 @@ impl Job {
             }
         };
         core.journal.tell(LogEvent { token: self.asker.token.clone(), ..event });
-        core.maps.make_room_for_rules(changes.len());
         let earlier = std::mem::replace(&mut lists.unenforced, changes);
         earlier.into_iter().rev().for_each(|change| lists.unenforced.push_front(change));
         Ok(added)

@@ -90,6 +90,9 @@ impl Lists {
 
     /// Puts a part of the queued changes in force, and says whether more are left.
     pub fn enforce_some(&mut self, core: &mut Core, detection: &mut Detection) -> Result<bool> {
+        if self.unenforced.len() > PAGE && core.maps.grow_for_rules(self.unenforced.len()) {
+            return Ok(true);
+        }
         let mut allowed = Unblocks::default();
         for (list, pattern, until) in self.unenforced.drain(..PAGE.min(self.unenforced.len())) {
             core.maps
