@@ -27,12 +27,12 @@ fn row(number: u64, began: Time) -> Row {
         started: began + Duration::from_micros(number * 200),
         id: Key(mixed),
         call_id: Some(format!("{mixed:016x}{:016x}@carrier.example", scattered(mixed))),
-        caller: format!("+1{}", 2_000_000_000 + mixed % 8_000_000_000),
-        callee: format!("+12025{:06}", (mixed >> 32) % 50_000),
+        caller: format!("+1{}", 2_000_000_000 + mixed % 8_000_000_000).into(),
+        callee: format!("+12025{:06}", (mixed >> 32) % 50_000).into(),
         peer: Address::v4(0xc000_0200 + (mixed % 10) as u32),
-        trunk: Some("carrier".to_owned()),
+        trunk: Some("carrier".into()),
         progress: Some(Progress { outcome: "answered", status: Some(200), seconds: Some(95) }),
-        reason: "spit let it through".to_owned(),
+        reason: "spit let it through".into(),
         count: 1,
         ..Row::default()
     }
@@ -87,7 +87,7 @@ pub fn run() -> Result<()> {
             size.to_string(),
             history.lost().to_string(),
             format!("{behind:.0}"),
-            time(&|row| search(&history, Some(row.caller), None))?,
+            time(&|row| search(&history, Some(row.caller.into()), None))?,
             time(&|row| search(&history, None, row.call_id))?,
             (folder.path().join(FILE).metadata()?.len() / size).to_string(),
         ]);

@@ -53,7 +53,7 @@ impl Floods {
                     ((_, Some(_)), row) => Row { count: 0, ..row },
                     ((source, None), row) => {
                         let peer = if source == Address::UNKNOWN { source } else { row.peer };
-                        Row { count: 0, caller: MANY.to_owned(), peer, ..row }
+                        Row { count: 0, caller: MANY.into(), peer, ..row }
                     }
                 };
                 let (row, is_unwritten) = count.flood.get_or_insert_with(|| (first_row(), true));

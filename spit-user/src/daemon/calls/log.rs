@@ -185,7 +185,7 @@ impl Core {
             why += &format!(", by its Contact {}", self.names.text(call.contact));
         }
         let flood = || Row {
-            reason: why.clone(),
+            reason: why.as_str().into(),
             is_noted: true,
             action: Some("stopped"),
             call_id: call_id.clone(),

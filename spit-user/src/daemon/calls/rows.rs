@@ -6,6 +6,7 @@ use crate::model::naming::Names;
 use crate::model::trunks::Trunks;
 use crate::state::history::{Progress, Row};
 use crate::text::time_of;
+use compact_str::{CompactString, format_compact};
 use spit_common::address::Address;
 use spit_common::identity::Identity;
 use spit_common::key::Key;
@@ -65,7 +66,7 @@ impl Notes {
     }
 
     pub fn put_in(&self, row: Row) -> Row {
-        Row { reason: self.words.clone(), action: self.action, is_noted: true, ..row }
+        Row { reason: self.words.as_str().into(), action: self.action, is_noted: true, ..row }
     }
 }
 
@@ -75,7 +76,7 @@ pub fn caller_text(call: &Call, names: &Names) -> String {
     names.text(if is_nobody { Identity::NONE } else { call.caller })
 }
 
-fn passed(call: &Call) -> String {
+fn passed(call: &Call) -> CompactString {
     let why = match call.reason {
         Reason::EMERGENCY | Reason::EMERGENCY_CALL_BACK => {
             "an emergency call, or the call back after one"
@@ -89,9 +90,9 @@ fn passed(call: &Call) -> String {
     };
     match call.status {
         300.. if !call.is(CallFlags::CANCELLED) => {
-            format!("{why}; the gateway answered {}", call.status)
+            format_compact!("{why}; the gateway answered {}", call.status)
         }
-        _ => why.to_owned(),
+        _ => CompactString::const_new(why),
     }
 }
 
@@ -119,12 +120,13 @@ pub fn progress(call: &Call, has_ended: bool, now: Time) -> Progress {
 pub fn row(id: Key, call: &Call, names: &Names, trunks: &Trunks) -> Row {
     let name = trunks
         .name(call.source())
-        .or_else(|| call.is(CallFlags::TRUNK).then(|| call.peer.to_string()));
+        .or_else(|| call.is(CallFlags::TRUNK).then(|| call.peer.to_string()))
+        .map(CompactString::from);
     Row {
         started: call.started,
         id,
-        caller: caller_text(call, names),
-        callee: names.text(call.callee),
+        caller: caller_text(call, names).into(),
+        callee: names.text(call.callee).into(),
         peer: call.peer,
         trunk: name.clone().filter(|_| !call.is_of_customer()),
         customer: name.filter(|_| call.is_of_customer()),
@@ -158,7 +160,7 @@ pub fn of_old_events(log_events: &[LogEvent]) -> Vec<Row> {
                 .all(|kind| matches!(kind, EventKind::Suspect | EventKind::ChallengeBegun))
         };
         let earlier = (calls.iter_mut().rev().take(64)).find(|(row, notes)| {
-            (&row.caller, row.peer) == (&caller, peer)
+            (row.caller.as_str(), row.peer) == (&caller, peer)
                 && log_event.callee.as_ref().is_none_or(|callee| *callee == row.callee)
                 && time.since(row.started) < LONGEST_CHALLENGE
                 && is_open(notes)
@@ -167,7 +169,7 @@ pub fn of_old_events(log_events: &[LogEvent]) -> Vec<Row> {
         match (earlier, log_event.callee.clone()) {
             (Some((_, notes)), _) => notes.add(log_event),
             (None, Some(callee)) => {
-                let id = Key(calls.len() as u64);
+                let (id, caller, callee) = (Key(calls.len() as u64), caller.into(), callee.into());
                 let row =
                     Row { started: time, id, caller, callee, peer, count: 1, ..Row::default() };
                 calls.push_mut((row, Notes::default())).1.add(log_event);

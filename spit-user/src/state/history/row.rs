@@ -1,5 +1,6 @@
 //! What the history is told of a call, and how the steps of one call are joined.
 
+use compact_str::CompactString;
 use hashbrown::HashMap;
 use spit_common::address::Address;
 use spit_common::key::Key;
@@ -15,20 +16,22 @@ pub struct Progress {
 }
 
 /// What is known of a call at one moment. Its start and its id say which call that is.
+///
+/// Its short texts are inline. Rows are freed by another thread, and that makes the allocator slow.
 #[derive(Clone, Debug, Default)]
 pub struct Row {
     pub started: Time,
     pub id: Key,
     pub call_id: Option<String>,
-    pub caller: String,
-    pub callee: String,
+    pub caller: CompactString,
+    pub callee: CompactString,
     pub peer: Address,
-    pub trunk: Option<String>,
-    pub customer: Option<String>,
+    pub trunk: Option<CompactString>,
+    pub customer: Option<CompactString>,
     pub attestation: Option<&'static str>,
     pub signed: Option<Signed>,
     pub progress: Option<Progress>,
-    pub reason: String,
+    pub reason: CompactString,
     /// Whether `reason` and `action` tell of something that spit did. No later step replaces those.
     pub is_noted: bool,
     pub action: Option<&'static str>,
@@ -93,7 +96,7 @@ mod tests {
             started: Time::from_secs(1 + call / 2),
             id: Key(call % 2),
             call_id: a.then(|| number.to_string()),
-            caller: number.to_string(),
+            caller: number.to_string().into(),
             attestation: b.then_some(word),
             signed: c
                 .then(|| Signed { signer: word.into(), origid: d.then(|| number.to_string()) }),
@@ -102,7 +105,7 @@ mod tests {
                 status: f.then_some(number),
                 seconds: g.then_some(number.into()),
             }),
-            reason: number.to_string(),
+            reason: number.to_string().into(),
             is_noted,
             action: (is_noted && h).then_some("stopped"),
             count: number.into(),

@@ -223,8 +223,8 @@ mod tests {
         let row = |number: u32| row::Row {
             started: Time::from_secs(number.into()),
             call_id: Some(number.to_string()),
-            caller: format!("+13125{number:06}"),
-            callee: format!("+12025550100;ext={number}"),
+            caller: format!("+13125{number:06}").into(),
+            callee: format!("+12025550100;ext={number}").into(),
             peer: Address::v4(0x0a00_0000 + number),
             signed: Some(Signed { signer: number.to_string(), origid: None }),
             ..row::Row::default()
