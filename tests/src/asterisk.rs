@@ -82,6 +82,12 @@ impl Asterisk {
         Ok(Self { process, folder })
     }
 
+    /// Puts this in the place of its extensions.conf.
+    pub fn load_dialplan(&self, text: &str) -> Result<()> {
+        std::fs::write(self.folder.path().join("extensions.conf"), text)?;
+        output(command(&self.folder).args(["-rx", "dialplan reload"])).map(drop)
+    }
+
     /// Whether anyone has left a message for the first desk.
     pub fn has_message(&self) -> bool {
         self.folder.path().join("voicemail/default/101/INBOX/msg0000.wav").exists()

@@ -14,6 +14,7 @@ mod host;
 pub mod http;
 pub mod kamailio;
 mod lab;
+pub mod office;
 pub mod phone;
 mod process;
 pub mod provider;

@@ -389,6 +389,11 @@ impl Phone {
         lock(&self.line.rung).iter().map(|invite| callee(invite).to_owned()).collect()
     }
 
+    pub fn was_rung_by(&self, caller: &str) -> bool {
+        let is_from = |invite: &String| uri(invite, "From").is_some_and(|it| callee(&it) == caller);
+        lock(&self.line.rung).iter().any(is_from)
+    }
+
     pub fn last_invite(&self) -> String {
         lock(&self.line.rung).last().cloned().unwrap_or_default()
     }

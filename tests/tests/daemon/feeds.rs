@@ -2,29 +2,13 @@
 
 use super::*;
 use anyhow::Context;
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpListener;
+use spit_lab::http::NO_LENGTH;
 use std::sync::Mutex;
 
 const KEY: &str = "s3cret";
-const NO_LENGTH: &str = "200 No length";
 
-/// Answers each request's head with a status, any further header lines, and a body.
 fn serve(lab: &Lab, answer: impl Fn(&str) -> (&'static str, String) + Send + 'static) {
-    let listener = lab.gateway.enter(|| Ok(TcpListener::bind("127.0.0.1:8080")?)).unwrap();
-    std::thread::spawn(move || {
-        for mut stream in listener.incoming().flatten() {
-            let lines = BufReader::new(&stream).lines().map_while(Result::ok);
-            let (status, body) =
-                answer(&lines.take_while(|line| !line.is_empty()).collect::<Vec<_>>().join("\n"));
-            let length = if status == NO_LENGTH {
-                String::new()
-            } else {
-                format!("Content-Length: {}\r\n", body.len())
-            };
-            let _ = write!(stream, "HTTP/1.1 {status}\r\nConnection: close\r\n{length}\r\n{body}");
-        }
-    });
+    spit_lab::http::serve(&lab.gateway, answer).unwrap();
 }
 
 fn feed(name: &str, kind: &str, url: &str) -> String {

@@ -1,8 +1,9 @@
 //! Runs the commands of the three guides as they are printed, with the lab's files and daemon.
 
-use super::setup::{FTC, setup};
+use super::setup::setup;
 use super::*;
 use spit_lab::asterisk::Asterisk;
+use spit_lab::office::FTC;
 use spit_lab::{kamailio, output};
 
 const MASTER: &str = "/var/log/asterisk/cdr-csv/Master.csv";

@@ -3,9 +3,8 @@
 use super::*;
 use serde_json::json;
 use spit_lab::asterisk::Asterisk;
+use spit_lab::office::FTC;
 use spit_lab::{INTERFACE, kamailio, output};
-
-pub const FTC: &str = "https://www.ftc.gov/sites/default/files/DNC_Complaint_Numbers_{date}.csv";
 
 pub fn setup(lab: &Lab, more: &[&str]) -> anyhow::Result<String> {
     let mut command = lab.command(

@@ -6,10 +6,11 @@ mod callers;
 mod customers;
 mod entropy;
 mod mahalanobis;
+mod office;
 mod real;
 mod signers;
 
-use crate::machine::{self, Profile};
+use crate::machine::{self, KAMAILIO, LAB, Profile};
 use crate::simulation::{self, Week};
 use anyhow::{Result, ensure};
 use std::path::PathBuf;
@@ -34,6 +35,9 @@ pub struct Flags {
     /// Also measure on the public data in this folder
     #[arg(long, value_name = "DIR", conflicts_with = "quick")]
     real: Option<PathBuf>,
+    /// With --real, only ring an office's Asterisk from some of those numbers
+    #[arg(long, requires = "real", conflicts_with = "write")]
+    office: bool,
 }
 
 fn percent(some: usize, all: usize) -> f64 {
@@ -47,6 +51,10 @@ pub fn run(flags: &Flags) -> Result<()> {
             &[callers::run(&one_week)?, customers::run(&one_week)?, signers::run(&one_week)?]
                 .concat(),
         );
+    }
+    if let Some(folder) = flags.real.as_ref().filter(|_| flags.office) {
+        machine::prepare(&[&LAB[..], &[KAMAILIO]].concat(), Profile::Quick, true)?;
+        return office::run(folder);
     }
     machine::prepare(&[], Profile::Release, false)?;
     if let Some(folder) = &flags.write {

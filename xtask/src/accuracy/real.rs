@@ -15,13 +15,21 @@ use std::fmt::Write;
 use std::io::{BufRead, Cursor};
 use std::path::Path;
 
+pub const HONEST_LINES: &str = "honest-office-lines.txt";
 const HELD_OUT: usize = 12_000;
 const HEADER: &str = "timestamp,caller,callee,duration\n";
 /// The subscribers whose calls are rebuilt have numbers from here on, and their peers have lower ones.
 const SUBSCRIBERS: u64 = 7_002_000_000;
 
-fn lines(folder: &Path, name: &str) -> Result<Vec<String>> {
+pub fn lines(folder: &Path, name: &str) -> Result<Vec<String>> {
     Ok(Input::open(&folder.join(name))?.bytes.lines().collect::<Result<_, _>>()?)
+}
+
+/// The numbers that spit is given, and those that are held out.
+pub fn complaints(folder: &Path) -> Result<[Vec<String>; 2]> {
+    let mut past = lines(folder, "ftc-numbers-autumn-2025.csv.gz")?;
+    let later = past.split_off(past.len().checked_sub(HELD_OUT).context("too few complaints")?);
+    Ok([past, later])
 }
 
 fn replay(config: Config, records: String) -> Result<ReplayResult> {
@@ -45,10 +53,7 @@ fn summary<'a>(name: &str, rows: impl Iterator<Item = &'a Row>) -> Vec<String> {
 
 /// Each number makes one unanswered call, and only what is known before a call counts against it.
 fn first_calls(folder: &Path) -> Result<Vec<Vec<String>>> {
-    let complaints = lines(folder, "ftc-numbers-autumn-2025.csv.gz")?;
-    let (past, later) = complaints
-        .split_at_checked(complaints.len().wrapping_sub(HELD_OUT))
-        .context("too few complaints")?;
+    let [past, later] = complaints(folder)?;
     let file = tempfile::NamedTempFile::new()?;
     std::fs::write(file.path(), past.join("\n"))?;
     let codes = [800, 833, 844, 855, 866, 877, 888];
@@ -56,8 +61,8 @@ fn first_calls(folder: &Path) -> Result<Vec<Vec<String>>> {
         codes.iter().flat_map(|code| (2000..10_000).map(move |block| format!("{code}{block}500")));
     let mut rows = Vec::new();
     for (name, numbers) in [
-        ("numbers in the next 12,000 complaints", later.to_vec()),
-        ("honest office lines", lines(folder, "honest-office-lines.txt")?),
+        ("numbers in the next 12,000 complaints", later),
+        ("honest office lines", lines(folder, HONEST_LINES)?),
         ("one toll-free number of each block", toll_free.collect()),
     ] {
         let call = |(place, number): (usize, &String)| {
