@@ -30,7 +30,7 @@ use spit_common::verdict::Verdict;
 /// leaves room on the ring for finished calls. The rest are counted.
 const REPORTS_PER_SECOND: u64 = 5000;
 
-type AnyLength<T> = btf_maps::Array<T, 1, { (BPF_F_INNER_MAP | BPF_F_MMAPABLE) as usize }>;
+type InnerArray<T> = btf_maps::Array<T, 1, { (BPF_F_INNER_MAP | BPF_F_MMAPABLE) as usize }>;
 
 #[map]
 static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -46,7 +46,7 @@ static RULES: HashMap<Key, Shared<Rule>> = HashMap::with_max_entries(1, BPF_F_NO
 static RULE_BUCKETS: Array<RuleBucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 /// The verifier does not inline a lookup in one of these, so the array above is used for as long as it will do.
 #[btf_map]
-static GROWN_RULES: ArrayOfMaps<AnyLength<RuleBucket>, { RuleArray::PLACES as usize }> =
+static GROWN_RULES: ArrayOfMaps<InnerArray<RuleBucket>, { RuleArray::SLOTS as usize }> =
     ArrayOfMaps::new();
 #[map]
 static EXEMPTIONS: Array<Bucket<Identity>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -284,9 +284,9 @@ impl<'a> KernelTables<'a> {
         // SAFETY: it is a reference. The daemon may change the word, which must be read once.
         let array: RuleArray = unsafe { (&raw const self.settings.rule_array).read_volatile() };
         let index: u32 = key.among(array.buckets());
-        match array.place() {
+        match array.slot() {
             None => RULE_BUCKETS.get(index),
-            Some(place) => GROWN_RULES.get_value(place, &index),
+            Some(slot) => GROWN_RULES.get_value(slot, &index),
         }
     }
 

@@ -138,12 +138,12 @@ impl RuleBucket {
 pub struct RuleArray(u64);
 
 impl RuleArray {
-    /// The places for larger arrays, which the daemon makes when the lists grow. It uses them by turns.
-    pub const PLACES: u32 = 2;
+    /// The slots for larger arrays, which the daemon makes when the lists grow. It uses them by turns.
+    pub const SLOTS: u32 = 2;
 
-    /// With no `place`, it is the array that was loaded with the programs.
-    pub fn new(buckets: u32, place: Option<u32>) -> Self {
-        Self(u64::from(place.map_or(0, |place| place + 1)) << 32 | u64::from(buckets))
+    /// With no `slot`, it is the array that was loaded with the programs.
+    pub fn new(buckets: u32, slot: Option<u32>) -> Self {
+        Self(u64::from(slot.map_or(0, |slot| slot + 1)) << 32 | u64::from(buckets))
     }
 
     #[inline(always)]
@@ -152,7 +152,7 @@ impl RuleArray {
     }
 
     #[inline(always)]
-    pub const fn place(self) -> Option<u32> {
+    pub const fn slot(self) -> Option<u32> {
         ((self.0 >> 32) as u32).checked_sub(1)
     }
 }

@@ -54,19 +54,19 @@ fn with_diagnostics_and_without_every_program_leaves_the_verifier_twofold_headro
 #[test]
 fn rules_hold_and_can_be_changed_after_their_array_has_grown_several_times() {
     let (mut twin, number) = (blocking("[tables]\nrules = 80000"), |it| format!("+1415{it:07}"));
-    let mut places = vec![twin.settings().rule_array.place()];
+    let mut slots = vec![twin.settings().rule_array.slot()];
     for it in 2_000_000..2_070_000 {
         twin.put(List::Block, &number(it)).unwrap();
-        // Rules go on being added while an array is made, but not for ever.
-        while it % 1000 == 999 && twin.kernel.maps().grow_for_rules(0) {
+        // Rules are added while a larger array is made. Now and then this waits for it.
+        while it % 1000 == 999 && twin.kernel.maps().is_making_room_for(0) {
             std::thread::yield_now();
         }
-        if places.last() != Some(&twin.settings().rule_array.place()) {
-            places.push(twin.settings().rule_array.place());
+        if slots.last() != Some(&twin.settings().rule_array.slot()) {
+            slots.push(twin.settings().rule_array.slot());
             assert_eq!(call(&mut twin, SPAMMER, BOB), LISTED);
         }
     }
-    assert_eq!(places, [None, Some(0), Some(1), Some(0)]);
+    assert_eq!(slots, [None, Some(0), Some(1), Some(0)]);
     for it in (2_000_000..2_070_000).step_by(1999) {
         assert_eq!(call(&mut twin, &number(it), BOB), LISTED);
         twin.put(List::Allow, &number(it)).unwrap();

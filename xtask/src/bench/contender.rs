@@ -46,7 +46,7 @@ impl Contender {
         let config: Config = toml::from_str(config)?;
         let stored: u32 = if is_stored { blocked.len() as u32 } else { 0 };
         let (kernel, mut maps) = Kernel::load(&config, random_secret()?, stored, None)?;
-        while maps.grow_for_rules(blocked.len()) {
+        while maps.is_making_room_for(blocked.len()) {
             std::thread::yield_now();
         }
         let mut reader = Reader::new(*maps.secret(), config.plan());

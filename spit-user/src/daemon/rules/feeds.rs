@@ -52,6 +52,8 @@ pub struct Feeds {
     building: Option<JoinHandle<Result<Built>>>,
     next_build: Time,
     changes: std::vec::IntoIter<(Key, Listing)>,
+    /// How many more rules there will be after those, until there is room for them.
+    growth: usize,
     /// Why the latest table is not in force.
     fault: Option<String>,
 }
@@ -180,6 +182,7 @@ impl Feeds {
                 grouped(table.listings.len() as u64)
             );
             table.admit_shapes(&mut core.maps)?;
+            self.growth = table.listings.len().saturating_sub(self.table.listings.len());
             // Freeing the old one is quick, since it is one allocation.
             (self.table, self.changes) = (Arc::new(table), changes.into_iter());
             Ok(())
@@ -192,9 +195,10 @@ impl Feeds {
 
     /// Says whether more is waiting.
     fn enforce_some(&mut self, core: &mut Core) -> bool {
-        if core.maps.grow_for_rules(self.changes.len()) {
+        if core.maps.is_making_room_for(self.growth) {
             return true;
         }
+        self.growth = 0;
         for (key, listing) in self.changes.by_ref().take(BATCH) {
             if let Err(error) = feeds::enforce(&mut core.maps, key, listing) {
                 self.fault = Some(format!("{error:#}"));

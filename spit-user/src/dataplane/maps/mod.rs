@@ -24,9 +24,8 @@ use serde::{Deserialize, Serialize};
 use spit_common::exemption::ExemptionTable;
 use spit_common::key::{Key, KeyKind, Secret};
 use spit_common::settings::{PortFilter, Settings};
-use spit_common::tables::{Limits, PEER_PLACES, Rule, RuleArray, Shared};
+use spit_common::tables::{Limits, PEER_PLACES, Rule, Shared};
 use spit_common::treatment::Policy;
-use std::sync::atomic::{Ordering, fence};
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TableUse {
@@ -106,17 +105,11 @@ impl Maps {
         Ok(maps)
     }
 
-    /// Makes room for so many more rules, and says whether it must be asked again. A long list waits for
-    /// that, so that its rules are as fast as if they had been there at the start.
-    pub fn grow_for_rules(&mut self, more: usize) -> bool {
-        let is_growing: bool = self.rules.grow_for(more);
-        let in_use: RuleArray = self.rules.buckets.in_use();
-        if in_use != self.settings().rule_array {
-            // A program must not be sent to an array before that has its rules.
-            fence(Ordering::Release);
-            self.settings().rule_array = in_use;
-        }
-        is_growing
+    /// Makes room for so many more rules, a step at each call. A long list waits until this is false, so that
+    /// its rules are as fast as if they had been there at the start.
+    pub fn is_making_room_for(&mut self, more: usize) -> bool {
+        let rules: u32 = self.rules.count_with(more);
+        self.rules.buckets.is_growing_for(rules, |larger| self.settings[0].rule_array = larger)
     }
 
     /// All that a classifier needs, to run here on the kernel's own tables.
@@ -155,7 +148,7 @@ impl Rules for Maps {
     fn edit(&mut self, key: Key, change: impl FnOnce(&mut Rule)) -> Result<()> {
         self.rules.edit(key, change)?;
         self.settings().rule_edits += 1;
-        self.grow_for_rules(0);
+        self.is_making_room_for(0);
         Ok(())
     }
 

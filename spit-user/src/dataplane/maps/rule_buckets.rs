@@ -7,32 +7,35 @@ use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_ARRAY;
 use aya_obj::generated::{BPF_F_INNER_MAP, BPF_F_MMAPABLE};
 use spit_common::key::Key;
 use spit_common::tables::{RuleArray, RuleBucket, WAYS};
+use spit_common::time::Time;
+use std::sync::atomic::{Ordering, fence};
 use std::thread::{JoinHandle, spawn};
 use tracing::warn;
 
 /// With so many rules to a bucket, nine in ten need no lookup in the hash map.
 const RULES_PER_BUCKET: u32 = 3;
 
-pub type Places = ArrayOfMaps<MapData, MapData>;
+pub type Slots = ArrayOfMaps<MapData, MapData>;
 
 pub struct RuleBuckets {
     buckets: Mapped<RuleBucket>,
-    /// Where the programs find a larger array, and the place of this one. Without them it does not grow.
-    places: Option<Places>,
-    place: Option<u32>,
+    /// Where the programs find a larger array. `None` with no kernel, while one is made, and after a failure.
+    slots: Option<Slots>,
+    /// Of this array.
+    slot: Option<u32>,
     /// The kernel takes most of a tenth of a second to clear an array for a million rules.
     making: Option<JoinHandle<Result<Larger>>>,
 }
 
-/// An empty array, which is in its place already.
+/// An empty array, which is in its slot already.
 struct Larger {
     buckets: Mapped<RuleBucket>,
-    places: Places,
-    place: u32,
+    slots: Slots,
+    slot: u32,
 }
 
 impl Larger {
-    fn new(length: u32, mut places: Places, place: u32) -> Result<Self> {
+    fn new(length: u32, mut slots: Slots, slot: u32) -> Result<Self> {
         let definition = aya_obj::Map::new_from_params(
             BPF_MAP_TYPE_ARRAY as u32,
             size_of::<u32>() as u32,
@@ -42,9 +45,9 @@ impl Larger {
         );
         let map = MapData::create(definition, "RULE_BUCKETS", None)
             .context("there is no memory for a larger array of rules")?;
-        // This frees the array before the one in use, which no program can still be about to read.
-        places.set(place, &map, 0)?;
-        Ok(Self { buckets: Mapped::new(Backing::Map(Map::Array(map)))?, places, place })
+        // This replaces an earlier array, which no program reads any more.
+        slots.set(slot, &map, 0)?;
+        Ok(Self { buckets: Mapped::new(Backing::Map(Map::Array(map)))?, slots, slot })
     }
 }
 
@@ -53,13 +56,13 @@ impl RuleBuckets {
         (rules / RULES_PER_BUCKET).max(RuleBucket::FEWEST)
     }
 
-    pub(super) fn new(first: Backing, places: Option<Places>) -> Result<Self> {
-        Ok(Self { buckets: Mapped::new(first)?, places, place: None, making: None })
+    pub(super) fn new(first: Backing, slots: Option<Slots>) -> Result<Self> {
+        Ok(Self { buckets: Mapped::new(first)?, slots, slot: None, making: None })
     }
 
     /// What the programs must be told.
     pub fn in_use(&self) -> RuleArray {
-        RuleArray::new(self.buckets.len() as u32, self.place)
+        RuleArray::new(self.buckets.len() as u32, self.slot)
     }
 
     pub(super) fn of(&self, key: Key) -> &RuleBucket {
@@ -67,35 +70,47 @@ impl RuleBuckets {
     }
 
     /// Works towards a larger array if this one cannot hold so many rules, and says whether to wait for it.
-    pub(super) fn grow_for(&mut self, rules: u32) -> bool {
+    /// `switch` sends the programs to it.
+    pub(super) fn is_growing_for(&mut self, rules: u32, switch: impl FnOnce(RuleArray)) -> bool {
         if let Some(thread) = self.making.take_if(|thread| thread.is_finished()) {
             match thread.join().unwrap_or_else(|_| Err(anyhow!("its thread failed"))) {
-                Ok(larger) => self.move_to(larger),
+                Ok(larger) => self.move_to(larger, switch),
                 Err(error) => warn!("long lists are slower until spit is restarted: {error:#}"),
             }
         }
         if rules as usize > self.buckets.len() * WAYS
-            && let Some(places) = self.places.take()
+            && let Some(slots) = self.slots.take()
         {
-            // In a multiple of the length, each bucket gets the rules of only one, so all of them fit.
+            // With a multiple of the old length, each new bucket draws on one old one, and cannot overflow.
             let length: u32 = Self::count_for(rules).next_multiple_of(self.buckets.len() as u32);
-            let place: u32 = self.place.map_or(0, |place| (place + 1) % RuleArray::PLACES);
-            self.making = Some(spawn(move || Larger::new(length, places, place)));
+            let slot: u32 = self.slot.map_or(0, |slot| (slot + 1) % RuleArray::SLOTS);
+            self.making = Some(spawn(move || Larger::new(length, slots, slot)));
         }
         self.making.is_some()
     }
 
-    /// A call that the programs count on an allowlist entry before they are told is not among its hits.
-    fn move_to(&mut self, Larger { buckets, places, place }: Larger) {
+    /// Hits that the programs count between the copy and the switch are lost.
+    fn move_to(&mut self, Larger { buckets, slots, slot }: Larger, switch: impl FnOnce(RuleArray)) {
         let old: Mapped<RuleBucket> = std::mem::replace(&mut self.buckets, buckets);
-        (self.places, self.place) = (Some(places), Some(place));
-        for (key, rule) in old.iter().flat_map(|bucket| bucket.keys.iter().zip(&bucket.rules)) {
-            let (key, bucket) = (key.get(), self.of(key.get()));
-            if key != Key::default()
-                && let Some(free) = bucket.place(Key::default())
-            {
-                bucket.rules[free].set(rule.get());
+        (self.slots, self.slot) = (Some(slots), Some(slot));
+        let old_rules = || {
+            let all = old.iter().flat_map(|bucket| bucket.keys.iter().zip(&bucket.rules));
+            all.map(|(key, rule)| (key.get(), rule.get())).filter(|(key, _)| *key != Key::default())
+        };
+        for (key, rule) in old_rules() {
+            let bucket: &RuleBucket = self.of(key);
+            if let Some(free) = bucket.place(Key::default()) {
+                bucket.rules[free].set(rule);
                 bucket.keys[free].set(key);
+            }
+        }
+        fence(Ordering::Release);
+        switch(self.in_use());
+        // An emergency call may have ended its source's block in the old array meanwhile.
+        for (key, _) in old_rules().filter(|(_, rule)| rule.blocked_until == Time::NEVER) {
+            let bucket: &RuleBucket = self.of(key);
+            if let Some(place) = bucket.place(key) {
+                bucket.rules[place].update(|rule| rule.blocked_until = Time::NEVER);
             }
         }
     }

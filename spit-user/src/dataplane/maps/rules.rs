@@ -60,11 +60,6 @@ impl RuleMap {
         (rules / 4).next_power_of_two()
     }
 
-    /// See [`RuleBuckets::grow_for`].
-    pub(super) fn grow_for(&mut self, more: usize) -> bool {
-        self.buckets.grow_for((self.used + more as u64).min(self.size) as u32)
-    }
-
     /// Adds to the rules the hits that each processor has counted for itself.
     pub fn collect_hits(&mut self) -> Result<()> {
         let pending: Vec<(Key, u32)> =
@@ -144,6 +139,11 @@ impl RuleMap {
         self.blocks_made += u64::from(is_new_block || rule.blocked_until > old.blocked_until);
         self.used = used;
         Ok(())
+    }
+
+    /// How many it would hold with so many more.
+    pub(super) fn count_with(&self, more: usize) -> u32 {
+        (self.used + more as u64).min(self.size) as u32
     }
 
     pub const fn room_for_entries(&self) -> u64 {

@@ -88,9 +88,18 @@ impl Lists {
         self.unenforced.extend(changes);
     }
 
+    /// About how many rules the waiting changes add, judged by their next page.
+    fn new_rules(&self, maps: &Maps) -> usize {
+        let is_new = |(_, pattern, until): &&(List, Pattern, Time)| {
+            *until != Time::NEVER && maps.rules.get(pattern.key(maps.secret())).is_none()
+        };
+        self.unenforced.iter().take(PAGE).filter(is_new).count() * self.unenforced.len() / PAGE
+    }
+
     /// Puts a part of the queued changes in force, and says whether more are left.
     pub fn enforce_some(&mut self, core: &mut Core, detection: &mut Detection) -> Result<bool> {
-        if self.unenforced.len() > PAGE && core.maps.grow_for_rules(self.unenforced.len()) {
+        if self.unenforced.len() > PAGE && core.maps.is_making_room_for(self.new_rules(&core.maps))
+        {
             return Ok(true);
         }
         let mut allowed = Unblocks::default();
