@@ -209,7 +209,11 @@ pub fn run() -> Result<()> {
 fn serve(service: impl Future<Output = Result<()>>) -> Result<()> {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(service)
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let served: Result<()> = runtime.block_on(service);
+    // A thread that is stuck on a file must not keep the program from ending.
+    runtime.shutdown_timeout(std::time::Duration::from_secs(10));
+    served
 }
 
 fn detach(directory: &std::path::Path, output: Output) -> Result<()> {

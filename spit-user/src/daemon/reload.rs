@@ -1,7 +1,7 @@
 //! Reads the config again, and puts it in force.
 //!
 //! A thread reads and checks it, which takes a tenth of a second for a new region. Calls are served meanwhile.
-//! The operator's requests wait, so whatever is asked after a reload sees the new config.
+//! The operator's requests wait, so whatever is asked once a reload has begun sees the new config.
 
 use super::rules::assignments;
 use super::{Daemon, checked_config, interfaces};

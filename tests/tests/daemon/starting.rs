@@ -154,6 +154,30 @@ fn sighup_applies_a_good_config_and_keeps_the_old_for_a_bad_one() {
 }
 
 #[test]
+fn calls_are_served_while_a_config_is_slow_to_read_and_requests_wait_for_it() {
+    let (lab, verdicts) = (Lab::new().unwrap(), "[verdicts]\nhttp = 9161");
+    let path = lab.write("spit.toml", verdicts).unwrap();
+    let mut daemon = lab.daemon(&["--config", path.to_str().unwrap()]).unwrap();
+    lab.cli(&["block", "add", SPAMMER]).unwrap();
+    std::fs::remove_file(&path).unwrap();
+    nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    daemon.signal(Signal::SIGHUP).unwrap();
+    // It opens once the daemon has begun to read.
+    let mut pipe = std::fs::File::create(&path).unwrap();
+    std::thread::scope(|scope| {
+        let adding = scope.spawn(|| lab.cli(&["block", "add", "030 1234567"]).unwrap());
+        let url = "http://127.0.0.1:9161/verdict?from=%2B13125550199&to=2&source=192.0.2.1";
+        let reply = spit_lab::http::request(&lab.gateway, "GET", url, &[]);
+        std::io::Write::write_all(&mut pipe, format!("region = 'DE'\n{verdicts}").as_bytes())
+            .unwrap();
+        drop(pipe);
+        assert_eq!(reply.unwrap().json()["verdict"], "reject");
+        adding.join().unwrap();
+    });
+    assert_eq!(listed(&lab, "block"), [SPAMMER, "+49301234567"]);
+}
+
+#[test]
 fn it_tells_systemd_when_it_is_ready_and_can_log_json() {
     let lab = Lab::new().unwrap();
     let systemd = std::os::unix::net::UnixDatagram::bind(lab.path("notify")).unwrap();

@@ -9,6 +9,7 @@ use serde_json::Value;
 use spit_lab::{Lab, Process, output, wait_for};
 use spit_user::api::control::Request;
 use spit_user::api::control::client::Client;
+use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -59,16 +60,21 @@ fn longest_pause(
 }
 
 /// Requests wait for a reload on purpose, so this asks for verdicts.
-fn reload(lab: &Lab, daemon: &mut Process, config: &str) -> Result<Vec<String>> {
+fn reload(lab: &Lab, daemon: &mut Process, config: &Path) -> Result<Vec<String>> {
     let mut client = HttpClient::connect(lab, 9161)?;
     let question: &str = "/verdict?source=198.51.100.7&from=%2B13125550199&to=%2B12025550122";
-    lab.write("spit.toml", format!("region = 'DE'\ntrunk = '198.51.100.0/28'\n{config}"))?;
+    let old: String = std::fs::read_to_string(config)?;
+    std::fs::write(config, format!("region = 'DE'\ntrunk = '198.51.100.0/28'\n{old}"))?;
     longest_pause(
         "then a reload with a new region and trunk",
         || client.ask("GET", question, "").map(drop),
         || {
             daemon.signal(Signal::SIGHUP)?;
             daemon.wait_for_log("reloaded the config")?;
+            ensure!(
+                lab.json(&["status"])?["trunks"][0] == "198.51.100.0/28",
+                "nothing has changed"
+            );
             // The entries are read again in the new region.
             std::thread::sleep(Duration::from_secs(5));
             Ok(())
@@ -85,7 +91,8 @@ fn million_entries(is_feed: bool) -> Result<[Vec<String>; 2]> {
         (lab.write("list.txt", (0..ENTRIES).map(number).collect::<String>())?, lab.path("fed"));
     let feed = format!("[[feed]]\nname = 'large'\nkind = 'block'\nevery = '1s'\nurl = {fed:?}");
     let config = format!("[verdicts]\nhttp = 9161\n{}", if is_feed { &feed } else { "" });
-    let mut daemon: Process = lab.daemon_with(&config)?;
+    let config = lab.write("spit.toml", config)?;
+    let mut daemon: Process = lab.daemon(&["--config", &config.to_string_lossy()])?;
     let mut client = Client::connect(&lab.path("socket"))?;
     let ask = || client.ask::<Value>(&Request::Accepted).map(drop);
     let adding = longest_pause(if is_feed { "a feed" } else { "block import" }, ask, || {

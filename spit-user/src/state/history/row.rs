@@ -32,7 +32,7 @@ pub struct Row {
     pub signed: Option<Signed>,
     pub progress: Option<Progress>,
     pub reason: CompactString,
-    /// Whether `reason` and `action` tell of something that spit did. No later step replaces those.
+    /// Whether `reason` and `action` tell of something that spit did. Only a later note replaces those.
     pub is_noted: bool,
     pub action: Option<&'static str>,
     pub count: u64,
