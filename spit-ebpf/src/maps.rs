@@ -2,11 +2,12 @@
 
 use crate::punt;
 use aya_ebpf::Global;
+use aya_ebpf::bindings::bpf_map_type::BPF_MAP_TYPE_ARRAY;
 use aya_ebpf::bindings::{
     BPF_F_INNER_MAP, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP,
 };
-use aya_ebpf::btf_maps::{self, ArrayOfMaps};
-use aya_ebpf::helpers::bpf_get_smp_processor_id;
+use aya_ebpf::btf_maps::ArrayOfMaps;
+use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_map_lookup_elem};
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, PerCpuArray, ProgramArray, RingBuf};
 use spit_common::classify::{Workspace, lifetime};
@@ -30,7 +31,25 @@ use spit_common::verdict::Verdict;
 /// leaves room on the ring for finished calls. The rest are counted.
 const REPORTS_PER_SECOND: u64 = 5000;
 
-type InnerArray<T> = btf_maps::Array<T, 1, { (BPF_F_INNER_MAP | BPF_F_MMAPABLE) as usize }>;
+/// The pattern of the arrays of rules that the daemon makes. It gives sizes and no types, since Linux 6.1
+/// would otherwise refuse an array that has no BTF.
+#[repr(C)]
+struct InnerArray {
+    r#type: *const [i32; BPF_MAP_TYPE_ARRAY as usize],
+    key_size: *const [i32; size_of::<u32>()],
+    value_size: *const [i32; size_of::<RuleBucket>()],
+    max_entries: *const [i32; 1],
+    map_flags: *const [i32; (BPF_F_INNER_MAP | BPF_F_MMAPABLE) as usize],
+}
+
+impl InnerArray {
+    #[inline(always)]
+    fn get(&self, index: u32) -> Option<&RuleBucket> {
+        let map = core::ptr::from_ref(self).cast_mut().cast();
+        // SAFETY: the kernel holds each inner array to this pattern, and keeps it until the run ends.
+        unsafe { bpf_map_lookup_elem(map, (&raw const index).cast()).cast::<RuleBucket>().as_ref() }
+    }
+}
 
 #[map]
 static SETTINGS: Array<Settings> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -46,8 +65,7 @@ static RULES: HashMap<Key, Shared<Rule>> = HashMap::with_max_entries(1, BPF_F_NO
 static RULE_BUCKETS: Array<RuleBucket> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 /// The verifier does not inline a lookup in one of these, so the array above is used for as long as it will do.
 #[btf_map]
-static GROWN_RULES: ArrayOfMaps<InnerArray<RuleBucket>, { RuleArray::SLOTS as usize }> =
-    ArrayOfMaps::new();
+static GROWN_RULES: ArrayOfMaps<InnerArray, { RuleArray::SLOTS as usize }> = ArrayOfMaps::new();
 #[map]
 static EXEMPTIONS: Array<Bucket<Identity>> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
@@ -286,7 +304,7 @@ impl<'a> KernelTables<'a> {
         let index: u32 = key.among(array.buckets());
         match array.slot() {
             None => RULE_BUCKETS.get(index),
-            Some(slot) => GROWN_RULES.get_value(slot, &index),
+            Some(slot) => GROWN_RULES.get(slot)?.get(index),
         }
     }
 
