@@ -1,6 +1,6 @@
 //! The `spit` program, in layers. Each uses only those above it:
 //!
-//! - `text` reads and shows text from outside;
+//! - `text` reads and shows text from outside, and `threads` has helpers for background threads;
 //! - `model` has identities, patterns, log events, and the records that the store and the fleet share;
 //! - `config` parses and checks the configuration;
 //! - `sources` reads captures, call records and lists, and puts messages back together;
@@ -27,3 +27,4 @@ pub mod roles;
 pub mod sources;
 pub mod state;
 pub mod text;
+mod threads;

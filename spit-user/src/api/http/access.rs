@@ -3,11 +3,12 @@
 use super::Refusal;
 use super::forms::Notice;
 use crate::model::token::{Token, Tokens, hash, new_secret};
+use crate::threads::lock;
 use anyhow::Result;
 use axum::http::{HeaderMap, StatusCode, header};
 use lru::LruCache;
 use std::num::NonZeroUsize;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 use tokio::sync::Semaphore;
 
@@ -17,10 +18,6 @@ const PENALTY: Duration = Duration::from_millis(250);
 static PENALISED: Semaphore = Semaphore::const_new(8);
 const MAX_SESSIONS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const SESSION_LASTS: Duration = Duration::from_hours(12);
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// The tokens in force. The daemon changes them, and a wrong token never reaches its loop.
 #[derive(Clone)]

@@ -12,7 +12,8 @@ use crate::model::pattern::Pattern;
 use crate::sources::feed::RateLimited;
 use crate::state::store::feed_copy::{self, FeedCopy};
 use crate::text::{grouped, printable, timestamp};
-use anyhow::{Result, anyhow, ensure};
+use crate::threads::finished;
+use anyhow::{Result, ensure};
 use spit_common::key::{Key, Secret};
 use spit_common::listing::Listing;
 use spit_common::time::Time;
@@ -56,11 +57,6 @@ pub struct Feeds {
     growth: usize,
     /// Why the latest table is not in force.
     fault: Option<String>,
-}
-
-fn finished<T>(thread: &mut Option<JoinHandle<Result<T>>>) -> Option<Result<T>> {
-    let thread = thread.take_if(|thread| thread.is_finished())?;
-    Some(thread.join().unwrap_or_else(|_| Err(anyhow!("its thread failed"))))
 }
 
 fn build(config: &Config, secret: Secret, old: &FeedTable, now: Time) -> Result<Built> {

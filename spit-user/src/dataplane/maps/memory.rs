@@ -30,12 +30,14 @@ impl Backing {
     /// Also gives the number of values.
     fn map<T>(self) -> Result<(MmapRaw, usize)> {
         const { assert!(size_of::<T>().is_multiple_of(8) && align_of::<T>() <= 8) };
-        let map: &MapData = match &self {
+        let map = match self {
             Self::Map(Map::Array(map)) => map,
             Self::Map(_) => bail!("only an array can be mapped"),
             Self::Memory(length) => {
-                let length = *length as usize;
-                return Ok((MmapMut::map_anon(length * size_of::<T>())?.into(), length));
+                return Ok((
+                    MmapMut::map_anon(length as usize * size_of::<T>())?.into(),
+                    length as usize,
+                ));
             }
         };
         let info = map.info()?;

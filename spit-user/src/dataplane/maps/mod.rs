@@ -50,8 +50,8 @@ impl Maps {
     pub fn of_object(ebpf: &mut Ebpf, config: &Config, secret: Secret) -> Result<Self> {
         let overflow = Overflow::Map(take(ebpf, "RULES")?.try_into()?);
         let port_filter = Some(take(ebpf, ".data.port_filter")?.try_into()?);
-        let places = Some(take(ebpf, "GROWN_RULES")?.try_into()?);
-        let buckets = RuleBuckets::new(Backing::Map(take(ebpf, "RULE_BUCKETS")?), places)?;
+        let slots = Some(take(ebpf, "GROWN_RULES")?.try_into()?);
+        let buckets = RuleBuckets::new(Backing::Map(take(ebpf, "RULE_BUCKETS")?), slots)?;
         let backing = |name: &str| take(ebpf, name).map(Backing::Map);
         Self::new(backing, buckets, overflow, port_filter, config, secret)
     }

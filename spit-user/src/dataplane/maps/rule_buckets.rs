@@ -1,7 +1,8 @@
 //! The array that holds most rules, and how it grows while packets flow.
 
 use super::memory::{Backing, Mapped};
-use anyhow::{Context, Result, anyhow};
+use crate::threads::finished;
+use anyhow::{Context, Result};
 use aya::maps::{ArrayOfMaps, Map, MapData};
 use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_ARRAY;
 use aya_obj::generated::{BPF_F_INNER_MAP, BPF_F_MMAPABLE};
@@ -72,11 +73,10 @@ impl RuleBuckets {
     /// Works towards a larger array if this one cannot hold so many rules, and says whether to wait for it.
     /// `switch` sends the programs to it.
     pub(super) fn is_growing_for(&mut self, rules: u32, switch: impl FnOnce(RuleArray)) -> bool {
-        if let Some(thread) = self.making.take_if(|thread| thread.is_finished()) {
-            match thread.join().unwrap_or_else(|_| Err(anyhow!("its thread failed"))) {
-                Ok(larger) => self.move_to(larger, switch),
-                Err(error) => warn!("long lists are slower until spit is restarted: {error:#}"),
-            }
+        match finished(&mut self.making) {
+            Some(Ok(larger)) => self.move_to(larger, switch),
+            Some(Err(error)) => warn!("long lists are slower until spit is restarted: {error:#}"),
+            None => {}
         }
         if rules as usize > self.buckets.len() * WAYS
             && let Some(slots) = self.slots.take()

@@ -13,12 +13,13 @@ pub use table::Limits;
 use super::sqlite;
 use crate::model::call_history::{PastCall, Search, Tally};
 use crate::text::printable;
+use crate::threads::lock;
 use anyhow::{Result, anyhow};
 use spit_common::time::Time;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::{JoinHandle, spawn};
 use std::time::{Duration, Instant};
 use table::Table;
@@ -61,10 +62,6 @@ struct Writer {
     table: Option<Table>,
     limits: Limits,
     shared: Arc<Shared>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Writer {
