@@ -9,7 +9,7 @@ fn each_layer_uses_only_those_above_it() {
     for (name, order) in [
         (
             "spit-user",
-            "text model config sources host dataplane state health api roles daemon replay cli",
+            "text threads model config sources host dataplane state health api roles daemon replay cli",
         ),
         (
             "spit-common",
