@@ -42,6 +42,8 @@ flags! {
 }
 
 impl Facts {
+    pub const EXEMPTIONS: Self =
+        Self::INTERNAL.union(Self::TO_EMERGENCY_CALLER).union(Self::CALL_BACK);
     pub const REFUSALS: Self = Self::FOREIGN_CALLER_ID
         .union(Self::BARRED)
         .union(Self::OVER_RATE)

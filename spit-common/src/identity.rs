@@ -70,7 +70,7 @@ impl Identity {
     /// The thousand-block that a number is in. Shorter numbers are not given out by the thousand.
     #[inline(always)]
     pub const fn number_block(self) -> Option<Self> {
-        if self.is_number() && self.digits() >= 10 { Some(self.without_last(3)) } else { None }
+        if self.is_number() && self.0 >> (4 * 10) != 0 { Some(self.without_last(3)) } else { None }
     }
 
     /// A number's last nine digits, which stay the same whatever is dialled before it. Any shorter

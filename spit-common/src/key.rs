@@ -198,7 +198,8 @@ impl Secret {
             .kind
             .wrapping_mul(kind)
             .wrapping_add(weigh(self.fields[0], fields[0]))
-            .wrapping_add(weigh(self.fields[1], fields[1]))
+            // Of an IPv4 address, this is the half that is zero.
+            .wrapping_add(if fields[1] == 0 { 0 } else { weigh(self.fields[1], fields[1]) })
             .wrapping_add(weigh(self.fields[2], fields[2]));
         // Consecutive numbers give evenly spaced sums, which would crowd some buckets.
         Key((sum ^ sum >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15))

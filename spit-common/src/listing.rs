@@ -109,6 +109,11 @@ impl Listing {
         Self { role: Role::empty(), effects: Effects::empty(), grounds: Grounds::empty() };
 
     #[inline(always)]
+    pub fn intersects(self, other: Self) -> bool {
+        self.word() & other.word() != 0
+    }
+
+    #[inline(always)]
     fn word(self) -> u64 {
         bytemuck::cast(self)
     }

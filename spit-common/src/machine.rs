@@ -57,6 +57,20 @@ pub fn barrier() {
     core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
 }
 
+/// Tells the optimiser that a condition seldom holds, so that it keeps the registers for the usual way.
+#[inline(always)]
+pub const fn rarely(condition: bool) -> bool {
+    if condition {
+        core::hint::cold_path();
+    }
+    condition
+}
+
+#[inline(always)]
+pub const fn usually(condition: bool) -> bool {
+    !rarely(!condition)
+}
+
 /// A loop counter that the optimiser can neither unroll nor fold into a cursor, so that the
 /// verifier sees the loop end.
 #[derive(Debug)]
@@ -85,7 +99,12 @@ pub fn repeat<const W: usize>(
     mut step: impl FnMut(&mut [usize; W]) -> ControlFlow<usize>,
 ) -> Option<usize> {
     let rounds = if cfg!(target_arch = "bpf") { inline } else { limit };
-    if rounds != 0 {
+    if rounds == 1 {
+        if let ControlFlow::Break(result) = step(&mut state) {
+            return Some(hide_from_verifier(result));
+        }
+        core::hint::cold_path();
+    } else if rounds != 0 {
         for () in Steps(rounds) {
             barrier();
             if let ControlFlow::Break(result) = step(&mut state) {
@@ -182,66 +201,86 @@ pub const fn highest_nibble(value: u64) -> usize {
 }
 
 /// Takes `WORDS` words from the offset `FROM` on, until one has a byte whose top bit is set after
-/// `^ flip` and `- less`. Gives those top bits, or zero, and adds eight to `at` for each word before.
+/// `^ flip` and `- less`. Gives those top bits, and adds eight to `at` for each word before. If there is
+/// no such byte, the last one is taken for it. With no `flip`, the words that are read go to `copy`.
 ///
 /// Most of a message passes through here. LLVM would load each constant anew for each word, and never
 /// uses the jump that tests bits.
 #[inline(always)]
 pub fn search<const N: usize, const FROM: usize, const WORDS: usize>(
     bytes: &[u8; N],
+    copy: Option<&mut [u8; N]>,
     flip: Option<u64>,
     less: u64,
     at: &mut usize,
 ) -> u64 {
     const TOP_BITS: u64 = 0x8080_8080_8080_8080;
+    const LAST_BYTE: u64 = 1 << 63;
     const { assert!(FROM + 8 * WORDS <= N && WORDS <= 10) };
     #[cfg(target_arch = "bpf")]
     {
         let word: u64;
         macro_rules! search {
-            ($flip:literal $(, $name:ident = $value:expr)?) => {
-                // SAFETY: it reads no further than the assertion above allows.
+            ($step:literal, $options:tt $(, $name:ident = $value:expr)?) => {
+                // SAFETY: it reads and writes no further than the assertion above allows.
                 unsafe {
                     core::arch::asm!(
                         ".irp place, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9",
                         ".if \\place < {words}",
                         "{word} = *(u64 *)({bytes} + 8 * \\place + {from})",
-                        $flip,
+                        $step,
                         "{word} -= {less}",
-                        "if {word} & {top} goto 2f",
-                        "{at} += 8",
+                        "if {word} & {top} goto 2\\place\\()f",
                         ".endif",
                         ".endr",
-                        "2:",
+                        "{word} = {last_byte} ll",
+                        ".irp place, 9, 8, 7, 6, 5, 4, 3, 2, 1",
+                        ".if \\place < {words}",
+                        "2\\place:",
+                        "{at} += 8 * \\place",
+                        "goto 20f",
+                        ".endif",
+                        ".endr",
+                        "20:",
                         words = const WORDS,
                         from = const FROM,
+                        last_byte = const LAST_BYTE,
                         word = out(reg) word,
                         at = inout(reg) *at,
                         bytes = in(reg) bytes,
                         less = in(reg) less,
                         top = in(reg) TOP_BITS,
                         $($name = in(reg) $value,)?
-                        options(readonly, nostack),
+                        options $options,
                     )
                 }
             };
         }
-        match flip {
-            Some(flip) => search!("{word} ^= {flip}", flip = flip),
-            None => search!(""),
+        match (flip, copy) {
+            (Some(flip), _) => search!("{word} ^= {flip}", (readonly, nostack), flip = flip),
+            (None, Some(copy)) => {
+                search!("*(u64 *)({copy} + 8 * \\place + {from}) = {word}", (nostack), copy = copy)
+            }
+            (None, None) => search!("", (readonly, nostack)),
         }
         word & TOP_BITS
     }
     #[cfg(not(target_arch = "bpf"))]
     {
-        for word in &bytes[FROM..].as_chunks().0[..WORDS] {
-            let top = (u64::from_le_bytes(*word) ^ flip.unwrap_or(0)).wrapping_sub(less) & TOP_BITS;
-            if top != 0 {
-                return top;
-            }
-            *at = at.wrapping_add(8);
+        let words = bytes[FROM..].as_chunks().0[..WORDS].iter();
+        let test = |word: &[u8; 8]| {
+            (u64::from_le_bytes(*word) ^ flip.unwrap_or(0)).wrapping_sub(less) & TOP_BITS
+        };
+        let (before, top) = words
+            .map(test)
+            .enumerate()
+            .find(|(_, top)| *top != 0)
+            .unwrap_or((WORDS - 1, LAST_BYTE));
+        if let Some(copy) = copy {
+            copy[FROM..][..8 * (before + 1)].copy_from_slice(&bytes[FROM..][..8 * (before + 1)]);
         }
-        0
+        *at = at.wrapping_add(8 * before);
+        top
     }
 }
 

@@ -5,9 +5,11 @@
 
 use crate::assessment::{Assessment, Facts};
 use crate::grounds::Grounds;
-use crate::listing::{Effects, Role};
+use crate::listing::{Effects, Listing, Role};
+use crate::machine::rarely;
 use crate::verdict::{Action, Reason, Verdict};
 use bytemuck::{Pod, Zeroable};
+use core::hint::cold_path;
 
 named_codes! {
     /// From the mildest to the strictest.
@@ -98,7 +100,7 @@ impl Policy {
         if call.facts.contains(Facts::SITE_EMERGENCY) {
             // The emergency service may have been shown any of the site's numbers.
             decision.reason = Reason::EMERGENCY_CALL_BACK;
-        } else {
+        } else if rarely(call.is_in_doubt()) {
             decision.grounds = call.grounds;
             if call.grounds.contains(Grounds::STRANGER) {
                 decision.add(self.strangers, Reason::SUSPECT);
@@ -189,6 +191,15 @@ impl Assessment {
     /// Why the call passes, whatever else is known of it. The operator's blocklist outranks a feed.
     #[inline(always)]
     pub fn always_passes(&self) -> Option<Reason> {
+        const MAY_PASS: Listing = Listing {
+            role: Role::EMERGENCY.union(Role::EMERGENCY_ELSEWHERE).union(Role::OWN_SERVER),
+            effects: Effects::ALLOWS,
+            ..Listing::NOTHING
+        };
+        if !self.listing.intersects(MAY_PASS) && !self.facts.contains(Facts::PSAP_CALL_BACK) {
+            return None;
+        }
+        cold_path();
         let effects = self.listing.effects;
         if self.listing.role.is_emergency() {
             Some(Reason::EMERGENCY)
@@ -212,7 +223,9 @@ impl Assessment {
     /// Why the call passes, although something speaks against it.
     #[inline(always)]
     fn exemption(&self) -> Option<Reason> {
-        if self.facts.contains(Facts::INTERNAL) {
+        if !self.facts.intersects(Facts::EXEMPTIONS) {
+            None
+        } else if self.facts.contains(Facts::INTERNAL) {
             Some(Reason::INTERNAL)
         } else if self.facts.contains(Facts::TO_EMERGENCY_CALLER) {
             Some(Reason::EMERGENCY_CALL_BACK)
@@ -221,8 +234,14 @@ impl Assessment {
         {
             None
         } else {
-            self.facts.contains(Facts::CALL_BACK).then_some(Reason::CALL_BACK)
+            Some(Reason::CALL_BACK)
         }
+    }
+
+    /// Whether anything short of a block speaks against it.
+    #[inline(always)]
+    fn is_in_doubt(&self) -> bool {
+        !self.grounds.is_empty() || self.facts.intersects(Facts::STRANGER | Facts::MAY_AUTHENTICATE)
     }
 
     /// Which of its customer's rules the call breaks.

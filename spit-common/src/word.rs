@@ -140,19 +140,20 @@ pub(crate) enum Sought {
 
 impl Sought {
     /// Moves `at` on by as many bytes as come before a stop, in `WORDS` words from the offset `FROM`.
-    /// False if there is no stop.
+    /// Their last byte is always a stop. A search for line feeds can `copy` the words on its way.
     #[inline(always)]
     pub fn advance<const N: usize, const FROM: usize, const WORDS: usize>(
         self,
         bytes: &[u8; N],
+        copy: Option<&mut [u8; N]>,
         at: &mut usize,
-    ) -> bool {
+    ) {
         let (flip, limit) = match self {
             Self::Byte(byte) => (Some(u64::from(byte) * ONES), 1),
             Self::LineFeed => (None, u64::from(b'\n') + 1),
         };
-        let hits = Hits(search::<N, FROM, WORDS>(bytes, flip, limit * ONES, at));
-        hits.first().inspect(|index| *at = at.wrapping_add(*index)).is_some()
+        let hits = Hits(search::<N, FROM, WORDS>(bytes, copy, flip, limit * ONES, at));
+        *at = at.wrapping_add(7).wrapping_sub(hits.bytes_after_first());
     }
 }
 
@@ -235,13 +236,15 @@ impl Hits {
 
     #[inline(always)]
     pub const fn first(self) -> Option<usize> {
-        if self.0 == 0 {
-            return None;
-        }
+        if self.0 == 0 { None } else { Some(7 - self.bytes_after_first()) }
+    }
+
+    #[inline(always)]
+    const fn bytes_after_first(self) -> usize {
         // BPF cannot count zeros. The lowest hit shifts a table of the bytes after it into the top bits.
         const AFTER: u64 = 0x0001_0203_0405_0607_u64.swap_bytes() >> 2;
         let lowest = self.0 & self.0.wrapping_neg();
-        Some(7 - (lowest.wrapping_mul(AFTER) >> 61) as usize)
+        (lowest.wrapping_mul(AFTER) >> 61) as usize
     }
 }
 

@@ -45,6 +45,7 @@ fn linear<'a, const N: usize>(start: usize, end: usize, at: usize) -> Option<&'a
     let first = hide_from_optimiser(start + (at & 0x3fff));
     // Left to itself, the optimiser rewrites the check into a form that the verifier cannot read.
     if hide_from_optimiser(first + N) > end {
+        core::hint::cold_path();
         return None;
     }
     // SAFETY: the bytes lie between the start and the end of the packet, which is not at address zero.

@@ -1,10 +1,11 @@
 //! Takes an incoming INVITE with no To tag, the only message that is ever stopped, from its parties
 //! to its verdict: assess, decide, and only then record.
 
-use super::workspace::{Findings, Workspace};
+use super::path::{GeneralPath, Path};
+use super::workspace::Findings;
 use super::{Classifier, Next, Stage, lifetime};
 use crate::listing::Effects;
-use crate::machine::barrier;
+use crate::machine::{barrier, rarely};
 use crate::packet::Direction;
 use crate::settings::Options;
 use crate::sip::Header;
@@ -41,7 +42,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if !self.read_parties()? {
             return Ok(Continue(Stage::Identify));
         }
-        self.admit_call::<false>(|_| {}).map(Break)
+        self.admit_call(&GeneralPath).map(Break)
     }
 
     /// The same as far as the decision, which it leaves in the workspace with the call.
@@ -56,7 +57,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if let Some(call) = seen.filter(|call| call.callee == self.work.call.callee) {
             self.recall_limits(call.reason);
         }
-        self.decide::<false>()?;
+        self.decide(&GeneralPath)?;
         self.describe_call();
         Ok(Break(self.work.verdict))
     }
@@ -72,13 +73,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     /// Goes on once the parties have been read. Until it records the call it changes nothing, so an
-    /// INVITE that was read `IN_PLACE` can still be left to the general path. For such an INVITE,
-    /// `fetch_call_id` copies that header into the text.
+    /// INVITE that was read in place can still be left to the general path.
     #[inline(always)]
-    pub(super) fn admit_call<const IN_PLACE: bool>(
-        &mut self,
-        fetch_call_id: impl FnOnce(&mut Workspace<N>),
-    ) -> Result<Verdict, Overrun> {
+    pub(super) fn admit_call(&mut self, path: &impl Path<N>) -> Result<Verdict, Overrun> {
         self.find_callee();
         self.work.repeats = 0;
         match self.novelty() {
@@ -94,20 +91,20 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             Novelty::New => {}
         }
         barrier();
-        if self.work.findings.contains(Findings::UNDER_WAY) {
+        if rarely(self.work.findings.contains(Findings::UNDER_WAY)) {
             self.work.verdict = Verdict::pass(Reason::SAME_CALL);
         } else {
-            self.decide::<IN_PLACE>()?;
+            self.decide(path)?;
             self.check_headers_were_read()?;
         }
         barrier();
-        if self.work.repeats != 0 {
+        if rarely(self.work.repeats != 0) {
             self.count_repeat();
         } else {
             if self.work.verdict.reason != Reason::UNVERIFIED {
                 self.take_effect();
             }
-            self.record(fetch_call_id);
+            self.record(path);
         }
         barrier();
         Ok(self.work.verdict)
@@ -115,14 +112,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     /// Leaves the assessment, the decision and the verdict in the workspace.
     #[inline(always)]
-    fn decide<const IN_PLACE: bool>(&mut self) -> Result<(), Overrun> {
-        self.assess::<IN_PLACE>()?;
+    fn decide<P: Path<N>>(&mut self, path: &P) -> Result<(), Overrun> {
+        self.assess(path)?;
         self.work.decision = self.work.policy.decide(&self.work.assessment);
         barrier();
         let is_observing = self.work.mode.options.contains(Options::OBSERVE);
         self.work.verdict = self.work.decision.on_wire(is_observing, self.has_heartbeat());
         barrier();
-        if IN_PLACE
+        if P::IN_PLACE
             && self.verifies()
             && self.work.headers.has_unscanned()
             && (self.work.verdict.lets_through() || self.work.verdict.action.detours())
@@ -131,7 +128,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Err(Overrun);
         }
         if self.work.headers.has(Header::Identity) && !self.work.has_signature() {
-            self.await_verification::<IN_PLACE>()?;
+            self.await_verification::<P>()?;
         }
         barrier();
         let verdict = self.work.verdict;

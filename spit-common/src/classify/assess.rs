@@ -2,13 +2,14 @@
 
 use super::Classifier;
 use super::customer::FORWARDING;
+use super::path::Path;
 use super::workspace::Findings;
 use crate::assessment::Facts;
 use crate::exemption::Exemption;
 use crate::grounds::{Grounds, Signs};
 use crate::key::KeyKind;
 use crate::listing::{Effects, Role};
-use crate::machine::barrier;
+use crate::machine::{barrier, rarely};
 use crate::number::is_foreign;
 use crate::settings::Options;
 use crate::sip::{Header, Overrun};
@@ -17,13 +18,13 @@ use crate::treatment::Treatment;
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
-    pub(super) fn assess<const IN_PLACE: bool>(&mut self) -> Result<(), Overrun> {
-        self.choose_policy();
-        self.look_up_caller()?;
+    pub(super) fn assess<P: Path<N>>(&mut self, path: &P) -> Result<(), Overrun> {
+        self.choose_policy::<P>();
+        self.look_up_caller(path)?;
         self.look_up_signer();
         self.find_what_source_may_do();
         if self.work.is_from_customer() {
-            self.hold_to_rules::<IN_PLACE>();
+            self.hold_to_rules::<P>();
         }
         if self.work.assessment.always_passes().is_some() {
             return Ok(());
@@ -32,7 +33,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let call = &self.work.assessment;
         if !call.facts.intersects(Facts::REFUSALS) && !self.work.policy.is_stopped_by_block(call) {
             self.find_flood();
-            self.find_grounds::<IN_PLACE>()?;
+            self.find_grounds::<P>()?;
             self.find_stranger();
             let call = &self.work.assessment;
             if call.grounds.is_empty()
@@ -48,14 +49,32 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
-    fn look_up_caller(&mut self) -> Result<(), Overrun> {
+    fn look_up_caller(&mut self, path: &impl Path<N>) -> Result<(), Overrun> {
         self.work.contact.clear();
         self.look_up_from();
         if !self.is_blocked() {
             self.prefetch_for_record();
         }
         self.find_subscriber();
-        if !self.work.caller.is_withheld() && !self.is_settled() {
+        if self.work.caller.is_withheld() || !self.is_settled() {
+            self.look_up_at_source(path)?;
+        }
+        barrier();
+        if rarely(self.work.assessment.listing.effects.contains(Effects::BY_CALLEE)) {
+            self.look_up_for_callee();
+        }
+        barrier();
+        if rarely(self.work.assessment.listing.effects.contains(Effects::HAS_SCOPES)) {
+            self.look_up_scoped_entries();
+        }
+        barrier();
+        Ok(())
+    }
+
+    /// What has been learned of the caller, and of its Contact, at this source.
+    #[inline(always)]
+    fn look_up_at_source(&mut self, path: &impl Path<N>) -> Result<(), Overrun> {
+        if !self.work.caller.is_withheld() {
             self.consult(KeyKind::Caller(self.work.caller.identity(), self.work.source));
         }
         barrier();
@@ -63,18 +82,10 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if !self.work.is_from_trusted_trunk()
             && (!self.is_settled() || self.work.caller.is_withheld())
         {
+            path.fetch_contact(self.work)?;
             self.read_contact()?;
             self.look_up_contact();
         }
-        barrier();
-        if self.work.assessment.listing.effects.contains(Effects::BY_CALLEE) {
-            self.look_up_for_callee();
-        }
-        barrier();
-        if self.work.assessment.listing.effects.contains(Effects::HAS_SCOPES) {
-            self.look_up_scoped_entries();
-        }
-        barrier();
         Ok(())
     }
 
@@ -131,7 +142,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
-    fn find_grounds<const IN_PLACE: bool>(&mut self) -> Result<(), Overrun> {
+    fn find_grounds<P: Path<N>>(&mut self) -> Result<(), Overrun> {
         let settings = self.settings;
         if self.work.assessment.facts.is_own_phone()
             || self.work.assessment.listing.effects.contains(Effects::PASSED_CHALLENGE)
@@ -173,7 +184,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         // The scan may have stopped short of a header that speaks for the call.
         if !self.work.findings.contains(Findings::IDENTIFIED) {
-            if !IN_PLACE {
+            if !P::IN_PLACE {
                 self.look_for_replaces()?;
             } else if self.work.headers.has_unscanned() {
                 return Err(Overrun);

@@ -2,6 +2,7 @@
 
 use super::Classifier;
 use super::caller::KEPT_NAMES;
+use super::path::Path;
 use super::workspace::Findings;
 use crate::assessment::Facts;
 use crate::identity::Identity;
@@ -34,7 +35,7 @@ pub(super) struct Numbers {
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     #[inline(always)]
-    pub(super) fn hold_to_rules<const IN_PLACE: bool>(&mut self) {
+    pub(super) fn hold_to_rules<P: Path<N>>(&mut self) {
         let Some(peer) = self.tables.peer(self.work.slot) else {
             return;
         };
@@ -53,7 +54,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         }
         barrier();
         if self.work.numbers.limits.own_lengths | self.work.numbers.limits.barred_lengths != 0 {
-            self.check_numbers::<IN_PLACE>();
+            self.check_numbers::<P>();
         }
         barrier();
     }
@@ -70,14 +71,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     }
 
     #[inline(always)]
-    fn check_numbers<const IN_PLACE: bool>(&mut self) {
+    fn check_numbers<P: Path<N>>(&mut self) {
         let work = &mut *self.work;
         work.numbers.all = [Identity::NONE; PLACES];
         *work.numbers.all.first_chunk_mut().unwrap_or(&mut [Identity::NONE; KEPT_NAMES]) =
             work.caller_ids.names;
         work.numbers.all[DESTINATION] = work.target.base();
         barrier();
-        if !IN_PLACE {
+        if !P::IN_PLACE {
             self.read_forwarders();
         }
         let present: u64 = self.look_up_numbers();

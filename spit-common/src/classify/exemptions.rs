@@ -7,7 +7,7 @@ use crate::assessment::Facts;
 use crate::exemption::Exemption;
 use crate::grounds::Grounds;
 use crate::identity::Identity;
-use crate::machine::{barrier, hide_from_optimiser, repeat};
+use crate::machine::{barrier, hide_from_optimiser, rarely, repeat};
 use crate::tables::Tables;
 use core::ops::ControlFlow::{Break, Continue};
 
@@ -19,7 +19,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return;
         }
         barrier();
-        if self.is_granted(Exemption::ANY_EMERGENCY) {
+        if rarely(self.is_granted(Exemption::ANY_EMERGENCY)) {
             self.find_emergency();
         }
         barrier();

@@ -2,7 +2,7 @@
 
 use super::{Classifier, Next};
 use crate::key::KeyKind;
-use crate::machine::barrier;
+use crate::machine::{barrier, rarely};
 use crate::packet::{Direction, Frame, Layer4, Outline, Packet, UDP_HEADER, UdpHeader};
 use crate::settings::Ports;
 use crate::sip::Span;
@@ -86,7 +86,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             return Break(Verdict::pass(Reason::NOT_SIP));
         }
         self.work.peer = packet.peer(direction);
-        if candidate.ports_hidden {
+        if rarely(candidate.ports_hidden) {
             return Break(self.hidden(direction, packet));
         }
         barrier();
@@ -99,7 +99,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         } else {
             self.work.udp = UdpHeader::at(frame, at);
         }
-        if candidate.is_media {
+        if rarely(candidate.is_media) {
             // SIP may come back to a passing port among them. RTP begins with its top bit set.
             let first = frame.bytes(at + UDP_HEADER);
             let is_text = first.is_some_and(|[first]| first.is_ascii());

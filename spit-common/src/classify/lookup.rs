@@ -4,11 +4,12 @@ use super::Classifier;
 use crate::identity::Identity;
 use crate::key::{Key, KeyKind};
 use crate::listing::Effects;
-use crate::machine::{barrier, for_each_bit, hide_from_optimiser};
+use crate::machine::{barrier, for_each_bit, hide_from_optimiser, rarely, repeat};
 use crate::sip::{Party, Span};
 use crate::tables::Tables;
 use crate::word::Word;
 use bytemuck::Zeroable;
+use core::ops::ControlFlow::{Break, Continue};
 
 /// Past so many rules with a hit, further ones apply and are not counted.
 const MOST_HITS: usize = 8;
@@ -18,16 +19,16 @@ const MOST_HITS: usize = 8;
 #[repr(C)]
 pub(super) struct Hits {
     rules: [(Key, Effects); MOST_HITS],
-    /// A bit for each of those that is in use.
+    /// How many of those are in use.
     pub used: u64,
 }
 
 impl Hits {
     #[inline(always)]
     fn add(&mut self, key: Key, effects: Effects) {
-        let place = hide_from_optimiser(self.used.wrapping_add(1).trailing_zeros() as usize);
+        let place = hide_from_optimiser(self.used as usize);
         if let Some(rule) = self.rules.get_mut(place) {
-            (*rule, self.used) = ((key, effects), self.used << 1 | 1);
+            (*rule, self.used) = ((key, effects), place as u64 + 1);
         }
     }
 }
@@ -56,14 +57,20 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     pub(super) fn count_hits(&mut self) {
+        if self.work.hits.used == 0 {
+            return;
+        }
         let this = self.reborrow();
-        for_each_bit(
+        repeat(
             1,
-            this.work.hits.used,
+            MOST_HITS,
+            [0],
             #[inline(always)]
-            move |place| {
-                let (key, effects) = this.work.hits.rules[hide_from_optimiser(place) % MOST_HITS];
+            move |[place]| {
+                let (key, effects) = this.work.hits.rules[hide_from_optimiser(*place) % MOST_HITS];
                 this.tables.count_hit(key, effects);
+                *place += 1;
+                if *place as u64 >= this.work.hits.used { Break(0) } else { Continue(()) }
             },
         );
         barrier();
@@ -86,7 +93,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     pub(super) fn look_up_name(&mut self, name: impl Fn(&Self) -> &Party) {
         self.work.number = name(self).base();
         self.consult(KeyKind::Listed(self.work.number));
-        if name(self).is_desk() {
+        if rarely(name(self).is_desk()) {
             self.consult(KeyKind::Listed(name(self).identity()));
         }
         barrier();
@@ -135,17 +142,17 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     #[inline(always)]
     fn look_up_prefixes(&mut self) {
-        let lengths =
-            self.settings.patterns.prefix_lengths(self.work.number, self.work.number.digits());
+        let digits: usize = self.work.number.digits();
+        let lengths = self.settings.patterns.prefix_lengths(self.work.number, digits);
+        self.work.digits = digits as u64;
         let mut this = self.reborrow();
         for_each_bit(
             1,
             lengths,
             #[inline(always)]
             move |length| {
-                let number = this.work.number;
-                if let Some(dropped) = number.digits().checked_sub(length) {
-                    this.consult(KeyKind::Prefix(number.without_last(dropped as u64)));
+                if let Some(dropped) = this.work.digits.checked_sub(length as u64) {
+                    this.consult(KeyKind::Prefix(this.work.number.without_last(dropped)));
                 }
             },
         );
@@ -161,7 +168,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let last = self.work.text.word(host.end().wrapping_sub(Word::BYTES));
         let mut this = self.reborrow();
         for_each_bit(
-            0,
+            1,
             this.settings.patterns.domain_lengths(last, host.end().wrapping_sub(host.start())),
             #[inline(always)]
             move |length| {

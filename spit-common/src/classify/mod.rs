@@ -1,7 +1,7 @@
 //! From a frame or a message to a verdict, keeping the tables on the way.
 //!
 //! `frame` finds the message, `listed` may drop it for its address, and `short_path` reads it in place if it is an ordinary INVITE.
-//! `general_path` reads any other, and both leave what they find in the `workspace`.
+//! `general_path` reads any other, and both leave what they find in the `workspace`. `path` has what sets them apart later.
 //!
 //! A new incoming call then goes one way, which `admit` leads:
 //!
@@ -30,6 +30,7 @@ mod grant;
 pub mod lifetime;
 mod listed;
 mod lookup;
+mod path;
 mod policy;
 mod record;
 mod registration;

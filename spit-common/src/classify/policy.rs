@@ -1,6 +1,7 @@
 //! Chooses the policy of a new call.
 
 use super::Classifier;
+use super::path::Path;
 use super::workspace::Findings;
 use crate::machine::{barrier, for_each_bit, hide_from_optimiser};
 use crate::policies::{CalleeLookup, HALF, MOST_POLICIES};
@@ -9,13 +10,13 @@ use crate::tables::Tables;
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
     /// A policy that its callee was given comes first, then the first in the config that fits, and then the site's.
     #[inline(always)]
-    pub(super) fn choose_policy(&mut self) {
+    pub(super) fn choose_policy<P: Path<N>>(&mut self) {
         let policies = &self.settings.policies;
         self.work.policy = self.settings.policy;
         if policies.open == 0 {
             return;
         }
-        self.look_up_callees_policies();
+        self.look_up_callees_policies::<P>();
         let of_trunk =
             self.tables.peer(self.work.slot).map_or(0, |peer| peer.limits.get().policies);
         let fitting: u32 = policies.open & (policies.for_any_trunk | of_trunk);
@@ -34,13 +35,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     /// Where To names the callee, the Request-URI may too, as when an outside number forwards to a subscriber.
     #[inline(always)]
-    fn look_up_callees_policies(&mut self) {
+    fn look_up_callees_policies<P: Path<N>>(&mut self) {
         let lookups: u64 = self.settings.policies.lookups.into();
         let is_retargeted = self.work.findings.contains(Findings::IS_RETARGETED);
         self.work.callees_policies = [0; 4];
         let this = self.reborrow();
         for_each_bit(
-            0,
+            // The general path has no room for these in the verifier.
+            if P::IN_PLACE { 2 } else { 0 },
             lookups << u32::BITS | if is_retargeted { lookups } else { 0 },
             #[inline(always)]
             move |bit| {

@@ -1,14 +1,16 @@
 //! Makes the changes that follow from a decision: hits, notes, counters, the call itself and its events.
 
-use super::workspace::{Findings, Workspace};
+use super::path::Path;
+use super::workspace::Findings;
 use super::{Classifier, lifetime};
 use crate::assessment::Facts;
 use crate::event::{Report, Step};
 use crate::key::KeyKind;
 use crate::listing::Role;
-use crate::machine::barrier;
+use crate::machine::{barrier, rarely};
 use crate::packet::Direction;
 use crate::settings::Options;
+use crate::sip::Header;
 use crate::tables::{Call, CallFlags, Counters, State, Table, Tables};
 use crate::treatment::Decision;
 use crate::verdict::{Action, Reason, Verdict};
@@ -35,7 +37,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.write_notes();
         }
         barrier();
-        if self.work.assessment.listing.role.is_emergency() {
+        if rarely(self.work.assessment.listing.role.is_emergency()) {
             if self.work.mode.options.contains(Options::DROPS_LISTED) {
                 self.note_emergency_dialog();
             }
@@ -73,7 +75,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     /// Counts and reports the call, once however often its INVITE comes.
     #[inline(always)]
-    pub(super) fn record(&mut self, fetch_call_id: impl FnOnce(&mut Workspace<N>)) {
+    pub(super) fn record(&mut self, path: &impl Path<N>) {
         let verdict = self.work.verdict;
         if matches!(verdict.action, Action::PASS | Action::HOLD) {
             self.work.findings |= Findings::UNREPORTED;
@@ -91,7 +93,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if !self.work.findings.contains(Findings::UNREPORTED)
             || !self.work.decision.grounds.is_empty()
         {
-            fetch_call_id(self.work);
+            path.fetch(self.work, Header::CallId);
         }
         barrier();
         if !self.work.findings.contains(Findings::UNREPORTED) {

@@ -1,6 +1,7 @@
 //! Answers a stopped INVITE in the gateway's name, and absorbs the ACK of that answer.
 
 use super::Classifier;
+use super::workspace::Findings;
 use crate::exemption::Exemption;
 use crate::key::KeyKind;
 use crate::machine::{barrier, hide_from_verifier};
@@ -18,8 +19,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let response = if action == Action::DIVERT { Response::DIVERSION } else { rejection };
         let template =
             &self.settings.templates[hide_from_verifier(response.place()) % Response::SLOTS];
-        answer.longest =
-            if self.is_source_proven() { u64::MAX } else { self.work.text.length() as u64 };
+        let is_proven =
+            self.work.is_from_trunk() || self.work.findings.contains(Findings::ESTABLISHED);
+        answer.longest = if is_proven { u64::MAX } else { self.work.text.length() as u64 };
         barrier();
         self.respond(template, answer)?;
         Ok(answer.length() as u64 <= answer.longest)
@@ -45,7 +47,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         Ok(())
     }
 
-    #[inline(always)]
+    /// Whether the source is a trunk or [`Findings::ESTABLISHED`], for a message that has not been assessed.
     pub fn is_source_proven(&mut self) -> bool {
         let key = self.key(KeyKind::Source(self.work.source));
         self.work.is_from_trunk()

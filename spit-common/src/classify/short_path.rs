@@ -6,6 +6,7 @@
 use super::attestation::ATTESTING;
 use super::customer::FORWARDING;
 use super::general_path::DIALOG;
+use super::path::Path;
 use super::workspace::Findings;
 use super::{Classifier, Stage, Workspace};
 use crate::exemption::{Exemption, ExemptionTable};
@@ -29,15 +30,6 @@ pub(super) struct PlainParties {
     /// From, and P-Asserted-Identity if that counts.
     callers: [PlainNumber; 2],
     count: u64,
-}
-
-/// Copies the start of a header's value into the text, if there is such a header.
-#[inline(always)]
-fn fetch<const N: usize>(frame: &(impl Frame + ?Sized), work: &mut Workspace<N>, header: Header) {
-    if let Some(value) = work.headers.get(header) {
-        work.text.load_value(value, |buffer| frame.copy(value.start(), buffer));
-    }
-    barrier();
 }
 
 impl<T: Tables, const N: usize> Classifier<'_, T, N> {
@@ -71,13 +63,9 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             self.prefetch_for_block();
         }
         self.look_up_target();
-        self.take_callers(frame);
-        let fetch_call_id = |work: &mut Workspace<N>| fetch(frame, work, Header::CallId);
-        if self
-            .admit_call::<true>(fetch_call_id)
-            .map(|verdict| self.work.verdict = verdict)
-            .is_err()
-        {
+        let invite = InPlace { frame };
+        self.take_callers(&invite);
+        if self.admit_call(&invite).map(|verdict| self.work.verdict = verdict).is_err() {
             self.forget_findings();
             return None;
         }
@@ -136,8 +124,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         self.look_for_signature(invite)?;
         let work = &mut *self.work;
         if !work.is_from_trusted_trunk() {
-            let contact = work.headers.get(Header::Contact);
-            return contact.map_or(Some(()), |value| invite.copy(value, &mut work.text));
+            return Some(());
         }
         let Some((header, value)) = work.headers.assertion(0) else {
             return Some(());
@@ -190,7 +177,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     /// Decides who is calling, as the stages would.
     #[inline(always)]
-    fn take_callers(&mut self, frame: &(impl Frame + ?Sized)) {
+    fn take_callers(&mut self, invite: &InPlace<'_, impl Frame + ?Sized>) {
         if self.first_stage(Direction::In) == Stage::Conclude {
             self.work.caller.set_number(&self.work.plain.callers[0]);
             self.name_caller_by_from();
@@ -209,14 +196,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             }
             barrier();
             if self.work.headers.has_any(ATTESTING) {
-                fetch(frame, self.work, Header::AttestationIndicator);
-                fetch(frame, self.work, Header::AttestationInfo);
-                fetch(frame, self.work, Header::TwilioVerstat);
+                invite.fetch(self.work, Header::AttestationIndicator);
+                invite.fetch(self.work, Header::AttestationInfo);
+                invite.fetch(self.work, Header::TwilioVerstat);
             }
             barrier();
             self.end_caller_ids(|work: &mut Workspace<N>| {
                 let message = work.message;
-                let copy = |buffer: &mut [u8]| frame.copy(message.start(), buffer);
+                let copy = |buffer: &mut [u8]| invite.frame.copy(message.start(), buffer);
                 work.text.load(message.end().wrapping_sub(message.start()), false, copy);
             });
         }

@@ -6,6 +6,7 @@
 use bytemuck::Zeroable;
 
 use super::Classifier;
+use super::path::Path;
 use super::workspace::{Findings, Workspace};
 use crate::grounds::Grounds;
 use crate::key::{Key, KeyKind, Secret};
@@ -89,7 +90,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
 
     /// Follows the verdict on a signed INVITE that the daemon has not verified.
     #[inline(always)]
-    pub(super) fn await_verification<const IN_PLACE: bool>(&mut self) -> Result<(), Overrun> {
+    pub(super) fn await_verification<P: Path<N>>(&mut self) -> Result<(), Overrun> {
         let work = &mut *self.work;
         let is_of_use =
             work.mode.options.contains(Options::VERIFIES) || work.verstat().has_passed();
@@ -100,7 +101,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         if matches!(work.verdict.reason, Reason::NEW_CALL | Reason::SUSPECT)
             && self.signature_matters()
         {
-            if IN_PLACE {
+            if P::IN_PLACE {
                 return Err(Overrun);
             } else if !self.is_signer_in_good_standing() && !self.is_cleared() {
                 self.work.verdict = HELD;

@@ -121,8 +121,9 @@ pub struct Workspace<const N: usize> {
     pub(super) verdict: Verdict,
     /// What a repeat of a counted call has used of its allowance. Otherwise zero.
     pub(super) repeats: u16,
-    /// The number whose prefixes are being looked up.
+    /// The number whose prefixes are being looked up, and its length.
     pub(super) number: Identity,
+    pub(super) digits: u64,
     /// The [ending](Identity::ending) of the number that may ring back.
     pub(super) ending: Identity,
     pub(super) hits: Hits,

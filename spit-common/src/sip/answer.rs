@@ -1,6 +1,6 @@
 //! Turns an INVITE into the final response to it.
 
-use super::lines::INLINE_STEPS;
+use super::lines::{INLINE_STEPS, Step};
 use super::text::{Overrun, Text};
 use super::via::received;
 use crate::address::Address;
@@ -104,6 +104,15 @@ impl<const N: usize> Answer<N> {
         // SAFETY: the window and the margin are the first `N + MARGIN` bytes of `self`, and the
         // write ends before that.
         unsafe { (&raw mut *self).byte_add(offset).cast::<u64>().write_unaligned(word) };
+    }
+
+    /// The bytes after its end.
+    #[inline(always)]
+    #[expect(unsafe_code, reason = "they may run from the window into the margin")]
+    fn room(&mut self) -> &mut Step {
+        const { assert!(size_of::<Step>() <= MARGIN) };
+        // SAFETY: as in `put`.
+        unsafe { &mut *(&raw mut *self).byte_add(self.length() & (N - 1)).cast() }
     }
 
     #[inline(always)]
@@ -297,16 +306,10 @@ impl<const N: usize> Text<N> {
             if answer.missing.is_empty() && !self.skim(at, b'v') {
                 return if *at >= self.length() { Break(*at) } else { Continue(()) };
             }
-            self.next_line(at, |_, _, _| {})
+            self.next_line(at, None)
         } else {
             let (from, end) = (*at, answer.length());
-            let start = self.next_line(
-                at,
-                #[inline(always)]
-                |bytes: usize, words: usize, word: Word| {
-                    answer.put(end.wrapping_add(bytes), words, word.0.to_le());
-                },
-            );
+            let start = self.next_line(at, Some(answer.room()));
             answer.length = end.wrapping_add(at.wrapping_sub(from)) as u64;
             start
         };

@@ -81,6 +81,14 @@ const fn place(start: Word) -> usize {
     (((start.0 & (0x1f1f | (needs_more * 0x1f1f_0000))) * 7_813_790) >> 24) as usize % PLACES
 }
 
+/// What may follow a name's first letter.
+const fn second_bytes(name: &str) -> &[u8] {
+    match name.as_bytes() {
+        [_, second, ..] => core::slice::from_ref(second),
+        _ => b": \t",
+    }
+}
+
 static NAMES: [Name; PLACES] = {
     const NOTHING: Caseless = Caseless::NOTHING;
     let none = Name {
@@ -104,7 +112,7 @@ static NAMES: [Name; PLACES] = {
             bit: 1 << header as u64,
             rest: [Caseless::new(text, 8), Caseless::new(text, 16)],
         };
-        let seconds: &[u8] = if text.len() == 1 { b": \t" } else { &[text.as_bytes()[1]] };
+        let seconds: &[u8] = second_bytes(text);
         let mut at: usize = 0;
         while at < seconds.len() {
             let place = place(Word(Word::of(text).0 & !0xff00 | (seconds[at] as u64) << 8));
@@ -117,18 +125,25 @@ static NAMES: [Name; PLACES] = {
 };
 
 impl Name {
-    /// A quick test, which rules out most other headers.
+    /// A quick test of a line's first two bytes, which rules out most other headers.
     #[inline(always)]
-    pub const fn may_begin_with(letter: u8) -> bool {
-        const LETTERS: u32 = {
-            let (mut letters, mut index): (u32, usize) = (0, 0);
+    pub fn may_begin(start: Word) -> bool {
+        const MASK: usize = 0x1f1f;
+        static PAIRS: [bool; MASK + 1] = {
+            let (mut pairs, mut index): ([bool; _], usize) = ([false; _], 0);
             while index < SPELLINGS.len() {
-                letters |= 1 << (SPELLINGS[index].0.as_bytes()[0] % 32);
+                let name: &str = SPELLINGS[index].0;
+                let (first, seconds) = (name.as_bytes()[0] as usize, second_bytes(name));
+                let mut at: usize = 0;
+                while at < seconds.len() {
+                    pairs[(first | (seconds[at] as usize) << 8) & MASK] = true;
+                    at += 1;
+                }
                 index += 1;
             }
-            letters
+            pairs
         };
-        LETTERS >> (letter % 32) & 1 != 0
+        PAIRS[start.0 as usize & MASK]
     }
 
     /// The only name that a line with this first word may have.

@@ -141,13 +141,23 @@ impl Headers {
 
     /// Goes on to the header after this line feed, unless all that are wanted have been found.
     #[inline(always)]
-    pub(super) const fn begin_header(&mut self, line_feed: usize) -> bool {
+    const fn begin_header(&mut self, line_feed: usize) -> bool {
         if self.missing.0 == 0 {
             self.stopped_at = line_feed as u64;
             return false;
         }
         self.current = Header::Other as u64;
         true
+    }
+
+    /// Ends the header in hand and begins the next. After one that was not noted, that changes nothing.
+    #[inline(always)]
+    pub(super) const fn next_header(&mut self, line_feed: usize) -> bool {
+        if self.current == Header::Other as u64 {
+            return true;
+        }
+        self.end_line(line_feed);
+        self.begin_header(line_feed)
     }
 
     /// The first of each header counts, but for History-Info and the assertions.
@@ -168,7 +178,7 @@ impl Headers {
             return;
         }
         self.current = place as u64;
-        self.values[hide_from_optimiser(place) % PLACES].start = colon.wrapping_add(1) as u64;
+        self.values[place % PLACES].start = colon.wrapping_add(1) as u64;
     }
 
     /// Gives up, and disowns the header that was cut short.
@@ -227,7 +237,7 @@ impl<const N: usize> Text<N> {
 
     #[inline(always)]
     fn scan_step(&self, at: &mut usize, headers: &mut Headers) -> ControlFlow<usize> {
-        let Some(start) = self.next_line(at, |_, _, _| {}) else {
+        let Some(start) = self.next_line(at, None) else {
             return Continue(());
         };
         headers.end_line(at.wrapping_sub(1));
@@ -257,7 +267,7 @@ impl<const N: usize> Text<N> {
             }
             colon = found;
         }
-        headers.note(name.header, name.bit, colon);
+        headers.note(hide_from_optimiser(name.header), name.bit, colon);
         Continue(())
     }
 

@@ -11,7 +11,7 @@ use super::text::{KERNEL_WINDOW, Span, Text};
 use super::uri::public_digits;
 use crate::identity::Identity;
 use crate::key::Secret;
-use crate::machine::{Steps, barrier, hide_from_verifier};
+use crate::machine::{Steps, barrier, hide_from_optimiser, hide_from_verifier, rarely, usually};
 use crate::number::DialPlan;
 use crate::packet::Frame;
 use crate::word::{Caseless, Hits, Sought, Word};
@@ -61,7 +61,7 @@ fn word_at<const N: usize>(window: &[u8; N], at: usize) -> Word {
 
 /// An INVITE in its frame.
 pub struct InPlace<'a, F: ?Sized> {
-    frame: &'a F,
+    pub frame: &'a F,
 }
 
 impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
@@ -94,12 +94,13 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
         None
     }
 
-    /// Moves `at` on to the next `byte`, or else by [`PART_WORDS`], and says which. It may stop
-    /// outside ASCII too.
+    /// Moves `at` on to the next `byte`. It may stop short of that, as it does outside ASCII and at the
+    /// end of [`PART_WORDS`].
     #[inline(always)]
-    fn advance(&self, at: &mut usize, byte: u8) -> Option<bool> {
+    fn advance(&self, at: &mut usize, byte: u8) -> Option<()> {
         let window = self.frame.window::<{ PART_WORDS * Word::BYTES }>(*at)?;
-        Some(Sought::Byte(byte).advance::<_, 0, PART_WORDS>(window, at))
+        Sought::Byte(byte).advance::<_, 0, PART_WORDS>(window, None, at);
+        Some(())
     }
 
     #[inline(always)]
@@ -135,20 +136,18 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
         for () in Steps(SCAN_STEPS) {
             barrier();
             let window = self.frame.window::<{ 1 + LINE_WORDS * Word::BYTES }>(at)?;
-            if window[0] == b'\n' {
-                headers.end_line(at);
+            if usually(window[0] == b'\n') {
                 let first = window[1];
-                if first <= b' ' || !headers.begin_header(at) {
+                if rarely(first <= b' ' || !headers.next_header(at)) {
+                    headers.end_line(at);
                     let is_whole = first > b' ' || first == b'\r';
                     return (is_whole && at.wrapping_add(1) < *end as usize).then_some(());
                 }
                 self.note(window, at.wrapping_add(1), headers)?;
             }
             barrier();
-            // The search begins one byte on, and so a line feed is one byte past where it stops.
-            if Sought::LineFeed.advance::<_, 1, LINE_WORDS>(window, &mut at) {
-                at = at.wrapping_add(1);
-            }
+            at = at.wrapping_add(1);
+            Sought::LineFeed.advance::<_, 1, LINE_WORDS>(window, None, &mut at);
         }
         None
     }
@@ -167,10 +166,7 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
         };
         // The usual spellings of the usual headers need no table.
         let is = |name: Word| start.0 as u32 == name.0 as u32;
-        if is(const { Word::of("Via:") })
-            || is(const { Word::of("Max-") })
-            || is(const { Word::of("CSeq") })
-        {
+        if !Name::may_begin(start) || is(const { Word::of("CSeq") }) {
         } else if is(const { Word::of("From") }) && window[5] == b':' {
             note(Header::From, "From");
         } else if is(const { Word::of("To: ") }) {
@@ -179,13 +175,13 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
             note(Header::CallId, "Call-ID");
         } else if begins!(start, "Contact:") {
             note(Header::Contact, "Contact");
-        } else if Name::may_begin_with(start.byte(0))
+        } else if !begins!(start, "Content-")
             && let Some(name) = Name::beginning(start)
             && name.goes_on_with([word_at(window, 9), word_at(window, 17)])
         {
             let end = at.wrapping_add(name.length);
             match self.frame.window(end)? {
-                [b':'] => headers.note(name.header, name.bit, end),
+                [b':'] => headers.note(hide_from_optimiser(name.header), name.bit, end),
                 [..=b' '] => return None,
                 _ => {}
             }
@@ -282,17 +278,16 @@ impl<'a, F: Frame + ?Sized> InPlace<'a, F> {
         let mut at = party.after_digits as usize;
         for () in Steps(PARAMETER_STEPS) {
             barrier();
-            let is_found = self.advance(&mut at, b'=')?;
+            self.advance(&mut at, b'=')?;
             if at.wrapping_add(1) >= party.value.end() {
                 return Some(());
-            } else if is_found {
-                let window = self.frame.window::<33>(at.wrapping_sub(Word::BYTES))?;
-                if const { Caseless::new(";verstat", 0) }.begins(word_at(window, 0)) {
-                    party.verstat = Verstat::named([9, 17, 25].map(|at| word_at(window, at)));
-                    return (window[Word::BYTES] == b'=').then_some(());
-                }
-                at = at.wrapping_add(1);
             }
+            let window = self.frame.window::<33>(at.wrapping_sub(Word::BYTES))?;
+            if const { Caseless::new(";verstat", 0) }.begins(word_at(window, 0)) {
+                party.verstat = Verstat::named([9, 17, 25].map(|at| word_at(window, at)));
+                return (window[Word::BYTES] == b'=').then_some(());
+            }
+            at = at.wrapping_add(1);
         }
         None
     }

@@ -1,49 +1,34 @@
 //! Finds where lines end, a step at a time.
 
 use super::text::Text;
-use crate::machine::{barrier, hide_from_optimiser};
-use crate::word::{LineFeeds, Word};
+use crate::machine::{barrier, hide_from_optimiser, usually};
+use crate::word::{LineFeeds, Sought, Word};
 
 /// The words that one step searches, which cover most lines.
 const STEP: usize = 10;
+/// Those, and the word in which a search goes on past a byte that is no line feed.
+pub(super) type Step = [u8; (STEP + 1) * Word::BYTES];
 /// So many steps reach the end of a PBX's headers.
 pub const INLINE_STEPS: usize = 18;
 
 impl<const N: usize> Text<N> {
     /// Moves `at` past the next line feed and gives the word that follows, or else moves it some way
-    /// on. `pass` gets all the text on the way: a word, and its distance in bytes and in further words.
+    /// on. `copy` gets all the text on the way.
     #[inline(always)]
-    pub(super) fn next_line(
-        &self,
-        at: &mut usize,
-        mut pass: impl FnMut(usize, usize, Word),
-    ) -> Option<Word> {
+    pub(super) fn next_line(&self, at: &mut usize, mut copy: Option<&mut Step>) -> Option<Word> {
         // The verifier knows nothing of `found`, and so follows what comes after the search only once.
-        let (test, mut found) = (LineFeeds::new(), *at);
-        let index: Option<usize> = 'search: {
-            for words in 0..STEP {
-                let word = self.word_after(*at, words);
-                pass(0, words, word);
-                if let Some(index) = test.perhaps(word).first() {
-                    break 'search Some(index);
-                }
-                found = hide_from_optimiser(found.wrapping_add(Word::BYTES));
-            }
-            None
-        };
-        let Some(index) = index else {
-            *at = found;
-            return None;
-        };
-        found = found.wrapping_add(index);
-        if self.byte(found) == b'\n' {
+        let (text, mut found): (&Step, usize) = (self.part(*at), *at);
+        Sought::LineFeed.advance::<_, 0, STEP>(text, copy.as_deref_mut(), &mut found);
+        if usually(self.byte(found) == b'\n') {
             *at = found.wrapping_add(1);
             return Some(self.word_past(found, 1));
         }
         barrier();
-        let word = self.word(found);
-        pass(found.wrapping_sub(*at), 0, word);
-        *at = found.wrapping_add(word.equal(b'\n').first().unwrap_or(Word::BYTES));
+        if let Some(copy) = copy {
+            *copy = *text;
+        }
+        let rest = self.word(found).equal(b'\n').first().unwrap_or(Word::BYTES);
+        *at = found.wrapping_add(rest);
         None
     }
 

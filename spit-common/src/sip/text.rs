@@ -173,6 +173,15 @@ impl<const N: usize> Text<N> {
         self.word_past(at, words * Word::BYTES)
     }
 
+    #[inline(always)]
+    #[expect(unsafe_code, reason = "a read may run from the window into the margin")]
+    pub(super) fn part<const BYTES: usize>(&self, at: usize) -> &[u8; BYTES] {
+        const { assert!(BYTES <= MARGIN) };
+        // SAFETY: the window and the margin are the first `N + MARGIN` bytes of `self`, and the
+        // part ends before that.
+        unsafe { &*(&raw const *self).byte_add(at & (N - 1)).cast() }
+    }
+
     /// The word that begins `bytes` after `at`. Reads from one `at` share their mask.
     #[inline(always)]
     #[expect(unsafe_code, reason = "a read may run from the window into the margin")]

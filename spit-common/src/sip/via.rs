@@ -2,7 +2,7 @@
 
 use super::text::{Overrun, Text, has};
 use crate::address::Address;
-use crate::machine::{barrier, hide_from_verifier};
+use crate::machine::{barrier, hide_from_optimiser, hide_from_verifier};
 use crate::word::Word;
 use core::ops::ControlFlow::{Break, Continue};
 
@@ -16,31 +16,48 @@ pub enum Route {
     Symmetric(usize),
 }
 
-/// A 16-bit number in decimal, and the length of that.
-#[inline(always)]
-fn decimal(number: u16, most_digits: usize) -> (Word, usize) {
-    let (mut rest, mut text, mut length) = (u64::from(number), 0, 0);
-    for place in 0..most_digits {
-        // All ones if this digit is written. A branch would double the verifier's work.
-        let is_shown =
-            if place == 0 { u64::MAX } else { (rest.wrapping_neg() >> 63).wrapping_neg() };
-        let tens = (rest * 0xcccd) >> 19;
-        text = text << (8 & is_shown) | (rest.wrapping_sub(10 * tens) | 0x30) & is_shown;
-        (rest, length) = (tens, length + (1 & is_shown) as usize);
+/// Each number under a thousand in decimal, with the length of that in the top byte.
+static DECIMALS: [u32; 1024] = {
+    let (mut all, mut number): ([u32; _], usize) = ([1 << 24; _], 0);
+    while number < 1000 {
+        let digit: u32 = b'0' as u32 + number as u32 % 10;
+        let before: u32 = if number < 10 { 0 } else { all[number / 10] };
+        all[number] = before + (1 << 24) + (digit << (8 * (before >> 24)));
+        number += 1;
     }
-    (Word(text), length)
+    all
+};
+
+/// A number under a thousand in decimal, and the length of that.
+#[inline(always)]
+fn decimal(number: usize) -> (Word, usize) {
+    let entry: u32 = DECIMALS[hide_from_optimiser(number) % DECIMALS.len()];
+    (Word((entry & 0xff_ffff).into()), (entry >> 24) as usize)
+}
+
+#[inline(always)]
+fn decimal_port(port: u16) -> (Word, usize) {
+    let thousands: usize = (usize::from(port) * 67_109) >> 26;
+    let (low, low_length) = decimal(usize::from(port).wrapping_sub(1000 * thousands));
+    if thousands == 0 {
+        return (low, low_length);
+    }
+    let padded: u64 =
+        low.0 << (24_usize.wrapping_sub(8 * low_length) & 31) | const { Word::of("000").0 };
+    let (high, length) = decimal(thousands);
+    (Word(high.0 | padded << ((8 * length) & 31)), length + 3)
 }
 
 /// Gives `write` what follows `rport` in a response (RFC 3581, section 4), in pieces with their lengths.
 #[inline(always)]
 pub(super) fn received(source: Address, port: u16, mut write: impl FnMut(Word, usize)) {
-    let (digits, length) = decimal(port, 5);
+    let (digits, length) = decimal_port(port);
     write(Word(digits.0 << 8 | u64::from(b'=')), length + 1);
     write(const { Word::of(";receive") }, 8);
     write(const { Word::of("d") }, 1);
     if source.is_v4() {
         for (place, byte) in (source.low as u32).to_be_bytes().into_iter().enumerate() {
-            let (digits, length) = decimal(byte.into(), 3);
+            let (digits, length) = decimal(byte.into());
             write(
                 Word(digits.0 << 8 | u64::from(if place == 0 { b'=' } else { b'.' })),
                 length + 1,
@@ -108,6 +125,21 @@ impl<const N: usize> Text<N> {
         match u16::try_from(port + 10_000 * digit(4)) {
             Ok(port) if port != 0 && backwards.byte(count) == b':' => port,
             _ => DEFAULT_PORT,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    extern crate std;
+    use super::*;
+    use std::string::ToString;
+
+    #[test]
+    fn every_port_is_written_as_the_standard_library_writes_it() {
+        for port in 0..=u16::MAX {
+            let text = port.to_string();
+            assert_eq!(decimal_port(port), (Word::of(&text), text.len()));
         }
     }
 }
