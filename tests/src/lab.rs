@@ -253,8 +253,9 @@ impl Lab {
     pub fn capture(&self, filter: &str) -> Result<(Process, PathBuf)> {
         let path = self.new_path("capture.pcap");
         let mut command = Command::new("tcpdump");
+        // In immediate mode each packet takes 64 KiB of the buffer, and the default one holds only 32.
         command
-            .args(["-i", PEER, "-Z", "root", "-U", "--immediate-mode", "-w"])
+            .args(["-i", PEER, "-Z", "root", "-U", "--immediate-mode", "-B", "65536", "-w"])
             .arg(&path)
             .arg(filter);
         let mut process = self.start(&self.world, &mut command)?;
