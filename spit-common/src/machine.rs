@@ -68,7 +68,10 @@ pub const fn rarely(condition: bool) -> bool {
 
 #[inline(always)]
 pub const fn usually(condition: bool) -> bool {
-    !rarely(!condition)
+    if !condition {
+        core::hint::cold_path();
+    }
+    condition
 }
 
 /// A loop counter that the optimiser can neither unroll nor fold into a cursor, so that the

@@ -124,7 +124,7 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
             && self.work.headers.has_unscanned()
             && (self.work.verdict.lets_through() || self.work.verdict.action.detours())
         {
-            // Its caller has a rule, so its signature has not been looked for.
+            // Its caller is blocked, so its signature has not been looked for.
             return Err(Overrun);
         }
         if self.work.headers.has(Header::Identity) && !self.work.has_signature() {

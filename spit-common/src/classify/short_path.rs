@@ -12,10 +12,11 @@ use super::{Classifier, Stage, Workspace};
 use crate::exemption::{Exemption, ExemptionTable};
 use crate::identity::Identity;
 use crate::key::KeyKind;
+use crate::listing::Effects;
 use crate::machine::{Steps, barrier};
 use crate::packet::{Direction, Frame};
 use crate::sip::{Header, InPlace, Method, PlainNumber, Span, Wanted};
-use crate::tables::{RuleBucket, Tables};
+use crate::tables::{Rule, RuleBucket, Tables};
 use crate::verdict::Verdict;
 use bytemuck::Zeroable;
 
@@ -136,13 +137,14 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         invite.is_last_value(&self.work.plain.callers[1]).then_some(())
     }
 
-    /// A caller that has a rule is most likely stopped, whatever its signature says.
+    /// A caller that is blocked is most likely stopped, whatever its signature says.
     #[inline(always)]
     fn look_for_signature(&mut self, invite: &InPlace<'_, impl Frame + ?Sized>) -> Option<()> {
         let caller = self.work.plain.callers[0].identity;
+        let blocks = |rule: Rule| rule.in_force(self.work.now).effects.intersects(Effects::BLOCKS);
         if self.verifies()
             && self.work.headers.has_unscanned()
-            && !self.tables.prefetch_rule(self.key(KeyKind::Listed(caller)))
+            && !self.tables.rule(self.key(KeyKind::Listed(caller))).is_some_and(blocks)
         {
             invite.scan_rest(&self.work.message.end, &mut self.work.headers)?;
             barrier();
