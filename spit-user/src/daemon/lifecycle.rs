@@ -108,7 +108,7 @@ impl Daemon {
         control: ControlHandle,
         tokens: Keyring,
     ) -> Result<(Self, Socket)> {
-        let hep = HepListener::new(config.hep.clone()).await?;
+        let hep = HepListener::new(config.hep.clone())?;
         let mut screening = Screening::new(store.secret);
         screening.prepare(&config).await?;
         config.resolved = store.resolved()?;

@@ -19,6 +19,7 @@ pub(crate) mod core;
 mod customers;
 mod detection;
 mod dispatch;
+mod heap;
 mod housekeeping;
 mod interfaces;
 mod journal;
@@ -97,6 +98,7 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
     );
     config.interface.iter().try_for_each(|name| interface_index(name).map(drop))?;
     check_fitness()?;
+    heap::merge_at_once();
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
@@ -136,10 +138,9 @@ pub async fn run(flags: &RunFlags, config: Config) -> Result<()> {
             Some(Ok(exchanged)) = daemon.sharing.exchanges.join_next(), if !daemon.import.is_under_way() => daemon.finish_exchange(exchanged),
             Some(Ok((name, servers))) = daemon.trunk_dns.lookups.join_next() => daemon.take_addresses(&name, servers),
             Some(arrival) = daemon.signatures.arrivals.recv() => daemon.take_arrival(arrival),
-            () = daemon.hep.readable() => daemon.hep.receive(daemon.kernel.now()),
             _ = poll.tick() => {
                 // A signed call that has passed wakes nobody, and its copy is read before its events.
-                let has_more = daemon.read_copies(copies.get_mut()) | daemon.read_events() | daemon.tend_import() | daemon.scan_lists();
+                let has_more = daemon.read_copies(copies.get_mut()) | daemon.read_events() | daemon.hep.receive(daemon.kernel.now()) | daemon.tend_import() | daemon.scan_lists();
                 if daemon.feeds.tend(&mut daemon.core, daemon.kernel.now()) || has_more {
                     poll.reset_immediately();
                 }

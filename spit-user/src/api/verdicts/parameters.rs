@@ -126,12 +126,12 @@ impl Parameters {
             .get("from")
             .zip(to)
             .context("from must name the caller, and to must be the Request-URI")?;
-        let unique = getrandom::u64().unwrap_or_default().to_string();
+        let unique = || getrandom::u64().unwrap_or_default().to_string();
         let first: [String; 4] = [
             format!("INVITE {to} SIP/2.0"),
             format!("From: {}", party(from)),
             format!("To: {}", self.get("to-header").map_or_else(|| format!("<{to}>"), party)),
-            format!("Call-ID: {}", self.get("call-id").unwrap_or(&unique)),
+            format!("Call-ID: {}", self.get("call-id").map_or_else(unique, str::to_owned)),
         ];
         let line = |(name, header): (&str, &str)| {
             Some(format!("{header}: {}", self.get(name)?.trim_matches([' ', ','])))

@@ -12,17 +12,19 @@ use spit_common::packet::Direction;
 use spit_common::tables::RateLimiter;
 use spit_common::time::Time;
 use std::collections::VecDeque;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
 use subtle::ConstantTimeEq;
-use tokio::net::UdpSocket;
 use tracing::warn;
 
 /// A mirrored message waits this long, so that a call that is also on the wire is known by then.
 const DELAY: Duration = Duration::from_millis(100);
-/// Past this, further messages are shed. The socket holds as much while the daemon is busy.
-const MAX_WAITING_BYTES: usize = 8 << 20;
-const BATCH: usize = 256;
+/// Past this, further messages are shed.
+const MAX_WAITING_BYTES: usize = 16 << 20;
+/// What the socket holds between two polls, and while the daemon is busy.
+const SOCKET_BYTES: usize = 8 << 20;
+/// The next poll is a millisecond away at best, so a small batch would limit the rate.
+const BATCH: usize = 4096;
 const ADDRESSES_EVERY: Duration = Duration::from_secs(10);
 const COMPLAIN_EVERY: Duration = Duration::from_mins(1);
 /// How long a refusal is held against its sender.
@@ -64,32 +66,27 @@ fn admit<'a>(
 
 impl HepListener {
     /// With no config it never hears anything.
-    pub async fn new(config: Option<Hep>) -> Result<Self> {
+    pub fn new(config: Option<Hep>) -> Result<Self> {
         let Some(config) = config else {
             return Ok(Self::default());
         };
         let socket: UdpSocket = UdpSocket::bind(config.listen)
-            .await
             .with_context(|| format!("cannot listen for HEP at {}", config.listen))?;
-        setsockopt(&socket, sockopt::RcvBufForce, &MAX_WAITING_BYTES)?;
+        socket.set_nonblocking(true)?;
+        setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BYTES)?;
         Ok(Self { listening: Some((socket, config)), buffer: vec![0; 1 << 16], ..Self::default() })
     }
 
-    pub async fn readable(&self) {
-        match &self.listening {
-            Some((socket, _)) => drop(socket.readable().await),
-            None => std::future::pending().await,
-        }
-    }
-
-    pub fn receive(&mut self, now: Time) {
+    /// Says whether more may be waiting. The socket is polled, since a wake-up for each message would cost
+    /// both the daemon and the SIP server more than the message does.
+    pub fn receive(&mut self, now: Time) -> bool {
         let Some((socket, config)) = &self.listening else {
-            return;
+            return false;
         };
         let rate: u64 = config.messages_per_second.into();
         for _ in 0..BATCH {
-            let Ok((length, sender)) = socket.try_recv_from(&mut self.buffer) else {
-                return;
+            let Ok((length, sender)) = socket.recv_from(&mut self.buffer) else {
+                return false;
             };
             let admitted = admit(&self.buffer[..length], sender, config);
             if admitted.is_ok() {
@@ -115,6 +112,7 @@ impl HepListener {
                 Ok(_) => self.shed += 1,
             }
         }
+        true
     }
 
     /// Anyone may send a stray packet, so a refusal is a problem only while nothing is taken.
