@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use spit_common::time::Time;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 use tracing::{info, warn};
 use ureq::Agent;
@@ -36,7 +36,7 @@ struct Health {
 
 impl Health {
     fn fault(&self) -> MutexGuard<'_, Option<String>> {
-        self.fault.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::threads::lock(&self.fault)
     }
 }
 

@@ -18,7 +18,7 @@ use spit_common::time::Time;
 use spit_detect::{Engine, KnownCaller};
 use spit_screen::call_me_back::Subscribers;
 use std::collections::BTreeSet;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use tracing::warn;
 
 /// Shared with the tasks that make offers.
@@ -43,7 +43,7 @@ impl Directory {
     }
 
     fn book(&self) -> MutexGuard<'_, Book> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::threads::lock(&self.0)
     }
 
     pub(super) fn configure(&self, config: &Config) {

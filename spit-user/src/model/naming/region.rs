@@ -8,7 +8,7 @@ use serde::Deserialize;
 use spit_common::number::{DialPlan, Digits, HomeLines};
 use std::collections::{BTreeMap, BTreeSet};
 use std::str::FromStr;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 /// Under its own name, since serde would try to borrow a `&str` from its input.
 type Code = &'static str;
@@ -70,8 +70,7 @@ impl FromStr for Region {
         let metadata = DATABASE
             .by_id(code.trim().to_ascii_uppercase().as_str())
             .context("not a region: give a two-letter ISO country code, such as US, GB or DE")?;
-        let (mut known, code) =
-            (KNOWN.lock().unwrap_or_else(PoisonError::into_inner), metadata.id());
+        let (mut known, code) = (crate::threads::lock(&KNOWN), metadata.id());
         if !known.contains_key(code) {
             known.insert(code, Self { code, plan: Box::leak(build(metadata)?) });
         }
