@@ -2,11 +2,10 @@
 
 use super::Classifier;
 use super::workspace::Findings;
-use crate::exemption::Exemption;
 use crate::key::KeyKind;
 use crate::machine::{barrier, hide_from_verifier};
 use crate::sip::{Answer, Method, Overrun, Route, Template};
-use crate::tables::{Table, Tables};
+use crate::tables::Tables;
 use crate::treatment::Response;
 use crate::verdict::Action;
 
@@ -19,9 +18,8 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         let response = if action == Action::DIVERT { Response::DIVERSION } else { rejection };
         let template =
             &self.settings.templates[hide_from_verifier(response.place()) % Response::SLOTS];
-        let is_proven =
-            self.work.is_from_trunk() || self.work.findings.contains(Findings::ESTABLISHED);
-        answer.longest = if is_proven { u64::MAX } else { self.work.text.length() as u64 };
+        answer.longest =
+            if self.is_found_proven() { u64::MAX } else { self.work.text.length() as u64 };
         barrier();
         self.respond(template, answer)?;
         Ok(answer.length() as u64 <= answer.longest)
@@ -47,16 +45,16 @@ impl<T: Tables, const N: usize> Classifier<'_, T, N> {
         Ok(())
     }
 
-    /// Whether the source is a trunk or [`Findings::ESTABLISHED`], for a message that has not been assessed.
+    /// Whether the source is a trunk, or has been found to be established.
+    #[inline(always)]
+    fn is_found_proven(&self) -> bool {
+        self.work.is_from_trunk() || self.work.findings.contains(Findings::ESTABLISHED)
+    }
+
+    /// The same for a message that may not have been assessed.
     pub fn is_source_proven(&mut self) -> bool {
-        let key = self.key(KeyKind::Source(self.work.source));
-        self.work.is_from_trunk()
-            || self.is_granted(Exemption::phone_source(self.work.source))
-            || self
-                .tables
-                .sources()
-                .get(key, self.work.now)
-                .is_some_and(|entry| entry.value.get().is_established())
+        self.find_standing();
+        self.is_found_proven()
     }
 
     /// It follows from the Call-ID, so no state is needed to know it again, and from the peer, so
